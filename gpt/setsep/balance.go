@@ -1,0 +1,85 @@
+package setsep
+
+import "github.com/bricks/bricks/gpt"
+
+// The cost of a search nearly doubles with each key in the group, so evening
+// out the groups saves far more than it costs.
+
+// assignBuckets chooses a group for every bucket of a new block, and returns
+// the groups' sizes. The largest buckets go first, each to its lightest
+// candidate; a second pass reconsiders each choice in the light of all others.
+func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) (groupSizes [groupsPerBlock]int) {
+	order := largestFirst(bucketSizes)
+	for pass := range 2 {
+		for _, bucket := range order {
+			if pass > 0 {
+				groupSizes[b.groupOf(bucket)] -= bucketSizes[bucket]
+			}
+			// The choice rides in the low bits, so that min needs no branch.
+			c := &candidates[bucket]
+			lightest := min(groupSizes[c[0]]<<2, groupSizes[c[1]]<<2|1, groupSizes[c[2]]<<2|2, groupSizes[c[3]]<<2|3)
+			b.choose(bucket, uint8(lightest&3))
+			groupSizes[c[lightest&3]] += bucketSizes[bucket]
+		}
+	}
+	return groupSizes
+}
+
+func largestFirst(sizes *[bucketsPerBlock]int) (order [bucketsPerBlock]uint8) {
+	const ranks = 16
+	rank := func(size int) int { return max(ranks-1-size, 0) }
+	var starts [ranks + 1]int
+	for _, size := range sizes {
+		starts[rank(size)+1]++
+	}
+	for i := range ranks {
+		starts[i+1] += starts[i]
+	}
+	for bucket, size := range sizes {
+		order[starts[rank(size)]] = uint8(bucket)
+		starts[rank(size)]++
+	}
+	return order
+}
+
+// move gives one bucket another group.
+type move struct{ bucket, choice, to uint8 }
+
+// bestMove finds the move out of a group that leaves the larger of the two
+// groups smallest, if any move is an improvement.
+func bestMove(groups [][]gpt.Entry, from uint8) (best move, found bool) {
+	var bucketSizes [bucketsPerBlock]int32
+	for i := range groups[from] {
+		bucketSizes[bucketOf(groups[from][i].Hash)]++
+	}
+	worst := len(groups[from])
+	for i := range groups[from] {
+		bucket := bucketOf(groups[from][i].Hash)
+		size := int(bucketSizes[bucket])
+		if size == 0 {
+			continue
+		}
+		bucketSizes[bucket] = 0 // consider each bucket once
+		for choice, to := range candidates[bucket] {
+			if larger := max(len(groups[from])-size, len(groups[to])+size); larger < worst {
+				best, found, worst = move{bucket, uint8(choice), to}, true, larger
+			}
+		}
+	}
+	return best, found
+}
+
+// carryOut moves the bucket's keys and records its new choice.
+func (m move) carryOut(b block, groups [][]gpt.Entry) {
+	from := b.groupOf(m.bucket)
+	staying := groups[from][:0]
+	for _, entry := range groups[from] {
+		if bucketOf(entry.Hash) == m.bucket {
+			groups[m.to] = append(groups[m.to], entry)
+		} else {
+			staying = append(staying, entry)
+		}
+	}
+	groups[from] = staying
+	b.choose(m.bucket, m.choice)
+}

@@ -1,0 +1,101 @@
+package setsep
+
+import (
+	"math/bits"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/hugemem"
+)
+
+// groupSlack is room for inserts, before a group needs memory of its own.
+const groupSlack = 2
+
+// Build returns the builder of one of a table's segments, holding entries, whose
+// keys must be distinct. It uses every core.
+func Build(segments, valueBits int, entries []gpt.Entry) (*Builder, error) {
+	if err := checkSegments(segments); err != nil {
+		return nil, err
+	}
+	if err := checkValueBits(valueBits); err != nil {
+		return nil, err
+	}
+	var used gpt.Value
+	for i := range entries {
+		used |= entries[i].Value
+	}
+	valueBits = max(valueBits, bits.Len16(used))
+	if err := checkValueBits(valueBits); err != nil {
+		return nil, err
+	}
+	b := &Builder{segments: segments, count: len(entries)}
+	b.rebuild([][]gpt.Entry{entries}, valueBits, keysPerBlock)
+	return b, nil
+}
+
+// rebuild lays the keys out anew, at about load keys a block.
+func (b *Builder) rebuild(keys [][]gpt.Entry, valueBits, load int) {
+	b.shape = shape{blocks: max(1, (b.count+load-1)/load), valueBits: valueBits}
+	b.data = make([]byte, b.size())
+	b.groups = make([][]gpt.Entry, b.blocks*groupsPerBlock)
+	b.unsolved = make([]uint64, b.blocks)
+	b.patches, b.rebuilt = nil, true
+
+	sorted := hugemem.New[gpt.Entry](b.count)
+	ends := b.sortByBlock(keys, sorted.Items)
+	var next atomic.Int64
+	var workers sync.WaitGroup
+	for range min(runtime.GOMAXPROCS(0), b.blocks) {
+		workers.Go(func() {
+			for index := int(next.Add(1)); index <= b.blocks; index = int(next.Add(1)) {
+				b.buildBlock(index-1, sorted.Items[ends[index-1]:ends[index]])
+			}
+		})
+	}
+	workers.Wait()
+	runtime.KeepAlive(sorted)
+}
+
+// sortByBlock is a counting sort. Block i ends up in sorted[ends[i]:ends[i+1]].
+func (b *Builder) sortByBlock(keys [][]gpt.Entry, sorted []gpt.Entry) (ends []int) {
+	ends = make([]int, b.blocks+2)
+	for _, entries := range keys {
+		for i := range entries {
+			ends[b.blockOf(entries[i].Hash, b.segments)+2]++
+		}
+	}
+	for i := 1; i < len(ends); i++ {
+		ends[i] += ends[i-1]
+	}
+	for _, entries := range keys {
+		for _, entry := range entries {
+			end := &ends[b.blockOf(entry.Hash, b.segments)+1]
+			sorted[*end] = entry
+			*end++
+		}
+	}
+	return ends
+}
+
+func (b *Builder) buildBlock(index int, entries []gpt.Entry) {
+	block, groups := b.block(b.data, index), b.groupsOf(index)
+	var bucketSizes [bucketsPerBlock]int
+	for i := range entries {
+		bucketSizes[bucketOf(entries[i].Hash)]++
+	}
+	groupSizes := assignBuckets(block, &bucketSizes)
+
+	slab := make([]gpt.Entry, len(entries)+groupsPerBlock*groupSlack)
+	for group, size := range groupSizes {
+		groups[group], slab = slab[:0:size+groupSlack], slab[size+groupSlack:]
+	}
+	for _, entry := range entries {
+		group := block.groupOf(bucketOf(entry.Hash))
+		groups[group] = append(groups[group], entry)
+	}
+	for group := range uint8(groupsPerBlock) {
+		b.solveGroup(index, group)
+	}
+}

@@ -1,0 +1,35 @@
+package setsep_test
+
+import (
+	"fmt"
+	"log"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/keyhash"
+)
+
+func Example() {
+	check := func(err error) {
+		if err != nil {
+			log.Fatal(err)
+		}
+	}
+	hasher := keyhash.New([]byte("a secret seed"))
+	subscriber := hasher.Sum(keyhash.Key{Lo: 0x64400005})
+
+	builder, err := setsep.Build(1, 2, []gpt.Entry{{Hash: subscriber, Value: 3}})
+	check(err)
+	table, err := setsep.NewTable(1)
+	check(err)
+	check(table.Apply(0, builder.Flush()))
+	fmt.Println("node", table.Lookup(subscriber))
+
+	check(builder.Set(subscriber, 1))
+	update := builder.Flush()
+	check(table.Apply(0, update))
+	fmt.Println("node", table.Lookup(subscriber), "after an update of", len(update), "bytes")
+	// Output:
+	// node 3
+	// node 1 after an update of 22 bytes
+}

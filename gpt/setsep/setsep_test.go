@@ -1,0 +1,299 @@
+package setsep
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/keyhash"
+)
+
+var hasher = keyhash.New([]byte("test"))
+
+func hashOf(i int) keyhash.Hash { return hasher.Sum(keyhash.Key{Lo: uint64(i)}) }
+
+// pair is a table and the builders that feed it.
+type pair struct {
+	testing.TB
+	*Table
+	builders []*Builder
+}
+
+func newPair(t testing.TB, segments, valueBits int, entries []gpt.Entry) pair {
+	table, err := NewTable(segments)
+	must(t, err)
+	p := pair{TB: t, Table: table}
+	for segment := range segments {
+		var own []gpt.Entry
+		for _, e := range entries {
+			if e.Hash.Part(segments) == segment {
+				own = append(own, e)
+			}
+		}
+		builder, err := Build(segments, valueBits, own)
+		must(t, err)
+		must(t, table.Apply(segment, builder.Flush()))
+		p.builders = append(p.builders, builder)
+	}
+	return p
+}
+
+func must(t testing.TB, err error) {
+	if err != nil {
+		t.Helper()
+		t.Fatal(err)
+	}
+}
+
+func (p pair) set(h keyhash.Hash, v gpt.Value) {
+	segment := h.Part(len(p.builders))
+	must(p.TB, p.builders[segment].Set(h, v))
+	must(p.TB, p.Apply(segment, p.builders[segment].Flush()))
+}
+
+func (p pair) delete(h keyhash.Hash) {
+	segment := h.Part(len(p.builders))
+	p.builders[segment].Delete(h)
+	must(p.TB, p.Apply(segment, p.builders[segment].Flush()))
+}
+
+func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
+	p.Helper()
+	var hashes []keyhash.Hash
+	for h := range want {
+		hashes = append(hashes, h)
+	}
+	values := make([]gpt.Value, len(hashes))
+	p.LookupBatch(hashes, values)
+	for i, h := range hashes {
+		if values[i] != want[h] || p.Lookup(h) != want[h] {
+			p.Fatalf("key %x: LookupBatch %d, Lookup %d, want %d", h, values[i], p.Lookup(h), want[h])
+		}
+	}
+	count := 0
+	for segment, builder := range p.builders {
+		count += builder.Len()
+		if builder.Digest() != p.Digest(segment) {
+			p.Fatalf("segment %d: digests differ", segment)
+		}
+	}
+	if count != len(want) {
+		p.Fatalf("builders hold %d keys, want %d", count, len(want))
+	}
+}
+
+func randomEntries(random *rand.Rand, n, valueBits int) ([]gpt.Entry, map[keyhash.Hash]gpt.Value) {
+	entries, want := make([]gpt.Entry, n), map[keyhash.Hash]gpt.Value{}
+	for i := range entries {
+		entries[i] = gpt.Entry{Hash: hashOf(i), Value: gpt.Value(random.IntN(1 << valueBits))}
+		want[entries[i].Hash] = entries[i].Value
+	}
+	return entries, want
+}
+
+func TestAgreesWithMap(t *testing.T) {
+	for valueBits := 1; valueBits <= MaxValueBits; valueBits++ {
+		t.Run(fmt.Sprint(valueBits, " bits"), func(t *testing.T) {
+			const keys = 12_000
+			random := testseed.Rand(t)
+			entries, want := randomEntries(random, keys/3, valueBits)
+			p := newPair(t, 1+valueBits%3, valueBits, entries)
+			p.expect(want)
+			for _, setPercent := range []int{95, 50, 3} {
+				for range 2 * keys {
+					if h := hashOf(random.IntN(keys)); random.IntN(100) < setPercent {
+						want[h] = gpt.Value(random.IntN(1 << valueBits))
+						p.set(h, want[h])
+					} else {
+						delete(want, h)
+						p.delete(h)
+					}
+				}
+				p.expect(want)
+			}
+		})
+	}
+}
+
+func TestSizeWhenBuiltAndAfterChurn(t *testing.T) {
+	const keys = 200_000
+	random := testseed.Rand(t)
+	entries, want := randomEntries(random, keys, 2)
+	p := newPair(t, 1, 2, entries)
+	if size := float64(8*p.Bytes()) / keys; size > 3.6 {
+		t.Errorf("%.2f bits a key when built", size)
+	}
+	for i := range keys {
+		p.delete(hashOf(i))
+		delete(want, hashOf(i))
+		if i%2 == 0 {
+			want[hashOf(keys+i)] = gpt.Value(random.IntN(4))
+			p.set(hashOf(keys+i), want[hashOf(keys+i)])
+		}
+		if size := float64(8*p.Bytes()) / float64(len(want)); size > 4.25 {
+			t.Fatalf("%.2f bits a key at %d keys", size, len(want))
+		}
+	}
+	p.expect(want)
+}
+
+// crowded returns keys of one bucket, which no function can separate for long.
+func crowded(i int) keyhash.Hash { return keyhash.Hash{Hi: 7, Lo: hashOf(i).Lo} }
+
+func TestOverflowTakesWhatCannotBeSolved(t *testing.T) {
+	p, want := newPair(t, 1, 2, nil), map[keyhash.Hash]gpt.Value{}
+	for i := range 60 {
+		want[crowded(i)] = gpt.Value(i % 4)
+		p.set(crowded(i), gpt.Value(i%4))
+		p.expect(want)
+	}
+	if n := len(p.directory.Load().segments[0].overflow); n != 60 {
+		t.Fatalf("%d keys in overflow, want 60", n)
+	}
+	must(t, p.Apply(0, p.builders[0].Image()))
+	for i := range 55 {
+		delete(want, crowded(i))
+		p.delete(crowded(i))
+		p.expect(want)
+	}
+	if n := len(p.directory.Load().segments[0].overflow); n != 0 {
+		t.Fatalf("%d keys left in overflow", n)
+	}
+}
+
+func TestValuesWiden(t *testing.T) {
+	entries, want := randomEntries(testseed.Rand(t), 5000, 2)
+	p := newPair(t, 4, 2, entries)
+	want[hashOf(0)] = 200
+	p.set(hashOf(0), 200)
+	p.expect(want)
+	if err := p.builders[0].Set(hashOf(1), 256); err == nil {
+		t.Fatal("a 9-bit value was accepted")
+	}
+}
+
+func TestKernelsAgree(t *testing.T) {
+	random := testseed.Rand(t)
+	t.Log("kernels:", kernels)
+	unsolvable := 0
+	for round := range 600 {
+		var keys [maxGroupSize]uint64
+		count := 2 + round%17
+		if round%50 == 0 {
+			count = maxGroupSize
+		}
+		for i := range count {
+			keys[i] = random.Uint64()
+		}
+		zeros := max(1, count/2-random.IntN(3))
+		want := searchPortable(&keys, zeros, count)
+		if want == overflowIndex {
+			unsolvable++
+		}
+		for _, k := range kernels {
+			if got := k.search(&keys, zeros, count); got != want {
+				t.Fatalf("%s found %d, portable %d, for %x split at %d", k, got, want, keys[:count], zeros)
+			}
+		}
+	}
+	if unsolvable == 0 {
+		t.Fatal("no search failed, so that path went untested")
+	}
+}
+
+func TestReadersDuringUpdatesAndResizes(t *testing.T) {
+	const permanent, transient, updates = 900, 4000, 2_000_000
+	random, p := testseed.Rand(t), newPair(t, 2, 2, nil)
+	// A key flips between a value and its complement, so half a flip is neither.
+	hashes := make([]keyhash.Hash, permanent)
+	for i := range hashes {
+		if hashes[i] = hashOf(i); i < 8 {
+			hashes[i] = crowded(i)
+		}
+		p.set(hashes[i], gpt.Value(i%4))
+	}
+	var done atomic.Bool
+	var readers sync.WaitGroup
+	readers.Go(func() {
+		values := make([]gpt.Value, permanent)
+		for !done.Load() {
+			p.LookupBatch(hashes, values)
+			for i, value := range values {
+				if want := gpt.Value(i % 4); value != want && (i%8 < 4 || value != want^3) {
+					t.Errorf("key %d has value %d", i, value)
+					return
+				}
+			}
+		}
+	})
+	resizes := 0
+	for i := range updates {
+		blocks := p.builders[0].blocks
+		key := permanent + random.IntN(transient)
+		h := hashOf(key)
+		if key < permanent+25 {
+			h = crowded(key)
+		}
+		switch filling := i/25_000%2 == 0; {
+		case i%4 == 0:
+			key = random.IntN(permanent-4) | 4
+			p.set(hashes[key], gpt.Value(key%4^3*random.IntN(2)))
+		case filling:
+			p.set(h, gpt.Value(key%4))
+		default:
+			p.delete(h)
+		}
+		if p.builders[0].blocks != blocks {
+			resizes++
+		}
+	}
+	done.Store(true)
+	readers.Wait()
+	if resizes < 40 {
+		t.Fatalf("only %d resizes", resizes)
+	}
+}
+
+func TestReaderPassesStalledWriter(t *testing.T) {
+	entries, want := randomEntries(testseed.Rand(t), 500, 2)
+	p := newPair(t, 1, 2, entries)
+	live := p.directory.Load().segments[0].data
+	copy(p.shadow.Items, live)
+	p.latch.Begin(0)
+	clear(live) // and the writer goes no further
+	values := make([]gpt.Value, 1)
+	for h, value := range want {
+		if p.LookupBatch([]keyhash.Hash{h}, values); values[0] != value {
+			t.Fatalf("key %x has value %d, want %d", h, values[0], value)
+		}
+	}
+}
+
+func FuzzApply(f *testing.F) {
+	builder, err := Build(1, 2, []gpt.Entry{{Hash: hashOf(0), Value: 1}})
+	must(f, err)
+	image := builder.Flush()
+	f.Add(image)
+	for i := range 40 {
+		must(f, builder.Set(crowded(i), gpt.Value(i%4)))
+		f.Add(builder.Flush())
+	}
+	f.Fuzz(func(t *testing.T, update []byte) {
+		table, err := NewTable(1)
+		must(t, err)
+		must(t, table.Apply(0, image))
+		before := table.Digest(0)
+		if table.Apply(0, update) != nil && table.Digest(0) != before {
+			t.Fatal("a refused update changed the table")
+		}
+		values := make([]gpt.Value, 2)
+		table.LookupBatch([]keyhash.Hash{hashOf(0), crowded(0)}, values)
+		if values[1] != table.Lookup(crowded(0)) {
+			t.Fatal("Lookup and LookupBatch differ")
+		}
+	})
+}

@@ -1,0 +1,164 @@
+package setsep
+
+import (
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/latch"
+)
+
+// Table is the lookup half of SetSep. It implements [gpt.Table].
+type Table struct {
+	directory atomic.Pointer[directory]
+
+	latch    latch.Latch
+	shadow   *hugemem.Array[byte] // the old content of the block being patched
+	shadowed atomic.Uint64        // which block that is; see blockID
+
+	writer sync.Mutex
+}
+
+// directory lists the segments. Only the blocks' bytes change in place.
+type directory struct {
+	segments  []segment
+	valueBits int // of every segment, or 0 while they differ
+}
+
+type segment struct {
+	shape
+	data     []byte
+	memory   *hugemem.Array[byte] // owns data
+	overflow overflow
+}
+
+func newSegment(s shape) segment {
+	// A batched lookup loads each three-byte function as four bytes.
+	memory := hugemem.New[byte](s.size() + 1)
+	return segment{shape: s, data: memory.Items[:s.size()], memory: memory}
+}
+
+func blockID(segment, block int) uint64 { return uint64(segment)<<32 | uint64(block) }
+
+// NewTable returns a table in which every key has the value 0.
+func NewTable(segments int) (*Table, error) {
+	if err := checkSegments(segments); err != nil {
+		return nil, err
+	}
+	t := &Table{shadow: hugemem.New[byte](shape{valueBits: MaxValueBits}.blockSize())}
+	empty := &directory{valueBits: 1}
+	for range segments {
+		empty.segments = append(empty.segments, newSegment(shape{blocks: 1, valueBits: 1}))
+	}
+	t.directory.Store(empty)
+	return t, nil
+}
+
+// Apply implements [gpt.Table].
+func (t *Table) Apply(index int, update []byte) error {
+	t.writer.Lock()
+	defer t.writer.Unlock()
+	segments := t.directory.Load().segments
+	if index < 0 || index >= len(segments) {
+		return fmt.Errorf("setsep: update for segment %d of %d", index, len(segments))
+	}
+	if len(update) == 0 {
+		return nil
+	}
+	kind, s, body, err := decodeHeader(update)
+	switch {
+	case err != nil:
+		return err
+	case kind == kindImage:
+		return t.applyImage(index, s, body)
+	case kind != kindPatches:
+		return fmt.Errorf("setsep: update of unknown kind %d", kind)
+	case s != segments[index].shape:
+		return fmt.Errorf("setsep: patches for a segment of %+v, but it has %+v: an update was missed", s, segments[index].shape)
+	}
+	patches := make([]patch, 0, 4)
+	for len(body) > 0 {
+		var p patch
+		if p, body, err = decodePatch(s, body); err != nil {
+			return err
+		}
+		patches = append(patches, p)
+	}
+	for _, p := range patches {
+		t.applyPatch(index, p)
+	}
+	return nil
+}
+
+func (t *Table) applyImage(index int, s shape, body []byte) error {
+	data, list, err := decodeImage(s, body)
+	if err != nil {
+		return err
+	}
+	fresh := newSegment(s)
+	copy(fresh.data, data)
+	fresh.overflow = list
+	t.replace(index, fresh)
+	return nil
+}
+
+// applyPatch adds overflow entries before a record points to them, and removes
+// them only after no record does.
+func (t *Table) applyPatch(index int, p patch) {
+	segments := t.directory.Load().segments
+	s := segments[index]
+	if len(p.overflow) > 0 {
+		s.overflow = s.overflow.with(p.overflow)
+		t.replace(index, s)
+	}
+
+	live := s.block(s.data, p.blockIndex)
+	copy(t.shadow.Items, live)
+	t.shadowed.Store(blockID(index, p.blockIndex))
+	t.latch.Begin(uint8(p.blockIndex))
+	p.writeTo(live)
+	t.latch.End(uint8(p.blockIndex))
+
+	obsolete := func(e gpt.Entry) bool {
+		if s.blockOf(e.Hash, len(segments)) != p.blockIndex {
+			return false
+		}
+		_, kept := p.overflow.find(e.Hash)
+		return !kept
+	}
+	if slices.ContainsFunc(s.overflow, obsolete) {
+		s.overflow = slices.DeleteFunc(slices.Clone(s.overflow), obsolete)
+		t.replace(index, s)
+	}
+}
+
+func (t *Table) replace(index int, s segment) {
+	next := &directory{segments: slices.Clone(t.directory.Load().segments), valueBits: s.valueBits}
+	next.segments[index] = s
+	if slices.ContainsFunc(next.segments, func(other segment) bool { return other.valueBits != s.valueBits }) {
+		next.valueBits = 0
+	}
+	t.directory.Store(next)
+}
+
+// Digest implements [gpt.Table].
+func (t *Table) Digest(index int) uint32 {
+	t.writer.Lock()
+	defer t.writer.Unlock()
+	s := t.directory.Load().segments[index]
+	defer runtime.KeepAlive(s.memory)
+	return digest(s.data, s.overflow)
+}
+
+// Bytes implements [gpt.Table].
+func (t *Table) Bytes() (total int) {
+	for _, s := range t.directory.Load().segments {
+		total += len(s.data) + len(s.overflow)*int(unsafe.Sizeof(gpt.Entry{}))
+	}
+	return total
+}

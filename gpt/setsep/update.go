@@ -1,0 +1,142 @@
+package setsep
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// The format of updates. Numbers are little-endian.
+//
+//	header:   version (1) kind (1) value bits (1) blocks (4)
+//	image:    header, every block, overflow, digest (4)
+//	patches:  header, then any number of
+//	          block (4) spans (1) {offset (2) size (1) bytes} overflow of that block
+//	overflow: count (uvarint) {hash (16) value (1)}
+const (
+	formatVersion     = 1
+	headerSize        = 7
+	overflowEntrySize = keyhash.Size + 1
+
+	kindImage   = 1
+	kindPatches = 2
+)
+
+var (
+	errTruncated = errors.New("setsep: update is truncated")
+	castagnoli   = crc32.MakeTable(crc32.Castagnoli)
+)
+
+// span is a range of a block's bytes.
+type span struct{ offset, size int }
+
+func appendHeader(b []byte, kind byte, s shape) []byte {
+	return binary.LittleEndian.AppendUint32(append(b, formatVersion, kind, byte(s.valueBits)), uint32(s.blocks))
+}
+
+func appendOverflow(b []byte, list overflow) []byte {
+	b = binary.AppendUvarint(b, uint64(len(list)))
+	for _, entry := range list {
+		b = append(entry.Hash.Append(b), byte(entry.Value))
+	}
+	return b
+}
+
+func appendPatch(b []byte, blockIndex int, content block, spans []span, list overflow) []byte {
+	b = append(binary.LittleEndian.AppendUint32(b, uint32(blockIndex)), byte(len(spans)))
+	for _, s := range spans {
+		b = append(binary.LittleEndian.AppendUint16(b, uint16(s.offset)), byte(s.size))
+		b = append(b, content[s.offset:][:s.size]...)
+	}
+	return appendOverflow(b, list)
+}
+
+func encodeImage(s shape, data []byte, list overflow) []byte {
+	image := make([]byte, 0, headerSize+len(data)+len(list)*overflowEntrySize+16)
+	image = appendOverflow(append(appendHeader(image, kindImage, s), data...), list)
+	return binary.LittleEndian.AppendUint32(image, digest(data, list))
+}
+
+func digest(data []byte, list overflow) uint32 {
+	return crc32.Update(crc32.Checksum(data, castagnoli), castagnoli, appendOverflow(nil, list))
+}
+
+func decodeHeader(update []byte) (kind byte, s shape, body []byte, err error) {
+	if len(update) < headerSize {
+		return 0, s, nil, errTruncated
+	}
+	if update[0] != formatVersion {
+		return 0, s, nil, fmt.Errorf("setsep: update has format %d, this build reads %d", update[0], formatVersion)
+	}
+	s = shape{valueBits: int(update[2]), blocks: int(binary.LittleEndian.Uint32(update[3:]))}
+	if s.blocks < 1 {
+		return 0, s, nil, errors.New("setsep: update has no blocks")
+	}
+	return update[1], s, update[headerSize:], checkValueBits(s.valueBits)
+}
+
+func decodeOverflow(b []byte) (list overflow, rest []byte, err error) {
+	count, n := binary.Uvarint(b)
+	if n <= 0 || count > uint64(len(b)-n)/overflowEntrySize {
+		return nil, nil, errTruncated
+	}
+	for b = b[n:]; count > 0; b, count = b[overflowEntrySize:], count-1 {
+		list = append(list, gpt.Entry{Hash: keyhash.Decode(b), Value: gpt.Value(b[keyhash.Size])})
+	}
+	return list, b, nil
+}
+
+func decodeImage(s shape, body []byte) (data []byte, list overflow, err error) {
+	if len(body)/s.blockSize() < s.blocks {
+		return nil, nil, errTruncated
+	}
+	data = body[:s.size()]
+	list, rest, err := decodeOverflow(body[len(data):])
+	if err != nil {
+		return nil, nil, err
+	}
+	if len(rest) != 4 || binary.LittleEndian.Uint32(rest) != digest(data, list) {
+		return nil, nil, errors.New("setsep: image fails its checksum")
+	}
+	return data, list, nil
+}
+
+// patch is one block's change, checked against the segment's shape.
+type patch struct {
+	blockIndex int
+	spans      []byte // still encoded
+	overflow   overflow
+}
+
+func decodePatch(s shape, b []byte) (p patch, rest []byte, err error) {
+	if len(b) < 5 {
+		return p, nil, errTruncated
+	}
+	p.blockIndex = int(binary.LittleEndian.Uint32(b))
+	if p.blockIndex < 0 || p.blockIndex >= s.blocks {
+		return p, nil, fmt.Errorf("setsep: patch for block %d of %d", p.blockIndex, s.blocks)
+	}
+	rest = b[5:]
+	for range b[4] {
+		if len(rest) < 3 || len(rest) < 3+int(rest[2]) {
+			return p, nil, errTruncated
+		}
+		if int(binary.LittleEndian.Uint16(rest))+int(rest[2]) > s.blockSize() {
+			return p, nil, errors.New("setsep: patch reaches beyond its block")
+		}
+		rest = rest[3+int(rest[2]):]
+	}
+	p.spans = b[5 : len(b)-len(rest)]
+	p.overflow, rest, err = decodeOverflow(rest)
+	return p, rest, err
+}
+
+func (p patch) writeTo(b block) {
+	for spans := p.spans; len(spans) > 0; spans = spans[3+int(spans[2]):] {
+		copy(b[binary.LittleEndian.Uint16(spans):], spans[3:][:spans[2]])
+	}
+}

@@ -1,0 +1,60 @@
+// Package hugemem allocates tables outside the Go heap, on huge pages where the
+// kernel has them. The garbage collector neither scans these tables nor counts
+// them towards its next cycle.
+package hugemem
+
+import (
+	"fmt"
+	"reflect"
+	"runtime"
+	"unsafe"
+)
+
+// Array is zeroed memory that is released once the Array is unreachable. Items
+// alone does not keep it alive: hold the *Array, with runtime.KeepAlive if need be.
+type Array[T any] struct {
+	Items []T
+}
+
+// New allocates n items, aligned to a cache line at least. Pages are only
+// committed when first touched. T must pass CheckType.
+func New[T any](n int) *Array[T] {
+	var item T
+	memory, release := allocate(max(n*int(unsafe.Sizeof(item)), 1))
+	if memory == nil {
+		return &Array[T]{Items: make([]T, n)}
+	}
+	array := &Array[T]{Items: unsafe.Slice((*T)(memory), n)}
+	runtime.AddCleanup(array, func(release func()) { release() }, release)
+	return array
+}
+
+// Bytes is the size of the items.
+func (a *Array[T]) Bytes() int {
+	var item T
+	return len(a.Items) * int(unsafe.Sizeof(item))
+}
+
+// CheckType refuses a type that holds pointers, which the collector would miss.
+func CheckType[T any]() error {
+	if t := reflect.TypeFor[T](); holdsPointers(t) {
+		return fmt.Errorf("type %v holds pointers", t)
+	}
+	return nil
+}
+
+func holdsPointers(t reflect.Type) bool {
+	switch t.Kind() {
+	case reflect.Array:
+		return holdsPointers(t.Elem())
+	case reflect.Struct:
+		for i := range t.NumField() {
+			if holdsPointers(t.Field(i).Type) {
+				return true
+			}
+		}
+		return false
+	default:
+		return t.Kind() > reflect.Complex128
+	}
+}

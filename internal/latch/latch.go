@@ -1,0 +1,51 @@
+// Package latch lets readers run beside one writer without ever waiting for it.
+//
+// It is a sequence lock with a way around the writer. Before a change, the
+// writer copies what it is about to touch to a shadow, and then makes the
+// sequence odd. A reader that finds it odd reads the shadow instead. A reader
+// tries again only if the sequence moved while it read, that is, only if the
+// writer made progress: a writer that is descheduled stalls nobody.
+//
+// A whole burst is validated at once against Latch.Any. If that fails, each key
+// is read again under its own stripe, which other keys rarely disturb.
+package latch
+
+import "sync/atomic"
+
+// Mark is a Sequence's value at one moment.
+type Mark uint64
+
+// Busy reports whether a change was under way.
+func (m Mark) Busy() bool { return m&1 != 0 }
+
+// Sequence counts the beginnings and ends of changes.
+type Sequence struct{ count atomic.Uint64 }
+
+// Mark begins a read.
+func (s *Sequence) Mark() Mark { return Mark(s.count.Load()) }
+
+// Unchanged ends a read, and reports whether what was read is whole.
+func (s *Sequence) Unchanged(since Mark) bool {
+	loadFence()
+	return s.Mark() == since
+}
+
+// Latch guards one table. The zero value is ready for use.
+type Latch struct {
+	_       [64]byte // keeps the writer's stores off its neighbours' cache lines
+	Any     Sequence
+	Stripes [256]Sequence
+	_       [64]byte
+}
+
+// Begin starts a change. The shadow must be complete by now.
+func (l *Latch) Begin(stripe uint8) {
+	l.Any.count.Add(1)
+	l.Stripes[stripe].count.Add(1)
+}
+
+// End finishes a change and frees the shadow.
+func (l *Latch) End(stripe uint8) {
+	l.Stripes[stripe].count.Add(1)
+	l.Any.count.Add(1)
+}

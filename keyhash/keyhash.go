@@ -1,0 +1,91 @@
+// Package keyhash turns 16-byte keys into the hashes that all tables share.
+//
+// The hash is a keyed permutation of 128 bits, so two keys never collide. A
+// table can therefore keep the hash in place of the key, and a packet is hashed
+// once however many tables it visits. The seed keeps outsiders from choosing
+// keys that crowd one bucket; this is not a cipher.
+package keyhash
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"math/bits"
+)
+
+// Size is the length of a key, and of an encoded hash, in bytes.
+const Size = 16
+
+// Key is a 16-byte key, held as two words so that it stays in registers.
+type Key struct{ Hi, Lo uint64 }
+
+// KeyFromBytes reads a key in network byte order.
+func KeyFromBytes(b [Size]byte) Key {
+	return Key{binary.BigEndian.Uint64(b[:8]), binary.BigEndian.Uint64(b[8:])}
+}
+
+// Hash is a hashed key. All of its bits are equally well mixed.
+type Hash struct{ Hi, Lo uint64 }
+
+// Decode reads a hash from the first Size bytes of b.
+func Decode(b []byte) Hash {
+	return Hash{binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])}
+}
+
+// Append appends the Size bytes that Decode reads.
+func (h Hash) Append(b []byte) []byte {
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, h.Hi), h.Lo)
+}
+
+// Compare orders hashes as 128-bit numbers.
+func (h Hash) Compare(other Hash) int {
+	return cmp.Or(cmp.Compare(h.Hi, other.Hi), cmp.Compare(h.Lo, other.Lo))
+}
+
+// Part says which of n equal parts of the hash space holds h.
+func (h Hash) Part(n int) int {
+	part, _ := bits.Mul64(h.Hi, uint64(n))
+	return int(part)
+}
+
+// Hasher hashes keys under one seed, with the same result on every CPU.
+type Hasher struct{ roundKeys [4]uint64 }
+
+// New derives a Hasher from a secret seed of any length.
+func New(seed []byte) Hasher {
+	digest := sha256.Sum256(seed)
+	var h Hasher
+	for i := range h.roundKeys {
+		h.roundKeys[i] = binary.LittleEndian.Uint64(digest[8*i:])
+	}
+	return h
+}
+
+// Sum hashes one key with four Feistel rounds.
+func (h *Hasher) Sum(k Key) Hash {
+	k.Hi ^= fold(k.Lo ^ h.roundKeys[0])
+	k.Lo ^= fold(k.Hi ^ h.roundKeys[1])
+	k.Hi ^= fold(k.Lo ^ h.roundKeys[2])
+	k.Lo ^= fold(k.Hi ^ h.roundKeys[3])
+	return Hash(k)
+}
+
+// SumBatch hashes keys into hashes, which must be at least as long. It repeats
+// Sum's body because Sum is too large for the compiler to inline.
+func (h *Hasher) SumBatch(keys []Key, hashes []Hash) {
+	hashes = hashes[:len(keys)]
+	r0, r1, r2, r3 := h.roundKeys[0], h.roundKeys[1], h.roundKeys[2], h.roundKeys[3]
+	for i, k := range keys {
+		k.Hi ^= fold(k.Lo ^ r0)
+		k.Lo ^= fold(k.Hi ^ r1)
+		k.Hi ^= fold(k.Lo ^ r2)
+		k.Lo ^= fold(k.Hi ^ r3)
+		hashes[i] = Hash(k)
+	}
+}
+
+func fold(x uint64) uint64 {
+	const goldenRatio = 0x9e3779b97f4a7c15
+	hi, lo := bits.Mul64(x, goldenRatio)
+	return hi ^ lo
+}

@@ -1,0 +1,51 @@
+package keyhash
+
+import (
+	"math"
+	"testing"
+)
+
+// Hashes are stored on disk, so the function may never change.
+func TestHashIsStable(t *testing.T) {
+	hasher := New([]byte("seed"))
+	want := Hash{0xe2fbc11b36486d73, 0x264a709a50519967}
+	if got := hasher.Sum(KeyFromBytes([Size]byte{0: 1, 15: 2})); got != want {
+		t.Fatalf("got %#x, want %#x", got, want)
+	}
+	if got := Decode(want.Append(nil)); got != want {
+		t.Fatalf("decoded %#x, want %#x", got, want)
+	}
+}
+
+func TestConsecutiveKeysSpreadEvenly(t *testing.T) {
+	const n = 1 << 16
+	hasher := New([]byte("spread"))
+	for name, key := range map[string]func(uint64) Key{
+		"low word":  func(i uint64) Key { return Key{1, i} },
+		"high word": func(i uint64) Key { return Key{i << 40, 1} },
+	} {
+		keys, hashes := make([]Key, n), make([]Hash, n)
+		for i := range keys {
+			keys[i] = key(uint64(i))
+		}
+		hasher.SumBatch(keys, hashes)
+		var counts [Size][256]float64
+		for i, h := range hashes {
+			if h != hasher.Sum(keys[i]) {
+				t.Fatalf("%s: SumBatch and Sum differ on key %d", name, i)
+			}
+			for position, b := range h.Append(nil) {
+				counts[position][b]++
+			}
+		}
+		for position, histogram := range counts {
+			var chiSquared float64
+			for _, count := range histogram {
+				chiSquared += math.Pow(count-n/256, 2) / (n / 256)
+			}
+			if chiSquared > 360 { // p < 0.00002 at 255 degrees of freedom
+				t.Errorf("%s: byte %d has chi-squared %.0f", name, position, chiSquared)
+			}
+		}
+	}
+}

@@ -1,0 +1,94 @@
+package partialfib
+
+import (
+	"math/bits"
+	"sync/atomic"
+
+	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/keyhash"
+)
+
+const (
+	slotsPerBucket = 4
+	tagBits        = 16
+	eachTag        = 0x0001_0001_0001_0001 // multiplies a tag into all four places
+	topOfEachTag   = eachTag << (tagBits - 1)
+)
+
+type entry[V any] struct {
+	hash  keyhash.Hash
+	value V
+}
+
+// store is the table's memory at one size.
+type store[V any] struct {
+	buckets []atomic.Uint64 // tag 0 marks a free slot
+	entries []entry[V]
+
+	bucketMemory *hugemem.Array[atomic.Uint64]
+	entryMemory  *hugemem.Array[entry[V]]
+}
+
+func newStore[V any](buckets int) *store[V] {
+	s := &store[V]{
+		bucketMemory: hugemem.New[atomic.Uint64](buckets),
+		entryMemory:  hugemem.New[entry[V]](buckets * slotsPerBucket),
+	}
+	s.buckets, s.entries = s.bucketMemory.Items, s.entryMemory.Items
+	return s
+}
+
+func stripeOf(h keyhash.Hash) uint8 { return uint8(h.Hi) }
+func tagOf(h keyhash.Hash) uint16   { return max(uint16(h.Hi>>8), 1) }
+
+// bucketsOf returns a key's two places among count buckets.
+func bucketsOf(h keyhash.Hash, count int) (first, second int) {
+	return int(h.Lo >> 32 * uint64(count) >> 32), int(uint64(uint32(h.Lo)) * uint64(count) >> 32)
+}
+
+// matches sets the top bit of each tag in bucket that equals tag.
+func matches(bucket uint64, tag uint16) uint64 {
+	difference := bucket ^ uint64(tag)*eachTag
+	return ^(difference&^topOfEachTag + ^uint64(topOfEachTag) | difference) & topOfEachTag
+}
+
+// firstMatch is the slot of the lowest tag that matches marked.
+func firstMatch(bucket int, marked uint64) int {
+	return bucket*slotsPerBucket + bits.TrailingZeros64(marked)/tagBits
+}
+
+func (s *store[V]) tag(slot int) uint16 {
+	return uint16(s.buckets[slot/slotsPerBucket].Load() >> (slot % slotsPerBucket * tagBits))
+}
+
+func (s *store[V]) setTag(slot int, tag uint16) {
+	bucket, shift := &s.buckets[slot/slotsPerBucket], slot%slotsPerBucket*tagBits
+	bucket.Store(bucket.Load()&^(0xffff<<shift) | uint64(tag)<<shift)
+}
+
+// put fills a free slot. The tag comes last, since it is what readers go by.
+func (s *store[V]) put(slot int, e *entry[V]) {
+	s.entries[slot] = *e
+	s.setTag(slot, tagOf(e.hash))
+}
+
+// find returns the key's slot, or -1.
+func (s *store[V]) find(h keyhash.Hash) int {
+	first, second := bucketsOf(h, len(s.buckets))
+	for _, bucket := range [2]int{first, second} {
+		for marked := matches(s.buckets[bucket].Load(), tagOf(h)); marked != 0; marked &= marked - 1 {
+			if slot := firstMatch(bucket, marked); s.entries[slot].hash == h {
+				return slot
+			}
+		}
+	}
+	return -1
+}
+
+// freeSlot returns a free slot of bucket, or -1.
+func (s *store[V]) freeSlot(bucket int) int {
+	if free := matches(s.buckets[bucket].Load(), 0); free != 0 {
+		return firstMatch(bucket, free)
+	}
+	return -1
+}

@@ -1,0 +1,151 @@
+// Package partialfib is the exact table of a ScaleBricks node: a bucketed cuckoo
+// hash table from hashed keys to values of any fixed size.
+//
+// A key lives in one of two buckets. A bucket is one word of four 16-bit tags;
+// the keys and values are in a separate array, indexed by slot. The tags are
+// small enough to stay in cache, so a lookup usually costs one miss, and an
+// absent key none:
+//
+//	buckets: | tag tag tag tag | tag tag tag tag | ...
+//	entries: | hash value | hash value | hash value | hash value | ...
+//
+// One goroutine at a time may write. Any number may read meanwhile: they take no
+// lock, never wait for the writer, and see each change whole or not at all.
+package partialfib
+
+import (
+	"fmt"
+	"iter"
+	"runtime"
+	"sync/atomic"
+
+	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/latch"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// Occupancy, in percent of the slots.
+const (
+	growAbove   = 95
+	afterResize = 60
+	shrinkBelow = 20
+	presized    = 94
+)
+
+// minBuckets is where chance no longer fills a table much before growAbove.
+const minBuckets = 256
+
+// Table maps hashes to values of type V, which must hold no pointers.
+type Table[V any] struct {
+	current atomic.Pointer[store[V]]
+	count   atomic.Int64
+
+	latch  latch.Latch
+	shadow *hugemem.Array[entry[V]] // the old state of the one entry being changed
+
+	floor int // buckets, below which the table does not shrink
+	trail []step
+}
+
+// New returns a table with room for capacity keys. It grows beyond that, and
+// shrinks back, as it must.
+func New[V any](capacity int) (*Table[V], error) {
+	if err := hugemem.CheckType[V](); err != nil {
+		return nil, fmt.Errorf("partialfib: %w", err)
+	}
+	t := &Table[V]{shadow: hugemem.New[entry[V]](1), floor: bucketsFor(capacity, presized)}
+	t.current.Store(newStore[V](t.floor))
+	return t, nil
+}
+
+func bucketsFor(keys, percent int) int {
+	return max(minBuckets, keys*100/percent/slotsPerBucket+1)
+}
+
+// Len is the number of keys.
+func (t *Table[V]) Len() int { return int(t.count.Load()) }
+
+// Slots is the number of keys that would fill the table completely.
+func (t *Table[V]) Slots() int { return len(t.current.Load().entries) }
+
+// Bytes is the memory that the table takes.
+func (t *Table[V]) Bytes() int {
+	s := t.current.Load()
+	return s.bucketMemory.Bytes() + s.entryMemory.Bytes()
+}
+
+// Set inserts a key or replaces its value.
+func (t *Table[V]) Set(hash keyhash.Hash, value V) {
+	s := t.current.Load()
+	if slot := s.find(hash); slot >= 0 {
+		t.beginChange(&s.entries[slot])
+		s.entries[slot].value = value
+		t.latch.End(stripeOf(hash))
+		return
+	}
+	if t.Len()*100 >= len(s.entries)*growAbove {
+		s = t.resize(bucketsFor(t.Len(), afterResize))
+	}
+	for !t.insert(s, &entry[V]{hash, value}) {
+		s = t.resize(len(s.buckets) * 3 / 2)
+	}
+	t.count.Add(1)
+}
+
+// Delete removes a key, and reports whether it was there.
+func (t *Table[V]) Delete(hash keyhash.Hash) bool {
+	s := t.current.Load()
+	slot := s.find(hash)
+	if slot < 0 {
+		return false
+	}
+	t.beginChange(&s.entries[slot])
+	s.setTag(slot, 0)
+	t.latch.End(stripeOf(hash))
+	if int(t.count.Add(-1))*100 < len(s.entries)*shrinkBelow && len(s.buckets) > t.floor {
+		t.resize(max(t.floor, bucketsFor(t.Len(), afterResize)))
+	}
+	return true
+}
+
+// All yields every key and value. It is for the writer, which must not change
+// the table meanwhile.
+func (t *Table[V]) All() iter.Seq2[keyhash.Hash, V] {
+	return func(yield func(keyhash.Hash, V) bool) {
+		s := t.current.Load()
+		defer runtime.KeepAlive(s)
+		for slot := range s.entries {
+			if s.tag(slot) != 0 && !yield(s.entries[slot].hash, s.entries[slot].value) {
+				return
+			}
+		}
+	}
+}
+
+func (t *Table[V]) beginChange(e *entry[V]) {
+	t.shadow.Items[0] = *e
+	t.latch.Begin(stripeOf(e.hash))
+}
+
+// resize fills a new store beside the old one, which readers use until the swap.
+func (t *Table[V]) resize(buckets int) *store[V] {
+	old := t.current.Load()
+	// A scratch table has a latch of its own, so its moves disturb no reader.
+	scratch := &Table[V]{shadow: hugemem.New[entry[V]](1)}
+	for ; ; buckets = buckets * 3 / 2 {
+		if fresh := newStore[V](buckets); scratch.insertAll(fresh, old) {
+			t.current.Store(fresh)
+			return fresh
+		}
+	}
+}
+
+func (t *Table[V]) insertAll(to, from *store[V]) bool {
+	defer runtime.KeepAlive(from)
+	for slot := range from.entries {
+		if from.tag(slot) != 0 && !t.insert(to, &from.entries[slot]) {
+			return false
+		}
+	}
+	return true
+}

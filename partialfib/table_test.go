@@ -1,0 +1,159 @@
+package partialfib
+
+import (
+	"maps"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/keyhash"
+)
+
+var hasher = keyhash.New([]byte("test"))
+
+func hashOf(i int) keyhash.Hash { return hasher.Sum(keyhash.Key{Lo: uint64(i)}) }
+
+func mustNew[V any](t *testing.T) *Table[V] {
+	table, err := New[V](0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return table
+}
+
+func TestRefusesPointers(t *testing.T) {
+	if _, err := New[struct{ names [2]string }](0); err == nil {
+		t.Fatal("a value with pointers was accepted")
+	}
+}
+
+func TestAgreesWithMap(t *testing.T) {
+	for name, weaken := range map[string]func(keyhash.Hash) keyhash.Hash{
+		"good hash": func(h keyhash.Hash) keyhash.Hash { return h },
+		"one tag":   func(h keyhash.Hash) keyhash.Hash { return keyhash.Hash{Lo: h.Lo} },
+	} {
+		t.Run(name, func(t *testing.T) {
+			const keys = 20_000
+			random, table, want := testseed.Rand(t), mustNew[[3]uint16](t), map[keyhash.Hash][3]uint16{}
+			universe := make([]keyhash.Hash, keys)
+			for i := range universe {
+				universe[i] = weaken(hashOf(i))
+			}
+			for _, setPercent := range []int{90, 50, 2, 70} {
+				for range 3 * keys {
+					hash := universe[random.IntN(keys)]
+					if _, present := want[hash]; random.IntN(100) < setPercent {
+						want[hash] = [3]uint16{uint16(random.Uint32()), 2, 3}
+						table.Set(hash, want[hash])
+					} else if delete(want, hash); table.Delete(hash) != present {
+						t.Fatalf("Delete did not report %v", present)
+					}
+				}
+				values, found := make([][3]uint16, keys), make([]bool, keys)
+				table.LookupBatch(universe, values, found)
+				for i, hash := range universe {
+					value, present := want[hash]
+					if one, ok := table.Lookup(hash); ok != present || one != value || found[i] != present || values[i] != value {
+						t.Fatalf("key %d: Lookup %v %v, LookupBatch %v %v, want %v %v", i, one, ok, values[i], found[i], value, present)
+					}
+				}
+				if table.Len() != len(want) || !maps.Equal(maps.Collect(table.All()), want) {
+					t.Fatalf("Len or All differ from the map of %d keys", len(want))
+				}
+				if table.Slots() > max(5*len(want)+5, minBuckets*slotsPerBucket) {
+					t.Fatalf("%d slots for %d keys", table.Slots(), len(want))
+				}
+			}
+		})
+	}
+}
+
+func TestFillsTo93PercentBeforeGrowing(t *testing.T) {
+	table, growths := mustNew[uint32](t), 0
+	for i := range 300_000 {
+		slots := table.Slots()
+		table.Set(hashOf(i), 0)
+		if table.Slots() != slots {
+			if growths++; i*100 < slots*93 {
+				t.Errorf("grew at %d keys in %d slots", i, slots)
+			}
+		}
+	}
+	if growths < 10 {
+		t.Fatalf("grew only %d times", growths)
+	}
+}
+
+// A value names its key and repeats its version, so a torn or foreign one shows.
+type stamped [6]uint32
+
+func stamp(key int, version uint32) stamped {
+	return stamped{uint32(key), version, version, version, version, version}
+}
+
+func TestReadersDuringUpdatesAndResizes(t *testing.T) {
+	const permanent, transient, updates = 800, 6000, 2_000_000
+	random, table := testseed.Rand(t), mustNew[stamped](t)
+	hashes := make([]keyhash.Hash, permanent)
+	for i := range hashes {
+		hashes[i] = hashOf(i)
+		table.Set(hashes[i], stamp(i, 0))
+	}
+	var done atomic.Bool
+	var readers sync.WaitGroup
+	for range 2 {
+		readers.Go(func() {
+			values, found, seen := make([]stamped, permanent), make([]bool, permanent), make([]uint32, permanent)
+			for !done.Load() {
+				table.LookupBatch(hashes, values, found)
+				single := rand.IntN(permanent)
+				values[single], found[single] = table.Lookup(hashes[single])
+				for i, value := range values {
+					if !found[i] || value != stamp(i, value[1]) || value[1] < seen[i] {
+						t.Errorf("key %d: found %v, value %v after version %d", i, found[i], value, seen[i])
+						return
+					}
+					seen[i] = value[1]
+				}
+			}
+		})
+	}
+	resizes := 0
+	for version := range uint32(updates) {
+		slots := table.Slots()
+		switch filling := version/50_000%2 == 0; {
+		case random.IntN(3) == 0:
+			key := random.IntN(permanent)
+			table.Set(hashes[key], stamp(key, version))
+		case filling:
+			table.Set(hashOf(permanent+random.IntN(transient)), stamped{})
+		default:
+			table.Delete(hashOf(permanent + random.IntN(transient)))
+		}
+		if table.Slots() != slots {
+			resizes++
+		}
+	}
+	done.Store(true)
+	readers.Wait()
+	if resizes < 40 {
+		t.Fatalf("only %d resizes", resizes)
+	}
+}
+
+func TestReaderPassesStalledWriter(t *testing.T) {
+	table := mustNew[stamped](t)
+	table.Set(hashOf(1), stamp(1, 7))
+	s := table.current.Load()
+	e := &s.entries[s.find(hashOf(1))]
+	table.beginChange(e)
+	e.value[3] = 8 // half of an update, and the writer goes no further
+
+	values, found := make([]stamped, 1), make([]bool, 1)
+	table.LookupBatch([]keyhash.Hash{hashOf(1)}, values, found)
+	if !found[0] || values[0] != stamp(1, 7) {
+		t.Fatalf("got %v %v, want the old value", values[0], found[0])
+	}
+}
