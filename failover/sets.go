@@ -1,0 +1,95 @@
+// Package failover decides who handles which packets while nodes come and go.
+//
+// The GPT maps a key to a slot, and each slot has a short list of holders: the
+// nodes with its FIB entries, in order of preference. Two mechanisms keep that
+// list useful. Within milliseconds, each node's [Detector] steers around holders
+// whose heartbeats have stopped, and picks who answers for their addresses. Within
+// seconds, the cluster's leader rewrites the lists, following [NextHolders] and
+// [PlaceShards].
+//
+// Nothing here does I/O or reads a clock.
+package failover
+
+import (
+	"iter"
+	"math/bits"
+)
+
+// Limits of a cluster.
+const (
+	MaxNodes = 64
+	MaxSlots = 256
+)
+
+// Node is a member's index, below MaxNodes.
+type Node = uint8
+
+// Nobody stands where there is no node.
+const Nobody Node = 0xff
+
+// NodeSet is a set of nodes.
+type NodeSet uint64
+
+// SetOf returns the set of nodes.
+func SetOf(nodes ...Node) (s NodeSet) {
+	for _, node := range nodes {
+		s |= 1 << node
+	}
+	return s
+}
+
+// Has reports whether node is in s.
+func (s NodeSet) Has(node Node) bool { return s>>node&1 != 0 }
+
+// Len is the number of nodes.
+func (s NodeSet) Len() int { return bits.OnesCount64(uint64(s)) }
+
+// All yields the nodes in order.
+func (s NodeSet) All() iter.Seq[Node] {
+	return func(yield func(Node) bool) {
+		for rest := s; rest != 0 && yield(Node(bits.TrailingZeros64(uint64(rest)))); {
+			rest &= rest - 1
+		}
+	}
+}
+
+// After returns the first node of s that follows node, going round, or Nobody.
+func (s NodeSet) After(node Node) Node {
+	if s == 0 {
+		return Nobody
+	}
+	return (node + 1 + Node(bits.TrailingZeros64(bits.RotateLeft64(uint64(s), -int(node)-1)))) % MaxNodes
+}
+
+// SlotSet is a set of slots.
+type SlotSet [MaxSlots / 64]uint64
+
+// Has reports whether slot is in s.
+func (s SlotSet) Has(slot uint8) bool { return s[slot/64]>>(slot%64)&1 != 0 }
+
+// Add puts slot in s.
+func (s *SlotSet) Add(slot uint8) { s[slot/64] |= 1 << (slot % 64) }
+
+// And returns the slots in both sets.
+func (s SlotSet) And(other SlotSet) SlotSet {
+	for i := range s {
+		s[i] &= other[i]
+	}
+	return s
+}
+
+// Xor returns the slots in just one of the sets.
+func (s SlotSet) Xor(other SlotSet) SlotSet {
+	for i := range s {
+		s[i] ^= other[i]
+	}
+	return s
+}
+
+// Not returns the slots that are not in s.
+func (s SlotSet) Not() SlotSet {
+	for i := range s {
+		s[i] = ^s[i]
+	}
+	return s
+}

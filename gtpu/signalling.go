@@ -1,0 +1,43 @@
+package gtpu
+
+import "net/netip"
+
+// Information elements.
+const (
+	ieRecovery      = 14
+	ieTEIDData      = 16
+	iePeerAddress   = 133
+	ieExtensionList = 141
+)
+
+// AppendEchoRequest appends an Echo Request to b.
+func AppendEchoRequest(b []byte, sequence uint16) []byte {
+	return appendSignalling(b, EchoRequest, sequence, nil)
+}
+
+// AppendEchoResponse appends the answer to the Echo Request with that sequence number.
+func AppendEchoResponse(b []byte, sequence uint16) []byte {
+	return appendSignalling(b, EchoResponse, sequence, []byte{ieRecovery, 0})
+}
+
+// AppendErrorIndication appends the news that local has no tunnel teid.
+func AppendErrorIndication(b []byte, teid uint32, local netip.Addr) []byte {
+	address, size := local.As16(), local.BitLen()/8
+	elements := be.AppendUint32(append(make([]byte, 0, 24), ieTEIDData), teid)
+	elements = append(append(elements, iePeerAddress, 0, byte(size)), address[16-size:]...)
+	return appendSignalling(b, ErrorIndication, 0, elements)
+}
+
+// AppendSupportedExtensions appends the list of extension headers that Parse knows.
+func AppendSupportedExtensions(b []byte) []byte {
+	return appendSignalling(b, SupportedExtensions, 0,
+		[]byte{ieExtensionList, 4, extensionUDPPort, extensionLongPDCP, extensionContainer, extensionPDCP})
+}
+
+func appendSignalling(b []byte, kind Type, sequence uint16, elements []byte) []byte {
+	start := len(b)
+	b = be.AppendUint32(be.AppendUint64(b, 0), uint32(sequence)<<16)
+	b = append(b, elements...)
+	putHeader(b[start:], flagSequence, kind, 0)
+	return b
+}

@@ -1,0 +1,121 @@
+package dataplane
+
+import (
+	"net/netip"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+// Cluster is what the data plane must know of the cluster.
+type Cluster struct {
+	failover.Layout
+	ID uint32
+
+	// Addresses has every member's addresses, by link.
+	Addresses map[failover.Node][maxLinks][]netip.Addr
+	// GTPU has the cluster's tunnel addresses, at most one of each family.
+	GTPU []netip.Addr
+	// Protected lists more that subscribers may not reach. The addresses above
+	// and the node's access and interconnect networks always are.
+	Protected []netip.Prefix
+
+	// FlowKeys looks downlink TCP and UDP up by the 5-tuple.
+	FlowKeys bool
+	// RefuseOversize answers ICMP too-big, where the packet forbids fragmenting,
+	// instead of fragmenting its tunnel packet.
+	RefuseOversize bool
+}
+
+// cluster is a Cluster in the form that workers read.
+type cluster struct {
+	failover.Layout
+	id             uint32
+	flowKeys       bool
+	refuseOversize bool
+	gtpu           [2]inet.Addr // by family
+	protected      prefixSet
+	members        [failover.MaxNodes]member
+}
+
+type member struct {
+	addresses [maxLinks][2]inet.Addr // by link and family
+	nextHop   *neighbour             // on the interconnect; nil for this node
+}
+
+func (m *member) interconnect() inet.Addr { return m.addresses[Interconnect][inet.V4] }
+
+// SetCluster takes effect with each worker's next burst.
+func (p *Plane) SetCluster(from Cluster) {
+	c := &cluster{Layout: from.Layout, id: from.ID, flowKeys: from.FlowKeys, refuseOversize: from.RefuseOversize}
+	for _, prefix := range from.Protected {
+		c.protected.add(prefix)
+	}
+	convert := func(addresses []netip.Addr) (byFamily [2]inet.Addr) {
+		for _, a := range addresses {
+			byFamily[inet.AddrFrom(a).Family()] = inet.AddrFrom(a)
+			c.protected.add(netip.PrefixFrom(a, a.BitLen()))
+		}
+		return byFamily
+	}
+	c.gtpu = convert(from.GTPU)
+	for node, addresses := range from.Addresses {
+		m := &c.members[node]
+		for id := range addresses {
+			m.addresses[id] = convert(addresses[id])
+		}
+		if node != c.Self && len(p.links) > int(Interconnect) && !m.interconnect().IsZero() {
+			m.nextHop = p.links[Interconnect].pinNextHop(m.interconnect())
+		}
+	}
+	for _, l := range p.links {
+		for _, prefix := range l.config.Addresses {
+			if l.id != Core { // servers that subscribers use may be on the core link
+				c.protected.add(prefix)
+			}
+		}
+	}
+	p.cluster.Store(c)
+}
+
+// belongsTo reports whether a is the address of one of nodes on a link.
+func (c *cluster) belongsTo(nodes failover.NodeSet, id port.ID, a inet.Addr) bool {
+	for node := range nodes.All() {
+		if c.members[node].addresses[id][a.Family()] == a {
+			return true
+		}
+	}
+	return false
+}
+
+// prefixSet answers most misses from a bitmap of IPv4 /24s, folded to 12 bits.
+type prefixSet struct {
+	maybe    [1 << 12 / 64]uint64
+	prefixes [2][]inet.Prefix // by family
+}
+
+func foldNetwork(a uint32) uint32 { return a >> 8 % (1 << 12) }
+
+func (s *prefixSet) add(prefix netip.Prefix) {
+	base := inet.AddrFrom(prefix.Masked().Addr())
+	s.prefixes[base.Family()] = append(s.prefixes[base.Family()], inet.PrefixFrom(prefix))
+	if base.Is4() {
+		for network := range uint32(1) << min(max(24-prefix.Bits(), 0), 12) {
+			bit := foldNetwork(base.Uint32() + network<<8)
+			s.maybe[bit/64] |= 1 << (bit % 64)
+		}
+	}
+}
+
+func (s *prefixSet) contains(a inet.Addr) bool {
+	if bit := foldNetwork(a.Uint32()); a.Is4() && s.maybe[bit/64]>>(bit%64)&1 == 0 {
+		return false
+	}
+	for i := range s.prefixes[a.Family()] {
+		if s.prefixes[a.Family()][i].Contains(a) {
+			return true
+		}
+	}
+	return false
+}

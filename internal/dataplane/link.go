@@ -1,0 +1,104 @@
+package dataplane
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+// Limits of each link's neighbour table.
+const (
+	maxNeighbours     = 4096
+	maxWaiting        = 1024 // packets, for all unresolved neighbours together
+	maxWaitingForEach = 128
+)
+
+// link is one device and its network.
+type link struct {
+	id        port.ID
+	config    LinkConfig
+	mac       inet.MAC
+	linkLocal inet.Addr
+
+	// By family.
+	address [2]inet.Addr
+	network [2]inet.Prefix
+	gateway [2]*neighbour
+
+	mutex      sync.Mutex
+	neighbours map[inet.Addr]*neighbour
+	waiting    int
+}
+
+// neighbour is a station on a link. Workers read mac alone; the rest is under
+// the link's mutex.
+type neighbour struct {
+	address inet.Addr
+	mac     atomic.Uint64 // 0 until resolved
+	evicted atomic.Bool
+
+	pinned     bool // a gateway or a peer, which is never evicted
+	askAt      time.Duration
+	unanswered int
+	waiting    []waitingPacket
+}
+
+type waitingPacket struct {
+	content   []byte
+	etherType uint16
+}
+
+func newLink(id port.ID, config LinkConfig, mac inet.MAC) *link {
+	l := &link{id: id, config: config, mac: mac, linkLocal: mac.LinkLocal(), neighbours: map[inet.Addr]*neighbour{}}
+	for _, prefix := range config.Addresses {
+		a := inet.AddrFrom(prefix.Addr())
+		l.address[a.Family()], l.network[a.Family()] = a, inet.PrefixFrom(prefix)
+	}
+	for _, gateway := range config.Gateways {
+		a := inet.AddrFrom(gateway)
+		l.gateway[a.Family()] = l.neighbour(a, true)
+	}
+	return l
+}
+
+func (l *link) isOnLink(a inet.Addr) bool {
+	return l.network[a.Family()].Contains(a) && !l.address[a.Family()].IsZero()
+}
+
+// pinNextHop returns the lasting next hop towards a, or nil if there is none.
+func (l *link) pinNextHop(a inet.Addr) *neighbour {
+	if l.isOnLink(a) {
+		return l.neighbour(a, true)
+	}
+	return l.gateway[a.Family()]
+}
+
+// neighbour finds or adds a station. It returns nil if the table is full.
+func (l *link) neighbour(a inet.Addr, pin bool) *neighbour {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	n := l.neighbours[a]
+	if n == nil {
+		if len(l.neighbours) >= maxNeighbours && !pin {
+			return nil
+		}
+		n = &neighbour{address: a}
+		l.neighbours[a] = n
+	}
+	n.pinned = n.pinned || pin
+	return n
+}
+
+// nextHopCache keeps a worker off the link's mutex for stations that it has met.
+type nextHopCache [1024]*neighbour
+
+func (c *nextHopCache) find(l *link, a inet.Addr) *neighbour {
+	cached := &c[a.Lo%uint64(len(c))]
+	if n := *cached; n == nil || n.address != a || n.evicted.Load() {
+		*cached = l.neighbour(a, false)
+	}
+	return *cached
+}

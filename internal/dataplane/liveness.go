@@ -1,0 +1,142 @@
+package dataplane
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/port"
+)
+
+const (
+	// hungAfter is how long a worker may go without a tick before its node withdraws.
+	hungAfter = 100 * time.Millisecond
+	// housekeepingInterval paces what need not happen with every heartbeat.
+	housekeepingInterval = 50 * time.Millisecond
+	// An announcement is repeated soon in case it was lost, and then now and again.
+	announceSoon, announceAgain = 20 * time.Millisecond, time.Second
+)
+
+// liveness is the data plane's part in failover. Heartbeats come from the first
+// worker, so they stop when forwarding does.
+type liveness struct {
+	condition func() failover.Condition
+	trouble   atomic.Pointer[string]
+
+	mutex    sync.Mutex // any worker may receive a heartbeat
+	detector failover.Detector
+
+	// For the first worker alone.
+	announceAt, housekeepAt time.Duration
+}
+
+var (
+	workerHangs = "a worker hangs"
+	linkIsDown  = [...]string{Access: "its access link is down", Core: "its core link is down"}
+)
+
+// Trouble says what the data plane finds wrong with its own node, if anything.
+func (p *Plane) Trouble() string {
+	if trouble := p.liveness.trouble.Load(); trouble != nil {
+		return *trouble
+	}
+	return ""
+}
+
+func (w *Worker) receiveHeartbeat(from failover.Node, packet port.Packet) {
+	heartbeat, ok := failover.ParseHeartbeat(packet.Bytes())
+	if !ok {
+		w.drop(packet, DropMalformed)
+		return
+	}
+	w.free(packet)
+	live := &w.plane.liveness
+	live.mutex.Lock()
+	live.detector.Receive(from, heartbeat)
+	live.mutex.Unlock()
+}
+
+func (w *Worker) tick() {
+	elapsed := w.now - w.lastTick
+	w.lastTick = w.now
+	w.ticks.Add(1)
+	live := &w.plane.liveness
+	live.mutex.Lock()
+	live.detector.Heard(w.heard)
+	live.mutex.Unlock()
+	w.heard = 0
+	if w.index == 0 {
+		w.beat(elapsed)
+		w.keepHouse()
+	}
+	w.Publish()
+}
+
+// beat renews the view, acts on it and tells the peers.
+func (w *Worker) beat(elapsed time.Duration) {
+	live := &w.plane.liveness
+	condition, trouble := live.condition(), w.findTrouble(elapsed)
+	condition.Withdrawn = condition.Withdrawn || trouble != nil
+	live.trouble.Store(trouble)
+	live.mutex.Lock()
+	view, heartbeat := live.detector.Tick(elapsed, &w.cluster.Layout, condition)
+	live.mutex.Unlock()
+
+	self, old := failover.SetOf(w.cluster.Self), w.view
+	if view != *old {
+		w.view = new(view)
+		w.plane.view.Store(w.view)
+	}
+	gained := view.Claims &^ old.Claims
+	w.counters.Events[EventTakeover] += uint64((gained &^ self).Len())
+	if old.Covered && !view.Covered {
+		gained |= view.Claims & self
+	}
+	if gained != 0 {
+		w.announce(gained)
+		live.announceAt = w.now + announceSoon
+	} else if w.now >= live.announceAt && !view.Covered {
+		w.announce(view.Claims)
+		live.announceAt = w.now + announceAgain
+	}
+
+	for peer := range (w.cluster.Members &^ self).All() {
+		// A stale heartbeat is worse than none, so none waits for ARP.
+		if nextHop := w.cluster.members[peer].nextHop; nextHop != nil && nextHop.mac.Load() != 0 {
+			if packet, ok := w.clone(heartbeat.Append(w.scratch[:0])); ok {
+				w.cross(packet, peer, interconnect.Header{Kind: interconnect.Heartbeat, Hops: 1}, 0)
+			}
+		}
+	}
+}
+
+func (w *Worker) findTrouble(elapsed time.Duration) (trouble *string) {
+	for _, other := range w.plane.workers[1:] {
+		// As with peers, time in which this worker did not run is not held against the other.
+		other.watched.stalled += min(elapsed, 2*w.cluster.Interval)
+		if ticks := other.ticks.Load(); ticks != other.watched.ticks {
+			other.watched.ticks, other.watched.stalled = ticks, 0
+		}
+		if other.watched.stalled > hungAfter {
+			trouble = &workerHangs
+		}
+	}
+	for id := range linkIsDown {
+		if !w.plane.driver.LinkUp(port.ID(id)) {
+			trouble = &linkIsDown[id]
+		}
+	}
+	return trouble
+}
+
+func (w *Worker) keepHouse() {
+	if live := &w.plane.liveness; w.now >= live.housekeepAt {
+		live.housekeepAt = w.now + housekeepingInterval
+		w.expireFragments()
+		for _, l := range w.links {
+			w.refreshNeighbours(l)
+		}
+	}
+}

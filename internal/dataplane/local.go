@@ -1,0 +1,106 @@
+package dataplane
+
+import (
+	"errors"
+	"time"
+
+	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/inet"
+)
+
+// Each worker sends at most 1000 ICMP errors a second, and as many GTP-U
+// errors, in bursts of up to 50.
+const (
+	errorInterval = time.Millisecond
+	errorBurst    = 50 * errorInterval
+)
+
+// receiveLocal takes an IP packet that is no subscriber's.
+func (w *Worker) receiveLocal(l *link, it *item, from inet.MAC) {
+	ip, isLocal := &it.ip, w.isLocal(l, it.ip.Destination)
+	if isLocal && ip.Fragment != inet.Whole && ip.Protocol != inet.ProtocolUDP && !w.reassemble(it) {
+		return
+	}
+	message := ip.ICMP(it.packet.Bytes())
+	if message == nil {
+		w.drop(it.packet, DropNotForUs)
+		return
+	}
+	if discovery, ok := inet.ParseND(ip, message, from); ok {
+		w.free(it.packet)
+		w.discover(l, discovery)
+		return
+	}
+	if !isLocal || !ip.Family.IsEchoRequest(message) {
+		w.drop(it.packet, DropNotForUs)
+		return
+	}
+	w.counters.Events[EventPingAnswered]++
+	it.packet.Strip(int(ip.HeaderLength) - ip.Family.HeaderSize()) // options are not echoed
+	inet.PutEchoReply(it.packet.Bytes(), ip.Destination, ip.Source)
+	// The way back is the way it came, which also serves link-local senders.
+	w.replyTo.mac.Store(uint64(from))
+	if from == 0 || from.IsGroup() {
+		w.drop(it.packet, DropMartian)
+	} else {
+		w.sendFitting(l, it.packet, &w.replyTo, ip.Family.EtherType())
+	}
+}
+
+// receiveSignalling takes a GTP-U message that carries no subscriber's packet.
+func (w *Worker) receiveSignalling(it *item, sourcePort uint16, header gtpu.Header, err error) {
+	switch {
+	case errors.Is(err, gtpu.ErrUnsupportedExtension):
+		if w.gtpuErrors.take(w.now, errorInterval, errorBurst) {
+			w.signal(it, gtpu.Port, gtpu.AppendSupportedExtensions(w.scratch[:0]))
+		}
+		w.drop(it.packet, DropUnsupported)
+	case err != nil:
+		w.drop(it.packet, DropMalformed)
+	case header.Type == gtpu.EchoRequest:
+		w.counters.Events[EventEchoAnswered]++
+		w.signal(it, sourcePort, gtpu.AppendEchoResponse(w.scratch[:0], header.Sequence))
+		w.free(it.packet)
+	default:
+		w.drop(it.packet, DropUnsupported)
+	}
+}
+
+func (w *Worker) indicateError(it *item) {
+	if w.gtpuErrors.take(w.now, errorInterval, errorBurst) {
+		w.counters.Events[EventErrorIndicationSent]++
+		w.signal(it, gtpu.Port, gtpu.AppendErrorIndication(w.scratch[:0], it.teid, it.ip.Destination.Netip()))
+	}
+}
+
+// signal sends a GTP-U message to the sender of a tunnel packet.
+func (w *Worker) signal(cause *item, destinationPort uint16, message []byte) {
+	if !cause.ip.Source.Routable() {
+		return
+	}
+	if packet, ok := w.clone(message); ok {
+		w.sendUDP(w.links[Access], packet, cause.ip.Destination, cause.ip.Source, gtpu.Port, destinationPort)
+	}
+}
+
+// bounce drops a subscriber's packet, and tells its sender why.
+func (w *Worker) bounce(it *item, kind inet.ICMPError, mtu int) {
+	defer w.drop(it.packet, [...]Drop{inet.TimeExceeded: DropTTL, inet.TooBig: DropTooBig}[kind])
+	core, offender := w.links[Core], it.packet.Bytes()
+	source := core.address[it.ip.Family]
+	if source.IsZero() || !it.ip.DeservesError(offender) || !w.icmpErrors.take(w.now, errorInterval, errorBurst) {
+		return
+	}
+	packet, ok := w.allocate()
+	if !ok {
+		return
+	}
+	w.counters.Events[EventICMPErrorSent]++
+	packet.Resize(inet.PutICMPError(packet.Room(), kind, mtu, source, it.ip.Source, offender))
+	if it.direction == interconnect.Uplink {
+		w.ownErrors = append(w.ownErrors, packet)
+	} else {
+		w.route(core, packet, it.ip.Source)
+	}
+}

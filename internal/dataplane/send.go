@@ -1,0 +1,109 @@
+package dataplane
+
+import (
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+// outgoing collects one link's frames into a burst.
+type outgoing struct {
+	count  int
+	frames [port.MaxBurst]port.Packet
+}
+
+// sendUDP puts UDP and IP headers in front of payload and routes it.
+func (w *Worker) sendUDP(l *link, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) {
+	family := destination.Family()
+	packet := payload.Prepend(family.HeaderSize() + inet.UDPHeaderSize)
+	udp := inet.PutUDP(packet[family.HeaderSize():], sourcePort, destinationPort)
+	// All nodes send from one address, so their fragments' IDs may clash. The
+	// checksum then keeps the receiver from joining the wrong ones.
+	if family == inet.V6 || len(packet) > l.config.MTU {
+		udp.Seal(source, destination)
+	}
+	w.ipID++
+	inet.PutIP(packet, source, destination, inet.ProtocolUDP, uint16(w.ipID))
+	w.route(l, payload, destination)
+}
+
+// route sends an IP packet towards its destination, in fragments if it must.
+func (w *Worker) route(l *link, packet port.Packet, destination inet.Addr) {
+	family := destination.Family()
+	nextHop := l.gateway[family]
+	if l.isOnLink(destination) {
+		nextHop = w.nextHops[l.id].find(l, destination)
+	}
+	if nextHop == nil {
+		w.drop(packet, DropNoRoute)
+		return
+	}
+	w.sendFitting(l, packet, nextHop, family.EtherType())
+}
+
+func (w *Worker) sendFitting(l *link, packet port.Packet, nextHop *neighbour, etherType uint16) {
+	if packet.Len() <= l.config.MTU {
+		w.sendVia(l, packet, nextHop, etherType)
+		return
+	}
+	w.counters.Events[EventFragmented]++
+	w.ipID++
+	for cutter := inet.NewFragmenter(packet.Bytes(), l.config.MTU, w.ipID); !cutter.Done(); {
+		fragment, ok := w.allocate()
+		if !ok {
+			break
+		}
+		fragment.Resize(cutter.Next(fragment.Room()))
+		w.sendVia(l, fragment, nextHop, etherType)
+	}
+	w.free(packet)
+}
+
+func (w *Worker) sendVia(l *link, packet port.Packet, nextHop *neighbour, etherType uint16) {
+	if mac := inet.MAC(nextHop.mac.Load()); mac != 0 {
+		w.sendFrame(l, packet, mac, etherType)
+	} else {
+		w.awaitNeighbour(l, packet, nextHop, etherType)
+	}
+}
+
+func (w *Worker) sendFrame(l *link, packet port.Packet, to inet.MAC, etherType uint16) {
+	header := inet.Ethernet{Destination: to, Source: l.mac, VLAN: l.config.VLAN, Type: etherType}
+	header.Put(packet.Prepend(header.Size())[:header.Size()])
+	out := &w.outgoing[l.id]
+	out.frames[out.count] = packet
+	if out.count++; out.count == port.MaxBurst {
+		w.flush(l.id)
+	}
+}
+
+func (w *Worker) flush(id port.ID) {
+	if out := &w.outgoing[id]; out.count > 0 {
+		sent := w.queue.Send(id, out.frames[:out.count])
+		w.counters.Sent[id] += uint64(sent)
+		w.counters.Drops[DropSendFull] += uint64(out.count - sent)
+		out.count = 0
+	}
+}
+
+// allocate counts a failure as the drop of the packet that was to be made.
+func (w *Worker) allocate() (port.Packet, bool) {
+	packet, ok := w.queue.Allocate()
+	if !ok {
+		w.counters.Drops[DropNoBuffer]++
+	}
+	return packet, ok
+}
+
+// clone copies content into a fresh packet.
+func (w *Worker) clone(content []byte) (port.Packet, bool) {
+	packet, ok := w.allocate()
+	if ok {
+		packet.Resize(copy(packet.Room(), content))
+	}
+	return packet, ok
+}
+
+func (w *Worker) free(packet port.Packet) {
+	w.freed[0] = packet
+	w.queue.Free(w.freed[:])
+}

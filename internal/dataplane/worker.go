@@ -1,0 +1,212 @@
+package dataplane
+
+import (
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// spinFor is how long a worker keeps polling after its last packet. It is short
+// because workers may share their cores.
+const spinFor = 20 * time.Microsecond
+
+// Worker forwards the packets of one queue.
+type Worker struct {
+	plane  *Plane
+	index  int
+	queue  port.Queue
+	links  []*link
+	tables *Tables
+
+	// These hold for one poll.
+	now     time.Duration // since the plane's epoch
+	cluster *cluster
+	view    *failover.View
+
+	received [port.MaxBurst]port.Packet
+	burst    burst
+	outgoing [maxLinks]outgoing
+	freed    [1]port.Packet // a slice of a local would escape to the heap
+	// ownErrors are ICMP errors for subscribers, which take the downlink path
+	// once the burst that caused them is done.
+	ownErrors []port.Packet
+
+	nextHops               [maxLinks]nextHopCache
+	ipID                   uint32
+	replyTo                neighbour // the sender of the ping being answered
+	scratch                [128]byte // for messages that start here
+	icmpErrors, gtpuErrors bucket
+	heard                  failover.NodeSet
+	lastTick               time.Duration
+	ticks                  atomic.Uint64
+	// watched is the first worker's record of this one's ticks.
+	watched struct {
+		ticks   uint64
+		stalled time.Duration
+	}
+
+	counters  Counters
+	published published
+}
+
+// burst holds the subscribers' packets between the stages, one column for each
+// stage's result.
+type burst struct {
+	count   int
+	items   [port.MaxBurst]item
+	keys    [port.MaxBurst]keyhash.Key
+	hashes  [port.MaxBurst]keyhash.Hash
+	slots   [port.MaxBurst]gpt.Value
+	order   [port.MaxBurst]uint8 // the items that are ours; hashes and what follows are in this order
+	entries [port.MaxBurst]session.Entry
+	found   [port.MaxBurst]bool
+	meters  [port.MaxBurst]unsafe.Pointer
+}
+
+// item is a packet as it reached the cluster, from its IP header on.
+type item struct {
+	packet    port.Packet
+	ip        inet.IP
+	direction interconnect.Kind
+	hops      uint8
+	// The subscriber's packet within an uplink one.
+	innerStart, innerEnd uint16
+	teid                 uint32
+}
+
+func newWorker(p *Plane, index int) *Worker {
+	return &Worker{
+		plane: p, index: index, links: p.links, tables: p.tables,
+		ownErrors: make([]port.Packet, 0, port.MaxBurst), ipID: rand.Uint32(),
+	}
+}
+
+func (w *Worker) run(stop *atomic.Bool) {
+	for busyAt := time.Duration(0); !stop.Load(); {
+		if w.Poll() > 0 {
+			busyAt = w.now
+		} else if w.now-busyAt > spinFor {
+			w.queue.Wait(w.lastTick + w.cluster.Interval - w.now)
+		}
+	}
+	w.Publish()
+}
+
+// Poll takes one burst from each link, and returns the number of frames.
+func (w *Worker) Poll() (frames int) {
+	w.now, w.cluster, w.view = time.Since(w.plane.epoch), w.plane.cluster.Load(), w.plane.view.Load()
+	for _, l := range w.links {
+		count := w.queue.Receive(l.id, w.received[:])
+		if count == 0 {
+			continue
+		}
+		frames += count
+		w.counters.Received[l.id] += uint64(count)
+		for _, frame := range w.received[:count] {
+			w.parse(l, frame)
+		}
+		w.process()
+		for len(w.ownErrors) > 0 {
+			w.admitOwnErrors()
+			w.process()
+		}
+	}
+	if w.now-w.lastTick >= w.cluster.Interval {
+		w.tick()
+	}
+	for _, l := range w.links {
+		w.flush(l.id)
+	}
+	return frames
+}
+
+// process runs the admitted packets through the tables.
+func (w *Worker) process() {
+	b := &w.burst
+	count := b.count
+	b.count = 0
+	if count == 0 {
+		return
+	}
+	if !w.view.Current {
+		for i := range count {
+			w.drop(b.items[i].packet, DropNotCurrent)
+		}
+		return
+	}
+	w.tables.hasher.SumBatch(b.keys[:count], b.hashes[:])
+	count = w.steer(count)
+
+	w.tables.fib.LookupBatch(b.hashes[:count], b.entries[:], b.found[:])
+	meters := w.tables.meters.Items
+	for i := range count {
+		b.meters[i] = unsafe.Pointer(&meters[b.entries[i].Meter%(2*MaxSessions)])
+	}
+	prefetch.Lines(b.meters[:count])
+
+	for i := range count {
+		it, entry := &b.items[b.order[i]], &b.entries[i]
+		switch {
+		case !b.found[i]:
+			w.reject(it, b.hashes[i])
+		case entry.Action == session.ToAccess:
+			w.downlink(it, entry, &meters[entry.Meter+uint32(interconnect.Downlink)])
+		case entry.Action == session.ToCore:
+			w.uplink(it, entry, &meters[entry.Meter+uint32(interconnect.Uplink)])
+		case entry.Action == session.PassOn:
+			w.passOn(it, entry.Slot, b.hashes[i])
+		default:
+			w.drop(it.packet, DropByRule)
+		}
+	}
+}
+
+// steer sends away the packets of other nodes, and returns how many are left.
+// A packet that has crossed already stays, whatever this node's GPT says: that
+// is why packets cannot loop.
+func (w *Worker) steer(count int) (ours int) {
+	b := &w.burst
+	if b.items[0].hops > 0 { // a burst comes from one link
+		copy(b.order[:count], inOrder[:])
+		return count
+	}
+	w.tables.gpt.LookupBatch(b.hashes[:count], b.slots[:])
+	// Sorting first, without a branch, spares a misprediction for every other packet.
+	var theirs [port.MaxBurst]uint8
+	for i := range count {
+		b.order[ours%port.MaxBurst], theirs[(i-ours)%port.MaxBurst] = uint8(i), uint8(i)
+		if w.view.Steer[uint8(b.slots[i])] == w.cluster.Self {
+			ours++
+		}
+	}
+	for _, i := range theirs[:count-ours] {
+		it, slot := &b.items[i], uint8(b.slots[i])
+		w.cross(it.packet, w.view.Steer[slot], interconnect.Header{Kind: it.direction, Hops: 1, Slot: slot}, b.hashes[i].Lo)
+	}
+	for position, i := range b.order[:ours] {
+		b.hashes[position] = b.hashes[i]
+	}
+	return ours
+}
+
+var inOrder = func() (order [port.MaxBurst]uint8) {
+	for i := range order {
+		order[i] = uint8(i)
+	}
+	return order
+}()
+
+func (w *Worker) drop(packet port.Packet, reason Drop) {
+	w.counters.Drops[reason]++
+	w.free(packet)
+}

@@ -1,0 +1,81 @@
+package inet
+
+const fragmentHeaderSize = 8
+
+// Datagram identifies the fragments of one packet.
+type Datagram struct {
+	Source, Destination Addr
+	ID                  uint32
+	Protocol            uint8
+}
+
+// Piece says where a fragment's payload belongs in its datagram.
+type Piece struct {
+	Datagram
+	Offset int
+	More   bool
+}
+
+// Piece describes the parsed packet, which must be a fragment.
+func (ip *IP) Piece(packet []byte) Piece {
+	piece := Piece{Datagram: Datagram{Source: ip.Source, Destination: ip.Destination, Protocol: ip.Protocol}}
+	if ip.Family == V4 {
+		flags := be.Uint16(packet[6:])
+		piece.ID, piece.Offset, piece.More = uint32(be.Uint16(packet[4:])), int(flags&fragmentOffset)*8, flags&flagMoreFragments != 0
+		return piece
+	}
+	header := packet[ip.HeaderLength-fragmentHeaderSize:]
+	piece.ID, piece.Offset, piece.More = be.Uint32(header[4:]), int(be.Uint16(header[2:])&^7), header[3]&1 != 0
+	return piece
+}
+
+// Fragmenter cuts a packet into fragments.
+type Fragmenter struct {
+	header, rest []byte
+	family       Family
+	offset, step int
+	id           uint32
+	more         bool // whether the packet is itself a fragment with more to come
+}
+
+// NewFragmenter prepares to cut packet to mtu. An IPv6 packet must have no
+// extension headers, and its fragments are marked with id.
+func NewFragmenter(packet []byte, mtu int, id uint32) Fragmenter {
+	if packet[0]>>4 == 6 {
+		return Fragmenter{
+			header: packet[:IPv6HeaderSize], rest: packet[IPv6HeaderSize:], family: V6,
+			step: (mtu - IPv6HeaderSize - fragmentHeaderSize) &^ 7, id: id,
+		}
+	}
+	headerLength, flags := int(packet[0]&0xf)*4, be.Uint16(packet[6:])
+	return Fragmenter{
+		header: packet[:headerLength], rest: packet[headerLength:], step: (mtu - headerLength) &^ 7,
+		offset: int(flags&fragmentOffset) * 8, more: flags&flagMoreFragments != 0,
+	}
+}
+
+// Done reports whether every fragment has been written.
+func (f *Fragmenter) Done() bool { return len(f.rest) == 0 }
+
+// Next writes the next fragment to b, which must hold the MTU, and returns its size.
+func (f *Fragmenter) Next(b []byte) int {
+	payload := f.rest[:min(f.step, len(f.rest))]
+	f.rest = f.rest[len(payload):]
+	var more uint16
+	if f.more || !f.Done() {
+		more = 1
+	}
+	size := copy(b, f.header)
+	if f.family == V4 {
+		be.PutUint16(b[2:], uint16(size+len(payload)))
+		be.PutUint16(b[6:], more*flagMoreFragments|uint16(f.offset/8))
+		SealIPv4(b[:size])
+	} else {
+		be.PutUint64(b[size:], uint64(b[6])<<56|uint64(uint16(f.offset)|more)<<32|uint64(f.id))
+		be.PutUint16(b[4:], uint16(fragmentHeaderSize+len(payload)))
+		b[6] = protocolFragment
+		size += fragmentHeaderSize
+	}
+	f.offset += len(payload)
+	return size + copy(b[size:], payload)
+}

@@ -1,0 +1,85 @@
+package inet
+
+import "math/bits"
+
+// UDPHeaderSize is the size of a UDP header.
+const UDPHeaderSize = 8
+
+// UDP is a datagram, cut to its own length field.
+type UDP []byte
+
+// ParseUDP returns the datagram that starts b, or nil if its length is wrong.
+func ParseUDP(b []byte) UDP {
+	if len(b) < UDPHeaderSize {
+		return nil
+	}
+	length := int(be.Uint16(b[4:]))
+	if length < UDPHeaderSize || length > len(b) {
+		return nil
+	}
+	return UDP(b[:length])
+}
+
+// SourcePort is the sender's port.
+func (u UDP) SourcePort() uint16 { return be.Uint16(u) }
+
+// DestinationPort is the receiver's port.
+func (u UDP) DestinationPort() uint16 { return be.Uint16(u[2:]) }
+
+// Payload is what follows the header.
+func (u UDP) Payload() []byte { return u[UDPHeaderSize:] }
+
+// ChecksumOK accepts a correct checksum or none, which tunnels may also omit
+// over IPv6 (RFC 6935).
+func (u UDP) ChecksumOK(ip *IP) bool {
+	return be.Uint16(u[6:]) == 0 || PseudoHeader(ip.Source, ip.Destination, ProtocolUDP, len(u)).Add(u).Checksum() == 0
+}
+
+// PutUDP writes a header without a checksum to the start of datagram.
+func PutUDP(datagram []byte, sourcePort, destinationPort uint16) UDP {
+	be.PutUint64(datagram, uint64(sourcePort)<<48|uint64(destinationPort)<<32|uint64(len(datagram))<<16)
+	return datagram
+}
+
+// Seal computes the checksum.
+func (u UDP) Seal(source, destination Addr) {
+	be.PutUint16(u[6:], 0)
+	checksum := PseudoHeader(source, destination, ProtocolUDP, len(u)).Add(u).Checksum()
+	if checksum == 0 {
+		checksum = 0xffff
+	}
+	be.PutUint16(u[6:], checksum)
+}
+
+// TCPHeaderSize is the size of a TCP header without options.
+const TCPHeaderSize = 20
+
+// IsSYN reports whether segment opens a TCP connection.
+func IsSYN(segment []byte) bool { return len(segment) > TCPHeaderSize && segment[13]&0x02 != 0 }
+
+// ClampMSS lowers the maximum segment size option of a SYN to limit.
+func ClampMSS(syn []byte, limit uint16) {
+	const optionEnd, optionNop, optionMSS = 0, 1, 2
+	end := min(int(syn[12]>>4)*4, len(syn))
+	for at := TCPHeaderSize; at+4 <= end && syn[at] != optionEnd; {
+		switch size := int(syn[at+1]); {
+		case syn[at] == optionNop:
+			at++
+		case size < 2:
+			return
+		case syn[at] != optionMSS || size != 4:
+			at += size
+		default:
+			old := be.Uint16(syn[at+2:])
+			updated := min(old, limit)
+			be.PutUint16(syn[at+2:], updated)
+			if at%2 == 1 { // the value straddles two of the checksum's words
+				old, updated = bits.ReverseBytes16(old), bits.ReverseBytes16(updated)
+			}
+			if old != updated {
+				patchChecksum(syn[16:], old, updated)
+			}
+			return
+		}
+	}
+}

@@ -1,0 +1,172 @@
+// Package mem is a driver whose devices are rings in this process's memory. It
+// serves tests, benchmarks and clusters that run without privileges.
+package mem
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+// RingSize is the number of frames that can wait for one queue of one device.
+const RingSize = 2048
+
+// Wire carries the frames that a device sends. It must not keep them.
+type Wire func(frames []port.Packet)
+
+// Device is a network interface. It outlives the drivers that open it.
+type Device struct {
+	MAC  inet.MAC
+	Wire Wire
+
+	// Down takes the carrier away.
+	Down atomic.Bool
+
+	rings  atomic.Pointer[[]*ring] // one for each queue; nil while not open
+	missed atomic.Uint64
+}
+
+// Deliver copies frames to the device, for the queue that spread picks.
+func (d *Device) Deliver(spread int, frames ...[]byte) {
+	if rings := d.rings.Load(); rings != nil && !d.Down.Load() {
+		if refused := (*rings)[spread%len(*rings)].push(frames); refused > 0 {
+			d.missed.Add(uint64(refused))
+		}
+	}
+}
+
+// Driver implements [port.Driver].
+type Driver struct {
+	devices []*Device
+	queues  []*queue
+}
+
+// Open opens the devices that config names.
+func Open(config port.Config, available map[string]*Device) (*Driver, error) {
+	d := &Driver{}
+	for range config.Queues {
+		d.queues = append(d.queues, &queue{Pool: port.NewPool(config.FrameRoom()), driver: d, arrival: make(chan struct{}, 1), timer: time.NewTimer(0)})
+	}
+	for _, wanted := range config.Devices {
+		device := available[wanted.Name]
+		if device == nil {
+			return nil, fmt.Errorf("no in-process device %q", wanted.Name)
+		}
+		var rings []*ring
+		for _, q := range d.queues {
+			r := newRing(config.FrameRoom(), q.arrival)
+			rings, q.rings = append(rings, r), append(q.rings, r)
+		}
+		device.rings.Store(&rings)
+		d.devices = append(d.devices, device)
+	}
+	return d, nil
+}
+
+// Queue implements [port.Driver].
+func (d *Driver) Queue(index int) port.Queue { return d.queues[index] }
+
+// MAC implements [port.Driver].
+func (d *Driver) MAC(id port.ID) inet.MAC { return d.devices[id].MAC }
+
+// LinkUp implements [port.Driver].
+func (d *Driver) LinkUp(id port.ID) bool { return !d.devices[id].Down.Load() }
+
+// Missed implements [port.Driver].
+func (d *Driver) Missed(id port.ID) uint64 { return d.devices[id].missed.Load() }
+
+// Close implements [port.Driver].
+func (d *Driver) Close() error {
+	for _, device := range d.devices {
+		device.rings.Store(nil)
+	}
+	return nil
+}
+
+type queue struct {
+	*port.Pool
+	driver  *Driver
+	rings   []*ring // by device
+	arrival chan struct{}
+	timer   *time.Timer
+}
+
+func (q *queue) Receive(from port.ID, packets []port.Packet) int {
+	return q.rings[from].pop(q.Pool, packets)
+}
+
+func (q *queue) Send(to port.ID, packets []port.Packet) (sent int) {
+	if device := q.driver.devices[to]; !device.Down.Load() {
+		device.Wire(packets)
+		sent = len(packets)
+	}
+	q.Free(packets)
+	return sent
+}
+
+func (q *queue) Wait(timeout time.Duration) {
+	q.timer.Reset(timeout)
+	select {
+	case <-q.arrival:
+	case <-q.timer.C:
+	}
+}
+
+// ring takes frames from any goroutine and gives them to one.
+type ring struct {
+	producer   sync.Mutex
+	head, tail atomic.Uint32
+	memory     []byte
+	sizes      [RingSize]uint16
+	stride     int
+	arrival    chan<- struct{}
+}
+
+func newRing(frameRoom int, arrival chan<- struct{}) *ring {
+	stride := (frameRoom/64 + 1 | 1) * 64
+	return &ring{memory: make([]byte, RingSize*stride), stride: stride, arrival: arrival}
+}
+
+func (r *ring) slot(position uint32) []byte {
+	return r.memory[int(position%RingSize)*r.stride:][:r.stride]
+}
+
+func (r *ring) push(frames [][]byte) (refused int) {
+	r.producer.Lock()
+	head, tail := r.head.Load(), r.tail.Load()
+	for _, frame := range frames {
+		if tail-head == RingSize || len(frame) > r.stride {
+			refused++
+			continue
+		}
+		r.sizes[tail%RingSize] = uint16(copy(r.slot(tail), frame))
+		tail++
+	}
+	r.tail.Store(tail)
+	r.producer.Unlock()
+	select {
+	case r.arrival <- struct{}{}:
+	default:
+	}
+	return refused
+}
+
+func (r *ring) pop(pool *port.Pool, packets []port.Packet) int {
+	head := r.head.Load()
+	count := min(int(r.tail.Load()-head), len(packets), pool.Available())
+	if count == 0 {
+		return 0
+	}
+	for i := range packets[:count] {
+		packet, _ := pool.Allocate()
+		packet.Resize(copy(packet.Room(), r.slot(head)[:r.sizes[head%RingSize]]))
+		packets[i] = packet
+		head++
+	}
+	r.head.Store(head)
+	return count
+}

@@ -1,0 +1,135 @@
+package ribpartition
+
+import (
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// A write that moves a record, or changes which keys it has in other shards, is
+// an intent. The record is locked from the first step to the last:
+//
+//	begin   home shard    reserve its own new keys
+//	claim   other shards  reserve new keys, and mark those to be given up
+//	decide  home shard    the write takes effect, or is refused; the holders of
+//	                      both the old and the new slot get the record
+//	settle  other shards  keep or release keys; their GPT points to the new slot
+//	finish  home shard    its GPT points to the new slot; the old holders let go
+//
+// Each step is installed on every live node before the next begins, so a move
+// loses no packet. Each is safe to repeat, so a new leader simply carries on.
+
+func (s *state) begin(op *ribpb.Op, before, after Record) Outcome {
+	s.intents[op.Id] = &ribpb.Intent{Request: op.Request, Id: op.Id, Before: before, After: after}
+	for _, key := range after.Keys() {
+		if s.owns(key) && !before.has(key) {
+			s.setKey(key, owner{id: op.Id, slot: after.Slot()})
+		}
+	}
+	if !s.foreignKeysDiffer(before, after) {
+		s.decide(op.Id, op.Request, Outcome{})
+	}
+	return Outcome{Code: pending}
+}
+
+// passFence refuses what a deposed leader sent, or what the network delayed.
+func (s *state) passFence(fence *ribpb.Fence) bool {
+	last := s.fences[fence.Home]
+	if fence.Term < last.GetTerm() || fence.Term == last.GetTerm() && fence.Sequence < last.GetSequence() {
+		return false
+	}
+	s.fences[fence.Home] = fence
+	return true
+}
+
+func (s *state) claim(op *ribpb.Op) Outcome {
+	for position, key := range hashesIn(op.Keep) {
+		if outcome := s.checkKey(key, position, op.Id); outcome.Code != OK {
+			return outcome
+		}
+	}
+	for _, key := range hashesIn(op.Keep) {
+		if _, has := s.keys.Lookup(key); !has && s.owns(key) {
+			s.setKey(key, owner{id: op.Id, slot: uint8(op.Slot)})
+		}
+	}
+	for _, key := range hashesIn(op.Release) {
+		if current, has := s.keys.Lookup(key); has && current.id == op.Id {
+			s.setKey(key, owner{id: op.Id, slot: current.slot})
+		}
+	}
+	return Outcome{}
+}
+
+func (s *state) decide(id, request uint64, outcome Outcome) {
+	intent := s.intents[id]
+	if intent == nil || intent.Request != request || intent.Outcome != nil {
+		return
+	}
+	before, after := Record(intent.Before), Record(intent.After)
+	if outcome.Code == OK {
+		outcome = success(after)
+		s.replace(id, after)
+	} else {
+		for _, key := range after.Keys() {
+			if !before.has(key) {
+				s.releaseKey(key, id)
+			}
+		}
+	}
+	s.intents[id] = &ribpb.Intent{Request: request, Id: id, Before: before, After: after, Outcome: outcome.message()}
+}
+
+func (s *state) settle(op *ribpb.Op) {
+	for _, key := range hashesIn(op.Keep) {
+		if current, has := s.keys.Lookup(key); has && current.id == op.Id {
+			s.setKey(key, owner{op.Id, uint8(op.Slot), true})
+		}
+	}
+	for _, key := range hashesIn(op.Release) {
+		s.releaseKey(key, op.Id)
+	}
+}
+
+func (s *state) finish(id, request uint64) {
+	intent := s.intents[id]
+	if intent == nil || intent.Request != request || intent.Outcome == nil {
+		return
+	}
+	if record := s.records[id]; record != nil && record.moving() {
+		s.replace(id, record.arrived())
+	}
+	delete(s.intents, id)
+	s.answers.remember(request, outcomeFrom(intent.Outcome))
+}
+
+// foreignOps returns an intent's next op for each other shard that it concerns:
+// claims until it is decided, and settlements after.
+func foreignOps(intent *ribpb.Intent, home, shards int) map[int]*ribpb.Op {
+	kind, final, other := ribpb.Op_KIND_CLAIM, Record(intent.After), Record(intent.Before)
+	if intent.Outcome != nil {
+		kind = ribpb.Op_KIND_SETTLE
+		if Code(intent.Outcome.Code) != OK {
+			final, other = other, final
+		}
+	}
+	ops := map[int]*ribpb.Op{}
+	opFor := func(key keyhash.Hash) *ribpb.Op {
+		shard := key.Part(shards)
+		if ops[shard] == nil {
+			ops[shard] = &ribpb.Op{Kind: kind, Id: intent.Id, Slot: uint32(success(final).Slot)}
+		}
+		return ops[shard]
+	}
+	for _, key := range final.Keys() {
+		op := opFor(key)
+		op.Keep = key.Append(op.Keep)
+	}
+	for _, key := range other.Keys() {
+		if !final.has(key) {
+			op := opFor(key)
+			op.Release = key.Append(op.Release)
+		}
+	}
+	delete(ops, home)
+	return ops
+}

@@ -1,0 +1,195 @@
+package ribpartition
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+const greetTimeout = 500 * time.Millisecond
+
+// Join finds the cluster, or founds it if every configured member is up and new.
+// It keeps trying until ctx ends; Waiting says what for.
+func (r *RIB) Join(ctx context.Context) (*ribpb.Meta, error) {
+	for {
+		meta, err := r.tryJoin(ctx)
+		if err == nil {
+			r.self = meta.Named(r.config.Name).Node()
+			r.adopt(meta)
+			r.waiting.Store(nil)
+			return meta, nil
+		}
+		if last := r.waiting.Swap(new(err.Error())); (last == nil || *last != err.Error()) && ctx.Err() == nil {
+			r.log.Warn().Err(err).Msg("waiting to join the cluster")
+		}
+		if !pause(ctx, 2*redialAfter) {
+			return nil, fmt.Errorf("join the cluster: %w", errors.Join(context.Cause(ctx), err))
+		}
+	}
+}
+
+// Waiting says why Join has not returned yet.
+func (r *RIB) Waiting() string {
+	if reason := r.waiting.Load(); reason != nil {
+		return *reason
+	}
+	return "looking for the other nodes"
+}
+
+func (r *RIB) tryJoin(ctx context.Context) (*ribpb.Meta, error) {
+	if err := cmp.Or(r.Fault(), r.foundIfNew(ctx)); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
+	defer cancel()
+	return r.ChangeMeta(ctx, r.enrol)
+}
+
+// foundIfNew asks for everyone's word that there is no cluster yet, so that a
+// node with a wiped disk cannot start a second one.
+func (r *RIB) foundIfNew(ctx context.Context) error {
+	if r.hello().Founded {
+		return nil
+	}
+	var founders, absent []string
+	for i, hello := range r.greet(ctx) {
+		switch seed := r.config.Members[i]; {
+		case hello.GetFounded():
+			return nil
+		case hello == nil:
+			absent = append(absent, seed.Name+" at "+seed.Address)
+		case hello.Name != seed.Name:
+			return fmt.Errorf("the node at %s calls itself %q, not %q", seed.Address, hello.Name, seed.Name)
+		default:
+			founders = append(founders, hello.Incarnation+"@"+seed.Address)
+		}
+	}
+	switch first := r.config.Members[0].Name; {
+	case len(absent) > 0:
+		return fmt.Errorf("a new cluster needs all its members; no answer from %s", strings.Join(absent, ", "))
+	case first != r.config.Name:
+		return fmt.Errorf("%s has yet to found the cluster", first)
+	}
+	return r.metaGroup.found(founders)
+}
+
+func (r *RIB) hello() *ribpb.HelloResponse {
+	leader, _ := r.metaGroup.raft.LeaderWithID()
+	if r.Fault() != nil {
+		leader = ""
+	}
+	return &ribpb.HelloResponse{
+		Name: r.config.Name, Incarnation: r.identity.Incarnation, Founded: r.metaGroup.raft.LastIndex() > 0, MetaLeader: string(leader),
+	}
+}
+
+// greet returns each configured member's answer, or nil.
+func (r *RIB) greet(ctx context.Context) []*ribpb.HelloResponse {
+	ctx, cancel := context.WithTimeout(ctx, greetTimeout)
+	defer cancel()
+	answers := make([]*ribpb.HelloResponse, len(r.config.Members))
+	var calls sync.WaitGroup
+	for i, seed := range r.config.Members {
+		calls.Go(func() {
+			answers[i], _ = ribpb.NewPeerClient(r.connection("@"+seed.Address)).Hello(ctx, &ribpb.HelloRequest{})
+		})
+	}
+	calls.Wait()
+	return answers
+}
+
+// create commits the first Meta, from this node's configuration.
+func (m *metaMachine) create(ctx context.Context) error {
+	config := m.rib.config
+	meta := &ribpb.Meta{Version: 1, Seed: make([]byte, 36), Settings: config.Settings}
+	rand.Read(meta.Seed)
+	meta.ClusterId, meta.Seed = binary.BigEndian.Uint32(meta.Seed), meta.Seed[4:]
+	policy, servers := config.Policy(meta.Settings), m.servers()
+	for index, seed := range config.Members {
+		i := slices.IndexFunc(servers, func(s raft.Server) bool { return strings.HasSuffix(string(s.Address), "@"+seed.Address) })
+		if i < 0 {
+			return fmt.Errorf("member %s is not in the founding node's configuration", seed.Name)
+		}
+		meta.Members = append(meta.Members, &ribpb.Member{Index: uint32(index), Name: seed.Name, Address: seed.Address, Incarnation: string(servers[i].ID)})
+		if err := addSlots(meta, failover.Node(index), policy.SlotsPerNode); err != nil {
+			return err
+		}
+	}
+	for i, slot := range meta.Slots {
+		slot.Holders, slot.Open = wantedHolders(meta, i, policy), true
+	}
+	for _, placement := range failover.PlaceShards(slices.Repeat([]failover.Placement{{Leader: failover.Nobody}}, policy.Shards), meta.Joined()) {
+		shard := &ribpb.Shard{Replicas: uint64(placement.Replicas), Leader: uint32(placement.Leader)}
+		for node := range placement.Replicas.All() {
+			shard.Founders = append(shard.Founders, raftAddress(meta.Member(node)))
+		}
+		meta.Shards = append(meta.Shards, shard)
+	}
+	_, err := m.commit(ctx, meta)
+	return err
+}
+
+// enrol records this node's incarnation and profile.
+func (r *RIB) enrol(meta *ribpb.Meta) error {
+	name, address := r.config.Name, r.address
+	member := meta.Named(name)
+	switch {
+	case member == nil:
+		return fmt.Errorf("%s is no member: run `bricksctl node add %[1]s --address %s`", name, address)
+	case member.Address != address:
+		return fmt.Errorf("the cluster has %s at %s: run `bricksctl node replace %[1]s --address %[3]s`", name, member.Address, address)
+	}
+	if err := checkProfile(meta, member, r.config.Profile); err != nil {
+		return err
+	}
+	if !member.Joined() {
+		if err := addSlots(meta, member.Node(), r.config.Policy(meta.Settings).SlotsPerNode); err != nil {
+			return err
+		}
+		member.Filling = true
+	}
+	member.Incarnation, member.Profile = r.identity.Incarnation, r.config.Profile
+	return nil
+}
+
+// checkProfile catches a configuration that was copied and not adapted.
+func checkProfile(meta *ribpb.Meta, member *ribpb.Member, profile *ribpb.Profile) error {
+	addresses := func(p *ribpb.Profile) []string {
+		return slices.Concat(p.GetAccessAddresses(), p.GetCoreAddresses(), p.GetInterconnectAddresses())
+	}
+	for _, other := range meta.Members {
+		for _, address := range addresses(other.Profile) {
+			if other != member && slices.Contains(addresses(profile), address) {
+				return fmt.Errorf("address %s is %s's: give each node its own", address, other.Name)
+			}
+		}
+	}
+	return nil
+}
+
+// addSlots gives a member closed slots, first those that others have left.
+func addSlots(meta *ribpb.Meta, home failover.Node, count int) error {
+	for range count {
+		i := slices.IndexFunc(meta.Slots, func(s *ribpb.Slot) bool { return failover.Node(s.Home) == failover.Nobody })
+		if i < 0 {
+			i, meta.Slots = len(meta.Slots), append(meta.Slots, &ribpb.Slot{})
+		}
+		meta.Slots[i].Home = uint32(home)
+	}
+	if len(meta.Slots) > failover.MaxSlots {
+		return fmt.Errorf("that would make %d slots, and the limit is %d", len(meta.Slots), failover.MaxSlots)
+	}
+	return nil
+}

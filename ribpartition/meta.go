@@ -1,0 +1,164 @@
+package ribpartition
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// metaMachine is the meta group's state: one document, swapped by version.
+type metaMachine struct {
+	*group
+	rib     *RIB
+	current atomic.Pointer[ribpb.Meta]
+	term    atomic.Uint64 // 0 unless this replica leads
+}
+
+func (m *metaMachine) apply(entry []byte) (any, error) {
+	next := &ribpb.Meta{}
+	if err := proto.Unmarshal(entry, next); err != nil {
+		return nil, err
+	}
+	swapped := next.Version == m.current.Load().GetVersion()+1
+	if swapped {
+		m.set(next)
+	}
+	return swapped, nil
+}
+
+func (m *metaMachine) set(next *ribpb.Meta) {
+	m.current.Store(next)
+	// Until the node has joined, this may be a replay of the distant past.
+	if m.rib != nil && m.rib.Meta() != nil {
+		m.rib.adopt(next)
+	}
+}
+
+func (m *metaMachine) snapshot() func(*bufio.Writer) error {
+	content, err := proto.Marshal(m.current.Load())
+	return func(w *bufio.Writer) error {
+		_, writeErr := w.Write(content)
+		return errors.Join(err, writeErr)
+	}
+}
+
+func (m *metaMachine) restore(r *bufio.Reader) error {
+	content, err := io.ReadAll(r)
+	restored := &ribpb.Meta{}
+	if err = errors.Join(err, proto.Unmarshal(content, restored)); err == nil {
+		m.set(restored)
+	}
+	return err
+}
+
+func (m *metaMachine) size() int { return 0 }
+
+func (m *metaMachine) lead(ctx context.Context, term uint64) {
+	if m.current.Load().GetVersion() == 0 {
+		if err := m.create(ctx); err != nil {
+			m.log.Error().Err(err).Msg("cannot create the cluster")
+			return
+		}
+	}
+	m.term.Store(term)
+	defer m.term.Store(0)
+	select {
+	case <-m.rib.started:
+		newReconciler(m.rib).run(ctx)
+	case <-ctx.Done():
+	}
+}
+
+func (m *metaMachine) swap(ctx context.Context, next *ribpb.Meta) (*ribpb.SwapMetaResponse, error) {
+	if err := m.confirm(ctx, m.term.Load()); err != nil {
+		return nil, err
+	}
+	response := &ribpb.SwapMetaResponse{}
+	if next != nil {
+		swapped, err := m.commit(ctx, next)
+		if err != nil {
+			return nil, err
+		}
+		response.Swapped = swapped.(bool)
+	}
+	response.Current = m.current.Load()
+	return response, nil
+}
+
+// Meta returns the cluster's description, which the caller must not change. It
+// is nil until Join returns.
+func (r *RIB) Meta() *ribpb.Meta { return r.meta.Load() }
+
+// MetaChanged returns a channel that is closed when Meta next changes.
+func (r *RIB) MetaChanged() <-chan struct{} { return r.metaChanged.changed() }
+
+// LeadsCluster reports whether this node leads the meta group, and so should do
+// the chores that only one node should.
+func (r *RIB) LeadsCluster() bool { return r.metaGroup.term.Load() != 0 }
+
+// adopt takes a committed Meta, from whichever source has it first.
+func (r *RIB) adopt(next *ribpb.Meta) {
+	r.adopting.Lock()
+	defer r.adopting.Unlock()
+	if next.GetVersion() <= r.Meta().GetVersion() {
+		return
+	}
+	if r.onMeta != nil {
+		r.onMeta(next)
+	}
+	r.meta.Store(next)
+	r.metaChanged.notify()
+}
+
+// ChangeMeta has edit change a copy of the latest Meta, and commits the result.
+// It may call edit again, also after its change took effect. An error from edit
+// is returned as it is; any other wraps ErrUnavailable.
+func (r *RIB) ChangeMeta(ctx context.Context, edit func(*ribpb.Meta) error) (*ribpb.Meta, error) {
+	var next *ribpb.Meta
+	for {
+		response, err := r.swapMeta(ctx, next)
+		if next = nil; err != nil {
+			if !pause(ctx, redialAfter) {
+				return nil, fmt.Errorf("%w: the meta group: %s", ErrUnavailable, describe(err))
+			}
+			continue
+		}
+		if !response.Swapped {
+			next = proto.CloneOf(response.Current)
+			if err := edit(next); err != nil {
+				return nil, err
+			}
+		}
+		if response.Swapped || proto.Equal(next, response.Current) {
+			if r.Meta() != nil {
+				r.adopt(response.Current)
+			}
+			return response.Current, nil
+		}
+		next.Version++
+	}
+}
+
+func (r *RIB) swapMeta(ctx context.Context, next *ribpb.Meta) (*ribpb.SwapMetaResponse, error) {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	leader := r.hello().MetaLeader
+	if leader == "" {
+		for _, hello := range r.greet(ctx) {
+			leader = cmp.Or(leader, hello.GetMetaLeader())
+		}
+	}
+	if leader == "" {
+		return nil, errors.New("no leader: most nodes must be up")
+	}
+	return ribpb.NewPeerClient(r.connection(leader)).SwapMeta(ctx, &ribpb.SwapMetaRequest{Next: next})
+}

@@ -1,0 +1,68 @@
+package ribpartition
+
+import "github.com/bricks/bricks/ribpartition/ribpb"
+
+// Code says what became of a write.
+type Code uint8
+
+// The codes. With any but OK, nothing was changed.
+const (
+	OK       = Code(ribpb.Outcome_CODE_OK)
+	NotFound = Code(ribpb.Outcome_CODE_NOT_FOUND)
+	Changed  = Code(ribpb.Outcome_CODE_CHANGED) // the ID is in use, or its version is another
+	KeyTaken = Code(ribpb.Outcome_CODE_KEY_TAKEN)
+	Busy     = Code(ribpb.Outcome_CODE_BUSY) // another write is in the way; Write waits these out
+	Invalid  = Code(ribpb.Outcome_CODE_INVALID)
+
+	pending = Code(ribpb.Outcome_CODE_PENDING)
+)
+
+// Outcome is the answer to a write.
+type Outcome struct {
+	Code Code
+	// Slot is the record's, after OK.
+	Slot uint8
+	// Key is a position among the record's keys, and Owner the record that has
+	// that key, after KeyTaken.
+	Key   uint8
+	Owner uint64
+}
+
+func outcomeFrom(o *ribpb.Outcome) Outcome {
+	return Outcome{Code(o.GetCode()), uint8(o.GetSlot()), uint8(o.GetKey()), o.GetOwner()}
+}
+
+func (o Outcome) message() *ribpb.Outcome {
+	return &ribpb.Outcome{Code: ribpb.Outcome_Code(o.Code), Slot: uint32(o.Slot), Key: uint32(o.Key), Owner: o.Owner}
+}
+
+// RememberedWrites is how many of its latest writes a shard recognises when
+// they are repeated.
+const RememberedWrites = 1 << 16
+
+// answers remembers the outcomes of the latest requests.
+type answers struct {
+	byRequest map[uint64]Outcome
+	order     []uint64 // oldest first
+}
+
+func (a *answers) get(request uint64) (Outcome, bool) {
+	outcome, known := a.byRequest[request]
+	return outcome, known
+}
+
+// remember ignores outcomes that are not final.
+func (a *answers) remember(request uint64, outcome Outcome) {
+	if outcome.Code == Busy || outcome.Code == pending {
+		return
+	}
+	if a.byRequest == nil {
+		a.byRequest = map[uint64]Outcome{}
+	}
+	if len(a.order) == RememberedWrites {
+		delete(a.byRequest, a.order[0])
+		a.order = a.order[1:]
+	}
+	a.byRequest[request] = outcome
+	a.order = append(a.order, request)
+}

@@ -1,0 +1,228 @@
+package ribpartition
+
+import (
+	"context"
+	"fmt"
+	"math/bits"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// keepaliveInterval paces updates when nothing changes. They carry the GPT's digest.
+const keepaliveInterval = 200 * time.Millisecond
+
+// publisher turns a leader's changes into numbered updates, and feeds them to
+// every node. The replica's mutex guards it.
+//
+// A write is acknowledged without a node only after the others have been told
+// that this node is missing: they then take over its traffic, and tell it so in
+// their heartbeats. A majority must answer before anyone is declared missing, so
+// a leader that is itself cut off declares nobody, and acknowledges nothing.
+type publisher struct {
+	leader  *leader
+	builder gpt.Builder
+	changes []change // since the last update
+	number  uint64   // of the last update
+
+	feeds    map[failover.Node]*feed
+	progress signal // an update was emitted or acknowledged, or a feed changed state
+
+	missing  failover.NodeSet
+	probe    uint64 // the update that a majority must answer before missing grows; or 0
+	notice   uint64 // the update that carried the latest addition to missing
+	replicas failover.NodeSet
+}
+
+type change struct{ before, after Record }
+
+// update is shared by all feeds, each of which sends the changes that its node holds.
+type update struct {
+	number  uint64
+	changes []change
+	gpt     []byte
+	digest  *uint32
+	news    *ribpb.News
+}
+
+func newPublisher(l *leader) (*publisher, error) {
+	entries := make([]gpt.Entry, 0, l.state.keys.Len())
+	for key, to := range l.state.keys.All() {
+		entries = append(entries, gpt.Entry{Hash: key, Value: gpt.Value(to.slot)})
+	}
+	meta := l.rib.Meta()
+	builder, err := l.rib.engine.Build(l.state.shards, max(1, bits.Len(uint(len(meta.Slots)-1))), entries)
+	if err != nil {
+		return nil, fmt.Errorf("build the GPT of shard %d: %w", l.id, err)
+	}
+	builder.Flush()
+	p := &publisher{
+		leader: l, builder: builder, number: 1, feeds: map[failover.Node]*feed{},
+		// Whom the last leader missed is still behind.
+		missing: failover.NodeSet(l.rib.subscriptions[l.id].news.Load().GetMissing()), replicas: ^failover.NodeSet(0),
+	}
+	return p, nil
+}
+
+func (p *publisher) keySet(key keyhash.Hash, slot uint8) {
+	if err := p.builder.Set(key, gpt.Value(slot)); err != nil {
+		p.leader.rib.fail(fmt.Errorf("the GPT cannot hold slot %d: %w", slot, err))
+	}
+}
+
+func (p *publisher) keyDeleted(key keyhash.Hash) { p.builder.Delete(key) }
+func (p *publisher) recordChanged(before, after Record) {
+	p.changes = append(p.changes, change{before, after})
+}
+
+func (p *publisher) news() *ribpb.News {
+	counts := p.leader.state.bySlot[:]
+	for len(counts) > 0 && counts[len(counts)-1] == 0 {
+		counts = counts[:len(counts)-1]
+	}
+	return &ribpb.News{Missing: uint64(p.missing), Replicas: uint64(p.replicas), RecordsBySlot: slices.Clone(counts)}
+}
+
+// emit publishes what has changed, and returns the update's number.
+func (p *publisher) emit() uint64 { return p.emitWith(nil) }
+
+func (p *publisher) emitWith(digest *uint32) uint64 {
+	p.number++
+	u := &update{number: p.number, changes: p.changes, gpt: p.builder.Flush(), digest: digest, news: p.news()}
+	p.changes = nil
+	for _, f := range p.feeds {
+		f.enqueue(u)
+	}
+	return p.number
+}
+
+// run keeps a feed going to each member.
+func (p *publisher) run() {
+	l := p.leader
+	var feeding sync.WaitGroup
+	defer feeding.Wait()
+	for {
+		metaChanged, meta := l.rib.MetaChanged(), l.rib.Meta()
+		l.mutex.Lock()
+		for node, f := range p.feeds {
+			if member := meta.Member(node); member == nil || raftAddress(member) != raftAddress(f.member) {
+				f.stop()
+				delete(p.feeds, node)
+			}
+		}
+		for node := range meta.Joined().All() {
+			if p.feeds[node] == nil {
+				p.feeds[node] = newFeed(p, meta.Member(node))
+				feeding.Go(p.feeds[node].run)
+			}
+		}
+		p.missing &= meta.Joined()
+		if l.leader == l {
+			p.emitWith(new(p.builder.Digest()))
+			p.review()
+		}
+		l.mutex.Unlock()
+		select {
+		case <-time.After(keepaliveInterval):
+		case <-metaChanged:
+		case <-l.ctx.Done():
+			return
+		}
+	}
+}
+
+// reach returns the nodes that have been given up on, and whether a majority
+// has acknowledged an update.
+func (p *publisher) reach(number uint64) (lost failover.NodeSet, majority, everyone bool) {
+	acknowledged := 0
+	for node, f := range p.feeds {
+		if f.lost {
+			lost |= failover.SetOf(node)
+		} else if f.acknowledged >= number {
+			acknowledged++
+		}
+	}
+	return lost, acknowledged > len(p.feeds)/2, acknowledged+lost.Len() == len(p.feeds)
+}
+
+// review declares lost nodes missing, once a majority has shown that they are
+// the ones cut off.
+func (p *publisher) review() {
+	defer p.progress.notify()
+	switch lost, majority, _ := p.reach(p.probe); {
+	case lost&^p.missing == 0 || p.leader.leader != p.leader:
+		p.probe = 0
+	case p.probe == 0:
+		p.probe = p.emit()
+	case majority:
+		p.leader.log.Warn().Strs("nodes", p.leader.rib.Meta().Names(lost&^p.missing)).Msg("going on without nodes that do not answer")
+		p.missing, p.probe = p.missing|lost, 0
+		p.notice = p.emit()
+	}
+}
+
+// caughtUp takes a node that has a fresh copy off the missing list.
+func (p *publisher) caughtUp(node failover.Node) {
+	if p.missing.Has(node) && p.leader.leader == p.leader {
+		p.missing &^= failover.SetOf(node)
+		p.emit()
+	}
+}
+
+// checkReach refuses a write that could not be acknowledged.
+func (p *publisher) checkReach() error {
+	p.leader.mutex.Lock()
+	defer p.leader.mutex.Unlock()
+	if lost, majority, _ := p.reach(0); !majority && lost != 0 {
+		return fmt.Errorf("no quorum: only %d of %d nodes answer", len(p.feeds)-lost.Len(), len(p.feeds))
+	}
+	return nil
+}
+
+// awaitInstalled waits until every node that may be forwarding has an update.
+func (p *publisher) awaitInstalled(ctx context.Context, number uint64) error {
+	return p.progress.until(ctx, &p.leader.mutex, func() bool {
+		lost, majority, everyone := p.reach(max(number, p.notice))
+		return majority && everyone && lost&^p.missing == 0
+	})
+}
+
+func (p *publisher) setReplicas(replicas failover.NodeSet) {
+	p.leader.mutex.Lock()
+	defer p.leader.mutex.Unlock()
+	p.replicas = replicas
+}
+
+// audit has every node compare its tables with this shard, at one point of its stream.
+func (p *publisher) audit(ctx context.Context) (differences []string, err error) {
+	ctx, cancel := either(ctx, p.leader.ctx)
+	defer cancel()
+	audits := map[*feed]*audit{}
+	err = p.progress.until(ctx, &p.leader.mutex, func() bool {
+		done := len(p.feeds) > 0
+		for _, f := range p.feeds {
+			if audits[f] == nil {
+				audits[f] = f.requestAudit()
+			}
+			done = done && (f.lost || audits[f].result != nil)
+		}
+		if done {
+			for _, f := range p.feeds {
+				found := []string{"it cannot be reached"}
+				if result := audits[f].result; result != nil {
+					found = result.Differences
+				}
+				for _, difference := range found {
+					differences = append(differences, fmt.Sprintf("%s, shard %d: %s", f.member.Name, p.leader.id, difference))
+				}
+			}
+		}
+		return done
+	})
+	return differences, err
+}

@@ -1,0 +1,115 @@
+package ribpartition
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"slices"
+	"sync"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// replica is this node's copy of one shard.
+type replica struct {
+	*group
+	rib *RIB
+
+	mutex  sync.Mutex // also guards the leader's publisher
+	state  *state
+	leader *leader // nil unless this replica leads
+}
+
+// applied is the result of one log entry.
+type applied struct {
+	outcomes [][]Outcome // by proposal
+	update   uint64      // the number of the update that published it
+}
+
+func (r *replica) apply(content []byte) (any, error) {
+	var entry ribpb.Entry
+	if err := proto.Unmarshal(content, &entry); err != nil {
+		return nil, err
+	}
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	var result applied
+	for _, proposal := range entry.Proposals {
+		result.outcomes = append(result.outcomes, r.state.apply(proposal))
+	}
+	if r.leader != nil {
+		result.update = r.leader.publisher.emit()
+		r.leader.applied.notify()
+	}
+	return result, nil
+}
+
+func (r *replica) snapshot() func(*bufio.Writer) error {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	return r.state.image().writeTo
+}
+
+func (r *replica) restore(content *bufio.Reader) error {
+	restored, err := readState(content, r.state.shard, r.state.shards)
+	if err != nil {
+		return err
+	}
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	if r.leader != nil { // deposed, and about to hear of it
+		r.leader.resign(errNotLeader)
+	}
+	r.state, r.leader = restored, nil
+	return nil
+}
+
+func (r *replica) size() int {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	return r.state.bytes
+}
+
+func (r *replica) leading() *leader {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	return r.leader
+}
+
+// keepReplicas opens the replicas that Meta wants here, and deletes those that
+// both Meta and their shard have let go.
+func (r *RIB) keepReplicas(ctx context.Context) error {
+	meta := r.Meta()
+	for shard, placement := range meta.Shards {
+		dir, current := groupDir(r.config.Dir, shard), r.replicas[shard].Load()
+		_, statErr := os.Stat(dir)
+		switch wanted := failover.NodeSet(placement.Replicas).Has(r.self); {
+		case current == nil && (wanted || !errors.Is(statErr, fs.ErrNotExist)):
+			opened := &replica{rib: r, state: newState(shard, len(meta.Shards))}
+			var err error
+			if opened.group, err = r.openGroup(shard, opened); err != nil {
+				return err
+			}
+			opened.run(ctx)
+			r.replicas[shard].Store(opened)
+			if slices.Contains(placement.Founders, r.raftAddress()) {
+				if err := opened.found(placement.Founders); err != nil {
+					return err
+				}
+			}
+		case current != nil && !wanted && r.subscriptions[shard].excludes(r.self):
+			r.replicas[shard].Store(nil)
+			// The rename makes sure that a crash leaves all of the replica or nothing.
+			if err := errors.Join(current.close(r.mux), os.RemoveAll(dir+".old"), os.Rename(dir, dir+".old"), os.RemoveAll(dir+".old")); err != nil {
+				return err
+			}
+			current.log.Info().Msg("replica handed over")
+		}
+	}
+	return nil
+}

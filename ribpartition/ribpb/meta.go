@@ -1,0 +1,77 @@
+// Package ribpb holds the RIB's stored and wire formats.
+package ribpb
+
+import (
+	"slices"
+
+	"github.com/bricks/bricks/failover"
+)
+
+// Node is the member's index.
+func (m *Member) Node() failover.Node { return failover.Node(m.Index) }
+
+// Joined reports whether the member's node has ever started.
+func (m *Member) Joined() bool { return m.Incarnation != "" }
+
+// Member returns the member with an index, or nil.
+func (m *Meta) Member(node failover.Node) *Member {
+	return m.find(func(member *Member) bool { return member.Node() == node })
+}
+
+// Named returns the member with a name, or nil.
+func (m *Meta) Named(name string) *Member {
+	return m.find(func(member *Member) bool { return member.Name == name })
+}
+
+func (m *Meta) find(match func(*Member) bool) *Member {
+	if i := slices.IndexFunc(m.GetMembers(), match); i >= 0 {
+		return m.Members[i]
+	}
+	return nil
+}
+
+// Where returns the members that match.
+func (m *Meta) Where(match func(*Member) bool) (nodes failover.NodeSet) {
+	for _, member := range m.GetMembers() {
+		if match(member) {
+			nodes |= failover.SetOf(member.Node())
+		}
+	}
+	return nodes
+}
+
+// Joined returns the members whose nodes have ever started.
+func (m *Meta) Joined() failover.NodeSet { return m.Where((*Member).Joined) }
+
+// Available returns the members that may be given work.
+func (m *Meta) Available() failover.NodeSet {
+	return m.Where(func(member *Member) bool {
+		return member.Joined() && !member.Failed && member.Wish == Member_WISH_SERVE
+	})
+}
+
+// Names returns the names of nodes.
+func (m *Meta) Names(nodes failover.NodeSet) (names []string) {
+	for _, member := range m.GetMembers() {
+		if nodes.Has(member.Node()) {
+			names = append(names, member.Name)
+		}
+	}
+	return names
+}
+
+// SlotsHeldBy returns the slots whose entries a node should have.
+func (m *Meta) SlotsHeldBy(node failover.Node) (slots failover.SlotSet) {
+	for i, slot := range m.GetSlots() {
+		if slices.Contains(slot.Holders, node) {
+			slots.Add(uint8(i))
+		}
+	}
+	return slots
+}
+
+// SlotSet reads a bitmap of slots from a message.
+func SlotSet(words []uint64) (slots failover.SlotSet) {
+	copy(slots[:], words)
+	return slots
+}

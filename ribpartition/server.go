@@ -1,0 +1,141 @@
+package ribpartition
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"google.golang.org/grpc"
+
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+var errStarting = errors.New("the node is starting")
+
+// peerServer answers other nodes.
+type peerServer struct {
+	ribpb.UnimplementedPeerServer
+	rib *RIB
+}
+
+func newPeerServer(r *RIB) *grpc.Server {
+	server := grpc.NewServer(grpc.MaxRecvMsgSize(maxPeerMessage), grpc.WaitForHandlers(true),
+		grpc.StaticStreamWindowSize(peerWindow), grpc.StaticConnWindowSize(4*peerWindow))
+	ribpb.RegisterPeerServer(server, peerServer{rib: r})
+	if r.config.Register != nil {
+		r.config.Register(server)
+	}
+	return server
+}
+
+func (r *RIB) checkShard(shard uint32) error {
+	if !r.isStarted() {
+		return errStarting
+	}
+	if int(shard) >= len(r.replicas) {
+		return fmt.Errorf("there is no shard %d", shard)
+	}
+	return nil
+}
+
+func (r *RIB) leaderOf(shard uint32) (*leader, error) {
+	if err := r.checkShard(shard); err != nil {
+		return nil, err
+	}
+	if replica := r.replicas[shard].Load(); replica != nil {
+		if l := replica.leading(); l != nil {
+			return l, nil
+		}
+	}
+	return nil, errNotLeader
+}
+
+func (s peerServer) Hello(context.Context, *ribpb.HelloRequest) (*ribpb.HelloResponse, error) {
+	return s.rib.hello(), nil
+}
+
+func (s peerServer) GetReport(_ context.Context, request *ribpb.ReportRequest) (*ribpb.Report, error) {
+	if s.rib.isStarted() && request.Meta.GetClusterId() == s.rib.Meta().ClusterId {
+		s.rib.adopt(request.Meta)
+	}
+	return s.rib.report(), nil
+}
+
+func (s peerServer) Feed(stream ribpb.Peer_FeedServer) error {
+	hello, err := stream.Recv()
+	if err == nil {
+		err = s.rib.checkShard(hello.Shard)
+	}
+	if err != nil {
+		return err
+	}
+	return s.rib.subscriptions[hello.Shard].serve(hello, stream)
+}
+
+func (s peerServer) SwapMeta(ctx context.Context, request *ribpb.SwapMetaRequest) (*ribpb.SwapMetaResponse, error) {
+	return s.rib.metaGroup.swap(ctx, request.Next)
+}
+
+func (s peerServer) Propose(ctx context.Context, proposal *ribpb.Proposal) (*ribpb.ProposeResponse, error) {
+	l, err := s.rib.leaderOf(proposal.Shard)
+	if err != nil {
+		return nil, err
+	}
+	outcomes, err := l.propose(ctx, proposal)
+	response := &ribpb.ProposeResponse{Outcomes: make([]*ribpb.Outcome, len(outcomes))}
+	for i, outcome := range outcomes {
+		response.Outcomes[i] = outcome.message()
+	}
+	return response, err
+}
+
+func (s peerServer) Read(ctx context.Context, request *ribpb.ReadRequest) (*ribpb.Records, error) {
+	l, err := s.rib.leaderOf(request.Shard)
+	if err != nil {
+		return nil, err
+	}
+	response := &ribpb.Records{}
+	return response, l.read(ctx, func(state *state) {
+		for _, id := range request.Ids {
+			response.Records = append(response.Records, state.records[id])
+		}
+		for _, key := range hashesIn(request.Key) {
+			if to, taken := state.keys.Lookup(key); taken {
+				response.Claims = append(response.Claims, to.claim(key))
+			}
+		}
+	})
+}
+
+func (s peerServer) List(request *ribpb.ShardRequest, stream ribpb.Peer_ListServer) error {
+	l, err := s.rib.leaderOf(request.Shard)
+	if err != nil {
+		return err
+	}
+	var records []Record
+	var claims []*ribpb.Claim
+	if err := l.read(stream.Context(), func(state *state) { records, claims = state.allRecords(), state.claims() }); err != nil {
+		return err
+	}
+	for part := range slices.Chunk(records, recordsPerPart) {
+		if err := stream.Send(&ribpb.Records{Records: raw(part)}); err != nil {
+			return err
+		}
+	}
+	for part := range slices.Chunk(claims, recordsPerPart) {
+		if err := stream.Send(&ribpb.Records{Claims: part}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s peerServer) Audit(ctx context.Context, request *ribpb.ShardRequest) (*ribpb.AuditResponse, error) {
+	l, err := s.rib.leaderOf(request.Shard)
+	if err != nil {
+		return nil, err
+	}
+	differences, err := l.publisher.audit(ctx)
+	return &ribpb.AuditResponse{Differences: differences}, err
+}

@@ -1,0 +1,134 @@
+package ribpartition
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+
+	"google.golang.org/protobuf/encoding/protodelim"
+
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// recordsPerPart keeps a part of a snapshot, a copy or a list to 32 MiB at worst,
+// and to about 128 KiB for plain sessions.
+const recordsPerPart = 1024
+
+// image is a state at one moment. Taking it copies only references.
+type image struct {
+	records []Record
+	claims  []*ribpb.Claim
+	rest    *ribpb.SnapshotPart
+}
+
+func (s *state) allRecords() []Record {
+	return slices.AppendSeq(make([]Record, 0, len(s.records)), maps.Values(s.records))
+}
+
+// claims lists the keys that do not follow from this shard's own records.
+func (s *state) claims() (claims []*ribpb.Claim) {
+	for key, to := range s.keys.All() {
+		if !to.firm || ShardOf(to.id, s.shards) != s.shard {
+			claims = append(claims, to.claim(key))
+		}
+	}
+	return claims
+}
+
+func (o owner) claim(key keyhash.Hash) *ribpb.Claim {
+	return &ribpb.Claim{Key: key.Append(nil), Id: o.id, Slot: uint32(o.slot), Firm: o.firm}
+}
+
+func (s *state) image() image {
+	rest := &ribpb.SnapshotPart{
+		Intents: slices.Collect(maps.Values(s.intents)), Fences: slices.Collect(maps.Values(s.fences)),
+		Requests: slices.Clone(s.answers.order), LastVersion: s.lastVersion, Last: true,
+	}
+	for _, request := range rest.Requests {
+		rest.Outcomes = append(rest.Outcomes, s.answers.byRequest[request].message())
+	}
+	return image{s.allRecords(), s.claims(), rest}
+}
+
+func raw(records []Record) [][]byte {
+	plain := make([][]byte, len(records))
+	for i, record := range records {
+		plain[i] = record
+	}
+	return plain
+}
+
+func (im image) writeTo(w *bufio.Writer) error {
+	write := func(part *ribpb.SnapshotPart) error {
+		_, err := protodelim.MarshalTo(w, part)
+		return err
+	}
+	for records := range slices.Chunk(im.records, recordsPerPart) {
+		if err := write(&ribpb.SnapshotPart{Records: raw(records)}); err != nil {
+			return err
+		}
+	}
+	for claims := range slices.Chunk(im.claims, recordsPerPart) {
+		if err := write(&ribpb.SnapshotPart{Claims: claims}); err != nil {
+			return err
+		}
+	}
+	return write(im.rest)
+}
+
+func readState(r *bufio.Reader, shard, shards int) (*state, error) {
+	s := newState(shard, shards)
+	for {
+		var part ribpb.SnapshotPart
+		err := protodelim.UnmarshalOptions{MaxSize: 1 << 28}.UnmarshalFrom(r, &part)
+		if errors.Is(err, io.EOF) {
+			err = io.ErrUnexpectedEOF
+		}
+		if err == nil {
+			err = s.restore(&part)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("read snapshot: %w", err)
+		}
+		if part.Last {
+			return s, nil
+		}
+	}
+}
+
+func (s *state) restore(part *ribpb.SnapshotPart) error {
+	errMalformed := errors.New("malformed content")
+	for _, record := range part.Records {
+		if !Record(record).valid() {
+			return errMalformed
+		}
+		s.replace(Record(record).ID(), record)
+	}
+	for _, claim := range part.Claims {
+		if len(claim.Key) != keyhash.Size {
+			return errMalformed
+		}
+		s.setKey(keyhash.Decode(claim.Key), owner{claim.Id, uint8(claim.Slot), claim.Firm})
+	}
+	for _, intent := range part.Intents {
+		if len(intent.Before) > 0 && !Record(intent.Before).valid() || len(intent.After) > 0 && !Record(intent.After).valid() {
+			return errMalformed
+		}
+		s.intents[intent.Id] = intent
+	}
+	for _, fence := range part.Fences {
+		s.fences[fence.Home] = fence
+	}
+	if len(part.Requests) != len(part.Outcomes) {
+		return errMalformed
+	}
+	for i, request := range part.Requests {
+		s.answers.remember(request, outcomeFrom(part.Outcomes[i]))
+	}
+	s.lastVersion = part.LastVersion
+	return nil
+}

@@ -1,0 +1,193 @@
+package ribpartition
+
+import (
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/partialfib"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// state is one shard's replicated state machine. It does no I/O and reads no clock.
+type state struct {
+	shard, shards int
+
+	records map[uint64]Record        // those whose home this shard is
+	keys    *partialfib.Table[owner] // those that hash to this shard, wherever their record is
+	intents map[uint64]*ribpb.Intent // by record; replaced, never changed
+	fences  map[uint32]*ribpb.Fence  // the latest from each home shard
+	answers answers
+
+	lastVersion uint64
+	bySlot      [failover.MaxSlots]uint32
+	bytes       int // of the records
+
+	observer observer // nil unless this replica leads
+}
+
+// owner is the record that a key leads to.
+type owner struct {
+	id   uint64
+	slot uint8
+	// firm is false while an intent may yet take or give up the key. Whoever
+	// wants it then must wait: "taken" might turn out to be a lie.
+	firm bool
+}
+
+// observer sees each change as it is applied.
+type observer interface {
+	keySet(key keyhash.Hash, slot uint8)
+	keyDeleted(key keyhash.Hash)
+	recordChanged(before, after Record)
+}
+
+func newState(shard, shards int) *state {
+	keys, _ := partialfib.New[owner](0) // fails only for a type with pointers
+	return &state{
+		shard: shard, shards: shards, keys: keys,
+		records: map[uint64]Record{}, intents: map[uint64]*ribpb.Intent{}, fences: map[uint32]*ribpb.Fence{},
+	}
+}
+
+func (s *state) owns(key keyhash.Hash) bool { return key.Part(s.shards) == s.shard }
+
+func (s *state) apply(proposal *ribpb.Proposal) []Outcome {
+	outcomes := make([]Outcome, len(proposal.Ops))
+	stale := proposal.Fence != nil && !s.passFence(proposal.Fence)
+	for i, op := range proposal.Ops {
+		switch {
+		case stale:
+			outcomes[i].Code = Busy
+		case op.Kind == ribpb.Op_KIND_PUT || op.Kind == ribpb.Op_KIND_DELETE:
+			outcomes[i] = s.writeOnce(op)
+		case op.Kind == ribpb.Op_KIND_CLAIM:
+			outcomes[i] = s.claim(op)
+		case op.Kind == ribpb.Op_KIND_DECIDE:
+			s.decide(op.Id, op.Request, outcomeFrom(op.Outcome))
+		case op.Kind == ribpb.Op_KIND_SETTLE:
+			s.settle(op)
+		case op.Kind == ribpb.Op_KIND_FINISH:
+			s.finish(op.Id, op.Request)
+		default:
+			outcomes[i].Code = Invalid
+		}
+	}
+	return outcomes
+}
+
+// writeOnce gives a repeated request its first answer.
+func (s *state) writeOnce(op *ribpb.Op) Outcome {
+	outcome, repeated := s.answers.get(op.Request)
+	if !repeated {
+		outcome = s.write(op)
+		s.answers.remember(op.Request, outcome)
+	}
+	return outcome
+}
+
+func (s *state) write(op *ribpb.Op) Outcome {
+	before, after := s.records[op.Id], Record(op.Record)
+	isPut := op.Kind == ribpb.Op_KIND_PUT
+	switch {
+	case ShardOf(op.Id, s.shards) != s.shard || isPut != (len(after) > 0) || isPut && (!after.valid() || after.ID() != op.Id):
+		return Outcome{Code: Invalid}
+	case s.intents[op.Id] != nil:
+		return Outcome{Code: Busy}
+	case before == nil && (!isPut || op.IfVersion != 0):
+		return Outcome{Code: NotFound}
+	case before != nil && (isPut || op.IfVersion != 0) && before.Version() != op.IfVersion:
+		return Outcome{Code: Changed}
+	}
+	for position, key := range after.Keys() {
+		if outcome := s.checkKey(key, position, op.Id); outcome.Code != OK {
+			return outcome
+		}
+	}
+	if isPut {
+		s.lastVersion++
+		if before != nil {
+			after.stamp(s.lastVersion, before.Slot())
+		} else {
+			after.stamp(s.lastVersion, after.Slot())
+		}
+	}
+	if s.foreignKeysDiffer(before, after) || isPut && after.moving() {
+		return s.begin(op, before, after)
+	}
+	s.replace(op.Id, after)
+	return success(after)
+}
+
+func success(after Record) (outcome Outcome) {
+	if len(after) > 0 {
+		outcome.Slot = after.Slot()
+	}
+	return outcome
+}
+
+// checkKey says whether this shard lets the record id have key.
+func (s *state) checkKey(key keyhash.Hash, position int, id uint64) Outcome {
+	switch current, taken := s.keys.Lookup(key); {
+	case !taken || current.id == id:
+		return Outcome{}
+	case current.firm:
+		return Outcome{Code: KeyTaken, Key: uint8(position), Owner: current.id}
+	default:
+		return Outcome{Code: Busy}
+	}
+}
+
+func (s *state) foreignKeysDiffer(a, b Record) bool {
+	lacks := func(a, b Record) bool {
+		for _, key := range a.Keys() {
+			if !s.owns(key) && !b.has(key) {
+				return true
+			}
+		}
+		return false
+	}
+	return lacks(a, b) || lacks(b, a)
+}
+
+// replace stores after, or deletes if it is empty, with its keys in this shard.
+func (s *state) replace(id uint64, after Record) {
+	before := s.records[id]
+	if before != nil {
+		s.bySlot[before.Slot()]--
+	}
+	if len(after) > 0 {
+		s.records[id] = after
+		s.bySlot[after.Slot()]++
+	} else {
+		delete(s.records, id)
+	}
+	s.bytes += len(after) - len(before)
+	for _, key := range before.Keys() {
+		if !after.has(key) {
+			s.releaseKey(key, id)
+		}
+	}
+	for _, key := range after.Keys() {
+		if s.owns(key) {
+			s.setKey(key, owner{id, after.routedSlot(), true})
+		}
+	}
+	if s.observer != nil {
+		s.observer.recordChanged(before, after)
+	}
+}
+
+func (s *state) setKey(key keyhash.Hash, to owner) {
+	s.keys.Set(key, to)
+	if s.observer != nil {
+		s.observer.keySet(key, to.slot)
+	}
+}
+
+func (s *state) releaseKey(key keyhash.Hash, id uint64) {
+	if current, taken := s.keys.Lookup(key); taken && current.id == id {
+		s.keys.Delete(key)
+		if s.observer != nil {
+			s.observer.keyDeleted(key)
+		}
+	}
+}

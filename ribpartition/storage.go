@@ -1,0 +1,230 @@
+package ribpartition
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+// A data directory holds:
+//
+//	node.json              the format's version, the node's name, its incarnation
+//	meta/, shard-N/        one raft group each:
+//	    raft.db            its log; every entry carries a checksum
+//	    snapshots/         its latest snapshot, with a checksum
+//
+// storedFormat is also the first byte of every log entry and snapshot.
+const storedFormat = 1
+
+// ErrDamaged marks stored data that fails its checks.
+var ErrDamaged = errors.New("stored data is damaged")
+
+func damaged(path string, cause any) error {
+	return fmt.Errorf("%w in %s: %v", ErrDamaged, path, cause)
+}
+
+type identity struct {
+	Format      int    `json:"format"`
+	Name        string `json:"name"`
+	Incarnation string `json:"incarnation"`
+}
+
+func readIdentity(dir string) (id identity, err error) {
+	path := filepath.Join(dir, "node.json")
+	content, err := os.ReadFile(path)
+	if err != nil {
+		return id, err
+	}
+	if err := json.Unmarshal(content, &id); err != nil || id.Incarnation == "" {
+		return id, damaged(path, "not a node's identity")
+	}
+	if id.Format != storedFormat {
+		return id, fmt.Errorf("%s has format %d, and this version reads %d: upgrade Bricks", dir, id.Format, storedFormat)
+	}
+	return id, nil
+}
+
+// loadIdentity gives an empty directory a new incarnation.
+func loadIdentity(dir, name string) (identity, error) {
+	id, err := readIdentity(dir)
+	if err == nil && id.Name != name {
+		return id, fmt.Errorf("%s belongs to node %q, not %q", dir, id.Name, name)
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		return id, err
+	}
+	if _, err := os.Stat(groupDir(dir, metaGroup)); err == nil {
+		return id, damaged(dir, "node.json is missing")
+	}
+	id = identity{storedFormat, name, rand.Text()[:12]}
+	content, err := json.Marshal(id)
+	if err != nil {
+		return id, err
+	}
+	temporary := filepath.Join(dir, "node.json.new")
+	if err := errors.Join(os.MkdirAll(dir, 0o700), os.WriteFile(temporary, content, 0o600), syncPath(temporary)); err != nil {
+		return id, err
+	}
+	return id, errors.Join(os.Rename(temporary, filepath.Join(dir, "node.json")), syncPath(dir))
+}
+
+func syncPath(path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
+}
+
+func groupDir(dir string, group int) string {
+	if group == metaGroup {
+		return filepath.Join(dir, "meta")
+	}
+	return filepath.Join(dir, fmt.Sprint("shard-", group))
+}
+
+// storage is one group's log and snapshots. It adds checksums to the log, and
+// reports any failure of the disk before raft gets to see it.
+type storage struct {
+	*raftboltdb.BoltStore
+	snapshots *raft.FileSnapshotStore
+	dir       string
+	fail      func(error)
+}
+
+// openStorage reads everything once. Raft panics on a log that it cannot read,
+// and so does bolt on a damaged page; an error that names the file serves better.
+func openStorage(dir string, fail func(error)) (s *storage, err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = damaged(dir, cause)
+		}
+	}()
+	s = &storage{dir: dir, fail: func(error) {}}
+	if s.snapshots, err = raft.NewFileSnapshotStoreWithLogger(dir, 1, hclog.NewNullLogger()); err != nil {
+		return nil, err
+	}
+	s.BoltStore, err = raftboltdb.New(raftboltdb.Options{
+		Path:                    filepath.Join(dir, "raft.db"),
+		BoltOptions:             &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType},
+		MsgpackUseNewTimeFormat: true,
+	})
+	var systemError syscall.Errno
+	switch {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, fmt.Errorf("%s is in use by another process", dir)
+	case errors.As(err, &systemError):
+		return nil, fmt.Errorf("open the log in %s: %w", dir, err)
+	case err != nil:
+		return nil, damaged(dir, err)
+	}
+	if _, _, err := s.replay(nil); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	s.fail = fail
+	return s, errors.Join(syncPath(dir), syncPath(filepath.Dir(dir)))
+}
+
+// replay checks the snapshot and the log that follows it, and feeds them to
+// machine if there is one. It returns the term and index that they reach.
+func (s *storage) replay(machine raft.FSM) (term, index uint64, err error) {
+	snapshots, err := s.snapshots.List()
+	if err != nil {
+		return 0, 0, err
+	}
+	if len(snapshots) > 0 {
+		meta, content, err := s.snapshots.Open(snapshots[0].ID)
+		if err == nil {
+			defer content.Close()
+			term, index = meta.Term, meta.Index
+			if machine != nil {
+				err = machine.Restore(content)
+			}
+		}
+		if err != nil {
+			return 0, 0, damaged(filepath.Join(s.dir, "snapshots"), err)
+		}
+	}
+	last, err := s.LastIndex()
+	for ; err == nil && index < last; index++ {
+		var entry raft.Log
+		if err = s.GetLog(index+1, &entry); errors.Is(err, raft.ErrLogNotFound) {
+			err = damaged(s.dir, fmt.Sprintf("neither the log nor a snapshot has entry %d", index+1))
+		}
+		if term = entry.Term; err == nil && machine != nil && entry.Type == raft.LogCommand {
+			machine.Apply(&entry)
+		}
+	}
+	return term, index, err
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func checksum(entry *raft.Log) []byte {
+	header := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{byte(entry.Type)}, entry.Index), entry.Term)
+	return binary.BigEndian.AppendUint32(nil, crc32.Update(crc32.Checksum(header, castagnoli), castagnoli, entry.Data))
+}
+
+func (s *storage) checked(err error) error {
+	if err != nil {
+		s.fail(fmt.Errorf("write to %s: %w", s.dir, err))
+	}
+	return err
+}
+
+func (s *storage) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
+
+func (s *storage) StoreLogs(entries []*raft.Log) error {
+	sealed := make([]*raft.Log, len(entries))
+	for i, entry := range entries {
+		sealed[i] = new(*entry)
+		sealed[i].Extensions = checksum(entry)
+	}
+	return s.checked(s.BoltStore.StoreLogs(sealed))
+}
+
+func (s *storage) GetLog(index uint64, entry *raft.Log) error {
+	err := s.BoltStore.GetLog(index, entry)
+	if err == nil && (entry.Index != index || !bytes.Equal(entry.Extensions, checksum(entry))) {
+		err = fmt.Errorf("entry %d fails its checksum", index)
+	}
+	if entry.Extensions = nil; err == nil || errors.Is(err, raft.ErrLogNotFound) {
+		return err
+	}
+	err = damaged(s.dir, err)
+	s.fail(err)
+	return err
+}
+
+func (s *storage) DeleteRange(first, last uint64) error {
+	return s.checked(s.BoltStore.DeleteRange(first, last))
+}
+
+// Set and SetUint64 store terms and votes. Raft panics if that fails, so they
+// hide the error: by the time they return, fail has cut raft off from its peers.
+func (s *storage) Set(key, value []byte) error {
+	_ = s.checked(s.BoltStore.Set(key, value))
+	return nil
+}
+
+func (s *storage) SetUint64(key []byte, value uint64) error {
+	_ = s.checked(s.BoltStore.SetUint64(key, value))
+	return nil
+}

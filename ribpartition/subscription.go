@@ -1,0 +1,242 @@
+package ribpartition
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// maxDifferences is the most that one audit of one shard on one node reports.
+const maxDifferences = 100
+
+// FIB is where a node keeps the records of the slots that it holds. Different
+// shards call it concurrently.
+type FIB interface {
+	// Install adds or replaces a record.
+	Install(Record) error
+	// Remove takes out a record, if it is there.
+	Remove(id uint64)
+	// PassOn takes out a record that now lives in another slot.
+	PassOn(id uint64, slot uint8)
+	// Compare returns how the FIB differs from a record, or nil.
+	Compare(Record) error
+	// Mark names this moment for Untouched.
+	Mark() uint64
+	// Untouched lists the records within scope that were neither installed nor
+	// compared since mark.
+	Untouched(mark uint64, scope func(id uint64) bool) []uint64
+}
+
+// subscription is this node's end of one shard's feed.
+type subscription struct {
+	rib   *RIB
+	shard int
+
+	// Read without the mutex, by the data plane among others.
+	source atomic.Pointer[source]
+	copied atomic.Pointer[failover.SlotSet] // nil until the first copy
+	news   atomic.Pointer[ribpb.News]
+
+	mutex sync.Mutex // one update at a time, and only the latest stream's
+}
+
+// source is the leader that a shard's updates come from.
+type source struct {
+	term   uint64
+	leader failover.Node
+	ctx    context.Context // ends when a later term's leader appears
+	depose context.CancelCauseFunc
+	stream *reception
+}
+
+// reception is the state of one stream.
+type reception struct {
+	*subscription
+	number uint64 // of the last update, or 0 before the first copy
+	slots  failover.SlotSet
+
+	// Of a copy or an audit under way.
+	mark        uint64
+	differences []string
+}
+
+// excludes reports whether the shard's leader has said that node is no replica.
+func (s *subscription) excludes(node failover.Node) bool {
+	news := s.news.Load()
+	return news != nil && !failover.NodeSet(news.Replicas).Has(node)
+}
+
+func (s *subscription) serve(hello *ribpb.Update, stream ribpb.Peer_FeedServer) error {
+	r, err := s.accept(hello)
+	for ack := new(ribpb.Ack); err == nil; {
+		wanted := s.rib.Meta().SlotsHeldBy(s.rib.self)
+		ack.Slots = wanted[:]
+		if err := stream.Send(ack); err != nil {
+			return err
+		}
+		var update *ribpb.Update
+		if update, err = stream.Recv(); err != nil {
+			return err
+		}
+		ack, err = r.take(update)
+	}
+	if status.Code(err) != codes.Aborted {
+		s.rib.log.Error().Err(err).Int("shard", s.shard).Msg("asking for a fresh copy")
+	}
+	return err
+}
+
+var errDeposed = status.Error(codes.Aborted, "a later term's leader feeds this node")
+
+func (s *subscription) accept(hello *ribpb.Update) (*reception, error) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	next := &source{term: hello.Term, leader: failover.Node(hello.Leader), stream: &reception{subscription: s}}
+	switch last := s.source.Load(); {
+	case last != nil && hello.Term < last.term:
+		return nil, errDeposed
+	case last != nil && hello.Term == last.term:
+		next.ctx, next.depose = last.ctx, last.depose
+	default:
+		next.ctx, next.depose = context.WithCancelCause(context.Background())
+		if last != nil {
+			defer last.depose(errNotLeader)
+		}
+	}
+	s.source.Store(next)
+	return next.stream, nil
+}
+
+func (r *reception) take(update *ribpb.Update) (*ribpb.Ack, error) {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	if r.source.Load().stream != r {
+		return nil, errDeposed
+	}
+	for _, change := range update.Changes {
+		if len(change.Record) > 0 && !Record(change.Record).valid() {
+			return nil, errors.New("an update holds a malformed record")
+		}
+	}
+	if update.First {
+		r.mark, r.differences = r.rib.fib.Mark(), nil
+	}
+	var audit *ribpb.AuditResponse
+	var err error
+	switch update.Kind {
+	case ribpb.Update_KIND_CHANGES:
+		err = r.takeChanges(update)
+	case ribpb.Update_KIND_COPY:
+		err = r.takeCopy(update)
+	case ribpb.Update_KIND_AUDIT:
+		audit = r.takeAudit(update)
+	default:
+		err = fmt.Errorf("an update of unknown kind %d", update.Kind)
+	}
+	return &ribpb.Ack{Number: r.number, Audit: audit}, err
+}
+
+func (r *reception) takeChanges(update *ribpb.Update) error {
+	if r.number == 0 || update.Number != r.number+1 {
+		return fmt.Errorf("update %d follows update %d", update.Number, r.number)
+	}
+	if err := r.install(update.Changes); err != nil {
+		return err
+	}
+	return r.conclude(update)
+}
+
+func (r *reception) takeCopy(update *ribpb.Update) error {
+	if update.First {
+		r.slots = ribpb.SlotSet(update.Slots)
+		if copied := r.copied.Load(); copied != nil {
+			r.copied.Store(new(copied.And(r.slots)))
+		}
+	}
+	if err := r.install(update.Changes); err != nil || !update.Last {
+		return err
+	}
+	if err := r.conclude(update); err != nil {
+		return err
+	}
+	for _, id := range r.untouched() {
+		r.rib.fib.Remove(id)
+	}
+	r.copied.Store(new(r.slots))
+	return nil
+}
+
+func (r *reception) untouched() []uint64 {
+	return r.rib.fib.Untouched(r.mark, func(id uint64) bool { return ShardOf(id, len(r.rib.subscriptions)) == r.shard })
+}
+
+func (r *reception) install(changes []*ribpb.Change) error {
+	for _, change := range changes {
+		switch {
+		case len(change.Record) > 0:
+			if err := r.rib.fib.Install(change.Record); err != nil {
+				return fmt.Errorf("install %016x: %w", Record(change.Record).ID(), err)
+			}
+		case change.MovedTo != nil:
+			r.rib.fib.PassOn(change.Id, uint8(*change.MovedTo))
+		default:
+			r.rib.fib.Remove(change.Id)
+		}
+	}
+	return nil
+}
+
+// conclude applies the GPT's part, which comes after the FIB's: a key must be
+// there before packets are sent to it.
+func (r *reception) conclude(update *ribpb.Update) error {
+	if err := r.rib.table.Apply(r.shard, update.Gpt); err != nil {
+		return err
+	}
+	if update.GptDigest != nil && *update.GptDigest != r.rib.table.Digest(r.shard) {
+		return errors.New("the GPT's digest differs from the leader's")
+	}
+	r.number = update.Number
+	r.news.Store(update.News)
+	return nil
+}
+
+func (r *reception) takeAudit(update *ribpb.Update) *ribpb.AuditResponse {
+	note := func(format string, args ...any) {
+		if len(r.differences) < maxDifferences {
+			r.differences = append(r.differences, fmt.Sprintf(format, args...))
+		}
+	}
+	for _, change := range update.Changes {
+		record := Record(change.Record)
+		for position, key := range record.Keys() {
+			// While a record moves, either slot is right.
+			if slot := r.rib.table.Lookup(key); slot != gpt.Value(record.Slot()) && slot != gpt.Value(record.routedSlot()) {
+				note("session %016x: the GPT sends its key %d to slot %d, not %d", record.ID(), position, slot, record.Slot())
+			}
+		}
+		if record.heldIn(r.slots) {
+			if err := r.rib.fib.Compare(record); err != nil {
+				note("session %016x: %v", record.ID(), err)
+			}
+		}
+	}
+	if !update.Last {
+		return nil
+	}
+	for _, id := range r.untouched() {
+		note("session %016x is in the FIB, and should not be", id)
+	}
+	if update.GetGptDigest() != r.rib.table.Digest(r.shard) {
+		note("the GPT's digest differs from the leader's")
+	}
+	return &ribpb.AuditResponse{Differences: r.differences}
+}

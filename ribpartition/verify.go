@@ -1,0 +1,79 @@
+package ribpartition
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// Verify compares every shard with every node's GPT and FIB, and the shards'
+// claims with each other's records. It may run beside writes, which it delays.
+func (r *RIB) Verify(ctx context.Context) (differences []string, err error) {
+	for shard := range r.replicas {
+		err := r.atLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
+			response, err := client.Audit(ctx, &ribpb.ShardRequest{Shard: uint32(shard)})
+			differences = append(differences, response.GetDifferences()...)
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	// Shards are listed one after another, so a write in between looks like a
+	// difference. Only those that last are real.
+	lasting, err := r.compareClaims(ctx)
+	for range 3 {
+		if err != nil || len(lasting) == 0 || !pause(ctx, foreignPatience/4) {
+			break
+		}
+		var again map[claimed]string
+		again, err = r.compareClaims(ctx)
+		maps.DeleteFunc(lasting, func(c claimed, difference string) bool { return again[c] != difference })
+	}
+	differences = append(differences, slices.Sorted(maps.Values(lasting))[:min(len(lasting), maxDifferences)]...)
+	return differences, cmp.Or(err, ctx.Err())
+}
+
+type claimed struct {
+	key keyhash.Hash
+	id  uint64
+}
+
+func (r *RIB) compareClaims(ctx context.Context) (map[claimed]string, error) {
+	wanted, have := map[claimed]owner{}, map[claimed]owner{}
+	for shard := range r.replicas {
+		records, claims, err := r.list(ctx, shard)
+		if err != nil {
+			return nil, err
+		}
+		for _, record := range records {
+			for _, key := range record.Keys() {
+				if key.Part(len(r.replicas)) != shard {
+					wanted[claimed{key, record.ID()}] = owner{record.ID(), record.Slot(), true}
+				}
+			}
+		}
+		for _, claim := range claims {
+			for _, key := range hashesIn(claim.Key) {
+				have[claimed{key, claim.Id}] = owner{claim.Id, uint8(claim.Slot), claim.Firm}
+			}
+		}
+	}
+	differences := map[claimed]string{}
+	for c := range have {
+		if _, needed := wanted[c]; !needed {
+			differences[c] = fmt.Sprintf("shard %d keeps a key for session %016x, which does not have it", c.key.Part(len(r.replicas)), c.id)
+		}
+	}
+	for c, to := range wanted {
+		if have[c] != to {
+			differences[c] = fmt.Sprintf("shard %d has no settled claim on a key of session %016x", c.key.Part(len(r.replicas)), c.id)
+		}
+	}
+	return differences, nil
+}
