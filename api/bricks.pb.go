@@ -115,8 +115,9 @@ type Session struct {
 	// 0 for no limit.
 	MaxUplinkKbps   uint64 `protobuf:"varint,12,opt,name=max_uplink_kbps,json=maxUplinkKbps,proto3" json:"max_uplink_kbps,omitempty"`
 	MaxDownlinkKbps uint64 `protobuf:"varint,13,opt,name=max_downlink_kbps,json=maxDownlinkKbps,proto3" json:"max_downlink_kbps,omitempty"`
-	// Output only: a node or region was asked for, so rebalancing leaves the session alone.
-	Pinned bool `protobuf:"varint,14,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	// Whether rebalancing leaves the session alone. On add, unset means that it does
+	// if a node or region is given.
+	Pinned *bool `protobuf:"varint,14,opt,name=pinned,proto3,oneof" json:"pinned,omitempty"`
 	// Output only, and only from GetSession.
 	Usage         *Usage `protobuf:"bytes,15,opt,name=usage,proto3" json:"usage,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -245,8 +246,8 @@ func (x *Session) GetMaxDownlinkKbps() uint64 {
 }
 
 func (x *Session) GetPinned() bool {
-	if x != nil {
-		return x.Pinned
+	if x != nil && x.Pinned != nil {
+		return *x.Pinned
 	}
 	return false
 }
@@ -999,14 +1000,16 @@ func (*GetStatusRequest) Descriptor() ([]byte, []int) {
 
 type Status struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Every node is up and every session has all its copies.
-	Healthy       bool              `protobuf:"varint,1,opt,name=healthy,proto3" json:"healthy,omitempty"`
-	Problems      []string          `protobuf:"bytes,2,rep,name=problems,proto3" json:"problems,omitempty"`
-	ClusterId     string            `protobuf:"bytes,3,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
-	Sessions      uint64            `protobuf:"varint,4,opt,name=sessions,proto3" json:"sessions,omitempty"`
-	Nodes         []*NodeStatus     `protobuf:"bytes,5,rep,name=nodes,proto3" json:"nodes,omitempty"`
-	Shards        []*ShardStatus    `protobuf:"bytes,6,rep,name=shards,proto3" json:"shards,omitempty"`
-	Settings      map[string]string `protobuf:"bytes,7,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Redundant, and every node serves or is drained.
+	Healthy   bool              `protobuf:"varint,1,opt,name=healthy,proto3" json:"healthy,omitempty"`
+	Problems  []string          `protobuf:"bytes,2,rep,name=problems,proto3" json:"problems,omitempty"`
+	ClusterId string            `protobuf:"bytes,3,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	Sessions  uint64            `protobuf:"varint,4,opt,name=sessions,proto3" json:"sessions,omitempty"`
+	Nodes     []*NodeStatus     `protobuf:"bytes,5,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Shards    []*ShardStatus    `protobuf:"bytes,6,rep,name=shards,proto3" json:"shards,omitempty"`
+	Settings  map[string]string `protobuf:"bytes,7,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Every session has all its copies, on the nodes that are left.
+	Redundant     bool `protobuf:"varint,8,opt,name=redundant,proto3" json:"redundant,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1090,12 +1093,19 @@ func (x *Status) GetSettings() map[string]string {
 	return nil
 }
 
+func (x *Status) GetRedundant() bool {
+	if x != nil {
+		return x.Redundant
+	}
+	return false
+}
+
 type NodeStatus struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Address string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
 	Region  string                 `protobuf:"bytes,3,opt,name=region,proto3" json:"region,omitempty"`
-	// serving, starting, not serving, draining, drained, leaving, faulty or down.
+	// serving, filling, starting, unfit, draining, drained, leaving, faulty, absent or down.
 	State string `protobuf:"bytes,4,opt,name=state,proto3" json:"state,omitempty"`
 	// Why the node does not serve.
 	Detail string `protobuf:"bytes,5,opt,name=detail,proto3" json:"detail,omitempty"`
@@ -1109,9 +1119,11 @@ type NodeStatus struct {
 	PacketsByHops []uint64          `protobuf:"varint,11,rep,packed,name=packets_by_hops,json=packetsByHops,proto3" json:"packets_by_hops,omitempty"`
 	Drops         map[string]uint64 `protobuf:"bytes,12,rep,name=drops,proto3" json:"drops,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// The nodes whose next-hop addresses this one answers for, beside its own.
-	StandsInFor   []string `protobuf:"bytes,13,rep,name=stands_in_for,json=standsInFor,proto3" json:"stands_in_for,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	StandsInFor []string `protobuf:"bytes,13,rep,name=stands_in_for,json=standsInFor,proto3" json:"stands_in_for,omitempty"`
+	// Gateways of the node that do not answer ARP or neighbour discovery.
+	SilentGateways []string `protobuf:"bytes,14,rep,name=silent_gateways,json=silentGateways,proto3" json:"silent_gateways,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *NodeStatus) Reset() {
@@ -1231,6 +1243,13 @@ func (x *NodeStatus) GetDrops() map[string]uint64 {
 func (x *NodeStatus) GetStandsInFor() []string {
 	if x != nil {
 		return x.StandsInFor
+	}
+	return nil
+}
+
+func (x *NodeStatus) GetSilentGateways() []string {
+	if x != nil {
+		return x.SilentGateways
 	}
 	return nil
 }
@@ -1400,6 +1419,86 @@ func (*ChangeNodeResponse) Descriptor() ([]byte, []int) {
 	return file_api_bricks_proto_rawDescGZIP(), []int{18}
 }
 
+type ChangeSettingsRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Settings      map[string]string      `protobuf:"bytes,1,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeSettingsRequest) Reset() {
+	*x = ChangeSettingsRequest{}
+	mi := &file_api_bricks_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeSettingsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeSettingsRequest) ProtoMessage() {}
+
+func (x *ChangeSettingsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeSettingsRequest.ProtoReflect.Descriptor instead.
+func (*ChangeSettingsRequest) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *ChangeSettingsRequest) GetSettings() map[string]string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+type ChangeSettingsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeSettingsResponse) Reset() {
+	*x = ChangeSettingsResponse{}
+	mi := &file_api_bricks_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeSettingsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeSettingsResponse) ProtoMessage() {}
+
+func (x *ChangeSettingsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeSettingsResponse.ProtoReflect.Descriptor instead.
+func (*ChangeSettingsResponse) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{20}
+}
+
 type VerifyRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1408,7 +1507,7 @@ type VerifyRequest struct {
 
 func (x *VerifyRequest) Reset() {
 	*x = VerifyRequest{}
-	mi := &file_api_bricks_proto_msgTypes[19]
+	mi := &file_api_bricks_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1420,7 +1519,7 @@ func (x *VerifyRequest) String() string {
 func (*VerifyRequest) ProtoMessage() {}
 
 func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[19]
+	mi := &file_api_bricks_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1433,7 +1532,7 @@ func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyRequest.ProtoReflect.Descriptor instead.
 func (*VerifyRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{19}
+	return file_api_bricks_proto_rawDescGZIP(), []int{21}
 }
 
 type VerifyResponse struct {
@@ -1447,7 +1546,7 @@ type VerifyResponse struct {
 
 func (x *VerifyResponse) Reset() {
 	*x = VerifyResponse{}
-	mi := &file_api_bricks_proto_msgTypes[20]
+	mi := &file_api_bricks_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1459,7 +1558,7 @@ func (x *VerifyResponse) String() string {
 func (*VerifyResponse) ProtoMessage() {}
 
 func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[20]
+	mi := &file_api_bricks_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1472,7 +1571,7 @@ func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyResponse.ProtoReflect.Descriptor instead.
 func (*VerifyResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{20}
+	return file_api_bricks_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *VerifyResponse) GetSessions() uint64 {
@@ -1493,7 +1592,7 @@ var File_api_bricks_proto protoreflect.FileDescriptor
 
 const file_api_bricks_proto_rawDesc = "" +
 	"\n" +
-	"\x10api/bricks.proto\x12\tbricks.v1\x1a google/protobuf/field_mask.proto\"\x97\x03\n" +
+	"\x10api/bricks.proto\x12\tbricks.v1\x1a google/protobuf/field_mask.proto\"\xa7\x03\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x0e\n" +
 	"\x02ue\x18\x02 \x03(\tR\x02ue\x12\x10\n" +
@@ -1509,9 +1608,10 @@ const file_api_bricks_proto_rawDesc = "" +
 	" \x01(\tR\x04imsi\x12\x14\n" +
 	"\x05flows\x18\v \x03(\tR\x05flows\x12&\n" +
 	"\x0fmax_uplink_kbps\x18\f \x01(\x04R\rmaxUplinkKbps\x12*\n" +
-	"\x11max_downlink_kbps\x18\r \x01(\x04R\x0fmaxDownlinkKbps\x12\x16\n" +
-	"\x06pinned\x18\x0e \x01(\bR\x06pinned\x12&\n" +
-	"\x05usage\x18\x0f \x01(\v2\x10.bricks.v1.UsageR\x05usage\"\xa3\x01\n" +
+	"\x11max_downlink_kbps\x18\r \x01(\x04R\x0fmaxDownlinkKbps\x12\x1b\n" +
+	"\x06pinned\x18\x0e \x01(\bH\x00R\x06pinned\x88\x01\x01\x12&\n" +
+	"\x05usage\x18\x0f \x01(\v2\x10.bricks.v1.UsageR\x05usageB\t\n" +
+	"\a_pinned\"\xa3\x01\n" +
 	"\x05Usage\x12%\n" +
 	"\x0euplink_packets\x18\x01 \x01(\x04R\ruplinkPackets\x12!\n" +
 	"\fuplink_bytes\x18\x02 \x01(\x04R\vuplinkBytes\x12)\n" +
@@ -1555,7 +1655,7 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12,\n" +
 	"\asession\x18\x03 \x01(\v2\x12.bricks.v1.SessionR\asession\"\x12\n" +
-	"\x10GetStatusRequest\"\xd0\x02\n" +
+	"\x10GetStatusRequest\"\xee\x02\n" +
 	"\x06Status\x12\x18\n" +
 	"\ahealthy\x18\x01 \x01(\bR\ahealthy\x12\x1a\n" +
 	"\bproblems\x18\x02 \x03(\tR\bproblems\x12\x1d\n" +
@@ -1564,10 +1664,11 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\bsessions\x18\x04 \x01(\x04R\bsessions\x12+\n" +
 	"\x05nodes\x18\x05 \x03(\v2\x15.bricks.v1.NodeStatusR\x05nodes\x12.\n" +
 	"\x06shards\x18\x06 \x03(\v2\x16.bricks.v1.ShardStatusR\x06shards\x12;\n" +
-	"\bsettings\x18\a \x03(\v2\x1f.bricks.v1.Status.SettingsEntryR\bsettings\x1a;\n" +
+	"\bsettings\x18\a \x03(\v2\x1f.bricks.v1.Status.SettingsEntryR\bsettings\x12\x1c\n" +
+	"\tredundant\x18\b \x01(\bR\tredundant\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xe0\x03\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x89\x04\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -1584,7 +1685,8 @@ const file_api_bricks_proto_rawDesc = "" +
 	" \x01(\x04R\bgptBytes\x12&\n" +
 	"\x0fpackets_by_hops\x18\v \x03(\x04R\rpacketsByHops\x126\n" +
 	"\x05drops\x18\f \x03(\v2 .bricks.v1.NodeStatus.DropsEntryR\x05drops\x12\"\n" +
-	"\rstands_in_for\x18\r \x03(\tR\vstandsInFor\x1a8\n" +
+	"\rstands_in_for\x18\r \x03(\tR\vstandsInFor\x12'\n" +
+	"\x0fsilent_gateways\x18\x0e \x03(\tR\x0esilentGateways\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
@@ -1606,7 +1708,13 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\rCHANGE_RESUME\x10\x03\x12\x11\n" +
 	"\rCHANGE_REMOVE\x10\x04\x12\x12\n" +
 	"\x0eCHANGE_REPLACE\x10\x05\"\x14\n" +
-	"\x12ChangeNodeResponse\"\x0f\n" +
+	"\x12ChangeNodeResponse\"\xa0\x01\n" +
+	"\x15ChangeSettingsRequest\x12J\n" +
+	"\bsettings\x18\x01 \x03(\v2..bricks.v1.ChangeSettingsRequest.SettingsEntryR\bsettings\x1a;\n" +
+	"\rSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x18\n" +
+	"\x16ChangeSettingsResponse\"\x0f\n" +
 	"\rVerifyRequest\"N\n" +
 	"\x0eVerifyResponse\x12\x1a\n" +
 	"\bsessions\x18\x01 \x01(\x04R\bsessions\x12 \n" +
@@ -1619,11 +1727,12 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\fListSessions\x12\x1e.bricks.v1.ListSessionsRequest\x1a\x1f.bricks.v1.ListSessionsResponse0\x01\x12D\n" +
 	"\rUpdateSession\x12\x1f.bricks.v1.UpdateSessionRequest\x1a\x12.bricks.v1.Session\x12R\n" +
 	"\rDeleteSession\x12\x1f.bricks.v1.DeleteSessionRequest\x1a .bricks.v1.DeleteSessionResponse\x12:\n" +
-	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse2\xd0\x01\n" +
+	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse2\xa7\x02\n" +
 	"\aCluster\x12;\n" +
 	"\tGetStatus\x12\x1b.bricks.v1.GetStatusRequest\x1a\x11.bricks.v1.Status\x12I\n" +
 	"\n" +
-	"ChangeNode\x12\x1c.bricks.v1.ChangeNodeRequest\x1a\x1d.bricks.v1.ChangeNodeResponse\x12=\n" +
+	"ChangeNode\x12\x1c.bricks.v1.ChangeNodeRequest\x1a\x1d.bricks.v1.ChangeNodeResponse\x12U\n" +
+	"\x0eChangeSettings\x12 .bricks.v1.ChangeSettingsRequest\x1a!.bricks.v1.ChangeSettingsResponse\x12=\n" +
 	"\x06Verify\x12\x18.bricks.v1.VerifyRequest\x1a\x19.bricks.v1.VerifyResponseB%Z#github.com/bricks/bricks/apib\x06proto3"
 
 var (
@@ -1639,40 +1748,43 @@ func file_api_bricks_proto_rawDescGZIP() []byte {
 }
 
 var file_api_bricks_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_api_bricks_proto_goTypes = []any{
-	(ChangeNodeRequest_Change)(0), // 0: bricks.v1.ChangeNodeRequest.Change
-	(*Session)(nil),               // 1: bricks.v1.Session
-	(*Usage)(nil),                 // 2: bricks.v1.Usage
-	(*AddSessionRequest)(nil),     // 3: bricks.v1.AddSessionRequest
-	(*GetSessionRequest)(nil),     // 4: bricks.v1.GetSessionRequest
-	(*ListSessionsRequest)(nil),   // 5: bricks.v1.ListSessionsRequest
-	(*ListSessionsResponse)(nil),  // 6: bricks.v1.ListSessionsResponse
-	(*UpdateSessionRequest)(nil),  // 7: bricks.v1.UpdateSessionRequest
-	(*DeleteSessionRequest)(nil),  // 8: bricks.v1.DeleteSessionRequest
-	(*DeleteSessionResponse)(nil), // 9: bricks.v1.DeleteSessionResponse
-	(*BatchRequest)(nil),          // 10: bricks.v1.BatchRequest
-	(*Write)(nil),                 // 11: bricks.v1.Write
-	(*BatchResponse)(nil),         // 12: bricks.v1.BatchResponse
-	(*WriteResult)(nil),           // 13: bricks.v1.WriteResult
-	(*GetStatusRequest)(nil),      // 14: bricks.v1.GetStatusRequest
-	(*Status)(nil),                // 15: bricks.v1.Status
-	(*NodeStatus)(nil),            // 16: bricks.v1.NodeStatus
-	(*ShardStatus)(nil),           // 17: bricks.v1.ShardStatus
-	(*ChangeNodeRequest)(nil),     // 18: bricks.v1.ChangeNodeRequest
-	(*ChangeNodeResponse)(nil),    // 19: bricks.v1.ChangeNodeResponse
-	(*VerifyRequest)(nil),         // 20: bricks.v1.VerifyRequest
-	(*VerifyResponse)(nil),        // 21: bricks.v1.VerifyResponse
-	nil,                           // 22: bricks.v1.Status.SettingsEntry
-	nil,                           // 23: bricks.v1.NodeStatus.DropsEntry
-	(*fieldmaskpb.FieldMask)(nil), // 24: google.protobuf.FieldMask
+	(ChangeNodeRequest_Change)(0),  // 0: bricks.v1.ChangeNodeRequest.Change
+	(*Session)(nil),                // 1: bricks.v1.Session
+	(*Usage)(nil),                  // 2: bricks.v1.Usage
+	(*AddSessionRequest)(nil),      // 3: bricks.v1.AddSessionRequest
+	(*GetSessionRequest)(nil),      // 4: bricks.v1.GetSessionRequest
+	(*ListSessionsRequest)(nil),    // 5: bricks.v1.ListSessionsRequest
+	(*ListSessionsResponse)(nil),   // 6: bricks.v1.ListSessionsResponse
+	(*UpdateSessionRequest)(nil),   // 7: bricks.v1.UpdateSessionRequest
+	(*DeleteSessionRequest)(nil),   // 8: bricks.v1.DeleteSessionRequest
+	(*DeleteSessionResponse)(nil),  // 9: bricks.v1.DeleteSessionResponse
+	(*BatchRequest)(nil),           // 10: bricks.v1.BatchRequest
+	(*Write)(nil),                  // 11: bricks.v1.Write
+	(*BatchResponse)(nil),          // 12: bricks.v1.BatchResponse
+	(*WriteResult)(nil),            // 13: bricks.v1.WriteResult
+	(*GetStatusRequest)(nil),       // 14: bricks.v1.GetStatusRequest
+	(*Status)(nil),                 // 15: bricks.v1.Status
+	(*NodeStatus)(nil),             // 16: bricks.v1.NodeStatus
+	(*ShardStatus)(nil),            // 17: bricks.v1.ShardStatus
+	(*ChangeNodeRequest)(nil),      // 18: bricks.v1.ChangeNodeRequest
+	(*ChangeNodeResponse)(nil),     // 19: bricks.v1.ChangeNodeResponse
+	(*ChangeSettingsRequest)(nil),  // 20: bricks.v1.ChangeSettingsRequest
+	(*ChangeSettingsResponse)(nil), // 21: bricks.v1.ChangeSettingsResponse
+	(*VerifyRequest)(nil),          // 22: bricks.v1.VerifyRequest
+	(*VerifyResponse)(nil),         // 23: bricks.v1.VerifyResponse
+	nil,                            // 24: bricks.v1.Status.SettingsEntry
+	nil,                            // 25: bricks.v1.NodeStatus.DropsEntry
+	nil,                            // 26: bricks.v1.ChangeSettingsRequest.SettingsEntry
+	(*fieldmaskpb.FieldMask)(nil),  // 27: google.protobuf.FieldMask
 }
 var file_api_bricks_proto_depIdxs = []int32{
 	2,  // 0: bricks.v1.Session.usage:type_name -> bricks.v1.Usage
 	1,  // 1: bricks.v1.AddSessionRequest.session:type_name -> bricks.v1.Session
 	1,  // 2: bricks.v1.ListSessionsResponse.sessions:type_name -> bricks.v1.Session
 	1,  // 3: bricks.v1.UpdateSessionRequest.session:type_name -> bricks.v1.Session
-	24, // 4: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
+	27, // 4: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
 	11, // 5: bricks.v1.BatchRequest.writes:type_name -> bricks.v1.Write
 	3,  // 6: bricks.v1.Write.add:type_name -> bricks.v1.AddSessionRequest
 	7,  // 7: bricks.v1.Write.update:type_name -> bricks.v1.UpdateSessionRequest
@@ -1681,32 +1793,35 @@ var file_api_bricks_proto_depIdxs = []int32{
 	1,  // 10: bricks.v1.WriteResult.session:type_name -> bricks.v1.Session
 	16, // 11: bricks.v1.Status.nodes:type_name -> bricks.v1.NodeStatus
 	17, // 12: bricks.v1.Status.shards:type_name -> bricks.v1.ShardStatus
-	22, // 13: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
-	23, // 14: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
+	24, // 13: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
+	25, // 14: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
 	0,  // 15: bricks.v1.ChangeNodeRequest.change:type_name -> bricks.v1.ChangeNodeRequest.Change
-	3,  // 16: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
-	4,  // 17: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
-	5,  // 18: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
-	7,  // 19: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
-	8,  // 20: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
-	10, // 21: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
-	14, // 22: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
-	18, // 23: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
-	20, // 24: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
-	1,  // 25: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
-	1,  // 26: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
-	6,  // 27: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
-	1,  // 28: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
-	9,  // 29: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
-	12, // 30: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
-	15, // 31: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
-	19, // 32: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
-	21, // 33: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
-	25, // [25:34] is the sub-list for method output_type
-	16, // [16:25] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	26, // 16: bricks.v1.ChangeSettingsRequest.settings:type_name -> bricks.v1.ChangeSettingsRequest.SettingsEntry
+	3,  // 17: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
+	4,  // 18: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
+	5,  // 19: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
+	7,  // 20: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
+	8,  // 21: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
+	10, // 22: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
+	14, // 23: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
+	18, // 24: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
+	20, // 25: bricks.v1.Cluster.ChangeSettings:input_type -> bricks.v1.ChangeSettingsRequest
+	22, // 26: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
+	1,  // 27: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
+	1,  // 28: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
+	6,  // 29: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
+	1,  // 30: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
+	9,  // 31: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
+	12, // 32: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
+	15, // 33: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
+	19, // 34: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
+	21, // 35: bricks.v1.Cluster.ChangeSettings:output_type -> bricks.v1.ChangeSettingsResponse
+	23, // 36: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
+	27, // [27:37] is the sub-list for method output_type
+	17, // [17:27] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_api_bricks_proto_init() }
@@ -1714,6 +1829,7 @@ func file_api_bricks_proto_init() {
 	if File_api_bricks_proto != nil {
 		return
 	}
+	file_api_bricks_proto_msgTypes[0].OneofWrappers = []any{}
 	file_api_bricks_proto_msgTypes[3].OneofWrappers = []any{
 		(*GetSessionRequest_Id)(nil),
 		(*GetSessionRequest_Ue)(nil),
@@ -1729,7 +1845,7 @@ func file_api_bricks_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_bricks_proto_rawDesc), len(file_api_bricks_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   23,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -331,9 +331,10 @@ var Sessions_ServiceDesc = grpc.ServiceDesc{
 }
 
 const (
-	Cluster_GetStatus_FullMethodName  = "/bricks.v1.Cluster/GetStatus"
-	Cluster_ChangeNode_FullMethodName = "/bricks.v1.Cluster/ChangeNode"
-	Cluster_Verify_FullMethodName     = "/bricks.v1.Cluster/Verify"
+	Cluster_GetStatus_FullMethodName      = "/bricks.v1.Cluster/GetStatus"
+	Cluster_ChangeNode_FullMethodName     = "/bricks.v1.Cluster/ChangeNode"
+	Cluster_ChangeSettings_FullMethodName = "/bricks.v1.Cluster/ChangeSettings"
+	Cluster_Verify_FullMethodName         = "/bricks.v1.Cluster/Verify"
 )
 
 // ClusterClient is the client API for Cluster service.
@@ -345,6 +346,8 @@ type ClusterClient interface {
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*Status, error)
 	// ChangeNode records the wish and returns. GetStatus shows the progress.
 	ChangeNode(ctx context.Context, in *ChangeNodeRequest, opts ...grpc.CallOption) (*ChangeNodeResponse, error)
+	// ChangeSettings changes the settings that are not fixed at the cluster's creation.
+	ChangeSettings(ctx context.Context, in *ChangeSettingsRequest, opts ...grpc.CallOption) (*ChangeSettingsResponse, error)
 	// Verify compares the RIB with every node's tables.
 	Verify(ctx context.Context, in *VerifyRequest, opts ...grpc.CallOption) (*VerifyResponse, error)
 }
@@ -377,6 +380,16 @@ func (c *clusterClient) ChangeNode(ctx context.Context, in *ChangeNodeRequest, o
 	return out, nil
 }
 
+func (c *clusterClient) ChangeSettings(ctx context.Context, in *ChangeSettingsRequest, opts ...grpc.CallOption) (*ChangeSettingsResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ChangeSettingsResponse)
+	err := c.cc.Invoke(ctx, Cluster_ChangeSettings_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *clusterClient) Verify(ctx context.Context, in *VerifyRequest, opts ...grpc.CallOption) (*VerifyResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(VerifyResponse)
@@ -396,6 +409,8 @@ type ClusterServer interface {
 	GetStatus(context.Context, *GetStatusRequest) (*Status, error)
 	// ChangeNode records the wish and returns. GetStatus shows the progress.
 	ChangeNode(context.Context, *ChangeNodeRequest) (*ChangeNodeResponse, error)
+	// ChangeSettings changes the settings that are not fixed at the cluster's creation.
+	ChangeSettings(context.Context, *ChangeSettingsRequest) (*ChangeSettingsResponse, error)
 	// Verify compares the RIB with every node's tables.
 	Verify(context.Context, *VerifyRequest) (*VerifyResponse, error)
 	mustEmbedUnimplementedClusterServer()
@@ -413,6 +428,9 @@ func (UnimplementedClusterServer) GetStatus(context.Context, *GetStatusRequest) 
 }
 func (UnimplementedClusterServer) ChangeNode(context.Context, *ChangeNodeRequest) (*ChangeNodeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ChangeNode not implemented")
+}
+func (UnimplementedClusterServer) ChangeSettings(context.Context, *ChangeSettingsRequest) (*ChangeSettingsResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ChangeSettings not implemented")
 }
 func (UnimplementedClusterServer) Verify(context.Context, *VerifyRequest) (*VerifyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Verify not implemented")
@@ -474,6 +492,24 @@ func _Cluster_ChangeNode_Handler(srv interface{}, ctx context.Context, dec func(
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Cluster_ChangeSettings_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ChangeSettingsRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ClusterServer).ChangeSettings(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Cluster_ChangeSettings_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ClusterServer).ChangeSettings(ctx, req.(*ChangeSettingsRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Cluster_Verify_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(VerifyRequest)
 	if err := dec(in); err != nil {
@@ -506,6 +542,10 @@ var Cluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ChangeNode",
 			Handler:    _Cluster_ChangeNode_Handler,
+		},
+		{
+			MethodName: "ChangeSettings",
+			Handler:    _Cluster_ChangeSettings_Handler,
 		},
 		{
 			MethodName: "Verify",

@@ -33,6 +33,8 @@ type Condition struct {
 type View struct {
 	// Current says that the node's tables can be trusted.
 	Current bool
+	// Behind says that the node had caught up, and is missing updates now.
+	Behind bool
 	// Alone says that the node reaches no peer, which is likelier its own fault than theirs.
 	Alone bool
 	// Uses lists the nodes that serve, this one included if it does.
@@ -99,7 +101,8 @@ func (d *Detector) Tick(elapsed time.Duration, layout *Layout, own Condition) (V
 
 	// Of two nodes, neither can tell who failed, but each holds every session.
 	view.Alone = linked == 0 && layout.Members.Len() > 2
-	view.Current = own.CaughtUp && !behind.Has(layout.Self)
+	view.Behind = own.CaughtUp && behind.Has(layout.Self)
+	view.Current = own.CaughtUp && !view.Behind
 	view.Uses = serving &^ behind
 	if view.Current && !view.Alone && !own.Withdrawn {
 		view.Uses |= self

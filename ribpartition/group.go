@@ -172,14 +172,17 @@ func (g *group) commit(ctx context.Context, message proto.Message) (any, error) 
 
 func (g *group) compact(ctx context.Context) {
 	for pause(ctx, time.Second) {
-		if int(g.fsm.logged.Load()) < max(minLogBeforeSnapshot, g.fsm.size()) {
-			continue
+		if int(g.fsm.logged.Load()) >= max(minLogBeforeSnapshot, g.fsm.size()) {
+			g.takeSnapshot(ctx)
 		}
-		// Raft flattens errors to text. Those that name no file are passing ones,
-		// such as a change of members under way.
-		if err := await(ctx, g.raft.Snapshot()); err != nil && strings.Contains(err.Error(), g.storage.dir) {
-			g.storage.fail(err)
-		}
+	}
+}
+
+func (g *group) takeSnapshot(ctx context.Context) {
+	// Raft flattens errors to text. Those that are not the disk's are passing
+	// ones, such as a change of members under way.
+	if err := await(ctx, g.raft.Snapshot()); err != nil && strings.Contains(err.Error(), g.storage.dir) {
+		g.storage.fail(err)
 	}
 }
 

@@ -256,6 +256,15 @@ func (r *RIB) Resign(ctx context.Context) {
 	}
 }
 
+// Compact snapshots every shard here, which shortens the next start.
+func (r *RIB) Compact(ctx context.Context) {
+	for shard := range r.replicas {
+		if replica := r.replicas[shard].Load(); replica != nil && r.Fault() == nil {
+			replica.takeSnapshot(ctx)
+		}
+	}
+}
+
 // Close stops everything. What was acknowledged is on disk already.
 func (r *RIB) Close() error {
 	r.stop()

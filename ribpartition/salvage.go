@@ -9,12 +9,20 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
+// Wreck is what Salvage found.
+type Wreck struct {
+	Meta    *ribpb.Meta
+	Records []Record
+	// LostShards lists the shards of which no replica could be read.
+	LostShards []int
+}
+
 // Salvage reads a cluster's records from the data directories of stopped nodes,
 // for when too few are left to form a quorum. Of each shard it takes the replica
 // whose log reaches furthest, with the writes that were never acknowledged.
 //
-// What it cannot read goes to warn. It returns the shards of which nothing is left.
-func Salvage(dirs []string, warn func(error), yield func(*ribpb.Meta, Record) error) (lost []int, err error) {
+// What it cannot read goes to warn.
+func Salvage(dirs []string, warn func(error)) (*Wreck, error) {
 	for _, dir := range dirs {
 		if _, err := readIdentity(dir); err != nil {
 			return nil, fmt.Errorf("%s is not a node's data directory: %w", dir, err)
@@ -30,19 +38,16 @@ func Salvage(dirs []string, warn func(error), yield func(*ribpb.Meta, Record) er
 			return nil, errors.New("the directories belong to different clusters")
 		}
 	}
+	wreck := &Wreck{Meta: meta}
 	for shard := range meta.Shards {
 		replicas := salvageGroup(dirs, shard, warn, func() *replica { return &replica{state: newState(shard, len(meta.Shards))} })
 		if len(replicas) == 0 {
-			lost = append(lost, shard)
-			continue
-		}
-		for _, record := range replicas[0].state.records {
-			if err := yield(meta, record); err != nil {
-				return nil, err
-			}
+			wreck.LostShards = append(wreck.LostShards, shard)
+		} else {
+			wreck.Records = append(wreck.Records, replicas[0].state.allRecords()...)
 		}
 	}
-	return lost, nil
+	return wreck, nil
 }
 
 // salvageGroup replays a group's replicas, and returns the furthest first.

@@ -46,8 +46,8 @@ func PseudoHeader(source, destination Addr, protocol uint8, length int) Sum {
 		uint64(protocol) + uint64(length))
 }
 
-// patchChecksum corrects the checksum in field for one changed word (RFC 1624).
-func patchChecksum(field []byte, old, updated uint16) {
+// PatchChecksum corrects the checksum in field for one changed word (RFC 1624).
+func PatchChecksum(field []byte, old, updated uint16) {
 	sum := uint32(^be.Uint16(field)) + uint32(^old) + uint32(updated)
 	sum = sum>>16 + sum&0xffff
 	be.PutUint16(field, ^uint16(sum+sum>>16))

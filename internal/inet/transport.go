@@ -77,7 +77,7 @@ func ClampMSS(syn []byte, limit uint16) {
 				old, updated = bits.ReverseBytes16(old), bits.ReverseBytes16(updated)
 			}
 			if old != updated {
-				patchChecksum(syn[16:], old, updated)
+				PatchChecksum(syn[16:], old, updated)
 			}
 			return
 		}

@@ -49,8 +49,8 @@ func FromAPI(plain *api.Session) (*Session, error) {
 		return nil, fmt.Errorf("qfi %d is above %d", plain.Qfi, maxQFI)
 	case max(plain.MaxUplinkKbps, plain.MaxDownlinkKbps) > maxKbps:
 		return nil, fmt.Errorf("a bit rate is above %d kbit/s", uint64(maxKbps))
-	case plain.Imsi != "" && (len(plain.Imsi) < 6 || len(plain.Imsi) > 15 || strings.Trim(plain.Imsi, "0123456789") != ""):
-		return nil, fmt.Errorf("imsi %s is not 6 to 15 digits", quote(plain.Imsi))
+	case plain.Imsi != "" && (len(plain.Imsi) < 14 || len(plain.Imsi) > 15 || strings.Trim(plain.Imsi, "0123456789") != ""):
+		return nil, fmt.Errorf("imsi %s is not 14 or 15 digits", quote(plain.Imsi))
 	case len(plain.Node) > maxText || len(plain.Region) > maxText:
 		return nil, fmt.Errorf("a node or region name is longer than %d bytes", maxText)
 	}
@@ -67,6 +67,7 @@ func FromAPI(plain *api.Session) (*Session, error) {
 		Count:  []*Count{{Id: sharedRule}},
 		Imsi:   plain.Imsi,
 		Region: plain.Region,
+		Pinned: plain.GetPinned() || plain.Pinned == nil && plain.Node+plain.Region != "",
 	}, nil
 }
 
@@ -79,7 +80,7 @@ func (s *Session) ToAPI() *api.Session {
 	plain := &api.Session{
 		Ran: netipAddress(tunnel.GetPeer()).String(), DownlinkTeid: tunnel.GetTeid(), UplinkTeid: byID(s.Detect, uplinkRule).GetTeid(),
 		Qfi: police.GetQfi(), MaxUplinkKbps: police.GetMaxUplinkKbps(), MaxDownlinkKbps: police.GetMaxDownlinkKbps(),
-		Imsi: s.Imsi, Region: s.Region, Pinned: s.Pinned,
+		Imsi: s.Imsi, Region: s.Region, Pinned: &s.Pinned,
 	}
 	for _, raw := range downlink.GetUe() {
 		text := netipAddress(raw).String()

@@ -32,12 +32,17 @@ type device struct {
 
 // Open opens interfaces of the calling thread's network namespace.
 func Open(config port.Config) (*Driver, error) {
+	return OpenWithin(config, func(_ port.ID, open func() error) error { return open() })
+}
+
+// OpenWithin has within run each device's opening, in a namespace of its choice.
+func OpenWithin(config port.Config, within func(id port.ID, open func() error) error) (*Driver, error) {
 	d := &Driver{}
 	for range config.Queues {
 		d.queues = append(d.queues, &queue{Pool: port.NewPool(config.FrameRoom())})
 	}
-	for _, wanted := range config.Devices {
-		if err := d.open(wanted, config.FrameRoom()); err != nil {
+	for id, wanted := range config.Devices {
+		if err := within(port.ID(id), func() error { return d.open(wanted, config.FrameRoom()) }); err != nil {
 			if errors.Is(err, unix.EPERM) {
 				err = fmt.Errorf("%w: run as root, or with CAP_NET_RAW and CAP_NET_ADMIN", err)
 			}

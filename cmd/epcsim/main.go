@@ -1,0 +1,13 @@
+// Command epcsim builds labs, sends checked traffic and drills failures.
+package main
+
+import (
+	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/epcsim"
+	"github.com/bricks/bricks/internal/lab"
+)
+
+func main() {
+	lab.EnterSandbox()
+	cli.Main(epcsim.Command())
+}

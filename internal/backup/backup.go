@@ -1,0 +1,116 @@
+// Package backup is the format of backup files: lines of JSON.
+//
+//	{"format":"bricks-backup","version":1,"created":"...","settings":{...}}
+//	a session, as the API has it, on each line
+//	{"sessions":2,"sha256":"of all the lines above"}
+package backup
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/bricks/bricks/api"
+)
+
+const (
+	format  = "bricks-backup"
+	version = 1
+	maxLine = 1 << 20
+)
+
+// Header is a backup's first line.
+type Header struct {
+	Format  string    `json:"format"`
+	Version int       `json:"version"`
+	Created time.Time `json:"created"`
+	// Settings are those of the cluster that the backup came from.
+	Settings map[string]string `json:"settings"`
+}
+
+type trailer struct {
+	Sessions int    `json:"sessions"`
+	SHA256   string `json:"sha256"`
+}
+
+// Source calls visit with every session.
+type Source func(visit func(*api.Session) error) error
+
+// Write writes a backup, and returns the number of sessions in it.
+func Write(w io.Writer, settings map[string]string, each Source) (sessions int, err error) {
+	buffered, digest := bufio.NewWriter(w), sha256.New()
+	summed := io.MultiWriter(buffered, digest)
+	if err := json.NewEncoder(summed).Encode(Header{format, version, time.Now().UTC(), settings}); err != nil {
+		return 0, err
+	}
+	var line []byte
+	err = each(func(session *api.Session) (err error) {
+		if line, err = (protojson.MarshalOptions{UseProtoNames: true}).MarshalAppend(line[:0], session); err == nil {
+			sessions++
+			_, err = summed.Write(append(line, '\n'))
+		}
+		return err
+	})
+	if err == nil {
+		err = json.NewEncoder(buffered).Encode(trailer{sessions, hex.EncodeToString(digest.Sum(nil))})
+	}
+	return sessions, errors.Join(err, buffered.Flush())
+}
+
+// WriteFile replaces path only once the whole backup is on disk.
+func WriteFile(path string, settings map[string]string, each Source) (sessions int, err error) {
+	file, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*.partial")
+	if err != nil {
+		return 0, err
+	}
+	sessions, err = Write(file, settings, each)
+	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return 0, errors.Join(err, os.Remove(file.Name()))
+	}
+	return sessions, os.Rename(file.Name(), path)
+}
+
+// Read returns a backup's content only if all of it is intact.
+func Read(r io.Reader) (header Header, sessions []*api.Session, err error) {
+	lines, digest := bufio.NewScanner(r), sha256.New()
+	lines.Buffer(nil, maxLine)
+	if !lines.Scan() || json.Unmarshal(lines.Bytes(), &header) != nil || header.Format != format {
+		return header, nil, errors.Join(errors.New("it is not a Bricks backup"), lines.Err())
+	}
+	if header.Version != version {
+		return header, nil, fmt.Errorf("it has version %d, and this program reads %d", header.Version, version)
+	}
+	for number := 2; ; number++ {
+		fmt.Fprintf(digest, "%s\n", lines.Bytes())
+		if !lines.Scan() {
+			return header, nil, errors.Join(errors.New("it is cut short"), lines.Err())
+		}
+		var end trailer
+		if bytes.Contains(lines.Bytes(), []byte(`"sha256"`)) && json.Unmarshal(lines.Bytes(), &end) == nil && end.SHA256 != "" {
+			if end != (trailer{len(sessions), hex.EncodeToString(digest.Sum(nil))}) {
+				return header, nil, errors.New("it fails its checksum")
+			}
+			for lines.Scan() {
+				if len(bytes.TrimSpace(lines.Bytes())) > 0 {
+					return header, nil, errors.New("something follows its end")
+				}
+			}
+			return header, sessions, lines.Err()
+		}
+		session := &api.Session{}
+		if err := protojson.Unmarshal(lines.Bytes(), session); err != nil {
+			return header, nil, fmt.Errorf("line %d is damaged: %w", number, err)
+		}
+		sessions = append(sessions, session)
+	}
+}

@@ -1,0 +1,127 @@
+package bench
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/internal/port/dpdk"
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/partialfib"
+)
+
+var hasher = keyhash.New([]byte("benchmark"))
+
+// inBursts hashes keys a burst at a time, as the data plane does.
+func inBursts(keys []keyhash.Key, values []uint8, look func(hashes []keyhash.Hash, values []uint8)) {
+	var hashes [burst]keyhash.Hash
+	for at := 0; at < len(keys); at += burst {
+		n := min(burst, len(keys)-at)
+		hasher.SumBatch(keys[at:at+n], hashes[:])
+		look(hashes[:n], values[at:at+n])
+	}
+}
+
+type setsepTable struct {
+	valueBits int
+	builder   *setsep.Builder
+	table     *setsep.Table
+}
+
+func (t *setsepTable) build(keys []keyhash.Key, values []uint8) (err error) {
+	entries := make([]gpt.Entry, len(keys))
+	for i, key := range keys {
+		entries[i] = gpt.Entry{Hash: hasher.Sum(key), Value: gpt.Value(values[i])}
+	}
+	if t.builder, err = setsep.Build(1, t.valueBits, entries); err != nil {
+		return err
+	}
+	if t.table, err = setsep.NewTable(1); err != nil {
+		return err
+	}
+	return t.table.Apply(0, t.builder.Flush())
+}
+
+func (t *setsepTable) update(keys []keyhash.Key, values []uint8) error {
+	for i, key := range keys {
+		if err := cmp.Or(t.builder.Set(hasher.Sum(key), gpt.Value(values[i])), t.table.Apply(0, t.builder.Flush())); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *setsepTable) lookup(keys []keyhash.Key, values []uint8) {
+	var found [burst]gpt.Value
+	inBursts(keys, values, func(hashes []keyhash.Hash, values []uint8) {
+		t.table.LookupBatch(hashes, found[:])
+		for i, value := range found[:len(values)] {
+			values[i] = uint8(value)
+		}
+	})
+}
+
+func (t *setsepTable) bytes() int { return t.table.Bytes() }
+func (t *setsepTable) close()     {}
+
+// cuckooTable has 8-byte values, as rte_hash has.
+type cuckooTable struct{ table *partialfib.Table[uint64] }
+
+func (t *cuckooTable) build(keys []keyhash.Key, values []uint8) (err error) {
+	if t.table, err = partialfib.New[uint64](len(keys)); err != nil {
+		return err
+	}
+	return t.update(keys, values)
+}
+
+func (t *cuckooTable) update(keys []keyhash.Key, values []uint8) error {
+	for i, key := range keys {
+		t.table.Set(hasher.Sum(key), uint64(values[i]))
+	}
+	return nil
+}
+
+func (t *cuckooTable) lookup(keys []keyhash.Key, values []uint8) {
+	var stored [burst]uint64
+	var found [burst]bool
+	inBursts(keys, values, func(hashes []keyhash.Hash, values []uint8) {
+		t.table.LookupBatch(hashes, stored[:], found[:])
+		for i := range values {
+			if values[i] = uint8(stored[i]); !found[i] {
+				values[i] = 0xff
+			}
+		}
+	})
+}
+
+func (t *cuckooTable) bytes() int { return t.table.Bytes() }
+func (t *cuckooTable) close()     {}
+
+type dpdkTable struct {
+	create func(keys int) (dpdk.Baseline, error)
+	table  dpdk.Baseline
+}
+
+func (t *dpdkTable) build(keys []keyhash.Key, values []uint8) (err error) {
+	if t.table, err = t.create(len(keys)); err != nil {
+		return err
+	}
+	return t.update(keys, values)
+}
+
+func (t *dpdkTable) update(keys []keyhash.Key, values []uint8) error {
+	if failed := t.table.Set(asBytes(keys), values); failed > 0 {
+		return fmt.Errorf("it refused %d keys", failed)
+	}
+	return nil
+}
+
+func (t *dpdkTable) lookup(keys []keyhash.Key, values []uint8) { t.table.Lookup(asBytes(keys), values) }
+func (t *dpdkTable) bytes() int                                { return t.table.Bytes() }
+
+func (t *dpdkTable) close() {
+	if t.table != nil {
+		t.table.Close()
+	}
+}

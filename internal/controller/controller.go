@@ -1,0 +1,121 @@
+// Package controller is the gRPC API on top of the RIB. It checks sessions,
+// chooses their IDs, TEIDs and nodes, and moves them when nodes come and go. Every
+// node runs one, and they share no state but the RIB.
+package controller
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// patience is how long a call waits for a leader or a quorum.
+const patience = 8 * time.Second
+
+// Controller implements the API's services.
+type Controller struct {
+	api.UnimplementedSessionsServer
+	api.UnimplementedClusterServer
+
+	rib     *ribpartition.RIB
+	serving func() failover.NodeSet
+	placer  placer
+}
+
+// New returns a controller that may be called once rib has started. Serving
+// says which nodes take traffic at this instant.
+func New(rib *ribpartition.RIB, serving func() failover.NodeSet) *Controller {
+	return &Controller{rib: rib, serving: serving}
+}
+
+// bounded ends a little before the caller gives up, so that the caller learns why.
+func bounded(ctx context.Context) (context.Context, context.CancelFunc) {
+	limit := patience
+	if deadline, has := ctx.Deadline(); has {
+		limit = min(limit, time.Until(deadline)*9/10)
+	}
+	return context.WithTimeout(ctx, limit)
+}
+
+// unavailable turns the RIB's errors into the API's, and passes others on.
+func unavailable(err error) error {
+	if errors.Is(err, ribpartition.ErrUnavailable) {
+		return status.Errorf(codes.Unavailable, "%v; it is safe to retry with the same request ID", err)
+	}
+	return err
+}
+
+func invalid(err error) error { return status.Error(codes.InvalidArgument, err.Error()) }
+
+func formatID(id uint64) string { return fmt.Sprintf("%016x", id) }
+
+func parseID(text string) (uint64, error) {
+	id, err := strconv.ParseUint(text, 16, 64)
+	if err != nil || id == 0 {
+		return 0, status.Errorf(codes.InvalidArgument, "%.64q is not a session ID, which is 16 hexadecimal digits", text)
+	}
+	return id, nil
+}
+
+func notFound(id uint64) error {
+	return status.Errorf(codes.NotFound, "there is no session %s", formatID(id))
+}
+
+// Rules decodes a record's session.
+func Rules(record ribpartition.Record) (*session.Session, error) {
+	rules := &session.Session{}
+	if err := proto.Unmarshal(record.Body(), rules); err != nil {
+		return nil, status.Errorf(codes.DataLoss, "session %s is unreadable: %v", formatID(record.ID()), err)
+	}
+	return rules, nil
+}
+
+// Directory names the nodes of each slot.
+type Directory struct{ node, standby [failover.MaxSlots]string }
+
+// NewDirectory puts the holders that are serving first, as the data plane does.
+func NewDirectory(meta *ribpb.Meta, serving failover.NodeSet) *Directory {
+	d := &Directory{}
+	for i, slot := range meta.Slots {
+		holders := slices.DeleteFunc(slices.Clone(slot.Holders), func(node failover.Node) bool { return !serving.Has(node) })
+		if len(holders) == 0 {
+			holders = slot.Holders
+		}
+		holders = slices.Concat(holders, []failover.Node{failover.Nobody, failover.Nobody})
+		d.node[i], d.standby[i] = meta.Member(holders[0]).GetName(), meta.Member(holders[1]).GetName()
+	}
+	return d
+}
+
+// Session is a record as the API shows it.
+func (d *Directory) Session(record ribpartition.Record) (*api.Session, error) {
+	rules, err := Rules(record)
+	if err != nil {
+		return nil, err
+	}
+	return d.present(record.ID(), record.Slot(), rules), nil
+}
+
+func (d *Directory) present(id uint64, slot uint8, rules *session.Session) *api.Session {
+	plain := rules.ToAPI()
+	plain.Id, plain.Node, plain.Standby = formatID(id), d.node[slot], d.standby[slot]
+	return plain
+}
+
+func (c *Controller) directory() *Directory { return NewDirectory(c.rib.Meta(), c.serving()) }
+
+func (c *Controller) hasher() *keyhash.Hasher { return new(keyhash.New(c.rib.Meta().Seed)) }

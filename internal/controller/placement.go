@@ -1,0 +1,82 @@
+package controller
+
+import (
+	"strings"
+	"sync/atomic"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/ribpartition"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// placer counts the sessions that this node has placed and the RIB does not show
+// yet, or concurrent calls would all pick the same slot.
+type placer struct {
+	underWay [failover.MaxSlots]atomic.Int64
+}
+
+// placement is one round of choices.
+type placement struct {
+	placer  *placer
+	meta    *ribpb.Meta
+	serving failover.NodeSet
+	stored  [failover.MaxSlots]int
+	chosen  [failover.MaxSlots]int64
+}
+
+func (p *placer) begin(rib *ribpartition.RIB, serving failover.NodeSet) *placement {
+	return &placement{placer: p, meta: rib.Meta(), serving: serving, stored: rib.RecordsBySlot()}
+}
+
+func (p *placement) end() {
+	for slot := range p.meta.Slots {
+		p.placer.underWay[slot].Add(-p.chosen[slot])
+	}
+}
+
+func noSuchNode(meta *ribpb.Meta, name string) error {
+	return status.Errorf(codes.InvalidArgument, "there is no node %.64q; there are %s", name, strings.Join(meta.Names(^failover.NodeSet(0)), ", "))
+}
+
+// choose returns the least loaded slot of the node or the region, or of all if
+// both are empty. The current slot, if there is one, is kept if it qualifies.
+func (p *placement) choose(node, region string, current *uint8) (uint8, error) {
+	allowed := p.meta.Where(func(m *ribpb.Member) bool {
+		return (node == "" || m.Name == node) && (region == "" || m.GetProfile().GetRegion() == region)
+	})
+	switch {
+	case node != "" && p.meta.Named(node) == nil:
+		return 0, noSuchNode(p.meta, node)
+	case allowed == 0 && node != "":
+		return 0, status.Errorf(codes.InvalidArgument, "node %s is not in region %q", node, region)
+	case allowed == 0:
+		return 0, status.Errorf(codes.InvalidArgument, "no node is in region %q", region)
+	}
+	homeIn := func(nodes failover.NodeSet, slot int) bool {
+		return slot < len(p.meta.Slots) && p.meta.Slots[slot].Open && nodes.Has(failover.Node(p.meta.Slots[slot].Home))
+	}
+	available := allowed & p.meta.Available()
+	if current != nil && homeIn(available, int(*current)) {
+		return *current, nil
+	}
+	// A node that has just died still qualifies, if no other does: its standby serves.
+	for _, nodes := range []failover.NodeSet{available & p.serving, available} {
+		best := -1
+		for slot := range p.meta.Slots {
+			if homeIn(nodes, slot) && (best < 0 || p.load(slot) < p.load(best)) {
+				best = slot
+			}
+		}
+		if best >= 0 {
+			p.chosen[best]++
+			p.placer.underWay[best].Add(1)
+			return uint8(best), nil
+		}
+	}
+	return 0, status.Errorf(codes.FailedPrecondition, "%s cannot take sessions now: failed, draining or still joining", strings.Join(p.meta.Names(allowed), ", "))
+}
+
+func (p *placement) load(slot int) int { return p.stored[slot] + int(p.placer.underWay[slot].Load()) }

@@ -1,0 +1,111 @@
+package controller
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/ribpartition"
+)
+
+const (
+	sessionsPerResponse = 500 // which stays below gRPC's default limit of 4 MiB
+	inspectTimeout      = 500 * time.Millisecond
+)
+
+// GetSession implements [api.SessionsServer].
+func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequest) (*api.Session, error) {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	record, err := c.find(ctx, request)
+	if err != nil {
+		return nil, unavailable(err)
+	}
+	plain, err := c.directory().Session(record)
+	if err == nil {
+		plain.Usage = c.usage(ctx, record)
+	}
+	return plain, err
+}
+
+func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (ribpartition.Record, error) {
+	if by, isAddress := request.By.(*api.GetSessionRequest_Ue); isAddress {
+		ue, err := session.ParseUE(by.Ue)
+		if err != nil {
+			return nil, invalid(err)
+		}
+		record, err := c.rib.Find(ctx, c.hasher().Sum(session.AddressKey(inet.AddrFrom(ue))))
+		if err == nil && record == nil {
+			err = status.Errorf(codes.NotFound, "no session has the address %v", ue)
+		}
+		return record, err
+	}
+	id, err := parseID(request.GetId())
+	if err != nil {
+		return nil, err
+	}
+	records, err := c.rib.Get(ctx, id)
+	if err == nil && records[0] == nil {
+		err = notFound(id)
+	}
+	return records[0], err
+}
+
+// usage sums the holders' counts: after a false alarm, the standby has some too.
+func (c *Controller) usage(ctx context.Context, record ribpartition.Record) *api.Usage {
+	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
+	defer cancel()
+	meta, total := c.rib.Meta(), &api.Usage{}
+	for node := range c.serving().All() {
+		if member := meta.Member(node); member != nil && meta.SlotsHeldBy(node).Has(record.Slot()) {
+			usage, _ := NewInspectClient(c.rib.Connection(member)).GetUsage(ctx, &GetUsageRequest{Id: record.ID()})
+			total.UplinkPackets += usage.GetUplinkPackets()
+			total.UplinkBytes += usage.GetUplinkBytes()
+			total.DownlinkPackets += usage.GetDownlinkPackets()
+			total.DownlinkBytes += usage.GetDownlinkBytes()
+		}
+	}
+	return total
+}
+
+// ListSessions implements [api.SessionsServer].
+func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.Sessions_ListSessionsServer) error {
+	meta := c.rib.Meta()
+	if request.Node != "" && meta.Named(request.Node) == nil {
+		return noSuchNode(meta, request.Node)
+	}
+	for shard := range meta.Shards {
+		records, err := c.listShard(stream.Context(), shard)
+		if err != nil {
+			return unavailable(err)
+		}
+		directory := c.directory()
+		if request.Node != "" {
+			records = slices.DeleteFunc(records, func(r ribpartition.Record) bool { return directory.node[r.Slot()] != request.Node })
+		}
+		for part := range slices.Chunk(records, sessionsPerResponse) {
+			response := &api.ListSessionsResponse{Sessions: make([]*api.Session, len(part))}
+			for i, record := range part {
+				if response.Sessions[i], err = directory.Session(record); err != nil {
+					return err
+				}
+			}
+			if err := stream.Send(response); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (c *Controller) listShard(ctx context.Context, shard int) ([]ribpartition.Record, error) {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	return c.rib.ListShard(ctx, shard)
+}

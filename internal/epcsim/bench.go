@@ -1,0 +1,116 @@
+package epcsim
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"runtime/pprof"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/internal/bench"
+	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/port/dpdk"
+)
+
+const (
+	maxBenchKeys     = 128_000_000
+	maxBenchSessions = 16_000_000
+)
+
+type benchCommands struct {
+	*app
+	rounds  int
+	profile string
+}
+
+func (a *app) benchCommand() *cobra.Command {
+	b := &benchCommands{app: a}
+	group := cli.Group("bench", "Measure the tables and the pipeline on one core, with answers checked", b.tables(), b.pipeline())
+	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "how often to measure each; the median is reported")
+	group.PersistentFlags().StringVar(&b.profile, "cpu-profile", "", "write a pprof profile to this `file`")
+	return group
+}
+
+func (b *benchCommands) profiled(work func() error) error {
+	if b.rounds < 1 || b.rounds > 1000 {
+		return errors.New("--rounds must be from 1 to 1000")
+	}
+	if b.profile == "" {
+		return work()
+	}
+	file, err := os.Create(b.profile)
+	if err != nil {
+		return err
+	}
+	if err = pprof.StartCPUProfile(file); err == nil {
+		err = work()
+		pprof.StopCPUProfile()
+	}
+	return errors.Join(err, file.Close())
+}
+
+func spread(median, slowest, fastest float64) string {
+	return fmt.Sprintf("%.2f\t%.2f-%.2f", median/1e6, slowest/1e6, fastest/1e6)
+}
+
+func (b *benchCommands) tables() *cobra.Command {
+	command := &cobra.Command{Use: "tables", Short: "SetSep and the cuckoo FIB, beside DPDK's tables if it is built in", Args: cobra.NoArgs}
+	var options bench.TableOptions
+	command.Flags().IntVar(&options.Keys, "keys", 1_000_000, "uniformly random 16-byte keys")
+	command.Flags().IntVar(&options.ValueBits, "value-bits", 2, "the width of SetSep's values")
+	command.Flags().BoolVar(&options.Baselines, "baselines", dpdk.Built, "also measure rte_efd and rte_hash")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if options.Keys < 1 || options.Keys > maxBenchKeys || options.ValueBits < 1 || options.ValueBits > setsep.MaxValueBits {
+			return fmt.Errorf("--keys must be from 1 to %d, and --value-bits from 1 to %d", maxBenchKeys, setsep.MaxValueBits)
+		}
+		return b.profiled(func() error {
+			options.Rounds = b.rounds
+			bar := cli.Progress("measuring", options.Steps())
+			options.Step, options.Note = func() { _ = bar.Add(1) }, func(note string) { fmt.Fprintln(c.ErrOrStderr(), "note:", note) }
+			rows, err := bench.Tables(c.Context(), options)
+			if err != nil {
+				return err
+			}
+			return b.Print(c, rows, func(w io.Writer) {
+				fmt.Fprintf(w, "%d keys, one core, %s search, median of %d\n", options.Keys, setsep.Kernel(), b.rounds)
+				fmt.Fprintln(w, "OP\tTABLE\tVALUE BITS\tBITS/KEY\tM/S\tRANGE\tRATIO")
+				for _, r := range rows {
+					ratio := "-"
+					if r.Baseline != "" {
+						ratio = fmt.Sprintf("%.1fx %s", r.Ratio, r.Baseline)
+					}
+					fmt.Fprintf(w, "%s\t%s\t%d\t%.2f\t%s\t%s\n", r.Op, r.Table, r.ValueBits, r.BitsPerKey, spread(r.PerSecond, r.Slowest, r.Fastest), ratio)
+				}
+			})
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) pipeline() *cobra.Command {
+	command := &cobra.Command{Use: "pipeline", Short: "One worker forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
+	sessions := command.Flags().Int("sessions", 1_000_000, "subscribers, over which the packets spread uniformly")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if *sessions < 1 || *sessions > maxBenchSessions {
+			return fmt.Errorf("--sessions must be from 1 to %d", maxBenchSessions)
+		}
+		return b.profiled(func() error {
+			bar := cli.Progress("measuring", b.rounds)
+			rows, err := bench.Pipeline(c.Context(), *sessions, b.rounds, func() { _ = bar.Add(1) })
+			if err != nil {
+				return err
+			}
+			return b.Print(c, rows, func(w io.Writer) {
+				fmt.Fprintf(w, "%d sessions, one core, median of %d\n", *sessions, b.rounds)
+				fmt.Fprintln(w, "DIRECTION\tMPPS\tRANGE\tOF THE BARE DRIVER\tALLOCATIONS")
+				for _, r := range rows {
+					fmt.Fprintf(w, "%s\t%s\t%.0f%%\t%d\n", r.Direction, spread(r.PerSecond, r.Slowest, r.Fastest), 100*r.Ratio, r.Allocations)
+				}
+			})
+		})
+	}
+	return command
+}

@@ -1,0 +1,125 @@
+package epcsim
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/sim"
+)
+
+// trafficFlags takes options' values as the defaults.
+func trafficFlags(command *cobra.Command, options *sim.Options) {
+	flags := command.Flags()
+	flags.IntVar(&options.Sessions, "sessions", options.Sessions, "subscribers")
+	flags.IntVar(&options.Rate, "rate", options.Rate, "packets a second, both directions together; 0 sends as fast as they come back")
+	flags.StringVar(&options.Size, "size", options.Size, "bytes in a subscriber's IP packet, or imix")
+	flags.Float64Var(&options.Zipf, "zipf", 0, "pick subscribers by a Zipf law of this exponent (default: uniformly)")
+	flags.IntVar(&options.Churn, "churn", options.Churn, "sessions replaced a second")
+	flags.StringVar(&options.Family, "family", options.Family, "ipv4, ipv6 or mixed, inside and outside the tunnels")
+}
+
+func writeTally(w io.Writer, t sim.Tally) {
+	fmt.Fprintf(w, "sent\t%d\ndelivered\t%d\nlost\t%d\nwrong\t%d\n", t.Sent, t.Delivered, t.Lost, t.Wrong)
+}
+
+func verdict(t sim.Tally) error {
+	if t.Clean() {
+		return nil
+	}
+	return fmt.Errorf("of %d packets, %d were lost and %d wrong", t.Sent, t.Lost, t.Wrong)
+}
+
+type runResult struct {
+	sim.Result
+	Sessions        int     `json:"sessions"`
+	CreatedInSecond float64 `json:"sessions_created_per_second"`
+}
+
+func (a *app) runCommand() *cobra.Command {
+	command := &cobra.Command{Use: "run", Short: "Create sessions, send traffic both ways, and check every packet", Args: cobra.NoArgs}
+	testbed, options := newTestbedFlags(command), sim.Options{Sessions: 1000, Size: "64", Family: "ipv4"}
+	trafficFlags(command, &options)
+	duration := command.Flags().Duration("duration", 5*time.Second, "how long to send")
+	keep := command.Flags().Bool("keep", false, "leave the sessions in the lab")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if *duration <= 0 {
+			return errors.New("--duration must be above 0")
+		}
+		if err := options.Check(); err != nil {
+			return err
+		}
+		return testbed.with(c, func(cluster lab.Testbed) error {
+			load, err := sim.NewLoad(c.Context(), cluster, options)
+			if err != nil {
+				return err
+			}
+			traffic := load.Start(c.Context())
+			bar := cli.Progress("sending", int(duration.Milliseconds()))
+			for traffic.Elapsed() < *duration && c.Context().Err() == nil {
+				time.Sleep(min(100*time.Millisecond, *duration-traffic.Elapsed()))
+				bar.Describe(fmt.Sprint(traffic.Delivered(), " packets delivered"))
+				_ = bar.Set64(min(traffic.Elapsed(), *duration).Milliseconds())
+			}
+			_ = bar.Finish()
+			result, err := traffic.Stop()
+			r := runResult{result, options.Sessions, float64(options.Sessions) / load.SetupTime.Seconds()}
+			return cmp.Or(a.Print(c, r, r.writeText), errors.Join(err, load.Close(!*keep && !testbed.temporary()), verdict(r.Tally)))
+		})
+	}
+	return command
+}
+
+func (r runResult) writeText(w io.Writer) {
+	fmt.Fprintf(w, "sessions\t%d, created at %.0f a second\n", r.Sessions, r.CreatedInSecond)
+	writeTally(w, r.Tally)
+	fmt.Fprintf(w, "rate\t%.0f packets a second, for %.1f s\n", r.PerSecond, r.Seconds)
+	l := r.Latency
+	fmt.Fprintf(w, "latency\tp50 %.0f, p90 %.0f, p99 %.0f, p99.9 %.0f, max %.0f µs\n", l.P50, l.P90, l.P99, l.P999, l.Max)
+	if r.Churned > 0 {
+		fmt.Fprintf(w, "churn\t%d sessions replaced; the slowest write took %.0f ms\n", r.Churned, r.SlowestWriteMS)
+	}
+}
+
+func (a *app) replayCommand() *cobra.Command {
+	command := &cobra.Command{Use: "replay CAPTURE", Short: "Send a capture's user packets through a cluster, both ways, at the lab's addresses", Args: cobra.ExactArgs(1)}
+	testbed := newTestbedFlags(command)
+	command.RunE = func(c *cobra.Command, args []string) error {
+		file, err := os.Open(args[0])
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		capture, err := sim.ReadCapture(file)
+		if err != nil {
+			return fmt.Errorf("%s: %w", args[0], err)
+		}
+		show := func(r sim.ReplayResult) error {
+			return a.Print(c, r, func(w io.Writer) {
+				fmt.Fprintf(w, "capture\t%d frames, %d user packets, %d subscribers\n", r.Frames, r.UserPackets, r.Sessions)
+				writeTally(w, r.Tally)
+				for _, skipped := range r.Skipped {
+					fmt.Fprintf(w, "skipped\t%d: %s\n", skipped.Packets, skipped.Reason)
+				}
+			})
+		}
+		if capture.Empty() {
+			return cmp.Or(show(capture.Summary()), fmt.Errorf("%s holds no user packets to replay", args[0]))
+		}
+		return testbed.with(c, func(cluster lab.Testbed) error {
+			result, err := capture.Replay(c.Context(), cluster)
+			if err != nil {
+				return err
+			}
+			return cmp.Or(show(result), verdict(result.Tally))
+		})
+	}
+	return command
+}

@@ -1,0 +1,123 @@
+package lab
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Wiring is the state of a host's cable to the switch.
+type Wiring int
+
+// The states.
+const (
+	Whole     Wiring = iota
+	Cut              // frames vanish both ways, and the carrier stays
+	Deaf             // the host can send, but gets only broadcasts
+	Unplugged        // the carrier is gone
+	Split            // the host reaches only others that are Split
+)
+
+// Patch changes a host's cables on some links.
+func (l *Lab) Patch(host string, wiring Wiring, links ...Link) error {
+	return l.In("switch", func() (err error) {
+		for _, link := range links {
+			err = errors.Join(err, patch(host, wiring, link))
+		}
+		return err
+	})
+}
+
+func patch(host string, wiring Wiring, link Link) error {
+	port, err := netlink.LinkByName(switchPort(host, link))
+	if err != nil {
+		return fmt.Errorf("%s has no %s link: %w", host, link, err)
+	}
+	bridgeName := string(link)
+	switch wiring {
+	case Cut:
+		return netlink.LinkSetNoMaster(port)
+	case Unplugged:
+		return netlink.LinkSetDown(port)
+	case Deaf:
+		// A bridge that forgets the address, and does not flood to its port, has no way there.
+		return errors.Join(netlink.LinkSetLearning(port, false), netlink.LinkSetFlood(port, false), netlink.NeighDel(&netlink.Neigh{
+			LinkIndex: port.Attrs().Index, Family: unix.AF_BRIDGE, Flags: netlink.NTF_MASTER, HardwareAddr: hardwareAddress(NodeMAC(host, link)),
+		}))
+	case Split:
+		bridgeName = otherSide(link)
+	case Whole:
+	}
+	bridge, err := netlink.LinkByName(bridgeName)
+	if err != nil {
+		return err
+	}
+	return errors.Join(netlink.LinkSetMaster(port, bridge), netlink.LinkSetLearning(port, true), netlink.LinkSetFlood(port, true), netlink.LinkSetUp(port))
+}
+
+// Isolate implements [Testbed].
+func (l *Lab) Isolate(name string) error { return l.patchNode(name, Cut) }
+
+// Heal implements [Testbed].
+func (l *Lab) Heal(name string) error { return l.patchNode(name, Whole) }
+
+func (l *Lab) patchNode(name string, wiring Wiring) error {
+	if err := l.checkNode(name); err != nil {
+		return err
+	}
+	return l.Patch(name, wiring, Links...)
+}
+
+// DataDir is where a node keeps its state.
+func (l *Lab) DataDir(name string) string { return filepath.Join(l.dir(), name, "data") }
+
+// ShrinkDisk moves a stopped node's data to a file system of its own, with room
+// for it to double and for more sessions.
+func (l *Lab) ShrinkDisk(name string, sessions int) error {
+	data, aside := l.DataDir(name), l.DataDir(name)+".aside"
+	size := int64(64<<20 + sessions<<10)
+	err := filepath.Walk(data, func(_ string, info os.FileInfo, err error) error {
+		if err == nil {
+			size += 2 * info.Size()
+		}
+		return err
+	})
+	if err = errors.Join(err, os.Rename(data, aside), os.Mkdir(data, 0o700)); err != nil {
+		return err
+	}
+	if err := unix.Mount("tmpfs", data, "tmpfs", 0, fmt.Sprint("size=", size)); err != nil {
+		return errors.Join(fmt.Errorf("mount a small disk: %w", err), os.Remove(data), os.Rename(aside, data))
+	}
+	return errors.Join(os.CopyFS(data, os.DirFS(aside)), os.RemoveAll(aside))
+}
+
+// FillDisk takes all free space of a disk from ShrinkDisk, and of no other.
+func (l *Lab) FillDisk(name string) error {
+	var disk, parent unix.Stat_t
+	var space unix.Statfs_t
+	data := l.DataDir(name)
+	if err := errors.Join(unix.Stat(data, &disk), unix.Stat(filepath.Dir(data), &parent), unix.Statfs(data, &space)); err != nil {
+		return err
+	}
+	if disk.Dev == parent.Dev {
+		return fmt.Errorf("%s has no disk of its own", name)
+	}
+	err := os.WriteFile(filepath.Join(data, "filler"), make([]byte, int64(space.Bfree+1024)*space.Bsize), 0o600)
+	if errors.Is(err, unix.ENOSPC) {
+		return nil
+	}
+	return errors.Join(errors.New("the disk did not fill"), err)
+}
+
+// RestoreDisk undoes ShrinkDisk and FillDisk, and keeps the stopped node's data.
+func (l *Lab) RestoreDisk(name string) error {
+	data, aside := l.DataDir(name), l.DataDir(name)+".aside"
+	if err := errors.Join(os.RemoveAll(filepath.Join(data, "filler")), os.CopyFS(aside, os.DirFS(data))); err != nil {
+		return err
+	}
+	return errors.Join(unix.Unmount(data, unix.MNT_DETACH), os.Remove(data), os.Rename(aside, data))
+}

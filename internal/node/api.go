@@ -1,0 +1,110 @@
+package node
+
+import (
+	"context"
+	"strings"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
+	"google.golang.org/grpc/status"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/dataplane"
+)
+
+// maxCalls is how many calls one connection may have under way.
+const maxCalls = 1024
+
+func (n *Node) newAPIServer() *grpc.Server {
+	server := grpc.NewServer(
+		grpc.MaxRecvMsgSize(api.MaxMessageSize), grpc.MaxConcurrentStreams(maxCalls), grpc.WaitForHandlers(true),
+		grpc.UnaryInterceptor(func(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+			if err := n.admit(info.FullMethod); err != nil {
+				return nil, err
+			}
+			return handle(ctx, request)
+		}),
+		grpc.StreamInterceptor(func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+			if err := n.admit(info.FullMethod); err != nil {
+				return err
+			}
+			return handle(service, stream)
+		}))
+	api.RegisterSessionsServer(server, n.controller)
+	api.RegisterClusterServer(server, n.controller)
+	grpc_health_v1.RegisterHealthServer(server, n.health)
+	reflection.Register(server)
+	n.setHealth(false)
+	return server
+}
+
+// admit keeps calls from the controller until the node has joined.
+func (n *Node) admit(method string) error {
+	if n.started.Load() || !strings.HasPrefix(method, "/bricks.") {
+		return nil
+	}
+	return status.Errorf(codes.Unavailable, "%s has not joined its cluster yet: %s", n.config.Name, n.rib.Waiting())
+}
+
+func (n *Node) setHealth(serving bool) {
+	state := grpc_health_v1.HealthCheckResponse_NOT_SERVING
+	if serving {
+		state = grpc_health_v1.HealthCheckResponse_SERVING
+	}
+	for _, service := range []string{"", api.Sessions_ServiceDesc.ServiceName, api.Cluster_ServiceDesc.ServiceName} {
+		n.health.SetServingStatus(service, state)
+	}
+}
+
+// inspector answers the controllers of all nodes.
+type inspector struct {
+	controller.UnimplementedInspectServer
+	*Node
+}
+
+func (i inspector) GetNodeStatus(context.Context, *controller.GetNodeStatusRequest) (*api.NodeStatus, error) {
+	if !i.started.Load() {
+		return &api.NodeStatus{}, nil
+	}
+	return i.status(i.plane.Counters()), nil
+}
+
+func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
+	size, view, self := n.tables.Size(), n.plane.View(), n.rib.Self()
+	s := &api.NodeStatus{
+		FibEntries: uint64(size.FIBEntries), FibBytes: uint64(size.FIBBytes), GptBytes: uint64(size.GPTBytes), Drops: map[string]uint64{},
+		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: n.plane.SilentGateways(),
+	}
+	for slot, count := range size.SessionsBySlot {
+		if view.Steer[slot] == self {
+			s.Sessions += uint64(count)
+		} else {
+			s.StandbySessions += uint64(count)
+		}
+	}
+	for hops := range interconnect.MaxHops + 1 {
+		s.PacketsByHops = append(s.PacketsByHops, counters.Forwarded[interconnect.Downlink][hops]+counters.Forwarded[interconnect.Uplink][hops])
+	}
+	for reason, count := range counters.Drops {
+		if count > 0 {
+			s.Drops[dataplane.Drop(reason).String()] = count
+		}
+	}
+	return s
+}
+
+func (i inspector) GetUsage(_ context.Context, request *controller.GetUsageRequest) (*api.Usage, error) {
+	if !i.started.Load() {
+		return &api.Usage{}, nil
+	}
+	usage := i.tables.Usage(request.Id)
+	return &api.Usage{
+		UplinkPackets: usage.Packets[interconnect.Uplink], UplinkBytes: usage.Bytes[interconnect.Uplink],
+		DownlinkPackets: usage.Packets[interconnect.Downlink], DownlinkBytes: usage.Bytes[interconnect.Downlink],
+	}, nil
+}

@@ -1,0 +1,253 @@
+// Package node wires one node together: its configuration, RIB, data plane, API
+// and metrics.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/port/afpacket"
+	"github.com/bricks/bricks/internal/port/dpdk"
+	"github.com/bricks/bricks/internal/settings"
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+const (
+	// A planned stop waits this long at most for peers to take over.
+	handOverTimeout = 2 * time.Second
+	// lingerFor lets packets that were on their way here arrive.
+	lingerFor = 100 * time.Millisecond
+
+	watchInterval = 20 * time.Millisecond
+)
+
+// Host is what a node takes from its machine. The node closes all of it.
+type Host struct {
+	Driver             port.Driver
+	Peer, API, Metrics net.Listener
+	Dial               ribpartition.DialFunc // nil for TCP
+	Log                zerolog.Logger
+}
+
+// OpenHost opens the devices and ports that config names.
+func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
+	host.Log = log
+	listen := func(field, address string) net.Listener {
+		listener, listenErr := net.Listen("tcp", address)
+		if listenErr != nil {
+			err = errors.Join(err, fmt.Errorf("%s: %w; it must be a free port on an address of this machine", field, listenErr))
+		}
+		return listener
+	}
+	host.Peer, host.API, host.Metrics = listen("members", config.PeerAddress()), listen("listen.api", config.Listen.API), listen("listen.metrics", config.Listen.Metrics)
+	if err != nil {
+		return host, err
+	}
+	if config.Driver == "dpdk" {
+		host.Driver, err = dpdk.Open(config.Ports(), config.EAL)
+	} else {
+		host.Driver, err = afpacket.Open(config.Ports())
+	}
+	if err != nil {
+		return host, fmt.Errorf("links: %w", err)
+	}
+	return host, nil
+}
+
+// Node is one member of a cluster.
+type Node struct {
+	config *Config
+	host   Host
+	log    zerolog.Logger
+	health *health.Server
+
+	rib        *ribpartition.RIB
+	controller *controller.Controller
+	// These two are set before started.
+	tables *dataplane.Tables
+	plane  *dataplane.Plane
+
+	started   atomic.Bool
+	withdrawn atomic.Bool
+}
+
+// ErrRemoved is how Run ends on a node that was removed from its cluster.
+var ErrRemoved = errors.New("this node has been removed from the cluster; delete its data directory before using it again")
+
+// New reads the node's data directory. The config must be complete.
+func New(config *Config, host Host) (*Node, error) {
+	n := &Node{config: config, host: host, log: host.Log, health: health.NewServer()}
+	ribConfig := ribpartition.Config{
+		Name: config.Name, Dir: config.DataDir, Profile: config.profile(), Settings: config.Cluster,
+		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
+		Listener: host.Peer, Dial: host.Dial, Log: host.Log,
+		Register: func(server *grpc.Server) { controller.RegisterInspectServer(server, inspector{Node: n}) },
+	}
+	for _, member := range config.Members {
+		ribConfig.Members = append(ribConfig.Members, ribpartition.Seed(member))
+	}
+	var err error
+	if n.rib, err = ribpartition.Open(ribConfig); err != nil {
+		return nil, errors.Join(advise(err), host.API.Close(), host.Metrics.Close(), host.Driver.Close())
+	}
+	n.controller = controller.New(n.rib, func() failover.NodeSet { return n.plane.View().Uses })
+	return n, nil
+}
+
+func advise(err error) error {
+	if errors.Is(err, ribpartition.ErrDamaged) {
+		return fmt.Errorf("%w; move the data directory away and start again, and the node will copy its state from the others", err)
+	}
+	return err
+}
+
+// Run serves until ctx ends, and then stops at once; see HandOver.
+func (n *Node) Run(ctx context.Context) error {
+	tasks, ctx := errgroup.WithContext(ctx)
+	apiServer := n.newAPIServer()
+	metricsServer := &http.Server{Handler: n.metricsHandler(), ReadHeaderTimeout: 5 * time.Second, WriteTimeout: 30 * time.Second}
+	serve := func(serve func(net.Listener) error, listener net.Listener) {
+		tasks.Go(func() error {
+			if err := serve(listener); ctx.Err() == nil {
+				return err
+			}
+			return nil
+		})
+	}
+	serve(apiServer.Serve, n.host.API)
+	serve(metricsServer.Serve, n.host.Metrics)
+	tasks.Go(func() error {
+		<-ctx.Done()
+		apiServer.Stop()
+		return metricsServer.Close()
+	})
+	tasks.Go(func() error {
+		if err := n.start(ctx); err != nil {
+			if ctx.Err() != nil {
+				return nil
+			}
+			return advise(err)
+		}
+		tasks.Go(func() error { return n.plane.Run(ctx) })
+		tasks.Go(func() error {
+			n.controller.Rebalance(ctx, n.log)
+			return nil
+		})
+		return n.watch(ctx)
+	})
+	return errors.Join(tasks.Wait(), n.rib.Close(), n.host.Driver.Close())
+}
+
+func (n *Node) start(ctx context.Context) error {
+	meta, err := n.rib.Join(ctx)
+	if err != nil {
+		return err
+	}
+	parsed, err := settings.Parse(meta.Settings)
+	if err != nil {
+		return fmt.Errorf("this version cannot follow the cluster's settings: %w", err)
+	}
+	for name, value := range n.config.Cluster {
+		if stored, present := meta.Settings[name]; present && stored != value {
+			n.log.Warn().Str("setting", name).Str("file", value).Str("cluster", stored).
+				Msg("the cluster's setting holds, not this file's; `bricksctl settings set` changes it")
+		}
+	}
+	table, err := parsed.Engine.NewTable(len(meta.Shards))
+	if err != nil {
+		return err
+	}
+	if n.tables, err = dataplane.NewTables(keyhash.New(meta.Seed), table); err != nil {
+		return err
+	}
+	planeConfig := dataplane.Config{Driver: n.host.Driver, Workers: n.config.Workers, CPUs: n.config.CPUs, Tables: n.tables, Condition: n.condition}
+	for _, link := range n.config.links() {
+		parsed, _ := link.parse() // Complete has checked it
+		planeConfig.Links = append(planeConfig.Links, parsed)
+	}
+	n.plane = dataplane.New(planeConfig, n.describe(meta))
+	err = n.rib.Start(ribpartition.Node{
+		Engine: parsed.Engine, Table: table, FIB: fib{n.tables}, Health: n.fitness,
+		OnMeta: func(meta *ribpb.Meta) { n.plane.SetCluster(n.describe(meta)) },
+	})
+	n.started.Store(err == nil)
+	return err
+}
+
+func (n *Node) condition() failover.Condition {
+	condition := n.rib.Condition()
+	condition.Withdrawn = condition.Withdrawn || n.withdrawn.Load()
+	return condition
+}
+
+func (n *Node) fitness() (serving bool, trouble string) {
+	switch view := n.plane.View(); {
+	case n.plane.Trouble() != "":
+		return false, n.plane.Trouble()
+	case view.Alone:
+		return false, "it reaches no other node over the interconnect"
+	case view.Behind:
+		return false, "it is missing updates from the control network"
+	default:
+		return view.Uses.Has(n.rib.Self()), ""
+	}
+}
+
+// watch logs what the data plane may not, and does the node's small chores.
+func (n *Node) watch(ctx context.Context) error {
+	ticker := time.NewTicker(watchInterval)
+	defer ticker.Stop()
+	var last failover.View
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case now := <-ticker.C:
+			n.tables.Expire(now)
+		}
+		meta, view, self := n.rib.Meta(), n.plane.View(), n.rib.Self()
+		if meta.Member(self).GetName() != n.config.Name {
+			return ErrRemoved
+		}
+		if view.Uses != last.Uses || view.Claims != last.Claims {
+			serving, trouble := n.fitness()
+			n.log.Info().Bool("serving", serving).Str("trouble", trouble).Strs("nodes", meta.Names(view.Uses)).
+				Strs("answering_for", meta.Names(view.Claims)).Msg("forwarding changed")
+			n.setHealth(serving)
+		}
+		last = view
+	}
+}
+
+// HandOver gives this node's traffic and leaderships to the others, so that a
+// stop which follows loses no packet.
+func (n *Node) HandOver(ctx context.Context) {
+	if !n.started.Load() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, handOverTimeout)
+	defer cancel()
+	n.withdrawn.Store(true)
+	n.rib.Resign(ctx)
+	for view := n.plane.View(); !view.Covered && view.Uses != 0 && ctx.Err() == nil; view = n.plane.View() {
+		time.Sleep(watchInterval)
+	}
+	time.Sleep(lingerFor)
+	n.rib.Compact(ctx)
+}

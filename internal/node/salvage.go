@@ -1,0 +1,36 @@
+package node
+
+import (
+	"fmt"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/backup"
+	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/ribpartition"
+)
+
+// Salvage writes a backup from the data directories of stopped nodes. If some
+// shard is in none of them, it writes the rest and returns an error.
+func Salvage(path string, dirs []string, warn func(error)) (sessions int, err error) {
+	wreck, err := ribpartition.Salvage(dirs, warn)
+	if err != nil {
+		return 0, err
+	}
+	directory := controller.NewDirectory(wreck.Meta, 0)
+	sessions, err = backup.WriteFile(path, wreck.Meta.Settings, func(visit func(*api.Session) error) error {
+		for _, record := range wreck.Records {
+			session, err := directory.Session(record)
+			if err == nil {
+				err = visit(session)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err == nil && len(wreck.LostShards) > 0 {
+		err = fmt.Errorf("the backup lacks the sessions of shards %v, of %d: add the directory of another node", wreck.LostShards, len(wreck.Meta.Shards))
+	}
+	return sessions, err
+}

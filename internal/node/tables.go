@@ -1,0 +1,70 @@
+package node
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/internal/settings"
+	"github.com/bricks/bricks/ribpartition"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// fib lets the RIB, which knows records, fill the data plane's tables, which
+// know sessions.
+type fib struct{ *dataplane.Tables }
+
+func unpack(record ribpartition.Record) (dataplane.Identity, func() (*session.Session, error)) {
+	return dataplane.Identity{ID: record.ID(), Version: record.Version(), Slot: record.Slot()},
+		func() (*session.Session, error) { return controller.Rules(record) }
+}
+
+func (f fib) Install(record ribpartition.Record) error { return f.Tables.Install(unpack(record)) }
+func (f fib) Compare(record ribpartition.Record) error { return f.Tables.Compare(unpack(record)) }
+func (f fib) PassOn(id uint64, slot uint8)             { f.Tables.PassOn(id, slot, time.Now()) }
+
+func (c *Config) profile() *ribpb.Profile {
+	addresses := func(link Link) (texts []string) {
+		parsed, _ := link.parse() // an absent interconnect has none
+		for _, prefix := range parsed.Addresses {
+			texts = append(texts, prefix.Addr().String())
+		}
+		return texts
+	}
+	return &ribpb.Profile{
+		Region: c.Region, AccessAddresses: addresses(c.Links.Access), CoreAddresses: addresses(c.Links.Core),
+		InterconnectAddresses: addresses(c.Links.Interconnect),
+	}
+}
+
+// describe turns Meta into what the data plane needs of it.
+func (n *Node) describe(meta *ribpb.Meta) dataplane.Cluster {
+	s := settings.Of(meta.Settings)
+	cluster := dataplane.Cluster{
+		Layout: failover.Layout{Self: n.rib.Self(), Members: meta.Joined(), Interval: s.HeartbeatInterval, Timeout: s.HeartbeatTimeout},
+		ID:     meta.ClusterId, Addresses: map[failover.Node][3][]netip.Addr{},
+		GTPU: s.GTPU, Protected: s.Protected, FlowKeys: s.FlowKeys, RefuseOversize: s.RefuseOversize,
+	}
+	for _, slot := range meta.Slots {
+		cluster.Holders = append(cluster.Holders, slot.Holders)
+	}
+	control := []string{n.config.Listen.API, n.config.Listen.Metrics}
+	for _, member := range meta.Members {
+		control = append(control, member.Address)
+		var addresses [3][]netip.Addr
+		p := member.Profile
+		for id, texts := range [][]string{p.GetAccessAddresses(), p.GetCoreAddresses(), p.GetInterconnectAddresses()} {
+			addresses[id], _ = settings.ParseAddresses(texts) // their node has checked them
+		}
+		cluster.Addresses[member.Node()] = addresses
+	}
+	for _, text := range control {
+		if address, err := netip.ParseAddrPort(text); err == nil {
+			cluster.Protected = append(cluster.Protected, netip.PrefixFrom(address.Addr(), address.Addr().BitLen()))
+		}
+	}
+	return cluster
+}

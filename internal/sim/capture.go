@@ -1,0 +1,195 @@
+package sim
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+	"github.com/gopacket/gopacket/pcapgo"
+
+	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/lab"
+)
+
+// Limits of a capture.
+const (
+	maxCaptured  = 512 << 20 // bytes of user packets
+	maxFrame     = 256 << 10
+	maxGTPHeader = 96
+)
+
+// Capture is the user packets of a capture file.
+type Capture struct {
+	Frames  int
+	Skipped map[string]int // by reason
+
+	packets     []userPacket
+	size        int
+	reassembler *inet.Reassembler
+}
+
+type userPacket struct {
+	tunnel tunnel
+	header gtpu.Header
+	// message is the GTP-U header and the packet, which ip describes.
+	message []byte
+	ip      inet.IP
+}
+
+func (p *userPacket) packet() []byte { return p.message[p.header.Size:] }
+
+type tunnel struct {
+	endpoint inet.Addr
+	teid     uint32
+}
+
+// ReadCapture reads pcap or pcapng, of Ethernet, Linux cooked or raw IP frames.
+func ReadCapture(r io.Reader) (c *Capture, err error) {
+	defer func() {
+		if cause := recover(); cause != nil { // the library trusts a file's lengths
+			c, err = nil, fmt.Errorf("the capture is damaged: %v", cause)
+		}
+	}()
+	next, err := openCapture(bufio.NewReader(r))
+	if err != nil {
+		return nil, fmt.Errorf("it is not a pcap or pcapng file: %w", err)
+	}
+	c = &Capture{Skipped: map[string]int{}, reassembler: inet.NewReassembler(256, 4*lab.MTU, 0)}
+	for {
+		frame, truncated, linkType, err := next()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, fmt.Errorf("frame %d: %w", c.Frames+1, err)
+		}
+		c.Frames++
+		if reason := c.add(networkLayer(frame, linkType), truncated); reason != "" {
+			c.Skipped[reason]++
+		}
+		if c.size > maxCaptured {
+			return nil, fmt.Errorf("it has over %d MiB of user packets; split it with editcap", maxCaptured>>20)
+		}
+	}
+	if c.reassembler.Expire(time.Hour); c.reassembler.Abandoned > 0 {
+		c.Skipped["a fragment is missing"] = int(c.reassembler.Abandoned)
+	}
+	return c, nil
+}
+
+type frameReader func() (frame []byte, truncated bool, linkType layers.LinkType, err error)
+
+func openCapture(r *bufio.Reader) (frameReader, error) {
+	if magic, _ := r.Peek(4); !bytes.Equal(magic, []byte("\n\r\r\n")) {
+		reader, err := pcapgo.NewReader(r)
+		if err != nil {
+			return nil, err
+		}
+		reader.SetSnaplen(maxFrame)
+		return func() ([]byte, bool, layers.LinkType, error) {
+			frame, info, err := reader.ReadPacketData()
+			return frame, info.CaptureLength < info.Length, reader.LinkType(), err
+		}, nil
+	}
+	reader, err := pcapgo.NewNgReader(r, pcapgo.NgReaderOptions{WantMixedLinkType: true})
+	if err != nil {
+		return nil, err
+	}
+	return func() ([]byte, bool, layers.LinkType, error) {
+		frame, info, err := reader.ReadPacketData()
+		if err != nil {
+			return nil, false, 0, err
+		}
+		return frame, info.CaptureLength < info.Length, info.AncillaryData[0].(layers.LinkType), nil
+	}, nil
+}
+
+// networkLayer returns a frame from its first IP header on, or nil.
+func networkLayer(frame []byte, linkType layers.LinkType) []byte {
+	decoded := gopacket.NewPacket(frame, linkType, gopacket.DecodeOptions{Lazy: true, NoCopy: true})
+	if network := decoded.NetworkLayer(); network != nil && len(network.LayerContents()) > 0 {
+		return frame[cap(frame)-cap(network.LayerContents()):]
+	}
+	return nil
+}
+
+// add takes one frame's IP packet, and returns why it is skipped, if it is.
+func (c *Capture) add(packet []byte, truncated bool) (reason string) {
+	const notTunnelled = "not GTP-U"
+	if len(packet) >= inet.IPv4HeaderSize && packet[0]>>4 == 4 && int(packet[0]&0xf)*4 <= len(packet) && packet[0]&0xf >= 5 {
+		inet.SealIPv4(packet[:packet[0]&0xf*4]) // a capture is taken before offloads, or anonymised after
+	}
+	var outer inet.IP
+	if !outer.Parse(packet) || outer.Protocol != inet.ProtocolUDP {
+		return map[bool]string{true: "cut short by the capture", false: notTunnelled}[truncated]
+	}
+	payload := outer.Payload(packet)
+	if outer.Fragment != inet.Whole {
+		whole, ok := c.reassembler.Add(outer.Piece(packet), payload, 0)
+		if whole == nil {
+			return map[bool]string{false: "a bad fragment"}[ok]
+		}
+		payload = whole
+	}
+	udp := inet.ParseUDP(payload)
+	if udp == nil || udp.DestinationPort() != gtpu.Port && udp.SourcePort() != gtpu.Port {
+		return notTunnelled
+	}
+	p := userPacket{}
+	switch err := p.header.Parse(udp.Payload()); {
+	case errors.Is(err, gtpu.ErrMalformed):
+		return notTunnelled
+	case p.header.Type != gtpu.GPDU:
+		return "GTP-U signalling"
+	case err != nil || p.header.Size > maxGTPHeader-inet.UDPHeaderSize:
+		return "extension headers that a gateway refuses"
+	case !p.ip.Parse(p.header.Payload(udp.Payload())):
+		return "the tunnel holds no whole IP packet"
+	case !p.ip.Source.Routable() || !p.ip.Destination.Routable():
+		return "link-local, multicast or loopback, which a gateway must not forward"
+	case p.ip.Length > lab.MTU:
+		return "larger than the lab's MTU"
+	}
+	p.tunnel, p.message = tunnel{outer.Destination, p.header.TEID}, bytes.Clone(udp.Payload()[:p.header.Size+p.ip.Length])
+	binary.BigEndian.PutUint16(p.message[2:], uint16(len(p.message)-gtpu.MinHeaderSize)) // without any padding
+	c.packets, c.size = append(c.packets, p), c.size+len(p.message)
+	return ""
+}
+
+// subscribers says for each packet which of its addresses is the subscriber's. A
+// 5G container tells. Else an address that was one before is; else the one
+// address that all the tunnel's packets share; else whoever spoke first.
+func (c *Capture) subscribers() []inet.Addr {
+	known := map[inet.Addr]bool{}
+	type ends struct {
+		first          *inet.IP
+		severalSources bool
+	}
+	tunnels := map[tunnel]ends{}
+	for i := range c.packets {
+		p := &c.packets[i]
+		if p.header.HasContainer {
+			known[map[gtpu.Direction]inet.Addr{gtpu.Uplink: p.ip.Source, gtpu.Downlink: p.ip.Destination}[p.header.Direction]] = true
+		}
+		e := tunnels[p.tunnel]
+		if e.first == nil {
+			e.first = &p.ip
+		}
+		e.severalSources = e.severalSources || p.ip.Source != e.first.Source && p.ip.Destination == e.first.Destination
+		tunnels[p.tunnel] = e
+	}
+	ues := make([]inet.Addr, len(c.packets))
+	for i, p := range c.packets {
+		if ues[i] = p.ip.Source; !known[ues[i]] && (known[p.ip.Destination] || tunnels[p.tunnel].severalSources) {
+			ues[i] = p.ip.Destination
+		}
+		known[ues[i]] = true
+	}
+	return ues
+}
