@@ -123,6 +123,25 @@ func (h *Header) parseOptional(b []byte) (err error) {
 	return err
 }
 
+// PlainGPDU reads a G-PDU of length bytes if it has one of the headers that
+// PutGPDU writes, which nearly all have. Otherwise it returns size 0; use Parse.
+func PlainGPDU(start *[QFIHeaderSize]byte, length int) (teid uint32, size int) {
+	const container, containerMask = extensionContainer<<32 | 1<<24, 0xffff<<24 | 0xff
+	first := be.Uint64(start[:])
+	switch int(first>>32) - length + MinHeaderSize {
+	case versionOne<<24 | int(GPDU)<<16:
+		size = MinHeaderSize
+	case (versionOne|flagExtension)<<24 | int(GPDU)<<16:
+		if be.Uint64(start[8:])&containerMask == container {
+			size = QFIHeaderSize
+		}
+	}
+	if length < size {
+		size = 0
+	}
+	return uint32(first), size
+}
+
 // Payload is what follows the header of the parsed message.
 func (h *Header) Payload(message []byte) []byte { return message[h.Size:h.Length] }
 
@@ -137,14 +156,10 @@ func GPDUHeaderSize(qfi uint8) int {
 // PutGPDU writes a header to the start of message, which must be the whole
 // message. With a QFI of 0 there is no PDU session container, as in LTE.
 func PutGPDU(message []byte, teid uint32, qfi uint8, direction Direction) {
-	if qfi == 0 {
-		putHeader(message, 0, GPDU, teid)
-		return
+	first := versionOne<<56 | uint64(GPDU)<<48 | uint64(len(message)-MinHeaderSize)<<32 | uint64(teid)
+	if qfi != 0 {
+		first |= flagExtension << 56
+		be.PutUint64(message[8:], extensionContainer<<32|1<<24|uint64(direction)<<20|uint64(qfi&0x3f)<<8)
 	}
-	putHeader(message, flagExtension, GPDU, teid)
-	be.PutUint64(message[8:], extensionContainer<<32|1<<24|uint64(direction)<<20|uint64(qfi&0x3f)<<8)
-}
-
-func putHeader(message []byte, flags uint8, kind Type, teid uint32) {
-	be.PutUint64(message, uint64(versionOne|flags)<<56|uint64(kind)<<48|uint64(len(message)-MinHeaderSize)<<32|uint64(teid))
+	be.PutUint64(message, first)
 }

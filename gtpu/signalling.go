@@ -35,9 +35,8 @@ func AppendSupportedExtensions(b []byte) []byte {
 }
 
 func appendSignalling(b []byte, kind Type, sequence uint16, elements []byte) []byte {
-	start := len(b)
-	b = be.AppendUint32(be.AppendUint64(b, 0), uint32(sequence)<<16)
-	b = append(b, elements...)
-	putHeader(b[start:], flagSequence, kind, 0)
-	return b
+	b = append(b, versionOne|flagSequence, byte(kind))
+	b = be.AppendUint16(b, uint16(optionalHeaderSize-MinHeaderSize+len(elements)))
+	b = be.AppendUint64(b, uint64(sequence)<<16) // after a TEID of 0
+	return append(b, elements...)
 }

@@ -65,7 +65,8 @@ func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	config.LocalID = raft.ServerID(r.identity.Incarnation)
 	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = r.config.ElectionTimeout, r.config.ElectionTimeout, r.config.ElectionTimeout
 	config.MaxAppendEntries, config.TrailingLogs = 16, trailingEntries
-	config.SnapshotThreshold = math.MaxUint64 // it counts entries, and ours differ in size; see compact
+	config.SnapshotThreshold = math.MaxUint64       // it counts entries, and ours differ in size; see compact
+	config.CommitTimeout = r.config.ElectionTimeout // nothing waits for a follower to apply, so idle groups may be quiet
 	config.ShutdownOnRemove = false
 	config.Logger = raftLogger(g.log)
 	transport := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{

@@ -28,7 +28,7 @@ const (
 	packetSize      = 64 // the subscriber's IP packet
 	qfi             = 9
 	tunnelSize      = inet.IPv4HeaderSize + inet.UDPHeaderSize + gtpu.QFIHeaderSize
-	packetsPerRound = 8 << 20
+	packetsPerRound = 4 << 20
 	slots           = 4 // all on the one node, so that the GPT is as wide as for four
 	shards          = 8
 
@@ -39,7 +39,7 @@ const (
 var (
 	gatewayAddress = netip.MustParseAddr("198.18.0.1")
 	ranAddress     = netip.MustParseAddr("198.18.1.2")
-	serverAddress  = netip.MustParseAddr("198.18.2.2")
+	server         = inet.AddrFrom(netip.MustParseAddr("198.18.2.2")).Uint32()
 )
 
 // PipelineRow is the median rate of one direction.
@@ -59,17 +59,15 @@ type rig struct {
 	devices [2]*mem.Device
 	driver  *mem.Driver
 	worker  *dataplane.Worker
-	frames  [2][]byte // by the link they come in on, packed, in random order of session
-	sizes   [2]int
-	// The wire checks each frame that comes out against the one that went in.
-	checking bool
-	inFlight [][]byte
-	right    int
+	order   []uint32                 // the subscribers' addresses, shuffled
+	bursts  [2][port.MaxBurst][]byte // by the link that they come in on
+	sent    []port.Packet            // by the last poll; intact until the next
+	right   int
 }
 
 // Pipeline measures a node that handles every packet itself, with sessions that are
-// counted, policed and marked with a QFI. The time includes copying each frame
-// into the driver and checking it on the way out.
+// counted, policed and marked with a QFI. The clock runs from receiving a burst
+// to having sent it; making the frames and checking them is the tester's work.
 func Pipeline(ctx context.Context, sessions, rounds int, step func()) ([]PipelineRow, error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	r, err := newRig(sessions)
@@ -78,13 +76,14 @@ func Pipeline(ctx context.Context, sessions, rounds int, step func()) ([]Pipelin
 	}
 	rows := []PipelineRow{{Direction: "uplink", Sessions: sessions}, {Direction: "downlink", Sessions: sessions}}
 	var rates, bare [2][]float64
+	runtime.GC()
 	for range rounds {
 		for link := range rows {
 			id, queue, burst := port.ID(link), r.driver.Queue(0), make([]port.Packet, port.MaxBurst)
-			rate, _ := r.run(id, false, func() { queue.Send(1-id, burst[:queue.Receive(id, burst)]) })
+			rate, _ := r.run(id, func() { queue.Send(1-id, burst[:queue.Receive(id, burst)]) })
 			bare[link] = append(bare[link], rate)
 
-			rate, allocations := r.run(id, true, func() { r.worker.Poll() })
+			rate, allocations := r.run(id, func() { r.worker.Poll() })
 			if r.right != packetsPerRound || ctx.Err() != nil {
 				return nil, cmp.Or(ctx.Err(), fmt.Errorf("%s: only %d of %d packets came out right", rows[link].Direction, r.right, packetsPerRound))
 			}
@@ -99,25 +98,27 @@ func Pipeline(ctx context.Context, sessions, rounds int, step func()) ([]Pipelin
 	return rows, nil
 }
 
-func (r *rig) run(link port.ID, checking bool, poll func()) (perSecond float64, allocations uint64) {
+func (r *rig) run(link port.ID, poll func()) (perSecond float64, allocations uint64) {
 	var before, after runtime.MemStats
-	r.checking, r.right = checking, 0
-	burst, size, rest := make([][]byte, port.MaxBurst), r.sizes[link], r.frames[link]
-	runtime.GC()
+	var elapsed time.Duration
+	burst, rest, epoch := r.bursts[link][:], r.order, time.Now()
+	r.right = 0
 	runtime.ReadMemStats(&before)
-	begun := time.Now()
 	for range packetsPerRound / port.MaxBurst {
-		for i := range burst {
-			if len(rest) == 0 {
-				rest = r.frames[link]
-			}
-			burst[i], rest = rest[:size], rest[size:]
+		if len(rest) < len(burst) {
+			rest = r.order
 		}
-		r.inFlight = burst
+		for i := range burst {
+			address(burst[i], link, rest[i])
+		}
 		r.devices[link].Deliver(0, burst...)
+		r.sent = r.sent[:0]
+		begun := time.Since(epoch)
 		poll()
+		elapsed += time.Since(epoch) - begun
+		r.check(1-link, rest[:len(burst)])
+		rest = rest[len(burst):]
 	}
-	elapsed := time.Since(begun)
 	runtime.ReadMemStats(&after)
 	return packetsPerRound / elapsed.Seconds(), after.Mallocs - before.Mallocs
 }
@@ -129,9 +130,9 @@ func newRig(sessions int) (*rig, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &rig{}
+	r := &rig{sent: make([]port.Packet, 0, 4*port.MaxBurst)}
 	for link := range r.devices {
-		r.devices[link] = &mem.Device{MAC: nodeMAC, Wire: func(frames []port.Packet) { r.check(port.ID(link), frames) }}
+		r.devices[link] = &mem.Device{MAC: nodeMAC, Wire: func(frames []port.Packet) { r.sent = append(r.sent, frames...) }}
 	}
 	config := port.Config{Queues: 1, Devices: []port.Device{{Name: "access"}, {Name: "core"}}}
 	if r.driver, err = mem.Open(config, map[string]*mem.Device{"access": r.devices[0], "core": r.devices[1]}); err != nil {
@@ -190,45 +191,53 @@ func fillTables(sessions int) (*dataplane.Tables, error) {
 	return tables, err
 }
 
+var frameSizes = [2]int{dataplane.Access: inet.EthernetSize + tunnelSize + packetSize, dataplane.Core: inet.EthernetSize + packetSize}
+
+const teidOffset = inet.EthernetSize + inet.IPv4HeaderSize + inet.UDPHeaderSize + 4
+
 func (r *rig) makeFrames(sessions int) {
-	r.sizes = [2]int{dataplane.Access: inet.EthernetSize + tunnelSize + packetSize, dataplane.Core: inet.EthernetSize + packetSize}
-	server := inet.AddrFrom(serverAddress)
-	for link, size := range r.sizes {
-		r.frames[link] = make([]byte, sessions*size)
-		for at, index := range rand.Perm(sessions) {
-			frame, ue := r.frames[link][at*size:][:size], ueOf(index)
+	for len(r.order) < port.MaxBurst {
+		for _, index := range rand.Perm(sessions) {
+			r.order = append(r.order, ueOf(index).Uint32())
+		}
+	}
+	for link, size := range frameSizes {
+		for i := range r.bursts[link] {
+			frame := make([]byte, size)
 			inet.Ethernet{Destination: nodeMAC, Source: routerMAC, Type: inet.EtherTypeIPv4}.Put(frame[:inet.EthernetSize])
-			inner := frame[size-packetSize:]
-			binary.BigEndian.PutUint32(inet.PutUDP(inner[inet.IPv4HeaderSize:], 9000, 9000).Payload(), ue.Uint32())
-			if port.ID(link) == dataplane.Core {
-				inet.PutIP(inner, server, ue, inet.ProtocolUDP, 0)
-				continue
+			if outer := frame[inet.EthernetSize:]; port.ID(link) == dataplane.Access {
+				gtpu.PutGPDU(inet.PutUDP(outer[inet.IPv4HeaderSize:], gtpu.Port, gtpu.Port).Payload(), 0, qfi, gtpu.Uplink)
+				inet.PutIP(outer, inet.AddrFrom(ranAddress), inet.AddrFrom(gatewayAddress), inet.ProtocolUDP, 0)
 			}
-			inet.PutIP(inner, ue, server, inet.ProtocolUDP, 0)
-			outer := frame[inet.EthernetSize:]
-			gtpu.PutGPDU(inet.PutUDP(outer[inet.IPv4HeaderSize:], gtpu.Port, gtpu.Port).Payload(), ue.Uint32(), qfi, gtpu.Uplink)
-			inet.PutIP(outer, inet.AddrFrom(ranAddress), inet.AddrFrom(gatewayAddress), inet.ProtocolUDP, 0)
+			inet.PutUDP(frame[size-packetSize+inet.IPv4HeaderSize:], 9000, 9000)
+			r.bursts[link][i] = frame
 		}
 	}
 }
 
-// check counts the frames that have the right size, subscriber, hop limit and tunnel.
-func (r *rig) check(link port.ID, frames []port.Packet) {
-	if !r.checking {
+// address makes a frame a subscriber's. Its uplink TEID is its address.
+func address(frame []byte, link port.ID, ue uint32) {
+	inner := (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
+	if link == dataplane.Core {
+		inner.Put(server, ue, inet.ProtocolUDP, packetSize, 0)
 		return
 	}
-	be, size := binary.BigEndian, r.sizes[link]
-	for i := range frames {
-		frame := frames[i].Bytes()
-		if len(frame) != size || len(r.inFlight) == 0 {
-			continue // an announcement
+	inner.Put(ue, server, inet.ProtocolUDP, packetSize, 0)
+	binary.BigEndian.PutUint32(frame[teidOffset:], ue)
+}
+
+// check counts the frames that have the right size, subscriber, hop limit and tunnel.
+func (r *rig) check(link port.ID, expected []uint32) {
+	for _, packet := range r.sent {
+		frame := packet.Bytes()
+		if len(frame) != frameSizes[link] || len(expected) == 0 {
+			continue // ARP
 		}
-		const ttl, mark, teid = 8, inet.IPv4HeaderSize + inet.UDPHeaderSize, inet.EthernetSize + inet.IPv4HeaderSize + inet.UDPHeaderSize + 4
-		inner, sent := frame[size-packetSize:], r.inFlight[0]
-		ue := be.Uint32(sent[len(sent)-packetSize+mark:])
-		if be.Uint32(inner[mark:]) == ue && inner[ttl] == inet.DefaultTTL-1 && (link == dataplane.Core || be.Uint32(frame[teid:]) == ^ue) {
+		inner, ue := (*inet.PlainIPv4)(frame[len(frame)-packetSize:]), expected[0]
+		if inner.Source()^inner.Destination() == ue^server && inner.TTL() == inet.DefaultTTL-1 &&
+			(link == dataplane.Core || binary.BigEndian.Uint32(frame[teidOffset:]) == ^ue) {
 			r.right++
 		}
-		r.inFlight = r.inFlight[1:]
+		expected = expected[1:]
 	}
 }

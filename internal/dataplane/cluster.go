@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 )
@@ -79,6 +80,11 @@ func (p *Plane) SetCluster(from Cluster) {
 	p.cluster.Store(c)
 }
 
+// sent reports whether a frame from source is a member's.
+func (c *cluster) sent(header interconnect.Header, source inet.Addr) bool {
+	return header.Cluster == c.id && header.Sender < failover.MaxNodes && source == c.members[header.Sender].interconnect()
+}
+
 // belongsTo reports whether a is the address of one of nodes on a link.
 func (c *cluster) belongsTo(nodes failover.NodeSet, id port.ID, a inet.Addr) bool {
 	for node := range nodes.All() {
@@ -108,8 +114,12 @@ func (s *prefixSet) add(prefix netip.Prefix) {
 	}
 }
 
+func (s *prefixSet) mayContain(a uint32) bool {
+	return s.maybe[foldNetwork(a)/64]>>(foldNetwork(a)%64)&1 != 0
+}
+
 func (s *prefixSet) contains(a inet.Addr) bool {
-	if bit := foldNetwork(a.Uint32()); a.Is4() && s.maybe[bit/64]>>(bit%64)&1 == 0 {
+	if a.Is4() && !s.mayContain(a.Uint32()) {
 		return false
 	}
 	for i := range s.prefixes[a.Family()] {

@@ -1,8 +1,6 @@
 package dataplane
 
 import (
-	"time"
-
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
@@ -17,6 +15,7 @@ const minIPv6MTU = 1280
 
 // downlink puts a packet from the core into its subscriber's tunnel.
 func (w *Worker) downlink(it *item, entry *session.Entry, m *meter) {
+	it.parseIP()
 	access, ip, inner := w.links[Access], &it.ip, it.packet.Bytes()
 	fits, source := access.config.MTU-int(entry.Overhead), w.cluster.gtpu[entry.Peer.Family()]
 	switch {
@@ -62,13 +61,9 @@ func (w *Worker) uplink(it *item, entry *session.Entry, m *meter) {
 // policer dropped the packet.
 func (w *Worker) account(it *item, entry *session.Entry, m *meter) bool {
 	ip, packet := &it.ip, it.packet.Bytes()
-	if entry.NanosPerByte != 0 && !m.policer.take(w.now, time.Duration(entry.NanosPerByte*float32(len(packet))), policerBurst) {
+	if !w.charge(m, entry, len(packet)) {
 		w.drop(it.packet, DropPoliced)
 		return false
-	}
-	if entry.Counted {
-		m.packets.Add(1)
-		m.bytes.Add(uint64(len(packet)))
 	}
 	w.counters.Forwarded[it.direction&1][it.hops]++
 	ip.DecrementTTL(packet)
@@ -96,6 +91,7 @@ func (w *Worker) reject(it *item, hash keyhash.Hash) {
 		return
 	}
 	if it.direction == interconnect.Uplink && it.teid != 0 && w.view.Uses.Has(w.cluster.Self) {
+		it.parseIP()
 		w.indicateError(it)
 	}
 	w.drop(it.packet, DropUnknownSession)
@@ -113,8 +109,9 @@ func (w *Worker) cross(packet port.Packet, to failover.Node, header interconnect
 		return
 	}
 	header.Cluster, header.Sender = w.cluster.id, w.cluster.Self
-	frame := packet.Prepend(interconnect.Overhead)
-	inet.PutIP(frame, l.address[inet.V4], peer.interconnect(), inet.ProtocolUDP, 0)
+	packet = packet.Extended(interconnect.Overhead)
+	frame := packet.Bytes()
+	(*inet.PlainIPv4)(frame).Put(l.address[inet.V4].Uint32(), peer.interconnect().Uint32(), inet.ProtocolUDP, len(frame), 0)
 	header.Put(inet.PutUDP(frame[inet.IPv4HeaderSize:], interconnect.SourcePort(flowHash), interconnect.Port).Payload())
 	w.sendVia(l, packet, peer.nextHop, inet.EtherTypeIPv4)
 }

@@ -18,10 +18,12 @@ const (
 
 // link is one device and its network.
 type link struct {
-	id        port.ID
-	config    LinkConfig
-	mac       inet.MAC
-	linkLocal inet.Addr
+	id         port.ID
+	config     LinkConfig
+	mac        inet.MAC
+	linkLocal  inet.Addr
+	headerSize int // of Ethernet, with the VLAN tag if there is one
+	plain      plainHeader
 
 	// By family.
 	address [2]inet.Addr
@@ -53,6 +55,7 @@ type waitingPacket struct {
 
 func newLink(id port.ID, config LinkConfig, mac inet.MAC) *link {
 	l := &link{id: id, config: config, mac: mac, linkLocal: mac.LinkLocal(), neighbours: map[inet.Addr]*neighbour{}}
+	l.headerSize, l.plain = inet.Ethernet{VLAN: config.VLAN}.Size(), plainHeaderOf(mac, config.VLAN)
 	for _, prefix := range config.Addresses {
 		a := inet.AddrFrom(prefix.Addr())
 		l.address[a.Family()], l.network[a.Family()] = a, inet.PrefixFrom(prefix)
@@ -95,10 +98,18 @@ func (l *link) neighbour(a inet.Addr, pin bool) *neighbour {
 // nextHopCache keeps a worker off the link's mutex for stations that it has met.
 type nextHopCache [1024]*neighbour
 
-func (c *nextHopCache) find(l *link, a inet.Addr) *neighbour {
-	cached := &c[a.Lo%uint64(len(c))]
-	if n := *cached; n == nil || n.address != a || n.evicted.Load() {
-		*cached = l.neighbour(a, false)
+func (c *nextHopCache) cached(a inet.Addr) *neighbour {
+	if n := c[a.Lo%uint64(len(c))]; n != nil && n.address == a && !n.evicted.Load() {
+		return n
 	}
-	return *cached
+	return nil
+}
+
+func (c *nextHopCache) find(l *link, a inet.Addr) *neighbour {
+	n := c.cached(a)
+	if n == nil {
+		n = l.neighbour(a, false)
+		c[a.Lo%uint64(len(c))] = n
+	}
+	return n
 }

@@ -1,7 +1,6 @@
 package dataplane
 
 import (
-	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/inet"
@@ -66,8 +65,7 @@ func (w *Worker) admitDownlink(it *item) {
 			key = session.FlowKey(&w.tables.hasher, it.ip.Protocol, it.ip.Source, it.ip.Destination, remotePort, uePort)
 		}
 	}
-	w.burst.keys[w.burst.count] = key
-	w.burst.count++
+	w.burst.push(key)
 }
 
 func (w *Worker) admitOwnErrors() {
@@ -102,8 +100,7 @@ func (w *Worker) parseTunnel(it *item) {
 		}
 		start := it.ip.HeaderLength + inet.UDPHeaderSize
 		it.direction, it.teid, it.innerStart, it.innerEnd = interconnect.Uplink, header.TEID, start+header.Size, start+header.Length
-		w.burst.keys[w.burst.count] = session.TunnelKey(header.TEID)
-		w.burst.count++
+		w.burst.push(session.TunnelKey(header.TEID))
 	}
 }
 
@@ -112,7 +109,7 @@ func (w *Worker) parseCrossing(it *item) {
 	var header interconnect.Header
 	udp := inet.ParseUDP(it.ip.Payload(it.packet.Bytes()))
 	if udp == nil || it.ip.Fragment != inet.Whole || udp.DestinationPort() != interconnect.Port || header.Parse(udp.Payload()) != nil ||
-		header.Cluster != w.cluster.id || header.Sender >= failover.MaxNodes || it.ip.Source != w.cluster.members[header.Sender].interconnect() {
+		!w.cluster.sent(header, it.ip.Source) {
 		w.drop(it.packet, DropForeignFrame)
 		return
 	}

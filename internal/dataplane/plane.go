@@ -81,7 +81,7 @@ func New(config Config, initial Cluster) *Plane {
 	}
 	p.fragments = newFragments(max(config.Links[Access].MTU, config.Links[Core].MTU))
 	for index := range config.Workers {
-		p.workers = append(p.workers, newWorker(p, index))
+		p.workers = append(p.workers, newWorker(p, index, config.Workers > 1))
 	}
 	p.SetCluster(initial)
 	p.view.Store(&failover.View{})

@@ -7,7 +7,7 @@ import (
 
 // outgoing collects one link's frames into a burst.
 type outgoing struct {
-	count  int
+	count  uint
 	frames [port.MaxBurst]port.Packet
 }
 
@@ -59,18 +59,18 @@ func (w *Worker) sendFitting(l *link, packet port.Packet, nextHop *neighbour, et
 }
 
 func (w *Worker) sendVia(l *link, packet port.Packet, nextHop *neighbour, etherType uint16) {
-	if mac := inet.MAC(nextHop.mac.Load()); mac != 0 {
-		w.sendFrame(l, packet, mac, etherType)
-	} else {
+	to := inet.MAC(nextHop.mac.Load())
+	if to == 0 {
 		w.awaitNeighbour(l, packet, nextHop, etherType)
+		return
 	}
+	w.sendFrame(l, packet, to, etherType)
 }
 
 func (w *Worker) sendFrame(l *link, packet port.Packet, to inet.MAC, etherType uint16) {
-	header := inet.Ethernet{Destination: to, Source: l.mac, VLAN: l.config.VLAN, Type: etherType}
-	header.Put(packet.Prepend(header.Size())[:header.Size()])
-	out := &w.outgoing[l.id]
-	out.frames[out.count] = packet
+	frame, out := packet.Extended(l.headerSize), &w.outgoing[l.id]
+	inet.Ethernet{Destination: to, Source: l.mac, VLAN: l.config.VLAN, Type: etherType}.Put(frame.Bytes()[:l.headerSize])
+	out.frames[out.count%port.MaxBurst] = frame
 	if out.count++; out.count == port.MaxBurst {
 		w.flush(l.id)
 	}
@@ -80,7 +80,7 @@ func (w *Worker) flush(id port.ID) {
 	if out := &w.outgoing[id]; out.count > 0 {
 		sent := w.queue.Send(id, out.frames[:out.count])
 		w.counters.Sent[id] += uint64(sent)
-		w.counters.Drops[DropSendFull] += uint64(out.count - sent)
+		w.counters.Drops[DropSendFull] += uint64(int(out.count) - sent)
 		out.count = 0
 	}
 }

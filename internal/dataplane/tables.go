@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/bricks/bricks/failover"
@@ -143,12 +144,7 @@ func (t *Tables) allocateMeters() (index uint32, err error) {
 	switch full := int(t.unused) == len(t.meters.Items); {
 	case len(t.resting) > restingMeters || full && len(t.resting) > 0:
 		index, t.resting = t.resting[0], t.resting[1:]
-		for i := index; i < index+2; i++ {
-			m := &t.meters.Items[i]
-			m.packets.Store(0)
-			m.bytes.Store(0)
-			m.policer.fullAt.Store(0)
-		}
+		clear(t.meters.Items[index:][:2])
 	case full:
 		return 0, fmt.Errorf("this node holds its limit of %d sessions", MaxSessions)
 	default:
@@ -281,7 +277,7 @@ func (t *Tables) Usage(id uint64) (usage Usage) {
 	if s, known := t.sessions[id]; known {
 		for direction := range uint32(2) {
 			m := &t.meters.Items[s.meter+direction]
-			usage.Packets[direction], usage.Bytes[direction] = m.packets.Load(), m.bytes.Load()
+			usage.Packets[direction], usage.Bytes[direction] = atomic.LoadUint64(&m.packets), atomic.LoadUint64(&m.bytes)
 		}
 	}
 	return usage

@@ -27,6 +27,10 @@ type Worker struct {
 	queue  port.Queue
 	links  []*link
 	tables *Tables
+	// hasCompany says that other workers may touch the same meters.
+	hasCompany bool
+	// thorough sends every packet the general way, for tests to compare.
+	thorough bool
 
 	// These hold for one poll.
 	now     time.Duration // since the plane's epoch
@@ -47,6 +51,7 @@ type Worker struct {
 	scratch                [128]byte // for messages that start here
 	icmpErrors, gtpuErrors bucket
 	heard                  failover.NodeSet
+	busyAt                 time.Duration // when a subscriber's packet last came
 	lastTick               time.Duration
 	ticks                  atomic.Uint64
 	// watched is the first worker's record of this one's ticks.
@@ -62,7 +67,7 @@ type Worker struct {
 // burst holds the subscribers' packets between the stages, one column for each
 // stage's result.
 type burst struct {
-	count   int
+	count   uint
 	items   [port.MaxBurst]item
 	keys    [port.MaxBurst]keyhash.Key
 	hashes  [port.MaxBurst]keyhash.Hash
@@ -73,29 +78,36 @@ type burst struct {
 	meters  [port.MaxBurst]unsafe.Pointer
 }
 
+// push admits the next item, which the caller fills or has filled.
+func (b *burst) push(key keyhash.Key) *item {
+	i := b.count % port.MaxBurst
+	b.keys[i] = key
+	b.count++
+	return &b.items[i]
+}
+
 // item is a packet as it reached the cluster, from its IP header on.
 type item struct {
 	packet    port.Packet
-	ip        inet.IP
 	direction interconnect.Kind
 	hops      uint8
 	// The subscriber's packet within an uplink one.
 	innerStart, innerEnd uint16
 	teid                 uint32
+	// ip is valid only after parseIP.
+	ip inet.IP
 }
 
-func newWorker(p *Plane, index int) *Worker {
+func newWorker(p *Plane, index int, hasCompany bool) *Worker {
 	return &Worker{
-		plane: p, index: index, links: p.links, tables: p.tables,
+		plane: p, index: index, hasCompany: hasCompany, links: p.links, tables: p.tables,
 		ownErrors: make([]port.Packet, 0, port.MaxBurst), ipID: rand.Uint32(),
 	}
 }
 
 func (w *Worker) run(stop *atomic.Bool) {
-	for busyAt := time.Duration(0); !stop.Load(); {
-		if w.Poll() > 0 {
-			busyAt = w.now
-		} else if w.now-busyAt > spinFor {
+	for !stop.Load() {
+		if w.Poll() == 0 && w.now-w.busyAt > spinFor {
 			w.queue.Wait(w.lastTick + w.cluster.Interval - w.now)
 		}
 	}
@@ -112,9 +124,7 @@ func (w *Worker) Poll() (frames int) {
 		}
 		frames += count
 		w.counters.Received[l.id] += uint64(count)
-		for _, frame := range w.received[:count] {
-			w.parse(l, frame)
-		}
+		w.admit(l, w.received[:count])
 		w.process()
 		for len(w.ownErrors) > 0 {
 			w.admitOwnErrors()
@@ -133,11 +143,12 @@ func (w *Worker) Poll() (frames int) {
 // process runs the admitted packets through the tables.
 func (w *Worker) process() {
 	b := &w.burst
-	count := b.count
+	count := int(b.count)
 	b.count = 0
 	if count == 0 {
 		return
 	}
+	w.busyAt = w.now
 	if !w.view.Current {
 		for i := range count {
 			w.drop(b.items[i].packet, DropNotCurrent)
@@ -148,21 +159,29 @@ func (w *Worker) process() {
 	count = w.steer(count)
 
 	w.tables.fib.LookupBatch(b.hashes[:count], b.entries[:], b.found[:])
-	meters := w.tables.meters.Items
+	w.handle(count)
+}
+
+// handle carries out the entries of this node's packets.
+func (w *Worker) handle(count int) {
+	b, meters := &w.burst, (*[2 * MaxSessions]meter)(w.tables.meters.Items)
 	for i := range count {
-		b.meters[i] = unsafe.Pointer(&meters[b.entries[i].Meter%(2*MaxSessions)])
+		b.meters[i] = unsafe.Pointer(&meters[(b.entries[i].Meter+uint32(b.items[b.order[i]].direction))%uint32(len(meters))])
 	}
 	prefetch.Lines(b.meters[:count])
-
 	for i := range count {
-		it, entry := &b.items[b.order[i]], &b.entries[i]
+		it, entry, m := &b.items[b.order[i]%port.MaxBurst], &b.entries[i], (*meter)(b.meters[i])
 		switch {
 		case !b.found[i]:
 			w.reject(it, b.hashes[i])
 		case entry.Action == session.ToAccess:
-			w.downlink(it, entry, &meters[entry.Meter+uint32(interconnect.Downlink)])
+			if !w.plainDownlink(it, entry, m) {
+				w.downlink(it, entry, m)
+			}
 		case entry.Action == session.ToCore:
-			w.uplink(it, entry, &meters[entry.Meter+uint32(interconnect.Uplink)])
+			if !w.plainUplink(it, entry, m) {
+				w.uplink(it, entry, m)
+			}
 		case entry.Action == session.PassOn:
 			w.passOn(it, entry.Slot, b.hashes[i])
 		default:

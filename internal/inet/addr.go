@@ -58,8 +58,7 @@ func (a Addr) String() string { return a.Netip().String() }
 // not unspecified, loopback, link-local, multicast or reserved.
 func (a Addr) Routable() bool {
 	if a.Is4() {
-		first := uint8(a.Lo >> 24)
-		return first-1 < 223 && first != 127 && uint16(a.Lo>>16) != 0xa9fe
+		return Routable4(a.Uint32())
 	}
 	return a.Hi != 0 && a.Hi>>56 != 0xff && a.Hi>>54 != 0xfe80>>6
 }

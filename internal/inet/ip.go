@@ -132,14 +132,11 @@ func (ip *IP) MayFragment(packet []byte) bool {
 
 // DecrementTTL takes one from the parsed packet's hop limit.
 func (ip *IP) DecrementTTL(packet []byte) {
-	_ = packet[11]
 	if ip.Family == V6 {
 		packet[7]--
 		return
 	}
-	packet[8]--
-	sum := uint32(be.Uint16(packet[10:])) + 0x100
-	be.PutUint16(packet[10:], uint16(sum+(sum+1)>>16))
+	(*PlainIPv4)(packet).DecrementTTL()
 }
 
 // PutIP writes a header without options to the start of packet, which must be
@@ -152,13 +149,7 @@ func PutIP(packet []byte, source, destination Addr, protocol uint8, id uint16) {
 		destination.Put6(packet[24:])
 		return
 	}
-	_ = packet[IPv4HeaderSize-1]
-	first := 0x45<<56 | uint64(len(packet))<<32 | uint64(id)<<16
-	second := DefaultTTL<<56 | uint64(protocol)<<48 | uint64(source.Uint32())
-	checksum := Sum(halves(first) + halves(second) + uint64(destination.Uint32())).Checksum()
-	be.PutUint64(packet, first)
-	be.PutUint64(packet[8:], second|uint64(checksum)<<32)
-	be.PutUint32(packet[16:], destination.Uint32())
+	(*PlainIPv4)(packet).Put(source.Uint32(), destination.Uint32(), protocol, len(packet), id)
 }
 
 // SealIPv4 computes the checksum of an IPv4 header.

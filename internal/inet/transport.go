@@ -13,7 +13,7 @@ func ParseUDP(b []byte) UDP {
 	if len(b) < UDPHeaderSize {
 		return nil
 	}
-	length := int(be.Uint16(b[4:]))
+	length := UDP(b).Length()
 	if length < UDPHeaderSize || length > len(b) {
 		return nil
 	}
@@ -29,11 +29,19 @@ func (u UDP) DestinationPort() uint16 { return be.Uint16(u[2:]) }
 // Payload is what follows the header.
 func (u UDP) Payload() []byte { return u[UDPHeaderSize:] }
 
-// ChecksumOK accepts a correct checksum or none, which tunnels may also omit
-// over IPv6 (RFC 6935).
-func (u UDP) ChecksumOK(ip *IP) bool {
-	return be.Uint16(u[6:]) == 0 || PseudoHeader(ip.Source, ip.Destination, ProtocolUDP, len(u)).Add(u).Checksum() == 0
+// Length is the datagram's, as its header claims it.
+func (u UDP) Length() int { return int(be.Uint16(u[4:])) }
+
+// HasChecksum reports whether the sender made one. Tunnels may omit it over IPv6 too (RFC 6935).
+func (u UDP) HasChecksum() bool { return be.Uint16(u[6:]) != 0 }
+
+// SumsUp reports whether the checksum is correct.
+func (u UDP) SumsUp(source, destination Addr) bool {
+	return PseudoHeader(source, destination, ProtocolUDP, len(u)).Add(u).Checksum() == 0
 }
+
+// ChecksumOK accepts a correct checksum or none.
+func (u UDP) ChecksumOK(ip *IP) bool { return !u.HasChecksum() || u.SumsUp(ip.Source, ip.Destination) }
 
 // PutUDP writes a header without a checksum to the start of datagram.
 func PutUDP(datagram []byte, sourcePort, destinationPort uint16) UDP {

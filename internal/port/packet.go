@@ -4,67 +4,96 @@ import "unsafe"
 
 // Packet is a window onto a driver's buffer. The DPDK driver mirrors its layout in C.
 type Packet struct {
-	buffer           *byte
-	start, end, size uint16
+	data *byte
+	// sizes holds 16 bits each of length, headroom and the buffer's size. Separate
+	// fields would be stored apart and then loaded together, which stalls the CPU.
+	sizes uint64
 }
 
-// Bytes is the packet's content.
-func (p Packet) Bytes() []byte {
-	return unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(p.buffer), p.start)), p.end-p.start)
-}
+const (
+	headroomShift = 16
+	bufferShift   = 32
+	// growFront adds one to the length and takes one from the headroom.
+	growFront = 1 - 1<<headroomShift
+)
 
 // Len is the size of the content.
-func (p Packet) Len() int { return int(p.end - p.start) }
+func (p Packet) Len() int { return int(uint16(p.sizes)) }
+
+func (p Packet) headroom() int { return int(uint16(p.sizes >> headroomShift)) }
+func (p Packet) room() int     { return int(p.sizes>>bufferShift) - p.headroom() }
+
+// Bytes is the packet's content.
+func (p Packet) Bytes() []byte { return unsafe.Slice(p.data, p.Len()) }
 
 // Room is the buffer from the start of the content to its very end.
-func (p Packet) Room() []byte { return unsafe.Slice(p.buffer, p.size)[p.start:] }
+func (p Packet) Room() []byte { return unsafe.Slice(p.data, p.room()) }
 
-// Resize sets the size of the content, within Room.
-func (p *Packet) Resize(size int) {
-	if uint(size) > uint(p.size-p.start) {
+// Resized returns the packet with another size, within Room.
+func (p Packet) Resized(size int) Packet {
+	if uint(size) > uint(p.room()) {
 		panic("port: packet grown beyond its buffer")
 	}
-	p.end = p.start + uint16(size)
+	return Packet{p.data, p.sizes&^0xffff | uint64(size)}
 }
 
-// Strip removes n bytes from the front.
-func (p *Packet) Strip(n int) {
-	if uint(n) > uint(p.end-p.start) {
+// Stripped returns the packet without its first n bytes.
+func (p Packet) Stripped(n int) Packet {
+	if uint(n) > uint(p.Len()) {
 		panic("port: more stripped than the packet holds")
 	}
-	p.start += uint16(n)
+	return p.moved(-n)
 }
 
-// Prepend adds n bytes to the front, out of the headroom, and returns the
-// whole new content.
-func (p *Packet) Prepend(n int) []byte {
-	if uint(n) > uint(p.start) {
+// Extended returns the packet with n bytes of its headroom in front.
+func (p Packet) Extended(n int) Packet {
+	if uint(n) > uint(p.headroom()) {
 		panic("port: out of headroom")
 	}
-	p.start -= uint16(n)
+	return p.moved(n)
+}
+
+func (p Packet) moved(n int) Packet {
+	return Packet{(*byte)(unsafe.Add(unsafe.Pointer(p.data), -n)), p.sizes + uint64(n*growFront)}
+}
+
+// Resize is Resized in place.
+func (p *Packet) Resize(size int) { *p = p.Resized(size) }
+
+// Strip is Stripped in place.
+func (p *Packet) Strip(n int) { *p = p.Stripped(n) }
+
+// Prepend is Extended in place, and returns the whole new content.
+func (p *Packet) Prepend(n int) []byte {
+	*p = p.Extended(n)
 	return p.Bytes()
+}
+
+// Emptied returns the packet's buffer as Allocate would.
+func (p Packet) Emptied() Packet {
+	return Packet{p.moved(p.headroom() - Headroom).data, p.sizes>>bufferShift<<bufferShift | Headroom<<headroomShift}
 }
 
 // Pool is a queue's buffers, for drivers that copy frames in and out. It
 // supplies Queue's Allocate and Free.
-type Pool struct {
-	free []*byte
-	size uint16
-}
+type Pool struct{ free []Packet }
 
 // PoolSize is enough for a worker's bursts in and out.
 const PoolSize = 8 * MaxBurst
 
-// NewPool returns PoolSize buffers for frames of up to frameRoom bytes.
-func NewPool(frameRoom int) *Pool {
+// NewBuffers returns empty packets for frames of up to frameRoom bytes.
+func NewBuffers(count, frameRoom int) []Packet {
 	// An odd number of cache lines spreads the packets' headers over all cache sets.
 	size := ((Headroom+frameRoom)/64 + 1 | 1) * 64
-	pool, memory := &Pool{size: uint16(size)}, make([]byte, PoolSize*size)
-	for i := range PoolSize {
-		pool.free = append(pool.free, &memory[i*size])
+	packets, memory := make([]Packet, count), make([]byte, count*size+1) // the last packet's end is an address too
+	for i := range packets {
+		packets[i] = Packet{&memory[i*size], uint64(size) << bufferShift}.Emptied()
 	}
-	return pool
+	return packets
 }
+
+// NewPool returns PoolSize buffers for frames of up to frameRoom bytes.
+func NewPool(frameRoom int) *Pool { return &Pool{NewBuffers(PoolSize, frameRoom)} }
 
 // Allocate implements [Queue].
 func (p *Pool) Allocate() (Packet, bool) {
@@ -72,19 +101,13 @@ func (p *Pool) Allocate() (Packet, bool) {
 	if last < 0 {
 		return Packet{}, false
 	}
-	packet := Packet{p.free[last], Headroom, Headroom, p.size}
+	packet := p.free[last].Emptied()
 	p.free = p.free[:last]
 	return packet, true
 }
 
 // Free implements [Queue].
-func (p *Pool) Free(packets []Packet) {
-	free := p.free
-	for i := range packets {
-		free = append(free, packets[i].buffer)
-	}
-	p.free = free
-}
+func (p *Pool) Free(packets []Packet) { p.free = append(p.free, packets...) }
 
 // Available is the number of buffers not on loan.
 func (p *Pool) Available() int { return len(p.free) }

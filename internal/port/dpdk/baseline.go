@@ -89,7 +89,7 @@ import (
 func StartBaselines(keys int) (hugePages bool, err error) {
 	const bytesPerKey = 128
 	err = startEAL([]string{
-		"--no-pci", "--no-huge", "--no-shconf", "--no-telemetry", "--log-level=*:error", "--lcores=0@(0-127)",
+		"--no-pci", "--no-huge", "--no-shconf", "--no-telemetry", "--log-level=*:error",
 		"-m", strconv.Itoa(64 + keys*bytesPerKey>>20),
 		"--force-max-simd-bitwidth=128", // rte_efd's wider path returns wrong values in DPDK 22.11
 	})

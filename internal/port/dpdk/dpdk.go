@@ -145,7 +145,7 @@ func (q *queue) Send(to port.ID, packets []port.Packet) int {
 
 func (q *queue) Allocate() (port.Packet, bool) {
 	packet := C.shim_allocate(q.pool)
-	return *(*port.Packet)(unsafe.Pointer(&packet)), packet.buffer != 0
+	return *(*port.Packet)(unsafe.Pointer(&packet)), packet.data != 0
 }
 
 func (q *queue) Free(packets []port.Packet) {

@@ -75,13 +75,18 @@ uint64_t shim_missed(uint16_t port)
 
 static struct packet packet_of(const struct rte_mbuf *m)
 {
-	return (struct packet){(uintptr_t)m->buf_addr, m->data_off, m->data_off + m->data_len, m->buf_len};
+	return (struct packet){rte_pktmbuf_mtod(m, uintptr_t), m->data_len | (uint64_t)m->data_off << 16 | (uint64_t)m->buf_len << 32};
+}
+
+static uint16_t headroom_of(const struct packet *packet)
+{
+	return packet->sizes >> 16;
 }
 
 // The pool has no private area, so an mbuf lies right before its buffer.
 static struct rte_mbuf *mbuf_of(const struct packet *packet)
 {
-	return (struct rte_mbuf *)packet->buffer - 1;
+	return (struct rte_mbuf *)(packet->data - headroom_of(packet)) - 1;
 }
 
 uint16_t shim_receive(uint16_t port, uint16_t queue, struct packet *packets, uint16_t count)
@@ -104,8 +109,8 @@ uint16_t shim_send(uint16_t port, uint16_t queue, struct packet *packets, uint16
 	for (uint16_t i = 0; i < count; i++) {
 		struct rte_mbuf *m = mbufs[i] = mbuf_of(&packets[i]);
 
-		m->data_off = packets[i].start;
-		m->pkt_len = m->data_len = packets[i].end - packets[i].start;
+		m->data_off = headroom_of(&packets[i]);
+		m->pkt_len = m->data_len = (uint16_t)packets[i].sizes;
 		m->ol_flags = 0;
 	}
 	sent = rte_eth_tx_burst(port, queue, mbufs, count);

@@ -9,8 +9,8 @@ struct rte_mempool;
 
 // The layout of port.Packet.
 struct packet {
-	uintptr_t buffer;
-	uint16_t start, end, size;
+	uintptr_t data;
+	uint64_t sizes; // length, headroom << 16, size of the buffer << 32
 };
 
 int shim_init(int argc, char **argv);

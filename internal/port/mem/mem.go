@@ -116,35 +116,30 @@ func (q *queue) Wait(timeout time.Duration) {
 	}
 }
 
-// ring takes frames from any goroutine and gives them to one.
+// ring takes frames from any goroutine and gives them to one. As in a network
+// card, a frame is copied once, into a buffer that the receiver then trades for
+// an empty one.
 type ring struct {
 	producer   sync.Mutex
 	head, tail atomic.Uint32
-	memory     []byte
-	sizes      [RingSize]uint16
-	stride     int
+	slots      *[RingSize]port.Packet
 	arrival    chan<- struct{}
 }
 
 func newRing(frameRoom int, arrival chan<- struct{}) *ring {
-	stride := (frameRoom/64 + 1 | 1) * 64
-	return &ring{memory: make([]byte, RingSize*stride), stride: stride, arrival: arrival}
-}
-
-func (r *ring) slot(position uint32) []byte {
-	return r.memory[int(position%RingSize)*r.stride:][:r.stride]
+	return &ring{slots: (*[RingSize]port.Packet)(port.NewBuffers(RingSize, frameRoom)), arrival: arrival}
 }
 
 func (r *ring) push(frames [][]byte) (refused int) {
 	r.producer.Lock()
 	head, tail := r.head.Load(), r.tail.Load()
 	for _, frame := range frames {
-		if tail-head == RingSize || len(frame) > r.stride {
+		if slot := &r.slots[tail%RingSize]; tail-head < RingSize && len(frame) <= len(slot.Room()) {
+			slot.Resize(copy(slot.Room(), frame))
+			tail++
+		} else {
 			refused++
-			continue
 		}
-		r.sizes[tail%RingSize] = uint16(copy(r.slot(tail), frame))
-		tail++
 	}
 	r.tail.Store(tail)
 	r.producer.Unlock()
@@ -162,11 +157,10 @@ func (r *ring) pop(pool *port.Pool, packets []port.Packet) int {
 		return 0
 	}
 	for i := range packets[:count] {
-		packet, _ := pool.Allocate()
-		packet.Resize(copy(packet.Room(), r.slot(head)[:r.sizes[head%RingSize]]))
-		packets[i] = packet
-		head++
+		slot := &r.slots[(head+uint32(i))%RingSize]
+		packets[i] = *slot
+		*slot, _ = pool.Allocate()
 	}
-	r.head.Store(head)
+	r.head.Store(head + uint32(count))
 	return count
 }
