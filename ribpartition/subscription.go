@@ -89,13 +89,18 @@ func (s *subscription) serve(hello *ribpb.Update, stream ribpb.Peer_FeedServer) 
 		}
 		ack, err = r.take(update)
 	}
-	if status.Code(err) != codes.Aborted {
+	if !errors.Is(err, errDeposed) && !errors.Is(err, errSuperseded) {
 		s.rib.log.Error().Err(err).Int("shard", s.shard).Msg("asking for a fresh copy")
 	}
 	return err
 }
 
-var errDeposed = status.Error(codes.Aborted, "a later term's leader feeds this node")
+var (
+	// errDeposed tells a leader to stop.
+	errDeposed = status.Error(codes.Aborted, "a later term's leader feeds this node")
+	// errSuperseded does not: the later stream may be a dead one that the network delayed.
+	errSuperseded = errors.New("another stream has taken this one's place")
+)
 
 func (s *subscription) accept(hello *ribpb.Update) (*reception, error) {
 	s.mutex.Lock()
@@ -120,7 +125,7 @@ func (r *reception) take(update *ribpb.Update) (*ribpb.Ack, error) {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	if r.source.Load().stream != r {
-		return nil, errDeposed
+		return nil, errSuperseded
 	}
 	for _, change := range update.Changes {
 		if len(change.Record) > 0 && !Record(change.Record).valid() {

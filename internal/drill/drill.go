@@ -189,7 +189,8 @@ func (e *exercise) judge(d Drill) {
 
 func (e *exercise) do(step func() error) {
 	if e.err = cmp.Or(e.err, e.ctx.Err()); e.err == nil {
-		e.err = step()
+		err := step() // which may take steps of its own
+		e.err = cmp.Or(e.err, err)
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/client"
 	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/sim"
 )
 
 // All lists the drills.
@@ -156,7 +157,11 @@ func shrinkDisk(e *exercise) {
 
 func fullDisk(e *exercise) {
 	e.act(func() error { return e.lab.FillDisk(e.victim) }, "fill the disk of %s", e.victim)
-	status := e.await(e.victim+" reports its disk (this needs --churn)", func(s *api.Status) bool { return s.Node(e.victim).GetState() == api.StateFaulty })
+	// The log reuses its own free pages first, so it takes writes to notice.
+	status := e.await(e.victim+" reports its disk", func(s *api.Status) bool {
+		e.do(func() error { return sim.Scribble(e.ctx, e.witness) })
+		return e.err != nil || s.Node(e.victim).GetState() == api.StateFaulty
+	})
 	e.note("%s says: %s", e.victim, status.Node(e.victim).GetDetail())
 	e.awaitRepair()
 	e.stop(e.victim)

@@ -184,6 +184,14 @@ func deleteSessions(cluster *client.Client, ids []string) error {
 	})
 }
 
+// Scribble adds and deletes sessions that no Load uses, to make the logs grow.
+func Scribble(ctx context.Context, cluster *client.Client) error {
+	ids := make([]string, 4000)
+	err := createSessions(ctx, cluster, len(ids), func(i int) *api.Session { return profileOf(MaxSessions+i, "ipv4").session(MaxSessions+i, 0, false) },
+		func(i int, created *api.Session) { ids[i] = created.Id })
+	return errors.Join(err, deleteSessions(cluster, ids))
+}
+
 // IDs lists the sessions' IDs. Traffic must not be churning them.
 func (l *Load) IDs() []string {
 	ids := make([]string, len(l.subscribers))
