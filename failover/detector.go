@@ -50,6 +50,7 @@ type View struct {
 // Detector turns heartbeats into a View. The zero value has heard nobody. It is
 // not safe for concurrent use.
 type Detector struct {
+	age     time.Duration
 	met     NodeSet
 	last    [MaxNodes]Heartbeat
 	silence [MaxNodes]time.Duration
@@ -72,6 +73,7 @@ func (d *Detector) Heard(from NodeSet) {
 func (d *Detector) Tick(elapsed time.Duration, layout *Layout, own Condition) (View, Heartbeat) {
 	// A long gap means that this node was not running, which is not its peers' fault.
 	elapsed = min(elapsed, 2*layout.Interval)
+	d.age += elapsed
 	self := SetOf(layout.Self)
 	var hears, linked, serving, recent, usedByPeers NodeSet
 	var view View
@@ -104,7 +106,8 @@ func (d *Detector) Tick(elapsed time.Duration, layout *Layout, own Condition) (V
 	view.Behind = own.CaughtUp && behind.Has(layout.Self)
 	view.Current = own.CaughtUp && !view.Behind
 	view.Uses = serving &^ behind
-	if view.Current && !view.Alone && !own.Withdrawn {
+	// A node that has only just begun to listen would take its peers for dead.
+	if view.Current && !view.Alone && !own.Withdrawn && d.age > 2*layout.Timeout {
 		view.Uses |= self
 		view.Claims = self
 		for dead := range (layout.Members &^ view.Uses &^ usedByPeers).All() {
@@ -113,7 +116,10 @@ func (d *Detector) Tick(elapsed time.Duration, layout *Layout, own Condition) (V
 			}
 		}
 	}
-	d.last[layout.Self].Slots = own.Slots
+	if !view.Current {
+		own.Slots = SlotSet{}
+	}
+	d.last[layout.Self] = Heartbeat{Serving: !own.Withdrawn, Slots: own.Slots}
 	d.steer(&view, layout, (recent|self)&^behind)
 	return view, Heartbeat{
 		Serving: view.Uses.Has(layout.Self), Hears: hears, Uses: view.Uses, Claims: view.Claims &^ self, Behind: own.Behind, Slots: own.Slots,
@@ -130,18 +136,28 @@ func (d *Detector) steer(view *View, layout *Layout, fallback NodeSet) {
 		if len(holders) == 0 {
 			continue
 		}
-		view.Steer[slot] = d.firstWith(uint8(slot), holders, view.Uses)
-		if view.Steer[slot] == Nobody {
-			view.Steer[slot] = d.firstWith(uint8(slot), holders, fallback)
-		}
+		view.Steer[slot] = d.choose(uint8(slot), holders, view.Uses, fallback)
 	}
 }
 
-func (d *Detector) firstWith(slot uint8, holders []Node, among NodeSet) Node {
+// choose returns the first holder that serves. If none does, it returns the one
+// likeliest to be there after all: one that meant to serve, and was heard last.
+func (d *Detector) choose(slot uint8, holders []Node, serving, fallback NodeSet) Node {
+	best, leastDoubt := Nobody, 2*lastResort
 	for _, node := range holders {
-		if among.Has(node) && d.last[node].Slots.Has(slot) {
+		if !d.last[node].Slots.Has(slot) {
+			continue
+		}
+		if serving.Has(node) {
 			return node
 		}
+		doubt := d.silence[node]
+		if !d.last[node].Serving {
+			doubt += lastResort
+		}
+		if fallback.Has(node) && doubt < leastDoubt {
+			best, leastDoubt = node, doubt
+		}
 	}
-	return Nobody
+	return best
 }

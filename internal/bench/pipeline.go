@@ -151,10 +151,10 @@ func newRig(sessions int) (*rig, error) {
 	plane := dataplane.New(
 		dataplane.Config{Driver: r.driver, Links: links, Workers: 1, Tables: tables, Condition: func() failover.Condition { return ready }},
 		dataplane.Cluster{
-			Layout: failover.Layout{Members: 1, Holders: slices.Repeat([][]failover.Node{{0}}, slots), Interval: 5 * time.Millisecond, Timeout: time.Second},
+			Layout: failover.Layout{Members: 1, Holders: slices.Repeat([][]failover.Node{{0}}, slots), Interval: 5 * time.Millisecond, Timeout: 25 * time.Millisecond},
 			GTPU:   []netip.Addr{gatewayAddress},
 		})
-	for r.worker = plane.Worker(0); !plane.View().Current; {
+	for r.worker = plane.Worker(0); plane.View().Uses == 0; {
 		r.worker.Poll()
 	}
 	r.makeFrames(sessions)

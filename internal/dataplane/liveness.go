@@ -92,7 +92,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 	gained := view.Claims &^ old.Claims
 	w.counters.Events[EventTakeover] += uint64((gained &^ self).Len())
 	if old.Covered && !view.Covered {
-		gained |= view.Claims & self
+		gained = view.Claims
 	}
 	if gained != 0 {
 		w.announce(gained)

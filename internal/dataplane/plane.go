@@ -34,6 +34,8 @@ const (
 	maxLinks
 )
 
+const workerNiceness = -10
+
 // LinkNames are the links as people call them.
 var LinkNames = [maxLinks]string{"access", "core", "interconnect"}
 
@@ -99,6 +101,8 @@ func (p *Plane) Run(ctx context.Context) error {
 	for index := range p.workers {
 		workers.Go(func() error {
 			runtime.LockOSThread() // for good: a pinned thread must not serve others afterwards
+			// On a shared core, packets and heartbeats go before the control plane, if we may say so.
+			_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), workerNiceness)
 			if err := p.pin(index); err != nil {
 				return err
 			}
