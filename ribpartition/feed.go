@@ -21,9 +21,9 @@ const (
 	refusedPatience = 300 * time.Millisecond
 	silentPatience  = 2 * time.Second
 
-	// maxQueuedUpdates is reached only if writers stop waiting for their answers.
-	// The node then gets a fresh copy instead.
-	maxQueuedUpdates = 1024
+	// maxQueuedUpdates may be reached while writes do not wait for a node. It then
+	// gets another copy, and this time they do.
+	maxQueuedUpdates = 4096
 )
 
 // feed is a leader's stream to one node. Its changing fields are under the replica's mutex.
@@ -34,7 +34,8 @@ type feed struct {
 	stop      context.CancelFunc
 	work      signal
 
-	lost         bool
+	lost         bool   // writes do not wait for it
+	caughtUpAt   uint64 // the update with which a missing node has everything
 	acknowledged uint64
 	wanted       failover.SlotSet
 	synced       bool // whether queue continues what was sent
@@ -52,12 +53,21 @@ func newFeed(p *publisher, member *ribpb.Member) *feed {
 }
 
 func (f *feed) enqueue(u *update) {
-	if f.synced = f.synced && len(f.queue) < maxQueuedUpdates; f.synced {
+	if len(f.queue) == maxQueuedUpdates {
+		f.synced, f.queue = false, nil
+		f.rejoin()
+	}
+	if f.synced {
 		f.queue = append(f.queue, u)
-	} else {
-		f.queue = nil
 	}
 	f.work.notify()
+}
+
+// rejoin makes writes wait for the node again.
+func (f *feed) rejoin() {
+	if f.lost {
+		f.lost, f.caughtUpAt = false, f.publisher.number
+	}
 }
 
 func (f *feed) requestAudit() *audit {
@@ -137,8 +147,11 @@ func (f *feed) receive(ack *ribpb.Ack) {
 	p := f.publisher
 	p.leader.mutex.Lock()
 	defer p.leader.mutex.Unlock()
-	f.lost, f.acknowledged = false, ack.Number
-	if ack.Number > 0 {
+	// A missing node takes no traffic, so writes need not wait for its copy.
+	if f.acknowledged = ack.Number; ack.Number > 0 || !p.missing.Has(f.member.Node()) {
+		f.rejoin()
+	}
+	if ack.Number > 0 && ack.Number >= f.caughtUpAt {
 		p.caughtUp(f.member.Node())
 	}
 	if ack.Audit != nil && f.sentAudit != nil {

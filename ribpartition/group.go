@@ -250,22 +250,18 @@ func (write snapshotWriter) Persist(sink raft.SnapshotSink) error {
 
 func (snapshotWriter) Release() {}
 
-// raftLogger passes raft's complaints on, thinned out: it repeats them for as
-// long as a peer is down.
+// raftLogger passes raft's messages on at debug level: it calls every dropped
+// connection an error, and repeats that for as long as a peer is down.
 func raftLogger(log zerolog.Logger) hclog.Logger {
 	logger := hclog.NewInterceptLogger(&hclog.LoggerOptions{Output: io.Discard, Level: hclog.Off})
-	logger.RegisterSink(&raftSink{log.Sample(zerolog.LevelSampler{WarnSampler: &zerolog.BurstSampler{Burst: 1, Period: 30 * time.Second}})})
+	logger.RegisterSink(&raftSink{log})
 	return logger
 }
 
 type raftSink struct{ log zerolog.Logger }
 
-func (s *raftSink) Accept(_ string, level hclog.Level, message string, pairs ...any) {
-	event := s.log.Debug()
-	if level >= hclog.Error {
-		event = s.log.Warn()
-	}
-	if event.Enabled() {
+func (s *raftSink) Accept(_ string, _ hclog.Level, message string, pairs ...any) {
+	if event := s.log.Debug(); event.Enabled() {
 		for pair := range slices.Chunk(pairs[:len(pairs)&^1], 2) {
 			event.Str(fmt.Sprint(pair[0]), fmt.Sprint(pair[1]))
 		}

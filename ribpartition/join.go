@@ -32,7 +32,7 @@ func (r *RIB) Join(ctx context.Context) (*ribpb.Meta, error) {
 			return meta, nil
 		}
 		if last := r.waiting.Swap(new(err.Error())); (last == nil || *last != err.Error()) && ctx.Err() == nil {
-			r.log.Warn().Err(err).Msg("waiting to join the cluster")
+			r.log.Info().Str("reason", err.Error()).Msg("waiting to join the cluster")
 		}
 		if !pause(ctx, 2*redialAfter) {
 			return nil, fmt.Errorf("join the cluster: %w", errors.Join(context.Cause(ctx), err))

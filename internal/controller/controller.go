@@ -37,7 +37,7 @@ type Controller struct {
 }
 
 // New returns a controller that may be called once rib has started. Serving
-// says which nodes take traffic at this instant.
+// says which nodes take traffic.
 func New(rib *ribpartition.RIB, serving func() failover.NodeSet) *Controller {
 	return &Controller{rib: rib, serving: serving}
 }
@@ -100,6 +100,9 @@ func NewDirectory(meta *ribpb.Meta, serving failover.NodeSet) *Directory {
 	}
 	return d
 }
+
+// Handler names the node that handles a slot.
+func (d *Directory) Handler(slot uint8) string { return d.node[slot] }
 
 // Session is a record as the API shows it.
 func (d *Directory) Session(record ribpartition.Record) (*api.Session, error) {

@@ -80,8 +80,9 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 		FibEntries: uint64(size.FIBEntries), FibBytes: uint64(size.FIBBytes), GptBytes: uint64(size.GPTBytes), Drops: map[string]uint64{},
 		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: n.plane.SilentGateways(),
 	}
+	handlers := controller.NewDirectory(n.rib.Meta(), n.serving())
 	for slot, count := range size.SessionsBySlot {
-		if view.Steer[slot] == self {
+		if handlers.Handler(uint8(slot)) == n.config.Name {
 			s.Sessions += uint64(count)
 		} else {
 			s.StandbySessions += uint64(count)

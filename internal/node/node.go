@@ -35,6 +35,8 @@ const (
 	lingerFor = 100 * time.Millisecond
 
 	watchInterval = 20 * time.Millisecond
+	// doubtFor keeps a false alarm from showing in the API as a change of node.
+	doubtFor = 200 * time.Millisecond
 )
 
 // Host is what a node takes from its machine. The node closes all of it.
@@ -85,6 +87,8 @@ type Node struct {
 
 	started   atomic.Bool
 	withdrawn atomic.Bool
+	// lately is the nodes that served within the last doubtFor.
+	lately atomic.Uint64
 }
 
 // ErrRemoved is how Run ends on a node that was removed from its cluster.
@@ -106,7 +110,7 @@ func New(config *Config, host Host) (*Node, error) {
 	if n.rib, err = ribpartition.Open(ribConfig); err != nil {
 		return nil, errors.Join(advise(err), host.API.Close(), host.Metrics.Close(), host.Driver.Close())
 	}
-	n.controller = controller.New(n.rib, func() failover.NodeSet { return n.plane.View().Uses })
+	n.controller = controller.New(n.rib, n.serving)
 	return n, nil
 }
 
@@ -190,6 +194,10 @@ func (n *Node) start(ctx context.Context) error {
 	return err
 }
 
+func (n *Node) serving() failover.NodeSet {
+	return n.plane.View().Uses | failover.NodeSet(n.lately.Load())
+}
+
 func (n *Node) condition() failover.Condition {
 	condition := n.rib.Condition()
 	condition.Withdrawn = condition.Withdrawn || n.withdrawn.Load()
@@ -214,7 +222,8 @@ func (n *Node) watch(ctx context.Context) error {
 	ticker := time.NewTicker(watchInterval)
 	defer ticker.Stop()
 	var last failover.View
-	for {
+	var recent [doubtFor / watchInterval]failover.NodeSet
+	for round := 0; ; round++ {
 		select {
 		case <-ctx.Done():
 			return nil
@@ -225,6 +234,12 @@ func (n *Node) watch(ctx context.Context) error {
 		if meta.Member(self).GetName() != n.config.Name {
 			return ErrRemoved
 		}
+		recent[round%len(recent)] = view.Uses
+		var lately failover.NodeSet
+		for _, nodes := range recent {
+			lately |= nodes
+		}
+		n.lately.Store(uint64(lately))
 		if view.Uses != last.Uses || view.Claims != last.Claims {
 			serving, trouble := n.fitness()
 			n.log.Info().Bool("serving", serving).Str("trouble", trouble).Strs("nodes", meta.Names(view.Uses)).

@@ -1,0 +1,15 @@
+version: "2"
+linters:
+  default: standard
+  enable: [bodyclose, copyloopvar, errorlint, gocritic, misspell, nilerr, nolintlint, revive, unconvert, unparam, usestdlibvars]
+  settings:
+    misspell:
+      ignore-rules: [neighbour]
+  exclusions:
+    presets: [std-error-handling]
+    rules:
+      # avo is written to be imported with a dot.
+      - path: kernels/
+        text: dot.imports
+formatters:
+  enable: [gofmt]

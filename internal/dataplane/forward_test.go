@@ -1,0 +1,302 @@
+package dataplane
+
+import (
+	"bytes"
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+var (
+	hello     = []byte("hello")
+	families  = [][2]string{{ue4, server4}, {ue6, server6}}
+	container = []layers.GTPExtensionHeader{{Type: 0x85, Content: []byte{0x10, 9}}}
+)
+
+func withVLAN(r *rig) {
+	r.links = func(links *[maxLinks]LinkConfig) {
+		links[Access].VLAN, links[Core].VLAN, links[Interconnect].VLAN = 10, 20, 30
+	}
+}
+
+func TestBothWaysFromEveryNode(t *testing.T) {
+	for _, adjust := range []func(*rig){func(*rig) {}, withVLAN} {
+		r := newRig(t, adjust)
+		for _, ran := range []string{ran4, ran6} {
+			for _, qfi := range []uint32{0, 9} {
+				r.add(1, func(s *api.Session) { s.Ran, s.Qfi = ran, qfi })
+				for ingress := range 3 {
+					for _, ends := range families {
+						down, up := datagram{from: ends[1], to: ends[0], payload: hello}, datagram{from: ends[0], to: ends[1], payload: hello}
+						r.send(ingress, Core, down.bytes())
+						frame := r.one(Access)
+						header := r.untunnel(frame, ran)
+						marks := map[uint32][]layers.GTPExtensionHeader{9: {{Type: 0x85, Content: []byte{0, 9}}}}[qfi]
+						sameMark := func(a, b layers.GTPExtensionHeader) bool {
+							return a.Type == b.Type && bytes.Equal(a.Content, b.Content)
+						}
+						if header.TEID != downlinkTEID || !bytes.Equal(header.Payload, down.hopped()) || !slices.EqualFunc(header.GTPExtensionHeaders, marks, sameMark) {
+							t.Fatalf("downlink: %v", frame)
+						}
+						if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); (tag != nil && tag.VLANIdentifier == 10) != (r.nodes[0].links[0].config.VLAN != 0) {
+							t.Fatalf("wrong VLAN: %v", frame)
+						}
+						r.send(ingress, Access, tunnel(ran, up.bytes()))
+						if frame := r.one(Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+							t.Fatalf("uplink: %v", frame)
+						}
+					}
+				}
+			}
+		}
+		if got := r.counters().Forwarded; got != [2][3]uint64{{8, 16, 0}, {8, 16, 0}} {
+			t.Errorf("packets by hops: %v", got)
+		}
+		if usage := r.nodes[1].tables.Usage(1); usage != (Usage{[2]uint64{24, 24}, [2]uint64{12 * (33 + 53), 12 * (33 + 53)}}) {
+			t.Errorf("usage: %+v", usage)
+		}
+	}
+}
+
+func TestOptionalFieldsExtensionsAndPadding(t *testing.T) {
+	r := newRig(t)
+	r.add(1)
+	up := datagram{from: ue4, to: server4, payload: hello}
+	for _, header := range []layers.GTPv1U{
+		{SequenceNumberFlag: true, SequenceNumber: 5},
+		{NPDUFlag: true},
+		{GTPExtensionHeaders: container},
+		{GTPExtensionHeaders: append([]layers.GTPExtensionHeader{{Type: 0xc0, Content: []byte{1, 2}}, {Type: 0x40, Content: []byte{8, 104}}}, container...)},
+	} {
+		header.MessageType, header.TEID = 255, uplinkTEID
+		r.send(0, Access, gtp(ran4, header, append(up.bytes(), 0, 0, 0)))
+		if frame := r.one(Core); !bytes.Equal(frame.Data()[inet.EthernetSize:], up.hopped()) {
+			t.Errorf("%+v gave %v", header, frame)
+		}
+	}
+}
+
+func corrupt(packet []byte, at int) []byte {
+	packet[at] ^= 1
+	return packet
+}
+
+func TestEveryDropIsCounted(t *testing.T) {
+	up := func(from, to string) []byte {
+		return tunnel(ran4, datagram{from: from, to: to, payload: hello}.bytes())
+	}
+	for name, c := range map[string]struct {
+		link   port.ID
+		packet []byte
+		reason Drop
+	}{
+		"spoofed IPv4":             {Access, up("100.64.0.6", server4), DropSpoofed},
+		"spoofed IPv6":             {Access, up("2001:db8:100:6::1", server6), DropSpoofed},
+		"link-local source":        {Access, up("fe80::1", server6), DropSpoofed},
+		"to the GTP-U address":     {Access, up(ue4, gateway4), DropProtected},
+		"to it over IPv6":          {Access, up(ue6, gateway6), DropProtected},
+		"to the control network":   {Access, up(ue4, "198.19.0.11"), DropProtected},
+		"to another node":          {Access, up(ue4, "198.18.20.13"), DropProtected},
+		"to the interconnect":      {Access, up(ue4, "198.18.30.200"), DropProtected},
+		"to multicast":             {Access, up(ue4, "224.0.0.1"), DropMartian},
+		"to loopback":              {Access, up(ue4, "127.0.0.1"), DropMartian},
+		"from loopback":            {Core, datagram{from: "127.0.0.1", to: ue4}.bytes(), DropMartian},
+		"not IP in the tunnel":     {Access, tunnel(ran4, []byte("no IP packet, only some text")), DropMalformed},
+		"truncated in the tunnel":  {Access, tunnel(ran4, datagram{from: ue4, to: server4, payload: hello}.bytes()[:30]), DropMalformed},
+		"bad outer UDP checksum":   {Access, corrupt(up(ue4, server4), 66), DropBadChecksum},
+		"bad IP checksum":          {Core, corrupt(datagram{from: server4, to: ue4}.bytes(), 4), DropMalformed},
+		"unknown subscriber":       {Core, datagram{from: server4, to: "100.64.9.9"}.bytes(), DropUnknownSession},
+		"another port":             {Access, datagram{from: ran4, to: gateway4}.bytes(), DropNotForUs},
+		"not tunnelled":            {Access, datagram{from: ran4, to: ue4}.bytes(), DropNotForUs},
+		"an End Marker":            {Access, gtp(ran4, layers.GTPv1U{MessageType: 254, TEID: uplinkTEID}, nil), DropUnsupported},
+		"a stranger's frame":       {Interconnect, datagram{from: "198.18.30.99", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), DropForeignFrame},
+		"another cluster's frame":  {Interconnect, datagram{from: "198.18.30.12", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 2}}.bytes(), DropForeignFrame},
+		"an ICMP error's last hop": {Core, datagram{from: server4, to: ue4, ttl: 1, transport: &layers.ICMPv4{TypeCode: 3 << 8}}.bytes(), DropTTL},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			r.add(1)
+			before := r.drops()
+			r.send(0, c.link, c.packet)
+			before[c.reason]++
+			if got := r.drops(); !maps.Equal(got, before) || len(r.take(Access))+len(r.take(Core)) > 0 {
+				t.Errorf("drops %v, want %v, and no frame", got, before)
+			}
+		})
+	}
+}
+
+func TestFlowKeys(t *testing.T) {
+	r := newRig(t, func(r *rig) { r.cluster.FlowKeys = true })
+	r.add(2, func(s *api.Session) {
+		s.Flows = []string{"udp/" + server4 + ":4000/5000", "udp/[" + server6 + "]:4000/5000"}
+	})
+	for _, ends := range families {
+		r.send(0, Core, datagram{from: ends[1], to: ends[0]}.bytes())
+		r.untunnel(r.one(Access), ran4)
+		r.send(0, Core, datagram{from: ends[1], to: ends[0], transport: &layers.UDP{SrcPort: 4000, DstPort: 5001}}.bytes())
+	}
+	if frames := r.take(Access); len(frames) > 0 || r.drops()[DropUnknownSession] != 2 {
+		t.Fatalf("unlisted flows: %v, drops %v", frames, r.drops())
+	}
+	r.send(0, Core, datagram{from: server4, to: ue4, transport: &layers.ICMPv4{}}.bytes())
+	r.untunnel(r.one(Access), ran4)
+}
+
+func TestPolicer(t *testing.T) {
+	for _, hasCompany := range []bool{false, true} {
+		r := newRig(t)
+		r.nodes[0].worker.hasCompany = hasCompany
+		// One of these packets takes 8 s at this rate.
+		r.add(0, func(s *api.Session) { s.MaxDownlinkKbps = 1 })
+		packet := datagram{from: server4, to: ue4, payload: make([]byte, 972)}.bytes()
+		for _, step := range []struct {
+			wait   time.Duration
+			passes int
+		}{{0, 1}, {4 * time.Second, 0}, {4 * time.Second, 1}} {
+			r.nodes[0].epoch = r.nodes[0].epoch.Add(-step.wait)
+			r.send(0, Core, packet)
+			r.send(0, Core, packet)
+			if got := len(r.take(Access)); got != step.passes {
+				t.Fatalf("after %v more, %d passed", step.wait, got)
+			}
+		}
+		if r.drops()[DropPoliced] != 4 || r.nodes[0].tables.Usage(1).Bytes[0] != 2000 {
+			t.Errorf("drops %v, usage %v", r.drops(), r.nodes[0].tables.Usage(1))
+		}
+	}
+}
+
+func TestMSSIsClampedBothWays(t *testing.T) {
+	r := newRig(t)
+	r.add(1, func(s *api.Session) { s.Qfi = 1 })
+	syn := func(from, to string, mss int) datagram {
+		option := layers.TCPOption{OptionType: layers.TCPOptionKindMSS, OptionData: []byte{byte(mss >> 8), byte(mss)}}
+		return datagram{from: from, to: to, transport: &layers.TCP{SYN: true, Options: []layers.TCPOption{option}}}
+	}
+	for i, ends := range families {
+		fits := 1500 - 44 - 40 - 20*i
+		r.send(0, Core, syn(ends[1], ends[0], 1460).bytes())
+		if got := r.untunnel(r.one(Access), ran4).Payload; !bytes.Equal(got, syn(ends[1], ends[0], fits).hopped()) {
+			t.Errorf("downlink SYN: % x", got)
+		}
+		r.send(0, Access, tunnel(ran4, syn(ends[0], ends[1], 1460).bytes()))
+		if got := packetOf(r.one(Core)); !bytes.Equal(got, syn(ends[0], ends[1], fits).hopped()) {
+			t.Errorf("uplink SYN: % x", got)
+		}
+	}
+}
+
+func TestStragglersFollowAMovedSession(t *testing.T) {
+	r := newRig(t)
+	r.add(2)
+	r.add(1) // the GPT still says 1
+	now := time.Now()
+	r.nodes[1].tables.PassOn(1, 2, now)
+	down := datagram{from: server4, to: ue4}.bytes()
+	r.send(0, Core, down)
+	r.untunnel(r.one(Access), ran4)
+	if got := r.counters().Forwarded[0]; got != [3]uint64{0, 0, 1} {
+		t.Errorf("packets by hops: %v", got)
+	}
+
+	r.nodes[2].tables.PassOn(1, 1, now) // each now points to the other
+	r.send(0, Core, down)
+	r.nodes[1].tables.Expire(now.Add(time.Minute))
+	r.send(0, Core, down)
+	if drops := r.drops(); len(r.take(Access)) > 0 || drops[DropHopLimit] != 1 || drops[DropUnknownSession] != 1 {
+		t.Errorf("drops: %v", drops)
+	}
+}
+
+func TestForwardingAllocatesNothing(t *testing.T) {
+	r := newRig(t)
+	r.add(1)
+	for _, n := range r.nodes {
+		n.devices[Access].Wire, n.devices[Core].Wire = func([]port.Packet) {}, func([]port.Packet) {}
+	}
+	crossing := make([][]byte, 1)
+	r.nodes[0].devices[Interconnect].Wire = func(frames []port.Packet) {
+		for _, frame := range frames {
+			crossing[0] = frame.Bytes()
+			r.nodes[1].devices[Interconnect].Deliver(0, crossing...)
+		}
+	}
+	var frames [2][][]byte
+	for _, ends := range families {
+		frames[Core] = append(frames[Core], r.frameIP(0, Core, datagram{from: ends[1], to: ends[0], payload: make([]byte, 1452)}.bytes()))
+		frames[Access] = append(frames[Access], r.frameIP(0, Access, tunnel(ran4, datagram{from: ends[0], to: ends[1]}.bytes())))
+	}
+	allocations := testing.AllocsPerRun(100, func() {
+		r.nodes[0].devices[Access].Deliver(0, frames[Access]...)
+		r.nodes[0].devices[Core].Deliver(0, frames[Core]...)
+		r.settle()
+	})
+	if forwarded := r.counters().Forwarded; allocations != 0 || forwarded[0][1] != 202 || forwarded[1][1] != 202 {
+		t.Fatalf("%v allocations for %v packets", allocations, forwarded)
+	}
+}
+
+// The plain path and the general one must do the same to any frame, and neither
+// may panic or keep a buffer.
+func FuzzPlainPathEqualsGeneral(f *testing.F) {
+	var rigs [2]*rig
+	for i := range rigs {
+		rigs[i] = newRig(f)
+		rigs[i].add(1, func(s *api.Session) { s.Qfi = 9 })
+		for _, n := range rigs[i].nodes {
+			n.worker.thorough = i == 1
+		}
+	}
+	r := rigs[0]
+	for _, ends := range families {
+		for _, transport := range []gopacket.SerializableLayer{nil, &layers.TCP{SYN: true}, &layers.ICMPv4{TypeCode: 8 << 8}} {
+			up, down := datagram{from: ends[0], to: ends[1], transport: transport, payload: hello}, datagram{from: ends[1], to: ends[0], transport: transport, payload: hello}
+			for node := range 2 {
+				f.Add(uint8(node), uint8(Core), false, r.frameIP(node, Core, down.bytes()))
+				f.Add(uint8(node), uint8(Access), true, r.frameIP(node, Access, tunnel(ran4, up.bytes())))
+				f.Add(uint8(node), uint8(Access), false, r.frameIP(node, Access, gtp(ran6, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}, up.bytes())))
+			}
+			crossing := datagram{from: "198.18.30.11", to: "198.18.30.12", transport: &layers.UDP{DstPort: 7420}, payload: append([]byte{0x10, 1, 1, 0, 0, 0, 0, 1}, down.bytes()...)}
+			f.Add(uint8(1), uint8(Interconnect), true, r.frameIP(1, Interconnect, crossing.bytes()))
+		}
+	}
+	f.Fuzz(func(t *testing.T, node, link uint8, seal bool, frame []byte) {
+		if frame = slices.Clone(frame); seal && len(frame) >= 70 { // or the checksums would stop nearly every mutation
+			inet.SealIPv4(frame[14:34])
+			clear(frame[40:42])
+			inet.SealIPv4(frame[50:70])
+		}
+		for _, r := range rigs {
+			r.out = [maxLinks][][]byte{}
+			for _, n := range r.nodes {
+				n.worker.icmpErrors, n.worker.gtpuErrors = 0, 0
+			}
+			r.nodes[node%3].devices[link%3].Deliver(0, frame)
+			r.settle()
+			for _, n := range r.nodes {
+				if free := n.worker.queue.(interface{ Available() int }).Available(); free != port.PoolSize {
+					t.Fatalf("%d buffers are free, of %d", free, port.PoolSize)
+				}
+			}
+		}
+		if a, b := rigs[0].counters(), rigs[1].counters(); a.Forwarded != b.Forwarded || a.Drops != b.Drops {
+			t.Fatalf("counters differ:\n%+v\n%+v", a, b)
+		}
+		for id := range maxLinks {
+			// When to ask for a neighbour again goes by the real clock.
+			isDiscovery := func(frame []byte) bool { return frame[13] == 0x06 || bytes.HasPrefix(frame, []byte{0x33, 0x33}) }
+			if a, b := slices.DeleteFunc(rigs[0].out[id], isDiscovery), slices.DeleteFunc(rigs[1].out[id], isDiscovery); !slices.EqualFunc(a, b, bytes.Equal) {
+				t.Fatalf("frames differ:\n%x\n%x", a, b)
+			}
+		}
+	})
+}

@@ -1,0 +1,276 @@
+package dataplane
+
+import (
+	"bytes"
+	"net"
+	"testing"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+func TestEchoIsAnsweredToItsPort(t *testing.T) {
+	r := newRig(t)
+	for _, ran := range []string{ran4, ran6} {
+		r.send(2, Access, gtp(ran, layers.GTPv1U{MessageType: 1, SequenceNumberFlag: true, SequenceNumber: 77}, []byte{14, 3}))
+		frame := r.one(Access)
+		header := r.untunnel(frame, ran)
+		if header.MessageType != 2 || header.SequenceNumber != 77 || !bytes.Equal(header.Payload, []byte{14, 0}) || frame.TransportLayer().(*layers.UDP).DstPort != 3333 {
+			t.Errorf("%v", frame)
+		}
+	}
+}
+
+func TestErrorIndication(t *testing.T) {
+	r := newRig(t)
+	unknown := func(teid uint32) []byte {
+		return gtp(ran4, layers.GTPv1U{MessageType: 255, TEID: teid}, datagram{from: ue4, to: server4}.bytes())
+	}
+	r.send(1, Access, unknown(0x01020304))
+	if header := r.untunnel(r.one(Access), ran4); header.MessageType != 26 || !bytes.Equal(header.Payload, []byte{16, 1, 2, 3, 4, 133, 0, 4, 198, 18, 0, 1}) {
+		t.Errorf("%+v", header)
+	}
+	if r.send(1, Access, unknown(0)); len(r.take(Access)) > 0 {
+		t.Error("TEID 0 was answered")
+	}
+
+	flood := make([][]byte, port.MaxBurst)
+	for i := range flood {
+		flood[i] = r.frameIP(0, Access, unknown(5))
+	}
+	r.beat(1)
+	r.take(Access)
+	r.nodes[0].devices[Access].Deliver(0, flood...)
+	if r.settle(); len(r.take(Access)) != int(errorBurst/errorInterval) {
+		t.Error("a burst of unknown TEIDs was not limited")
+	}
+
+	r.nodes[0].condition.Withdrawn = true
+	r.beat(1)
+	r.take(Access)
+	if r.send(0, Access, unknown(5)); len(r.take(Access)) > 0 {
+		t.Error("a node that does not serve sent one")
+	}
+}
+
+func TestUnknownExtensionIsRefusedWithTheKnownOnes(t *testing.T) {
+	r := newRig(t)
+	r.send(0, Access, gtp(ran4, layers.GTPv1U{MessageType: 255, TEID: 1, GTPExtensionHeaders: []layers.GTPExtensionHeader{{Type: 0x83, Content: []byte{0, 0}}}}, nil))
+	if header := r.untunnel(r.one(Access), ran4); header.MessageType != 31 {
+		t.Errorf("%+v", header)
+	}
+}
+
+func icmp(from, to string, v4, v6 uint16, word uint32, payload []byte) datagram {
+	if ip(from).Is4() {
+		return datagram{from: from, to: to, transport: &layers.ICMPv4{TypeCode: layers.ICMPv4TypeCode(v4), Id: uint16(word >> 16), Seq: uint16(word)}, payload: payload}
+	}
+	rest := append([]byte{byte(word >> 24), byte(word >> 16), byte(word >> 8), byte(word)}, payload...)
+	return datagram{from: from, to: to, transport: &layers.ICMPv6{TypeCode: layers.ICMPv6TypeCode(v6)}, payload: rest}
+}
+
+func TestPing(t *testing.T) {
+	r := newRig(t)
+	for _, c := range []struct {
+		link     port.ID
+		from, to string
+	}{
+		{Access, ran4, gateway4}, {Access, ran6, gateway6}, {Access, ran4, "198.18.10.11"}, {Core, server4, "198.18.20.11"},
+		{Core, server6, "2001:db8:20::b"}, {Core, server4, gateway4}, {Interconnect, "198.18.30.99", "198.18.30.11"},
+	} {
+		r.send(0, c.link, icmp(c.from, c.to, 8<<8, 128<<8, 0x10002, hello).bytes())
+		if got := r.one(c.link); !bytes.Equal(packetOf(got), icmp(c.to, c.from, 0, 129<<8, 0x10002, hello).bytes()) {
+			t.Errorf("ping to %s: %v", c.to, got)
+		}
+	}
+}
+
+func TestICMPErrors(t *testing.T) {
+	r := newRig(t, func(r *rig) {
+		r.cluster.RefuseOversize = true
+		r.links = func(links *[maxLinks]LinkConfig) { links[Core].MTU = 1400 }
+	})
+	r.add(1)
+	for family, ends := range families {
+		node, quoted := linkAddress(Core, 12, inet.Family(family)).String(), []int{548, 1232}[family]
+		expect := func(name string, got []byte, want datagram, ttl uint8) {
+			t.Helper()
+			if want.ttl = ttl; !bytes.Equal(got, want.bytes()) {
+				t.Errorf("%s from %s:\n got % x\nwant % x", name, ends[0], got, want.bytes())
+			}
+		}
+		down, up := datagram{from: ends[1], to: ends[0], ttl: 1}.bytes(), datagram{from: ends[0], to: ends[1], ttl: 1}.bytes()
+		r.send(0, Core, down)
+		expect("downlink TTL", packetOf(r.one(Core)), icmp(node, ends[1], 11<<8, 3<<8, 0, down), 64)
+		r.send(0, Access, tunnel(ran4, up))
+		expect("uplink TTL", r.untunnel(r.one(Access), ran4).Payload, icmp(node, ends[0], 11<<8, 3<<8, 0, up), 63)
+
+		down = datagram{from: ends[1], to: ends[0], dontFragment: true, payload: make([]byte, 1440)}.bytes()
+		r.send(0, Core, down)
+		expect("downlink size", packetOf(r.one(Core)), icmp(node, ends[1], 3<<8|4, 2<<8, 1464, down[:quoted]), 64)
+		up = datagram{from: ends[0], to: ends[1], dontFragment: true, payload: make([]byte, 1400)}.bytes()
+		r.send(0, Access, tunnel(ran4, up))
+		expect("uplink size", r.untunnel(r.one(Access), ran4).Payload, icmp(node, ends[0], 3<<8|4, 2<<8, 1400, up[:quoted]), 63)
+	}
+	r.send(0, Access, tunnel(ran4, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}.bytes()))
+	if fragments := r.take(Core); len(fragments) != 2 || len(packetOf(fragments[0])) != 1396 {
+		t.Errorf("an uplink packet that may be fragmented gave %v", fragments)
+	}
+}
+
+func TestFullSizeDownlinkLeavesInFragments(t *testing.T) {
+	for _, ran := range []string{ran4, ran6} {
+		r := newRig(t)
+		r.add(1, func(s *api.Session) { s.Ran = ran })
+		down := datagram{from: server4, to: ue4, dontFragment: true, payload: bytes.Repeat([]byte{7}, 1472)}
+		r.send(0, Core, down.bytes())
+		var joined []byte
+		for _, frame := range r.take(Access) {
+			fragment := frame.Layer(gopacket.LayerTypeFragment)
+			if fragment == nil || len(packetOf(frame)) > 1500 {
+				t.Fatalf("%v", frame)
+			}
+			joined = append(joined, fragment.LayerContents()...)
+		}
+		gateway := map[string]string{ran4: gateway4, ran6: gateway6}[ran]
+		message := serialize(&layers.GTPv1U{Version: 1, ProtocolType: 1, MessageType: 255, TEID: downlinkTEID}, gopacket.Payload(down.hopped()))
+		if want := (datagram{from: gateway, to: ran, transport: &layers.UDP{SrcPort: 2152, DstPort: 2152}, payload: message}).bytes(); !bytes.HasSuffix(want, joined) || len(joined) != 1516 {
+			t.Errorf("the fragments to %s make % x", ran, joined)
+		}
+	}
+}
+
+func TestFragmentsMeetWhereverTheyEnter(t *testing.T) {
+	r := newRig(t)
+	r.add(1)
+	up := datagram{from: ue4, to: server4, payload: bytes.Repeat([]byte{7}, 1472)}
+	id := uint32(0)
+	for _, ran := range []string{ran4, ran6} {
+		for ingress := range 9 {
+			for _, order := range [][2]int{{0, 1}, {1, 0}} {
+				id++
+				packet := tunnel(ran, up.bytes())
+				if ran == ran4 {
+					packet[5] = byte(id)
+				}
+				var fragments [][]byte
+				for cutter := inet.NewFragmenter(packet, 1500, id); !cutter.Done(); {
+					b := make([]byte, 1500)
+					fragments = append(fragments, b[:cutter.Next(b)])
+				}
+				r.send(ingress/3, Access, fragments[order[0]])
+				r.send(ingress%3, Access, fragments[order[1]])
+				if got := packetOf(r.one(Core)); !bytes.Equal(got, up.hopped()) {
+					t.Fatalf("by nodes %d and %d, in order %v: % x", ingress/3, ingress%3, order, got)
+				}
+			}
+		}
+	}
+	r.beat(1)
+	if c := r.counters(); c.Forwarded[1][2] != 0 || c.Drops[DropReassembly] != 0 {
+		t.Errorf("by hops %v, drops %v", c.Forwarded[1], r.drops())
+	}
+}
+
+// arp sends an ARP message from the router's MAC.
+func (r *rig) arp(node int, id port.ID, operation uint16, sender, target string) {
+	r.nodes[node].devices[id].Deliver(0, r.frame(node, id, layers.EthernetTypeARP, serialize(&layers.ARP{
+		AddrType: layers.LinkTypeEthernet, Protocol: layers.EthernetTypeIPv4, Operation: operation,
+		SourceHwAddress: hardware(routerMAC), SourceProtAddress: ip(sender).AsSlice(), DstHwAddress: make([]byte, 6), DstProtAddress: ip(target).AsSlice(),
+	})))
+	r.settle()
+}
+
+// owners returns who the ARP and advertisement frames on a link say has each address.
+func (r *rig) owners(id port.ID) map[string]inet.MAC {
+	owners := map[string]inet.MAC{}
+	for _, frame := range r.take(id) {
+		if arp, is := frame.Layer(layers.LayerTypeARP).(*layers.ARP); is && (arp.Operation == layers.ARPReply || bytes.Equal(arp.SourceProtAddress, arp.DstProtAddress)) {
+			owners[net.IP(arp.SourceProtAddress).String()] = inet.MACFrom(arp.SourceHwAddress)
+		}
+		if na, is := frame.Layer(layers.LayerTypeICMPv6NeighborAdvertisement).(*layers.ICMPv6NeighborAdvertisement); is && na.Override() && na.Router() {
+			owners[na.TargetAddress.String()] = inet.MACFrom(na.Options[0].Data)
+		}
+	}
+	return owners
+}
+
+func (r *rig) solicit(node int, target string) {
+	solicitation := icmp("2001:db8:20::1", target, 0, 135<<8, 0, ip(target).AsSlice())
+	solicitation.ttl = 255
+	r.send(node, Core, solicitation.bytes())
+}
+
+func TestAddressesFollowTheLiveNode(t *testing.T) {
+	r := newRig(t, func(r *rig) { r.cluster.Holders[1] = []failover.Node{1, 2} })
+	r.add(2)
+	r.add(1)
+	answers := func(node int) int {
+		r.take(Core)
+		r.arp(node, Core, layers.ARPRequest, "198.18.20.1", "198.18.20.12")
+		r.solicit(node, "2001:db8:20::c")
+		return len(r.owners(Core))
+	}
+	if answers(1) != 2 || answers(2) != 0 {
+		t.Fatal("only the owner should answer")
+	}
+
+	r.nodes[1].dead = true
+	r.beat(4)
+	r.take(Access)
+	r.beat(2)
+	for _, id := range []port.ID{Access, Core} {
+		owners := r.owners(id)
+		for _, family := range []inet.Family{inet.V4, inet.V6} {
+			if a := linkAddress(id, 12, family).String(); owners[a] != nodeMAC(2, id) {
+				t.Errorf("%s is announced at %x", a, owners[a])
+			}
+		}
+	}
+	r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+	if frame := r.one(Access); inet.MACFrom(frame.Data()[6:]) != nodeMAC(2, Access) || answers(2) != 2 {
+		t.Errorf("the standby did not take over: %v", frame)
+	}
+
+	r.nodes[1].dead, r.nodes[1].condition.CaughtUp = false, false
+	if r.beat(3); answers(1) != 0 {
+		t.Error("a node that is catching up claims its addresses")
+	}
+	r.nodes[1].condition.CaughtUp = true
+	if r.beat(3); r.owners(Core)["198.18.20.12"] != nodeMAC(1, Core) || answers(2) != 0 {
+		t.Error("the addresses did not go back")
+	}
+}
+
+func TestANodeWithoutALinkOrAWorkerWithdraws(t *testing.T) {
+	r := newRig(t)
+	r.nodes[1].devices[Core].Down.Store(true)
+	r.nodes[2].workers = append(r.nodes[2].workers, newWorker(r.nodes[2].Plane, 1, true)) // which never runs
+	r.beat(3)
+	if uses := r.nodes[0].View().Uses; uses != 1 || r.nodes[1].Trouble() != linkIsDown[Core] || r.nodes[2].Trouble() != workerHangs {
+		t.Errorf("uses %b; troubles %q and %q", uses, r.nodes[1].Trouble(), r.nodes[2].Trouble())
+	}
+}
+
+func TestPacketsWaitForAnOnLinkNeighbour(t *testing.T) {
+	const station = "198.18.10.77"
+	r := newRig(t)
+	r.add(0, func(s *api.Session) { s.Ran = station })
+	for range maxWaitingForEach + 3 {
+		r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+	}
+	if question := r.take(Access)[0].Layer(layers.LayerTypeARP).(*layers.ARP); net.IP(question.DstProtAddress).String() != station {
+		t.Fatalf("%+v", question)
+	}
+	r.arp(0, Access, layers.ARPReply, station, "198.18.10.11")
+	r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+	frames := r.take(Access)
+	if r.untunnel(frames[0], station); len(frames) != maxWaitingForEach+1 || r.drops()[DropUnresolved] != 3 {
+		t.Errorf("%d frames, drops %v", len(frames), r.drops())
+	}
+}
