@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -37,9 +36,11 @@ type feed struct {
 	lost         bool   // writes do not wait for it
 	caughtUpAt   uint64 // the update with which a missing node has everything
 	acknowledged uint64
+	answered     bool // since the sender last asked
 	wanted       failover.SlotSet
 	synced       bool // whether queue continues what was sent
 	queue        []*update
+	start        *ribpb.Update // the state in which the leader began, until the first stream
 	// An audit is asked for, then sent, then answered.
 	askedAudit, sentAudit *audit
 }
@@ -90,7 +91,7 @@ func (f *feed) run() {
 			failingSince = time.Now()
 		}
 		l.mutex.Lock()
-		f.synced, f.queue = false, nil
+		f.synced, f.queue, f.start = false, nil, nil
 		if f.sentAudit != nil {
 			f.sentAudit.result, f.sentAudit = &ribpb.AuditResponse{Differences: []string{"its stream broke: " + err.Error()}}, nil
 		}
@@ -133,7 +134,7 @@ func (f *feed) stream() (connected bool, err error) {
 			if !connected {
 				connected = true
 				halves.Go(func() error {
-					f.send(halvesCtx, stream.Send)
+					(&sender{feed: f, send: stream.Send}).run(halvesCtx, ack)
 					return nil
 				})
 			}
@@ -157,89 +158,7 @@ func (f *feed) receive(ack *ribpb.Ack) {
 	if ack.Audit != nil && f.sentAudit != nil {
 		f.sentAudit.result, f.sentAudit = ack.Audit, nil
 	}
-	f.wanted = ribpb.SlotSet(ack.Slots)
+	f.wanted, f.answered = ribpb.SlotSet(ack.Slots), true
 	f.work.notify()
 	p.review()
-}
-
-// send streams updates, and a fresh copy whenever the node needs one.
-func (f *feed) send(ctx context.Context, send func(*ribpb.Update) error) {
-	l := f.publisher.leader
-	var slots failover.SlotSet
-	for {
-		var updates []*update
-		var whole *wholeShard
-		err := f.work.until(ctx, &l.mutex, func() bool {
-			if l.leader != l {
-				return false
-			}
-			updates, f.queue = f.queue, nil
-			if !f.synced || f.wanted != slots {
-				whole, f.synced = f.publisher.capture(ribpb.Update_KIND_COPY, f.wanted), true
-			} else if f.askedAudit != nil && f.sentAudit == nil {
-				whole, f.sentAudit, f.askedAudit = f.publisher.capture(ribpb.Update_KIND_AUDIT, slots), f.askedAudit, nil
-			}
-			return len(updates) > 0 || whole != nil
-		})
-		for _, u := range updates {
-			err = cmp.Or(err, send(u.message(slots)))
-		}
-		if err == nil && whole != nil {
-			slots, err = whole.slots, whole.send(send)
-		}
-		if err != nil {
-			return
-		}
-	}
-}
-
-func (u *update) message(slots failover.SlotSet) *ribpb.Update {
-	message := &ribpb.Update{Kind: ribpb.Update_KIND_CHANGES, Number: u.number, Gpt: u.gpt, GptDigest: u.digest, News: u.news}
-	for _, c := range u.changes {
-		switch {
-		case c.after.heldIn(slots):
-			message.Changes = append(message.Changes, &ribpb.Change{Record: c.after})
-		case c.before.heldIn(slots) && len(c.after) > 0:
-			message.Changes = append(message.Changes, &ribpb.Change{Id: c.before.ID(), MovedTo: new(uint32(c.after.Slot()))})
-		case c.before.heldIn(slots):
-			message.Changes = append(message.Changes, &ribpb.Change{Id: c.before.ID()})
-		}
-	}
-	return message
-}
-
-// wholeShard is a shard at one point of the stream, for a copy or an audit.
-type wholeShard struct {
-	slots   failover.SlotSet
-	records []Record
-	last    *ribpb.Update
-}
-
-func (p *publisher) capture(kind ribpb.Update_Kind, slots failover.SlotSet) *wholeShard {
-	s := p.leader.state
-	whole := &wholeShard{slots, s.allRecords(), &ribpb.Update{Kind: kind, Last: true, Number: p.number, GptDigest: new(p.builder.Digest()), News: p.news()}}
-	if kind == ribpb.Update_KIND_COPY {
-		whole.last.Gpt = p.builder.Image()
-	}
-	return whole
-}
-
-func (w *wholeShard) send(send func(*ribpb.Update) error) error {
-	kind := w.last.Kind
-	if kind == ribpb.Update_KIND_COPY {
-		w.records = slices.DeleteFunc(w.records, func(r Record) bool { return !r.heldIn(w.slots) })
-	}
-	if err := send(&ribpb.Update{Kind: kind, First: true, Slots: w.slots[:]}); err != nil {
-		return err
-	}
-	for records := range slices.Chunk(w.records, recordsPerPart) {
-		part := &ribpb.Update{Kind: kind, Changes: make([]*ribpb.Change, len(records))}
-		for i, record := range records {
-			part.Changes[i] = &ribpb.Change{Record: record}
-		}
-		if err := send(part); err != nil {
-			return err
-		}
-	}
-	return send(w.last)
 }

@@ -64,6 +64,7 @@ func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	config := raft.DefaultConfig()
 	config.LocalID = raft.ServerID(r.identity.Incarnation)
 	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = r.config.ElectionTimeout, r.config.ElectionTimeout, r.config.ElectionTimeout
+	config.HeartbeatTimeout, config.ElectionTimeout = config.HeartbeatTimeout+time.Millisecond, config.ElectionTimeout+time.Millisecond // see campaign
 	config.MaxAppendEntries, config.TrailingLogs = 16, trailingEntries
 	config.SnapshotThreshold = math.MaxUint64       // it counts entries, and ours differ in size; see compact
 	config.CommitTimeout = r.config.ElectionTimeout // nothing waits for a follower to apply, so idle groups may be quiet
@@ -113,6 +114,14 @@ func (g *group) found(addresses []string) error {
 		return err
 	}
 	return nil
+}
+
+// campaign has a replica that has just started stand for election now, if it knows
+// no leader. Raft has no call for that, but checks at once when its timeout shrinks.
+func (g *group) campaign() error {
+	config := g.raft.ReloadableConfig()
+	config.HeartbeatTimeout--
+	return g.raft.ReloadConfig(config)
 }
 
 func (g *group) followLeadership(ctx context.Context) {

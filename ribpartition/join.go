@@ -82,7 +82,7 @@ func (r *RIB) foundIfNew(ctx context.Context) error {
 	case first != r.config.Name:
 		return fmt.Errorf("%s has yet to found the cluster", first)
 	}
-	return r.metaGroup.found(founders)
+	return cmp.Or(r.metaGroup.found(founders), r.metaGroup.campaign())
 }
 
 func (r *RIB) hello() *ribpb.HelloResponse {

@@ -66,6 +66,12 @@ func newPublisher(l *leader) (*publisher, error) {
 		// Whom the last leader missed is still behind.
 		missing: failover.NodeSet(l.rib.subscriptions[l.id].news.Load().GetMissing()), replicas: ^failover.NodeSet(0),
 	}
+	// A node that followed the last leader to the end needs only the new GPT.
+	start := p.copyEnd(ribpb.Update_KIND_COPY)
+	for node := range meta.Joined().All() {
+		p.feeds[node] = newFeed(p, meta.Member(node))
+		p.feeds[node].start, p.feeds[node].synced = start, true
+	}
 	return p, nil
 }
 
@@ -85,7 +91,7 @@ func (p *publisher) news() *ribpb.News {
 	for len(counts) > 0 && counts[len(counts)-1] == 0 {
 		counts = counts[:len(counts)-1]
 	}
-	return &ribpb.News{Missing: uint64(p.missing), Replicas: uint64(p.replicas), RecordsBySlot: slices.Clone(counts)}
+	return &ribpb.News{Missing: uint64(p.missing), Replicas: uint64(p.replicas), RecordsBySlot: slices.Clone(counts), Revision: p.leader.state.revision}
 }
 
 // emit publishes what has changed, and returns the update's number.
@@ -106,6 +112,11 @@ func (p *publisher) run() {
 	l := p.leader
 	var feeding sync.WaitGroup
 	defer feeding.Wait()
+	l.mutex.Lock()
+	for _, f := range p.feeds {
+		feeding.Go(f.run)
+	}
+	l.mutex.Unlock()
 	for {
 		metaChanged, meta := l.rib.MetaChanged(), l.rib.Meta()
 		l.mutex.Lock()

@@ -98,9 +98,13 @@ func (r *RIB) keepReplicas(ctx context.Context) error {
 			opened.run(ctx)
 			r.replicas[shard].Store(opened)
 			if slices.Contains(placement.Founders, r.raftAddress()) {
-				if err := opened.found(placement.Founders); err != nil {
-					return err
-				}
+				err = opened.found(placement.Founders)
+			}
+			if err == nil && failover.Node(placement.Leader) == r.self {
+				err = opened.campaign()
+			}
+			if err != nil {
+				return err
 			}
 		case current != nil && !wanted && r.subscriptions[shard].excludes(r.self):
 			r.replicas[shard].Store(nil)

@@ -37,7 +37,7 @@ import (
 )
 
 // DefaultElectionTimeout is how long a raft group does without a leader's word.
-const DefaultElectionTimeout = 500 * time.Millisecond
+const DefaultElectionTimeout = time.Second
 
 // Seed is a member as the configuration names it.
 type Seed struct{ Name, Address string }

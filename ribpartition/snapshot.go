@@ -46,7 +46,7 @@ func (o owner) claim(key keyhash.Hash) *ribpb.Claim {
 func (s *state) image() image {
 	rest := &ribpb.SnapshotPart{
 		Intents: slices.Collect(maps.Values(s.intents)), Fences: slices.Collect(maps.Values(s.fences)),
-		Requests: slices.Clone(s.answers.order), LastVersion: s.lastVersion, Last: true,
+		Requests: slices.Clone(s.answers.order), LastVersion: s.lastVersion, Revision: s.revision, Last: true,
 	}
 	for _, request := range rest.Requests {
 		rest.Outcomes = append(rest.Outcomes, s.answers.byRequest[request].message())
@@ -129,6 +129,6 @@ func (s *state) restore(part *ribpb.SnapshotPart) error {
 	for i, request := range part.Requests {
 		s.answers.remember(request, outcomeFrom(part.Outcomes[i]))
 	}
-	s.lastVersion = part.LastVersion
+	s.lastVersion, s.revision = part.LastVersion, part.Revision
 	return nil
 }

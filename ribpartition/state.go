@@ -18,6 +18,7 @@ type state struct {
 	answers answers
 
 	lastVersion uint64
+	revision    uint64 // counts the changes to records
 	bySlot      [failover.MaxSlots]uint32
 	bytes       int // of the records
 
@@ -160,6 +161,7 @@ func (s *state) replace(id uint64, after Record) {
 	} else {
 		delete(s.records, id)
 	}
+	s.revision++
 	s.bytes += len(after) - len(before)
 	for _, key := range before.Keys() {
 		if !after.has(key) {

@@ -47,6 +47,7 @@ type subscription struct {
 	news   atomic.Pointer[ribpb.News]
 
 	mutex sync.Mutex // one update at a time, and only the latest stream's
+	whole bool       // whether the FIB stands exactly at news.Revision
 }
 
 // source is the leader that a shard's updates come from.
@@ -66,6 +67,7 @@ type reception struct {
 
 	// Of a copy or an audit under way.
 	mark        uint64
+	partial     bool
 	differences []string
 }
 
@@ -76,17 +78,21 @@ func (s *subscription) excludes(node failover.Node) bool {
 }
 
 func (s *subscription) serve(hello *ribpb.Update, stream ribpb.Peer_FeedServer) error {
-	r, err := s.accept(hello)
-	for ack := new(ribpb.Ack); err == nil; {
-		wanted := s.rib.Meta().SlotsHeldBy(s.rib.self)
-		ack.Slots = wanted[:]
-		if err := stream.Send(ack); err != nil {
+	r, greeting, err := s.accept(hello)
+	if err != nil {
+		return err
+	}
+	acks := newAcknowledger(stream, func() failover.SlotSet { return s.rib.Meta().SlotsHeldBy(s.rib.self) })
+	defer acks.close()
+	for ack := greeting; err == nil; {
+		if err := acks.send(ack); err != nil {
 			return err
 		}
 		var update *ribpb.Update
 		if update, err = stream.Recv(); err != nil {
 			return err
 		}
+		acks.busy()
 		ack, err = r.take(update)
 	}
 	if !errors.Is(err, errDeposed) && !errors.Is(err, errSuperseded) {
@@ -102,13 +108,13 @@ var (
 	errSuperseded = errors.New("another stream has taken this one's place")
 )
 
-func (s *subscription) accept(hello *ribpb.Update) (*reception, error) {
+func (s *subscription) accept(hello *ribpb.Update) (*reception, *ribpb.Ack, error) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
 	next := &source{term: hello.Term, leader: failover.Node(hello.Leader), stream: &reception{subscription: s}}
 	switch last := s.source.Load(); {
 	case last != nil && hello.Term < last.term:
-		return nil, errDeposed
+		return nil, nil, errDeposed
 	case last != nil && hello.Term == last.term:
 		next.ctx, next.depose = last.ctx, last.depose
 	default:
@@ -118,7 +124,11 @@ func (s *subscription) accept(hello *ribpb.Update) (*reception, error) {
 		}
 	}
 	s.source.Store(next)
-	return next.stream, nil
+	greeting := &ribpb.Ack{}
+	if s.whole {
+		greeting.Revision, greeting.Copied = new(s.news.Load().GetRevision()), s.copied.Load()[:]
+	}
+	return next.stream, greeting, nil
 }
 
 func (r *reception) take(update *ribpb.Update) (*ribpb.Ack, error) {
@@ -133,15 +143,17 @@ func (r *reception) take(update *ribpb.Update) (*ribpb.Ack, error) {
 		}
 	}
 	if update.First {
-		r.mark, r.differences = r.rib.fib.Mark(), nil
+		r.mark, r.differences, r.partial = r.rib.fib.Mark(), nil, update.Partial
 	}
 	var audit *ribpb.AuditResponse
 	var err error
 	switch update.Kind {
 	case ribpb.Update_KIND_CHANGES:
 		err = r.takeChanges(update)
+		r.whole = r.whole && err == nil
 	case ribpb.Update_KIND_COPY:
 		err = r.takeCopy(update)
+		r.whole = err == nil && update.Last
 	case ribpb.Update_KIND_AUDIT:
 		audit = r.takeAudit(update)
 	default:
@@ -173,8 +185,10 @@ func (r *reception) takeCopy(update *ribpb.Update) error {
 	if err := r.conclude(update); err != nil {
 		return err
 	}
-	for _, id := range r.untouched() {
-		r.rib.fib.Remove(id)
+	if !r.partial {
+		for _, id := range r.untouched() {
+			r.rib.fib.Remove(id)
+		}
 	}
 	r.copied.Store(new(r.slots))
 	return nil

@@ -44,8 +44,8 @@ func (e Event) String() string {
 	return fmt.Sprintf("%8.3f s  %s", float64(e.AtMS)/1000, cli.Text(e.Text))
 }
 
-// Outage runs, by the sender's clock, from the first packet that was lost or
-// late to the first packet after the last such one.
+// Outage runs, by the sender's clock, from the first packet that was lost, or
+// a second late, to the first packet after the last such one.
 type Outage struct {
 	AtMS     int64 `json:"at_ms"`
 	LengthMS int64 `json:"length_ms"`
@@ -75,6 +75,7 @@ func (r Report) Figures() []Figure {
 	figures := []Figure{
 		{"outage", fmt.Sprintf("%d ms", r.OutageMS)},
 		{"packets lost", fmt.Sprintf("%d of %d", r.Lost, r.Sent)},
+		{"longest delay", fmt.Sprintf("%.1f ms", r.Latency.Max/1000)},
 		{"packets wrong", fmt.Sprint(r.Wrong)},
 		{"sessions lost", fmt.Sprintf("%d of %d", r.SessionsLost, r.Sessions)},
 		{"fully redundant after", fmt.Sprintf("%.1f s", float64(r.RedundantAfterMS)/1000)},

@@ -45,6 +45,7 @@ type Host struct {
 	Peer, API, Metrics net.Listener
 	Dial               ribpartition.DialFunc // nil for TCP
 	Log                zerolog.Logger
+	ElectionTimeout    time.Duration // 0 for the default
 }
 
 // OpenHost opens the devices and ports that config names.
@@ -100,7 +101,7 @@ func New(config *Config, host Host) (*Node, error) {
 	ribConfig := ribpartition.Config{
 		Name: config.Name, Dir: config.DataDir, Profile: config.profile(), Settings: config.Cluster,
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
-		Listener: host.Peer, Dial: host.Dial, Log: host.Log,
+		Listener: host.Peer, Dial: host.Dial, Log: host.Log, ElectionTimeout: host.ElectionTimeout,
 		Register: func(server *grpc.Server) { controller.RegisterInspectServer(server, inspector{Node: n}) },
 	}
 	for _, member := range config.Members {

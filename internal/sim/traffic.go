@@ -19,7 +19,7 @@ const (
 	// lostAfter is the silence after which packets in flight are given up.
 	lostAfter = time.Second
 	// lateAfter is the delay beyond which a packet counts towards an outage.
-	lateAfter = 250 * time.Millisecond
+	lateAfter = time.Second
 	// maxBacklog bounds how much a sender that was held up makes up for at once.
 	maxBacklog = 20 * time.Millisecond
 

@@ -658,6 +658,7 @@ type SnapshotPart struct {
 	Outcomes      []*Outcome `protobuf:"bytes,6,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
 	LastVersion   uint64     `protobuf:"varint,7,opt,name=last_version,json=lastVersion,proto3" json:"last_version,omitempty"`
 	Last          bool       `protobuf:"varint,8,opt,name=last,proto3" json:"last,omitempty"`
+	Revision      uint64     `protobuf:"varint,9,opt,name=revision,proto3" json:"revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -748,6 +749,13 @@ func (x *SnapshotPart) GetLast() bool {
 	return false
 }
 
+func (x *SnapshotPart) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
 var File_ribpartition_ribpb_log_proto protoreflect.FileDescriptor
 
 const file_ribpartition_ribpb_log_proto_rawDesc = "" +
@@ -806,7 +814,7 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\x12\x12\n" +
-	"\x04firm\x18\x04 \x01(\bR\x04firm\"\xbc\x02\n" +
+	"\x04firm\x18\x04 \x01(\bR\x04firm\"\xd8\x02\n" +
 	"\fSnapshotPart\x12\x18\n" +
 	"\arecords\x18\x01 \x03(\fR\arecords\x12,\n" +
 	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\x12/\n" +
@@ -815,7 +823,8 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\brequests\x18\x05 \x03(\x06R\brequests\x122\n" +
 	"\boutcomes\x18\x06 \x03(\v2\x16.bricks.rib.v1.OutcomeR\boutcomes\x12!\n" +
 	"\flast_version\x18\a \x01(\x04R\vlastVersion\x12\x12\n" +
-	"\x04last\x18\b \x01(\bR\x04lastB4Z2github.com/bricks/bricks/ribpartition/ribpbb\x06proto3"
+	"\x04last\x18\b \x01(\bR\x04last\x12\x1a\n" +
+	"\brevision\x18\t \x01(\x04R\brevisionB4Z2github.com/bricks/bricks/ribpartition/ribpbb\x06proto3"
 
 var (
 	file_ribpartition_ribpb_log_proto_rawDescOnce sync.Once

@@ -766,6 +766,8 @@ type Update struct {
 	Last  bool `protobuf:"varint,7,opt,name=last,proto3" json:"last,omitempty"`
 	// The slots that a copy is of.
 	Slots []uint64 `protobuf:"fixed64,8,rep,packed,name=slots,proto3" json:"slots,omitempty"`
+	// The copy leaves out the records that the node has already, and removes those that it no longer wants.
+	Partial bool `protobuf:"varint,13,opt,name=partial,proto3" json:"partial,omitempty"`
 	// In the order in which they take effect.
 	Changes []*Change `protobuf:"bytes,9,rep,name=changes,proto3" json:"changes,omitempty"`
 	// An update for the shard's segment of the GPT.
@@ -860,6 +862,13 @@ func (x *Update) GetSlots() []uint64 {
 		return x.Slots
 	}
 	return nil
+}
+
+func (x *Update) GetPartial() bool {
+	if x != nil {
+		return x.Partial
+	}
+	return false
 }
 
 func (x *Update) GetChanges() []*Change {
@@ -960,6 +969,8 @@ type News struct {
 	// The members that are in the shard's raft configuration.
 	Replicas      uint64   `protobuf:"varint,2,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	RecordsBySlot []uint32 `protobuf:"varint,3,rep,packed,name=records_by_slot,json=recordsBySlot,proto3" json:"records_by_slot,omitempty"`
+	// Counts the changes to records, alike on every replica.
+	Revision      uint64 `protobuf:"varint,4,opt,name=revision,proto3" json:"revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1015,6 +1026,13 @@ func (x *News) GetRecordsBySlot() []uint32 {
 	return nil
 }
 
+func (x *News) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
 type Ack struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Every update up to this one is installed.
@@ -1022,7 +1040,10 @@ type Ack struct {
 	// The slots that the node wants. A change brings a fresh copy.
 	Slots []uint64 `protobuf:"fixed64,2,rep,packed,name=slots,proto3" json:"slots,omitempty"`
 	// Set at the end of an audit.
-	Audit         *AuditResponse `protobuf:"bytes,3,opt,name=audit,proto3" json:"audit,omitempty"`
+	Audit *AuditResponse `protobuf:"bytes,3,opt,name=audit,proto3" json:"audit,omitempty"`
+	// In the answer to a hello: what the node has from an earlier stream, if that is whole.
+	Revision      *uint64  `protobuf:"varint,4,opt,name=revision,proto3,oneof" json:"revision,omitempty"`
+	Copied        []uint64 `protobuf:"fixed64,5,rep,packed,name=copied,proto3" json:"copied,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1078,6 +1099,20 @@ func (x *Ack) GetAudit() *AuditResponse {
 	return nil
 }
 
+func (x *Ack) GetRevision() uint64 {
+	if x != nil && x.Revision != nil {
+		return *x.Revision
+	}
+	return 0
+}
+
+func (x *Ack) GetCopied() []uint64 {
+	if x != nil {
+		return x.Copied
+	}
+	return nil
+}
+
 var File_ribpartition_ribpb_peer_proto protoreflect.FileDescriptor
 
 const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
@@ -1124,7 +1159,7 @@ const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
 	"\arecords\x18\x01 \x03(\fR\arecords\x12,\n" +
 	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\"1\n" +
 	"\rAuditResponse\x12 \n" +
-	"\vdifferences\x18\x01 \x03(\tR\vdifferences\"\xba\x03\n" +
+	"\vdifferences\x18\x01 \x03(\tR\vdifferences\"\xd4\x03\n" +
 	"\x06Update\x12.\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1a.bricks.rib.v1.Update.KindR\x04kind\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12\x12\n" +
@@ -1133,7 +1168,8 @@ const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
 	"\x06number\x18\x05 \x01(\x04R\x06number\x12\x14\n" +
 	"\x05first\x18\x06 \x01(\bR\x05first\x12\x12\n" +
 	"\x04last\x18\a \x01(\bR\x04last\x12\x14\n" +
-	"\x05slots\x18\b \x03(\x06R\x05slots\x12/\n" +
+	"\x05slots\x18\b \x03(\x06R\x05slots\x12\x18\n" +
+	"\apartial\x18\r \x01(\bR\apartial\x12/\n" +
 	"\achanges\x18\t \x03(\v2\x15.bricks.rib.v1.ChangeR\achanges\x12\x10\n" +
 	"\x03gpt\x18\n" +
 	" \x01(\fR\x03gpt\x12\"\n" +
@@ -1152,15 +1188,19 @@ const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
 	"\x06record\x18\x01 \x01(\fR\x06record\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x1e\n" +
 	"\bmoved_to\x18\x03 \x01(\rH\x00R\amovedTo\x88\x01\x01B\v\n" +
-	"\t_moved_to\"d\n" +
+	"\t_moved_to\"\x80\x01\n" +
 	"\x04News\x12\x18\n" +
 	"\amissing\x18\x01 \x01(\x04R\amissing\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\x04R\breplicas\x12&\n" +
-	"\x0frecords_by_slot\x18\x03 \x03(\rR\rrecordsBySlot\"g\n" +
+	"\x0frecords_by_slot\x18\x03 \x03(\rR\rrecordsBySlot\x12\x1a\n" +
+	"\brevision\x18\x04 \x01(\x04R\brevision\"\xad\x01\n" +
 	"\x03Ack\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x14\n" +
 	"\x05slots\x18\x02 \x03(\x06R\x05slots\x122\n" +
-	"\x05audit\x18\x03 \x01(\v2\x1c.bricks.rib.v1.AuditResponseR\x05audit2\x93\x04\n" +
+	"\x05audit\x18\x03 \x01(\v2\x1c.bricks.rib.v1.AuditResponseR\x05audit\x12\x1f\n" +
+	"\brevision\x18\x04 \x01(\x04H\x00R\brevision\x88\x01\x01\x12\x16\n" +
+	"\x06copied\x18\x05 \x03(\x06R\x06copiedB\v\n" +
+	"\t_revision2\x93\x04\n" +
 	"\x04Peer\x12B\n" +
 	"\x05Hello\x12\x1b.bricks.rib.v1.HelloRequest\x1a\x1c.bricks.rib.v1.HelloResponse\x12@\n" +
 	"\tGetReport\x12\x1c.bricks.rib.v1.ReportRequest\x1a\x15.bricks.rib.v1.Report\x125\n" +
@@ -1251,6 +1291,7 @@ func file_ribpartition_ribpb_peer_proto_init() {
 	file_ribpartition_ribpb_meta_proto_init()
 	file_ribpartition_ribpb_peer_proto_msgTypes[12].OneofWrappers = []any{}
 	file_ribpartition_ribpb_peer_proto_msgTypes[13].OneofWrappers = []any{}
+	file_ribpartition_ribpb_peer_proto_msgTypes[15].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

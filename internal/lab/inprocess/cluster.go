@@ -14,6 +14,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/rs/zerolog"
 
@@ -25,6 +26,9 @@ import (
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/port/mem"
 )
+
+// electionTimeout is short because these nodes are small, and stall together if at all.
+const electionTimeout = 300 * time.Millisecond
 
 // Cluster implements [lab.Testbed].
 type Cluster struct {
@@ -117,7 +121,8 @@ func (c *Cluster) Launch(name string) error {
 		host := node.Host{
 			Peer: c.control.listen(m, m.config.PeerAddress()), API: c.control.listen(m, m.config.Listen.API),
 			Metrics: c.control.listen(m, lab.MetricsAddress(name)), Log: c.log.With().Str("node", name).Logger(),
-			Dial: func(ctx context.Context, address string) (net.Conn, error) { return c.control.dial(ctx, m, address) },
+			ElectionTimeout: electionTimeout,
+			Dial:            func(ctx context.Context, address string) (net.Conn, error) { return c.control.dial(ctx, m, address) },
 		}
 		if host.Driver, err = mem.Open(m.config.Ports(), m.devices); err != nil {
 			return err

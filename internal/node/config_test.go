@@ -1,0 +1,79 @@
+package node
+
+import (
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+)
+
+func example(t testing.TB) string {
+	content, err := os.ReadFile("../../examples/node.yaml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(content)
+}
+
+func load(t *testing.T, text string) (*Config, error) {
+	path := filepath.Join(t.TempDir(), "node.yaml")
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return LoadConfig(path)
+}
+
+func TestSpellingsOfTheSameConfiguration(t *testing.T) {
+	text := example(t)
+	want, err := load(t, text)
+	if err != nil || want.Cluster["gtpu_addresses"] != "198.18.0.1,2001:db8::1" || want.PeerAddress() != "198.19.0.11:7401" || want.Links.Core.MTU != 1500 {
+		t.Fatalf("%+v, %v", want, err)
+	}
+	for _, variant := range []string{
+		"\ufeff" + strings.ReplaceAll(text, "\n", "\r\n"),
+		strings.Replace(text, "data_dir", "Data-Dir", 1),
+		strings.Replace(text, "[198.18.30.11/24]", "198.18.30.11/24", 1),
+		text + "  gpt: {engine: SetSep}\n  heartbeat.interval: 5ms\n",
+	} {
+		if got, err := load(t, variant); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%v from:\n%s", err, variant)
+		}
+	}
+}
+
+func TestMistakesNameTheFieldAndTheFix(t *testing.T) {
+	for _, c := range [][3]string{
+		{"workers: 1", "wokers: 1", `line 12: the file: there is no field "wokers"; there are version,`},
+		{"workers: 1", "workers: two", `line 12: workers: "two" is not a whole number`},
+		{"workers: 1", "workers: 2\ncpus: [1]", "cpus: list one CPU number for each of the 2 workers"},
+		{"workers: 1", "name: n2", "name: it is given twice"},
+		{"name: n1\n", "name: n9\n", `members: list this node, "n9", with its address`},
+		{"driver: afpacket", "driver: xdp", `driver: "xdp" is neither afpacket nor dpdk`},
+		{"mtu: 1600", "mtu: 1500", "links.interconnect.mtu: make it at least 1536"},
+		{"198.18.10.11/24", "198.18.10.11", `links.access: addresses: "198.18.10.11" is not an address and a prefix length`},
+		{"198.18.20.1,", "198.18.21.1,", "links.core: gateways: 198.18.21.1 is no other station in 198.18.20.11/24"},
+		{"device: eth2", "device: eth1", "links.core.device: give each link a device of its own"},
+		{"198.19.0.12:7401", "n2.example", `members[1]: the address "n2.example" of n2 must be an IP address and a port`},
+		{"[198.18.0.1, 2001:db8::1]", "", "gtpu_addresses is \"\": give the address that base stations send to"},
+		{"protected:", "downlink_key: tuple\n  protected:", `downlink_key is "tuple": choose one of flow, ue`},
+		{"protected:", "protect:", `there is no setting "protect"`},
+		{"version: 1", "version: 2", "version: this build reads version 1"},
+		{"members:", "---\nmembers:", "more than one YAML document"},
+	} {
+		if _, err := load(t, strings.Replace(example(t), c[0], c[1], 1)); err == nil || !strings.Contains(err.Error(), c[2]) {
+			t.Errorf("with %q: got %v, want %q", c[1], err, c[2])
+		}
+	}
+}
+
+func FuzzConfig(f *testing.F) {
+	f.Add(example(f))
+	f.Add("cluster: &a {x: *a}\nmembers: &b [*b]")
+	f.Fuzz(func(t *testing.T, text string) {
+		var config Config
+		if decodeYAML([]byte(text), &config) == nil && config.Complete() == nil && (config.Complete() != nil || len(config.Ports().Devices) < 2) {
+			t.Fatal("a complete configuration is not valid")
+		}
+	})
+}

@@ -1,0 +1,106 @@
+package sessioncsv
+
+import (
+	"bytes"
+	"encoding/csv"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/text/encoding/unicode"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/bricks/bricks/api"
+)
+
+const plain = "ue,ran,downlink_teid,imsi\n100.64.0.5,198.18.1.2,26,001010000000001\n"
+
+func sessionsIn(text string) (sessions []*api.Session, err error) {
+	file, err := Read(strings.NewReader(text))
+	if err != nil {
+		return nil, err
+	}
+	for _, row := range file.Rows {
+		sessions = append(sessions, row.Session)
+	}
+	return sessions, nil
+}
+
+func same(a, b []*api.Session) bool {
+	return slices.EqualFunc(a, b, func(a, b *api.Session) bool { return proto.Equal(a, b) })
+}
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	want := []*api.Session{{Ue: []string{"100.64.0.5"}, Ran: "198.18.1.2", DownlinkTeid: 26, Imsi: "001010000000001", Pinned: new(false)}}
+	utf16 := func(order unicode.Endianness, mark unicode.BOMPolicy) string {
+		encoded, _ := unicode.UTF16(order, mark).NewEncoder().String(plain)
+		return encoded
+	}
+	for name, text := range map[string]string{
+		"plain":           plain,
+		"byte-order mark": "\ufeff" + plain,
+		"UTF-16":          utf16(unicode.LittleEndian, unicode.UseBOM),
+		"unmarked UTF-16": utf16(unicode.BigEndian, unicode.IgnoreBOM),
+		"CRLF":            strings.ReplaceAll(plain, "\n", "\r\n"),
+		"semicolons":      "sep=;\n" + strings.ReplaceAll(plain, ",", ";"),
+		"tabs":            strings.ReplaceAll(plain, ",", "\t"),
+		"title and gaps":  "Sessions, \"east\n\n,,,\n" + strings.ReplaceAll(plain, "\n", "\n,,,\n\n"),
+		"headers":         " UE , RAN,Downlink TEID,IMSI,Notes\n 100.64.0.5 , 198.18.1.2,0x1A,'001010000000001,mine",
+		"floats":          strings.Replace(plain, ",26,", ",26.0,", 1),
+	} {
+		if got, err := sessionsIn(text); err != nil || !same(got, want) {
+			t.Errorf("%s: %v, %v", name, got, err)
+		}
+	}
+}
+
+func TestMistakesNameTheirLineAndCause(t *testing.T) {
+	for row, want := range map[string]string{
+		"100.64.0.6,198.18.1.2,1,1.01E+12":      `line 3: imsi "1.01E+12": a spreadsheet has rounded it`,
+		"100.64.0.6,198.18.1.2,1,1010000000001": "dropped leading zeros",
+		"100.64.0.6,198.18.1.2,00000010":        "leading zeros suggest hexadecimal",
+		"100.64.0.6,198.18.1.2,1.000":           "without separators",
+		"100.64.0.6,198.18.1.2,4294967296":      "above 4294967295",
+		"100.64.0.6,198.18.1.2":                 "downlink_teid is required",
+		"100.64.0.300,198.18.1.2,1":             `ue "100.64.0.300" is not an IP address`,
+		"100.64.0.0/24,198.18.1.2,1":            "neither one IPv4 address nor an IPv6 /64",
+		"100.64.0.6,224.0.0.1,1":                "not a routable unicast address",
+		"100.64.0.5,198.18.1.2,1":               "line 3: address 100.64.0.5 is on line 2 too",
+		"100.64.0.6,198.18.1.2,1,,extra":        "beyond the header's 4 columns",
+		"100.64.0.6,\"198.18.1.2,1":             "line 3: extraneous or missing",
+		"100.64.0.6,198.18.1.2,1,caf\xe9":       "line 3 is not UTF-8",
+	} {
+		if got, err := sessionsIn(plain + row); got != nil || err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", row, err, want)
+		}
+	}
+	for text, want := range map[string]string{"": "no header", "ue,ran\n": "lacks the column downlink_teid", "ue,ran,UE\n": "column ue twice"} {
+		if _, err := sessionsIn(text); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", text, err, want)
+		}
+	}
+}
+
+func FuzzExportReimportsAndHoldsNoFormula(f *testing.F) {
+	f.Add(plain)
+	f.Add("ue;ran;downlink_teid;region;node;flows;qfi\n100.64.0.5 2001:db8:100:5::/64;2001:db8:1::2;1;=1+1;''@n;udp/192.0.2.1:53/4000;9\n")
+	f.Fuzz(func(t *testing.T, text string) {
+		sessions, err := sessionsIn(text)
+		if err != nil {
+			return
+		}
+		var exported bytes.Buffer
+		if err := Write(&exported, sessions); err != nil {
+			t.Fatal(err)
+		}
+		if again, err := sessionsIn(exported.String()); err != nil || !same(again, sessions) {
+			t.Fatalf("%v came back as %v, %v", sessions, again, err)
+		}
+		rows, _ := csv.NewReader(&exported).ReadAll()
+		for _, cell := range slices.Concat(rows...) {
+			if strings.IndexAny(cell, "=+-@\t\r") == 0 {
+				t.Fatalf("the cell %q is a formula", cell)
+			}
+		}
+	})
+}

@@ -1,0 +1,46 @@
+package ribpartition
+
+import (
+	"slices"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// shardCopy is a shard at one point of a feed, to be copied or audited.
+type shardCopy struct {
+	slots   failover.SlotSet
+	records []Record
+	end     *ribpb.Update
+}
+
+func (p *publisher) capture(kind ribpb.Update_Kind, slots failover.SlotSet) *shardCopy {
+	return &shardCopy{slots, p.leader.state.allRecords(), p.copyEnd(kind)}
+}
+
+func (p *publisher) copyEnd(kind ribpb.Update_Kind) *ribpb.Update {
+	end := &ribpb.Update{Kind: kind, Last: true, Number: p.number, GptDigest: new(p.builder.Digest()), News: p.news()}
+	if kind == ribpb.Update_KIND_COPY {
+		end.Gpt = p.builder.Image()
+	}
+	return end
+}
+
+func (c *shardCopy) send(send func(*ribpb.Update) error) error {
+	err := send(&ribpb.Update{Kind: c.end.Kind, First: true, Slots: c.slots[:]})
+	for records := range slices.Chunk(c.records, recordsPerPart) {
+		part := &ribpb.Update{Kind: c.end.Kind}
+		for _, record := range records {
+			if c.end.Kind == ribpb.Update_KIND_AUDIT || record.heldIn(c.slots) {
+				part.Changes = append(part.Changes, &ribpb.Change{Record: record})
+			}
+		}
+		if err == nil && len(part.Changes) > 0 {
+			err = send(part)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return send(c.end)
+}

@@ -1,0 +1,128 @@
+package ribpartition
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+// sender writes one stream of a feed: a copy to begin with, then updates.
+type sender struct {
+	*feed
+	send func(*ribpb.Update) error
+
+	slots failover.SlotSet // whose records the node gets
+
+	// When the node's slots change, it gets a partial copy. That goes a part at a
+	// time between the updates, so writes need not wait for it.
+	adjusting bool
+	had       failover.SlotSet
+	unvisited []uint64
+}
+
+// batch is what the sender takes from the publisher at one moment.
+type batch struct {
+	updates []*ribpb.Update
+	whole   *shardCopy
+}
+
+func (s *sender) run(ctx context.Context, greeting *ribpb.Ack) {
+	l := s.publisher.leader
+	for next := s.resume(greeting); ; {
+		for _, update := range next.updates {
+			if s.send(update) != nil {
+				return
+			}
+		}
+		if next.whole != nil && next.whole.send(s.send) != nil {
+			return
+		}
+		if s.work.until(ctx, &l.mutex, func() bool {
+			if next = (batch{}); l.leader == l {
+				next = s.take()
+			}
+			return len(next.updates) > 0 || next.whole != nil
+		}) != nil {
+			return
+		}
+	}
+}
+
+// resume lets a node that followed the last leader to the end carry on, with
+// only this leader's GPT.
+func (s *sender) resume(greeting *ribpb.Ack) batch {
+	l := s.publisher.leader
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	start := s.start
+	if s.start = nil; start == nil || !s.synced || greeting.Revision == nil || *greeting.Revision != start.News.Revision {
+		s.synced, s.queue = false, nil
+		return batch{}
+	}
+	s.slots = ribpb.SlotSet(greeting.Copied)
+	return batch{updates: []*ribpb.Update{s.partialStart(), start}}
+}
+
+func (s *sender) partialStart() *ribpb.Update {
+	return &ribpb.Update{Kind: ribpb.Update_KIND_COPY, First: true, Partial: true, Slots: slices.Clone(s.slots[:])}
+}
+
+// take runs under the replica's mutex.
+func (s *sender) take() (next batch) {
+	for _, u := range s.queue {
+		next.updates = append(next.updates, s.message(u))
+	}
+	s.queue = nil
+	switch p := s.publisher; {
+	case !s.synced:
+		s.slots, s.synced, s.adjusting, s.unvisited = s.wanted, true, false, nil
+		next.whole = p.capture(ribpb.Update_KIND_COPY, s.slots)
+	case s.adjusting:
+		if s.answered {
+			next.updates, s.answered = append(next.updates, s.nextPart()), false
+		}
+	case s.wanted != s.slots:
+		s.had, s.slots, s.adjusting, s.unvisited = s.slots, s.wanted, true, slices.Collect(maps.Keys(p.leader.state.records))
+		next.updates = append(next.updates, s.partialStart())
+	case s.askedAudit != nil && s.sentAudit == nil:
+		next.whole, s.sentAudit, s.askedAudit = p.capture(ribpb.Update_KIND_AUDIT, s.slots), s.askedAudit, nil
+	}
+	return next
+}
+
+// nextPart reads the records as they are now, so none is older than an update before it.
+func (s *sender) nextPart() *ribpb.Update {
+	p, part := s.publisher, &ribpb.Update{Kind: ribpb.Update_KIND_COPY}
+	count := min(len(s.unvisited), 2*recordsPerPart)
+	for _, id := range s.unvisited[:count] {
+		record := p.leader.state.records[id]
+		if wants, has := record.heldIn(s.slots), record.heldIn(s.had); wants && !has {
+			part.Changes = append(part.Changes, &ribpb.Change{Record: record})
+		} else if has && !wants {
+			part.Changes = append(part.Changes, &ribpb.Change{Id: id})
+		}
+	}
+	if s.unvisited = s.unvisited[count:]; len(s.unvisited) == 0 {
+		part.Last, part.Number, part.News, s.adjusting, s.unvisited = true, p.number, p.news(), false, nil
+	}
+	return part
+}
+
+// message is an update with the changes that concern this node.
+func (s *sender) message(u *update) *ribpb.Update {
+	message := &ribpb.Update{Kind: ribpb.Update_KIND_CHANGES, Number: u.number, Gpt: u.gpt, GptDigest: u.digest, News: u.news}
+	for _, c := range u.changes {
+		switch mayHave := c.before.heldIn(s.slots) || s.adjusting && c.before.heldIn(s.had); {
+		case c.after.heldIn(s.slots):
+			message.Changes = append(message.Changes, &ribpb.Change{Record: c.after})
+		case mayHave && len(c.after) > 0:
+			message.Changes = append(message.Changes, &ribpb.Change{Id: c.before.ID(), MovedTo: new(uint32(c.after.Slot()))})
+		case mayHave:
+			message.Changes = append(message.Changes, &ribpb.Change{Id: c.before.ID()})
+		}
+	}
+	return message
+}
