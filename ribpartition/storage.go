@@ -121,11 +121,13 @@ func openStorage(dir string, fail func(error)) (s *storage, err error) {
 	if s.snapshots, err = raft.NewFileSnapshotStoreWithLogger(dir, 1, hclog.NewNullLogger()); err != nil {
 		return nil, err
 	}
-	s.BoltStore, err = raftboltdb.New(raftboltdb.Options{
-		Path:                    filepath.Join(dir, "raft.db"),
-		BoltOptions:             &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType},
-		MsgpackUseNewTimeFormat: true,
-	})
+	path := filepath.Join(dir, "raft.db")
+	if err = walkPages(path); err == nil {
+		s.BoltStore, err = raftboltdb.New(raftboltdb.Options{
+			Path: path, MsgpackUseNewTimeFormat: true,
+			BoltOptions: &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType},
+		})
+	}
 	var systemError syscall.Errno
 	switch {
 	case errors.Is(err, bolterrors.ErrTimeout):
@@ -140,6 +142,31 @@ func openStorage(dir string, fail func(error)) (s *storage, err error) {
 	}
 	s.fail = fail
 	return s, errors.Join(syncPath(dir), syncPath(filepath.Dir(dir)))
+}
+
+// walkPages meets any damaged page on this goroutine. Opening for writing walks
+// them too, but on another, whose panic nobody could recover.
+func walkPages(path string) error {
+	if info, err := os.Stat(path); err != nil || info.Size() == 0 {
+		return nil // a new log, or an error that opening will report
+	}
+	db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true, Timeout: time.Second})
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	return db.View(func(tx *bbolt.Tx) error {
+		return tx.ForEach(func(_ []byte, bucket *bbolt.Bucket) error {
+			var previous []byte
+			return bucket.ForEach(func(key, _ []byte) error {
+				if bytes.Compare(previous, key) >= 0 {
+					return errors.New("its keys are out of order")
+				}
+				previous = key
+				return nil
+			})
+		})
+	})
 }
 
 // replay checks the snapshot and the log that follows it, and feeds them to
