@@ -43,10 +43,7 @@ func (h Hash) Compare(other Hash) int {
 }
 
 // Part says which of n equal parts of the hash space holds h.
-func (h Hash) Part(n int) int {
-	part, _ := bits.Mul64(h.Hi, uint64(n))
-	return int(part)
-}
+func (h Hash) Part(n int) int { return int(h.Hi >> 32 * uint64(n) >> 32) }
 
 // Hasher hashes keys under one seed, with the same result on every CPU.
 type Hasher struct{ roundKeys [4]uint64 }

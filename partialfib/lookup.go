@@ -53,20 +53,14 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 	}
 }
 
-// lookupBurst prefetches the buckets, then the entries that their tags point
+// lookupBurst reads the buckets, prefetches the entries that their tags point
 // to, and only then compares keys.
 func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) {
-	var bucketStorage [2 * burstSize]unsafe.Pointer
-	var entryStorage [burstSize]unsafe.Pointer
-	guesses := entryStorage[:len(hashes)]
-
-	for i, hash := range hashes {
-		first, second := bucketsOf(hash, len(s.buckets))
-		bucketStorage[2*i], bucketStorage[2*i+1] = unsafe.Pointer(&s.buckets[first]), unsafe.Pointer(&s.buckets[second])
+	var storage [burstSize]unsafe.Pointer
+	guesses, entries, entrySize := storage[:len(hashes)], unsafe.Pointer(&s.entries[0]), unsafe.Sizeof(s.entries[0])
+	if done := guessVectors(s.buckets, entries, entrySize, hashes, guesses); done < len(hashes) {
+		guessPortable(s.buckets, entries, entrySize, hashes[done:], guesses[done:])
 	}
-	prefetch.Lines(bucketStorage[:2*len(hashes)])
-
-	guessEntries(s.buckets, unsafe.Pointer(&s.entries[0]), unsafe.Sizeof(s.entries[0]), hashes, guesses)
 	prefetch.Lines(guesses)
 
 	for i, hash := range hashes {
@@ -81,11 +75,16 @@ func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) 
 	}
 }
 
-// guessEntries points each guess at the first entry whose tag matches, or nil.
+// guessPortable points each guess at an entry whose tag matches, or nil.
 // Which bucket holds a key is a coin toss, so it is chosen without a branch.
-//
-//go:noinline
-func guessEntries(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer) {
+func guessPortable(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer) {
+	var places [2 * burstSize]unsafe.Pointer
+	for i, hash := range hashes {
+		first, second := bucketsOf(hash, len(buckets))
+		places[2*i], places[2*i+1] = unsafe.Pointer(&buckets[first]), unsafe.Pointer(&buckets[second])
+	}
+	prefetch.Lines(places[:2*len(hashes)])
+
 	for i, hash := range hashes[:len(guesses)] {
 		first, second := bucketsOf(hash, len(buckets))
 		inFirst := matches(buckets[first].Load(), tagOf(hash))

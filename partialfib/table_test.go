@@ -3,6 +3,7 @@ package partialfib
 import (
 	"maps"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -53,6 +54,14 @@ func TestAgreesWithMap(t *testing.T) {
 				}
 				values, found := make([][3]uint16, keys), make([]bool, keys)
 				table.LookupBatch(universe, values, found)
+				if vectorized {
+					vectorized = false
+					twinValues, twinFound := make([][3]uint16, keys), make([]bool, keys)
+					table.LookupBatch(universe, twinValues, twinFound)
+					if vectorized = true; !slices.Equal(twinValues, values) || !slices.Equal(twinFound, found) {
+						t.Fatal("the portable lookup differs")
+					}
+				}
 				for i, hash := range universe {
 					value, present := want[hash]
 					if one, ok := table.Lookup(hash); ok != present || one != value || found[i] != present || values[i] != value {

@@ -2,7 +2,6 @@ package setsep
 
 import (
 	"encoding/binary"
-	"math/bits"
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/keyhash"
@@ -19,14 +18,16 @@ const (
 	overflowIndex = 0xffff
 )
 
-// candidates lists each bucket's four groups. Every difference between two
-// offsets of a row is unique, so no two buckets share more than one group, and
-// each group is a candidate of exactly 16 buckets.
+// candidateOffsets has a row of four for each quarter of the buckets. Every
+// difference within a row is unique, so no two buckets share more than one group,
+// and each group is a candidate of exactly 16 buckets.
+var candidateOffsets = [16]uint64{0, 1, 3, 7, 0, 5, 13, 22, 0, 10, 21, 35, 0, 12, 27, 45}
+
+// candidates lists each bucket's four groups.
 var candidates = func() (table [bucketsPerBlock][4]uint8) {
-	offsets := [4][4]int{{0, 1, 3, 7}, {0, 5, 13, 22}, {0, 10, 21, 35}, {0, 12, 27, 45}}
 	for bucket := range table {
-		for choice, offset := range offsets[bucket/groupsPerBlock] {
-			table[bucket][choice] = uint8((bucket + offset) % groupsPerBlock)
+		for choice, offset := range candidateOffsets[bucket/groupsPerBlock*4:][:4] {
+			table[bucket][choice] = uint8((bucket + int(offset)) % groupsPerBlock)
 		}
 	}
 	return table
@@ -47,8 +48,7 @@ func (s shape) recordOffset(group uint8) int { return choicesSize + int(group)*s
 // blockOf uses the top bits of Hi that choosing a segment left over, so a
 // block's keys are neighbours when sorted.
 func (s shape) blockOf(h keyhash.Hash, segments int) int {
-	block, _ := bits.Mul64(h.Hi*uint64(segments), uint64(s.blocks))
-	return int(block)
+	return int(uint64(uint32(h.Hi>>32)*uint32(segments)) * uint64(s.blocks) >> 32)
 }
 
 func (s shape) block(data []byte, index int) block {

@@ -61,6 +61,11 @@ func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) bool 
 	if d.valueBits == 0 {
 		return false
 	}
+	done, ok := d.lookupVectors(hashes, values)
+	return ok && (done == len(hashes) || d.lookupPortable(hashes[done:], values[done:]))
+}
+
+func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) bool {
 	var storage [burstSize]unsafe.Pointer
 	at := storage[:len(hashes)]
 	geometry := shape{valueBits: d.valueBits}
@@ -69,9 +74,6 @@ func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) bool 
 	prefetch.Lines(at)
 	locateRecords(geometry.recordSize(), hashes, at)
 	prefetch.Lines(at)
-	if d.valueBits == 2 {
-		return evaluateTwoBits(hashes, at, values)
-	}
 	return evaluate(d.valueBits, hashes, at, values)
 }
 
@@ -105,21 +107,6 @@ func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values 
 			value = value<<1 | apply(loadFunction(at[i], bit), hash.Lo)
 		}
 		values[i] = value
-	}
-	return true
-}
-
-// evaluateTwoBits is evaluate unrolled for clusters of three or four nodes.
-//
-//go:noinline
-func evaluateTwoBits(hashes []keyhash.Hash, at []unsafe.Pointer, values []gpt.Value) bool {
-	values = values[:len(at)]
-	for i, hash := range hashes[:len(at)] {
-		low, high := loadFunction(at[i], 0), loadFunction(at[i], 1)
-		if uint16(low) == overflowIndex {
-			return false
-		}
-		values[i] = apply(high, hash.Lo)<<1 | apply(low, hash.Lo)
 	}
 	return true
 }

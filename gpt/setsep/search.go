@@ -8,7 +8,11 @@ const maxGroupSize = 32
 // kernel names one implementation of the function search.
 type kernel string
 
-const portable kernel = "portable"
+const (
+	avx512   kernel = "avx512"
+	avx2     kernel = "avx2"
+	portable kernel = "portable"
+)
 
 // kernels lists what this CPU can run, fastest first.
 var kernels = append(vectorKernels(), portable)

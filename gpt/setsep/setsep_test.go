@@ -3,6 +3,7 @@ package setsep
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -72,6 +73,12 @@ func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
 	for i, h := range hashes {
 		if values[i] != want[h] || p.Lookup(h) != want[h] {
 			p.Fatalf("key %x: LookupBatch %d, Lookup %d, want %d", h, values[i], p.Lookup(h), want[h])
+		}
+	}
+	d, twins := p.directory.Load(), make([]gpt.Value, burstSize)
+	for at := 0; at+burstSize <= len(hashes) && d.valueBits != 0; at += burstSize {
+		if d.lookupPortable(hashes[at:][:burstSize], twins) && !slices.Equal(twins, values[at:][:burstSize]) {
+			p.Fatal("the portable lookup differs")
 		}
 	}
 	count := 0

@@ -28,6 +28,24 @@ type Table struct {
 type directory struct {
 	segments  []segment
 	valueBits int // of every segment, or 0 while they differ
+
+	// The vector lookup keeps up to 16 segments' addresses and sizes in registers.
+	vectorized    bool
+	bases, blocks [16]uint64
+}
+
+func newDirectory(segments []segment) *directory {
+	d := &directory{segments: segments, valueBits: segments[0].valueBits}
+	d.vectorized = kernels[0] == avx512 && len(segments) <= len(d.bases)
+	for i, s := range segments {
+		if s.valueBits != d.valueBits {
+			d.valueBits = 0
+		}
+		if d.vectorized {
+			d.bases[i], d.blocks[i] = uint64(uintptr(unsafe.Pointer(&s.data[0]))), uint64(s.blocks)
+		}
+	}
+	return d
 }
 
 type segment struct {
@@ -38,8 +56,8 @@ type segment struct {
 }
 
 func newSegment(s shape) segment {
-	// A batched lookup loads each three-byte function as four bytes.
-	memory := hugemem.New[byte](s.size() + 1)
+	// A batched lookup loads each three-byte function as up to eight bytes.
+	memory := hugemem.New[byte](s.size() + 8)
 	return segment{shape: s, data: memory.Items[:s.size()], memory: memory}
 }
 
@@ -51,11 +69,11 @@ func NewTable(segments int) (*Table, error) {
 		return nil, err
 	}
 	t := &Table{shadow: hugemem.New[byte](shape{valueBits: MaxValueBits}.blockSize())}
-	empty := &directory{valueBits: 1}
-	for range segments {
-		empty.segments = append(empty.segments, newSegment(shape{blocks: 1, valueBits: 1}))
+	empty := make([]segment, segments)
+	for i := range empty {
+		empty[i] = newSegment(shape{blocks: 1, valueBits: 1})
 	}
-	t.directory.Store(empty)
+	t.directory.Store(newDirectory(empty))
 	return t, nil
 }
 
@@ -138,12 +156,9 @@ func (t *Table) applyPatch(index int, p patch) {
 }
 
 func (t *Table) replace(index int, s segment) {
-	next := &directory{segments: slices.Clone(t.directory.Load().segments), valueBits: s.valueBits}
-	next.segments[index] = s
-	if slices.ContainsFunc(next.segments, func(other segment) bool { return other.valueBits != s.valueBits }) {
-		next.valueBits = 0
-	}
-	t.directory.Store(next)
+	segments := slices.Clone(t.directory.Load().segments)
+	segments[index] = s
+	t.directory.Store(newDirectory(segments))
 }
 
 // Digest implements [gpt.Table].

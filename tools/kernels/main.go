@@ -1,135 +1,121 @@
-// Command kernels generates the vector versions of SetSep's function search.
-//
-// Each lane tries one function index. A pass tries four vectors of indexes: it
-// collects, lane by lane, the positions that the keys with bit 0 take and those
-// that the keys with bit 1 take. The first lane where they are disjoint wins.
+// Command kernels generates the tables' vector code. Each kernel has a portable
+// twin in its package, and a test that holds the two equal.
 package main
 
 import (
+	"flag"
+	"log"
+
 	. "github.com/mmcloughlin/avo/build"
 	. "github.com/mmcloughlin/avo/operand"
 	"github.com/mmcloughlin/avo/reg"
 )
 
-const (
-	vectorsPerPass = 4
-	overflowIndex  = 0xffff
-)
-
-// isa is what differs between AVX2 and AVX-512.
-type isa struct {
-	name       string
-	lanesShift uint8 // log2 of the 32-bit lanes in a vector
-	vector     func() reg.VecVirtual
-	or, xor    func(...Op)
-	// disjoint returns a bit for each lane in which a and b share no bit.
-	disjoint func(a, b reg.VecVirtual) reg.GPVirtual
-}
-
 func main() {
-	laneNumbers := GLOBL("laneNumbers", RODATA|NOPTR)
-	for lane := range 16 {
-		DATA(4*lane, U32(lane))
+	flag.Parse()
+	switch name := flag.Lookup("pkg").Value.String(); name {
+	case "setsep":
+		searchKernels()
+		setsepLookup()
+	case "partialfib":
+		cuckooGuess()
+	default:
+		log.Fatalf("there are no kernels for the package %q", name)
 	}
-	search(laneNumbers, isa{"AVX512", 4, ZMM, VPORD, VPXORD, disjointAVX512})
-	search(laneNumbers, isa{"AVX2", 3, YMM, threeOperands(VPOR), threeOperands(VPXOR), disjointAVX2})
 	Generate()
 }
 
-func search(laneNumbers Mem, isa isa) {
-	TEXT("search"+isa.name, NOSPLIT, "func(keys *[32]uint64, zeros, count int) int")
-	Pragma("noescape")
-	Doc("search" + isa.name + " is the vector twin of searchPortable.")
-	keys := Load(Param("keys"), GP64())
-	zeros := Load(Param("zeros"), GP64())
-	count := Load(Param("count"), GP64())
-	lanes := uint32(1) << isa.lanesShift
+// The lookups work on eight keys at a time, in 64-bit lanes.
+const keysPerVector = 8
 
-	one, indexes := isa.broadcast(1), isa.vector()
-	VMOVUPS(laneNumbers, indexes)
-	passStep := isa.broadcast(lanes * vectorsPerPass)
-	firstIndex, key := GP64(), GP64()
-	XORQ(firstIndex, firstIndex)
-
-	collect := func(label string, end reg.Register) (taken [vectorsPerPass]reg.VecVirtual) {
-		Comment("Collect the positions of the " + label + ".")
-		for i := range taken {
-			taken[i] = isa.vector()
-			isa.xor(one, one, taken[i])
-		}
-		Label(label)
-		hash, step, bit := isa.vector(), isa.vector(), isa.vector()
-		VPBROADCASTD(Mem{Base: keys, Index: key, Scale: 8}, hash)
-		VPBROADCASTD(Mem{Base: keys, Index: key, Scale: 8, Disp: 4}, step)
-		VPMULLD(indexes, step, bit)
-		VPADDD(bit, hash, hash)
-		VPSLLD(U8(isa.lanesShift), step, step)
-		for i := range taken {
-			if i > 0 {
-				VPADDD(step, hash, hash)
-			}
-			VPSRLD(U8(29), hash, bit)
-			VPSLLVD(bit, one, bit)
-			isa.or(bit, taken[i], taken[i])
-		}
-		INCQ(key)
-		CMPQ(key, end)
-		JLT(LabelRef(label))
-		return taken
+// constant returns a vector of the given lanes.
+func constant(name string, lanes ...uint64) reg.VecVirtual {
+	data, vector := GLOBL(name, RODATA|NOPTR), ZMM()
+	for i, lane := range lanes {
+		DATA(8*i, U64(lane))
 	}
-
-	Label("pass")
-	XORQ(key, key)
-	takenByZeros, takenByOnes := collect("zeros", zeros), collect("ones", count)
-
-	Comment("Gather a bit for each index that separates them.")
-	winners := isa.disjoint(takenByZeros[0], takenByOnes[0])
-	for i := 1; i < vectorsPerPass; i++ {
-		more := isa.disjoint(takenByZeros[i], takenByOnes[i])
-		SHLQ(U8(uint32(i)*lanes), more)
-		ORQ(more, winners)
-	}
-	JNZ(LabelRef("found"))
-	VPADDD(passStep, indexes, indexes)
-	ADDQ(U32(lanes*vectorsPerPass), firstIndex)
-	CMPQ(firstIndex, U32(overflowIndex))
-	JLT(LabelRef("pass"))
-	MOVQ(U32(overflowIndex), firstIndex)
-	JMP(LabelRef("done"))
-
-	Label("found")
-	TZCNTQ(winners, winners)
-	ADDQ(winners, firstIndex)
-	Label("done")
-	Store(firstIndex, ReturnIndex(0))
-	VZEROUPPER()
-	RET()
-}
-
-func (isa isa) broadcast(value uint32) reg.VecVirtual {
-	scalar, vector := GP32(), isa.vector()
-	MOVL(U32(value), scalar)
-	VMOVD(scalar, vector.AsX())
-	VPBROADCASTD(vector.AsX(), vector)
+	VMOVDQU64(data, vector)
 	return vector
 }
 
-func disjointAVX512(a, b reg.VecVirtual) reg.GPVirtual {
-	mask, lanes := K(), GP64()
-	VPTESTNMD(a, b, mask)
-	KMOVW(mask, lanes.As32())
-	return lanes
+// splat returns a vector with a register's value in every lane.
+func splat(scalar reg.Register) reg.VecVirtual {
+	vector := ZMM()
+	VPBROADCASTQ(scalar, vector)
+	return vector
 }
 
-func disjointAVX2(a, b reg.VecVirtual) reg.GPVirtual {
-	lanes := GP64()
-	VPAND(a, b, a)
-	VPXOR(b, b, b)
-	VPCMPEQD(a, b, a)
-	VMOVMSKPS(a, lanes.As32())
-	return lanes
+func splatNumber(number uint64) reg.VecVirtual {
+	scalar := GP64()
+	MOVQ(U64(number), scalar)
+	return splat(scalar)
 }
 
-func threeOperands(instruction func(a, b, c Op)) func(...Op) {
-	return func(ops ...Op) { instruction(ops[0], ops[1], ops[2]) }
+// apply runs a three-operand instruction into a new vector, so that kernels read as expressions.
+func apply(instruction func(...Op), right, left Op) reg.VecVirtual {
+	result := ZMM()
+	instruction(right, left, result)
+	return result
+}
+
+func add(a, b Op) reg.VecVirtual               { return apply(VPADDQ, b, a) }
+func and(a, b Op) reg.VecVirtual               { return apply(VPANDQ, b, a) }
+func or(a, b Op) reg.VecVirtual                { return apply(VPORQ, b, a) }
+func shiftLeft(a Op, by uint8) reg.VecVirtual  { return apply(VPSLLQ, U8(by), a) }
+func shiftRight(a Op, by uint8) reg.VecVirtual { return apply(VPSRLQ, U8(by), a) }
+func shiftRightBy(a, by Op) reg.VecVirtual     { return apply(VPSRLVQ, by, a) }
+
+// multiply takes the low 32 bits of each lane.
+func multiply(a, b Op) reg.VecVirtual { return apply(VPMULUDQ, b, a) }
+
+// pick returns the lanes of a table of 16, in two vectors, that indexes name.
+func pick(indexes reg.VecVirtual, low, high Op) reg.VecVirtual {
+	result := ZMM()
+	VMOVDQA64(indexes, result)
+	VPERMI2Q(high, low, result)
+	return result
+}
+
+// gather loads eight bytes from base + scale*offset, for each lane.
+func gather(base reg.Register, offsets reg.VecVirtual, scale uint8) reg.VecVirtual {
+	result, all := ZMM(), K()
+	KXNORW(reg.K0, reg.K0, all)
+	VPXORQ(offsets, offsets, result) // or the gather would wait for the register's last use
+	VPGATHERQQ(Mem{Base: base, Index: offsets, Scale: scale}, all, result)
+	// This keeps the allocator from giving both vectors one register, which would fault.
+	VPTESTMQ(offsets, offsets, K())
+	return result
+}
+
+// hashReader parts an array of hashes into their Hi and Lo words.
+type hashReader struct {
+	hashes    reg.Register
+	even, odd reg.VecVirtual
+}
+
+func newHashReader(hashes reg.Register) hashReader {
+	even := constant("evenLanes", 0, 2, 4, 6, 8, 10, 12, 14)
+	return hashReader{hashes, even, add(even, splatNumber(1))}
+}
+
+// at returns one word of the eight hashes from index on.
+func (r hashReader) at(index reg.Register, word reg.VecVirtual) reg.VecVirtual {
+	offset, first := GP64(), ZMM()
+	LEAQ(Mem{Base: index, Index: index, Scale: 1}, offset)
+	VMOVDQU64(Mem{Base: r.hashes, Index: offset, Scale: 8}, first)
+	return pick(word, first, Mem{Base: r.hashes, Index: offset, Scale: 8, Disp: 64})
+}
+
+func (r hashReader) hi(index reg.Register) reg.VecVirtual { return r.at(index, r.even) }
+func (r hashReader) lo(index reg.Register) reg.VecVirtual { return r.at(index, r.odd) }
+
+// eachVector loops over count keys, a positive multiple of keysPerVector.
+func eachVector(label string, count reg.Register, body func(index reg.Register)) {
+	index := GP64()
+	XORQ(index, index)
+	Label(label)
+	body(index)
+	ADDQ(U8(keysPerVector), index)
+	CMPQ(index, count)
+	JLT(LabelRef(label))
 }

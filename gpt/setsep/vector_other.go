@@ -2,6 +2,13 @@
 
 package setsep
 
+import (
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/keyhash"
+)
+
+func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, ok bool) { return 0, true }
+
 func vectorKernels() []kernel { return nil }
 
 func (kernel) search(keys *[maxGroupSize]uint64, zeros, count int) int {

@@ -1,0 +1,16 @@
+//go:build !amd64
+
+package partialfib
+
+import (
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/bricks/bricks/keyhash"
+)
+
+var vectorized = false
+
+func guessVectors([]atomic.Uint64, unsafe.Pointer, uintptr, []keyhash.Hash, []unsafe.Pointer) int {
+	return 0
+}
