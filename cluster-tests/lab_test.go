@@ -64,7 +64,9 @@ func (l testLab) phoneCalls(ran, server string, size int64) {
 	check(t, err)
 	defer func() { check(t, phone.Detach()) }()
 	stopCapture := l.captureAtRouter()
-	for _, options := range [][]string{{"-s", "56"}, {"-s", "1452", "-M", "do"}, {"-s", "3000"}} {
+	// DPDK's af_packet device has the kernel join IPv4 fragments, and cannot take the result if it is large.
+	fragmented := map[string]string{"afpacket": "3000", "dpdk": "1500"}[l.Driver]
+	for _, options := range [][]string{{"-s", "56"}, {"-s", "1452", "-M", "do"}, {"-s", fragmented}} {
 		check(t, phone.In(func() error {
 			if output, err := exec.Command("ping", append(options, "-c2", "-i0.01", "-w60", server)...).CombinedOutput(); err != nil {
 				return fmt.Errorf("ping %v: %w\n%s", options, err, output)

@@ -125,6 +125,9 @@ func upLab(t *testing.T, args ...string) testLab {
 	opened, err := lab.Open(name)
 	check(t, err)
 	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log(testLab{opened, t}.bricksctl("status", "--verbose", "--timeout", "5s").stdout)
+		}
 		for _, node := range opened.Nodes() {
 			if log, _ := os.ReadFile(opened.LogFile(node)); t.Failed() {
 				t.Logf("%s", log[max(0, len(log)-6000):])

@@ -27,7 +27,7 @@ func (l *Lab) buildNetwork() error {
 			return err
 		}
 	}
-	const controlRouter = 254
+	const controlRouter, waitingBytes = 254, "8388608"
 	steps := []func() error{
 		func() error { return l.In("switch", createBridges) },
 		func() error { return l.plug(end{"router", "access", 0, Access.Prefixes(routerHost)}, Access) },
@@ -44,6 +44,9 @@ func (l *Lab) buildNetwork() error {
 				return sysctl(map[string]string{
 					"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1",
 					"ipv4/fib_multipath_hash_policy": "1", "ipv6/fib_multipath_hash_policy": "1", // by 5-tuple
+					// The first burst must be able to wait for a node that shares its core with the sender.
+					"ipv4/neigh/access/unres_qlen_bytes": waitingBytes, "ipv6/neigh/access/unres_qlen_bytes": waitingBytes,
+					"ipv4/neigh/core/unres_qlen_bytes": waitingBytes, "ipv6/neigh/core/unres_qlen_bytes": waitingBytes,
 				})
 			})
 		},
