@@ -212,7 +212,7 @@ func TestPublicCapturesReplay(t *testing.T) {
 
 func TestTheDemoCleansUp(t *testing.T) {
 	before, _ := filepath.Glob("/run/netns/sim*")
-	if o := run(t, "epcsim", "demo", "--rate", "2000").ok(); !strings.Contains(o.stderr, "namespace lab") || !strings.Contains(o.stdout, "drill kill passed") {
+	if o := epcsim(t, "demo", "--rate", "2000").ok(); !strings.Contains(o.stderr, "namespace lab") || !strings.Contains(o.stdout, "drill kill passed") {
 		t.Errorf("%s%s", o.stderr, o.stdout)
 	}
 	if after, _ := filepath.Glob("/run/netns/sim*"); len(after) != len(before) {
@@ -226,11 +226,11 @@ func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
 		PerSecond   float64 `json:"per_second"`
 		Allocations int
 	}
-	tables := decode[[]row](run(t, "epcsim", "bench", "tables", "--keys", "20000", "--rounds", "1", "-o", "json"))
+	tables := decode[[]row](epcsim(t, "bench", "tables", "--keys", "20000", "--rounds", "1", "-o", "json"))
 	if want := map[bool]int{false: 6, true: 12}[dpdk.Built]; len(tables) != want || tables[0].Table != "setsep" || tables[0].Op != "lookup" {
 		t.Errorf("%+v", tables)
 	}
-	if pipeline := decode[[]row](run(t, "epcsim", "bench", "pipeline", "--sessions", "1000", "--rounds", "1", "-o", "json")); len(pipeline) != 2 || pipeline[1].PerSecond == 0 {
+	if pipeline := decode[[]row](epcsim(t, "bench", "pipeline", "--sessions", "1000", "--rounds", "1", "-o", "json")); len(pipeline) != 2 || pipeline[1].PerSecond == 0 {
 		t.Errorf("%+v", pipeline)
 	}
 }

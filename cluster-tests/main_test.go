@@ -97,12 +97,12 @@ func decode[T any](o outcome) (value T) {
 	return value
 }
 
-// run runs one of the real binaries.
-func run(t *testing.T, program string, args ...string) outcome {
+// epcsim runs the real binary.
+func epcsim(t *testing.T, args ...string) outcome {
 	t.Helper()
 	check(t, build())
 	var stdout, stderr bytes.Buffer
-	command := exec.Command(filepath.Join(binDir, program), args...)
+	command := exec.Command(filepath.Join(binDir, "epcsim"), args...)
 	command.Stdout, command.Stderr = &stdout, &stderr
 	if err := command.Run(); command.ProcessState == nil {
 		t.Fatal(err)
@@ -121,7 +121,7 @@ var labs atomic.Int32
 func upLab(t *testing.T, args ...string) testLab {
 	t.Helper()
 	name := fmt.Sprintf("test%d-%d", os.Getpid(), labs.Add(1))
-	run(t, "epcsim", append([]string{"lab", "up", "--name", name}, args...)...).ok()
+	epcsim(t, append([]string{"lab", "up", "--name", name}, args...)...).ok()
 	opened, err := lab.Open(name)
 	check(t, err)
 	t.Cleanup(func() {
@@ -133,7 +133,7 @@ func upLab(t *testing.T, args ...string) testLab {
 				t.Logf("%s", log[max(0, len(log)-6000):])
 			}
 		}
-		run(t, "epcsim", "lab", "down", "--name", name).ok()
+		epcsim(t, "lab", "down", "--name", name).ok()
 	})
 	return testLab{opened, t}
 }
@@ -141,11 +141,11 @@ func upLab(t *testing.T, args ...string) testLab {
 func (l testLab) in(t *testing.T) testLab { return testLab{l.Lab, t} }
 
 func (l testLab) epcsim(args ...string) outcome {
-	return run(l.t, "epcsim", append(args, "--name", l.Name)...)
+	return epcsim(l.t, append(args, "--name", l.Name)...)
 }
 
 func (l testLab) exec(host string, command ...string) outcome {
-	return run(l.t, "epcsim", append([]string{"lab", "exec", "--name", l.Name, host, "--"}, command...)...)
+	return epcsim(l.t, append([]string{"lab", "exec", "--name", l.Name, host, "--"}, command...)...)
 }
 
 func (l testLab) bricksctl(args ...string) outcome {

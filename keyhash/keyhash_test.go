@@ -1,9 +1,6 @@
 package keyhash
 
-import (
-	"math"
-	"testing"
-)
+import "testing"
 
 // Hashes are stored on disk, so the function may never change.
 func TestHashIsStable(t *testing.T) {
@@ -41,7 +38,7 @@ func TestConsecutiveKeysSpreadEvenly(t *testing.T) {
 		for position, histogram := range counts {
 			var chiSquared float64
 			for _, count := range histogram {
-				chiSquared += math.Pow(count-n/256, 2) / (n / 256)
+				chiSquared += (count - n/256) * (count - n/256) / (n / 256)
 			}
 			if chiSquared > 360 { // p < 0.00002 at 255 degrees of freedom
 				t.Errorf("%s: byte %d has chi-squared %.0f", name, position, chiSquared)

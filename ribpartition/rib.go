@@ -252,7 +252,10 @@ func (r *RIB) fail(err error) {
 // Resign hands this node's leaderships to others, as far as it can before ctx ends.
 func (r *RIB) Resign(ctx context.Context) {
 	r.stopping.Store(true)
-	for r.isStarted() && r.Meta().Joined().Len() > 1 && slices.ContainsFunc(r.report().Groups, (*ribpb.GroupReport).GetLeading) && pause(ctx, 10*time.Millisecond) {
+	for r.isStarted() && r.Meta().Joined().Len() > 1 && slices.ContainsFunc(r.report().Groups, (*ribpb.GroupReport).GetLeading) {
+		if !pause(ctx, 10*time.Millisecond) {
+			return
+		}
 	}
 }
 

@@ -22,13 +22,13 @@ var testHasher = keyhash.New([]byte("test"))
 
 func keyOf(i int) keyhash.Hash { return testHasher.Sum(keyhash.Key{Lo: uint64(i)}) }
 
-func put(request, id, ifVersion uint64, slot uint8, keys ...int) *ribpb.Op {
+func put(request, id uint64, slot uint8, keys ...int) *ribpb.Op {
 	var hashes []keyhash.Hash
 	for _, key := range keys {
 		hashes = append(hashes, keyOf(key))
 	}
 	record, _ := NewRecord(id, slot, hashes, []byte("body"))
-	return &ribpb.Op{Kind: ribpb.Op_KIND_PUT, Request: request, Id: id, IfVersion: ifVersion, Record: record}
+	return &ribpb.Op{Kind: ribpb.Op_KIND_PUT, Request: request, Id: id, Record: record}
 }
 
 func throughSnapshot(t testing.TB, s *state) *state {
@@ -126,7 +126,7 @@ func TestNoKeyEverHasTwoOwners(t *testing.T) {
 		case choice < 30:
 			outcomes[w.apply(&ribpb.Proposal{Shard: uint32(home), Ops: []*ribpb.Op{{Kind: ribpb.Op_KIND_DELETE, Request: request, Id: id}}})[0].Code]++
 		default:
-			op := put(request, id, 0, uint8(w.random.IntN(2)), w.random.Perm(12)[:1+w.random.IntN(3)]...)
+			op := put(request, id, uint8(w.random.IntN(2)), w.random.Perm(12)[:1+w.random.IntN(3)]...)
 			if current := s.records[id]; current != nil {
 				op.IfVersion = current.Version()
 			}
@@ -162,13 +162,13 @@ func TestNoKeyEverHasTwoOwners(t *testing.T) {
 func TestARepeatedRequestHasNoSecondEffect(t *testing.T) {
 	s := newState(0, 1)
 	apply := func(op *ribpb.Op) Outcome { return s.apply(&ribpb.Proposal{Ops: []*ribpb.Op{op}})[0] }
-	first, refused := apply(put(1, 10, 0, 2, 1)), apply(put(2, 11, 0, 0, 2, 1))
+	first, refused := apply(put(1, 10, 2, 1)), apply(put(2, 11, 0, 2, 1))
 	if first != (Outcome{Slot: 2}) || refused != (Outcome{Code: KeyTaken, Key: 1, Owner: 10}) {
 		t.Fatalf("got %+v and %+v", first, refused)
 	}
 	apply(&ribpb.Op{Kind: ribpb.Op_KIND_DELETE, Request: 3, Id: 10})
 	s = throughSnapshot(t, s)
-	if apply(put(1, 10, 0, 3, 1)) != first || apply(put(2, 11, 0, 0, 2, 1)) != refused || len(s.records) > 0 {
+	if apply(put(1, 10, 3, 1)) != first || apply(put(2, 11, 0, 2, 1)) != refused || len(s.records) > 0 {
 		t.Fatal("a repeated request got another answer, or took effect")
 	}
 	for request := range uint64(RememberedWrites) {
@@ -181,7 +181,7 @@ func TestARepeatedRequestHasNoSecondEffect(t *testing.T) {
 
 func FuzzLogEntry(f *testing.F) {
 	entry, _ := proto.Marshal(&ribpb.Entry{Proposals: []*ribpb.Proposal{{Ops: []*ribpb.Op{
-		put(1, 10, 0, 0, 1, 2, 3), {Kind: ribpb.Op_KIND_DECIDE, Id: 10, Request: 1}, {Kind: ribpb.Op_KIND_FINISH, Id: 10, Request: 1},
+		put(1, 10, 0, 1, 2, 3), {Kind: ribpb.Op_KIND_DECIDE, Id: 10, Request: 1}, {Kind: ribpb.Op_KIND_FINISH, Id: 10, Request: 1},
 		{Kind: ribpb.Op_KIND_CLAIM, Id: 1 << 63, Keep: keyOf(4).Append(nil)},
 	}}}})
 	f.Add(entry)
@@ -197,7 +197,7 @@ func FuzzLogEntry(f *testing.F) {
 
 func FuzzSnapshot(f *testing.F) {
 	s := newState(0, 2)
-	s.apply(&ribpb.Proposal{Ops: []*ribpb.Op{put(1, 10, 0, 0, 1, 2, 3), put(2, 11, 0, 0)}})
+	s.apply(&ribpb.Proposal{Ops: []*ribpb.Op{put(1, 10, 0, 1, 2, 3), put(2, 11, 0)}})
 	var stored bytes.Buffer
 	w := bufio.NewWriter(&stored)
 	if err := s.image().writeTo(w); err != nil || w.Flush() != nil {

@@ -60,7 +60,7 @@ func newSubscriber(t *testing.T) *subscriber {
 
 func (s *subscriber) whole(kind ribpb.Update_Kind) (last *ribpb.Ack) {
 	shard := shardCopy{
-		slots: failover.SlotSet{1}, records: []Record{put(0, 10, 0, 0, 10).Record, put(0, 11, 0, 1, 11).Record},
+		slots: failover.SlotSet{1}, records: []Record{put(0, 10, 0, 10).Record, put(0, 11, 1, 11).Record},
 		end: &ribpb.Update{Kind: kind, Last: true, Number: 7, Gpt: s.builder.Image(), GptDigest: new(s.builder.Digest())},
 	}
 	if err := shard.send(func(update *ribpb.Update) (err error) {
@@ -74,7 +74,7 @@ func (s *subscriber) whole(kind ribpb.Update_Kind) (last *ribpb.Ack) {
 
 func TestACopyBringsOwnSlotsAndSweepsTheRest(t *testing.T) {
 	s := newSubscriber(t)
-	_ = s.fib.Install(put(0, 99, 0, 0).Record)
+	_ = s.fib.Install(put(0, 99, 0).Record)
 	if ack := s.whole(ribpb.Update_KIND_COPY); ack.Number != 7 || len(s.fib.touched) != 1 || s.fib.touched[10] == 0 || s.rib.table.Lookup(keyOf(11)) != 1 {
 		t.Fatalf("ack %v, FIB %v", ack, s.fib.touched)
 	}
@@ -114,7 +114,7 @@ func TestAnAuditNamesEachDifference(t *testing.T) {
 		t.Fatalf("before any damage: %q", differences)
 	}
 	s.fib.Remove(10)
-	_ = s.fib.Install(put(0, 99, 0, 0).Record)
+	_ = s.fib.Install(put(0, 99, 0).Record)
 	wrong, _ := setsep.Build(1, 2, []gpt.Entry{{Hash: keyOf(10), Value: 0}, {Hash: keyOf(11), Value: 3}})
 	_ = s.rib.table.Apply(0, wrong.Image())
 	want := []string{

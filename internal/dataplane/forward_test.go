@@ -300,3 +300,16 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 		}
 	})
 }
+
+func TestCountsOutgrowTheirWord(t *testing.T) {
+	r := newRig(t)
+	r.add(0)
+	tables := r.nodes[0].tables
+	tables.meters.memory.Items[0][0].count = (spillAt-2)*onePacket | 5000
+	for range 4 {
+		r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+	}
+	if usage := tables.Usage(1); usage.Packets[0] != spillAt+2 || usage.Bytes[0] != 5000+4*28 || len(tables.meters.spilled) != 1 {
+		t.Errorf("%+v", usage)
+	}
+}

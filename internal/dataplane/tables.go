@@ -5,12 +5,10 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/hugemem"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
@@ -35,7 +33,7 @@ type Tables struct {
 	hasher keyhash.Hasher
 	gpt    gpt.Table
 	fib    *partialfib.Table[session.Entry]
-	meters *hugemem.Array[meter] // two for each session
+	meters *meters
 
 	mutex    sync.Mutex
 	sessions map[uint64]installed
@@ -78,7 +76,7 @@ func NewTables(hasher keyhash.Hasher, table gpt.Table) (*Tables, error) {
 		return nil, err
 	}
 	return &Tables{
-		hasher: hasher, gpt: table, fib: fib, meters: hugemem.New[meter](2 * MaxSessions),
+		hasher: hasher, gpt: table, fib: fib, meters: newMeters(),
 		sessions: map[uint64]installed{}, displaced: map[keyhash.Hash]session.Entry{},
 	}, nil
 }
@@ -141,14 +139,14 @@ func (t *Tables) compile(rules func() (*session.Session, error)) ([]session.Matc
 }
 
 func (t *Tables) allocateMeters() (index uint32, err error) {
-	switch full := int(t.unused) == len(t.meters.Items); {
+	switch full := t.unused == MaxSessions; {
 	case len(t.resting) > restingMeters || full && len(t.resting) > 0:
 		index, t.resting = t.resting[0], t.resting[1:]
-		clear(t.meters.Items[index:][:2])
+		t.meters.reset(index)
 	case full:
 		return 0, fmt.Errorf("this node holds its limit of %d sessions", MaxSessions)
 	default:
-		index, t.unused = t.unused, t.unused+2
+		index, t.unused = t.unused, t.unused+1
 	}
 	return index, nil
 }
@@ -275,10 +273,7 @@ func (t *Tables) Usage(id uint64) (usage Usage) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	if s, known := t.sessions[id]; known {
-		for direction := range uint32(2) {
-			m := &t.meters.Items[s.meter+direction]
-			usage.Packets[direction], usage.Bytes[direction] = atomic.LoadUint64(&m.packets), atomic.LoadUint64(&m.bytes)
-		}
+		usage = t.meters.read(s.meter)
 	}
 	return usage
 }

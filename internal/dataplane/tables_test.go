@@ -47,7 +47,7 @@ func TestTablesAgreeWithMap(t *testing.T) {
 		bySlot[s.who.Slot]++
 	}
 	size, extra := tables.Size(), tables.Untouched(mark, func(uint64) bool { return true })
-	if size.FIBEntries != 2*len(want) || size.SessionsBySlot != bySlot || len(extra) > 0 || tables.unused > 2*(restingMeters+201) {
+	if size.FIBEntries != 2*len(want) || size.SessionsBySlot != bySlot || len(extra) > 0 || tables.unused > restingMeters+201 {
 		t.Errorf("%d entries for %d sessions; extra %v; %d meters used", size.FIBEntries, len(want), extra, tables.unused)
 	}
 }

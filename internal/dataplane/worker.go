@@ -164,9 +164,9 @@ func (w *Worker) process() {
 
 // handle carries out the entries of this node's packets.
 func (w *Worker) handle(count int) {
-	b, meters := &w.burst, (*[2 * MaxSessions]meter)(w.tables.meters.Items)
+	b, meters := &w.burst, (*[2][MaxSessions]meter)(w.tables.meters.memory.Items)
 	for i := range count {
-		b.meters[i] = unsafe.Pointer(&meters[(b.entries[i].Meter+uint32(b.items[b.order[i]].direction))%uint32(len(meters))])
+		b.meters[i] = unsafe.Pointer(&meters[b.items[b.order[i]%port.MaxBurst].direction&1][b.entries[i].Meter%MaxSessions])
 	}
 	prefetch.Lines(b.meters[:count])
 	for i := range count {

@@ -79,10 +79,10 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 	}
 	ended := make(chan error, 1)
 	go func() {
-		status := command.Wait()
+		_ = command.Wait() // ProcessState has the outcome
 		content, _ := os.ReadFile(l.LogFile(name))
 		lines := strings.Split(strings.TrimSpace(string(content)), "\n")
-		ended <- fmt.Errorf("%s ended (%v): %s", name, status, lines[len(lines)-1])
+		ended <- fmt.Errorf("%s ended (%v): %s", name, command.ProcessState, lines[len(lines)-1])
 	}()
 	return ended, os.WriteFile(l.file(name, "pid"), []byte(strconv.Itoa(command.Process.Pid)), 0o600)
 }

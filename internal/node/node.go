@@ -127,13 +127,14 @@ func (n *Node) Run(ctx context.Context) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	apiServer := n.newAPIServer()
 	metricsServer := &http.Server{Handler: n.metricsHandler(), ReadHeaderTimeout: 5 * time.Second, WriteTimeout: 30 * time.Second}
+	unlessStopping := func(err error) error {
+		if ctx.Err() == nil {
+			return err
+		}
+		return nil
+	}
 	serve := func(serve func(net.Listener) error, listener net.Listener) {
-		tasks.Go(func() error {
-			if err := serve(listener); ctx.Err() == nil {
-				return err
-			}
-			return nil
-		})
+		tasks.Go(func() error { return unlessStopping(serve(listener)) })
 	}
 	serve(apiServer.Serve, n.host.API)
 	serve(metricsServer.Serve, n.host.Metrics)
@@ -144,10 +145,7 @@ func (n *Node) Run(ctx context.Context) error {
 	})
 	tasks.Go(func() error {
 		if err := n.start(ctx); err != nil {
-			if ctx.Err() != nil {
-				return nil
-			}
-			return advise(err)
+			return unlessStopping(advise(err))
 		}
 		tasks.Go(func() error { return n.plane.Run(ctx) })
 		tasks.Go(func() error {

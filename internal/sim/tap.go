@@ -30,8 +30,8 @@ func (l *Load) NewTap(node string, devices port.Driver) *Tap {
 			}
 		}
 		for !t.stopping.Load() {
-			time.Sleep(10 * time.Millisecond) // waking for every packet would disturb what is measured
-			for t.endpoint.poll(devices.MAC, note) > 0 {
+			if t.endpoint.poll(devices.MAC, note) == 0 {
+				time.Sleep(10 * time.Millisecond) // waking for every packet would disturb what is measured
 			}
 		}
 	}()

@@ -38,7 +38,7 @@ func Read(r io.Reader, limit int64) ([]byte, error) {
 
 // decoderFor also knows UTF-16 without a mark, by the zero byte of an ASCII letter.
 func decoderFor(content []byte) transform.Transformer {
-	var unmarked encoding.Encoding = encoding.Nop
+	unmarked := encoding.Nop
 	if len(content) >= 2 && content[0] != 0 && content[1] == 0 {
 		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
 	} else if len(content) >= 2 && content[0] == 0 && content[1] != 0 {

@@ -85,7 +85,7 @@ func setsepLookup() {
 func cuckooGuess() {
 	TEXT("guessAVX512", NOSPLIT, "func(buckets *uint64, bucketCount int, entries, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)")
 	Pragma("noescape")
-	Doc("guessAVX512 is the vector twin of guessPortable, for keys in steps of 8.")
+	Doc("guessAVX512 is the vector twin of guessPortable, for keys in steps of 8. The guesses must start as zeros.")
 	buckets, bucketCount := Load(Param("buckets"), GP64()), splat(Load(Param("bucketCount"), GP64()))
 	entries, entrySize := splat(Load(Param("entries"), GP64())), splat(Load(Param("entrySize"), GP64()))
 	reader, guesses, count := newHashReader(Load(Param("hashes"), GP64())), Load(Param("guesses"), GP64()), Load(Param("count"), GP64())
@@ -94,26 +94,27 @@ func cuckooGuess() {
 	repeatTag := constant("repeatTag", first, second, first, second, first, second, first, second)
 	leastTag, lastSlot := splatNumber(0x0001_0001_0001_0001), splatNumber(3)
 
-	eachVector("guess", count, func(index reg.Register) {
-		lo, tags := reader.lo(index), apply(VPMAXUW, leastTag, apply(VPSHUFB, repeatTag, reader.hi(index)))
-		search := func(half reg.VecVirtual) (bucket, matches reg.VecVirtual) {
-			bucket, matches = shiftRight(multiply(half, bucketCount), 32), ZMM()
-			equal := K()
-			VPCMPEQW(gather(buckets, bucket, 8), tags, equal)
-			VPMOVM2W(equal, matches)
-			return bucket, matches
-		}
-		firstBucket, inFirst := search(shiftRight(lo, 32))
-		bucket, matches := search(lo)
-		isFirst, found, leadingZeros, guess := K(), K(), ZMM(), ZMM()
-		VPTESTMQ(inFirst, inFirst, isFirst)
-		VMOVDQA64(firstBucket, isFirst, bucket)
-		VMOVDQA64(inFirst, isFirst, matches)
-		VPTESTMQ(matches, matches, found)
+	// search looks in one bucket of the keys in lanes, and stores the guesses of those that match.
+	search := func(index reg.Register, half reg.VecVirtual, lanes reg.OpmaskVirtual) {
+		tags := apply(VPMAXUW, leastTag, apply(VPSHUFB, repeatTag, reader.hi(index)))
+		bucket, matches, leadingZeros, equal, found, guess := shiftRight(multiply(half, bucketCount), 32), ZMM(), ZMM(), K(), K(), ZMM()
+		VPCMPEQW(gatherSome(buckets, bucket, 8, lanes), tags, equal)
+		VPMOVM2W(equal, matches)
+		VPTESTMQ(matches, matches, found) // a lane that was left out holds zeros, which are no tag
 		VPLZCNTQ(matches, leadingZeros)
 		slot := add(shiftLeft(bucket, 2), apply(VPSUBQ, shiftRight(leadingZeros, 4), lastSlot))
-		VPADDQ_Z(apply(VPMULLQ, entrySize, slot), entries, found, guess)
-		VMOVDQU64(guess, Mem{Base: guesses, Index: index, Scale: 8})
+		stored := Mem{Base: guesses, Index: index, Scale: 8}
+		VMOVDQU64(stored, guess)
+		VPADDQ(apply(VPMULLQ, entrySize, slot), entries, found, guess)
+		VMOVDQU64(guess, stored)
+	}
+	// Most keys are in their first bucket, and need not pay for a look at the second.
+	eachVector("first", count, func(index reg.Register) { search(index, shiftRight(reader.lo(index), 32), allLanes()) })
+	eachVector("second", count, func(index reg.Register) {
+		guess, unmatched := ZMM(), K()
+		VMOVDQU64(Mem{Base: guesses, Index: index, Scale: 8}, guess)
+		VPTESTNMQ(guess, guess, unmatched)
+		search(index, reader.lo(index), unmatched)
 	})
 	VZEROUPPER()
 	RET()

@@ -78,10 +78,20 @@ func pick(indexes reg.VecVirtual, low, high Op) reg.VecVirtual {
 
 // gather loads eight bytes from base + scale*offset, for each lane.
 func gather(base reg.Register, offsets reg.VecVirtual, scale uint8) reg.VecVirtual {
-	result, all := ZMM(), K()
+	return gatherSome(base, offsets, scale, allLanes())
+}
+
+func allLanes() reg.OpmaskVirtual {
+	all := K()
 	KXNORW(reg.K0, reg.K0, all)
-	VPXORQ(offsets, offsets, result) // or the gather would wait for the register's last use
-	VPGATHERQQ(Mem{Base: base, Index: offsets, Scale: scale}, all, result)
+	return all
+}
+
+// gatherSome leaves zeros in the lanes that are not in lanes, and uses that mask up.
+func gatherSome(base reg.Register, offsets reg.VecVirtual, scale uint8, lanes reg.OpmaskVirtual) reg.VecVirtual {
+	result := ZMM()
+	VPXORQ(offsets, offsets, result)
+	VPGATHERQQ(Mem{Base: base, Index: offsets, Scale: scale}, lanes, result)
 	// This keeps the allocator from giving both vectors one register, which would fault.
 	VPTESTMQ(offsets, offsets, K())
 	return result

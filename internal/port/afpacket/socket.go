@@ -60,7 +60,7 @@ func openSocket(ifindex, frameRoom int, missed *atomic.Uint64) (*socket, error) 
 }
 
 func (s *socket) configure(ifindex, frameSize int) (err error) {
-	option := func(name, value int) error { return unix.SetsockoptInt(s.fd, unix.SOL_PACKET, name, value) }
+	enable := func(name int) error { return unix.SetsockoptInt(s.fd, unix.SOL_PACKET, name, 1) }
 	ringOf := func(name, frames int) error {
 		return unix.SetsockoptTpacketReq(s.fd, unix.SOL_PACKET, name, &unix.TpacketReq{
 			Block_size: blockSize, Block_nr: uint32(frames * frameSize / blockSize),
@@ -68,10 +68,10 @@ func (s *socket) configure(ifindex, frameSize int) (err error) {
 		})
 	}
 	if err := errors.Join(
-		option(unix.PACKET_VERSION, unix.TPACKET_V2),
-		option(unix.PACKET_QDISC_BYPASS, 1),
-		option(unix.PACKET_IGNORE_OUTGOING, 1),
-		option(unix.PACKET_LOSS, 1), // a refused frame must not block the ring
+		unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2),
+		enable(unix.PACKET_QDISC_BYPASS),
+		enable(unix.PACKET_IGNORE_OUTGOING),
+		enable(unix.PACKET_LOSS), // a refused frame must not block the ring
 		ringOf(unix.PACKET_RX_RING, receiveFrames),
 		ringOf(unix.PACKET_TX_RING, sendFrames),
 		// Neighbour solicitations come to multicast addresses.
