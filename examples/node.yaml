@@ -35,4 +35,5 @@ members:
 # These are read once, when the cluster is created.
 cluster:
   gtpu_addresses: [198.18.0.1, 2001:db8::1]
-  protected: [198.19.0.0/24]
+  # Subscribers may not reach these: the control network and the base stations.
+  protected: [198.19.0.0/24, 198.18.1.0/24, 2001:db8:1::/64]

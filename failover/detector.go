@@ -6,6 +6,8 @@ import "time"
 // no serving node holds. A false alarm then loses nothing.
 const lastResort = time.Second
 
+const excusedFor = 100 * time.Millisecond
+
 // Layout is the cluster as the meta group has it.
 type Layout struct {
 	Self    Node
@@ -54,18 +56,22 @@ type Detector struct {
 	met     NodeSet
 	last    [MaxNodes]Heartbeat
 	silence [MaxNodes]time.Duration
+	beatAt  [MaxNodes]time.Duration // by age
 }
 
 // Receive takes a peer's heartbeat.
 func (d *Detector) Receive(from Node, heartbeat Heartbeat) {
 	d.last[from], d.silence[from] = heartbeat, 0
-	d.met |= SetOf(from)
+	d.met, d.beatAt[from] = d.met|SetOf(from), d.age
 }
 
-// Heard takes other signs of life: a flood may crowd heartbeats out of a ring.
+// Heard takes other signs of life: a flood may crowd heartbeats out of a ring. They
+// count for a while only, since the worker that sends heartbeats may hang alone.
 func (d *Detector) Heard(from NodeSet) {
 	for node := range from.All() {
-		d.silence[node] = 0
+		if d.age-d.beatAt[node] < excusedFor {
+			d.silence[node] = 0
+		}
 	}
 }
 

@@ -90,6 +90,20 @@ func TestOneBrokenPairMovesNoAddress(t *testing.T) {
 	r.expect(t, 2, []Node{0, 2, 2, 3}, SetOf(2))
 }
 
+func TestOtherFramesExcuseHeartbeatsForAWhileOnly(t *testing.T) {
+	r := newRing()
+	r.passes = func(from, _ Node) bool { return from != 1 }
+	for tick := range int(2 * excusedFor / interval) {
+		r.detectors[0].Heard(SetOf(1))
+		if r.tick(0, interval); tick == 10 && !r.views[0].Uses.Has(1) {
+			t.Fatal("a node whose packets arrive was given up at once")
+		}
+	}
+	if r.views[0].Uses.Has(1) {
+		t.Fatal("a node without heartbeats is still used")
+	}
+}
+
 func TestOwnPauseIsNotHeldAgainstPeers(t *testing.T) {
 	r := newRing()
 	r.tick(0, time.Minute)

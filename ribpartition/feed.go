@@ -86,11 +86,12 @@ func (f *feed) run() {
 		if status.Code(err) == codes.Aborted { // the node has heard of a later term
 			<-f.ctx.Done()
 		}
-		if connected {
+		l.mutex.Lock()
+		// A node that greets and then cannot take the copy is no better than one that refuses.
+		if connected && f.acknowledged > 0 {
 			l.log.Debug().Err(err).Str("to", f.member.Name).Msg("feed broke")
 			failingSince = time.Now()
 		}
-		l.mutex.Lock()
 		f.synced, f.queue, f.start = false, nil, nil
 		if f.sentAudit != nil {
 			f.sentAudit.result, f.sentAudit = &ribpb.AuditResponse{Differences: []string{"its stream broke: " + err.Error()}}, nil

@@ -150,15 +150,23 @@ func (l *leader) propose(ctx context.Context, proposal *ribpb.Proposal) ([]Outco
 	return s.outcomes, l.publisher.awaitInstalled(ctx, s.update)
 }
 
-// read runs look on a state that holds every acknowledged write.
+// read runs look on a state that holds every acknowledged write. Raft's own check
+// may count an answer from before the call, so a majority of nodes must also
+// take a fresh update: none would, had a later leader acknowledged anything.
 func (l *leader) read(ctx context.Context, look func(*state)) error {
+	ctx, cancel := either(ctx, l.ctx)
+	defer cancel()
+	l.mutex.Lock()
+	look(l.state)
+	fresh := l.publisher.emit()
+	l.mutex.Unlock()
 	if err := l.confirm(ctx, l.term); err != nil {
 		return err
 	}
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	look(l.state)
-	return nil
+	return l.publisher.progress.until(ctx, &l.mutex, func() bool {
+		_, majority, _ := l.publisher.reach(fresh)
+		return majority
+	})
 }
 
 func shardLineup(shard *ribpb.Shard) lineup {

@@ -80,10 +80,23 @@ func (r *RIB) align(ctx context.Context, g *group, meta *ribpb.Meta, wanted line
 	keep := slices.Collect((wanted.voters | wanted.learners | failover.SetOf(r.self)).All())
 	for _, s := range g.servers() {
 		if !slices.ContainsFunc(keep, func(node failover.Node) bool { return serverOf(node).ID == s.ID }) {
+			if !r.majorityAnswers(ctx, g, meta, wanted.voters) {
+				return nil // the group that is left could not even commit its own birth
+			}
 			return await(ctx, g.raft.RemoveServer(s.ID, 0, raftTimeout))
 		}
 	}
 	return nil
+}
+
+func (r *RIB) majorityAnswers(ctx context.Context, g *group, meta *ribpb.Meta, voters failover.NodeSet) bool {
+	answering := 0
+	for node := range voters.All() {
+		if groupReport(r.askReport(ctx, meta.Member(node), nil), g.id) != nil {
+			answering++
+		}
+	}
+	return answering > voters.Len()/2
 }
 
 // keepsUp reports whether member's replica of g is fit to vote or lead.

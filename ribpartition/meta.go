@@ -74,6 +74,8 @@ func (m *metaMachine) lead(ctx context.Context, term uint64) {
 	select {
 	case <-m.rib.started:
 		newReconciler(m.rib).run(ctx)
+	case <-time.After(5 * time.Second):
+		_ = await(ctx, m.raft.LeadershipTransfer()) // this node cannot join, so another must reconcile
 	case <-ctx.Done():
 	}
 }

@@ -52,9 +52,11 @@ func (c *reconciler) run(ctx context.Context) {
 }
 
 func (r *RIB) metaLineup(meta *ribpb.Meta) (wanted lineup) {
-	for node := range meta.Joined().All() {
-		if wanted.voters.Len() < maxMetaVoters {
-			wanted.voters |= failover.SetOf(node)
+	for _, nodes := range []failover.NodeSet{meta.Available(), meta.Joined()} {
+		for node := range nodes.All() {
+			if wanted.voters.Len() < maxMetaVoters {
+				wanted.voters |= failover.SetOf(node)
+			}
 		}
 	}
 	wanted.learners = meta.Joined() &^ wanted.voters

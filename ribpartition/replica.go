@@ -108,8 +108,7 @@ func (r *RIB) keepReplicas(ctx context.Context) error {
 			}
 		case current != nil && !wanted && r.subscriptions[shard].excludes(r.self):
 			r.replicas[shard].Store(nil)
-			// The rename makes sure that a crash leaves all of the replica or nothing.
-			if err := errors.Join(current.close(r.mux), os.RemoveAll(dir+".old"), os.Rename(dir, dir+".old"), os.RemoveAll(dir+".old")); err != nil {
+			if err := errors.Join(current.close(r.mux), removeStorage(dir)); err != nil {
 				return err
 			}
 			current.log.Info().Msg("replica handed over")

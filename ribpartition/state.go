@@ -18,9 +18,9 @@ type state struct {
 	answers answers
 
 	lastVersion uint64
-	revision    uint64 // counts the changes to records
-	bySlot      [failover.MaxSlots]uint32
-	bytes       int // of the records
+	revision    uint64                    // counts the changes to records
+	bySlot      [failover.MaxSlots]uint32 // a moving record counts where its packets still go
+	bytes       int                       // of the records
 
 	observer observer // nil unless this replica leads
 }
@@ -153,11 +153,11 @@ func (s *state) foreignKeysDiffer(a, b Record) bool {
 func (s *state) replace(id uint64, after Record) {
 	before := s.records[id]
 	if before != nil {
-		s.bySlot[before.Slot()]--
+		s.bySlot[before.routedSlot()]--
 	}
 	if len(after) > 0 {
 		s.records[id] = after
-		s.bySlot[after.Slot()]++
+		s.bySlot[after.routedSlot()]++
 	} else {
 		delete(s.records, id)
 	}

@@ -2,6 +2,7 @@ package ribpartition
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"encoding/binary"
 	"encoding/json"
@@ -25,6 +26,7 @@ import (
 // A data directory holds:
 //
 //	node.json              the format's version, the node's name, its incarnation
+//	meta.held, shard-N.held  empty; they show that the group's log must be there
 //	meta/, shard-N/        one raft group each:
 //	    raft.db            its log; every entry carries a checksum
 //	    snapshots/         its latest snapshot, with a checksum
@@ -117,11 +119,17 @@ func openStorage(dir string, fail func(error)) (s *storage, err error) {
 			err = damaged(dir, cause)
 		}
 	}()
+	// A replica that forgot its log, and went on voting, could undo a commit.
+	path := filepath.Join(dir, "raft.db")
+	if _, err := os.Stat(dir + heldSuffix); err == nil {
+		if info, err := os.Stat(path); err != nil || info.Size() == 0 {
+			return nil, damaged(dir, "its log is gone")
+		}
+	}
 	s = &storage{dir: dir, fail: func(error) {}}
 	if s.snapshots, err = raft.NewFileSnapshotStoreWithLogger(dir, 1, hclog.NewNullLogger()); err != nil {
 		return nil, err
 	}
-	path := filepath.Join(dir, "raft.db")
 	if err = walkPages(path); err == nil {
 		s.BoltStore, err = raftboltdb.New(raftboltdb.Options{
 			Path: path, MsgpackUseNewTimeFormat: true,
@@ -141,7 +149,15 @@ func openStorage(dir string, fail func(error)) (s *storage, err error) {
 		return nil, errors.Join(err, s.Close())
 	}
 	s.fail = fail
-	return s, errors.Join(syncPath(dir), syncPath(filepath.Dir(dir)))
+	return s, errors.Join(syncPath(dir), os.WriteFile(dir+heldSuffix, nil, 0o600), syncPath(filepath.Dir(dir)))
+}
+
+const heldSuffix = ".held"
+
+// removeStorage leaves all of a closed group's files or none, even after a crash.
+func removeStorage(dir string) error {
+	old := dir + ".old"
+	return cmp.Or(os.Remove(dir+heldSuffix), syncPath(filepath.Dir(dir)), os.RemoveAll(old), os.Rename(dir, old), os.RemoveAll(old))
 }
 
 // walkPages meets any damaged page on this goroutine. Opening for writing walks

@@ -17,10 +17,11 @@ func TestDamageIsFoundAtOpening(t *testing.T) {
 		"none":          func(file []byte) []byte { return file },
 		"a flipped bit": func(file []byte) []byte { return bytes.ReplaceAll(file, marker, bytes.ToUpper(marker)) },
 		"cut short":     func(file []byte) []byte { return file[:2*os.Getpagesize()] },
+		"emptied":       func([]byte) []byte { return nil },
 		"overwritten":   func(file []byte) []byte { return bytes.Repeat([]byte{0x55}, len(file)) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			dir := t.TempDir()
+			dir := filepath.Join(t.TempDir(), "group")
 			s, err := openStorage(dir, func(err error) { t.Error(err) })
 			if err != nil {
 				t.Fatal(err)

@@ -1,6 +1,7 @@
 package ribpartition
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -54,14 +55,18 @@ func (r *RIB) askReport(ctx context.Context, member *ribpb.Member, meta *ribpb.M
 
 func (r *RIB) report() *ribpb.Report {
 	report := &ribpb.Report{Stopping: r.stopping.Load()}
+	if fault := r.Fault(); fault != nil {
+		report.Faulty, report.Trouble = true, fault.Error()
+	} else if reason := r.waiting.Load(); reason != nil {
+		report.Trouble = "it cannot join: " + *reason
+	}
 	if !r.isStarted() {
 		return report
 	}
 	meta, condition := r.Meta(), r.Condition()
 	report.MetaVersion, report.CaughtUp, report.Slots = meta.Version, condition.CaughtUp, condition.Slots[:]
-	report.Serving, report.Trouble = r.health()
-	if fault := r.Fault(); fault != nil {
-		report.Faulty, report.Trouble = true, fault.Error()
+	serving, trouble := r.health()
+	if report.Serving, report.Trouble = serving, cmp.Or(report.Trouble, trouble); report.Faulty {
 		return report
 	}
 	add := func(g *group, leading bool, wanted lineup) {

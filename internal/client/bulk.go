@@ -74,6 +74,10 @@ func (c *Client) Bulk(ctx context.Context, count int, write func(i int) *api.Wri
 			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), bulkPatience)
 			defer cancel()
 			results, err := c.Apply(ctx, writes...)
+			if code := status.Code(err); code == codes.Unavailable || code == codes.DeadlineExceeded || ctx.Err() != nil && err != nil {
+				unknown := &api.WriteResult{Code: uint32(codes.Unavailable), Error: status.Convert(err).Message()}
+				results, err = slices.Repeat([]*api.WriteResult{unknown}, len(writes)), nil
+			}
 			reporting.Lock()
 			defer reporting.Unlock()
 			for i, result := range results {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/backup"
@@ -88,7 +87,7 @@ func (c *call) importRows(rows []sessioncsv.Row) error {
 	}
 	undoErr := c.Bulk(context.WithoutCancel(c.ctx), len(added), func(i int) *api.Write { return client.Delete(added[i]) },
 		func(_ int, result *api.WriteResult) error { return client.Err(result) })
-	if undoErr != nil || unknown || status.Code(err) == codes.Unavailable {
+	if undoErr != nil || unknown {
 		return errors.Join(err, undoErr, errors.New("some rows may have been imported; `bricksctl session list` shows which"))
 	}
 	return fmt.Errorf("%w; nothing was imported", err)
@@ -156,7 +155,7 @@ func rehome(s *api.Session, cluster *api.Status) *api.Session {
 	if node := cluster.Node(s.Node); !s.GetPinned() || !takesSessions(node) || s.Region != "" && node.Region != s.Region {
 		s.Node = ""
 	}
-	s.Pinned = nil
+	s.Pinned = new(s.GetPinned() && s.Node+s.Region != "")
 	return s
 }
 

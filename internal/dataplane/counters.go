@@ -119,6 +119,7 @@ func (p *Plane) Counters() (total Counters) {
 	}
 	for _, l := range p.links {
 		total.Drops[DropReceiveFull] += p.driver.Missed(l.id)
+		total.Drops[DropUnresolved] += l.abandoned.Load()
 	}
 	return total
 }

@@ -141,10 +141,7 @@ func (w *Worker) refreshNeighbours(l *link) {
 			continue
 		}
 		if n.unanswered >= maxUnanswered {
-			w.counters.Drops[DropUnresolved] += uint64(len(l.takeWaiting(n)))
-			if !n.pinned {
-				n.evicted.Store(true)
-				delete(l.neighbours, n.address)
+			if l.giveUp(n); !n.pinned {
 				continue
 			}
 		}

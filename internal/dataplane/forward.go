@@ -43,7 +43,7 @@ func (w *Worker) uplink(it *item, entry *session.Entry, m *meter) {
 		w.drop(it.packet, DropMalformed)
 	case !entry.Allows(ip.Source):
 		w.drop(it.packet, DropSpoofed)
-	case !ip.Destination.Routable():
+	case !ip.Destination.Routable() || ip.SourceRouted:
 		w.drop(it.packet, DropMartian)
 	case w.cluster.protected.contains(ip.Destination):
 		w.drop(it.packet, DropProtected)

@@ -98,14 +98,17 @@ func TestEveryDropIsCounted(t *testing.T) {
 		packet []byte
 		reason Drop
 	}{
-		"spoofed IPv4":             {Access, up("100.64.0.6", server4), DropSpoofed},
-		"spoofed IPv6":             {Access, up("2001:db8:100:6::1", server6), DropSpoofed},
-		"link-local source":        {Access, up("fe80::1", server6), DropSpoofed},
-		"to the GTP-U address":     {Access, up(ue4, gateway4), DropProtected},
-		"to it over IPv6":          {Access, up(ue6, gateway6), DropProtected},
-		"to the control network":   {Access, up(ue4, "198.19.0.11"), DropProtected},
-		"to another node":          {Access, up(ue4, "198.18.20.13"), DropProtected},
-		"to the interconnect":      {Access, up(ue4, "198.18.30.200"), DropProtected},
+		"spoofed IPv4":           {Access, up("100.64.0.6", server4), DropSpoofed},
+		"spoofed IPv6":           {Access, up("2001:db8:100:6::1", server6), DropSpoofed},
+		"link-local source":      {Access, up("fe80::1", server6), DropSpoofed},
+		"to the GTP-U address":   {Access, up(ue4, gateway4), DropProtected},
+		"to it over IPv6":        {Access, up(ue6, gateway6), DropProtected},
+		"to the control network": {Access, up(ue4, "198.19.0.11"), DropProtected},
+		"to another node":        {Access, up(ue4, "198.18.20.13"), DropProtected},
+		"to the interconnect":    {Access, up(ue4, "198.18.30.200"), DropProtected},
+		"source-routed": {Access, tunnel(ran4, serialize(&layers.IPv4{
+			Version: 4, TTL: 9, SrcIP: ip(ue4).AsSlice(), DstIP: ip(server4).AsSlice(), Options: []layers.IPv4Option{{OptionType: 131, OptionLength: 7, OptionData: []byte{4, 198, 19, 0, 11}}},
+		})), DropMartian},
 		"to multicast":             {Access, up(ue4, "224.0.0.1"), DropMartian},
 		"to loopback":              {Access, up(ue4, "127.0.0.1"), DropMartian},
 		"from loopback":            {Core, datagram{from: "127.0.0.1", to: ue4}.bytes(), DropMartian},
@@ -144,7 +147,11 @@ func TestFlowKeys(t *testing.T) {
 		r.untunnel(r.one(Access), ran4)
 		r.send(0, Core, datagram{from: ends[1], to: ends[0], transport: &layers.UDP{SrcPort: 4000, DstPort: 5001}}.bytes())
 	}
-	if frames := r.take(Access); len(frames) > 0 || r.drops()[DropUnknownSession] != 2 {
+	hidden := make([]byte, 64) // a first fragment whose ports lie behind destination options
+	inet.PutIP(hidden, inet.AddrFrom(ip(server6)), inet.AddrFrom(ip(ue6)), 44, 0)
+	hidden[40], hidden[43], hidden[48] = 60, 1, inet.ProtocolUDP
+	r.send(0, Core, hidden)
+	if frames := r.take(Access); len(frames) > 0 || r.drops()[DropUnknownSession] != 3 {
 		t.Fatalf("unlisted flows: %v, drops %v", frames, r.drops())
 	}
 	r.send(0, Core, datagram{from: server4, to: ue4, transport: &layers.ICMPv4{}}.bytes())
@@ -278,7 +285,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 		for _, r := range rigs {
 			r.out = [maxLinks][][]byte{}
 			for _, n := range r.nodes {
-				n.worker.icmpErrors, n.worker.gtpuErrors = 0, 0
+				n.worker.icmpErrors, n.worker.gtpuErrors = [2]bucket{}, 0
 			}
 			r.nodes[node%3].devices[link%3].Deliver(0, frame)
 			r.settle()

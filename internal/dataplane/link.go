@@ -33,6 +33,7 @@ type link struct {
 	mutex      sync.Mutex
 	neighbours map[inet.Addr]*neighbour
 	waiting    int
+	abandoned  atomic.Uint64 // packets whose neighbour never answered
 }
 
 // neighbour is a station on a link. Workers read mac alone; the rest is under
@@ -85,7 +86,7 @@ func (l *link) neighbour(a inet.Addr, pin bool) *neighbour {
 	defer l.mutex.Unlock()
 	n := l.neighbours[a]
 	if n == nil {
-		if len(l.neighbours) >= maxNeighbours && !pin {
+		if len(l.neighbours) >= maxNeighbours && !pin && !l.makeRoom() {
 			return nil
 		}
 		n = &neighbour{address: a}
@@ -93,6 +94,30 @@ func (l *link) neighbour(a inet.Addr, pin bool) *neighbour {
 	}
 	n.pinned = n.pinned || pin
 	return n
+}
+
+// makeRoom evicts a station that has not answered, so that a scan of the link
+// cannot keep real ones out. It looks at a few only, which the map picks by chance.
+func (l *link) makeRoom() bool {
+	tries := 8
+	for _, n := range l.neighbours {
+		if !n.pinned && n.mac.Load() == 0 {
+			l.giveUp(n)
+			return true
+		}
+		if tries--; tries == 0 {
+			break
+		}
+	}
+	return false
+}
+
+func (l *link) giveUp(n *neighbour) {
+	l.abandoned.Add(uint64(len(l.takeWaiting(n))))
+	if !n.pinned {
+		n.evicted.Store(true)
+		delete(l.neighbours, n.address)
+	}
 }
 
 // nextHopCache keeps a worker off the link's mutex for stations that it has met.

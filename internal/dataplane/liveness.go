@@ -24,6 +24,7 @@ const (
 type liveness struct {
 	condition func() failover.Condition
 	trouble   atomic.Pointer[string]
+	beatAt    atomic.Int64 // since the epoch
 
 	mutex    sync.Mutex // any worker may receive a heartbeat
 	detector failover.Detector
@@ -39,6 +40,10 @@ var (
 
 // Trouble says what the data plane finds wrong with its own node, if anything.
 func (p *Plane) Trouble() string {
+	// The first worker watches the others, and this is all that watches it.
+	if beatAt := time.Duration(p.liveness.beatAt.Load()); beatAt > 0 && time.Since(p.epoch)-beatAt > 10*hungAfter+p.cluster.Load().Interval {
+		return workerHangs
+	}
 	if trouble := p.liveness.trouble.Load(); trouble != nil {
 		return *trouble
 	}
@@ -80,6 +85,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 	condition, trouble := live.condition(), w.findTrouble(elapsed)
 	condition.Withdrawn = condition.Withdrawn || trouble != nil
 	live.trouble.Store(trouble)
+	live.beatAt.Store(int64(w.now))
 	live.mutex.Lock()
 	view, heartbeat := live.detector.Tick(elapsed, &w.cluster.Layout, condition)
 	live.mutex.Unlock()

@@ -9,8 +9,7 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// Each worker sends at most 1000 ICMP errors a second, and as many GTP-U
-// errors, in bursts of up to 50.
+// Each worker sends at most 1000 errors of each kind a second, in bursts of up to 50.
 const (
 	errorInterval = time.Millisecond
 	errorBurst    = 50 * errorInterval
@@ -38,7 +37,8 @@ func (w *Worker) receiveLocal(l *link, it *item, from inet.MAC) {
 	}
 	w.counters.Events[EventPingAnswered]++
 	it.packet.Strip(int(ip.HeaderLength) - ip.Family.HeaderSize()) // options are not echoed
-	inet.PutEchoReply(it.packet.Bytes(), ip.Destination, ip.Source)
+	w.ipID++
+	inet.PutEchoReply(it.packet.Bytes(), ip.Destination, ip.Source, uint16(w.ipID))
 	// The way back is the way it came, which also serves link-local senders.
 	w.replyTo.mac.Store(uint64(from))
 	if from == 0 || from.IsGroup() {
@@ -89,7 +89,7 @@ func (w *Worker) bounce(it *item, kind inet.ICMPError, mtu int) {
 	defer w.drop(it.packet, [...]Drop{inet.TimeExceeded: DropTTL, inet.TooBig: DropTooBig}[kind])
 	core, offender := w.links[Core], it.packet.Bytes()
 	source := core.address[it.ip.Family]
-	if source.IsZero() || !it.ip.DeservesError(offender) || !w.icmpErrors.take(w.now, errorInterval, errorBurst) {
+	if source.IsZero() || !it.ip.DeservesError(offender) || !w.icmpErrors[kind].take(w.now, errorInterval, errorBurst) {
 		return
 	}
 	packet, ok := w.allocate()

@@ -59,11 +59,9 @@ func (w *Worker) isLocal(l *link, a inet.Addr) bool {
 func (w *Worker) admitDownlink(it *item) {
 	it.direction = interconnect.Downlink
 	key := session.AddressKey(it.ip.Destination)
-	if w.cluster.flowKeys {
-		// ICMP and later fragments have no ports, and go by the address.
-		if remotePort, uePort, ok := it.ip.Ports(it.packet.Bytes()); ok {
-			key = session.FlowKey(&w.tables.hasher, it.ip.Protocol, it.ip.Source, it.ip.Destination, remotePort, uePort)
-		}
+	if w.cluster.flowKeys && it.ip.MayHavePorts() {
+		remotePort, uePort, _ := it.ip.Ports(it.packet.Bytes()) // hidden ports match no flow
+		key = session.FlowKey(&w.tables.hasher, it.ip.Protocol, it.ip.Source, it.ip.Destination, remotePort, uePort)
 	}
 	w.burst.push(key)
 }

@@ -45,15 +45,16 @@ type Worker struct {
 	// once the burst that caused them is done.
 	ownErrors []port.Packet
 
-	nextHops               [maxLinks]nextHopCache
-	ipID                   uint32
-	replyTo                neighbour // the sender of the ping being answered
-	scratch                [128]byte // for messages that start here
-	icmpErrors, gtpuErrors bucket
-	heard                  failover.NodeSet
-	busyAt                 time.Duration // when a subscriber's packet last came
-	lastTick               time.Duration
-	ticks                  atomic.Uint64
+	nextHops   [maxLinks]nextHopCache
+	ipID       uint32
+	replyTo    neighbour // the sender of the ping being answered
+	scratch    [128]byte // for messages that start here
+	icmpErrors [2]bucket // by kind
+	gtpuErrors bucket
+	heard      failover.NodeSet
+	busyAt     time.Duration // when a subscriber's packet last came
+	lastTick   time.Duration
+	ticks      atomic.Uint64
 	// watched is the first worker's record of this one's ticks.
 	watched struct {
 		ticks   uint64

@@ -110,7 +110,7 @@ func (d Discovery) putND(packet []byte) (to MAC) {
 	d.Target.Put6(message[8:])
 	message[ndSize], message[ndSize+1] = 1+message[0]-ndSolicit, 1
 	d.MAC.Put(message[ndSize+2:])
-	sealICMP(packet, source, destination)
+	sealICMP(packet, source, destination, 0)
 	packet[7] = ndHopLimit
 	return to
 }

@@ -69,6 +69,12 @@ func (f *Fragmenter) Next(b []byte) int {
 	if f.family == V4 {
 		be.PutUint16(b[2:], uint16(size+len(payload)))
 		be.PutUint16(b[6:], more*flagMoreFragments|uint16(f.offset/8))
+		eachOption(b[:size], func(option []byte) {
+			const copied, nop = 0x80, 1
+			for i, drop := 0, f.offset > 0 && option[0]&copied == 0; drop && i < len(option); i++ {
+				option[i] = nop
+			}
+		})
 		SealIPv4(b[:size])
 	} else {
 		be.PutUint64(b[size:], uint64(b[6])<<56|uint64(uint16(f.offset)|more)<<32|uint64(f.id))

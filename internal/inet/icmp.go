@@ -38,10 +38,10 @@ func (f Family) IsEchoRequest(message []byte) bool { return message[0] == icmp[f
 
 // PutEchoReply turns a ping's message into its answer. The message must follow
 // room for an IP header in packet.
-func PutEchoReply(packet []byte, source, destination Addr) {
+func PutEchoReply(packet []byte, source, destination Addr, id uint16) {
 	family := destination.Family()
 	packet[family.HeaderSize()] = icmp[family].echoReply
-	sealICMP(packet, source, destination)
+	sealICMP(packet, source, destination, id)
 }
 
 // DeservesError reports whether the parsed packet may be answered with an ICMP
@@ -64,13 +64,13 @@ func PutICMPError(b []byte, kind ICMPError, mtu int, source, destination Addr, o
 	message := b[family.HeaderSize():icmp[family].maxError]
 	be.PutUint64(message, uint64(icmp[family].errors[kind])<<48|uint64(mtu))
 	size := family.HeaderSize() + ICMPHeaderSize + copy(message[ICMPHeaderSize:], offender)
-	sealICMP(b[:size], source, destination)
+	sealICMP(b[:size], source, destination, 0)
 	return size
 }
 
-func sealICMP(packet []byte, source, destination Addr) {
+func sealICMP(packet []byte, source, destination Addr, id uint16) {
 	family := destination.Family()
-	PutIP(packet, source, destination, icmp[family].protocol, 0)
+	PutIP(packet, source, destination, icmp[family].protocol, id)
 	message := packet[family.HeaderSize():]
 	be.PutUint16(message[2:], 0)
 	be.PutUint16(message[2:], icmpSum(source, destination, message).Checksum())

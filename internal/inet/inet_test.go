@@ -136,7 +136,10 @@ func TestReassemblerLimits(t *testing.T) {
 	if complete, _ := add(10, 8, 8, false); complete {
 		t.Error("the oldest datagram was not pushed out")
 	}
-	if r.Expire(2 * time.Second); r.Abandoned != 3 || len(r.index) != 0 {
+	if whole, _ := r.Add(Piece{Datagram{ID: 10}, 0, true}, make([]byte, 8), time.Second/2); whole != nil {
+		t.Error("a stale later fragment was used")
+	}
+	if r.Expire(2 * time.Second); r.Abandoned != 4 || len(r.index) != 0 {
 		t.Errorf("%d abandoned, %d left", r.Abandoned, len(r.index))
 	}
 }

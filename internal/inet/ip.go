@@ -34,6 +34,8 @@ type IP struct {
 	Protocol            uint8
 	TTL                 uint8
 	Fragment            FragmentKind
+	// SourceRouted says that the packet names destinations beyond Destination.
+	SourceRouted bool
 }
 
 // FragmentKind says which part of a datagram a packet is.
@@ -63,14 +65,40 @@ func (ip *IP) Parse(b []byte) bool {
 	ip.Source, ip.Destination = Addr4(uint32(second)), Addr4(last)
 	ip.Length, ip.HeaderLength = length, headerLength
 	ip.Family, ip.Protocol, ip.TTL, ip.Fragment = V4, b[9], b[8], Whole
+	ip.SourceRouted = false
 	if flags := uint16(first); flags&(flagMoreFragments|fragmentOffset) != 0 {
-		ip.Fragment = fragmentKind(flags & fragmentOffset)
+		if ip.Fragment = fragmentKind(flags & fragmentOffset); int(flags&fragmentOffset)*8+int(length) > 0xffff {
+			return false
+		}
 	}
 	sum := Sum(halves(first) + halves(second) + uint64(last))
 	if headerLength > IPv4HeaderSize {
 		sum = sum.Add(b[IPv4HeaderSize:headerLength])
+		eachOption(b[:headerLength], func(option []byte) {
+			const looseSourceRoute, strictSourceRoute = 131, 137
+			ip.SourceRouted = ip.SourceRouted || option[0] == looseSourceRoute || option[0] == strictSourceRoute
+		})
 	}
 	return sum.Checksum() == 0
+}
+
+// eachOption visits an IPv4 header's options. One of a wrong size takes the rest.
+func eachOption(header []byte, visit func(option []byte)) {
+	const end, nop = 0, 1
+	for rest := header[IPv4HeaderSize:]; len(rest) > 0 && rest[0] != end; {
+		size := len(rest)
+		if rest[0] == nop {
+			size = 1
+		} else if size > 1 && rest[1] > 1 {
+			size = min(size, int(rest[1]))
+		}
+		visit(rest[:size])
+		rest = rest[size:]
+	}
+}
+
+func isExtension(protocol uint8) bool {
+	return protocol == protocolHopByHop || protocol == protocolRouting || protocol == protocolOptions || protocol == protocolFragment
 }
 
 func fragmentKind(offset uint16) FragmentKind {
@@ -95,9 +123,7 @@ func (ip *IP) parse6(b []byte) bool {
 	}
 	offset := IPv6HeaderSize
 	for range maxExtensionHeaders {
-		isExtension := ip.Protocol == protocolHopByHop || ip.Protocol == protocolRouting ||
-			ip.Protocol == protocolOptions || ip.Protocol == protocolFragment
-		if !isExtension || ip.Fragment != Whole {
+		if !isExtension(ip.Protocol) || ip.Fragment != Whole {
 			ip.HeaderLength = uint16(offset)
 			return offset <= length
 		}
@@ -105,6 +131,7 @@ func (ip *IP) parse6(b []byte) bool {
 			return false
 		}
 		size := 8 + 8*int(b[offset+1])
+		ip.SourceRouted = ip.SourceRouted || ip.Protocol == protocolRouting && b[offset+3] > 0
 		if ip.Protocol == protocolFragment {
 			ip.Fragment, size = fragmentKind(be.Uint16(b[offset+2:])>>3), fragmentHeaderSize
 		}
@@ -123,6 +150,12 @@ func (ip *IP) Ports(packet []byte) (source, destination uint16, ok bool) {
 		return 0, 0, false
 	}
 	return be.Uint16(payload), be.Uint16(payload[2:]), true
+}
+
+// MayHavePorts reports whether the parsed packet starts a datagram that is, or
+// hides behind further headers what may be, TCP or UDP.
+func (ip *IP) MayHavePorts() bool {
+	return ip.Fragment != LaterFragment && (ip.Protocol == ProtocolTCP || ip.Protocol == ProtocolUDP || ip.Family == V6 && isExtension(ip.Protocol))
 }
 
 // MayFragment reports whether a router may split the parsed packet.

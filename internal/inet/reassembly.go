@@ -6,8 +6,7 @@ import "time"
 const maxPieces = 8
 
 // Reassembler puts fragments together in a fixed amount of memory. Datagrams
-// take turns in a ring, so a flood pushes out the oldest and nothing outlives
-// the wrapping of its sender's IDs. It is not safe for concurrent use.
+// take turns in a ring, so a flood pushes out the oldest. It is not safe for concurrent use.
 type Reassembler struct {
 	ring    []partial
 	next    int
@@ -21,6 +20,7 @@ type Reassembler struct {
 type partial struct {
 	Datagram
 	inUse    bool
+	hasFirst bool
 	begun    time.Duration
 	payload  []byte
 	pieces   [maxPieces]struct{ from, to int }
@@ -60,6 +60,7 @@ func (r *Reassembler) Add(piece Piece, payload []byte, now time.Duration) (whole
 	}
 	p.pieces[p.count].from, p.pieces[p.count].to = piece.Offset, end
 	p.count++
+	p.hasFirst = p.hasFirst || piece.Offset == 0
 	p.received += copy(p.payload[piece.Offset:], payload)
 	if p.received != p.length {
 		return nil, true
@@ -79,7 +80,12 @@ func (r *Reassembler) Expire(now time.Duration) {
 
 func (r *Reassembler) find(datagram Datagram, now time.Duration) *partial {
 	if i, known := r.index[datagram]; known {
-		return &r.ring[i]
+		// Later fragments alone may be spare copies, so they must be gone well
+		// before their sender's IDs wrap.
+		if p := &r.ring[i]; p.hasFirst || now-p.begun <= r.timeout/5 {
+			return p
+		}
+		r.release(&r.ring[i])
 	}
 	p := &r.ring[r.next]
 	if p.inUse {
@@ -94,10 +100,8 @@ func (r *Reassembler) find(datagram Datagram, now time.Duration) *partial {
 // abandon counts a datagram only if its first fragment came here. Later
 // fragments alone may be spare copies of a datagram completed elsewhere.
 func (r *Reassembler) abandon(p *partial) {
-	for _, piece := range p.pieces[:p.count] {
-		if piece.from == 0 {
-			r.Abandoned++
-		}
+	if p.hasFirst {
+		r.Abandoned++
 	}
 	r.release(p)
 }

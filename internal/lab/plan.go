@@ -98,9 +98,10 @@ func (l Link) mtu() int {
 }
 
 const (
-	routerHost     = 1
-	controlNetwork = "198.19.0.0/24"
-	services       = "198.18.3.0/24"
+	routerHost = 1
+	// Subscribers must reach neither the control network nor the base stations.
+	protected = "198.19.0.0/24,198.18.1.0/24,2001:db8:1::/64"
+	services  = "198.18.3.0/24"
 )
 
 // Prefixes returns the addresses of one host on the link: IPv4, then IPv6 if it has any.
@@ -174,7 +175,7 @@ func NodeConfig(name string, settings map[string]string) *node.Config {
 		}
 		return config
 	}
-	cluster := map[string]string{"gtpu_addresses": GTPU[0].String() + "," + GTPU[1].String(), "protected": controlNetwork}
+	cluster := map[string]string{"gtpu_addresses": GTPU[0].String() + "," + GTPU[1].String(), "protected": protected}
 	maps.Copy(cluster, settings)
 	return &node.Config{
 		Name: name, Region: []string{"west", "east"}[NodeNumber(name)%2], Cluster: cluster,

@@ -26,6 +26,8 @@ const (
 	maxConfigSize = 1 << 20
 	maxWorkers    = 64
 	minMTU        = 1280
+	// crossingRoom is for the interconnect's headers, and a reassembled packet's tunnel headers.
+	crossingRoom = interconnect.Overhead + 64
 )
 
 // Config is a node's YAML file. docs/configuration.md describes each field.
@@ -163,9 +165,9 @@ func (c *Config) checkLinks(f *findings) {
 	access.MTU, core.MTU = cmp.Or(access.MTU, 1500), cmp.Or(core.MTU, 1500)
 	largest := max(access.MTU, core.MTU)
 	if len(c.Members) > 1 || between.Device != "" || len(between.Addresses) > 0 {
-		between.MTU = cmp.Or(between.MTU, largest+100)
-		f.unless(between.MTU >= largest+interconnect.Overhead, "links.interconnect.mtu",
-			"make it at least %d: it carries whole packets of the other links", largest+interconnect.Overhead)
+		between.MTU = cmp.Or(between.MTU, largest+crossingRoom)
+		f.unless(between.MTU >= largest+crossingRoom, "links.interconnect.mtu",
+			"make it at least %d: it carries whole packets of the other links", largest+crossingRoom)
 	}
 	links := c.links()
 	for id, link := range links {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -43,6 +44,9 @@ func Read(r io.Reader) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
+	if bytes.Contains(content, []byte(`="`)) {
+		content = bareFormula.ReplaceAll(content, []byte("$1$2"))
+	}
 	t, err := findHeader(content)
 	if err != nil {
 		return nil, err
@@ -67,6 +71,9 @@ func Read(r io.Reader) (*File, error) {
 	}
 	return &t.File, nil
 }
+
+// bareFormula is a cell such as ="007", whose quotes CSV does not allow.
+var bareFormula = regexp.MustCompile(`(?m)(^|[,;\t|])="([\w.:/]+)"`)
 
 // table is a file being read.
 type table struct {

@@ -46,6 +46,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"tabs":            strings.ReplaceAll(plain, ",", "\t"),
 		"title and gaps":  "Sessions, \"east\n\n,,,\n" + strings.ReplaceAll(plain, "\n", "\n,,,\n\n"),
 		"headers":         " UE , RAN,Downlink TEID,IMSI,Notes\n 100.64.0.5 , 198.18.1.2,0x1A,'001010000000001,mine",
+		"kept as text":    strings.Replace(plain, "001010000000001", `="001010000000001"`, 1),
 		"floats":          strings.Replace(plain, ",26,", ",26.0,", 1),
 	} {
 		if got, err := sessionsIn(text); err != nil || !same(got, want) {

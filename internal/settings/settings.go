@@ -49,7 +49,7 @@ var definitions = map[string]definition{
 	"protected": {"", false, func(s *Settings, text string) error {
 		for _, item := range split(text) {
 			prefix, err := netip.ParsePrefix(item)
-			if err != nil || len(s.Protected) == maxProtected {
+			if err != nil || prefix.Addr().Is4In6() || len(s.Protected) == maxProtected {
 				return fmt.Errorf("give up to %d prefixes such as 192.0.2.0/24", maxProtected)
 			}
 			s.Protected = append(s.Protected, prefix.Masked())
