@@ -84,7 +84,9 @@ func TestPing(t *testing.T) {
 		{Core, server6, "2001:db8:20::b"}, {Core, server4, gateway4}, {Interconnect, "198.18.30.99", "198.18.30.11"},
 	} {
 		r.send(0, c.link, icmp(c.from, c.to, 8<<8, 128<<8, 0x10002, hello).bytes())
-		if got := r.one(c.link); !bytes.Equal(packetOf(got), icmp(c.to, c.from, 0, 129<<8, 0x10002, hello).bytes()) {
+		want := icmp(c.to, c.from, 0, 129<<8, 0x10002, hello)
+		want.id = uint16(r.nodes[0].worker.ipID)
+		if got := r.one(c.link); !bytes.Equal(packetOf(got), want.bytes()) {
 			t.Errorf("ping to %s: %v", c.to, got)
 		}
 	}

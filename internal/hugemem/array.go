@@ -19,8 +19,7 @@ type Array[T any] struct {
 // New allocates n items, aligned to a cache line at least. Pages are only
 // committed when first touched. T must pass CheckType.
 func New[T any](n int) *Array[T] {
-	var item T
-	memory, release := allocate(max(n*int(unsafe.Sizeof(item)), 1))
+	memory, release := allocate(max(n*int(reflect.TypeFor[T]().Size()), 1))
 	if memory == nil {
 		return &Array[T]{Items: make([]T, n)}
 	}
@@ -30,10 +29,7 @@ func New[T any](n int) *Array[T] {
 }
 
 // Bytes is the size of the items.
-func (a *Array[T]) Bytes() int {
-	var item T
-	return len(a.Items) * int(unsafe.Sizeof(item))
-}
+func (a *Array[T]) Bytes() int { return len(a.Items) * int(reflect.TypeFor[T]().Size()) }
 
 // CheckType refuses a type that holds pointers, which the collector would miss.
 func CheckType[T any]() error {
