@@ -193,9 +193,9 @@ func (h *historian) makeCall(ctx context.Context, cluster *client.Client, random
 	return nil
 }
 
-// sabotage brings faults one after another, and mends each. Its pauses only let
-// the faults last; nothing depends on their length.
-func sabotage(t *testing.T, c testCluster, random *rand.Rand) {
+// sabotage brings faults one after another, each while calls are getting through,
+// and mends each. Its pauses only let the faults last; nothing depends on their length.
+func sabotage(t *testing.T, c testCluster, random *rand.Rand, calls *atomic.Int32) {
 	for range 3 {
 		nodes := c.Nodes()
 		random.Shuffle(len(nodes), func(i, j int) { nodes[i], nodes[j] = nodes[j], nodes[i] })
@@ -203,7 +203,9 @@ func sabotage(t *testing.T, c testCluster, random *rand.Rand) {
 		if random.IntN(12) == 0 {
 			lasting += 2 * time.Second // long enough for the leaders to go on without it
 		}
-		time.Sleep(time.Duration(100+random.IntN(500)) * time.Millisecond)
+		for due := calls.Load() + 20 + random.Int32N(20); calls.Load() < due && !t.Failed(); {
+			time.Sleep(time.Millisecond)
+		}
 		switch random.IntN(4) {
 		case 0:
 			check(t, c.Isolate(victims[0]))
@@ -226,7 +228,7 @@ func sabotage(t *testing.T, c testCluster, random *rand.Rand) {
 }
 
 func checkHistory(t *testing.T, seed uint64, forgetful bool) porcupine.CheckResult {
-	const clients, minCalls = 4, 100
+	const clients, minCalls = 4, 140
 	c := upCluster(t, lab.Options{Settings: map[string]string{"shards": "4", "repair_after": "1h", "heartbeat.interval": "20ms", "heartbeat.timeout": "100ms"}})
 	h, ctx := &historian{epoch: time.Now(), forgetful: forgetful}, bounded(t)
 	var mended atomic.Bool
@@ -252,7 +254,7 @@ func checkHistory(t *testing.T, seed uint64, forgetful bool) porcupine.CheckResu
 		defer callers.Wait()
 		defer mended.Store(true)
 		if !forgetful {
-			sabotage(t, c, rand.New(rand.NewPCG(seed, clients)))
+			sabotage(t, c, rand.New(rand.NewPCG(seed, clients)), &calls)
 		}
 	}()
 	c.verify()

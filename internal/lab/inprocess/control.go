@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	socketBuffer = 256 << 10
+	socketBuffer = 16 << 10
 	// stallPoll is how often a write that cannot get through tries again.
 	stallPoll = 5 * time.Millisecond
 )
