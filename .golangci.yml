@@ -12,4 +12,9 @@ linters:
       - path: kernels/
         text: dot.imports
 formatters:
-  enable: [gofmt]
+  enable: [gofmt, golines]
+  settings:
+    golines:
+      max-len: 140
+      reformat-tags: false
+      chain-split-dots: false

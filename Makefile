@@ -3,9 +3,12 @@ TOOLS   := $(CURDIR)/.tools
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 LDFLAGS  = -X github.com/bricks/bricks/internal/cli.Version=$(VERSION)
 
+# One setting for every step lets them share compiled packages.
+export GOFLAGS += -trimpath
+
 # DPDK is built in when pkg-config finds it; `make build DPDK=` leaves it out.
 DPDK  ?= $(shell pkg-config --exists libdpdk 2>/dev/null && echo dpdk)
-BUILD  = CGO_ENABLED=$(if $(DPDK),1,0) $(GO) build -trimpath -tags '$(DPDK)' -ldflags '$(LDFLAGS)'
+BUILD  = CGO_ENABLED=$(if $(DPDK),1,0) $(GO) build -tags '$(DPDK)' -ldflags '$(LDFLAGS)'
 
 GOLANGCI_VERSION := v2.15.0
 LINT             := $(TOOLS)/$(GOLANGCI_VERSION)/golangci-lint
@@ -29,7 +32,7 @@ lint: packages $(LINT)
 	CGO_ENABLED=0 $(GO) vet ./...
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./gpt/... ./partialfib/ ./internal/prefetch/
 	$(GO) vet -race -tags dpdk ./...
-	$(LINT) run
+	CGO_ENABLED=0 $(LINT) run
 	$(LINT) run --build-tags dpdk ./internal/port/dpdk/
 	cd tools && $(LINT) run
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -32,6 +33,16 @@ func TestEveryDrill(t *testing.T) {
 			return // the lab may be in any state
 		}
 	}
+	await(t, connect(t, l), func(s *api.Status) bool {
+		leads, replicas := map[string]int{}, map[string]int{}
+		for _, shard := range s.Shards {
+			leads[shard.Leader]++
+			for _, name := range shard.Replicas {
+				replicas[name]++
+			}
+		}
+		return !slices.ContainsFunc(l.Nodes(), func(name string) bool { return leads[name] != 2 || replicas[name] != 6 })
+	})
 }
 
 func TestDrillsUnderTheRaceDetector(t *testing.T) {

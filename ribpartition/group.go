@@ -63,8 +63,9 @@ func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	}
 	config := raft.DefaultConfig()
 	config.LocalID = raft.ServerID(r.identity.Incarnation)
-	config.HeartbeatTimeout, config.ElectionTimeout, config.LeaderLeaseTimeout = r.config.ElectionTimeout, r.config.ElectionTimeout, r.config.ElectionTimeout
-	config.HeartbeatTimeout, config.ElectionTimeout = config.HeartbeatTimeout+time.Millisecond, config.ElectionTimeout+time.Millisecond // see campaign
+	config.LeaderLeaseTimeout = r.config.ElectionTimeout
+	config.HeartbeatTimeout = r.config.ElectionTimeout + time.Millisecond // which leaves campaign something to take off
+	config.ElectionTimeout = config.HeartbeatTimeout
 	config.MaxAppendEntries, config.TrailingLogs = 16, trailingEntries
 	config.SnapshotThreshold = math.MaxUint64       // it counts entries, and ours differ in size; see compact
 	config.CommitTimeout = r.config.ElectionTimeout // nothing waits for a follower to apply, so idle groups may be quiet

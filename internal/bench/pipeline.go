@@ -93,7 +93,8 @@ func Pipeline(ctx context.Context, sessions, rounds int, step func()) ([]Pipelin
 	}
 	for link := range rows {
 		row := &rows[link]
-		row.PerSecond, row.Slowest, row.Fastest, row.Ratio = median(rates[link]), slices.Min(rates[link]), slices.Max(rates[link]), medianRatio(rates[link], bare[link])
+		row.PerSecond, row.Slowest, row.Fastest = median(rates[link]), slices.Min(rates[link]), slices.Max(rates[link])
+		row.Ratio = medianRatio(rates[link], bare[link])
 	}
 	return rows, nil
 }

@@ -89,7 +89,12 @@ func (f *Format) AddTo(root *cobra.Command) {
 // Type implements pflag.Value.
 func (f *Format) Type() string { return "format" }
 
-func (f *Format) String() string { return map[bool]string{false: "text", true: "json"}[f.JSON] }
+func (f *Format) String() string {
+	if f.JSON {
+		return "json"
+	}
+	return "text"
+}
 
 // Set implements pflag.Value.
 func (f *Format) Set(text string) error {

@@ -35,9 +35,11 @@ func (a *app) statusCommand() *cobra.Command {
 }
 
 func writeStatus(w io.Writer, s *api.Status, verbose bool) {
-	verdict := "healthy"
-	if !s.Healthy {
-		verdict = map[bool]string{true: "degraded, but every session has all its copies", false: "degraded"}[s.Redundant]
+	verdict := "degraded"
+	if s.Healthy {
+		verdict = "healthy"
+	} else if s.Redundant {
+		verdict = "degraded, but every session has all its copies"
 	}
 	fmt.Fprintf(w, "cluster %s: %s, %d sessions\n", s.ClusterId, verdict, s.Sessions)
 	for _, problem := range s.Problems {

@@ -91,7 +91,12 @@ func (r Report) Figures() []Figure {
 }
 
 // Verdict is one word.
-func (r Report) Verdict() string { return map[bool]string{true: "passed", false: "FAILED"}[r.Passed] }
+func (r Report) Verdict() string {
+	if r.Passed {
+		return "passed"
+	}
+	return "FAILED"
+}
 
 // WriteText writes the figures, separated from their names by tabs.
 func (r Report) WriteText(w io.Writer) {

@@ -88,7 +88,7 @@ func (p *Phone) createDevice() (err error) {
 		if inet.AddrFrom(ue).Lo == 0 {
 			ue = ue.Next() // a bare prefix: take its first host
 		}
-		everywhere := map[bool]string{true: "0.0.0.0/0", false: "::/0"}[ue.Is4()]
+		everywhere := netip.PrefixFrom(ue, 0).Masked().String()
 		err = errors.Join(err, configure(device, netip.PrefixFrom(ue, ue.BitLen()).String()), route(everywhere, device))
 	}
 	return err

@@ -36,7 +36,11 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		}
 	}
 	flag := func(name, help string, on bool) {
-		family(prometheus.GaugeValue, name, help)(map[bool]uint64{true: 1}[on])
+		var value uint64
+		if on {
+			value = 1
+		}
+		family(prometheus.GaugeValue, name, help)(value)
 	}
 	started := c.started.Load()
 	flag("serving", "Whether the node takes traffic.", started && c.plane.View().Uses.Has(c.rib.Self()))

@@ -58,7 +58,9 @@ func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
 		}
 		return listener
 	}
-	host.Peer, host.API, host.Metrics = listen("members", config.PeerAddress()), listen("listen.api", config.Listen.API), listen("listen.metrics", config.Listen.Metrics)
+	host.Peer = listen("members", config.PeerAddress())
+	host.API = listen("listen.api", config.Listen.API)
+	host.Metrics = listen("listen.metrics", config.Listen.Metrics)
 	if err != nil {
 		return host, err
 	}

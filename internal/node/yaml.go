@@ -24,6 +24,8 @@ func decodeYAML(text []byte, into any) error {
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	if err := decoder.Decode(&root); errors.Is(err, io.EOF) {
 		return errors.New("the file is empty")
+	} else if err != nil && bytes.ContainsAny(text, "\t\u00a0") {
+		return fmt.Errorf("%w; the file has tabs or no-break spaces, and YAML needs plain spaces", err)
 	} else if err != nil {
 		return err
 	}

@@ -116,7 +116,7 @@ func parseAddress(field, text string) (netip.Addr, error) {
 func ParseUE(text string) (netip.Addr, error) {
 	bare, length, hasLength := strings.Cut(text, "/")
 	a, err := parseAddress("ue", bare)
-	if err == nil && hasLength && length != map[bool]string{true: "32", false: "64"}[a.Is4()] {
+	if err == nil && hasLength && length != strconv.Itoa(min(a.BitLen(), 64)) {
 		err = fmt.Errorf("ue %s is neither one IPv4 address nor an IPv6 /64", quote(text))
 	}
 	return a, err

@@ -126,14 +126,19 @@ func (c *Capture) add(packet []byte, truncated bool) (reason string) {
 		inet.SealIPv4(packet[:packet[0]&0xf*4]) // a capture is taken before offloads, or anonymised after
 	}
 	var outer inet.IP
-	if !outer.Parse(packet) || outer.Protocol != inet.ProtocolUDP {
-		return map[bool]string{true: "cut short by the capture", false: notTunnelled}[truncated]
+	if parsed := outer.Parse(packet); !parsed && truncated {
+		return "cut short by the capture"
+	} else if !parsed || outer.Protocol != inet.ProtocolUDP {
+		return notTunnelled
 	}
 	payload := outer.Payload(packet)
 	if outer.Fragment != inet.Whole {
 		whole, ok := c.reassembler.Add(outer.Piece(packet), payload, 0)
+		if !ok {
+			return "a bad fragment"
+		}
 		if whole == nil {
-			return map[bool]string{false: "a bad fragment"}[ok]
+			return ""
 		}
 		payload = whole
 	}
@@ -174,8 +179,10 @@ func (c *Capture) subscribers() []inet.Addr {
 	tunnels := map[tunnel]ends{}
 	for i := range c.packets {
 		p := &c.packets[i]
-		if p.header.HasContainer {
-			known[map[gtpu.Direction]inet.Addr{gtpu.Uplink: p.ip.Source, gtpu.Downlink: p.ip.Destination}[p.header.Direction]] = true
+		if p.header.HasContainer && p.header.Direction == gtpu.Uplink {
+			known[p.ip.Source] = true
+		} else if p.header.HasContainer {
+			known[p.ip.Destination] = true
 		}
 		e := tunnels[p.tunnel]
 		if e.first == nil {

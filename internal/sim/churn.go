@@ -74,7 +74,9 @@ func (c *churn) step(now time.Duration) {
 		s := &c.subscribers[p.index]
 		quiet := s.sent == s.delivered || now-p.since > lostAfter
 		if quiet {
-			c.writing, deletes, adds = append(c.writing, p.index), append(deletes, client.Delete(s.id)), append(adds, client.Add(c.sessionOf(p.index, s.generation+1)))
+			c.writing = append(c.writing, p.index)
+			deletes = append(deletes, client.Delete(s.id))
+			adds = append(adds, client.Add(c.sessionOf(p.index, s.generation+1)))
 		}
 		return quiet
 	})
