@@ -36,7 +36,8 @@ type shown struct {
 }
 
 func (c testCluster) add(ue string, more ...string) outcome {
-	return c.bricksctl(append([]string{"session", "add", "-o", "json", "--ue", ue, "--ran", "198.18.1.2", "--downlink-teid", "0x10"}, more...)...)
+	return c.bricksctl(
+		append([]string{"session", "add", "-o", "json", "--ue", ue, "--ran", "198.18.1.2", "--downlink-teid", "0x10"}, more...)...)
 }
 
 // stored returns every session by ID, without where it is handled.
@@ -62,7 +63,11 @@ var steady = map[string]string{"heartbeat.timeout": "1s", "heartbeat.interval": 
 func TestSessionsThroughBricksctl(t *testing.T) {
 	c := upCluster(t, lab.Options{Settings: steady})
 	first := decode[shown](c.add("100.64.0.5", "--ue", "2001:db8:100:5::/64", "--node", "n2", "--uplink-teid", "7"))
-	if want := (shown{first.ID, []string{"100.64.0.5", "2001:db8:100:5::/64"}, "n2", "n4", "198.18.1.2", 7, 16}); fmt.Sprint(first) != fmt.Sprint(want) {
+	if want := (shown{first.ID, []string{"100.64.0.5", "2001:db8:100:5::/64"}, "n2", "n4", "198.18.1.2", 7, 16}); fmt.Sprint(
+		first,
+	) != fmt.Sprint(
+		want,
+	) {
 		t.Errorf("got %+v, want %+v", first, want)
 	}
 	c.add("100.64.0.5").fails("address 100.64.0.5 belongs to session " + first.ID)
@@ -83,7 +88,10 @@ func TestSessionsThroughBricksctl(t *testing.T) {
 
 	c.bricksctl("session", "update", first.ID, "--ran", "198.18.1.3", "--downlink-teid", "17").ok()
 	c.bricksctl("session", "move", "2001:db8:100:5::77", "--node", "n1").ok()
-	if s := decode[shown](c.bricksctl("session", "get", "100.64.0.5", "-o", "json")); s.ID != first.ID || s.Node != "n1" || s.RAN != "198.18.1.3" || s.DownlinkTEID != 17 || s.UplinkTEID != 7 {
+	if s := decode[shown](
+		c.bricksctl("session", "get", "100.64.0.5", "-o", "json"),
+	); s.ID != first.ID || s.Node != "n1" || s.RAN != "198.18.1.3" || s.DownlinkTEID != 17 ||
+		s.UplinkTEID != 7 {
 		t.Errorf("after a handover and a move: %+v", s)
 	}
 	c.verify()
@@ -121,7 +129,10 @@ func TestImportIsAllOrNothingAndExportComesBack(t *testing.T) {
 
 func TestARetryOnAnotherNodeGetsTheFirstAnswer(t *testing.T) {
 	c := upCluster(t, lab.Options{Settings: steady})
-	request := &api.AddSessionRequest{RequestId: "once", Session: &api.Session{Ue: []string{"100.64.0.5", "2001:db8:100::1"}, Ran: "198.18.1.2", DownlinkTeid: 1}}
+	request := &api.AddSessionRequest{
+		RequestId: "once",
+		Session:   &api.Session{Ue: []string{"100.64.0.5", "2001:db8:100::1"}, Ran: "198.18.1.2", DownlinkTeid: 1},
+	}
 	var first *api.Session
 	for _, name := range c.Nodes() {
 		one, err := client.New([]string{lab.APIAddress(name)}, c.Dial)
@@ -170,7 +181,12 @@ func TestOneNodeIsACluster(t *testing.T) {
 	check(t, err)
 	mirror, err := grpc_reflection_v1.NewServerReflectionClient(c.Client).ServerReflectionInfo(bounded(t))
 	check(t, err)
-	check(t, mirror.Send(&grpc_reflection_v1.ServerReflectionRequest{MessageRequest: &grpc_reflection_v1.ServerReflectionRequest_ListServices{}}))
+	check(
+		t,
+		mirror.Send(
+			&grpc_reflection_v1.ServerReflectionRequest{MessageRequest: &grpc_reflection_v1.ServerReflectionRequest_ListServices{}},
+		),
+	)
 	if services, err := mirror.Recv(); err != nil || !strings.Contains(services.String(), "bricks.v1.Sessions") {
 		t.Errorf("reflection: %v, %v", services, err)
 	}
@@ -216,14 +232,23 @@ func TestTheWayBackFromALostQuorum(t *testing.T) {
 	ctx, cancel := context.WithTimeout(bounded(t), 12*time.Second)
 	defer cancel()
 	response, err := c.Batch(ctx, &api.BatchRequest{Writes: []*api.Write{client.Delete("0000000000000001")}})
-	if check(t, err); codes.Code(response.Results[0].Code) != codes.Unavailable || !strings.Contains(response.Results[0].Error, "safe to retry") {
+	if check(
+		t,
+		err,
+	); codes.Code(response.Results[0].Code) != codes.Unavailable ||
+		!strings.Contains(response.Results[0].Error, "safe to retry") {
 		t.Errorf("a write without a quorum: %v", response)
 	}
 
 	check(t, c.Kill("n1"))
 	check(t, c.Kill("n2"))
 	path, warn := filepath.Join(t.TempDir(), "backup"), func(err error) { t.Error(err) }
-	if _, err := node.Salvage(path, []string{c.DataDir("n1")}, warn); err == nil || !strings.Contains(err.Error(), "lacks the sessions of shards") {
+	if _, err := node.Salvage(
+		path,
+		[]string{c.DataDir("n1")},
+		warn,
+	); err == nil ||
+		!strings.Contains(err.Error(), "lacks the sessions of shards") {
 		t.Errorf("from one node alone: %v", err)
 	}
 	_, err = node.Salvage(path, []string{c.DataDir("n1"), c.DataDir("n2")}, warn)

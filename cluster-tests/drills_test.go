@@ -22,7 +22,9 @@ func TestEveryDrill(t *testing.T) {
 	for _, d := range drill.All {
 		passed := t.Run(d.Name, func(t *testing.T) {
 			page := filepath.Join(t.TempDir(), "report.html")
-			report := decode[drill.Report](l.in(t).epcsim("drill", d.Name, "--sessions", "400", "--rate", "2000", "-o", "json", "--html", page))
+			report := decode[drill.Report](
+				l.in(t).epcsim("drill", d.Name, "--sessions", "400", "--rate", "2000", "-o", "json", "--html", page),
+			)
 			html, err := os.ReadFile(page)
 			if check(t, err); !report.Passed || report.Afterwards.Delivered != 800 || !strings.Contains(string(html), "<polyline") {
 				t.Errorf("%+v", report)
@@ -46,11 +48,21 @@ func TestEveryDrill(t *testing.T) {
 }
 
 func TestDrillsUnderTheRaceDetector(t *testing.T) {
-	c := upCluster(t, lab.Options{Workers: 2, Settings: map[string]string{"repair_after": "1s", "slots_per_node": "3", "shards": "4", "downlink_key": "flow"}})
+	c := upCluster(
+		t,
+		lab.Options{
+			Workers:  2,
+			Settings: map[string]string{"repair_after": "1s", "slots_per_node": "3", "shards": "4", "downlink_key": "flow"},
+		},
+	)
 	for _, name := range []string{"kill", "move", "drain"} {
 		d, err := drill.Find(name)
 		check(t, err)
-		report, err := d.Run(bounded(t), c.Cluster, drill.Options{Traffic: sim.Options{Sessions: 100, Rate: 300, Size: "imix", Churn: 20, Family: "mixed"}})
+		report, err := d.Run(
+			bounded(t),
+			c.Cluster,
+			drill.Options{Traffic: sim.Options{Sessions: 100, Rate: 300, Size: "imix", Churn: 20, Family: "mixed"}},
+		)
 		if check(t, err); !report.Passed {
 			t.Errorf("%s: %q", name, report.Failures)
 		}
@@ -116,11 +128,21 @@ func TestANewMachineReplacesADeadNode(t *testing.T) {
 
 	path := filepath.Join(filepath.Dir(l.DataDir("n2")), "node.yaml")
 	config, err := os.ReadFile(path)
-	check(t, errors.Join(err, os.RemoveAll(l.DataDir("n2")), os.WriteFile(path, bytes.Replace(config, []byte(lab.PeerAddress("n2")), []byte(moved), 1), 0o600)))
+	check(
+		t,
+		errors.Join(
+			err,
+			os.RemoveAll(l.DataDir("n2")),
+			os.WriteFile(path, bytes.Replace(config, []byte(lab.PeerAddress("n2")), []byte(moved), 1), 0o600),
+		),
+	)
 	_, err = l.Launch("n2")
 	check(t, err)
 	await(t, cluster, func(*api.Status) bool {
-		return strings.Contains(l.bricksctl("-s", lab.APIAddress("n2"), "--timeout", "200ms", "status").stderr, "run `bricksctl node replace n2 --address "+moved)
+		return strings.Contains(
+			l.bricksctl("-s", lab.APIAddress("n2"), "--timeout", "200ms", "status").stderr,
+			"run `bricksctl node replace n2 --address "+moved,
+		)
 	})
 	l.bricksctl("node", "replace", "n2", "--address", moved).ok()
 	if n2 := await(t, cluster, (*api.Status).GetHealthy).Node("n2"); n2.Address != moved || n2.Sessions+n2.StandbySessions == 0 {

@@ -156,10 +156,20 @@ func call(ctx context.Context, cluster *client.Client, in request, requestID, no
 	case "add":
 		return cluster.AddSession(ctx, &api.AddSessionRequest{RequestId: requestID, Session: s})
 	case "update":
-		return cluster.UpdateSession(ctx, &api.UpdateSessionRequest{RequestId: requestID, Session: s, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"ue", "uplink_teid", "downlink_teid"}}})
+		return cluster.UpdateSession(
+			ctx,
+			&api.UpdateSessionRequest{
+				RequestId:  requestID,
+				Session:    s,
+				UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"ue", "uplink_teid", "downlink_teid"}},
+			},
+		)
 	case "move":
 		s.Node = node
-		return cluster.UpdateSession(ctx, &api.UpdateSessionRequest{RequestId: requestID, Session: s, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"node"}}})
+		return cluster.UpdateSession(
+			ctx,
+			&api.UpdateSessionRequest{RequestId: requestID, Session: s, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"node"}}},
+		)
 	case "delete":
 		_, err := cluster.DeleteSession(ctx, &api.DeleteSessionRequest{RequestId: requestID, Id: in.id})
 		return nil, err
@@ -229,7 +239,12 @@ func sabotage(t *testing.T, c testCluster, random *rand.Rand, calls *atomic.Int3
 
 func checkHistory(t *testing.T, seed uint64, forgetful bool) porcupine.CheckResult {
 	const clients, minCalls = 4, 140
-	c := upCluster(t, lab.Options{Settings: map[string]string{"shards": "4", "repair_after": "1h", "heartbeat.interval": "20ms", "heartbeat.timeout": "100ms"}})
+	c := upCluster(
+		t,
+		lab.Options{
+			Settings: map[string]string{"shards": "4", "repair_after": "1h", "heartbeat.interval": "20ms", "heartbeat.timeout": "100ms"},
+		},
+	)
 	h, ctx := &historian{epoch: time.Now(), forgetful: forgetful}, bounded(t)
 	var mended atomic.Bool
 	var calls atomic.Int32

@@ -47,7 +47,9 @@ func TestLinuxThroughEachDriver(t *testing.T) {
 			}
 			l.phoneCalls("198.18.1.2", "198.18.2.2", 100<<20)
 			l.phoneCalls("2001:db8:1::2", "2001:db8:2::2", 4<<20)
-			result := decode[sim.Tally](l.epcsim("run", "--duration", "1s", "--size", "imix", "--family", "mixed", "--churn", "100", "--zipf", "0.9", "-o", "json"))
+			result := decode[sim.Tally](
+				l.epcsim("run", "--duration", "1s", "--size", "imix", "--family", "mixed", "--churn", "100", "--zipf", "0.9", "-o", "json"),
+			)
 			if !result.Clean() {
 				t.Errorf("%+v", result)
 			}
@@ -141,7 +143,13 @@ func (l testLab) captureAtRouter() (stop func() (path string)) {
 			for id := range port.ID(2) {
 				received := frames[:queue.Receive(id, frames)]
 				for _, frame := range received {
-					err = cmp.Or(err, writer.WritePacket(gopacket.CaptureInfo{Timestamp: time.Now(), CaptureLength: frame.Len(), Length: frame.Len()}, frame.Bytes()))
+					err = cmp.Or(
+						err,
+						writer.WritePacket(
+							gopacket.CaptureInfo{Timestamp: time.Now(), CaptureLength: frame.Len(), Length: frame.Len()},
+							frame.Bytes(),
+						),
+					)
 				}
 				count += len(received)
 				queue.Free(received)
@@ -160,7 +168,12 @@ func (l testLab) captureAtRouter() (stop func() (path string)) {
 
 // checkHops reads the counters as Prometheus would.
 func (l testLab) checkHops() {
-	web := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, address string) (net.Conn, error) { return l.Dial(ctx, address) }}}
+	web := http.Client{
+		Transport: &http.Transport{
+			DisableKeepAlives: true,
+			DialContext:       func(ctx context.Context, _, address string) (net.Conn, error) { return l.Dial(ctx, address) },
+		},
+	}
 	var byHops [3]float64
 	for _, node := range l.Nodes() {
 		response, err := web.Get("http://" + lab.MetricsAddress(node) + "/metrics")
@@ -200,7 +213,11 @@ func TestPublicCapturesReplay(t *testing.T) {
 				accounted, linkLocal = accounted+skipped.Packets, true
 			}
 		}
-		if want := bytes.Count(tunnelled, []byte("\n")); !result.Clean() || result.Sent != 2*uint64(result.UserPackets) || accounted != want {
+		if want := bytes.Count(
+			tunnelled,
+			[]byte("\n"),
+		); !result.Clean() || result.Sent != 2*uint64(result.UserPackets) ||
+			accounted != want {
 			t.Errorf("%s has %d user packets: %+v", filepath.Base(path), want, result)
 		}
 		replayed++
@@ -212,7 +229,13 @@ func TestPublicCapturesReplay(t *testing.T) {
 
 func TestTheDemoCleansUp(t *testing.T) {
 	before, _ := filepath.Glob("/run/netns/sim*")
-	if o := epcsim(t, "demo", "--rate", "2000").ok(); !strings.Contains(o.stderr, "namespace lab") || !strings.Contains(o.stdout, "drill kill passed") {
+	if o := epcsim(
+		t,
+		"demo",
+		"--rate",
+		"2000",
+	).ok(); !strings.Contains(o.stderr, "namespace lab") ||
+		!strings.Contains(o.stdout, "drill kill passed") {
 		t.Errorf("%s%s", o.stderr, o.stdout)
 	}
 	if after, _ := filepath.Glob("/run/netns/sim*"); len(after) != len(before) {
@@ -227,10 +250,14 @@ func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
 		Allocations int
 	}
 	tables := decode[[]row](epcsim(t, "bench", "tables", "--keys", "20000", "--rounds", "1", "-o", "json"))
-	if want := map[bool]int{false: 6, true: 12}[dpdk.Built]; len(tables) != want || tables[0].Table != "setsep" || tables[0].Op != "lookup" {
+	if want := map[bool]int{false: 6, true: 12}[dpdk.Built]; len(tables) != want || tables[0].Table != "setsep" ||
+		tables[0].Op != "lookup" {
 		t.Errorf("%+v", tables)
 	}
-	if pipeline := decode[[]row](epcsim(t, "bench", "pipeline", "--sessions", "1000", "--rounds", "1", "-o", "json")); len(pipeline) != 2 || pipeline[1].PerSecond == 0 {
+	if pipeline := decode[[]row](
+		epcsim(t, "bench", "pipeline", "--sessions", "1000", "--rounds", "1", "-o", "json"),
+	); len(pipeline) != 2 ||
+		pipeline[1].PerSecond == 0 {
 		t.Errorf("%+v", pipeline)
 	}
 }

@@ -47,7 +47,16 @@ func TestMain(m *testing.M) {
 var build = sync.OnceValue(func() error {
 	tags := map[bool]string{true: "dpdk"}[dpdk.Built]
 	for name, dir := range map[string]string{"bricks-node": "node", "bricksctl": "bricksctl", "epcsim": "epcsim"} {
-		if output, err := exec.Command("go", "build", "-trimpath", "-tags", tags, "-o", filepath.Join(binDir, name), "../cmd/"+dir).CombinedOutput(); err != nil {
+		if output, err := exec.Command(
+			"go",
+			"build",
+			"-trimpath",
+			"-tags",
+			tags,
+			"-o",
+			filepath.Join(binDir, name),
+			"../cmd/"+dir,
+		).CombinedOutput(); err != nil {
 			return fmt.Errorf("%w: %s", err, output)
 		}
 	}

@@ -30,7 +30,13 @@ func newRing() *ring {
 }
 
 func (r *ring) tick(node Node, elapsed time.Duration) {
-	layout := Layout{Self: node, Members: 0b1111, Holders: [][]Node{{0, 1}, {1, 2}, {2, 3}, {3, 0}}, Interval: interval, Timeout: 5 * interval}
+	layout := Layout{
+		Self:     node,
+		Members:  0b1111,
+		Holders:  [][]Node{{0, 1}, {1, 2}, {2, 3}, {3, 0}},
+		Interval: interval,
+		Timeout:  5 * interval,
+	}
 	view, sent := r.detectors[node].Tick(elapsed, &layout, r.conditions[node])
 	r.views[node] = view
 	received, _ := ParseHeartbeat(sent.Append(nil))

@@ -24,9 +24,19 @@ var parseCases = []struct {
 }{
 	{"plain", "30ff 0002 00000007 aabb", Header{TEID: 7, Size: 8, Length: 10, Type: GPDU}, nil},
 	{"spare bit and trailing bytes", "38ff 0000 00000007 aabb", Header{TEID: 7, Size: 8, Length: 8, Type: GPDU}, nil},
-	{"sequence only, so the next type is not read", "32ff 0004 00000007 1234 00 85", Header{TEID: 7, Size: 12, Length: 12, Sequence: 0x1234, Type: GPDU}, nil},
+	{
+		"sequence only, so the next type is not read",
+		"32ff 0004 00000007 1234 00 85",
+		Header{TEID: 7, Size: 12, Length: 12, Sequence: 0x1234, Type: GPDU},
+		nil,
+	},
 	{"N-PDU only, so the sequence is not read", "31ff 0004 00000007 1234 00 00", Header{TEID: 7, Size: 12, Length: 12, Type: GPDU}, nil},
-	{"container", "34ff 0008 00000007 0000 00 85 01 10 c9 00", Header{TEID: 7, Size: 16, Length: 16, Type: GPDU, HasContainer: true, Direction: Uplink, QFI: 9}, nil},
+	{
+		"container",
+		"34ff 0008 00000007 0000 00 85 01 10 c9 00",
+		Header{TEID: 7, Size: 16, Length: 16, Type: GPDU, HasContainer: true, Direction: Uplink, QFI: 9},
+		nil,
+	},
 	{
 		"long container after PDCP and a skippable one", "34ff 0014 00000007 0000 00 c0 01 0904 21 01 0000 85 02 00 05 00000000 00",
 		Header{TEID: 7, Size: 28, Length: 28, Type: GPDU, HasContainer: true, QFI: 5}, nil,

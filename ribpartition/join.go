@@ -122,7 +122,10 @@ func (m *metaMachine) create(ctx context.Context) error {
 		if i < 0 {
 			return fmt.Errorf("member %s is not in the founding node's configuration", seed.Name)
 		}
-		meta.Members = append(meta.Members, &ribpb.Member{Index: uint32(index), Name: seed.Name, Address: seed.Address, Incarnation: string(servers[i].ID)})
+		meta.Members = append(
+			meta.Members,
+			&ribpb.Member{Index: uint32(index), Name: seed.Name, Address: seed.Address, Incarnation: string(servers[i].ID)},
+		)
 		if err := addSlots(meta, failover.Node(index), policy.SlotsPerNode); err != nil {
 			return err
 		}

@@ -91,7 +91,12 @@ func (p *publisher) news() *ribpb.News {
 	for len(counts) > 0 && counts[len(counts)-1] == 0 {
 		counts = counts[:len(counts)-1]
 	}
-	return &ribpb.News{Missing: uint64(p.missing), Replicas: uint64(p.replicas), RecordsBySlot: slices.Clone(counts), Revision: p.leader.state.revision}
+	return &ribpb.News{
+		Missing:       uint64(p.missing),
+		Replicas:      uint64(p.replicas),
+		RecordsBySlot: slices.Clone(counts),
+		Revision:      p.leader.state.revision,
+	}
 }
 
 // emit publishes what has changed, and returns the update's number.

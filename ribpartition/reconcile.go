@@ -106,7 +106,8 @@ func plan(next *ribpb.Meta, survey Survey, self failover.Node) {
 	planSlots(next, survey)
 	planShards(next)
 	next.Members = slices.DeleteFunc(next.Members, func(member *ribpb.Member) bool {
-		gone := member.Wish == ribpb.Member_WISH_LEAVE && member.Node() != self && survey.IsIdle(member.Node()) && survey.homeRecords(member.Node()) == 0
+		gone := member.Wish == ribpb.Member_WISH_LEAVE && member.Node() != self && survey.IsIdle(member.Node()) &&
+			survey.homeRecords(member.Node()) == 0
 		for _, slot := range next.Slots {
 			if gone && slot.Home == member.Index {
 				slot.Home = uint32(failover.Nobody)

@@ -126,7 +126,10 @@ type RIB struct {
 func Open(config Config) (*RIB, error) {
 	own := slices.IndexFunc(config.Members, func(seed Seed) bool { return seed.Name == config.Name })
 	if own < 0 || len(config.Members) > failover.MaxNodes {
-		return nil, errors.Join(fmt.Errorf("the members must include %q, and number at most %d", config.Name, failover.MaxNodes), config.Listener.Close())
+		return nil, errors.Join(
+			fmt.Errorf("the members must include %q, and number at most %d", config.Name, failover.MaxNodes),
+			config.Listener.Close(),
+		)
 	}
 	config.ElectionTimeout = cmp.Or(config.ElectionTimeout, DefaultElectionTimeout)
 	if config.Dial == nil {

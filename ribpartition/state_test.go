@@ -42,7 +42,10 @@ func throughSnapshot(t testing.TB, s *state) *state {
 		t.Fatal(err)
 	}
 	if !maps.Equal(maps.Collect(restored.keys.All()), maps.Collect(s.keys.All())) || !reflect.DeepEqual(restored.records, s.records) ||
-		!maps.Equal(restored.answers.byRequest, s.answers.byRequest) || restored.bySlot != s.bySlot || restored.bytes != s.bytes || restored.revision != s.revision {
+		!maps.Equal(
+			restored.answers.byRequest,
+			s.answers.byRequest,
+		) || restored.bySlot != s.bySlot || restored.bytes != s.bytes || restored.revision != s.revision {
 		t.Fatal("the state changed on its way through a snapshot")
 	}
 	return restored
@@ -70,7 +73,11 @@ func (w *world) step(home int, intent *ribpb.Intent, mayDie bool) {
 	}
 	ops := foreignOps(intent, home, testShards)
 	for _, shard := range slices.Sorted(maps.Keys(ops)) {
-		proposal := &ribpb.Proposal{Shard: uint32(shard), Ops: []*ribpb.Op{ops[shard]}, Fence: &ribpb.Fence{Home: uint32(home), Sequence: w.sequences[home]}}
+		proposal := &ribpb.Proposal{
+			Shard: uint32(shard),
+			Ops:   []*ribpb.Op{ops[shard]},
+			Fence: &ribpb.Fence{Home: uint32(home), Sequence: w.sequences[home]},
+		}
 		if mayDie && w.random.IntN(5) == 0 {
 			w.delayed = append(w.delayed, proposal)
 			return

@@ -67,7 +67,11 @@ func (r *RIB) compareClaims(ctx context.Context) (map[claimed]string, error) {
 	differences := map[claimed]string{}
 	for c := range have {
 		if _, needed := wanted[c]; !needed {
-			differences[c] = fmt.Sprintf("shard %d keeps a key for session %016x, which does not have it", c.key.Part(len(r.replicas)), c.id)
+			differences[c] = fmt.Sprintf(
+				"shard %d keeps a key for session %016x, which does not have it",
+				c.key.Part(len(r.replicas)),
+				c.id,
+			)
 		}
 	}
 	for c, to := range wanted {

@@ -32,7 +32,9 @@ func main() {
 			return yaml.NewEncoder(c.OutOrStdout()).Encode(config)
 		},
 	}, &cobra.Command{
-		Use: "salvage BACKUP DATA_DIR...", Short: "Write a backup from stopped nodes' data, after a quorum is lost for good", Args: cobra.MinimumNArgs(2),
+		Use:   "salvage BACKUP DATA_DIR...",
+		Short: "Write a backup from stopped nodes' data, after a quorum is lost for good",
+		Args:  cobra.MinimumNArgs(2),
 		RunE: func(c *cobra.Command, args []string) error {
 			sessions, err := node.Salvage(args[0], args[1:], func(err error) { fmt.Fprintln(c.ErrOrStderr(), "skipped:", err) })
 			if sessions > 0 || err == nil {

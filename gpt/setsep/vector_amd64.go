@@ -39,5 +39,14 @@ func (d *directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (co
 	if !d.vectorized || count == 0 {
 		return 0, true
 	}
-	return count, lookupAVX512(&d.bases, &d.blocks, &candidateOffsets, len(d.segments), d.valueBits, (*[2]uint64)(unsafe.Pointer(&hashes[0])), &values[:count][0], count)
+	return count, lookupAVX512(
+		&d.bases,
+		&d.blocks,
+		&candidateOffsets,
+		len(d.segments),
+		d.valueBits,
+		(*[2]uint64)(unsafe.Pointer(&hashes[0])),
+		&values[:count][0],
+		count,
+	)
 }

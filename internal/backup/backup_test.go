@@ -9,11 +9,22 @@ import (
 	"github.com/bricks/bricks/api"
 )
 
-var sample = &api.Session{Id: "00000000000000aa", Ue: []string{"100.64.0.5"}, Ran: "198.18.1.2", UplinkTeid: 7, DownlinkTeid: 9, Region: "sha256"}
+var sample = &api.Session{
+	Id:           "00000000000000aa",
+	Ue:           []string{"100.64.0.5"},
+	Ran:          "198.18.1.2",
+	UplinkTeid:   7,
+	DownlinkTeid: 9,
+	Region:       "sha256",
+}
 
 func written(t testing.TB) []byte {
 	var file bytes.Buffer
-	if _, err := Write(&file, map[string]string{"shards": "8"}, func(visit func(*api.Session) error) error { return visit(sample) }); err != nil {
+	if _, err := Write(
+		&file,
+		map[string]string{"shards": "8"},
+		func(visit func(*api.Session) error) error { return visit(sample) },
+	); err != nil {
 		t.Fatal(err)
 	}
 	return file.Bytes()
@@ -21,7 +32,10 @@ func written(t testing.TB) []byte {
 
 func TestOnlyAnIntactBackupIsRead(t *testing.T) {
 	file := written(t)
-	if header, sessions, err := Read(bytes.NewReader(file)); err != nil || header.Settings["shards"] != "8" || len(sessions) != 1 || !proto.Equal(sessions[0], sample) {
+	if header, sessions, err := Read(
+		bytes.NewReader(file),
+	); err != nil || header.Settings["shards"] != "8" || len(sessions) != 1 ||
+		!proto.Equal(sessions[0], sample) {
 		t.Fatalf("%v, %v, %v", header, sessions, err)
 	}
 	for at := range len(file) - 1 {

@@ -85,7 +85,10 @@ func Pipeline(ctx context.Context, sessions, rounds int, step func()) ([]Pipelin
 
 			rate, allocations := r.run(id, func() { r.worker.Poll() })
 			if r.right != packetsPerRound || ctx.Err() != nil {
-				return nil, cmp.Or(ctx.Err(), fmt.Errorf("%s: only %d of %d packets came out right", rows[link].Direction, r.right, packetsPerRound))
+				return nil, cmp.Or(
+					ctx.Err(),
+					fmt.Errorf("%s: only %d of %d packets came out right", rows[link].Direction, r.right, packetsPerRound),
+				)
 			}
 			rates[link], rows[link].Allocations = append(rates[link], rate), rows[link].Allocations+allocations
 		}
@@ -142,7 +145,10 @@ func newRig(sessions int) (*rig, error) {
 	var links []dataplane.LinkConfig
 	for link, device := range r.devices {
 		router := netip.AddrFrom4([4]byte{198, 18, byte(10 + 10*link), 1})
-		links = append(links, dataplane.LinkConfig{MTU: 1500, Addresses: []netip.Prefix{netip.PrefixFrom(router.Next(), 24)}, Gateways: []netip.Addr{router}})
+		links = append(
+			links,
+			dataplane.LinkConfig{MTU: 1500, Addresses: []netip.Prefix{netip.PrefixFrom(router.Next(), 24)}, Gateways: []netip.Addr{router}},
+		)
 		announcement := make([]byte, 64)
 		_, to, etherType := inet.Discovery{Target: inet.AddrFrom(router), MAC: routerMAC}.Put(announcement[inet.EthernetSize:])
 		inet.Ethernet{Destination: to, Source: routerMAC, Type: etherType}.Put(announcement[:inet.EthernetSize])
@@ -152,8 +158,13 @@ func newRig(sessions int) (*rig, error) {
 	plane := dataplane.New(
 		dataplane.Config{Driver: r.driver, Links: links, Workers: 1, Tables: tables, Condition: func() failover.Condition { return ready }},
 		dataplane.Cluster{
-			Layout: failover.Layout{Members: 1, Holders: slices.Repeat([][]failover.Node{{0}}, slots), Interval: 5 * time.Millisecond, Timeout: 25 * time.Millisecond},
-			GTPU:   []netip.Addr{gatewayAddress},
+			Layout: failover.Layout{
+				Members:  1,
+				Holders:  slices.Repeat([][]failover.Node{{0}}, slots),
+				Interval: 5 * time.Millisecond,
+				Timeout:  25 * time.Millisecond,
+			},
+			GTPU: []netip.Addr{gatewayAddress},
 		})
 	for r.worker = plane.Worker(0); plane.View().Uses == 0; {
 		r.worker.Poll()

@@ -151,7 +151,13 @@ type dataset struct {
 func newDataset(count, valueBits int) *dataset {
 	d := &dataset{}
 	for range count {
-		d.keys, d.values = append(d.keys, keyhash.Key{Hi: rand.Uint64(), Lo: rand.Uint64()}), append(d.values, uint8(rand.IntN(1<<valueBits)))
+		d.keys, d.values = append(
+			d.keys,
+			keyhash.Key{Hi: rand.Uint64(), Lo: rand.Uint64()},
+		), append(
+			d.values,
+			uint8(rand.IntN(1<<valueBits)),
+		)
 	}
 	for _, i := range rand.Perm(count) {
 		d.shuffled, d.answers = append(d.shuffled, d.keys[i]), append(d.answers, d.values[i])

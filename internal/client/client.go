@@ -65,10 +65,18 @@ func New(addresses []string, dial Dial) (*Client, error) {
 		if _, _, err := net.SplitHostPort(address); err != nil {
 			address = net.JoinHostPort(strings.Trim(address, "[]"), strconv.Itoa(api.DefaultPort))
 		}
-		connection, err := grpc.NewClient("passthrough:///"+address,
-			grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithContextDialer(dial),
-			grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.Config{BaseDelay: retryPause, Multiplier: 1, MaxDelay: retryPause}, MinConnectTimeout: connectTimeout}),
-			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponse)))
+		connection, err := grpc.NewClient(
+			"passthrough:///"+address,
+			grpc.WithTransportCredentials(insecure.NewCredentials()),
+			grpc.WithContextDialer(dial),
+			grpc.WithConnectParams(
+				grpc.ConnectParams{
+					Backoff:           backoff.Config{BaseDelay: retryPause, Multiplier: 1, MaxDelay: retryPause},
+					MinConnectTimeout: connectTimeout,
+				},
+			),
+			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponse)),
+		)
 		if err != nil {
 			c.Close()
 			return nil, fmt.Errorf("server %q: %w", address, err)
@@ -136,7 +144,12 @@ func (c *Client) Invoke(ctx context.Context, method string, request, response an
 }
 
 // NewStream implements [grpc.ClientConnInterface]. A stream stays with its node.
-func (c *Client) NewStream(ctx context.Context, description *grpc.StreamDesc, method string, options ...grpc.CallOption) (stream grpc.ClientStream, err error) {
+func (c *Client) NewStream(
+	ctx context.Context,
+	description *grpc.StreamDesc,
+	method string,
+	options ...grpc.CallOption,
+) (stream grpc.ClientStream, err error) {
 	err = c.onAnyNode(ctx, func(connection *grpc.ClientConn) (err error) {
 		stream, err = connection.NewStream(ctx, description, method, options...)
 		return err

@@ -71,7 +71,10 @@ func checkAddress(meta *ribpb.Meta, request *api.ChangeNodeRequest) error {
 	if err := CheckMember(request.Name, request.Address); err != nil {
 		return invalid(err)
 	}
-	if i := slices.IndexFunc(meta.Members, func(m *ribpb.Member) bool { return m.Address == request.Address && m.Name != request.Name }); i >= 0 {
+	if i := slices.IndexFunc(
+		meta.Members,
+		func(m *ribpb.Member) bool { return m.Address == request.Address && m.Name != request.Name },
+	); i >= 0 {
 		return status.Errorf(codes.AlreadyExists, "%s is the address of %s", request.Address, meta.Members[i].Name)
 	}
 	return nil
@@ -90,7 +93,10 @@ func admit(meta *ribpb.Meta, existing *ribpb.Member, request *api.ChangeNodeRequ
 	case slices.ContainsFunc(meta.Members, func(m *ribpb.Member) bool { return m.Profile != nil && len(m.Profile.InterconnectAddresses) == 0 }):
 		return refuse("give every node an interconnect link first")
 	}
-	meta.Members = append(meta.Members, &ribpb.Member{Index: uint32(free.After(failover.MaxNodes - 1)), Name: request.Name, Address: request.Address})
+	meta.Members = append(
+		meta.Members,
+		&ribpb.Member{Index: uint32(free.After(failover.MaxNodes - 1)), Name: request.Name, Address: request.Address},
+	)
 	return nil
 }
 

@@ -38,7 +38,12 @@ func (p *placement) end() {
 }
 
 func noSuchNode(meta *ribpb.Meta, name string) error {
-	return status.Errorf(codes.InvalidArgument, "there is no node %.64q; there are %s", name, strings.Join(meta.Names(^failover.NodeSet(0)), ", "))
+	return status.Errorf(
+		codes.InvalidArgument,
+		"there is no node %.64q; there are %s",
+		name,
+		strings.Join(meta.Names(^failover.NodeSet(0)), ", "),
+	)
 }
 
 // choose returns the least loaded slot of the node or the region, or of all if
@@ -76,7 +81,11 @@ func (p *placement) choose(node, region string, current *uint8) (uint8, error) {
 			return uint8(best), nil
 		}
 	}
-	return 0, status.Errorf(codes.FailedPrecondition, "%s cannot take sessions now: failed, draining or still joining", strings.Join(p.meta.Names(allowed), ", "))
+	return 0, status.Errorf(
+		codes.FailedPrecondition,
+		"%s cannot take sessions now: failed, draining or still joining",
+		strings.Join(p.meta.Names(allowed), ", "),
+	)
 }
 
 func (p *placement) load(slot int) int { return p.stored[slot] + int(p.placer.underWay[slot].Load()) }

@@ -74,7 +74,12 @@ func (c *Controller) rebalance(ctx context.Context) error {
 }
 
 // moveSome leaves a session that changed meanwhile for the next round.
-func (c *Controller) moveSome(ctx context.Context, records []ribpartition.Record, abandoned failover.SlotSet, filling failover.NodeSet) error {
+func (c *Controller) moveSome(
+	ctx context.Context,
+	records []ribpartition.Record,
+	abandoned failover.SlotSet,
+	filling failover.NodeSet,
+) error {
 	ctx, cancel := bounded(ctx)
 	defer cancel()
 	places := c.placer.begin(c.rib, c.serving())

@@ -55,7 +55,12 @@ func (c *Controller) single(ctx context.Context, requestID string, write *api.Wr
 // Batch implements [api.SessionsServer].
 func (c *Controller) Batch(ctx context.Context, request *api.BatchRequest) (*api.BatchResponse, error) {
 	if len(request.Writes) > api.MaxBatch || len(request.RequestId) > maxRequestID {
-		return nil, status.Errorf(codes.InvalidArgument, "a batch may have %d writes and a request ID of %d bytes", api.MaxBatch, maxRequestID)
+		return nil, status.Errorf(
+			codes.InvalidArgument,
+			"a batch may have %d writes and a request ID of %d bytes",
+			api.MaxBatch,
+			maxRequestID,
+		)
 	}
 	if request.RequestId == "" {
 		request.RequestId = rand.Text()

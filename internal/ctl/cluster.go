@@ -117,12 +117,25 @@ func (a *app) settingsCommand() *cobra.Command {
 }
 
 func (a *app) nodeCommand() *cobra.Command {
-	return cli.Group("node", "Drain, add, remove and replace nodes",
+	return cli.Group(
+		"node",
+		"Drain, add, remove and replace nodes",
 		a.nodeChange("drain NODE", "Move all work off a node, which stays a member", api.ChangeNodeRequest_CHANGE_DRAIN, api.StateDrained),
 		a.nodeChange("resume NODE", "Give a drained node its work back", api.ChangeNodeRequest_CHANGE_RESUME, api.StateServing),
-		a.nodeChange("add NODE --address IP:PORT", "Admit a new node, and give it its share", api.ChangeNodeRequest_CHANGE_ADD, api.StateServing),
+		a.nodeChange(
+			"add NODE --address IP:PORT",
+			"Admit a new node, and give it its share",
+			api.ChangeNodeRequest_CHANGE_ADD,
+			api.StateServing,
+		),
 		a.nodeChange("remove NODE", "Move a node's sessions to the others, and forget it", api.ChangeNodeRequest_CHANGE_REMOVE, ""),
-		a.nodeChange("replace NODE --address IP:PORT", "Let a new machine take a dead node's place", api.ChangeNodeRequest_CHANGE_REPLACE, api.StateServing))
+		a.nodeChange(
+			"replace NODE --address IP:PORT",
+			"Let a new machine take a dead node's place",
+			api.ChangeNodeRequest_CHANGE_REPLACE,
+			api.StateServing,
+		),
+	)
 }
 
 // nodeChange asks for a change, and follows it until the node is in state goal.
@@ -142,7 +155,13 @@ func (a *app) nodeChange(use, short string, change api.ChangeNodeRequest_Change,
 		var shown string
 		_, err := c.Await(ctx, func(s *api.Status) bool {
 			node := s.Node(request.Name)
-			progress := fmt.Sprintf("%s is %s, with %d sessions and %d on standby", request.Name, node.GetState(), node.GetSessions(), node.GetStandbySessions())
+			progress := fmt.Sprintf(
+				"%s is %s, with %d sessions and %d on standby",
+				request.Name,
+				node.GetState(),
+				node.GetSessions(),
+				node.GetStandbySessions(),
+			)
 			if node != nil && progress != shown {
 				fmt.Fprintln(c.command.ErrOrStderr(), progress)
 			}

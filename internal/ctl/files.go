@@ -73,14 +73,19 @@ func (c *call) importRows(rows []sessioncsv.Row) error {
 	var added []string
 	var unknown bool
 	bar := cli.Progress("importing", len(rows))
-	err := c.Bulk(c.ctx, len(rows), func(i int) *api.Write { return client.Add(rows[i].Session) }, func(i int, result *api.WriteResult) error {
-		if result.Code != 0 {
-			unknown = unknown || codes.Code(result.Code) == codes.Unavailable
-			return fmt.Errorf("line %d: %s", rows[i].Line, result.Error)
-		}
-		added = append(added, result.Session.Id)
-		return bar.Add(1)
-	})
+	err := c.Bulk(
+		c.ctx,
+		len(rows),
+		func(i int) *api.Write { return client.Add(rows[i].Session) },
+		func(i int, result *api.WriteResult) error {
+			if result.Code != 0 {
+				unknown = unknown || codes.Code(result.Code) == codes.Unavailable
+				return fmt.Errorf("line %d: %s", rows[i].Line, result.Error)
+			}
+			added = append(added, result.Session.Id)
+			return bar.Add(1)
+		},
+	)
 	_ = bar.Finish()
 	if err == nil {
 		return c.done(map[string]any{"imported": len(added)}, "imported %d sessions", len(added))
@@ -124,26 +129,31 @@ func (a *app) backupCommand() *cobra.Command {
 }
 
 func (a *app) restoreCommand() *cobra.Command {
-	return a.command("restore FILE|-", "Add a backup's sessions, with their IDs and TEIDs, to a cluster of any size", cobra.ExactArgs(1), func(c *call) error {
-		var header backup.Header
-		var sessions []*api.Session
-		if err := c.readFile(func(r io.Reader) (err error) {
-			header, sessions, err = backup.Read(r)
-			return err
-		}); err != nil {
-			return err
-		}
-		current, err := c.status()
-		if err != nil {
-			return err
-		}
-		for _, name := range slices.Sorted(maps.Keys(header.Settings)) {
-			if was, is := header.Settings[name], current.Settings[name]; was != is {
-				fmt.Fprintf(c.command.ErrOrStderr(), "note: %s was %q, and is %q in this cluster\n", cli.Text(name), was, is)
+	return a.command(
+		"restore FILE|-",
+		"Add a backup's sessions, with their IDs and TEIDs, to a cluster of any size",
+		cobra.ExactArgs(1),
+		func(c *call) error {
+			var header backup.Header
+			var sessions []*api.Session
+			if err := c.readFile(func(r io.Reader) (err error) {
+				header, sessions, err = backup.Read(r)
+				return err
+			}); err != nil {
+				return err
 			}
-		}
-		return c.restore(sessions, current)
-	})
+			current, err := c.status()
+			if err != nil {
+				return err
+			}
+			for _, name := range slices.Sorted(maps.Keys(header.Settings)) {
+				if was, is := header.Settings[name], current.Settings[name]; was != is {
+					fmt.Fprintf(c.command.ErrOrStderr(), "note: %s was %q, and is %q in this cluster\n", cli.Text(name), was, is)
+				}
+			}
+			return c.restore(sessions, current)
+		},
+	)
 }
 
 // rehome keeps as much of a session's placement as the new cluster allows.
@@ -164,22 +174,35 @@ func (c *call) restore(sessions []*api.Session, cluster *api.Status) error {
 	var restored, present int
 	var failures []error
 	bar := cli.Progress("restoring", len(sessions))
-	err := c.Bulk(c.ctx, len(sessions), func(i int) *api.Write { return client.Add(rehome(sessions[i], cluster)) }, func(i int, result *api.WriteResult) error {
-		switch id := sessions[i].Id; {
-		case result.Code == 0:
-			restored++
-		case codes.Code(result.Code) == codes.AlreadyExists && strings.Contains(result.Error, id):
-			present++
-		case codes.Code(result.Code) == codes.Unavailable:
-			return client.Err(result)
-		case len(failures) < maxReported:
-			failures = append(failures, fmt.Errorf("session %s: %s", id, result.Error))
-		}
-		return bar.Add(1)
-	})
+	err := c.Bulk(
+		c.ctx,
+		len(sessions),
+		func(i int) *api.Write { return client.Add(rehome(sessions[i], cluster)) },
+		func(i int, result *api.WriteResult) error {
+			switch id := sessions[i].Id; {
+			case result.Code == 0:
+				restored++
+			case codes.Code(result.Code) == codes.AlreadyExists && strings.Contains(result.Error, id):
+				present++
+			case codes.Code(result.Code) == codes.Unavailable:
+				return client.Err(result)
+			case len(failures) < maxReported:
+				failures = append(failures, fmt.Errorf("session %s: %s", id, result.Error))
+			}
+			return bar.Add(1)
+		},
+	)
 	_ = bar.Finish()
 	if err = errors.Join(append(failures, err)...); err != nil {
-		return errors.Join(err, fmt.Errorf("%d of %d sessions are in the cluster; it is safe to restore again", restored+present, len(sessions)))
+		return errors.Join(
+			err,
+			fmt.Errorf("%d of %d sessions are in the cluster; it is safe to restore again", restored+present, len(sessions)),
+		)
 	}
-	return c.done(map[string]any{"restored": restored, "present": present}, "restored %d sessions; %d were there already", restored, present)
+	return c.done(
+		map[string]any{"restored": restored, "present": present},
+		"restored %d sessions; %d were there already",
+		restored,
+		present,
+	)
 }

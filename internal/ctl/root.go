@@ -28,8 +28,17 @@ type app struct {
 // Command returns bricksctl. Dial may be nil.
 func Command(dial client.Dial) *cobra.Command {
 	a := &app{dial: dial}
-	root := cli.Group("bricksctl", "Operate a Bricks cluster",
-		a.statusCommand(), a.sessionCommand(), a.nodeCommand(), a.settingsCommand(), a.verifyCommand(), a.backupCommand(), a.restoreCommand())
+	root := cli.Group(
+		"bricksctl",
+		"Operate a Bricks cluster",
+		a.statusCommand(),
+		a.sessionCommand(),
+		a.nodeCommand(),
+		a.settingsCommand(),
+		a.verifyCommand(),
+		a.backupCommand(),
+		a.restoreCommand(),
+	)
 	a.AddTo(root)
 	root.PersistentFlags().StringVarP(&a.servers, "server", "s", cmp.Or(os.Getenv(client.ServerVariable), "127.0.0.1:7400"),
 		"nodes' API `addresses`, separated by commas; also $"+client.ServerVariable)
@@ -66,7 +75,11 @@ func (a *app) command(use, short string, args cobra.PositionalArgs, run action) 
 }
 
 // ask makes one request within --timeout.
-func ask[Request, Response any](c *call, method func(context.Context, Request, ...grpc.CallOption) (Response, error), request Request) (Response, error) {
+func ask[Request, Response any](
+	c *call,
+	method func(context.Context, Request, ...grpc.CallOption) (Response, error),
+	request Request,
+) (Response, error) {
 	ctx, cancel := c.bounded()
 	defer cancel()
 	return method(ctx, request)

@@ -98,7 +98,9 @@ func (a *app) changeCommand(use, short string, define func(*api.Session) *pflag.
 		if plain.Id, err = c.sessionID(); err != nil {
 			return err
 		}
-		return c.showSession(ask(c, c.UpdateSession, &api.UpdateSessionRequest{RequestId: client.RequestID(), Session: plain, UpdateMask: mask}))
+		return c.showSession(
+			ask(c, c.UpdateSession, &api.UpdateSessionRequest{RequestId: client.RequestID(), Session: plain, UpdateMask: mask}),
+		)
 	})
 	command.Flags().AddFlagSet(flags)
 	return command

@@ -39,12 +39,30 @@ const (
 )
 
 var dropNames = [drops]string{
-	DropMalformed: "malformed", DropBadChecksum: "bad_checksum", DropNotForUs: "not_for_us", DropUnsupported: "unsupported",
-	DropForeignFrame: "foreign_frame", DropNotCurrent: "not_current", DropNoHandler: "no_handler", DropMisrouted: "misrouted",
-	DropUnknownSession: "unknown_session", DropHopLimit: "hop_limit", DropByRule: "by_rule", DropPoliced: "policed",
-	DropSpoofed: "spoofed_source", DropMartian: "martian", DropProtected: "protected_destination", DropTTL: "ttl_expired",
-	DropTooBig: "too_big", DropBadFragment: "bad_fragment", DropReassembly: "reassembly_timeout", DropNoRoute: "no_route",
-	DropUnresolved: "neighbour_unresolved", DropNoBuffer: "no_buffer", DropSendFull: "send_queue_full", DropReceiveFull: "receive_queue_full",
+	DropMalformed:      "malformed",
+	DropBadChecksum:    "bad_checksum",
+	DropNotForUs:       "not_for_us",
+	DropUnsupported:    "unsupported",
+	DropForeignFrame:   "foreign_frame",
+	DropNotCurrent:     "not_current",
+	DropNoHandler:      "no_handler",
+	DropMisrouted:      "misrouted",
+	DropUnknownSession: "unknown_session",
+	DropHopLimit:       "hop_limit",
+	DropByRule:         "by_rule",
+	DropPoliced:        "policed",
+	DropSpoofed:        "spoofed_source",
+	DropMartian:        "martian",
+	DropProtected:      "protected_destination",
+	DropTTL:            "ttl_expired",
+	DropTooBig:         "too_big",
+	DropBadFragment:    "bad_fragment",
+	DropReassembly:     "reassembly_timeout",
+	DropNoRoute:        "no_route",
+	DropUnresolved:     "neighbour_unresolved",
+	DropNoBuffer:       "no_buffer",
+	DropSendFull:       "send_queue_full",
+	DropReceiveFull:    "receive_queue_full",
 }
 
 func (d Drop) String() string { return dropNames[d] }

@@ -35,7 +35,15 @@ func TestBothWaysFromEveryNode(t *testing.T) {
 				r.add(1, func(s *api.Session) { s.Ran, s.Qfi = ran, qfi })
 				for ingress := range 3 {
 					for _, ends := range families {
-						down, up := datagram{from: ends[1], to: ends[0], payload: hello}, datagram{from: ends[0], to: ends[1], payload: hello}
+						down, up := datagram{
+							from:    ends[1],
+							to:      ends[0],
+							payload: hello,
+						}, datagram{
+							from:    ends[0],
+							to:      ends[1],
+							payload: hello,
+						}
 						r.send(ingress, Core, down.bytes())
 						frame := r.one(Access)
 						header := r.untunnel(frame, ran)
@@ -43,7 +51,8 @@ func TestBothWaysFromEveryNode(t *testing.T) {
 						sameMark := func(a, b layers.GTPExtensionHeader) bool {
 							return a.Type == b.Type && bytes.Equal(a.Content, b.Content)
 						}
-						if header.TEID != downlinkTEID || !bytes.Equal(header.Payload, down.hopped()) || !slices.EqualFunc(header.GTPExtensionHeaders, marks, sameMark) {
+						if header.TEID != downlinkTEID || !bytes.Equal(header.Payload, down.hopped()) ||
+							!slices.EqualFunc(header.GTPExtensionHeaders, marks, sameMark) {
 							t.Fatalf("downlink: %v", frame)
 						}
 						if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); (tag != nil && tag.VLANIdentifier == 10) != (r.nodes[0].links[0].config.VLAN != 0) {
@@ -266,13 +275,37 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 	r := rigs[0]
 	for _, ends := range families {
 		for _, transport := range []gopacket.SerializableLayer{nil, &layers.TCP{SYN: true}, &layers.ICMPv4{TypeCode: 8 << 8}} {
-			up, down := datagram{from: ends[0], to: ends[1], transport: transport, payload: hello}, datagram{from: ends[1], to: ends[0], transport: transport, payload: hello}
+			up, down := datagram{
+				from:      ends[0],
+				to:        ends[1],
+				transport: transport,
+				payload:   hello,
+			}, datagram{
+				from:      ends[1],
+				to:        ends[0],
+				transport: transport,
+				payload:   hello,
+			}
 			for node := range 2 {
 				f.Add(uint8(node), uint8(Core), false, r.frameIP(node, Core, down.bytes()))
 				f.Add(uint8(node), uint8(Access), true, r.frameIP(node, Access, tunnel(ran4, up.bytes())))
-				f.Add(uint8(node), uint8(Access), false, r.frameIP(node, Access, gtp(ran6, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}, up.bytes())))
+				f.Add(
+					uint8(node),
+					uint8(Access),
+					false,
+					r.frameIP(
+						node,
+						Access,
+						gtp(ran6, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}, up.bytes()),
+					),
+				)
 			}
-			crossing := datagram{from: "198.18.30.11", to: "198.18.30.12", transport: &layers.UDP{DstPort: 7420}, payload: append([]byte{0x10, 1, 1, 0, 0, 0, 0, 1}, down.bytes()...)}
+			crossing := datagram{
+				from:      "198.18.30.11",
+				to:        "198.18.30.12",
+				transport: &layers.UDP{DstPort: 7420},
+				payload:   append([]byte{0x10, 1, 1, 0, 0, 0, 0, 1}, down.bytes()...),
+			}
 			f.Add(uint8(1), uint8(Interconnect), true, r.frameIP(1, Interconnect, crossing.bytes()))
 		}
 	}
@@ -301,7 +334,17 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 		for id := range maxLinks {
 			// When to ask for a neighbour again goes by the real clock.
 			isDiscovery := func(frame []byte) bool { return frame[13] == 0x06 || bytes.HasPrefix(frame, []byte{0x33, 0x33}) }
-			if a, b := slices.DeleteFunc(rigs[0].out[id], isDiscovery), slices.DeleteFunc(rigs[1].out[id], isDiscovery); !slices.EqualFunc(a, b, bytes.Equal) {
+			if a, b := slices.DeleteFunc(
+				rigs[0].out[id],
+				isDiscovery,
+			), slices.DeleteFunc(
+				rigs[1].out[id],
+				isDiscovery,
+			); !slices.EqualFunc(
+				a,
+				b,
+				bytes.Equal,
+			) {
 				t.Fatalf("frames differ:\n%x\n%x", a, b)
 			}
 		}

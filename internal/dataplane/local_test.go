@@ -20,7 +20,8 @@ func TestEchoIsAnsweredToItsPort(t *testing.T) {
 		r.send(2, Access, gtp(ran, layers.GTPv1U{MessageType: 1, SequenceNumberFlag: true, SequenceNumber: 77}, []byte{14, 3}))
 		frame := r.one(Access)
 		header := r.untunnel(frame, ran)
-		if header.MessageType != 2 || header.SequenceNumber != 77 || !bytes.Equal(header.Payload, []byte{14, 0}) || frame.TransportLayer().(*layers.UDP).DstPort != 3333 {
+		if header.MessageType != 2 || header.SequenceNumber != 77 || !bytes.Equal(header.Payload, []byte{14, 0}) ||
+			frame.TransportLayer().(*layers.UDP).DstPort != 3333 {
 			t.Errorf("%v", frame)
 		}
 	}
@@ -32,7 +33,11 @@ func TestErrorIndication(t *testing.T) {
 		return gtp(ran4, layers.GTPv1U{MessageType: 255, TEID: teid}, datagram{from: ue4, to: server4}.bytes())
 	}
 	r.send(1, Access, unknown(0x01020304))
-	if header := r.untunnel(r.one(Access), ran4); header.MessageType != 26 || !bytes.Equal(header.Payload, []byte{16, 1, 2, 3, 4, 133, 0, 4, 198, 18, 0, 1}) {
+	if header := r.untunnel(
+		r.one(Access),
+		ran4,
+	); header.MessageType != 26 ||
+		!bytes.Equal(header.Payload, []byte{16, 1, 2, 3, 4, 133, 0, 4, 198, 18, 0, 1}) {
 		t.Errorf("%+v", header)
 	}
 	if r.send(1, Access, unknown(0)); len(r.take(Access)) > 0 {
@@ -60,7 +65,15 @@ func TestErrorIndication(t *testing.T) {
 
 func TestUnknownExtensionIsRefusedWithTheKnownOnes(t *testing.T) {
 	r := newRig(t)
-	r.send(0, Access, gtp(ran4, layers.GTPv1U{MessageType: 255, TEID: 1, GTPExtensionHeaders: []layers.GTPExtensionHeader{{Type: 0x83, Content: []byte{0, 0}}}}, nil))
+	r.send(
+		0,
+		Access,
+		gtp(
+			ran4,
+			layers.GTPv1U{MessageType: 255, TEID: 1, GTPExtensionHeaders: []layers.GTPExtensionHeader{{Type: 0x83, Content: []byte{0, 0}}}},
+			nil,
+		),
+	)
 	if header := r.untunnel(r.one(Access), ran4); header.MessageType != 31 {
 		t.Errorf("%+v", header)
 	}
@@ -68,7 +81,12 @@ func TestUnknownExtensionIsRefusedWithTheKnownOnes(t *testing.T) {
 
 func icmp(from, to string, v4, v6 uint16, word uint32, payload []byte) datagram {
 	if ip(from).Is4() {
-		return datagram{from: from, to: to, transport: &layers.ICMPv4{TypeCode: layers.ICMPv4TypeCode(v4), Id: uint16(word >> 16), Seq: uint16(word)}, payload: payload}
+		return datagram{
+			from:      from,
+			to:        to,
+			transport: &layers.ICMPv4{TypeCode: layers.ICMPv4TypeCode(v4), Id: uint16(word >> 16), Seq: uint16(word)},
+			payload:   payload,
+		}
 	}
 	rest := append([]byte{byte(word >> 24), byte(word >> 16), byte(word >> 8), byte(word)}, payload...)
 	return datagram{from: from, to: to, transport: &layers.ICMPv6{TypeCode: layers.ICMPv6TypeCode(v6)}, payload: rest}
@@ -140,8 +158,15 @@ func TestFullSizeDownlinkLeavesInFragments(t *testing.T) {
 			joined = append(joined, fragment.LayerContents()...)
 		}
 		gateway := map[string]string{ran4: gateway4, ran6: gateway6}[ran]
-		message := serialize(&layers.GTPv1U{Version: 1, ProtocolType: 1, MessageType: 255, TEID: downlinkTEID}, gopacket.Payload(down.hopped()))
-		if want := (datagram{from: gateway, to: ran, transport: &layers.UDP{SrcPort: 2152, DstPort: 2152}, payload: message}).bytes(); !bytes.HasSuffix(want, joined) || len(joined) != 1516 {
+		message := serialize(
+			&layers.GTPv1U{Version: 1, ProtocolType: 1, MessageType: 255, TEID: downlinkTEID},
+			gopacket.Payload(down.hopped()),
+		)
+		if want := (datagram{from: gateway, to: ran, transport: &layers.UDP{SrcPort: 2152, DstPort: 2152}, payload: message}).bytes(); !bytes.HasSuffix(
+			want,
+			joined,
+		) ||
+			len(joined) != 1516 {
 			t.Errorf("the fragments to %s make % x", ran, joined)
 		}
 	}
@@ -182,8 +207,15 @@ func TestFragmentsMeetWhereverTheyEnter(t *testing.T) {
 // arp sends an ARP message from the router's MAC.
 func (r *rig) arp(node int, id port.ID, operation uint16, sender, target string) {
 	r.nodes[node].devices[id].Deliver(0, r.frame(node, id, layers.EthernetTypeARP, serialize(&layers.ARP{
-		AddrType: layers.LinkTypeEthernet, Protocol: layers.EthernetTypeIPv4, Operation: operation,
-		SourceHwAddress: hardware(routerMAC), SourceProtAddress: ip(sender).AsSlice(), DstHwAddress: make([]byte, 6), DstProtAddress: ip(target).AsSlice(),
+		AddrType:  layers.LinkTypeEthernet,
+		Protocol:  layers.EthernetTypeIPv4,
+		Operation: operation,
+		SourceHwAddress: hardware(
+			routerMAC,
+		),
+		SourceProtAddress: ip(sender).AsSlice(),
+		DstHwAddress:      make([]byte, 6),
+		DstProtAddress:    ip(target).AsSlice(),
 	})))
 	r.settle()
 }
@@ -192,10 +224,12 @@ func (r *rig) arp(node int, id port.ID, operation uint16, sender, target string)
 func (r *rig) owners(id port.ID) map[string]inet.MAC {
 	owners := map[string]inet.MAC{}
 	for _, frame := range r.take(id) {
-		if arp, is := frame.Layer(layers.LayerTypeARP).(*layers.ARP); is && (arp.Operation == layers.ARPReply || bytes.Equal(arp.SourceProtAddress, arp.DstProtAddress)) {
+		if arp, is := frame.Layer(layers.LayerTypeARP).(*layers.ARP); is &&
+			(arp.Operation == layers.ARPReply || bytes.Equal(arp.SourceProtAddress, arp.DstProtAddress)) {
 			owners[net.IP(arp.SourceProtAddress).String()] = inet.MACFrom(arp.SourceHwAddress)
 		}
-		if na, is := frame.Layer(layers.LayerTypeICMPv6NeighborAdvertisement).(*layers.ICMPv6NeighborAdvertisement); is && na.Override() && na.Router() {
+		if na, is := frame.Layer(layers.LayerTypeICMPv6NeighborAdvertisement).(*layers.ICMPv6NeighborAdvertisement); is && na.Override() &&
+			na.Router() {
 			owners[na.TargetAddress.String()] = inet.MACFrom(na.Options[0].Data)
 		}
 	}

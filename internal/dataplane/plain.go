@@ -69,7 +69,8 @@ func (w *Worker) admitPlainDownlink(packet port.Packet, hops uint8) bool {
 	}
 	ip := (*inet.PlainIPv4)(b)
 	ue := inet.Addr4(ip.Destination())
-	if !ip.Valid() || ip.Length() < ipSize || ip.Length() > len(b) || ue.Lo == w.links[Core].address[inet.V4].Lo || ue.Lo == w.cluster.gtpu[inet.V4].Lo {
+	if !ip.Valid() || ip.Length() < ipSize || ip.Length() > len(b) || ue.Lo == w.links[Core].address[inet.V4].Lo ||
+		ue.Lo == w.cluster.gtpu[inet.V4].Lo {
 		return false
 	}
 	it := w.burst.push(session.AddressKey(ue))
@@ -86,7 +87,8 @@ func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 	length := ip.Length()
 	teid, headerSize := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(b[ipSize+udpSize:]), length-ipSize-udpSize)
 	if !ip.Valid() || length > len(b) || headerSize == 0 || ip.Protocol() != inet.ProtocolUDP || inet.Addr4(ip.Destination()).Lo != gateway.Lo ||
-		udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipSize {
+		udp.DestinationPort() != gtpu.Port ||
+		udp.Length() != length-ipSize {
 		return false
 	}
 	if hops == 0 && udp.HasChecksum() && !udp[:length-ipSize].SumsUp(inet.Addr4(ip.Source()), gateway) {
@@ -152,7 +154,8 @@ func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
 	ip := (*inet.PlainIPv4)(inner)
 	destination := inet.Addr4(ip.Destination())
 	if !ip.Valid() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > core.config.MTU || !entry.Allows(inet.Addr4(ip.Source())) ||
-		!inet.Routable4(ip.Destination()) || w.cluster.protected.mayContain(ip.Destination()) {
+		!inet.Routable4(ip.Destination()) ||
+		w.cluster.protected.mayContain(ip.Destination()) {
 		return false
 	}
 	to := w.nextHopMAC(core, destination)

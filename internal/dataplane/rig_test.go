@@ -112,7 +112,13 @@ func (r *rig) addNode(index int) {
 		links[id].MTU = 1600
 		for _, family := range []inet.Family{inet.V4, inet.V6}[:2-id/Interconnect] {
 			a := linkAddress(id, 11+index, family)
-			addresses[id], links[id].Addresses = append(addresses[id], a), append(links[id].Addresses, netip.PrefixFrom(a, 24+40*int(family)))
+			addresses[id], links[id].Addresses = append(
+				addresses[id],
+				a,
+			), append(
+				links[id].Addresses,
+				netip.PrefixFrom(a, 24+40*int(family)),
+			)
 			if id != Interconnect {
 				links[id].MTU, links[id].Gateways = 1500, append(links[id].Gateways, linkAddress(id, 1, family))
 			}
@@ -168,7 +174,12 @@ func (r *rig) add(node uint8, change ...func(*api.Session)) {
 		c(plain)
 	}
 	rules := must(session.FromAPI(plain))
-	r.check(r.nodes[node].tables.Install(Identity{ID: 1, Version: uint64(time.Now().UnixNano()), Slot: node}, func() (*session.Session, error) { return rules, nil }))
+	r.check(
+		r.nodes[node].tables.Install(
+			Identity{ID: 1, Version: uint64(time.Now().UnixNano()), Slot: node},
+			func() (*session.Session, error) { return rules, nil },
+		),
+	)
 	for _, match := range must(rules.Compile(&hasher, nil)) {
 		r.check(r.builder.Set(hasher.Sum(match.Key), gpt.Value(node)))
 	}
@@ -189,7 +200,9 @@ func hardware(mac inet.MAC) net.HardwareAddr {
 }
 
 func (r *rig) frame(node int, id port.ID, etherType layers.EthernetType, payload []byte) []byte {
-	stack := []gopacket.SerializableLayer{&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(node, id)), EthernetType: etherType}}
+	stack := []gopacket.SerializableLayer{
+		&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(node, id)), EthernetType: etherType},
+	}
 	if vlan := r.nodes[node].links[id].config.VLAN; vlan != 0 {
 		stack[0].(*layers.Ethernet).EthernetType = layers.EthernetTypeDot1Q
 		stack = append(stack, &layers.Dot1Q{VLANIdentifier: vlan, Priority: 5, Type: etherType})
@@ -280,7 +293,15 @@ func (d datagram) bytes() []byte {
 	var network gopacket.NetworkLayer = &layers.IPv6{Version: 6, HopLimit: d.ttl, NextHeader: protocol, SrcIP: ip(d.from).AsSlice(), DstIP: ip(d.to).AsSlice()}
 	if ip(d.from).Is4() {
 		flags := map[bool]layers.IPv4Flag{true: layers.IPv4DontFragment}[d.dontFragment]
-		network = &layers.IPv4{Version: 4, TTL: d.ttl, Id: d.id, Flags: flags, Protocol: protocol, SrcIP: ip(d.from).AsSlice(), DstIP: ip(d.to).AsSlice()}
+		network = &layers.IPv4{
+			Version:  4,
+			TTL:      d.ttl,
+			Id:       d.id,
+			Flags:    flags,
+			Protocol: protocol,
+			SrcIP:    ip(d.from).AsSlice(),
+			DstIP:    ip(d.to).AsSlice(),
+		}
 	}
 	if summed, is := d.transport.(interface {
 		SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
@@ -299,7 +320,12 @@ func (d datagram) hopped() []byte {
 func gtp(ran string, header layers.GTPv1U, payload []byte) []byte {
 	header.Version, header.ProtocolType = 1, 1
 	gateway := map[bool]string{true: gateway4, false: gateway6}[ip(ran).Is4()]
-	return datagram{from: ran, to: gateway, transport: &layers.UDP{SrcPort: 3333, DstPort: 2152}, payload: serialize(&header, gopacket.Payload(payload))}.bytes()
+	return datagram{
+		from:      ran,
+		to:        gateway,
+		transport: &layers.UDP{SrcPort: 3333, DstPort: 2152},
+		payload:   serialize(&header, gopacket.Payload(payload)),
+	}.bytes()
 }
 
 func tunnel(ran string, inner []byte) []byte {

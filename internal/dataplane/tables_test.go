@@ -12,7 +12,9 @@ import (
 
 func rulesFor(ue, teid int) func() (*session.Session, error) {
 	return func() (*session.Session, error) {
-		return session.FromAPI(&api.Session{Ue: []string{fmt.Sprint("100.64.0.", ue)}, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)})
+		return session.FromAPI(
+			&api.Session{Ue: []string{fmt.Sprint("100.64.0.", ue)}, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)},
+		)
 	}
 }
 
@@ -62,7 +64,11 @@ func TestAKeyEndsUpWithTheSessionThatStays(t *testing.T) {
 			}
 		}
 		tables.Remove(1)
-		if err := tables.Compare(Identity{ID: 2}, rulesFor(5, 2)); err != nil || tables.Size().FIBEntries != 2 || len(tables.displaced) > 0 {
+		if err := tables.Compare(
+			Identity{ID: 2},
+			rulesFor(5, 2),
+		); err != nil || tables.Size().FIBEntries != 2 ||
+			len(tables.displaced) > 0 {
 			t.Errorf("installed in the order %v: %v, %d entries", order, err, tables.Size().FIBEntries)
 		}
 	}

@@ -22,8 +22,19 @@ import (
 
 // All lists the drills.
 var All = []Drill{
-	{Name: "kill", Summary: "SIGKILL one node, and start it again once the others have made up for it", bystanders: true, run: killAndReturn},
-	{Name: "kill-leader", Summary: "SIGKILL the node that leads the most shards", bystanders: true, prepare: chooseLeader, run: killAndReturn},
+	{
+		Name:       "kill",
+		Summary:    "SIGKILL one node, and start it again once the others have made up for it",
+		bystanders: true,
+		run:        killAndReturn,
+	},
+	{
+		Name:       "kill-leader",
+		Summary:    "SIGKILL the node that leads the most shards",
+		bystanders: true,
+		prepare:    chooseLeader,
+		run:        killAndReturn,
+	},
 	{Name: "freeze", Summary: "SIGSTOP one node, and let it run on later", needsLab: true, run: freeze},
 	{Name: "isolate", Summary: "Cut all links of one node", run: isolate},
 	cable("cut-interconnect", "Cut one node's interconnect", lab.Cut, lab.Interconnect),
@@ -40,7 +51,15 @@ var All = []Drill{
 	{Name: "drain", Summary: "Drain one node, and resume it", Lossless: true, run: drain},
 	{Name: "rolling-restart", Summary: "Stop and start each node in turn", Lossless: true, needsLab: true, run: rollingRestart},
 	{Name: "grow", Summary: "Add a node, and remove it again", Lossless: true, needsLab: true, run: grow},
-	{Name: "shrink", Summary: "Remove the last node, and add it again", Lossless: true, needsLab: true, minNodes: 4, prepare: chooseLast, run: shrink},
+	{
+		Name:     "shrink",
+		Summary:  "Remove the last node, and add it again",
+		Lossless: true,
+		needsLab: true,
+		minNodes: 4,
+		prepare:  chooseLast,
+		run:      shrink,
+	},
 }
 
 func (e *exercise) kill(name string) {
@@ -202,7 +221,11 @@ func move(e *exercise) {
 		e.act(func() error {
 			return e.witness.Bulk(e.ctx, len(ids), func(i int) *api.Write {
 				return &api.Write{Kind: &api.Write_Update{Update: &api.UpdateSessionRequest{
-					Session: &api.Session{Id: ids[i], Node: nodes[(i/7+round)%len(nodes)]}, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"node"}},
+					Session: &api.Session{
+						Id:   ids[i],
+						Node: nodes[(i/7+round)%len(nodes)],
+					},
+					UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"node"}},
 				}}}
 			}, func(_ int, result *api.WriteResult) error { return client.Err(result) })
 		}, "move %d sessions", len(ids))

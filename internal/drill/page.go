@@ -37,7 +37,10 @@ func (r Report) WriteHTML(w io.Writer) error {
 	if len(r.Outages) > 0 {
 		longest := slices.MaxFunc(r.Outages, func(a, b Outage) int { return int(a.LengthMS - b.LengthMS) })
 		margin := max(30, longest.LengthMS/2)
-		plots = append(plots, r.plot("The longest outage", max(0, longest.AtMS-margin), min(int64(len(r.Timeline)), longest.AtMS+longest.LengthMS+margin)))
+		plots = append(
+			plots,
+			r.plot("The longest outage", max(0, longest.AtMS-margin), min(int64(len(r.Timeline)), longest.AtMS+longest.LengthMS+margin)),
+		)
 	}
 	return page.Execute(w, struct {
 		Report

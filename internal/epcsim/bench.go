@@ -82,7 +82,16 @@ func (b *benchCommands) tables() *cobra.Command {
 					if r.Baseline != "" {
 						ratio = fmt.Sprintf("%.1fx %s", r.Ratio, r.Baseline)
 					}
-					fmt.Fprintf(w, "%s\t%s\t%d\t%.2f\t%s\t%s\n", r.Op, r.Table, r.ValueBits, r.BitsPerKey, spread(r.PerSecond, r.Slowest, r.Fastest), ratio)
+					fmt.Fprintf(
+						w,
+						"%s\t%s\t%d\t%.2f\t%s\t%s\n",
+						r.Op,
+						r.Table,
+						r.ValueBits,
+						r.BitsPerKey,
+						spread(r.PerSecond, r.Slowest, r.Fastest),
+						ratio,
+					)
 				}
 			})
 		})
@@ -107,7 +116,14 @@ func (b *benchCommands) pipeline() *cobra.Command {
 				fmt.Fprintf(w, "%d sessions, one core, median of %d\n", *sessions, b.rounds)
 				fmt.Fprintln(w, "DIRECTION\tMPPS\tRANGE\tOF THE BARE DRIVER\tALLOCATIONS")
 				for _, r := range rows {
-					fmt.Fprintf(w, "%s\t%s\t%.0f%%\t%d\n", r.Direction, spread(r.PerSecond, r.Slowest, r.Fastest), 100*r.Ratio, r.Allocations)
+					fmt.Fprintf(
+						w,
+						"%s\t%s\t%.0f%%\t%d\n",
+						r.Direction,
+						spread(r.PerSecond, r.Slowest, r.Fastest),
+						100*r.Ratio,
+						r.Allocations,
+					)
 				}
 			})
 		})

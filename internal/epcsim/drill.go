@@ -63,7 +63,11 @@ func (d *drillFlags) run(c *cobra.Command, name string) error {
 }
 
 func (a *app) drillCommand() *cobra.Command {
-	command := &cobra.Command{Use: "drill NAME | --list", Short: "Put a cluster through a fault, under checked traffic and churn", Args: cobra.MaximumNArgs(1)}
+	command := &cobra.Command{
+		Use:   "drill NAME | --list",
+		Short: "Put a cluster through a fault, under checked traffic and churn",
+		Args:  cobra.MaximumNArgs(1),
+	}
 	flags := a.newDrillFlags(command)
 	list := command.Flags().Bool("list", false, "list the drills")
 	command.RunE = func(c *cobra.Command, args []string) error {

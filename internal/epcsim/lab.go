@@ -24,16 +24,43 @@ type labCommands struct {
 
 func (a *app) labCommand() *cobra.Command {
 	l := &labCommands{app: a}
-	group := cli.Group("lab", "A cluster and its network, in network namespaces", l.up(), l.down(), l.exec(), l.phone(),
+	group := cli.Group(
+		"lab",
+		"A cluster and its network, in network namespaces",
+		l.up(),
+		l.down(),
+		l.exec(),
+		l.phone(),
 		l.onNode("kill", "SIGKILL a node", "killed", func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Kill(node) }),
-		l.onNode("stop", "SIGTERM a node, which hands its traffic over first", "stopped", func(_ *cobra.Command, up *lab.Lab, node string) error {
-			return up.Signal(node, syscall.SIGTERM)
-		}),
-		l.onNode("start", "Start a node with the data it has, and wait until it forwards", "forwarding", func(c *cobra.Command, up *lab.Lab, node string) error {
-			return up.Start(c.Context(), node)
-		}),
-		l.onNode("isolate", "Cut all of a node's links", "isolated", func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Isolate(node) }),
-		l.onNode("heal", "Mend a node's links", "connected", func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Heal(node) }))
+		l.onNode(
+			"stop",
+			"SIGTERM a node, which hands its traffic over first",
+			"stopped",
+			func(_ *cobra.Command, up *lab.Lab, node string) error {
+				return up.Signal(node, syscall.SIGTERM)
+			},
+		),
+		l.onNode(
+			"start",
+			"Start a node with the data it has, and wait until it forwards",
+			"forwarding",
+			func(c *cobra.Command, up *lab.Lab, node string) error {
+				return up.Start(c.Context(), node)
+			},
+		),
+		l.onNode(
+			"isolate",
+			"Cut all of a node's links",
+			"isolated",
+			func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Isolate(node) },
+		),
+		l.onNode(
+			"heal",
+			"Mend a node's links",
+			"connected",
+			func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Heal(node) },
+		),
+	)
 	group.PersistentFlags().StringVar(&l.name, "name", "bricks", "the lab's name, which begins its namespaces' names")
 	return group
 }
@@ -54,22 +81,35 @@ func (l *labCommands) up() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return l.say(c, up, "lab %s is up: %s forward with %s; their logs are like %s", up.Name, strings.Join(up.Members, ", "), up.Driver, up.LogFile("n1"))
+		return l.say(
+			c,
+			up,
+			"lab %s is up: %s forward with %s; their logs are like %s",
+			up.Name,
+			strings.Join(up.Members, ", "),
+			up.Driver,
+			up.LogFile("n1"),
+		)
 	}
 	return command
 }
 
 func (l *labCommands) down() *cobra.Command {
-	return &cobra.Command{Use: "down", Short: "Remove the lab and its data", Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error {
-		up, err := lab.Open(l.name)
-		if err == nil {
-			err = up.Down()
-		}
-		if err != nil && !errors.Is(err, lab.ErrNoLab) {
-			return err
-		}
-		return l.say(c, map[string]string{"name": l.name, "state": "down"}, "lab %s is down", l.name)
-	}}
+	return &cobra.Command{
+		Use:   "down",
+		Short: "Remove the lab and its data",
+		Args:  cobra.NoArgs,
+		RunE: func(c *cobra.Command, _ []string) error {
+			up, err := lab.Open(l.name)
+			if err == nil {
+				err = up.Down()
+			}
+			if err != nil && !errors.Is(err, lab.ErrNoLab) {
+				return err
+			}
+			return l.say(c, map[string]string{"name": l.name, "state": "down"}, "lab %s is down", l.name)
+		},
+	}
 }
 
 func (l *labCommands) onNode(verb, short, state string, do func(*cobra.Command, *lab.Lab, string) error) *cobra.Command {
@@ -99,7 +139,9 @@ func (l *labCommands) enter() (*lab.Lab, error) {
 
 func (l *labCommands) exec() *cobra.Command {
 	return &cobra.Command{
-		Use: "exec HOST -- COMMAND...", Short: "Run a command in a host's namespace, with bricksctl's environment set", Args: cobra.MinimumNArgs(2),
+		Use:   "exec HOST -- COMMAND...",
+		Short: "Run a command in a host's namespace, with bricksctl's environment set",
+		Args:  cobra.MinimumNArgs(2),
 		RunE: func(_ *cobra.Command, args []string) error {
 			up, err := l.enter()
 			if err != nil {
@@ -117,7 +159,9 @@ func (l *labCommands) exec() *cobra.Command {
 func (l *labCommands) phone() *cobra.Command {
 	wanted := &api.Session{}
 	command := &cobra.Command{
-		Use: "phone -- COMMAND...", Short: "Run a command on a subscriber's Linux stack, attached through the cluster", Args: cobra.MinimumNArgs(1),
+		Use:   "phone -- COMMAND...",
+		Short: "Run a command on a subscriber's Linux stack, attached through the cluster",
+		Args:  cobra.MinimumNArgs(1),
 		RunE: func(c *cobra.Command, args []string) error {
 			up, err := l.enter()
 			if err != nil {

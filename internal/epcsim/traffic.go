@@ -89,7 +89,11 @@ func (r runResult) writeText(w io.Writer) {
 }
 
 func (a *app) replayCommand() *cobra.Command {
-	command := &cobra.Command{Use: "replay CAPTURE", Short: "Send a capture's user packets through a cluster, both ways, at the lab's addresses", Args: cobra.ExactArgs(1)}
+	command := &cobra.Command{
+		Use:   "replay CAPTURE",
+		Short: "Send a capture's user packets through a cluster, both ways, at the lab's addresses",
+		Args:  cobra.ExactArgs(1),
+	}
 	testbed := newTestbedFlags(command)
 	command.RunE = func(c *cobra.Command, args []string) error {
 		file, err := os.Open(args[0])

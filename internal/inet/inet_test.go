@@ -158,7 +158,10 @@ func FuzzParse(f *testing.F) {
 		var ip IP
 		parsed := ip.Parse(packet)
 		if len(packet) >= IPv4HeaderSize {
-			if h := (*PlainIPv4)(packet); h.Valid() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) && (!parsed || ip.Fragment != Whole) {
+			if h := (*PlainIPv4)(
+				packet,
+			); h.Valid() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) &&
+				(!parsed || ip.Fragment != Whole) {
 				t.Fatal("PlainIPv4 accepts what Parse does not")
 			}
 		}

@@ -155,7 +155,8 @@ func (ip *IP) Ports(packet []byte) (source, destination uint16, ok bool) {
 // MayHavePorts reports whether the parsed packet starts a datagram that is, or
 // hides behind further headers what may be, TCP or UDP.
 func (ip *IP) MayHavePorts() bool {
-	return ip.Fragment != LaterFragment && (ip.Protocol == ProtocolTCP || ip.Protocol == ProtocolUDP || ip.Family == V6 && isExtension(ip.Protocol))
+	return ip.Fragment != LaterFragment &&
+		(ip.Protocol == ProtocolTCP || ip.Protocol == ProtocolUDP || ip.Family == V6 && isExtension(ip.Protocol))
 }
 
 // MayFragment reports whether a router may split the parsed packet.

@@ -46,7 +46,10 @@ func patch(host string, wiring Wiring, link Link) error {
 	case Deaf:
 		// A bridge that forgets the address, and does not flood to its port, has no way there.
 		return errors.Join(netlink.LinkSetLearning(port, false), netlink.LinkSetFlood(port, false), netlink.NeighDel(&netlink.Neigh{
-			LinkIndex: port.Attrs().Index, Family: unix.AF_BRIDGE, Flags: netlink.NTF_MASTER, HardwareAddr: hardwareAddress(NodeMAC(host, link)),
+			LinkIndex:    port.Attrs().Index,
+			Family:       unix.AF_BRIDGE,
+			Flags:        netlink.NTF_MASTER,
+			HardwareAddr: hardwareAddress(NodeMAC(host, link)),
 		}))
 	case Split:
 		bridgeName = otherSide(link)
@@ -56,7 +59,12 @@ func patch(host string, wiring Wiring, link Link) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(netlink.LinkSetMaster(port, bridge), netlink.LinkSetLearning(port, true), netlink.LinkSetFlood(port, true), netlink.LinkSetUp(port))
+	return errors.Join(
+		netlink.LinkSetMaster(port, bridge),
+		netlink.LinkSetLearning(port, true),
+		netlink.LinkSetFlood(port, true),
+		netlink.LinkSetUp(port),
+	)
 }
 
 // Isolate implements [Testbed].

@@ -69,7 +69,10 @@ func createBridges() error {
 		for _, name := range []string{string(link), otherSide(link)} {
 			attributes := netlink.NewLinkAttrs()
 			attributes.Name = name
-			if err := errors.Join(netlink.LinkAdd(&netlink.Bridge{LinkAttrs: attributes, MulticastSnooping: new(false)}), configure(name)); err != nil {
+			if err := errors.Join(
+				netlink.LinkAdd(&netlink.Bridge{LinkAttrs: attributes, MulticastSnooping: new(false)}),
+				configure(name),
+			); err != nil {
 				return fmt.Errorf("create bridge %s: %w", name, err)
 			}
 		}
@@ -101,7 +104,14 @@ func (l *Lab) attachEdge(host string, network, last int, simulated []netip.Addr)
 		link, err := netlink.LinkByName(host)
 		for _, a := range simulated {
 			if err == nil {
-				err = netlink.NeighSet(&netlink.Neigh{LinkIndex: link.Attrs().Index, State: netlink.NUD_PERMANENT, IP: a.AsSlice(), HardwareAddr: hardwareAddress(SimMAC)})
+				err = netlink.NeighSet(
+					&netlink.Neigh{
+						LinkIndex:    link.Attrs().Index,
+						State:        netlink.NUD_PERMANENT,
+						IP:           a.AsSlice(),
+						HardwareAddr: hardwareAddress(SimMAC),
+					},
+				)
 			}
 		}
 		return err

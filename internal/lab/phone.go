@@ -117,7 +117,8 @@ func (p *Phone) relayDownlink() {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		if header := (gtpu.Header{}); header.Parse(buffer[:size]) == nil && header.Type == gtpu.GPDU && header.TEID == p.Session.DownlinkTeid {
+		if header := (gtpu.Header{}); header.Parse(buffer[:size]) == nil && header.Type == gtpu.GPDU &&
+			header.TEID == p.Session.DownlinkTeid {
 			_, _ = p.tun.Write(header.Payload(buffer))
 		}
 	}

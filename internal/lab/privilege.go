@@ -64,7 +64,12 @@ func EnterSandbox() {
 	// Named namespaces live under /run, which must be ours to write.
 	err := unix.Mount("tmpfs", "/run", "tmpfs", 0, "")
 	if mode == "probe" {
-		if errors.Join(err, createBridges(), netlink.LinkAdd(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "a"}, PeerName: "b"}), prepareHost(true)) != nil {
+		if errors.Join(
+			err,
+			createBridges(),
+			netlink.LinkAdd(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "a"}, PeerName: "b"}),
+			prepareHost(true),
+		) != nil {
 			os.Exit(1)
 		}
 		os.Exit(0)

@@ -89,7 +89,10 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 		}
 	}
 	for hops := range interconnect.MaxHops + 1 {
-		s.PacketsByHops = append(s.PacketsByHops, counters.Forwarded[interconnect.Downlink][hops]+counters.Forwarded[interconnect.Uplink][hops])
+		s.PacketsByHops = append(
+			s.PacketsByHops,
+			counters.Forwarded[interconnect.Downlink][hops]+counters.Forwarded[interconnect.Uplink][hops],
+		)
 	}
 	for reason, count := range counters.Drops {
 		if count > 0 {

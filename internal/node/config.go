@@ -122,7 +122,11 @@ func (c *Config) Complete() error {
 
 	var f findings
 	f.unless(c.Version == configVersion, "version", "this build reads version %d", configVersion)
-	f.unless(len(c.Region) <= 64 && !strings.ContainsFunc(c.Region, unicode.IsControl), "region", "use up to 64 bytes, without control characters")
+	f.unless(
+		len(c.Region) <= 64 && !strings.ContainsFunc(c.Region, unicode.IsControl),
+		"region",
+		"use up to 64 bytes, without control characters",
+	)
 	_, err := zerolog.ParseLevel(c.LogLevel)
 	f.unless(err == nil, "log_level", "choose one of debug, info, warn, error")
 	for _, listen := range [][2]string{{"listen.api", c.Listen.API}, {"listen.metrics", c.Listen.Metrics}} {
@@ -132,16 +136,31 @@ func (c *Config) Complete() error {
 	f.unless(c.Driver == "afpacket" || c.Driver == "dpdk", "driver", "%q is neither afpacket nor dpdk", c.Driver)
 	f.unless(c.Driver == "dpdk" || len(c.EAL) == 0, "dpdk_arguments", "remove them, or set driver: dpdk")
 	f.unless(c.Workers >= 1 && c.Workers <= maxWorkers, "workers", "give a number from 1 to %d", maxWorkers)
-	f.unless(len(c.CPUs) == 0 || len(c.CPUs) == c.Workers && slices.Min(c.CPUs) >= 0, "cpus", "list one CPU number for each of the %d workers", c.Workers)
+	f.unless(
+		len(c.CPUs) == 0 || len(c.CPUs) == c.Workers && slices.Min(c.CPUs) >= 0,
+		"cpus",
+		"list one CPU number for each of the %d workers",
+		c.Workers,
+	)
 	c.checkMembers(&f)
 	c.checkLinks(&f)
 	if complete, err := settings.Complete(c.Cluster); f.check("cluster", err) {
 		c.Cluster = complete
 		parsed := settings.Of(complete)
-		f.unless(len(c.Members)*parsed.SlotsPerNode <= failover.MaxSlots, "cluster.slots_per_node", "all nodes together may have %d slots", failover.MaxSlots)
+		f.unless(
+			len(c.Members)*parsed.SlotsPerNode <= failover.MaxSlots,
+			"cluster.slots_per_node",
+			"all nodes together may have %d slots",
+			failover.MaxSlots,
+		)
 		access, _ := c.Links.Access.parse()
 		for _, a := range parsed.GTPU {
-			f.unless(len(access.Addresses) == 0 || hasFamily(access.Addresses, a), "links.access.addresses", "add one of the same family as the GTP-U address %v", a)
+			f.unless(
+				len(access.Addresses) == 0 || hasFamily(access.Addresses, a),
+				"links.access.addresses",
+				"add one of the same family as the GTP-U address %v",
+				a,
+			)
 		}
 	}
 	return f.err
@@ -173,7 +192,11 @@ func (c *Config) checkLinks(f *findings) {
 	for id, link := range links {
 		field := "links." + dataplane.LinkNames[id]
 		if f.unless(link.Device != "", field+".device", "name the interface or DPDK device") {
-			f.unless(!slices.ContainsFunc(links[:id], func(l Link) bool { return l.Device == link.Device }), field+".device", "give each link a device of its own")
+			f.unless(
+				!slices.ContainsFunc(links[:id], func(l Link) bool { return l.Device == link.Device }),
+				field+".device",
+				"give each link a device of its own",
+			)
 		}
 		f.unless(link.MTU >= minMTU && link.MTU <= port.MaxMTU, field+".mtu", "give a number from %d to %d", minMTU, port.MaxMTU)
 		f.unless(link.VLAN >= 0 && link.VLAN < 4095, field+".vlan", "give a number from 1 to 4094, or leave it out")

@@ -27,7 +27,8 @@ func load(t *testing.T, text string) (*Config, error) {
 func TestSpellingsOfTheSameConfiguration(t *testing.T) {
 	text := example(t)
 	want, err := load(t, text)
-	if err != nil || want.Cluster["gtpu_addresses"] != "198.18.0.1,2001:db8::1" || want.PeerAddress() != "198.19.0.11:7401" || want.Links.Core.MTU != 1500 {
+	if err != nil || want.Cluster["gtpu_addresses"] != "198.18.0.1,2001:db8::1" || want.PeerAddress() != "198.19.0.11:7401" ||
+		want.Links.Core.MTU != 1500 {
 		t.Fatalf("%+v, %v", want, err)
 	}
 	for _, variant := range []string{
@@ -72,7 +73,8 @@ func FuzzConfig(f *testing.F) {
 	f.Add("cluster: &a {x: *a}\nmembers: &b [*b]")
 	f.Fuzz(func(t *testing.T, text string) {
 		var config Config
-		if decodeYAML([]byte(text), &config) == nil && config.Complete() == nil && (config.Complete() != nil || len(config.Ports().Devices) < 2) {
+		if decodeYAML([]byte(text), &config) == nil && config.Complete() == nil &&
+			(config.Complete() != nil || len(config.Ports().Devices) < 2) {
 			t.Fatal("a complete configuration is not valid")
 		}
 	})

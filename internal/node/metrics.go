@@ -50,7 +50,13 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	}
 
 	counters := c.plane.Counters()
-	forwarded := family(prometheus.CounterValue, "forwarded_packets_total", "Subscribers' packets handled here, by crossings of the interconnect.", "direction", "hops")
+	forwarded := family(
+		prometheus.CounterValue,
+		"forwarded_packets_total",
+		"Subscribers' packets handled here, by crossings of the interconnect.",
+		"direction",
+		"hops",
+	)
 	for direction, name := range []string{"downlink", "uplink"} {
 		for hops, count := range counters.Forwarded[direction] {
 			forwarded(count, name, strconv.Itoa(hops))
@@ -78,5 +84,11 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	memory := family(prometheus.GaugeValue, "table_bytes", "Memory of the tables that packets are looked up in.", "table")
 	memory(status.FibBytes, "fib")
 	memory(status.GptBytes, "gpt")
-	family(prometheus.GaugeValue, "serving_nodes", "Nodes that this one steers traffic to, itself included.")(uint64(c.plane.View().Uses.Len()))
+	family(
+		prometheus.GaugeValue,
+		"serving_nodes",
+		"Nodes that this one steers traffic to, itself included.",
+	)(
+		uint64(c.plane.View().Uses.Len()),
+	)
 }

@@ -181,7 +181,13 @@ func (n *Node) start(ctx context.Context) error {
 	if n.tables, err = dataplane.NewTables(keyhash.New(meta.Seed), table); err != nil {
 		return err
 	}
-	planeConfig := dataplane.Config{Driver: n.host.Driver, Workers: n.config.Workers, CPUs: n.config.CPUs, Tables: n.tables, Condition: n.condition}
+	planeConfig := dataplane.Config{
+		Driver:    n.host.Driver,
+		Workers:   n.config.Workers,
+		CPUs:      n.config.CPUs,
+		Tables:    n.tables,
+		Condition: n.condition,
+	}
 	for _, link := range n.config.links() {
 		parsed, _ := link.parse() // Complete has checked it
 		planeConfig.Links = append(planeConfig.Links, parsed)

@@ -30,7 +30,11 @@ func Salvage(path string, dirs []string, warn func(error)) (sessions int, err er
 		return nil
 	})
 	if err == nil && len(wreck.LostShards) > 0 {
-		err = fmt.Errorf("the backup lacks the sessions of shards %v, of %d: add the directory of another node", wreck.LostShards, len(wreck.Meta.Shards))
+		err = fmt.Errorf(
+			"the backup lacks the sessions of shards %v, of %d: add the directory of another node",
+			wreck.LostShards,
+			len(wreck.Meta.Shards),
+		)
 	}
 	return sessions, err
 }

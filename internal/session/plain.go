@@ -56,8 +56,24 @@ func FromAPI(plain *api.Session) (*Session, error) {
 	}
 	return &Session{
 		Detect: []*Detect{
-			{Id: downlinkRule, Source: Side_SIDE_CORE, Ue: ue, Flows: flows, ForwardId: downlinkRule, PoliceId: sharedRule, CountId: sharedRule},
-			{Id: uplinkRule, Source: Side_SIDE_ACCESS, Ue: ue, Teid: plain.UplinkTeid, ForwardId: uplinkRule, PoliceId: sharedRule, CountId: sharedRule},
+			{
+				Id:        downlinkRule,
+				Source:    Side_SIDE_CORE,
+				Ue:        ue,
+				Flows:     flows,
+				ForwardId: downlinkRule,
+				PoliceId:  sharedRule,
+				CountId:   sharedRule,
+			},
+			{
+				Id:        uplinkRule,
+				Source:    Side_SIDE_ACCESS,
+				Ue:        ue,
+				Teid:      plain.UplinkTeid,
+				ForwardId: uplinkRule,
+				PoliceId:  sharedRule,
+				CountId:   sharedRule,
+			},
 		},
 		Forward: []*Forward{
 			{Id: downlinkRule, Destination: Side_SIDE_ACCESS, Peer: ran.AsSlice(), Teid: plain.DownlinkTeid},

@@ -36,7 +36,12 @@ type endpoint struct {
 }
 
 func newEndpoint(driver port.Driver) *endpoint {
-	return &endpoint{driver: driver, queue: driver.Queue(0), epoch: time.Now(), reassembler: inet.NewReassembler(4096, 2*lab.MTU, time.Second)}
+	return &endpoint{
+		driver:      driver,
+		queue:       driver.Queue(0),
+		epoch:       time.Now(),
+		reassembler: inet.NewReassembler(4096, 2*lab.MTU, time.Second),
+	}
 }
 
 func (e *endpoint) now() time.Duration { return time.Since(e.epoch) }
@@ -66,7 +71,13 @@ func (e *endpoint) sendDownlink(family inet.Family, packet []byte) {
 func (e *endpoint) send(side port.ID, family inet.Family, write func([]byte) int) {
 	frame, _ := e.queue.Allocate() // the pool holds several bursts, and this holds two at most
 	frame.Resize(write(frame.Room()))
-	inet.Ethernet{Destination: lab.RouterMAC, Source: lab.SimMAC, Type: family.EtherType()}.Put(frame.Prepend(inet.EthernetSize)[:inet.EthernetSize])
+	inet.Ethernet{
+		Destination: lab.RouterMAC,
+		Source:      lab.SimMAC,
+		Type:        family.EtherType(),
+	}.Put(
+		frame.Prepend(inet.EthernetSize)[:inet.EthernetSize],
+	)
 	if e.outgoing[side] = append(e.outgoing[side], frame); len(e.outgoing[side]) == port.MaxBurst {
 		e.flush()
 	}

@@ -143,17 +143,28 @@ func (l *Load) record(index int, created *api.Session) {
 }
 
 // createSessions clears away what an earlier run left, if that is in the way.
-func createSessions(ctx context.Context, cluster *client.Client, count int, wanted func(int) *api.Session, created func(int, *api.Session)) error {
+func createSessions(
+	ctx context.Context,
+	cluster *client.Client,
+	count int,
+	wanted func(int) *api.Session,
+	created func(int, *api.Session),
+) error {
 	bar := cli.Progress("creating sessions", count)
 	defer bar.Close()
 	create := func() error {
 		bar.Reset()
-		return cluster.Bulk(ctx, count, func(i int) *api.Write { return client.Add(wanted(i)) }, func(i int, result *api.WriteResult) error {
-			if result.Code == 0 {
-				created(i, result.Session)
-			}
-			return cmp.Or(client.Err(result), bar.Add(1))
-		})
+		return cluster.Bulk(
+			ctx,
+			count,
+			func(i int) *api.Write { return client.Add(wanted(i)) },
+			func(i int, result *api.WriteResult) error {
+				if result.Code == 0 {
+					created(i, result.Session)
+				}
+				return cmp.Or(client.Err(result), bar.Add(1))
+			},
+		)
 	}
 	err := create()
 	if status.Code(err) == codes.AlreadyExists {
@@ -176,19 +187,29 @@ func createSessions(ctx context.Context, cluster *client.Client, count int, want
 
 func deleteSessions(cluster *client.Client, ids []string) error {
 	ids = slices.DeleteFunc(ids, func(id string) bool { return id == "" })
-	return cluster.Bulk(context.Background(), len(ids), func(i int) *api.Write { return client.Delete(ids[i]) }, func(_ int, result *api.WriteResult) error {
-		if codes.Code(result.Code) == codes.NotFound {
-			return nil
-		}
-		return client.Err(result)
-	})
+	return cluster.Bulk(
+		context.Background(),
+		len(ids),
+		func(i int) *api.Write { return client.Delete(ids[i]) },
+		func(_ int, result *api.WriteResult) error {
+			if codes.Code(result.Code) == codes.NotFound {
+				return nil
+			}
+			return client.Err(result)
+		},
+	)
 }
 
 // Scribble adds and deletes sessions that no Load uses, to make the logs grow.
 func Scribble(ctx context.Context, cluster *client.Client) error {
 	ids := make([]string, 4000)
-	err := createSessions(ctx, cluster, len(ids), func(i int) *api.Session { return profileOf(MaxSessions+i, "ipv4").session(MaxSessions+i, 0, false) },
-		func(i int, created *api.Session) { ids[i] = created.Id })
+	err := createSessions(
+		ctx,
+		cluster,
+		len(ids),
+		func(i int) *api.Session { return profileOf(MaxSessions+i, "ipv4").session(MaxSessions+i, 0, false) },
+		func(i int, created *api.Session) { ids[i] = created.Id },
+	)
 	return errors.Join(err, deleteSessions(cluster, ids))
 }
 

@@ -63,9 +63,15 @@ func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed) (result Repla
 	result.Sessions = len(subscribers)
 	ids := make([]string, len(subscribers))
 	defer func() { err = errors.Join(err, deleteSessions(cluster, ids)) }()
-	if err := createSessions(ctx, cluster, len(subscribers), func(i int) *api.Session { return subscribers[i].session }, func(i int, created *api.Session) {
-		ids[i], subscribers[i].session.UplinkTeid = created.Id, created.UplinkTeid
-	}); err != nil {
+	if err := createSessions(
+		ctx,
+		cluster,
+		len(subscribers),
+		func(i int) *api.Session { return subscribers[i].session },
+		func(i int, created *api.Session) {
+			ids[i], subscribers[i].session.UplinkTeid = created.Id, created.UplinkTeid
+		},
+	); err != nil {
 		return result, err
 	}
 	driver, err := testbed.OpenWire()
@@ -93,7 +99,10 @@ func (c *Capture) deriveSessions(withFlows bool) (subscribers, owners []*replaye
 		p := &c.packets[i]
 		s := byAddress[original]
 		if s == nil {
-			s = &replayed{ue: subscriberAddress(original.Family(), len(subscribers)), ran: inet.AddrFrom(lab.SimRAN[2*p.tunnel.endpoint.Family()])}
+			s = &replayed{
+				ue:  subscriberAddress(original.Family(), len(subscribers)),
+				ran: inet.AddrFrom(lab.SimRAN[2*p.tunnel.endpoint.Family()]),
+			}
 			s.session = &api.Session{Ue: []string{s.ue.String()}, Ran: s.ran.String(), DownlinkTeid: downlinkTEID(len(subscribers), 0)}
 			byAddress[original], subscribers = s, append(subscribers, s)
 		}
@@ -126,7 +135,9 @@ func (r *replay) send(p *userPacket, s *replayed) {
 		packet = bytes.Clone(packet)
 		setTTL(packet, p.ip.Family, arrivedTTL)
 		if segment := p.ip.Payload(packet); p.ip.Protocol == inet.ProtocolTCP && p.ip.Fragment == inet.Whole && inet.IsSYN(segment) {
-			headers := s.ran.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(qfi) + p.ip.Family.HeaderSize() + inet.TCPHeaderSize
+			headers := s.ran.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(
+				qfi,
+			) + p.ip.Family.HeaderSize() + inet.TCPHeaderSize
 			inet.ClampMSS(segment, uint16(lab.MTU-headers))
 		}
 		r.expected[string(packet)] = append(r.expected[string(packet)], s)
@@ -155,7 +166,10 @@ func readdress(p *userPacket, source, destination inet.Addr) []byte {
 	}
 	setTTL(packet, p.ip.Family, sentTTL)
 	field, covered := map[uint8]int{inet.ProtocolTCP: 16, inet.ProtocolUDP: 6, inet.ProtocolICMPv6: 2}[p.ip.Protocol]
-	if segment := p.ip.Payload(packet); covered && p.ip.Fragment != inet.LaterFragment && len(segment) >= field+2 && be.Uint16(segment[field:]) != 0 {
+	if segment := p.ip.Payload(
+		packet,
+	); covered && p.ip.Fragment != inet.LaterFragment && len(segment) >= field+2 &&
+		be.Uint16(segment[field:]) != 0 {
 		old, updated := inet.PseudoHeader(p.ip.Source, p.ip.Destination, 0, 0), inet.PseudoHeader(source, destination, 0, 0)
 		inet.PatchChecksum(segment[field:], ^old.Checksum(), ^updated.Checksum())
 	}

@@ -142,5 +142,13 @@ func readProbe(packet []byte) (p probe, ok bool) {
 		return p, false
 	}
 	be, b := binary.BigEndian, packet[offset:]
-	return probe{be.Uint32(b), be.Uint32(b[4:]), be.Uint64(b[8:]), time.Duration(be.Uint64(b[16:])), be.Uint16(b[24:]), gtpu.Direction(b[26]), b[27]}, true
+	return probe{
+		be.Uint32(b),
+		be.Uint32(b[4:]),
+		be.Uint64(b[8:]),
+		time.Duration(be.Uint64(b[16:])),
+		be.Uint16(b[24:]),
+		gtpu.Direction(b[26]),
+		b[27],
+	}, true
 }

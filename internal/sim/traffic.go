@@ -76,7 +76,13 @@ type Traffic struct {
 }
 
 func (l *Load) newTraffic() *Traffic {
-	t := &Traffic{Load: l, run: rand.Uint32(), begun: l.endpoint.now(), arrived: make([]uint64, rememberedPackets/64), done: make(chan error, 1)}
+	t := &Traffic{
+		Load:    l,
+		run:     rand.Uint32(),
+		begun:   l.endpoint.now(),
+		arrived: make([]uint64, rememberedPackets/64),
+		done:    make(chan error, 1),
+	}
 	t.sizes, _ = l.options.sizes()
 	for i := range l.subscribers {
 		l.subscribers[i].sent, l.subscribers[i].delivered = [2]uint32{}, [2]uint32{}
@@ -235,5 +241,6 @@ func (t *Traffic) isRight(a *arrival, p probe) bool {
 	}
 	// A packet that was held up may meet the address's next session, but never an earlier one.
 	generation := uint8(a.header.TEID)
-	return generation-p.generation <= t.subscribers[index].generation+1-p.generation && a.inTunnel(who.ran, downlinkTEID(index, generation), who.qfi)
+	return generation-p.generation <= t.subscribers[index].generation+1-p.generation &&
+		a.inTunnel(who.ran, downlinkTEID(index, generation), who.qfi)
 }

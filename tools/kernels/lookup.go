@@ -9,7 +9,11 @@ import (
 // setsepLookup generates the batched lookup. It has two passes, so that a whole
 // burst's cache misses overlap: one finds the records, and one evaluates them.
 func setsepLookup() {
-	TEXT("lookupAVX512", NOSPLIT, "func(bases, blocks, offsets *[16]uint64, segments, valueBits int, hashes *[2]uint64, values *uint16, count int) (ok bool)")
+	TEXT(
+		"lookupAVX512",
+		NOSPLIT,
+		"func(bases, blocks, offsets *[16]uint64, segments, valueBits int, hashes *[2]uint64, values *uint16, count int) (ok bool)",
+	)
 	Pragma("noescape")
 	Doc("lookupAVX512 is the vector twin of lookupPortable, for 8 to 64 keys in steps of 8.")
 	records := AllocLocal(64 * 8)
@@ -83,7 +87,11 @@ func setsepLookup() {
 
 // cuckooGuess generates the search of both buckets' tags.
 func cuckooGuess() {
-	TEXT("guessAVX512", NOSPLIT, "func(buckets *uint64, bucketCount int, entries, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)")
+	TEXT(
+		"guessAVX512",
+		NOSPLIT,
+		"func(buckets *uint64, bucketCount int, entries, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)",
+	)
 	Pragma("noescape")
 	Doc("guessAVX512 is the vector twin of guessPortable, for keys in steps of 8. The guesses must start as zeros.")
 	buckets, bucketCount := Load(Param("buckets"), GP64()), splat(Load(Param("bucketCount"), GP64()))

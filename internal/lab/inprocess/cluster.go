@@ -89,7 +89,10 @@ func (c *Cluster) newMachine(name string, settings map[string]string) *machine {
 	m := &machine{config: lab.NodeConfig(name, settings), devices: map[string]*mem.Device{}, addresses: map[lab.Link][2]inet.Addr{}}
 	m.config.DataDir = c.DataDir(name)
 	for _, link := range []lab.Link{lab.Access, lab.Core, lab.Interconnect} {
-		m.devices[string(link)] = &mem.Device{MAC: lab.NodeMAC(name, link), Wire: eachFrame(func(frame []byte) { c.fromNode(m, link, frame) })}
+		m.devices[string(link)] = &mem.Device{
+			MAC:  lab.NodeMAC(name, link),
+			Wire: eachFrame(func(frame []byte) { c.fromNode(m, link, frame) }),
+		}
 		var byFamily [2]inet.Addr
 		for family, text := range link.Addresses(lab.NodeHost(name)) {
 			byFamily[family] = inet.AddrFrom(netip.MustParseAddr(text))

@@ -52,7 +52,10 @@ func (r *router) fromOutside(link lab.Link, frame []byte) {
 		return
 	}
 	sourcePort, destinationPort, _ := ip.Ports(frame[inet.EthernetSize:])
-	flow := maphash.Comparable(r.seed, [...]uint64{ip.Source.Lo, ip.Destination.Hi, ip.Destination.Lo, uint64(sourcePort), uint64(destinationPort)})
+	flow := maphash.Comparable(
+		r.seed,
+		[...]uint64{ip.Source.Lo, ip.Destination.Hi, ip.Destination.Lo, uint64(sourcePort), uint64(destinationPort)},
+	)
 	machines := r.cluster.machines
 	r.mutex.RLock()
 	to := r.owners[machines[flow%uint64(len(machines))].addresses[link][ip.Family]]

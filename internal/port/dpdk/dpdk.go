@@ -98,7 +98,10 @@ func (d *driver) open(device port.Device, queues int) error {
 	if C.rte_eth_dev_get_port_by_name(name, &id) != 0 {
 		return errors.New("not found: bind it to a DPDK driver, or create it with a --vdev argument")
 	}
-	if err := check(fmt.Sprintf("start with %d queues", queues), C.shim_start(id, C.uint16_t(queues), C.uint16_t(device.MTU), d.pool)); err != nil {
+	if err := check(
+		fmt.Sprintf("start with %d queues", queues),
+		C.shim_start(id, C.uint16_t(queues), C.uint16_t(device.MTU), d.pool),
+	); err != nil {
 		return err
 	}
 	var mac C.struct_rte_ether_addr

@@ -49,7 +49,10 @@ type Driver struct {
 func Open(config port.Config, available map[string]*Device) (*Driver, error) {
 	d := &Driver{}
 	for range config.Queues {
-		d.queues = append(d.queues, &queue{Pool: port.NewPool(config.FrameRoom()), driver: d, arrival: make(chan struct{}, 1), timer: time.NewTimer(0)})
+		d.queues = append(
+			d.queues,
+			&queue{Pool: port.NewPool(config.FrameRoom()), driver: d, arrival: make(chan struct{}, 1), timer: time.NewTimer(0)},
+		)
 	}
 	for _, wanted := range config.Devices {
 		device := available[wanted.Name]
