@@ -61,7 +61,7 @@ func TestDrillsUnderTheRaceDetector(t *testing.T) {
 		report, err := d.Run(
 			bounded(t),
 			c.Cluster,
-			drill.Options{Traffic: sim.Options{Sessions: 100, Rate: 300, Size: "imix", Churn: 20, Family: "mixed"}},
+			drill.Options{Traffic: sim.Options{Sessions: 100, Rate: 300, Size: "576", Churn: 20, Family: "mixed"}},
 		)
 		if check(t, err); !report.Passed {
 			t.Errorf("%s: %q", name, report.Failures)

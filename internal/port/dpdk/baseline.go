@@ -3,25 +3,29 @@
 package dpdk
 
 /*
+#define _GNU_SOURCE
+#include <string.h>
 #include <sys/mman.h>
 #include <rte_efd.h>
 #include <rte_hash.h>
 #include <rte_hash_crc.h>
 #include <rte_malloc.h>
 
-enum { BURST = 32, KEY = 16, COLLAPSE = 25 }; // MADV_COLLAPSE, Linux 6.1
+enum { BURST = 32, KEY = 16 };
 
-static int collapse(const struct rte_memseg_list *list, void *failed) {
-	for (size_t at = 0; at < list->len; at += 4096)
-		((volatile char *)list->base_va)[at] += 0;
-	char *start = RTE_PTR_ALIGN_CEIL((char *)list->base_va, RTE_PGSIZE_2M);
-	*(int *)failed |= madvise(start, RTE_ALIGN_FLOOR(list->len - RTE_PGSIZE_2M, RTE_PGSIZE_2M), COLLAPSE);
+// Without reserved huge pages DPDK's heap is shared memory, which gets no
+// transparent ones. This puts private memory with the same content in its place.
+static int remap(const struct rte_memseg_list *list, void *failed) {
+	char *spare = mmap(NULL, list->len + RTE_PGSIZE_2M, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	char *aligned = RTE_PTR_ALIGN_CEIL(spare, RTE_PGSIZE_2M);
+	*(int *)failed |= spare == MAP_FAILED || madvise(aligned, list->len, MADV_HUGEPAGE) ||
+		mremap(memcpy(aligned, list->base_va, list->len), list->len, list->len, MREMAP_MAYMOVE | MREMAP_FIXED, list->base_va) == MAP_FAILED;
 	return 0;
 }
 
 static int use_huge_pages(void) {
 	int failed = 0;
-	rte_memseg_list_walk(collapse, &failed);
+	rte_memseg_list_walk(remap, &failed);
 	return !failed;
 }
 
