@@ -124,7 +124,8 @@ func (c *Client) onAnyNode(ctx context.Context, call func(*grpc.ClientConn) erro
 		}
 		c.current.CompareAndSwap(current, (current+1)%int64(len(c.connections)))
 	}
-	if err == nil {
+	// One attempt's timeout is not the caller's.
+	if err == nil || status.Code(err) == codes.DeadlineExceeded && ctx.Err() == nil {
 		err = status.Errorf(codes.Unavailable, "no node answers at %s", strings.Join(c.addresses, ", "))
 	}
 	return err
