@@ -73,6 +73,9 @@ func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	config.Logger = raftLogger(g.log)
 	transport := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: r.mux.open(id, r.raftAddress()), MaxPool: 2, Timeout: raftTimeout, Logger: config.Logger, MsgpackUseNewTimeFormat: true,
+		// A leader has one entry under way, so pipelining gains nothing; and raft's
+		// pipeline can block for good when its connection fails.
+		MaxRPCsInFlight: 1,
 	})
 	logs, err := raft.NewLogCache(trailingEntries/2, g.storage)
 	if err == nil {

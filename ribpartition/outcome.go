@@ -1,6 +1,11 @@
 package ribpartition
 
-import "github.com/bricks/bricks/ribpartition/ribpb"
+import (
+	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/partialfib"
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
 
 // Code says what became of a write.
 type Code uint8
@@ -40,15 +45,24 @@ func (o Outcome) message() *ribpb.Outcome {
 // they are repeated.
 const RememberedWrites = 1 << 16
 
-// answers remembers the outcomes of the latest requests.
+// answers remembers the outcomes of the latest requests, in a fixed amount of memory.
 type answers struct {
-	byRequest map[uint64]Outcome
-	order     []uint64 // oldest first
+	byRequest *partialfib.Table[Outcome]
+	ring      *hugemem.Array[uint64]
+	total     int // ever remembered
 }
 
+func newAnswers() answers {
+	byRequest, _ := partialfib.New[Outcome](RememberedWrites) // fails only for a type with pointers
+	return answers{byRequest: byRequest, ring: hugemem.New[uint64](RememberedWrites)}
+}
+
+var requestHasher = keyhash.New(nil)
+
+func hashRequest(request uint64) keyhash.Hash { return requestHasher.Sum(keyhash.Key{Lo: request}) }
+
 func (a *answers) get(request uint64) (Outcome, bool) {
-	outcome, known := a.byRequest[request]
-	return outcome, known
+	return a.byRequest.Lookup(hashRequest(request))
 }
 
 // remember ignores outcomes that are not final.
@@ -56,13 +70,22 @@ func (a *answers) remember(request uint64, outcome Outcome) {
 	if outcome.Code == Busy || outcome.Code == pending {
 		return
 	}
-	if a.byRequest == nil {
-		a.byRequest = map[uint64]Outcome{}
+	oldest := &a.ring.Items[a.total%RememberedWrites]
+	if a.total >= RememberedWrites {
+		a.byRequest.Delete(hashRequest(*oldest))
 	}
-	if len(a.order) == RememberedWrites {
-		delete(a.byRequest, a.order[0])
-		a.order = a.order[1:]
+	*oldest = request
+	a.total++
+	a.byRequest.Set(hashRequest(request), outcome)
+}
+
+// all returns the requests, oldest first, and their outcomes.
+func (a *answers) all() (requests []uint64, outcomes []Outcome) {
+	count := min(a.total, RememberedWrites)
+	requests, outcomes = make([]uint64, count), make([]Outcome, count)
+	for i := range count {
+		requests[i] = a.ring.Items[(a.total-count+i)%RememberedWrites]
+		outcomes[i], _ = a.get(requests[i])
 	}
-	a.byRequest[request] = outcome
-	a.order = append(a.order, request)
+	return requests, outcomes
 }

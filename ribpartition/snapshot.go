@@ -20,9 +20,11 @@ const recordsPerPart = 1024
 
 // image is a state at one moment. Taking it copies only references.
 type image struct {
-	records []Record
-	claims  []*ribpb.Claim
-	rest    *ribpb.SnapshotPart
+	records  []Record
+	claims   []*ribpb.Claim
+	requests []uint64
+	outcomes []Outcome
+	rest     *ribpb.SnapshotPart
 }
 
 func (s *state) allRecords() []Record {
@@ -46,12 +48,10 @@ func (o owner) claim(key keyhash.Hash) *ribpb.Claim {
 func (s *state) image() image {
 	rest := &ribpb.SnapshotPart{
 		Intents: slices.Collect(maps.Values(s.intents)), Fences: slices.Collect(maps.Values(s.fences)),
-		Requests: slices.Clone(s.answers.order), LastVersion: s.lastVersion, Revision: s.revision, Last: true,
+		LastVersion: s.lastVersion, Revision: s.revision, Last: true,
 	}
-	for _, request := range rest.Requests {
-		rest.Outcomes = append(rest.Outcomes, s.answers.byRequest[request].message())
-	}
-	return image{s.allRecords(), s.claims(), rest}
+	requests, outcomes := s.answers.all()
+	return image{s.allRecords(), s.claims(), requests, outcomes, rest}
 }
 
 func raw(records []Record) [][]byte {
@@ -74,6 +74,15 @@ func (im image) writeTo(w *bufio.Writer) error {
 	}
 	for claims := range slices.Chunk(im.claims, recordsPerPart) {
 		if err := write(&ribpb.SnapshotPart{Claims: claims}); err != nil {
+			return err
+		}
+	}
+	for i := 0; i < len(im.requests); i += recordsPerPart {
+		part := &ribpb.SnapshotPart{Requests: im.requests[i:min(i+recordsPerPart, len(im.requests))]}
+		for _, outcome := range im.outcomes[i:][:len(part.Requests)] {
+			part.Outcomes = append(part.Outcomes, outcome.message())
+		}
+		if err := write(part); err != nil {
 			return err
 		}
 	}

@@ -44,7 +44,7 @@ type observer interface {
 func newState(shard, shards int) *state {
 	keys, _ := partialfib.New[owner](0) // fails only for a type with pointers
 	return &state{
-		shard: shard, shards: shards, keys: keys,
+		shard: shard, shards: shards, keys: keys, answers: newAnswers(),
 		records: map[uint64]Record{}, intents: map[uint64]*ribpb.Intent{}, fences: map[uint32]*ribpb.Fence{},
 	}
 }

@@ -43,8 +43,8 @@ func throughSnapshot(t testing.TB, s *state) *state {
 	}
 	if !maps.Equal(maps.Collect(restored.keys.All()), maps.Collect(s.keys.All())) || !reflect.DeepEqual(restored.records, s.records) ||
 		!maps.Equal(
-			restored.answers.byRequest,
-			s.answers.byRequest,
+			maps.Collect(restored.answers.byRequest.All()),
+			maps.Collect(s.answers.byRequest.All()),
 		) || restored.bySlot != s.bySlot || restored.bytes != s.bytes || restored.revision != s.revision {
 		t.Fatal("the state changed on its way through a snapshot")
 	}
@@ -181,8 +181,9 @@ func TestARepeatedRequestHasNoSecondEffect(t *testing.T) {
 	for request := range uint64(RememberedWrites) {
 		apply(&ribpb.Op{Kind: ribpb.Op_KIND_DELETE, Request: 100 + request, Id: 10})
 	}
-	if _, known := s.answers.get(1); known || len(s.answers.byRequest) != RememberedWrites {
-		t.Fatalf("%d answers are kept", len(s.answers.byRequest))
+	s = throughSnapshot(t, s)
+	if _, known := s.answers.get(1); known || s.answers.byRequest.Len() != RememberedWrites {
+		t.Fatalf("%d answers are kept", s.answers.byRequest.Len())
 	}
 }
 
