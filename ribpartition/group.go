@@ -74,7 +74,7 @@ func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	transport := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: r.mux.open(id, r.raftAddress()), MaxPool: 2, Timeout: raftTimeout, Logger: config.Logger, MsgpackUseNewTimeFormat: true,
 		// A leader has one entry under way, so pipelining gains nothing; and raft's
-		// pipeline can block for good when its connection fails.
+		// pipeline can deadlock after a follower refuses an entry.
 		MaxRPCsInFlight: 1,
 	})
 	logs, err := raft.NewLogCache(trailingEntries/2, g.storage)
