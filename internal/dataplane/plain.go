@@ -86,7 +86,8 @@ func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 	ip, udp, gateway := (*inet.PlainIPv4)(b), inet.UDP(b[ipSize:]), w.cluster.gtpu[inet.V4]
 	length := ip.Length()
 	teid, headerSize := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(b[ipSize+udpSize:]), length-ipSize-udpSize)
-	if !ip.Valid() || length > len(b) || headerSize == 0 || ip.Protocol() != inet.ProtocolUDP || inet.Addr4(ip.Destination()).Lo != gateway.Lo ||
+	if !ip.Valid() || length > len(b) || headerSize == 0 || ip.Protocol() != inet.ProtocolUDP ||
+		inet.Addr4(ip.Destination()).Lo != gateway.Lo ||
 		udp.DestinationPort() != gtpu.Port ||
 		udp.Length() != length-ipSize {
 		return false
@@ -153,7 +154,8 @@ func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
 	}
 	ip := (*inet.PlainIPv4)(inner)
 	destination := inet.Addr4(ip.Destination())
-	if !ip.Valid() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > core.config.MTU || !entry.Allows(inet.Addr4(ip.Source())) ||
+	if !ip.Valid() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > core.config.MTU ||
+		!entry.Allows(inet.Addr4(ip.Source())) ||
 		!inet.Routable4(ip.Destination()) ||
 		w.cluster.protected.mayContain(ip.Destination()) {
 		return false
