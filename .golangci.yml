@@ -11,6 +11,9 @@ linters:
       # avo is written to be imported with a dot.
       - path: kernels/
         text: dot.imports
+      # cgo writes "0 == 0" into its pointer checks.
+      - path: internal/port/dpdk/
+        text: dupSubExpr
 formatters:
   enable: [gofmt, golines]
   settings:

@@ -87,9 +87,7 @@ func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 	length := ip.Length()
 	teid, headerSize := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(b[ipSize+udpSize:]), length-ipSize-udpSize)
 	if !ip.Valid() || length > len(b) || headerSize == 0 || ip.Protocol() != inet.ProtocolUDP ||
-		inet.Addr4(ip.Destination()).Lo != gateway.Lo ||
-		udp.DestinationPort() != gtpu.Port ||
-		udp.Length() != length-ipSize {
+		inet.Addr4(ip.Destination()).Lo != gateway.Lo || udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipSize {
 		return false
 	}
 	if hops == 0 && udp.HasChecksum() && !udp[:length-ipSize].SumsUp(inet.Addr4(ip.Source()), gateway) {
