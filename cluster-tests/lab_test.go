@@ -213,11 +213,8 @@ func TestPublicCapturesReplay(t *testing.T) {
 				accounted, linkLocal = accounted+skipped.Packets, true
 			}
 		}
-		if want := bytes.Count(
-			tunnelled,
-			[]byte("\n"),
-		); !result.Clean() || result.Sent != 2*uint64(result.UserPackets) ||
-			accounted != want {
+		want := bytes.Count(tunnelled, []byte("\n"))
+		if !result.Clean() || result.Sent != 2*uint64(result.UserPackets) || accounted != want {
 			t.Errorf("%s has %d user packets: %+v", filepath.Base(path), want, result)
 		}
 		replayed++
