@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/port/afpacket"
 )
@@ -216,6 +218,15 @@ func (l *Lab) Dial(ctx context.Context, address string) (conn net.Conn, err erro
 		return err
 	})
 	return conn, err
+}
+
+// ListenUDP implements [Testbed]: it listens on ctl.
+func (l *Lab) ListenUDP(address netip.AddrPort) (socket inet.Socket, err error) {
+	err = l.In("ctl", func() error {
+		socket, err = inet.Listen(address, nil)
+		return err
+	})
+	return socket, err
 }
 
 // OpenWire implements [Testbed].

@@ -31,6 +31,8 @@ import (
 type Testbed interface {
 	// Dial connects from where the operator stands.
 	Dial(ctx context.Context, address string) (net.Conn, error)
+	// ListenUDP opens a socket there too, for an SMF. Port 0 picks a free one.
+	ListenUDP(address netip.AddrPort) (inet.Socket, error)
 	// OpenWire attaches a simulator at SimRAN (device 0) and SimServers (device 1).
 	// Its frames go from SimMAC to RouterMAC.
 	OpenWire() (port.Driver, error)
@@ -64,6 +66,12 @@ var (
 var (
 	GTPU        = addresses("198.18.0.1", "2001:db8::1")
 	Subscribers = []netip.Prefix{netip.MustParsePrefix("100.64.0.0/10"), netip.MustParsePrefix("2001:db8:100::/40")}
+)
+
+// The two ends of PFCP: the cluster's address and Node ID, and the address of ctl.
+var (
+	PFCP = netip.MustParseAddrPort("198.19.0.1:8805")
+	SMF  = netip.MustParseAddr("198.19.0.2")
 )
 
 // Ethernet addresses.

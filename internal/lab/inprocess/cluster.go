@@ -32,11 +32,12 @@ const electionTimeout = 300 * time.Millisecond
 
 // Cluster implements [lab.Testbed].
 type Cluster struct {
-	dir      string
-	log      zerolog.Logger
-	machines []*machine
-	router   *router
-	control  controlNetwork
+	dir       string
+	log       zerolog.Logger
+	machines  []*machine
+	router    *router
+	control   controlNetwork
+	datagrams datagramNetwork
 }
 
 // machine is what outlives a node's run.
@@ -215,6 +216,11 @@ func (c *Cluster) Nodes() (names []string) {
 // Dial implements [lab.Testbed].
 func (c *Cluster) Dial(ctx context.Context, address string) (net.Conn, error) {
 	return c.control.dial(ctx, nil, address)
+}
+
+// ListenUDP implements [lab.Testbed].
+func (c *Cluster) ListenUDP(address netip.AddrPort) (inet.Socket, error) {
+	return c.datagrams.listen(nil, address)
 }
 
 // OpenWire implements [lab.Testbed].
