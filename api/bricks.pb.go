@@ -87,7 +87,7 @@ func (x ChangeNodeRequest_Change) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use ChangeNodeRequest_Change.Descriptor instead.
 func (ChangeNodeRequest_Change) EnumDescriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{17, 0}
+	return file_api_bricks_proto_rawDescGZIP(), []int{24, 0}
 }
 
 type Session struct {
@@ -118,8 +118,12 @@ type Session struct {
 	// Whether rebalancing leaves the session alone. On add, unset means that it does
 	// if a node or region is given.
 	Pinned *bool `protobuf:"varint,14,opt,name=pinned,proto3,oneof" json:"pinned,omitempty"`
-	// Output only, and only from GetSession.
-	Usage         *Usage `protobuf:"bytes,15,opt,name=usage,proto3" json:"usage,omitempty"`
+	// Output only: from GetSession, and for an SMF's sessions from ListSessions too,
+	// where it may be one usage.interval old.
+	Usage *Usage `protobuf:"bytes,15,opt,name=usage,proto3" json:"usage,omitempty"`
+	// Output only: set if an SMF controls the session. The fields above then show its
+	// default rules, and only node and region can be changed.
+	Pfcp          *Control `protobuf:"bytes,16,opt,name=pfcp,proto3" json:"pfcp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -259,7 +263,458 @@ func (x *Session) GetUsage() *Usage {
 	return nil
 }
 
-// Usage is the subscriber's traffic, as counted by the nodes that hold the session now.
+func (x *Session) GetPfcp() *Control {
+	if x != nil {
+		return x.Pfcp
+	}
+	return nil
+}
+
+// Control is a session as its SMF made it. The rules come from GetSession only.
+type Control struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The SMF's Node ID, and its SEID for the session. Ours is the session's ID.
+	Peer            string            `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	PeerSeid        string            `protobuf:"bytes,2,opt,name=peer_seid,json=peerSeid,proto3" json:"peer_seid,omitempty"`
+	NetworkInstance string            `protobuf:"bytes,3,opt,name=network_instance,json=networkInstance,proto3" json:"network_instance,omitempty"`
+	Pdrs            []*DetectionRule  `protobuf:"bytes,4,rep,name=pdrs,proto3" json:"pdrs,omitempty"`
+	Fars            []*ForwardingRule `protobuf:"bytes,5,rep,name=fars,proto3" json:"fars,omitempty"`
+	Qers            []*QoSRule        `protobuf:"bytes,6,rep,name=qers,proto3" json:"qers,omitempty"`
+	Urrs            []*UsageRule      `protobuf:"bytes,7,rep,name=urrs,proto3" json:"urrs,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *Control) Reset() {
+	*x = Control{}
+	mi := &file_api_bricks_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Control) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Control) ProtoMessage() {}
+
+func (x *Control) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Control.ProtoReflect.Descriptor instead.
+func (*Control) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Control) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+func (x *Control) GetPeerSeid() string {
+	if x != nil {
+		return x.PeerSeid
+	}
+	return ""
+}
+
+func (x *Control) GetNetworkInstance() string {
+	if x != nil {
+		return x.NetworkInstance
+	}
+	return ""
+}
+
+func (x *Control) GetPdrs() []*DetectionRule {
+	if x != nil {
+		return x.Pdrs
+	}
+	return nil
+}
+
+func (x *Control) GetFars() []*ForwardingRule {
+	if x != nil {
+		return x.Fars
+	}
+	return nil
+}
+
+func (x *Control) GetQers() []*QoSRule {
+	if x != nil {
+		return x.Qers
+	}
+	return nil
+}
+
+func (x *Control) GetUrrs() []*UsageRule {
+	if x != nil {
+		return x.Urrs
+	}
+	return nil
+}
+
+type DetectionRule struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Id         uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Precedence uint32                 `protobuf:"varint,2,opt,name=precedence,proto3" json:"precedence,omitempty"`
+	// access, core or control.
+	Source string `protobuf:"bytes,3,opt,name=source,proto3" json:"source,omitempty"`
+	// 0 for packets without a tunnel.
+	Teid uint32 `protobuf:"varint,4,opt,name=teid,proto3" json:"teid,omitempty"`
+	// Addresses and framed routes.
+	Ue            []string `protobuf:"bytes,5,rep,name=ue,proto3" json:"ue,omitempty"`
+	Qfis          []uint32 `protobuf:"varint,6,rep,packed,name=qfis,proto3" json:"qfis,omitempty"`
+	Filters       []string `protobuf:"bytes,7,rep,name=filters,proto3" json:"filters,omitempty"`
+	Far           uint32   `protobuf:"varint,8,opt,name=far,proto3" json:"far,omitempty"`
+	Qers          []uint32 `protobuf:"varint,9,rep,packed,name=qers,proto3" json:"qers,omitempty"`
+	Urrs          []uint32 `protobuf:"varint,10,rep,packed,name=urrs,proto3" json:"urrs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DetectionRule) Reset() {
+	*x = DetectionRule{}
+	mi := &file_api_bricks_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DetectionRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DetectionRule) ProtoMessage() {}
+
+func (x *DetectionRule) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DetectionRule.ProtoReflect.Descriptor instead.
+func (*DetectionRule) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *DetectionRule) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *DetectionRule) GetPrecedence() uint32 {
+	if x != nil {
+		return x.Precedence
+	}
+	return 0
+}
+
+func (x *DetectionRule) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *DetectionRule) GetTeid() uint32 {
+	if x != nil {
+		return x.Teid
+	}
+	return 0
+}
+
+func (x *DetectionRule) GetUe() []string {
+	if x != nil {
+		return x.Ue
+	}
+	return nil
+}
+
+func (x *DetectionRule) GetQfis() []uint32 {
+	if x != nil {
+		return x.Qfis
+	}
+	return nil
+}
+
+func (x *DetectionRule) GetFilters() []string {
+	if x != nil {
+		return x.Filters
+	}
+	return nil
+}
+
+func (x *DetectionRule) GetFar() uint32 {
+	if x != nil {
+		return x.Far
+	}
+	return 0
+}
+
+func (x *DetectionRule) GetQers() []uint32 {
+	if x != nil {
+		return x.Qers
+	}
+	return nil
+}
+
+func (x *DetectionRule) GetUrrs() []uint32 {
+	if x != nil {
+		return x.Urrs
+	}
+	return nil
+}
+
+type ForwardingRule struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	// forward, drop, buffer or notify, which also buffers.
+	Action        string `protobuf:"bytes,2,opt,name=action,proto3" json:"action,omitempty"`
+	Destination   string `protobuf:"bytes,3,opt,name=destination,proto3" json:"destination,omitempty"`
+	Peer          string `protobuf:"bytes,4,opt,name=peer,proto3" json:"peer,omitempty"`
+	Teid          uint32 `protobuf:"varint,5,opt,name=teid,proto3" json:"teid,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ForwardingRule) Reset() {
+	*x = ForwardingRule{}
+	mi := &file_api_bricks_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ForwardingRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ForwardingRule) ProtoMessage() {}
+
+func (x *ForwardingRule) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ForwardingRule.ProtoReflect.Descriptor instead.
+func (*ForwardingRule) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *ForwardingRule) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *ForwardingRule) GetAction() string {
+	if x != nil {
+		return x.Action
+	}
+	return ""
+}
+
+func (x *ForwardingRule) GetDestination() string {
+	if x != nil {
+		return x.Destination
+	}
+	return ""
+}
+
+func (x *ForwardingRule) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+func (x *ForwardingRule) GetTeid() uint32 {
+	if x != nil {
+		return x.Teid
+	}
+	return 0
+}
+
+type QoSRule struct {
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	Id              uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Qfi             uint32                 `protobuf:"varint,2,opt,name=qfi,proto3" json:"qfi,omitempty"`
+	MaxUplinkKbps   uint64                 `protobuf:"varint,3,opt,name=max_uplink_kbps,json=maxUplinkKbps,proto3" json:"max_uplink_kbps,omitempty"`
+	MaxDownlinkKbps uint64                 `protobuf:"varint,4,opt,name=max_downlink_kbps,json=maxDownlinkKbps,proto3" json:"max_downlink_kbps,omitempty"`
+	UplinkClosed    bool                   `protobuf:"varint,5,opt,name=uplink_closed,json=uplinkClosed,proto3" json:"uplink_closed,omitempty"`
+	DownlinkClosed  bool                   `protobuf:"varint,6,opt,name=downlink_closed,json=downlinkClosed,proto3" json:"downlink_closed,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *QoSRule) Reset() {
+	*x = QoSRule{}
+	mi := &file_api_bricks_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *QoSRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*QoSRule) ProtoMessage() {}
+
+func (x *QoSRule) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use QoSRule.ProtoReflect.Descriptor instead.
+func (*QoSRule) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *QoSRule) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *QoSRule) GetQfi() uint32 {
+	if x != nil {
+		return x.Qfi
+	}
+	return 0
+}
+
+func (x *QoSRule) GetMaxUplinkKbps() uint64 {
+	if x != nil {
+		return x.MaxUplinkKbps
+	}
+	return 0
+}
+
+func (x *QoSRule) GetMaxDownlinkKbps() uint64 {
+	if x != nil {
+		return x.MaxDownlinkKbps
+	}
+	return 0
+}
+
+func (x *QoSRule) GetUplinkClosed() bool {
+	if x != nil {
+		return x.UplinkClosed
+	}
+	return false
+}
+
+func (x *QoSRule) GetDownlinkClosed() bool {
+	if x != nil {
+		return x.DownlinkClosed
+	}
+	return false
+}
+
+type UsageRule struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Id      uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Reports uint32                 `protobuf:"varint,2,opt,name=reports,proto3" json:"reports,omitempty"`
+	// Since the last report.
+	Unreported     *Usage `protobuf:"bytes,3,opt,name=unreported,proto3" json:"unreported,omitempty"`
+	QuotaExhausted bool   `protobuf:"varint,4,opt,name=quota_exhausted,json=quotaExhausted,proto3" json:"quota_exhausted,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *UsageRule) Reset() {
+	*x = UsageRule{}
+	mi := &file_api_bricks_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UsageRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UsageRule) ProtoMessage() {}
+
+func (x *UsageRule) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UsageRule.ProtoReflect.Descriptor instead.
+func (*UsageRule) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *UsageRule) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *UsageRule) GetReports() uint32 {
+	if x != nil {
+		return x.Reports
+	}
+	return 0
+}
+
+func (x *UsageRule) GetUnreported() *Usage {
+	if x != nil {
+		return x.Unreported
+	}
+	return nil
+}
+
+func (x *UsageRule) GetQuotaExhausted() bool {
+	if x != nil {
+		return x.QuotaExhausted
+	}
+	return false
+}
+
+// Usage is a subscriber's traffic. That of a session without an SMF starts again
+// from an earlier figure if its node crashes.
 type Usage struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	UplinkPackets   uint64                 `protobuf:"varint,1,opt,name=uplink_packets,json=uplinkPackets,proto3" json:"uplink_packets,omitempty"`
@@ -272,7 +727,7 @@ type Usage struct {
 
 func (x *Usage) Reset() {
 	*x = Usage{}
-	mi := &file_api_bricks_proto_msgTypes[1]
+	mi := &file_api_bricks_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -284,7 +739,7 @@ func (x *Usage) String() string {
 func (*Usage) ProtoMessage() {}
 
 func (x *Usage) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[1]
+	mi := &file_api_bricks_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -297,7 +752,7 @@ func (x *Usage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Usage.ProtoReflect.Descriptor instead.
 func (*Usage) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{1}
+	return file_api_bricks_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Usage) GetUplinkPackets() uint64 {
@@ -340,7 +795,7 @@ type AddSessionRequest struct {
 
 func (x *AddSessionRequest) Reset() {
 	*x = AddSessionRequest{}
-	mi := &file_api_bricks_proto_msgTypes[2]
+	mi := &file_api_bricks_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -352,7 +807,7 @@ func (x *AddSessionRequest) String() string {
 func (*AddSessionRequest) ProtoMessage() {}
 
 func (x *AddSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[2]
+	mi := &file_api_bricks_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -365,7 +820,7 @@ func (x *AddSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddSessionRequest.ProtoReflect.Descriptor instead.
 func (*AddSessionRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{2}
+	return file_api_bricks_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *AddSessionRequest) GetRequestId() string {
@@ -395,7 +850,7 @@ type GetSessionRequest struct {
 
 func (x *GetSessionRequest) Reset() {
 	*x = GetSessionRequest{}
-	mi := &file_api_bricks_proto_msgTypes[3]
+	mi := &file_api_bricks_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -407,7 +862,7 @@ func (x *GetSessionRequest) String() string {
 func (*GetSessionRequest) ProtoMessage() {}
 
 func (x *GetSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[3]
+	mi := &file_api_bricks_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -420,7 +875,7 @@ func (x *GetSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetSessionRequest.ProtoReflect.Descriptor instead.
 func (*GetSessionRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{3}
+	return file_api_bricks_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GetSessionRequest) GetBy() isGetSessionRequest_By {
@@ -474,7 +929,7 @@ type ListSessionsRequest struct {
 
 func (x *ListSessionsRequest) Reset() {
 	*x = ListSessionsRequest{}
-	mi := &file_api_bricks_proto_msgTypes[4]
+	mi := &file_api_bricks_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -486,7 +941,7 @@ func (x *ListSessionsRequest) String() string {
 func (*ListSessionsRequest) ProtoMessage() {}
 
 func (x *ListSessionsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[4]
+	mi := &file_api_bricks_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -499,7 +954,7 @@ func (x *ListSessionsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListSessionsRequest.ProtoReflect.Descriptor instead.
 func (*ListSessionsRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{4}
+	return file_api_bricks_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListSessionsRequest) GetNode() string {
@@ -518,7 +973,7 @@ type ListSessionsResponse struct {
 
 func (x *ListSessionsResponse) Reset() {
 	*x = ListSessionsResponse{}
-	mi := &file_api_bricks_proto_msgTypes[5]
+	mi := &file_api_bricks_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -530,7 +985,7 @@ func (x *ListSessionsResponse) String() string {
 func (*ListSessionsResponse) ProtoMessage() {}
 
 func (x *ListSessionsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[5]
+	mi := &file_api_bricks_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -543,7 +998,7 @@ func (x *ListSessionsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListSessionsResponse.ProtoReflect.Descriptor instead.
 func (*ListSessionsResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{5}
+	return file_api_bricks_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListSessionsResponse) GetSessions() []*Session {
@@ -567,7 +1022,7 @@ type UpdateSessionRequest struct {
 
 func (x *UpdateSessionRequest) Reset() {
 	*x = UpdateSessionRequest{}
-	mi := &file_api_bricks_proto_msgTypes[6]
+	mi := &file_api_bricks_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -579,7 +1034,7 @@ func (x *UpdateSessionRequest) String() string {
 func (*UpdateSessionRequest) ProtoMessage() {}
 
 func (x *UpdateSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[6]
+	mi := &file_api_bricks_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -592,7 +1047,7 @@ func (x *UpdateSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateSessionRequest.ProtoReflect.Descriptor instead.
 func (*UpdateSessionRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{6}
+	return file_api_bricks_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *UpdateSessionRequest) GetRequestId() string {
@@ -626,7 +1081,7 @@ type DeleteSessionRequest struct {
 
 func (x *DeleteSessionRequest) Reset() {
 	*x = DeleteSessionRequest{}
-	mi := &file_api_bricks_proto_msgTypes[7]
+	mi := &file_api_bricks_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -638,7 +1093,7 @@ func (x *DeleteSessionRequest) String() string {
 func (*DeleteSessionRequest) ProtoMessage() {}
 
 func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[7]
+	mi := &file_api_bricks_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -651,7 +1106,7 @@ func (x *DeleteSessionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSessionRequest.ProtoReflect.Descriptor instead.
 func (*DeleteSessionRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{7}
+	return file_api_bricks_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *DeleteSessionRequest) GetRequestId() string {
@@ -676,7 +1131,7 @@ type DeleteSessionResponse struct {
 
 func (x *DeleteSessionResponse) Reset() {
 	*x = DeleteSessionResponse{}
-	mi := &file_api_bricks_proto_msgTypes[8]
+	mi := &file_api_bricks_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -688,7 +1143,7 @@ func (x *DeleteSessionResponse) String() string {
 func (*DeleteSessionResponse) ProtoMessage() {}
 
 func (x *DeleteSessionResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[8]
+	mi := &file_api_bricks_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -701,7 +1156,7 @@ func (x *DeleteSessionResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteSessionResponse.ProtoReflect.Descriptor instead.
 func (*DeleteSessionResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{8}
+	return file_api_bricks_proto_rawDescGZIP(), []int{13}
 }
 
 type BatchRequest struct {
@@ -715,7 +1170,7 @@ type BatchRequest struct {
 
 func (x *BatchRequest) Reset() {
 	*x = BatchRequest{}
-	mi := &file_api_bricks_proto_msgTypes[9]
+	mi := &file_api_bricks_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -727,7 +1182,7 @@ func (x *BatchRequest) String() string {
 func (*BatchRequest) ProtoMessage() {}
 
 func (x *BatchRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[9]
+	mi := &file_api_bricks_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -740,7 +1195,7 @@ func (x *BatchRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRequest.ProtoReflect.Descriptor instead.
 func (*BatchRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{9}
+	return file_api_bricks_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *BatchRequest) GetRequestId() string {
@@ -771,7 +1226,7 @@ type Write struct {
 
 func (x *Write) Reset() {
 	*x = Write{}
-	mi := &file_api_bricks_proto_msgTypes[10]
+	mi := &file_api_bricks_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -783,7 +1238,7 @@ func (x *Write) String() string {
 func (*Write) ProtoMessage() {}
 
 func (x *Write) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[10]
+	mi := &file_api_bricks_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -796,7 +1251,7 @@ func (x *Write) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Write.ProtoReflect.Descriptor instead.
 func (*Write) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{10}
+	return file_api_bricks_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Write) GetKind() isWrite_Kind {
@@ -865,7 +1320,7 @@ type BatchResponse struct {
 
 func (x *BatchResponse) Reset() {
 	*x = BatchResponse{}
-	mi := &file_api_bricks_proto_msgTypes[11]
+	mi := &file_api_bricks_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -877,7 +1332,7 @@ func (x *BatchResponse) String() string {
 func (*BatchResponse) ProtoMessage() {}
 
 func (x *BatchResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[11]
+	mi := &file_api_bricks_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -890,7 +1345,7 @@ func (x *BatchResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchResponse.ProtoReflect.Descriptor instead.
 func (*BatchResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{11}
+	return file_api_bricks_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *BatchResponse) GetResults() []*WriteResult {
@@ -913,7 +1368,7 @@ type WriteResult struct {
 
 func (x *WriteResult) Reset() {
 	*x = WriteResult{}
-	mi := &file_api_bricks_proto_msgTypes[12]
+	mi := &file_api_bricks_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -925,7 +1380,7 @@ func (x *WriteResult) String() string {
 func (*WriteResult) ProtoMessage() {}
 
 func (x *WriteResult) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[12]
+	mi := &file_api_bricks_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -938,7 +1393,7 @@ func (x *WriteResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteResult.ProtoReflect.Descriptor instead.
 func (*WriteResult) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{12}
+	return file_api_bricks_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *WriteResult) GetCode() uint32 {
@@ -970,7 +1425,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_api_bricks_proto_msgTypes[13]
+	mi := &file_api_bricks_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -982,7 +1437,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[13]
+	mi := &file_api_bricks_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -995,7 +1450,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{13}
+	return file_api_bricks_proto_rawDescGZIP(), []int{18}
 }
 
 type Status struct {
@@ -1009,14 +1464,16 @@ type Status struct {
 	Shards    []*ShardStatus    `protobuf:"bytes,6,rep,name=shards,proto3" json:"shards,omitempty"`
 	Settings  map[string]string `protobuf:"bytes,7,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// Every session has all its copies, on the nodes that are left.
-	Redundant     bool `protobuf:"varint,8,opt,name=redundant,proto3" json:"redundant,omitempty"`
+	Redundant bool `protobuf:"varint,8,opt,name=redundant,proto3" json:"redundant,omitempty"`
+	// Unset if the cluster has no PFCP address.
+	Pfcp          *PFCPStatus `protobuf:"bytes,9,opt,name=pfcp,proto3" json:"pfcp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_api_bricks_proto_msgTypes[14]
+	mi := &file_api_bricks_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1028,7 +1485,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[14]
+	mi := &file_api_bricks_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1041,7 +1498,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{14}
+	return file_api_bricks_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Status) GetHealthy() bool {
@@ -1100,6 +1557,144 @@ func (x *Status) GetRedundant() bool {
 	return false
 }
 
+func (x *Status) GetPfcp() *PFCPStatus {
+	if x != nil {
+		return x.Pfcp
+	}
+	return nil
+}
+
+type PFCPStatus struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Address string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	// The node that has the address now.
+	Node         string         `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Associations []*Association `protobuf:"bytes,3,rep,name=associations,proto3" json:"associations,omitempty"`
+	// The tunnel peers that do not answer GTP-U echoes.
+	SilentPaths   []string `protobuf:"bytes,4,rep,name=silent_paths,json=silentPaths,proto3" json:"silent_paths,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PFCPStatus) Reset() {
+	*x = PFCPStatus{}
+	mi := &file_api_bricks_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PFCPStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PFCPStatus) ProtoMessage() {}
+
+func (x *PFCPStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PFCPStatus.ProtoReflect.Descriptor instead.
+func (*PFCPStatus) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *PFCPStatus) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *PFCPStatus) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *PFCPStatus) GetAssociations() []*Association {
+	if x != nil {
+		return x.Associations
+	}
+	return nil
+}
+
+func (x *PFCPStatus) GetSilentPaths() []string {
+	if x != nil {
+		return x.SilentPaths
+	}
+	return nil
+}
+
+type Association struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	NodeId  string                 `protobuf:"bytes,1,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`
+	Address string                 `protobuf:"bytes,2,opt,name=address,proto3" json:"address,omitempty"`
+	// Whether it answered the last heartbeat. Its sessions are kept either way.
+	Answers       bool `protobuf:"varint,3,opt,name=answers,proto3" json:"answers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Association) Reset() {
+	*x = Association{}
+	mi := &file_api_bricks_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Association) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Association) ProtoMessage() {}
+
+func (x *Association) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Association.ProtoReflect.Descriptor instead.
+func (*Association) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Association) GetNodeId() string {
+	if x != nil {
+		return x.NodeId
+	}
+	return ""
+}
+
+func (x *Association) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *Association) GetAnswers() bool {
+	if x != nil {
+		return x.Answers
+	}
+	return false
+}
+
 type NodeStatus struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1128,7 +1723,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_api_bricks_proto_msgTypes[15]
+	mi := &file_api_bricks_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1140,7 +1735,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[15]
+	mi := &file_api_bricks_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1153,7 +1748,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{15}
+	return file_api_bricks_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -1266,7 +1861,7 @@ type ShardStatus struct {
 
 func (x *ShardStatus) Reset() {
 	*x = ShardStatus{}
-	mi := &file_api_bricks_proto_msgTypes[16]
+	mi := &file_api_bricks_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1278,7 +1873,7 @@ func (x *ShardStatus) String() string {
 func (*ShardStatus) ProtoMessage() {}
 
 func (x *ShardStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[16]
+	mi := &file_api_bricks_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1291,7 +1886,7 @@ func (x *ShardStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardStatus.ProtoReflect.Descriptor instead.
 func (*ShardStatus) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{16}
+	return file_api_bricks_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ShardStatus) GetId() uint32 {
@@ -1334,7 +1929,7 @@ type ChangeNodeRequest struct {
 
 func (x *ChangeNodeRequest) Reset() {
 	*x = ChangeNodeRequest{}
-	mi := &file_api_bricks_proto_msgTypes[17]
+	mi := &file_api_bricks_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1346,7 +1941,7 @@ func (x *ChangeNodeRequest) String() string {
 func (*ChangeNodeRequest) ProtoMessage() {}
 
 func (x *ChangeNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[17]
+	mi := &file_api_bricks_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1359,7 +1954,7 @@ func (x *ChangeNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeNodeRequest.ProtoReflect.Descriptor instead.
 func (*ChangeNodeRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{17}
+	return file_api_bricks_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ChangeNodeRequest) GetChange() ChangeNodeRequest_Change {
@@ -1391,7 +1986,7 @@ type ChangeNodeResponse struct {
 
 func (x *ChangeNodeResponse) Reset() {
 	*x = ChangeNodeResponse{}
-	mi := &file_api_bricks_proto_msgTypes[18]
+	mi := &file_api_bricks_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1403,7 +1998,7 @@ func (x *ChangeNodeResponse) String() string {
 func (*ChangeNodeResponse) ProtoMessage() {}
 
 func (x *ChangeNodeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[18]
+	mi := &file_api_bricks_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1416,7 +2011,7 @@ func (x *ChangeNodeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeNodeResponse.ProtoReflect.Descriptor instead.
 func (*ChangeNodeResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{18}
+	return file_api_bricks_proto_rawDescGZIP(), []int{25}
 }
 
 type ChangeSettingsRequest struct {
@@ -1428,7 +2023,7 @@ type ChangeSettingsRequest struct {
 
 func (x *ChangeSettingsRequest) Reset() {
 	*x = ChangeSettingsRequest{}
-	mi := &file_api_bricks_proto_msgTypes[19]
+	mi := &file_api_bricks_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1440,7 +2035,7 @@ func (x *ChangeSettingsRequest) String() string {
 func (*ChangeSettingsRequest) ProtoMessage() {}
 
 func (x *ChangeSettingsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[19]
+	mi := &file_api_bricks_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1453,7 +2048,7 @@ func (x *ChangeSettingsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeSettingsRequest.ProtoReflect.Descriptor instead.
 func (*ChangeSettingsRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{19}
+	return file_api_bricks_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ChangeSettingsRequest) GetSettings() map[string]string {
@@ -1471,7 +2066,7 @@ type ChangeSettingsResponse struct {
 
 func (x *ChangeSettingsResponse) Reset() {
 	*x = ChangeSettingsResponse{}
-	mi := &file_api_bricks_proto_msgTypes[20]
+	mi := &file_api_bricks_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1483,7 +2078,7 @@ func (x *ChangeSettingsResponse) String() string {
 func (*ChangeSettingsResponse) ProtoMessage() {}
 
 func (x *ChangeSettingsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[20]
+	mi := &file_api_bricks_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1496,7 +2091,87 @@ func (x *ChangeSettingsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeSettingsResponse.ProtoReflect.Descriptor instead.
 func (*ChangeSettingsResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{20}
+	return file_api_bricks_proto_rawDescGZIP(), []int{27}
+}
+
+type EndAssociationRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	NodeId        string                 `protobuf:"bytes,1,opt,name=node_id,json=nodeId,proto3" json:"node_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EndAssociationRequest) Reset() {
+	*x = EndAssociationRequest{}
+	mi := &file_api_bricks_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndAssociationRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndAssociationRequest) ProtoMessage() {}
+
+func (x *EndAssociationRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndAssociationRequest.ProtoReflect.Descriptor instead.
+func (*EndAssociationRequest) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *EndAssociationRequest) GetNodeId() string {
+	if x != nil {
+		return x.NodeId
+	}
+	return ""
+}
+
+type EndAssociationResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EndAssociationResponse) Reset() {
+	*x = EndAssociationResponse{}
+	mi := &file_api_bricks_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EndAssociationResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EndAssociationResponse) ProtoMessage() {}
+
+func (x *EndAssociationResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EndAssociationResponse.ProtoReflect.Descriptor instead.
+func (*EndAssociationResponse) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{29}
 }
 
 type VerifyRequest struct {
@@ -1507,7 +2182,7 @@ type VerifyRequest struct {
 
 func (x *VerifyRequest) Reset() {
 	*x = VerifyRequest{}
-	mi := &file_api_bricks_proto_msgTypes[21]
+	mi := &file_api_bricks_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1519,7 +2194,7 @@ func (x *VerifyRequest) String() string {
 func (*VerifyRequest) ProtoMessage() {}
 
 func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[21]
+	mi := &file_api_bricks_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1532,7 +2207,7 @@ func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyRequest.ProtoReflect.Descriptor instead.
 func (*VerifyRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{21}
+	return file_api_bricks_proto_rawDescGZIP(), []int{30}
 }
 
 type VerifyResponse struct {
@@ -1546,7 +2221,7 @@ type VerifyResponse struct {
 
 func (x *VerifyResponse) Reset() {
 	*x = VerifyResponse{}
-	mi := &file_api_bricks_proto_msgTypes[22]
+	mi := &file_api_bricks_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1558,7 +2233,7 @@ func (x *VerifyResponse) String() string {
 func (*VerifyResponse) ProtoMessage() {}
 
 func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[22]
+	mi := &file_api_bricks_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1571,7 +2246,7 @@ func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyResponse.ProtoReflect.Descriptor instead.
 func (*VerifyResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{22}
+	return file_api_bricks_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *VerifyResponse) GetSessions() uint64 {
@@ -1592,7 +2267,7 @@ var File_api_bricks_proto protoreflect.FileDescriptor
 
 const file_api_bricks_proto_rawDesc = "" +
 	"\n" +
-	"\x10api/bricks.proto\x12\tbricks.v1\x1a google/protobuf/field_mask.proto\"\xa7\x03\n" +
+	"\x10api/bricks.proto\x12\tbricks.v1\x1a google/protobuf/field_mask.proto\"\xcf\x03\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x0e\n" +
 	"\x02ue\x18\x02 \x03(\tR\x02ue\x12\x10\n" +
@@ -1610,8 +2285,51 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x0fmax_uplink_kbps\x18\f \x01(\x04R\rmaxUplinkKbps\x12*\n" +
 	"\x11max_downlink_kbps\x18\r \x01(\x04R\x0fmaxDownlinkKbps\x12\x1b\n" +
 	"\x06pinned\x18\x0e \x01(\bH\x00R\x06pinned\x88\x01\x01\x12&\n" +
-	"\x05usage\x18\x0f \x01(\v2\x10.bricks.v1.UsageR\x05usageB\t\n" +
-	"\a_pinned\"\xa3\x01\n" +
+	"\x05usage\x18\x0f \x01(\v2\x10.bricks.v1.UsageR\x05usage\x12&\n" +
+	"\x04pfcp\x18\x10 \x01(\v2\x12.bricks.v1.ControlR\x04pfcpB\t\n" +
+	"\a_pinned\"\x94\x02\n" +
+	"\aControl\x12\x12\n" +
+	"\x04peer\x18\x01 \x01(\tR\x04peer\x12\x1b\n" +
+	"\tpeer_seid\x18\x02 \x01(\tR\bpeerSeid\x12)\n" +
+	"\x10network_instance\x18\x03 \x01(\tR\x0fnetworkInstance\x12,\n" +
+	"\x04pdrs\x18\x04 \x03(\v2\x18.bricks.v1.DetectionRuleR\x04pdrs\x12-\n" +
+	"\x04fars\x18\x05 \x03(\v2\x19.bricks.v1.ForwardingRuleR\x04fars\x12&\n" +
+	"\x04qers\x18\x06 \x03(\v2\x12.bricks.v1.QoSRuleR\x04qers\x12(\n" +
+	"\x04urrs\x18\a \x03(\v2\x14.bricks.v1.UsageRuleR\x04urrs\"\xe3\x01\n" +
+	"\rDetectionRule\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1e\n" +
+	"\n" +
+	"precedence\x18\x02 \x01(\rR\n" +
+	"precedence\x12\x16\n" +
+	"\x06source\x18\x03 \x01(\tR\x06source\x12\x12\n" +
+	"\x04teid\x18\x04 \x01(\rR\x04teid\x12\x0e\n" +
+	"\x02ue\x18\x05 \x03(\tR\x02ue\x12\x12\n" +
+	"\x04qfis\x18\x06 \x03(\rR\x04qfis\x12\x18\n" +
+	"\afilters\x18\a \x03(\tR\afilters\x12\x10\n" +
+	"\x03far\x18\b \x01(\rR\x03far\x12\x12\n" +
+	"\x04qers\x18\t \x03(\rR\x04qers\x12\x12\n" +
+	"\x04urrs\x18\n" +
+	" \x03(\rR\x04urrs\"\x82\x01\n" +
+	"\x0eForwardingRule\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x16\n" +
+	"\x06action\x18\x02 \x01(\tR\x06action\x12 \n" +
+	"\vdestination\x18\x03 \x01(\tR\vdestination\x12\x12\n" +
+	"\x04peer\x18\x04 \x01(\tR\x04peer\x12\x12\n" +
+	"\x04teid\x18\x05 \x01(\rR\x04teid\"\xcd\x01\n" +
+	"\aQoSRule\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x10\n" +
+	"\x03qfi\x18\x02 \x01(\rR\x03qfi\x12&\n" +
+	"\x0fmax_uplink_kbps\x18\x03 \x01(\x04R\rmaxUplinkKbps\x12*\n" +
+	"\x11max_downlink_kbps\x18\x04 \x01(\x04R\x0fmaxDownlinkKbps\x12#\n" +
+	"\ruplink_closed\x18\x05 \x01(\bR\fuplinkClosed\x12'\n" +
+	"\x0fdownlink_closed\x18\x06 \x01(\bR\x0edownlinkClosed\"\x90\x01\n" +
+	"\tUsageRule\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x18\n" +
+	"\areports\x18\x02 \x01(\rR\areports\x120\n" +
+	"\n" +
+	"unreported\x18\x03 \x01(\v2\x10.bricks.v1.UsageR\n" +
+	"unreported\x12'\n" +
+	"\x0fquota_exhausted\x18\x04 \x01(\bR\x0equotaExhausted\"\xa3\x01\n" +
 	"\x05Usage\x12%\n" +
 	"\x0euplink_packets\x18\x01 \x01(\x04R\ruplinkPackets\x12!\n" +
 	"\fuplink_bytes\x18\x02 \x01(\x04R\vuplinkBytes\x12)\n" +
@@ -1655,7 +2373,7 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12,\n" +
 	"\asession\x18\x03 \x01(\v2\x12.bricks.v1.SessionR\asession\"\x12\n" +
-	"\x10GetStatusRequest\"\xee\x02\n" +
+	"\x10GetStatusRequest\"\x99\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\ahealthy\x18\x01 \x01(\bR\ahealthy\x12\x1a\n" +
 	"\bproblems\x18\x02 \x03(\tR\bproblems\x12\x1d\n" +
@@ -1665,10 +2383,21 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x05nodes\x18\x05 \x03(\v2\x15.bricks.v1.NodeStatusR\x05nodes\x12.\n" +
 	"\x06shards\x18\x06 \x03(\v2\x16.bricks.v1.ShardStatusR\x06shards\x12;\n" +
 	"\bsettings\x18\a \x03(\v2\x1f.bricks.v1.Status.SettingsEntryR\bsettings\x12\x1c\n" +
-	"\tredundant\x18\b \x01(\bR\tredundant\x1a;\n" +
+	"\tredundant\x18\b \x01(\bR\tredundant\x12)\n" +
+	"\x04pfcp\x18\t \x01(\v2\x15.bricks.v1.PFCPStatusR\x04pfcp\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x89\x04\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x99\x01\n" +
+	"\n" +
+	"PFCPStatus\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\x12:\n" +
+	"\fassociations\x18\x03 \x03(\v2\x16.bricks.v1.AssociationR\fassociations\x12!\n" +
+	"\fsilent_paths\x18\x04 \x03(\tR\vsilentPaths\"Z\n" +
+	"\vAssociation\x12\x17\n" +
+	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12\x18\n" +
+	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x18\n" +
+	"\aanswers\x18\x03 \x01(\bR\aanswers\"\x89\x04\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -1714,7 +2443,10 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x18\n" +
-	"\x16ChangeSettingsResponse\"\x0f\n" +
+	"\x16ChangeSettingsResponse\"0\n" +
+	"\x15EndAssociationRequest\x12\x17\n" +
+	"\anode_id\x18\x01 \x01(\tR\x06nodeId\"\x18\n" +
+	"\x16EndAssociationResponse\"\x0f\n" +
 	"\rVerifyRequest\"N\n" +
 	"\x0eVerifyResponse\x12\x1a\n" +
 	"\bsessions\x18\x01 \x01(\x04R\bsessions\x12 \n" +
@@ -1727,12 +2459,13 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\fListSessions\x12\x1e.bricks.v1.ListSessionsRequest\x1a\x1f.bricks.v1.ListSessionsResponse0\x01\x12D\n" +
 	"\rUpdateSession\x12\x1f.bricks.v1.UpdateSessionRequest\x1a\x12.bricks.v1.Session\x12R\n" +
 	"\rDeleteSession\x12\x1f.bricks.v1.DeleteSessionRequest\x1a .bricks.v1.DeleteSessionResponse\x12:\n" +
-	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse2\xa7\x02\n" +
+	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse2\xfe\x02\n" +
 	"\aCluster\x12;\n" +
 	"\tGetStatus\x12\x1b.bricks.v1.GetStatusRequest\x1a\x11.bricks.v1.Status\x12I\n" +
 	"\n" +
 	"ChangeNode\x12\x1c.bricks.v1.ChangeNodeRequest\x1a\x1d.bricks.v1.ChangeNodeResponse\x12U\n" +
-	"\x0eChangeSettings\x12 .bricks.v1.ChangeSettingsRequest\x1a!.bricks.v1.ChangeSettingsResponse\x12=\n" +
+	"\x0eChangeSettings\x12 .bricks.v1.ChangeSettingsRequest\x1a!.bricks.v1.ChangeSettingsResponse\x12U\n" +
+	"\x0eEndAssociation\x12 .bricks.v1.EndAssociationRequest\x1a!.bricks.v1.EndAssociationResponse\x12=\n" +
 	"\x06Verify\x12\x18.bricks.v1.VerifyRequest\x1a\x19.bricks.v1.VerifyResponseB%Z#github.com/bricks/bricks/apib\x06proto3"
 
 var (
@@ -1748,80 +2481,99 @@ func file_api_bricks_proto_rawDescGZIP() []byte {
 }
 
 var file_api_bricks_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_api_bricks_proto_goTypes = []any{
 	(ChangeNodeRequest_Change)(0),  // 0: bricks.v1.ChangeNodeRequest.Change
 	(*Session)(nil),                // 1: bricks.v1.Session
-	(*Usage)(nil),                  // 2: bricks.v1.Usage
-	(*AddSessionRequest)(nil),      // 3: bricks.v1.AddSessionRequest
-	(*GetSessionRequest)(nil),      // 4: bricks.v1.GetSessionRequest
-	(*ListSessionsRequest)(nil),    // 5: bricks.v1.ListSessionsRequest
-	(*ListSessionsResponse)(nil),   // 6: bricks.v1.ListSessionsResponse
-	(*UpdateSessionRequest)(nil),   // 7: bricks.v1.UpdateSessionRequest
-	(*DeleteSessionRequest)(nil),   // 8: bricks.v1.DeleteSessionRequest
-	(*DeleteSessionResponse)(nil),  // 9: bricks.v1.DeleteSessionResponse
-	(*BatchRequest)(nil),           // 10: bricks.v1.BatchRequest
-	(*Write)(nil),                  // 11: bricks.v1.Write
-	(*BatchResponse)(nil),          // 12: bricks.v1.BatchResponse
-	(*WriteResult)(nil),            // 13: bricks.v1.WriteResult
-	(*GetStatusRequest)(nil),       // 14: bricks.v1.GetStatusRequest
-	(*Status)(nil),                 // 15: bricks.v1.Status
-	(*NodeStatus)(nil),             // 16: bricks.v1.NodeStatus
-	(*ShardStatus)(nil),            // 17: bricks.v1.ShardStatus
-	(*ChangeNodeRequest)(nil),      // 18: bricks.v1.ChangeNodeRequest
-	(*ChangeNodeResponse)(nil),     // 19: bricks.v1.ChangeNodeResponse
-	(*ChangeSettingsRequest)(nil),  // 20: bricks.v1.ChangeSettingsRequest
-	(*ChangeSettingsResponse)(nil), // 21: bricks.v1.ChangeSettingsResponse
-	(*VerifyRequest)(nil),          // 22: bricks.v1.VerifyRequest
-	(*VerifyResponse)(nil),         // 23: bricks.v1.VerifyResponse
-	nil,                            // 24: bricks.v1.Status.SettingsEntry
-	nil,                            // 25: bricks.v1.NodeStatus.DropsEntry
-	nil,                            // 26: bricks.v1.ChangeSettingsRequest.SettingsEntry
-	(*fieldmaskpb.FieldMask)(nil),  // 27: google.protobuf.FieldMask
+	(*Control)(nil),                // 2: bricks.v1.Control
+	(*DetectionRule)(nil),          // 3: bricks.v1.DetectionRule
+	(*ForwardingRule)(nil),         // 4: bricks.v1.ForwardingRule
+	(*QoSRule)(nil),                // 5: bricks.v1.QoSRule
+	(*UsageRule)(nil),              // 6: bricks.v1.UsageRule
+	(*Usage)(nil),                  // 7: bricks.v1.Usage
+	(*AddSessionRequest)(nil),      // 8: bricks.v1.AddSessionRequest
+	(*GetSessionRequest)(nil),      // 9: bricks.v1.GetSessionRequest
+	(*ListSessionsRequest)(nil),    // 10: bricks.v1.ListSessionsRequest
+	(*ListSessionsResponse)(nil),   // 11: bricks.v1.ListSessionsResponse
+	(*UpdateSessionRequest)(nil),   // 12: bricks.v1.UpdateSessionRequest
+	(*DeleteSessionRequest)(nil),   // 13: bricks.v1.DeleteSessionRequest
+	(*DeleteSessionResponse)(nil),  // 14: bricks.v1.DeleteSessionResponse
+	(*BatchRequest)(nil),           // 15: bricks.v1.BatchRequest
+	(*Write)(nil),                  // 16: bricks.v1.Write
+	(*BatchResponse)(nil),          // 17: bricks.v1.BatchResponse
+	(*WriteResult)(nil),            // 18: bricks.v1.WriteResult
+	(*GetStatusRequest)(nil),       // 19: bricks.v1.GetStatusRequest
+	(*Status)(nil),                 // 20: bricks.v1.Status
+	(*PFCPStatus)(nil),             // 21: bricks.v1.PFCPStatus
+	(*Association)(nil),            // 22: bricks.v1.Association
+	(*NodeStatus)(nil),             // 23: bricks.v1.NodeStatus
+	(*ShardStatus)(nil),            // 24: bricks.v1.ShardStatus
+	(*ChangeNodeRequest)(nil),      // 25: bricks.v1.ChangeNodeRequest
+	(*ChangeNodeResponse)(nil),     // 26: bricks.v1.ChangeNodeResponse
+	(*ChangeSettingsRequest)(nil),  // 27: bricks.v1.ChangeSettingsRequest
+	(*ChangeSettingsResponse)(nil), // 28: bricks.v1.ChangeSettingsResponse
+	(*EndAssociationRequest)(nil),  // 29: bricks.v1.EndAssociationRequest
+	(*EndAssociationResponse)(nil), // 30: bricks.v1.EndAssociationResponse
+	(*VerifyRequest)(nil),          // 31: bricks.v1.VerifyRequest
+	(*VerifyResponse)(nil),         // 32: bricks.v1.VerifyResponse
+	nil,                            // 33: bricks.v1.Status.SettingsEntry
+	nil,                            // 34: bricks.v1.NodeStatus.DropsEntry
+	nil,                            // 35: bricks.v1.ChangeSettingsRequest.SettingsEntry
+	(*fieldmaskpb.FieldMask)(nil),  // 36: google.protobuf.FieldMask
 }
 var file_api_bricks_proto_depIdxs = []int32{
-	2,  // 0: bricks.v1.Session.usage:type_name -> bricks.v1.Usage
-	1,  // 1: bricks.v1.AddSessionRequest.session:type_name -> bricks.v1.Session
-	1,  // 2: bricks.v1.ListSessionsResponse.sessions:type_name -> bricks.v1.Session
-	1,  // 3: bricks.v1.UpdateSessionRequest.session:type_name -> bricks.v1.Session
-	27, // 4: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
-	11, // 5: bricks.v1.BatchRequest.writes:type_name -> bricks.v1.Write
-	3,  // 6: bricks.v1.Write.add:type_name -> bricks.v1.AddSessionRequest
-	7,  // 7: bricks.v1.Write.update:type_name -> bricks.v1.UpdateSessionRequest
-	8,  // 8: bricks.v1.Write.delete:type_name -> bricks.v1.DeleteSessionRequest
-	13, // 9: bricks.v1.BatchResponse.results:type_name -> bricks.v1.WriteResult
-	1,  // 10: bricks.v1.WriteResult.session:type_name -> bricks.v1.Session
-	16, // 11: bricks.v1.Status.nodes:type_name -> bricks.v1.NodeStatus
-	17, // 12: bricks.v1.Status.shards:type_name -> bricks.v1.ShardStatus
-	24, // 13: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
-	25, // 14: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
-	0,  // 15: bricks.v1.ChangeNodeRequest.change:type_name -> bricks.v1.ChangeNodeRequest.Change
-	26, // 16: bricks.v1.ChangeSettingsRequest.settings:type_name -> bricks.v1.ChangeSettingsRequest.SettingsEntry
-	3,  // 17: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
-	4,  // 18: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
-	5,  // 19: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
-	7,  // 20: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
-	8,  // 21: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
-	10, // 22: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
-	14, // 23: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
-	18, // 24: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
-	20, // 25: bricks.v1.Cluster.ChangeSettings:input_type -> bricks.v1.ChangeSettingsRequest
-	22, // 26: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
-	1,  // 27: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
-	1,  // 28: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
-	6,  // 29: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
-	1,  // 30: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
-	9,  // 31: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
-	12, // 32: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
-	15, // 33: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
-	19, // 34: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
-	21, // 35: bricks.v1.Cluster.ChangeSettings:output_type -> bricks.v1.ChangeSettingsResponse
-	23, // 36: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
-	27, // [27:37] is the sub-list for method output_type
-	17, // [17:27] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	7,  // 0: bricks.v1.Session.usage:type_name -> bricks.v1.Usage
+	2,  // 1: bricks.v1.Session.pfcp:type_name -> bricks.v1.Control
+	3,  // 2: bricks.v1.Control.pdrs:type_name -> bricks.v1.DetectionRule
+	4,  // 3: bricks.v1.Control.fars:type_name -> bricks.v1.ForwardingRule
+	5,  // 4: bricks.v1.Control.qers:type_name -> bricks.v1.QoSRule
+	6,  // 5: bricks.v1.Control.urrs:type_name -> bricks.v1.UsageRule
+	7,  // 6: bricks.v1.UsageRule.unreported:type_name -> bricks.v1.Usage
+	1,  // 7: bricks.v1.AddSessionRequest.session:type_name -> bricks.v1.Session
+	1,  // 8: bricks.v1.ListSessionsResponse.sessions:type_name -> bricks.v1.Session
+	1,  // 9: bricks.v1.UpdateSessionRequest.session:type_name -> bricks.v1.Session
+	36, // 10: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
+	16, // 11: bricks.v1.BatchRequest.writes:type_name -> bricks.v1.Write
+	8,  // 12: bricks.v1.Write.add:type_name -> bricks.v1.AddSessionRequest
+	12, // 13: bricks.v1.Write.update:type_name -> bricks.v1.UpdateSessionRequest
+	13, // 14: bricks.v1.Write.delete:type_name -> bricks.v1.DeleteSessionRequest
+	18, // 15: bricks.v1.BatchResponse.results:type_name -> bricks.v1.WriteResult
+	1,  // 16: bricks.v1.WriteResult.session:type_name -> bricks.v1.Session
+	23, // 17: bricks.v1.Status.nodes:type_name -> bricks.v1.NodeStatus
+	24, // 18: bricks.v1.Status.shards:type_name -> bricks.v1.ShardStatus
+	33, // 19: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
+	21, // 20: bricks.v1.Status.pfcp:type_name -> bricks.v1.PFCPStatus
+	22, // 21: bricks.v1.PFCPStatus.associations:type_name -> bricks.v1.Association
+	34, // 22: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
+	0,  // 23: bricks.v1.ChangeNodeRequest.change:type_name -> bricks.v1.ChangeNodeRequest.Change
+	35, // 24: bricks.v1.ChangeSettingsRequest.settings:type_name -> bricks.v1.ChangeSettingsRequest.SettingsEntry
+	8,  // 25: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
+	9,  // 26: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
+	10, // 27: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
+	12, // 28: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
+	13, // 29: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
+	15, // 30: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
+	19, // 31: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
+	25, // 32: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
+	27, // 33: bricks.v1.Cluster.ChangeSettings:input_type -> bricks.v1.ChangeSettingsRequest
+	29, // 34: bricks.v1.Cluster.EndAssociation:input_type -> bricks.v1.EndAssociationRequest
+	31, // 35: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
+	1,  // 36: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
+	1,  // 37: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
+	11, // 38: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
+	1,  // 39: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
+	14, // 40: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
+	17, // 41: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
+	20, // 42: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
+	26, // 43: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
+	28, // 44: bricks.v1.Cluster.ChangeSettings:output_type -> bricks.v1.ChangeSettingsResponse
+	30, // 45: bricks.v1.Cluster.EndAssociation:output_type -> bricks.v1.EndAssociationResponse
+	32, // 46: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
+	36, // [36:47] is the sub-list for method output_type
+	25, // [25:36] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_api_bricks_proto_init() }
@@ -1830,11 +2582,11 @@ func file_api_bricks_proto_init() {
 		return
 	}
 	file_api_bricks_proto_msgTypes[0].OneofWrappers = []any{}
-	file_api_bricks_proto_msgTypes[3].OneofWrappers = []any{
+	file_api_bricks_proto_msgTypes[8].OneofWrappers = []any{
 		(*GetSessionRequest_Id)(nil),
 		(*GetSessionRequest_Ue)(nil),
 	}
-	file_api_bricks_proto_msgTypes[10].OneofWrappers = []any{
+	file_api_bricks_proto_msgTypes[15].OneofWrappers = []any{
 		(*Write_Add)(nil),
 		(*Write_Update)(nil),
 		(*Write_Delete)(nil),
@@ -1845,7 +2597,7 @@ func file_api_bricks_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_bricks_proto_rawDesc), len(file_api_bricks_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   26,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

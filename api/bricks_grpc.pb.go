@@ -334,6 +334,7 @@ const (
 	Cluster_GetStatus_FullMethodName      = "/bricks.v1.Cluster/GetStatus"
 	Cluster_ChangeNode_FullMethodName     = "/bricks.v1.Cluster/ChangeNode"
 	Cluster_ChangeSettings_FullMethodName = "/bricks.v1.Cluster/ChangeSettings"
+	Cluster_EndAssociation_FullMethodName = "/bricks.v1.Cluster/EndAssociation"
 	Cluster_Verify_FullMethodName         = "/bricks.v1.Cluster/Verify"
 )
 
@@ -348,6 +349,8 @@ type ClusterClient interface {
 	ChangeNode(ctx context.Context, in *ChangeNodeRequest, opts ...grpc.CallOption) (*ChangeNodeResponse, error)
 	// ChangeSettings changes the settings that are not fixed at the cluster's creation.
 	ChangeSettings(ctx context.Context, in *ChangeSettingsRequest, opts ...grpc.CallOption) (*ChangeSettingsResponse, error)
+	// EndAssociation forgets an SMF that is gone for good, and deletes its sessions.
+	EndAssociation(ctx context.Context, in *EndAssociationRequest, opts ...grpc.CallOption) (*EndAssociationResponse, error)
 	// Verify compares the RIB with every node's tables.
 	Verify(ctx context.Context, in *VerifyRequest, opts ...grpc.CallOption) (*VerifyResponse, error)
 }
@@ -390,6 +393,16 @@ func (c *clusterClient) ChangeSettings(ctx context.Context, in *ChangeSettingsRe
 	return out, nil
 }
 
+func (c *clusterClient) EndAssociation(ctx context.Context, in *EndAssociationRequest, opts ...grpc.CallOption) (*EndAssociationResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EndAssociationResponse)
+	err := c.cc.Invoke(ctx, Cluster_EndAssociation_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *clusterClient) Verify(ctx context.Context, in *VerifyRequest, opts ...grpc.CallOption) (*VerifyResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(VerifyResponse)
@@ -411,6 +424,8 @@ type ClusterServer interface {
 	ChangeNode(context.Context, *ChangeNodeRequest) (*ChangeNodeResponse, error)
 	// ChangeSettings changes the settings that are not fixed at the cluster's creation.
 	ChangeSettings(context.Context, *ChangeSettingsRequest) (*ChangeSettingsResponse, error)
+	// EndAssociation forgets an SMF that is gone for good, and deletes its sessions.
+	EndAssociation(context.Context, *EndAssociationRequest) (*EndAssociationResponse, error)
 	// Verify compares the RIB with every node's tables.
 	Verify(context.Context, *VerifyRequest) (*VerifyResponse, error)
 	mustEmbedUnimplementedClusterServer()
@@ -431,6 +446,9 @@ func (UnimplementedClusterServer) ChangeNode(context.Context, *ChangeNodeRequest
 }
 func (UnimplementedClusterServer) ChangeSettings(context.Context, *ChangeSettingsRequest) (*ChangeSettingsResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ChangeSettings not implemented")
+}
+func (UnimplementedClusterServer) EndAssociation(context.Context, *EndAssociationRequest) (*EndAssociationResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method EndAssociation not implemented")
 }
 func (UnimplementedClusterServer) Verify(context.Context, *VerifyRequest) (*VerifyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Verify not implemented")
@@ -510,6 +528,24 @@ func _Cluster_ChangeSettings_Handler(srv interface{}, ctx context.Context, dec f
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Cluster_EndAssociation_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EndAssociationRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ClusterServer).EndAssociation(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Cluster_EndAssociation_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ClusterServer).EndAssociation(ctx, req.(*EndAssociationRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Cluster_Verify_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(VerifyRequest)
 	if err := dec(in); err != nil {
@@ -546,6 +582,10 @@ var Cluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ChangeSettings",
 			Handler:    _Cluster_ChangeSettings_Handler,
+		},
+		{
+			MethodName: "EndAssociation",
+			Handler:    _Cluster_EndAssociation_Handler,
 		},
 		{
 			MethodName: "Verify",

@@ -125,7 +125,7 @@ func (h *Header) parseOptional(b []byte) (err error) {
 
 // PlainGPDU reads a G-PDU of length bytes if it has one of the headers that
 // PutGPDU writes, which nearly all have. Otherwise it returns size 0; use Parse.
-func PlainGPDU(start *[QFIHeaderSize]byte, length int) (teid uint32, size int) {
+func PlainGPDU(start *[QFIHeaderSize]byte, length int) (teid uint32, qfi uint8, size int) {
 	const container, containerMask = extensionContainer<<32 | 1<<24, 0xffff<<24 | 0xff
 	first := be.Uint64(start[:])
 	switch int(first>>32) - length + MinHeaderSize {
@@ -133,17 +133,20 @@ func PlainGPDU(start *[QFIHeaderSize]byte, length int) (teid uint32, size int) {
 		size = MinHeaderSize
 	case (versionOne|flagExtension)<<24 | int(GPDU)<<16:
 		if be.Uint64(start[8:])&containerMask == container {
-			size = QFIHeaderSize
+			qfi, size = start[14]&0x3f, QFIHeaderSize
 		}
 	}
 	if length < size {
 		size = 0
 	}
-	return uint32(first), size
+	return uint32(first), qfi, size
 }
 
 // Payload is what follows the header of the parsed message.
 func (h *Header) Payload(message []byte) []byte { return message[h.Size:h.Length] }
+
+// SetTEID moves a message to another tunnel.
+func SetTEID(message []byte, teid uint32) { be.PutUint32(message[4:], teid) }
 
 // GPDUHeaderSize is the room that PutGPDU needs.
 func GPDUHeaderSize(qfi uint8) int {

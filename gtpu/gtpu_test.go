@@ -91,8 +91,9 @@ func FuzzParse(f *testing.F) {
 		if len(message) < QFIHeaderSize || len(message) > 0xffff {
 			return
 		}
-		teid, size := PlainGPDU((*[QFIHeaderSize]byte)(message), len(message))
-		if size != 0 && (err != nil || h.Type != GPDU || h.TEID != teid || int(h.Size) != size || int(h.Length) != len(message)) {
+		teid, qfi, size := PlainGPDU((*[QFIHeaderSize]byte)(message), len(message))
+		if size != 0 &&
+			(err != nil || h.Type != GPDU || h.TEID != teid || h.QFI != qfi || int(h.Size) != size || int(h.Length) != len(message)) {
 			t.Fatalf("PlainGPDU gave %d and %d, but Parse %+v and %v", teid, size, h, err)
 		}
 	})

@@ -28,6 +28,32 @@ func AppendErrorIndication(b []byte, teid uint32, local netip.Addr) []byte {
 	return appendSignalling(b, ErrorIndication, 0, elements)
 }
 
+// ParseErrorIndication reads an Error Indication's payload: the tunnel that peer does not have.
+func ParseErrorIndication(payload []byte) (teid uint32, peer netip.Addr, err error) {
+	const addressStart = 8
+	if len(payload) > 2 && payload[0] == ieRecovery {
+		payload = payload[2:]
+	}
+	if len(payload) < addressStart || payload[0] != ieTEIDData || payload[5] != iePeerAddress {
+		return 0, peer, ErrMalformed
+	}
+	address := payload[addressStart:]
+	peer, ok := netip.AddrFromSlice(address[:min(len(address), int(be.Uint16(payload[6:])))])
+	if !ok {
+		return 0, peer, ErrMalformed
+	}
+	return be.Uint32(payload[1:]), peer, nil
+}
+
+// AppendEndMarker appends the last message of a downlink tunnel. The QFI is as for PutGPDU.
+func AppendEndMarker(b []byte, teid uint32, qfi uint8) []byte {
+	var message [QFIHeaderSize]byte
+	size := GPDUHeaderSize(qfi)
+	PutGPDU(message[:size], teid, qfi, Downlink)
+	message[1] = byte(EndMarker)
+	return append(b, message[:size]...)
+}
+
 // AppendSupportedExtensions appends the list of extension headers that Parse knows.
 func AppendSupportedExtensions(b []byte) []byte {
 	return appendSignalling(b, SupportedExtensions, 0,

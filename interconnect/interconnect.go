@@ -3,7 +3,7 @@
 // A frame is IPv4 and UDP, then this header, then an IP packet exactly as it
 // reached the cluster (or a heartbeat):
 //
-//	| version (4 bits) | kind (4 bits) | hops (1) | slot (1) | sender (1) | cluster (4) |
+//	| version (4 bits) | kind (4) | hops (2) | sender (6) | slot (8) | instance (12) | cluster (28) |
 //
 // The UDP source port carries bits of the key's hash, so that receive-side
 // scaling spreads frames over workers and keeps each subscriber's in order.
@@ -27,8 +27,12 @@ const (
 	// Overhead is what the interconnect adds to a packet: IPv4, UDP and Header.
 	Overhead = 20 + 8 + HeaderSize
 
-	// MaxHops is reached only by a packet whose session has just moved.
+	// MaxHops is reached only by a packet whose session has just moved, or one
+	// for a network behind a subscriber.
 	MaxHops = 2
+
+	// ClusterMask is the part of a cluster's ID that a header has room for.
+	ClusterMask = 1<<28 - 1
 )
 
 // Kind says what a frame carries.
@@ -40,6 +44,9 @@ const (
 	Uplink                // a tunnel packet from the access side
 	Fragment              // a fragment of a tunnel packet
 	Heartbeat             // a sign of life; see package failover
+	// The first two again, for a packet that its session's last node had buffered.
+	HeldDownlink
+	HeldUplink
 )
 
 // Reasons for which Parse refuses a frame.
@@ -50,11 +57,13 @@ var (
 
 // Header starts the UDP payload of every frame.
 type Header struct {
-	Cluster uint32 // keeps apart clusters that share a switch
-	Kind    Kind
-	Hops    uint8 // crossings so far, this one included
-	Slot    uint8
-	Sender  uint8 // the node's index
+	Cluster uint32 // within ClusterMask; keeps apart clusters that share a switch
+	// Instance is the network that a downlink packet came from: a VLAN, or 0 for the default.
+	Instance uint16
+	Kind     Kind
+	Hops     uint8 // crossings so far, this one included
+	Slot     uint8
+	Sender   uint8 // the node's index
 }
 
 // Parse fills h from the start of b.
@@ -65,8 +74,16 @@ func (h *Header) Parse(b []byte) error {
 	if b[0]>>4 != Version {
 		return ErrVersion
 	}
-	*h = Header{Kind: Kind(b[0] & 0xf), Hops: b[1], Slot: b[2], Sender: b[3], Cluster: binary.BigEndian.Uint32(b[4:])}
-	if h.Kind > Heartbeat || h.Hops < 1 || h.Hops > MaxHops {
+	word := binary.BigEndian.Uint64(b)
+	*h = Header{
+		Kind:     Kind(b[0] & 0xf),
+		Hops:     b[1] >> 6,
+		Sender:   b[1] & 0x3f,
+		Slot:     b[2],
+		Instance: uint16(word>>28) & 0xfff,
+		Cluster:  uint32(word) & ClusterMask,
+	}
+	if h.Kind > HeldUplink || h.Hops < 1 || h.Hops > MaxHops {
 		return ErrMalformed
 	}
 	return nil
@@ -75,7 +92,7 @@ func (h *Header) Parse(b []byte) error {
 // Put writes h to the start of b.
 func (h *Header) Put(b []byte) {
 	binary.BigEndian.PutUint64(b,
-		Version<<60|uint64(h.Kind)<<56|uint64(h.Hops)<<48|uint64(h.Slot)<<40|uint64(h.Sender)<<32|uint64(h.Cluster))
+		Version<<60|uint64(h.Kind)<<56|uint64(h.Hops)<<54|uint64(h.Sender)<<48|uint64(h.Slot)<<40|uint64(h.Instance)<<28|uint64(h.Cluster))
 }
 
 // SourcePort maps a hash to the range of dynamic ports.

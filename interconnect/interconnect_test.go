@@ -6,14 +6,17 @@ import (
 	"testing"
 )
 
-var wire = []byte{0x11, 1, 5, 3, 0xde, 0xad, 0xbe, 0xef}
+var wire = []byte{0x11, 0x43, 5, 0x12, 0x3e, 0xad, 0xbe, 0xef}
 
 func TestWireFormat(t *testing.T) {
 	var got Header
-	if err := got.Parse(wire); err != nil || got != (Header{Cluster: 0xdeadbeef, Kind: Uplink, Hops: 1, Slot: 5, Sender: 3}) {
+	if err := got.Parse(
+		wire,
+	); err != nil ||
+		got != (Header{Cluster: 0xeadbeef, Instance: 0x123, Kind: Uplink, Hops: 1, Slot: 5, Sender: 3}) {
 		t.Fatalf("got %+v, %v", got, err)
 	}
-	for first, want := range map[[2]byte]error{{0x21, 1}: ErrVersion, {0x14, 1}: ErrMalformed, {0x11, 0}: ErrMalformed, {0x11, 3}: ErrMalformed} {
+	for first, want := range map[[2]byte]error{{0x21, 0x40}: ErrVersion, {0x16, 0x40}: ErrMalformed, {0x11, 0}: ErrMalformed, {0x11, 0xc0}: ErrMalformed} {
 		if err := got.Parse(append(first[:], wire[2:]...)); !errors.Is(err, want) {
 			t.Errorf("% x: got %v, want %v", first, err, want)
 		}

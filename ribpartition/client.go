@@ -32,6 +32,9 @@ type Write struct {
 	// IfVersion is the version to be replaced or deleted. With 0, a record must
 	// be new, and a delete takes any version.
 	IfVersion uint64
+	// Receipt, if set, is kept with a write that succeeds. While it is, other
+	// writes with the same one are Repeated, and Recall returns its reply.
+	Receipt *ribpb.Receipt
 }
 
 // Result is a write's outcome, unless Err says that it is unknown.
@@ -78,7 +81,14 @@ func (r *RIB) writeShard(ctx context.Context, shard int, writes []Write, positio
 	ops := make([]*ribpb.Op, len(positions))
 	for j, i := range positions {
 		w := writes[i]
-		ops[j] = &ribpb.Op{Kind: ribpb.Op_KIND_PUT, Request: w.Request, Id: w.ID, IfVersion: w.IfVersion, Record: w.Record}
+		ops[j] = &ribpb.Op{
+			Kind:      ribpb.Op_KIND_PUT,
+			Request:   w.Request,
+			Id:        w.ID,
+			IfVersion: w.IfVersion,
+			Record:    w.Record,
+			Receipt:   w.Receipt,
+		}
 		if w.Record == nil {
 			ops[j].Kind = ribpb.Op_KIND_DELETE
 		}
@@ -202,6 +212,26 @@ func (r *RIB) Find(ctx context.Context, key keyhash.Hash) (Record, error) {
 			return nil, errBusy
 		}
 	}
+}
+
+// Taken returns those of keys that some record has.
+func (r *RIB) Taken(ctx context.Context, keys []keyhash.Hash) (map[keyhash.Hash]bool, error) {
+	byShard, taken := map[int][]byte{}, map[keyhash.Hash]bool{}
+	for _, key := range keys {
+		byShard[key.Part(len(r.replicas))] = key.Append(byShard[key.Part(len(r.replicas))])
+	}
+	for shard, hashes := range byShard {
+		response, err := r.read(ctx, &ribpb.ReadRequest{Shard: uint32(shard), Key: hashes})
+		if err != nil {
+			return nil, err
+		}
+		for _, claim := range response.Claims {
+			for _, key := range hashesIn(claim.Key) {
+				taken[key] = true
+			}
+		}
+	}
+	return taken, nil
 }
 
 // ListShard returns a shard's records at one moment, in no order.

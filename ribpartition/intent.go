@@ -19,7 +19,7 @@ import (
 // loses no packet. Each is safe to repeat, so a new leader simply carries on.
 
 func (s *state) begin(op *ribpb.Op, before, after Record) Outcome {
-	s.intents[op.Id] = &ribpb.Intent{Request: op.Request, Id: op.Id, Before: before, After: after}
+	s.intents[op.Id] = &ribpb.Intent{Request: op.Request, Id: op.Id, Before: before, After: after, Receipt: op.Receipt}
 	for _, key := range after.Keys() {
 		if s.owns(key) && !before.has(key) {
 			s.setKey(key, owner{id: op.Id, slot: after.Slot()})
@@ -69,6 +69,7 @@ func (s *state) decide(id, request uint64, outcome Outcome) {
 	if outcome.Code == OK {
 		outcome = success(after)
 		s.replace(id, after)
+		s.receipts.keep(intent.Receipt)
 	} else {
 		for _, key := range after.Keys() {
 			if !before.has(key) {

@@ -115,7 +115,7 @@ func (m *metaMachine) create(ctx context.Context) error {
 	config := m.rib.config
 	meta := &ribpb.Meta{Version: 1, Seed: make([]byte, 36), Settings: config.Settings}
 	rand.Read(meta.Seed)
-	meta.ClusterId, meta.Seed = binary.BigEndian.Uint32(meta.Seed), meta.Seed[4:]
+	meta.ClusterId, meta.Seed, meta.CreatedAt = binary.BigEndian.Uint32(meta.Seed), meta.Seed[4:], time.Now().Unix()
 	policy, servers := config.Policy(meta.Settings), m.servers()
 	for index, seed := range config.Members {
 		i := slices.IndexFunc(servers, func(s raft.Server) bool { return strings.HasSuffix(string(s.Address), "@"+seed.Address) })

@@ -68,7 +68,10 @@ func (r *replica) lead(ctx context.Context, term uint64) {
 
 func opBytes(ops ...*ribpb.Op) (size int) {
 	for _, op := range ops {
-		size += len(op.Record) + len(op.Keep) + len(op.Release)
+		size += len(op.Record) + len(op.Keep) + len(op.Release) + len(op.Receipt.GetReply())
+		for _, amount := range op.Amounts {
+			size += len(amount)
+		}
 	}
 	return size
 }

@@ -18,6 +18,7 @@ const (
 	KeyTaken = Code(ribpb.Outcome_CODE_KEY_TAKEN)
 	Busy     = Code(ribpb.Outcome_CODE_BUSY) // another write is in the way; Write waits these out
 	Invalid  = Code(ribpb.Outcome_CODE_INVALID)
+	Repeated = Code(ribpb.Outcome_CODE_REPEATED) // an earlier write had the same receipt
 
 	pending = Code(ribpb.Outcome_CODE_PENDING)
 )

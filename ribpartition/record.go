@@ -18,10 +18,11 @@ const (
 )
 
 // Record is what the RIB stores: a body that it does not look into, the keys
-// that lead to it, and the slot that handles it. Its bytes are the same in the
-// log, in memory and on the wire, and never change once it is stored:
+// that lead to it, the slot that handles it, and a [Tally]. Its bytes are the same
+// in the log, in memory and on the wire, and never change once it is stored:
 //
-//	| ID (8) | version (8) | slot (1) | previous slot (1) | keys (1) | hashes (16 each) | body |
+//	| ID (8) | version (8) | slot (1) | previous slot (1) | flags (1) | keys (1) | tally size (2) |
+//	| hashes (16 each) | tally | body |
 //
 // The two slots differ only while the record is being moved.
 type Record []byte
@@ -30,8 +31,12 @@ const (
 	versionOffset    = 8
 	slotOffset       = 16
 	previousOffset   = 17
-	keyCountOffset   = 18
-	recordHeaderSize = 19
+	flagsOffset      = 18
+	keyCountOffset   = 19
+	tallySizeOffset  = 20
+	recordHeaderSize = 22
+
+	flagEverywhere = 1
 )
 
 // NewRecord returns a record with no version yet.
@@ -41,7 +46,7 @@ func NewRecord(id uint64, slot uint8, keys []keyhash.Hash, body []byte) (Record,
 		return nil, fmt.Errorf("a record of %d keys and %d bytes is over the limit of %d and %d", len(keys), size, MaxKeys, MaxRecordSize)
 	}
 	r := binary.BigEndian.AppendUint64(make([]byte, 0, size), id)
-	r = append(binary.BigEndian.AppendUint64(r, 0), slot, slot, byte(len(keys)))
+	r = append(binary.BigEndian.AppendUint64(r, 0), slot, slot, 0, byte(len(keys)), 0, 0)
 	for _, key := range keys {
 		r = key.Append(r)
 	}
@@ -56,10 +61,13 @@ func ShardOf(id uint64, shards int) int {
 
 // valid checks the lengths that the accessors rely on.
 func (r Record) valid() bool {
-	return len(r) >= recordHeaderSize && len(r) >= r.bodyOffset() && len(r) <= MaxRecordSize
+	return len(r) >= recordHeaderSize && len(r) >= r.bodyOffset() && len(r)-len(r.Tally()) <= MaxRecordSize
 }
 
-func (r Record) bodyOffset() int { return recordHeaderSize + int(r[keyCountOffset])*keyhash.Size }
+func (r Record) tallyOffset() int { return recordHeaderSize + int(r[keyCountOffset])*keyhash.Size }
+func (r Record) bodyOffset() int {
+	return r.tallyOffset() + int(binary.BigEndian.Uint16(r[tallySizeOffset:]))
+}
 
 // ID names the record, and decides its home shard.
 func (r Record) ID() uint64 { return binary.BigEndian.Uint64(r) }
@@ -70,6 +78,26 @@ func (r Record) Version() uint64 { return binary.BigEndian.Uint64(r[versionOffse
 // Slot is where the record is handled.
 func (r Record) Slot() uint8 { return r[slotOffset] }
 
+// Tally is what has been added to the record; see [RIB.Add].
+func (r Record) Tally() Tally { return Tally(r[r.tallyOffset():r.bodyOffset()]) }
+
+func (r Record) withTally(tally Tally) Record {
+	r = slices.Concat(r[:r.tallyOffset()], Record(tally), r.Body())
+	binary.BigEndian.PutUint16(r[tallySizeOffset:], uint16(len(tally)))
+	return r
+}
+
+// SendEverywhere has a record that is not stored yet installed on every node,
+// whatever slots it holds.
+func (r Record) SendEverywhere() { r[flagsOffset] |= flagEverywhere }
+
+// MovedTo returns a copy to be written in another slot.
+func (r Record) MovedTo(slot uint8) Record {
+	r = r.withTally(nil)
+	r[slotOffset] = slot
+	return r
+}
+
 // Body is the owner's part.
 func (r Record) Body() []byte { return r[r.bodyOffset():] }
 
@@ -78,7 +106,7 @@ func (r Record) Keys() iter.Seq2[int, keyhash.Hash] {
 	if len(r) == 0 {
 		return hashesIn(nil)
 	}
-	return hashesIn(r[recordHeaderSize:r.bodyOffset()])
+	return hashesIn(r[recordHeaderSize:r.tallyOffset()])
 }
 
 func hashesIn(b []byte) iter.Seq2[int, keyhash.Hash] {
@@ -101,13 +129,14 @@ func (r Record) position(key keyhash.Hash) int {
 
 func (r Record) has(key keyhash.Hash) bool { return r.position(key) >= 0 }
 
-// routedSlot is where the GPT sends the record's packets: a move changes that last.
-func (r Record) routedSlot() uint8 { return r[previousOffset] }
-func (r Record) moving() bool      { return r.routedSlot() != r.Slot() }
+// RoutedSlot is where the GPT sends the record's packets: a move changes that last.
+func (r Record) RoutedSlot() uint8 { return r[previousOffset] }
+
+func (r Record) moving() bool { return r.RoutedSlot() != r.Slot() }
 
 // heldIn reports whether the holder of slots needs the record.
 func (r Record) heldIn(slots failover.SlotSet) bool {
-	return len(r) > 0 && (slots.Has(r.Slot()) || slots.Has(r.routedSlot()))
+	return len(r) > 0 && (slots.Has(r.Slot()) || slots.Has(r.RoutedSlot()) || r[flagsOffset]&flagEverywhere != 0)
 }
 
 // stamp is for a record that has not been stored yet.

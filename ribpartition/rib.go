@@ -120,6 +120,7 @@ type RIB struct {
 	health        func() (bool, string)
 	replicas      []atomic.Pointer[replica] // by shard
 	subscriptions []subscription
+	shared        []shared
 }
 
 // Open reads the data directory, creating it if need be, and starts to listen.
@@ -166,6 +167,7 @@ func (r *RIB) Start(node Node) error {
 	r.replicas, r.subscriptions = make([]atomic.Pointer[replica], shards), make([]subscription, shards)
 	for shard := range r.subscriptions {
 		r.subscriptions[shard].rib, r.subscriptions[shard].shard = r, shard
+		r.shared = append(r.shared, r.newShared(shard))
 	}
 	r.adopting.Lock()
 	r.onMeta = node.OnMeta

@@ -86,6 +86,9 @@ func (s peerServer) Propose(ctx context.Context, proposal *ribpb.Proposal) (*rib
 	response := &ribpb.ProposeResponse{Outcomes: make([]*ribpb.Outcome, len(outcomes))}
 	for i, outcome := range outcomes {
 		response.Outcomes[i] = outcome.message()
+		if ids := proposal.Ops[i].Ids; len(ids) > 0 {
+			response.Tallies = append(response.Tallies, l.tallies(ids)...)
+		}
 	}
 	return response, err
 }
@@ -99,6 +102,9 @@ func (s peerServer) Read(ctx context.Context, request *ribpb.ReadRequest) (*ribp
 	return response, l.read(ctx, func(state *state) {
 		for _, id := range request.Ids {
 			response.Records = append(response.Records, state.records[id])
+		}
+		for _, receipt := range request.Receipts {
+			response.Replies = append(response.Replies, state.receipts.find(receipt).GetReply())
 		}
 		for _, key := range hashesIn(request.Key) {
 			if to, taken := state.keys.Lookup(key); taken {

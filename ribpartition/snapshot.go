@@ -24,6 +24,7 @@ type image struct {
 	claims   []*ribpb.Claim
 	requests []uint64
 	outcomes []Outcome
+	receipts []*ribpb.Receipt
 	rest     *ribpb.SnapshotPart
 }
 
@@ -48,10 +49,10 @@ func (o owner) claim(key keyhash.Hash) *ribpb.Claim {
 func (s *state) image() image {
 	rest := &ribpb.SnapshotPart{
 		Intents: slices.Collect(maps.Values(s.intents)), Fences: slices.Collect(maps.Values(s.fences)),
-		LastVersion: s.lastVersion, Revision: s.revision, Last: true,
+		LastVersion: s.lastVersion, Revision: s.revision, Sources: s.sources, Last: true,
 	}
 	requests, outcomes := s.answers.all()
-	return image{s.allRecords(), s.claims(), requests, outcomes, rest}
+	return image{s.allRecords(), s.claims(), requests, outcomes, slices.Clone(s.receipts.queue), rest}
 }
 
 func raw(records []Record) [][]byte {
@@ -74,6 +75,11 @@ func (im image) writeTo(w *bufio.Writer) error {
 	}
 	for claims := range slices.Chunk(im.claims, recordsPerPart) {
 		if err := write(&ribpb.SnapshotPart{Claims: claims}); err != nil {
+			return err
+		}
+	}
+	for receipts := range slices.Chunk(im.receipts, recordsPerPart) {
+		if err := write(&ribpb.SnapshotPart{Receipts: receipts}); err != nil {
 			return err
 		}
 	}
@@ -138,6 +144,9 @@ func (s *state) restore(part *ribpb.SnapshotPart) error {
 	for i, request := range part.Requests {
 		s.answers.remember(request, outcomeFrom(part.Outcomes[i]))
 	}
-	s.lastVersion, s.revision = part.LastVersion, part.Revision
+	for _, receipt := range part.Receipts {
+		s.receipts.keep(receipt)
+	}
+	s.lastVersion, s.revision, s.sources = part.LastVersion, part.Revision, part.Sources
 	return nil
 }

@@ -11,11 +11,13 @@ import (
 type state struct {
 	shard, shards int
 
-	records map[uint64]Record        // those whose home this shard is
-	keys    *partialfib.Table[owner] // those that hash to this shard, wherever their record is
-	intents map[uint64]*ribpb.Intent // by record; replaced, never changed
-	fences  map[uint32]*ribpb.Fence  // the latest from each home shard
-	answers answers
+	records  map[uint64]Record        // those whose home this shard is
+	keys     *partialfib.Table[owner] // those that hash to this shard, wherever their record is
+	intents  map[uint64]*ribpb.Intent // by record; replaced, never changed
+	fences   map[uint32]*ribpb.Fence  // the latest from each home shard
+	answers  answers
+	receipts receipts
+	sources  []*ribpb.Source // replaced, never changed
 
 	lastVersion uint64
 	revision    uint64                    // counts the changes to records
@@ -68,6 +70,8 @@ func (s *state) apply(proposal *ribpb.Proposal) []Outcome {
 			s.settle(op)
 		case op.Kind == ribpb.Op_KIND_FINISH:
 			s.finish(op.Id, op.Request)
+		case op.Kind == ribpb.Op_KIND_ADD:
+			outcomes[i] = s.add(op)
 		default:
 			outcomes[i].Code = Invalid
 		}
@@ -91,6 +95,8 @@ func (s *state) write(op *ribpb.Op) Outcome {
 	switch {
 	case ShardOf(op.Id, s.shards) != s.shard || isPut != (len(after) > 0) || isPut && (!after.valid() || after.ID() != op.Id):
 		return Outcome{Code: Invalid}
+	case s.receipts.find(op.Receipt) != nil:
+		return Outcome{Code: Repeated}
 	case s.intents[op.Id] != nil:
 		return Outcome{Code: Busy}
 	case before == nil && (!isPut || op.IfVersion != 0):
@@ -115,6 +121,7 @@ func (s *state) write(op *ribpb.Op) Outcome {
 		return s.begin(op, before, after)
 	}
 	s.replace(op.Id, after)
+	s.receipts.keep(op.Receipt)
 	return success(after)
 }
 
@@ -153,11 +160,14 @@ func (s *state) foreignKeysDiffer(a, b Record) bool {
 func (s *state) replace(id uint64, after Record) {
 	before := s.records[id]
 	if before != nil {
-		s.bySlot[before.routedSlot()]--
+		s.bySlot[before.RoutedSlot()]--
+		if len(after) > 0 && len(before.Tally()) > 0 {
+			after = after.withTally(before.Tally())
+		}
 	}
 	if len(after) > 0 {
 		s.records[id] = after
-		s.bySlot[after.routedSlot()]++
+		s.bySlot[after.RoutedSlot()]++
 	} else {
 		delete(s.records, id)
 	}
@@ -170,7 +180,7 @@ func (s *state) replace(id uint64, after Record) {
 	}
 	for _, key := range after.Keys() {
 		if s.owns(key) {
-			s.setKey(key, owner{id, after.routedSlot(), true})
+			s.setKey(key, owner{id, after.RoutedSlot(), true})
 		}
 	}
 	if s.observer != nil {

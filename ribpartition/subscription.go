@@ -238,7 +238,7 @@ func (r *reception) takeAudit(update *ribpb.Update) *ribpb.AuditResponse {
 		record := Record(change.Record)
 		for position, key := range record.Keys() {
 			// While a record moves, either slot is right.
-			if slot := r.rib.table.Lookup(key); slot != gpt.Value(record.Slot()) && slot != gpt.Value(record.routedSlot()) {
+			if slot := r.rib.table.Lookup(key); slot != gpt.Value(record.Slot()) && slot != gpt.Value(record.RoutedSlot()) {
 				note("session %016x: the GPT sends its key %d to slot %d, not %d", record.ID(), position, slot, record.Slot())
 			}
 		}

@@ -9,9 +9,11 @@ import (
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -130,6 +132,34 @@ func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSett
 		return nil
 	})
 	return &api.ChangeSettingsResponse{}, err
+}
+
+// EndAssociation implements [api.ClusterServer].
+func (c *Controller) EndAssociation(ctx context.Context, request *api.EndAssociationRequest) (*api.EndAssociationResponse, error) {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	var found bool // also by an earlier round, which took effect
+	_, err := c.ChangeAnnex(ctx, func(annex *session.Annex) error {
+		association := annex.Find(func(a *session.Association) bool { return a.NodeId == request.NodeId })
+		if found = found || association != nil; !found {
+			return status.Errorf(codes.NotFound, "no SMF has the Node ID %.64q; `bricksctl status` lists them", request.NodeId)
+		}
+		annex.End(association.GetNumber())
+		return nil
+	})
+	return &api.EndAssociationResponse{}, unavailable(err)
+}
+
+// ChangeAnnex is [ribpartition.RIB.ChangeMeta] for what the cluster stores of its SMFs.
+func (c *Controller) ChangeAnnex(ctx context.Context, edit func(*session.Annex) error) (annex *session.Annex, err error) {
+	_, err = c.rib.ChangeMeta(ctx, func(meta *ribpb.Meta) (err error) {
+		annex = session.AnnexOf(meta.Annex)
+		if err = edit(annex); err == nil {
+			meta.Annex, err = proto.Marshal(annex)
+		}
+		return err
+	})
+	return annex, err
 }
 
 // Verify implements [api.ClusterServer]. It takes as long as the caller allows.

@@ -9,14 +9,15 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/carpool"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
@@ -34,12 +35,17 @@ type Controller struct {
 	rib     *ribpartition.RIB
 	serving func() failover.NodeSet
 	placer  placer
+	hasher  func() *keyhash.Hasher
+	saves   *carpool.Pool[uint64, struct{}]
 }
 
 // New returns a controller that may be called once rib has started. Serving
 // says which nodes take traffic.
 func New(rib *ribpartition.RIB, serving func() failover.NodeSet) *Controller {
-	return &Controller{rib: rib, serving: serving}
+	c := &Controller{rib: rib, serving: serving}
+	c.hasher = sync.OnceValue(func() *keyhash.Hasher { return new(keyhash.New(rib.Meta().Seed)) })
+	c.saves = carpool.New(api.MaxBatch, c.saveEverywhere)
+	return c
 }
 
 // bounded ends a little before the caller gives up, so that the caller learns why.
@@ -75,21 +81,15 @@ func notFound(id uint64) error {
 	return status.Errorf(codes.NotFound, "there is no session %s", formatID(id))
 }
 
-// Rules decodes a record's session.
-func Rules(record ribpartition.Record) (*session.Session, error) {
-	rules := &session.Session{}
-	if err := proto.Unmarshal(record.Body(), rules); err != nil {
-		return nil, status.Errorf(codes.DataLoss, "session %s is unreadable: %v", formatID(record.ID()), err)
-	}
-	return rules, nil
+// Directory names the nodes of each slot, and the SMFs.
+type Directory struct {
+	node, standby [failover.MaxSlots]string
+	annex         *session.Annex
 }
-
-// Directory names the nodes of each slot.
-type Directory struct{ node, standby [failover.MaxSlots]string }
 
 // NewDirectory puts the holders that are serving first, as the data plane does.
 func NewDirectory(meta *ribpb.Meta, serving failover.NodeSet) *Directory {
-	d := &Directory{}
+	d := &Directory{annex: session.AnnexOf(meta.Annex)}
 	for i, slot := range meta.Slots {
 		holders := slices.DeleteFunc(slices.Clone(slot.Holders), func(node failover.Node) bool { return !serving.Has(node) })
 		if len(holders) == 0 {
@@ -110,15 +110,20 @@ func (d *Directory) Session(record ribpartition.Record) (*api.Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	return d.present(record.ID(), record.Slot(), rules), nil
+	plain := d.present(record.ID(), record.Slot(), rules)
+	if rules.Control != nil {
+		plain.Usage = session.UsageOf(Totals(record).Account(session.PassedAccount))
+	}
+	return plain, nil
 }
 
 func (d *Directory) present(id uint64, slot uint8, rules *session.Session) *api.Session {
 	plain := rules.ToAPI()
 	plain.Id, plain.Node, plain.Standby = formatID(id), d.node[slot], d.standby[slot]
+	if rules.Control != nil {
+		plain.Pfcp.Peer = d.annex.Numbered(rules.Control.Association).GetNodeId()
+	}
 	return plain
 }
 
 func (c *Controller) directory() *Directory { return NewDirectory(c.rib.Meta(), c.serving()) }
-
-func (c *Controller) hasher() *keyhash.Hasher { return new(keyhash.New(c.rib.Meta().Seed)) }

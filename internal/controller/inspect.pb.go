@@ -60,27 +60,27 @@ func (*GetNodeStatusRequest) Descriptor() ([]byte, []int) {
 	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{0}
 }
 
-type GetUsageRequest struct {
+type SaveUsageRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Ids           []uint64               `protobuf:"fixed64,1,rep,packed,name=ids,proto3" json:"ids,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *GetUsageRequest) Reset() {
-	*x = GetUsageRequest{}
+func (x *SaveUsageRequest) Reset() {
+	*x = SaveUsageRequest{}
 	mi := &file_internal_controller_inspect_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *GetUsageRequest) String() string {
+func (x *SaveUsageRequest) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*GetUsageRequest) ProtoMessage() {}
+func (*SaveUsageRequest) ProtoMessage() {}
 
-func (x *GetUsageRequest) ProtoReflect() protoreflect.Message {
+func (x *SaveUsageRequest) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_controller_inspect_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -92,16 +92,88 @@ func (x *GetUsageRequest) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use GetUsageRequest.ProtoReflect.Descriptor instead.
-func (*GetUsageRequest) Descriptor() ([]byte, []int) {
+// Deprecated: Use SaveUsageRequest.ProtoReflect.Descriptor instead.
+func (*SaveUsageRequest) Descriptor() ([]byte, []int) {
 	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{1}
 }
 
-func (x *GetUsageRequest) GetId() uint64 {
+func (x *SaveUsageRequest) GetIds() []uint64 {
 	if x != nil {
-		return x.Id
+		return x.Ids
 	}
-	return 0
+	return nil
+}
+
+type SaveUsageResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SaveUsageResponse) Reset() {
+	*x = SaveUsageResponse{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SaveUsageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SaveUsageResponse) ProtoMessage() {}
+
+func (x *SaveUsageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SaveUsageResponse.ProtoReflect.Descriptor instead.
+func (*SaveUsageResponse) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{2}
+}
+
+type GetPFCPStatusRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetPFCPStatusRequest) Reset() {
+	*x = GetPFCPStatusRequest{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetPFCPStatusRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetPFCPStatusRequest) ProtoMessage() {}
+
+func (x *GetPFCPStatusRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetPFCPStatusRequest.ProtoReflect.Descriptor instead.
+func (*GetPFCPStatusRequest) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{3}
 }
 
 var File_internal_controller_inspect_proto protoreflect.FileDescriptor
@@ -109,12 +181,15 @@ var File_internal_controller_inspect_proto protoreflect.FileDescriptor
 const file_internal_controller_inspect_proto_rawDesc = "" +
 	"\n" +
 	"!internal/controller/inspect.proto\x12\x11bricks.inspect.v1\x1a\x10api/bricks.proto\"\x16\n" +
-	"\x14GetNodeStatusRequest\"!\n" +
-	"\x0fGetUsageRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\x06R\x02id2\x9c\x01\n" +
+	"\x14GetNodeStatusRequest\"$\n" +
+	"\x10SaveUsageRequest\x12\x10\n" +
+	"\x03ids\x18\x01 \x03(\x06R\x03ids\"\x13\n" +
+	"\x11SaveUsageResponse\"\x16\n" +
+	"\x14GetPFCPStatusRequest2\x83\x02\n" +
 	"\aInspect\x12O\n" +
-	"\rGetNodeStatus\x12'.bricks.inspect.v1.GetNodeStatusRequest\x1a\x15.bricks.v1.NodeStatus\x12@\n" +
-	"\bGetUsage\x12\".bricks.inspect.v1.GetUsageRequest\x1a\x10.bricks.v1.UsageB5Z3github.com/bricks/bricks/internal/controllerb\x06proto3"
+	"\rGetNodeStatus\x12'.bricks.inspect.v1.GetNodeStatusRequest\x1a\x15.bricks.v1.NodeStatus\x12V\n" +
+	"\tSaveUsage\x12#.bricks.inspect.v1.SaveUsageRequest\x1a$.bricks.inspect.v1.SaveUsageResponse\x12O\n" +
+	"\rGetPFCPStatus\x12'.bricks.inspect.v1.GetPFCPStatusRequest\x1a\x15.bricks.v1.PFCPStatusB5Z3github.com/bricks/bricks/internal/controllerb\x06proto3"
 
 var (
 	file_internal_controller_inspect_proto_rawDescOnce sync.Once
@@ -128,20 +203,24 @@ func file_internal_controller_inspect_proto_rawDescGZIP() []byte {
 	return file_internal_controller_inspect_proto_rawDescData
 }
 
-var file_internal_controller_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_internal_controller_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_internal_controller_inspect_proto_goTypes = []any{
 	(*GetNodeStatusRequest)(nil), // 0: bricks.inspect.v1.GetNodeStatusRequest
-	(*GetUsageRequest)(nil),      // 1: bricks.inspect.v1.GetUsageRequest
-	(*api.NodeStatus)(nil),       // 2: bricks.v1.NodeStatus
-	(*api.Usage)(nil),            // 3: bricks.v1.Usage
+	(*SaveUsageRequest)(nil),     // 1: bricks.inspect.v1.SaveUsageRequest
+	(*SaveUsageResponse)(nil),    // 2: bricks.inspect.v1.SaveUsageResponse
+	(*GetPFCPStatusRequest)(nil), // 3: bricks.inspect.v1.GetPFCPStatusRequest
+	(*api.NodeStatus)(nil),       // 4: bricks.v1.NodeStatus
+	(*api.PFCPStatus)(nil),       // 5: bricks.v1.PFCPStatus
 }
 var file_internal_controller_inspect_proto_depIdxs = []int32{
 	0, // 0: bricks.inspect.v1.Inspect.GetNodeStatus:input_type -> bricks.inspect.v1.GetNodeStatusRequest
-	1, // 1: bricks.inspect.v1.Inspect.GetUsage:input_type -> bricks.inspect.v1.GetUsageRequest
-	2, // 2: bricks.inspect.v1.Inspect.GetNodeStatus:output_type -> bricks.v1.NodeStatus
-	3, // 3: bricks.inspect.v1.Inspect.GetUsage:output_type -> bricks.v1.Usage
-	2, // [2:4] is the sub-list for method output_type
-	0, // [0:2] is the sub-list for method input_type
+	1, // 1: bricks.inspect.v1.Inspect.SaveUsage:input_type -> bricks.inspect.v1.SaveUsageRequest
+	3, // 2: bricks.inspect.v1.Inspect.GetPFCPStatus:input_type -> bricks.inspect.v1.GetPFCPStatusRequest
+	4, // 3: bricks.inspect.v1.Inspect.GetNodeStatus:output_type -> bricks.v1.NodeStatus
+	2, // 4: bricks.inspect.v1.Inspect.SaveUsage:output_type -> bricks.inspect.v1.SaveUsageResponse
+	5, // 5: bricks.inspect.v1.Inspect.GetPFCPStatus:output_type -> bricks.v1.PFCPStatus
+	3, // [3:6] is the sub-list for method output_type
+	0, // [0:3] is the sub-list for method input_type
 	0, // [0:0] is the sub-list for extension type_name
 	0, // [0:0] is the sub-list for extension extendee
 	0, // [0:0] is the sub-list for field type_name
@@ -158,7 +237,7 @@ func file_internal_controller_inspect_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_controller_inspect_proto_rawDesc), len(file_internal_controller_inspect_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -23,7 +23,8 @@ const _ = grpc.SupportPackageIsVersion9
 
 const (
 	Inspect_GetNodeStatus_FullMethodName = "/bricks.inspect.v1.Inspect/GetNodeStatus"
-	Inspect_GetUsage_FullMethodName      = "/bricks.inspect.v1.Inspect/GetUsage"
+	Inspect_SaveUsage_FullMethodName     = "/bricks.inspect.v1.Inspect/SaveUsage"
+	Inspect_GetPFCPStatus_FullMethodName = "/bricks.inspect.v1.Inspect/GetPFCPStatus"
 )
 
 // InspectClient is the client API for Inspect service.
@@ -32,7 +33,10 @@ const (
 type InspectClient interface {
 	// The answer has the data plane's fields only.
 	GetNodeStatus(ctx context.Context, in *GetNodeStatusRequest, opts ...grpc.CallOption) (*api.NodeStatus, error)
-	GetUsage(ctx context.Context, in *GetUsageRequest, opts ...grpc.CallOption) (*api.Usage, error)
+	// SaveUsage returns once all that the node has counted for the sessions is in their tallies.
+	SaveUsage(ctx context.Context, in *SaveUsageRequest, opts ...grpc.CallOption) (*SaveUsageResponse, error)
+	// GetPFCPStatus is for the node that has the PFCP address.
+	GetPFCPStatus(ctx context.Context, in *GetPFCPStatusRequest, opts ...grpc.CallOption) (*api.PFCPStatus, error)
 }
 
 type inspectClient struct {
@@ -53,10 +57,20 @@ func (c *inspectClient) GetNodeStatus(ctx context.Context, in *GetNodeStatusRequ
 	return out, nil
 }
 
-func (c *inspectClient) GetUsage(ctx context.Context, in *GetUsageRequest, opts ...grpc.CallOption) (*api.Usage, error) {
+func (c *inspectClient) SaveUsage(ctx context.Context, in *SaveUsageRequest, opts ...grpc.CallOption) (*SaveUsageResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(api.Usage)
-	err := c.cc.Invoke(ctx, Inspect_GetUsage_FullMethodName, in, out, cOpts...)
+	out := new(SaveUsageResponse)
+	err := c.cc.Invoke(ctx, Inspect_SaveUsage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *inspectClient) GetPFCPStatus(ctx context.Context, in *GetPFCPStatusRequest, opts ...grpc.CallOption) (*api.PFCPStatus, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(api.PFCPStatus)
+	err := c.cc.Invoke(ctx, Inspect_GetPFCPStatus_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +83,10 @@ func (c *inspectClient) GetUsage(ctx context.Context, in *GetUsageRequest, opts 
 type InspectServer interface {
 	// The answer has the data plane's fields only.
 	GetNodeStatus(context.Context, *GetNodeStatusRequest) (*api.NodeStatus, error)
-	GetUsage(context.Context, *GetUsageRequest) (*api.Usage, error)
+	// SaveUsage returns once all that the node has counted for the sessions is in their tallies.
+	SaveUsage(context.Context, *SaveUsageRequest) (*SaveUsageResponse, error)
+	// GetPFCPStatus is for the node that has the PFCP address.
+	GetPFCPStatus(context.Context, *GetPFCPStatusRequest) (*api.PFCPStatus, error)
 	mustEmbedUnimplementedInspectServer()
 }
 
@@ -83,8 +100,11 @@ type UnimplementedInspectServer struct{}
 func (UnimplementedInspectServer) GetNodeStatus(context.Context, *GetNodeStatusRequest) (*api.NodeStatus, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetNodeStatus not implemented")
 }
-func (UnimplementedInspectServer) GetUsage(context.Context, *GetUsageRequest) (*api.Usage, error) {
-	return nil, status.Error(codes.Unimplemented, "method GetUsage not implemented")
+func (UnimplementedInspectServer) SaveUsage(context.Context, *SaveUsageRequest) (*SaveUsageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method SaveUsage not implemented")
+}
+func (UnimplementedInspectServer) GetPFCPStatus(context.Context, *GetPFCPStatusRequest) (*api.PFCPStatus, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetPFCPStatus not implemented")
 }
 func (UnimplementedInspectServer) mustEmbedUnimplementedInspectServer() {}
 func (UnimplementedInspectServer) testEmbeddedByValue()                 {}
@@ -125,20 +145,38 @@ func _Inspect_GetNodeStatus_Handler(srv interface{}, ctx context.Context, dec fu
 	return interceptor(ctx, in, info, handler)
 }
 
-func _Inspect_GetUsage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(GetUsageRequest)
+func _Inspect_SaveUsage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SaveUsageRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
 	if interceptor == nil {
-		return srv.(InspectServer).GetUsage(ctx, in)
+		return srv.(InspectServer).SaveUsage(ctx, in)
 	}
 	info := &grpc.UnaryServerInfo{
 		Server:     srv,
-		FullMethod: Inspect_GetUsage_FullMethodName,
+		FullMethod: Inspect_SaveUsage_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(InspectServer).GetUsage(ctx, req.(*GetUsageRequest))
+		return srv.(InspectServer).SaveUsage(ctx, req.(*SaveUsageRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Inspect_GetPFCPStatus_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetPFCPStatusRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(InspectServer).GetPFCPStatus(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Inspect_GetPFCPStatus_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(InspectServer).GetPFCPStatus(ctx, req.(*GetPFCPStatusRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -155,8 +193,12 @@ var Inspect_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Inspect_GetNodeStatus_Handler,
 		},
 		{
-			MethodName: "GetUsage",
-			Handler:    _Inspect_GetUsage_Handler,
+			MethodName: "SaveUsage",
+			Handler:    _Inspect_SaveUsage_Handler,
+		},
+		{
+			MethodName: "GetPFCPStatus",
+			Handler:    _Inspect_GetPFCPStatus_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -37,6 +37,16 @@ func (p *placement) end() {
 	}
 }
 
+// Place chooses a slot as for an added session. The choice counts towards the
+// slot's load until done is called.
+func (c *Controller) Place(node, region string, current *uint8) (slot uint8, done func(), err error) {
+	places := c.placer.begin(c.rib, c.serving())
+	if slot, err = places.choose(node, region, current); err != nil || places.chosen[slot] == 0 {
+		return slot, func() {}, err
+	}
+	return slot, func() { c.placer.underWay[slot].Add(-1) }, nil
+}
+
 func noSuchNode(meta *ribpb.Meta, name string) error {
 	return status.Errorf(
 		codes.InvalidArgument,

@@ -27,11 +27,23 @@ func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequ
 	if err != nil {
 		return nil, unavailable(err)
 	}
-	plain, err := c.directory().Session(record)
-	if err == nil {
-		plain.Usage = c.usage(ctx, record)
+	// A session can be shown while its latest usage cannot be saved.
+	saving, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
+	defer cancel()
+	if c.SaveUsage(saving, record.ID()) == nil {
+		if again, err := c.rib.Get(saving, record.ID()); err == nil && again[0] != nil {
+			record = again[0]
+		}
 	}
-	return plain, err
+	rules, err := Rules(record)
+	if err != nil {
+		return nil, err
+	}
+	plain, totals := c.directory().present(record.ID(), record.Slot(), rules), Totals(record)
+	if plain.Usage = session.UsageOf(totals.Account(session.PassedAccount)); rules.Control != nil {
+		rules.ShowRules(plain.Pfcp, totals)
+	}
+	return plain, nil
 }
 
 func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (ribpartition.Record, error) {
@@ -55,23 +67,6 @@ func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (
 		err = notFound(id)
 	}
 	return records[0], err
-}
-
-// usage sums the holders' counts: after a false alarm, the standby has some too.
-func (c *Controller) usage(ctx context.Context, record ribpartition.Record) *api.Usage {
-	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
-	defer cancel()
-	meta, total := c.rib.Meta(), &api.Usage{}
-	for node := range c.serving().All() {
-		if member := meta.Member(node); member != nil && meta.SlotsHeldBy(node).Has(record.Slot()) {
-			usage, _ := NewInspectClient(c.rib.Connection(member)).GetUsage(ctx, &GetUsageRequest{Id: record.ID()})
-			total.UplinkPackets += usage.GetUplinkPackets()
-			total.UplinkBytes += usage.GetUplinkBytes()
-			total.DownlinkPackets += usage.GetDownlinkPackets()
-			total.DownlinkBytes += usage.GetDownlinkBytes()
-		}
-	}
-	return total
 }
 
 // ListSessions implements [api.SessionsServer].

@@ -9,7 +9,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -99,13 +98,9 @@ func (c *Controller) moveSome(
 			slot, moves = places.takeShare(slot, filling)
 		}
 		if err == nil && moves {
-			var keys []keyhash.Hash
-			for _, key := range record.Keys() {
-				keys = append(keys, key)
-			}
-			write := ribpartition.Write{Request: rand.Uint64(), ID: record.ID(), IfVersion: record.Version()}
-			write.Record, err = ribpartition.NewRecord(record.ID(), slot, keys, record.Body())
-			writes = append(writes, write)
+			writes = append(writes, ribpartition.Write{
+				Request: rand.Uint64(), ID: record.ID(), IfVersion: record.Version(), Record: record.MovedTo(slot),
+			})
 		}
 		if err != nil {
 			return err

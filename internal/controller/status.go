@@ -4,11 +4,16 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 
+	"google.golang.org/grpc/status"
+
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -19,6 +24,9 @@ func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*a
 	var inspected sync.Map
 	var calls sync.WaitGroup
 	calls.Go(func() { survey = c.rib.Survey(ctx) })
+	var pfcp *api.PFCPStatus
+	var pfcpProblems []string
+	calls.Go(func() { pfcp, pfcpProblems = c.pfcpStatus(ctx) })
 	for _, member := range c.rib.Meta().Members {
 		calls.Go(func() {
 			ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
@@ -47,9 +55,37 @@ func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*a
 		})
 	}
 	shortfalls := survey.Shortfalls()
-	s.Problems = append(s.Problems, shortfalls...)
+	s.Pfcp, s.Problems = pfcp, slices.Concat(s.Problems, shortfalls, pfcpProblems)
 	s.Redundant, s.Healthy = len(shortfalls) == 0, len(s.Problems) == 0
 	return s, nil
+}
+
+// PFCPHolder returns the node that should have the PFCP address: the one that had
+// it last, while that serves, and otherwise the next.
+func PFCPHolder(annex *session.Annex, serving failover.NodeSet) failover.Node {
+	if last := failover.Node(annex.Holder); serving.Has(last) {
+		return last
+	}
+	return serving.After(failover.Node(annex.Holder))
+}
+
+func (c *Controller) pfcpStatus(ctx context.Context) (_ *api.PFCPStatus, problems []string) {
+	ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
+	defer cancel()
+	meta := c.rib.Meta()
+	address, holder := settings.Of(meta.Settings).PFCP.Address, meta.Member(PFCPHolder(session.AnnexOf(meta.Annex), c.serving()))
+	if !address.IsValid() {
+		return nil, nil
+	}
+	unheld := &api.PFCPStatus{Address: address.String()}
+	if holder == nil {
+		return unheld, []string{"no node has the PFCP address"}
+	}
+	held, err := NewInspectClient(c.rib.Connection(holder)).GetPFCPStatus(ctx, &GetPFCPStatusRequest{})
+	if err != nil {
+		return unheld, []string{fmt.Sprintf("%s does not serve PFCP: %s", holder.Name, status.Convert(err).Message())}
+	}
+	return held, nil
 }
 
 func (c *Controller) sessions() (total uint64) {

@@ -98,7 +98,7 @@ type batch struct {
 	dice     keyhash.Hasher
 	shards   int
 	flowKeys bool
-	matches  []session.Match // scratch
+	compiler session.Compiler
 }
 
 // job is one write, through its attempts.
@@ -225,10 +225,10 @@ func (b *batch) prepareAdd(j *job, plain *api.Session, places *placement) (ribpa
 
 // drawID picks an ID in the shard of the session's first key.
 func (b *batch) drawID(j *job) (id uint64, err error) {
-	if b.matches, err = j.rules.Compile(b.hasher, b.matches[:0]); err != nil {
+	if err := b.compiler.Compile(j.rules, b.hasher); err != nil {
 		return 0, invalid(err)
 	}
-	for shard := b.hasher.Sum(b.matches[0].Key).Part(b.shards); id == 0 || ribpartition.ShardOf(id, b.shards) != shard; {
+	for shard := b.hasher.Sum(b.compiler.Matches[0].Key).Part(b.shards); id == 0 || ribpartition.ShardOf(id, b.shards) != shard; {
 		id = b.throw(j)
 	}
 	return id, nil
@@ -249,6 +249,9 @@ func (b *batch) prepareUpdate(j *job, update *api.UpdateSessionRequest, places *
 	}
 	plain, slot := rules.ToAPI(), j.current.Slot()
 	moves := slices.Contains(paths, "node") || slices.Contains(paths, "region")
+	if rules.Control != nil {
+		return b.prepareMove(j, rules, update, places)
+	}
 	if moves {
 		plain.Region, plain.Pinned = "", nil
 	}
@@ -269,7 +272,36 @@ func (b *batch) prepareUpdate(j *job, update *api.UpdateSessionRequest, places *
 	return b.record(j, slot, plain.UplinkTeid == 0)
 }
 
+// prepareMove is all that can be done to an SMF's session: the rules are the SMF's.
+func (b *batch) prepareMove(
+	j *job,
+	rules *session.Session,
+	update *api.UpdateSessionRequest,
+	places *placement,
+) (ribpartition.Record, error) {
+	var node, region string
+	for _, path := range update.UpdateMask.Paths {
+		switch path {
+		case "node":
+			node = update.Session.Node
+		case "region":
+			region = update.Session.Region
+		default:
+			return nil, refuse("an SMF controls session %s, so only its node or region can be changed here", formatID(j.id))
+		}
+	}
+	slot, err := places.choose(node, region, new(j.current.Slot()))
+	if err != nil {
+		return nil, err
+	}
+	j.rules, rules.Region, rules.Pinned = rules, region, node+region != ""
+	return b.record(j, slot, false)
+}
+
 func (b *batch) setRules(j *job, plain *api.Session) (err error) {
+	if plain.Pfcp != nil {
+		return invalid(errors.New("only an SMF can add a PFCP session"))
+	}
 	if len(plain.Flows) > 0 && !b.flowKeys {
 		return status.Error(codes.FailedPrecondition, "flows need a cluster with the setting downlink_key: flow")
 	}
@@ -289,19 +321,11 @@ func (b *batch) record(j *job, slot uint8, drawTEID bool) (ribpartition.Record, 
 		}
 		j.rules.SetUplinkTEID(j.drawnTEID)
 	}
-	var err error
-	if b.matches, err = j.rules.Compile(b.hasher, b.matches[:0]); err != nil {
-		return nil, invalid(err)
-	}
-	keys := make([]keyhash.Hash, 0, 4)
-	for _, match := range b.matches {
-		keys = append(keys, b.hasher.Sum(match.Key))
-	}
-	body, err := proto.Marshal(j.rules)
+	record, err := b.Encode(&b.compiler, j.id, slot, j.rules)
 	if err != nil {
 		return nil, invalid(err)
 	}
-	return ribpartition.NewRecord(j.id, slot, keys, body)
+	return record, nil
 }
 
 var errTryAgain = status.Error(codes.Aborted, "other writes kept getting in the way")
@@ -326,7 +350,7 @@ func (b *batch) conclude(j *job, result ribpartition.Result) error {
 	}
 	taken := "a key"
 	if j.rules != nil {
-		if matches, _ := j.rules.Compile(b.hasher, nil); int(result.Key) < len(matches) {
+		if matches, _ := j.rules.Compile(b.hasher); int(result.Key) < len(matches) {
 			if matches[result.Key].Key == session.TunnelKey(j.drawnTEID) {
 				return errTryAgain
 			}

@@ -45,6 +45,21 @@ func writeStatus(w io.Writer, s *api.Status, verbose bool) {
 	for _, problem := range s.Problems {
 		fmt.Fprintln(w, "  "+cli.Text(problem))
 	}
+	if p := s.Pfcp; p != nil {
+		fmt.Fprintf(w, "PFCP at %s, on %s\n", p.Address, cmp.Or(p.Node, "no node"))
+		for _, a := range p.Associations {
+			fmt.Fprintf(
+				w,
+				"  SMF %s from %s%s\n",
+				cli.Text(a.NodeId),
+				a.Address,
+				map[bool]string{false: ", which does not answer heartbeats"}[a.Answers],
+			)
+		}
+		for _, peer := range p.SilentPaths {
+			fmt.Fprintf(w, "  tunnel peer %s does not answer echoes\n", peer)
+		}
+	}
 	fmt.Fprintln(w, "\nNODE\tSTATE\tREGION\tSESSIONS\tSTANDBY\tFIB KEYS\tGPT BYTES\tPACKETS BY HOPS 0/1/2")
 	for _, n := range s.Nodes {
 		hops := strings.ReplaceAll(strings.Trim(fmt.Sprint(n.PacketsByHops), "[]"), " ", "/")
@@ -88,6 +103,21 @@ func (a *app) verifyCommand() *cobra.Command {
 		}
 		return err
 	})
+}
+
+func (a *app) smfCommand() *cobra.Command {
+	forget := a.command(
+		"forget NODE-ID",
+		"End the association of an SMF that is gone, and delete its sessions",
+		cobra.ExactArgs(1),
+		func(c *call) error {
+			if _, err := ask(c, c.EndAssociation, &api.EndAssociationRequest{NodeId: c.args[0]}); err != nil {
+				return err
+			}
+			return c.done(map[string]any{"forgot": c.args[0]}, "forgot %s; its sessions are being deleted", cli.Text(c.args[0]))
+		},
+	)
+	return cli.Group("smf", "Manage PFCP associations, which status lists", forget)
 }
 
 func (a *app) settingsCommand() *cobra.Command {

@@ -103,10 +103,19 @@ func exportSessions(c *call) error {
 	if err != nil {
 		return err
 	}
+	all := len(sessions)
+	sessions = slices.DeleteFunc(sessions, func(s *api.Session) bool { return s.Pfcp != nil })
+	c.noteLeftOut(all - len(sessions))
 	if c.JSON {
 		return c.showSessions(sessions)
 	}
 	return sessioncsv.Write(c.command.OutOrStdout(), sessions)
+}
+
+func (c *call) noteLeftOut(sessions int) {
+	if sessions > 0 {
+		fmt.Fprintf(c.command.ErrOrStderr(), "note: %d PFCP sessions are left out: only their SMF can restore them\n", sessions)
+	}
 }
 
 func (a *app) backupCommand() *cobra.Command {
@@ -115,7 +124,17 @@ func (a *app) backupCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		each := func(visit func(*api.Session) error) error { return c.Each(c.ctx, "", visit) }
+		var leftOut int
+		defer func() { c.noteLeftOut(leftOut) }()
+		each := func(visit func(*api.Session) error) error {
+			return c.Each(c.ctx, "", func(s *api.Session) error {
+				if s.Pfcp != nil {
+					leftOut++
+					return nil
+				}
+				return visit(s)
+			})
+		}
 		if c.args[0] == "-" {
 			_, err := backup.Write(c.command.OutOrStdout(), current.Settings, each)
 			return err

@@ -34,6 +34,7 @@ func Command(dial client.Dial) *cobra.Command {
 		a.statusCommand(),
 		a.sessionCommand(),
 		a.nodeCommand(),
+		a.smfCommand(),
 		a.settingsCommand(),
 		a.verifyCommand(),
 		a.backupCommand(),

@@ -221,8 +221,11 @@ func (c *call) showSession(s *api.Session, err error) error {
 		optional("max uplink kbit/s", s.MaxUplinkKbps)
 		optional("max downlink kbit/s", s.MaxDownlinkKbps)
 		if u := s.Usage; u != nil {
-			row(w, "uplink", fmt.Sprintf("%d packets, %d bytes", u.UplinkPackets, u.UplinkBytes))
-			row(w, "downlink", fmt.Sprintf("%d packets, %d bytes", u.DownlinkPackets, u.DownlinkBytes))
+			row(w, "uplink", traffic(u.UplinkPackets, u.UplinkBytes))
+			row(w, "downlink", traffic(u.DownlinkPackets, u.DownlinkBytes))
+		}
+		if s.Pfcp != nil {
+			writeRules(w, s.Pfcp)
 		}
 	})
 }

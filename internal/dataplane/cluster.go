@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
@@ -27,6 +28,11 @@ type Cluster struct {
 	// RefuseOversize answers ICMP too-big, where the packet forbids fragmenting,
 	// instead of fragmenting its tunnel packet.
 	RefuseOversize bool
+
+	// Instances lists the VLANs of the core link that are networks of their own.
+	// Each has the addresses and gateways of the default one.
+	Instances []uint16
+	Buffering Buffering
 }
 
 // cluster is a Cluster in the form that workers read.
@@ -38,6 +44,9 @@ type cluster struct {
 	gtpu           [2]inet.Addr // by family
 	protected      prefixSet
 	members        [failover.MaxNodes]member
+	buffering      Buffering
+	// links has the plane's, and then one for each further network instance.
+	links []*link
 }
 
 type member struct {
@@ -49,7 +58,13 @@ func (m *member) interconnect() inet.Addr { return m.addresses[Interconnect][ine
 
 // SetCluster takes effect with each worker's next burst.
 func (p *Plane) SetCluster(from Cluster) {
-	c := &cluster{Layout: from.Layout, id: from.ID, flowKeys: from.FlowKeys, refuseOversize: from.RefuseOversize}
+	c := &cluster{
+		Layout:         from.Layout,
+		id:             from.ID & interconnect.ClusterMask,
+		buffering:      from.Buffering,
+		flowKeys:       from.FlowKeys,
+		refuseOversize: from.RefuseOversize,
+	}
 	for _, prefix := range from.Protected {
 		c.protected.add(prefix)
 	}
@@ -77,7 +92,28 @@ func (p *Plane) SetCluster(from Cluster) {
 			}
 		}
 	}
+	c.links = slices.Clone(p.links)
+	for _, vlan := range from.Instances {
+		l := p.cluster.Load().instance(vlan)
+		if l == nil {
+			config := p.links[Core].config
+			config.VLAN = vlan
+			l = newLink(Core, config, p.links[Core].mac)
+			l.instance = vlan
+		}
+		c.links = append(c.links, l)
+	}
 	p.cluster.Store(c)
+}
+
+// instance returns the core link of a network instance, or nil if there is none.
+func (c *cluster) instance(instance uint16) *link {
+	for _, l := range c.links {
+		if l.id == Core && l.instance == instance {
+			return l
+		}
+	}
+	return nil
 }
 
 // sent reports whether a frame from source is a member's.

@@ -22,6 +22,11 @@ const (
 	DropUnknownSession
 	DropHopLimit
 	DropByRule
+	DropNoRule
+	DropGateClosed
+	DropOverQuota
+	DropBufferFull
+	DropBufferDiscarded
 	DropPoliced
 	DropSpoofed
 	DropMartian
@@ -39,30 +44,35 @@ const (
 )
 
 var dropNames = [drops]string{
-	DropMalformed:      "malformed",
-	DropBadChecksum:    "bad_checksum",
-	DropNotForUs:       "not_for_us",
-	DropUnsupported:    "unsupported",
-	DropForeignFrame:   "foreign_frame",
-	DropNotCurrent:     "not_current",
-	DropNoHandler:      "no_handler",
-	DropMisrouted:      "misrouted",
-	DropUnknownSession: "unknown_session",
-	DropHopLimit:       "hop_limit",
-	DropByRule:         "by_rule",
-	DropPoliced:        "policed",
-	DropSpoofed:        "spoofed_source",
-	DropMartian:        "martian",
-	DropProtected:      "protected_destination",
-	DropTTL:            "ttl_expired",
-	DropTooBig:         "too_big",
-	DropBadFragment:    "bad_fragment",
-	DropReassembly:     "reassembly_timeout",
-	DropNoRoute:        "no_route",
-	DropUnresolved:     "neighbour_unresolved",
-	DropNoBuffer:       "no_buffer",
-	DropSendFull:       "send_queue_full",
-	DropReceiveFull:    "receive_queue_full",
+	DropMalformed:       "malformed",
+	DropBadChecksum:     "bad_checksum",
+	DropNotForUs:        "not_for_us",
+	DropUnsupported:     "unsupported",
+	DropForeignFrame:    "foreign_frame",
+	DropNotCurrent:      "not_current",
+	DropNoHandler:       "no_handler",
+	DropMisrouted:       "misrouted",
+	DropUnknownSession:  "unknown_session",
+	DropHopLimit:        "hop_limit",
+	DropByRule:          "by_rule",
+	DropNoRule:          "no_rule",
+	DropGateClosed:      "gate_closed",
+	DropOverQuota:       "over_quota",
+	DropBufferFull:      "buffer_full",
+	DropBufferDiscarded: "buffer_discarded",
+	DropPoliced:         "policed",
+	DropSpoofed:         "spoofed_source",
+	DropMartian:         "martian",
+	DropProtected:       "protected_destination",
+	DropTTL:             "ttl_expired",
+	DropTooBig:          "too_big",
+	DropBadFragment:     "bad_fragment",
+	DropReassembly:      "reassembly_timeout",
+	DropNoRoute:         "no_route",
+	DropUnresolved:      "neighbour_unresolved",
+	DropNoBuffer:        "no_buffer",
+	DropSendFull:        "send_queue_full",
+	DropReceiveFull:     "receive_queue_full",
 }
 
 func (d Drop) String() string { return dropNames[d] }
@@ -79,11 +89,15 @@ const (
 	EventFragmented
 	EventReassembled
 	EventTakeover
+	EventBuffered
+	EventEndMarkerSent
+	EventNoticeLost
 	events
 )
 
 var eventNames = [events]string{
 	"echo_answered", "ping_answered", "error_indication_sent", "icmp_error_sent", "fragmented", "reassembled", "takeover",
+	"buffered", "end_marker_sent", "notice_lost",
 }
 
 func (e Event) String() string { return eventNames[e] }
@@ -137,6 +151,8 @@ func (p *Plane) Counters() (total Counters) {
 	}
 	for _, l := range p.links {
 		total.Drops[DropReceiveFull] += p.driver.Missed(l.id)
+	}
+	for _, l := range p.cluster.Load().links {
 		total.Drops[DropUnresolved] += l.abandoned.Load()
 	}
 	return total

@@ -56,9 +56,9 @@ func (w *Worker) answersFor(l *link, a inet.Addr) bool {
 // announce tells the routers that the addresses of nodes are here now.
 func (w *Worker) announce(nodes failover.NodeSet) {
 	for node := range nodes.All() {
-		for _, l := range w.links[:Interconnect] {
+		for _, l := range w.cluster.links {
 			for _, a := range w.cluster.members[node].addresses[l.id] {
-				if !a.IsZero() {
+				if !a.IsZero() && l.id != Interconnect {
 					w.sendDiscovery(l, inet.Discovery{Target: a, MAC: l.mac})
 				}
 			}
@@ -154,11 +154,11 @@ func (w *Worker) refreshNeighbours(l *link) {
 
 // SilentGateways describes the gateways that do not answer.
 func (p *Plane) SilentGateways() (silent []string) {
-	for _, l := range p.links {
+	for _, l := range p.cluster.Load().links {
 		l.mutex.Lock()
 		for _, n := range l.gateway {
 			if n != nil && n.unanswered >= maxUnanswered {
-				silent = append(silent, LinkNames[l.id]+" gateway "+n.address.String())
+				silent = append(silent, l.name()+" gateway "+n.address.String())
 			}
 		}
 		l.mutex.Unlock()

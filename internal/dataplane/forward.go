@@ -1,6 +1,8 @@
 package dataplane
 
 import (
+	"math/bits"
+
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
@@ -13,11 +15,33 @@ import (
 // minIPv6MTU is the least MTU that a too-big may name (RFC 8200).
 const minIPv6MTU = 1280
 
+// verdict is what a packet's session says of it, by its entry or by a rule.
+type verdict struct {
+	*session.Entry
+	meter *meter
+	// These are nil for a session without a program.
+	program *program
+	rule    *session.Rule
+}
+
+// carryOut is the general way for a packet that the FIB knows.
+func (w *Worker) carryOut(it *item, entry *session.Entry, hash keyhash.Hash) {
+	switch v := (verdict{Entry: entry, meter: w.tables.ledger.meter(entry.Way, entry.Meter)}); {
+	case entry.Action == session.PassOn:
+		w.passOn(it, entry.Slot, hash)
+	case entry.HasProgram:
+		w.classify(it, entry.Meter, hash)
+	case entry.Action == session.ToAccess:
+		w.downlink(it, v)
+	default:
+		w.uplink(it, v)
+	}
+}
+
 // downlink puts a packet from the core into its subscriber's tunnel.
-func (w *Worker) downlink(it *item, entry *session.Entry, m *meter) {
+func (w *Worker) downlink(it *item, v verdict) {
 	it.parseIP()
-	access, ip, inner := w.links[Access], &it.ip, it.packet.Bytes()
-	fits, source := access.config.MTU-int(entry.Overhead), w.cluster.gtpu[entry.Peer.Family()]
+	ip, inner, fits := &it.ip, it.packet.Bytes(), w.links[Access].config.MTU-int(v.Overhead)
 	switch {
 	case !ip.Source.Routable():
 		w.drop(it.packet, DropMartian)
@@ -25,53 +49,85 @@ func (w *Worker) downlink(it *item, entry *session.Entry, m *meter) {
 		w.bounce(it, inet.TimeExceeded, 0)
 	case len(inner) > fits && w.cluster.refuseOversize && len(inner) > minIPv6MTU && !ip.MayFragment(inner):
 		w.bounce(it, inet.TooBig, max(fits, minIPv6MTU))
-	case source.IsZero():
+	case w.cluster.gtpu[v.Peer.Family()].IsZero():
 		w.drop(it.packet, DropNoRoute)
-	case w.account(it, entry, m):
-		gtpu.PutGPDU(it.packet.Prepend(gtpu.GPDUHeaderSize(entry.QFI)), entry.TEID, entry.QFI, gtpu.Downlink)
-		w.sendUDP(access, it.packet, source, entry.Peer, gtpu.Port, gtpu.Port)
+	case w.account(it, v, len(inner)):
+		w.takeHop(it, v)
+		gtpu.PutGPDU(it.packet.Prepend(gtpu.GPDUHeaderSize(v.QFI)), v.TEID, v.QFI, gtpu.Downlink)
+		w.sendTunnel(it.packet, v.Peer, inet.DefaultTTL)
 	}
 }
 
 // uplink takes a subscriber's packet out of its tunnel and sends it to the core.
-func (w *Worker) uplink(it *item, entry *session.Entry, m *meter) {
+func (w *Worker) uplink(it *item, v verdict) {
 	it.packet.Resize(int(it.innerEnd))
 	it.packet.Strip(int(it.innerStart))
-	core, ip := w.links[Core], &it.ip
+	core, ip := w.cluster.instance(it.instance), &it.ip
 	switch {
+	case it.endMarker:
+		w.drop(it.packet, DropUnsupported)
 	case !it.parseIP():
 		w.drop(it.packet, DropMalformed)
-	case !entry.Allows(ip.Source):
+	case v.rule == nil && !v.Allows(ip.Source):
 		w.drop(it.packet, DropSpoofed)
 	case !ip.Destination.Routable() || ip.SourceRouted:
 		w.drop(it.packet, DropMartian)
 	case w.cluster.protected.contains(ip.Destination):
 		w.drop(it.packet, DropProtected)
+	case core == nil:
+		w.drop(it.packet, DropNoRoute)
 	case ip.TTL <= 1:
 		w.bounce(it, inet.TimeExceeded, 0)
 	case it.packet.Len() > core.config.MTU && !ip.MayFragment(it.packet.Bytes()):
 		w.bounce(it, inet.TooBig, core.config.MTU)
-	case w.account(it, entry, m):
+	case w.account(it, v, it.packet.Len()):
+		w.takeHop(it, v)
 		w.route(core, it.packet, ip.Destination)
 	}
 }
 
-// account is what both directions do to a subscriber's packet: police, count,
-// take a hop, and clamp TCP to what fits the tunnel. It reports false if the
-// policer dropped the packet.
-func (w *Worker) account(it *item, entry *session.Entry, m *meter) bool {
-	ip, packet := &it.ip, it.packet.Bytes()
-	if !w.charge(m, entry, len(packet)) {
+// relay moves a message from one tunnel to another. Its header goes along, with
+// the sequence numbers of a handover, unless the rule gives it another container.
+func (w *Worker) relay(it *item, v verdict) {
+	it.parseIP()
+	if it.endMarker {
+		w.counters.Events[EventEndMarkerSent]++
+	} else if !w.account(it, v, int(it.innerEnd-it.innerStart)) {
+		return
+	}
+	it.packet.Resize(int(it.innerEnd))
+	if it.endMarker || v.QFI == 0 && !v.rule.ToControl {
+		it.packet.Strip(int(it.ip.HeaderLength) + inet.UDPHeaderSize)
+		gtpu.SetTEID(it.packet.Bytes(), v.TEID)
+	} else {
+		it.packet.Strip(int(it.innerStart))
+		gtpu.PutGPDU(it.packet.Prepend(gtpu.GPDUHeaderSize(v.QFI)), v.TEID, v.QFI, v.rule.Container)
+	}
+	w.sendTunnel(it.packet, v.Peer, it.ip.TTL)
+}
+
+// account polices and counts a subscriber's packet. It reports false if it dropped it.
+func (w *Worker) account(it *item, v verdict, size int) bool {
+	switch {
+	case v.rule != nil && v.program.overQuota(v.rule):
+		w.drop(it.packet, DropOverQuota)
+		return false
+	case v.rule != nil && !w.chargeRule(v, size), v.rule == nil && !w.charge(v.meter, v.Entry, size):
 		w.drop(it.packet, DropPoliced)
 		return false
 	}
-	w.counters.Forwarded[it.direction&1][it.hops]++
+	w.counters.Forwarded[v.Way&1][it.hops]++
+	return true
+}
+
+// takeHop is what a router does to a packet, which here includes clamping TCP to what fits the tunnel.
+func (w *Worker) takeHop(it *item, v verdict) {
+	ip, packet := &it.ip, it.packet.Bytes()
 	ip.DecrementTTL(packet)
 	if ip.Protocol == inet.ProtocolTCP && ip.Fragment == inet.Whole && inet.IsSYN(ip.Payload(packet)) {
-		mtu := min(w.links[Access].config.MTU-int(entry.Overhead), w.links[Core].config.MTU)
+		mtu := min(w.links[Access].config.MTU-int(v.Overhead), w.links[Core].config.MTU)
 		inet.ClampMSS(ip.Payload(packet), uint16(mtu-ip.Family.HeaderSize()-inet.TCPHeaderSize))
 	}
-	return true
 }
 
 // passOn follows a session that has just moved.
@@ -80,21 +136,55 @@ func (w *Worker) passOn(it *item, slot uint8, hash keyhash.Hash) {
 		w.drop(it.packet, DropHopLimit)
 		return
 	}
-	w.cross(it.packet, w.view.Steer[slot], interconnect.Header{Kind: it.direction, Hops: it.hops + 1, Slot: slot}, hash.Lo)
+	w.cross(it.packet, w.view.Steer[slot], it.crossing(slot), hash.Lo)
 }
 
-// reject drops a packet that the FIB does not know. Only the node that would
+// reject takes a packet whose key the FIB does not know. Only the node that would
 // have its session may conclude that there is none, and tell the base station.
 func (w *Worker) reject(it *item, hash keyhash.Hash) {
-	if w.view.Steer[uint8(w.tables.gpt.Lookup(hash))] != w.cluster.Self {
+	isOurs := w.view.Steer[uint8(w.tables.gpt.Lookup(hash))] == w.cluster.Self
+	switch {
+	case it.direction == interconnect.Downlink && (isOurs || it.hops > 0) && w.followRoute(it):
+	case !isOurs:
 		w.drop(it.packet, DropMisrouted)
-		return
+	default:
+		if it.direction == interconnect.Uplink && it.teid != 0 && !it.endMarker && w.view.Uses.Has(w.cluster.Self) {
+			it.parseIP()
+			w.indicateError(it)
+		}
+		w.drop(it.packet, DropUnknownSession)
 	}
-	if it.direction == interconnect.Uplink && it.teid != 0 && w.view.Uses.Has(w.cluster.Self) {
-		it.parseIP()
-		w.indicateError(it)
+}
+
+// followRoute consumes a packet for a network behind a subscriber. Every node has
+// the sessions with routes, and looks only once the address has missed: other
+// packets pay nothing, and no route can take a subscriber's own.
+func (w *Worker) followRoute(it *item) bool {
+	it.parseIP()
+	for lengths := w.tables.routeLengths[it.ip.Family].Load(); lengths != 0; {
+		length := bits.Len64(lengths) - 1
+		lengths &^= 1 << length
+		hash := w.tables.hasher.Sum(session.InInstance(session.RouteKey(it.ip.Destination, uint8(length)), it.instance))
+		entry, found := w.tables.fib.Lookup(hash)
+		if !found {
+			continue
+		}
+		if slot := uint8(w.tables.gpt.Lookup(hash)); w.view.Steer[slot] != w.cluster.Self && it.hops < interconnect.MaxHops {
+			w.passOn(it, slot, hash)
+		} else {
+			w.classify(it, entry.Meter, hash)
+		}
+		return true
 	}
-	w.drop(it.packet, DropUnknownSession)
+	return false
+}
+
+func (w *Worker) copyToPeers(content []byte, header interconnect.Header, flowHash uint64) {
+	for peer := range (w.cluster.Members &^ failover.SetOf(w.cluster.Self)).All() {
+		if spare, ok := w.clone(content); ok {
+			w.cross(spare, peer, header, flowHash)
+		}
+	}
 }
 
 // cross sends an IP packet, or a heartbeat, to another node.

@@ -13,6 +13,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/session"
 )
 
 var (
@@ -69,7 +70,7 @@ func TestBothWaysFromEveryNode(t *testing.T) {
 		if got := r.counters().Forwarded; got != [2][3]uint64{{8, 16, 0}, {8, 16, 0}} {
 			t.Errorf("packets by hops: %v", got)
 		}
-		if usage := r.nodes[1].tables.Usage(1); usage != (Usage{[2]uint64{24, 24}, [2]uint64{12 * (33 + 53), 12 * (33 + 53)}}) {
+		if usage := r.usage(1)[session.PassedAccount]; usage != [4]uint64{24, 12 * (33 + 53), 24, 12 * (33 + 53)} {
 			t.Errorf("usage: %+v", usage)
 		}
 	}
@@ -185,8 +186,8 @@ func TestPolicer(t *testing.T) {
 				t.Fatalf("after %v more, %d passed", step.wait, got)
 			}
 		}
-		if r.drops()[DropPoliced] != 4 || r.nodes[0].tables.Usage(1).Bytes[0] != 2000 {
-			t.Errorf("drops %v, usage %v", r.drops(), r.nodes[0].tables.Usage(1))
+		if usage := r.usage(0)[session.PassedAccount]; r.drops()[DropPoliced] != 4 || usage[session.DownBytes] != 2000 {
+			t.Errorf("drops %v, usage %v", r.drops(), usage)
 		}
 	}
 }
@@ -354,12 +355,13 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 func TestCountsOutgrowTheirWord(t *testing.T) {
 	r := newRig(t)
 	r.add(0)
-	tables := r.nodes[0].tables
-	tables.meters.memory.Items[0][0].count = (spillAt-2)*onePacket | 5000
-	for range 4 {
-		r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+	const packets, bytes = 1<<26 + 1, 1<<36 + 1 // just over half of what fits
+	for range 3 {
+		r.nodes[0].tables.ledger.meter(session.Down, 0).count += packets*onePacket + bytes
+		r.nodes[0].tables.Collect(false, 0, nil)
 	}
-	if usage := tables.Usage(1); usage.Packets[0] != spillAt+2 || usage.Bytes[0] != 5000+4*28 || len(tables.meters.spilled) != 1 {
+	r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+	if usage := r.usage(0)[session.PassedAccount]; usage != [4]uint64{3*packets + 1, 3*bytes + 28} {
 		t.Errorf("%+v", usage)
 	}
 }

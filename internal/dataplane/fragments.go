@@ -48,11 +48,7 @@ func (w *Worker) receiveFragment(it *item) {
 		header := interconnect.Header{Kind: interconnect.Fragment, Hops: 1}
 		switch node, known := w.meetingPlace(it, piece); {
 		case !known:
-			for peer := range (w.cluster.Members &^ failover.SetOf(w.cluster.Self)).All() {
-				if spare, ok := w.clone(it.packet.Bytes()); ok {
-					w.cross(spare, peer, header, piece.Source.Lo)
-				}
-			}
+			w.copyToPeers(it.packet.Bytes(), header, piece.Source.Lo)
 		case node != w.cluster.Self:
 			w.cross(it.packet, node, header, piece.Source.Lo)
 			return

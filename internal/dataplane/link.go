@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,7 @@ const (
 // link is one device and its network.
 type link struct {
 	id         port.ID
+	instance   uint16 // its VLAN, if it is not the default network of its device
 	config     LinkConfig
 	mac        inet.MAC
 	linkLocal  inet.Addr
@@ -66,6 +68,13 @@ func newLink(id port.ID, config LinkConfig, mac inet.MAC) *link {
 		l.gateway[a.Family()] = l.neighbour(a, true)
 	}
 	return l
+}
+
+func (l *link) name() string {
+	if l.instance != 0 {
+		return fmt.Sprint("VLAN ", l.instance)
+	}
+	return LinkNames[l.id]
 }
 
 func (l *link) isOnLink(a inet.Addr) bool {
@@ -131,6 +140,9 @@ func (c *nextHopCache) cached(a inet.Addr) *neighbour {
 }
 
 func (c *nextHopCache) find(l *link, a inet.Addr) *neighbour {
+	if l.instance != 0 { // its addresses may be another network's too
+		return l.neighbour(a, false)
+	}
 	n := c.cached(a)
 	if n == nil {
 		n = l.neighbour(a, false)

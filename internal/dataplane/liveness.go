@@ -78,6 +78,7 @@ func (w *Worker) tick() {
 	if w.index == 0 {
 		w.beat(elapsed)
 		w.keepHouse()
+		w.sweepQueues()
 	}
 	w.Publish()
 }
@@ -144,7 +145,7 @@ func (w *Worker) keepHouse() {
 	if live := &w.plane.liveness; w.now >= live.housekeepAt {
 		live.housekeepAt = w.now + housekeepingInterval
 		w.expireFragments()
-		for _, l := range w.links {
+		for _, l := range w.cluster.links {
 			w.refreshNeighbours(l)
 		}
 	}

@@ -49,7 +49,7 @@ func (w *Worker) receiveLocal(l *link, it *item, from inet.MAC) {
 }
 
 // receiveSignalling takes a GTP-U message that carries no subscriber's packet.
-func (w *Worker) receiveSignalling(it *item, sourcePort uint16, header gtpu.Header, err error) {
+func (w *Worker) receiveSignalling(it *item, udp inet.UDP, header gtpu.Header, err error) {
 	switch {
 	case errors.Is(err, gtpu.ErrUnsupportedExtension):
 		if w.gtpuErrors.take(w.now, errorInterval, errorBurst) {
@@ -60,11 +60,32 @@ func (w *Worker) receiveSignalling(it *item, sourcePort uint16, header gtpu.Head
 		w.drop(it.packet, DropMalformed)
 	case header.Type == gtpu.EchoRequest:
 		w.counters.Events[EventEchoAnswered]++
-		w.signal(it, sourcePort, gtpu.AppendEchoResponse(w.scratch[:0], header.Sequence))
+		w.signal(it, udp.SourcePort(), gtpu.AppendEchoResponse(w.scratch[:0], header.Sequence))
 		w.free(it.packet)
+	case header.Type == gtpu.EchoResponse:
+		w.tellEveryNode(it, Notice{Kind: EchoAnswered, Tunnel: Tunnel{Peer: it.ip.Source}})
+	case header.Type == gtpu.ErrorIndication:
+		if teid, peer, err := gtpu.ParseErrorIndication(header.Payload(udp.Payload())); err == nil {
+			w.tellEveryNode(it, Notice{Kind: ErrorIndicated, Tunnel: Tunnel{inet.AddrFrom(peer), teid}})
+		} else {
+			w.drop(it.packet, DropMalformed)
+		}
 	default:
 		w.drop(it.packet, DropUnsupported)
 	}
+}
+
+// tellEveryNode consumes a message whose ingress node cannot know whom it concerns.
+func (w *Worker) tellEveryNode(it *item, notice Notice) {
+	defer w.free(it.packet)
+	if it.hops == 0 {
+		if !w.signals.take(w.now, errorInterval, time.Second) {
+			w.counters.Events[EventNoticeLost]++
+			return
+		}
+		w.copyToPeers(it.packet.Bytes(), interconnect.Header{Kind: interconnect.Uplink, Hops: 1}, it.ip.Source.Lo)
+	}
+	w.notify(notice)
 }
 
 func (w *Worker) indicateError(it *item) {
@@ -87,9 +108,9 @@ func (w *Worker) signal(cause *item, destinationPort uint16, message []byte) {
 // bounce drops a subscriber's packet, and tells its sender why.
 func (w *Worker) bounce(it *item, kind inet.ICMPError, mtu int) {
 	defer w.drop(it.packet, [...]Drop{inet.TimeExceeded: DropTTL, inet.TooBig: DropTooBig}[kind])
-	core, offender := w.links[Core], it.packet.Bytes()
-	source := core.address[it.ip.Family]
-	if source.IsZero() || !it.ip.DeservesError(offender) || !w.icmpErrors[kind].take(w.now, errorInterval, errorBurst) {
+	core, offender := w.cluster.instance(it.instance), it.packet.Bytes()
+	source := w.links[Core].address[it.ip.Family]
+	if core == nil || source.IsZero() || !it.ip.DeservesError(offender) || !w.icmpErrors[kind].take(w.now, errorInterval, errorBurst) {
 		return
 	}
 	packet, ok := w.allocate()
@@ -99,7 +120,7 @@ func (w *Worker) bounce(it *item, kind inet.ICMPError, mtu int) {
 	w.counters.Events[EventICMPErrorSent]++
 	packet.Resize(inet.PutICMPError(packet.Room(), kind, mtu, source, it.ip.Source, offender))
 	if it.direction == interconnect.Uplink {
-		w.ownErrors = append(w.ownErrors, packet)
+		w.again = append(w.again, item{packet: packet, arrival: arrival{instance: it.instance}})
 	} else {
 		w.route(core, packet, it.ip.Source)
 	}

@@ -1,16 +1,15 @@
 package dataplane
 
 import (
-	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/bricks/bricks/internal/hugemem"
 	"github.com/bricks/bricks/internal/session"
 )
 
-// policerBurst is how far ahead of its rate a subscriber may get.
-const policerBurst = 100 * time.Millisecond
+// policerBurst is how far ahead of its rate a subscriber may get. It outlasts TCP's
+// shortest retransmission timeout, so that a sender can make up for one.
+const policerBurst = 250 * time.Millisecond
 
 // bucket is a token bucket in one word: the time at which it will be full again.
 type bucket int64
@@ -44,90 +43,71 @@ func (b *bucket) takeAtomically(now, cost, burst time.Duration) bool {
 // place, while the FIB moves the entry that points to it. It is small because
 // reaching it costs a packet a cache miss, which costs less in a small array.
 type meter struct {
-	count   uint64 // packets above bytesBits, bytes below
+	count   uint64 // packets above bytesBits, bytes below; it wraps, and the ledger reads it in time
 	policer bucket
 }
 
 const (
-	bytesBits = 40
+	bytesBits = 37
 	onePacket = 1 << bytesBits
-	// spillAt is a number of packets that leaves room in both parts of a count.
-	spillAt = 1 << 23
 )
 
-// meters has a meter for each direction of each session.
-type meters struct {
-	memory *hugemem.Array[[MaxSessions]meter] // by direction
-
-	mutex   sync.Mutex
-	spilled map[*meter]traffic // what no longer fitted a count
-}
-
-type traffic struct{ packets, bytes uint64 }
-
-func (t traffic) plus(count uint64) traffic {
-	return traffic{t.packets + count>>bytesBits, t.bytes + count%onePacket}
-}
-
-func newMeters() *meters {
-	return &meters{memory: hugemem.New[[MaxSessions]meter](2), spilled: map[*meter]traffic{}}
-}
-
-func (s *meters) spill(m *meter) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	s.spilled[m] = s.spilled[m].plus(atomic.SwapUint64(&m.count, 0))
-}
-
-// Usage is a session's traffic, by direction (interconnect.Downlink, Uplink).
-type Usage struct{ Packets, Bytes [2]uint64 }
-
-func (s *meters) read(index uint32) (usage Usage) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	for direction := range 2 {
-		m := &s.memory.Items[direction][index]
-		total := s.spilled[m].plus(atomic.LoadUint64(&m.count))
-		usage.Packets[direction], usage.Bytes[direction] = total.packets, total.bytes
+func (w *Worker) police(b *bucket, nanosPerByte float32, size int) bool {
+	cost := time.Duration(nanosPerByte * float32(size))
+	if w.hasCompany {
+		return b.takeAtomically(w.now, cost, policerBurst)
 	}
-	return usage
+	return b.take(w.now, cost, policerBurst)
 }
 
-func (s *meters) reset(index uint32) {
-	s.mutex.Lock()
-	defer s.mutex.Unlock()
-	for direction := range 2 {
-		m := &s.memory.Items[direction][index]
-		*m = meter{}
-		delete(s.spilled, m)
+// count spares a worker that is alone the locked instruction.
+func (w *Worker) count(m *meter, size int) {
+	if w.hasCompany {
+		atomic.AddUint64(&m.count, onePacket|uint64(size))
+	} else {
+		m.count += onePacket | uint64(size)
 	}
 }
 
-func costOf(entry *session.Entry, size int) time.Duration {
-	return time.Duration(entry.NanosPerByte * float32(size))
-}
-
-// charge polices and counts a packet, and reports whether it may pass. A worker
-// that is alone spares itself the locked instructions.
+// charge polices and counts a packet by its entry, and reports whether it may pass.
 func (w *Worker) charge(m *meter, entry *session.Entry, size int) bool {
-	if entry.NanosPerByte != 0 {
-		if cost := costOf(entry, size); w.hasCompany && !m.policer.takeAtomically(w.now, cost, policerBurst) ||
-			!w.hasCompany && !m.policer.take(w.now, cost, policerBurst) {
-			return false
+	if entry.NanosPerByte != 0 && !w.police(&m.policer, entry.NanosPerByte, size) {
+		return false
+	}
+	w.count(m, size)
+	return true
+}
+
+// chargeRule is charge by a rule. A packet that one policer drops costs the others nothing.
+func (w *Worker) chargeRule(v verdict, size int) bool {
+	p, rule := v.program, v.rule
+	bucketOf := func(limit session.Limit) *bucket {
+		if limit.Bucket == 0 {
+			return &v.meter.policer
+		}
+		return &p.buckets[limit.Bucket-1][rule.Way]
+	}
+	passes, limits := true, rule.Limits[:0]
+	for _, limit := range rule.Limits {
+		if limit.NanosPerByte != 0 {
+			now := bucket(atomic.LoadInt64((*int64)(bucketOf(limit))))
+			_, affords := now.after(w.now, time.Duration(limit.NanosPerByte*float32(size)), policerBurst)
+			passes, limits = passes && affords, rule.Limits[:len(limits)+1]
 		}
 	}
-	if !entry.Counted {
-		return true
+	for _, limit := range limits {
+		passes = passes && w.police(bucketOf(limit), limit.NanosPerByte, size)
 	}
-	count := onePacket | uint64(size)
-	if w.hasCompany {
-		count = atomic.AddUint64(&m.count, count)
-	} else {
-		count += m.count
-		m.count = count
+
+	switch metered := rule.Counting == p.Metered[rule.Way] && rule.Passed != 0; {
+	case metered && passes:
+		w.count(v.meter, size)
+	case metered:
+		w.count(w.tables.ledger.meter(policed+rule.Way, p.meter), size)
+	case passes:
+		p.count(rule.Passed, rule.Way, size)
+	default:
+		p.count(rule.Policed, rule.Way, size)
 	}
-	if count >= spillAt*onePacket {
-		w.tables.meters.spill(m)
-	}
-	return true
+	return passes
 }

@@ -1,6 +1,8 @@
 package dataplane
 
 import (
+	"cmp"
+
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/inet"
@@ -13,7 +15,10 @@ import (
 func (w *Worker) parse(l *link, frame port.Packet) {
 	ethernet, size := inet.ParseEthernet(frame.Bytes())
 	it := &w.burst.items[w.burst.count]
-	it.packet, it.hops = frame, 0
+	if l.id == Core && ethernet.VLAN != l.config.VLAN {
+		l = cmp.Or(w.cluster.instance(ethernet.VLAN), l)
+	}
+	it.packet, it.arrival = frame, arrival{instance: l.instance}
 	it.packet.Strip(size)
 	switch {
 	case size == 0:
@@ -63,17 +68,7 @@ func (w *Worker) admitDownlink(it *item) {
 		remotePort, uePort, _ := it.ip.Ports(it.packet.Bytes()) // hidden ports match no flow
 		key = session.FlowKey(&w.tables.hasher, it.ip.Protocol, it.ip.Source, it.ip.Destination, remotePort, uePort)
 	}
-	w.burst.push(key)
-}
-
-func (w *Worker) admitOwnErrors() {
-	for _, packet := range w.ownErrors {
-		it := &w.burst.items[w.burst.count]
-		it.packet, it.hops = packet, 0
-		it.parseIP()
-		w.admitDownlink(it)
-	}
-	w.ownErrors = w.ownErrors[:0]
+	w.burst.push(session.InInstance(key, it.instance))
 }
 
 // parseTunnel takes UDP for the cluster's GTP-U address.
@@ -92,12 +87,15 @@ func (w *Worker) parseTunnel(it *item) {
 		w.drop(it.packet, DropBadChecksum)
 	default:
 		var header gtpu.Header
-		if err := header.Parse(udp.Payload()); err != nil || header.Type != gtpu.GPDU {
-			w.receiveSignalling(it, udp.SourcePort(), header, err)
+		if err := header.Parse(udp.Payload()); err != nil || header.Type != gtpu.GPDU && header.Type != gtpu.EndMarker {
+			w.receiveSignalling(it, udp, header, err)
 			return
 		}
 		start := it.ip.HeaderLength + inet.UDPHeaderSize
 		it.direction, it.teid, it.innerStart, it.innerEnd = interconnect.Uplink, header.TEID, start+header.Size, start+header.Length
+		if it.qfi, it.endMarker = header.QFI, header.Type == gtpu.EndMarker; it.endMarker {
+			it.innerStart = it.innerEnd
+		}
 		w.burst.push(session.TunnelKey(header.TEID))
 	}
 }
@@ -113,13 +111,13 @@ func (w *Worker) parseCrossing(it *item) {
 	}
 	w.heard |= 1 << header.Sender
 	it.packet.Strip(int(it.ip.HeaderLength) + inet.UDPHeaderSize + interconnect.HeaderSize)
-	it.hops = header.Hops
+	it.hops, it.instance, it.wasHeld = header.Hops, header.Instance, header.Kind >= interconnect.HeldDownlink
 	switch {
 	case header.Kind == interconnect.Heartbeat:
 		w.receiveHeartbeat(header.Sender, it.packet)
 	case !it.parseIP():
 		w.drop(it.packet, DropMalformed)
-	case header.Kind == interconnect.Downlink:
+	case header.Kind == interconnect.Downlink || header.Kind == interconnect.HeldDownlink:
 		w.admitDownlink(it)
 	default:
 		w.parseTunnel(it)

@@ -12,8 +12,8 @@ import (
 )
 
 // Nearly every packet is plain: IPv4 without options, whole, valid, and of a size
-// that fits. This file takes those in straight lines of code, twice as fast as
-// the general way. It only ever says yes: at the first doubt it leaves the packet
+// that fits. This file takes those in straight lines of code,
+// for speed. It only ever says yes: at the first doubt it leaves the packet
 // untouched for parse.go and forward.go, which define what is right. A fuzz test
 // holds the two to the same output.
 
@@ -74,7 +74,7 @@ func (w *Worker) admitPlainDownlink(packet port.Packet, hops uint8) bool {
 		return false
 	}
 	it := w.burst.push(session.AddressKey(ue))
-	it.packet, it.direction, it.hops = packet.Resized(ip.Length()), interconnect.Downlink, hops
+	it.packet, it.arrival = packet.Resized(ip.Length()), arrival{direction: interconnect.Downlink, hops: hops}
 	return true
 }
 
@@ -85,7 +85,7 @@ func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 	}
 	ip, udp, gateway := (*inet.PlainIPv4)(b), inet.UDP(b[ipSize:]), w.cluster.gtpu[inet.V4]
 	length := ip.Length()
-	teid, headerSize := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(b[ipSize+udpSize:]), length-ipSize-udpSize)
+	teid, qfi, headerSize := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(b[ipSize+udpSize:]), length-ipSize-udpSize)
 	if !ip.Valid() || length > len(b) || headerSize == 0 || ip.Protocol() != inet.ProtocolUDP ||
 		inet.Addr4(ip.Destination()).Lo != gateway.Lo || udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipSize {
 		return false
@@ -94,7 +94,7 @@ func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 		return false
 	}
 	it := w.burst.push(session.TunnelKey(teid))
-	it.packet, it.direction, it.hops, it.teid = packet.Resized(length), interconnect.Uplink, hops, teid
+	it.packet, it.arrival, it.teid = packet.Resized(length), arrival{direction: interconnect.Uplink, hops: hops, qfi: qfi}, teid
 	it.innerStart, it.innerEnd = uint16(ipSize+udpSize+headerSize), uint16(length)
 	return true
 }
@@ -108,7 +108,7 @@ func (w *Worker) admitPlainCrossing(l *link, packet port.Packet) bool {
 	var header interconnect.Header
 	if !ip.Valid() || ip.Length() != len(b) || ip.Protocol() != inet.ProtocolUDP || inet.Addr4(ip.Destination()) != l.address[inet.V4] ||
 		udp.Length() != len(udp) || udp.DestinationPort() != interconnect.Port || header.Parse(udp.Payload()) != nil ||
-		!w.cluster.sent(header, inet.Addr4(ip.Source())) {
+		!w.cluster.sent(header, inet.Addr4(ip.Source())) || header.Instance != 0 {
 		return false
 	}
 	w.heard |= 1 << header.Sender
@@ -126,7 +126,7 @@ func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
 	access, inner, source := w.links[Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4]
 	ip, gtpuSize := (*inet.PlainIPv4)(inner), gtpu.GPDUHeaderSize(entry.QFI)
 	if !ip.IsPlain() || needsCare(ip, inner) || !inet.Routable4(ip.Source()) || len(inner)+int(entry.Overhead) > access.config.MTU ||
-		!entry.Peer.Is4() || source.IsZero() || w.thorough {
+		!entry.Peer.Is4() || source.IsZero() || entry.Peer.Lo == source.Lo || w.thorough {
 		return false
 	}
 	to := w.nextHopMAC(access, entry.Peer)
@@ -147,15 +147,15 @@ func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
 func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
 	packet := it.packet.Resized(int(it.innerEnd)).Stripped(int(it.innerStart))
 	core, inner := w.links[Core], packet.Bytes()
-	if len(inner) < ipSize || w.thorough {
+	if len(inner) < ipSize || w.thorough || it.qfi != entry.QFI && it.qfi != 0 && entry.QFI != 0 {
 		return false
 	}
 	ip := (*inet.PlainIPv4)(inner)
 	destination := inet.Addr4(ip.Destination())
-	if !ip.Valid() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > core.config.MTU ||
-		!entry.Allows(inet.Addr4(ip.Source())) ||
-		!inet.Routable4(ip.Destination()) ||
-		w.cluster.protected.mayContain(ip.Destination()) {
+	if !ip.Valid() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > core.config.MTU {
+		return false
+	}
+	if !entry.Allows(inet.Addr4(ip.Source())) || !inet.Routable4(ip.Destination()) || w.cluster.protected.mayContain(ip.Destination()) {
 		return false
 	}
 	to := w.nextHopMAC(core, destination)

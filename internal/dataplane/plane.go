@@ -9,6 +9,7 @@
 //
 // A burst from the interconnect skips the GPT. Nothing on this path allocates,
 // locks or logs. ARP, ICMP, fragments and heartbeats leave it at the parse stage.
+// A packet that its FIB entry cannot decide goes through its session's program.
 package dataplane
 
 import (
@@ -69,6 +70,8 @@ type Plane struct {
 	workers   []*Worker
 	cpus      []int
 	epoch     time.Time
+	notices   chan Notice
+	orders    chan func(*Worker) // for the first worker
 
 	cluster atomic.Pointer[cluster]
 	view    atomic.Pointer[failover.View]
@@ -77,6 +80,7 @@ type Plane struct {
 // New returns a data plane that forwards nothing until Run.
 func New(config Config, initial Cluster) *Plane {
 	p := &Plane{driver: config.Driver, tables: config.Tables, cpus: config.CPUs, epoch: time.Now()}
+	p.notices, p.orders = make(chan Notice, maxNotices), make(chan func(*Worker), maxOrders)
 	p.liveness.condition = config.Condition
 	for id, linkConfig := range config.Links {
 		p.links = append(p.links, newLink(port.ID(id), linkConfig, config.Driver.MAC(port.ID(id))))
@@ -85,6 +89,7 @@ func New(config Config, initial Cluster) *Plane {
 	for index := range config.Workers {
 		p.workers = append(p.workers, newWorker(p, index, config.Workers > 1))
 	}
+	p.cluster.Store(&cluster{})
 	p.SetCluster(initial)
 	p.view.Store(&failover.View{})
 	return p

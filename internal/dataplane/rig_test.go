@@ -180,10 +180,18 @@ func (r *rig) add(node uint8, change ...func(*api.Session)) {
 			func() (*session.Session, error) { return rules, nil },
 		),
 	)
-	for _, match := range must(rules.Compile(&hasher, nil)) {
+	for _, match := range must(rules.Compile(&hasher)) {
 		r.check(r.builder.Set(hasher.Sum(match.Key), gpt.Value(node)))
 	}
 	r.check(r.table.Apply(0, r.builder.Flush()))
+}
+
+// usage returns what a node has counted for the session since the last call, by account.
+func (r *rig) usage(node int) (accounts [session.Accounts][session.CountersPerAccount]uint64) {
+	for i, counter := range r.nodes[node].tables.TakeCollected(1)[1] {
+		accounts[i/session.CountersPerAccount][i%session.CountersPerAccount] = counter
+	}
+	return accounts
 }
 
 func (r *rig) check(err error) {

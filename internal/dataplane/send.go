@@ -1,6 +1,8 @@
 package dataplane
 
 import (
+	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 )
@@ -13,6 +15,10 @@ type outgoing struct {
 
 // sendUDP puts UDP and IP headers in front of payload and routes it.
 func (w *Worker) sendUDP(l *link, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) {
+	w.route(l, w.wrapUDP(l, payload, source, destination, sourcePort, destinationPort), destination)
+}
+
+func (w *Worker) wrapUDP(l *link, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) port.Packet {
 	family := destination.Family()
 	packet := payload.Prepend(family.HeaderSize() + inet.UDPHeaderSize)
 	udp := inet.PutUDP(packet[family.HeaderSize():], sourcePort, destinationPort)
@@ -23,7 +29,28 @@ func (w *Worker) sendUDP(l *link, payload port.Packet, source, destination inet.
 	}
 	w.ipID++
 	inet.PutIP(packet, source, destination, inet.ProtocolUDP, uint16(w.ipID))
-	w.route(l, payload, destination)
+	return payload
+}
+
+// maxLoops is how often a packet may go through tunnels that end at the cluster itself.
+const maxLoops = 3
+
+// sendTunnel sends a GTP-U message to peer. That may be this cluster, as when it
+// is both a subscriber's SGW and PGW; the outer hop limit then counts the loops.
+func (w *Worker) sendTunnel(message port.Packet, peer inet.Addr, ttl uint8) {
+	access, source := w.links[Access], w.cluster.gtpu[peer.Family()]
+	switch {
+	case source.IsZero():
+		w.drop(message, DropNoRoute)
+	case peer != source:
+		w.sendUDP(access, message, source, peer, gtpu.Port, gtpu.Port)
+	case ttl <= 1:
+		w.drop(message, DropHopLimit)
+	default:
+		packet := w.wrapUDP(access, message, source, peer, gtpu.Port, gtpu.Port)
+		inet.SetTTL(packet.Bytes(), min(ttl-1, maxLoops))
+		w.again = append(w.again, item{packet: packet, arrival: arrival{direction: interconnect.Uplink}})
+	}
 }
 
 // route sends an IP packet towards its destination, in fragments if it must.
@@ -82,6 +109,12 @@ func (w *Worker) flush(id port.ID) {
 		w.counters.Sent[id] += uint64(sent)
 		w.counters.Drops[DropSendFull] += uint64(int(out.count) - sent)
 		out.count = 0
+	}
+}
+
+func (w *Worker) flushAll() {
+	for _, l := range w.links {
+		w.flush(l.id)
 	}
 }
 

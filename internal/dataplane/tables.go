@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/bricks/bricks/failover"
@@ -30,10 +31,14 @@ const (
 // Tables is what workers look packets up in. Its methods are for the control
 // plane, and are safe for concurrent use.
 type Tables struct {
-	hasher keyhash.Hasher
-	gpt    gpt.Table
-	fib    *partialfib.Table[session.Entry]
-	meters *meters
+	hasher   keyhash.Hasher
+	gpt      gpt.Table
+	fib      *partialfib.Table[session.Entry]
+	programs programs
+	ledger   *ledger
+	queues   queues
+	// routeLengths has a bit for each length that some route has had, by family.
+	routeLengths [2]atomic.Uint64
 
 	mutex    sync.Mutex
 	sessions map[uint64]installed
@@ -46,13 +51,18 @@ type Tables struct {
 	// independently, so the two may arrive in either order, and the one that
 	// stays is whichever is not removed.
 	displaced map[keyhash.Hash]session.Entry
-	matches   []session.Match // scratch
+	// draining keeps the entries of a session until its buffered packets have left.
+	draining map[uint64][]session.Match
+	tunnels  tunnels
+	compiler session.Compiler
 }
 
 // Identity says which session, in which state, is being installed.
 type Identity struct {
 	ID, Version uint64
 	Slot        uint8
+	// Totals fills in the session's usage, as far as it is durable. It may be nil.
+	Totals func(counters []uint64)
 }
 
 type installed struct {
@@ -76,8 +86,15 @@ func NewTables(hasher keyhash.Hasher, table gpt.Table) (*Tables, error) {
 		return nil, err
 	}
 	return &Tables{
-		hasher: hasher, gpt: table, fib: fib, meters: newMeters(),
-		sessions: map[uint64]installed{}, displaced: map[keyhash.Hash]session.Entry{},
+		hasher:    hasher,
+		gpt:       table,
+		fib:       fib,
+		ledger:    newLedger(),
+		tunnels:   newTunnels(),
+		queues:    queues{woken: make(chan *queue, maxWoken)},
+		sessions:  map[uint64]installed{},
+		displaced: map[keyhash.Hash]session.Entry{},
+		draining:  map[uint64][]session.Match{},
 	}, nil
 }
 
@@ -91,18 +108,27 @@ func (t *Tables) Install(who Identity, rules func() (*session.Session, error)) e
 	if known && !old.leaving && old.version == who.Version {
 		old.touched = t.clock
 		t.sessions[who.ID] = old
+		t.wake(old.meter) // a move may just have ended
 		return nil
 	}
-	matches, err := t.compile(rules)
+	s, err := t.compile(rules)
 	if err != nil {
 		return err
 	}
+	matches := t.compiler.Matches
 	next := installed{keys: make([]keyhash.Hash, len(matches)), version: who.Version, touched: t.clock, meter: old.meter, slot: who.Slot}
 	if !known {
-		if next.meter, err = t.allocateMeters(); err != nil {
+		if next.meter, err = t.allocateMeter(who.ID); err != nil {
 			return err
 		}
 	}
+	if delete(t.draining, who.ID); s.Control != nil && t.setProgram(who.ID, next.meter, s.Control) {
+		t.draining[who.ID] = slices.Clone(matches)
+		for i := range matches {
+			matches[i].Entry.Action = session.Classify
+		}
+	}
+	t.openBook(who, next.meter, s)
 	for i, match := range matches {
 		key := t.hasher.Sum(match.Key)
 		if other, taken := t.fib.Lookup(key); taken && other.Meter != next.meter && other.Action != session.PassOn {
@@ -129,25 +155,32 @@ func (s installed) complete(entry session.Entry) session.Entry {
 	return entry
 }
 
-func (t *Tables) compile(rules func() (*session.Session, error)) ([]session.Match, error) {
+// replace changes the entry of a key, unless another session has taken it.
+func (t *Tables) replace(s installed, key keyhash.Hash, entry session.Entry) {
+	if current, found := t.fib.Lookup(key); found && current.Meter == s.meter {
+		t.fib.Set(key, s.complete(entry))
+	}
+}
+
+func (t *Tables) compile(rules func() (*session.Session, error)) (*session.Session, error) {
 	s, err := rules()
 	if err != nil {
 		return nil, err
 	}
-	t.matches, err = s.Compile(&t.hasher, t.matches[:0])
-	return t.matches, err
+	return s, t.compiler.Compile(s, &t.hasher)
 }
 
-func (t *Tables) allocateMeters() (index uint32, err error) {
+func (t *Tables) allocateMeter(id uint64) (index uint32, err error) {
 	switch full := t.unused == MaxSessions; {
 	case len(t.resting) > restingMeters || full && len(t.resting) > 0:
 		index, t.resting = t.resting[0], t.resting[1:]
-		t.meters.reset(index)
+		t.ledger.reset(index)
 	case full:
 		return 0, fmt.Errorf("this node holds its limit of %d sessions", MaxSessions)
 	default:
 		index, t.unused = t.unused, t.unused+1
 	}
+	t.ledger.books.Items[index] = book{id: id, open: true, alarm: session.Alarm{Activity: session.Never, At: session.Never}}
 	return index, nil
 }
 
@@ -187,7 +220,10 @@ func (t *Tables) remove(id uint64) {
 	if !s.leaving {
 		t.bySlot[s.slot]--
 	}
+	t.closeBook(s)
+	t.removeProgram(s.meter)
 	t.resting = append(t.resting, s.meter)
+	delete(t.draining, id)
 	delete(t.sessions, id)
 }
 
@@ -203,18 +239,28 @@ func (t *Tables) PassOn(id uint64, slot uint8, now time.Time) {
 	t.bySlot[s.slot]--
 	s.slot, s.leaving = slot, true
 	for _, key := range s.keys {
-		if entry, found := t.fib.Lookup(key); found && entry.Meter == s.meter {
-			t.fib.Set(key, s.complete(session.Entry{Action: session.PassOn}))
-		}
+		t.replace(s, key, session.Entry{Action: session.PassOn})
 	}
+	delete(t.draining, id)
+	t.wake(s.meter)
+	t.ledger.books.Items[s.meter].leave()
 	t.sessions[id] = s
 	t.leaving = append(t.leaving, departure{id, s.touched, now})
 }
 
-// Expire removes the sessions that have been passed on for long enough.
+// Expire removes the sessions that have been passed on for long enough, and gives
+// those whose buffered packets have left their entries.
 func (t *Tables) Expire(now time.Time) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
+	for id, matches := range t.draining {
+		if s := t.sessions[id]; t.finishDraining(s.meter) {
+			for i, match := range matches {
+				t.replace(s, s.keys[i], match.Entry)
+			}
+			delete(t.draining, id)
+		}
+	}
 	for ; len(t.leaving) > 0 && now.Sub(t.leaving[0].at) > passOnFor; t.leaving = t.leaving[1:] {
 		if d := t.leaving[0]; t.sessions[d.id].touched == d.touched {
 			t.remove(d.id)
@@ -253,11 +299,13 @@ func (t *Tables) Compare(who Identity, rules func() (*session.Session, error)) e
 	t.clock++
 	s.touched = t.clock
 	t.sessions[who.ID] = s
-	matches, err := t.compile(rules)
-	if err != nil {
+	if _, err := t.compile(rules); err != nil {
 		return err
 	}
-	for _, match := range matches {
+	for _, match := range t.compiler.Matches {
+		if t.draining[who.ID] != nil {
+			match.Entry.Action = session.Classify
+		}
 		if entry, _ := t.fib.Lookup(t.hasher.Sum(match.Key)); entry != s.complete(match.Entry) {
 			return fmt.Errorf("the FIB entry of its %s differs", session.Describe(match.Key))
 		}
@@ -268,25 +316,16 @@ func (t *Tables) Compare(who Identity, rules func() (*session.Session, error)) e
 	return nil
 }
 
-// Usage is what this node has counted for a session.
-func (t *Tables) Usage(id uint64) (usage Usage) {
-	t.mutex.Lock()
-	defer t.mutex.Unlock()
-	if s, known := t.sessions[id]; known {
-		usage = t.meters.read(s.meter)
-	}
-	return usage
-}
-
 // Size is how much the tables hold.
 type Size struct {
 	SessionsBySlot                 [failover.MaxSlots]int
 	FIBEntries, FIBBytes, GPTBytes int
+	BufferedBytes                  int
 }
 
 // Size is how much the tables hold.
 func (t *Tables) Size() Size {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	return Size{t.bySlot, t.fib.Len(), t.fib.Bytes(), t.gpt.Bytes()}
+	return Size{t.bySlot, t.fib.Len(), t.fib.Bytes(), t.gpt.Bytes(), int(t.queues.bytes.Load())}
 }

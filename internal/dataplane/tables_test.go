@@ -32,7 +32,7 @@ func TestTablesAgreeWithMap(t *testing.T) {
 			delete(want, ue)
 			continue
 		}
-		want[ue] = stored{Identity{uint64(ue), uint64(step), uint8(step % 4)}, step}
+		want[ue] = stored{Identity{ID: uint64(ue), Version: uint64(step), Slot: uint8(step % 4)}, step}
 		if err := tables.Install(want[ue].who, rulesFor(ue, step)); err != nil {
 			t.Fatal(err)
 		}

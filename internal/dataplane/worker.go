@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -41,9 +42,9 @@ type Worker struct {
 	burst    burst
 	outgoing [maxLinks]outgoing
 	freed    [1]port.Packet // a slice of a local would escape to the heap
-	// ownErrors are ICMP errors for subscribers, which take the downlink path
-	// once the burst that caused them is done.
-	ownErrors []port.Packet
+	// again holds packets that take the pipeline once the burst that caused them is
+	// done: ICMP errors for subscribers, and tunnel packets for the cluster itself.
+	again []item
 
 	nextHops   [maxLinks]nextHopCache
 	ipID       uint32
@@ -51,10 +52,12 @@ type Worker struct {
 	scratch    [128]byte // for messages that start here
 	icmpErrors [2]bucket // by kind
 	gtpuErrors bucket
+	signals    bucket
 	heard      failover.NodeSet
 	busyAt     time.Duration // when a subscriber's packet last came
 	lastTick   time.Duration
 	ticks      atomic.Uint64
+	polls      atomic.Uint64 // odd during one
 	// watched is the first worker's record of this one's ticks.
 	watched struct {
 		ticks   uint64
@@ -89,9 +92,8 @@ func (b *burst) push(key keyhash.Key) *item {
 
 // item is a packet as it reached the cluster, from its IP header on.
 type item struct {
-	packet    port.Packet
-	direction interconnect.Kind
-	hops      uint8
+	packet port.Packet
+	arrival
 	// The subscriber's packet within an uplink one.
 	innerStart, innerEnd uint16
 	teid                 uint32
@@ -99,10 +101,24 @@ type item struct {
 	ip inet.IP
 }
 
+// arrival is how a packet came. Any in a tunnel counts as uplink here.
+type arrival struct {
+	direction interconnect.Kind
+	hops      uint8
+	qfi       uint8 // of its container, or 0
+	endMarker bool
+	wasHeld   bool // by another node, which has told the SMF
+	instance  uint16
+}
+
+func (a arrival) crossing(slot uint8) interconnect.Header {
+	return interconnect.Header{Kind: a.direction, Hops: a.hops + 1, Slot: slot, Instance: a.instance}
+}
+
 func newWorker(p *Plane, index int, hasCompany bool) *Worker {
 	return &Worker{
 		plane: p, index: index, hasCompany: hasCompany, links: p.links, tables: p.tables,
-		ownErrors: make([]port.Packet, 0, port.MaxBurst), ipID: rand.Uint32(),
+		again: make([]item, 0, port.MaxBurst), ipID: rand.Uint32(),
 	}
 }
 
@@ -117,6 +133,7 @@ func (w *Worker) run(stop *atomic.Bool) {
 
 // Poll takes one burst from each link, and returns the number of frames.
 func (w *Worker) Poll() (frames int) {
+	w.polls.Add(1)
 	w.now, w.cluster, w.view = time.Since(w.plane.epoch), w.plane.cluster.Load(), w.plane.view.Load()
 	for _, l := range w.links {
 		count := w.queue.Receive(l.id, w.received[:])
@@ -127,18 +144,35 @@ func (w *Worker) Poll() (frames int) {
 		w.counters.Received[l.id] += uint64(count)
 		w.admit(l, w.received[:count])
 		w.process()
-		for len(w.ownErrors) > 0 {
-			w.admitOwnErrors()
-			w.process()
-		}
+		w.processAgain()
+	}
+	if w.index == 0 {
+		w.doChores()
 	}
 	if w.now-w.lastTick >= w.cluster.Interval {
 		w.tick()
 	}
-	for _, l := range w.links {
-		w.flush(l.id)
-	}
+	w.processAgain()
+	w.flushAll()
+	w.polls.Add(1)
 	return frames
+}
+
+func (w *Worker) processAgain() {
+	for len(w.again) > 0 {
+		count := min(len(w.again), port.MaxBurst)
+		for i := range count {
+			it := &w.burst.items[w.burst.count]
+			*it = w.again[i]
+			if it.parseIP(); it.direction == interconnect.Uplink {
+				w.parseTunnel(it)
+			} else {
+				w.admitDownlink(it)
+			}
+		}
+		w.again = slices.Delete(w.again, 0, count)
+		w.process()
+	}
 }
 
 // process runs the admitted packets through the tables.
@@ -165,9 +199,9 @@ func (w *Worker) process() {
 
 // handle carries out the entries of this node's packets.
 func (w *Worker) handle(count int) {
-	b, meters := &w.burst, (*[2][MaxSessions]meter)(w.tables.meters.memory.Items)
+	b, meters := &w.burst, (*[2][MaxSessions]meter)(w.tables.ledger.meters.Items)
 	for i := range count {
-		b.meters[i] = unsafe.Pointer(&meters[b.items[b.order[i]%port.MaxBurst].direction&1][b.entries[i].Meter%MaxSessions])
+		b.meters[i] = unsafe.Pointer(&meters[b.entries[i].Way&1][b.entries[i].Meter%MaxSessions])
 	}
 	prefetch.Lines(b.meters[:count])
 	for i := range count {
@@ -177,16 +211,14 @@ func (w *Worker) handle(count int) {
 			w.reject(it, b.hashes[i])
 		case entry.Action == session.ToAccess:
 			if !w.plainDownlink(it, entry, m) {
-				w.downlink(it, entry, m)
+				w.carryOut(it, entry, b.hashes[i])
 			}
 		case entry.Action == session.ToCore:
 			if !w.plainUplink(it, entry, m) {
-				w.uplink(it, entry, m)
+				w.carryOut(it, entry, b.hashes[i])
 			}
-		case entry.Action == session.PassOn:
-			w.passOn(it, entry.Slot, b.hashes[i])
 		default:
-			w.drop(it.packet, DropByRule)
+			w.carryOut(it, entry, b.hashes[i])
 		}
 	}
 }
@@ -211,7 +243,7 @@ func (w *Worker) steer(count int) (ours int) {
 	}
 	for _, i := range theirs[:count-ours] {
 		it, slot := &b.items[i], uint8(b.slots[i])
-		w.cross(it.packet, w.view.Steer[slot], interconnect.Header{Kind: it.direction, Hops: 1, Slot: slot}, b.hashes[i].Lo)
+		w.cross(it.packet, w.view.Steer[slot], it.crossing(slot), b.hashes[i].Lo)
 	}
 	for position, i := range b.order[:ours] {
 		b.hashes[position] = b.hashes[i]

@@ -78,6 +78,9 @@ func (p *Prefix) Contains(a Addr) bool {
 	return (a.Hi&p.mask.Hi^p.base.Hi)|(a.Lo&p.mask.Lo^p.base.Lo) == 0
 }
 
+// Base is the first address of the range.
+func (p *Prefix) Base() Addr { return p.base }
+
 // Family indexes things that exist once for IPv4 and once for IPv6.
 type Family uint8
 

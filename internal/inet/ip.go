@@ -152,6 +152,9 @@ func (ip *IP) Ports(packet []byte) (source, destination uint16, ok bool) {
 	return be.Uint16(payload), be.Uint16(payload[2:]), true
 }
 
+// TOS is the parsed packet's type of service or traffic class.
+func (ip *IP) TOS(packet []byte) uint8 { return uint8(be.Uint16(packet) >> (4 * ip.Family)) }
+
 // MayHavePorts reports whether the parsed packet starts a datagram that is, or
 // hides behind further headers what may be, TCP or UDP.
 func (ip *IP) MayHavePorts() bool {
@@ -171,6 +174,16 @@ func (ip *IP) DecrementTTL(packet []byte) {
 		return
 	}
 	(*PlainIPv4)(packet).DecrementTTL()
+}
+
+// SetTTL changes the hop limit in a header that PutIP wrote.
+func SetTTL(packet []byte, ttl uint8) {
+	if packet[0]>>4 == 6 {
+		packet[7] = ttl
+		return
+	}
+	packet[8] = ttl
+	SealIPv4(packet[:IPv4HeaderSize])
 }
 
 // PutIP writes a header without options to the start of packet, which must be

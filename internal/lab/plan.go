@@ -110,6 +110,7 @@ const (
 	// Subscribers must reach neither the control network nor the base stations.
 	protected = "198.19.0.0/24,198.18.1.0/24,2001:db8:1::/64"
 	services  = "198.18.3.0/24"
+	pools     = "100.127.0.0/16,2001:db8:1ff::/48"
 )
 
 // Prefixes returns the addresses of one host on the link: IPv4, then IPv6 if it has any.
@@ -183,7 +184,10 @@ func NodeConfig(name string, settings map[string]string) *node.Config {
 		}
 		return config
 	}
-	cluster := map[string]string{"gtpu_addresses": GTPU[0].String() + "," + GTPU[1].String(), "protected": protected}
+	cluster := map[string]string{
+		"gtpu_addresses": GTPU[0].String() + "," + GTPU[1].String(), "protected": protected,
+		"pfcp.address": PFCP.String(), "pfcp.peers": "198.19.0.0/24", "pfcp.pools": pools,
+	}
 	maps.Copy(cluster, settings)
 	return &node.Config{
 		Name: name, Region: []string{"west", "east"}[NodeNumber(name)%2], Cluster: cluster,

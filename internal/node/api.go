@@ -80,11 +80,11 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 		FibEntries: uint64(size.FIBEntries), FibBytes: uint64(size.FIBBytes), GptBytes: uint64(size.GPTBytes), Drops: map[string]uint64{},
 		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: n.plane.SilentGateways(),
 	}
-	handlers := controller.NewDirectory(n.rib.Meta(), n.serving())
+	handlers, held := controller.NewDirectory(n.rib.Meta(), n.serving()), n.rib.Meta().SlotsHeldBy(self)
 	for slot, count := range size.SessionsBySlot {
 		if handlers.Handler(uint8(slot)) == n.config.Name {
 			s.Sessions += uint64(count)
-		} else {
+		} else if held.Has(uint8(slot)) {
 			s.StandbySessions += uint64(count)
 		}
 	}
@@ -102,13 +102,13 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 	return s
 }
 
-func (i inspector) GetUsage(_ context.Context, request *controller.GetUsageRequest) (*api.Usage, error) {
+func (i inspector) SaveUsage(ctx context.Context, request *controller.SaveUsageRequest) (*controller.SaveUsageResponse, error) {
 	if !i.started.Load() {
-		return &api.Usage{}, nil
+		return &controller.SaveUsageResponse{}, nil
 	}
-	usage := i.tables.Usage(request.Id)
-	return &api.Usage{
-		UplinkPackets: usage.Packets[interconnect.Uplink], UplinkBytes: usage.Bytes[interconnect.Uplink],
-		DownlinkPackets: usage.Packets[interconnect.Downlink], DownlinkBytes: usage.Bytes[interconnect.Downlink],
-	}, nil
+	return &controller.SaveUsageResponse{}, i.usage.Save(ctx, request.Ids...)
+}
+
+func (i inspector) GetPFCPStatus(context.Context, *controller.GetPFCPStatusRequest) (*api.PFCPStatus, error) {
+	return i.pfcp.Status()
 }

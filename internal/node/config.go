@@ -153,6 +153,9 @@ func (c *Config) Complete() error {
 			"all nodes together may have %d slots",
 			failover.MaxSlots,
 		)
+		for name, vlan := range parsed.Instances {
+			f.unless(int(vlan) != c.Links.Core.VLAN, "cluster.network_instances", "give %s another VLAN than the core link's own", name)
+		}
 		access, _ := c.Links.Access.parse()
 		for _, a := range parsed.GTPU {
 			f.unless(

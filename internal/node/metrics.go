@@ -76,6 +76,19 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		frames(counters.Sent[id], name, "sent")
 	}
 
+	family(
+		prometheus.GaugeValue,
+		"buffered_bytes",
+		"Memory of the packets that wait for idle subscribers.",
+	)(
+		uint64(c.tables.Size().BufferedBytes),
+	)
+	flag("pfcp_holder", "Whether the node has the PFCP address.", c.pfcp.Holds())
+	messages := family(prometheus.CounterValue, "pfcp_messages_total", "PFCP messages received here, by what became of them.", "outcome")
+	for outcome, count := range c.pfcp.Counters() {
+		messages(count, outcome)
+	}
+
 	status := c.status(counters)
 	sessions := family(prometheus.GaugeValue, "sessions", "Sessions in this node's FIB.", "role")
 	sessions(status.Sessions, "handler")

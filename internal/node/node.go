@@ -19,10 +19,13 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/floating"
+	"github.com/bricks/bricks/internal/pfcp"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/port/afpacket"
 	"github.com/bricks/bricks/internal/port/dpdk"
 	"github.com/bricks/bricks/internal/settings"
+	"github.com/bricks/bricks/internal/usage"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -30,7 +33,7 @@ import (
 
 const (
 	// A planned stop waits this long at most for peers to take over.
-	handOverTimeout = 2 * time.Second
+	handOverTimeout = 3 * time.Second
 	// lingerFor lets packets that were on their way here arrive.
 	lingerFor = 100 * time.Millisecond
 
@@ -43,6 +46,7 @@ const (
 type Host struct {
 	Driver             port.Driver
 	Peer, API, Metrics net.Listener
+	PFCP               pfcp.Host
 	Dial               ribpartition.DialFunc // nil for TCP
 	Log                zerolog.Logger
 	ElectionTimeout    time.Duration // 0 for the default
@@ -50,7 +54,7 @@ type Host struct {
 
 // OpenHost opens the devices and ports that config names.
 func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
-	host.Log = log
+	host.Log, host.PFCP = log, &floating.Host{}
 	listen := func(field, address string) net.Listener {
 		listener, listenErr := net.Listen("tcp", address)
 		if listenErr != nil {
@@ -84,7 +88,9 @@ type Node struct {
 
 	rib        *ribpartition.RIB
 	controller *controller.Controller
-	// These two are set before started.
+	pfcp       *pfcp.Server
+	// These three are set before started.
+	usage  *usage.Keeper
 	tables *dataplane.Tables
 	plane  *dataplane.Plane
 
@@ -99,12 +105,15 @@ var ErrRemoved = errors.New("this node has been removed from the cluster; delete
 
 // New reads the node's data directory. The config must be complete.
 func New(config *Config, host Host) (*Node, error) {
-	n := &Node{config: config, host: host, log: host.Log, health: health.NewServer()}
+	n := &Node{config: config, host: host, log: host.Log, health: health.NewServer(), pfcp: pfcp.New(host.PFCP, host.Log)}
 	ribConfig := ribpartition.Config{
 		Name: config.Name, Dir: config.DataDir, Profile: config.profile(), Settings: config.Cluster,
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
 		Listener: host.Peer, Dial: host.Dial, Log: host.Log, ElectionTimeout: host.ElectionTimeout,
-		Register: func(server *grpc.Server) { controller.RegisterInspectServer(server, inspector{Node: n}) },
+		Register: func(server *grpc.Server) {
+			controller.RegisterInspectServer(server, inspector{Node: n})
+			n.pfcp.Register(server)
+		},
 	}
 	for _, member := range config.Members {
 		ribConfig.Members = append(ribConfig.Members, ribpartition.Seed(member))
@@ -150,10 +159,12 @@ func (n *Node) Run(ctx context.Context) error {
 			return unlessStopping(advise(err))
 		}
 		tasks.Go(func() error { return n.plane.Run(ctx) })
-		tasks.Go(func() error {
-			n.controller.Rebalance(ctx, n.log)
-			return nil
-		})
+		for _, duty := range []func(context.Context){n.pfcp.Run, n.usage.Run, func(ctx context.Context) { n.controller.Rebalance(ctx, n.log) }} {
+			tasks.Go(func() error {
+				duty(ctx)
+				return nil
+			})
+		}
 		return n.watch(ctx)
 	})
 	return errors.Join(tasks.Wait(), n.rib.Close(), n.host.Driver.Close())
@@ -197,8 +208,13 @@ func (n *Node) start(ctx context.Context) error {
 		Engine: parsed.Engine, Table: table, FIB: fib{n.tables}, Health: n.fitness,
 		OnMeta: func(meta *ribpb.Meta) { n.plane.SetCluster(n.describe(meta)) },
 	})
-	n.started.Store(err == nil)
-	return err
+	if err != nil {
+		return err
+	}
+	n.pfcp.Attach(pfcp.Node{RIB: n.rib, Controller: n.controller, Plane: n.plane, Tables: n.tables, Serving: n.serving})
+	n.usage = usage.New(usage.Config{RIB: n.rib, Controller: n.controller, Plane: n.plane, Tables: n.tables, Courier: n.pfcp, Log: n.log})
+	n.started.Store(true)
+	return nil
 }
 
 func (n *Node) serving() failover.NodeSet {
@@ -270,6 +286,10 @@ func (n *Node) HandOver(ctx context.Context) {
 	for view := n.plane.View(); !view.Covered && view.Uses != 0 && ctx.Err() == nil; view = n.plane.View() {
 		time.Sleep(watchInterval)
 	}
+	n.pfcp.HandOver(ctx)
 	time.Sleep(lingerFor)
+	if err := n.usage.Checkpoint(ctx); err != nil {
+		n.log.Warn().Err(err).Msg("the latest usage could not be saved")
+	}
 	n.rib.Compact(ctx)
 }

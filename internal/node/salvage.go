@@ -10,7 +10,8 @@ import (
 )
 
 // Salvage writes a backup from the data directories of stopped nodes. If some
-// shard is in none of them, it writes the rest and returns an error.
+// shard is in none of them, it writes the rest and returns an error. As in any
+// backup, the sessions of SMFs are left out.
 func Salvage(path string, dirs []string, warn func(error)) (sessions int, err error) {
 	wreck, err := ribpartition.Salvage(dirs, warn)
 	if err != nil {
@@ -20,7 +21,7 @@ func Salvage(path string, dirs []string, warn func(error)) (sessions int, err er
 	sessions, err = backup.WriteFile(path, wreck.Meta.Settings, func(visit func(*api.Session) error) error {
 		for _, record := range wreck.Records {
 			session, err := directory.Session(record)
-			if err == nil {
+			if err == nil && session.Pfcp == nil {
 				err = visit(session)
 			}
 			if err != nil {

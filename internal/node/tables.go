@@ -1,7 +1,9 @@
 package node
 
 import (
+	"maps"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/bricks/bricks/failover"
@@ -18,7 +20,7 @@ import (
 type fib struct{ *dataplane.Tables }
 
 func unpack(record ribpartition.Record) (dataplane.Identity, func() (*session.Session, error)) {
-	return dataplane.Identity{ID: record.ID(), Version: record.Version(), Slot: record.Slot()},
+	return dataplane.Identity{ID: record.ID(), Version: record.Version(), Slot: record.Slot(), Totals: record.Tally().Decode},
 		func() (*session.Session, error) { return controller.Rules(record) }
 }
 
@@ -47,11 +49,13 @@ func (n *Node) describe(meta *ribpb.Meta) dataplane.Cluster {
 		Layout: failover.Layout{Self: n.rib.Self(), Members: meta.Joined(), Interval: s.HeartbeatInterval, Timeout: s.HeartbeatTimeout},
 		ID:     meta.ClusterId, Addresses: map[failover.Node][3][]netip.Addr{},
 		GTPU: s.GTPU, Protected: s.Protected, FlowKeys: s.FlowKeys, RefuseOversize: s.RefuseOversize,
+		Instances: slices.Compact(slices.Sorted(maps.Values(s.Instances))),
+		Buffering: dataplane.Buffering{SessionPackets: s.BufferPackets, NodeBytes: s.BufferMiB << 20, Timeout: s.BufferTimeout},
 	}
 	for _, slot := range meta.Slots {
 		cluster.Holders = append(cluster.Holders, slot.Holders)
 	}
-	control := []string{n.config.Listen.API, n.config.Listen.Metrics}
+	control := []string{n.config.Listen.API, n.config.Listen.Metrics, s.PFCP.Address.String()}
 	for _, member := range meta.Members {
 		control = append(control, member.Address)
 		var addresses [3][]netip.Addr

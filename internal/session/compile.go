@@ -1,5 +1,5 @@
 // Package session says what a session is: its rules, the keys by which packets
-// find it, and the flat entries that the rules compile to.
+// find it, what the rules compile to, and when its usage is due to be reported.
 package session
 
 import (
@@ -14,142 +14,254 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Action is what becomes of a packet.
-type Action uint8
-
-// The actions.
-const (
-	Drop     Action = iota
-	ToCore          // take it out of its tunnel
-	ToAccess        // put it in the tunnel to Peer
-	PassOn          // the session has just moved to Slot
-)
-
-// Entry is everything that a packet needs of its session. With its key it fills
-// one cache line of the FIB.
-type Entry struct {
-	Peer inet.Addr
-	UE6  uint64 // the /64 that uplink packets may come from, or 0
-	UE4  uint32 // the address that uplink packets may come from, or 0
-	TEID uint32
-
-	// NanosPerByte is the policer's price of a byte, or 0 for no limit.
-	NanosPerByte float32
-	// Meter and Slot are for the node that installs the entry to fill.
-	Meter uint32
-	Slot  uint8
-
-	Action  Action
-	QFI     uint8
-	Counted bool
-	// Overhead is the size of the downlink tunnel's headers, in both directions' entries.
-	Overhead uint8
+// RuleError says which Detect cannot be compiled, and why.
+type RuleError struct {
+	ID    uint32
+	Cause error
 }
 
-// Allows reports whether an uplink packet may have this source address.
-func (e *Entry) Allows(source inet.Addr) bool {
-	if source.Is4() {
-		return source.Uint32() == e.UE4 && e.UE4 != 0
-	}
-	return source.Hi == e.UE6 && e.UE6 != 0
+func (e *RuleError) Error() string { return fmt.Sprintf("detect rule %d: %v", e.ID, e.Cause) }
+
+// Compiler turns sessions into what the data plane reads. It reuses its memory,
+// so its results last until the next Compile.
+type Compiler struct {
+	// Matches has one for each of the session's keys. The first decides its shard.
+	Matches []Match
+
+	program  Program
+	session  *Session
+	detects  []*Detect // in the order of the program's rules
+	everyUE  span      // the addresses and routes of all rules
+	policers [2]uint8  // the bucket that each way's meter stands for
+	settled  [2]bool   // whether that and Metered are chosen
 }
 
-// Match is a key and the entry for its packets.
-type Match struct {
-	Key   keyhash.Key
-	Entry Entry
+// Compile is a Compiler's, for one use.
+func (s *Session) Compile(hasher *keyhash.Hasher) ([]Match, error) {
+	var c Compiler
+	err := c.Compile(s, hasher)
+	return c.Matches, err
 }
 
-// Compile appends one match for each of the session's keys. The first key
-// decides the session's shard.
-func (s *Session) Compile(hasher *keyhash.Hasher, matches []Match) ([]Match, error) {
-	start := len(matches)
-	add := func(key keyhash.Key, entry Entry) {
-		if !slices.ContainsFunc(matches[start:], func(m Match) bool { return m.Key == key }) {
-			matches = append(matches, Match{key, entry})
+// Compile compiles s. Its errors are of type *RuleError.
+func (c *Compiler) Compile(s *Session, hasher *keyhash.Hasher) error {
+	p := &c.program
+	*p = Program{Rules: p.Rules[:0], Quotas: p.Quotas[:0], prefixes: p.prefixes[:0], filters: p.filters[:0]}
+	c.session, c.Matches, c.detects, c.settled = s, c.Matches[:0], append(c.detects[:0], s.Detect...), [2]bool{}
+	slices.SortStableFunc(c.detects, func(a, b *Detect) int { return cmp.Compare(a.Precedence, b.Precedence) })
+	c.everyUE = c.addPrefixes(s.Detect...)
+	for _, count := range s.Count {
+		if count.Quota != nil {
+			p.Quotas = append(p.Quotas, Quota{uint8(count.Account), count.quotaLimits()})
 		}
 	}
-	rules, byPrecedence := s.Detect, func(a, b *Detect) int { return cmp.Compare(a.Precedence, b.Precedence) }
-	if !slices.IsSortedFunc(rules, byPrecedence) {
-		rules = slices.SortedStableFunc(slices.Values(rules), byPrecedence)
-	}
+
 	var overhead uint8
-	for _, rule := range rules {
-		entry, err := s.entryFor(rule)
-		if err == nil {
-			err = rule.keys(hasher, func(key keyhash.Key) { add(key, entry) })
-		}
+	for i, detect := range c.detects {
+		rule, err := c.compileRule(detect)
 		if err != nil {
-			return nil, fmt.Errorf("detect rule %d: %w", rule.Id, err)
+			return &RuleError{detect.Id, err}
 		}
-		overhead = max(overhead, entry.Overhead)
+		// A packet without a container falls to the tunnel's last rule, unless a filter takes it.
+		rule.needsContainer = rule.qfis != 0 && rule.filters.empty() &&
+			slices.ContainsFunc(c.detects[i+1:], func(later *Detect) bool { return later.Teid == detect.Teid })
+		if p.Rules = append(p.Rules, rule); rule.Action == ToAccess {
+			overhead = max(overhead, rule.Overhead)
+		}
 	}
-	if len(matches) == start {
-		return nil, errors.New("the session detects no packets")
+	for i := range p.Rules {
+		if p.Rules[i].Action == ToCore {
+			p.Rules[i].Overhead = overhead
+		}
 	}
-	for i := range matches[start:] {
-		matches[start+i].Entry.Overhead = overhead
+	c.dropIdleLimits()
+	if err := c.addKeys(hasher); err != nil {
+		return err
 	}
-	return matches, nil
+	c.shareMeters()
+	return nil
 }
 
-func (d *Detect) keys(hasher *keyhash.Hasher, yield func(keyhash.Key)) error {
-	if d.Source == Side_SIDE_ACCESS {
-		yield(TunnelKey(d.Teid))
-		return nil
-	}
-	var byFamily [2]inet.Addr
-	for _, raw := range d.Ue {
-		ue := address(raw)
-		byFamily[ue.Family()] = ue
-		yield(AddressKey(ue))
-	}
-	for _, flow := range d.Flows {
-		remote := address(flow.Remote)
-		ue := byFamily[remote.Family()]
-		if ue.IsZero() {
-			return fmt.Errorf("the subscriber has no address of the same family as %v", remote)
+// Program returns a copy of the program, which a plain session does without.
+func (c *Compiler) Program() Program {
+	p := c.program
+	p.Rules, p.Quotas, p.prefixes, p.filters = slices.Clone(
+		p.Rules,
+	), slices.Clone(
+		p.Quotas,
+	), slices.Clone(
+		p.prefixes,
+	), slices.Clone(
+		p.filters,
+	)
+	return p
+}
+
+// Metered is the program's.
+func (c *Compiler) Metered() [2]Counting { return c.program.Metered }
+
+func (c *Compiler) addPrefixes(detects ...*Detect) span {
+	p := &c.program
+	start := len(p.prefixes)
+	add := func(prefix netip.Prefix) {
+		if converted := inet.PrefixFrom(prefix); !slices.Contains(p.prefixes[start:], converted) {
+			p.prefixes = append(p.prefixes, converted)
 		}
-		yield(FlowKey(hasher, uint8(flow.Protocol), remote, ue, uint16(flow.RemotePort), uint16(flow.UePort)))
+	}
+	for _, d := range detects {
+		for _, raw := range d.Ue {
+			add(netip.PrefixFrom(netipAddress(raw), min(8*len(raw), 64)))
+		}
+		for _, raw := range d.Routes {
+			add(routePrefix(raw))
+		}
+	}
+	if added := p.prefixes[start:]; start > 0 && slices.Equal(added, p.prefixes[:c.everyUE.to]) {
+		p.prefixes = p.prefixes[:start]
+		return c.everyUE
+	}
+	return span{uint16(start), uint16(len(p.prefixes))}
+}
+
+func (c *Compiler) compileRule(d *Detect) (r Rule, err error) {
+	r.ID, r.teid, r.instance, r.qfis, r.subscriber = uint16(d.Id), d.Teid, uint16(d.Instance), d.Qfis, c.addPrefixes(d)
+	r.tunnelled = d.Teid != 0 || d.Source != Side_SIDE_CORE
+	if d.Source == Side_SIDE_ACCESS {
+		r.Way = Up
+	}
+	forward := ByID(c.session.Forward, d.ForwardId)
+	if forward == nil {
+		return r, fmt.Errorf("the session has no forwarding rule %d", d.ForwardId)
+	}
+	c.setAction(&r, forward)
+	if err := cmp.Or(c.addFilters(&r, d), c.setPolicing(&r, d), c.setCounting(&r, d, forward)); err != nil {
+		return r, err
+	}
+	if r.ToControl || r.Action == ToCore {
+		r.QFI = 0
+	}
+	if !r.Peer.IsZero() {
+		r.Overhead = uint8(r.Peer.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(r.QFI))
+	}
+	if c.session.Control.GetClosing() {
+		r.Action = Drop
+	}
+	return r, nil
+}
+
+func (c *Compiler) setAction(r *Rule, forward *Forward) {
+	toCore := forward.Destination == Side_SIDE_CORE || forward.Destination == Side_SIDE_UNSPECIFIED && r.Way == Up
+	if toCore {
+		r.Container = gtpu.Uplink
+	}
+	r.ToControl, r.Instance = forward.Destination == Side_SIDE_CONTROL, uint16(forward.Instance)
+	switch {
+	case forward.Action == Forward_ACTION_DROP:
+	case forward.Action != Forward_ACTION_FORWARD:
+		r.Action, r.Notify = Buffer, forward.Action == Forward_ACTION_NOTIFY
+	case len(forward.Peer) > 0:
+		if r.Action, r.Peer, r.TEID = ToAccess, address(forward.Peer), forward.Teid; r.tunnelled {
+			r.Action = Relay
+		}
+	case toCore && !r.tunnelled, r.ToControl: // there is nowhere to go
+	case toCore && !c.everyUE.empty():
+		// Only the subscriber's own addresses may reach the core, also if the rule does not say so.
+		if r.Action = ToCore; r.subscriber.empty() {
+			r.subscriber = c.everyUE
+		}
+	default: // the tunnel is still to come
+		r.Action = Buffer
+	}
+}
+
+func (c *Compiler) addFilters(r *Rule, d *Detect) (err error) {
+	p := &c.program
+	r.filters.from = uint16(len(p.filters))
+	for _, f := range d.Filters {
+		if f.isReference() {
+			if f = c.session.filterByID(f.GetId()); f == nil {
+				return errors.New("it names a filter that the session lacks")
+			}
+		}
+		more, err := appendFilters(p.filters, f.Description, f.Tos)
+		if err != nil {
+			return fmt.Errorf("filter %s: %w", quote(f.Description), err)
+		}
+		p.filters = more
+	}
+	r.filters.to = uint16(len(p.filters))
+	if c.covers(r, inet.V4) && c.covers(r, inet.V6) {
+		p.filters, r.filters.to = p.filters[:r.filters.from], r.filters.from
 	}
 	return nil
 }
 
-func (s *Session) entryFor(rule *Detect) (entry Entry, err error) {
-	forward, police := byID(s.Forward, rule.ForwardId), byID(s.Police, rule.PoliceId)
-	entry.Counted = byID(s.Count, rule.CountId) != nil
-	if forward == nil || rule.PoliceId != 0 && police == nil || rule.CountId != 0 && !entry.Counted {
-		return entry, errors.New("it names a rule that the session lacks")
-	}
-	kbps := police.GetMaxDownlinkKbps()
-	if rule.Source == Side_SIDE_ACCESS {
-		kbps = police.GetMaxUplinkKbps()
-	}
-	if kbps != 0 {
-		entry.NanosPerByte = 8e6 / float32(kbps)
-	}
+func (f *Filter) isReference() bool { return f.Description == "" && f.Tos == 0 && f.Id != nil }
 
-	switch {
-	case forward.Destination == Side_SIDE_UNSPECIFIED:
-	case rule.Source == Side_SIDE_ACCESS && forward.Destination == Side_SIDE_CORE:
-		entry.Action = ToCore
-		for _, raw := range rule.Ue {
-			if ue := address(raw); ue.Is4() {
-				entry.UE4 = ue.Uint32()
-			} else {
-				entry.UE6 = ue.Hi
+func (s *Session) filterByID(id uint32) *Filter {
+	for _, d := range s.Detect {
+		for _, f := range d.Filters {
+			if f.Id != nil && *f.Id == id && !f.isReference() {
+				return f
 			}
 		}
-	case rule.Source == Side_SIDE_CORE && forward.Destination == Side_SIDE_ACCESS:
-		entry.Action, entry.Peer, entry.TEID, entry.QFI = ToAccess, address(forward.Peer), forward.Teid, uint8(police.GetQfi())
-		entry.Overhead = uint8(entry.Peer.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(entry.QFI))
-	default:
-		return entry, errors.New("it must forward from one side to the other")
 	}
-	return entry, nil
+	return nil
 }
 
-func byID[R interface{ GetId() uint32 }](rules []R, id uint32) (none R) {
+func (c *Compiler) setPolicing(r *Rule, d *Detect) error {
+	limits := r.Limits[:0]
+	for _, id := range d.PoliceIds {
+		index := slices.IndexFunc(c.session.Police, func(p *Police) bool { return p.Id == id })
+		if index < 0 {
+			return fmt.Errorf("the session has no QoS rule %d", id)
+		}
+		police := c.session.Police[index]
+		kbps, closed := police.MaxDownlinkKbps, police.DownlinkClosed
+		if r.Way == Up {
+			kbps, closed = police.MaxUplinkKbps, police.UplinkClosed
+		}
+		// Where the session's rule and the flow's both have a QFI, the flow's comes last.
+		if r.QFI = cmp.Or(uint8(police.Qfi), r.QFI); closed {
+			r.Action = GateClosed
+		}
+		if kbps == 0 {
+			continue
+		}
+		if limit := (Limit{8e6 / float32(kbps), uint8(index + 1)}); !slices.Contains(limits, limit) {
+			if len(limits) == MaxLimits {
+				return fmt.Errorf("it has more than %d bit rates", MaxLimits)
+			}
+			limits = append(limits, limit)
+		}
+	}
+	return nil
+}
+
+func (c *Compiler) setCounting(r *Rule, d *Detect, forward *Forward) error {
+	for _, id := range d.CountIds {
+		count := ByID(c.session.Count, id)
+		switch {
+		case count == nil:
+			return fmt.Errorf("the session has no usage rule %d", id)
+		case count.Exhausted:
+			r.Action = OverQuota
+		}
+		if !count.Paused {
+			if r.Passed |= 1 << count.Account; count.BeforePolicing {
+				r.Policed |= 1 << count.Account
+			}
+		}
+	}
+	// Signalling with the SMF is not the subscriber's traffic, unless the SMF counts it.
+	if r.Passed != 0 || d.Source != Side_SIDE_CONTROL && forward.Destination != Side_SIDE_CONTROL {
+		r.Passed, r.Policed = r.Passed|1<<PassedAccount, r.Policed|1<<PolicedAccount
+	}
+	return nil
+}
+
+// ByID returns the rule with an ID, or nil.
+func ByID[R interface{ GetId() uint32 }](rules []R, id uint32) (none R) {
 	if i := slices.IndexFunc(rules, func(rule R) bool { return rule.GetId() == id }); i >= 0 {
 		return rules[i]
 	}
@@ -162,3 +274,13 @@ func netipAddress(raw []byte) netip.Addr {
 }
 
 func address(raw []byte) inet.Addr { return inet.AddrFrom(netipAddress(raw)) }
+
+// Route is the stored form of a prefix.
+func Route(prefix netip.Prefix) []byte {
+	return append(prefix.Masked().Addr().AsSlice(), byte(prefix.Bits()))
+}
+
+func routePrefix(raw []byte) netip.Prefix {
+	last := len(raw) - 1
+	return netip.PrefixFrom(netipAddress(raw[:last]), int(raw[last]))
+}

@@ -9,15 +9,33 @@ import (
 )
 
 // A key's first word is its kind (1 byte), its network instance (2 bytes, 0 for
-// the default) and a flow's protocol and ports (5 bytes). Hashes of keys are
-// stored, so this layout may not change.
+// the default), and a flow's protocol and ports or a route's length (5 bytes).
+// Hashes of keys are stored, so this layout may not change.
 const (
 	kindTEID = (iota + 1) << 56
 	kindUE4
 	kindUE6
 	kindFlow4
 	kindFlow6
+	kindRoute4
+	kindRoute6
+
+	kindMask      = 0xff << 56
+	instanceShift = 40
 )
+
+// InInstance moves a downlink key from the default network instance to another.
+func InInstance(key keyhash.Key, instance uint16) keyhash.Key {
+	return keyhash.Key{Hi: key.Hi | uint64(instance)<<instanceShift, Lo: key.Lo}
+}
+
+// RouteKey is the key of the network behind a subscriber that has a, and a prefix of that length.
+func RouteKey(a inet.Addr, length uint8) keyhash.Key {
+	if a.Is4() {
+		return keyhash.Key{Hi: kindRoute4 | uint64(length), Lo: uint64(a.Uint32() &^ (^uint32(0) >> length))}
+	}
+	return keyhash.Key{Hi: kindRoute6 | uint64(length), Lo: a.Hi &^ (^uint64(0) >> length)}
+}
 
 // TunnelKey is the key of uplink packets.
 func TunnelKey(teid uint32) keyhash.Key { return keyhash.Key{Hi: kindTEID, Lo: uint64(teid)} }
@@ -43,13 +61,17 @@ func FlowKey(hasher *keyhash.Hasher, protocol uint8, remote, ue inet.Addr, remot
 
 // Describe names a key for people.
 func Describe(key keyhash.Key) string {
-	switch key.Hi &^ (1<<56 - 1) {
+	switch key.Hi & kindMask {
 	case kindTEID:
 		return fmt.Sprintf("uplink TEID %d", key.Lo)
 	case kindUE4:
 		return fmt.Sprintf("address %v", inet.Addr4(uint32(key.Lo)))
 	case kindUE6:
 		return fmt.Sprintf("prefix %v", netip.PrefixFrom(inet.Addr{Hi: key.Lo}.Netip(), 64))
+	case kindRoute4:
+		return fmt.Sprintf("route %v/%d", inet.Addr4(uint32(key.Lo)), uint8(key.Hi))
+	case kindRoute6:
+		return fmt.Sprintf("route %v/%d", inet.Addr{Hi: key.Lo}, uint8(key.Hi))
 	default:
 		return fmt.Sprintf("flow from port %d to port %d", uint16(key.Hi>>16), uint16(key.Hi))
 	}

@@ -20,8 +20,8 @@ const (
 	maxText  = 64        // bytes of any one text field
 )
 
-// The API describes a plain session: one tunnel each way, one policer and one
-// counter. These are the IDs of its rules.
+// The API describes a plain session: one tunnel each way, and one policer.
+// These are the IDs of its rules.
 const (
 	downlinkRule = 1
 	uplinkRule   = 2
@@ -54,6 +54,7 @@ func FromAPI(plain *api.Session) (*Session, error) {
 	case len(plain.Node) > maxText || len(plain.Region) > maxText:
 		return nil, fmt.Errorf("a node or region name is longer than %d bytes", maxText)
 	}
+	shared := []uint32{sharedRule}
 	return &Session{
 		Detect: []*Detect{
 			{
@@ -62,8 +63,7 @@ func FromAPI(plain *api.Session) (*Session, error) {
 				Ue:        ue,
 				Flows:     flows,
 				ForwardId: downlinkRule,
-				PoliceId:  sharedRule,
-				CountId:   sharedRule,
+				PoliceIds: shared,
 			},
 			{
 				Id:        uplinkRule,
@@ -71,8 +71,7 @@ func FromAPI(plain *api.Session) (*Session, error) {
 				Ue:        ue,
 				Teid:      plain.UplinkTeid,
 				ForwardId: uplinkRule,
-				PoliceId:  sharedRule,
-				CountId:   sharedRule,
+				PoliceIds: shared,
 			},
 		},
 		Forward: []*Forward{
@@ -80,7 +79,6 @@ func FromAPI(plain *api.Session) (*Session, error) {
 			{Id: uplinkRule, Destination: Side_SIDE_CORE},
 		},
 		Police: []*Police{{Id: sharedRule, Qfi: plain.Qfi, MaxUplinkKbps: plain.MaxUplinkKbps, MaxDownlinkKbps: plain.MaxDownlinkKbps}},
-		Count:  []*Count{{Id: sharedRule}},
 		Imsi:   plain.Imsi,
 		Region: plain.Region,
 		Pinned: plain.GetPinned() || plain.Pinned == nil && plain.Node+plain.Region != "",
@@ -88,29 +86,7 @@ func FromAPI(plain *api.Session) (*Session, error) {
 }
 
 // SetUplinkTEID gives a plain session its uplink tunnel.
-func (s *Session) SetUplinkTEID(teid uint32) { byID(s.Detect, uplinkRule).Teid = teid }
-
-// ToAPI is the reverse of FromAPI.
-func (s *Session) ToAPI() *api.Session {
-	downlink, tunnel, police := byID(s.Detect, downlinkRule), byID(s.Forward, downlinkRule), byID(s.Police, sharedRule)
-	plain := &api.Session{
-		Ran: netipAddress(tunnel.GetPeer()).String(), DownlinkTeid: tunnel.GetTeid(), UplinkTeid: byID(s.Detect, uplinkRule).GetTeid(),
-		Qfi: police.GetQfi(), MaxUplinkKbps: police.GetMaxUplinkKbps(), MaxDownlinkKbps: police.GetMaxDownlinkKbps(),
-		Imsi: s.Imsi, Region: s.Region, Pinned: &s.Pinned,
-	}
-	for _, raw := range downlink.GetUe() {
-		text := netipAddress(raw).String()
-		if address(raw).Lo == 0 {
-			text += "/64"
-		}
-		plain.Ue = append(plain.Ue, text)
-	}
-	for _, flow := range downlink.GetFlows() {
-		remote := netip.AddrPortFrom(netipAddress(flow.Remote), uint16(flow.RemotePort))
-		plain.Flows = append(plain.Flows, fmt.Sprintf("%s/%v/%d", protocolNames[flow.Protocol], remote, flow.UePort))
-	}
-	return plain
-}
+func (s *Session) SetUplinkTEID(teid uint32) { ByID(s.Detect, uplinkRule).Teid = teid }
 
 // quote shows a user's text, cut short if it is long.
 func quote(text string) string { return fmt.Sprintf("%.*q", maxText, text) }

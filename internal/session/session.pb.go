@@ -30,6 +30,8 @@ const (
 	Side_SIDE_UNSPECIFIED Side = 0
 	Side_SIDE_ACCESS      Side = 1
 	Side_SIDE_CORE        Side = 2
+	// The SMF.
+	Side_SIDE_CONTROL Side = 3
 )
 
 // Enum value maps for Side.
@@ -38,11 +40,13 @@ var (
 		0: "SIDE_UNSPECIFIED",
 		1: "SIDE_ACCESS",
 		2: "SIDE_CORE",
+		3: "SIDE_CONTROL",
 	}
 	Side_value = map[string]int32{
 		"SIDE_UNSPECIFIED": 0,
 		"SIDE_ACCESS":      1,
 		"SIDE_CORE":        2,
+		"SIDE_CONTROL":     3,
 	}
 )
 
@@ -73,6 +77,59 @@ func (Side) EnumDescriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{0}
 }
 
+type Forward_Action int32
+
+const (
+	Forward_ACTION_FORWARD Forward_Action = 0
+	Forward_ACTION_DROP    Forward_Action = 1
+	Forward_ACTION_BUFFER  Forward_Action = 2
+	// Buffer, and report the first packet.
+	Forward_ACTION_NOTIFY Forward_Action = 3
+)
+
+// Enum value maps for Forward_Action.
+var (
+	Forward_Action_name = map[int32]string{
+		0: "ACTION_FORWARD",
+		1: "ACTION_DROP",
+		2: "ACTION_BUFFER",
+		3: "ACTION_NOTIFY",
+	}
+	Forward_Action_value = map[string]int32{
+		"ACTION_FORWARD": 0,
+		"ACTION_DROP":    1,
+		"ACTION_BUFFER":  2,
+		"ACTION_NOTIFY":  3,
+	}
+)
+
+func (x Forward_Action) Enum() *Forward_Action {
+	p := new(Forward_Action)
+	*p = x
+	return p
+}
+
+func (x Forward_Action) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Forward_Action) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_session_session_proto_enumTypes[1].Descriptor()
+}
+
+func (Forward_Action) Type() protoreflect.EnumType {
+	return &file_internal_session_session_proto_enumTypes[1]
+}
+
+func (x Forward_Action) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Forward_Action.Descriptor instead.
+func (Forward_Action) EnumDescriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{6, 0}
+}
+
 // Session is a subscriber's rules, shaped as PFCP shapes them (3GPP TS 29.244).
 type Session struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -84,7 +141,9 @@ type Session struct {
 	// The region that was asked for, if any.
 	Region string `protobuf:"bytes,6,opt,name=region,proto3" json:"region,omitempty"`
 	// Whether a node or a region was asked for. Rebalancing leaves such sessions alone.
-	Pinned        bool `protobuf:"varint,7,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	Pinned bool `protobuf:"varint,7,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	// Set if an SMF controls the session.
+	Control       *Control `protobuf:"bytes,8,opt,name=control,proto3" json:"control,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -168,6 +227,182 @@ func (x *Session) GetPinned() bool {
 	return false
 }
 
+func (x *Session) GetControl() *Control {
+	if x != nil {
+		return x.Control
+	}
+	return nil
+}
+
+// Control is what PFCP needs to know of a session beside its rules.
+type Control struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Association uint32                 `protobuf:"varint,1,opt,name=association,proto3" json:"association,omitempty"`
+	// The SMF's name for the session.
+	Seid uint64 `protobuf:"fixed64,2,opt,name=seid,proto3" json:"seid,omitempty"`
+	// The TEIDs that were chosen under a CHOOSE ID.
+	Choices []*Choice `protobuf:"bytes,3,rep,name=choices,proto3" json:"choices,omitempty"`
+	// The name of the network instance that the subscriber is in.
+	Instance string `protobuf:"bytes,4,opt,name=instance,proto3" json:"instance,omitempty"`
+	// The placement rule that was last obeyed.
+	PlacedBy string `protobuf:"bytes,5,opt,name=placed_by,json=placedBy,proto3" json:"placed_by,omitempty"`
+	// Goes up when buffered packets should be reported anew,
+	IdlePeriod uint32 `protobuf:"varint,6,opt,name=idle_period,json=idlePeriod,proto3" json:"idle_period,omitempty"`
+	// and this when they should be thrown away.
+	Discards uint32 `protobuf:"varint,7,opt,name=discards,proto3" json:"discards,omitempty"`
+	// The session forwards nothing more, so that its final reports are exact.
+	Closing bool `protobuf:"varint,8,opt,name=closing,proto3" json:"closing,omitempty"`
+	// Usage reports that the SMF has not acknowledged, oldest first.
+	Outbox        []*Dispatch `protobuf:"bytes,9,rep,name=outbox,proto3" json:"outbox,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Control) Reset() {
+	*x = Control{}
+	mi := &file_internal_session_session_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Control) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Control) ProtoMessage() {}
+
+func (x *Control) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Control.ProtoReflect.Descriptor instead.
+func (*Control) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Control) GetAssociation() uint32 {
+	if x != nil {
+		return x.Association
+	}
+	return 0
+}
+
+func (x *Control) GetSeid() uint64 {
+	if x != nil {
+		return x.Seid
+	}
+	return 0
+}
+
+func (x *Control) GetChoices() []*Choice {
+	if x != nil {
+		return x.Choices
+	}
+	return nil
+}
+
+func (x *Control) GetInstance() string {
+	if x != nil {
+		return x.Instance
+	}
+	return ""
+}
+
+func (x *Control) GetPlacedBy() string {
+	if x != nil {
+		return x.PlacedBy
+	}
+	return ""
+}
+
+func (x *Control) GetIdlePeriod() uint32 {
+	if x != nil {
+		return x.IdlePeriod
+	}
+	return 0
+}
+
+func (x *Control) GetDiscards() uint32 {
+	if x != nil {
+		return x.Discards
+	}
+	return 0
+}
+
+func (x *Control) GetClosing() bool {
+	if x != nil {
+		return x.Closing
+	}
+	return false
+}
+
+func (x *Control) GetOutbox() []*Dispatch {
+	if x != nil {
+		return x.Outbox
+	}
+	return nil
+}
+
+type Choice struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Teid          uint32                 `protobuf:"fixed32,2,opt,name=teid,proto3" json:"teid,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Choice) Reset() {
+	*x = Choice{}
+	mi := &file_internal_session_session_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Choice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Choice) ProtoMessage() {}
+
+func (x *Choice) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Choice.ProtoReflect.Descriptor instead.
+func (*Choice) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Choice) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Choice) GetTeid() uint32 {
+	if x != nil {
+		return x.Teid
+	}
+	return 0
+}
+
 // Detect picks out packets and names the rules for them (a PDR).
 type Detect struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -175,23 +410,30 @@ type Detect struct {
 	// Of the rules that share a key, the lowest precedence wins.
 	Precedence uint32 `protobuf:"varint,2,opt,name=precedence,proto3" json:"precedence,omitempty"`
 	Source     Side   `protobuf:"varint,3,opt,name=source,proto3,enum=bricks.session.v1.Side" json:"source,omitempty"`
-	// The tunnel that packets from the access side come in.
+	// The tunnel that packets come in. Those from the core may have none.
 	Teid uint32 `protobuf:"fixed32,4,opt,name=teid,proto3" json:"teid,omitempty"`
 	// The subscriber's addresses: 4 bytes, or 16 of which the first 8 count.
 	Ue [][]byte `protobuf:"bytes,5,rep,name=ue,proto3" json:"ue,omitempty"`
 	// With downlink_key: flow, the connections that packets from the core may belong to.
-	Flows     []*Flow `protobuf:"bytes,6,rep,name=flows,proto3" json:"flows,omitempty"`
-	ForwardId uint32  `protobuf:"varint,7,opt,name=forward_id,json=forwardId,proto3" json:"forward_id,omitempty"`
-	// 0 for none.
-	PoliceId      uint32 `protobuf:"varint,8,opt,name=police_id,json=policeId,proto3" json:"police_id,omitempty"`
-	CountId       uint32 `protobuf:"varint,9,opt,name=count_id,json=countId,proto3" json:"count_id,omitempty"`
+	Flows     []*Flow  `protobuf:"bytes,6,rep,name=flows,proto3" json:"flows,omitempty"`
+	ForwardId uint32   `protobuf:"varint,7,opt,name=forward_id,json=forwardId,proto3" json:"forward_id,omitempty"`
+	PoliceIds []uint32 `protobuf:"varint,8,rep,packed,name=police_ids,json=policeIds,proto3" json:"police_ids,omitempty"`
+	CountIds  []uint32 `protobuf:"varint,9,rep,packed,name=count_ids,json=countIds,proto3" json:"count_ids,omitempty"`
+	// The VLAN of the network instance that packets without a tunnel come from; 0 for the default.
+	Instance uint32 `protobuf:"varint,10,opt,name=instance,proto3" json:"instance,omitempty"`
+	// Networks behind the subscriber: an address as above, then one byte of prefix length.
+	Routes [][]byte `protobuf:"bytes,11,rep,name=routes,proto3" json:"routes,omitempty"`
+	// A bitmap of the QoS flows that packets may belong to; 0 for any.
+	Qfis uint64 `protobuf:"varint,12,opt,name=qfis,proto3" json:"qfis,omitempty"`
+	// Packets must pass one of these, if there are any.
+	Filters       []*Filter `protobuf:"bytes,13,rep,name=filters,proto3" json:"filters,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Detect) Reset() {
 	*x = Detect{}
-	mi := &file_internal_session_session_proto_msgTypes[1]
+	mi := &file_internal_session_session_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -203,7 +445,7 @@ func (x *Detect) String() string {
 func (*Detect) ProtoMessage() {}
 
 func (x *Detect) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[1]
+	mi := &file_internal_session_session_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -216,7 +458,7 @@ func (x *Detect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Detect.ProtoReflect.Descriptor instead.
 func (*Detect) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{1}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Detect) GetId() uint32 {
@@ -268,16 +510,107 @@ func (x *Detect) GetForwardId() uint32 {
 	return 0
 }
 
-func (x *Detect) GetPoliceId() uint32 {
+func (x *Detect) GetPoliceIds() []uint32 {
 	if x != nil {
-		return x.PoliceId
+		return x.PoliceIds
+	}
+	return nil
+}
+
+func (x *Detect) GetCountIds() []uint32 {
+	if x != nil {
+		return x.CountIds
+	}
+	return nil
+}
+
+func (x *Detect) GetInstance() uint32 {
+	if x != nil {
+		return x.Instance
 	}
 	return 0
 }
 
-func (x *Detect) GetCountId() uint32 {
+func (x *Detect) GetRoutes() [][]byte {
 	if x != nil {
-		return x.CountId
+		return x.Routes
+	}
+	return nil
+}
+
+func (x *Detect) GetQfis() uint64 {
+	if x != nil {
+		return x.Qfis
+	}
+	return 0
+}
+
+func (x *Detect) GetFilters() []*Filter {
+	if x != nil {
+		return x.Filters
+	}
+	return nil
+}
+
+// Filter is an SDF filter. One with only an ID stands for the session's other filter of that ID.
+type Filter struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// An IPFilterRule, written for the downlink.
+	Description string  `protobuf:"bytes,1,opt,name=description,proto3" json:"description,omitempty"`
+	Id          *uint32 `protobuf:"varint,2,opt,name=id,proto3,oneof" json:"id,omitempty"`
+	// A type of service in the upper byte, and its mask in the lower.
+	Tos           uint32 `protobuf:"varint,3,opt,name=tos,proto3" json:"tos,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Filter) Reset() {
+	*x = Filter{}
+	mi := &file_internal_session_session_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Filter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Filter) ProtoMessage() {}
+
+func (x *Filter) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Filter.ProtoReflect.Descriptor instead.
+func (*Filter) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Filter) GetDescription() string {
+	if x != nil {
+		return x.Description
+	}
+	return ""
+}
+
+func (x *Filter) GetId() uint32 {
+	if x != nil && x.Id != nil {
+		return *x.Id
+	}
+	return 0
+}
+
+func (x *Filter) GetTos() uint32 {
+	if x != nil {
+		return x.Tos
 	}
 	return 0
 }
@@ -295,7 +628,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_session_session_proto_msgTypes[2]
+	mi := &file_internal_session_session_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -307,7 +640,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[2]
+	mi := &file_internal_session_session_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -320,7 +653,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{2}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Flow) GetProtocol() uint32 {
@@ -355,18 +688,21 @@ func (x *Flow) GetUePort() uint32 {
 type Forward struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	// Unspecified drops them.
+	// Unspecified is the side opposite to where the packet came from.
 	Destination Side `protobuf:"varint,2,opt,name=destination,proto3,enum=bricks.session.v1.Side" json:"destination,omitempty"`
-	// The tunnel towards the access side.
-	Peer          []byte `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
-	Teid          uint32 `protobuf:"fixed32,4,opt,name=teid,proto3" json:"teid,omitempty"`
+	// The tunnel that packets leave in, if any.
+	Peer   []byte         `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
+	Teid   uint32         `protobuf:"fixed32,4,opt,name=teid,proto3" json:"teid,omitempty"`
+	Action Forward_Action `protobuf:"varint,5,opt,name=action,proto3,enum=bricks.session.v1.Forward_Action" json:"action,omitempty"`
+	// As in Detect, for packets that leave without a tunnel.
+	Instance      uint32 `protobuf:"varint,6,opt,name=instance,proto3" json:"instance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_internal_session_session_proto_msgTypes[3]
+	mi := &file_internal_session_session_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -378,7 +714,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[3]
+	mi := &file_internal_session_session_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -391,7 +727,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{3}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Forward) GetId() uint32 {
@@ -422,6 +758,20 @@ func (x *Forward) GetTeid() uint32 {
 	return 0
 }
 
+func (x *Forward) GetAction() Forward_Action {
+	if x != nil {
+		return x.Action
+	}
+	return Forward_ACTION_FORWARD
+}
+
+func (x *Forward) GetInstance() uint32 {
+	if x != nil {
+		return x.Instance
+	}
+	return 0
+}
+
 // Police limits and marks packets (a QER).
 type Police struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -430,14 +780,16 @@ type Police struct {
 	MaxUplinkKbps   uint64 `protobuf:"varint,2,opt,name=max_uplink_kbps,json=maxUplinkKbps,proto3" json:"max_uplink_kbps,omitempty"`
 	MaxDownlinkKbps uint64 `protobuf:"varint,3,opt,name=max_downlink_kbps,json=maxDownlinkKbps,proto3" json:"max_downlink_kbps,omitempty"`
 	// 0 for no PDU session container.
-	Qfi           uint32 `protobuf:"varint,4,opt,name=qfi,proto3" json:"qfi,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Qfi            uint32 `protobuf:"varint,4,opt,name=qfi,proto3" json:"qfi,omitempty"`
+	UplinkClosed   bool   `protobuf:"varint,5,opt,name=uplink_closed,json=uplinkClosed,proto3" json:"uplink_closed,omitempty"`
+	DownlinkClosed bool   `protobuf:"varint,6,opt,name=downlink_closed,json=downlinkClosed,proto3" json:"downlink_closed,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Police) Reset() {
 	*x = Police{}
-	mi := &file_internal_session_session_proto_msgTypes[4]
+	mi := &file_internal_session_session_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -449,7 +801,7 @@ func (x *Police) String() string {
 func (*Police) ProtoMessage() {}
 
 func (x *Police) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[4]
+	mi := &file_internal_session_session_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -462,7 +814,7 @@ func (x *Police) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Police.ProtoReflect.Descriptor instead.
 func (*Police) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{4}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Police) GetId() uint32 {
@@ -493,17 +845,60 @@ func (x *Police) GetQfi() uint32 {
 	return 0
 }
 
-// Count measures packets and bytes (a URR).
+func (x *Police) GetUplinkClosed() bool {
+	if x != nil {
+		return x.UplinkClosed
+	}
+	return false
+}
+
+func (x *Police) GetDownlinkClosed() bool {
+	if x != nil {
+		return x.DownlinkClosed
+	}
+	return false
+}
+
+// Count measures traffic and time, and says when to report them (a URR).
+// Times are in milliseconds: spans as they are, moments since 1970. 0 is none.
 type Count struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Where in the session's totals its traffic is counted.
+	Account         uint32 `protobuf:"varint,2,opt,name=account,proto3" json:"account,omitempty"`
+	MeasuresVolume  bool   `protobuf:"varint,3,opt,name=measures_volume,json=measuresVolume,proto3" json:"measures_volume,omitempty"`
+	MeasuresTime    bool   `protobuf:"varint,4,opt,name=measures_time,json=measuresTime,proto3" json:"measures_time,omitempty"`
+	MeasuresPackets bool   `protobuf:"varint,5,opt,name=measures_packets,json=measuresPackets,proto3" json:"measures_packets,omitempty"`
+	BeforePolicing  bool   `protobuf:"varint,6,opt,name=before_policing,json=beforePolicing,proto3" json:"before_policing,omitempty"`
+	Paused          bool   `protobuf:"varint,7,opt,name=paused,proto3" json:"paused,omitempty"`
+	// The reports that the SMF wants; see Trigger.
+	Triggers      uint32  `protobuf:"varint,8,opt,name=triggers,proto3" json:"triggers,omitempty"`
+	Threshold     *Volume `protobuf:"bytes,9,opt,name=threshold,proto3" json:"threshold,omitempty"`
+	Quota         *Volume `protobuf:"bytes,10,opt,name=quota,proto3" json:"quota,omitempty"`
+	Period        int64   `protobuf:"varint,11,opt,name=period,proto3" json:"period,omitempty"`
+	TimeThreshold int64   `protobuf:"varint,12,opt,name=time_threshold,json=timeThreshold,proto3" json:"time_threshold,omitempty"`
+	// The number of reports so far, and the account's counters and the moment at the last.
+	Reports    uint32   `protobuf:"varint,13,opt,name=reports,proto3" json:"reports,omitempty"`
+	Reported   []uint64 `protobuf:"varint,14,rep,packed,name=reported,proto3" json:"reported,omitempty"`
+	ReportedAt int64    `protobuf:"varint,15,opt,name=reported_at,json=reportedAt,proto3" json:"reported_at,omitempty"`
+	// The account's counters from which the threshold and the quota are measured.
+	ThresholdFrom     []uint64 `protobuf:"varint,16,rep,packed,name=threshold_from,json=thresholdFrom,proto3" json:"threshold_from,omitempty"`
+	QuotaFrom         []uint64 `protobuf:"varint,17,rep,packed,name=quota_from,json=quotaFrom,proto3" json:"quota_from,omitempty"`
+	PeriodEnds        int64    `protobuf:"varint,18,opt,name=period_ends,json=periodEnds,proto3" json:"period_ends,omitempty"`
+	TimeThresholdEnds int64    `protobuf:"varint,19,opt,name=time_threshold_ends,json=timeThresholdEnds,proto3" json:"time_threshold_ends,omitempty"`
+	TimeQuotaEnds     int64    `protobuf:"varint,20,opt,name=time_quota_ends,json=timeQuotaEnds,proto3" json:"time_quota_ends,omitempty"`
+	QuotaValidUntil   int64    `protobuf:"varint,21,opt,name=quota_valid_until,json=quotaValidUntil,proto3" json:"quota_valid_until,omitempty"`
+	// A quota has run out, and the rule's packets are dropped.
+	Exhausted bool `protobuf:"varint,22,opt,name=exhausted,proto3" json:"exhausted,omitempty"`
+	// The start of traffic has been reported.
+	Started       bool `protobuf:"varint,23,opt,name=started,proto3" json:"started,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Count) Reset() {
 	*x = Count{}
-	mi := &file_internal_session_session_proto_msgTypes[5]
+	mi := &file_internal_session_session_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -515,7 +910,7 @@ func (x *Count) String() string {
 func (*Count) ProtoMessage() {}
 
 func (x *Count) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[5]
+	mi := &file_internal_session_session_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -528,7 +923,7 @@ func (x *Count) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Count.ProtoReflect.Descriptor instead.
 func (*Count) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{5}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Count) GetId() uint32 {
@@ -538,11 +933,391 @@ func (x *Count) GetId() uint32 {
 	return 0
 }
 
+func (x *Count) GetAccount() uint32 {
+	if x != nil {
+		return x.Account
+	}
+	return 0
+}
+
+func (x *Count) GetMeasuresVolume() bool {
+	if x != nil {
+		return x.MeasuresVolume
+	}
+	return false
+}
+
+func (x *Count) GetMeasuresTime() bool {
+	if x != nil {
+		return x.MeasuresTime
+	}
+	return false
+}
+
+func (x *Count) GetMeasuresPackets() bool {
+	if x != nil {
+		return x.MeasuresPackets
+	}
+	return false
+}
+
+func (x *Count) GetBeforePolicing() bool {
+	if x != nil {
+		return x.BeforePolicing
+	}
+	return false
+}
+
+func (x *Count) GetPaused() bool {
+	if x != nil {
+		return x.Paused
+	}
+	return false
+}
+
+func (x *Count) GetTriggers() uint32 {
+	if x != nil {
+		return x.Triggers
+	}
+	return 0
+}
+
+func (x *Count) GetThreshold() *Volume {
+	if x != nil {
+		return x.Threshold
+	}
+	return nil
+}
+
+func (x *Count) GetQuota() *Volume {
+	if x != nil {
+		return x.Quota
+	}
+	return nil
+}
+
+func (x *Count) GetPeriod() int64 {
+	if x != nil {
+		return x.Period
+	}
+	return 0
+}
+
+func (x *Count) GetTimeThreshold() int64 {
+	if x != nil {
+		return x.TimeThreshold
+	}
+	return 0
+}
+
+func (x *Count) GetReports() uint32 {
+	if x != nil {
+		return x.Reports
+	}
+	return 0
+}
+
+func (x *Count) GetReported() []uint64 {
+	if x != nil {
+		return x.Reported
+	}
+	return nil
+}
+
+func (x *Count) GetReportedAt() int64 {
+	if x != nil {
+		return x.ReportedAt
+	}
+	return 0
+}
+
+func (x *Count) GetThresholdFrom() []uint64 {
+	if x != nil {
+		return x.ThresholdFrom
+	}
+	return nil
+}
+
+func (x *Count) GetQuotaFrom() []uint64 {
+	if x != nil {
+		return x.QuotaFrom
+	}
+	return nil
+}
+
+func (x *Count) GetPeriodEnds() int64 {
+	if x != nil {
+		return x.PeriodEnds
+	}
+	return 0
+}
+
+func (x *Count) GetTimeThresholdEnds() int64 {
+	if x != nil {
+		return x.TimeThresholdEnds
+	}
+	return 0
+}
+
+func (x *Count) GetTimeQuotaEnds() int64 {
+	if x != nil {
+		return x.TimeQuotaEnds
+	}
+	return 0
+}
+
+func (x *Count) GetQuotaValidUntil() int64 {
+	if x != nil {
+		return x.QuotaValidUntil
+	}
+	return 0
+}
+
+func (x *Count) GetExhausted() bool {
+	if x != nil {
+		return x.Exhausted
+	}
+	return false
+}
+
+func (x *Count) GetStarted() bool {
+	if x != nil {
+		return x.Started
+	}
+	return false
+}
+
+// Volume is in bytes.
+type Volume struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Total         *uint64                `protobuf:"varint,1,opt,name=total,proto3,oneof" json:"total,omitempty"`
+	Uplink        *uint64                `protobuf:"varint,2,opt,name=uplink,proto3,oneof" json:"uplink,omitempty"`
+	Downlink      *uint64                `protobuf:"varint,3,opt,name=downlink,proto3,oneof" json:"downlink,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Volume) Reset() {
+	*x = Volume{}
+	mi := &file_internal_session_session_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Volume) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Volume) ProtoMessage() {}
+
+func (x *Volume) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Volume.ProtoReflect.Descriptor instead.
+func (*Volume) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Volume) GetTotal() uint64 {
+	if x != nil && x.Total != nil {
+		return *x.Total
+	}
+	return 0
+}
+
+func (x *Volume) GetUplink() uint64 {
+	if x != nil && x.Uplink != nil {
+		return *x.Uplink
+	}
+	return 0
+}
+
+func (x *Volume) GetDownlink() uint64 {
+	if x != nil && x.Downlink != nil {
+		return *x.Downlink
+	}
+	return 0
+}
+
+// Report is the usage of one Count since its last report.
+type Report struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	CountId  uint32                 `protobuf:"varint,1,opt,name=count_id,json=countId,proto3" json:"count_id,omitempty"`
+	Number   uint32                 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
+	Triggers uint32                 `protobuf:"varint,3,opt,name=triggers,proto3" json:"triggers,omitempty"`
+	From     int64                  `protobuf:"varint,4,opt,name=from,proto3" json:"from,omitempty"`
+	Until    int64                  `protobuf:"varint,5,opt,name=until,proto3" json:"until,omitempty"`
+	// An account's counters, unless the volume is not measured.
+	Counters    []uint64 `protobuf:"varint,6,rep,packed,name=counters,proto3" json:"counters,omitempty"`
+	WithPackets bool     `protobuf:"varint,7,opt,name=with_packets,json=withPackets,proto3" json:"with_packets,omitempty"`
+	WithTime    bool     `protobuf:"varint,8,opt,name=with_time,json=withTime,proto3" json:"with_time,omitempty"`
+	// Only if the session measures both before and after policing.
+	BeforePolicing *bool `protobuf:"varint,9,opt,name=before_policing,json=beforePolicing,proto3,oneof" json:"before_policing,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Report) Reset() {
+	*x = Report{}
+	mi := &file_internal_session_session_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Report) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Report) ProtoMessage() {}
+
+func (x *Report) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Report.ProtoReflect.Descriptor instead.
+func (*Report) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Report) GetCountId() uint32 {
+	if x != nil {
+		return x.CountId
+	}
+	return 0
+}
+
+func (x *Report) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Report) GetTriggers() uint32 {
+	if x != nil {
+		return x.Triggers
+	}
+	return 0
+}
+
+func (x *Report) GetFrom() int64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+func (x *Report) GetUntil() int64 {
+	if x != nil {
+		return x.Until
+	}
+	return 0
+}
+
+func (x *Report) GetCounters() []uint64 {
+	if x != nil {
+		return x.Counters
+	}
+	return nil
+}
+
+func (x *Report) GetWithPackets() bool {
+	if x != nil {
+		return x.WithPackets
+	}
+	return false
+}
+
+func (x *Report) GetWithTime() bool {
+	if x != nil {
+		return x.WithTime
+	}
+	return false
+}
+
+func (x *Report) GetBeforePolicing() bool {
+	if x != nil && x.BeforePolicing != nil {
+		return *x.BeforePolicing
+	}
+	return false
+}
+
+// Dispatch is one message to the SMF. It keeps its sequence number, so that the
+// SMF knows it again if another node has to repeat it.
+type Dispatch struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Sequence      uint32                 `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	Reports       []*Report              `protobuf:"bytes,2,rep,name=reports,proto3" json:"reports,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Dispatch) Reset() {
+	*x = Dispatch{}
+	mi := &file_internal_session_session_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Dispatch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Dispatch) ProtoMessage() {}
+
+func (x *Dispatch) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Dispatch.ProtoReflect.Descriptor instead.
+func (*Dispatch) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Dispatch) GetSequence() uint32 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
+}
+
+func (x *Dispatch) GetReports() []*Report {
+	if x != nil {
+		return x.Reports
+	}
+	return nil
+}
+
 var File_internal_session_session_proto protoreflect.FileDescriptor
 
 const file_internal_session_session_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/session/session.proto\x12\x11bricks.session.v1\"\x99\x02\n" +
+	"\x1einternal/session/session.proto\x12\x11bricks.session.v1\"\xcf\x02\n" +
 	"\aSession\x121\n" +
 	"\x06detect\x18\x01 \x03(\v2\x19.bricks.session.v1.DetectR\x06detect\x124\n" +
 	"\aforward\x18\x02 \x03(\v2\x1a.bricks.session.v1.ForwardR\aforward\x121\n" +
@@ -550,7 +1325,22 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x05count\x18\x04 \x03(\v2\x18.bricks.session.v1.CountR\x05count\x12\x12\n" +
 	"\x04imsi\x18\x05 \x01(\tR\x04imsi\x12\x16\n" +
 	"\x06region\x18\x06 \x01(\tR\x06region\x12\x16\n" +
-	"\x06pinned\x18\a \x01(\bR\x06pinned\"\x93\x02\n" +
+	"\x06pinned\x18\a \x01(\bR\x06pinned\x124\n" +
+	"\acontrol\x18\b \x01(\v2\x1a.bricks.session.v1.ControlR\acontrol\"\xb9\x02\n" +
+	"\aControl\x12 \n" +
+	"\vassociation\x18\x01 \x01(\rR\vassociation\x12\x12\n" +
+	"\x04seid\x18\x02 \x01(\x06R\x04seid\x123\n" +
+	"\achoices\x18\x03 \x03(\v2\x19.bricks.session.v1.ChoiceR\achoices\x12\x1a\n" +
+	"\binstance\x18\x04 \x01(\tR\binstance\x12\x1b\n" +
+	"\tplaced_by\x18\x05 \x01(\tR\bplacedBy\x12\x1f\n" +
+	"\vidle_period\x18\x06 \x01(\rR\n" +
+	"idlePeriod\x12\x1a\n" +
+	"\bdiscards\x18\a \x01(\rR\bdiscards\x12\x18\n" +
+	"\aclosing\x18\b \x01(\bR\aclosing\x123\n" +
+	"\x06outbox\x18\t \x03(\v2\x1b.bricks.session.v1.DispatchR\x06outbox\",\n" +
+	"\x06Choice\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
+	"\x04teid\x18\x02 \x01(\aR\x04teid\"\x94\x03\n" +
 	"\x06Detect\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1e\n" +
 	"\n" +
@@ -561,31 +1351,99 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x02ue\x18\x05 \x03(\fR\x02ue\x12-\n" +
 	"\x05flows\x18\x06 \x03(\v2\x17.bricks.session.v1.FlowR\x05flows\x12\x1d\n" +
 	"\n" +
-	"forward_id\x18\a \x01(\rR\tforwardId\x12\x1b\n" +
-	"\tpolice_id\x18\b \x01(\rR\bpoliceId\x12\x19\n" +
-	"\bcount_id\x18\t \x01(\rR\acountId\"t\n" +
+	"forward_id\x18\a \x01(\rR\tforwardId\x12\x1d\n" +
+	"\n" +
+	"police_ids\x18\b \x03(\rR\tpoliceIds\x12\x1b\n" +
+	"\tcount_ids\x18\t \x03(\rR\bcountIds\x12\x1a\n" +
+	"\binstance\x18\n" +
+	" \x01(\rR\binstance\x12\x16\n" +
+	"\x06routes\x18\v \x03(\fR\x06routes\x12\x12\n" +
+	"\x04qfis\x18\f \x01(\x04R\x04qfis\x123\n" +
+	"\afilters\x18\r \x03(\v2\x19.bricks.session.v1.FilterR\afilters\"X\n" +
+	"\x06Filter\x12 \n" +
+	"\vdescription\x18\x01 \x01(\tR\vdescription\x12\x13\n" +
+	"\x02id\x18\x02 \x01(\rH\x00R\x02id\x88\x01\x01\x12\x10\n" +
+	"\x03tos\x18\x03 \x01(\rR\x03tosB\x05\n" +
+	"\x03_id\"t\n" +
 	"\x04Flow\x12\x1a\n" +
 	"\bprotocol\x18\x01 \x01(\rR\bprotocol\x12\x16\n" +
 	"\x06remote\x18\x02 \x01(\fR\x06remote\x12\x1f\n" +
 	"\vremote_port\x18\x03 \x01(\rR\n" +
 	"remotePort\x12\x17\n" +
-	"\aue_port\x18\x04 \x01(\rR\x06uePort\"|\n" +
+	"\aue_port\x18\x04 \x01(\rR\x06uePort\"\xa8\x02\n" +
 	"\aForward\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x129\n" +
 	"\vdestination\x18\x02 \x01(\x0e2\x17.bricks.session.v1.SideR\vdestination\x12\x12\n" +
 	"\x04peer\x18\x03 \x01(\fR\x04peer\x12\x12\n" +
-	"\x04teid\x18\x04 \x01(\aR\x04teid\"~\n" +
+	"\x04teid\x18\x04 \x01(\aR\x04teid\x129\n" +
+	"\x06action\x18\x05 \x01(\x0e2!.bricks.session.v1.Forward.ActionR\x06action\x12\x1a\n" +
+	"\binstance\x18\x06 \x01(\rR\binstance\"S\n" +
+	"\x06Action\x12\x12\n" +
+	"\x0eACTION_FORWARD\x10\x00\x12\x0f\n" +
+	"\vACTION_DROP\x10\x01\x12\x11\n" +
+	"\rACTION_BUFFER\x10\x02\x12\x11\n" +
+	"\rACTION_NOTIFY\x10\x03\"\xcc\x01\n" +
 	"\x06Police\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12&\n" +
 	"\x0fmax_uplink_kbps\x18\x02 \x01(\x04R\rmaxUplinkKbps\x12*\n" +
 	"\x11max_downlink_kbps\x18\x03 \x01(\x04R\x0fmaxDownlinkKbps\x12\x10\n" +
-	"\x03qfi\x18\x04 \x01(\rR\x03qfi\"\x17\n" +
+	"\x03qfi\x18\x04 \x01(\rR\x03qfi\x12#\n" +
+	"\ruplink_closed\x18\x05 \x01(\bR\fuplinkClosed\x12'\n" +
+	"\x0fdownlink_closed\x18\x06 \x01(\bR\x0edownlinkClosed\"\xaa\x06\n" +
 	"\x05Count\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\rR\x02id*<\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x18\n" +
+	"\aaccount\x18\x02 \x01(\rR\aaccount\x12'\n" +
+	"\x0fmeasures_volume\x18\x03 \x01(\bR\x0emeasuresVolume\x12#\n" +
+	"\rmeasures_time\x18\x04 \x01(\bR\fmeasuresTime\x12)\n" +
+	"\x10measures_packets\x18\x05 \x01(\bR\x0fmeasuresPackets\x12'\n" +
+	"\x0fbefore_policing\x18\x06 \x01(\bR\x0ebeforePolicing\x12\x16\n" +
+	"\x06paused\x18\a \x01(\bR\x06paused\x12\x1a\n" +
+	"\btriggers\x18\b \x01(\rR\btriggers\x127\n" +
+	"\tthreshold\x18\t \x01(\v2\x19.bricks.session.v1.VolumeR\tthreshold\x12/\n" +
+	"\x05quota\x18\n" +
+	" \x01(\v2\x19.bricks.session.v1.VolumeR\x05quota\x12\x16\n" +
+	"\x06period\x18\v \x01(\x03R\x06period\x12%\n" +
+	"\x0etime_threshold\x18\f \x01(\x03R\rtimeThreshold\x12\x18\n" +
+	"\areports\x18\r \x01(\rR\areports\x12\x1a\n" +
+	"\breported\x18\x0e \x03(\x04R\breported\x12\x1f\n" +
+	"\vreported_at\x18\x0f \x01(\x03R\n" +
+	"reportedAt\x12%\n" +
+	"\x0ethreshold_from\x18\x10 \x03(\x04R\rthresholdFrom\x12\x1d\n" +
+	"\n" +
+	"quota_from\x18\x11 \x03(\x04R\tquotaFrom\x12\x1f\n" +
+	"\vperiod_ends\x18\x12 \x01(\x03R\n" +
+	"periodEnds\x12.\n" +
+	"\x13time_threshold_ends\x18\x13 \x01(\x03R\x11timeThresholdEnds\x12&\n" +
+	"\x0ftime_quota_ends\x18\x14 \x01(\x03R\rtimeQuotaEnds\x12*\n" +
+	"\x11quota_valid_until\x18\x15 \x01(\x03R\x0fquotaValidUntil\x12\x1c\n" +
+	"\texhausted\x18\x16 \x01(\bR\texhausted\x12\x18\n" +
+	"\astarted\x18\x17 \x01(\bR\astarted\"\x83\x01\n" +
+	"\x06Volume\x12\x19\n" +
+	"\x05total\x18\x01 \x01(\x04H\x00R\x05total\x88\x01\x01\x12\x1b\n" +
+	"\x06uplink\x18\x02 \x01(\x04H\x01R\x06uplink\x88\x01\x01\x12\x1f\n" +
+	"\bdownlink\x18\x03 \x01(\x04H\x02R\bdownlink\x88\x01\x01B\b\n" +
+	"\x06_totalB\t\n" +
+	"\a_uplinkB\v\n" +
+	"\t_downlink\"\x9f\x02\n" +
+	"\x06Report\x12\x19\n" +
+	"\bcount_id\x18\x01 \x01(\rR\acountId\x12\x16\n" +
+	"\x06number\x18\x02 \x01(\rR\x06number\x12\x1a\n" +
+	"\btriggers\x18\x03 \x01(\rR\btriggers\x12\x12\n" +
+	"\x04from\x18\x04 \x01(\x03R\x04from\x12\x14\n" +
+	"\x05until\x18\x05 \x01(\x03R\x05until\x12\x1a\n" +
+	"\bcounters\x18\x06 \x03(\x04R\bcounters\x12!\n" +
+	"\fwith_packets\x18\a \x01(\bR\vwithPackets\x12\x1b\n" +
+	"\twith_time\x18\b \x01(\bR\bwithTime\x12,\n" +
+	"\x0fbefore_policing\x18\t \x01(\bH\x00R\x0ebeforePolicing\x88\x01\x01B\x12\n" +
+	"\x10_before_policing\"[\n" +
+	"\bDispatch\x12\x1a\n" +
+	"\bsequence\x18\x01 \x01(\rR\bsequence\x123\n" +
+	"\areports\x18\x02 \x03(\v2\x19.bricks.session.v1.ReportR\areports*N\n" +
 	"\x04Side\x12\x14\n" +
 	"\x10SIDE_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vSIDE_ACCESS\x10\x01\x12\r\n" +
-	"\tSIDE_CORE\x10\x02B2Z0github.com/bricks/bricks/internal/sessionb\x06proto3"
+	"\tSIDE_CORE\x10\x02\x12\x10\n" +
+	"\fSIDE_CONTROL\x10\x03B2Z0github.com/bricks/bricks/internal/sessionb\x06proto3"
 
 var (
 	file_internal_session_session_proto_rawDescOnce sync.Once
@@ -599,30 +1457,45 @@ func file_internal_session_session_proto_rawDescGZIP() []byte {
 	return file_internal_session_session_proto_rawDescData
 }
 
-var file_internal_session_session_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_session_session_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_internal_session_session_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_internal_session_session_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_internal_session_session_proto_goTypes = []any{
-	(Side)(0),       // 0: bricks.session.v1.Side
-	(*Session)(nil), // 1: bricks.session.v1.Session
-	(*Detect)(nil),  // 2: bricks.session.v1.Detect
-	(*Flow)(nil),    // 3: bricks.session.v1.Flow
-	(*Forward)(nil), // 4: bricks.session.v1.Forward
-	(*Police)(nil),  // 5: bricks.session.v1.Police
-	(*Count)(nil),   // 6: bricks.session.v1.Count
+	(Side)(0),           // 0: bricks.session.v1.Side
+	(Forward_Action)(0), // 1: bricks.session.v1.Forward.Action
+	(*Session)(nil),     // 2: bricks.session.v1.Session
+	(*Control)(nil),     // 3: bricks.session.v1.Control
+	(*Choice)(nil),      // 4: bricks.session.v1.Choice
+	(*Detect)(nil),      // 5: bricks.session.v1.Detect
+	(*Filter)(nil),      // 6: bricks.session.v1.Filter
+	(*Flow)(nil),        // 7: bricks.session.v1.Flow
+	(*Forward)(nil),     // 8: bricks.session.v1.Forward
+	(*Police)(nil),      // 9: bricks.session.v1.Police
+	(*Count)(nil),       // 10: bricks.session.v1.Count
+	(*Volume)(nil),      // 11: bricks.session.v1.Volume
+	(*Report)(nil),      // 12: bricks.session.v1.Report
+	(*Dispatch)(nil),    // 13: bricks.session.v1.Dispatch
 }
 var file_internal_session_session_proto_depIdxs = []int32{
-	2, // 0: bricks.session.v1.Session.detect:type_name -> bricks.session.v1.Detect
-	4, // 1: bricks.session.v1.Session.forward:type_name -> bricks.session.v1.Forward
-	5, // 2: bricks.session.v1.Session.police:type_name -> bricks.session.v1.Police
-	6, // 3: bricks.session.v1.Session.count:type_name -> bricks.session.v1.Count
-	0, // 4: bricks.session.v1.Detect.source:type_name -> bricks.session.v1.Side
-	3, // 5: bricks.session.v1.Detect.flows:type_name -> bricks.session.v1.Flow
-	0, // 6: bricks.session.v1.Forward.destination:type_name -> bricks.session.v1.Side
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	5,  // 0: bricks.session.v1.Session.detect:type_name -> bricks.session.v1.Detect
+	8,  // 1: bricks.session.v1.Session.forward:type_name -> bricks.session.v1.Forward
+	9,  // 2: bricks.session.v1.Session.police:type_name -> bricks.session.v1.Police
+	10, // 3: bricks.session.v1.Session.count:type_name -> bricks.session.v1.Count
+	3,  // 4: bricks.session.v1.Session.control:type_name -> bricks.session.v1.Control
+	4,  // 5: bricks.session.v1.Control.choices:type_name -> bricks.session.v1.Choice
+	13, // 6: bricks.session.v1.Control.outbox:type_name -> bricks.session.v1.Dispatch
+	0,  // 7: bricks.session.v1.Detect.source:type_name -> bricks.session.v1.Side
+	7,  // 8: bricks.session.v1.Detect.flows:type_name -> bricks.session.v1.Flow
+	6,  // 9: bricks.session.v1.Detect.filters:type_name -> bricks.session.v1.Filter
+	0,  // 10: bricks.session.v1.Forward.destination:type_name -> bricks.session.v1.Side
+	1,  // 11: bricks.session.v1.Forward.action:type_name -> bricks.session.v1.Forward.Action
+	11, // 12: bricks.session.v1.Count.threshold:type_name -> bricks.session.v1.Volume
+	11, // 13: bricks.session.v1.Count.quota:type_name -> bricks.session.v1.Volume
+	12, // 14: bricks.session.v1.Dispatch.reports:type_name -> bricks.session.v1.Report
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_internal_session_session_proto_init() }
@@ -630,13 +1503,16 @@ func file_internal_session_session_proto_init() {
 	if File_internal_session_session_proto != nil {
 		return
 	}
+	file_internal_session_session_proto_msgTypes[4].OneofWrappers = []any{}
+	file_internal_session_session_proto_msgTypes[9].OneofWrappers = []any{}
+	file_internal_session_session_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_session_session_proto_rawDesc), len(file_internal_session_session_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   6,
+			NumEnums:      2,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -78,11 +78,11 @@ var bareFormula = regexp.MustCompile(`(?m)(^|[,;\t|])="([\w.:/]+)"`)
 // table is a file being read.
 type table struct {
 	File
-	reader  *csv.Reader
-	skipped int       // lines above the header
-	columns []*column // nil where ignored
-	owners  map[keyhash.Key]int
-	matches []session.Match
+	reader   *csv.Reader
+	skipped  int       // lines above the header
+	columns  []*column // nil where ignored
+	owners   map[keyhash.Key]int
+	compiler session.Compiler
 }
 
 func newReader(content []byte, delimiter rune) *csv.Reader {
@@ -168,12 +168,12 @@ func (t *table) addRow(line int, cells []string) error {
 	}
 	rules, err := session.FromAPI(plain)
 	if err == nil {
-		t.matches, err = rules.Compile(&keyhash.Hasher{}, t.matches[:0])
+		err = t.compiler.Compile(rules, &keyhash.Hasher{})
 	}
 	if err != nil {
 		return err
 	}
-	for _, match := range t.matches {
+	for _, match := range t.compiler.Matches {
 		if earlier, taken := t.owners[match.Key]; taken {
 			return fmt.Errorf("%s is on line %d too", session.Describe(match.Key), earlier)
 		}

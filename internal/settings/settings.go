@@ -29,6 +29,13 @@ type Settings struct {
 	RefuseOversize bool
 
 	HeartbeatInterval, HeartbeatTimeout time.Duration
+
+	PFCP PFCP
+	// Instances gives the VLAN of each network instance that has one.
+	Instances                   map[string]uint16
+	UsageInterval, EchoInterval time.Duration
+	BufferPackets, BufferMiB    int
+	BufferTimeout               time.Duration
 }
 
 type definition struct {
@@ -79,6 +86,25 @@ var definitions = map[string]definition{
 	"heartbeat.timeout": {"25ms", false, func(s *Settings, text string) error {
 		return duration(&s.HeartbeatTimeout, text, 3*time.Millisecond, time.Second)
 	}},
+	"pfcp.address":      {"", false, parsePFCPAddress},
+	"pfcp.peers":        {"", false, eachItem(parsePeer)},
+	"pfcp.connect":      {"", false, eachItem(parseConnect)},
+	"pfcp.pools":        {"", false, eachItem(parsePool)},
+	"pfcp.placement":    {"", false, eachItem(parsePlacement)},
+	"network_instances": {"", false, eachItem(parseInstance)},
+	"usage.interval": {"1s", false, func(s *Settings, text string) error {
+		return duration(&s.UsageInterval, text, 100*time.Millisecond, 10*time.Minute)
+	}},
+	"echo_interval": {"60s", false, func(s *Settings, text string) error {
+		return duration(&s.EchoInterval, text, time.Second, 24*time.Hour)
+	}},
+	"buffer.packets": {"512", false, func(s *Settings, text string) error { return number(&s.BufferPackets, text, 1, 2048) }},
+	"buffer.mib":     {"64", false, func(s *Settings, text string) error { return number(&s.BufferMiB, text, 1, 16384) }},
+	"buffer.timeout": {
+		"30s",
+		false,
+		func(s *Settings, text string) error { return duration(&s.BufferTimeout, text, time.Second, time.Hour) },
+	},
 }
 
 // Names lists every setting.
@@ -132,6 +158,9 @@ func Parse(stored map[string]string) (s Settings, err error) {
 	}
 	if err == nil && s.HeartbeatTimeout < 3*s.HeartbeatInterval {
 		err = errors.New("heartbeat.timeout must be at least three times heartbeat.interval")
+	}
+	if err == nil && s.PFCP.Address.IsValid() && len(s.PFCP.Peers) == 0 {
+		err = errors.New("pfcp.peers must list the SMFs that may use pfcp.address")
 	}
 	return s, err
 }

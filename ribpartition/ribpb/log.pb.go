@@ -35,6 +35,8 @@ const (
 	Op_KIND_DECIDE Op_Kind = 4
 	Op_KIND_SETTLE Op_Kind = 5
 	Op_KIND_FINISH Op_Kind = 6
+	// Adds to records' tallies. The id names the source, and request is its sequence number.
+	Op_KIND_ADD Op_Kind = 7
 )
 
 // Enum value maps for Op_Kind.
@@ -47,6 +49,7 @@ var (
 		4: "KIND_DECIDE",
 		5: "KIND_SETTLE",
 		6: "KIND_FINISH",
+		7: "KIND_ADD",
 	}
 	Op_Kind_value = map[string]int32{
 		"KIND_UNSPECIFIED": 0,
@@ -56,6 +59,7 @@ var (
 		"KIND_DECIDE":      4,
 		"KIND_SETTLE":      5,
 		"KIND_FINISH":      6,
+		"KIND_ADD":         7,
 	}
 )
 
@@ -99,6 +103,8 @@ const (
 	Outcome_CODE_INVALID Outcome_Code = 5
 	// Within a leader only: the write became an intent.
 	Outcome_CODE_PENDING Outcome_Code = 6
+	// An earlier write had the same receipt.
+	Outcome_CODE_REPEATED Outcome_Code = 7
 )
 
 // Enum value maps for Outcome_Code.
@@ -111,6 +117,7 @@ var (
 		4: "CODE_BUSY",
 		5: "CODE_INVALID",
 		6: "CODE_PENDING",
+		7: "CODE_REPEATED",
 	}
 	Outcome_Code_value = map[string]int32{
 		"CODE_OK":        0,
@@ -120,6 +127,7 @@ var (
 		"CODE_BUSY":      4,
 		"CODE_INVALID":   5,
 		"CODE_PENDING":   6,
+		"CODE_REPEATED":  7,
 	}
 )
 
@@ -147,7 +155,7 @@ func (x Outcome_Code) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Outcome_Code.Descriptor instead.
 func (Outcome_Code) EnumDescriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{4, 0}
+	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{6, 0}
 }
 
 // Entry is one raft log entry.
@@ -330,7 +338,12 @@ type Op struct {
 	Keep    []byte `protobuf:"bytes,7,opt,name=keep,proto3" json:"keep,omitempty"`
 	Release []byte `protobuf:"bytes,8,opt,name=release,proto3" json:"release,omitempty"`
 	// Decide: what the claims came to.
-	Outcome       *Outcome `protobuf:"bytes,9,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	Outcome *Outcome `protobuf:"bytes,9,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	// Put and delete: what to remember if the write succeeds.
+	Receipt *Receipt `protobuf:"bytes,10,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	// Add: the records, and what to add to each.
+	Ids           []uint64 `protobuf:"fixed64,11,rep,packed,name=ids,proto3" json:"ids,omitempty"`
+	Amounts       [][]byte `protobuf:"bytes,12,rep,name=amounts,proto3" json:"amounts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -428,6 +441,142 @@ func (x *Op) GetOutcome() *Outcome {
 	return nil
 }
 
+func (x *Op) GetReceipt() *Receipt {
+	if x != nil {
+		return x.Receipt
+	}
+	return nil
+}
+
+func (x *Op) GetIds() []uint64 {
+	if x != nil {
+		return x.Ids
+	}
+	return nil
+}
+
+func (x *Op) GetAmounts() [][]byte {
+	if x != nil {
+		return x.Amounts
+	}
+	return nil
+}
+
+// Receipt keeps the reply to a write for whoever repeats it.
+type Receipt struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Reply []byte                 `protobuf:"bytes,2,opt,name=reply,proto3" json:"reply,omitempty"`
+	// In seconds since 1970, by the writer's clock.
+	Time          int64 `protobuf:"varint,3,opt,name=time,proto3" json:"time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Receipt) Reset() {
+	*x = Receipt{}
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Receipt) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Receipt) ProtoMessage() {}
+
+func (x *Receipt) ProtoReflect() protoreflect.Message {
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Receipt.ProtoReflect.Descriptor instead.
+func (*Receipt) Descriptor() ([]byte, []int) {
+	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Receipt) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Receipt) GetReply() []byte {
+	if x != nil {
+		return x.Reply
+	}
+	return nil
+}
+
+func (x *Receipt) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
+// Source is the latest addition from one source.
+type Source struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	Sequence      uint64                 `protobuf:"varint,2,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Source) Reset() {
+	*x = Source{}
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Source) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Source) ProtoMessage() {}
+
+func (x *Source) ProtoReflect() protoreflect.Message {
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Source.ProtoReflect.Descriptor instead.
+func (*Source) Descriptor() ([]byte, []int) {
+	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Source) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Source) GetSequence() uint64 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
+}
+
 type Outcome struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Code  Outcome_Code           `protobuf:"varint,1,opt,name=code,proto3,enum=bricks.rib.v1.Outcome_Code" json:"code,omitempty"`
@@ -442,7 +591,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[4]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -454,7 +603,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[4]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -467,7 +616,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{4}
+	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Outcome) GetCode() Outcome_Code {
@@ -508,13 +657,14 @@ type Intent struct {
 	After  []byte `protobuf:"bytes,4,opt,name=after,proto3" json:"after,omitempty"`
 	// Set once decided.
 	Outcome       *Outcome `protobuf:"bytes,5,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	Receipt       *Receipt `protobuf:"bytes,6,opt,name=receipt,proto3" json:"receipt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Intent) Reset() {
 	*x = Intent{}
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[5]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -526,7 +676,7 @@ func (x *Intent) String() string {
 func (*Intent) ProtoMessage() {}
 
 func (x *Intent) ProtoReflect() protoreflect.Message {
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[5]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -539,7 +689,7 @@ func (x *Intent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Intent.ProtoReflect.Descriptor instead.
 func (*Intent) Descriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{5}
+	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Intent) GetRequest() uint64 {
@@ -577,6 +727,13 @@ func (x *Intent) GetOutcome() *Outcome {
 	return nil
 }
 
+func (x *Intent) GetReceipt() *Receipt {
+	if x != nil {
+		return x.Receipt
+	}
+	return nil
+}
+
 // Claim is a key in this shard that a record of another shard has, or a key that an intent reserved.
 type Claim struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -590,7 +747,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[6]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -602,7 +759,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[6]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -615,7 +772,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{6}
+	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Claim) GetKey() []byte {
@@ -654,18 +811,21 @@ type SnapshotPart struct {
 	Intents []*Intent              `protobuf:"bytes,3,rep,name=intents,proto3" json:"intents,omitempty"`
 	Fences  []*Fence               `protobuf:"bytes,4,rep,name=fences,proto3" json:"fences,omitempty"`
 	// Oldest first.
-	Requests      []uint64   `protobuf:"fixed64,5,rep,packed,name=requests,proto3" json:"requests,omitempty"`
-	Outcomes      []*Outcome `protobuf:"bytes,6,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
-	LastVersion   uint64     `protobuf:"varint,7,opt,name=last_version,json=lastVersion,proto3" json:"last_version,omitempty"`
-	Last          bool       `protobuf:"varint,8,opt,name=last,proto3" json:"last,omitempty"`
-	Revision      uint64     `protobuf:"varint,9,opt,name=revision,proto3" json:"revision,omitempty"`
+	Requests    []uint64   `protobuf:"fixed64,5,rep,packed,name=requests,proto3" json:"requests,omitempty"`
+	Outcomes    []*Outcome `protobuf:"bytes,6,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
+	LastVersion uint64     `protobuf:"varint,7,opt,name=last_version,json=lastVersion,proto3" json:"last_version,omitempty"`
+	Last        bool       `protobuf:"varint,8,opt,name=last,proto3" json:"last,omitempty"`
+	Revision    uint64     `protobuf:"varint,9,opt,name=revision,proto3" json:"revision,omitempty"`
+	// Both oldest first.
+	Receipts      []*Receipt `protobuf:"bytes,10,rep,name=receipts,proto3" json:"receipts,omitempty"`
+	Sources       []*Source  `protobuf:"bytes,11,rep,name=sources,proto3" json:"sources,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SnapshotPart) Reset() {
 	*x = SnapshotPart{}
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[7]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -677,7 +837,7 @@ func (x *SnapshotPart) String() string {
 func (*SnapshotPart) ProtoMessage() {}
 
 func (x *SnapshotPart) ProtoReflect() protoreflect.Message {
-	mi := &file_ribpartition_ribpb_log_proto_msgTypes[7]
+	mi := &file_ribpartition_ribpb_log_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -690,7 +850,7 @@ func (x *SnapshotPart) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotPart.ProtoReflect.Descriptor instead.
 func (*SnapshotPart) Descriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{7}
+	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *SnapshotPart) GetRecords() [][]byte {
@@ -756,6 +916,20 @@ func (x *SnapshotPart) GetRevision() uint64 {
 	return 0
 }
 
+func (x *SnapshotPart) GetReceipts() []*Receipt {
+	if x != nil {
+		return x.Receipts
+	}
+	return nil
+}
+
+func (x *SnapshotPart) GetSources() []*Source {
+	if x != nil {
+		return x.Sources
+	}
+	return nil
+}
+
 var File_ribpartition_ribpb_log_proto protoreflect.FileDescriptor
 
 const file_ribpartition_ribpb_log_proto_rawDesc = "" +
@@ -770,7 +944,7 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\x05Fence\x12\x12\n" +
 	"\x04home\x18\x01 \x01(\rR\x04home\x12\x12\n" +
 	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x1a\n" +
-	"\bsequence\x18\x03 \x01(\x04R\bsequence\"\x85\x03\n" +
+	"\bsequence\x18\x03 \x01(\x04R\bsequence\"\xf2\x03\n" +
 	"\x02Op\x12*\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x16.bricks.rib.v1.Op.KindR\x04kind\x12\x18\n" +
 	"\arequest\x18\x02 \x01(\x06R\arequest\x12\x0e\n" +
@@ -781,7 +955,11 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\x04slot\x18\x06 \x01(\rR\x04slot\x12\x12\n" +
 	"\x04keep\x18\a \x01(\fR\x04keep\x12\x18\n" +
 	"\arelease\x18\b \x01(\fR\arelease\x120\n" +
-	"\aoutcome\x18\t \x01(\v2\x16.bricks.rib.v1.OutcomeR\aoutcome\"~\n" +
+	"\aoutcome\x18\t \x01(\v2\x16.bricks.rib.v1.OutcomeR\aoutcome\x120\n" +
+	"\areceipt\x18\n" +
+	" \x01(\v2\x16.bricks.rib.v1.ReceiptR\areceipt\x12\x10\n" +
+	"\x03ids\x18\v \x03(\x06R\x03ids\x12\x18\n" +
+	"\aamounts\x18\f \x03(\fR\aamounts\"\x8c\x01\n" +
 	"\x04Kind\x12\x14\n" +
 	"\x10KIND_UNSPECIFIED\x10\x00\x12\f\n" +
 	"\bKIND_PUT\x10\x01\x12\x0f\n" +
@@ -790,12 +968,20 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"KIND_CLAIM\x10\x03\x12\x0f\n" +
 	"\vKIND_DECIDE\x10\x04\x12\x0f\n" +
 	"\vKIND_SETTLE\x10\x05\x12\x0f\n" +
-	"\vKIND_FINISH\x10\x06\"\xf9\x01\n" +
+	"\vKIND_FINISH\x10\x06\x12\f\n" +
+	"\bKIND_ADD\x10\a\"C\n" +
+	"\aReceipt\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
+	"\x05reply\x18\x02 \x01(\fR\x05reply\x12\x12\n" +
+	"\x04time\x18\x03 \x01(\x03R\x04time\"4\n" +
+	"\x06Source\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x1a\n" +
+	"\bsequence\x18\x02 \x01(\x04R\bsequence\"\x8c\x02\n" +
 	"\aOutcome\x12/\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x1b.bricks.rib.v1.Outcome.CodeR\x04code\x12\x12\n" +
 	"\x04slot\x18\x02 \x01(\rR\x04slot\x12\x10\n" +
 	"\x03key\x18\x03 \x01(\rR\x03key\x12\x14\n" +
-	"\x05owner\x18\x04 \x01(\x06R\x05owner\"\x80\x01\n" +
+	"\x05owner\x18\x04 \x01(\x06R\x05owner\"\x93\x01\n" +
 	"\x04Code\x12\v\n" +
 	"\aCODE_OK\x10\x00\x12\x12\n" +
 	"\x0eCODE_NOT_FOUND\x10\x01\x12\x10\n" +
@@ -803,18 +989,20 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\x0eCODE_KEY_TAKEN\x10\x03\x12\r\n" +
 	"\tCODE_BUSY\x10\x04\x12\x10\n" +
 	"\fCODE_INVALID\x10\x05\x12\x10\n" +
-	"\fCODE_PENDING\x10\x06\"\x92\x01\n" +
+	"\fCODE_PENDING\x10\x06\x12\x11\n" +
+	"\rCODE_REPEATED\x10\a\"\xc4\x01\n" +
 	"\x06Intent\x12\x18\n" +
 	"\arequest\x18\x01 \x01(\x06R\arequest\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x16\n" +
 	"\x06before\x18\x03 \x01(\fR\x06before\x12\x14\n" +
 	"\x05after\x18\x04 \x01(\fR\x05after\x120\n" +
-	"\aoutcome\x18\x05 \x01(\v2\x16.bricks.rib.v1.OutcomeR\aoutcome\"Q\n" +
+	"\aoutcome\x18\x05 \x01(\v2\x16.bricks.rib.v1.OutcomeR\aoutcome\x120\n" +
+	"\areceipt\x18\x06 \x01(\v2\x16.bricks.rib.v1.ReceiptR\areceipt\"Q\n" +
 	"\x05Claim\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\x12\x12\n" +
-	"\x04firm\x18\x04 \x01(\bR\x04firm\"\xd8\x02\n" +
+	"\x04firm\x18\x04 \x01(\bR\x04firm\"\xbd\x03\n" +
 	"\fSnapshotPart\x12\x18\n" +
 	"\arecords\x18\x01 \x03(\fR\arecords\x12,\n" +
 	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\x12/\n" +
@@ -824,7 +1012,10 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\boutcomes\x18\x06 \x03(\v2\x16.bricks.rib.v1.OutcomeR\boutcomes\x12!\n" +
 	"\flast_version\x18\a \x01(\x04R\vlastVersion\x12\x12\n" +
 	"\x04last\x18\b \x01(\bR\x04last\x12\x1a\n" +
-	"\brevision\x18\t \x01(\x04R\brevisionB4Z2github.com/bricks/bricks/ribpartition/ribpbb\x06proto3"
+	"\brevision\x18\t \x01(\x04R\brevision\x122\n" +
+	"\breceipts\x18\n" +
+	" \x03(\v2\x16.bricks.rib.v1.ReceiptR\breceipts\x12/\n" +
+	"\asources\x18\v \x03(\v2\x15.bricks.rib.v1.SourceR\asourcesB4Z2github.com/bricks/bricks/ribpartition/ribpbb\x06proto3"
 
 var (
 	file_ribpartition_ribpb_log_proto_rawDescOnce sync.Once
@@ -839,7 +1030,7 @@ func file_ribpartition_ribpb_log_proto_rawDescGZIP() []byte {
 }
 
 var file_ribpartition_ribpb_log_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_ribpartition_ribpb_log_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_ribpartition_ribpb_log_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_ribpartition_ribpb_log_proto_goTypes = []any{
 	(Op_Kind)(0),         // 0: bricks.rib.v1.Op.Kind
 	(Outcome_Code)(0),    // 1: bricks.rib.v1.Outcome.Code
@@ -847,28 +1038,34 @@ var file_ribpartition_ribpb_log_proto_goTypes = []any{
 	(*Proposal)(nil),     // 3: bricks.rib.v1.Proposal
 	(*Fence)(nil),        // 4: bricks.rib.v1.Fence
 	(*Op)(nil),           // 5: bricks.rib.v1.Op
-	(*Outcome)(nil),      // 6: bricks.rib.v1.Outcome
-	(*Intent)(nil),       // 7: bricks.rib.v1.Intent
-	(*Claim)(nil),        // 8: bricks.rib.v1.Claim
-	(*SnapshotPart)(nil), // 9: bricks.rib.v1.SnapshotPart
+	(*Receipt)(nil),      // 6: bricks.rib.v1.Receipt
+	(*Source)(nil),       // 7: bricks.rib.v1.Source
+	(*Outcome)(nil),      // 8: bricks.rib.v1.Outcome
+	(*Intent)(nil),       // 9: bricks.rib.v1.Intent
+	(*Claim)(nil),        // 10: bricks.rib.v1.Claim
+	(*SnapshotPart)(nil), // 11: bricks.rib.v1.SnapshotPart
 }
 var file_ribpartition_ribpb_log_proto_depIdxs = []int32{
 	3,  // 0: bricks.rib.v1.Entry.proposals:type_name -> bricks.rib.v1.Proposal
 	5,  // 1: bricks.rib.v1.Proposal.ops:type_name -> bricks.rib.v1.Op
 	4,  // 2: bricks.rib.v1.Proposal.fence:type_name -> bricks.rib.v1.Fence
 	0,  // 3: bricks.rib.v1.Op.kind:type_name -> bricks.rib.v1.Op.Kind
-	6,  // 4: bricks.rib.v1.Op.outcome:type_name -> bricks.rib.v1.Outcome
-	1,  // 5: bricks.rib.v1.Outcome.code:type_name -> bricks.rib.v1.Outcome.Code
-	6,  // 6: bricks.rib.v1.Intent.outcome:type_name -> bricks.rib.v1.Outcome
-	8,  // 7: bricks.rib.v1.SnapshotPart.claims:type_name -> bricks.rib.v1.Claim
-	7,  // 8: bricks.rib.v1.SnapshotPart.intents:type_name -> bricks.rib.v1.Intent
-	4,  // 9: bricks.rib.v1.SnapshotPart.fences:type_name -> bricks.rib.v1.Fence
-	6,  // 10: bricks.rib.v1.SnapshotPart.outcomes:type_name -> bricks.rib.v1.Outcome
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	8,  // 4: bricks.rib.v1.Op.outcome:type_name -> bricks.rib.v1.Outcome
+	6,  // 5: bricks.rib.v1.Op.receipt:type_name -> bricks.rib.v1.Receipt
+	1,  // 6: bricks.rib.v1.Outcome.code:type_name -> bricks.rib.v1.Outcome.Code
+	8,  // 7: bricks.rib.v1.Intent.outcome:type_name -> bricks.rib.v1.Outcome
+	6,  // 8: bricks.rib.v1.Intent.receipt:type_name -> bricks.rib.v1.Receipt
+	10, // 9: bricks.rib.v1.SnapshotPart.claims:type_name -> bricks.rib.v1.Claim
+	9,  // 10: bricks.rib.v1.SnapshotPart.intents:type_name -> bricks.rib.v1.Intent
+	4,  // 11: bricks.rib.v1.SnapshotPart.fences:type_name -> bricks.rib.v1.Fence
+	8,  // 12: bricks.rib.v1.SnapshotPart.outcomes:type_name -> bricks.rib.v1.Outcome
+	6,  // 13: bricks.rib.v1.SnapshotPart.receipts:type_name -> bricks.rib.v1.Receipt
+	7,  // 14: bricks.rib.v1.SnapshotPart.sources:type_name -> bricks.rib.v1.Source
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_ribpartition_ribpb_log_proto_init() }
@@ -882,7 +1079,7 @@ func file_ribpartition_ribpb_log_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ribpartition_ribpb_log_proto_rawDesc), len(file_ribpartition_ribpb_log_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -79,11 +79,15 @@ type Meta struct {
 	Version   uint64 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
 	ClusterId uint32 `protobuf:"varint,2,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
 	// The secret from which keys' hashes are derived.
-	Seed          []byte            `protobuf:"bytes,3,opt,name=seed,proto3" json:"seed,omitempty"`
-	Settings      map[string]string `protobuf:"bytes,4,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Members       []*Member         `protobuf:"bytes,5,rep,name=members,proto3" json:"members,omitempty"`
-	Slots         []*Slot           `protobuf:"bytes,6,rep,name=slots,proto3" json:"slots,omitempty"`
-	Shards        []*Shard          `protobuf:"bytes,7,rep,name=shards,proto3" json:"shards,omitempty"`
+	Seed     []byte            `protobuf:"bytes,3,opt,name=seed,proto3" json:"seed,omitempty"`
+	Settings map[string]string `protobuf:"bytes,4,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Members  []*Member         `protobuf:"bytes,5,rep,name=members,proto3" json:"members,omitempty"`
+	Slots    []*Slot           `protobuf:"bytes,6,rep,name=slots,proto3" json:"slots,omitempty"`
+	Shards   []*Shard          `protobuf:"bytes,7,rep,name=shards,proto3" json:"shards,omitempty"`
+	// In seconds since 1970.
+	CreatedAt int64 `protobuf:"varint,8,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
+	// The little state of the RIB's user that every node needs. The RIB does not look into it.
+	Annex         []byte `protobuf:"bytes,9,opt,name=annex,proto3" json:"annex,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -163,6 +167,20 @@ func (x *Meta) GetSlots() []*Slot {
 func (x *Meta) GetShards() []*Shard {
 	if x != nil {
 		return x.Shards
+	}
+	return nil
+}
+
+func (x *Meta) GetCreatedAt() int64 {
+	if x != nil {
+		return x.CreatedAt
+	}
+	return 0
+}
+
+func (x *Meta) GetAnnex() []byte {
+	if x != nil {
+		return x.Annex
 	}
 	return nil
 }
@@ -471,7 +489,7 @@ var File_ribpartition_ribpb_meta_proto protoreflect.FileDescriptor
 
 const file_ribpartition_ribpb_meta_proto_rawDesc = "" +
 	"\n" +
-	"\x1dribpartition/ribpb/meta.proto\x12\rbricks.rib.v1\"\xd9\x02\n" +
+	"\x1dribpartition/ribpb/meta.proto\x12\rbricks.rib.v1\"\x8e\x03\n" +
 	"\x04Meta\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x1d\n" +
 	"\n" +
@@ -480,7 +498,10 @@ const file_ribpartition_ribpb_meta_proto_rawDesc = "" +
 	"\bsettings\x18\x04 \x03(\v2!.bricks.rib.v1.Meta.SettingsEntryR\bsettings\x12/\n" +
 	"\amembers\x18\x05 \x03(\v2\x15.bricks.rib.v1.MemberR\amembers\x12)\n" +
 	"\x05slots\x18\x06 \x03(\v2\x13.bricks.rib.v1.SlotR\x05slots\x12,\n" +
-	"\x06shards\x18\a \x03(\v2\x14.bricks.rib.v1.ShardR\x06shards\x1a;\n" +
+	"\x06shards\x18\a \x03(\v2\x14.bricks.rib.v1.ShardR\x06shards\x12\x1d\n" +
+	"\n" +
+	"created_at\x18\b \x01(\x03R\tcreatedAt\x12\x14\n" +
+	"\x05annex\x18\t \x01(\fR\x05annex\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xba\x02\n" +

@@ -509,8 +509,10 @@ func (x *SwapMetaResponse) GetSwapped() bool {
 }
 
 type ProposeResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Outcomes      []*Outcome             `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Outcomes []*Outcome             `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
+	// For each record that the ops add to, its tally now.
+	Tallies       [][]byte `protobuf:"bytes,2,rep,name=tallies,proto3" json:"tallies,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -552,12 +554,21 @@ func (x *ProposeResponse) GetOutcomes() []*Outcome {
 	return nil
 }
 
+func (x *ProposeResponse) GetTallies() [][]byte {
+	if x != nil {
+		return x.Tallies
+	}
+	return nil
+}
+
 type ReadRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Shard uint32                 `protobuf:"varint,1,opt,name=shard,proto3" json:"shard,omitempty"`
 	Ids   []uint64               `protobuf:"fixed64,2,rep,packed,name=ids,proto3" json:"ids,omitempty"`
-	// Also return the claim on this key.
-	Key           []byte `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	// Also return the claims on these keys,
+	Key []byte `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	// and the replies kept under these receipts.
+	Receipts      []*Receipt `protobuf:"bytes,4,rep,name=receipts,proto3" json:"receipts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -613,6 +624,13 @@ func (x *ReadRequest) GetKey() []byte {
 	return nil
 }
 
+func (x *ReadRequest) GetReceipts() []*Receipt {
+	if x != nil {
+		return x.Receipts
+	}
+	return nil
+}
+
 type ShardRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Shard         uint32                 `protobuf:"varint,1,opt,name=shard,proto3" json:"shard,omitempty"`
@@ -660,8 +678,10 @@ func (x *ShardRequest) GetShard() uint32 {
 type Records struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// From Read: one for each ID, empty if there is no such record.
-	Records       [][]byte `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
-	Claims        []*Claim `protobuf:"bytes,2,rep,name=claims,proto3" json:"claims,omitempty"`
+	Records [][]byte `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
+	Claims  []*Claim `protobuf:"bytes,2,rep,name=claims,proto3" json:"claims,omitempty"`
+	// From Read: one for each receipt, empty if none is kept.
+	Replies       [][]byte `protobuf:"bytes,3,rep,name=replies,proto3" json:"replies,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -706,6 +726,13 @@ func (x *Records) GetRecords() [][]byte {
 func (x *Records) GetClaims() []*Claim {
 	if x != nil {
 		return x.Claims
+	}
+	return nil
+}
+
+func (x *Records) GetReplies() [][]byte {
+	if x != nil {
+		return x.Replies
 	}
 	return nil
 }
@@ -1146,18 +1173,21 @@ const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
 	"\x04next\x18\x01 \x01(\v2\x13.bricks.rib.v1.MetaR\x04next\"[\n" +
 	"\x10SwapMetaResponse\x12-\n" +
 	"\acurrent\x18\x01 \x01(\v2\x13.bricks.rib.v1.MetaR\acurrent\x12\x18\n" +
-	"\aswapped\x18\x02 \x01(\bR\aswapped\"E\n" +
+	"\aswapped\x18\x02 \x01(\bR\aswapped\"_\n" +
 	"\x0fProposeResponse\x122\n" +
-	"\boutcomes\x18\x01 \x03(\v2\x16.bricks.rib.v1.OutcomeR\boutcomes\"G\n" +
+	"\boutcomes\x18\x01 \x03(\v2\x16.bricks.rib.v1.OutcomeR\boutcomes\x12\x18\n" +
+	"\atallies\x18\x02 \x03(\fR\atallies\"{\n" +
 	"\vReadRequest\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x10\n" +
 	"\x03ids\x18\x02 \x03(\x06R\x03ids\x12\x10\n" +
-	"\x03key\x18\x03 \x01(\fR\x03key\"$\n" +
+	"\x03key\x18\x03 \x01(\fR\x03key\x122\n" +
+	"\breceipts\x18\x04 \x03(\v2\x16.bricks.rib.v1.ReceiptR\breceipts\"$\n" +
 	"\fShardRequest\x12\x14\n" +
-	"\x05shard\x18\x01 \x01(\rR\x05shard\"Q\n" +
+	"\x05shard\x18\x01 \x01(\rR\x05shard\"k\n" +
 	"\aRecords\x12\x18\n" +
 	"\arecords\x18\x01 \x03(\fR\arecords\x12,\n" +
-	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\"1\n" +
+	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\x12\x18\n" +
+	"\areplies\x18\x03 \x03(\fR\areplies\"1\n" +
 	"\rAuditResponse\x12 \n" +
 	"\vdifferences\x18\x01 \x03(\tR\vdifferences\"\xd4\x03\n" +
 	"\x06Update\x12.\n" +
@@ -1245,8 +1275,9 @@ var file_ribpartition_ribpb_peer_proto_goTypes = []any{
 	(*Ack)(nil),              // 16: bricks.rib.v1.Ack
 	(*Meta)(nil),             // 17: bricks.rib.v1.Meta
 	(*Outcome)(nil),          // 18: bricks.rib.v1.Outcome
-	(*Claim)(nil),            // 19: bricks.rib.v1.Claim
-	(*Proposal)(nil),         // 20: bricks.rib.v1.Proposal
+	(*Receipt)(nil),          // 19: bricks.rib.v1.Receipt
+	(*Claim)(nil),            // 20: bricks.rib.v1.Claim
+	(*Proposal)(nil),         // 21: bricks.rib.v1.Proposal
 }
 var file_ribpartition_ribpb_peer_proto_depIdxs = []int32{
 	17, // 0: bricks.rib.v1.ReportRequest.meta:type_name -> bricks.rib.v1.Meta
@@ -1254,32 +1285,33 @@ var file_ribpartition_ribpb_peer_proto_depIdxs = []int32{
 	17, // 2: bricks.rib.v1.SwapMetaRequest.next:type_name -> bricks.rib.v1.Meta
 	17, // 3: bricks.rib.v1.SwapMetaResponse.current:type_name -> bricks.rib.v1.Meta
 	18, // 4: bricks.rib.v1.ProposeResponse.outcomes:type_name -> bricks.rib.v1.Outcome
-	19, // 5: bricks.rib.v1.Records.claims:type_name -> bricks.rib.v1.Claim
-	0,  // 6: bricks.rib.v1.Update.kind:type_name -> bricks.rib.v1.Update.Kind
-	14, // 7: bricks.rib.v1.Update.changes:type_name -> bricks.rib.v1.Change
-	15, // 8: bricks.rib.v1.Update.news:type_name -> bricks.rib.v1.News
-	12, // 9: bricks.rib.v1.Ack.audit:type_name -> bricks.rib.v1.AuditResponse
-	1,  // 10: bricks.rib.v1.Peer.Hello:input_type -> bricks.rib.v1.HelloRequest
-	3,  // 11: bricks.rib.v1.Peer.GetReport:input_type -> bricks.rib.v1.ReportRequest
-	13, // 12: bricks.rib.v1.Peer.Feed:input_type -> bricks.rib.v1.Update
-	6,  // 13: bricks.rib.v1.Peer.SwapMeta:input_type -> bricks.rib.v1.SwapMetaRequest
-	20, // 14: bricks.rib.v1.Peer.Propose:input_type -> bricks.rib.v1.Proposal
-	9,  // 15: bricks.rib.v1.Peer.Read:input_type -> bricks.rib.v1.ReadRequest
-	10, // 16: bricks.rib.v1.Peer.List:input_type -> bricks.rib.v1.ShardRequest
-	10, // 17: bricks.rib.v1.Peer.Audit:input_type -> bricks.rib.v1.ShardRequest
-	2,  // 18: bricks.rib.v1.Peer.Hello:output_type -> bricks.rib.v1.HelloResponse
-	4,  // 19: bricks.rib.v1.Peer.GetReport:output_type -> bricks.rib.v1.Report
-	16, // 20: bricks.rib.v1.Peer.Feed:output_type -> bricks.rib.v1.Ack
-	7,  // 21: bricks.rib.v1.Peer.SwapMeta:output_type -> bricks.rib.v1.SwapMetaResponse
-	8,  // 22: bricks.rib.v1.Peer.Propose:output_type -> bricks.rib.v1.ProposeResponse
-	11, // 23: bricks.rib.v1.Peer.Read:output_type -> bricks.rib.v1.Records
-	11, // 24: bricks.rib.v1.Peer.List:output_type -> bricks.rib.v1.Records
-	12, // 25: bricks.rib.v1.Peer.Audit:output_type -> bricks.rib.v1.AuditResponse
-	18, // [18:26] is the sub-list for method output_type
-	10, // [10:18] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	19, // 5: bricks.rib.v1.ReadRequest.receipts:type_name -> bricks.rib.v1.Receipt
+	20, // 6: bricks.rib.v1.Records.claims:type_name -> bricks.rib.v1.Claim
+	0,  // 7: bricks.rib.v1.Update.kind:type_name -> bricks.rib.v1.Update.Kind
+	14, // 8: bricks.rib.v1.Update.changes:type_name -> bricks.rib.v1.Change
+	15, // 9: bricks.rib.v1.Update.news:type_name -> bricks.rib.v1.News
+	12, // 10: bricks.rib.v1.Ack.audit:type_name -> bricks.rib.v1.AuditResponse
+	1,  // 11: bricks.rib.v1.Peer.Hello:input_type -> bricks.rib.v1.HelloRequest
+	3,  // 12: bricks.rib.v1.Peer.GetReport:input_type -> bricks.rib.v1.ReportRequest
+	13, // 13: bricks.rib.v1.Peer.Feed:input_type -> bricks.rib.v1.Update
+	6,  // 14: bricks.rib.v1.Peer.SwapMeta:input_type -> bricks.rib.v1.SwapMetaRequest
+	21, // 15: bricks.rib.v1.Peer.Propose:input_type -> bricks.rib.v1.Proposal
+	9,  // 16: bricks.rib.v1.Peer.Read:input_type -> bricks.rib.v1.ReadRequest
+	10, // 17: bricks.rib.v1.Peer.List:input_type -> bricks.rib.v1.ShardRequest
+	10, // 18: bricks.rib.v1.Peer.Audit:input_type -> bricks.rib.v1.ShardRequest
+	2,  // 19: bricks.rib.v1.Peer.Hello:output_type -> bricks.rib.v1.HelloResponse
+	4,  // 20: bricks.rib.v1.Peer.GetReport:output_type -> bricks.rib.v1.Report
+	16, // 21: bricks.rib.v1.Peer.Feed:output_type -> bricks.rib.v1.Ack
+	7,  // 22: bricks.rib.v1.Peer.SwapMeta:output_type -> bricks.rib.v1.SwapMetaResponse
+	8,  // 23: bricks.rib.v1.Peer.Propose:output_type -> bricks.rib.v1.ProposeResponse
+	11, // 24: bricks.rib.v1.Peer.Read:output_type -> bricks.rib.v1.Records
+	11, // 25: bricks.rib.v1.Peer.List:output_type -> bricks.rib.v1.Records
+	12, // 26: bricks.rib.v1.Peer.Audit:output_type -> bricks.rib.v1.AuditResponse
+	19, // [19:27] is the sub-list for method output_type
+	11, // [11:19] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_ribpartition_ribpb_peer_proto_init() }

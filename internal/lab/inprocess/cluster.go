@@ -125,8 +125,8 @@ func (c *Cluster) Launch(name string) error {
 		host := node.Host{
 			Peer: c.control.listen(m, m.config.PeerAddress()), API: c.control.listen(m, m.config.Listen.API),
 			Metrics: c.control.listen(m, lab.MetricsAddress(name)), Log: c.log.With().Str("node", name).Logger(),
-			ElectionTimeout: electionTimeout,
-			Dial:            func(ctx context.Context, address string) (net.Conn, error) { return c.control.dial(ctx, m, address) },
+			ElectionTimeout: electionTimeout, PFCP: datagramHost{&c.datagrams, m},
+			Dial: func(ctx context.Context, address string) (net.Conn, error) { return c.control.dial(ctx, m, address) },
 		}
 		if host.Driver, err = mem.Open(m.config.Ports(), m.devices); err != nil {
 			return err

@@ -57,6 +57,25 @@ func (n *datagramNetwork) listen(m *machine, address netip.AddrPort) (inet.Socke
 	return n.sockets[at], nil
 }
 
+// datagramHost is one machine's place on the network.
+type datagramHost struct {
+	network *datagramNetwork
+	machine *machine
+}
+
+func (h datagramHost) Listen(address netip.AddrPort) (inet.Socket, error) {
+	return h.network.listen(h.machine, address)
+}
+
+func (h datagramHost) Claim(a netip.Addr) error {
+	h.network.mutex.Lock()
+	defer h.network.mutex.Unlock()
+	if !h.machine.isolated.Load() {
+		h.network.owners[a] = h.machine
+	}
+	return nil
+}
+
 func (s *socket) ReadFromUDPAddrPort(b []byte) (int, netip.AddrPort, error) {
 	select {
 	case d := <-s.arrived:

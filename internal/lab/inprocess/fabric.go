@@ -75,6 +75,8 @@ func (r *router) fromNode(link lab.Link, frame []byte) {
 		message, isDiscovery = inet.ParseND(&ip, ip.ICMP(frame[size:]), ethernet.Source)
 	}
 	switch {
+	case !isDiscovery && link == lab.Core && lab.Subscribers[ip.Family].Contains(ip.Destination.Netip()):
+		r.fromOutside(link, frame)
 	case !isDiscovery:
 		forward(frame, &ip, lab.SimMAC)
 		r.sim[link].Deliver(0, frame)

@@ -1,0 +1,73 @@
+package dataplane
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/bricks/bricks/internal/inet"
+)
+
+// Tunnel is the far end of one.
+type Tunnel struct {
+	Peer inet.Addr
+	TEID uint32
+}
+
+// Path is a peer that the sessions of one association have tunnels to.
+type Path struct {
+	Peer        inet.Addr
+	Association uint32
+}
+
+// tunnels finds the sessions of SMFs by where they send to.
+type tunnels struct {
+	meters map[Tunnel]uint32 // of the session that named it last
+	paths  map[Path]int      // counts rules
+}
+
+func newTunnels() tunnels { return tunnels{map[Tunnel]uint32{}, map[Path]int{}} }
+
+func (p *program) eachTunnel(visit func(Tunnel, Path)) {
+	for i := range p.Rules {
+		if r := &p.Rules[i]; !r.Peer.IsZero() && !r.ToControl {
+			visit(Tunnel{r.Peer, r.TEID}, Path{r.Peer, p.Association})
+		}
+	}
+}
+
+func (t *tunnels) add(p *program) {
+	p.eachTunnel(func(tunnel Tunnel, path Path) {
+		t.meters[tunnel] = p.meter
+		t.paths[path]++
+	})
+}
+
+func (t *tunnels) remove(p *program) {
+	p.eachTunnel(func(tunnel Tunnel, path Path) {
+		if t.meters[tunnel] == p.meter {
+			delete(t.meters, tunnel)
+		}
+		if t.paths[path]--; t.paths[path] == 0 {
+			delete(t.paths, path)
+		}
+	})
+}
+
+// Sender returns the session that sends into a tunnel, and its slot.
+func (t *Tables) Sender(tunnel Tunnel) (owner Owner, slot uint8, found bool) {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	meter, found := t.tunnels.meters[tunnel]
+	if !found {
+		return owner, 0, false
+	}
+	owner = t.programs.get(meter).Owner
+	return owner, t.sessions[owner.ID].slot, true
+}
+
+// Paths lists those of the sessions here.
+func (t *Tables) Paths() []Path {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	return slices.Collect(maps.Keys(t.tunnels.paths))
+}

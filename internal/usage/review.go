@@ -1,0 +1,131 @@
+package usage
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/ribpartition"
+)
+
+const (
+	// maxReviews are under way at once. Other alarms keep ringing until there is room.
+	maxReviews = 1024
+	// With maxOutbox messages unacknowledged, a session's usage waits in its tally.
+	maxOutbox = 16
+	// reportsPerMessage is the most that Open5GS reads.
+	reportsPerMessage = 8
+	// retryAfter is within the time for which SMFs recognise a repeated message.
+	retryAfter = 2 * time.Second
+)
+
+// Courier takes reports to SMFs.
+type Courier interface {
+	// Sequence returns a number for a new message.
+	Sequence() uint32
+	// Deliver returns nil once the SMF has answered, or ErrOrphan.
+	Deliver(ctx context.Context, owner dataplane.Owner, dispatch *session.Dispatch) error
+}
+
+// ErrOrphan means that the SMF does not know the session.
+var ErrOrphan = errors.New("its SMF does not know the session")
+
+func (k *Keeper) beginReview(id uint64) bool {
+	k.mutex.Lock()
+	defer k.mutex.Unlock()
+	if k.reviewing[id] || len(k.reviewing) == maxReviews {
+		return false
+	}
+	k.reviewing[id] = true
+	return true
+}
+
+// review makes and delivers the reports that a session is due. Should this node
+// die halfway, the outbox rings the next handler's alarm.
+func (k *Keeper) review(ctx context.Context, id uint64) {
+	r := review{Keeper: k, id: id}
+	err := k.Save(ctx, id)
+	for done := false; err == nil && !done; {
+		done, err = r.step(ctx)
+	}
+	if errors.Is(err, ErrOrphan) {
+		k.Log.Warn().Uint64("session", id).Err(err).Msg("deleting a session")
+		_, err = k.RIB.WriteOne(ctx, ribpartition.Write{Request: rand.Uint64(), ID: id})
+	}
+	if err != nil && ctx.Err() == nil {
+		k.Log.Debug().Uint64("session", id).Err(err).Msg("a usage report must wait")
+		k.Tables.SetAlarm(id, r.version, session.Alarm{Activity: session.Never, At: time.Now().Add(retryAfter).UnixMilli()})
+	}
+	k.mutex.Lock()
+	delete(k.reviewing, id)
+	k.mutex.Unlock()
+}
+
+type review struct {
+	*Keeper
+	id, version uint64
+	// delivered lists the messages that are still to be taken out of the outbox.
+	delivered []uint32
+	failure   error // of the last delivery
+}
+
+func (r *review) step(ctx context.Context) (done bool, err error) {
+	found, err := r.RIB.Recall(ctx, r.id, nil)
+	if err != nil || found.Record == nil {
+		return true, err
+	}
+	r.version = found.Record.Version()
+	s, err := controller.Rules(found.Record)
+	if err != nil || s.Control == nil {
+		return true, err
+	}
+	totals := controller.Totals(found.Record)
+	changed := r.update(s, totals)
+	if changed {
+		write := ribpartition.Write{Request: rand.Uint64(), ID: r.id, IfVersion: r.version}
+		if write.Record, err = r.Controller.Encode(&session.Compiler{}, r.id, found.Record.Slot(), s); err != nil {
+			return true, err
+		}
+		if outcome, err := r.RIB.WriteOne(ctx, write); err != nil || outcome.Code != ribpartition.OK {
+			return false, err
+		}
+	}
+	switch {
+	case changed && (len(s.Control.Outbox) == 0 || r.failure != nil):
+		return r.failure == nil, nil // the new version has brought its own alarm
+	case len(s.Control.Outbox) == 0:
+		r.Tables.SetAlarm(r.id, r.version, s.Alarm(totals))
+		return true, nil
+	case r.failure != nil:
+		return true, r.failure
+	}
+	owner := dataplane.Owner{ID: r.id, SEID: s.Control.Seid, Association: s.Control.Association}
+	r.delivered = r.delivered[:0]
+	for _, dispatch := range s.Control.Outbox {
+		if r.failure = r.Courier.Deliver(ctx, owner, dispatch); r.failure != nil {
+			break
+		}
+		r.delivered = append(r.delivered, dispatch.Sequence)
+	}
+	return false, nil
+}
+
+// update takes out what was delivered, and puts in what is due.
+func (r *review) update(s *session.Session, totals *session.Totals) (changed bool) {
+	control, waiting := s.Control, len(s.Control.Outbox)
+	control.Outbox = slices.DeleteFunc(control.Outbox, func(d *session.Dispatch) bool { return slices.Contains(r.delivered, d.Sequence) })
+	pruned := len(control.Outbox) < waiting
+	if len(control.Outbox) >= maxOutbox {
+		return pruned
+	}
+	reports, changed := s.Review(totals, time.Now().UnixMilli())
+	for part := range slices.Chunk(reports, reportsPerMessage) {
+		control.Outbox = append(control.Outbox, &session.Dispatch{Sequence: r.Courier.Sequence(), Reports: part})
+	}
+	return changed || pruned
+}

@@ -1,0 +1,122 @@
+package ribpartition
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"slices"
+
+	"github.com/bricks/bricks/ribpartition/ribpb"
+)
+
+const (
+	// MaxCounters is the most in one tally.
+	MaxCounters = 256
+	// MaxAdditions is the most records in one Addition.
+	MaxAdditions = 8192
+	// maxSources is how many sources a shard remembers. It forgets the one that it heard from longest ago.
+	maxSources = 1024
+)
+
+// Tally is a row of counters that only grow, each a varint. A record keeps its
+// tally through every write. Adding to it costs far less than a write: it leaves
+// the version alone, and no node's tables hear of it.
+type Tally []byte
+
+// TallyOf encodes counters.
+func TallyOf(counters []uint64) (t Tally) {
+	for len(counters) > 0 && counters[len(counters)-1] == 0 {
+		counters = counters[:len(counters)-1]
+	}
+	for _, counter := range counters {
+		t = binary.AppendUvarint(t, counter)
+	}
+	return t
+}
+
+// Decode fills counters. Those that the tally lacks are 0.
+func (t Tally) Decode(counters []uint64) {
+	for i := range counters {
+		counters[i], t = t.next()
+	}
+}
+
+func (t Tally) next() (uint64, Tally) {
+	counter, size := binary.Uvarint(t)
+	if size <= 0 {
+		return 0, nil
+	}
+	return counter, t[size:]
+}
+
+// Plus appends the sum of two tallies to room.
+func (t Tally) Plus(other, room Tally) Tally {
+	for i := 0; i < MaxCounters && len(t)+len(other) > 0; i++ {
+		var a, b uint64
+		a, t = t.next()
+		b, other = other.next()
+		room = binary.AppendUvarint(room, a+b)
+	}
+	return room
+}
+
+// Addition is amounts for records of one shard. It takes effect once, however
+// often it is sent, provided that its source waits for success before it sends
+// that shard one with the next sequence number.
+type Addition struct {
+	Source, Sequence uint64
+	IDs              []uint64
+	Amounts          [][]byte // each a Tally
+}
+
+// Add makes an addition durable, and returns each record's tally after it.
+// Records that do not exist are passed over.
+func (r *RIB) Add(ctx context.Context, a Addition) (tallies [][]byte, err error) {
+	if len(a.IDs) == 0 || len(a.IDs) > MaxAdditions || len(a.IDs) != len(a.Amounts) {
+		return nil, errors.New("an addition needs one amount for each of its records, which may not be too many")
+	}
+	shard := ShardOf(a.IDs[0], len(r.replicas))
+	op := &ribpb.Op{Kind: ribpb.Op_KIND_ADD, Id: a.Source, Request: a.Sequence, Ids: a.IDs, Amounts: a.Amounts}
+	err = r.atLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
+		response, err := client.Propose(ctx, &ribpb.Proposal{Shard: uint32(shard), Ops: []*ribpb.Op{op}})
+		if tallies = response.GetTallies(); err == nil && len(tallies) != len(a.IDs) {
+			return errors.New("its leader did not return every tally")
+		}
+		return err
+	})
+	return tallies, err
+}
+
+func (s *state) add(op *ribpb.Op) Outcome {
+	isSource := func(source *ribpb.Source) bool { return source.Id == op.Id }
+	if len(op.Ids) != len(op.Amounts) {
+		return Outcome{Code: Invalid}
+	}
+	if i := slices.IndexFunc(s.sources, isSource); i >= 0 && op.Request <= s.sources[i].Sequence {
+		return Outcome{}
+	}
+	others := slices.DeleteFunc(slices.Clone(s.sources), isSource)
+	s.sources = append(others[max(0, len(others)+1-maxSources):], &ribpb.Source{Id: op.Id, Sequence: op.Request})
+
+	var sum Tally
+	for i, id := range op.Ids {
+		if before := s.records[id]; before != nil {
+			sum = before.Tally().Plus(op.Amounts[i], sum[:0])
+			s.records[id] = before.withTally(sum)
+			s.bytes += len(sum) - len(before.Tally())
+		}
+	}
+	return Outcome{}
+}
+
+func (r *replica) tallies(ids []uint64) [][]byte {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	tallies := make([][]byte, len(ids))
+	for i, id := range ids {
+		if record := r.state.records[id]; record != nil {
+			tallies[i] = record.Tally()
+		}
+	}
+	return tallies
+}
