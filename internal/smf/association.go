@@ -1,0 +1,74 @@
+package smf
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
+)
+
+// Features are the first four octets of UP Function Features, the first one lowest.
+type Features uint32
+
+// The features that change what this SMF asks for.
+const (
+	FTUP Features = 1 << 4  // the gateway chooses its TEIDs
+	MNOP Features = 1 << 20 // it counts packets
+)
+
+// Has reports whether the gateway advertised a feature when the association was set up.
+func (c *Client) Has(feature Features) bool { return Features(c.features.Load())&feature != 0 }
+
+// NodeID is the client's Node ID element.
+func (c *Client) NodeID() Elements { return c.nodeID }
+
+// FSEID is the element that names a session of the client's.
+func (c *Client) FSEID(seid uint64) Elements {
+	address := c.address.Addr()
+	family := flag(address.Is4(), addressV4) | flag(address.Is6(), addressV6)
+	return Element(ie.FSEID, be.AppendUint64([]byte{family}, seid), address.AsSlice())
+}
+
+// Associate sets up the association.
+func (c *Client) Associate(ctx context.Context) (*Message, error) {
+	answer, err := c.demand(ctx, message.MsgTypeAssociationSetupRequest, 0, c.nodeID, c.stamp, Encode(ie.NewCPFunctionFeatures(0)))
+	if err != nil {
+		return answer, fmt.Errorf("set up the PFCP association: %w", err)
+	}
+	var features uint32
+	for i := range 4 {
+		features |= uint32(answer.Find(ie.UPFunctionFeatures).Octet(i)) << (8 * i)
+	}
+	c.features.Store(features)
+	return answer, nil
+}
+
+// Heartbeat returns the gateway's recovery time stamp. The client sends none unasked.
+func (c *Client) Heartbeat(ctx context.Context) (stamp uint32, err error) {
+	answer, err := c.demand(ctx, message.MsgTypeHeartbeatRequest, 0, c.stamp)
+	if err != nil {
+		return 0, fmt.Errorf("heartbeat: %w", err)
+	}
+	return answer.RecoveryStamp(), nil
+}
+
+// Release ends the association, and so its sessions. Not every gateway answers it.
+func (c *Client) Release(ctx context.Context) error {
+	if _, err := c.demand(ctx, message.MsgTypeAssociationReleaseRequest, 0, c.nodeID); err != nil {
+		return fmt.Errorf("release the PFCP association: %w", err)
+	}
+	return nil
+}
+
+// demand is Request for what must be accepted. It returns a refusal's answer too.
+func (c *Client) demand(ctx context.Context, kind uint8, seid uint64, parts ...Elements) (*Message, error) {
+	answer, err := c.Request(ctx, kind, seid, parts...)
+	if err != nil {
+		return nil, err
+	}
+	if answer.Type != kind+1 {
+		return answer, fmt.Errorf("a request of type %d got an answer of type %d", kind, answer.Type)
+	}
+	return answer, answer.Err()
+}

@@ -1,0 +1,99 @@
+package smf
+
+import (
+	"encoding/binary"
+	"iter"
+
+	"github.com/wmnsk/go-pfcp/ie"
+)
+
+var be = binary.BigEndian
+
+const elementHeaderSize = 4
+
+// Elements is a run of information elements as they are on the wire, or the value
+// of one. Reading allocates nothing, and a value that is absent or too short reads as
+// zero. go-pfcp's tree would cost more than a gateway spends on the whole request.
+type Elements []byte
+
+// Encode joins elements that go-pfcp made, and leaves out nil ones.
+func Encode(elements ...*ie.IE) (encoded Elements) {
+	for _, element := range elements {
+		if element != nil {
+			b, _ := element.Marshal() // it fails only for want of room, and makes its own
+			encoded = append(encoded, b...)
+		}
+	}
+	return encoded
+}
+
+// Element makes one element, grouped or not, whose value is the parts in a row.
+func Element(kind uint16, parts ...[]byte) Elements {
+	size := 0
+	for _, part := range parts {
+		size += len(part)
+	}
+	element := be.AppendUint32(make([]byte, 0, elementHeaderSize+size), uint32(kind)<<16|uint32(uint16(size)))
+	for _, part := range parts {
+		element = append(element, part...)
+	}
+	return element
+}
+
+// cut takes the first element off, unless its length overruns.
+func (e Elements) cut() (kind uint16, value, rest Elements, ok bool) {
+	if len(e) < elementHeaderSize {
+		return 0, nil, e, false
+	}
+	end := elementHeaderSize + int(be.Uint16(e[2:]))
+	if end > len(e) {
+		return 0, nil, e, false
+	}
+	return be.Uint16(e), e[elementHeaderSize:end:end], e[end:], true
+}
+
+// whole reports whether the elements' lengths add up.
+func (e Elements) whole() bool {
+	for ok := true; ok; {
+		_, _, e, ok = e.cut()
+	}
+	return len(e) == 0
+}
+
+// All yields each element's type and value.
+func (e Elements) All() iter.Seq2[uint16, Elements] {
+	return func(yield func(uint16, Elements) bool) {
+		kind, value, rest, ok := e.cut()
+		for ok && yield(kind, value) {
+			kind, value, rest, ok = rest.cut()
+		}
+	}
+}
+
+// Find returns the value of the first element of a type, or nil.
+func (e Elements) Find(wanted uint16) Elements {
+	for kind, value := range e.All() {
+		if kind == wanted {
+			return value
+		}
+	}
+	return nil
+}
+
+// Number reads size bytes of a value, from offset on.
+func (e Elements) Number(offset, size int) (n uint64) {
+	for _, b := range e.bytes(offset, size) {
+		n = n<<8 | uint64(b)
+	}
+	return n
+}
+
+// Octet reads one byte of a value.
+func (e Elements) Octet(offset int) uint8 { return uint8(e.Number(offset, 1)) }
+
+func (e Elements) bytes(offset, size int) []byte {
+	if offset+size > len(e) {
+		return nil
+	}
+	return e[offset : offset+size]
+}
