@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"github.com/bricks/bricks/internal/client"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/internal/smf"
 )
 
 const phoneCallTimeout = 10 * time.Second
@@ -28,32 +30,66 @@ const phoneCallTimeout = 10 * time.Second
 type Phone struct {
 	Session *api.Session
 
-	cluster   *client.Client
-	namespace netns.NsHandle
-	tun       *os.File
-	station   *net.UDPConn
-	relays    sync.WaitGroup
+	deleteSession func(context.Context) error
+	namespace     netns.NsHandle
+	tun           *os.File
+	station       *net.UDPConn
+	relays        sync.WaitGroup
 }
 
 // AttachPhone adds a session from wanted's addresses, base station and QFI.
 func (l *Lab) AttachPhone(ctx context.Context, wanted *api.Session) (*Phone, error) {
-	p := &Phone{namespace: netns.None()}
-	if err := p.attach(ctx, l, wanted); err != nil {
+	cluster, err := Connect(l)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, phoneCallTimeout)
+	defer cancel()
+	wanted.DownlinkTeid = 1 + rand.Uint32N(1<<31)
+	added, err := cluster.AddSession(ctx, &api.AddSessionRequest{RequestId: client.RequestID(), Session: wanted})
+	if err != nil {
+		cluster.Close()
+		return nil, err
+	}
+	return l.switchOn(added, func(ctx context.Context) error {
+		defer cluster.Close()
+		_, err := cluster.DeleteSession(ctx, &api.DeleteSessionRequest{RequestId: client.RequestID(), Id: added.Id})
+		return err
+	})
+}
+
+// AttachPhoneOverPFCP has an SMF establish the session, whose downlink tunnel must be
+// at one of ran's addresses.
+func (l *Lab) AttachPhoneOverPFCP(ctx context.Context, control *smf.Client, s *smf.Session) (*Phone, error) {
+	if !s.Downlink.IsValid() {
+		return nil, errors.New("the phone's session needs a downlink tunnel")
+	}
+	if _, err := control.Establish(ctx, s); err != nil {
+		return nil, err
+	}
+	described := &api.Session{
+		Ran: cmp.Or(s.Downlink.V4, s.Downlink.V6).String(), UplinkTeid: s.Uplink.TEID, DownlinkTeid: s.Downlink.TEID, Qfi: uint32(s.QFI),
+	}
+	for _, address := range []netip.Addr{s.IPv4, s.IPv6} {
+		if address.IsValid() {
+			described.Ue = append(described.Ue, address.String())
+		}
+	}
+	return l.switchOn(described, func(ctx context.Context) error {
+		_, err := control.Delete(ctx, s)
+		return err
+	})
+}
+
+func (l *Lab) switchOn(s *api.Session, deleteSession func(context.Context) error) (*Phone, error) {
+	p := &Phone{Session: s, deleteSession: deleteSession, namespace: netns.None()}
+	if err := p.start(l); err != nil {
 		return nil, errors.Join(err, p.Detach())
 	}
 	return p, nil
 }
 
-func (p *Phone) attach(ctx context.Context, l *Lab, wanted *api.Session) (err error) {
-	if p.cluster, err = Connect(l); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, phoneCallTimeout)
-	defer cancel()
-	wanted.DownlinkTeid = 1 + rand.Uint32N(1<<31)
-	if p.Session, err = p.cluster.AddSession(ctx, &api.AddSessionRequest{RequestId: client.RequestID(), Session: wanted}); err != nil {
-		return err
-	}
+func (p *Phone) start(l *Lab) error {
 	ran := netip.MustParseAddr(p.Session.Ran)
 	if err := l.In("ran", func() (err error) {
 		p.station, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(ran, gtpu.Port)))
@@ -102,7 +138,7 @@ func (p *Phone) relayUplink(gateway netip.AddrPort) {
 		if err != nil {
 			return
 		}
-		// A phone's router solicitations are for an SMF, and this lab has none.
+		// A phone's router solicitations are for an SMF, and ours would not answer.
 		if ip := (inet.IP{}); ip.Parse(buffer[headerSize:][:size]) && ip.Source.Routable() {
 			gtpu.PutGPDU(buffer[:headerSize+size], p.Session.UplinkTeid, qfi, gtpu.Uplink)
 			_, _ = p.station.WriteToUDPAddrPort(buffer[:headerSize+size], gateway) // radio is lossy too
@@ -135,15 +171,10 @@ func (p *Phone) In(work func() error) error {
 }
 
 // Detach deletes the session and the phone.
-func (p *Phone) Detach() (err error) {
-	if p.Session != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), phoneCallTimeout)
-		defer cancel()
-		_, err = p.cluster.DeleteSession(ctx, &api.DeleteSessionRequest{RequestId: client.RequestID(), Id: p.Session.Id})
-	}
-	if p.cluster != nil {
-		p.cluster.Close()
-	}
+func (p *Phone) Detach() error {
+	ctx, cancel := context.WithTimeout(context.Background(), phoneCallTimeout)
+	defer cancel()
+	err := p.deleteSession(ctx)
 	if p.station != nil {
 		err = errors.Join(err, p.station.Close())
 	}
