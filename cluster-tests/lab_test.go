@@ -201,7 +201,7 @@ func TestPublicCapturesReplay(t *testing.T) {
 	for _, path := range paths {
 		tunnelled, err := exec.Command("tshark", "-r", path, "-Y", "gtp.message == 255 && !icmp.type == 3").Output()
 		check(t, err)
-		o := l.epcsim("replay", path, "-o", "json")
+		o := l.epcsim("replay", path, "--no-pfcp", "-o", "json")
 		if len(tunnelled) == 0 {
 			o.fails("holds no user packets")
 			continue

@@ -35,6 +35,7 @@ type Drill struct {
 	minNodes   int
 	bystanders bool // whether others' packets must come through untouched
 	noChurn    bool
+	overPFCP   bool            // whether an SMF makes the sessions
 	prepare    func(*exercise) // before the traffic starts
 	run        func(*exercise)
 }
@@ -69,13 +70,14 @@ type exercise struct {
 	options Options
 	victim  string
 	// witness calls a node that the drill leaves alone.
-	witness *client.Client
-	load    *sim.Load
-	traffic *sim.Traffic
-	ids     []string // of the sessions, as they began
-	report  Report
-	faultAt time.Duration
-	err     error
+	witness  *client.Client
+	load     *sim.Load
+	traffic  *sim.Traffic
+	sleepers *sim.Sleepers // only over PFCP
+	ids      []string      // of the sessions, as they began
+	report   Report
+	faultAt  time.Duration
+	err      error
 }
 
 // Run returns an error if the drill could not be carried out. Whether the cluster
@@ -101,20 +103,24 @@ func (d Drill) Run(ctx context.Context, testbed lab.Testbed, options Options) (r
 	if options.Traffic.Timeline = true; d.noChurn {
 		options.Traffic.Churn = 0
 	}
+	if d.overPFCP {
+		options.Traffic.PFCP, e.report.PFCP = sim.PFCPOptions{Gateway: lab.PFCP, Threshold: usageThreshold}, &PFCP{}
+	}
 	if e.err == nil {
 		e.load, e.err = sim.NewLoad(ctx, testbed, options.Traffic)
 	}
 	if e.err != nil {
 		return report, e.err
 	}
-	defer func() { err = errors.Join(err, e.load.Close(!options.KeepSessions && e.err == nil)) }()
 	e.report.Nodes, e.report.Sessions, e.ids = len(nodes), options.Traffic.Sessions, e.load.IDs()
 	e.underTraffic(d)
 	e.inspect()
+	// An SMF gets the last of the usage by deleting.
+	err = e.load.Close(e.err == nil && (d.overPFCP || !options.KeepSessions))
 	if e.err == nil {
 		e.judge(d)
 	}
-	return e.report, e.err
+	return e.report, errors.Join(e.err, err)
 }
 
 func (e *exercise) choose(victim string) {
@@ -153,6 +159,9 @@ func (e *exercise) underTraffic(d Drill) {
 
 // inspect looks for lasting damage.
 func (e *exercise) inspect() {
+	if e.sleepers != nil {
+		e.page()
+	}
 	e.do(func() (err error) {
 		e.report.SessionsLost, err = e.load.Missing(e.ctx)
 		return err
@@ -170,20 +179,22 @@ func (e *exercise) inspect() {
 func (e *exercise) judge(d Drill) {
 	r := &e.report
 	r.findOutages()
-	failIf := func(failed bool, format string, args ...any) {
-		if failed {
-			r.Failures = append(r.Failures, fmt.Sprintf(format, args...))
-		}
-	}
-	failIf(r.Delivered == 0, "no packet was delivered")
-	failIf(r.SessionsLost > 0, "%d acknowledged sessions were lost", r.SessionsLost)
-	failIf(r.Wrong > 0, "%d packets were altered, duplicated or in the wrong tunnel", r.Wrong)
-	failIf(!r.Afterwards.Clean(), "afterwards, %d packets were lost and %d wrong", r.Afterwards.Lost, r.Afterwards.Wrong)
-	failIf(d.Lossless && r.Lost > 0, "%d packets were lost in a planned operation", r.Lost)
+	r.failIf(r.Delivered == 0, "no packet was delivered")
+	r.failIf(r.SessionsLost > 0, "%d acknowledged sessions were lost", r.SessionsLost)
+	r.failIf(r.Wrong > 0, "%d packets were altered, duplicated or in the wrong tunnel", r.Wrong)
+	r.failIf(!r.Afterwards.Clean(), "afterwards, %d packets were lost and %d wrong", r.Afterwards.Lost, r.Afterwards.Wrong)
+	r.failIf(d.Lossless && r.Lost > 0, "%d packets were lost in a planned operation", r.Lost)
 	if r.Bystanders != nil {
-		failIf(r.Bystanders.Lost > 0, "%d packets were lost that neither entered by %s nor belonged to it", r.Bystanders.Lost, e.victim)
+		r.failIf(r.Bystanders.Lost > 0, "%d packets were lost that neither entered by %s nor belonged to it", r.Bystanders.Lost, e.victim)
 	}
-	failIf(e.options.MaxOutage > 0 && r.OutageMS > e.options.MaxOutage.Milliseconds(), "the outage was longer than %v", e.options.MaxOutage)
+	r.failIf(
+		e.options.MaxOutage > 0 && r.OutageMS > e.options.MaxOutage.Milliseconds(),
+		"the outage was longer than %v",
+		e.options.MaxOutage,
+	)
+	if d.overPFCP {
+		e.judgePFCP()
+	}
 	r.Passed = len(r.Failures) == 0
 }
 

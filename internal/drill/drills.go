@@ -35,6 +35,7 @@ var All = []Drill{
 		prepare:    chooseLeader,
 		run:        killAndReturn,
 	},
+	{Name: "kill-pfcp", Summary: "SIGKILL each node in turn, under an SMF", overPFCP: true, run: killUnderSMF},
 	{Name: "freeze", Summary: "SIGSTOP one node, and let it run on later", needsLab: true, run: freeze},
 	{Name: "isolate", Summary: "Cut all links of one node", run: isolate},
 	cable("cut-interconnect", "Cut one node's interconnect", lab.Cut, lab.Interconnect),

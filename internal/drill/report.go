@@ -29,9 +29,17 @@ type Report struct {
 	RedundantAfterMS int64 `json:"redundant_after_ms"`
 	// Bystanders are the packets that neither entered by the victim nor belonged to it.
 	Bystanders *sim.Tally `json:"bystanders,omitempty"`
+	// PFCP is nil unless an SMF made the sessions.
+	PFCP *PFCP `json:"pfcp,omitempty"`
 	// Afterwards is one packet each way for every session, once all is over.
 	Afterwards sim.Tally `json:"afterwards"`
 	Events     []Event   `json:"events"`
+}
+
+func (r *Report) failIf(failed bool, format string, args ...any) {
+	if failed {
+		r.Failures = append(r.Failures, fmt.Sprintf(format, args...))
+	}
 }
 
 // Event is a step of a drill.
@@ -86,6 +94,9 @@ func (r Report) Figures() []Figure {
 	}
 	if r.Bystanders != nil {
 		figures = append(figures, Figure{"bystanders' packets lost", fmt.Sprintf("%d of %d", r.Bystanders.Lost, r.Bystanders.Sent)})
+	}
+	if r.PFCP != nil {
+		figures = append(figures, r.PFCP.figures()...)
 	}
 	return figures
 }

@@ -28,7 +28,7 @@ type benchCommands struct {
 
 func (a *app) benchCommand() *cobra.Command {
 	b := &benchCommands{app: a}
-	group := cli.Group("bench", "Measure the tables and the pipeline on one core, with answers checked", b.tables(), b.pipeline())
+	group := cli.Group("bench", "Measure the tables, the pipeline and PFCP, with answers checked", b.tables(), b.pipeline(), b.pfcp())
 	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "how often to measure each; the median is reported")
 	group.PersistentFlags().StringVar(&b.profile, "cpu-profile", "", "write a pprof profile to this `file`")
 	return group

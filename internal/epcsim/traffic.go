@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -39,19 +38,28 @@ func verdict(t sim.Tally) error {
 
 type runResult struct {
 	sim.Result
-	Sessions        int     `json:"sessions"`
-	CreatedInSecond float64 `json:"sessions_created_per_second"`
+	Sessions        int             `json:"sessions"`
+	CreatedInSecond float64         `json:"sessions_created_per_second"`
+	PFCP            *sim.Signalling `json:"pfcp,omitempty"`
 }
 
 func (a *app) runCommand() *cobra.Command {
 	command := &cobra.Command{Use: "run", Short: "Create sessions, send traffic both ways, and check every packet", Args: cobra.NoArgs}
 	testbed, options := newTestbedFlags(command), sim.Options{Sessions: 1000, Size: "64", Family: "ipv4"}
 	trafficFlags(command, &options)
+	pfcpFlags(
+		command,
+		&options.PFCP,
+		"make the sessions as an SMF, in the gateway at this `address`; the cluster's is "+lab.PFCP.Addr().String(),
+	)
 	duration := command.Flags().Duration("duration", 5*time.Second, "how long to send")
 	keep := command.Flags().Bool("keep", false, "leave the sessions in the lab")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if *duration <= 0 {
 			return errors.New("--duration must be above 0")
+		}
+		if options.PFCP.SMF.IsValid() && !options.PFCP.Gateway.IsValid() {
+			return errors.New("--smf goes with --pfcp")
 		}
 		if err := options.Check(); err != nil {
 			return err
@@ -70,8 +78,18 @@ func (a *app) runCommand() *cobra.Command {
 			}
 			_ = bar.Finish()
 			result, err := traffic.Stop()
-			r := runResult{result, options.Sessions, float64(options.Sessions) / load.SetupTime.Seconds()}
-			return cmp.Or(a.Print(c, r, r.writeText), errors.Join(err, load.Close(!*keep && !testbed.temporary()), verdict(r.Tally)))
+			r := runResult{
+				Result:          result,
+				Sessions:        options.Sessions,
+				CreatedInSecond: float64(options.Sessions) / load.SetupTime.Seconds(),
+			}
+			// An SMF gets the last of the usage by deleting.
+			err = errors.Join(err, load.Close(!*keep && (!testbed.temporary() || load.SMF != nil)), verdict(r.Tally))
+			if load.SMF != nil {
+				r.PFCP = new(load.SMF.Result())
+				err = errors.Join(err, signallingVerdict(*r.PFCP))
+			}
+			return cmp.Or(a.Print(c, r, r.writeText), err)
 		})
 	}
 	return command
@@ -86,44 +104,7 @@ func (r runResult) writeText(w io.Writer) {
 	if r.Churned > 0 {
 		fmt.Fprintf(w, "churn\t%d sessions replaced; the slowest write took %.0f ms\n", r.Churned, r.SlowestWriteMS)
 	}
-}
-
-func (a *app) replayCommand() *cobra.Command {
-	command := &cobra.Command{
-		Use:   "replay CAPTURE",
-		Short: "Send a capture's user packets through a cluster, both ways, at the lab's addresses",
-		Args:  cobra.ExactArgs(1),
+	if r.PFCP != nil {
+		writeSignalling(w, *r.PFCP)
 	}
-	testbed := newTestbedFlags(command)
-	command.RunE = func(c *cobra.Command, args []string) error {
-		file, err := os.Open(args[0])
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		capture, err := sim.ReadCapture(file)
-		if err != nil {
-			return fmt.Errorf("%s: %w", args[0], err)
-		}
-		show := func(r sim.ReplayResult) error {
-			return a.Print(c, r, func(w io.Writer) {
-				fmt.Fprintf(w, "capture\t%d frames, %d user packets, %d subscribers\n", r.Frames, r.UserPackets, r.Sessions)
-				writeTally(w, r.Tally)
-				for _, skipped := range r.Skipped {
-					fmt.Fprintf(w, "skipped\t%d: %s\n", skipped.Packets, skipped.Reason)
-				}
-			})
-		}
-		if capture.Empty() {
-			return cmp.Or(show(capture.Summary()), fmt.Errorf("%s holds no user packets to replay", args[0]))
-		}
-		return testbed.with(c, func(cluster lab.Testbed) error {
-			result, err := capture.Replay(c.Context(), cluster)
-			if err != nil {
-				return err
-			}
-			return cmp.Or(show(result), verdict(result.Tally))
-		})
-	}
-	return command
 }

@@ -16,26 +16,36 @@ import (
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/smf"
 )
 
 // Limits of a capture.
 const (
-	maxCaptured  = 512 << 20 // bytes of user packets
+	maxCaptured  = 512 << 20 // bytes of user packets and PFCP
 	maxFrame     = 256 << 10
 	maxGTPHeader = 96
 )
 
-// Capture is the user packets of a capture file.
+// Reasons to skip a frame that a conversation may still have a use for.
+const (
+	notTunnelled = "not GTP-U"
+	notRoutable  = "link-local, multicast or loopback, which a gateway must not forward"
+)
+
+// Capture is the user packets of a capture file, and its PFCP.
 type Capture struct {
 	Frames  int
 	Skipped map[string]int // by reason
 
-	packets     []userPacket
+	packets []*userPacket
+	conversation
 	size        int
 	reassembler *inet.Reassembler
 }
 
 type userPacket struct {
+	// A packet outside any tunnel has no sender, tunnel or header.
+	sender inet.Addr
 	tunnel tunnel
 	header gtpu.Header
 	// message is the GTP-U header and the packet, which ip describes.
@@ -61,7 +71,7 @@ func ReadCapture(r io.Reader) (c *Capture, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("it is not a pcap or pcapng file: %w", err)
 	}
-	c = &Capture{Skipped: map[string]int{}, reassembler: inet.NewReassembler(256, 4*lab.MTU, 0)}
+	c = &Capture{Skipped: map[string]int{}, conversation: newConversation(), reassembler: inet.NewReassembler(256, 4*lab.MTU, 0)}
 	for {
 		frame, truncated, linkType, err := next()
 		if errors.Is(err, io.EOF) {
@@ -74,7 +84,7 @@ func ReadCapture(r io.Reader) (c *Capture, err error) {
 			c.Skipped[reason]++
 		}
 		if c.size > maxCaptured {
-			return nil, fmt.Errorf("it has over %d MiB of user packets; split it with editcap", maxCaptured>>20)
+			return nil, fmt.Errorf("it has over %d MiB to replay; split it with editcap", maxCaptured>>20)
 		}
 	}
 	if c.reassembler.Expire(time.Hour); c.reassembler.Abandoned > 0 {
@@ -121,15 +131,16 @@ func networkLayer(frame []byte, linkType layers.LinkType) []byte {
 
 // add takes one frame's IP packet, and returns why it is skipped, if it is.
 func (c *Capture) add(packet []byte, truncated bool) (reason string) {
-	const notTunnelled = "not GTP-U"
 	if len(packet) >= inet.IPv4HeaderSize && packet[0]>>4 == 4 && int(packet[0]&0xf)*4 <= len(packet) && packet[0]&0xf >= 5 {
 		inet.SealIPv4(packet[:packet[0]&0xf*4]) // a capture is taken before offloads, or anonymised after
 	}
 	var outer inet.IP
 	if parsed := outer.Parse(packet); !parsed && truncated {
 		return "cut short by the capture"
-	} else if !parsed || outer.Protocol != inet.ProtocolUDP {
+	} else if !parsed {
 		return notTunnelled
+	} else if outer.Protocol != inet.ProtocolUDP {
+		return c.addPlain(packet, outer)
 	}
 	payload := outer.Payload(packet)
 	if outer.Fragment != inet.Whole {
@@ -143,10 +154,31 @@ func (c *Capture) add(packet []byte, truncated bool) (reason string) {
 		payload = whole
 	}
 	udp := inet.ParseUDP(payload)
-	if udp == nil || udp.DestinationPort() != gtpu.Port && udp.SourcePort() != gtpu.Port {
-		return notTunnelled
+	uses := func(port uint16) bool {
+		return udp != nil && (udp.DestinationPort() == port || udp.SourcePort() == port)
 	}
-	p := userPacket{}
+	switch {
+	case uses(gtpu.Port):
+		return c.addTunnelled(outer, udp)
+	case uses(smf.Port):
+		c.size += len(udp)
+		return c.addPFCP(path{outer.Source, outer.Destination}, bytes.Clone(udp.Payload()))
+	default:
+		return c.addPlain(packet, outer)
+	}
+}
+
+// addPlain keeps what may be a subscriber's packet on the core network.
+func (c *Capture) addPlain(packet []byte, ip inet.IP) (reason string) {
+	if c.establishes && ip.Fragment == inet.Whole && ip.Length <= lab.MTU && ip.Source.Routable() && ip.Destination.Routable() {
+		c.size += int(ip.Length)
+		c.script = append(c.script, step{packet: &userPacket{message: bytes.Clone(packet[:ip.Length]), ip: ip}})
+	}
+	return notTunnelled
+}
+
+func (c *Capture) addTunnelled(outer inet.IP, udp inet.UDP) (reason string) {
+	p := userPacket{sender: outer.Source}
 	switch err := p.header.Parse(udp.Payload()); {
 	case errors.Is(err, gtpu.ErrMalformed):
 		return notTunnelled
@@ -156,14 +188,16 @@ func (c *Capture) add(packet []byte, truncated bool) (reason string) {
 		return "extension headers that a gateway refuses"
 	case !p.ip.Parse(p.header.Payload(udp.Payload())):
 		return "the tunnel holds no whole IP packet"
-	case !p.ip.Source.Routable() || !p.ip.Destination.Routable():
-		return "link-local, multicast or loopback, which a gateway must not forward"
 	case p.ip.Length > lab.MTU:
 		return "larger than the lab's MTU"
 	}
 	p.tunnel, p.message = tunnel{outer.Destination, p.header.TEID}, bytes.Clone(udp.Payload()[:p.header.Size+p.ip.Length])
 	binary.BigEndian.PutUint16(p.message[2:], uint16(len(p.message)-gtpu.MinHeaderSize)) // without any padding
-	c.packets, c.size = append(c.packets, p), c.size+len(p.message)
+	c.script, c.size = append(c.script, step{packet: &p}), c.size+len(p.message)
+	if !p.ip.Source.Routable() || !p.ip.Destination.Routable() {
+		return notRoutable
+	}
+	c.packets = append(c.packets, &p)
 	return ""
 }
 
@@ -177,8 +211,7 @@ func (c *Capture) subscribers() []inet.Addr {
 		severalSources bool
 	}
 	tunnels := map[tunnel]ends{}
-	for i := range c.packets {
-		p := &c.packets[i]
+	for _, p := range c.packets {
 		if p.header.HasContainer && p.header.Direction == gtpu.Uplink {
 			known[p.ip.Source] = true
 		} else if p.header.HasContainer {

@@ -33,6 +33,7 @@ type endpoint struct {
 	received    [port.MaxBurst]port.Packet
 	scratch     [2 * lab.MTU]byte
 	ipID        uint32
+	recorder    *Recorder // of what reaches the base stations; may be nil
 }
 
 func newEndpoint(driver port.Driver) *endpoint {
@@ -47,9 +48,9 @@ func newEndpoint(driver port.Driver) *endpoint {
 func (e *endpoint) now() time.Duration { return time.Since(e.epoch) }
 
 // sendUplink sends a GTP-U message from a base station. Fill writes it.
-func (e *endpoint) sendUplink(ran inet.Addr, sourcePort uint16, size int, fill func(message []byte)) {
+func (e *endpoint) sendUplink(ran, gateway inet.Addr, sourcePort uint16, size int, fill func(message []byte)) {
 	family := ran.Family()
-	gateway, packet := inet.AddrFrom(lab.GTPU[family]), e.scratch[:family.HeaderSize()+inet.UDPHeaderSize+size]
+	packet := e.scratch[:family.HeaderSize()+inet.UDPHeaderSize+size]
 	udp := inet.PutUDP(packet[family.HeaderSize():], sourcePort, gtpu.Port)
 	fill(udp.Payload())
 	udp.Seal(ran, gateway)
@@ -92,7 +93,7 @@ func (e *endpoint) flush() {
 	}
 }
 
-// arrival is a subscriber's packet that came in.
+// arrival is a subscriber's packet that came in, or an End Marker.
 type arrival struct {
 	packet []byte
 	// For one that came in a tunnel.
@@ -102,10 +103,22 @@ type arrival struct {
 	intact    bool // the tunnel's ports and checksum are right
 }
 
-// inTunnel reports whether the packet came as a session's downlink should.
-func (a *arrival) inTunnel(ran inet.Addr, teid uint32, qfi uint8) bool {
-	return a.tunnelled && a.intact && a.outer.Destination == ran && a.outer.Source == inet.AddrFrom(lab.GTPU[ran.Family()]) &&
-		a.header.TEID == teid && a.header.QFI == qfi && a.header.HasContainer == (qfi != 0) && a.header.Direction == gtpu.Downlink
+// outlet is where a packet leaves the gateway: a tunnel, or if zero, the core network.
+type outlet struct {
+	gateway, station inet.Addr
+	teid             uint32
+	qfi              uint8
+	direction        gtpu.Direction // of the container, which only a QFI calls for
+}
+
+func clusterAddress(family inet.Family) inet.Addr { return inet.AddrFrom(lab.GTPU[family]) }
+
+func (a *arrival) cameBy(o outlet) bool {
+	if !a.tunnelled {
+		return o == outlet{}
+	}
+	return a.intact && a.header.HasContainer == (o.qfi != 0) &&
+		o == outlet{a.outer.Source, a.outer.Destination, a.header.TEID, a.header.QFI, a.header.Direction}
 }
 
 // poll hands over what has arrived for the station mac, and returns the number of frames.
@@ -118,7 +131,10 @@ func (e *endpoint) poll(mac func(port.ID) inet.MAC, handle func(*arrival)) (fram
 			if ethernet.Destination != mac(side) || !a.outer.Parse(a.packet) {
 				continue
 			}
-			if a.packet = a.packet[:a.outer.Length]; side == netSide || e.untunnel(&a) {
+			if a.packet = a.packet[:a.outer.Length]; side == ranSide {
+				e.recorder.packet(a.packet)
+			}
+			if side == netSide || e.untunnel(&a) {
 				handle(&a)
 			}
 		}
@@ -136,7 +152,8 @@ func (e *endpoint) untunnel(a *arrival) bool {
 		payload, _ = e.reassembler.Add(a.outer.Piece(a.packet), payload, e.now())
 	}
 	udp := inet.ParseUDP(payload)
-	if a.outer.Protocol != inet.ProtocolUDP || udp == nil || a.header.Parse(udp.Payload()) != nil || a.header.Type != gtpu.GPDU {
+	if a.outer.Protocol != inet.ProtocolUDP || udp == nil || a.header.Parse(udp.Payload()) != nil ||
+		a.header.Type != gtpu.GPDU && a.header.Type != gtpu.EndMarker {
 		return false
 	}
 	a.packet, a.tunnelled, a.intact = a.header.Payload(udp.Payload()), true, udp.DestinationPort() == gtpu.Port && udp.ChecksumOK(&a.outer)

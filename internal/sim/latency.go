@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// Latency is the one-way delay through the testbed, in microseconds, to within 2%.
+// Latency is the delay of packets or of answers, in microseconds, to within 2%.
 type Latency struct {
 	P50  float64 `json:"p50"`
 	P90  float64 `json:"p90"`

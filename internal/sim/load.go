@@ -1,31 +1,19 @@
 package sim
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
-	"net/netip"
 	"slices"
 	"strconv"
 	"time"
 
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
-
-	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/client"
 	"github.com/bricks/bricks/internal/lab"
 )
 
-const (
-	minSize = 64
-	// callTimeout is how long the simulator waits for one node before it tries another.
-	callTimeout = 4 * time.Second
-)
+const minSize = 64
 
 // Options describe a population and its traffic.
 type Options struct {
@@ -43,6 +31,8 @@ type Options struct {
 	Family string
 	// Timeline keeps counts for each millisecond.
 	Timeline bool
+	// PFCP, if it has a gateway, makes the sessions in place of the cluster's API.
+	PFCP PFCPOptions
 }
 
 // Check reports what is wrong with the options.
@@ -74,15 +64,25 @@ func (o Options) sizes() ([]uint16, error) {
 	return []uint16{uint16(size)}, nil
 }
 
-// Load is a population of subscribers with sessions in a cluster.
+// control makes and ends a Load's sessions: an operator, or an SMF.
+type control interface {
+	create(ctx context.Context) error
+	// replace runs beside the traffic, which leaves these subscribers' grants alone.
+	replace(ctx context.Context, indices []int) replacement
+	missing(ctx context.Context) (int, error)
+	close(deleting bool) error
+}
+
+// Load is a population of subscribers with sessions in a gateway.
 type Load struct {
 	options     Options
-	cluster     *client.Client
+	control     control
 	endpoint    *endpoint
-	withFlows   bool
 	subscribers []subscriber
 	popularity  []float64 // cumulative, for Zipf
 
+	// SMF is nil unless the sessions are made over PFCP.
+	SMF *SMF
 	// SetupTime is how long the sessions took to create.
 	SetupTime time.Duration
 }
@@ -94,7 +94,13 @@ func NewLoad(ctx context.Context, testbed lab.Testbed, options Options) (*Load, 
 	}
 	l := &Load{options: options, subscribers: make([]subscriber, options.Sessions)}
 	var err error
-	if l.cluster, l.withFlows, err = connect(ctx, testbed); err != nil {
+	if options.PFCP.Gateway.IsValid() {
+		l.SMF, err = newSMF(ctx, testbed, l)
+		l.control = l.SMF
+	} else {
+		l.control, err = newOperator(ctx, testbed, l)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if options.Zipf > 0 {
@@ -105,7 +111,7 @@ func NewLoad(ctx context.Context, testbed lab.Testbed, options Options) (*Load, 
 		}
 	}
 	begun := time.Now()
-	err = createSessions(ctx, l.cluster, options.Sessions, func(i int) *api.Session { return l.sessionOf(i, 0) }, l.record)
+	err = l.control.create(ctx)
 	l.SetupTime = time.Since(begun)
 	if err == nil {
 		driver, openErr := testbed.OpenWire()
@@ -117,102 +123,6 @@ func NewLoad(ctx context.Context, testbed lab.Testbed, options Options) (*Load, 
 	return nil, errors.Join(err, l.Close(true))
 }
 
-// connect also says whether the cluster's sessions need flows.
-func connect(ctx context.Context, testbed lab.Testbed) (cluster *client.Client, withFlows bool, err error) {
-	if cluster, err = lab.Connect(testbed); err != nil {
-		return nil, false, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, 3*callTimeout)
-	defer cancel()
-	status, err := cluster.GetStatus(ctx, &api.GetStatusRequest{})
-	if err != nil {
-		cluster.Close()
-		return nil, false, err
-	}
-	return cluster, status.Settings["downlink_key"] == "flow", nil
-}
-
-func (l *Load) sessionOf(index int, generation uint8) *api.Session {
-	return profileOf(index, l.options.Family).session(index, generation, l.withFlows)
-}
-
-func (l *Load) record(index int, created *api.Session) {
-	s := &l.subscribers[index]
-	s.id, s.uplinkTEID, s.generation = created.Id, created.UplinkTeid, uint8(created.DownlinkTeid)
-	s.placedOn |= 1 << lab.NodeNumber(created.Node)
-}
-
-// createSessions clears away what an earlier run left, if that is in the way.
-func createSessions(
-	ctx context.Context,
-	cluster *client.Client,
-	count int,
-	wanted func(int) *api.Session,
-	created func(int, *api.Session),
-) error {
-	bar := cli.Progress("creating sessions", count)
-	defer bar.Close()
-	create := func() error {
-		bar.Reset()
-		return cluster.Bulk(
-			ctx,
-			count,
-			func(i int) *api.Write { return client.Add(wanted(i)) },
-			func(i int, result *api.WriteResult) error {
-				if result.Code == 0 {
-					created(i, result.Session)
-				}
-				return cmp.Or(client.Err(result), bar.Add(1))
-			},
-		)
-	}
-	err := create()
-	if status.Code(err) == codes.AlreadyExists {
-		var leftovers []string
-		err = cluster.Each(ctx, "", func(s *api.Session) error {
-			if slices.ContainsFunc(lab.SimRAN, func(ran netip.Addr) bool { return ran.String() == s.Ran }) {
-				leftovers = append(leftovers, s.Id)
-			}
-			return nil
-		})
-		if err = cmp.Or(err, deleteSessions(cluster, leftovers)); err == nil {
-			err = create()
-		}
-	}
-	if err != nil {
-		return fmt.Errorf("create sessions: %w", err)
-	}
-	return nil
-}
-
-func deleteSessions(cluster *client.Client, ids []string) error {
-	ids = slices.DeleteFunc(ids, func(id string) bool { return id == "" })
-	return cluster.Bulk(
-		context.Background(),
-		len(ids),
-		func(i int) *api.Write { return client.Delete(ids[i]) },
-		func(_ int, result *api.WriteResult) error {
-			if codes.Code(result.Code) == codes.NotFound {
-				return nil
-			}
-			return client.Err(result)
-		},
-	)
-}
-
-// Scribble adds and deletes sessions that no Load uses, to make the logs grow.
-func Scribble(ctx context.Context, cluster *client.Client) error {
-	ids := make([]string, 4000)
-	err := createSessions(
-		ctx,
-		cluster,
-		len(ids),
-		func(i int) *api.Session { return profileOf(MaxSessions+i, "ipv4").session(MaxSessions+i, 0, false) },
-		func(i int, created *api.Session) { ids[i] = created.Id },
-	)
-	return errors.Join(err, deleteSessions(cluster, ids))
-}
-
 // IDs lists the sessions' IDs. Traffic must not be churning them.
 func (l *Load) IDs() []string {
 	ids := make([]string, len(l.subscribers))
@@ -222,28 +132,12 @@ func (l *Load) IDs() []string {
 	return ids
 }
 
-// Missing counts the acknowledged sessions that the cluster no longer has as they were.
-func (l *Load) Missing(ctx context.Context) (missing int, err error) {
-	missing = len(l.subscribers)
-	err = l.cluster.Each(ctx, "", func(stored *api.Session) error {
-		if index := int(stored.DownlinkTeid>>8) - 1; index >= 0 && index < len(l.subscribers) {
-			s := &l.subscribers[index]
-			if wanted := l.sessionOf(index, s.generation); stored.Id == s.id && stored.UplinkTeid == s.uplinkTEID &&
-				stored.DownlinkTeid == wanted.DownlinkTeid && stored.Ran == wanted.Ran && slices.Equal(stored.Ue, wanted.Ue) {
-				missing--
-			}
-		}
-		return nil
-	})
-	return missing, err
-}
+// Missing counts the acknowledged sessions that the gateway no longer has as they were.
+func (l *Load) Missing(ctx context.Context) (int, error) { return l.control.missing(ctx) }
 
 // Close ends the load, and deletes its sessions if asked to.
-func (l *Load) Close(deleting bool) (err error) {
-	defer l.cluster.Close()
-	if deleting {
-		err = deleteSessions(l.cluster, l.IDs())
-	}
+func (l *Load) Close(deleting bool) error {
+	err := l.control.close(deleting)
 	if l.endpoint != nil {
 		err = errors.Join(err, l.endpoint.driver.Close())
 	}

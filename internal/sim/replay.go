@@ -7,7 +7,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gtpu"
@@ -23,6 +22,8 @@ type ReplayResult struct {
 	UserPackets int       `json:"user_packets"`
 	Sessions    int       `json:"sessions"`
 	Skipped     []Skipped `json:"skipped"`
+	// PFCP is nil unless a conversation was played.
+	PFCP *Played `json:"pfcp,omitempty"`
 }
 
 // Skipped counts the frames that were not replayed for one reason.
@@ -36,11 +37,15 @@ func (c *Capture) Empty() bool { return len(c.packets) == 0 }
 
 // Summary is the result before anything is sent.
 func (c *Capture) Summary() ReplayResult {
-	result := ReplayResult{Frames: c.Frames, UserPackets: len(c.packets), Skipped: []Skipped{}}
-	for _, reason := range slices.Sorted(maps.Keys(c.Skipped)) {
-		result.Skipped = append(result.Skipped, Skipped{reason, c.Skipped[reason]})
+	return ReplayResult{Frames: c.Frames, UserPackets: len(c.packets), Skipped: listSkipped(c.Skipped)}
+}
+
+func listSkipped(counts map[string]int) []Skipped {
+	list := []Skipped{}
+	for _, reason := range slices.Sorted(maps.Keys(counts)) {
+		list = append(list, Skipped{reason, counts[reason]})
 	}
-	return result
+	return list
 }
 
 // replayed is a subscriber of the capture, in the lab.
@@ -51,8 +56,9 @@ type replayed struct {
 
 // Replay sends each user packet through the cluster twice: the way it went, and
 // with its addresses swapped, the other way. Uplink packets keep their GTP-U
-// header, but for the TEID. Every address is replaced by one of the lab's.
-func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed) (result ReplayResult, err error) {
+// header, but for the TEID. Every address is replaced by one of the lab's. The
+// recorder may be nil.
+func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed, recorder *Recorder) (result ReplayResult, err error) {
 	cluster, withFlows, err := connect(ctx, testbed)
 	if err != nil {
 		return result, err
@@ -78,16 +84,16 @@ func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed) (result Repla
 	if err != nil {
 		return result, err
 	}
-	r := &replay{endpoint: newEndpoint(driver), expected: map[string][]*replayed{}}
+	r := newChecker(newEndpoint(driver))
+	r.endpoint.recorder = recorder
 	for i := 0; i < len(c.packets) && ctx.Err() == nil; i++ {
 		if owners[i] != nil {
-			r.send(&c.packets[i], owners[i])
+			owners[i].sendBothWays(r, c.packets[i])
 			r.awaitAtMost(window / 4)
 		}
 	}
 	r.awaitAtMost(0)
-	r.Lost = r.Sent - r.Delivered
-	result.Tally = r.Tally
+	result.Tally = r.tally()
 	return result, errors.Join(ctx.Err(), driver.Close())
 }
 
@@ -96,7 +102,7 @@ func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed) (result Repla
 func (c *Capture) deriveSessions(withFlows bool) (subscribers, owners []*replayed) {
 	byAddress := map[inet.Addr]*replayed{}
 	for i, original := range c.subscribers() {
-		p := &c.packets[i]
+		p := c.packets[i]
 		s := byAddress[original]
 		if s == nil {
 			s = &replayed{
@@ -122,36 +128,20 @@ func (c *Capture) deriveSessions(withFlows bool) (subscribers, owners []*replaye
 	return subscribers, owners
 }
 
-type replay struct {
-	Tally
-	endpoint *endpoint
-	expected map[string][]*replayed // by the packet's bytes as it should arrive
-	inFlight int
-}
-
-func (r *replay) send(p *userPacket, s *replayed) {
-	server, qfi := serverAddress(p.ip.Family), uint8(s.session.Qfi)
-	expect := func(packet []byte) {
+func (s *replayed) sendBothWays(c *checker, p *userPacket) {
+	server, gateway, qfi := serverAddress(p.ip.Family), clusterAddress(s.ran.Family()), uint8(s.session.Qfi)
+	expect := func(packet []byte, by outlet) {
 		packet = bytes.Clone(packet)
 		setTTL(packet, p.ip.Family, arrivedTTL)
-		if segment := p.ip.Payload(packet); p.ip.Protocol == inet.ProtocolTCP && p.ip.Fragment == inet.Whole && inet.IsSYN(segment) {
-			headers := s.ran.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(
-				qfi,
-			) + p.ip.Family.HeaderSize() + inet.TCPHeaderSize
-			inet.ClampMSS(segment, uint16(lab.MTU-headers))
-		}
-		r.expected[string(packet)] = append(r.expected[string(packet)], s)
-		r.Sent++
-		r.inFlight++
+		tunnelHeaders := s.ran.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(qfi)
+		clampMSS(packet, lab.MTU-tunnelHeaders-p.ip.Family.HeaderSize()-inet.TCPHeaderSize)
+		c.expect(packet, by)
 	}
 	uplink, downlink := readdress(p, s.ue, server), readdress(p, server, s.ue)
-	expect(uplink)
-	r.endpoint.sendUplink(s.ran, uint16(20000+r.Sent%40000), len(p.message), func(message []byte) {
-		copy(message[copy(message, p.message[:p.header.Size]):], uplink)
-		binary.BigEndian.PutUint32(message[4:], s.session.UplinkTeid)
-	})
-	expect(downlink)
-	r.endpoint.sendDownlink(p.ip.Family, downlink)
+	expect(uplink, outlet{})
+	c.sendInTunnel(s.ran, s.session.UplinkTeid, p.message[:p.header.Size], uplink)
+	expect(downlink, outlet{gateway, s.ran, s.session.DownlinkTeid, qfi, gtpu.Downlink})
+	c.endpoint.sendDownlink(p.ip.Family, downlink)
 }
 
 // readdress returns a copy with new addresses, and checksums corrected for them.
@@ -174,43 +164,4 @@ func readdress(p *userPacket, source, destination inet.Addr) []byte {
 		inet.PatchChecksum(segment[field:], ^old.Checksum(), ^updated.Checksum())
 	}
 	return packet
-}
-
-// awaitAtMost receives until few enough packets are in flight, or the rest seem lost.
-func (r *replay) awaitAtMost(limit int) {
-	if r.inFlight <= limit {
-		return
-	}
-	r.endpoint.flush()
-	for heard := time.Now(); r.inFlight > limit/2; {
-		switch {
-		case r.endpoint.poll(simulatorMAC, r.check) > 0:
-			heard = time.Now()
-		case time.Since(heard) > 2*lostAfter:
-			r.inFlight = 0
-		default:
-			r.endpoint.queue.Wait(time.Millisecond)
-		}
-	}
-}
-
-func (r *replay) check(a *arrival) {
-	waiting := r.expected[string(a.packet)]
-	if len(waiting) == 0 {
-		r.Wrong++
-		return
-	}
-	s, isDownlink := waiting[0], false
-	if ip := (inet.IP{}); ip.Parse(a.packet) {
-		isDownlink = ip.Destination == s.ue
-	}
-	if r.expected[string(a.packet)] = waiting[1:]; len(waiting) == 1 {
-		delete(r.expected, string(a.packet))
-	}
-	r.inFlight--
-	if a.tunnelled != isDownlink || isDownlink && !a.inTunnel(s.ran, s.session.DownlinkTeid, uint8(s.session.Qfi)) {
-		r.Wrong++
-	} else {
-		r.Delivered++
-	}
 }

@@ -35,7 +35,7 @@ func TestTheCheckerCatchesEachKindOfWrongPacket(t *testing.T) {
 		"no tunnel":          {func(a *arrival) { a.tunnelled = false }, 1, 0, 1},
 	} {
 		load := &Load{options: Options{Family: "ipv4", Size: "100"}, subscribers: make([]subscriber, 2), endpoint: &endpoint{}}
-		load.subscribers[index].generation = 5
+		load.subscribers[index].grant = grant{generation: 5, gateway: clusterAddress(inet.V4)}
 		traffic := load.newTraffic()
 		traffic.result.Sent = 1
 		a := &arrival{
@@ -116,7 +116,7 @@ func FuzzReadCapture(f *testing.F) {
 		for i, owner := range owners {
 			var ip inet.IP
 			server := serverAddress(owner.ue.Family())
-			if !ip.Parse(readdress(&c.packets[i], owner.ue, server)) || ip.Source != owner.ue || ip.Destination != server {
+			if !ip.Parse(readdress(c.packets[i], owner.ue, server)) || ip.Source != owner.ue || ip.Destination != server {
 				t.Fatalf("packet %d would go from %v to %v", i, ip.Source, ip.Destination)
 			}
 		}

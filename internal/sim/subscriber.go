@@ -16,8 +16,9 @@ import (
 // MaxSessions is how many subscribers the lab's pool holds, with room for its users'.
 const MaxSessions = 4_000_000
 
-// The simulator's subscribers count down from the top of the pools, out of people's way.
+// The simulator's subscribers count down from near the top of the pools, out of people's way.
 func subscriberAddress(family inet.Family, index int) inet.Addr {
+	index += 1 << 16 // the very top is for the addresses that the cluster hands out
 	first := inet.AddrFrom(lab.Subscribers[family].Addr())
 	if family == inet.V4 {
 		return inet.Addr4(first.Uint32() + 1<<22 - 2 - uint32(index))
@@ -29,15 +30,26 @@ func serverAddress(family inet.Family) inet.Addr { return inet.AddrFrom(lab.SimS
 
 // subscriber is one session of a Load.
 type subscriber struct {
-	id         string
-	placedOn   failover.NodeSet // the numbers of the nodes that its sessions were placed on
+	grant
+	placedOn failover.NodeSet // the numbers of the nodes that its sessions were placed on
+	paused   bool
+
+	// By gtpu.Direction. Packets are counted for one Traffic, and bytes for the whole Load.
+	sent, delivered           [2]uint32
+	sentBytes, deliveredBytes [2]uint64
+}
+
+// grant is what the gateway gave a subscriber.
+type grant struct {
+	id         string // through the API
+	seid       uint64 // over PFCP
+	gateway    inet.Addr
 	uplinkTEID uint32
 	generation uint8 // counts the session's replacements by churn
-	paused     bool
-
-	// By gtpu.Direction.
-	sent, delivered [2]uint32
+	node       uint8 // 0 if unknown
 }
+
+func (s *subscriber) take(g grant) { s.grant, s.placedOn = g, s.placedOn|1<<g.node }
 
 // profile is what follows from a subscriber's index.
 type profile struct {
@@ -68,6 +80,8 @@ func profileOf(index int, family string) profile {
 
 // The downlink TEID names both the subscriber and the generation.
 func downlinkTEID(index int, generation uint8) uint32 { return uint32(index+1)<<8 | uint32(generation) }
+
+func indexOf(downlinkTEID uint32) int { return int(downlinkTEID>>8) - 1 }
 
 func (p profile) session(index int, generation uint8, withFlow bool) *api.Session {
 	s := &api.Session{Ue: []string{p.ue.String()}, Ran: p.ran.String(), DownlinkTeid: downlinkTEID(index, generation), Qfi: uint32(p.qfi)}

@@ -179,7 +179,7 @@ func (t *Traffic) send(index int, direction gtpu.Direction, now time.Duration) {
 	if direction == gtpu.Downlink {
 		t.endpoint.sendDownlink(who.ue.Family(), packet)
 	} else {
-		t.endpoint.sendUplink(who.ran, who.uePort, gtpu.GPDUHeaderSize(who.qfi)+len(packet), func(message []byte) {
+		t.endpoint.sendUplink(who.ran, s.gateway, who.uePort, gtpu.GPDUHeaderSize(who.qfi)+len(packet), func(message []byte) {
 			gtpu.PutGPDU(message, s.uplinkTEID, who.qfi, gtpu.Uplink)
 			copy(message[gtpu.GPDUHeaderSize(who.qfi):], packet)
 		})
@@ -187,6 +187,7 @@ func (t *Traffic) send(index int, direction gtpu.Direction, now time.Duration) {
 	t.arrived[p.sequence%rememberedPackets/64] &^= 1 << (p.sequence % 64)
 	t.result.Sent++
 	s.sent[direction]++
+	s.sentBytes[direction] += uint64(len(packet))
 	if t.options.Timeline {
 		for len(t.result.Timeline) <= int(p.sentAt.Milliseconds()) {
 			t.result.Timeline = append(t.result.Timeline, Bucket{})
@@ -219,7 +220,9 @@ func (t *Traffic) check(a *arrival, now time.Duration) {
 	}
 	*word |= bit
 	t.result.Delivered++
-	t.subscribers[p.subscriber].delivered[p.direction]++
+	s := &t.subscribers[p.subscriber]
+	s.delivered[p.direction]++
+	s.deliveredBytes[p.direction] += uint64(len(a.packet))
 	delay := max(now-t.begun-p.sentAt, 0)
 	t.latencies.add(delay)
 	if at := p.sentAt.Milliseconds(); delay < lateAfter && uint64(at) < uint64(len(t.result.Timeline)) {
@@ -233,14 +236,16 @@ func (t *Traffic) isRight(a *arrival, p probe) bool {
 		return false
 	}
 	who := profileOf(index, t.options.Family)
-	if !bytes.Equal(a.packet, p.put(t.expected[:], who, arrivedTTL)) {
+	arrivedWith := func(ttl uint8) bool { return bytes.Equal(a.packet, p.put(t.expected[:], who, ttl)) }
+	// Over PFCP the gateway may be anyone's, and not all count themselves as a hop.
+	if !arrivedWith(arrivedTTL) && (t.SMF == nil || !arrivedWith(arrivedTTL+1)) {
 		return false
 	}
 	if p.direction == gtpu.Uplink {
 		return !a.tunnelled
 	}
 	// A packet that was held up may meet the address's next session, but never an earlier one.
-	generation := uint8(a.header.TEID)
-	return generation-p.generation <= t.subscribers[index].generation+1-p.generation &&
-		a.inTunnel(who.ran, downlinkTEID(index, generation), who.qfi)
+	s, generation := &t.subscribers[index], uint8(a.header.TEID)
+	return generation-p.generation <= s.generation+1-p.generation &&
+		a.cameBy(outlet{s.gateway, who.ran, downlinkTEID(index, generation), who.qfi, gtpu.Downlink})
 }
