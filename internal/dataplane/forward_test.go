@@ -305,7 +305,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 				from:      "198.18.30.11",
 				to:        "198.18.30.12",
 				transport: &layers.UDP{DstPort: 7420},
-				payload:   append([]byte{0x10, 1, 1, 0, 0, 0, 0, 1}, down.bytes()...),
+				payload:   append([]byte{0x10, 0x40, 1, 0, 0, 0, 0, 1}, down.bytes()...),
 			}
 			f.Add(uint8(1), uint8(Interconnect), true, r.frameIP(1, Interconnect, crossing.bytes()))
 		}
@@ -320,6 +320,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 			r.out = [maxLinks][][]byte{}
 			for _, n := range r.nodes {
 				n.worker.icmpErrors, n.worker.gtpuErrors = [2]bucket{}, 0
+				n.worker.signals = 0
 			}
 			r.nodes[node%3].devices[link%3].Deliver(0, frame)
 			r.settle()

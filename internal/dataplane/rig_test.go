@@ -46,6 +46,7 @@ type rig struct {
 	builder *setsep.Builder
 	table   *setsep.Table
 	cluster Cluster
+	version uint64
 	links   func(*[maxLinks]LinkConfig)
 	out     [maxLinks][][]byte // since the last take; the interconnect's are delivered too
 }
@@ -77,9 +78,12 @@ func must[T any](value T, err error) T {
 func newRig(t testing.TB, adjust ...func(*rig)) *rig {
 	r := &rig{TB: t, builder: must(setsep.Build(1, 2, nil)), table: must(setsep.NewTable(1)), links: func(*[maxLinks]LinkConfig) {}}
 	r.cluster = Cluster{
-		Layout: failover.Layout{Members: 0b111, Holders: [][]failover.Node{{0}, {1}, {2}}, Interval: time.Hour, Timeout: 3 * time.Hour},
-		ID:     1, GTPU: []netip.Addr{ip(gateway4), ip(gateway6)}, Protected: []netip.Prefix{netip.MustParsePrefix("198.19.0.0/24")},
+		Layout:    failover.Layout{Members: 0b111, Holders: [][]failover.Node{{0}, {1}, {2}}, Interval: time.Hour, Timeout: 3 * time.Hour},
+		ID:        1,
+		GTPU:      []netip.Addr{ip(gateway4), ip(gateway6)},
+		Protected: []netip.Prefix{netip.MustParsePrefix("198.19.0.0/24")},
 		Addresses: map[failover.Node][maxLinks][]netip.Addr{},
+		Buffering: Buffering{SessionPackets: 100, NodeBytes: 1 << 20, Timeout: 100 * time.Hour},
 	}
 	for _, change := range adjust {
 		change(r)
@@ -173,10 +177,18 @@ func (r *rig) add(node uint8, change ...func(*api.Session)) {
 	for _, c := range change {
 		c(plain)
 	}
-	rules := must(session.FromAPI(plain))
+	r.install(node, must(session.FromAPI(plain)))
+}
+
+// install adds or replaces session 1 on a node, and points the GPT to it.
+func (r *rig) install(node uint8, rules *session.Session) { r.installAs(1, node, rules) }
+
+func (r *rig) installAs(id uint64, node uint8, rules *session.Session) {
+	r.Helper()
+	r.version++
 	r.check(
 		r.nodes[node].tables.Install(
-			Identity{ID: 1, Version: uint64(time.Now().UnixNano()), Slot: node},
+			Identity{ID: id, Version: r.version, Slot: node},
 			func() (*session.Session, error) { return rules, nil },
 		),
 	)

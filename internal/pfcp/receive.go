@@ -86,7 +86,7 @@ func (s *Server) take(ctx context.Context, content []byte, from netip.AddrPort) 
 			s.send(encode(message.MsgTypeVersionNotSupportedResponse, 0, header.SequenceNumber), from)
 		}
 	case handlers[header.Type] != nil && header.HasSEID() == isSessionMessage(header.Type):
-		s.begin(ctx, &request{Header: header, from: from, digest: digestOf(content, from)}, len(content))
+		s.begin(ctx, &request{Header: header, from: from, digest: digestOf(content, from), peerSEID: senderSEID(header)}, len(content))
 	default:
 		s.counters[s.takeOther(now, header, len(content), from)].Add(1)
 	}
@@ -156,6 +156,9 @@ func (s *Server) serve(ctx context.Context, r *request, size int) (answer []byte
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	if r.body, err = parseBody(r.Header, size); err != nil {
+		if r.SEID != 0 {
+			_, _ = s.find(ctx, r) // only for the SEID that the answer should have
+		}
 		return nil, err
 	}
 	return handlers[r.Type](s, ctx, r)

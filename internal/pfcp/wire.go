@@ -92,6 +92,17 @@ func checkLengths(b []byte, depth int) error {
 	return nil
 }
 
+// senderSEID finds an establishment's F-SEID even if the rest is beyond reading.
+func senderSEID(header *message.Header) uint64 {
+	for b := header.Payload; len(b) >= 13 && header.Type == message.MsgTypeSessionEstablishmentRequest; {
+		if binary.BigEndian.Uint16(b) == ie.FSEID {
+			return binary.BigEndian.Uint64(b[5:])
+		}
+		b = b[min(len(b), 4+int(binary.BigEndian.Uint16(b[2:]))):]
+	}
+	return 0
+}
+
 func isSessionMessage(kind uint8) bool { return kind >= message.MsgTypeSessionEstablishmentRequest }
 
 // encode makes a message. It passes over IEs that are nil.

@@ -75,6 +75,7 @@ func (r *router) fromNode(link lab.Link, frame []byte) {
 		message, isDiscovery = inet.ParseND(&ip, ip.ICMP(frame[size:]), ethernet.Source)
 	}
 	switch {
+	case !isDiscovery && ethernet.VLAN != 0: // the further network instances are empty
 	case !isDiscovery && link == lab.Core && lab.Subscribers[ip.Family].Contains(ip.Destination.Netip()):
 		r.fromOutside(link, frame)
 	case !isDiscovery:
@@ -82,9 +83,9 @@ func (r *router) fromNode(link lab.Link, frame []byte) {
 		r.sim[link].Deliver(0, frame)
 	case message.Question:
 		answer := make([]byte, 128)
-		size, to, etherType := message.Answer(lab.RouterMAC).Put(answer[inet.EthernetSize:])
-		inet.Ethernet{Destination: to, Source: lab.RouterMAC, Type: etherType}.Put(answer[:inet.EthernetSize])
-		r.cluster.deliver(link, 0, answer[:inet.EthernetSize+size])
+		length, to, etherType := message.Answer(lab.RouterMAC).Put(answer[size:])
+		inet.Ethernet{Destination: to, Source: lab.RouterMAC, VLAN: ethernet.VLAN, Type: etherType}.Put(answer[:size])
+		r.cluster.deliver(link, 0, answer[:size+length])
 	default:
 		r.mutex.Lock()
 		r.owners[message.Target] = message.MAC

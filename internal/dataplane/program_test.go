@@ -1,0 +1,554 @@
+package dataplane
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"testing"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/internal/testseed"
+)
+
+const (
+	access, core, control = session.Side_SIDE_ACCESS, session.Side_SIDE_CORE, session.Side_SIDE_CONTROL
+
+	smf4, otherRAN = "198.19.0.2", "198.18.1.3"
+	firstURR       = 2 // its account
+)
+
+func raw(addresses ...string) (all [][]byte) {
+	for _, a := range addresses {
+		all = append(all, ip(a).AsSlice())
+	}
+	return all
+}
+
+func filters(descriptions ...string) (all []*session.Filter) {
+	for _, description := range descriptions {
+		all = append(all, &session.Filter{Description: description})
+	}
+	return all
+}
+
+// open5GS is a default session as that SMF makes it.
+func open5GS(change ...func(*session.Session)) *session.Session {
+	one := []uint32{1}
+	s := &session.Session{
+		Control: &session.Control{Association: 3, Seid: 4},
+		Detect: []*session.Detect{
+			{Id: 1, Precedence: 65535, Source: core, Ue: raw(ue4, ue6), ForwardId: 1, PoliceIds: one, CountIds: one},
+			{Id: 2, Precedence: 65535, Source: access, Teid: uplinkTEID, Qfis: 1 << 1, ForwardId: 2, PoliceIds: one, CountIds: one},
+			{Id: 3, Precedence: 255, Source: control, Teid: uplinkTEID + 1, ForwardId: 1},
+			{
+				Id:         4,
+				Precedence: 255,
+				Source:     access,
+				Teid:       uplinkTEID,
+				ForwardId:  3,
+				Filters:    filters("permit out 58 from ff02::2/128 to assigned"),
+			},
+		},
+		Forward: []*session.Forward{
+			{Id: 1, Destination: access, Peer: raw(ran4)[0], Teid: downlinkTEID},
+			{Id: 2, Destination: core},
+			{Id: 3, Destination: control, Peer: raw(smf4)[0], Teid: 11},
+		},
+		Police: []*session.Police{{Id: 1, Qfi: 1, MaxUplinkKbps: 1 << 30, MaxDownlinkKbps: 1 << 30}},
+		Count:  []*session.Count{{Id: 1, Account: firstURR}},
+	}
+	for _, c := range change {
+		c(s)
+	}
+	return s
+}
+
+func inFlow(teid uint32, qfi uint8, inner []byte) []byte {
+	header := layers.GTPv1U{MessageType: 255, TEID: teid}
+	if qfi != 0 {
+		header.GTPExtensionHeaders = []layers.GTPExtensionHeader{{Type: 0x85, Content: []byte{0x10, qfi}}}
+	}
+	return gtp(ran4, header, inner)
+}
+
+// tunnelled is a GTP-U message that left the cluster.
+type tunnelled struct {
+	to        string
+	kind      uint8
+	teid      uint32
+	container string
+	inner     string
+}
+
+// tunnels decodes what left on the access link. gopacket takes every payload for IP, so this does not use take.
+func (r *rig) tunnels() (all []tunnelled) {
+	for _, frame := range r.out[Access] {
+		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
+		if udp, isUDP := packet.TransportLayer().(*layers.UDP); isUDP {
+			m := udp.Payload
+			t := tunnelled{
+				to:    packet.NetworkLayer().NetworkFlow().Dst().String(),
+				kind:  m[1],
+				teid:  binary.BigEndian.Uint32(m[4:]),
+				inner: string(m[8:]),
+			}
+			if m[0]&4 != 0 {
+				t.container, t.inner = fmt.Sprintf("%x", m[11:15]), string(m[16:])
+			}
+			all = append(all, t)
+		}
+	}
+	r.out[Access] = nil
+	return all
+}
+
+func (r *rig) expectTunnels(want ...tunnelled) {
+	if got := r.tunnels(); !slices.Equal(got, want) {
+		r.Helper()
+		r.Fatalf("tunnels:\n got %#v\nwant %#v\ndrops: %v", got, want, r.drops())
+	}
+}
+
+func (r *rig) expectDrops(want map[Drop]uint64) {
+	if got := r.drops(); fmt.Sprint(got) != fmt.Sprint(want) {
+		r.Helper()
+		r.Fatalf("drops %v, want %v", got, want)
+	}
+}
+
+func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
+	free5GC := func(s *session.Session) {
+		s.Detect, s.Police = s.Detect[:2], append(
+			s.Police,
+			&session.Police{Id: 2, Qfi: 1, MaxUplinkKbps: 1 << 20, MaxDownlinkKbps: 1 << 31},
+		)
+		s.Count = append(s.Count, &session.Count{Id: 2, Account: firstURR + 1, BeforePolicing: true})
+		for _, d := range s.Detect {
+			d.Ue, d.Qfis, d.Filters, d.PoliceIds, d.CountIds = raw(
+				ue4,
+			), 0, filters(
+				"permit out ip from 0.0.0.0/0 to assigned",
+			), []uint32{
+				1,
+				2,
+			}, []uint32{
+				1,
+				2,
+			}
+		}
+	}
+	for _, rules := range []*session.Session{open5GS(), open5GS(free5GC)} {
+		r := newRig(t)
+		r.install(0, rules)
+		r.nodes[0].tables.programs.set(0, nil)
+		down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
+		r.send(0, Core, down.bytes())
+		r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "85010001", string(down.hopped())})
+		r.send(1, Access, inFlow(uplinkTEID, 1, up.bytes()))
+		if frame := r.one(Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+			t.Errorf("uplink: %v", frame)
+		}
+	}
+}
+
+func TestProgramsDoNotAllocate(t *testing.T) {
+	r := newRig(t)
+	r.install(0, open5GS())
+	n := r.nodes[0]
+	n.devices[Core].Wire = func([]port.Packet) {}
+	frame := r.frameIP(0, Access, inFlow(uplinkTEID, 1, datagram{from: ue6, to: server6}.bytes()))
+	allocations := testing.AllocsPerRun(100, func() {
+		n.devices[Access].Deliver(0, frame)
+		n.worker.Poll()
+	})
+	if forwarded := r.counters().Forwarded[session.Up][0]; allocations != 0 || forwarded != 101 {
+		t.Errorf("%v allocations a packet, and %d forwarded", allocations, forwarded)
+	}
+}
+
+func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
+	r := newRig(t)
+	r.install(1, open5GS())
+	icmp := func(from, to string, kind uint8) []byte {
+		return datagram{
+			from:      from,
+			to:        to,
+			ttl:       255,
+			transport: &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(kind, 0)},
+			payload:   make([]byte, 12),
+		}.bytes()
+	}
+	solicitation, advertisement := icmp("fe80::5", "ff02::2", 133), icmp("fe80::1", "fe80::5", 134)
+	r.send(0, Access, inFlow(uplinkTEID, 1, solicitation))
+	r.expectTunnels(tunnelled{smf4, 255, 11, "", string(solicitation)})
+	r.send(2, Access, inFlow(uplinkTEID+1, 0, advertisement))
+	r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "", string(advertisement)})
+
+	// Other packets must come from the subscriber, though the uplink rule names no address.
+	r.send(0, Access, inFlow(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
+	r.send(0, Access, inFlow(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
+	r.send(0, Access, inFlow(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
+	r.expectDrops(map[Drop]uint64{DropSpoofed: 2, DropNoRule: 1})
+	if usage := r.usage(1); usage != r.usage(0) {
+		t.Errorf("signalling was counted: %v", usage)
+	}
+}
+
+// Random sessions get random packets. A plain reading of the rules says where each must go and be counted.
+func TestRulesAgreeWithAPlainReading(t *testing.T) {
+	random := testseed.Rand(t)
+	type probe struct {
+		v6, tcp    bool
+		remotePort uint16
+	}
+	conditions := []struct {
+		text  string
+		holds func(probe) bool
+	}{
+		{"", func(probe) bool { return true }},
+		{"permit out ip from any to assigned", func(probe) bool { return true }},
+		{"permit out ip from 0.0.0.0/0 to any", func(p probe) bool { return !p.v6 }},
+		{"permit out ip from 2001:db8:2::/64 to assigned", func(p probe) bool { return p.v6 }},
+		{"permit out ip from 203.0.114.0/24 to assigned", func(probe) bool { return false }},
+		{"permit out 6 from any to assigned", func(p probe) bool { return p.tcp }},
+		{
+			"permit out udp from any 81,83-84 to assigned 5000",
+			func(p probe) bool { return !p.tcp && p.remotePort != 80 && p.remotePort != 82 },
+		},
+		{"permit in ip from assigned to 203.0.113.2 80-81", func(p probe) bool { return !p.v6 && p.remotePort <= 81 }},
+	}
+	r := newRig(t)
+	for range 300 {
+		s := &session.Session{
+			Control: &session.Control{},
+			Count:   []*session.Count{{Id: 0, Account: firstURR}, {Id: 1, Account: firstURR + 1}},
+		}
+		holds := map[uint32]func(probe) bool{}
+		for id := range uint32(2 + random.IntN(4)) {
+			d := &session.Detect{
+				Id:         id,
+				Precedence: random.Uint32N(3),
+				Source:     core,
+				Ue:         raw(ue4, ue6),
+				ForwardId:  id,
+				PoliceIds:  []uint32{id},
+			}
+			far := &session.Forward{Id: id, Destination: access, Peer: raw(ran4)[0], Teid: 100 + id}
+			if id%2 == 1 {
+				d.Source, d.Teid, far = access, uplinkTEID, &session.Forward{Id: id, Destination: core}
+			}
+			if id > 1 && random.IntN(2) == 0 {
+				d.Ue = nil // as in a dedicated flow
+			}
+			if random.IntN(6) == 0 {
+				far.Action = session.Forward_ACTION_DROP
+			}
+			condition := conditions[random.IntN(len(conditions))]
+			d.Filters, holds[id], d.CountIds = filters(condition.text), condition.holds, []uint32{0, 1}[random.IntN(3):]
+			s.Detect, s.Forward = append(s.Detect, d), append(s.Forward, far)
+			s.Police = append(s.Police, &session.Police{Id: id, UplinkClosed: random.IntN(8) == 0, MaxUplinkKbps: random.Uint64N(2) << 35})
+		}
+		r.install(1, s)
+		ordered := slices.SortedStableFunc(
+			slices.Values(s.Detect),
+			func(a, b *session.Detect) int { return cmp.Compare(a.Precedence, b.Precedence) },
+		)
+
+		var want [session.Accounts][session.CountersPerAccount]uint64
+		for range 20 {
+			p, up := probe{random.IntN(2) == 0, random.IntN(2) == 0, 80 + uint16(random.IntN(5))}, random.IntN(2) == 0
+			packet := probePacket(random, p.v6, p.tcp, up, p.remotePort)
+			var wantOut []uint32
+			if i := slices.IndexFunc(
+				ordered,
+				func(d *session.Detect) bool { return (d.Source == access) == up && holds[d.Id](p) },
+			); i >= 0 {
+				if d := ordered[i]; s.Forward[d.Id].Action == session.Forward_ACTION_FORWARD && (!up || !s.Police[d.Id].UplinkClosed) {
+					wantOut = []uint32{s.Forward[d.Id].Teid}
+					for _, id := range append(slices.Clone(d.CountIds), 1<<32-firstURR) {
+						counters := want[firstURR+id][2*(d.Id%2):]
+						counters[0], counters[1] = counters[0]+1, counters[1]+uint64(len(packet))
+					}
+				}
+			}
+			if up {
+				r.send(random.IntN(3), Access, tunnel(ran4, packet))
+			} else {
+				r.send(random.IntN(3), Core, packet)
+			}
+			gotOut := make([]uint32, len(r.take(Core)))
+			for _, out := range r.tunnels() {
+				gotOut = append(gotOut, out.teid)
+			}
+			if !slices.Equal(gotOut, wantOut) {
+				t.Fatalf("%+v, up %v, left by %v, want %v, in %v", p, up, gotOut, wantOut, s)
+			}
+		}
+		if got := r.usage(1); got != want {
+			t.Fatalf("usage %v, want %v, in %v", got[:4], want[:4], s)
+		}
+	}
+}
+
+func probePacket(random *rand.Rand, v6, tcp, up bool, remotePort uint16) []byte {
+	d, ports := datagram{from: server4, to: ue4, payload: make([]byte, random.IntN(100))}, [2]uint16{remotePort, 5000}
+	if v6 {
+		d.from, d.to = server6, ue6
+	}
+	if up {
+		d.from, d.to, ports = d.to, d.from, [2]uint16{ports[1], ports[0]}
+	}
+	if d.transport = (&layers.UDP{SrcPort: layers.UDPPort(ports[0]), DstPort: layers.UDPPort(ports[1])}); tcp {
+		d.transport = &layers.TCP{SrcPort: layers.TCPPort(ports[0]), DstPort: layers.TCPPort(ports[1])}
+	}
+	return d.bytes()
+}
+
+func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
+	r := newRig(t)
+	// The policers' bursts hold five packets for the session, and two for the flow. What they earn meanwhile is too little for another.
+	const size, kbpsForOne = 1250, 40
+	r.install(0, open5GS(func(s *session.Session) {
+		s.Police[0].MaxDownlinkKbps = 5 * kbpsForOne
+		s.Police = append(s.Police, &session.Police{Id: 2, Qfi: 2, MaxDownlinkKbps: 2 * kbpsForOne})
+		s.Count = append(s.Count, &session.Count{Id: 2, Account: firstURR + 1, BeforePolicing: true})
+		s.Detect[0].CountIds = []uint32{1, 2}
+		s.Detect = append(s.Detect, &session.Detect{
+			Id:        5,
+			Source:    core,
+			ForwardId: 1,
+			PoliceIds: []uint32{1, 2},
+			CountIds:  []uint32{2},
+			Filters:   filters("permit out tcp from any to assigned"),
+		})
+	}))
+	n := r.nodes[0]
+	for _, d := range []datagram{{transport: &layers.TCP{}, payload: make([]byte, size-40)}, {payload: make([]byte, size-28)}} {
+		d.from, d.to = server4, ue4
+		n.devices[Core].Deliver(0, slices.Repeat([][]byte{r.frameIP(0, Core, d.bytes())}, 10)...)
+	}
+	r.settle() // one burst, so one moment
+	byContainer := map[string]int{}
+	for _, out := range r.tunnels() {
+		byContainer[out.container]++
+	}
+	usage := r.usage(0)
+	if byContainer["85010002"] != 2 || byContainer["85010001"] != 3 {
+		t.Errorf("passed: %v", byContainer)
+	}
+	if want := [][4]uint64{{5, 5 * size}, {15, 15 * size}, {3, 3 * size}, {20, 20 * size}}; !slices.Equal(usage[:4], want) {
+		t.Errorf("usage %v, want %v", usage[:4], want)
+	}
+}
+
+func TestAQuotaStopsTrafficAtOnceAndRingsItsAlarm(t *testing.T) {
+	r := newRig(t)
+	rules := open5GS(func(s *session.Session) { s.Count[0].Quota = &session.Volume{Total: new(uint64(1000))} })
+	tables, everySlot := r.nodes[0].tables, func(uint8) bool { return true }
+	// Another node has counted 750 bytes.
+	r.install(0, rules)
+	var totals session.Totals
+	totals.Account(session.PassedAccount)[session.UpBytes], totals.Account(firstURR)[session.UpBytes] = 750, 750
+	tables.Learn(1, &totals)
+	for sent := 1; sent <= 5; sent++ {
+		r.send(0, Core, datagram{from: server4, to: ue4, payload: make([]byte, 72)}.bytes())
+		if alarms := tables.Collect(false, 1, everySlot); (len(alarms) == 1) != (sent >= 3) {
+			t.Fatalf("after %d packets, the alarms are %v", sent, alarms)
+		}
+	}
+	r.expectDrops(map[Drop]uint64{DropOverQuota: 2})
+	if usage := r.usage(0)[firstURR]; usage != [4]uint64{3, 300} {
+		t.Errorf("usage %v", usage)
+	}
+}
+
+// sgw relays between the base station and a PGW.
+func sgw(pgw string, teid uint32) *session.Session {
+	return &session.Session{
+		Control: &session.Control{},
+		Detect:  []*session.Detect{{Id: 1, Source: core, Teid: 21, ForwardId: 1}, {Id: 2, Source: access, Teid: 22, ForwardId: 2}},
+		Forward: []*session.Forward{
+			{Id: 1, Destination: access, Peer: raw(ran4)[0], Teid: downlinkTEID}, {Id: 2, Destination: core, Peer: raw(pgw)[0], Teid: teid},
+		},
+	}
+}
+
+func TestARelayPassesOnWhateverItsTunnelHolds(t *testing.T) {
+	r := newRig(t)
+	r.install(1, sgw(otherRAN, 33))
+	packet := datagram{from: ue4, to: server4, ttl: 1}.bytes()
+	r.send(0, Access, inFlow(22, 9, packet))
+	r.send(2, Access, inFlow(21, 0, []byte("not IP")))
+	r.send(2, Access, gtp(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
+	r.expectTunnels(
+		tunnelled{
+			otherRAN,
+			255,
+			33,
+			"85011009",
+			string(packet),
+		},
+		tunnelled{ran4, 255, downlinkTEID, "", "not IP"},
+		tunnelled{ran4, 254, downlinkTEID, "", ""},
+	)
+	if usage := r.usage(1)[session.PassedAccount]; usage != [4]uint64{1, 6, 1, 28} {
+		t.Errorf("usage %v", usage)
+	}
+}
+
+func TestTheClusterCanBeBothGatewaysButCannotLoop(t *testing.T) {
+	r := newRig(t)
+	r.installAs(1, 1, open5GS(func(s *session.Session) {
+		s.Forward[0].Peer, s.Forward[0].Teid, s.Police[0].Qfi = raw(gateway4)[0], 21, 0
+	}))
+	r.installAs(2, 2, sgw(gateway4, uplinkTEID))
+	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}
+	r.send(0, Core, down.bytes())
+	r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "", string(down.hopped())})
+	r.send(0, Access, inFlow(22, 0, up.bytes()))
+	if frame := r.one(Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+		t.Errorf("uplink: %v", frame)
+	}
+
+	r.installAs(2, 2, sgw(gateway4, 22))
+	r.send(0, Access, inFlow(22, 0, up.bytes()))
+	r.expectTunnels()
+	r.expectDrops(map[Drop]uint64{DropHopLimit: 1})
+}
+
+func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
+	const vlan = 100
+	r := newRig(t, func(r *rig) { r.cluster.Instances = []uint16{vlan} })
+	for _, n := range r.nodes {
+		n.worker.learn(n.cluster.Load().instance(vlan), inet.AddrFrom(linkAddress(Core, 1, inet.V4)), routerMAC+1)
+	}
+	r.installAs(1, 1, open5GS())
+	r.installAs(2, 2, open5GS(func(s *session.Session) {
+		s.Detect = s.Detect[:2]
+		s.Detect[0].Instance, s.Detect[1].Teid, s.Forward[0].Teid, s.Forward[1].Instance = vlan, 70, 90, vlan
+	}))
+	tagged := func(id uint16, etherType layers.EthernetType, payload []byte) []byte {
+		return serialize(
+			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, Core)), EthernetType: layers.EthernetTypeDot1Q},
+			&layers.Dot1Q{VLANIdentifier: id, Type: etherType},
+			gopacket.Payload(payload),
+		)
+	}
+	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
+	r.send(0, Core, down.bytes())
+	r.nodes[0].devices[Core].Deliver(
+		0,
+		tagged(vlan, layers.EthernetTypeIPv4, down.bytes()),
+		tagged(vlan+1, layers.EthernetTypeIPv4, down.bytes()),
+	)
+	r.settle()
+	r.expectTunnels(
+		tunnelled{ran4, 255, downlinkTEID, "85010001", string(down.hopped())},
+		tunnelled{ran4, 255, 90, "85010001", string(down.hopped())},
+	)
+	r.expectDrops(map[Drop]uint64{DropNotForUs: 1})
+
+	r.out[Core] = nil
+	r.send(0, Access, inFlow(70, 1, up.bytes()))
+	frame := r.one(Core)
+	if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); tag == nil || tag.VLANIdentifier != vlan ||
+		inet.MACFrom(frame.Data()) != routerMAC+1 {
+		t.Errorf("uplink: %v", frame)
+	}
+
+	var question [64]byte
+	own, router := inet.AddrFrom(linkAddress(Core, 11, inet.V4)), inet.AddrFrom(linkAddress(Core, 1, inet.V4))
+	inet.Discovery{Question: true, Target: own, Asker: router, MAC: routerMAC + 1}.Put(question[:])
+	r.nodes[0].devices[Core].Deliver(0, tagged(vlan, layers.EthernetTypeARP, question[:]))
+	r.settle()
+	if answer := r.one(Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
+		t.Errorf("the answer to ARP: %v", answer)
+	}
+}
+
+func TestRoutesReachNetworksBehindASubscriber(t *testing.T) {
+	r := newRig(t)
+	everywhere := func(id uint64, handler uint8, teid uint32, ue string, routes ...string) {
+		rules := open5GS(func(s *session.Session) {
+			s.Detect, s.Forward[0].Teid = s.Detect[:2], teid
+			s.Detect[0].Ue, s.Detect[1].Teid = raw(ue), teid
+			for _, route := range routes {
+				s.Detect[0].Routes = append(s.Detect[0].Routes, session.Route(netip.MustParsePrefix(route)))
+			}
+		})
+		for _, node := range []uint8{0, 1, 2, handler} {
+			r.installAs(id, node, rules)
+		}
+	}
+	everywhere(1, 1, 10, ue4, "100.70.0.0/16", "2001:db8:200::/48", "100.80.0.1/32")
+	everywhere(2, 2, 20, "100.64.0.6", "100.70.1.0/24")
+	everywhere(3, 0, 30, "100.70.1.9")
+	for to, teid := range map[string]uint32{"100.70.0.1": 10, "100.70.255.255": 10, "2001:db8:200:ffff::1": 10, "100.80.0.1": 10, "100.70.1.8": 20, "100.70.1.9": 30} {
+		down := datagram{from: map[bool]string{true: server4, false: server6}[ip(to).Is4()], to: to}
+		for ingress := range r.nodes {
+			r.send(ingress, Core, down.bytes())
+			r.expectTunnels(tunnelled{ran4, 255, teid, "85010001", string(down.hopped())})
+		}
+	}
+	if counted := r.usage(1)[firstURR][session.DownPackets]; counted != 12 {
+		t.Errorf("the handler counted %d packets", counted)
+	}
+	r.send(0, Access, inFlow(10, 1, datagram{from: "100.70.3.3", to: server4}.bytes()))
+	r.one(Core)
+	r.send(0, Access, inFlow(10, 1, datagram{from: "100.71.0.0", to: server4}.bytes()))
+	r.send(0, Core, datagram{from: server4, to: "100.71.0.0"}.bytes())
+	r.expectDrops(map[Drop]uint64{DropSpoofed: 1, DropUnknownSession: 1})
+}
+
+func (r *rig) notices(node int) (all []Notice) {
+	for len(r.nodes[node].notices) > 0 {
+		all = append(all, <-r.nodes[node].notices)
+	}
+	return all
+}
+
+func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
+	r := newRig(t)
+	r.install(2, open5GS())
+	signal := func(message []byte) {
+		r.send(
+			0,
+			Access,
+			datagram{from: ran4, to: gateway4, transport: &layers.UDP{SrcPort: 2152, DstPort: 2152}, payload: message}.bytes(),
+		)
+	}
+	signal(gtpu.AppendErrorIndication(nil, downlinkTEID, ip(ran4)))
+	signal(gtpu.AppendEchoResponse(nil, 1))
+	lost := Tunnel{inet.AddrFrom(ip(ran4)), downlinkTEID}
+	for node := range r.nodes {
+		if got := r.notices(
+			node,
+		); !slices.Equal(
+			got,
+			[]Notice{{Kind: ErrorIndicated, Tunnel: lost}, {Kind: EchoAnswered, Tunnel: Tunnel{Peer: lost.Peer}}},
+		) {
+			t.Errorf("node %d: %+v", node, got)
+		}
+	}
+	tables := r.nodes[2].tables
+	if owner, slot, _ := tables.Sender(
+		lost,
+	); owner != (Owner{1, 4, 3}) || slot != 2 ||
+		!slices.Equal(tables.Paths(), []Path{{lost.Peer, 3}}) {
+		t.Errorf("sender %+v in slot %d; paths %v", owner, slot, tables.Paths())
+	}
+	tables.Remove(1)
+	if _, _, found := tables.Sender(lost); found || len(tables.Paths()) > 0 {
+		t.Error("the tunnel outlives its session")
+	}
+}
