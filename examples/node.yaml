@@ -37,3 +37,7 @@ cluster:
   gtpu_addresses: [198.18.0.1, 2001:db8::1]
   # Subscribers may not reach these: the control network and the base stations.
   protected: [198.19.0.0/24, 198.18.1.0/24, 2001:db8:1::/64]
+  pfcp:
+    address: 198.19.0.1
+    peers: [198.19.0.0/24]
+    pools: [100.127.0.0/16, 2001:db8:1ff::/48]

@@ -62,7 +62,7 @@ func (s *Server) commit(ctx context.Context, w *write) ([]byte, error) {
 
 	outcome, err := s.RIB.WriteOne(ctx, op)
 	if err != nil {
-		return nil, err
+		return nil, errUndecided
 	}
 	switch outcome.Code {
 	case ribpartition.OK:
@@ -71,9 +71,11 @@ func (s *Server) commit(ctx context.Context, w *write) ([]byte, error) {
 	case ribpartition.Repeated:
 		recalled, err := s.RIB.Recall(ctx, w.id, w.receipt)
 		if err == nil && recalled.Reply == nil { // it has expired just now
-			err = errAgain
+			return nil, errAgain
+		} else if err != nil {
+			return nil, errUndecided
 		}
-		return recalled.Reply, err
+		return recalled.Reply, nil
 	case ribpartition.Changed, ribpartition.NotFound:
 		return nil, errAgain
 	case ribpartition.KeyTaken:

@@ -14,8 +14,12 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 )
 
-// patience is how long a request waits for a quorum. By then its SMF has given up.
-const patience = 12 * time.Second
+// patience is how long a request waits for a quorum. Its SMF should still be
+// listening then: Open5GS gives up after 7.5 s.
+const patience = 7 * time.Second
+
+// errUndecided gets no answer, as none would be true. A retransmission may learn more.
+var errUndecided = errors.New("the change may or may not take effect")
 
 // request is a message from an SMF that wants an answer.
 type request struct {
@@ -130,16 +134,19 @@ func (s *Server) begin(ctx context.Context, r *request, size int) {
 		s.tasks.Go(func() {
 			turn.await()
 			answer, err := s.serve(ctx, r, size)
-			if err != nil {
-				answer = s.reject(r, err)
-			} else {
+			switch {
+			case err == nil:
 				s.counters[accepted].Add(1)
+			case errors.Is(err, errUndecided) || ctx.Err() != nil:
+				s.counters[undecided].Add(1)
+				s.inbox.finish(r, turn, nil, false)
+				return
+			default:
+				answer = s.reject(r, err)
 			}
 			// What changed a session is remembered in the RIB, and what set up an association can be done again.
 			s.inbox.finish(r, turn, answer, err != nil || r.Type == message.MsgTypeAssociationReleaseRequest)
-			if ctx.Err() == nil { // a node that is stopping does not know how the request ended
-				s.send(answer, r.from)
-			}
+			s.send(answer, r.from)
 		})
 	}
 }

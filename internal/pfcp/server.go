@@ -144,6 +144,7 @@ type outcome uint8
 const (
 	accepted outcome = iota
 	rejected
+	undecided
 	repeated
 	answered // a response to a request of ours
 	fromStranger
@@ -153,7 +154,7 @@ const (
 	outcomes
 )
 
-var outcomeNames = [outcomes]string{"accepted", "rejected", "repeated", "response", "stranger", "malformed", "unexpected", "internal_error"}
+var outcomeNames = [outcomes]string{"accepted", "rejected", "undecided", "repeated", "response", "stranger", "malformed", "unexpected", "internal_error"}
 
 // Counters counts the messages that arrived, by what became of them.
 func (s *Server) Counters() map[string]uint64 {

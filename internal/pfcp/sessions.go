@@ -89,8 +89,9 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, a *session.Associ
 	w.receipt.Reply = e.answer(r, ie.CauseRequestAccepted, append([]*ie.IE{ie.NewFSEID(w.id, v4, v6)}, w.elements...)...)
 
 	answer, err := s.commit(ctx, &w)
-	if errors.Is(err, ribpartition.ErrUnavailable) || err == nil && s.state().hasEnded(a.Number) {
+	if errors.Is(err, errUndecided) || err == nil && s.state().hasEnded(a.Number) {
 		s.tasks.Go(func() { s.undo(w.id) })
+		return nil, refuse(ie.CauseSystemFailure, "no quorum answered in time, or the association has ended meanwhile")
 	}
 	return answer, err
 }
