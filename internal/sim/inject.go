@@ -17,6 +17,8 @@ type sightings struct {
 	seed maphash.Seed
 	seen map[sighting]int
 	sent map[identity]int
+	// tunnelled is how often a packet was seen in one tunnel, at most.
+	tunnelled map[identity]int
 }
 
 type identity struct {
@@ -30,15 +32,28 @@ type sighting struct {
 }
 
 func newSightings() sightings {
-	return sightings{maphash.MakeSeed(), map[sighting]int{}, map[identity]int{}}
+	return sightings{maphash.MakeSeed(), map[sighting]int{}, map[identity]int{}, map[identity]int{}}
 }
 
 // note returns a packet's identity, and whether it has been seen more often than sent.
 func (s *sightings) note(p *userPacket) (id identity, fresh bool) {
 	id = identity{path{p.ip.Source, p.ip.Destination}, maphash.Bytes(s.seed, p.ip.Payload(p.packet()))}
 	here := sighting{id, path{p.sender, p.tunnel.endpoint}}
-	s.seen[here]++
+	if s.seen[here]++; !p.sender.IsZero() {
+		s.tunnelled[id] = max(s.tunnelled[id], s.seen[here])
+	}
 	return id, s.seen[here] > s.sent[id]
+}
+
+// count returns how many packets were sent, and how many were in a tunnel but were not.
+func (s *sightings) count() (sent, unsent int) {
+	for _, times := range s.sent {
+		sent += times
+	}
+	for id, times := range s.tunnelled {
+		unsent += max(times-s.sent[id], 0)
+	}
+	return sent, unsent
 }
 
 // playPacket sends a packet where the capture first shows it, by the way that it came in.
@@ -51,12 +66,8 @@ func (p *player) playPacket(recorded *userPacket) {
 		station := inet.AddrFrom(lab.SimRAN[2*recorded.tunnel.endpoint.Family()])
 		if p.send(t, station, recorded.message[:recorded.header.Size]) {
 			p.sighted.sent[id]++
-			p.packets++
 			return
 		}
-	}
-	if !recorded.sender.IsZero() {
-		p.skipped["the conversation's rules drop it, or give it no way in"]++
 	}
 }
 

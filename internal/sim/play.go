@@ -48,7 +48,6 @@ type player struct {
 	sighted  sightings
 	frame    int // of the last request
 	skipped  map[string]int
-	packets  int
 	sessions int
 }
 
@@ -90,18 +89,15 @@ func (c *Capture) Play(ctx context.Context, testbed lab.Testbed, recorder *Recor
 	p.wire.awaitAtMost(0)
 	err = errors.Join(err, p.leave())
 	p.wire.endpoint.poll(simulatorMAC, p.wire.check) // for what should never have come
-	p.Associations = len(p.peers)
-	return ReplayResult{
-			p.wire.tally(),
-			c.Frames,
-			p.packets,
-			p.sessions,
-			listSkipped(p.skipped),
-			&p.Played,
-		}, errors.Join(
-			err,
-			driver.Close(),
-		)
+	return p.result(c.Frames), errors.Join(err, driver.Close())
+}
+
+func (p *player) result(frames int) ReplayResult {
+	sent, unsent := p.sighted.count()
+	if p.Associations = len(p.peers); unsent > 0 {
+		p.skipped["the recorded rules do not forward it"] = unsent
+	}
+	return ReplayResult{p.wire.tally(), frames, sent, p.sessions, listSkipped(p.skipped), &p.Played}
 }
 
 func (p *player) fail(format string, args ...any) {
