@@ -172,16 +172,13 @@ func goodput(sender, receiver net.Conn, bytesPerSecond int64) (kbps float64, err
 	return float64(8*received) / 1000 / time.Since(begun).Seconds(), err
 }
 
-// TestEveryDrill has it in the namespace lab.
+// TestEveryDrill holds the cluster to a real SMF's patience. This one is too slow for that.
 func TestThePFCPDrillUnderTheRaceDetector(t *testing.T) {
 	c := upCluster(t, lab.Options{Nodes: 3, Settings: map[string]string{"shards": "4"}})
 	d, err := drill.Find("kill-pfcp")
 	check(t, err)
-	report, err := d.Run(
-		bounded(t),
-		c.Cluster,
-		drill.Options{Traffic: sim.Options{Sessions: 60, Rate: 300, Size: "576", Churn: 10, Family: "mixed"}},
-	)
+	traffic := sim.Options{Sessions: 24, Rate: 200, Size: "100", Churn: 4, Family: "mixed", PFCP: sim.PFCPOptions{Attempts: 20}}
+	report, err := d.Run(bounded(t), c.Cluster, drill.Options{Traffic: traffic})
 	if check(t, err); !report.Passed || report.PFCP.Repeated == 0 || report.PFCP.Usage.ReportedBytes == 0 {
 		t.Errorf("%q, %+v", report.Failures, report.PFCP)
 	}

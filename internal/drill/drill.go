@@ -104,7 +104,7 @@ func (d Drill) Run(ctx context.Context, testbed lab.Testbed, options Options) (r
 		options.Traffic.Churn = 0
 	}
 	if d.overPFCP {
-		options.Traffic.PFCP, e.report.PFCP = sim.PFCPOptions{Gateway: lab.PFCP, Threshold: usageThreshold}, &PFCP{}
+		options.Traffic.PFCP.Gateway, options.Traffic.PFCP.Threshold, e.report.PFCP = lab.PFCP, usageThreshold, &PFCP{}
 	}
 	if e.err == nil {
 		e.load, e.err = sim.NewLoad(ctx, testbed, options.Traffic)

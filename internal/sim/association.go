@@ -31,6 +31,8 @@ type PFCPOptions struct {
 	SMF netip.AddrPort
 	// Threshold is the bytes after which a session's usage is reported, if not the default.
 	Threshold uint64
+	// Attempts is how often a request is sent, if not as often as by a real SMF.
+	Attempts int
 }
 
 func (o PFCPOptions) associate(ctx context.Context, testbed lab.Testbed, onReport func(*smf.Message)) (*smf.Client, error) {
@@ -38,7 +40,7 @@ func (o PFCPOptions) associate(ctx context.Context, testbed lab.Testbed, onRepor
 	if err != nil {
 		return nil, fmt.Errorf("start the SMF: %w", err)
 	}
-	options := smf.Options{Gateway: o.Gateway, NodeID: nodeName, OnReport: onReport}
+	options := smf.Options{Gateway: o.Gateway, NodeID: nodeName, Attempts: o.Attempts, OnReport: onReport}
 	if o.SMF.Port() == smf.Port {
 		options.NodeID = o.SMF.Addr().String()
 	}
