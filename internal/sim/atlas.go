@@ -14,8 +14,11 @@ import (
 
 const (
 	// firstTEID begins the TEIDs that a replay chooses, out of people's way.
-	firstTEID  = 0x7e00_0000
-	maxNesting = 8
+	firstTEID = 0x7e00_0000
+	// A replay's subscribers are apart from those that a run may have kept. Beyond
+	// so many, their addresses are used again.
+	firstSubscriber, maxSubscribers = MaxSessions + 10_000, 100_000
+	maxNesting                      = 8
 )
 
 // unmapped elements name hosts or networks for which the lab has no stand-in. They are left out.
@@ -32,7 +35,8 @@ type atlas struct {
 	// subscribers has the lab's addresses by the recorded one. Each recorded gateway has
 	// its own, as they may give out the same. IPv6 is mapped by its first 64 bits.
 	subscribers map[inet.Addr][]alias
-	chosen      int
+	// How many of each the atlas has given out.
+	teidCount, addressCount int
 }
 
 type alias struct {
@@ -62,8 +66,8 @@ func (a *atlas) subscriber(of *peer, recorded inet.Addr) inet.Addr {
 			return within(known.address, recorded)
 		}
 	}
-	a.chosen++
-	address := subscriberAddress(recorded.Family(), a.chosen%MaxSessions)
+	a.addressCount++
+	address := subscriberAddress(recorded.Family(), firstSubscriber+a.addressCount%maxSubscribers)
 	a.subscribers[key] = append(a.subscribers[key], alias{of, address})
 	return within(address, recorded)
 }
@@ -75,8 +79,8 @@ func (a *atlas) tunnel(recorded smf.Tunnel) smf.Tunnel {
 		return recorded
 	}
 	if a.teids[ends[0]] == 0 {
-		a.chosen++
-		a.nameTunnel(recorded, firstTEID+uint32(a.chosen))
+		a.teidCount++
+		a.nameTunnel(recorded, firstTEID+uint32(a.teidCount))
 	}
 	mapped, v4, v6 := smf.Tunnel{TEID: a.teids[ends[0]]}, lab.SimRAN[ends[0].endpoint.Lo%2], lab.SimRAN[2]
 	if a.gateways[ends[0].endpoint] {

@@ -132,7 +132,9 @@ func (s *SMF) create(ctx context.Context) error {
 	defer bar.Close()
 	return concurrently(ctx, len(s.load.subscribers), outstanding, func(ctx context.Context, index int) error {
 		granted, err := s.attach(ctx, index, 0)
-		s.load.subscribers[index].take(granted)
+		if s.load.subscribers[index].take(granted); errors.Is(err, smf.Refusal(ie.CauseRuleCreationModificationFailure)) {
+			err = fmt.Errorf("%w; has a run without --pfcp kept its sessions? Another such run deletes them", err)
+		}
 		return errors.Join(err, bar.Add(1))
 	})
 }
