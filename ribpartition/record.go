@@ -102,11 +102,13 @@ func (r Record) MovedTo(slot uint8) Record {
 func (r Record) Body() []byte { return r[r.bodyOffset():] }
 
 // Keys yields the position and hash of each key. An empty record has none.
-func (r Record) Keys() iter.Seq2[int, keyhash.Hash] {
+func (r Record) Keys() iter.Seq2[int, keyhash.Hash] { return hashesIn(r.hashes()) }
+
+func (r Record) hashes() []byte {
 	if len(r) == 0 {
-		return hashesIn(nil)
+		return nil
 	}
-	return hashesIn(r[recordHeaderSize:r.tallyOffset()])
+	return r[recordHeaderSize:r.tallyOffset()]
 }
 
 func hashesIn(b []byte) iter.Seq2[int, keyhash.Hash] {

@@ -4,11 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/rand"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -18,7 +16,6 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 )
@@ -101,10 +98,9 @@ func groupDir(dir string, group int) string {
 	return filepath.Join(dir, fmt.Sprint("shard-", group))
 }
 
-// storage is one group's log and snapshots. It adds checksums to the log, and
-// reports any failure of the disk before raft gets to see it.
+// storage is one group's log and snapshots.
 type storage struct {
-	*raftboltdb.BoltStore
+	db        *bbolt.DB
 	snapshots *raft.FileSnapshotStore
 	dir       string
 	fail      func(error)
@@ -131,10 +127,12 @@ func openStorage(dir string, fail func(error)) (s *storage, err error) {
 		return nil, err
 	}
 	if err = walkPages(path); err == nil {
-		s.BoltStore, err = raftboltdb.New(raftboltdb.Options{
-			Path: path, MsgpackUseNewTimeFormat: true,
-			BoltOptions: &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType},
-		})
+		s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType})
+	}
+	if err == nil {
+		if err = s.db.Update(createBuckets); err != nil {
+			err = errors.Join(err, s.Close())
+		}
 	}
 	var systemError syscall.Errno
 	switch {
@@ -172,16 +170,20 @@ func walkPages(path string) error {
 	}
 	defer db.Close()
 	return db.View(func(tx *bbolt.Tx) error {
-		return tx.ForEach(func(_ []byte, bucket *bbolt.Bucket) error {
-			var previous []byte
-			return bucket.ForEach(func(key, _ []byte) error {
-				if bytes.Compare(previous, key) >= 0 {
-					return errors.New("its keys are out of order")
-				}
-				previous = key
-				return nil
-			})
-		})
+		return tx.ForEach(func(_ []byte, bucket *bbolt.Bucket) error { return walkBucket(bucket) })
+	})
+}
+
+func walkBucket(bucket *bbolt.Bucket) error {
+	var previous []byte
+	return bucket.ForEach(func(key, value []byte) error {
+		if bytes.Compare(previous, key) >= 0 {
+			return errors.New("its keys are out of order")
+		}
+		if previous = key; value == nil {
+			return walkBucket(bucket.Bucket(key))
+		}
+		return nil
 	})
 }
 
@@ -216,58 +218,4 @@ func (s *storage) replay(machine raft.FSM) (term, index uint64, err error) {
 		}
 	}
 	return term, index, err
-}
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-func checksum(entry *raft.Log) []byte {
-	header := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64([]byte{byte(entry.Type)}, entry.Index), entry.Term)
-	return binary.BigEndian.AppendUint32(nil, crc32.Update(crc32.Checksum(header, castagnoli), castagnoli, entry.Data))
-}
-
-func (s *storage) checked(err error) error {
-	if err != nil {
-		s.fail(fmt.Errorf("write to %s: %w", s.dir, err))
-	}
-	return err
-}
-
-func (s *storage) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
-
-func (s *storage) StoreLogs(entries []*raft.Log) error {
-	sealed := make([]*raft.Log, len(entries))
-	for i, entry := range entries {
-		sealed[i] = new(*entry)
-		sealed[i].Extensions = checksum(entry)
-	}
-	return s.checked(s.BoltStore.StoreLogs(sealed))
-}
-
-func (s *storage) GetLog(index uint64, entry *raft.Log) error {
-	err := s.BoltStore.GetLog(index, entry)
-	if err == nil && (entry.Index != index || !bytes.Equal(entry.Extensions, checksum(entry))) {
-		err = fmt.Errorf("entry %d fails its checksum", index)
-	}
-	if entry.Extensions = nil; err == nil || errors.Is(err, raft.ErrLogNotFound) {
-		return err
-	}
-	err = damaged(s.dir, err)
-	s.fail(err)
-	return err
-}
-
-func (s *storage) DeleteRange(first, last uint64) error {
-	return s.checked(s.BoltStore.DeleteRange(first, last))
-}
-
-// Set and SetUint64 store terms and votes. Raft panics if that fails, so they
-// hide the error: by the time they return, fail has cut raft off from its peers.
-func (s *storage) Set(key, value []byte) error {
-	_ = s.checked(s.BoltStore.Set(key, value))
-	return nil
-}
-
-func (s *storage) SetUint64(key []byte, value uint64) error {
-	_ = s.checked(s.BoltStore.SetUint64(key, value))
-	return nil
 }

@@ -36,9 +36,10 @@ func TallyOf(counters []uint64) (t Tally) {
 
 // Decode fills counters. Those that the tally lacks are 0.
 func (t Tally) Decode(counters []uint64) {
-	for i := range counters {
-		counters[i], t = t.next()
+	for ; len(t) > 0 && len(counters) > 0; counters = counters[1:] {
+		counters[0], t = t.next()
 	}
+	clear(counters)
 }
 
 func (t Tally) next() (uint64, Tally) {

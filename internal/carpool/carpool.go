@@ -6,6 +6,15 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
+)
+
+// After a trip with a crowd, the pool rests in proportion to it, so that the next
+// is fuller: under load, trips cost more than the waiting does.
+const (
+	crowd      = 4
+	restFactor = 2
+	maxRest    = 40 * time.Millisecond
 )
 
 // Pool turns single calls into trips. Its queue is as long as it has callers.
@@ -56,12 +65,16 @@ func (p *Pool[In, Out]) drive() {
 		for i, r := range riders {
 			ins[i] = r.in
 		}
+		begun := time.Now()
 		outs, err := p.trip(ins)
 		for i, r := range riders {
 			if r.err = err; err == nil {
 				r.out = outs[i]
 			}
 			close(r.done)
+		}
+		if len(riders) >= crowd && len(riders) < p.seats {
+			time.Sleep(min(restFactor*time.Since(begun), maxRest))
 		}
 	}
 }

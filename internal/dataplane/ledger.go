@@ -31,6 +31,7 @@ type ledger struct {
 
 	collected map[uint64][]uint64 // counters as in session.Totals, by session
 	nextAlarm int64
+	scratch   session.Totals
 }
 
 // book is the control plane's notes on one session's meters.
@@ -108,13 +109,13 @@ func (t *Tables) openBook(who Identity, index uint32, s *session.Session) {
 		}
 	}
 	if b.slot, b.kept = who.Slot, s.Control != nil; b.kept {
-		var totals session.Totals
-		if who.Totals != nil {
+		totals := &t.ledger.scratch
+		if clear(totals[:]); who.Totals != nil {
 			who.Totals(totals[:])
 		}
 		b.hasAccounts = len(t.programs.get(index).accounts) > 0
-		t.learn(index, &totals)
-		t.ledger.setAlarm(b, s.Alarm(&totals))
+		t.learn(index, totals)
+		t.ledger.setAlarm(b, s.Alarm(totals))
 	}
 }
 

@@ -46,9 +46,9 @@ func (s *Server) choose(ctx context.Context, e *edit, home int, care bool) (c ch
 			parts = append(parts, newUEAddress(w, addresses))
 		}
 		if w.isNew {
-			c.elements = append(c.elements, ie.NewCreatedPDR(parts...))
+			c.elements = append(c.elements, grouped(ie.CreatedPDR, parts...))
 		} else {
-			c.elements = append(c.elements, ie.NewUpdatedPDR(parts...))
+			c.elements = append(c.elements, grouped(ie.UpdatedPDR, parts...))
 		}
 	}
 	control.Choices = slices.DeleteFunc(control.Choices, func(choice *session.Choice) bool {

@@ -8,7 +8,7 @@ import (
 )
 
 // Several of the library's accessors panic on hostile input, or misread honest
-// input. So it only splits messages into IEs, and their fields are read here.
+// input, so the fields of IEs are read here.
 
 // group is the IEs of a message or of a grouped IE.
 type group []*ie.IE

@@ -75,16 +75,17 @@ func (in *inbox) admit(r *request) (_ *turn, answer []byte) {
 	return t, nil
 }
 
-func (in *inbox) finish(r *request, t *turn, answer []byte, keep bool) {
+// finish ends a request's turn, and keeps its answer if given one.
+func (in *inbox) finish(r *request, answer []byte) {
 	in.mutex.Lock()
 	defer in.mutex.Unlock()
 	delete(in.underWay, r.digest)
-	if t.done != nil {
+	if t := r.turn; t.done != nil {
 		if close(t.done); in.lastOf[r.SEID] == t {
 			delete(in.lastOf, r.SEID)
 		}
 	}
-	if !keep {
+	if answer == nil {
 		return
 	}
 	if len(in.young) == maxKept || time.Since(in.agedAt) > ribpartition.ReceiptLife {

@@ -142,7 +142,7 @@ func (s *Server) reportPaths(ctx context.Context, kind uint8, ieType uint16, byA
 				listed = append(listed, ie.New(ie.RemoteGTPUPeer, append([]byte{flags}, peer.Netip().AsSlice()...)))
 			}
 			content := encode(message.MsgTypeNodeReportRequest, 0, s.Sequence(),
-				s.state().nodeID(), ie.NewNodeReportType(kind), ie.NewGroupedIE(ieType, listed...))
+				s.state().nodeID(), ie.NewNodeReportType(kind), grouped(ieType, listed...))
 			s.tasks.Go(func() { _, _ = s.tell(ctx, association, content) }) // many SMFs never answer one
 		}
 	}

@@ -18,6 +18,8 @@ import (
 // listening then: Open5GS gives up after 7.5 s.
 const patience = 7 * time.Second
 
+const clerkLinger = 100 * time.Millisecond
+
 // errUndecided gets no answer, as none would be true. A retransmission may learn more.
 var errUndecided = errors.New("the change may or may not take effect")
 
@@ -26,7 +28,9 @@ type request struct {
 	*message.Header
 	from   netip.AddrPort
 	digest digest // of the sender and every byte, which a retransmission repeats
+	size   int
 	body   group
+	turn   *turn
 	// peerSEID is for the answer's header, once it is known.
 	peerSEID uint64
 }
@@ -90,7 +94,7 @@ func (s *Server) take(ctx context.Context, content []byte, from netip.AddrPort) 
 			s.send(encode(message.MsgTypeVersionNotSupportedResponse, 0, header.SequenceNumber), from)
 		}
 	case handlers[header.Type] != nil && header.HasSEID() == isSessionMessage(header.Type):
-		s.begin(ctx, &request{Header: header, from: from, digest: digestOf(content, from), peerSEID: senderSEID(header)}, len(content))
+		s.begin(ctx, &request{Header: header, from: from, digest: digestOf(content, from), size: len(content), peerSEID: senderSEID(header)})
 	default:
 		s.counters[s.takeOther(now, header, len(content), from)].Add(1)
 	}
@@ -98,7 +102,7 @@ func (s *Server) take(ctx context.Context, content []byte, from netip.AddrPort) 
 
 // takeOther takes heartbeats and responses, which have no way to say what is wrong with them.
 func (s *Server) takeOther(now *state, header *message.Header, size int, from netip.AddrPort) outcome {
-	body, err := parseBody(header, size)
+	body, err := new(tree).parse(header, size)
 	switch {
 	case err != nil || header.HasSEID() != isSessionMessage(header.Type):
 		return malformed
@@ -121,37 +125,63 @@ func digestOf(content []byte, from netip.AddrPort) digest {
 	return digest(sum[:])
 }
 
-func (s *Server) begin(ctx context.Context, r *request, size int) {
-	switch turn, known := s.inbox.admit(r); {
+func (s *Server) begin(ctx context.Context, r *request) {
+	var known []byte
+	switch r.turn, known = s.inbox.admit(r); {
 	case known != nil:
 		s.counters[repeated].Add(1)
 		s.send(known, r.from)
-	case turn == repeatUnderWay:
+	case r.turn == repeatUnderWay:
 		s.counters[repeated].Add(1)
-	case turn == nil:
+	case r.turn == nil:
 		s.send(s.reject(r, refuse(ie.CausePFCPEntityInCongestion, "%d requests are under way", maxUnderWay)), r.from)
 	default:
-		s.tasks.Go(func() {
-			turn.await()
-			answer, err := s.serve(ctx, r, size)
-			switch {
-			case err == nil:
-				s.counters[accepted].Add(1)
-			case errors.Is(err, errUndecided) || ctx.Err() != nil:
-				s.counters[undecided].Add(1)
-				s.inbox.finish(r, turn, nil, false)
-				return
-			default:
-				answer = s.reject(r, err)
-			}
-			// What changed a session is remembered in the RIB, and what set up an association can be done again.
-			s.inbox.finish(r, turn, answer, err != nil || r.Type == message.MsgTypeAssociationReleaseRequest)
-			s.send(answer, r.from)
-		})
+		select {
+		case s.idleClerks <- r:
+		default:
+			s.tasks.Go(func() { s.clerk(ctx, r) })
+		}
 	}
 }
 
-func (s *Server) serve(ctx context.Context, r *request, size int) (answer []byte, err error) {
+// clerk serves requests for as long as they keep coming. That spares each the
+// growing of a stack, and the memory for its IEs.
+func (s *Server) clerk(ctx context.Context, r *request) {
+	var memory tree
+	for idle := time.NewTimer(clerkLinger); ; {
+		s.conclude(ctx, r, &memory)
+		idle.Reset(clerkLinger)
+		select {
+		case r = <-s.idleClerks:
+		case <-idle.C:
+			return
+		}
+	}
+}
+
+func (s *Server) conclude(ctx context.Context, r *request, memory *tree) {
+	r.turn.await()
+	answer, err := s.serve(ctx, r, memory)
+	switch {
+	case err == nil:
+		s.counters[accepted].Add(1)
+	case errors.Is(err, errUndecided) || ctx.Err() != nil:
+		s.counters[undecided].Add(1)
+		s.inbox.finish(r, nil)
+		return
+	default:
+		answer = s.reject(r, err)
+	}
+	// What changed a session is remembered in the RIB, and what set up an association can be done again.
+	if err != nil || r.Type == message.MsgTypeAssociationReleaseRequest {
+		s.inbox.finish(r, answer)
+	} else {
+		s.inbox.finish(r, nil)
+	}
+	s.send(answer, r.from)
+}
+
+func (s *Server) serve(ctx context.Context, r *request, memory *tree) (answer []byte, err error) {
 	// No request should panic, but one that does must not take the node's traffic with it.
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -162,7 +192,7 @@ func (s *Server) serve(ctx context.Context, r *request, size int) (answer []byte
 	}()
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	if r.body, err = parseBody(r.Header, size); err != nil {
+	if r.body, err = memory.parse(r.Header, r.size); err != nil {
 		if r.SEID != 0 {
 			_, _ = s.find(ctx, r) // only for the SEID that the answer should have
 		}

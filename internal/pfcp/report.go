@@ -127,7 +127,7 @@ func usageReports(ieType uint16, reports []*session.Report, query *ie.IE) (eleme
 		if r.Triggers&session.Immediate != 0 {
 			parts = append(parts, query)
 		}
-		elements = append(elements, ie.NewGroupedIE(ieType, parts...))
+		elements = append(elements, grouped(ieType, parts...))
 	}
 	return elements
 }

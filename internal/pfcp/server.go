@@ -70,17 +70,19 @@ type Server struct {
 	trouble  atomic.Pointer[error] // why the address does not work here
 	sequence atomic.Uint32
 
-	inbox    inbox
-	requests requests
-	pools    pools
-	peers    peers
-	paths    paths
-	counters [outcomes]atomic.Uint64
+	inbox      inbox
+	idleClerks chan *request
+	requests   requests
+	pools      pools
+	peers      peers
+	paths      paths
+	counters   [outcomes]atomic.Uint64
 }
 
 // New returns a server that must be attached before it runs.
 func New(host Host, log zerolog.Logger) *Server {
 	s := &Server{host: host, log: log, noisy: log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})}
+	s.idleClerks = make(chan *request)
 	s.sequence.Store(rand.Uint32())
 	s.refresh = carpool.New(maxUnderWay, s.readMeta)
 	return s

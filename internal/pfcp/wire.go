@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
@@ -16,7 +17,8 @@ const (
 	// maxMessageSize is that of the largest request that is carried out.
 	maxMessageSize = 32 << 10
 	// maxDepth is how deep grouped IEs may nest. The standard's deepest is 4.
-	maxDepth = 8
+	maxDepth     = 8
+	ieHeaderSize = 4
 
 	causeAddressesOccupied = 79
 )
@@ -50,46 +52,63 @@ func (r ruleName) fails(format string, args ...any) *refusal {
 	return &refusal{ie.CauseRuleCreationModificationFailure, ie.NewFailedRuleID(r.kind, r.id), reason}
 }
 
-// parseBody returns the IEs of a message of size bytes. The library believes
-// lengths that are wrong, and recurses without a limit, so those are checked first.
-func parseBody(header *message.Header, size int) (group, error) {
+// isGrouped is the library's knowledge, without the lock that it takes for each question.
+var isGrouped = func() (is [512]bool) {
+	for ieType := range is {
+		is[ieType] = (&ie.IE{Type: uint16(ieType)}).IsGrouped()
+	}
+	return is
+}()
+
+// tree is the memory for one message's IEs, which can be used again afterwards.
+// The library's own parser believes lengths that are wrong, recurses without a
+// limit, and allocates each IE by itself.
+type tree struct {
+	elements []ie.IE
+	children []*ie.IE
+}
+
+// parse returns the IEs of a message of size bytes.
+func (t *tree) parse(header *message.Header, size int) (group, error) {
 	switch {
 	case int(header.Length)+4 != size:
 		return nil, refuse(ie.CauseInvalidLength, "the header says %d bytes, and there are %d", int(header.Length)+4, size)
 	case size > maxMessageSize:
 		return nil, refuse(ie.CauseNoResourcesAvailable, "the message is over %d bytes", maxMessageSize)
 	}
-	if err := checkLengths(header.Payload, 0); err != nil {
-		return nil, err
-	}
-	body, err := ie.ParseMultiIEs(header.Payload)
-	if err != nil {
-		return nil, refuse(ie.CauseInvalidLength, "%v", err)
-	}
-	return body, nil
+	most := len(header.Payload) / ieHeaderSize
+	t.elements, t.children = slices.Grow(t.elements[:0], most), slices.Grow(t.children[:0], most)
+	return t.split(header.Payload, 0)
 }
 
-func checkLengths(b []byte, depth int) error {
+func (t *tree) split(b []byte, depth int) (group, error) {
+	start := len(t.children)
 	for len(b) > 0 {
-		if len(b) < 4 {
-			return refuse(ie.CauseInvalidLength, "%d bytes follow the last IE", len(b))
+		if len(b) < ieHeaderSize {
+			return nil, refuse(ie.CauseInvalidLength, "%d bytes follow the last IE", len(b))
 		}
-		element := ie.IE{Type: binary.BigEndian.Uint16(b)}
-		end := 4 + int(binary.BigEndian.Uint16(b[2:]))
-		switch {
-		case end > len(b):
-			return offence(ie.CauseInvalidLength, element.Type, "is longer than what holds it")
-		case !element.IsGrouped():
-		case depth == maxDepth:
-			return offence(ie.CauseMandatoryIEIncorrect, element.Type, "is nested too deeply")
-		default:
-			if err := checkLengths(b[4:end], depth+1); err != nil {
-				return err
-			}
+		element := ie.IE{Type: binary.BigEndian.Uint16(b), Length: binary.BigEndian.Uint16(b[2:])}
+		if b = b[ieHeaderSize:]; int(element.Length) > len(b) {
+			return nil, offence(ie.CauseInvalidLength, element.Type, "is longer than what holds it")
 		}
-		b = b[end:]
+		element.Payload, b = b[:element.Length:element.Length], b[element.Length:]
+		t.elements = append(t.elements, element)
+		t.children = append(t.children, &t.elements[len(t.elements)-1])
 	}
-	return nil
+	g := group(slices.Clip(t.children[start:]))
+	for _, element := range g {
+		if int(element.Type) >= len(isGrouped) || !isGrouped[element.Type] {
+			continue
+		}
+		if depth == maxDepth {
+			return nil, offence(ie.CauseMandatoryIEIncorrect, element.Type, "is nested too deeply")
+		}
+		var err error
+		if element.ChildIEs, err = t.split(element.Payload, depth+1); err != nil {
+			return nil, err
+		}
+	}
+	return g, nil
 }
 
 // senderSEID finds an establishment's F-SEID even if the rest is beyond reading.
@@ -98,23 +117,35 @@ func senderSEID(header *message.Header) uint64 {
 		if binary.BigEndian.Uint16(b) == ie.FSEID {
 			return binary.BigEndian.Uint64(b[5:])
 		}
-		b = b[min(len(b), 4+int(binary.BigEndian.Uint16(b[2:]))):]
+		b = b[min(len(b), ieHeaderSize+int(binary.BigEndian.Uint16(b[2:]))):]
 	}
 	return 0
 }
 
 func isSessionMessage(kind uint8) bool { return kind >= message.MsgTypeSessionEstablishmentRequest }
 
-// encode makes a message. It passes over IEs that are nil.
-func encode(kind uint8, seid uint64, sequence uint32, elements ...*ie.IE) []byte {
-	var payload []byte
+// join lays IEs out one after another, and passes over those that are nil.
+func join(elements []*ie.IE) []byte {
+	size := 0
 	for _, element := range elements {
 		if element != nil {
-			start := len(payload)
-			payload = append(payload, make([]byte, element.MarshalLen())...)
-			_ = element.MarshalTo(payload[start:]) // fails only without room
+			size += ieHeaderSize + len(element.Payload)
 		}
 	}
+	b := make([]byte, 0, size)
+	for _, element := range elements {
+		if element != nil {
+			b = append(binary.BigEndian.AppendUint32(b, uint32(element.Type)<<16|uint32(len(element.Payload))), element.Payload...)
+		}
+	}
+	return b
+}
+
+// grouped makes a grouped IE for encode.
+func grouped(ieType uint16, parts ...*ie.IE) *ie.IE { return ie.New(ieType, join(parts)) }
+
+func encode(kind uint8, seid uint64, sequence uint32, elements ...*ie.IE) []byte {
+	payload := join(elements)
 	header := message.NewHeaderNodeRelated(version, kind, sequence, payload)
 	if isSessionMessage(kind) {
 		header = message.NewHeaderSessionRelated(version, 0, 0, 1, kind, seid, sequence, 0, payload)

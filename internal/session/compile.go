@@ -62,9 +62,13 @@ func (c *Compiler) Compile(s *Session, hasher *keyhash.Hasher) error {
 		if err != nil {
 			return &RuleError{detect.Id, err}
 		}
-		// A packet without a container falls to the tunnel's last rule, unless a filter takes it.
-		rule.needsContainer = rule.qfis != 0 && rule.filters.empty() &&
-			slices.ContainsFunc(c.detects[i+1:], func(later *Detect) bool { return later.Teid == detect.Teid })
+		// Base stations are careless with QFIs. A tunnel's only rule takes any, and a packet
+		// without one falls to the tunnel's last rule, unless a filter takes it.
+		sharesTunnel := func(other *Detect) bool { return other != detect && other.Teid == detect.Teid }
+		if !slices.ContainsFunc(c.detects, sharesTunnel) {
+			rule.qfis = 0
+		}
+		rule.needsContainer = rule.qfis != 0 && rule.filters.empty() && slices.ContainsFunc(c.detects[i:], sharesTunnel)
 		if p.Rules = append(p.Rules, rule); rule.Action == ToAccess {
 			overhead = max(overhead, rule.Overhead)
 		}

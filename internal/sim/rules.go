@@ -125,13 +125,18 @@ func (s *ruleSet) addresses() (addresses []inet.Addr) {
 
 // detect returns the PDR for a packet, or nil.
 func (s *ruleSet) detect(t *transit) rule {
-	own := s.addresses()
+	own, inTunnel := s.addresses(), 0
+	for _, pdr := range s.ranked() {
+		if pdr.tunnel().TEID == t.teid {
+			inTunnel++
+		}
+	}
 	for _, pdr := range s.ranked() {
 		f := flowOf(t.packet, &t.ip, pdr.uplink())
 		isOwn := func(a inet.Addr) bool { return prefixOf(a) == prefixOf(f.ue.address) }
 		switch {
 		case pdr.tunnel().TEID != t.teid || t.teid == 0 && pdr.uplink():
-		case pdr.qfi() != 0 && t.qfi != 0 && pdr.qfi() != t.qfi:
+		case pdr.qfi() != 0 && t.qfi != 0 && pdr.qfi() != t.qfi && inTunnel > 1:
 		case len(own) > 0 && f.ue.address.Routable() && !slices.ContainsFunc(own, isOwn):
 		case len(pdr[ie.SDFFilter]) == 0 || slices.ContainsFunc(pdr[ie.SDFFilter], func(filter smf.Elements) bool {
 			return f.matches(s.describe(filter))
