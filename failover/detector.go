@@ -39,6 +39,8 @@ type View struct {
 	Behind bool
 	// Alone says that the node reaches no peer, which is likelier its own fault than theirs.
 	Alone bool
+	// Hears lists the peers whose heartbeats arrive, whether or not they serve.
+	Hears NodeSet
 	// Uses lists the nodes that serve, this one included if it does.
 	Uses NodeSet
 	// Claims lists the nodes whose addresses this one answers for, itself included.
@@ -111,7 +113,7 @@ func (d *Detector) Tick(elapsed time.Duration, layout *Layout, own Condition) (V
 	view.Alone = linked == 0 && layout.Members.Len() > 2
 	view.Behind = own.CaughtUp && behind.Has(layout.Self)
 	view.Current = own.CaughtUp && !view.Behind
-	view.Uses = serving &^ behind
+	view.Hears, view.Uses = hears, serving&^behind
 	// A node that has only just begun to listen would take its peers for dead.
 	if view.Current && !view.Alone && !own.Withdrawn && d.age > 2*layout.Timeout {
 		view.Uses |= self

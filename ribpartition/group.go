@@ -52,6 +52,11 @@ type group struct {
 	log     zerolog.Logger
 	stop    context.CancelFunc
 	running sync.WaitGroup
+
+	transport *raft.NetworkTransport
+	// For the vigil alone.
+	lastLeader raft.ServerID
+	stoodAfter time.Time // the last contact, when this replica last stood early
 }
 
 // openGroup starts a replica, which does not lead until run is called.
@@ -71,7 +76,7 @@ func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	config.CommitTimeout = r.config.ElectionTimeout // nothing waits for a follower to apply, so idle groups may be quiet
 	config.ShutdownOnRemove = false
 	config.Logger = raftLogger(g.log)
-	transport := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+	g.transport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: r.mux.open(id, r.raftAddress()), MaxPool: 2, Timeout: raftTimeout, Logger: config.Logger, MsgpackUseNewTimeFormat: true,
 		// A leader has one entry under way, so pipelining gains nothing; and raft's
 		// pipeline can deadlock after a follower refuses an entry.
@@ -79,10 +84,10 @@ func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	})
 	logs, err := raft.NewLogCache(trailingEntries/2, g.storage)
 	if err == nil {
-		g.raft, err = raft.NewRaft(config, g.fsm, logs, g.storage, g.storage.snapshots, transport)
+		g.raft, err = raft.NewRaft(config, g.fsm, logs, g.storage, g.storage.snapshots, g.transport)
 	}
 	if err != nil {
-		return nil, errors.Join(damaged(g.storage.dir, err), transport.Close(), g.storage.Close())
+		return nil, errors.Join(damaged(g.storage.dir, err), g.transport.Close(), g.storage.Close())
 	}
 	return g, nil
 }

@@ -85,6 +85,9 @@ type Node struct {
 	// Health says whether the node takes traffic, and what keeps it from that
 	// other than catching up or being drained.
 	Health func() (serving bool, trouble string)
+	// Alive lists the nodes that this one hears by other means, itself included.
+	// It may be nil, and then a dead leader is replaced more slowly.
+	Alive func() failover.NodeSet
 }
 
 // RIB is one node's part in the RIB. Its methods are safe for concurrent use.
@@ -177,6 +180,9 @@ func (r *RIB) Start(node Node) error {
 
 	if err := r.keepReplicas(r.ctx); err != nil {
 		return err
+	}
+	if node.Alive != nil {
+		r.running.Go(func() { r.keepVigil(r.ctx, node.Alive) })
 	}
 	r.running.Go(func() {
 		for pause(r.ctx, alignInterval) && r.Fault() == nil {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/priority"
 )
 
 func main() {
@@ -54,6 +55,7 @@ func run(signalled context.Context, path string) error {
 	log := newLogger(config)
 	// Workers never yield, so the rest of the node needs processors beside theirs.
 	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + config.Workers)
+	priority.Patient()
 	host, err := node.OpenHost(config, log)
 	if err != nil {
 		return err

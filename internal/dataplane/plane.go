@@ -25,6 +25,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/priority"
 )
 
 // The links of a node, which are also the order of its driver's devices.
@@ -34,8 +35,6 @@ const (
 	Interconnect
 	maxLinks
 )
-
-const workerNiceness = -10
 
 // LinkNames are the links as people call them.
 var LinkNames = [maxLinks]string{"access", "core", "interconnect"}
@@ -106,8 +105,7 @@ func (p *Plane) Run(ctx context.Context) error {
 	for index := range p.workers {
 		workers.Go(func() error {
 			runtime.LockOSThread() // for good: a pinned thread must not serve others afterwards
-			// On a shared core, packets and heartbeats go before the control plane, if we may say so.
-			_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), workerNiceness)
+			priority.Urgent()
 			if err := p.pin(index); err != nil {
 				return err
 			}
