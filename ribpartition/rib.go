@@ -33,6 +33,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/carpool"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -168,9 +169,10 @@ func (r *RIB) Start(node Node) error {
 	shards := len(r.Meta().Shards)
 	r.engine, r.table, r.fib, r.health = node.Engine, node.Table, node.FIB, node.Health
 	r.replicas, r.subscriptions = make([]atomic.Pointer[replica], shards), make([]subscription, shards)
+	road := carpool.NewRoad(sharedLanes)
 	for shard := range r.subscriptions {
 		r.subscriptions[shard].rib, r.subscriptions[shard].shard = r, shard
-		r.shared = append(r.shared, r.newShared(shard))
+		r.shared = append(r.shared, r.newShared(shard, road))
 	}
 	r.adopting.Lock()
 	r.onMeta = node.OnMeta

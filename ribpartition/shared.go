@@ -15,6 +15,9 @@ import (
 // again for as long as its own context lasts.
 const tripPatience = 5 * time.Second
 
+// sharedLanes is how many such calls a node has under way, for all shards together.
+const sharedLanes = 3
+
 // shared gathers the single writes and reads that one node has for one shard.
 type shared struct {
 	writes *carpool.Pool[Write, Result]
@@ -32,7 +35,7 @@ type Recollection struct {
 	Reply  []byte
 }
 
-func (r *RIB) newShared(shard int) shared {
+func (r *RIB) newShared(shard int, road *carpool.Road) shared {
 	write := func(writes []Write) ([]Result, error) {
 		ctx, cancel := context.WithTimeout(r.ctx, tripPatience)
 		defer cancel()
@@ -44,7 +47,7 @@ func (r *RIB) newShared(shard int) shared {
 		return results, nil
 	}
 	read := func(questions []question) ([]Recollection, error) { return r.recall(shard, questions) }
-	return shared{carpool.New(maxOps, write), carpool.New(recordsPerPart, read)}
+	return shared{carpool.New(road, maxOps, write), carpool.New(road, recordsPerPart, read)}
 }
 
 // WriteOne is Write for callers that each have a single write, and are many.

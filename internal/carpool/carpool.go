@@ -9,16 +9,32 @@ import (
 	"time"
 )
 
-// After a trip with a crowd, the pool rests in proportion to it, so that the next
-// is fuller: under load, trips cost more than the waiting does.
-const (
-	crowd      = 4
-	restFactor = 2
-	maxRest    = 40 * time.Millisecond
-)
+// maxLaneTime is how long a trip may keep others waiting. It goes on afterwards, but off the road.
+const maxLaneTime = 25 * time.Millisecond
+
+// Road limits the trips that several pools make at once. Under load, the others
+// fill up meanwhile, and fewer and fuller trips leave more time for the rest.
+type Road struct{ lanes chan struct{} }
+
+// NewRoad returns a road for so many trips at once.
+func NewRoad(lanes int) *Road { return &Road{make(chan struct{}, lanes)} }
+
+func (r *Road) enter() (leave func()) {
+	if r == nil {
+		return func() {}
+	}
+	r.lanes <- struct{}{}
+	overdue := time.AfterFunc(maxLaneTime, func() { <-r.lanes })
+	return func() {
+		if overdue.Stop() {
+			<-r.lanes
+		}
+	}
+}
 
 // Pool turns single calls into trips. Its queue is as long as it has callers.
 type Pool[In, Out any] struct {
+	road  *Road
 	seats int
 	trip  func([]In) ([]Out, error)
 
@@ -36,9 +52,9 @@ type rider[In, Out any] struct {
 }
 
 // New returns a pool whose trips take up to seats calls. Unless it fails, trip
-// returns an answer for each. It must end by itself.
-func New[In, Out any](seats int, trip func([]In) ([]Out, error)) *Pool[In, Out] {
-	return &Pool[In, Out]{seats: seats, trip: trip}
+// returns an answer for each. It must end by itself. The road may be nil.
+func New[In, Out any](road *Road, seats int, trip func([]In) ([]Out, error)) *Pool[In, Out] {
+	return &Pool[In, Out]{road: road, seats: seats, trip: trip}
 }
 
 // Do waits for a trip that begins after the call. If ctx ends first, the call
@@ -60,23 +76,34 @@ func (p *Pool[In, Out]) Do(ctx context.Context, in In) (out Out, err error) {
 }
 
 func (p *Pool[In, Out]) drive() {
-	for riders := p.board(); len(riders) > 0; riders = p.board() {
-		ins := make([]In, len(riders))
-		for i, r := range riders {
-			ins[i] = r.in
+	for more := true; more; more = p.carryOn() {
+		leave := p.road.enter()
+		if riders := p.board(); len(riders) > 0 {
+			p.carry(riders)
 		}
-		begun := time.Now()
-		outs, err := p.trip(ins)
-		for i, r := range riders {
-			if r.err = err; err == nil {
-				r.out = outs[i]
-			}
-			close(r.done)
-		}
-		if len(riders) >= crowd && len(riders) < p.seats {
-			time.Sleep(min(restFactor*time.Since(begun), maxRest))
-		}
+		leave()
 	}
+}
+
+func (p *Pool[In, Out]) carry(riders []*rider[In, Out]) {
+	ins := make([]In, len(riders))
+	for i, r := range riders {
+		ins[i] = r.in
+	}
+	outs, err := p.trip(ins)
+	for i, r := range riders {
+		if r.err = err; err == nil {
+			r.out = outs[i]
+		}
+		close(r.done)
+	}
+}
+
+func (p *Pool[In, Out]) carryOn() bool {
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	p.underWay = len(p.waiting) > 0
+	return p.underWay
 }
 
 func (p *Pool[In, Out]) board() (riders []*rider[In, Out]) {
@@ -84,6 +111,6 @@ func (p *Pool[In, Out]) board() (riders []*rider[In, Out]) {
 	defer p.mutex.Unlock()
 	riders = slices.DeleteFunc(p.waiting, func(r *rider[In, Out]) bool { return r.ctx.Err() != nil })
 	count := min(len(riders), p.seats)
-	p.waiting, p.underWay = slices.Clone(riders[count:]), count > 0
+	p.waiting = slices.Clone(riders[count:])
 	return riders[:count]
 }

@@ -13,7 +13,7 @@ func TestCallersShareTheNextTrip(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var trips [][]int
 		arrive := make(chan error)
-		pool := New(3, func(ins []int) ([]int, error) {
+		pool := New(nil, 3, func(ins []int) ([]int, error) {
 			trips = append(trips, ins)
 			return ins, <-arrive
 		})

@@ -44,7 +44,7 @@ type Controller struct {
 func New(rib *ribpartition.RIB, serving func() failover.NodeSet) *Controller {
 	c := &Controller{rib: rib, serving: serving}
 	c.hasher = sync.OnceValue(func() *keyhash.Hasher { return new(keyhash.New(rib.Meta().Seed)) })
-	c.saves = carpool.New(api.MaxBatch, c.saveEverywhere)
+	c.saves = carpool.New(nil, api.MaxBatch, c.saveEverywhere)
 	return c
 }
 

@@ -84,7 +84,7 @@ func New(host Host, log zerolog.Logger) *Server {
 	s := &Server{host: host, log: log, noisy: log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})}
 	s.idleClerks = make(chan *request)
 	s.sequence.Store(rand.Uint32())
-	s.refresh = carpool.New(maxUnderWay, s.readMeta)
+	s.refresh = carpool.New(nil, maxUnderWay, s.readMeta)
 	return s
 }
 

@@ -73,7 +73,7 @@ func New(config Config) *Keeper {
 	k.ctx, k.stop = context.WithCancel(context.Background())
 	for range config.RIB.Meta().Shards {
 		s := &shard{unsaved: map[uint64]ribpartition.Tally{}, due: make(chan struct{}, 1)}
-		s.saves = carpool.New(1<<20, func(riders []struct{}) ([]struct{}, error) { return riders, k.add(s) })
+		s.saves = carpool.New(nil, 1<<20, func(riders []struct{}) ([]struct{}, error) { return riders, k.add(s) })
 		k.shards = append(k.shards, s)
 	}
 	return k
