@@ -46,6 +46,7 @@ bench: build
 	bin/epcsim bench tables --keys 1000000
 	bin/epcsim bench tables --keys 8000000
 	bin/epcsim bench pipeline --sessions 1000000 --rounds 5
+	bin/epcsim bench pfcp --sessions 100000
 
 fuzz:
 	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r package target; do \

@@ -140,10 +140,22 @@ func (t *Table[V]) resize(buckets int) *store[V] {
 	}
 }
 
+// insertAll keeps each key with the same one of its two hashes where it can.
+// Buckets are in the order of those, so both stores are then gone through in order.
 func (t *Table[V]) insertAll(to, from *store[V]) bool {
 	defer runtime.KeepAlive(from)
 	for slot := range from.entries {
-		if from.tag(slot) != 0 && !t.insert(to, &from.entries[slot]) {
+		if from.tag(slot) == 0 {
+			continue
+		}
+		e := &from.entries[slot]
+		bucket, other := bucketsOf(e.hash, len(to.buckets))
+		if first, _ := bucketsOf(e.hash, len(from.buckets)); first != slot/slotsPerBucket {
+			bucket = other
+		}
+		if free := to.freeSlot(bucket); free >= 0 {
+			to.put(free, e)
+		} else if !t.insert(to, e) {
 			return false
 		}
 	}

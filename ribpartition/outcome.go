@@ -54,7 +54,8 @@ type answers struct {
 }
 
 func newAnswers() answers {
-	byRequest, _ := partialfib.New[Outcome](RememberedWrites) // fails only for a type with pointers
+	// A table that is always nearly full would search long for each free slot.
+	byRequest, _ := partialfib.New[Outcome](RememberedWrites * 4 / 3) // fails only for a type with pointers
 	return answers{byRequest: byRequest, ring: hugemem.New[uint64](RememberedWrites)}
 }
 

@@ -33,7 +33,8 @@ type Compiler struct {
 	detects  []*Detect // in the order of the program's rules
 	everyUE  span      // the addresses and routes of all rules
 	policers [2]uint8  // the bucket that each way's meter stands for
-	settled  [2]bool   // whether that and Metered are chosen
+	shared   []filter
+	settled  [2]bool // whether that and Metered are chosen
 }
 
 // Compile is a Compiler's, for one use.
@@ -89,15 +90,11 @@ func (c *Compiler) Compile(s *Session, hasher *keyhash.Hasher) error {
 // Program returns a copy of the program, which a plain session does without.
 func (c *Compiler) Program() Program {
 	p := c.program
-	p.Rules, p.Quotas, p.prefixes, p.filters = slices.Clone(
-		p.Rules,
-	), slices.Clone(
-		p.Quotas,
-	), slices.Clone(
-		p.prefixes,
-	), slices.Clone(
-		p.filters,
-	)
+	// Most sessions have the same filters, and can share them.
+	if !slices.Equal(c.shared, p.filters) {
+		c.shared = slices.Clone(p.filters)
+	}
+	p.Rules, p.Quotas, p.prefixes, p.filters = slices.Clone(p.Rules), slices.Clone(p.Quotas), slices.Clone(p.prefixes), c.shared
 	return p
 }
 
