@@ -268,7 +268,8 @@ func (g *gateway) showToOperators() {
 	g.pingPong(s, 3)
 	shown := g.show(s)
 	if c := shown.Pfcp; shown.Ue[0] != "100.64.0.20" || shown.Ran != station.String() || shown.UplinkTeid != s.Uplink.TEID || shown.DownlinkTeid != 20 ||
-		shown.Usage.DownlinkBytes != 3*packetSize || c.Peer != lab.SMF.String() || len(c.Pdrs) != 4 ||
+		shown.Usage.DownlinkBytes != 3*packetSize || c.Peer != lab.SMF.String() ||
+		len(c.Pdrs) != 4 ||
 		c.Urrs[0].Unreported.UplinkPackets != 3 {
 		g.t.Errorf("%v", shown)
 	}

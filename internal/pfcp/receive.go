@@ -94,7 +94,10 @@ func (s *Server) take(ctx context.Context, content []byte, from netip.AddrPort) 
 			s.send(encode(message.MsgTypeVersionNotSupportedResponse, 0, header.SequenceNumber), from)
 		}
 	case handlers[header.Type] != nil && header.HasSEID() == isSessionMessage(header.Type):
-		s.begin(ctx, &request{Header: header, from: from, digest: digestOf(content, from), size: len(content), peerSEID: senderSEID(header)})
+		s.begin(
+			ctx,
+			&request{Header: header, from: from, digest: digestOf(content, from), size: len(content), peerSEID: senderSEID(header)},
+		)
 	default:
 		s.counters[s.takeOther(now, header, len(content), from)].Add(1)
 	}

@@ -156,7 +156,17 @@ const (
 	outcomes
 )
 
-var outcomeNames = [outcomes]string{"accepted", "rejected", "undecided", "repeated", "response", "stranger", "malformed", "unexpected", "internal_error"}
+var outcomeNames = [outcomes]string{
+	"accepted",
+	"rejected",
+	"undecided",
+	"repeated",
+	"response",
+	"stranger",
+	"malformed",
+	"unexpected",
+	"internal_error",
+}
 
 // Counters counts the messages that arrived, by what became of them.
 func (s *Server) Counters() map[string]uint64 {
