@@ -267,11 +267,12 @@ func (g *gateway) showToOperators() {
 	s := g.establish(subscriber(20))
 	g.pingPong(s, 3)
 	shown := g.show(s)
-	if c := shown.Pfcp; shown.Ue[0] != "100.64.0.20" || shown.Ran != station.String() || shown.UplinkTeid != s.Uplink.TEID || shown.DownlinkTeid != 20 ||
-		shown.Usage.DownlinkBytes != 3*packetSize || c.Peer != lab.SMF.String() ||
-		len(c.Pdrs) != 4 ||
-		c.Urrs[0].Unreported.UplinkPackets != 3 {
-		g.t.Errorf("%v", shown)
+	got := fmt.Sprintln(shown.Ue, shown.Ran, shown.UplinkTeid, shown.DownlinkTeid, shown.Usage.DownlinkBytes, shown.Pfcp.Peer)
+	if want := fmt.Sprintln([]string{"100.64.0.20"}, station, s.Uplink.TEID, 20, 3*packetSize, lab.SMF); got != want {
+		g.t.Errorf("got %swant %s", got, want)
+	}
+	if len(shown.Pfcp.Pdrs) != 4 || shown.Pfcp.Urrs[0].Unreported.UplinkPackets != 3 {
+		g.t.Errorf("rules: %v", shown.Pfcp)
 	}
 	if text := g.bricksctl(
 		"session",

@@ -98,3 +98,18 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func FuzzParseErrorIndication(f *testing.F) {
+	for _, peer := range []string{"192.0.2.1", "2001:db8::1"} {
+		payload := AppendErrorIndication(nil, 7, netip.MustParseAddr(peer))[optionalHeaderSize:]
+		if teid, got, err := ParseErrorIndication(payload); err != nil || teid != 7 || got.String() != peer {
+			f.Fatalf("%d, %v, %v", teid, got, err)
+		}
+		f.Add(payload)
+	}
+	f.Fuzz(func(t *testing.T, payload []byte) {
+		if _, peer, err := ParseErrorIndication(payload); (err == nil) != peer.IsValid() || !bytes.Contains(payload, peer.AsSlice()) {
+			t.Fatalf("%v, %v", peer, err)
+		}
+	})
+}

@@ -3,12 +3,17 @@ package ribpartition
 import (
 	"bytes"
 	"errors"
+	"maps"
 	"os"
 	"path/filepath"
+	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/bricks/bricks/internal/testseed"
 )
 
 func TestDamageIsFoundAtOpening(t *testing.T) {
@@ -41,6 +46,47 @@ func TestDamageIsFoundAtOpening(t *testing.T) {
 				t.Fatalf("got %v", err)
 			}
 		})
+	}
+}
+
+func TestTheLogAgreesWithMap(t *testing.T) {
+	random, dir := testseed.Rand(t), filepath.Join(t.TempDir(), "group")
+	s, err := openStorage(dir, func(err error) { t.Error(err) })
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Close()
+	want := map[uint64]*raft.Log{}
+	for range 200 {
+		from, count := 1+random.Uint64N(40), random.Uint64N(5)
+		if random.IntN(3) == 0 {
+			err = s.DeleteRange(from, from+count)
+			maps.DeleteFunc(want, func(index uint64, _ *raft.Log) bool { return from <= index && index <= from+count })
+		} else {
+			var entries []*raft.Log
+			for index := from; index <= from+count; index++ {
+				data := bytes.Repeat([]byte{byte(random.Uint32())}, 1+random.IntN(1<<random.IntN(15)))
+				want[index] = &raft.Log{Index: index, Term: random.Uint64(), Type: raft.LogType(random.IntN(6)), Data: data}
+				entries = append(entries, want[index])
+			}
+			err = s.StoreLogs(entries)
+		}
+		var indexes []uint64
+		for index := range uint64(46) {
+			var got raft.Log
+			if getErr := s.GetLog(index, &got); want[index] == nil && !errors.Is(getErr, raft.ErrLogNotFound) {
+				t.Fatalf("entry %d is there: %v", index, getErr)
+			} else if want[index] != nil && !reflect.DeepEqual(&got, want[index]) {
+				t.Fatalf("entry %d differs: %v", index, getErr)
+			} else if getErr == nil {
+				indexes = append(indexes, index)
+			}
+		}
+		first, _ := s.FirstIndex()
+		last, _ := s.LastIndex()
+		if err != nil || len(indexes) == 0 && first+last != 0 || len(indexes) > 0 && (first != indexes[0] || last != slices.Max(indexes)) {
+			t.Fatalf("%d to %d, with %v: %v", first, last, indexes, err)
+		}
 	}
 }
 

@@ -97,7 +97,8 @@ func (s *state) add(op *ribpb.Op) Outcome {
 		return Outcome{}
 	}
 	others := slices.DeleteFunc(slices.Clone(s.sources), isSource)
-	s.sources = append(others[max(0, len(others)+1-maxSources):], &ribpb.Source{Id: op.Id, Sequence: op.Request})
+	others = append(others, &ribpb.Source{Id: op.Id, Sequence: op.Request})
+	s.sources = others[max(0, len(others)-maxSources):]
 
 	var sum Tally
 	for i, id := range op.Ids {

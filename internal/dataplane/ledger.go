@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"runtime"
 	"sync/atomic"
 
 	"github.com/bricks/bricks/internal/hugemem"
@@ -219,7 +220,8 @@ func (t *Tables) Collect(checkpoint bool, now int64, handles func(slot uint8) bo
 	for index := uint32(0); index < t.unused; index++ {
 		if index%scanChunk == scanChunk-1 {
 			t.mutex.Unlock()
-			t.mutex.Lock() //nolint:staticcheck // lets others in
+			runtime.Gosched() // which lets installs in
+			t.mutex.Lock()
 		}
 		b := &t.ledger.books.Items[index]
 		if !b.open {

@@ -94,8 +94,7 @@ func (s *Server) recordHolder(ctx context.Context) {
 
 // HandOver waits, on a node that has withdrawn, until the address has moved on and its requests are answered.
 func (s *Server) HandOver(ctx context.Context) {
-	for (s.Holds() || s.inbox.busy()) && pause(ctx, holderInterval) {
-	}
+	await(ctx, func() bool { return !s.Holds() && !s.inbox.busy() })
 }
 
 // Status fails unless this node has the address.

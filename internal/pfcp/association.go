@@ -153,8 +153,7 @@ func (s *Server) end(ctx context.Context, a *session.Association, reason string)
 func (s *Server) awaitSweep(ctx context.Context, annex *session.Annex) {
 	ctx, cancel := context.WithTimeout(ctx, sweepPatience)
 	defer cancel()
-	for s.state().annex.Swept < annex.Ended && pause(ctx, sweepInterval/5) {
-	}
+	await(ctx, func() bool { return s.state().annex.Swept >= annex.Ended })
 }
 
 // sweep deletes the sessions of associations that have ended, while this node has the address.

@@ -140,6 +140,13 @@ func pause(ctx context.Context, d time.Duration) bool {
 	}
 }
 
+// await returns once condition holds, or ctx ends.
+func await(ctx context.Context, condition func() bool) {
+	for waiting := !condition(); waiting; {
+		waiting = pause(ctx, 10*time.Millisecond) && !condition()
+	}
+}
+
 // outcome is what became of a message that arrived.
 type outcome uint8
 

@@ -75,8 +75,8 @@ var definitions = map[string]definition{
 	"standby": {"true", false, func(s *Settings, text string) error {
 		return choose(&s.Standby, text, map[string]bool{"true": true, "false": false, "yes": true, "no": false})
 	}},
-	"shards":         {"8", true, func(s *Settings, text string) error { return number(&s.Shards, text, 1, 64) }},
-	"slots_per_node": {"1", true, func(s *Settings, text string) error { return number(&s.SlotsPerNode, text, 1, 32) }},
+	"shards":         {"8", true, func(s *Settings, text string) error { return number(&s.Shards, text, 64) }},
+	"slots_per_node": {"1", true, func(s *Settings, text string) error { return number(&s.SlotsPerNode, text, 32) }},
 	"repair_after": {"10s", false, func(s *Settings, text string) error {
 		return duration(&s.RepairAfter, text, time.Second, 24*time.Hour)
 	}},
@@ -98,8 +98,8 @@ var definitions = map[string]definition{
 	"echo_interval": {"60s", false, func(s *Settings, text string) error {
 		return duration(&s.EchoInterval, text, time.Second, 24*time.Hour)
 	}},
-	"buffer.packets": {"512", false, func(s *Settings, text string) error { return number(&s.BufferPackets, text, 1, 2048) }},
-	"buffer.mib":     {"64", false, func(s *Settings, text string) error { return number(&s.BufferMiB, text, 1, 16384) }},
+	"buffer.packets": {"512", false, func(s *Settings, text string) error { return number(&s.BufferPackets, text, 2048) }},
+	"buffer.mib":     {"64", false, func(s *Settings, text string) error { return number(&s.BufferMiB, text, 16384) }},
 	"buffer.timeout": {
 		"30s",
 		false,
@@ -201,9 +201,9 @@ func choose[T any](into *T, text string, choices map[string]T) error {
 	return nil
 }
 
-func number(into *int, text string, least, most int) (err error) {
-	if *into, err = strconv.Atoi(text); err != nil || *into < least || *into > most {
-		return fmt.Errorf("give a whole number from %d to %d", least, most)
+func number(into *int, text string, most int) (err error) {
+	if *into, err = strconv.Atoi(text); err != nil || *into < 1 || *into > most {
+		return fmt.Errorf("give a whole number from 1 to %d", most)
 	}
 	return nil
 }

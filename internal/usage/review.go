@@ -2,6 +2,7 @@ package usage
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -54,12 +55,12 @@ func (k *Keeper) review(ctx context.Context, id uint64) {
 		done, err = r.step(ctx)
 	}
 	if errors.Is(err, ErrOrphan) {
-		k.Log.Warn().Uint64("session", id).Err(err).Msg("deleting a session")
+		k.Log.Warn().Hex("session", binary.BigEndian.AppendUint64(nil, id)).Err(err).Msg("deleting a session")
 		_, err = k.RIB.WriteOne(ctx, ribpartition.Write{Request: rand.Uint64(), ID: id})
 	}
 	if err != nil && ctx.Err() == nil {
-		k.Log.Debug().Uint64("session", id).Err(err).Msg("a usage report must wait")
-		k.Tables.SetAlarm(id, r.version, session.Alarm{Activity: session.Never, At: time.Now().Add(retryAfter).UnixMilli()})
+		k.Log.Debug().Hex("session", binary.BigEndian.AppendUint64(nil, id)).Err(err).Msg("a usage report must wait")
+		r.putOff()
 	}
 	k.mutex.Lock()
 	delete(k.reviewing, id)
@@ -71,7 +72,7 @@ type review struct {
 	id, version uint64
 	// delivered lists the messages that are still to be taken out of the outbox.
 	delivered []uint32
-	failure   error // of the last delivery
+	stuck     bool // the SMF does not answer
 }
 
 func (r *review) step(ctx context.Context) (done bool, err error) {
@@ -95,24 +96,40 @@ func (r *review) step(ctx context.Context) (done bool, err error) {
 			return false, err
 		}
 	}
-	switch {
-	case changed && (len(s.Control.Outbox) == 0 || r.failure != nil):
-		return r.failure == nil, nil // the new version has brought its own alarm
-	case len(s.Control.Outbox) == 0:
-		r.Tables.SetAlarm(r.id, r.version, s.Alarm(totals))
+	switch isEmpty := len(s.Control.Outbox) == 0; {
+	case r.stuck && changed: // the next step learns the new version, for which to set the alarm
+	case r.stuck && !isEmpty:
+		r.putOff()
 		return true, nil
-	case r.failure != nil:
-		return true, r.failure
+	case isEmpty:
+		if !changed { // a new version has brought its own alarm
+			r.Tables.SetAlarm(r.id, r.version, s.Alarm(totals))
+		}
+		return true, nil
+	default:
+		err = r.deliver(ctx, s.Control)
 	}
-	owner := dataplane.Owner{ID: r.id, SEID: s.Control.Seid, Association: s.Control.Association}
+	return false, err
+}
+
+func (r *review) deliver(ctx context.Context, control *session.Control) error {
+	owner := dataplane.Owner{ID: r.id, SEID: control.Seid, Association: control.Association}
 	r.delivered = r.delivered[:0]
-	for _, dispatch := range s.Control.Outbox {
-		if r.failure = r.Courier.Deliver(ctx, owner, dispatch); r.failure != nil {
+	for _, dispatch := range control.Outbox {
+		err := r.Courier.Deliver(ctx, owner, dispatch)
+		if errors.Is(err, ErrOrphan) {
+			return err
+		}
+		if r.stuck = err != nil; r.stuck {
 			break
 		}
 		r.delivered = append(r.delivered, dispatch.Sequence)
 	}
-	return false, nil
+	return nil
+}
+
+func (r *review) putOff() {
+	r.Tables.SetAlarm(r.id, r.version, session.Alarm{Activity: session.Never, At: time.Now().Add(retryAfter).UnixMilli()})
 }
 
 // update takes out what was delivered, and puts in what is due.
