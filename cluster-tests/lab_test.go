@@ -226,13 +226,8 @@ func TestPublicCapturesReplay(t *testing.T) {
 
 func TestTheDemoCleansUp(t *testing.T) {
 	before, _ := filepath.Glob("/run/netns/sim*")
-	if o := epcsim(
-		t,
-		"demo",
-		"--rate",
-		"2000",
-	).ok(); !strings.Contains(o.stderr, "namespace lab") ||
-		!strings.Contains(o.stdout, "drill kill passed") {
+	o := epcsim(t, "demo", "--rate", "2000").ok()
+	if !strings.Contains(o.stderr, "namespace lab") || !strings.Contains(o.stdout, "drill kill passed") {
 		t.Errorf("%s%s", o.stderr, o.stdout)
 	}
 	if after, _ := filepath.Glob("/run/netns/sim*"); len(after) != len(before) {
@@ -251,10 +246,8 @@ func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
 		tables[0].Op != "lookup" {
 		t.Errorf("%+v", tables)
 	}
-	if pipeline := decode[[]row](
-		epcsim(t, "bench", "pipeline", "--sessions", "1000", "--rounds", "1", "-o", "json"),
-	); len(pipeline) != 2 ||
-		pipeline[1].PerSecond == 0 {
+	pipeline := decode[[]row](epcsim(t, "bench", "pipeline", "--sessions", "1000", "--rounds", "1", "-o", "json"))
+	if len(pipeline) != 2 || pipeline[1].PerSecond == 0 {
 		t.Errorf("%+v", pipeline)
 	}
 }

@@ -25,14 +25,8 @@ func FuzzPFCP(f *testing.F) {
 	check(f, err)
 	f.Cleanup(operator.Close)
 	fuzzer := openSMF(f, cluster, netip.AddrPortFrom(lab.SMF, smf.Port), smf.Options{})
-	bystander, untouched := openSMF(
-		f,
-		cluster,
-		netip.MustParseAddrPort("198.19.0.99:8805"),
-		smf.Options{NodeID: "a name that no mutation finds"},
-	).smf, subscriber(
-		2,
-	)
+	bystander := openSMF(f, cluster, netip.MustParseAddrPort("198.19.0.99:8805"), smf.Options{NodeID: "a name that no mutation finds"}).smf
+	untouched := subscriber(2)
 	_, err = bystander.Associate(f.Context())
 	check(f, err)
 	_, err = bystander.Establish(f.Context(), untouched)

@@ -144,14 +144,8 @@ func (g *gateway) keepSMFsApart() {
 		t.Errorf("without an association: %s", verdict(answer))
 	}
 
-	second, ours, theirs := g.associate(
-		9000,
-		smf.Options{NodeID: "second.example", Started: started},
-	), g.establish(
-		subscriber(11),
-	), subscriber(
-		12,
-	)
+	second := g.associate(9000, smf.Options{NodeID: "second.example", Started: started})
+	ours, theirs := g.establish(subscriber(11)), subscriber(12)
 	g.must(second.smf.Establish(ctx, theirs))
 	if answer, _ := second.smf.Delete(ctx, ours); verdict(answer) != "65" {
 		t.Errorf("deleting another SMF's session: %s", verdict(answer))
@@ -243,12 +237,8 @@ func (g *gateway) placeByRules() {
 	byInstance := &smf.Session{
 		GatewaySEID: g.exchange(establishment(g.smf, 200, append(ueAt("100.64.0.200"), ie.NewNetworkInstance("Corp")))).SenderSEID(),
 	}
-	if pool, instance := g.show(
-		byPool,
-	), g.show(
-		byInstance,
-	); pool.Node != "n3" || instance.Region != "west" ||
-		instance.Node != "n2" && instance.Node != "n4" {
+	pool, instance := g.show(byPool), g.show(byInstance)
+	if pool.Node != "n3" || instance.Region != "west" || instance.Node != "n2" && instance.Node != "n4" {
 		g.t.Errorf("placed on %s and %s", pool.Node, instance.Node)
 	}
 	old := byPool.Downlink
@@ -274,22 +264,13 @@ func (g *gateway) showToOperators() {
 	if len(shown.Pfcp.Pdrs) != 4 || shown.Pfcp.Urrs[0].Unreported.UplinkPackets != 3 {
 		g.t.Errorf("rules: %v", shown.Pfcp)
 	}
-	if text := g.bricksctl(
-		"session",
-		"get",
-		"100.64.0.20",
-	).ok().stdout; !strings.Contains(
-		text,
-		"permit out 58 from ff02::2/128 to assigned",
-	) {
+	text := g.bricksctl("session", "get", "100.64.0.20").ok().stdout
+	if !strings.Contains(text, "permit out 58 from ff02::2/128 to assigned") {
 		g.t.Error(text)
 	}
 	g.bricksctl("session", "update", idOf(s), "--qfi", "2").fails("an SMF controls session")
-	if export := g.bricksctl(
-		"session",
-		"export",
-	).ok(); strings.Contains(export.stdout, "100.64") ||
-		!strings.Contains(export.stderr, "PFCP sessions are left out") {
+	export := g.bricksctl("session", "export").ok()
+	if strings.Contains(export.stdout, "100.64") || !strings.Contains(export.stderr, "PFCP sessions are left out") {
 		g.t.Error(export.stdout, export.stderr)
 	}
 }

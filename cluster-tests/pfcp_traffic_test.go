@@ -66,10 +66,8 @@ func (g *gateway) pageAndHandOver(s *smf.Session) {
 			packet[packetSize-1] = byte(number)
 			g.send(netDevice, packet)
 		}
-		if report := g.nextReport(
-			g.t,
-		); report.SEID != s.SEID ||
-			report.Find(ie.DownlinkDataReport).Find(ie.PDRID).Number(0, 2) != smf.DownlinkPDR {
+		report := g.nextReport(g.t)
+		if report.SEID != s.SEID || report.Find(ie.DownlinkDataReport).Find(ie.PDRID).Number(0, 2) != smf.DownlinkPDR {
 			g.t.Fatalf("%x", report.Raw)
 		}
 		g.awaitDrops("buffer_full", uint64(round+1))

@@ -130,14 +130,12 @@ func (d *Detector) Tick(elapsed time.Duration, layout *Layout, own Condition) (V
 	d.last[layout.Self] = Heartbeat{Serving: !own.Withdrawn, Slots: own.Slots}
 	d.steer(&view, layout, (recent|self)&^behind)
 	return view, Heartbeat{
-		Serving: view.Uses.Has(
-			layout.Self,
-		),
-		Hears:  hears,
-		Uses:   view.Uses,
-		Claims: view.Claims &^ self,
-		Behind: own.Behind,
-		Slots:  own.Slots,
+		Serving: view.Uses.Has(layout.Self),
+		Hears:   hears,
+		Uses:    view.Uses,
+		Claims:  view.Claims &^ self,
+		Behind:  own.Behind,
+		Slots:   own.Slots,
 	}
 }
 

@@ -10,10 +10,8 @@ var wire = []byte{0x11, 0x43, 5, 0x12, 0x3e, 0xad, 0xbe, 0xef}
 
 func TestWireFormat(t *testing.T) {
 	var got Header
-	if err := got.Parse(
-		wire,
-	); err != nil ||
-		got != (Header{Cluster: 0xeadbeef, Instance: 0x123, Kind: Uplink, Hops: 1, Slot: 5, Sender: 3}) {
+	err := got.Parse(wire)
+	if err != nil || got != (Header{Cluster: 0xeadbeef, Instance: 0x123, Kind: Uplink, Hops: 1, Slot: 5, Sender: 3}) {
 		t.Fatalf("got %+v, %v", got, err)
 	}
 	for first, want := range map[[2]byte]error{{0x21, 0x40}: ErrVersion, {0x16, 0x40}: ErrMalformed, {0x11, 0}: ErrMalformed, {0x11, 0xc0}: ErrMalformed} {

@@ -58,10 +58,8 @@ func TestTalliesAgreeWithMap(t *testing.T) {
 		for id, counters := range want {
 			var got [6]uint64
 			record := s.records[id]
-			if record.Tally().Decode(
-				got[:],
-			); got != *counters || !record.valid() || string(record.Body()) != "body" ||
-				!record.has(keyOf(int(id))) {
+			record.Tally().Decode(got[:])
+			if got != *counters || !record.valid() || string(record.Body()) != "body" || !record.has(keyOf(int(id))) {
 				t.Fatalf("step %d: record %d has %v, want %v: %x", step, id, got, *counters, record)
 			}
 		}

@@ -23,11 +23,8 @@ func TestCallersShareTheNextTrip(t *testing.T) {
 		for i := range errs {
 			callers.Go(func() {
 				var out int
-				if out, errs[i] = pool.Do(
-					map[bool]context.Context{true: impatient, false: t.Context()}[i == 2],
-					i,
-				); errs[i] == nil &&
-					out != i {
+				ctx := map[bool]context.Context{true: impatient, false: t.Context()}[i == 2]
+				if out, errs[i] = pool.Do(ctx, i); errs[i] == nil && out != i {
 					t.Errorf("caller %d got %d", i, out)
 				}
 			})

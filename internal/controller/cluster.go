@@ -73,10 +73,8 @@ func checkAddress(meta *ribpb.Meta, request *api.ChangeNodeRequest) error {
 	if err := CheckMember(request.Name, request.Address); err != nil {
 		return invalid(err)
 	}
-	if i := slices.IndexFunc(
-		meta.Members,
-		func(m *ribpb.Member) bool { return m.Address == request.Address && m.Name != request.Name },
-	); i >= 0 {
+	i := slices.IndexFunc(meta.Members, func(m *ribpb.Member) bool { return m.Address == request.Address && m.Name != request.Name })
+	if i >= 0 {
 		return status.Errorf(codes.AlreadyExists, "%s is the address of %s", request.Address, meta.Members[i].Name)
 	}
 	return nil

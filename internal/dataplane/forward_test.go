@@ -336,17 +336,8 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 		for id := range maxLinks {
 			// When to ask for a neighbour again goes by the real clock.
 			isDiscovery := func(frame []byte) bool { return frame[13] == 0x06 || bytes.HasPrefix(frame, []byte{0x33, 0x33}) }
-			if a, b := slices.DeleteFunc(
-				rigs[0].out[id],
-				isDiscovery,
-			), slices.DeleteFunc(
-				rigs[1].out[id],
-				isDiscovery,
-			); !slices.EqualFunc(
-				a,
-				b,
-				bytes.Equal,
-			) {
+			a, b := slices.DeleteFunc(rigs[0].out[id], isDiscovery), slices.DeleteFunc(rigs[1].out[id], isDiscovery)
+			if !slices.EqualFunc(a, b, bytes.Equal) {
 				t.Fatalf("frames differ:\n%x\n%x", a, b)
 			}
 		}

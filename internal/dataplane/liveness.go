@@ -41,10 +41,8 @@ var (
 // Trouble says what the data plane finds wrong with its own node, if anything.
 func (p *Plane) Trouble() string {
 	// The first worker watches the others, and this is all that watches it.
-	if beatAt := time.Duration(
-		p.liveness.beatAt.Load(),
-	); beatAt > 0 &&
-		time.Since(p.epoch)-beatAt > 10*hungAfter+p.cluster.Load().Interval {
+	beatAt := time.Duration(p.liveness.beatAt.Load())
+	if beatAt > 0 && time.Since(p.epoch)-beatAt > 10*hungAfter+p.cluster.Load().Interval {
 		return workerHangs
 	}
 	if trouble := p.liveness.trouble.Load(); trouble != nil {

@@ -134,17 +134,8 @@ func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
 		)
 		s.Count = append(s.Count, &session.Count{Id: 2, Account: firstURR + 1, BeforePolicing: true})
 		for _, d := range s.Detect {
-			d.Ue, d.Qfis, d.Filters, d.PoliceIds, d.CountIds = raw(
-				ue4,
-			), 0, filters(
-				"permit out ip from 0.0.0.0/0 to assigned",
-			), []uint32{
-				1,
-				2,
-			}, []uint32{
-				1,
-				2,
-			}
+			d.Ue, d.Qfis, d.Filters = raw(ue4), 0, filters("permit out ip from 0.0.0.0/0 to assigned")
+			d.PoliceIds, d.CountIds = []uint32{1, 2}, []uint32{1, 2}
 		}
 	}
 	for _, rules := range []*session.Session{open5GS(), open5GS(free5GC)} {
@@ -269,10 +260,8 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 			p, up := probe{random.IntN(2) == 0, random.IntN(2) == 0, 80 + uint16(random.IntN(5))}, random.IntN(2) == 0
 			packet := probePacket(random, p.v6, p.tcp, up, p.remotePort)
 			var wantOut []uint32
-			if i := slices.IndexFunc(
-				ordered,
-				func(d *session.Detect) bool { return (d.Source == access) == up && holds[d.Id](p) },
-			); i >= 0 {
+			i := slices.IndexFunc(ordered, func(d *session.Detect) bool { return (d.Source == access) == up && holds[d.Id](p) })
+			if i >= 0 {
 				if d := ordered[i]; s.Forward[d.Id].Action == session.Forward_ACTION_FORWARD && (!up || !s.Police[d.Id].UplinkClosed) {
 					wantOut = []uint32{s.Forward[d.Id].Teid}
 					for _, id := range append(slices.Clone(d.CountIds), 1<<32-firstURR) {
@@ -531,20 +520,14 @@ func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
 	signal(gtpu.AppendEchoResponse(nil, 1))
 	lost := Tunnel{inet.AddrFrom(ip(ran4)), downlinkTEID}
 	for node := range r.nodes {
-		if got := r.notices(
-			node,
-		); !slices.Equal(
-			got,
-			[]Notice{{Kind: ErrorIndicated, Tunnel: lost}, {Kind: EchoAnswered, Tunnel: Tunnel{Peer: lost.Peer}}},
-		) {
+		got := r.notices(node)
+		if !slices.Equal(got, []Notice{{Kind: ErrorIndicated, Tunnel: lost}, {Kind: EchoAnswered, Tunnel: Tunnel{Peer: lost.Peer}}}) {
 			t.Errorf("node %d: %+v", node, got)
 		}
 	}
 	tables := r.nodes[2].tables
-	if owner, slot, _ := tables.Sender(
-		lost,
-	); owner != (Owner{1, 4, 3}) || slot != 2 ||
-		!slices.Equal(tables.Paths(), []Path{{lost.Peer, 3}}) {
+	owner, slot, _ := tables.Sender(lost)
+	if owner != (Owner{1, 4, 3}) || slot != 2 || !slices.Equal(tables.Paths(), []Path{{lost.Peer, 3}}) {
 		t.Errorf("sender %+v in slot %d; paths %v", owner, slot, tables.Paths())
 	}
 	tables.Remove(1)

@@ -116,13 +116,8 @@ func (r *rig) addNode(index int) {
 		links[id].MTU = 1600
 		for _, family := range []inet.Family{inet.V4, inet.V6}[:2-id/Interconnect] {
 			a := linkAddress(id, 11+index, family)
-			addresses[id], links[id].Addresses = append(
-				addresses[id],
-				a,
-			), append(
-				links[id].Addresses,
-				netip.PrefixFrom(a, 24+40*int(family)),
-			)
+			addresses[id] = append(addresses[id], a)
+			links[id].Addresses = append(links[id].Addresses, netip.PrefixFrom(a, 24+40*int(family)))
 			if id != Interconnect {
 				links[id].MTU, links[id].Gateways = 1500, append(links[id].Gateways, linkAddress(id, 1, family))
 			}

@@ -64,11 +64,8 @@ func TestAKeyEndsUpWithTheSessionThatStays(t *testing.T) {
 			}
 		}
 		tables.Remove(1)
-		if err := tables.Compare(
-			Identity{ID: 2},
-			rulesFor(5, 2),
-		); err != nil || tables.Size().FIBEntries != 2 ||
-			len(tables.displaced) > 0 {
+		err := tables.Compare(Identity{ID: 2}, rulesFor(5, 2))
+		if err != nil || tables.Size().FIBEntries != 2 || len(tables.displaced) > 0 {
 			t.Errorf("installed in the order %v: %v, %d entries", order, err, tables.Size().FIBEntries)
 		}
 	}

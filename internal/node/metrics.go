@@ -35,6 +35,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 			metrics <- prometheus.MustNewConstMetric(description, kind, float64(value), labels...)
 		}
 	}
+	gauge := func(name, help string, value int) { family(prometheus.GaugeValue, name, help)(uint64(value)) }
 	flag := func(name, help string, on bool) {
 		var value uint64
 		if on {
@@ -76,13 +77,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		frames(counters.Sent[id], name, "sent")
 	}
 
-	family(
-		prometheus.GaugeValue,
-		"buffered_bytes",
-		"Memory of the packets that wait for idle subscribers.",
-	)(
-		uint64(c.tables.Size().BufferedBytes),
-	)
+	gauge("buffered_bytes", "Memory of the packets that wait for idle subscribers.", c.tables.Size().BufferedBytes)
 	flag("pfcp_holder", "Whether the node has the PFCP address.", c.pfcp.Holds())
 	messages := family(prometheus.CounterValue, "pfcp_messages_total", "PFCP messages received here, by what became of them.", "outcome")
 	for outcome, count := range c.pfcp.Counters() {
@@ -97,11 +92,5 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	memory := family(prometheus.GaugeValue, "table_bytes", "Memory of the tables that packets are looked up in.", "table")
 	memory(status.FibBytes, "fib")
 	memory(status.GptBytes, "gpt")
-	family(
-		prometheus.GaugeValue,
-		"serving_nodes",
-		"Nodes that this one steers traffic to, itself included.",
-	)(
-		uint64(c.plane.View().Uses.Len()),
-	)
+	gauge("serving_nodes", "Nodes that this one steers traffic to, itself included.", c.plane.View().Uses.Len())
 }

@@ -100,9 +100,7 @@ func (s *Server) Deliver(ctx context.Context, owner dataplane.Owner, dispatch *s
 func usageReports(ieType uint16, reports []*session.Report, query *ie.IE) (elements []*ie.IE) {
 	for _, r := range reports {
 		parts := []*ie.IE{
-			ie.NewURRID(
-				r.CountId,
-			),
+			ie.NewURRID(r.CountId),
 			ie.NewURSEQN(r.Number),
 			ie.NewUsageReportTrigger(uint8(r.Triggers>>16), uint8(r.Triggers>>8), uint8(r.Triggers)),
 			ie.NewStartTime(time.UnixMilli(r.From)),

@@ -115,12 +115,8 @@ func (s *Server) tell(ctx context.Context, association uint32, content []byte) (
 	for !s.state().hasEnded(association) {
 		if holder := s.state().meta.Member(s.holder()); holder != nil {
 			attempt, cancel := context.WithTimeout(ctx, answerTimeout*5/4)
-			response, _ := pfcppb.NewRelayClient(
-				s.RIB.Connection(holder),
-			).Send(
-				attempt,
-				&pfcppb.SendRequest{Association: association, Message: content},
-			)
+			request := &pfcppb.SendRequest{Association: association, Message: content}
+			response, _ := pfcppb.NewRelayClient(s.RIB.Connection(holder)).Send(attempt, request)
 			if cancel(); response.GetCause() != 0 {
 				return uint8(response.Cause), nil
 			}

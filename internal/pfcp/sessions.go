@@ -240,15 +240,12 @@ func (s *Server) flushOutbox(ctx context.Context, id uint64, control *session.Co
 	if len(control.Outbox) == 0 {
 		return
 	}
+	owner := dataplane.Owner{ID: id, SEID: control.Seid, Association: control.Association}
 	ctx, delivered := context.WithTimeout(ctx, courtesy)
 	s.tasks.Go(func() {
 		defer delivered()
 		for _, dispatch := range control.Outbox {
-			if err := s.Deliver(
-				s.lifetime,
-				dataplane.Owner{ID: id, SEID: control.Seid, Association: control.Association},
-				dispatch,
-			); err != nil {
+			if err := s.Deliver(s.lifetime, owner, dispatch); err != nil {
 				s.noisy.Warn().Err(err).Msg("a usage report of a deleted session was not acknowledged")
 			}
 		}

@@ -119,11 +119,8 @@ func (f *filler) measure(ctx context.Context, from int, level *Level) error {
 		establishing, deleting = establishing+up, deleting+down
 	}
 	level.FillingPerSecond = float64(to-from) / filling.Seconds()
-	level.PerSecond, level.DeletedPerSecond = float64(
-		level.Established,
-	)/establishing.Seconds(), float64(
-		level.Established,
-	)/deleting.Seconds()
+	level.PerSecond = float64(level.Established) / establishing.Seconds()
+	level.DeletedPerSecond = float64(level.Established) / deleting.Seconds()
 	level.Latency, level.Retransmitted = f.latencies.summary(), f.client.Counts().Retransmitted-before.Retransmitted
 	if !distinct(f.seids[:to]) || !distinct(f.teids[:to]) {
 		return errors.New("the gateway gave two sessions the same SEID or TEID")

@@ -156,10 +156,8 @@ func readdress(p *userPacket, source, destination inet.Addr) []byte {
 	}
 	setTTL(packet, p.ip.Family, sentTTL)
 	field, covered := map[uint8]int{inet.ProtocolTCP: 16, inet.ProtocolUDP: 6, inet.ProtocolICMPv6: 2}[p.ip.Protocol]
-	if segment := p.ip.Payload(
-		packet,
-	); covered && p.ip.Fragment != inet.LaterFragment && len(segment) >= field+2 &&
-		be.Uint16(segment[field:]) != 0 {
+	segment := p.ip.Payload(packet)
+	if covered && p.ip.Fragment != inet.LaterFragment && len(segment) >= field+2 && be.Uint16(segment[field:]) != 0 {
 		old, updated := inet.PseudoHeader(p.ip.Source, p.ip.Destination, 0, 0), inet.PseudoHeader(source, destination, 0, 0)
 		inet.PatchChecksum(segment[field:], ^old.Checksum(), ^updated.Checksum())
 	}
