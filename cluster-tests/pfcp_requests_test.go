@@ -227,8 +227,22 @@ func (g *gateway) drawFromPools() {
 	}
 	g.pingPong(given[overlapping], 1)
 	g.must(g.smf.Delete(bounded(g.t), given[overlapping]))
-	if _, again, _ := draw(108, "internet", chooseV4); again != overlapping {
-		g.t.Errorf("got %v, with only %v free", again, overlapping)
+
+	// An address is taken even while only an uplink PDR has it.
+	answer = g.exchange(
+		smf.Marshal(message.MsgTypeSessionEstablishmentRequest, 0, g.smf.NextSequence(), g.smf.NodeID(), g.smf.FSEID(108), smf.Encode(
+			ie.NewCreatePDR(ie.NewPDRID(1), ie.NewFARID(1), ie.NewPDI(
+				ie.NewSourceInterface(ie.SrcInterfaceAccess), ie.NewFTEID(0x05, 0, nil, nil, 0), ie.New(ie.UEIPAddress, []byte{chooseV4}))),
+			ie.NewCreateFAR(ie.NewFARID(1), ie.NewApplyAction(smf.Forward)))),
+	)
+	again, _ := answer.Find(ie.CreatedPDR).Find(ie.UEIPAddress).UEAddresses()
+	if answer, _, _ = draw(109, "internet", chooseV4); again != overlapping || verdict(answer) != "79" {
+		g.t.Errorf("got %v, with only %v free, and then %s", again, overlapping, verdict(answer))
+	}
+	byDNN := g.exchange(establishment(g.smf, 110, ueAt(again.String()), ie.NewAPNDNN("corp")))
+	if want := "73 PDR 1"; verdict(byDNN) != want ||
+		verdict(g.exchange(establishment(g.smf, 111, ueAt("100.64.0.1"), ie.NewAPNDNN("corp")))) != "1" {
+		g.t.Error("the DNN does not stand for a missing network instance")
 	}
 }
 

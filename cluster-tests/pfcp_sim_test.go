@@ -65,11 +65,8 @@ func (l testLab) replayConversations() {
 		}
 		written = append(written, filepath.Join(dir, name))
 		result := decode[sim.ReplayResult](l.epcsim("replay", path, "-o", "json", "--write", written[len(written)-1]))
-		played, skipped := result.PFCP, 0
-		for _, s := range result.Skipped {
-			skipped += s.Packets
-		}
-		if !result.Clean() || played.Refused > 0 || skipped != unforwarded[name] ||
+		played := result.PFCP
+		if !result.Clean() || played.Refused > 0 || len(result.Skipped) > 0 ||
 			result.Sessions != framesMatching(t, path, "pfcp.msg_type == 50 && !icmp") {
 			t.Errorf("%s: %+v, %+v", name, result, played)
 		}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/lab"
 	"github.com/bricks/bricks/internal/smf"
 )
 
@@ -29,6 +30,7 @@ func TestPFCPTraffic(t *testing.T) {
 		{"moves", (*gateway).countExactlyAcrossMoves},
 		{"thresholds and quotas", (*gateway).reportByVolume},
 		{"time", (*gateway).reportByTime},
+		{"a deaf SMF", (*gateway).keepReportsForADeafSMF},
 		{"crash", (*gateway).keepUsageThroughACrash},
 		{"lost tunnels", (*gateway).reportLostTunnelsAndPaths},
 	} {
@@ -222,6 +224,26 @@ func (g *gateway) reportByTime(s *smf.Session) {
 		for later := g.modify(s, ie.NewRemoveURR(ie.NewURRID(urr))).Usage()[0].Sequence - 1; later > 0; later-- {
 			g.nextReport(g.t)
 		}
+	}
+}
+
+// A report that is never acknowledged comes with the final one.
+func (g *gateway) keepReportsForADeafSMF(*smf.Session) {
+	const udpPort = 9000
+	first, s := g.associate(udpPort, smf.Options{NodeID: "deaf.example"}), subscriber(2)
+	s.Threshold = 2 * packetSize
+	g.must(first.smf.Establish(bounded(g.t), s))
+	check(g.t, first.smf.Close())
+	g.pingPong(s, 1)
+	await(g.t, g.Client, func(*api.Status) bool { return g.show(s).Pfcp.Urrs[0].Reports == 1 })
+	g.send(netDevice, userPacket(server, s.IPv4, 0))
+	g.expect(s.Downlink, 0)
+
+	// Requests may come from any port, and reports still go to the closed one.
+	other := openSMF(g.t, g, netip.AddrPortFrom(lab.SMF, udpPort+1), smf.Options{})
+	usage := g.must(other.smf.Delete(bounded(g.t), s)).Usage()
+	if len(usage) != 2 || usage[0].Bytes.Total != 2*packetSize || usage[1].Bytes.Total != packetSize || usage[1].Sequence != 1 {
+		g.t.Errorf("%+v", usage)
 	}
 }
 

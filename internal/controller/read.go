@@ -31,8 +31,8 @@ func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequ
 	saving, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
 	defer cancel()
 	if c.SaveUsage(saving, record.ID()) == nil {
-		if again, err := c.rib.Get(saving, record.ID()); err == nil && again[0] != nil {
-			record = again[0]
+		if again, err := c.find(saving, request); err == nil {
+			record = again
 		}
 	}
 	rules, err := Rules(record)

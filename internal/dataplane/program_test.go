@@ -474,6 +474,7 @@ func TestRoutesReachNetworksBehindASubscriber(t *testing.T) {
 			for _, route := range routes {
 				s.Detect[0].Routes = append(s.Detect[0].Routes, session.Route(netip.MustParsePrefix(route)))
 			}
+			s.Detect[1].Routes = s.Detect[0].Routes // with no address, as from Open5GS
 		})
 		for _, node := range []uint8{0, 1, 2, handler} {
 			r.installAs(id, node, rules)
@@ -492,7 +493,11 @@ func TestRoutesReachNetworksBehindASubscriber(t *testing.T) {
 	if counted := r.usage(1)[firstURR][session.DownPackets]; counted != 12 {
 		t.Errorf("the handler counted %d packets", counted)
 	}
-	r.send(0, Access, inFlow(10, 1, datagram{from: "100.70.3.3", to: server4}.bytes()))
+	for _, source := range []string{ue4, "100.70.3.3"} {
+		r.send(0, Access, inFlow(10, 1, datagram{from: source, to: server4}.bytes()))
+		r.one(Core)
+	}
+	r.send(0, Access, inFlow(10, 5, datagram{from: ue4, to: server4}.bytes())) // a tunnel's only rule takes any QFI
 	r.one(Core)
 	r.send(0, Access, inFlow(10, 1, datagram{from: "100.71.0.0", to: server4}.bytes()))
 	r.send(0, Core, datagram{from: server4, to: "100.71.0.0"}.bytes())

@@ -30,6 +30,26 @@ func (s *Server) holder() failover.Node { return controller.PFCPHolder(s.state()
 // Holds reports whether this node has the PFCP address.
 func (s *Server) Holds() bool { return s.holding.Load() }
 
+// tenure is a stretch of time in which this node has had the address, and has been running.
+type tenure struct{ from, until time.Time }
+
+// longestPause is too short for the others to take the address over.
+const longestPause = 200 * time.Millisecond
+
+func (s *Server) noteTenure(holds bool) {
+	now := time.Now()
+	if last := s.tenure.Load(); holds && last != nil && now.Sub(last.until) < longestPause {
+		s.tenure.Store(&tenure{last.from, now})
+	} else {
+		s.tenure.Store(&tenure{now, now})
+	}
+}
+
+func (s *Server) hasHeldSince(moment time.Time) bool {
+	t := s.tenure.Load()
+	return t != nil && t.from.Before(moment) && time.Since(t.until) < longestPause
+}
+
 // keepAddress follows the setting, and claims the address while this node should have it.
 func (s *Server) keepAddress(ctx context.Context) {
 	defer s.closeEndpoint()
@@ -37,6 +57,7 @@ func (s *Server) keepAddress(ctx context.Context) {
 	for pause(ctx, holderInterval) {
 		address := s.state().PFCP.Address
 		holds := address.IsValid() && s.holder() == s.RIB.Self()
+		s.noteTenure(holds)
 		err := s.listen(ctx, address)
 		if holds != s.holding.Load() {
 			s.log.Info().Stringer("address", address).Bool("here", holds).Msg("the PFCP address has moved")

@@ -130,17 +130,21 @@ func (s *Server) releaseAssociation(ctx context.Context, r *request) ([]byte, er
 	}
 	a, err := s.association(ctx, r.from, nodeID)
 	if err == nil {
-		err = s.end(ctx, a, "it has released the association")
+		err = s.end(ctx, a, "it has released the association", r.number())
 	}
-	if err != nil {
+	if err != nil && !slices.Contains(s.state().annex.Releases, r.number()) {
 		return nil, err
 	}
 	return s.state().answer(r, ie.CauseRequestAccepted), nil
 }
 
-func (s *Server) end(ctx context.Context, a *session.Association, reason string) error {
+// end remembers the request that asked for it, if any.
+func (s *Server) end(ctx context.Context, a *session.Association, reason string, request ...uint64) error {
 	annex, err := s.Controller.ChangeAnnex(ctx, func(annex *session.Annex) error {
-		annex.End(a.Number)
+		if annex.Numbered(a.Number) != nil {
+			annex.End(a.Number)
+			annex.Releases = slices.Concat(annex.Releases[max(0, len(annex.Releases)-maxAssociations):], request)
+		}
 		return nil
 	})
 	if err == nil {

@@ -54,6 +54,9 @@ func (s *Server) choose(ctx context.Context, e *edit, home int, care bool) (c ch
 	control.Choices = slices.DeleteFunc(control.Choices, func(choice *session.Choice) bool {
 		return !slices.ContainsFunc(e.session.Detect, func(d *session.Detect) bool { return d.Teid == choice.Teid })
 	})
+	control.Leases = slices.DeleteFunc(control.Leases, func(lease *session.Lease) bool {
+		return !slices.Contains(e.session.UEs(), addrOf(lease.Ue).Netip())
+	})
 	return c, nil
 }
 
@@ -83,9 +86,11 @@ func (s *Server) chooseAddress(ctx context.Context, e *edit, family inet.Family,
 			return a, nil
 		}
 	}
-	name := e.session.Control.Instance
-	a, err := s.draw(ctx, search{e.poolsOf(name, family), e.Instances[name], home}, care)
-	c.keys = append(c.keys, session.InInstance(session.AddressKey(inet.AddrFrom(a)), e.Instances[name]))
+	control := e.session.Control
+	instance := e.Instances[control.Instance]
+	a, err := s.draw(ctx, search{e.poolsOf(control.Instance, family), instance, home}, care)
+	control.Leases = append(control.Leases, &session.Lease{Ue: a.AsSlice(), Instance: uint32(instance)})
+	c.keys = append(c.keys, session.InInstance(session.AddressKey(inet.AddrFrom(a)), instance))
 	return a, err
 }
 

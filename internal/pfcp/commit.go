@@ -86,8 +86,8 @@ func (s *Server) commit(ctx context.Context, w *write) ([]byte, error) {
 }
 
 // contest says what comes of a key that another session has. That one gives way
-// only if its SMF has let go of it: the association has ended, or the SMF is
-// establishing the same session anew, as it does when it thinks that we restarted.
+// only if its SMF has let go of it: the association has ended, a deletion got halfway,
+// or the SMF establishes the same session anew, as it does when it thinks that we restarted.
 func (s *Server) contest(ctx context.Context, w *write, match session.Match, owner uint64) error {
 	if slices.Contains(w.keys, match.Key) {
 		return errAgain
@@ -101,8 +101,8 @@ func (s *Server) contest(ctx context.Context, w *write, match session.Match, own
 		return err
 	}
 	theirs, ours := other.Control, w.session.Control
-	if theirs != nil &&
-		(s.state().hasEnded(theirs.Association) || theirs.Association == ours.Association && theirs.Seid == ours.Seid && w.before == nil) {
+	letGo := theirs.GetAssociation() == ours.Association && (theirs.Closing || theirs.Seid == ours.Seid && w.before == nil)
+	if letGo || theirs != nil && s.state().hasEnded(theirs.Association) {
 		_, err := s.RIB.WriteOne(ctx, ribpartition.Write{Request: rand.Uint64(), ID: owner, IfVersion: recalled.Record.Version()})
 		return cmp.Or(err, error(errAgain))
 	}

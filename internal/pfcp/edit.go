@@ -2,6 +2,7 @@ package pfcp
 
 import (
 	"bytes"
+	"cmp"
 	"net/netip"
 	"slices"
 
@@ -31,7 +32,8 @@ type edit struct {
 	time    int64        // in milliseconds since 1970
 	had     []netip.Addr // the subscriber's addresses before the edit
 
-	flags   uint8 // the request's PFCPSMReq-Flags
+	flags   uint8  // the request's PFCPSMReq-Flags
+	dnn     string // the request's APN or DNN
 	wishes  []wish
 	reports []*session.Report
 	ended   []*pfcppb.Tunnel // those that are to get an End Marker
@@ -100,6 +102,9 @@ func (e *edit) apply(body group) error {
 	if userID := body.find(ie.UserID); userID != nil {
 		e.session.Imsi = imsiOf(userID)
 	}
+	if dnn := body.find(ie.APNDNN); dnn != nil {
+		e.dnn = e.open(dnn).name()
+	}
 	if e.flags&dropBuffered != 0 {
 		e.session.Control.Discards++
 		e.session.Control.IdlePeriod++
@@ -120,6 +125,7 @@ func (e *edit) apply(body group) error {
 		})
 		e.eachRule(body, k, k.update, func(rule ruleName, element *ie.IE) { k.set(e, rule, element.ChildIEs, false) })
 	}
+	e.session.Control.Instance = cmp.Or(e.session.Control.Instance, e.dnn)
 	return e.err()
 }
 
@@ -167,7 +173,7 @@ func (e *edit) instance(g group) uint32 {
 	control := e.session.Control
 	element := g.find(ie.NetworkInstance)
 	if element == nil {
-		return uint32(e.Instances[control.Instance])
+		return uint32(e.Instances[cmp.Or(control.Instance, e.dnn)])
 	}
 	name := e.open(element).name()
 	if control.Instance == "" {

@@ -26,11 +26,12 @@ var errUndecided = errors.New("the change may or may not take effect")
 // request is a message from an SMF that wants an answer.
 type request struct {
 	*message.Header
-	from   netip.AddrPort
-	digest digest // of the sender and every byte, which a retransmission repeats
-	size   int
-	body   group
-	turn   *turn
+	from    netip.AddrPort
+	digest  digest // of the sender and every byte, which a retransmission repeats
+	size    int
+	body    group
+	arrived time.Time
+	turn    *turn
 	// peerSEID is for the answer's header, once it is known.
 	peerSEID uint64
 }
@@ -130,6 +131,7 @@ func digestOf(content []byte, from netip.AddrPort) digest {
 
 func (s *Server) begin(ctx context.Context, r *request) {
 	var known []byte
+	r.arrived = time.Now()
 	switch r.turn, known = s.inbox.admit(r); {
 	case known != nil:
 		s.counters[repeated].Add(1)
@@ -175,8 +177,8 @@ func (s *Server) conclude(ctx context.Context, r *request, memory *tree) {
 	default:
 		answer = s.reject(r, err)
 	}
-	// What changed a session is remembered in the RIB, and what set up an association can be done again.
-	if err != nil || r.Type == message.MsgTypeAssociationReleaseRequest {
+	// A request that changed something is known again by what it changed.
+	if err != nil {
 		s.inbox.finish(r, answer)
 	} else {
 		s.inbox.finish(r, nil)

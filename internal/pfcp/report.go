@@ -30,6 +30,10 @@ func (s *Server) report(
 	kind uint8,
 	reports ...*ie.IE,
 ) (cause uint8, err error) {
+	if !s.silence.admit(owner.Association) {
+		return 0, errNoAnswer
+	}
+	defer func() { s.silence.note(owner.Association, err == nil) }()
 	elements := append([]*ie.IE{ie.NewUint8IE(ie.ReportType, kind)}, reports...)
 	return s.tell(ctx, owner.Association, encode(message.MsgTypeSessionReportRequest, owner.SEID, sequence, elements...))
 }

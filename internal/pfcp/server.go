@@ -67,12 +67,14 @@ type Server struct {
 
 	endpoint atomic.Pointer[endpoint] // nil without an address
 	holding  atomic.Bool
+	tenure   atomic.Pointer[tenure]
 	trouble  atomic.Pointer[error] // why the address does not work here
 	sequence atomic.Uint32
 
 	inbox      inbox
 	idleClerks chan *request
 	requests   requests
+	silence    silence
 	pools      pools
 	peers      peers
 	paths      paths

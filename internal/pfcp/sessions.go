@@ -1,6 +1,7 @@
 package pfcp
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -23,7 +24,7 @@ const (
 	maxAttempts = 64
 	// undoFor is how long a session is hunted whose establishment may have taken effect too late.
 	undoFor = 10 * time.Minute
-	// courtesy is how long an answer waits for End Markers and earlier reports to go first.
+	// courtesy is how long an answer waits for End Markers to go first.
 	courtesy = 500 * time.Millisecond
 )
 
@@ -39,9 +40,11 @@ func attempts(attempt func(number int) ([]byte, error)) (answer []byte, err erro
 	return answer, err
 }
 
+func (r *request) number() uint64 { return binary.BigEndian.Uint64(r.digest[:]) }
+
 // receipt names a request alike on every node, until its SMF sets up its association again.
 func (r *request) receipt(a *session.Association) *ribpb.Receipt {
-	return &ribpb.Receipt{Id: binary.BigEndian.Uint64(r.digest[:]) + uint64(a.Setup), Time: time.Now().Unix()}
+	return &ribpb.Receipt{Id: r.number() + uint64(a.Setup), Time: time.Now().Unix()}
 }
 
 func (s *Server) establish(ctx context.Context, r *request) ([]byte, error) {
@@ -73,9 +76,6 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, a *session.Associ
 	if err := e.apply(r.body); err != nil {
 		return nil, err
 	}
-	if dnn := r.body.find(ie.APNDNN); dnn != nil && e.session.Control.Instance == "" {
-		e.session.Control.Instance = new(parser).open(dnn).name()
-	}
 	home, shards := s.homeOf(r, e), len(e.meta.Shards)
 	w := write{edit: e, receipt: r.receipt(a)}
 	for w.id == 0 || ribpartition.ShardOf(w.id, shards) != home {
@@ -89,7 +89,8 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, a *session.Associ
 	w.receipt.Reply = e.answer(r, ie.CauseRequestAccepted, append([]*ie.IE{ie.NewFSEID(w.id, v4, v6)}, w.elements...)...)
 
 	answer, err := s.commit(ctx, &w)
-	if errors.Is(err, errUndecided) || err == nil && s.state().hasEnded(a.Number) {
+	// An undecided session can be refused and undone, unless another node may have accepted a repeat.
+	if errors.Is(err, errUndecided) && s.hasHeldSince(r.arrived) || err == nil && s.state().hasEnded(a.Number) {
 		s.tasks.Go(func() { s.undo(w.id) })
 		return nil, refuse(ie.CauseSystemFailure, "no quorum answered in time, or the association has ended meanwhile")
 	}
@@ -203,28 +204,25 @@ func (s *Server) endTunnels(ctx context.Context, slot uint8, tunnels []*pfcppb.T
 
 // delete stops a session's traffic before it reads the usage, so that the final reports lack nothing.
 func (s *Server) delete(ctx context.Context, r *request) ([]byte, error) {
-	saved := false
-	return attempts(func(int) ([]byte, error) {
+	var closed, saved bool
+	answer, err := attempts(func(int) ([]byte, error) {
 		f, err := s.find(ctx, r)
 		if err != nil || f.answer != nil {
 			return f.answer, err
 		}
 		e := s.newEdit(f.rules, controller.Totals(f.record))
 		w := write{edit: e, id: r.SEID, before: f.record}
-		if len(f.rules.Count) > 0 && !saved {
-			if !f.rules.Control.Closing {
+		if closed = f.rules.Control.Closing; len(f.rules.Count) > 0 && !saved {
+			if !closed {
 				f.rules.Control.Closing = true
-				_, err = s.commit(ctx, &w)
+				if _, err := s.commit(ctx, &w); err != nil {
+					return nil, err
+				}
 			}
-			if err == nil {
-				err = s.Controller.SaveUsage(ctx, r.SEID)
-			}
-			if saved = err == nil; saved {
-				err = errAgain
-			}
-			return nil, err
+			closed, saved = true, true
+			return nil, cmp.Or(s.Controller.SaveUsage(ctx, r.SEID), error(errAgain))
 		}
-		s.flushOutbox(ctx, r.SEID, f.rules.Control)
+		e.reports = s.flushOutbox(ctx, r.SEID, f.rules.Control)
 		for _, c := range f.rules.Count {
 			e.reports = append(e.reports, f.rules.Report(c, session.Termination, e.totals, e.time))
 		}
@@ -232,23 +230,26 @@ func (s *Server) delete(ctx context.Context, r *request) ([]byte, error) {
 		w.receipt.Reply = e.answer(r, ie.CauseRequestAccepted, usageReports(ie.UsageReportWithinSessionDeletionResponse, e.reports, nil)...)
 		return s.commit(ctx, &w)
 	})
+	if closed && errors.Is(err, ribpartition.ErrUnavailable) {
+		err = errUndecided
+	}
+	return answer, err
 }
 
-// flushOutbox sends the reports that would go with the session. They are not put
-// in the final one: the SMF may have them already, and knows them only by their message.
-func (s *Server) flushOutbox(ctx context.Context, id uint64, control *session.Control) {
+// flushOutbox delivers the reports that would go with the session, and returns
+// those that two tries left unacknowledged. The SMF may have the others already,
+// and would know them again only by their message.
+func (s *Server) flushOutbox(ctx context.Context, id uint64, control *session.Control) (left []*session.Report) {
 	if len(control.Outbox) == 0 {
-		return
+		return nil
 	}
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout+courtesy)
+	defer cancel()
 	owner := dataplane.Owner{ID: id, SEID: control.Seid, Association: control.Association}
-	ctx, delivered := context.WithTimeout(ctx, courtesy)
-	s.tasks.Go(func() {
-		defer delivered()
-		for _, dispatch := range control.Outbox {
-			if err := s.Deliver(s.lifetime, owner, dispatch); err != nil {
-				s.noisy.Warn().Err(err).Msg("a usage report of a deleted session was not acknowledged")
-			}
+	for _, dispatch := range control.Outbox {
+		if s.Deliver(ctx, owner, dispatch) != nil {
+			left = append(left, dispatch.Reports...)
 		}
-	})
-	<-ctx.Done()
+	}
+	return left
 }

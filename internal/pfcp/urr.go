@@ -80,25 +80,27 @@ func (e *edit) setThresholds(c *session.Count, g group) {
 	}
 }
 
-// setQuotas lets traffic through again after a new grant. One of 0 is used up at once.
+// setQuotas takes a new grant, which lets traffic through again. Open5GS leaves
+// out the times that have not changed, so each grant starts those again too.
 func (e *edit) setQuotas(c *session.Count, g group) {
 	bytes, time, validity := g.find(ie.VolumeQuota), g.find(ie.TimeQuota), g.find(ie.QuotaValidityTime)
-	if c.Exhausted && (bytes != nil || time != nil) {
-		c.Exhausted, c.Quota, c.TimeQuotaEnds, c.QuotaValidUntil = false, nil, 0, 0
+	if validity != nil {
+		c.QuotaValidity = e.milliseconds(validity)
+	}
+	if time != nil {
+		c.TimeQuota = e.milliseconds(time)
 	}
 	if bytes != nil {
 		c.Quota, c.QuotaFrom = volume(e.open(bytes), 0), c.Reported
-		if q := c.Quota; q.GetTotal()|q.GetUplink()|q.GetDownlink() == 0 && q != nil {
-			// The SMF knows that nothing is left. A report would only have it grant 0 again.
-			c.Exhausted = true
-		}
 	}
-	if time != nil {
-		c.TimeQuotaEnds = e.time + e.milliseconds(time)
-		c.Exhausted = c.Exhausted || c.TimeQuotaEnds == e.time
+	if bytes != nil || time != nil {
+		c.TimeQuotaEnds = after(e.time, c.TimeQuota)
+		// The SMF knows that a grant of 0 is used up. A report would only have it grant 0 again.
+		noBytes := c.Quota != nil && c.Quota.GetTotal()|c.Quota.GetUplink()|c.Quota.GetDownlink() == 0
+		c.Exhausted = noBytes || time != nil && c.TimeQuota == 0
 	}
-	if validity != nil {
-		c.QuotaValidUntil = after(e.time, e.milliseconds(validity))
+	if bytes != nil || time != nil || validity != nil {
+		c.QuotaValidUntil = after(e.time, c.QuotaValidity)
 	}
 }
 

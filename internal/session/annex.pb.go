@@ -32,7 +32,9 @@ type Annex struct {
 	Ended uint32 `protobuf:"varint,3,opt,name=ended,proto3" json:"ended,omitempty"`
 	Swept uint32 `protobuf:"varint,4,opt,name=swept,proto3" json:"swept,omitempty"`
 	// The index of the node that has the PFCP address, as long as it serves.
-	Holder        uint32 `protobuf:"varint,5,opt,name=holder,proto3" json:"holder,omitempty"`
+	Holder uint32 `protobuf:"varint,5,opt,name=holder,proto3" json:"holder,omitempty"`
+	// Digests of the last few release requests, so that their repeats are accepted too.
+	Releases      []uint64 `protobuf:"fixed64,6,rep,packed,name=releases,proto3" json:"releases,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -100,6 +102,13 @@ func (x *Annex) GetHolder() uint32 {
 		return x.Holder
 	}
 	return 0
+}
+
+func (x *Annex) GetReleases() []uint64 {
+	if x != nil {
+		return x.Releases
+	}
+	return nil
 }
 
 type Association struct {
@@ -186,14 +195,15 @@ var File_internal_session_annex_proto protoreflect.FileDescriptor
 
 const file_internal_session_annex_proto_rawDesc = "" +
 	"\n" +
-	"\x1cinternal/session/annex.proto\x12\x11bricks.session.v1\"\xb0\x01\n" +
+	"\x1cinternal/session/annex.proto\x12\x11bricks.session.v1\"\xcc\x01\n" +
 	"\x05Annex\x12B\n" +
 	"\fassociations\x18\x01 \x03(\v2\x1e.bricks.session.v1.AssociationR\fassociations\x12\x1f\n" +
 	"\vlast_number\x18\x02 \x01(\rR\n" +
 	"lastNumber\x12\x14\n" +
 	"\x05ended\x18\x03 \x01(\rR\x05ended\x12\x14\n" +
 	"\x05swept\x18\x04 \x01(\rR\x05swept\x12\x16\n" +
-	"\x06holder\x18\x05 \x01(\rR\x06holder\"\x8d\x01\n" +
+	"\x06holder\x18\x05 \x01(\rR\x06holder\x12\x1a\n" +
+	"\breleases\x18\x06 \x03(\x06R\breleases\"\x8d\x01\n" +
 	"\vAssociation\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x17\n" +
 	"\anode_id\x18\x02 \x01(\tR\x06nodeId\x12\x18\n" +

@@ -130,6 +130,9 @@ func (c *Compiler) compileRule(d *Detect) (r Rule, err error) {
 	if d.Source == Side_SIDE_ACCESS {
 		r.Way = Up
 	}
+	if r.tunnelled && len(d.Ue) == 0 && len(d.Routes) > 0 { // as from Open5GS, which means the subscriber's own addresses too
+		r.subscriber = c.everyUE
+	}
 	forward := ByID(c.session.Forward, d.ForwardId)
 	if forward == nil {
 		return r, fmt.Errorf("the session has no forwarding rule %d", d.ForwardId)

@@ -22,6 +22,10 @@ func (c *Compiler) addKeys(hasher *keyhash.Hasher) error {
 			}
 		}
 	}
+	for _, lease := range c.session.Control.GetLeases() {
+		ue := address(lease.Ue)
+		c.addKey(nil, InInstance(AddressKey(ue), uint16(lease.Instance)), ue.Family(), noRule)
+	}
 	for i, d := range c.detects {
 		if c.program.Rules[i].tunnelled {
 			c.addKey(d, TunnelKey(d.Teid), inet.V4, func(r *Rule) bool { return r.tunnelled && r.teid == d.Teid })
@@ -58,10 +62,12 @@ func (c *Compiler) addAddressKeys(d *Detect, hasher *keyhash.Hasher) error {
 			continue
 		}
 		c.program.RouteLengths[base.Family()] |= 1 << route.Bits()
-		c.addKey(d, InInstance(RouteKey(base, uint8(route.Bits())), uint16(d.Instance)), base.Family(), func(*Rule) bool { return false })
+		c.addKey(d, InInstance(RouteKey(base, uint8(route.Bits())), uint16(d.Instance)), base.Family(), noRule)
 	}
 	return nil
 }
+
+func noRule(*Rule) bool { return false }
 
 // HasRoutes reports whether the session has keys that are found by their prefix.
 func (c *Compiler) HasRoutes() bool { return c.program.RouteLengths != [2]uint64{} }
@@ -81,7 +87,7 @@ func (c *Compiler) addKey(d *Detect, key keyhash.Key, family inet.Family, concer
 		}
 	}
 	entry.HasProgram = c.session.Control != nil
-	c.Matches = append(c.Matches, Match{key, entry, d.Id})
+	c.Matches = append(c.Matches, Match{key, entry, d.GetId()})
 }
 
 func (c *Compiler) anyFilter(r *Rule, holds func(*filter) bool) bool {

@@ -127,7 +127,7 @@ func (x Forward_Action) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Forward_Action.Descriptor instead.
 func (Forward_Action) EnumDescriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{6, 0}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{7, 0}
 }
 
 // Session is a subscriber's rules, shaped as PFCP shapes them (3GPP TS 29.244).
@@ -253,7 +253,9 @@ type Control struct {
 	// The session forwards nothing more, so that its final reports are exact.
 	Closing bool `protobuf:"varint,8,opt,name=closing,proto3" json:"closing,omitempty"`
 	// Usage reports that the SMF has not acknowledged, oldest first.
-	Outbox        []*Dispatch `protobuf:"bytes,9,rep,name=outbox,proto3" json:"outbox,omitempty"`
+	Outbox []*Dispatch `protobuf:"bytes,9,rep,name=outbox,proto3" json:"outbox,omitempty"`
+	// The addresses that came from our pools. They are the session's even while no rule takes packets for them.
+	Leases        []*Lease `protobuf:"bytes,10,rep,name=leases,proto3" json:"leases,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -351,6 +353,65 @@ func (x *Control) GetOutbox() []*Dispatch {
 	return nil
 }
 
+func (x *Control) GetLeases() []*Lease {
+	if x != nil {
+		return x.Leases
+	}
+	return nil
+}
+
+type Lease struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Ue            []byte                 `protobuf:"bytes,1,opt,name=ue,proto3" json:"ue,omitempty"`
+	Instance      uint32                 `protobuf:"varint,2,opt,name=instance,proto3" json:"instance,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lease) Reset() {
+	*x = Lease{}
+	mi := &file_internal_session_session_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lease) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lease) ProtoMessage() {}
+
+func (x *Lease) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lease.ProtoReflect.Descriptor instead.
+func (*Lease) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Lease) GetUe() []byte {
+	if x != nil {
+		return x.Ue
+	}
+	return nil
+}
+
+func (x *Lease) GetInstance() uint32 {
+	if x != nil {
+		return x.Instance
+	}
+	return 0
+}
+
 type Choice struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -361,7 +422,7 @@ type Choice struct {
 
 func (x *Choice) Reset() {
 	*x = Choice{}
-	mi := &file_internal_session_session_proto_msgTypes[2]
+	mi := &file_internal_session_session_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -373,7 +434,7 @@ func (x *Choice) String() string {
 func (*Choice) ProtoMessage() {}
 
 func (x *Choice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[2]
+	mi := &file_internal_session_session_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -386,7 +447,7 @@ func (x *Choice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Choice.ProtoReflect.Descriptor instead.
 func (*Choice) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{2}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Choice) GetId() uint32 {
@@ -433,7 +494,7 @@ type Detect struct {
 
 func (x *Detect) Reset() {
 	*x = Detect{}
-	mi := &file_internal_session_session_proto_msgTypes[3]
+	mi := &file_internal_session_session_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -445,7 +506,7 @@ func (x *Detect) String() string {
 func (*Detect) ProtoMessage() {}
 
 func (x *Detect) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[3]
+	mi := &file_internal_session_session_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -458,7 +519,7 @@ func (x *Detect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Detect.ProtoReflect.Descriptor instead.
 func (*Detect) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{3}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Detect) GetId() uint32 {
@@ -566,7 +627,7 @@ type Filter struct {
 
 func (x *Filter) Reset() {
 	*x = Filter{}
-	mi := &file_internal_session_session_proto_msgTypes[4]
+	mi := &file_internal_session_session_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -578,7 +639,7 @@ func (x *Filter) String() string {
 func (*Filter) ProtoMessage() {}
 
 func (x *Filter) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[4]
+	mi := &file_internal_session_session_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -591,7 +652,7 @@ func (x *Filter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Filter.ProtoReflect.Descriptor instead.
 func (*Filter) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{4}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Filter) GetDescription() string {
@@ -628,7 +689,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_session_session_proto_msgTypes[5]
+	mi := &file_internal_session_session_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -640,7 +701,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[5]
+	mi := &file_internal_session_session_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -653,7 +714,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{5}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Flow) GetProtocol() uint32 {
@@ -702,7 +763,7 @@ type Forward struct {
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_internal_session_session_proto_msgTypes[6]
+	mi := &file_internal_session_session_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -714,7 +775,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[6]
+	mi := &file_internal_session_session_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -727,7 +788,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{6}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Forward) GetId() uint32 {
@@ -789,7 +850,7 @@ type Police struct {
 
 func (x *Police) Reset() {
 	*x = Police{}
-	mi := &file_internal_session_session_proto_msgTypes[7]
+	mi := &file_internal_session_session_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -801,7 +862,7 @@ func (x *Police) String() string {
 func (*Police) ProtoMessage() {}
 
 func (x *Police) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[7]
+	mi := &file_internal_session_session_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -814,7 +875,7 @@ func (x *Police) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Police.ProtoReflect.Descriptor instead.
 func (*Police) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{7}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Police) GetId() uint32 {
@@ -891,14 +952,17 @@ type Count struct {
 	// A quota has run out, and the rule's packets are dropped.
 	Exhausted bool `protobuf:"varint,22,opt,name=exhausted,proto3" json:"exhausted,omitempty"`
 	// The start of traffic has been reported.
-	Started       bool `protobuf:"varint,23,opt,name=started,proto3" json:"started,omitempty"`
+	Started bool `protobuf:"varint,23,opt,name=started,proto3" json:"started,omitempty"`
+	// The spans that each new grant starts again.
+	TimeQuota     int64 `protobuf:"varint,24,opt,name=time_quota,json=timeQuota,proto3" json:"time_quota,omitempty"`
+	QuotaValidity int64 `protobuf:"varint,25,opt,name=quota_validity,json=quotaValidity,proto3" json:"quota_validity,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Count) Reset() {
 	*x = Count{}
-	mi := &file_internal_session_session_proto_msgTypes[8]
+	mi := &file_internal_session_session_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -910,7 +974,7 @@ func (x *Count) String() string {
 func (*Count) ProtoMessage() {}
 
 func (x *Count) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[8]
+	mi := &file_internal_session_session_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -923,7 +987,7 @@ func (x *Count) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Count.ProtoReflect.Descriptor instead.
 func (*Count) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{8}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Count) GetId() uint32 {
@@ -1087,6 +1151,20 @@ func (x *Count) GetStarted() bool {
 	return false
 }
 
+func (x *Count) GetTimeQuota() int64 {
+	if x != nil {
+		return x.TimeQuota
+	}
+	return 0
+}
+
+func (x *Count) GetQuotaValidity() int64 {
+	if x != nil {
+		return x.QuotaValidity
+	}
+	return 0
+}
+
 // Volume is in bytes.
 type Volume struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1099,7 +1177,7 @@ type Volume struct {
 
 func (x *Volume) Reset() {
 	*x = Volume{}
-	mi := &file_internal_session_session_proto_msgTypes[9]
+	mi := &file_internal_session_session_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1111,7 +1189,7 @@ func (x *Volume) String() string {
 func (*Volume) ProtoMessage() {}
 
 func (x *Volume) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[9]
+	mi := &file_internal_session_session_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1124,7 +1202,7 @@ func (x *Volume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Volume.ProtoReflect.Descriptor instead.
 func (*Volume) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{9}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Volume) GetTotal() uint64 {
@@ -1168,7 +1246,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_internal_session_session_proto_msgTypes[10]
+	mi := &file_internal_session_session_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1180,7 +1258,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[10]
+	mi := &file_internal_session_session_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1193,7 +1271,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{10}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Report) GetCountId() uint32 {
@@ -1271,7 +1349,7 @@ type Dispatch struct {
 
 func (x *Dispatch) Reset() {
 	*x = Dispatch{}
-	mi := &file_internal_session_session_proto_msgTypes[11]
+	mi := &file_internal_session_session_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1283,7 +1361,7 @@ func (x *Dispatch) String() string {
 func (*Dispatch) ProtoMessage() {}
 
 func (x *Dispatch) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[11]
+	mi := &file_internal_session_session_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1296,7 +1374,7 @@ func (x *Dispatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Dispatch.ProtoReflect.Descriptor instead.
 func (*Dispatch) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{11}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Dispatch) GetSequence() uint32 {
@@ -1326,7 +1404,7 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x04imsi\x18\x05 \x01(\tR\x04imsi\x12\x16\n" +
 	"\x06region\x18\x06 \x01(\tR\x06region\x12\x16\n" +
 	"\x06pinned\x18\a \x01(\bR\x06pinned\x124\n" +
-	"\acontrol\x18\b \x01(\v2\x1a.bricks.session.v1.ControlR\acontrol\"\xb9\x02\n" +
+	"\acontrol\x18\b \x01(\v2\x1a.bricks.session.v1.ControlR\acontrol\"\xeb\x02\n" +
 	"\aControl\x12 \n" +
 	"\vassociation\x18\x01 \x01(\rR\vassociation\x12\x12\n" +
 	"\x04seid\x18\x02 \x01(\x06R\x04seid\x123\n" +
@@ -1337,7 +1415,12 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"idlePeriod\x12\x1a\n" +
 	"\bdiscards\x18\a \x01(\rR\bdiscards\x12\x18\n" +
 	"\aclosing\x18\b \x01(\bR\aclosing\x123\n" +
-	"\x06outbox\x18\t \x03(\v2\x1b.bricks.session.v1.DispatchR\x06outbox\",\n" +
+	"\x06outbox\x18\t \x03(\v2\x1b.bricks.session.v1.DispatchR\x06outbox\x120\n" +
+	"\x06leases\x18\n" +
+	" \x03(\v2\x18.bricks.session.v1.LeaseR\x06leases\"3\n" +
+	"\x05Lease\x12\x0e\n" +
+	"\x02ue\x18\x01 \x01(\fR\x02ue\x12\x1a\n" +
+	"\binstance\x18\x02 \x01(\rR\binstance\",\n" +
 	"\x06Choice\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04teid\x18\x02 \x01(\aR\x04teid\"\x94\x03\n" +
@@ -1389,7 +1472,7 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x11max_downlink_kbps\x18\x03 \x01(\x04R\x0fmaxDownlinkKbps\x12\x10\n" +
 	"\x03qfi\x18\x04 \x01(\rR\x03qfi\x12#\n" +
 	"\ruplink_closed\x18\x05 \x01(\bR\fuplinkClosed\x12'\n" +
-	"\x0fdownlink_closed\x18\x06 \x01(\bR\x0edownlinkClosed\"\xaa\x06\n" +
+	"\x0fdownlink_closed\x18\x06 \x01(\bR\x0edownlinkClosed\"\xf0\x06\n" +
 	"\x05Count\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x18\n" +
 	"\aaccount\x18\x02 \x01(\rR\aaccount\x12'\n" +
@@ -1417,7 +1500,10 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x0ftime_quota_ends\x18\x14 \x01(\x03R\rtimeQuotaEnds\x12*\n" +
 	"\x11quota_valid_until\x18\x15 \x01(\x03R\x0fquotaValidUntil\x12\x1c\n" +
 	"\texhausted\x18\x16 \x01(\bR\texhausted\x12\x18\n" +
-	"\astarted\x18\x17 \x01(\bR\astarted\"\x83\x01\n" +
+	"\astarted\x18\x17 \x01(\bR\astarted\x12\x1d\n" +
+	"\n" +
+	"time_quota\x18\x18 \x01(\x03R\ttimeQuota\x12%\n" +
+	"\x0equota_validity\x18\x19 \x01(\x03R\rquotaValidity\"\x83\x01\n" +
 	"\x06Volume\x12\x19\n" +
 	"\x05total\x18\x01 \x01(\x04H\x00R\x05total\x88\x01\x01\x12\x1b\n" +
 	"\x06uplink\x18\x02 \x01(\x04H\x01R\x06uplink\x88\x01\x01\x12\x1f\n" +
@@ -1458,44 +1544,46 @@ func file_internal_session_session_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_session_session_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_session_session_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_session_session_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_internal_session_session_proto_goTypes = []any{
 	(Side)(0),           // 0: bricks.session.v1.Side
 	(Forward_Action)(0), // 1: bricks.session.v1.Forward.Action
 	(*Session)(nil),     // 2: bricks.session.v1.Session
 	(*Control)(nil),     // 3: bricks.session.v1.Control
-	(*Choice)(nil),      // 4: bricks.session.v1.Choice
-	(*Detect)(nil),      // 5: bricks.session.v1.Detect
-	(*Filter)(nil),      // 6: bricks.session.v1.Filter
-	(*Flow)(nil),        // 7: bricks.session.v1.Flow
-	(*Forward)(nil),     // 8: bricks.session.v1.Forward
-	(*Police)(nil),      // 9: bricks.session.v1.Police
-	(*Count)(nil),       // 10: bricks.session.v1.Count
-	(*Volume)(nil),      // 11: bricks.session.v1.Volume
-	(*Report)(nil),      // 12: bricks.session.v1.Report
-	(*Dispatch)(nil),    // 13: bricks.session.v1.Dispatch
+	(*Lease)(nil),       // 4: bricks.session.v1.Lease
+	(*Choice)(nil),      // 5: bricks.session.v1.Choice
+	(*Detect)(nil),      // 6: bricks.session.v1.Detect
+	(*Filter)(nil),      // 7: bricks.session.v1.Filter
+	(*Flow)(nil),        // 8: bricks.session.v1.Flow
+	(*Forward)(nil),     // 9: bricks.session.v1.Forward
+	(*Police)(nil),      // 10: bricks.session.v1.Police
+	(*Count)(nil),       // 11: bricks.session.v1.Count
+	(*Volume)(nil),      // 12: bricks.session.v1.Volume
+	(*Report)(nil),      // 13: bricks.session.v1.Report
+	(*Dispatch)(nil),    // 14: bricks.session.v1.Dispatch
 }
 var file_internal_session_session_proto_depIdxs = []int32{
-	5,  // 0: bricks.session.v1.Session.detect:type_name -> bricks.session.v1.Detect
-	8,  // 1: bricks.session.v1.Session.forward:type_name -> bricks.session.v1.Forward
-	9,  // 2: bricks.session.v1.Session.police:type_name -> bricks.session.v1.Police
-	10, // 3: bricks.session.v1.Session.count:type_name -> bricks.session.v1.Count
+	6,  // 0: bricks.session.v1.Session.detect:type_name -> bricks.session.v1.Detect
+	9,  // 1: bricks.session.v1.Session.forward:type_name -> bricks.session.v1.Forward
+	10, // 2: bricks.session.v1.Session.police:type_name -> bricks.session.v1.Police
+	11, // 3: bricks.session.v1.Session.count:type_name -> bricks.session.v1.Count
 	3,  // 4: bricks.session.v1.Session.control:type_name -> bricks.session.v1.Control
-	4,  // 5: bricks.session.v1.Control.choices:type_name -> bricks.session.v1.Choice
-	13, // 6: bricks.session.v1.Control.outbox:type_name -> bricks.session.v1.Dispatch
-	0,  // 7: bricks.session.v1.Detect.source:type_name -> bricks.session.v1.Side
-	7,  // 8: bricks.session.v1.Detect.flows:type_name -> bricks.session.v1.Flow
-	6,  // 9: bricks.session.v1.Detect.filters:type_name -> bricks.session.v1.Filter
-	0,  // 10: bricks.session.v1.Forward.destination:type_name -> bricks.session.v1.Side
-	1,  // 11: bricks.session.v1.Forward.action:type_name -> bricks.session.v1.Forward.Action
-	11, // 12: bricks.session.v1.Count.threshold:type_name -> bricks.session.v1.Volume
-	11, // 13: bricks.session.v1.Count.quota:type_name -> bricks.session.v1.Volume
-	12, // 14: bricks.session.v1.Dispatch.reports:type_name -> bricks.session.v1.Report
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	5,  // 5: bricks.session.v1.Control.choices:type_name -> bricks.session.v1.Choice
+	14, // 6: bricks.session.v1.Control.outbox:type_name -> bricks.session.v1.Dispatch
+	4,  // 7: bricks.session.v1.Control.leases:type_name -> bricks.session.v1.Lease
+	0,  // 8: bricks.session.v1.Detect.source:type_name -> bricks.session.v1.Side
+	8,  // 9: bricks.session.v1.Detect.flows:type_name -> bricks.session.v1.Flow
+	7,  // 10: bricks.session.v1.Detect.filters:type_name -> bricks.session.v1.Filter
+	0,  // 11: bricks.session.v1.Forward.destination:type_name -> bricks.session.v1.Side
+	1,  // 12: bricks.session.v1.Forward.action:type_name -> bricks.session.v1.Forward.Action
+	12, // 13: bricks.session.v1.Count.threshold:type_name -> bricks.session.v1.Volume
+	12, // 14: bricks.session.v1.Count.quota:type_name -> bricks.session.v1.Volume
+	13, // 15: bricks.session.v1.Dispatch.reports:type_name -> bricks.session.v1.Report
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_session_session_proto_init() }
@@ -1503,16 +1591,16 @@ func file_internal_session_session_proto_init() {
 	if File_internal_session_session_proto != nil {
 		return
 	}
-	file_internal_session_session_proto_msgTypes[4].OneofWrappers = []any{}
-	file_internal_session_session_proto_msgTypes[9].OneofWrappers = []any{}
+	file_internal_session_session_proto_msgTypes[5].OneofWrappers = []any{}
 	file_internal_session_session_proto_msgTypes[10].OneofWrappers = []any{}
+	file_internal_session_session_proto_msgTypes[11].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_session_session_proto_rawDesc), len(file_internal_session_session_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -93,7 +93,7 @@ func TestReportsAddUpAndAlarmsAreNeverLate(t *testing.T) {
 		}
 		var triggers uint32
 		if totals.Activity() >= alarm.Activity || now >= alarm.At {
-			reports, _ := s.Review(&totals, now)
+			reports, _ := s.Review(&totals, now, AnyTrigger)
 			for _, r := range reports {
 				take(r)
 				triggers |= r.Triggers

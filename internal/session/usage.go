@@ -54,6 +54,9 @@ const (
 	TimeQuota       = 1 << 9
 	Termination     = 1 << 11
 	QuotaValidity   = 1 << 3
+
+	AnyQuota   = VolumeQuota | TimeQuota | QuotaValidity
+	AnyTrigger = 1<<24 - 1
 )
 
 // Never is beyond any count or time.
@@ -202,8 +205,8 @@ func (s *Session) Alarm(totals *Totals) Alarm {
 	return alarm
 }
 
-// Review makes the reports that are due, and says whether the session changed.
-func (s *Session) Review(totals *Totals, now int64) (reports []*Report, changed bool) {
+// Review makes the reports that are due for some triggers, and says whether the session changed.
+func (s *Session) Review(totals *Totals, now int64, triggers uint32) (reports []*Report, changed bool) {
 	if s.Control.GetClosing() {
 		return nil, false
 	}
@@ -211,7 +214,7 @@ func (s *Session) Review(totals *Totals, now int64) (reports []*Report, changed 
 		var due uint32
 		c.watches(totals, func(w watch) {
 			if w.room == 0 || w.at <= now {
-				due |= w.trigger
+				due |= w.trigger & triggers
 			}
 		})
 		if due&c.Triggers != 0 {
@@ -235,5 +238,5 @@ func (c *Count) rearm(due uint32, now int64) {
 		c.PeriodEnds += (1 + (now-c.PeriodEnds)/c.Period) * c.Period
 	}
 	c.Started = c.Started || due&StartOfTraffic != 0
-	c.Exhausted = c.Exhausted || due&(VolumeQuota|TimeQuota|QuotaValidity) != 0
+	c.Exhausted = c.Exhausted || due&AnyQuota != 0
 }

@@ -21,8 +21,8 @@ const (
 	maxOutbox = 16
 	// reportsPerMessage is the most that Open5GS reads.
 	reportsPerMessage = 8
-	// retryAfter is within the time for which SMFs recognise a repeated message.
-	retryAfter = 2 * time.Second
+	// A report is tried again after as long as it has waited so far, within these bounds.
+	soonestRetry, latestRetry = 2 * time.Second, 30 * time.Second
 )
 
 // Courier takes reports to SMFs.
@@ -60,7 +60,7 @@ func (k *Keeper) review(ctx context.Context, id uint64) {
 	}
 	if err != nil && ctx.Err() == nil {
 		k.Log.Debug().Hex("session", binary.BigEndian.AppendUint64(nil, id)).Err(err).Msg("a usage report must wait")
-		r.putOff()
+		r.putOff(soonestRetry)
 	}
 	k.mutex.Lock()
 	delete(k.reviewing, id)
@@ -99,7 +99,7 @@ func (r *review) step(ctx context.Context) (done bool, err error) {
 	switch isEmpty := len(s.Control.Outbox) == 0; {
 	case r.stuck && changed: // the next step learns the new version, for which to set the alarm
 	case r.stuck && !isEmpty:
-		r.putOff()
+		r.putOff(time.Since(time.UnixMilli(s.Control.Outbox[0].Reports[0].Until)))
 		return true, nil
 	case isEmpty:
 		if !changed { // a new version has brought its own alarm
@@ -128,8 +128,9 @@ func (r *review) deliver(ctx context.Context, control *session.Control) error {
 	return nil
 }
 
-func (r *review) putOff() {
-	r.Tables.SetAlarm(r.id, r.version, session.Alarm{Activity: session.Never, At: time.Now().Add(retryAfter).UnixMilli()})
+func (r *review) putOff(by time.Duration) {
+	at := time.Now().Add(min(max(by, soonestRetry), latestRetry))
+	r.Tables.SetAlarm(r.id, r.version, session.Alarm{Activity: session.Never, At: at.UnixMilli()})
 }
 
 // update takes out what was delivered, and puts in what is due.
@@ -137,10 +138,11 @@ func (r *review) update(s *session.Session, totals *session.Totals) (changed boo
 	control, waiting := s.Control, len(s.Control.Outbox)
 	control.Outbox = slices.DeleteFunc(control.Outbox, func(d *session.Dispatch) bool { return slices.Contains(r.delivered, d.Sequence) })
 	pruned := len(control.Outbox) < waiting
+	triggers := uint32(session.AnyTrigger)
 	if len(control.Outbox) >= maxOutbox {
-		return pruned
+		triggers = session.AnyQuota // each runs out once, and must stop traffic
 	}
-	reports, changed := s.Review(totals, time.Now().UnixMilli())
+	reports, changed := s.Review(totals, time.Now().UnixMilli(), triggers)
 	for part := range slices.Chunk(reports, reportsPerMessage) {
 		control.Outbox = append(control.Outbox, &session.Dispatch{Sequence: r.Courier.Sequence(), Reports: part})
 	}
