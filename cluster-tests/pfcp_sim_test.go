@@ -50,8 +50,7 @@ func framesMatching(t *testing.T, capture, filter string) int {
 
 // unforwarded counts the packets that a capture's own rules drop.
 var unforwarded = map[string]int{
-	"pfcp-oai-vpp-usage.pcapng":    27, // the uplink has QFI 9, and its PDRs want 6
-	"pfcp-open5gs-lte-2020.pcapng": 1,  // a router solicitation, which that gateway answered itself
+	"pfcp-open5gs-lte-2020.pcapng": 1, // a router solicitation, which that gateway answered itself
 }
 
 func (l testLab) replayConversations() {
@@ -65,8 +64,11 @@ func (l testLab) replayConversations() {
 		}
 		written = append(written, filepath.Join(dir, name))
 		result := decode[sim.ReplayResult](l.epcsim("replay", path, "-o", "json", "--write", written[len(written)-1]))
-		played := result.PFCP
-		if !result.Clean() || played.Refused > 0 || len(result.Skipped) > 0 ||
+		played, skipped := result.PFCP, 0
+		for _, s := range result.Skipped {
+			skipped += s.Packets
+		}
+		if !result.Clean() || played.Refused > 0 || skipped != unforwarded[name] ||
 			result.Sessions != framesMatching(t, path, "pfcp.msg_type == 50 && !icmp") {
 			t.Errorf("%s: %+v, %+v", name, result, played)
 		}
