@@ -11,6 +11,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
+// streamWorkers serve calls on stacks that have grown already. Each feed keeps one.
+const streamWorkers = 32
+
 var errStarting = errors.New("the node is starting")
 
 // peerServer answers other nodes.
@@ -20,7 +23,7 @@ type peerServer struct {
 }
 
 func newPeerServer(r *RIB) *grpc.Server {
-	server := grpc.NewServer(grpc.MaxRecvMsgSize(maxPeerMessage), grpc.WaitForHandlers(true),
+	server := grpc.NewServer(grpc.MaxRecvMsgSize(maxPeerMessage), grpc.WaitForHandlers(true), grpc.NumStreamWorkers(streamWorkers),
 		grpc.StaticStreamWindowSize(peerWindow), grpc.StaticConnWindowSize(4*peerWindow))
 	ribpb.RegisterPeerServer(server, peerServer{rib: r})
 	if r.config.Register != nil {

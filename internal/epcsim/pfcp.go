@@ -68,6 +68,7 @@ func (b *benchCommands) pfcp() *cobra.Command {
 	command.Flags().IntVar(&options.Outstanding, "outstanding", 256, "requests under way at once")
 	command.Flags().DurationVar(&options.Window, "window", 3*time.Second, "how long to time establishments at each level")
 	command.Flags().BoolVar(&options.Keep, "keep", false, "leave the sessions in the lab")
+	command.Flags().IntVar(&options.Beside, "beside", 0, "leave so many subscribers to an earlier run with --keep and --smf")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if c.Flags().Changed("rounds") {
 			return errors.New("this benchmark has no rounds; --window sets how long it measures")

@@ -31,6 +31,9 @@ type write struct {
 	tookEffect bool
 }
 
+// maxSessionSize leaves a record room for the reports that are to come.
+const maxSessionSize = ribpartition.MaxRecordSize / 2
+
 var compilers = sync.Pool{New: func() any { return new(session.Compiler) }}
 
 func (s *Server) newEdit(rules *session.Session, totals *session.Totals) *edit {
@@ -52,11 +55,17 @@ func (s *Server) commit(ctx context.Context, w *write) ([]byte, error) {
 			return nil, refuse(ie.CauseNoResourcesAvailable, "%v", err)
 		}
 		defer done()
-		if op.Record, err = s.Controller.Encode(compiler, w.id, slot, w.session); err != nil {
-			if bad := (*session.RuleError)(nil); errors.As(err, &bad) {
-				return nil, ruleName{ie.RuleIDTypePDR, bad.ID}.fails("%v", bad.Cause)
-			}
-			return nil, refuse(ie.CauseNoResourcesAvailable, "the session is too large: %v", err)
+		op.Record, err = s.Controller.Encode(compiler, w.id, slot, w.session)
+		switch bad := (*session.RuleError)(nil); {
+		case errors.As(err, &bad):
+			return nil, ruleName{ie.RuleIDTypePDR, bad.ID}.fails("%v", bad.Cause)
+		case err != nil || w.receipt != nil && len(op.Record) > max(maxSessionSize, len(w.before)):
+			return nil, refuse(
+				ie.CauseNoResourcesAvailable,
+				"a session may have %d keys and %d bytes",
+				ribpartition.MaxKeys,
+				maxSessionSize,
+			)
 		}
 	}
 

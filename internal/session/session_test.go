@@ -69,6 +69,11 @@ func TestReportsAddUpAndAlarmsAreNeverLate(t *testing.T) {
 	c.MeasuresVolume, c.Triggers, c.Period, c.PeriodEnds = true, VolumeThreshold|Periodic, 5000, now+5000
 	c.Threshold = &Volume{Total: new(uint64(9000)), Uplink: new(uint64(4000))}
 
+	if alarm := s.Alarm(&totals); alarm != (Alarm{Never, Never}) {
+		t.Fatalf("while no rule names it: %+v", alarm)
+	}
+	s.Detect = []*Detect{{CountIds: []uint32{c.Id}}}
+
 	var reported, sinceThreshold [CountersPerAccount]uint64
 	var number, periodic uint32
 	take := func(r *Report) {

@@ -146,7 +146,11 @@ type watch struct {
 	at      int64
 }
 
-func (c *Count) watches(totals *Totals, yield func(watch)) {
+// watches yields none for a Count that no rule names, as it measures nothing.
+func (s *Session) watches(c *Count, totals *Totals, yield func(watch)) {
+	if !slices.ContainsFunc(s.Detect, func(d *Detect) bool { return slices.Contains(d.CountIds, c.Id) }) {
+		return
+	}
 	counters := totals.Account(c.Account)
 	bytes := func(trigger uint32, limits byteLimits) {
 		yield(watch{trigger, limits.Room(counters[DownBytes], counters[UpBytes]), Never})
@@ -195,7 +199,7 @@ func (s *Session) Alarm(totals *Totals) Alarm {
 		return alarm
 	}
 	for _, c := range s.Count {
-		c.watches(totals, func(w watch) {
+		s.watches(c, totals, func(w watch) {
 			alarm.Activity, alarm.At = min(alarm.Activity, totals.Activity()+w.room), min(alarm.At, w.at)
 		})
 	}
@@ -212,7 +216,7 @@ func (s *Session) Review(totals *Totals, now int64, triggers uint32) (reports []
 	}
 	for _, c := range s.Count {
 		var due uint32
-		c.watches(totals, func(w watch) {
+		s.watches(c, totals, func(w watch) {
 			if w.room == 0 || w.at <= now {
 				due |= w.trigger & triggers
 			}

@@ -27,6 +27,8 @@ type FillOptions struct {
 	Window time.Duration
 	// Keep leaves the sessions in the gateway.
 	Keep bool
+	// Beside is how many subscribers an earlier run has kept. This one takes the next.
+	Beside int
 }
 
 // Check reports what is wrong with the options.
@@ -34,6 +36,8 @@ func (o FillOptions) Check() error {
 	switch {
 	case o.Sessions < 1 || o.Sessions > MaxSessions:
 		return fmt.Errorf("--sessions must be from 1 to %d", MaxSessions)
+	case o.Beside < 0 || o.Beside > MaxSessions-o.Sessions:
+		return fmt.Errorf("--beside must be from 0 to %d", MaxSessions-o.Sessions)
 	case o.Outstanding < 1 || o.Outstanding > maxOutstanding:
 		return fmt.Errorf("--outstanding must be from 1 to %d", maxOutstanding)
 	case o.Window <= 0:
@@ -139,9 +143,9 @@ func (f *filler) timed(ctx context.Context, from, to int, request func(context.C
 }
 
 func (f *filler) establish(ctx context.Context, index int) error {
-	who := profileOf(index, "ipv4")
+	who := profileOf(f.Beside+index, "ipv4")
 	who.qfi = 1
-	session, begun := who.idleSession(f.client, index, 0), time.Now()
+	session, begun := who.idleSession(f.client, f.Beside+index, 0), time.Now()
 	_, err := f.client.Establish(ctx, session)
 	f.seids[index], f.teids[index] = session.GatewaySEID, session.Uplink.TEID
 	f.latencies.Lock()
@@ -154,7 +158,7 @@ func (f *filler) delete(ctx context.Context, index int) error {
 	if f.seids[index] == 0 {
 		return nil
 	}
-	_, err := f.client.Delete(ctx, &smf.Session{SEID: uint64(downlinkTEID(index, 0)), GatewaySEID: f.seids[index]})
+	_, err := f.client.Delete(ctx, &smf.Session{SEID: uint64(downlinkTEID(f.Beside+index, 0)), GatewaySEID: f.seids[index]})
 	f.seids[index] = 0
 	return err
 }
