@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+	"google.golang.org/grpc/connectivity"
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -13,7 +14,7 @@ import (
 
 // Raft takes two to three election timeouts to replace a dead leader. The data
 // plane knows within milliseconds, so a follower that has also missed the leader's
-// last heartbeats stands at once. A mistake costs an election, and nothing else.
+// last heartbeats stands early. A mistake costs an election, and nothing else.
 
 const vigilInterval = 50 * time.Millisecond
 
@@ -46,12 +47,17 @@ func (r *RIB) succeed(g *group, meta *ribpb.Meta, living failover.NodeSet) {
 	if g.raft.State() != raft.Follower || g.lastLeader == "" || isLiving(g.lastLeader) || contact.Equal(g.stoodAfter) {
 		return
 	}
-	voters := slices.DeleteFunc(slices.Clone(g.raft.GetConfiguration().Configuration().Servers), func(s raft.Server) bool {
+	voters := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
 		return s.Suffrage != raft.Voter || !isLiving(s.ID)
 	})
 	turn := slices.IndexFunc(voters, func(s raft.Server) bool { return s.ID == raft.ServerID(r.identity.Incarnation) })
-	// A leader's heartbeats are up to a fifth of the timeout apart.
-	if turn < 0 || time.Since(contact) < time.Duration(3+2*turn)*r.config.ElectionTimeout/10 {
+	// A leader's heartbeats are up to a fifth of the timeout apart. One that is only
+	// silent gets the whole timeout: it may be overloaded, and elections would add to that.
+	patience := r.config.ElectionTimeout
+	if r.refuses(meta, g.lastLeader) {
+		patience = patience * 3 / 10
+	}
+	if turn < 0 || time.Since(contact) < patience+time.Duration(turn)*r.config.ElectionTimeout/5 {
 		return
 	}
 	g.stoodAfter = contact
@@ -60,4 +66,16 @@ func (r *RIB) succeed(g *group, meta *ribpb.Meta, living failover.NodeSet) {
 	if err := g.transport.TimeoutNow(voters[turn].ID, voters[turn].Address, request, &raft.TimeoutNowResponse{}); err != nil {
 		g.log.Debug().Err(err).Msg("cannot stand for election early")
 	}
+}
+
+// refuses reports whether connecting to a node has failed, as it does at once when its process has died.
+func (r *RIB) refuses(meta *ribpb.Meta, id raft.ServerID) bool {
+	for _, member := range meta.Members {
+		if member.Incarnation == string(id) {
+			connection := r.connection(raftAddress(member))
+			connection.Connect()
+			return connection.GetState() == connectivity.TransientFailure
+		}
+	}
+	return false
 }

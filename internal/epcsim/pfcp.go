@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/priority"
 	"github.com/bricks/bricks/internal/sim"
 	"github.com/bricks/bricks/internal/smf"
 )
@@ -78,6 +79,7 @@ func (b *benchCommands) pfcp() *cobra.Command {
 		}
 		options.Keep = options.Keep || testbed.temporary()
 		return testbed.with(c, func(cluster lab.Testbed) error {
+			priority.Patient() // it shares the cores with the nodes
 			return b.profiled(func() error {
 				levels, err := sim.Fill(c.Context(), cluster, options)
 				if len(levels) == 0 {
