@@ -344,6 +344,18 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 	})
 }
 
+func TestANodeThatWakesDoesNotTrustItsTables(t *testing.T) {
+	r := newRig(t)
+	r.add(0)
+	for passes, pause := range []time.Duration{5 * r.cluster.Interval, wakingTakes} {
+		r.nodes[0].epoch = r.nodes[0].epoch.Add(-pause)
+		r.nodes[0].devices[Core].Deliver(0, r.frameIP(0, Core, datagram{from: server4, to: ue4}.bytes()))
+		if r.nodes[0].worker.Poll(); len(r.tunnels()) != passes {
+			t.Errorf("after %v: drops %v", pause, r.drops())
+		}
+	}
+}
+
 func TestCountsOutgrowTheirWord(t *testing.T) {
 	r := newRig(t)
 	r.add(0)

@@ -21,6 +21,10 @@ import (
 // because workers may share their cores.
 const spinFor = 20 * time.Microsecond
 
+// After a pause of staleAfter, writes may have gone on without this node. It then
+// forwards nothing until its peers' heartbeats have had time to say so.
+const staleAfter, wakingTakes = 1500 * time.Millisecond, 100 * time.Millisecond
+
 // Worker forwards the packets of one queue.
 type Worker struct {
 	plane  *Plane
@@ -46,18 +50,19 @@ type Worker struct {
 	// done: ICMP errors for subscribers, and tunnel packets for the cluster itself.
 	again []item
 
-	nextHops   [maxLinks]nextHopCache
-	ipID       uint32
-	replyTo    neighbour // the sender of the ping being answered
-	scratch    [128]byte // for messages that start here
-	icmpErrors [2]bucket // by kind
-	gtpuErrors bucket
-	signals    bucket
-	heard      failover.NodeSet
-	busyAt     time.Duration // when a subscriber's packet last came
-	lastTick   time.Duration
-	ticks      atomic.Uint64
-	polls      atomic.Uint64 // odd during one
+	nextHops    [maxLinks]nextHopCache
+	ipID        uint32
+	replyTo     neighbour // the sender of the ping being answered
+	scratch     [128]byte // for messages that start here
+	icmpErrors  [2]bucket // by kind
+	gtpuErrors  bucket
+	signals     bucket
+	heard       failover.NodeSet
+	busyAt      time.Duration // when a subscriber's packet last came
+	wakingUntil time.Duration
+	lastTick    time.Duration
+	ticks       atomic.Uint64
+	polls       atomic.Uint64 // odd during one
 	// watched is the first worker's record of this one's ticks.
 	watched struct {
 		ticks   uint64
@@ -135,6 +140,9 @@ func (w *Worker) run(stop *atomic.Bool) {
 func (w *Worker) Poll() (frames int) {
 	w.polls.Add(1)
 	w.now, w.cluster, w.view = time.Since(w.plane.epoch), w.plane.cluster.Load(), w.plane.view.Load()
+	if w.now-w.lastTick > staleAfter+2*w.cluster.Interval {
+		w.wakingUntil = w.now + wakingTakes
+	}
 	for _, l := range w.links {
 		count := w.queue.Receive(l.id, w.received[:])
 		if count == 0 {
@@ -184,7 +192,7 @@ func (w *Worker) process() {
 		return
 	}
 	w.busyAt = w.now
-	if !w.view.Current {
+	if !w.view.Current || w.now < w.wakingUntil {
 		for i := range count {
 			w.drop(b.items[i].packet, DropNotCurrent)
 		}
