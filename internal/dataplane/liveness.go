@@ -99,7 +99,8 @@ func (w *Worker) beat(elapsed time.Duration) {
 	}
 	gained := view.Claims &^ old.Claims
 	w.counters.Events[EventTakeover] += uint64((gained &^ self).Len())
-	if old.Covered && !view.Covered {
+	// A peer that has just died may have taken our addresses in a false alarm that we slept through.
+	if old.Covered && !view.Covered || old.Uses&^view.Uses != 0 {
 		gained = view.Claims
 	}
 	if gained != 0 {
