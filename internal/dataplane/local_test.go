@@ -3,7 +3,9 @@ package dataplane
 import (
 	"bytes"
 	"net"
+	"slices"
 	"testing"
+	"time"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
@@ -308,5 +310,21 @@ func TestPacketsWaitForAnOnLinkNeighbour(t *testing.T) {
 	frames := r.take(Access)
 	if r.untunnel(frames[0], station); len(frames) != maxWaitingForEach+1 || r.drops()[DropUnresolved] != 3 {
 		t.Errorf("%d frames, drops %v", len(frames), r.drops())
+	}
+}
+
+func TestSurvivorsAnnounceThemselvesWhenAPeerDies(t *testing.T) {
+	r := newRig(t, func(r *rig) { r.cluster.Interval, r.cluster.Timeout = 5*time.Millisecond, 25*time.Millisecond })
+	for _, n := range r.nodes {
+		n.liveness.announceAt = time.Hour
+	}
+	r.nodes[2].dead = true
+	r.beat(10)
+	// Node 0 takes the dead node's addresses, and so has other reasons to announce.
+	if !slices.ContainsFunc(r.out[Core], func(frame []byte) bool {
+		message, isARP := inet.ParseARP(frame[inet.EthernetSize:])
+		return isARP && !message.Question && message.Target.Netip() == linkAddress(Core, 12, inet.V4) && message.MAC == nodeMAC(1, Core)
+	}) {
+		t.Error("node 1 did not announce its address")
 	}
 }
