@@ -10,6 +10,7 @@ import (
 
 	"github.com/hashicorp/raft"
 	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
 )
 
 // A group's bolt file has two buckets: raft's few variables, and the log. There
@@ -37,10 +38,11 @@ func createBuckets(tx *bbolt.Tx) error {
 	return cmp.Or(logErr, variablesErr)
 }
 
-// update reports a failure of the disk before raft gets to see it.
+// update reports a failure of the disk before raft gets to see it. A closed log is
+// none: raft takes heartbeats on goroutines that its shutdown does not wait for.
 func (s *storage) update(bucket []byte, change func(*bbolt.Bucket) error) error {
 	err := s.db.Update(func(tx *bbolt.Tx) error { return change(tx.Bucket(bucket)) })
-	if err != nil {
+	if err != nil && !errors.Is(err, bolterrors.ErrDatabaseNotOpen) {
 		s.fail(fmt.Errorf("write to %s: %w", s.dir, err))
 	}
 	return err

@@ -90,6 +90,16 @@ func TestTheLogAgreesWithMap(t *testing.T) {
 	}
 }
 
+func TestALateHeartbeatIsNoFailureOfTheDisk(t *testing.T) {
+	s, err := openStorage(filepath.Join(t.TempDir(), "group"), func(err error) { t.Error(err) })
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := errors.Join(s.Close(), s.SetUint64([]byte("CurrentTerm"), 2)); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestADataDirectoryKeepsItsIdentity(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "data")
 	first, err := loadIdentity(dir, "n1")
