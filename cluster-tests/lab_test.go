@@ -85,8 +85,9 @@ func (l testLab) phoneCalls(ran, server string, size int64) {
 		check(t, err)
 		return bytes.Count(output, []byte("\n"))
 	}
-	const bad = `_ws.malformed || _ws.expert.severity == error || ip.checksum.status == 0 || udp.checksum.status == 0 ||
-		tcp.checksum.status == 0 || icmp.checksum.status == 0 || icmpv6.checksum.status == 0`
+	// Linux sends a TCP checksum of 0 as its equal, 0xffff, to which tshark objects.
+	const bad = `!(tcp.checksum == 0xffff) && (_ws.malformed || _ws.expert.severity == error || ip.checksum.status == 0 || udp.checksum.status == 0 ||
+		tcp.checksum.status == 0 || icmp.checksum.status == 0 || icmpv6.checksum.status == 0)`
 	if faulty, good := count(bad), count("gtp.ext_hdr.pdu_ses_con.qos_flow_id == 9 && tcp.checksum.status == 1"); faulty > 0 || good < 100 {
 		t.Errorf("tshark finds %d faulty frames, and %d good ones of TCP in the tunnel", faulty, good)
 	}

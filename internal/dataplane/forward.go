@@ -132,11 +132,14 @@ func (w *Worker) takeHop(it *item, v verdict) {
 
 // passOn follows a session that has just moved.
 func (w *Worker) passOn(it *item, slot uint8, hash keyhash.Hash) {
-	if it.hops == interconnect.MaxHops {
+	header := it.crossing(slot)
+	if it.wasHeld { // handed back by a new node whose GPT had not changed yet
+		header.Kind, header.Hops = interconnect.HeldDownlink+it.direction, interconnect.MaxHops
+	} else if it.hops == interconnect.MaxHops {
 		w.drop(it.packet, DropHopLimit)
 		return
 	}
-	w.cross(it.packet, w.view.Steer[slot], it.crossing(slot), hash.Lo)
+	w.cross(it.packet, w.view.Steer[slot], header, hash.Lo)
 }
 
 // reject takes a packet whose key the FIB does not know. Only the node that would

@@ -130,3 +130,16 @@ func TestBufferedPacketsFollowAMove(t *testing.T) {
 	r.expectNumbered(0, 30)
 	r.expectDrops(nil)
 }
+
+func TestBufferedPacketsThatAreHandedBackAreNotLost(t *testing.T) {
+	r := newRig(t)
+	r.install(2, idle(1))
+	r.sendNumbered(0, 5)
+	// Node 2's GPT still names node 1, which has let the session go.
+	r.install(1, idle(1))
+	r.nodes[1].tables.PassOn(1, 2, time.Now())
+	r.beat(1)
+	r.install(2, open5GS())
+	r.settle()
+	r.expectNumbered(0, 5)
+}
