@@ -22,10 +22,10 @@ func (r *rig) sendNumbered(from, to int) {
 	}
 }
 
-func (r *rig) expectNumbered(from, to int) {
+func (r *rig) expectNumbered(count int) {
 	r.Helper()
 	var want []tunnelled
-	for n := from; n < to; n++ {
+	for n := range count {
 		want = append(want, tunnelled{ran4, 255, downlinkTEID, "85010001", string(numbered(n).hopped())})
 	}
 	r.expectTunnels(want...)
@@ -64,7 +64,7 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 			r.settle()
 			r.sendNumbered(80, 81)
 		}
-		r.expectNumbered(0, 81)
+		r.expectNumbered(81)
 		tables.Expire(time.Now())
 		if len(tables.draining) > 0 || tables.programs.get(0).queue != nil {
 			t.Fatal("the session is not back on its entries")
@@ -84,7 +84,7 @@ func TestBuffersHaveLimits(t *testing.T) {
 			r.sendNumbered(0, 15)
 			r.install(1, open5GS())
 			r.settle()
-			r.expectNumbered(0, 10)
+			r.expectNumbered(10)
 			r.expectDrops(map[Drop]uint64{DropBufferFull: 5})
 		})
 	}
@@ -127,7 +127,7 @@ func TestBufferedPacketsFollowAMove(t *testing.T) {
 	r.expectPages(1)
 	r.install(2, open5GS())
 	r.settle()
-	r.expectNumbered(0, 30)
+	r.expectNumbered(30)
 	r.expectDrops(nil)
 }
 
@@ -141,5 +141,5 @@ func TestBufferedPacketsThatAreHandedBackAreNotLost(t *testing.T) {
 	r.beat(1)
 	r.install(2, open5GS())
 	r.settle()
-	r.expectNumbered(0, 5)
+	r.expectNumbered(5)
 }
