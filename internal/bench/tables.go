@@ -128,19 +128,6 @@ func Tables(ctx context.Context, o TableOptions) ([]TableRow, error) {
 	return rows, nil
 }
 
-func median(values []float64) float64 {
-	sorted := slices.Sorted(slices.Values(values))
-	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
-}
-
-func medianRatio(own, theirs []float64) float64 {
-	ratios := make([]float64, len(own))
-	for i := range own {
-		ratios[i] = own[i] / theirs[i]
-	}
-	return median(ratios)
-}
-
 // dataset is the same for every table. Keys are asked for in another order than
 // they went in, or a table that stores them as they come would read in sequence.
 type dataset struct {

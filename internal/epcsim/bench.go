@@ -28,7 +28,10 @@ type benchCommands struct {
 
 func (a *app) benchCommand() *cobra.Command {
 	b := &benchCommands{app: a}
-	group := cli.Group("bench", "Measure the tables, the pipeline and PFCP, with answers checked", b.tables(), b.pipeline(), b.pfcp())
+	group := cli.Group("bench", "Measure Bricks beside its baselines, with answers checked")
+	group.AddCommand(b.tables())
+	group.AddCommand(b.pipeline())
+	group.AddCommand(b.pfcp())
 	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "how often to measure each; the median is reported")
 	group.PersistentFlags().StringVar(&b.profile, "cpu-profile", "", "write a pprof profile to this `file`")
 	return group
@@ -50,6 +53,18 @@ func (b *benchCommands) profiled(work func() error) error {
 		pprof.StopCPUProfile()
 	}
 	return errors.Join(err, file.Close())
+}
+
+// report runs a benchmark that calls step that many times, and prints its figures.
+func (b *benchCommands) report(c *cobra.Command, steps int, run func(step func()) ([]bench.Figure, error)) error {
+	return b.profiled(func() error {
+		bar := cli.Progress("measuring", steps)
+		figures, err := run(func() { _ = bar.Add(1) })
+		if err != nil {
+			return err
+		}
+		return b.Print(c, figures, func(w io.Writer) { bench.Print(w, figures) })
+	})
 }
 
 func spread(median, slowest, fastest float64) string {
