@@ -29,6 +29,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/lab"
 	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/port/afxdp"
 	"github.com/bricks/bricks/internal/port/dpdk"
 	"github.com/bricks/bricks/internal/sim"
 	"github.com/bricks/bricks/internal/testcaptures"
@@ -38,6 +39,9 @@ func TestLinuxThroughEachDriver(t *testing.T) {
 	setups := [][]string{{"--driver", "afpacket"}, {"--workers", "2"}}
 	if dpdk.Built {
 		setups = append(setups, []string{"--driver", "dpdk"})
+	}
+	if afxdp.Permitted() {
+		setups = append(setups, []string{"--driver", "afxdp", "--workers", "2"})
 	}
 	for _, setup := range setups {
 		t.Run(strings.Join(setup, " "), func(t *testing.T) {
@@ -54,8 +58,21 @@ func TestLinuxThroughEachDriver(t *testing.T) {
 				t.Errorf("%+v", result)
 			}
 			l.checkHops()
+			if l.Driver == "afxdp" {
+				l.checkKillDetachesXDP()
+			}
 		})
 	}
+}
+
+func (l testLab) checkKillDetachesXDP() {
+	programs := func() int { return strings.Count(l.exec("n1", "ip", "link").ok().stdout, "prog/xdp") }
+	running := programs()
+	check(l.t, l.Kill("n1"))
+	if killed := programs(); running != 3 || killed != 0 {
+		l.t.Errorf("%d XDP programs before SIGKILL, and %d after", running, killed)
+	}
+	check(l.t, l.Start(bounded(l.t), "n1"))
 }
 
 // phoneCalls has a phone ping a server and exchange data with it, and has tshark
@@ -67,7 +84,7 @@ func (l testLab) phoneCalls(ran, server string, size int64) {
 	defer func() { check(t, phone.Detach()) }()
 	stopCapture := l.captureAtRouter()
 	// DPDK's af_packet device has the kernel join IPv4 fragments, and cannot take the result if it is large.
-	fragmented := map[string]string{"afpacket": "3000", "dpdk": "1500"}[l.Driver]
+	fragmented := map[string]string{"afpacket": "3000", "afxdp": "3000", "dpdk": "1500"}[l.Driver]
 	for _, options := range [][]string{{"-s", "56"}, {"-s", "1452", "-M", "do"}, {"-s", fragmented}} {
 		check(t, phone.In(func() error {
 			if output, err := exec.Command("ping", append(options, "-c2", "-i0.01", "-w60", server)...).CombinedOutput(); err != nil {

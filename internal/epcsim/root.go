@@ -40,7 +40,7 @@ type clusterFlags struct {
 func newClusterFlags(command *cobra.Command) *clusterFlags {
 	c := &clusterFlags{flags: pflag.NewFlagSet("", pflag.ContinueOnError)}
 	c.flags.IntVar(&c.options.Nodes, "nodes", 4, "nodes in the cluster")
-	c.flags.StringVar(&c.options.Driver, "driver", "afpacket", "afpacket or dpdk")
+	c.flags.StringVar(&c.options.Driver, "driver", "afpacket", "afpacket, afxdp or dpdk")
 	c.flags.IntVar(&c.options.Workers, "workers", 1, "workers in each node")
 	c.flags.StringArrayVar(&c.settings, "set", nil, "override a cluster setting: `KEY=VALUE`")
 	command.Flags().AddFlagSet(c.flags)

@@ -236,18 +236,33 @@ func (l *Lab) OpenWire() (port.Driver, error) {
 
 // OpenTap shows the frames that reach a node's access (device 0) and core (1) links.
 func (l *Lab) OpenTap(name string) (port.Driver, error) {
-	return l.openDevices([2]string{name, string(Access)}, [2]string{name, string(Core)})
+	if l.Driver != "afxdp" || NodeNumber(name) == 0 {
+		return l.openDevices([2]string{name, string(Access)}, [2]string{name, string(Core)})
+	}
+	// XDP takes frames before a socket can see them, so this watches them leave the switch.
+	driver, err := l.openDevices([2]string{"switch", switchPort(name, Access)}, [2]string{"switch", switchPort(name, Core)})
+	if err != nil {
+		return nil, err
+	}
+	if err := driver.SeeOutgoing(); err != nil {
+		return nil, errors.Join(err, driver.Close())
+	}
+	return switchTap{driver, name}, nil
 }
 
+// switchTap has the addresses of the node whose frames it shows.
+type switchTap struct {
+	port.Driver
+	node string
+}
+
+func (t switchTap) MAC(id port.ID) inet.MAC { return NodeMAC(t.node, Links[id]) }
+
 // openDevices takes each device's host and name.
-func (l *Lab) openDevices(devices ...[2]string) (port.Driver, error) {
+func (l *Lab) openDevices(devices ...[2]string) (*afpacket.Driver, error) {
 	config := port.Config{Queues: 1}
 	for _, device := range devices {
 		config.Devices = append(config.Devices, port.Device{Name: device[1], MTU: MTU})
 	}
-	driver, err := afpacket.OpenWithin(config, func(id port.ID, open func() error) error { return l.In(devices[id][0], open) })
-	if err != nil {
-		return nil, err
-	}
-	return driver, nil
+	return afpacket.OpenWithin(config, func(id port.ID, open func() error) error { return l.In(devices[id][0], open) })
 }

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port/afpacket"
+	"github.com/bricks/bricks/internal/port/netdev"
 )
 
 // namespaceDir is where iproute2 keeps named namespaces, so `ip netns` sees ours.
@@ -121,6 +121,9 @@ func (l *Lab) cable(a, b end, mtu int) error {
 	err = l.In(a.host, func() error {
 		attributes := netlink.NewLinkAttrs()
 		attributes.Name, attributes.MTU, attributes.HardwareAddr = a.device, mtu, hardwareAddress(a.mac)
+		if l.Driver == "afxdp" && NodeNumber(a.host) > 0 {
+			attributes.NumRxQueues, attributes.NumTxQueues = l.Workers, l.Workers
+		}
 		pair := netlink.NewVeth(attributes)
 		pair.PeerName, pair.PeerHardwareAddr, pair.PeerNamespace = b.device, hardwareAddress(b.mac), netlink.NsFd(far)
 		return netlink.LinkAdd(pair)
@@ -128,7 +131,7 @@ func (l *Lab) cable(a, b end, mtu int) error {
 	for _, e := range []end{a, b} {
 		if err == nil {
 			err = l.In(e.host, func() error {
-				return errors.Join(afpacket.Disable(e.device, afpacket.SendChecksums), configure(e.device, e.addresses...))
+				return errors.Join(netdev.Disable(e.device, netdev.SendChecksums, netdev.SendTags), configure(e.device, e.addresses...))
 			})
 		}
 	}

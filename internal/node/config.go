@@ -30,6 +30,9 @@ const (
 	crossingRoom = interconnect.Overhead + 64
 )
 
+// Drivers are the choices for a node's driver.
+var Drivers = []string{"afpacket", "afxdp", "dpdk"}
+
 // Config is a node's YAML file. docs/configuration.md describes each field.
 type Config struct {
 	Version  int    `yaml:"version"`
@@ -133,7 +136,7 @@ func (c *Config) Complete() error {
 		_, err := netip.ParseAddrPort(listen[1])
 		f.unless(err == nil, listen[0], "%q is not an IP address and a port, such as 127.0.0.1:7400", listen[1])
 	}
-	f.unless(c.Driver == "afpacket" || c.Driver == "dpdk", "driver", "%q is neither afpacket nor dpdk", c.Driver)
+	f.unless(slices.Contains(Drivers, c.Driver), "driver", "%q is none of %s", c.Driver, strings.Join(Drivers, ", "))
 	f.unless(c.Driver == "dpdk" || len(c.EAL) == 0, "dpdk_arguments", "remove them, or set driver: dpdk")
 	f.unless(c.Workers >= 1 && c.Workers <= maxWorkers, "workers", "give a number from 1 to %d", maxWorkers)
 	f.unless(

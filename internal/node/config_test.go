@@ -50,7 +50,7 @@ func TestMistakesNameTheFieldAndTheFix(t *testing.T) {
 		{"workers: 1", "workers: 2\ncpus: [1]", "cpus: list one CPU number for each of the 2 workers"},
 		{"workers: 1", "name: n2", "name: it is given twice"},
 		{"name: n1\n", "name: n9\n", `members: list this node, "n9", with its address`},
-		{"driver: afpacket", "driver: xdp", `driver: "xdp" is neither afpacket nor dpdk`},
+		{"driver: afpacket", "driver: xdp", `driver: "xdp" is none of afpacket, afxdp, dpdk`},
 		{"mtu: 1600", "mtu: 1500", "links.interconnect.mtu: make it at least 1600"},
 		{"198.18.10.11/24", "198.18.10.11", `links.access: addresses: "198.18.10.11" is not an address and a prefix length`},
 		{"198.18.20.1,", "198.18.21.1,", "links.core: gateways: 198.18.21.1 is no other station in 198.18.20.11/24"},

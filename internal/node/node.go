@@ -23,6 +23,7 @@ import (
 	"github.com/bricks/bricks/internal/pfcp"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/port/afpacket"
+	"github.com/bricks/bricks/internal/port/afxdp"
 	"github.com/bricks/bricks/internal/port/dpdk"
 	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/internal/usage"
@@ -68,15 +69,25 @@ func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
 	if err != nil {
 		return host, err
 	}
-	if config.Driver == "dpdk" {
-		host.Driver, err = dpdk.Open(config.Ports(), config.EAL)
-	} else {
-		host.Driver, err = afpacket.Open(config.Ports())
-	}
-	if err != nil {
+	if host.Driver, err = openDriver(config, log); err != nil {
 		return host, fmt.Errorf("links: %w", err)
 	}
 	return host, nil
+}
+
+func openDriver(config *Config, log zerolog.Logger) (port.Driver, error) {
+	switch ports := config.Ports(); config.Driver {
+	case "dpdk":
+		return dpdk.Open(ports, config.EAL)
+	case "afxdp":
+		driver, err := afxdp.Open(ports)
+		for id := 0; id < len(ports.Devices) && err == nil; id++ {
+			log.Info().Str("device", ports.Devices[id].Name).Str("mode", driver.Mode(port.ID(id))).Msg("attached XDP")
+		}
+		return driver, err
+	default:
+		return afpacket.Open(ports)
+	}
 }
 
 // Node is one member of a cluster.

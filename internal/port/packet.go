@@ -17,6 +17,14 @@ const (
 	growFront = 1 - 1<<headroomShift
 )
 
+// PacketIn returns the packet that starts at headroom in a driver's buffer.
+func PacketIn(buffer []byte, headroom, length int) Packet {
+	return Packet{&buffer[headroom], uint64(length) | uint64(headroom)<<headroomShift | uint64(len(buffer))<<bufferShift}
+}
+
+// Start is where the content begins.
+func (p Packet) Start() unsafe.Pointer { return unsafe.Pointer(p.data) }
+
 // Len is the size of the content.
 func (p Packet) Len() int { return int(uint16(p.sizes)) }
 
@@ -74,8 +82,7 @@ func (p Packet) Emptied() Packet {
 	return Packet{p.moved(p.headroom() - Headroom).data, p.sizes>>bufferShift<<bufferShift | Headroom<<headroomShift}
 }
 
-// Pool is a queue's buffers, for drivers that copy frames in and out. It
-// supplies Queue's Allocate and Free.
+// Pool is a queue's spare buffers. It supplies Queue's Allocate and Free.
 type Pool struct{ free []Packet }
 
 // PoolSize is enough for a worker's bursts in and out.
@@ -87,7 +94,7 @@ func NewBuffers(count, frameRoom int) []Packet {
 	size := ((Headroom+frameRoom)/64 + 1 | 1) * 64
 	packets, memory := make([]Packet, count), make([]byte, count*size+1) // the last packet's end is an address too
 	for i := range packets {
-		packets[i] = Packet{&memory[i*size], uint64(size) << bufferShift}.Emptied()
+		packets[i] = PacketIn(memory[i*size:][:size], Headroom, 0)
 	}
 	return packets
 }

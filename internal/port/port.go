@@ -37,15 +37,20 @@ type Config struct {
 	Queues  int
 }
 
-// FrameRoom is the least size of a buffer: the largest frame on any device, and
-// tunnel headers, which a reassembled packet has on top of a full-size one.
-func (c Config) FrameRoom() int {
-	const tunnelHeaders = 128
+// MTU is the largest of the devices', and at least Ethernet's usual one.
+func (c Config) MTU() int {
 	mtu := 1500
 	for _, device := range c.Devices {
 		mtu = max(mtu, device.MTU)
 	}
-	return mtu + inet.EthernetSize + inet.VLANTagSize + tunnelHeaders
+	return mtu
+}
+
+// FrameRoom is the least size of a buffer: the largest frame on any device, and
+// tunnel headers, which a reassembled packet has on top of a full-size one.
+func (c Config) FrameRoom() int {
+	const tunnelHeaders = 128
+	return c.MTU() + inet.EthernetSize + inet.VLANTagSize + tunnelHeaders
 }
 
 // Driver is a set of open devices. Its methods are safe for concurrent use.

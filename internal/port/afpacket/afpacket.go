@@ -7,7 +7,6 @@ package afpacket
 import (
 	"errors"
 	"fmt"
-	"net"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/port/netdev"
 )
 
 // Driver implements [port.Driver].
@@ -24,19 +24,16 @@ type Driver struct {
 }
 
 type device struct {
-	name    string
-	mac     inet.MAC
+	*netdev.Interface
 	sockets []*socket // one for each queue
 	missed  atomic.Uint64
 }
 
 // Open opens interfaces of the calling thread's network namespace.
-func Open(config port.Config) (*Driver, error) {
-	return OpenWithin(config, func(_ port.ID, open func() error) error { return open() })
-}
+func Open(config port.Config) (*Driver, error) { return OpenWithin(config, netdev.Here) }
 
 // OpenWithin has within run each device's opening, in a namespace of its choice.
-func OpenWithin(config port.Config, within func(id port.ID, open func() error) error) (*Driver, error) {
+func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 	d := &Driver{}
 	for range config.Queues {
 		d.queues = append(d.queues, &queue{Pool: port.NewPool(config.FrameRoom())})
@@ -53,22 +50,12 @@ func OpenWithin(config port.Config, within func(id port.ID, open func() error) e
 }
 
 func (d *Driver) open(wanted port.Device, frameRoom int) error {
-	link, err := net.InterfaceByName(wanted.Name)
-	switch {
-	case err != nil:
-		return errors.New("there is no such interface; `ip link` lists them")
-	case len(link.HardwareAddr) != 6:
-		return errors.New("it is not an Ethernet interface")
-	case link.MTU < wanted.MTU:
-		return fmt.Errorf("its MTU is %d; run `ip link set %s mtu %d`", link.MTU, link.Name, wanted.MTU)
-	case link.Flags&net.FlagUp == 0:
-		return fmt.Errorf("it is down; run `ip link set %s up`", link.Name)
-	}
 	// Merged frames exceed the MTU, and a gateway could only drop them.
-	if err := Disable(link.Name, ReceiveMerging); err != nil {
+	link, err := netdev.Open(wanted, netdev.ReceiveMerging)
+	if err != nil {
 		return err
 	}
-	dev := &device{name: link.Name, mac: inet.MACFrom(link.HardwareAddr)}
+	dev := &device{Interface: link}
 	d.devices = append(d.devices, dev)
 	for _, q := range d.queues {
 		s, err := openSocket(link.Index, frameRoom, &dev.missed)
@@ -81,19 +68,24 @@ func (d *Driver) open(wanted port.Device, frameRoom int) error {
 	return fanOut(dev.sockets)
 }
 
+// SeeOutgoing has the driver also receive what others send on its devices.
+func (d *Driver) SeeOutgoing() (err error) {
+	for _, dev := range d.devices {
+		for _, s := range dev.sockets {
+			err = errors.Join(err, unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 0))
+		}
+	}
+	return err
+}
+
 // Queue implements [port.Driver].
 func (d *Driver) Queue(index int) port.Queue { return d.queues[index] }
 
 // MAC implements [port.Driver].
-func (d *Driver) MAC(id port.ID) inet.MAC { return d.devices[id].mac }
+func (d *Driver) MAC(id port.ID) inet.MAC { return d.devices[id].MAC }
 
 // LinkUp implements [port.Driver].
-func (d *Driver) LinkUp(id port.ID) bool {
-	dev := d.devices[id]
-	request, err := unix.NewIfreq(dev.name)
-	return err == nil && unix.IoctlIfreq(dev.sockets[0].fd, unix.SIOCGIFFLAGS, request) == nil &&
-		request.Uint16()&unix.IFF_RUNNING != 0
-}
+func (d *Driver) LinkUp(id port.ID) bool { return d.devices[id].HasCarrier() }
 
 // Missed implements [port.Driver].
 func (d *Driver) Missed(id port.ID) uint64 {
@@ -113,6 +105,7 @@ func (d *Driver) Close() (err error) {
 		for _, s := range dev.sockets {
 			err = errors.Join(err, s.close())
 		}
+		err = errors.Join(err, dev.Close())
 	}
 	return err
 }

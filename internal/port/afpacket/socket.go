@@ -74,9 +74,6 @@ func (s *socket) configure(ifindex, frameSize int) (err error) {
 		enable(unix.PACKET_LOSS), // a refused frame must not block the ring
 		ringOf(unix.PACKET_RX_RING, receiveFrames),
 		ringOf(unix.PACKET_TX_RING, sendFrames),
-		// Neighbour solicitations come to multicast addresses.
-		unix.SetsockoptPacketMreq(s.fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP,
-			&unix.PacketMreq{Ifindex: int32(ifindex), Type: unix.PACKET_MR_ALLMULTI}),
 	); err != nil {
 		return err
 	}
