@@ -1,7 +1,7 @@
 package ribpartition
 
 import (
-	"slices"
+	"iter"
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -10,12 +10,12 @@ import (
 // shardCopy is a shard at one point of a feed, to be copied or audited.
 type shardCopy struct {
 	slots   failover.SlotSet
-	records []Record
+	records iter.Seq[Record]
 	end     *ribpb.Update
 }
 
 func (p *publisher) capture(kind ribpb.Update_Kind, slots failover.SlotSet) *shardCopy {
-	return &shardCopy{slots, p.leader.state.allRecords(), p.copyEnd(kind)}
+	return &shardCopy{slots, p.leader.state.records.all(), p.copyEnd(kind)}
 }
 
 func (p *publisher) copyEnd(kind ribpb.Update_Kind) *ribpb.Update {
@@ -28,10 +28,10 @@ func (p *publisher) copyEnd(kind ribpb.Update_Kind) *ribpb.Update {
 
 func (c *shardCopy) send(send func(*ribpb.Update) error) error {
 	err := send(&ribpb.Update{Kind: c.end.Kind, First: true, Slots: c.slots[:]})
-	for records := range slices.Chunk(c.records, recordsPerPart) {
+	for records := range inParts(c.records) {
 		part := &ribpb.Update{Kind: c.end.Kind}
 		for _, record := range records {
-			if c.end.Kind == ribpb.Update_KIND_AUDIT || record.heldIn(c.slots) {
+			if c.end.Kind == ribpb.Update_KIND_AUDIT || Record(record).heldIn(c.slots) {
 				part.Changes = append(part.Changes, &ribpb.Change{Record: record})
 			}
 		}

@@ -22,7 +22,7 @@ func (s *state) begin(op *ribpb.Op, before, after Record) Outcome {
 	s.intents[op.Id] = &ribpb.Intent{Request: op.Request, Id: op.Id, Before: before, After: after, Receipt: op.Receipt}
 	for _, key := range after.Keys() {
 		if s.owns(key) && !before.has(key) {
-			s.setKey(key, owner{id: op.Id, slot: after.Slot()})
+			s.setClaim(key, owner{id: op.Id, slot: after.Slot()})
 		}
 	}
 	if !s.foreignKeysDiffer(before, after) {
@@ -48,13 +48,13 @@ func (s *state) claim(op *ribpb.Op) Outcome {
 		}
 	}
 	for _, key := range hashesIn(op.Keep) {
-		if _, has := s.keys.Lookup(key); !has && s.owns(key) {
-			s.setKey(key, owner{id: op.Id, slot: uint8(op.Slot)})
+		if _, has := s.ownerOf(key); !has && s.owns(key) {
+			s.setClaim(key, owner{id: op.Id, slot: uint8(op.Slot)})
 		}
 	}
 	for _, key := range hashesIn(op.Release) {
-		if current, has := s.keys.Lookup(key); has && current.id == op.Id {
-			s.setKey(key, owner{id: op.Id, slot: current.slot})
+		if current, has := s.claims.Lookup(key); has && current.id == op.Id {
+			s.setClaim(key, owner{id: op.Id, slot: current.slot})
 		}
 	}
 	return Outcome{}
@@ -73,7 +73,7 @@ func (s *state) decide(id, request uint64, outcome Outcome) {
 	} else {
 		for _, key := range after.Keys() {
 			if !before.has(key) {
-				s.releaseKey(key, id)
+				s.releaseClaim(key, id)
 			}
 		}
 	}
@@ -82,12 +82,12 @@ func (s *state) decide(id, request uint64, outcome Outcome) {
 
 func (s *state) settle(op *ribpb.Op) {
 	for _, key := range hashesIn(op.Keep) {
-		if current, has := s.keys.Lookup(key); has && current.id == op.Id {
-			s.setKey(key, owner{op.Id, uint8(op.Slot), true})
+		if current, has := s.claims.Lookup(key); has && current.id == op.Id {
+			s.setClaim(key, owner{op.Id, uint8(op.Slot), true})
 		}
 	}
 	for _, key := range hashesIn(op.Release) {
-		s.releaseKey(key, op.Id)
+		s.releaseClaim(key, op.Id)
 	}
 }
 
@@ -96,7 +96,7 @@ func (s *state) finish(id, request uint64) {
 	if intent == nil || intent.Request != request || intent.Outcome == nil {
 		return
 	}
-	if record := s.records[id]; record != nil && record.moving() {
+	if record := s.records.get(id); record != nil && record.moving() {
 		s.replace(id, record.arrived())
 	}
 	delete(s.intents, id)

@@ -51,8 +51,8 @@ type update struct {
 }
 
 func newPublisher(l *leader) (*publisher, error) {
-	entries := make([]gpt.Entry, 0, l.state.keys.Len())
-	for key, to := range l.state.keys.All() {
+	entries := make([]gpt.Entry, 0, l.state.records.byKey.Len()+l.state.claims.Len())
+	for key, to := range l.state.keys {
 		entries = append(entries, gpt.Entry{Hash: key, Value: gpt.Value(to.slot)})
 	}
 	meta := l.rib.Meta()

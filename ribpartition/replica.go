@@ -72,7 +72,7 @@ func (r *replica) restore(content *bufio.Reader) error {
 func (r *replica) size() int {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	return r.state.bytes + r.state.receipts.bytes
+	return r.state.records.bytes + r.state.receipts.bytes
 }
 
 func (r *replica) leading() *leader {

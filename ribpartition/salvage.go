@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -44,7 +45,7 @@ func Salvage(dirs []string, warn func(error)) (*Wreck, error) {
 		if len(replicas) == 0 {
 			wreck.LostShards = append(wreck.LostShards, shard)
 		} else {
-			wreck.Records = append(wreck.Records, replicas[0].state.allRecords()...)
+			wreck.Records = slices.AppendSeq(wreck.Records, replicas[0].state.records.all())
 		}
 	}
 	return wreck, nil

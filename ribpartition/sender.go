@@ -2,7 +2,6 @@ package ribpartition
 
 import (
 	"context"
-	"maps"
 	"slices"
 
 	"github.com/bricks/bricks/failover"
@@ -20,7 +19,7 @@ type sender struct {
 	// time between the updates, so writes need not wait for it.
 	adjusting bool
 	had       failover.SlotSet
-	unvisited []uint64
+	unvisited int // the rows below this one
 }
 
 // batch is what the sender takes from the publisher at one moment.
@@ -78,14 +77,14 @@ func (s *sender) take() (next batch) {
 	s.queue = nil
 	switch p := s.publisher; {
 	case !s.synced:
-		s.slots, s.synced, s.adjusting, s.unvisited = s.wanted, true, false, nil
+		s.slots, s.synced, s.adjusting, s.unvisited = s.wanted, true, false, 0
 		next.whole = p.capture(ribpb.Update_KIND_COPY, s.slots)
 	case s.adjusting:
 		if s.answered {
 			next.updates, s.answered = append(next.updates, s.nextPart()), false
 		}
 	case s.wanted != s.slots:
-		s.had, s.slots, s.adjusting, s.unvisited = s.slots, s.wanted, true, slices.Collect(maps.Keys(p.leader.state.records))
+		s.had, s.slots, s.adjusting, s.unvisited = s.slots, s.wanted, true, len(p.leader.state.records.rows)
 		next.updates = append(next.updates, s.partialStart())
 	case s.askedAudit != nil && s.sentAudit == nil:
 		next.whole, s.sentAudit, s.askedAudit = p.capture(ribpb.Update_KIND_AUDIT, s.slots), s.askedAudit, nil
@@ -96,17 +95,17 @@ func (s *sender) take() (next batch) {
 // nextPart reads the records as they are now, so none is older than an update before it.
 func (s *sender) nextPart() *ribpb.Update {
 	p, part := s.publisher, &ribpb.Update{Kind: ribpb.Update_KIND_COPY}
-	count := min(len(s.unvisited), 2*recordsPerPart)
-	for _, id := range s.unvisited[:count] {
-		record := p.leader.state.records[id]
+	for range min(s.unvisited, 2*recordsPerPart) {
+		s.unvisited--
+		record := p.leader.state.records.inRow(uint32(s.unvisited))
 		if wants, has := record.heldIn(s.slots), record.heldIn(s.had); wants && !has {
 			part.Changes = append(part.Changes, &ribpb.Change{Record: record})
 		} else if has && !wants {
-			part.Changes = append(part.Changes, &ribpb.Change{Id: id})
+			part.Changes = append(part.Changes, &ribpb.Change{Id: record.ID()})
 		}
 	}
-	if s.unvisited = s.unvisited[count:]; len(s.unvisited) == 0 {
-		part.Last, part.Number, part.News, s.adjusting, s.unvisited = true, p.number, p.news(), false, nil
+	if s.unvisited == 0 {
+		part.Last, part.Number, part.News, s.adjusting = true, p.number, p.news(), false
 	}
 	return part
 }

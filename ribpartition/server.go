@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 
 	"google.golang.org/grpc"
@@ -104,13 +105,13 @@ func (s peerServer) Read(ctx context.Context, request *ribpb.ReadRequest) (*ribp
 	response := &ribpb.Records{}
 	return response, l.read(ctx, func(state *state) {
 		for _, id := range request.Ids {
-			response.Records = append(response.Records, state.records[id])
+			response.Records = append(response.Records, state.records.get(id))
 		}
 		for _, receipt := range request.Receipts {
 			response.Replies = append(response.Replies, state.receipts.find(receipt).GetReply())
 		}
 		for _, key := range hashesIn(request.Key) {
-			if to, taken := state.keys.Lookup(key); taken {
+			if to, taken := state.ownerOf(key); taken {
 				response.Claims = append(response.Claims, to.claim(key))
 			}
 		}
@@ -122,13 +123,13 @@ func (s peerServer) List(request *ribpb.ShardRequest, stream ribpb.Peer_ListServ
 	if err != nil {
 		return err
 	}
-	var records []Record
+	var records iter.Seq[Record]
 	var claims []*ribpb.Claim
-	if err := l.read(stream.Context(), func(state *state) { records, claims = state.allRecords(), state.claims() }); err != nil {
+	if err := l.read(stream.Context(), func(state *state) { records, claims = state.records.all(), state.allClaims() }); err != nil {
 		return err
 	}
-	for part := range slices.Chunk(records, recordsPerPart) {
-		if err := stream.Send(&ribpb.Records{Records: raw(part)}); err != nil {
+	for part := range inParts(records) {
+		if err := stream.Send(&ribpb.Records{Records: part}); err != nil {
 			return err
 		}
 	}

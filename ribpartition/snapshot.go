@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"maps"
 	"slices"
 
@@ -20,7 +21,7 @@ const recordsPerPart = 1024
 
 // image is a state at one moment. Taking it copies only references.
 type image struct {
-	records  []Record
+	records  iter.Seq[Record]
 	claims   []*ribpb.Claim
 	requests []uint64
 	outcomes []Outcome
@@ -28,16 +29,9 @@ type image struct {
 	rest     *ribpb.SnapshotPart
 }
 
-func (s *state) allRecords() []Record {
-	return slices.AppendSeq(make([]Record, 0, len(s.records)), maps.Values(s.records))
-}
-
-// claims lists the keys that do not follow from this shard's own records.
-func (s *state) claims() (claims []*ribpb.Claim) {
-	for key, to := range s.keys.All() {
-		if !to.firm || ShardOf(to.id, s.shards) != s.shard {
-			claims = append(claims, to.claim(key))
-		}
+func (s *state) allClaims() (claims []*ribpb.Claim) {
+	for key, to := range s.claims.All() {
+		claims = append(claims, to.claim(key))
 	}
 	return claims
 }
@@ -52,15 +46,7 @@ func (s *state) image() image {
 		LastVersion: s.lastVersion, Revision: s.revision, Sources: s.sources, Last: true,
 	}
 	requests, outcomes := s.answers.all()
-	return image{s.allRecords(), s.claims(), requests, outcomes, slices.Clone(s.receipts.queue), rest}
-}
-
-func raw(records []Record) [][]byte {
-	plain := make([][]byte, len(records))
-	for i, record := range records {
-		plain[i] = record
-	}
-	return plain
+	return image{s.records.all(), s.allClaims(), requests, outcomes, slices.Clone(s.receipts.queue), rest}
 }
 
 func (im image) writeTo(w *bufio.Writer) error {
@@ -68,8 +54,8 @@ func (im image) writeTo(w *bufio.Writer) error {
 		_, err := protodelim.MarshalTo(w, part)
 		return err
 	}
-	for records := range slices.Chunk(im.records, recordsPerPart) {
-		if err := write(&ribpb.SnapshotPart{Records: raw(records)}); err != nil {
+	for records := range inParts(im.records) {
+		if err := write(&ribpb.SnapshotPart{Records: records}); err != nil {
 			return err
 		}
 	}
@@ -127,7 +113,7 @@ func (s *state) restore(part *ribpb.SnapshotPart) error {
 		if len(claim.Key) != keyhash.Size {
 			return errMalformed
 		}
-		s.setKey(keyhash.Decode(claim.Key), owner{claim.Id, uint8(claim.Slot), claim.Firm})
+		s.setClaim(keyhash.Decode(claim.Key), owner{claim.Id, uint8(claim.Slot), claim.Firm})
 	}
 	for _, intent := range part.Intents {
 		if len(intent.Before) > 0 && !Record(intent.Before).valid() || len(intent.After) > 0 && !Record(intent.After).valid() {

@@ -11,8 +11,11 @@ import (
 type state struct {
 	shard, shards int
 
-	records  map[uint64]Record        // those whose home this shard is
-	keys     *partialfib.Table[owner] // those that hash to this shard, wherever their record is
+	records *store // those whose home this shard is
+	// claims has the keys of this shard that do not follow from its own records:
+	// those of other shards' records, and those that an intent has reserved.
+	claims *partialfib.Table[owner]
+
 	intents  map[uint64]*ribpb.Intent // by record; replaced, never changed
 	fences   map[uint32]*ribpb.Fence  // the latest from each home shard
 	answers  answers
@@ -22,7 +25,6 @@ type state struct {
 	lastVersion uint64
 	revision    uint64                    // counts the changes to records
 	bySlot      [failover.MaxSlots]uint32 // a moving record counts where its packets still go
-	bytes       int                       // of the records
 
 	observer observer // nil unless this replica leads
 }
@@ -44,14 +46,34 @@ type observer interface {
 }
 
 func newState(shard, shards int) *state {
-	keys, _ := partialfib.New[owner](0) // fails only for a type with pointers
-	return &state{
-		shard: shard, shards: shards, keys: keys, answers: newAnswers(),
-		records: map[uint64]Record{}, intents: map[uint64]*ribpb.Intent{}, fences: map[uint32]*ribpb.Fence{},
-	}
+	s := &state{shard: shard, shards: shards, answers: newAnswers(), intents: map[uint64]*ribpb.Intent{}, fences: map[uint32]*ribpb.Fence{}}
+	s.records = newStore(s.owns)
+	s.claims, _ = partialfib.New[owner](0) // fails only for a type with pointers
+	return s
 }
 
 func (s *state) owns(key keyhash.Hash) bool { return key.Part(s.shards) == s.shard }
+
+func (r Record) asOwner() owner { return owner{r.ID(), r.RoutedSlot(), true} }
+
+func (s *state) ownerOf(key keyhash.Hash) (owner, bool) {
+	if record := s.records.withKey(key); record != nil {
+		return record.asOwner(), true
+	}
+	return s.claims.Lookup(key)
+}
+
+// keys yields every key of this shard that has an owner.
+func (s *state) keys(yield func(keyhash.Hash, owner) bool) {
+	for record := range s.records.all() {
+		for i, key := range record.Keys() {
+			if s.owns(key) && record.position(key) == i && !yield(key, record.asOwner()) {
+				return
+			}
+		}
+	}
+	s.claims.All()(yield)
+}
 
 func (s *state) apply(proposal *ribpb.Proposal) []Outcome {
 	outcomes := make([]Outcome, len(proposal.Ops))
@@ -90,7 +112,7 @@ func (s *state) writeOnce(op *ribpb.Op) Outcome {
 }
 
 func (s *state) write(op *ribpb.Op) Outcome {
-	before, after := s.records[op.Id], Record(op.Record)
+	before, after := s.records.get(op.Id), Record(op.Record)
 	isPut := op.Kind == ribpb.Op_KIND_PUT
 	switch {
 	case ShardOf(op.Id, s.shards) != s.shard || isPut != (len(after) > 0) || isPut && (!after.valid() || after.ID() != op.Id):
@@ -134,7 +156,7 @@ func success(after Record) (outcome Outcome) {
 
 // checkKey says whether this shard lets the record id have key.
 func (s *state) checkKey(key keyhash.Hash, position int, id uint64) Outcome {
-	switch current, taken := s.keys.Lookup(key); {
+	switch current, taken := s.ownerOf(key); {
 	case !taken || current.id == id:
 		return Outcome{}
 	case current.firm:
@@ -158,7 +180,7 @@ func (s *state) foreignKeysDiffer(a, b Record) bool {
 
 // replace stores after, or deletes if it is empty, with its keys in this shard.
 func (s *state) replace(id uint64, after Record) {
-	before := s.records[id]
+	before := s.records.get(id)
 	if before != nil {
 		s.bySlot[before.RoutedSlot()]--
 		if len(after) > 0 && len(before.Tally()) > 0 {
@@ -166,38 +188,39 @@ func (s *state) replace(id uint64, after Record) {
 		}
 	}
 	if len(after) > 0 {
-		s.records[id] = after
 		s.bySlot[after.RoutedSlot()]++
-	} else {
-		delete(s.records, id)
 	}
+	s.records.set(id, after)
 	s.revision++
-	s.bytes += len(after) - len(before)
+	for _, key := range after.Keys() {
+		s.claims.Delete(key)
+	}
+	if s.observer == nil {
+		return
+	}
 	for _, key := range before.Keys() {
-		if !after.has(key) {
-			s.releaseKey(key, id)
+		if s.owns(key) && !after.has(key) {
+			s.observer.keyDeleted(key)
 		}
 	}
 	for _, key := range after.Keys() {
 		if s.owns(key) {
-			s.setKey(key, owner{id, after.RoutedSlot(), true})
+			s.observer.keySet(key, after.RoutedSlot())
 		}
 	}
-	if s.observer != nil {
-		s.observer.recordChanged(before, after)
-	}
+	s.observer.recordChanged(before, after)
 }
 
-func (s *state) setKey(key keyhash.Hash, to owner) {
-	s.keys.Set(key, to)
+func (s *state) setClaim(key keyhash.Hash, to owner) {
+	s.claims.Set(key, to)
 	if s.observer != nil {
 		s.observer.keySet(key, to.slot)
 	}
 }
 
-func (s *state) releaseKey(key keyhash.Hash, id uint64) {
-	if current, taken := s.keys.Lookup(key); taken && current.id == id {
-		s.keys.Delete(key)
+func (s *state) releaseClaim(key keyhash.Hash, id uint64) {
+	if current, taken := s.claims.Lookup(key); taken && current.id == id {
+		s.claims.Delete(key)
 		if s.observer != nil {
 			s.observer.keyDeleted(key)
 		}

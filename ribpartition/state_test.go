@@ -41,11 +41,11 @@ func throughSnapshot(t testing.TB, s *state) *state {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if !maps.Equal(maps.Collect(restored.keys.All()), maps.Collect(s.keys.All())) || !reflect.DeepEqual(restored.records, s.records) ||
+	if !maps.Equal(maps.Collect(restored.keys), maps.Collect(s.keys)) || !reflect.DeepEqual(slices.Collect(restored.records.all()), slices.Collect(s.records.all())) ||
 		!maps.Equal(
 			maps.Collect(restored.answers.byRequest.All()),
 			maps.Collect(s.answers.byRequest.All()),
-		) || restored.bySlot != s.bySlot || restored.bytes != s.bytes || restored.revision != s.revision {
+		) || restored.bySlot != s.bySlot || restored.records.bytes != s.records.bytes || restored.revision != s.revision {
 		t.Fatal("the state changed on its way through a snapshot")
 	}
 	return restored
@@ -93,9 +93,10 @@ func (w *world) step(home int, intent *ribpb.Intent, mayDie bool) {
 func (w *world) owners() map[keyhash.Hash]owner {
 	owners := map[keyhash.Hash]owner{}
 	for _, s := range w.shards {
-		for id, record := range s.records {
+		for record := range s.records.all() {
+			id := record.ID()
 			for _, key := range record.Keys() {
-				claim, _ := w.shards[key.Part(testShards)].keys.Lookup(key)
+				claim, _ := w.shards[key.Part(testShards)].ownerOf(key)
 				if _, taken := owners[key]; taken || claim.id != id {
 					w.Fatalf("a key of record %x has another owner", id)
 				}
@@ -104,7 +105,7 @@ func (w *world) owners() map[keyhash.Hash]owner {
 		}
 	}
 	for _, s := range w.shards {
-		for key, claim := range s.keys.All() {
+		for key, claim := range s.keys {
 			if claim.firm && owners[key].id != claim.id {
 				w.Fatalf("a firm claim of %x has no record behind it", claim.id)
 			}
@@ -134,7 +135,7 @@ func TestNoKeyEverHasTwoOwners(t *testing.T) {
 			outcomes[w.apply(&ribpb.Proposal{Shard: uint32(home), Ops: []*ribpb.Op{{Kind: ribpb.Op_KIND_DELETE, Request: request, Id: id}}})[0].Code]++
 		default:
 			op := put(request, id, uint8(w.random.IntN(2)), w.random.Perm(12)[:1+w.random.IntN(3)]...)
-			if current := s.records[id]; current != nil {
+			if current := s.records.get(id); current != nil {
 				op.IfVersion = current.Version()
 			}
 			outcomes[w.apply(&ribpb.Proposal{Shard: uint32(home), Ops: []*ribpb.Op{op}})[0].Code]++
@@ -159,7 +160,7 @@ func TestNoKeyEverHasTwoOwners(t *testing.T) {
 		w.apply(proposal)
 	}
 	for _, s := range w.shards {
-		maps.Insert(claims, s.keys.All())
+		maps.Insert(claims, s.keys)
 	}
 	if want := w.owners(); !maps.Equal(claims, want) {
 		t.Fatalf("once all is settled, the claims are\n%v, not\n%v", claims, want)
@@ -175,7 +176,7 @@ func TestARepeatedRequestHasNoSecondEffect(t *testing.T) {
 	}
 	apply(&ribpb.Op{Kind: ribpb.Op_KIND_DELETE, Request: 3, Id: 10})
 	s = throughSnapshot(t, s)
-	if apply(put(1, 10, 3, 1)) != first || apply(put(2, 11, 0, 2, 1)) != refused || len(s.records) > 0 {
+	if apply(put(1, 10, 3, 1)) != first || apply(put(2, 11, 0, 2, 1)) != refused || s.records.len() > 0 {
 		t.Fatal("a repeated request got another answer, or took effect")
 	}
 	for request := range uint64(RememberedWrites) {

@@ -60,7 +60,7 @@ func newSubscriber(t *testing.T) *subscriber {
 
 func (s *subscriber) whole(kind ribpb.Update_Kind) (last *ribpb.Ack) {
 	shard := shardCopy{
-		slots: failover.SlotSet{1}, records: []Record{put(0, 10, 0, 10).Record, put(0, 11, 1, 11).Record},
+		slots: failover.SlotSet{1}, records: slices.Values([]Record{put(0, 10, 0, 10).Record, put(0, 11, 1, 11).Record}),
 		end: &ribpb.Update{Kind: kind, Last: true, Number: 7, Gpt: s.builder.Image(), GptDigest: new(s.builder.Digest())},
 	}
 	if err := shard.send(func(update *ribpb.Update) (err error) {

@@ -11,7 +11,8 @@ import (
 
 const (
 	// MaxCounters is the most in one tally.
-	MaxCounters = 256
+	MaxCounters  = 256
+	maxTallySize = MaxCounters * binary.MaxVarintLen64
 	// MaxAdditions is the most records in one Addition.
 	MaxAdditions = 8192
 	// maxSources is how many sources a shard remembers. It forgets the one that it heard from longest ago.
@@ -102,10 +103,9 @@ func (s *state) add(op *ribpb.Op) Outcome {
 
 	var sum Tally
 	for i, id := range op.Ids {
-		if before := s.records[id]; before != nil {
+		if before := s.records.get(id); before != nil {
 			sum = before.Tally().Plus(op.Amounts[i], sum[:0])
-			s.records[id] = before.withTally(sum)
-			s.bytes += len(sum) - len(before.Tally())
+			s.records.set(id, before.withTally(sum))
 		}
 	}
 	return Outcome{}
@@ -116,7 +116,7 @@ func (r *replica) tallies(ids []uint64) [][]byte {
 	defer r.mutex.Unlock()
 	tallies := make([][]byte, len(ids))
 	for i, id := range ids {
-		if record := r.state.records[id]; record != nil {
+		if record := r.state.records.get(id); record != nil {
 			tallies[i] = record.Tally()
 		}
 	}

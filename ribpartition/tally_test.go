@@ -45,7 +45,7 @@ func TestTalliesAgreeWithMap(t *testing.T) {
 			if want[id] == nil {
 				want[id] = &[6]uint64{}
 			} else {
-				op.IfVersion = s.records[id].Version()
+				op.IfVersion = s.records.get(id).Version()
 			}
 			applyOne(s, op)
 			s.finish(id, step)
@@ -57,7 +57,7 @@ func TestTalliesAgreeWithMap(t *testing.T) {
 		}
 		for id, counters := range want {
 			var got [6]uint64
-			record := s.records[id]
+			record := s.records.get(id)
 			record.Tally().Decode(got[:])
 			if got != *counters || !record.valid() || string(record.Body()) != "body" || !record.has(keyOf(int(id))) {
 				t.Fatalf("step %d: record %d has %v, want %v: %x", step, id, got, *counters, record)
@@ -92,7 +92,7 @@ func TestAReceiptOutlivesItsRecordButNotItsTime(t *testing.T) {
 		t.Fatal("the second write was not known for a repeat")
 	}
 	s = throughSnapshot(t, s)
-	if write(4, 130) != Repeated || len(s.records) > 0 ||
+	if write(4, 130) != Repeated || s.records.len() > 0 ||
 		!bytes.Equal(s.receipts.find(&ribpb.Receipt{Id: 5, Time: 130}).GetReply(), []byte{1}) {
 		t.Error("the receipt went with its record, or did not survive a snapshot")
 	}

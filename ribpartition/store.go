@@ -1,0 +1,205 @@
+package ribpartition
+
+import (
+	"encoding/binary"
+	"iter"
+	"slices"
+
+	"github.com/bricks/bricks/internal/rowindex"
+	"github.com/bricks/bricks/keyhash"
+)
+
+const (
+	// chunkSize holds the largest record.
+	chunkSize = 64 << 10
+	// A chunk with less than this in use is emptied into the newest.
+	leastUse = 2.0 / 3
+	// sizeSize is the length of the size that comes before each record in a chunk.
+	sizeSize = 2
+)
+
+// store holds a shard's records with no pointer for the garbage collector to follow.
+//
+//	ID or key ─ index ─▶ row ─▶ chunk: | size | record | size | record | ...
+//
+// Chunks are only appended to, and never used again. So a record that was handed
+// out stays as it is, and needs no lock.
+type store struct {
+	shelf
+	byID, byKey *rowindex.Index
+	indexed     func(keyhash.Hash) bool // which keys byKey has
+
+	newest               uint32
+	used                 []int // by chunk
+	freeRows, freeChunks []uint32
+	bytes                int // of the records
+}
+
+// shelf is enough of a store to go through its records.
+type shelf struct {
+	rows   []location
+	chunks [][]byte
+}
+
+// location is where a record begins. In a free row it is zero.
+type location struct{ chunk, offset uint32 }
+
+func newStore(indexed func(keyhash.Hash) bool) *store {
+	return &store{
+		shelf: shelf{chunks: make([][]byte, 1)}, used: make([]int, 1),
+		byID: rowindex.New(), byKey: rowindex.New(), indexed: indexed,
+	}
+}
+
+func recordAt(chunk []byte, offset uint32) Record {
+	end := offset + uint32(binary.LittleEndian.Uint16(chunk[offset-sizeSize:]))
+	return chunk[offset:end:end]
+}
+
+// inRow returns a row's record, or nil. A record keeps its row for life.
+func (s *shelf) inRow(row uint32) Record {
+	if at := s.rows[row]; at.offset != 0 {
+		return recordAt(s.chunks[at.chunk], at.offset)
+	}
+	return nil
+}
+
+// all yields the records as they are now, however the store changes later.
+func (s *shelf) all() iter.Seq[Record] {
+	frozen := shelf{slices.Clone(s.rows), slices.Clone(s.chunks)}
+	return func(yield func(Record) bool) {
+		for row := range frozen.rows {
+			if record := frozen.inRow(uint32(row)); record != nil && !yield(record) {
+				return
+			}
+		}
+	}
+}
+
+func (s *store) len() int { return s.byID.Len() }
+
+func (s *store) find(id uint64) (row uint32, record Record) {
+	for row := range s.byID.Rows(rowindex.Hash(id)) {
+		if record := s.inRow(row); record.ID() == id {
+			return row, record
+		}
+	}
+	return 0, nil
+}
+
+// get returns the record with an ID, or nil.
+func (s *store) get(id uint64) Record {
+	_, record := s.find(id)
+	return record
+}
+
+// withKey returns the record that has an indexed key, or nil.
+func (s *store) withKey(key keyhash.Hash) Record {
+	for row := range s.byKey.Rows(uint32(key.Lo)) {
+		if record := s.inRow(row); record.has(key) {
+			return record
+		}
+	}
+	return nil
+}
+
+// set stores a copy of after, or deletes if it is empty.
+func (s *store) set(id uint64, after Record) {
+	row, before := s.find(id)
+	switch {
+	case before == nil && len(after) == 0:
+		return
+	case before == nil:
+		row = takeFree(&s.freeRows, &s.rows)
+		s.byID.Add(rowindex.Hash(id), row)
+	case len(after) == 0:
+		s.freeRows = append(s.freeRows, row)
+		s.byID.Remove(rowindex.Hash(id), row)
+	}
+	if !slices.Equal(before.hashes(), after.hashes()) {
+		s.eachKey(before, row, s.byKey.Remove)
+		s.eachKey(after, row, s.byKey.Add)
+	}
+	s.bytes += len(after) - len(before)
+
+	old, newest := s.rows[row], s.newest
+	if s.rows[row] = (location{}); len(after) > 0 {
+		s.rows[row] = s.shelve(after)
+	}
+	if before != nil {
+		s.used[old.chunk] -= sizeSize + len(before)
+		s.tidy(old.chunk)
+	}
+	s.tidy(newest)
+}
+
+func (s *store) eachKey(record Record, row uint32, do func(hash, row uint32)) {
+	for _, key := range record.Keys() {
+		if s.indexed(key) {
+			do(uint32(key.Lo), row)
+		}
+	}
+}
+
+// takeFree returns a free place among items, adding one if need be.
+func takeFree[T any](free *[]uint32, items *[]T) (place uint32) {
+	if last := len(*free) - 1; last >= 0 {
+		place, *free = (*free)[last], (*free)[:last]
+		return place
+	}
+	*items = append(*items, *new(T))
+	return uint32(len(*items) - 1)
+}
+
+func (s *store) shelve(record Record) location {
+	if len(s.chunks[s.newest])+sizeSize+len(record) > chunkSize {
+		if s.newest = takeFree(&s.freeChunks, &s.chunks); len(s.used) < len(s.chunks) {
+			s.used = append(s.used, 0)
+		}
+	}
+	chunk := s.chunks[s.newest]
+	if chunk == nil {
+		chunk = make([]byte, 0, chunkSize)
+	}
+	chunk = binary.LittleEndian.AppendUint16(chunk, uint16(len(record)))
+	s.chunks[s.newest] = append(chunk, record...)
+	s.used[s.newest] += sizeSize + len(record)
+	return location{s.newest, uint32(len(chunk))}
+}
+
+// tidy lets go of a chunk that has too little in use, after moving that to the newest.
+func (s *store) tidy(index uint32) {
+	chunk, newest := s.chunks[index], s.newest
+	if index == newest || chunk == nil || float64(s.used[index]) >= leastUse*float64(len(chunk)) {
+		return
+	}
+	for offset := uint32(sizeSize); int(offset) < len(chunk); {
+		record := recordAt(chunk, offset)
+		for row := range s.byID.Rows(rowindex.Hash(record.ID())) {
+			if s.rows[row] == (location{index, offset}) {
+				s.rows[row] = s.shelve(record)
+			}
+		}
+		offset += sizeSize + uint32(len(record))
+	}
+	s.chunks[index], s.used[index], s.freeChunks = nil, 0, append(s.freeChunks, index)
+	s.tidy(newest) // which may have filled up meanwhile
+}
+
+// inParts yields records a few at a time, in a slice that lasts until the next.
+func inParts(records iter.Seq[Record]) iter.Seq[[][]byte] {
+	return func(yield func([][]byte) bool) {
+		var part [][]byte
+		for record := range records {
+			if part = append(part, record); len(part) == recordsPerPart {
+				if !yield(part) {
+					return
+				}
+				part = part[:0]
+			}
+		}
+		if len(part) > 0 {
+			yield(part)
+		}
+	}
+}

@@ -1,0 +1,51 @@
+package ribpartition
+
+import (
+	"bytes"
+	"iter"
+	"maps"
+	"slices"
+	"testing"
+
+	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/keyhash"
+)
+
+func holdsExactly(records iter.Seq[Record], want map[uint64]Record) bool {
+	all := slices.Collect(records)
+	return len(all) == len(want) && !slices.ContainsFunc(all, func(r Record) bool { return !bytes.Equal(r, want[r.ID()]) })
+}
+
+func TestTheStoreAgreesWithAMap(t *testing.T) {
+	random, want := testseed.Rand(t), map[uint64]Record{}
+	s := newStore(func(key keyhash.Hash) bool { return key.Hi%4 > 0 })
+	// Each record has its own keys, but many agree in the part that the index keeps.
+	key := func(id, i uint64) keyhash.Hash { return keyhash.Hash{Hi: id*4 + i, Lo: keyOf(int(id%700 + i)).Lo} }
+	earlier, wantedEarlier := s.all(), maps.Clone(want)
+	for step := range 40_000 {
+		id, size := random.Uint64N(2000), random.IntN(300)
+		if random.IntN(200) == 0 {
+			size = MaxRecordSize - 100
+		}
+		if delete(want, id); random.IntN(4) > step/10_000%2*2 {
+			keys := []keyhash.Hash{key(id, random.Uint64N(2)), key(id, 2+random.Uint64N(2))}
+			want[id], _ = NewRecord(id, 0, keys, bytes.Repeat([]byte{byte(step)}, size))
+		}
+		s.set(id, want[id])
+
+		id = random.Uint64N(2000)
+		if probe := key(id, 1+random.Uint64N(3)); !bytes.Equal(s.get(id), want[id]) || s.withKey(probe).has(probe) != want[id].has(probe) {
+			t.Fatalf("step %d: record %d, or the owner of its key, differs", step, id)
+		}
+		if step%1000 > 0 {
+			continue
+		}
+		if !holdsExactly(s.all(), want) || !holdsExactly(earlier, wantedEarlier) || s.len() != len(want) {
+			t.Fatalf("step %d: the records differ, or those of an earlier moment have changed", step)
+		}
+		earlier, wantedEarlier = s.all(), maps.Clone(want)
+		if held := len(slices.Concat(s.chunks...)); float64(held-chunkSize)*leastUse > float64(s.bytes+sizeSize*s.len()) {
+			t.Fatalf("step %d: chunks hold %d bytes for records of %d", step, held, s.bytes)
+		}
+	}
+}
