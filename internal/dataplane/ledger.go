@@ -1,7 +1,6 @@
 package dataplane
 
 import (
-	"runtime"
 	"sync/atomic"
 
 	"github.com/bricks/bricks/internal/hugemem"
@@ -17,8 +16,6 @@ const policed = 2
 const (
 	// halfFull has the top bits of a count's two parts.
 	halfFull = 1<<63 | onePacket>>1
-	// scanChunk is how many books Collect reads at a time, while installs wait.
-	scanChunk = 4096
 	// maxAlarms is the most that one Collect returns.
 	maxAlarms = 4096
 	// reached stands for the moment of an alarm whose activity has been reached.
@@ -27,29 +24,30 @@ const (
 
 // ledger has the meters, and under the tables' mutex what has been collected from them.
 type ledger struct {
-	meters *hugemem.Array[[MaxSessions]meter] // by way, and then by policed way
-	books  *hugemem.Array[book]
+	meters  *hugemem.Array[[MaxSessions]meter] // by way, and then by policed way
+	watches *hugemem.Array[watch]
 
 	collected map[uint64][]uint64 // counters as in session.Totals, by session
 	nextAlarm int64
 	scratch   session.Totals
 }
 
-// book is the control plane's notes on one session's meters.
-type book struct {
-	id      uint64
-	seen    [2 * policed]uint64
-	metered [2]session.Counting
-	alarm   session.Alarm
+// watch is what the usage of an SMF's session needs beyond its book. Those of
+// other sessions are never touched, and so take no memory.
+type watch struct {
+	seenPoliced [2]uint64
+	metered     [2]session.Counting
+	alarm       session.Alarm
 	// activity is the session's, of what is durable or collected here.
-	activity uint64
-	slot     uint8
-	open     bool
-	// kept says that checkpoints cover the session. Others are collected only
-	// when asked for, when they leave, and before a count could wrap.
-	kept        bool
+	activity    uint64
 	hasAccounts bool
 }
+
+var noAlarm = session.Alarm{Activity: session.Never, At: session.Never}
+
+// kept says that checkpoints cover the session. Others are collected only when
+// asked for, and before a count could wrap.
+func (b *book) kept() bool { return b.controlled || b.leaving }
 
 // account counts for the rules that cannot use their session's meter.
 type account struct {
@@ -61,19 +59,28 @@ type account struct {
 
 func newLedger() *ledger {
 	return &ledger{
-		meters: hugemem.New[[MaxSessions]meter](2 * policed), books: hugemem.New[book](MaxSessions),
+		meters: hugemem.New[[MaxSessions]meter](2 * policed), watches: hugemem.New[watch](MaxSessions),
 		collected: map[uint64][]uint64{}, nextAlarm: session.Never,
 	}
 }
 
 func (l *ledger) meter(way session.Way, index uint32) *meter { return &l.meters.Items[way][index] }
 
-func (l *ledger) reset(index uint32) {
-	for way := range session.Way(2 * policed) {
+func (l *ledger) reset(b *book, index uint32) {
+	ways := session.Way(policed)
+	if b.controlled {
+		ways, l.watches.Items[index] = 2*policed, watch{}
+	}
+	for way := range ways {
 		if m := l.meter(way, index); *m != (meter{}) { // writing would commit the untouched pages
 			*m = meter{}
 		}
 	}
+}
+
+// fresh returns what a meter has counted beyond seen.
+func (l *ledger) fresh(way session.Way, index uint32, seen uint64) uint64 {
+	return atomic.LoadUint64(&l.meter(way, index).count) - seen
 }
 
 func (p *program) count(accounts uint32, way session.Way, size int) {
@@ -100,49 +107,35 @@ func (a *account) bytes(way session.Way) uint64 {
 	return a.earlier[way].Load() + a.counters[2*way+1].Load()
 }
 
-// openBook follows a new version of a session, whose program the compiler holds.
-func (t *Tables) openBook(who Identity, index uint32, s *session.Session) {
-	b := &t.ledger.books.Items[index]
+// renewWatch follows a new version of an SMF's session, whose program the compiler holds.
+func (t *Tables) renewWatch(who Identity, index uint32, s *session.Session) {
+	w := &t.ledger.watches.Items[index]
 	for way, counting := range t.compiler.Metered() {
-		if counting.Passed != 0 && counting != b.metered[way] {
+		if counting.Passed != 0 && counting != w.metered[way] {
 			t.collect(index)
-			b.metered[way] = counting
+			w.metered[way] = counting
 		}
 	}
-	if b.slot, b.kept = who.Slot, s.Control != nil; b.kept {
-		totals := &t.ledger.scratch
-		if clear(totals[:]); who.Totals != nil {
-			who.Totals(totals[:])
-		}
-		b.hasAccounts = len(t.programs.get(index).accounts) > 0
-		t.learn(index, totals)
-		t.ledger.setAlarm(b, s.Alarm(totals))
+	totals := &t.ledger.scratch
+	if clear(totals[:]); who.Totals != nil {
+		who.Totals(totals[:])
 	}
+	w.hasAccounts = len(t.programs.get(index).accounts) > 0
+	t.learn(index, totals)
+	t.ledger.setAlarm(w, s.Alarm(totals))
 }
 
-func (l *ledger) setAlarm(b *book, alarm session.Alarm) {
-	if b.activity >= alarm.Activity {
+func (l *ledger) setAlarm(w *watch, alarm session.Alarm) {
+	if w.activity >= alarm.Activity {
 		alarm.At = reached
 	}
-	b.alarm, l.nextAlarm = alarm, min(l.nextAlarm, alarm.At)
-}
-
-// leave has the next checkpoint cover a session that another node reviews from now on.
-func (b *book) leave() {
-	b.kept, b.alarm = true, session.Alarm{Activity: session.Never, At: session.Never}
-}
-
-func (t *Tables) closeBook(s installed) {
-	b := &t.ledger.books.Items[s.meter]
-	if b.open = false; b.kept {
-		t.collect(s.meter)
-	}
+	w.alarm, l.nextAlarm = alarm, min(l.nextAlarm, alarm.At)
 }
 
 // learn takes durable totals, which may hold what other nodes counted.
 func (t *Tables) learn(index uint32, totals *session.Totals) {
-	b := &t.ledger.books.Items[index]
-	if b.activity = max(b.activity, totals.Activity()); !b.hasAccounts {
+	w := &t.ledger.watches.Items[index]
+	if w.activity = max(w.activity, totals.Activity()); !w.hasAccounts {
 		return
 	}
 	for i, a := range t.programs.get(index).accounts {
@@ -155,12 +148,17 @@ func (t *Tables) learn(index uint32, totals *session.Totals) {
 
 // uncollected returns how many bytes of activity there are, and whether a count is about to wrap.
 func (t *Tables) uncollected(index uint32) (bytes uint64, urgent bool) {
-	b := &t.ledger.books.Items[index]
-	for way, seen := range b.seen {
-		fresh := atomic.LoadUint64(&t.ledger.meter(session.Way(way), index).count) - seen
-		bytes, urgent = bytes+fresh%onePacket, urgent || fresh&halfFull != 0
+	b, w := &t.books.Items[index], &t.ledger.watches.Items[index]
+	read := func(first session.Way, seen *[2]uint64) {
+		for way := range session.Way(2) {
+			fresh := t.ledger.fresh(first+way, index, seen[way])
+			bytes, urgent = bytes+fresh%onePacket, urgent || fresh&halfFull != 0
+		}
 	}
-	if b.hasAccounts {
+	if read(0, &b.seen); !b.controlled {
+		return bytes, urgent
+	}
+	if read(policed, &w.seenPoliced); w.hasAccounts {
 		for _, a := range t.programs.get(index).accounts[:session.PolicedAccount+1] {
 			bytes += a.counters[session.DownBytes].Load() - a.seen[session.DownBytes]
 			bytes += a.counters[session.UpBytes].Load() - a.seen[session.UpBytes]
@@ -170,32 +168,36 @@ func (t *Tables) uncollected(index uint32) (bytes uint64, urgent bool) {
 }
 
 func (t *Tables) collect(index uint32) {
-	b := &t.ledger.books.Items[index]
+	b, w := &t.books.Items[index], &t.ledger.watches.Items[index]
 	var counters []uint64
 	add := func(account, counter int, amount uint64) {
 		if counters == nil {
 			counters = t.ledger.collected[b.id]
 		}
 		counters = append(counters, make([]uint64, max(0, (account+1)*session.CountersPerAccount-len(counters)))...)
-		if counters[account*session.CountersPerAccount+counter] += amount; account <= session.PolicedAccount && counter%2 == 1 {
-			b.activity += amount
+		counters[account*session.CountersPerAccount+counter] += amount
+		if b.controlled && account <= session.PolicedAccount && counter%2 == 1 {
+			w.activity += amount
 		}
 	}
-	for way := range b.seen {
-		count := atomic.LoadUint64(&t.ledger.meter(session.Way(way), index).count)
-		fresh, accounts := count-b.seen[way], b.metered[way%policed].Passed
-		if b.seen[way] = count; fresh == 0 {
-			continue
-		}
-		if way >= policed {
-			accounts = b.metered[way%policed].Policed
-		}
-		for account := range session.EachAccount(accounts) {
-			add(account, 2*(way%policed), fresh/onePacket)
-			add(account, 2*(way%policed)+1, fresh%onePacket)
+	take := func(way session.Way, seen *uint64, accounts uint32) {
+		if fresh := t.ledger.fresh(way, index, *seen); fresh != 0 {
+			*seen += fresh
+			for account := range session.EachAccount(accounts) {
+				add(account, 2*int(way%policed), fresh/onePacket)
+				add(account, 2*int(way%policed)+1, fresh%onePacket)
+			}
 		}
 	}
-	if b.hasAccounts {
+	for way := range session.Way(2) {
+		if b.controlled {
+			take(way, &b.seen[way], w.metered[way].Passed)
+			take(policed+way, &w.seenPoliced[way], w.metered[way].Policed)
+		} else {
+			take(way, &b.seen[way], 1<<session.PassedAccount)
+		}
+	}
+	if b.controlled && w.hasAccounts {
 		for i, a := range t.programs.get(index).accounts {
 			for counter := 0; a != nil && counter < len(a.seen); counter++ {
 				if count := a.counters[counter].Load(); count != a.seen[counter] {
@@ -217,27 +219,20 @@ func (t *Tables) Collect(checkpoint bool, now int64, handles func(slot uint8) bo
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	t.ledger.nextAlarm = session.Never
-	for index := uint32(0); index < t.unused; index++ {
-		if index%scanChunk == scanChunk-1 {
-			t.mutex.Unlock()
-			runtime.Gosched() // which lets installs in
-			t.mutex.Lock()
-		}
-		b := &t.ledger.books.Items[index]
-		if !b.open {
-			continue
-		}
+	for index, b := range t.scan {
 		bytes, urgent := t.uncollected(index)
-		if b.activity+bytes >= b.alarm.Activity && bytes > 0 {
-			b.alarm.At, urgent = reached, true
+		if w := &t.ledger.watches.Items[index]; b.controlled {
+			if w.activity+bytes >= w.alarm.Activity && bytes > 0 {
+				w.alarm.At, urgent = reached, true
+			}
+			if w.alarm.At <= now && (w.alarm.At == reached || handles(b.slot)) && len(alarms) < maxAlarms {
+				alarms = append(alarms, b.id)
+			}
+			t.ledger.nextAlarm = min(t.ledger.nextAlarm, w.alarm.At)
 		}
-		if urgent || checkpoint && b.kept && bytes > 0 {
+		if urgent || checkpoint && b.kept() && bytes > 0 {
 			t.collect(index)
 		}
-		if b.alarm.At <= now && (b.alarm.At == reached || handles(b.slot)) && len(alarms) < maxAlarms {
-			alarms = append(alarms, b.id)
-		}
-		t.ledger.nextAlarm = min(t.ledger.nextAlarm, b.alarm.At)
 	}
 	return alarms
 }
@@ -254,8 +249,8 @@ func (t *Tables) TakeCollected(ids ...uint64) (counters map[uint64][]uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	for _, id := range ids {
-		if s, known := t.sessions[id]; known {
-			t.collect(s.meter)
+		if b, index := t.books.find(id); b != nil {
+			t.collect(index)
 		}
 	}
 	if len(t.ledger.collected) > 0 {
@@ -268,10 +263,10 @@ func (t *Tables) TakeCollected(ids ...uint64) (counters map[uint64][]uint64) {
 func (t *Tables) Learn(id uint64, totals *session.Totals) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	if s, known := t.sessions[id]; known {
-		b := &t.ledger.books.Items[s.meter]
-		t.learn(s.meter, totals)
-		t.ledger.setAlarm(b, b.alarm)
+	if b, index := t.books.find(id); b != nil && b.controlled {
+		w := &t.ledger.watches.Items[index]
+		t.learn(index, totals)
+		t.ledger.setAlarm(w, w.alarm)
 	}
 }
 
@@ -279,7 +274,7 @@ func (t *Tables) Learn(id uint64, totals *session.Totals) {
 func (t *Tables) SetAlarm(id, version uint64, alarm session.Alarm) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	if s, known := t.sessions[id]; known && s.version == version && !s.leaving {
-		t.ledger.setAlarm(&t.ledger.books.Items[s.meter], alarm)
+	if b, index := t.books.find(id); b != nil && b.controlled && b.version == version && !b.leaving {
+		t.ledger.setAlarm(&t.ledger.watches.Items[index], alarm)
 	}
 }

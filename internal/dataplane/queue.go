@@ -94,8 +94,8 @@ func (qs *queues) next() (q *queue, left int) {
 func (t *Tables) ReportAgain(id uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	if s, known := t.sessions[id]; known {
-		if p := t.programs.get(s.meter); p != nil && p.queue != nil {
+	if b, meter := t.books.find(id); b != nil {
+		if p := t.programs.get(meter); p != nil && p.queue != nil {
 			p.queue.mutex.Lock()
 			p.queue.reported = false
 			p.queue.mutex.Unlock()

@@ -20,10 +20,6 @@ const (
 	// set aside for them; memory follows use.
 	MaxSessions = 1 << 25
 
-	// restingMeters is how many other sessions go before a meter is used again:
-	// a worker may still be counting a packet of its last session.
-	restingMeters = 4096
-
 	// passOnFor is how long a moved session's old node passes stragglers on.
 	passOnFor = 2 * time.Second
 )
@@ -40,13 +36,11 @@ type Tables struct {
 	// routeLengths has a bit for each length that some route has had, by family.
 	routeLengths [2]atomic.Uint64
 
-	mutex    sync.Mutex
-	sessions map[uint64]installed
-	bySlot   [failover.MaxSlots]int
-	clock    uint64 // counts installs; see Mark
-	unused   uint32 // the first meter that was never used
-	resting  []uint32
-	leaving  []departure
+	mutex   sync.Mutex
+	books   books
+	bySlot  [failover.MaxSlots]int
+	marks   uint32 // counts the calls of Mark
+	leaving []departure
 	// displaced keeps an entry whose key another session took. Shards publish
 	// independently, so the two may arrive in either order, and the one that
 	// stays is whichever is not removed.
@@ -65,17 +59,8 @@ type Identity struct {
 	Totals func(counters []uint64)
 }
 
-type installed struct {
-	keys    []keyhash.Hash
-	version uint64
-	touched uint64
-	meter   uint32
-	slot    uint8
-	leaving bool
-}
-
 type departure struct {
-	id, touched uint64
+	id, version uint64
 	at          time.Time
 }
 
@@ -92,7 +77,7 @@ func NewTables(hasher keyhash.Hasher, table gpt.Table) (*Tables, error) {
 		ledger:    newLedger(),
 		tunnels:   newTunnels(),
 		queues:    queues{woken: make(chan *queue, maxWoken)},
-		sessions:  map[uint64]installed{},
+		books:     newBooks(),
 		displaced: map[keyhash.Hash]session.Entry{},
 		draining:  map[uint64][]session.Match{},
 	}, nil
@@ -103,62 +88,69 @@ func NewTables(hasher keyhash.Hasher, table gpt.Table) (*Tables, error) {
 func (t *Tables) Install(who Identity, rules func() (*session.Session, error)) error {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	t.clock++
-	old, known := t.sessions[who.ID]
-	if known && !old.leaving && old.version == who.Version {
-		old.touched = t.clock
-		t.sessions[who.ID] = old
-		t.wake(old.meter) // a move may just have ended
+	b, meter := t.books.find(who.ID)
+	if b != nil && !b.leaving && b.version == who.Version {
+		b.touched = t.marks
+		t.wake(meter) // a move may just have ended
 		return nil
 	}
 	s, err := t.compile(rules)
 	if err != nil {
 		return err
 	}
-	matches := t.compiler.Matches
-	next := installed{keys: make([]keyhash.Hash, len(matches)), version: who.Version, touched: t.clock, meter: old.meter, slot: who.Slot}
-	if !known {
-		if next.meter, err = t.allocateMeter(who.ID); err != nil {
+	if b == nil || b.controlled != (s.Control != nil) { // the latter is another session with the same ID
+		t.remove(b, meter)
+		if b, meter, err = t.books.open(who.ID); err != nil {
 			return err
 		}
+		b.controlled = s.Control != nil
+		t.ledger.reset(b, meter)
+	} else if !b.leaving {
+		t.bySlot[b.slot]--
 	}
-	if delete(t.draining, who.ID); s.Control != nil && t.setProgram(who.ID, next.meter, s.Control) {
-		t.draining[who.ID] = slices.Clone(matches)
-		for i := range matches {
-			matches[i].Entry.Action = session.Classify
+	b.version, b.slot, b.touched, b.leaving = who.Version, who.Slot, t.marks, false
+	t.bySlot[b.slot]++
+
+	matches := t.compiler.Matches
+	if delete(t.draining, who.ID); b.controlled {
+		if t.setProgram(who.ID, meter, s.Control) {
+			t.draining[who.ID] = slices.Clone(matches)
+			for i := range matches {
+				matches[i].Entry.Action = session.Classify
+			}
 		}
+		t.renewWatch(who, meter, s)
 	}
-	t.openBook(who, next.meter, s)
-	for i, match := range matches {
-		key := t.hasher.Sum(match.Key)
-		if other, taken := t.fib.Lookup(key); taken && other.Meter != next.meter && other.Action != session.PassOn {
-			t.displaced[key] = other
-		}
-		next.keys[i] = key
-		t.fib.Set(key, next.complete(match.Entry))
-	}
-	for _, key := range old.keys {
-		if !slices.Contains(next.keys, key) {
-			t.release(key, old.meter)
-		}
-	}
-	if known && !old.leaving {
-		t.bySlot[old.slot]--
-	}
-	t.bySlot[next.slot]++
-	t.sessions[who.ID] = next
+	t.setEntries(meter, matches)
 	return nil
 }
 
-func (s installed) complete(entry session.Entry) session.Entry {
-	entry.Meter, entry.Slot = s.meter, s.slot
+// setEntries adds the new keys before it takes out the old.
+func (t *Tables) setEntries(meter uint32, matches []session.Match) {
+	for _, match := range matches {
+		key := t.hasher.Sum(match.Key)
+		if other, taken := t.fib.Lookup(key); taken && other.Meter != meter && other.Action != session.PassOn {
+			t.displaced[key] = other
+		}
+		t.fib.Set(key, t.complete(meter, match.Entry))
+	}
+	for key := range t.books.keysOf(meter) {
+		if !slices.ContainsFunc(matches, func(match session.Match) bool { return match.Key == key }) {
+			t.release(t.hasher.Sum(key), meter)
+		}
+	}
+	t.books.setKeys(meter, matches)
+}
+
+func (t *Tables) complete(meter uint32, entry session.Entry) session.Entry {
+	entry.Meter, entry.Slot = meter, t.books.Items[meter].slot
 	return entry
 }
 
 // replace changes the entry of a key, unless another session has taken it.
-func (t *Tables) replace(s installed, key keyhash.Hash, entry session.Entry) {
-	if current, found := t.fib.Lookup(key); found && current.Meter == s.meter {
-		t.fib.Set(key, s.complete(entry))
+func (t *Tables) replace(meter uint32, key keyhash.Hash, entry session.Entry) {
+	if current, found := t.fib.Lookup(key); found && current.Meter == meter {
+		t.fib.Set(key, t.complete(meter, entry))
 	}
 }
 
@@ -168,20 +160,6 @@ func (t *Tables) compile(rules func() (*session.Session, error)) (*session.Sessi
 		return nil, err
 	}
 	return s, t.compiler.Compile(s, &t.hasher)
-}
-
-func (t *Tables) allocateMeter(id uint64) (index uint32, err error) {
-	switch full := t.unused == MaxSessions; {
-	case len(t.resting) > restingMeters || full && len(t.resting) > 0:
-		index, t.resting = t.resting[0], t.resting[1:]
-		t.ledger.reset(index)
-	case full:
-		return 0, fmt.Errorf("this node holds its limit of %d sessions", MaxSessions)
-	default:
-		index, t.unused = t.unused, t.unused+1
-	}
-	t.ledger.books.Items[index] = book{id: id, open: true, alarm: session.Alarm{Activity: session.Never, At: session.Never}}
-	return index, nil
 }
 
 // release gives up one key of the session that owns meter.
@@ -206,25 +184,25 @@ func (t *Tables) release(key keyhash.Hash, meter uint32) {
 func (t *Tables) Remove(id uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	t.remove(id)
+	t.remove(t.books.find(id))
 }
 
-func (t *Tables) remove(id uint64) {
-	s, known := t.sessions[id]
-	if !known {
+func (t *Tables) remove(b *book, meter uint32) {
+	if b == nil {
 		return
 	}
-	for _, key := range s.keys {
-		t.release(key, s.meter)
+	for key := range t.books.keysOf(meter) {
+		t.release(t.hasher.Sum(key), meter)
 	}
-	if !s.leaving {
-		t.bySlot[s.slot]--
+	if !b.leaving {
+		t.bySlot[b.slot]--
 	}
-	t.closeBook(s)
-	t.removeProgram(s.meter)
-	t.resting = append(t.resting, s.meter)
-	delete(t.draining, id)
-	delete(t.sessions, id)
+	if b.kept() {
+		t.collect(meter)
+	}
+	t.removeProgram(meter)
+	delete(t.draining, b.id)
+	t.books.close(meter)
 }
 
 // PassOn makes a session's entries point to the slot that it has moved to,
@@ -232,20 +210,21 @@ func (t *Tables) remove(id uint64) {
 func (t *Tables) PassOn(id uint64, slot uint8, now time.Time) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	s, known := t.sessions[id]
-	if !known || s.leaving {
+	b, meter := t.books.find(id)
+	if b == nil || b.leaving {
 		return
 	}
-	t.bySlot[s.slot]--
-	s.slot, s.leaving = slot, true
-	for _, key := range s.keys {
-		t.replace(s, key, session.Entry{Action: session.PassOn})
+	t.bySlot[b.slot]--
+	b.slot, b.leaving = slot, true
+	for key := range t.books.keysOf(meter) {
+		t.replace(meter, t.hasher.Sum(key), session.Entry{Action: session.PassOn})
 	}
 	delete(t.draining, id)
-	t.wake(s.meter)
-	t.ledger.books.Items[s.meter].leave()
-	t.sessions[id] = s
-	t.leaving = append(t.leaving, departure{id, s.touched, now})
+	t.wake(meter)
+	if b.controlled { // another node reviews it from now on
+		t.ledger.watches.Items[meter].alarm = noAlarm
+	}
+	t.leaving = append(t.leaving, departure{id, b.version, now})
 }
 
 // Expire removes the sessions that have been passed on for long enough, and gives
@@ -254,16 +233,16 @@ func (t *Tables) Expire(now time.Time) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	for id, matches := range t.draining {
-		if s := t.sessions[id]; t.finishDraining(s.meter) {
-			for i, match := range matches {
-				t.replace(s, s.keys[i], match.Entry)
+		if _, meter := t.books.find(id); t.finishDraining(meter) {
+			for _, match := range matches {
+				t.replace(meter, t.hasher.Sum(match.Key), match.Entry)
 			}
 			delete(t.draining, id)
 		}
 	}
 	for ; len(t.leaving) > 0 && now.Sub(t.leaving[0].at) > passOnFor; t.leaving = t.leaving[1:] {
-		if d := t.leaving[0]; t.sessions[d.id].touched == d.touched {
-			t.remove(d.id)
+		if b, meter := t.books.find(t.leaving[0].id); b != nil && b.leaving && b.version == t.leaving[0].version {
+			t.remove(b, meter)
 		}
 	}
 }
@@ -272,7 +251,8 @@ func (t *Tables) Expire(now time.Time) {
 func (t *Tables) Mark() uint64 {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	return t.clock
+	t.marks++
+	return uint64(t.marks)
 }
 
 // Untouched lists the sessions within scope that have been neither installed
@@ -280,9 +260,9 @@ func (t *Tables) Mark() uint64 {
 func (t *Tables) Untouched(mark uint64, scope func(id uint64) bool) (ids []uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	for id, s := range t.sessions {
-		if s.touched <= mark && !s.leaving && scope(id) {
-			ids = append(ids, id)
+	for _, b := range t.scan {
+		if uint64(b.touched) < mark && !b.leaving && scope(b.id) {
+			ids = append(ids, b.id)
 		}
 	}
 	return ids
@@ -292,13 +272,11 @@ func (t *Tables) Untouched(mark uint64, scope func(id uint64) bool) (ids []uint6
 func (t *Tables) Compare(who Identity, rules func() (*session.Session, error)) error {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	s, known := t.sessions[who.ID]
-	if !known || s.leaving {
+	b, meter := t.books.find(who.ID)
+	if b == nil || b.leaving {
 		return errors.New("it is missing from the FIB")
 	}
-	t.clock++
-	s.touched = t.clock
-	t.sessions[who.ID] = s
+	b.touched = t.marks
 	if _, err := t.compile(rules); err != nil {
 		return err
 	}
@@ -306,12 +284,12 @@ func (t *Tables) Compare(who Identity, rules func() (*session.Session, error)) e
 		if t.draining[who.ID] != nil {
 			match.Entry.Action = session.Classify
 		}
-		if entry, _ := t.fib.Lookup(t.hasher.Sum(match.Key)); entry != s.complete(match.Entry) {
+		if entry, _ := t.fib.Lookup(t.hasher.Sum(match.Key)); entry != t.complete(meter, match.Entry) {
 			return fmt.Errorf("the FIB entry of its %s differs", session.Describe(match.Key))
 		}
 	}
-	if s.version != who.Version || s.slot != who.Slot {
-		return fmt.Errorf("the FIB has version %d in slot %d, not version %d in slot %d", s.version, s.slot, who.Version, who.Slot)
+	if b.version != who.Version || b.slot != who.Slot {
+		return fmt.Errorf("the FIB has version %d in slot %d, not version %d in slot %d", b.version, b.slot, who.Version, who.Slot)
 	}
 	return nil
 }

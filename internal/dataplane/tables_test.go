@@ -10,10 +10,14 @@ import (
 	"github.com/bricks/bricks/internal/testseed"
 )
 
+func keysFor(teid int) int { return 2 + teid/4%2 }
+
 func rulesFor(ue, teid int) func() (*session.Session, error) {
+	// Not every session's keys fit its book.
+	addresses := []string{fmt.Sprint("100.64.0.", ue), fmt.Sprintf("2001:db8:100:%x::", ue)}[:keysFor(teid)-1]
 	return func() (*session.Session, error) {
 		return session.FromAPI(
-			&api.Session{Ue: []string{fmt.Sprint("100.64.0.", ue)}, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)},
+			&api.Session{Ue: addresses, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)},
 		)
 	}
 }
@@ -38,7 +42,7 @@ func TestTablesAgreeWithMap(t *testing.T) {
 		}
 	}
 	mark := tables.Mark()
-	var bySlot [256]int
+	keys, bySlot := 0, [256]int{}
 	for ue, s := range want {
 		if err := tables.Compare(s.who, rulesFor(ue, s.teid)); err != nil {
 			t.Errorf("session %d: %v", ue, err)
@@ -47,10 +51,11 @@ func TestTablesAgreeWithMap(t *testing.T) {
 			t.Errorf("session %d compares equal to other rules", ue)
 		}
 		bySlot[s.who.Slot]++
+		keys += keysFor(s.teid)
 	}
 	size, extra := tables.Size(), tables.Untouched(mark, func(uint64) bool { return true })
-	if size.FIBEntries != 2*len(want) || size.SessionsBySlot != bySlot || len(extra) > 0 || tables.unused > restingMeters+201 {
-		t.Errorf("%d entries for %d sessions; extra %v; %d meters used", size.FIBEntries, len(want), extra, tables.unused)
+	if size.FIBEntries != keys || size.SessionsBySlot != bySlot || len(extra) > 0 || tables.books.unused > restingMeters+201 {
+		t.Errorf("%d entries for %d sessions; extra %v; %d meters used", size.FIBEntries, len(want), extra, tables.books.unused)
 	}
 }
 

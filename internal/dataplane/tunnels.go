@@ -61,8 +61,7 @@ func (t *Tables) Sender(tunnel Tunnel) (owner Owner, slot uint8, found bool) {
 	if !found {
 		return owner, 0, false
 	}
-	owner = t.programs.get(meter).Owner
-	return owner, t.sessions[owner.ID].slot, true
+	return t.programs.get(meter).Owner, t.books.Items[meter].slot, true
 }
 
 // Paths lists those of the sessions here.

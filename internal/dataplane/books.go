@@ -1,0 +1,121 @@
+package dataplane
+
+import (
+	"fmt"
+	"iter"
+	"runtime"
+
+	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/rowindex"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/keyhash"
+)
+
+const (
+	// restingMeters is how many other sessions go before a meter is used again:
+	// a worker may still be counting a packet of its last session.
+	restingMeters = 4096
+	// scanChunk is how many books a scan reads at a time, while installs wait.
+	scanChunk = 4096
+)
+
+// books has one for each session, under the number of its meter.
+type books struct {
+	*hugemem.Array[book]
+	byID      *rowindex.Index
+	otherKeys map[uint32][]keyhash.Key // of the sessions whose keys do not fit their book
+	unused    uint32                   // the first meter that was never used
+	resting   []uint32
+}
+
+// book is the control plane's notes on one session.
+type book struct {
+	id, version uint64
+	// keys has the usual two, an IPv4 address and a TEID, each with its halves in one word.
+	keys    [2]uint64
+	seen    [2]uint64 // what has been collected of its meters, by way
+	touched uint32    // see Mark
+	slot    uint8
+
+	open, leaving bool
+	// controlled says that an SMF controls the session, so it has a program and a watch.
+	controlled bool
+}
+
+func newBooks() books {
+	return books{Array: hugemem.New[book](MaxSessions), byID: rowindex.New(), otherKeys: map[uint32][]keyhash.Key{}}
+}
+
+// find returns a session's book, or nil.
+func (bs *books) find(id uint64) (b *book, meter uint32) {
+	for meter := range bs.byID.Rows(rowindex.Hash(id)) {
+		if b := &bs.Items[meter]; b.id == id {
+			return b, meter
+		}
+	}
+	return nil, 0
+}
+
+func (bs *books) open(id uint64) (b *book, meter uint32, err error) {
+	switch full := bs.unused == MaxSessions; {
+	case len(bs.resting) > restingMeters || full && len(bs.resting) > 0:
+		meter, bs.resting = bs.resting[0], bs.resting[1:]
+	case full:
+		return nil, 0, fmt.Errorf("this node holds its limit of %d sessions", MaxSessions)
+	default:
+		meter, bs.unused = bs.unused, bs.unused+1
+	}
+	bs.byID.Add(rowindex.Hash(id), meter)
+	bs.Items[meter] = book{id: id, open: true}
+	return &bs.Items[meter], meter, nil
+}
+
+func (bs *books) close(meter uint32) {
+	bs.byID.Remove(rowindex.Hash(bs.Items[meter].id), meter)
+	bs.Items[meter].open, bs.resting = false, append(bs.resting, meter)
+	delete(bs.otherKeys, meter)
+}
+
+const lowHalf = 1<<32 - 1
+
+func (bs *books) setKeys(meter uint32, matches []session.Match) {
+	b := &bs.Items[meter]
+	b.keys = [2]uint64{}
+	delete(bs.otherKeys, meter)
+	for i, match := range matches {
+		if key := match.Key; i < len(b.keys) && key.Hi&lowHalf == 0 && key.Lo <= lowHalf {
+			b.keys[i] = key.Hi | key.Lo
+		} else {
+			bs.otherKeys[meter] = append(bs.otherKeys[meter], key)
+		}
+	}
+}
+
+func (bs *books) keysOf(meter uint32) iter.Seq[keyhash.Key] {
+	return func(yield func(keyhash.Key) bool) {
+		for _, word := range bs.Items[meter].keys {
+			if word != 0 && !yield(keyhash.Key{Hi: word &^ lowHalf, Lo: word & lowHalf}) {
+				return
+			}
+		}
+		for _, key := range bs.otherKeys[meter] {
+			if !yield(key) {
+				return
+			}
+		}
+	}
+}
+
+// scan yields the open books. It needs the mutex, and lets go of it now and then.
+func (t *Tables) scan(yield func(uint32, *book) bool) {
+	for meter := uint32(0); meter < t.books.unused; meter++ {
+		if meter%scanChunk == scanChunk-1 {
+			t.mutex.Unlock()
+			runtime.Gosched() // which lets installs in
+			t.mutex.Lock()
+		}
+		if b := &t.books.Items[meter]; b.open && !yield(meter, b) {
+			return
+		}
+	}
+}
