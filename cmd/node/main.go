@@ -68,6 +68,7 @@ func run(signalled context.Context, path string) error {
 
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
+	go paceCollector(ctx)
 	context.AfterFunc(signalled, func() {
 		log.Info().Msg("handing over")
 		n.HandOver(ctx)

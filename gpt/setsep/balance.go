@@ -5,10 +5,11 @@ import "github.com/bricks/bricks/gpt"
 // The cost of a search nearly doubles with each key in the group, so evening
 // out the groups saves far more than it costs.
 
-// assignBuckets chooses a group for every bucket of a new block, and returns
-// the groups' sizes. The largest buckets go first, each to its lightest
-// candidate; a second pass reconsiders each choice in the light of all others.
-func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) (groupSizes [groupsPerBlock]int) {
+// assignBuckets chooses a group for every bucket of a new block. The largest
+// buckets go first, each to its lightest candidate; a second pass reconsiders
+// each choice in the light of all others.
+func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) {
+	var groupSizes [groupsPerBlock]int
 	order := largestFirst(bucketSizes)
 	for pass := range 2 {
 		for _, bucket := range order {
@@ -22,7 +23,6 @@ func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) (groupSizes [grou
 			groupSizes[c[lightest&3]] += bucketSizes[bucket]
 		}
 	}
-	return groupSizes
 }
 
 func largestFirst(sizes *[bucketsPerBlock]int) (order [bucketsPerBlock]uint8) {

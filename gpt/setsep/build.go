@@ -10,8 +10,9 @@ import (
 	"github.com/bricks/bricks/internal/hugemem"
 )
 
-// groupSlack is room for inserts, before a group needs memory of its own.
-const groupSlack = 2
+// groupRoom is how many keys a group has room for, before it needs memory of its
+// own. Few outgrow it, even in a full table.
+const groupRoom = crowdedSize + 2
 
 // Build returns the builder of one of a table's segments, holding entries, whose
 // keys must be distinct. It uses every core.
@@ -85,11 +86,11 @@ func (b *Builder) buildBlock(index int, entries []gpt.Entry) {
 	for i := range entries {
 		bucketSizes[bucketOf(entries[i].Hash)]++
 	}
-	groupSizes := assignBuckets(block, &bucketSizes)
+	assignBuckets(block, &bucketSizes)
 
-	slab := make([]gpt.Entry, len(entries)+groupsPerBlock*groupSlack)
-	for group, size := range groupSizes {
-		groups[group], slab = slab[:0:size+groupSlack], slab[size+groupSlack:]
+	slab := make([]gpt.Entry, groupsPerBlock*groupRoom)
+	for group := range groups {
+		groups[group] = slab[group*groupRoom:][:0:groupRoom]
 	}
 	for _, entry := range entries {
 		group := block.groupOf(bucketOf(entry.Hash))

@@ -3,7 +3,6 @@ package controller
 import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
@@ -22,7 +21,7 @@ func (c *Controller) Encode(compiler *session.Compiler, id uint64, slot uint8, r
 	for _, match := range compiler.Matches {
 		keys = append(keys, c.hasher().Sum(match.Key))
 	}
-	body, err := proto.Marshal(rules)
+	body, err := rules.Marshal()
 	if err != nil {
 		return nil, err
 	}
@@ -35,8 +34,8 @@ func (c *Controller) Encode(compiler *session.Compiler, id uint64, slot uint8, r
 
 // Rules decodes a record's session.
 func Rules(record ribpartition.Record) (*session.Session, error) {
-	rules := &session.Session{}
-	if err := proto.Unmarshal(record.Body(), rules); err != nil {
+	rules, err := new(session.Decoder).Decode(record.Body())
+	if err != nil {
 		return nil, status.Errorf(codes.DataLoss, "session %s is unreadable: %v", formatID(record.ID()), err)
 	}
 	return rules, nil

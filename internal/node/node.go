@@ -216,7 +216,7 @@ func (n *Node) start(ctx context.Context) error {
 	}
 	n.plane = dataplane.New(planeConfig, n.describe(meta))
 	err = n.rib.Start(ribpartition.Node{
-		Engine: parsed.Engine, Table: table, FIB: fib{n.tables}, Health: n.fitness,
+		Engine: parsed.Engine, Table: table, FIB: &fib{Tables: n.tables}, Health: n.fitness,
 		Alive:  func() failover.NodeSet { return n.plane.View().Hears | failover.SetOf(n.rib.Self()) },
 		OnMeta: func(meta *ribpb.Meta) { n.plane.SetCluster(n.describe(meta)) },
 	})

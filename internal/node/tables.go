@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/settings"
@@ -17,16 +16,24 @@ import (
 
 // fib lets the RIB, which knows records, fill the data plane's tables, which
 // know sessions.
-type fib struct{ *dataplane.Tables }
-
-func unpack(record ribpartition.Record) (dataplane.Identity, func() (*session.Session, error)) {
-	return dataplane.Identity{ID: record.ID(), Version: record.Version(), Slot: record.Slot(), Totals: record.Tally().Decode},
-		func() (*session.Session, error) { return controller.Rules(record) }
+type fib struct {
+	*dataplane.Tables
+	decoder session.Decoder // the tables ask for one session's rules at a time
 }
 
-func (f fib) Install(record ribpartition.Record) error { return f.Tables.Install(unpack(record)) }
-func (f fib) Compare(record ribpartition.Record) error { return f.Tables.Compare(unpack(record)) }
-func (f fib) PassOn(id uint64, slot uint8)             { f.Tables.PassOn(id, slot, time.Now()) }
+func identify(record ribpartition.Record) dataplane.Identity {
+	return dataplane.Identity{ID: record.ID(), Version: record.Version(), Slot: record.Slot(), Totals: record.Tally().Decode}
+}
+
+func (f *fib) Install(record ribpartition.Record) error {
+	return f.Tables.Install(identify(record), func() (*session.Session, error) { return f.decoder.Decode(record.Body()) })
+}
+
+func (f *fib) Compare(record ribpartition.Record) error {
+	return f.Tables.Compare(identify(record), func() (*session.Session, error) { return f.decoder.Decode(record.Body()) })
+}
+
+func (f *fib) PassOn(id uint64, slot uint8) { f.Tables.PassOn(id, slot, time.Now()) }
 
 func (c *Config) profile() *ribpb.Profile {
 	addresses := func(link Link) (texts []string) {

@@ -54,35 +54,36 @@ func FromAPI(plain *api.Session) (*Session, error) {
 	case len(plain.Node) > maxText || len(plain.Region) > maxText:
 		return nil, fmt.Errorf("a node or region name is longer than %d bytes", maxText)
 	}
-	shared := []uint32{sharedRule}
-	return &Session{
-		Detect: []*Detect{
-			{
-				Id:        downlinkRule,
-				Source:    Side_SIDE_CORE,
-				Ue:        ue,
-				Flows:     flows,
-				ForwardId: downlinkRule,
-				PoliceIds: shared,
-			},
-			{
-				Id:        uplinkRule,
-				Source:    Side_SIDE_ACCESS,
-				Ue:        ue,
-				Teid:      plain.UplinkTeid,
-				ForwardId: uplinkRule,
-				PoliceIds: shared,
-			},
-		},
-		Forward: []*Forward{
-			{Id: downlinkRule, Destination: Side_SIDE_ACCESS, Peer: ran.AsSlice(), Teid: plain.DownlinkTeid},
-			{Id: uplinkRule, Destination: Side_SIDE_CORE},
-		},
-		Police: []*Police{{Id: sharedRule, Qfi: plain.Qfi, MaxUplinkKbps: plain.MaxUplinkKbps, MaxDownlinkKbps: plain.MaxDownlinkKbps}},
-		Imsi:   plain.Imsi,
-		Region: plain.Region,
-		Pinned: plain.GetPinned() || plain.Pinned == nil && plain.Node+plain.Region != "",
-	}, nil
+	return new(plainRules).fill(&Plain{
+		Ue: ue, Flows: flows, Ran: ran.AsSlice(), UplinkTeid: plain.UplinkTeid, DownlinkTeid: plain.DownlinkTeid,
+		Qfi: plain.Qfi, MaxUplinkKbps: plain.MaxUplinkKbps, MaxDownlinkKbps: plain.MaxDownlinkKbps,
+		Imsi: plain.Imsi, Region: plain.Region, Pinned: plain.GetPinned() || plain.Pinned == nil && plain.Node+plain.Region != "",
+	}), nil
+}
+
+// plainRules is a plain session with all its parts, in one allocation.
+type plainRules struct {
+	session       Session
+	down, up      Detect
+	toRAN, toCore Forward
+	police        Police
+	detects       [2]*Detect
+	forwards      [2]*Forward
+	polices       [1]*Police
+	policeIDs     [1]uint32
+}
+
+func (r *plainRules) fill(p *Plain) *Session {
+	r.detects, r.forwards = [2]*Detect{&r.down, &r.up}, [2]*Forward{&r.toRAN, &r.toCore}
+	r.polices[0], r.policeIDs[0] = &r.police, sharedRule
+	shared := r.policeIDs[:]
+	r.down = Detect{Id: downlinkRule, Source: Side_SIDE_CORE, Ue: p.Ue, Flows: p.Flows, ForwardId: downlinkRule, PoliceIds: shared}
+	r.up = Detect{Id: uplinkRule, Source: Side_SIDE_ACCESS, Ue: p.Ue, Teid: p.UplinkTeid, ForwardId: uplinkRule, PoliceIds: shared}
+	r.toRAN = Forward{Id: downlinkRule, Destination: Side_SIDE_ACCESS, Peer: p.Ran, Teid: p.DownlinkTeid}
+	r.toCore = Forward{Id: uplinkRule, Destination: Side_SIDE_CORE}
+	r.police = Police{Id: sharedRule, Qfi: p.Qfi, MaxUplinkKbps: p.MaxUplinkKbps, MaxDownlinkKbps: p.MaxDownlinkKbps}
+	r.session = Session{Detect: r.detects[:], Forward: r.forwards[:], Police: r.polices[:], Imsi: p.Imsi, Region: p.Region, Pinned: p.Pinned}
+	return &r.session
 }
 
 // SetUplinkTEID gives a plain session its uplink tunnel.

@@ -127,7 +127,7 @@ func (x Forward_Action) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Forward_Action.Descriptor instead.
 func (Forward_Action) EnumDescriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{8, 0}
 }
 
 // Session is a subscriber's rules, shaped as PFCP shapes them (3GPP TS 29.244).
@@ -234,6 +234,131 @@ func (x *Session) GetControl() *Control {
 	return nil
 }
 
+// Plain stands for the rules of a session from the API, in a quarter of their size.
+type Plain struct {
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	Ue              [][]byte               `protobuf:"bytes,1,rep,name=ue,proto3" json:"ue,omitempty"`
+	Ran             []byte                 `protobuf:"bytes,2,opt,name=ran,proto3" json:"ran,omitempty"`
+	UplinkTeid      uint32                 `protobuf:"fixed32,3,opt,name=uplink_teid,json=uplinkTeid,proto3" json:"uplink_teid,omitempty"`
+	DownlinkTeid    uint32                 `protobuf:"fixed32,4,opt,name=downlink_teid,json=downlinkTeid,proto3" json:"downlink_teid,omitempty"`
+	Qfi             uint32                 `protobuf:"varint,5,opt,name=qfi,proto3" json:"qfi,omitempty"`
+	MaxUplinkKbps   uint64                 `protobuf:"varint,6,opt,name=max_uplink_kbps,json=maxUplinkKbps,proto3" json:"max_uplink_kbps,omitempty"`
+	MaxDownlinkKbps uint64                 `protobuf:"varint,7,opt,name=max_downlink_kbps,json=maxDownlinkKbps,proto3" json:"max_downlink_kbps,omitempty"`
+	Flows           []*Flow                `protobuf:"bytes,8,rep,name=flows,proto3" json:"flows,omitempty"`
+	Imsi            string                 `protobuf:"bytes,9,opt,name=imsi,proto3" json:"imsi,omitempty"`
+	Region          string                 `protobuf:"bytes,10,opt,name=region,proto3" json:"region,omitempty"`
+	Pinned          bool                   `protobuf:"varint,11,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *Plain) Reset() {
+	*x = Plain{}
+	mi := &file_internal_session_session_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Plain) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Plain) ProtoMessage() {}
+
+func (x *Plain) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_session_session_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Plain.ProtoReflect.Descriptor instead.
+func (*Plain) Descriptor() ([]byte, []int) {
+	return file_internal_session_session_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Plain) GetUe() [][]byte {
+	if x != nil {
+		return x.Ue
+	}
+	return nil
+}
+
+func (x *Plain) GetRan() []byte {
+	if x != nil {
+		return x.Ran
+	}
+	return nil
+}
+
+func (x *Plain) GetUplinkTeid() uint32 {
+	if x != nil {
+		return x.UplinkTeid
+	}
+	return 0
+}
+
+func (x *Plain) GetDownlinkTeid() uint32 {
+	if x != nil {
+		return x.DownlinkTeid
+	}
+	return 0
+}
+
+func (x *Plain) GetQfi() uint32 {
+	if x != nil {
+		return x.Qfi
+	}
+	return 0
+}
+
+func (x *Plain) GetMaxUplinkKbps() uint64 {
+	if x != nil {
+		return x.MaxUplinkKbps
+	}
+	return 0
+}
+
+func (x *Plain) GetMaxDownlinkKbps() uint64 {
+	if x != nil {
+		return x.MaxDownlinkKbps
+	}
+	return 0
+}
+
+func (x *Plain) GetFlows() []*Flow {
+	if x != nil {
+		return x.Flows
+	}
+	return nil
+}
+
+func (x *Plain) GetImsi() string {
+	if x != nil {
+		return x.Imsi
+	}
+	return ""
+}
+
+func (x *Plain) GetRegion() string {
+	if x != nil {
+		return x.Region
+	}
+	return ""
+}
+
+func (x *Plain) GetPinned() bool {
+	if x != nil {
+		return x.Pinned
+	}
+	return false
+}
+
 // Control is what PFCP needs to know of a session beside its rules.
 type Control struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
@@ -262,7 +387,7 @@ type Control struct {
 
 func (x *Control) Reset() {
 	*x = Control{}
-	mi := &file_internal_session_session_proto_msgTypes[1]
+	mi := &file_internal_session_session_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -274,7 +399,7 @@ func (x *Control) String() string {
 func (*Control) ProtoMessage() {}
 
 func (x *Control) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[1]
+	mi := &file_internal_session_session_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -287,7 +412,7 @@ func (x *Control) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Control.ProtoReflect.Descriptor instead.
 func (*Control) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{1}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Control) GetAssociation() uint32 {
@@ -370,7 +495,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_internal_session_session_proto_msgTypes[2]
+	mi := &file_internal_session_session_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -382,7 +507,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[2]
+	mi := &file_internal_session_session_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -395,7 +520,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{2}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Lease) GetUe() []byte {
@@ -422,7 +547,7 @@ type Choice struct {
 
 func (x *Choice) Reset() {
 	*x = Choice{}
-	mi := &file_internal_session_session_proto_msgTypes[3]
+	mi := &file_internal_session_session_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -434,7 +559,7 @@ func (x *Choice) String() string {
 func (*Choice) ProtoMessage() {}
 
 func (x *Choice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[3]
+	mi := &file_internal_session_session_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -447,7 +572,7 @@ func (x *Choice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Choice.ProtoReflect.Descriptor instead.
 func (*Choice) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{3}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Choice) GetId() uint32 {
@@ -494,7 +619,7 @@ type Detect struct {
 
 func (x *Detect) Reset() {
 	*x = Detect{}
-	mi := &file_internal_session_session_proto_msgTypes[4]
+	mi := &file_internal_session_session_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -506,7 +631,7 @@ func (x *Detect) String() string {
 func (*Detect) ProtoMessage() {}
 
 func (x *Detect) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[4]
+	mi := &file_internal_session_session_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -519,7 +644,7 @@ func (x *Detect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Detect.ProtoReflect.Descriptor instead.
 func (*Detect) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{4}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Detect) GetId() uint32 {
@@ -627,7 +752,7 @@ type Filter struct {
 
 func (x *Filter) Reset() {
 	*x = Filter{}
-	mi := &file_internal_session_session_proto_msgTypes[5]
+	mi := &file_internal_session_session_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -639,7 +764,7 @@ func (x *Filter) String() string {
 func (*Filter) ProtoMessage() {}
 
 func (x *Filter) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[5]
+	mi := &file_internal_session_session_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -652,7 +777,7 @@ func (x *Filter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Filter.ProtoReflect.Descriptor instead.
 func (*Filter) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{5}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Filter) GetDescription() string {
@@ -689,7 +814,7 @@ type Flow struct {
 
 func (x *Flow) Reset() {
 	*x = Flow{}
-	mi := &file_internal_session_session_proto_msgTypes[6]
+	mi := &file_internal_session_session_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -701,7 +826,7 @@ func (x *Flow) String() string {
 func (*Flow) ProtoMessage() {}
 
 func (x *Flow) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[6]
+	mi := &file_internal_session_session_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -714,7 +839,7 @@ func (x *Flow) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flow.ProtoReflect.Descriptor instead.
 func (*Flow) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{6}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Flow) GetProtocol() uint32 {
@@ -763,7 +888,7 @@ type Forward struct {
 
 func (x *Forward) Reset() {
 	*x = Forward{}
-	mi := &file_internal_session_session_proto_msgTypes[7]
+	mi := &file_internal_session_session_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -775,7 +900,7 @@ func (x *Forward) String() string {
 func (*Forward) ProtoMessage() {}
 
 func (x *Forward) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[7]
+	mi := &file_internal_session_session_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -788,7 +913,7 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Forward.ProtoReflect.Descriptor instead.
 func (*Forward) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{7}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Forward) GetId() uint32 {
@@ -850,7 +975,7 @@ type Police struct {
 
 func (x *Police) Reset() {
 	*x = Police{}
-	mi := &file_internal_session_session_proto_msgTypes[8]
+	mi := &file_internal_session_session_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -862,7 +987,7 @@ func (x *Police) String() string {
 func (*Police) ProtoMessage() {}
 
 func (x *Police) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[8]
+	mi := &file_internal_session_session_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -875,7 +1000,7 @@ func (x *Police) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Police.ProtoReflect.Descriptor instead.
 func (*Police) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{8}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Police) GetId() uint32 {
@@ -962,7 +1087,7 @@ type Count struct {
 
 func (x *Count) Reset() {
 	*x = Count{}
-	mi := &file_internal_session_session_proto_msgTypes[9]
+	mi := &file_internal_session_session_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -974,7 +1099,7 @@ func (x *Count) String() string {
 func (*Count) ProtoMessage() {}
 
 func (x *Count) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[9]
+	mi := &file_internal_session_session_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -987,7 +1112,7 @@ func (x *Count) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Count.ProtoReflect.Descriptor instead.
 func (*Count) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{9}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Count) GetId() uint32 {
@@ -1177,7 +1302,7 @@ type Volume struct {
 
 func (x *Volume) Reset() {
 	*x = Volume{}
-	mi := &file_internal_session_session_proto_msgTypes[10]
+	mi := &file_internal_session_session_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1189,7 +1314,7 @@ func (x *Volume) String() string {
 func (*Volume) ProtoMessage() {}
 
 func (x *Volume) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[10]
+	mi := &file_internal_session_session_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1202,7 +1327,7 @@ func (x *Volume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Volume.ProtoReflect.Descriptor instead.
 func (*Volume) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{10}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Volume) GetTotal() uint64 {
@@ -1246,7 +1371,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_internal_session_session_proto_msgTypes[11]
+	mi := &file_internal_session_session_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1258,7 +1383,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[11]
+	mi := &file_internal_session_session_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1271,7 +1396,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{11}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Report) GetCountId() uint32 {
@@ -1349,7 +1474,7 @@ type Dispatch struct {
 
 func (x *Dispatch) Reset() {
 	*x = Dispatch{}
-	mi := &file_internal_session_session_proto_msgTypes[12]
+	mi := &file_internal_session_session_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1361,7 +1486,7 @@ func (x *Dispatch) String() string {
 func (*Dispatch) ProtoMessage() {}
 
 func (x *Dispatch) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_session_session_proto_msgTypes[12]
+	mi := &file_internal_session_session_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1374,7 +1499,7 @@ func (x *Dispatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Dispatch.ProtoReflect.Descriptor instead.
 func (*Dispatch) Descriptor() ([]byte, []int) {
-	return file_internal_session_session_proto_rawDescGZIP(), []int{12}
+	return file_internal_session_session_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Dispatch) GetSequence() uint32 {
@@ -1404,7 +1529,21 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x04imsi\x18\x05 \x01(\tR\x04imsi\x12\x16\n" +
 	"\x06region\x18\x06 \x01(\tR\x06region\x12\x16\n" +
 	"\x06pinned\x18\a \x01(\bR\x06pinned\x124\n" +
-	"\acontrol\x18\b \x01(\v2\x1a.bricks.session.v1.ControlR\acontrol\"\xeb\x02\n" +
+	"\acontrol\x18\b \x01(\v2\x1a.bricks.session.v1.ControlR\acontrol\"\xc8\x02\n" +
+	"\x05Plain\x12\x0e\n" +
+	"\x02ue\x18\x01 \x03(\fR\x02ue\x12\x10\n" +
+	"\x03ran\x18\x02 \x01(\fR\x03ran\x12\x1f\n" +
+	"\vuplink_teid\x18\x03 \x01(\aR\n" +
+	"uplinkTeid\x12#\n" +
+	"\rdownlink_teid\x18\x04 \x01(\aR\fdownlinkTeid\x12\x10\n" +
+	"\x03qfi\x18\x05 \x01(\rR\x03qfi\x12&\n" +
+	"\x0fmax_uplink_kbps\x18\x06 \x01(\x04R\rmaxUplinkKbps\x12*\n" +
+	"\x11max_downlink_kbps\x18\a \x01(\x04R\x0fmaxDownlinkKbps\x12-\n" +
+	"\x05flows\x18\b \x03(\v2\x17.bricks.session.v1.FlowR\x05flows\x12\x12\n" +
+	"\x04imsi\x18\t \x01(\tR\x04imsi\x12\x16\n" +
+	"\x06region\x18\n" +
+	" \x01(\tR\x06region\x12\x16\n" +
+	"\x06pinned\x18\v \x01(\bR\x06pinned\"\xeb\x02\n" +
 	"\aControl\x12 \n" +
 	"\vassociation\x18\x01 \x01(\rR\vassociation\x12\x12\n" +
 	"\x04seid\x18\x02 \x01(\x06R\x04seid\x123\n" +
@@ -1544,46 +1683,48 @@ func file_internal_session_session_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_session_session_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_session_session_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_internal_session_session_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_internal_session_session_proto_goTypes = []any{
 	(Side)(0),           // 0: bricks.session.v1.Side
 	(Forward_Action)(0), // 1: bricks.session.v1.Forward.Action
 	(*Session)(nil),     // 2: bricks.session.v1.Session
-	(*Control)(nil),     // 3: bricks.session.v1.Control
-	(*Lease)(nil),       // 4: bricks.session.v1.Lease
-	(*Choice)(nil),      // 5: bricks.session.v1.Choice
-	(*Detect)(nil),      // 6: bricks.session.v1.Detect
-	(*Filter)(nil),      // 7: bricks.session.v1.Filter
-	(*Flow)(nil),        // 8: bricks.session.v1.Flow
-	(*Forward)(nil),     // 9: bricks.session.v1.Forward
-	(*Police)(nil),      // 10: bricks.session.v1.Police
-	(*Count)(nil),       // 11: bricks.session.v1.Count
-	(*Volume)(nil),      // 12: bricks.session.v1.Volume
-	(*Report)(nil),      // 13: bricks.session.v1.Report
-	(*Dispatch)(nil),    // 14: bricks.session.v1.Dispatch
+	(*Plain)(nil),       // 3: bricks.session.v1.Plain
+	(*Control)(nil),     // 4: bricks.session.v1.Control
+	(*Lease)(nil),       // 5: bricks.session.v1.Lease
+	(*Choice)(nil),      // 6: bricks.session.v1.Choice
+	(*Detect)(nil),      // 7: bricks.session.v1.Detect
+	(*Filter)(nil),      // 8: bricks.session.v1.Filter
+	(*Flow)(nil),        // 9: bricks.session.v1.Flow
+	(*Forward)(nil),     // 10: bricks.session.v1.Forward
+	(*Police)(nil),      // 11: bricks.session.v1.Police
+	(*Count)(nil),       // 12: bricks.session.v1.Count
+	(*Volume)(nil),      // 13: bricks.session.v1.Volume
+	(*Report)(nil),      // 14: bricks.session.v1.Report
+	(*Dispatch)(nil),    // 15: bricks.session.v1.Dispatch
 }
 var file_internal_session_session_proto_depIdxs = []int32{
-	6,  // 0: bricks.session.v1.Session.detect:type_name -> bricks.session.v1.Detect
-	9,  // 1: bricks.session.v1.Session.forward:type_name -> bricks.session.v1.Forward
-	10, // 2: bricks.session.v1.Session.police:type_name -> bricks.session.v1.Police
-	11, // 3: bricks.session.v1.Session.count:type_name -> bricks.session.v1.Count
-	3,  // 4: bricks.session.v1.Session.control:type_name -> bricks.session.v1.Control
-	5,  // 5: bricks.session.v1.Control.choices:type_name -> bricks.session.v1.Choice
-	14, // 6: bricks.session.v1.Control.outbox:type_name -> bricks.session.v1.Dispatch
-	4,  // 7: bricks.session.v1.Control.leases:type_name -> bricks.session.v1.Lease
-	0,  // 8: bricks.session.v1.Detect.source:type_name -> bricks.session.v1.Side
-	8,  // 9: bricks.session.v1.Detect.flows:type_name -> bricks.session.v1.Flow
-	7,  // 10: bricks.session.v1.Detect.filters:type_name -> bricks.session.v1.Filter
-	0,  // 11: bricks.session.v1.Forward.destination:type_name -> bricks.session.v1.Side
-	1,  // 12: bricks.session.v1.Forward.action:type_name -> bricks.session.v1.Forward.Action
-	12, // 13: bricks.session.v1.Count.threshold:type_name -> bricks.session.v1.Volume
-	12, // 14: bricks.session.v1.Count.quota:type_name -> bricks.session.v1.Volume
-	13, // 15: bricks.session.v1.Dispatch.reports:type_name -> bricks.session.v1.Report
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	7,  // 0: bricks.session.v1.Session.detect:type_name -> bricks.session.v1.Detect
+	10, // 1: bricks.session.v1.Session.forward:type_name -> bricks.session.v1.Forward
+	11, // 2: bricks.session.v1.Session.police:type_name -> bricks.session.v1.Police
+	12, // 3: bricks.session.v1.Session.count:type_name -> bricks.session.v1.Count
+	4,  // 4: bricks.session.v1.Session.control:type_name -> bricks.session.v1.Control
+	9,  // 5: bricks.session.v1.Plain.flows:type_name -> bricks.session.v1.Flow
+	6,  // 6: bricks.session.v1.Control.choices:type_name -> bricks.session.v1.Choice
+	15, // 7: bricks.session.v1.Control.outbox:type_name -> bricks.session.v1.Dispatch
+	5,  // 8: bricks.session.v1.Control.leases:type_name -> bricks.session.v1.Lease
+	0,  // 9: bricks.session.v1.Detect.source:type_name -> bricks.session.v1.Side
+	9,  // 10: bricks.session.v1.Detect.flows:type_name -> bricks.session.v1.Flow
+	8,  // 11: bricks.session.v1.Detect.filters:type_name -> bricks.session.v1.Filter
+	0,  // 12: bricks.session.v1.Forward.destination:type_name -> bricks.session.v1.Side
+	1,  // 13: bricks.session.v1.Forward.action:type_name -> bricks.session.v1.Forward.Action
+	13, // 14: bricks.session.v1.Count.threshold:type_name -> bricks.session.v1.Volume
+	13, // 15: bricks.session.v1.Count.quota:type_name -> bricks.session.v1.Volume
+	14, // 16: bricks.session.v1.Dispatch.reports:type_name -> bricks.session.v1.Report
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_session_session_proto_init() }
@@ -1591,16 +1732,16 @@ func file_internal_session_session_proto_init() {
 	if File_internal_session_session_proto != nil {
 		return
 	}
-	file_internal_session_session_proto_msgTypes[5].OneofWrappers = []any{}
-	file_internal_session_session_proto_msgTypes[10].OneofWrappers = []any{}
+	file_internal_session_session_proto_msgTypes[6].OneofWrappers = []any{}
 	file_internal_session_session_proto_msgTypes[11].OneofWrappers = []any{}
+	file_internal_session_session_proto_msgTypes[12].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_session_session_proto_rawDesc), len(file_internal_session_session_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,36 @@
+package session
+
+import "google.golang.org/protobuf/proto"
+
+// plainMark comes before a stored Plain. No protobuf message begins with it.
+const plainMark = 0
+
+// Marshal returns the stored form. A session that no SMF controls must be
+// FromAPI's, and is stored as a Plain.
+func (s *Session) Marshal() ([]byte, error) {
+	if s.Control != nil {
+		return proto.Marshal(s)
+	}
+	downlink, tunnel, police := ByID(s.Detect, downlinkRule), ByID(s.Forward, downlinkRule), ByID(s.Police, sharedRule)
+	return proto.MarshalOptions{}.MarshalAppend(append(make([]byte, 0, 64), plainMark), &Plain{
+		Ue: downlink.Ue, Flows: downlink.Flows, Ran: tunnel.Peer, DownlinkTeid: tunnel.Teid, UplinkTeid: ByID(s.Detect, uplinkRule).Teid,
+		Qfi: police.Qfi, MaxUplinkKbps: police.MaxUplinkKbps, MaxDownlinkKbps: police.MaxDownlinkKbps,
+		Imsi: s.Imsi, Region: s.Region, Pinned: s.Pinned,
+	})
+}
+
+// Decoder reads stored sessions. It reuses its memory, so a result lasts until the next Decode.
+type Decoder struct {
+	plain Plain
+	rules plainRules
+}
+
+// Decode is the reverse of Marshal.
+func (d *Decoder) Decode(stored []byte) (*Session, error) {
+	if len(stored) == 0 || stored[0] != plainMark {
+		return &d.rules.session, proto.Unmarshal(stored, &d.rules.session)
+	}
+	d.plain = Plain{Ue: d.plain.Ue[:0]}
+	err := proto.UnmarshalOptions{Merge: true}.Unmarshal(stored[1:], &d.plain)
+	return d.rules.fill(&d.plain), err
+}
