@@ -1,5 +1,12 @@
 package partialfib
 
+import (
+	"unsafe"
+
+	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/keyhash"
+)
+
 // maxTrail bounds the search for a free slot, in buckets visited.
 const maxTrail = 8192
 
@@ -8,6 +15,29 @@ type step struct {
 	bucket int
 	parent int // index of the previous step, or -1 at one of the new key's buckets
 	via    int // the slot, in the parent's bucket, whose key could move here
+}
+
+// Expect readies the cache for inserting a few keys, so that their misses overlap.
+// It is for the writer.
+func (t *Table[V]) Expect(hashes []keyhash.Hash) {
+	s := t.current.Load()
+	for _, hash := range hashes {
+		first, second := bucketsOf(hash, len(s.buckets))
+		prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&s.buckets[first]), unsafe.Pointer(&s.buckets[second])})
+	}
+	for _, hash := range hashes {
+		first, second := bucketsOf(hash, len(s.buckets))
+		from, count := s.freeSlot(first), 1
+		if from < 0 {
+			from = s.freeSlot(second)
+		}
+		if from < 0 { // a key will have to make way
+			from, count = first*slotsPerBucket, slotsPerBucket
+		}
+		for slot := from; slot < from+count; slot++ {
+			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&s.entries[slot])})
+		}
+	}
 }
 
 // insert adds a key that is not in s, and reports whether there was room.

@@ -27,8 +27,9 @@ import (
 // Occupancy, in percent of the slots.
 const (
 	growAbove   = 95
-	afterResize = 60
+	afterResize = 70
 	shrinkBelow = 20
+	reserved    = 88
 	presized    = 94
 )
 
@@ -90,6 +91,13 @@ func (t *Table[V]) Set(hash keyhash.Hash, value V) {
 		s = t.resize(len(s.buckets) * 3 / 2)
 	}
 	t.count.Add(1)
+}
+
+// Reserve makes room for about so many keys in all, in one step where inserts would take many.
+func (t *Table[V]) Reserve(keys int) {
+	if keys*100 > t.Slots()*growAbove {
+		t.resize(bucketsFor(keys, reserved))
+	}
 }
 
 // Delete removes a key, and reports whether it was there.

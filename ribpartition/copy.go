@@ -27,7 +27,7 @@ func (p *publisher) copyEnd(kind ribpb.Update_Kind) *ribpb.Update {
 }
 
 func (c *shardCopy) send(send func(*ribpb.Update) error) error {
-	err := send(&ribpb.Update{Kind: c.end.Kind, First: true, Slots: c.slots[:]})
+	err := send(&ribpb.Update{Kind: c.end.Kind, First: true, Slots: c.slots[:], News: c.end.News})
 	for records := range inParts(c.records) {
 		part := &ribpb.Update{Kind: c.end.Kind}
 		for _, record := range records {

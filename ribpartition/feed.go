@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -114,8 +115,18 @@ func (f *feed) stream() (connected bool, err error) {
 	l := f.publisher.leader
 	ctx, cancel := context.WithCancelCause(f.ctx)
 	defer cancel(nil)
-	watchdog := time.AfterFunc(silentPatience, func() { cancel(errSilent) })
-	defer watchdog.Stop()
+	var silence atomic.Int64
+	go func() {
+		// The leader's own pauses, as while it rebuilds a large GPT, do not count against the node.
+		for pause(ctx, keepaliveInterval) {
+			l.mutex.Lock()
+			silent := time.Duration(silence.Add(int64(keepaliveInterval))) > silentPatience
+			l.mutex.Unlock()
+			if silent {
+				cancel(errSilent)
+			}
+		}
+	}()
 	halves, halvesCtx := errgroup.WithContext(ctx)
 
 	stream, err := l.rib.client(f.member).Feed(halvesCtx)
@@ -130,7 +141,7 @@ func (f *feed) stream() (connected bool, err error) {
 			if err != nil {
 				return err
 			}
-			watchdog.Reset(silentPatience)
+			silence.Store(0)
 			f.receive(ack)
 			if !connected {
 				connected = true

@@ -21,7 +21,9 @@ import (
 )
 
 const (
-	// A snapshot is due once the log holds as much as the state, and this much at least.
+	// A snapshot is due once the log holds one part in logShare of the state's size, and
+	// minLogBeforeSnapshot at least. A start takes far longer over a log than over a snapshot.
+	logShare             = 3
 	minLogBeforeSnapshot = 4 << 20
 	// entryWeight is added to each entry's size, for what storing and replaying it costs.
 	entryWeight = 512
@@ -191,7 +193,7 @@ func (g *group) commit(ctx context.Context, message proto.Message) (any, error) 
 
 func (g *group) compact(ctx context.Context) {
 	for pause(ctx, time.Second) {
-		if int(g.fsm.logged.Load()) >= max(minLogBeforeSnapshot, g.fsm.size()) {
+		if int(g.fsm.logged.Load()) >= max(minLogBeforeSnapshot, g.fsm.size()/logShare) {
 			g.takeSnapshot(ctx)
 		}
 	}

@@ -1,9 +1,10 @@
 package ribpartition
 
 import (
+	"slices"
+
 	"github.com/bricks/bricks/internal/hugemem"
-	"github.com/bricks/bricks/keyhash"
-	"github.com/bricks/bricks/partialfib"
+	"github.com/bricks/bricks/internal/rowindex"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -48,23 +49,27 @@ const RememberedWrites = 1 << 16
 
 // answers remembers the outcomes of the latest requests, in a fixed amount of memory.
 type answers struct {
-	byRequest *partialfib.Table[Outcome]
-	ring      *hugemem.Array[uint64]
+	ring      *hugemem.Array[answer]
+	byRequest *rowindex.Index
 	total     int // ever remembered
 }
 
-func newAnswers() answers {
-	// A table that is always nearly full would search long for each free slot.
-	byRequest, _ := partialfib.New[Outcome](RememberedWrites * 4 / 3) // fails only for a type with pointers
-	return answers{byRequest: byRequest, ring: hugemem.New[uint64](RememberedWrites)}
+type answer struct {
+	request uint64
+	Outcome
 }
 
-var requestHasher = keyhash.New(nil)
-
-func hashRequest(request uint64) keyhash.Hash { return requestHasher.Sum(keyhash.Key{Lo: request}) }
+func newAnswers() answers {
+	return answers{ring: hugemem.New[answer](RememberedWrites), byRequest: rowindex.New()}
+}
 
 func (a *answers) get(request uint64) (Outcome, bool) {
-	return a.byRequest.Lookup(hashRequest(request))
+	for row := range a.byRequest.Rows(rowindex.Hash(request)) {
+		if kept := a.ring.Items[row]; kept.request == request {
+			return kept.Outcome, true
+		}
+	}
+	return Outcome{}, false
 }
 
 // remember ignores outcomes that are not final.
@@ -72,22 +77,18 @@ func (a *answers) remember(request uint64, outcome Outcome) {
 	if outcome.Code == Busy || outcome.Code == pending {
 		return
 	}
-	oldest := &a.ring.Items[a.total%RememberedWrites]
+	row := uint32(a.total % RememberedWrites)
 	if a.total >= RememberedWrites {
-		a.byRequest.Delete(hashRequest(*oldest))
+		a.byRequest.Remove(rowindex.Hash(a.ring.Items[row].request), row)
+		a.byRequest.Prefetch(rowindex.Hash(a.ring.Items[(row+Lookahead)%RememberedWrites].request))
 	}
-	*oldest = request
+	a.ring.Items[row] = answer{request, outcome}
+	a.byRequest.Add(rowindex.Hash(request), row)
 	a.total++
-	a.byRequest.Set(hashRequest(request), outcome)
 }
 
-// all returns the requests, oldest first, and their outcomes.
-func (a *answers) all() (requests []uint64, outcomes []Outcome) {
-	count := min(a.total, RememberedWrites)
-	requests, outcomes = make([]uint64, count), make([]Outcome, count)
-	for i := range count {
-		requests[i] = a.ring.Items[(a.total-count+i)%RememberedWrites]
-		outcomes[i], _ = a.get(requests[i])
-	}
-	return requests, outcomes
+// all returns the oldest first.
+func (a *answers) all() []answer {
+	kept, oldest := a.ring.Items[:min(a.total, RememberedWrites)], a.total%RememberedWrites
+	return slices.Concat(kept[oldest:], kept[:oldest])
 }

@@ -66,7 +66,7 @@ func (s *sender) resume(greeting *ribpb.Ack) batch {
 }
 
 func (s *sender) partialStart() *ribpb.Update {
-	return &ribpb.Update{Kind: ribpb.Update_KIND_COPY, First: true, Partial: true, Slots: slices.Clone(s.slots[:])}
+	return &ribpb.Update{Kind: ribpb.Update_KIND_COPY, First: true, Partial: true, Slots: slices.Clone(s.slots[:]), News: s.publisher.news()}
 }
 
 // take runs under the replica's mutex.
@@ -84,7 +84,7 @@ func (s *sender) take() (next batch) {
 			next.updates, s.answered = append(next.updates, s.nextPart()), false
 		}
 	case s.wanted != s.slots:
-		s.had, s.slots, s.adjusting, s.unvisited = s.slots, s.wanted, true, len(p.leader.state.records.rows)
+		s.had, s.slots, s.adjusting, s.unvisited = s.slots, s.wanted, true, p.leader.state.records.rows
 		next.updates = append(next.updates, s.partialStart())
 	case s.askedAudit != nil && s.sentAudit == nil:
 		next.whole, s.sentAudit, s.askedAudit = p.capture(ribpb.Update_KIND_AUDIT, s.slots), s.askedAudit, nil

@@ -19,14 +19,16 @@ import (
 // and to about 128 KiB for plain sessions.
 const recordsPerPart = 1024
 
+// maxReserved bounds the room that a snapshot's word alone can claim, in records or keys.
+const maxReserved = 1 << 23
+
 // image is a state at one moment. Taking it copies only references.
 type image struct {
-	records  iter.Seq[Record]
-	claims   []*ribpb.Claim
-	requests []uint64
-	outcomes []Outcome
-	receipts []*ribpb.Receipt
-	rest     *ribpb.SnapshotPart
+	records     iter.Seq[Record]
+	claims      []*ribpb.Claim
+	answers     []answer
+	receipts    []*ribpb.Receipt
+	first, rest *ribpb.SnapshotPart
 }
 
 func (s *state) allClaims() (claims []*ribpb.Claim) {
@@ -45,13 +47,16 @@ func (s *state) image() image {
 		Intents: slices.Collect(maps.Values(s.intents)), Fences: slices.Collect(maps.Values(s.fences)),
 		LastVersion: s.lastVersion, Revision: s.revision, Sources: s.sources, Last: true,
 	}
-	requests, outcomes := s.answers.all()
-	return image{s.records.all(), s.allClaims(), requests, outcomes, slices.Clone(s.receipts.queue), rest}
+	first := &ribpb.SnapshotPart{RecordCount: uint32(s.records.len()), KeyCount: uint32(s.records.byKey.Len())}
+	return image{s.records.all(), s.allClaims(), s.answers.all(), slices.Clone(s.receipts.queue), first, rest}
 }
 
 func (im image) writeTo(w *bufio.Writer) error {
 	write := func(part *ribpb.SnapshotPart) error {
 		_, err := protodelim.MarshalTo(w, part)
+		return err
+	}
+	if err := write(im.first); err != nil {
 		return err
 	}
 	for records := range inParts(im.records) {
@@ -69,10 +74,10 @@ func (im image) writeTo(w *bufio.Writer) error {
 			return err
 		}
 	}
-	for i := 0; i < len(im.requests); i += recordsPerPart {
-		part := &ribpb.SnapshotPart{Requests: im.requests[i:min(i+recordsPerPart, len(im.requests))]}
-		for _, outcome := range im.outcomes[i:][:len(part.Requests)] {
-			part.Outcomes = append(part.Outcomes, outcome.message())
+	for answers := range slices.Chunk(im.answers, recordsPerPart) {
+		part := &ribpb.SnapshotPart{}
+		for _, a := range answers {
+			part.Requests, part.Outcomes = append(part.Requests, a.request), append(part.Outcomes, a.message())
 		}
 		if err := write(part); err != nil {
 			return err
@@ -103,7 +108,12 @@ func readState(r *bufio.Reader, shard, shards int) (*state, error) {
 
 func (s *state) restore(part *ribpb.SnapshotPart) error {
 	errMalformed := errors.New("malformed content")
-	for _, record := range part.Records {
+	s.records.byID.Reserve(min(int(part.RecordCount), maxReserved))
+	s.records.byKey.Reserve(min(int(part.KeyCount), maxReserved))
+	for i, record := range part.Records {
+		if i+Lookahead < len(part.Records) {
+			s.records.expect(part.Records[i+Lookahead])
+		}
 		if !Record(record).valid() {
 			return errMalformed
 		}

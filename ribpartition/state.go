@@ -2,6 +2,7 @@ package ribpartition
 
 import (
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/rowindex"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -79,6 +80,12 @@ func (s *state) apply(proposal *ribpb.Proposal) []Outcome {
 	outcomes := make([]Outcome, len(proposal.Ops))
 	stale := proposal.Fence != nil && !s.passFence(proposal.Fence)
 	for i, op := range proposal.Ops {
+		if i%Lookahead == 0 {
+			for _, op := range proposal.Ops[i:min(i+Lookahead, len(proposal.Ops))] {
+				s.records.expect(op.Record)
+				s.answers.byRequest.Prefetch(rowindex.Hash(op.Request))
+			}
+		}
 		switch {
 		case stale:
 			outcomes[i].Code = Busy

@@ -42,10 +42,8 @@ func throughSnapshot(t testing.TB, s *state) *state {
 		t.Fatal(err)
 	}
 	if !maps.Equal(maps.Collect(restored.keys), maps.Collect(s.keys)) || !reflect.DeepEqual(slices.Collect(restored.records.all()), slices.Collect(s.records.all())) ||
-		!maps.Equal(
-			maps.Collect(restored.answers.byRequest.All()),
-			maps.Collect(s.answers.byRequest.All()),
-		) || restored.bySlot != s.bySlot || restored.records.bytes != s.records.bytes || restored.revision != s.revision {
+		!slices.Equal(restored.answers.all(), s.answers.all()) ||
+		restored.bySlot != s.bySlot || restored.records.bytes != s.records.bytes || restored.revision != s.revision {
 		t.Fatal("the state changed on its way through a snapshot")
 	}
 	return restored

@@ -16,6 +16,9 @@ const (
 	leastUse = 2.0 / 3
 	// sizeSize is the length of the size that comes before each record in a chunk.
 	sizeSize = 2
+	// Rows are in pages, since a long copy cannot be interrupted, and so would keep
+	// the workers waiting whenever the collector stops the world.
+	rowsPerPage = 1024
 )
 
 // store holds a shard's records with no pointer for the garbage collector to follow.
@@ -37,7 +40,8 @@ type store struct {
 
 // shelf is enough of a store to go through its records.
 type shelf struct {
-	rows   []location
+	rows   int
+	pages  []*[rowsPerPage]location
 	chunks [][]byte
 }
 
@@ -56,9 +60,11 @@ func recordAt(chunk []byte, offset uint32) Record {
 	return chunk[offset:end:end]
 }
 
+func (s *shelf) row(row uint32) *location { return &s.pages[row/rowsPerPage][row%rowsPerPage] }
+
 // inRow returns a row's record, or nil. A record keeps its row for life.
 func (s *shelf) inRow(row uint32) Record {
-	if at := s.rows[row]; at.offset != 0 {
+	if at := s.row(row); at.offset != 0 {
 		return recordAt(s.chunks[at.chunk], at.offset)
 	}
 	return nil
@@ -66,7 +72,10 @@ func (s *shelf) inRow(row uint32) Record {
 
 // all yields the records as they are now, however the store changes later.
 func (s *shelf) all() iter.Seq[Record] {
-	frozen := shelf{slices.Clone(s.rows), slices.Clone(s.chunks)}
+	frozen := shelf{s.rows, slices.Clone(s.pages), slices.Clone(s.chunks)}
+	for i, page := range s.pages {
+		frozen.pages[i] = new(*page)
+	}
 	return func(yield func(Record) bool) {
 		for row := range frozen.rows {
 			if record := frozen.inRow(uint32(row)); record != nil && !yield(record) {
@@ -103,6 +112,16 @@ func (s *store) withKey(key keyhash.Hash) Record {
 	return nil
 }
 
+// expect readies the cache for storing a record, which need not be valid.
+func (s *store) expect(record Record) {
+	if record.valid() {
+		s.byID.Prefetch(rowindex.Hash(record.ID()))
+		for _, key := range record.Keys() {
+			s.byKey.Prefetch(uint32(key.Lo))
+		}
+	}
+}
+
 // set stores a copy of after, or deletes if it is empty.
 func (s *store) set(id uint64, after Record) {
 	row, before := s.find(id)
@@ -110,7 +129,7 @@ func (s *store) set(id uint64, after Record) {
 	case before == nil && len(after) == 0:
 		return
 	case before == nil:
-		row = takeFree(&s.freeRows, &s.rows)
+		row = s.newRow()
 		s.byID.Add(rowindex.Hash(id), row)
 	case len(after) == 0:
 		s.freeRows = append(s.freeRows, row)
@@ -122,9 +141,9 @@ func (s *store) set(id uint64, after Record) {
 	}
 	s.bytes += len(after) - len(before)
 
-	old, newest := s.rows[row], s.newest
-	if s.rows[row] = (location{}); len(after) > 0 {
-		s.rows[row] = s.shelve(after)
+	old, newest := *s.row(row), s.newest
+	if *s.row(row) = (location{}); len(after) > 0 {
+		*s.row(row) = s.shelve(after)
 	}
 	if before != nil {
 		s.used[old.chunk] -= sizeSize + len(before)
@@ -141,21 +160,28 @@ func (s *store) eachKey(record Record, row uint32, do func(hash, row uint32)) {
 	}
 }
 
-// takeFree returns a free place among items, adding one if need be.
-func takeFree[T any](free *[]uint32, items *[]T) (place uint32) {
-	if last := len(*free) - 1; last >= 0 {
-		place, *free = (*free)[last], (*free)[:last]
-		return place
+func pop(free *[]uint32) (last uint32) {
+	last, *free = (*free)[len(*free)-1], (*free)[:len(*free)-1]
+	return last
+}
+
+func (s *store) newRow() uint32 {
+	if len(s.freeRows) > 0 {
+		return pop(&s.freeRows)
 	}
-	*items = append(*items, *new(T))
-	return uint32(len(*items) - 1)
+	if s.rows%rowsPerPage == 0 {
+		s.pages = append(s.pages, new([rowsPerPage]location))
+	}
+	s.rows++
+	return uint32(s.rows - 1)
 }
 
 func (s *store) shelve(record Record) location {
 	if len(s.chunks[s.newest])+sizeSize+len(record) > chunkSize {
-		if s.newest = takeFree(&s.freeChunks, &s.chunks); len(s.used) < len(s.chunks) {
-			s.used = append(s.used, 0)
+		if len(s.freeChunks) == 0 {
+			s.freeChunks, s.chunks, s.used = append(s.freeChunks, uint32(len(s.chunks))), append(s.chunks, nil), append(s.used, 0)
 		}
+		s.newest = pop(&s.freeChunks)
 	}
 	chunk := s.chunks[s.newest]
 	if chunk == nil {
@@ -176,8 +202,8 @@ func (s *store) tidy(index uint32) {
 	for offset := uint32(sizeSize); int(offset) < len(chunk); {
 		record := recordAt(chunk, offset)
 		for row := range s.byID.Rows(rowindex.Hash(record.ID())) {
-			if s.rows[row] == (location{index, offset}) {
-				s.rows[row] = s.shelve(record)
+			if *s.row(row) == (location{index, offset}) {
+				*s.row(row) = s.shelve(record)
 			}
 		}
 		offset += sizeSize + uint32(len(record))

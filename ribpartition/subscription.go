@@ -18,9 +18,17 @@ import (
 // maxDifferences is the most that one audit of one shard on one node reports.
 const maxDifferences = 100
 
+// Lookahead is how many records are prefetched for at once. In large tables, most
+// of the time for one goes to cache misses, and those of several can overlap.
+const Lookahead = 32
+
 // FIB is where a node keeps the records of the slots that it holds. Different
 // shards call it concurrently.
 type FIB interface {
+	// Reserve says about how many records there will be in all.
+	Reserve(records int)
+	// Expect shows up to Lookahead records that are about to be installed.
+	Expect([]Record)
 	// Install adds or replaces a record.
 	Install(Record) error
 	// Remove takes out a record, if it is there.
@@ -62,8 +70,9 @@ type source struct {
 // reception is the state of one stream.
 type reception struct {
 	*subscription
-	number uint64 // of the last update, or 0 before the first copy
-	slots  failover.SlotSet
+	number   uint64 // of the last update, or 0 before the first copy
+	slots    failover.SlotSet
+	expected []Record
 
 	// Of a copy or an audit under way.
 	mark        uint64
@@ -178,6 +187,13 @@ func (r *reception) takeCopy(update *ribpb.Update) error {
 		if copied := r.copied.Load(); copied != nil {
 			r.copied.Store(new(copied.And(r.slots)))
 		}
+		held := 0
+		for slot, count := range update.News.GetRecordsBySlot() {
+			if r.slots.Has(uint8(slot)) {
+				held += int(count)
+			}
+		}
+		r.rib.fib.Reserve(held * len(r.rib.subscriptions)) // as the shards are about equal
 	}
 	if err := r.install(update.Changes); err != nil || !update.Last {
 		return err
@@ -199,7 +215,10 @@ func (r *reception) untouched() []uint64 {
 }
 
 func (r *reception) install(changes []*ribpb.Change) error {
-	for _, change := range changes {
+	for i, change := range changes {
+		if i%Lookahead == 0 {
+			r.expect(changes[i:min(i+Lookahead, len(changes))])
+		}
 		switch {
 		case len(change.Record) > 0:
 			if err := r.rib.fib.Install(change.Record); err != nil {
@@ -212,6 +231,18 @@ func (r *reception) install(changes []*ribpb.Change) error {
 		}
 	}
 	return nil
+}
+
+func (r *reception) expect(changes []*ribpb.Change) {
+	r.expected = r.expected[:0]
+	for _, change := range changes {
+		if len(change.Record) > 0 {
+			r.expected = append(r.expected, change.Record)
+		}
+	}
+	if len(r.expected) > 1 {
+		r.rib.fib.Expect(r.expected)
+	}
 }
 
 // conclude applies the GPT's part, which comes after the FIB's: a key must be

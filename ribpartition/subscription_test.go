@@ -32,6 +32,8 @@ func (f *mapFIB) Compare(r Record) error {
 	return f.Install(r)
 }
 
+func (f *mapFIB) Reserve(int)               {}
+func (f *mapFIB) Expect([]Record)           {}
 func (f *mapFIB) Remove(id uint64)          { delete(f.touched, id) }
 func (f *mapFIB) PassOn(id uint64, _ uint8) { f.Remove(id) }
 func (f *mapFIB) Mark() uint64              { return f.clock }

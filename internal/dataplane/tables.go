@@ -10,6 +10,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/rowindex"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
@@ -81,6 +82,25 @@ func NewTables(hasher keyhash.Hasher, table gpt.Table) (*Tables, error) {
 		displaced: map[keyhash.Hash]session.Entry{},
 		draining:  map[uint64][]session.Match{},
 	}, nil
+}
+
+// Reserve makes room for about so many sessions in all.
+func (t *Tables) Reserve(sessions int) {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	sessions = min(sessions, MaxSessions)
+	t.books.byID.Reserve(sessions)
+	t.fib.Reserve(2 * sessions) // an address and a TEID
+}
+
+// Expect readies the cache for a few sessions that are about to be installed, and their keys.
+func (t *Tables) Expect(ids []uint64, keys []keyhash.Hash) {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	for _, id := range ids {
+		t.books.byID.Prefetch(rowindex.Hash(id))
+	}
+	t.fib.Expect(keys)
 }
 
 // Install adds a session or replaces its rules. Its usage carries on. The rules

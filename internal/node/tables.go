@@ -10,6 +10,7 @@ import (
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/settings"
+	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -23,6 +24,17 @@ type fib struct {
 
 func identify(record ribpartition.Record) dataplane.Identity {
 	return dataplane.Identity{ID: record.ID(), Version: record.Version(), Slot: record.Slot(), Totals: record.Tally().Decode}
+}
+
+func (f *fib) Expect(records []ribpartition.Record) {
+	ids, keys := make([]uint64, 0, ribpartition.Lookahead), make([]keyhash.Hash, 0, 4*ribpartition.Lookahead)
+	for _, record := range records {
+		ids = append(ids, record.ID())
+		for _, key := range record.Keys() {
+			keys = append(keys, key)
+		}
+	}
+	f.Tables.Expect(ids, keys)
 }
 
 func (f *fib) Install(record ribpartition.Record) error {

@@ -8,14 +8,17 @@ import (
 	"hash/maphash"
 	"iter"
 	"runtime"
+	"unsafe"
 
 	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/prefetch"
 )
 
 // Occupancy, in percent of the slots.
 const (
 	growAbove   = 82
 	afterResize = 62
+	reserved    = 75
 	shrinkBelow = 20
 	minSlots    = 512
 )
@@ -63,9 +66,16 @@ func (x *Index) Rows(hash uint32) iter.Seq[uint32] {
 	}
 }
 
+// Prefetch readies the cache for a hash, so that the misses of several overlap.
+func (x *Index) Prefetch(hash uint32) {
+	prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&x.memory.Items[x.home(hash)])})
+}
+
 // Add notes that a row has a key with this hash.
 func (x *Index) Add(hash, row uint32) {
-	x.Reserve(x.count + 1)
+	if x.count*100 >= len(x.memory.Items)*growAbove {
+		x.resize(x.count * 100 / afterResize)
+	}
 	x.put(slot{hash, row + 1})
 	x.count++
 }
@@ -94,20 +104,20 @@ func (x *Index) Remove(hash, row uint32) {
 	}
 	slots[hole] = slot{}
 	if x.count--; x.count*100 < len(slots)*shrinkBelow && len(slots) > minSlots {
-		x.resize(x.count)
+		x.resize(x.count * 100 / afterResize)
 	}
 }
 
 // Reserve makes room for so many keys in all.
 func (x *Index) Reserve(keys int) {
 	if keys*100 > len(x.memory.Items)*growAbove {
-		x.resize(keys)
+		x.resize(keys * 100 / reserved)
 	}
 }
 
-func (x *Index) resize(keys int) {
+func (x *Index) resize(slots int) {
 	old := x.memory
-	x.memory = hugemem.New[slot](max(minSlots, keys*100/afterResize))
+	x.memory = hugemem.New[slot](max(minSlots, slots))
 	for _, s := range old.Items {
 		if s.next != 0 {
 			x.put(s)

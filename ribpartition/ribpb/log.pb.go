@@ -817,8 +817,11 @@ type SnapshotPart struct {
 	Last        bool       `protobuf:"varint,8,opt,name=last,proto3" json:"last,omitempty"`
 	Revision    uint64     `protobuf:"varint,9,opt,name=revision,proto3" json:"revision,omitempty"`
 	// Both oldest first.
-	Receipts      []*Receipt `protobuf:"bytes,10,rep,name=receipts,proto3" json:"receipts,omitempty"`
-	Sources       []*Source  `protobuf:"bytes,11,rep,name=sources,proto3" json:"sources,omitempty"`
+	Receipts []*Receipt `protobuf:"bytes,10,rep,name=receipts,proto3" json:"receipts,omitempty"`
+	Sources  []*Source  `protobuf:"bytes,11,rep,name=sources,proto3" json:"sources,omitempty"`
+	// In the first part: how many records follow, and how many keys they have in this shard.
+	RecordCount   uint32 `protobuf:"varint,12,opt,name=record_count,json=recordCount,proto3" json:"record_count,omitempty"`
+	KeyCount      uint32 `protobuf:"varint,13,opt,name=key_count,json=keyCount,proto3" json:"key_count,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -930,6 +933,20 @@ func (x *SnapshotPart) GetSources() []*Source {
 	return nil
 }
 
+func (x *SnapshotPart) GetRecordCount() uint32 {
+	if x != nil {
+		return x.RecordCount
+	}
+	return 0
+}
+
+func (x *SnapshotPart) GetKeyCount() uint32 {
+	if x != nil {
+		return x.KeyCount
+	}
+	return 0
+}
+
 var File_ribpartition_ribpb_log_proto protoreflect.FileDescriptor
 
 const file_ribpartition_ribpb_log_proto_rawDesc = "" +
@@ -1002,7 +1019,7 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\x12\x12\n" +
-	"\x04firm\x18\x04 \x01(\bR\x04firm\"\xbd\x03\n" +
+	"\x04firm\x18\x04 \x01(\bR\x04firm\"\xfd\x03\n" +
 	"\fSnapshotPart\x12\x18\n" +
 	"\arecords\x18\x01 \x03(\fR\arecords\x12,\n" +
 	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\x12/\n" +
@@ -1015,7 +1032,9 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\brevision\x18\t \x01(\x04R\brevision\x122\n" +
 	"\breceipts\x18\n" +
 	" \x03(\v2\x16.bricks.rib.v1.ReceiptR\breceipts\x12/\n" +
-	"\asources\x18\v \x03(\v2\x15.bricks.rib.v1.SourceR\asourcesB4Z2github.com/bricks/bricks/ribpartition/ribpbb\x06proto3"
+	"\asources\x18\v \x03(\v2\x15.bricks.rib.v1.SourceR\asources\x12!\n" +
+	"\frecord_count\x18\f \x01(\rR\vrecordCount\x12\x1b\n" +
+	"\tkey_count\x18\r \x01(\rR\bkeyCountB4Z2github.com/bricks/bricks/ribpartition/ribpbb\x06proto3"
 
 var (
 	file_ribpartition_ribpb_log_proto_rawDescOnce sync.Once
