@@ -249,11 +249,8 @@ func (r *RIB) list(ctx context.Context, shard int) (records []Record, claims []*
 			var part *ribpb.Records
 			part, err = stream.Recv()
 			claims = append(claims, part.GetClaims()...)
-			for _, record := range part.GetRecords() {
-				if !Record(record).valid() {
-					return errors.New("its leader sent a malformed record")
-				}
-				records = append(records, record)
+			if err == nil {
+				records, err = unpack(records, part.Pack, Record.valid)
 			}
 		}
 		if errors.Is(err, io.EOF) {

@@ -28,16 +28,11 @@ func (p *publisher) copyEnd(kind ribpb.Update_Kind) *ribpb.Update {
 
 func (c *shardCopy) send(send func(*ribpb.Update) error) error {
 	err := send(&ribpb.Update{Kind: c.end.Kind, First: true, Slots: c.slots[:], News: c.end.News})
-	for records := range inParts(c.records) {
-		part := &ribpb.Update{Kind: c.end.Kind}
-		for _, record := range records {
-			if c.end.Kind == ribpb.Update_KIND_AUDIT || Record(record).heldIn(c.slots) {
-				part.Changes = append(part.Changes, &ribpb.Change{Record: record})
-			}
+	for pack := range packs(c.records, func(r Record) bool { return c.end.Kind == ribpb.Update_KIND_AUDIT || r.heldIn(c.slots) }) {
+		if err != nil {
+			break
 		}
-		if err == nil && len(part.Changes) > 0 {
-			err = send(part)
-		}
+		err = send(&ribpb.Update{Kind: c.end.Kind, Changes: pack})
 	}
 	if err != nil {
 		return err

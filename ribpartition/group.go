@@ -23,7 +23,7 @@ import (
 const (
 	// A snapshot is due once the log holds one part in logShare of the state's size, and
 	// minLogBeforeSnapshot at least. A start takes far longer over a log than over a snapshot.
-	logShare             = 3
+	logShare             = 2
 	minLogBeforeSnapshot = 4 << 20
 	// entryWeight is added to each entry's size, for what storing and replaying it costs.
 	entryWeight = 512
@@ -192,9 +192,14 @@ func (g *group) commit(ctx context.Context, message proto.Message) (any, error) 
 }
 
 func (g *group) compact(ctx context.Context) {
-	for pause(ctx, time.Second) {
-		if int(g.fsm.logged.Load()) >= max(minLogBeforeSnapshot, g.fsm.size()/logShare) {
+	for unmapped := 0; pause(ctx, time.Second); {
+		logged := int(g.fsm.logged.Load())
+		if logged >= max(minLogBeforeSnapshot, g.fsm.size()/logShare) {
 			g.takeSnapshot(ctx)
+		}
+		if logged < unmapped || logged > unmapped+minLogBeforeSnapshot {
+			g.storage.unmap()
+			unmapped = logged
 		}
 	}
 }

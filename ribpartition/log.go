@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+	"golang.org/x/sys/unix"
 )
 
 // A group's bolt file has two buckets: raft's few variables, and the log. There
@@ -148,6 +149,15 @@ func (s *storage) GetUint64(key []byte) (uint64, error) {
 	default:
 		return binary.BigEndian.Uint64(value), nil
 	}
+}
+
+// unmap leaves the log's pages to the kernel's cache. Every page that was ever
+// read would otherwise stay in the node's resident memory, though few are read twice.
+func (s *storage) unmap() {
+	_ = s.db.View(func(tx *bbolt.Tx) error { // which keeps the mapping where it is
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, s.db.Info().Data, uintptr(tx.Size()), unix.MADV_DONTNEED)
+		return nil
+	})
 }
 
 func (s *storage) Close() error { return s.db.Close() }

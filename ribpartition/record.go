@@ -105,7 +105,7 @@ func (r Record) Body() []byte { return r[r.bodyOffset():] }
 func (r Record) Keys() iter.Seq2[int, keyhash.Hash] { return hashesIn(r.hashes()) }
 
 func (r Record) hashes() []byte {
-	if len(r) == 0 {
+	if len(r) < recordHeaderSize {
 		return nil
 	}
 	return r[recordHeaderSize:r.tallyOffset()]

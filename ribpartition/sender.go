@@ -99,9 +99,9 @@ func (s *sender) nextPart() *ribpb.Update {
 		s.unvisited--
 		record := p.leader.state.records.inRow(uint32(s.unvisited))
 		if wants, has := record.heldIn(s.slots), record.heldIn(s.had); wants && !has {
-			part.Changes = append(part.Changes, &ribpb.Change{Record: record})
+			part.Changes = appendItem(part.Changes, record)
 		} else if has && !wants {
-			part.Changes = append(part.Changes, &ribpb.Change{Id: record.ID()})
+			part.Changes = appendRemoval(part.Changes, record)
 		}
 	}
 	if s.unvisited == 0 {
@@ -116,11 +116,11 @@ func (s *sender) message(u *update) *ribpb.Update {
 	for _, c := range u.changes {
 		switch mayHave := c.before.heldIn(s.slots) || s.adjusting && c.before.heldIn(s.had); {
 		case c.after.heldIn(s.slots):
-			message.Changes = append(message.Changes, &ribpb.Change{Record: c.after})
+			message.Changes = appendItem(message.Changes, c.after)
 		case mayHave && len(c.after) > 0:
-			message.Changes = append(message.Changes, &ribpb.Change{Id: c.before.ID(), MovedTo: new(uint32(c.after.Slot()))})
+			message.Changes = appendMove(message.Changes, c.after)
 		case mayHave:
-			message.Changes = append(message.Changes, &ribpb.Change{Id: c.before.ID()})
+			message.Changes = appendRemoval(message.Changes, c.before)
 		}
 	}
 	return message

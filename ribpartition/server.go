@@ -128,8 +128,8 @@ func (s peerServer) List(request *ribpb.ShardRequest, stream ribpb.Peer_ListServ
 	if err := l.read(stream.Context(), func(state *state) { records, claims = state.records.all(), state.allClaims() }); err != nil {
 		return err
 	}
-	for part := range inParts(records) {
-		if err := stream.Send(&ribpb.Records{Records: part}); err != nil {
+	for part := range packs(records, anyRecord) {
+		if err := stream.Send(&ribpb.Records{Pack: part}); err != nil {
 			return err
 		}
 	}

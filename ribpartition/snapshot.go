@@ -15,8 +15,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// recordsPerPart keeps a part of a snapshot, a copy or a list to 32 MiB at worst,
-// and to about 128 KiB for plain sessions.
+// recordsPerPart keeps a message of records, claims or answers to 32 MiB at worst,
+// and to about 80 KiB for plain sessions.
 const recordsPerPart = 1024
 
 // maxReserved bounds the room that a snapshot's word alone can claim, in records or keys.
@@ -59,7 +59,7 @@ func (im image) writeTo(w *bufio.Writer) error {
 	if err := write(im.first); err != nil {
 		return err
 	}
-	for records := range inParts(im.records) {
+	for records := range packs(im.records, anyRecord) {
 		if err := write(&ribpb.SnapshotPart{Records: records}); err != nil {
 			return err
 		}
@@ -107,17 +107,17 @@ func readState(r *bufio.Reader, shard, shards int) (*state, error) {
 }
 
 func (s *state) restore(part *ribpb.SnapshotPart) error {
-	errMalformed := errors.New("malformed content")
+	records, err := unpack(make([]Record, 0, recordsPerPart), part.Records, Record.valid)
+	if err != nil {
+		return err
+	}
 	s.records.byID.Reserve(min(int(part.RecordCount), maxReserved))
 	s.records.byKey.Reserve(min(int(part.KeyCount), maxReserved))
-	for i, record := range part.Records {
-		if i+Lookahead < len(part.Records) {
-			s.records.expect(part.Records[i+Lookahead])
+	for i, record := range records {
+		if i+Lookahead < len(records) {
+			s.records.expect(records[i+Lookahead])
 		}
-		if !Record(record).valid() {
-			return errMalformed
-		}
-		s.replace(Record(record).ID(), record)
+		s.replace(record.ID(), record)
 	}
 	for _, claim := range part.Claims {
 		if len(claim.Key) != keyhash.Size {

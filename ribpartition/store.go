@@ -1,7 +1,6 @@
 package ribpartition
 
 import (
-	"encoding/binary"
 	"iter"
 	"slices"
 
@@ -14,8 +13,6 @@ const (
 	chunkSize = 64 << 10
 	// A chunk with less than this in use is emptied into the newest.
 	leastUse = 2.0 / 3
-	// sizeSize is the length of the size that comes before each record in a chunk.
-	sizeSize = 2
 	// Rows are in pages, since a long copy cannot be interrupted, and so would keep
 	// the workers waiting whenever the collector stops the world.
 	rowsPerPage = 1024
@@ -23,7 +20,7 @@ const (
 
 // store holds a shard's records with no pointer for the garbage collector to follow.
 //
-//	ID or key ─ index ─▶ row ─▶ chunk: | size | record | size | record | ...
+//	ID or key ─ index ─▶ row ─▶ place in a chunk, which is a pack
 //
 // Chunks are only appended to, and never used again. So a record that was handed
 // out stays as it is, and needs no lock.
@@ -55,17 +52,12 @@ func newStore(indexed func(keyhash.Hash) bool) *store {
 	}
 }
 
-func recordAt(chunk []byte, offset uint32) Record {
-	end := offset + uint32(binary.LittleEndian.Uint16(chunk[offset-sizeSize:]))
-	return chunk[offset:end:end]
-}
-
 func (s *shelf) row(row uint32) *location { return &s.pages[row/rowsPerPage][row%rowsPerPage] }
 
 // inRow returns a row's record, or nil. A record keeps its row for life.
 func (s *shelf) inRow(row uint32) Record {
 	if at := s.row(row); at.offset != 0 {
-		return recordAt(s.chunks[at.chunk], at.offset)
+		return firstItem(s.chunks[at.chunk][at.offset-sizeSize:])
 	}
 	return nil
 }
@@ -187,10 +179,9 @@ func (s *store) shelve(record Record) location {
 	if chunk == nil {
 		chunk = make([]byte, 0, chunkSize)
 	}
-	chunk = binary.LittleEndian.AppendUint16(chunk, uint16(len(record)))
-	s.chunks[s.newest] = append(chunk, record...)
+	s.chunks[s.newest] = appendItem(chunk, record)
 	s.used[s.newest] += sizeSize + len(record)
-	return location{s.newest, uint32(len(chunk))}
+	return location{s.newest, uint32(len(chunk) + sizeSize)}
 }
 
 // tidy lets go of a chunk that has too little in use, after moving that to the newest.
@@ -200,7 +191,7 @@ func (s *store) tidy(index uint32) {
 		return
 	}
 	for offset := uint32(sizeSize); int(offset) < len(chunk); {
-		record := recordAt(chunk, offset)
+		record := firstItem(chunk[offset-sizeSize:])
 		for row := range s.byID.Rows(rowindex.Hash(record.ID())) {
 			if *s.row(row) == (location{index, offset}) {
 				*s.row(row) = s.shelve(record)
@@ -210,22 +201,4 @@ func (s *store) tidy(index uint32) {
 	}
 	s.chunks[index], s.used[index], s.freeChunks = nil, 0, append(s.freeChunks, index)
 	s.tidy(newest) // which may have filled up meanwhile
-}
-
-// inParts yields records a few at a time, in a slice that lasts until the next.
-func inParts(records iter.Seq[Record]) iter.Seq[[][]byte] {
-	return func(yield func([][]byte) bool) {
-		var part [][]byte
-		for record := range records {
-			if part = append(part, record); len(part) == recordsPerPart {
-				if !yield(part) {
-					return
-				}
-				part = part[:0]
-			}
-		}
-		if len(part) > 0 {
-			yield(part)
-		}
-	}
 }

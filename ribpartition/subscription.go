@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -27,7 +28,7 @@ const Lookahead = 32
 type FIB interface {
 	// Reserve says about how many records there will be in all.
 	Reserve(records int)
-	// Expect shows up to Lookahead records that are about to be installed.
+	// Expect shows up to Lookahead records that are about to change. Only their IDs and keys may be read.
 	Expect([]Record)
 	// Install adds or replaces a record.
 	Install(Record) error
@@ -70,9 +71,9 @@ type source struct {
 // reception is the state of one stream.
 type reception struct {
 	*subscription
-	number   uint64 // of the last update, or 0 before the first copy
-	slots    failover.SlotSet
-	expected []Record
+	number  uint64 // of the last update, or 0 before the first copy
+	slots   failover.SlotSet
+	changes []Record // of the update at hand
 
 	// Of a copy or an audit under way.
 	mark        uint64
@@ -146,16 +147,18 @@ func (r *reception) take(update *ribpb.Update) (*ribpb.Ack, error) {
 	if r.source.Load().stream != r {
 		return nil, errSuperseded
 	}
-	for _, change := range update.Changes {
-		if len(change.Record) > 0 && !Record(change.Record).valid() {
-			return nil, errors.New("an update holds a malformed record")
-		}
+	acceptable := isChange
+	if update.Kind == ribpb.Update_KIND_AUDIT {
+		acceptable = Record.valid
+	}
+	var err error
+	if r.changes, err = unpack(r.changes[:0], update.Changes, acceptable); err != nil {
+		return nil, fmt.Errorf("an update has %w", err)
 	}
 	if update.First {
 		r.mark, r.differences, r.partial = r.rib.fib.Mark(), nil, update.Partial
 	}
 	var audit *ribpb.AuditResponse
-	var err error
 	switch update.Kind {
 	case ribpb.Update_KIND_CHANGES:
 		err = r.takeChanges(update)
@@ -175,7 +178,7 @@ func (r *reception) takeChanges(update *ribpb.Update) error {
 	if r.number == 0 || update.Number != r.number+1 {
 		return fmt.Errorf("update %d follows update %d", update.Number, r.number)
 	}
-	if err := r.install(update.Changes); err != nil {
+	if err := r.install(); err != nil {
 		return err
 	}
 	return r.conclude(update)
@@ -195,7 +198,7 @@ func (r *reception) takeCopy(update *ribpb.Update) error {
 		}
 		r.rib.fib.Reserve(held * len(r.rib.subscriptions)) // as the shards are about equal
 	}
-	if err := r.install(update.Changes); err != nil || !update.Last {
+	if err := r.install(); err != nil || !update.Last {
 		return err
 	}
 	if err := r.conclude(update); err != nil {
@@ -214,35 +217,23 @@ func (r *reception) untouched() []uint64 {
 	return r.rib.fib.Untouched(r.mark, func(id uint64) bool { return ShardOf(id, len(r.rib.subscriptions)) == r.shard })
 }
 
-func (r *reception) install(changes []*ribpb.Change) error {
-	for i, change := range changes {
-		if i%Lookahead == 0 {
-			r.expect(changes[i:min(i+Lookahead, len(changes))])
-		}
-		switch {
-		case len(change.Record) > 0:
-			if err := r.rib.fib.Install(change.Record); err != nil {
-				return fmt.Errorf("install %016x: %w", Record(change.Record).ID(), err)
+func (r *reception) install() error {
+	for changes := range slices.Chunk(r.changes, Lookahead) {
+		r.rib.fib.Expect(changes)
+		for _, change := range changes {
+			switch len(change) {
+			case removalSize:
+				r.rib.fib.Remove(change.ID())
+			case moveSize:
+				r.rib.fib.PassOn(change.ID(), change[removalSize])
+			default:
+				if err := r.rib.fib.Install(change); err != nil {
+					return fmt.Errorf("install %016x: %w", change.ID(), err)
+				}
 			}
-		case change.MovedTo != nil:
-			r.rib.fib.PassOn(change.Id, uint8(*change.MovedTo))
-		default:
-			r.rib.fib.Remove(change.Id)
 		}
 	}
 	return nil
-}
-
-func (r *reception) expect(changes []*ribpb.Change) {
-	r.expected = r.expected[:0]
-	for _, change := range changes {
-		if len(change.Record) > 0 {
-			r.expected = append(r.expected, change.Record)
-		}
-	}
-	if len(r.expected) > 1 {
-		r.rib.fib.Expect(r.expected)
-	}
 }
 
 // conclude applies the GPT's part, which comes after the FIB's: a key must be
@@ -265,8 +256,7 @@ func (r *reception) takeAudit(update *ribpb.Update) *ribpb.AuditResponse {
 			r.differences = append(r.differences, fmt.Sprintf(format, args...))
 		}
 	}
-	for _, change := range update.Changes {
-		record := Record(change.Record)
+	for _, record := range r.changes {
 		for position, key := range record.Keys() {
 			// While a record moves, either slot is right.
 			if slot := r.rib.table.Lookup(key); slot != gpt.Value(record.Slot()) && slot != gpt.Value(record.RoutedSlot()) {

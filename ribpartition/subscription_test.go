@@ -91,6 +91,11 @@ func TestAStreamThatCannotBeTrustedIsRefused(t *testing.T) {
 	}
 	for want, upset := range map[string]func(*subscriber) *ribpb.Update{
 		"follows update 7": func(*subscriber) *ribpb.Update { return changes(9) },
+		"malformed": func(*subscriber) *ribpb.Update {
+			update := changes(8)
+			update.Changes = appendItem(nil, put(0, 12, 0, 12).Record[:30])
+			return update
+		},
 		"digest differs": func(s *subscriber) *ribpb.Update {
 			update := changes(8)
 			update.GptDigest = new(s.builder.Digest() + 1)

@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	bulkBatch    = 8000
+	bulkBatch    = 5000
 	bulkInFlight = 4
 	bulkPatience = 30 * time.Second // for each batch
 )

@@ -5,8 +5,9 @@ package controller
 
 import (
 	"context"
+	"encoding/binary"
+	"encoding/hex"
 	"errors"
-	"fmt"
 	"slices"
 	"strconv"
 	"sync"
@@ -67,7 +68,8 @@ func unavailable(err error) error {
 
 func invalid(err error) error { return status.Error(codes.InvalidArgument, err.Error()) }
 
-func formatID(id uint64) string { return fmt.Sprintf("%016x", id) }
+// FormatID shows a session's ID as the API does.
+func FormatID(id uint64) string { return hex.EncodeToString(binary.BigEndian.AppendUint64(nil, id)) }
 
 func parseID(text string) (uint64, error) {
 	id, err := strconv.ParseUint(text, 16, 64)
@@ -78,7 +80,7 @@ func parseID(text string) (uint64, error) {
 }
 
 func notFound(id uint64) error {
-	return status.Errorf(codes.NotFound, "there is no session %s", formatID(id))
+	return status.Errorf(codes.NotFound, "there is no session %s", FormatID(id))
 }
 
 // Directory names the nodes of each slot, and the SMFs.
@@ -119,7 +121,7 @@ func (d *Directory) Session(record ribpartition.Record) (*api.Session, error) {
 
 func (d *Directory) present(id uint64, slot uint8, rules *session.Session) *api.Session {
 	plain := rules.ToAPI()
-	plain.Id, plain.Node, plain.Standby = formatID(id), d.node[slot], d.standby[slot]
+	plain.Id, plain.Node, plain.Standby = FormatID(id), d.node[slot], d.standby[slot]
 	if rules.Control != nil {
 		plain.Pfcp.Peer = d.annex.Numbered(rules.Control.Association).GetNodeId()
 	}

@@ -36,7 +36,7 @@ func (c *Controller) Encode(compiler *session.Compiler, id uint64, slot uint8, r
 func Rules(record ribpartition.Record) (*session.Session, error) {
 	rules, err := new(session.Decoder).Decode(record.Body())
 	if err != nil {
-		return nil, status.Errorf(codes.DataLoss, "session %s is unreadable: %v", formatID(record.ID()), err)
+		return nil, status.Errorf(codes.DataLoss, "session %s is unreadable: %v", FormatID(record.ID()), err)
 	}
 	return rules, nil
 }

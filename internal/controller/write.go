@@ -129,7 +129,7 @@ func (b *batch) attempt(ctx context.Context, jobs []*job) (again []*job) {
 	jobs = b.readCurrent(ctx, jobs)
 	places := b.placer.begin(b.rib, b.serving())
 	defer places.end()
-	var writes []ribpartition.Write
+	writes := make([]ribpartition.Write, 0, len(jobs))
 	jobs = slices.DeleteFunc(jobs, func(j *job) bool {
 		write, err := b.prepare(j, places)
 		if err != nil {
@@ -211,7 +211,7 @@ func (b *batch) prepareAdd(j *job, plain *api.Session, places *placement) (ribpa
 	if plain.Id != "" {
 		j.id, err = parseID(plain.Id)
 	} else {
-		j.id, err = b.drawID(j)
+		j.id = b.drawID(j)
 	}
 	if err != nil {
 		return nil, err
@@ -224,14 +224,11 @@ func (b *batch) prepareAdd(j *job, plain *api.Session, places *placement) (ribpa
 }
 
 // drawID picks an ID in the shard of the session's first key.
-func (b *batch) drawID(j *job) (id uint64, err error) {
-	if err := b.compiler.Compile(j.rules, b.hasher); err != nil {
-		return 0, invalid(err)
-	}
-	for shard := b.hasher.Sum(b.compiler.Matches[0].Key).Part(b.shards); id == 0 || ribpartition.ShardOf(id, b.shards) != shard; {
+func (b *batch) drawID(j *job) (id uint64) {
+	for shard := b.hasher.Sum(j.rules.FirstKey()).Part(b.shards); id == 0 || ribpartition.ShardOf(id, b.shards) != shard; {
 		id = b.throw(j)
 	}
-	return id, nil
+	return id
 }
 
 var changeable = []string{
@@ -287,7 +284,7 @@ func (b *batch) prepareMove(
 		case "region":
 			region = update.Session.Region
 		default:
-			return nil, refuse("an SMF controls session %s, so only its node or region can be changed here", formatID(j.id))
+			return nil, refuse("an SMF controls session %s, so only its node or region can be changed here", FormatID(j.id))
 		}
 	}
 	slot, err := places.choose(node, region, new(j.current.Slot()))
@@ -336,17 +333,17 @@ func (b *batch) conclude(j *job, result ribpartition.Result) error {
 		return result.Err
 	case result.Code == ribpartition.OK:
 		if update := j.write.GetUpdate(); update != nil && j.rules == nil {
-			j.result.Session = &api.Session{Id: formatID(j.id)} // changed, and deleted since
+			j.result.Session = &api.Session{Id: FormatID(j.id)} // changed, and deleted since
 		}
 		return nil
 	case result.Code == ribpartition.NotFound:
 		return notFound(j.id)
 	case result.Code == ribpartition.Changed && j.write.GetAdd().GetSession().GetId() != "":
-		return status.Errorf(codes.AlreadyExists, "session %s exists", formatID(j.id))
+		return status.Errorf(codes.AlreadyExists, "session %s exists", FormatID(j.id))
 	case result.Code == ribpartition.Changed:
 		return errTryAgain
 	case result.Code != ribpartition.KeyTaken:
-		return status.Errorf(codes.Internal, "the RIB refused session %s with code %d", formatID(j.id), result.Code)
+		return status.Errorf(codes.Internal, "the RIB refused session %s with code %d", FormatID(j.id), result.Code)
 	}
 	taken := "a key"
 	if j.rules != nil {
@@ -357,5 +354,5 @@ func (b *batch) conclude(j *job, result ribpartition.Result) error {
 			taken = session.Describe(matches[result.Key].Key)
 		}
 	}
-	return status.Errorf(codes.AlreadyExists, "%s belongs to session %s", taken, formatID(result.Owner))
+	return status.Errorf(codes.AlreadyExists, "%s belongs to session %s", taken, FormatID(result.Owner))
 }

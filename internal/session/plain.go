@@ -10,6 +10,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/keyhash"
 )
 
 // Limits of a session.
@@ -85,6 +86,9 @@ func (r *plainRules) fill(p *Plain) *Session {
 	r.session = Session{Detect: r.detects[:], Forward: r.forwards[:], Police: r.polices[:], Imsi: p.Imsi, Region: p.Region, Pinned: p.Pinned}
 	return &r.session
 }
+
+// FirstKey is that of a plain session's first address.
+func (s *Session) FirstKey() keyhash.Key { return AddressKey(address(ByID(s.Detect, downlinkRule).Ue[0])) }
 
 // SetUplinkTEID gives a plain session its uplink tunnel.
 func (s *Session) SetUplinkTEID(teid uint32) { ByID(s.Detect, uplinkRule).Teid = teid }

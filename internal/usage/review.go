@@ -2,7 +2,6 @@ package usage
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -55,11 +54,11 @@ func (k *Keeper) review(ctx context.Context, id uint64) {
 		done, err = r.step(ctx)
 	}
 	if errors.Is(err, ErrOrphan) {
-		k.Log.Warn().Hex("session", binary.BigEndian.AppendUint64(nil, id)).Err(err).Msg("deleting a session")
+		k.Log.Warn().Str("session", controller.FormatID(id)).Err(err).Msg("deleting a session")
 		_, err = k.RIB.WriteOne(ctx, ribpartition.Write{Request: rand.Uint64(), ID: id})
 	}
 	if err != nil && ctx.Err() == nil {
-		k.Log.Debug().Hex("session", binary.BigEndian.AppendUint64(nil, id)).Err(err).Msg("a usage report must wait")
+		k.Log.Debug().Str("session", controller.FormatID(id)).Err(err).Msg("a usage report must wait")
 		r.putOff(soonestRetry)
 	}
 	k.mutex.Lock()

@@ -805,11 +805,12 @@ func (x *Claim) GetFirm() bool {
 
 // SnapshotPart is a piece of a snapshot, which is a series of them, each after its length.
 type SnapshotPart struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Records [][]byte               `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
-	Claims  []*Claim               `protobuf:"bytes,2,rep,name=claims,proto3" json:"claims,omitempty"`
-	Intents []*Intent              `protobuf:"bytes,3,rep,name=intents,proto3" json:"intents,omitempty"`
-	Fences  []*Fence               `protobuf:"bytes,4,rep,name=fences,proto3" json:"fences,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A pack; see pack.go.
+	Records []byte    `protobuf:"bytes,1,opt,name=records,proto3" json:"records,omitempty"`
+	Claims  []*Claim  `protobuf:"bytes,2,rep,name=claims,proto3" json:"claims,omitempty"`
+	Intents []*Intent `protobuf:"bytes,3,rep,name=intents,proto3" json:"intents,omitempty"`
+	Fences  []*Fence  `protobuf:"bytes,4,rep,name=fences,proto3" json:"fences,omitempty"`
 	// Oldest first.
 	Requests    []uint64   `protobuf:"fixed64,5,rep,packed,name=requests,proto3" json:"requests,omitempty"`
 	Outcomes    []*Outcome `protobuf:"bytes,6,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
@@ -856,7 +857,7 @@ func (*SnapshotPart) Descriptor() ([]byte, []int) {
 	return file_ribpartition_ribpb_log_proto_rawDescGZIP(), []int{9}
 }
 
-func (x *SnapshotPart) GetRecords() [][]byte {
+func (x *SnapshotPart) GetRecords() []byte {
 	if x != nil {
 		return x.Records
 	}
@@ -1021,7 +1022,7 @@ const file_ribpartition_ribpb_log_proto_rawDesc = "" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\x12\x12\n" +
 	"\x04firm\x18\x04 \x01(\bR\x04firm\"\xfd\x03\n" +
 	"\fSnapshotPart\x12\x18\n" +
-	"\arecords\x18\x01 \x03(\fR\arecords\x12,\n" +
+	"\arecords\x18\x01 \x01(\fR\arecords\x12,\n" +
 	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\x12/\n" +
 	"\aintents\x18\x03 \x03(\v2\x15.bricks.rib.v1.IntentR\aintents\x12,\n" +
 	"\x06fences\x18\x04 \x03(\v2\x14.bricks.rib.v1.FenceR\x06fences\x12\x1a\n" +

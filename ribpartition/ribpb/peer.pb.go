@@ -681,7 +681,9 @@ type Records struct {
 	Records [][]byte `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
 	Claims  []*Claim `protobuf:"bytes,2,rep,name=claims,proto3" json:"claims,omitempty"`
 	// From Read: one for each receipt, empty if none is kept.
-	Replies       [][]byte `protobuf:"bytes,3,rep,name=replies,proto3" json:"replies,omitempty"`
+	Replies [][]byte `protobuf:"bytes,3,rep,name=replies,proto3" json:"replies,omitempty"`
+	// From List: a pack of records.
+	Pack          []byte `protobuf:"bytes,4,opt,name=pack,proto3" json:"pack,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -733,6 +735,13 @@ func (x *Records) GetClaims() []*Claim {
 func (x *Records) GetReplies() [][]byte {
 	if x != nil {
 		return x.Replies
+	}
+	return nil
+}
+
+func (x *Records) GetPack() []byte {
+	if x != nil {
+		return x.Pack
 	}
 	return nil
 }
@@ -795,8 +804,8 @@ type Update struct {
 	Slots []uint64 `protobuf:"fixed64,8,rep,packed,name=slots,proto3" json:"slots,omitempty"`
 	// The copy leaves out the records that the node has already, and removes those that it no longer wants.
 	Partial bool `protobuf:"varint,13,opt,name=partial,proto3" json:"partial,omitempty"`
-	// In the order in which they take effect.
-	Changes []*Change `protobuf:"bytes,9,rep,name=changes,proto3" json:"changes,omitempty"`
+	// A pack, in the order in which they take effect; see pack.go.
+	Changes []byte `protobuf:"bytes,9,opt,name=changes,proto3" json:"changes,omitempty"`
 	// An update for the shard's segment of the GPT.
 	Gpt           []byte  `protobuf:"bytes,10,opt,name=gpt,proto3" json:"gpt,omitempty"`
 	GptDigest     *uint32 `protobuf:"fixed32,11,opt,name=gpt_digest,json=gptDigest,proto3,oneof" json:"gpt_digest,omitempty"`
@@ -898,7 +907,7 @@ func (x *Update) GetPartial() bool {
 	return false
 }
 
-func (x *Update) GetChanges() []*Change {
+func (x *Update) GetChanges() []byte {
 	if x != nil {
 		return x.Changes
 	}
@@ -926,68 +935,6 @@ func (x *Update) GetNews() *News {
 	return nil
 }
 
-type Change struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// A record to install; or else the ID of one to remove.
-	Record []byte `protobuf:"bytes,1,opt,name=record,proto3" json:"record,omitempty"`
-	Id     uint64 `protobuf:"fixed64,2,opt,name=id,proto3" json:"id,omitempty"`
-	// Where the removed record has gone, if it has moved.
-	MovedTo       *uint32 `protobuf:"varint,3,opt,name=moved_to,json=movedTo,proto3,oneof" json:"moved_to,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Change) Reset() {
-	*x = Change{}
-	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[13]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Change) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Change) ProtoMessage() {}
-
-func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[13]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Change.ProtoReflect.Descriptor instead.
-func (*Change) Descriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_peer_proto_rawDescGZIP(), []int{13}
-}
-
-func (x *Change) GetRecord() []byte {
-	if x != nil {
-		return x.Record
-	}
-	return nil
-}
-
-func (x *Change) GetId() uint64 {
-	if x != nil {
-		return x.Id
-	}
-	return 0
-}
-
-func (x *Change) GetMovedTo() uint32 {
-	if x != nil && x.MovedTo != nil {
-		return *x.MovedTo
-	}
-	return 0
-}
-
 // News is what every node should know of a shard.
 type News struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1004,7 +951,7 @@ type News struct {
 
 func (x *News) Reset() {
 	*x = News{}
-	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[14]
+	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1016,7 +963,7 @@ func (x *News) String() string {
 func (*News) ProtoMessage() {}
 
 func (x *News) ProtoReflect() protoreflect.Message {
-	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[14]
+	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1029,7 +976,7 @@ func (x *News) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use News.ProtoReflect.Descriptor instead.
 func (*News) Descriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_peer_proto_rawDescGZIP(), []int{14}
+	return file_ribpartition_ribpb_peer_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *News) GetMissing() uint64 {
@@ -1077,7 +1024,7 @@ type Ack struct {
 
 func (x *Ack) Reset() {
 	*x = Ack{}
-	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[15]
+	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1089,7 +1036,7 @@ func (x *Ack) String() string {
 func (*Ack) ProtoMessage() {}
 
 func (x *Ack) ProtoReflect() protoreflect.Message {
-	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[15]
+	mi := &file_ribpartition_ribpb_peer_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1102,7 +1049,7 @@ func (x *Ack) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ack.ProtoReflect.Descriptor instead.
 func (*Ack) Descriptor() ([]byte, []int) {
-	return file_ribpartition_ribpb_peer_proto_rawDescGZIP(), []int{15}
+	return file_ribpartition_ribpb_peer_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Ack) GetNumber() uint64 {
@@ -1183,13 +1130,14 @@ const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
 	"\x03key\x18\x03 \x01(\fR\x03key\x122\n" +
 	"\breceipts\x18\x04 \x03(\v2\x16.bricks.rib.v1.ReceiptR\breceipts\"$\n" +
 	"\fShardRequest\x12\x14\n" +
-	"\x05shard\x18\x01 \x01(\rR\x05shard\"k\n" +
+	"\x05shard\x18\x01 \x01(\rR\x05shard\"\x7f\n" +
 	"\aRecords\x12\x18\n" +
 	"\arecords\x18\x01 \x03(\fR\arecords\x12,\n" +
 	"\x06claims\x18\x02 \x03(\v2\x14.bricks.rib.v1.ClaimR\x06claims\x12\x18\n" +
-	"\areplies\x18\x03 \x03(\fR\areplies\"1\n" +
+	"\areplies\x18\x03 \x03(\fR\areplies\x12\x12\n" +
+	"\x04pack\x18\x04 \x01(\fR\x04pack\"1\n" +
 	"\rAuditResponse\x12 \n" +
-	"\vdifferences\x18\x01 \x03(\tR\vdifferences\"\xd4\x03\n" +
+	"\vdifferences\x18\x01 \x03(\tR\vdifferences\"\xbd\x03\n" +
 	"\x06Update\x12.\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1a.bricks.rib.v1.Update.KindR\x04kind\x12\x14\n" +
 	"\x05shard\x18\x02 \x01(\rR\x05shard\x12\x12\n" +
@@ -1199,8 +1147,8 @@ const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
 	"\x05first\x18\x06 \x01(\bR\x05first\x12\x12\n" +
 	"\x04last\x18\a \x01(\bR\x04last\x12\x14\n" +
 	"\x05slots\x18\b \x03(\x06R\x05slots\x12\x18\n" +
-	"\apartial\x18\r \x01(\bR\apartial\x12/\n" +
-	"\achanges\x18\t \x03(\v2\x15.bricks.rib.v1.ChangeR\achanges\x12\x10\n" +
+	"\apartial\x18\r \x01(\bR\apartial\x12\x18\n" +
+	"\achanges\x18\t \x01(\fR\achanges\x12\x10\n" +
 	"\x03gpt\x18\n" +
 	" \x01(\fR\x03gpt\x12\"\n" +
 	"\n" +
@@ -1213,12 +1161,7 @@ const file_ribpartition_ribpb_peer_proto_rawDesc = "" +
 	"\tKIND_COPY\x10\x02\x12\x0e\n" +
 	"\n" +
 	"KIND_AUDIT\x10\x03B\r\n" +
-	"\v_gpt_digest\"]\n" +
-	"\x06Change\x12\x16\n" +
-	"\x06record\x18\x01 \x01(\fR\x06record\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x1e\n" +
-	"\bmoved_to\x18\x03 \x01(\rH\x00R\amovedTo\x88\x01\x01B\v\n" +
-	"\t_moved_to\"\x80\x01\n" +
+	"\v_gpt_digest\"\x80\x01\n" +
 	"\x04News\x12\x18\n" +
 	"\amissing\x18\x01 \x01(\x04R\amissing\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\x04R\breplicas\x12&\n" +
@@ -1254,7 +1197,7 @@ func file_ribpartition_ribpb_peer_proto_rawDescGZIP() []byte {
 }
 
 var file_ribpartition_ribpb_peer_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_ribpartition_ribpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_ribpartition_ribpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_ribpartition_ribpb_peer_proto_goTypes = []any{
 	(Update_Kind)(0),         // 0: bricks.rib.v1.Update.Kind
 	(*HelloRequest)(nil),     // 1: bricks.rib.v1.HelloRequest
@@ -1270,48 +1213,46 @@ var file_ribpartition_ribpb_peer_proto_goTypes = []any{
 	(*Records)(nil),          // 11: bricks.rib.v1.Records
 	(*AuditResponse)(nil),    // 12: bricks.rib.v1.AuditResponse
 	(*Update)(nil),           // 13: bricks.rib.v1.Update
-	(*Change)(nil),           // 14: bricks.rib.v1.Change
-	(*News)(nil),             // 15: bricks.rib.v1.News
-	(*Ack)(nil),              // 16: bricks.rib.v1.Ack
-	(*Meta)(nil),             // 17: bricks.rib.v1.Meta
-	(*Outcome)(nil),          // 18: bricks.rib.v1.Outcome
-	(*Receipt)(nil),          // 19: bricks.rib.v1.Receipt
-	(*Claim)(nil),            // 20: bricks.rib.v1.Claim
-	(*Proposal)(nil),         // 21: bricks.rib.v1.Proposal
+	(*News)(nil),             // 14: bricks.rib.v1.News
+	(*Ack)(nil),              // 15: bricks.rib.v1.Ack
+	(*Meta)(nil),             // 16: bricks.rib.v1.Meta
+	(*Outcome)(nil),          // 17: bricks.rib.v1.Outcome
+	(*Receipt)(nil),          // 18: bricks.rib.v1.Receipt
+	(*Claim)(nil),            // 19: bricks.rib.v1.Claim
+	(*Proposal)(nil),         // 20: bricks.rib.v1.Proposal
 }
 var file_ribpartition_ribpb_peer_proto_depIdxs = []int32{
-	17, // 0: bricks.rib.v1.ReportRequest.meta:type_name -> bricks.rib.v1.Meta
+	16, // 0: bricks.rib.v1.ReportRequest.meta:type_name -> bricks.rib.v1.Meta
 	5,  // 1: bricks.rib.v1.Report.groups:type_name -> bricks.rib.v1.GroupReport
-	17, // 2: bricks.rib.v1.SwapMetaRequest.next:type_name -> bricks.rib.v1.Meta
-	17, // 3: bricks.rib.v1.SwapMetaResponse.current:type_name -> bricks.rib.v1.Meta
-	18, // 4: bricks.rib.v1.ProposeResponse.outcomes:type_name -> bricks.rib.v1.Outcome
-	19, // 5: bricks.rib.v1.ReadRequest.receipts:type_name -> bricks.rib.v1.Receipt
-	20, // 6: bricks.rib.v1.Records.claims:type_name -> bricks.rib.v1.Claim
+	16, // 2: bricks.rib.v1.SwapMetaRequest.next:type_name -> bricks.rib.v1.Meta
+	16, // 3: bricks.rib.v1.SwapMetaResponse.current:type_name -> bricks.rib.v1.Meta
+	17, // 4: bricks.rib.v1.ProposeResponse.outcomes:type_name -> bricks.rib.v1.Outcome
+	18, // 5: bricks.rib.v1.ReadRequest.receipts:type_name -> bricks.rib.v1.Receipt
+	19, // 6: bricks.rib.v1.Records.claims:type_name -> bricks.rib.v1.Claim
 	0,  // 7: bricks.rib.v1.Update.kind:type_name -> bricks.rib.v1.Update.Kind
-	14, // 8: bricks.rib.v1.Update.changes:type_name -> bricks.rib.v1.Change
-	15, // 9: bricks.rib.v1.Update.news:type_name -> bricks.rib.v1.News
-	12, // 10: bricks.rib.v1.Ack.audit:type_name -> bricks.rib.v1.AuditResponse
-	1,  // 11: bricks.rib.v1.Peer.Hello:input_type -> bricks.rib.v1.HelloRequest
-	3,  // 12: bricks.rib.v1.Peer.GetReport:input_type -> bricks.rib.v1.ReportRequest
-	13, // 13: bricks.rib.v1.Peer.Feed:input_type -> bricks.rib.v1.Update
-	6,  // 14: bricks.rib.v1.Peer.SwapMeta:input_type -> bricks.rib.v1.SwapMetaRequest
-	21, // 15: bricks.rib.v1.Peer.Propose:input_type -> bricks.rib.v1.Proposal
-	9,  // 16: bricks.rib.v1.Peer.Read:input_type -> bricks.rib.v1.ReadRequest
-	10, // 17: bricks.rib.v1.Peer.List:input_type -> bricks.rib.v1.ShardRequest
-	10, // 18: bricks.rib.v1.Peer.Audit:input_type -> bricks.rib.v1.ShardRequest
-	2,  // 19: bricks.rib.v1.Peer.Hello:output_type -> bricks.rib.v1.HelloResponse
-	4,  // 20: bricks.rib.v1.Peer.GetReport:output_type -> bricks.rib.v1.Report
-	16, // 21: bricks.rib.v1.Peer.Feed:output_type -> bricks.rib.v1.Ack
-	7,  // 22: bricks.rib.v1.Peer.SwapMeta:output_type -> bricks.rib.v1.SwapMetaResponse
-	8,  // 23: bricks.rib.v1.Peer.Propose:output_type -> bricks.rib.v1.ProposeResponse
-	11, // 24: bricks.rib.v1.Peer.Read:output_type -> bricks.rib.v1.Records
-	11, // 25: bricks.rib.v1.Peer.List:output_type -> bricks.rib.v1.Records
-	12, // 26: bricks.rib.v1.Peer.Audit:output_type -> bricks.rib.v1.AuditResponse
-	19, // [19:27] is the sub-list for method output_type
-	11, // [11:19] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	14, // 8: bricks.rib.v1.Update.news:type_name -> bricks.rib.v1.News
+	12, // 9: bricks.rib.v1.Ack.audit:type_name -> bricks.rib.v1.AuditResponse
+	1,  // 10: bricks.rib.v1.Peer.Hello:input_type -> bricks.rib.v1.HelloRequest
+	3,  // 11: bricks.rib.v1.Peer.GetReport:input_type -> bricks.rib.v1.ReportRequest
+	13, // 12: bricks.rib.v1.Peer.Feed:input_type -> bricks.rib.v1.Update
+	6,  // 13: bricks.rib.v1.Peer.SwapMeta:input_type -> bricks.rib.v1.SwapMetaRequest
+	20, // 14: bricks.rib.v1.Peer.Propose:input_type -> bricks.rib.v1.Proposal
+	9,  // 15: bricks.rib.v1.Peer.Read:input_type -> bricks.rib.v1.ReadRequest
+	10, // 16: bricks.rib.v1.Peer.List:input_type -> bricks.rib.v1.ShardRequest
+	10, // 17: bricks.rib.v1.Peer.Audit:input_type -> bricks.rib.v1.ShardRequest
+	2,  // 18: bricks.rib.v1.Peer.Hello:output_type -> bricks.rib.v1.HelloResponse
+	4,  // 19: bricks.rib.v1.Peer.GetReport:output_type -> bricks.rib.v1.Report
+	15, // 20: bricks.rib.v1.Peer.Feed:output_type -> bricks.rib.v1.Ack
+	7,  // 21: bricks.rib.v1.Peer.SwapMeta:output_type -> bricks.rib.v1.SwapMetaResponse
+	8,  // 22: bricks.rib.v1.Peer.Propose:output_type -> bricks.rib.v1.ProposeResponse
+	11, // 23: bricks.rib.v1.Peer.Read:output_type -> bricks.rib.v1.Records
+	11, // 24: bricks.rib.v1.Peer.List:output_type -> bricks.rib.v1.Records
+	12, // 25: bricks.rib.v1.Peer.Audit:output_type -> bricks.rib.v1.AuditResponse
+	18, // [18:26] is the sub-list for method output_type
+	10, // [10:18] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_ribpartition_ribpb_peer_proto_init() }
@@ -1322,15 +1263,14 @@ func file_ribpartition_ribpb_peer_proto_init() {
 	file_ribpartition_ribpb_log_proto_init()
 	file_ribpartition_ribpb_meta_proto_init()
 	file_ribpartition_ribpb_peer_proto_msgTypes[12].OneofWrappers = []any{}
-	file_ribpartition_ribpb_peer_proto_msgTypes[13].OneofWrappers = []any{}
-	file_ribpartition_ribpb_peer_proto_msgTypes[15].OneofWrappers = []any{}
+	file_ribpartition_ribpb_peer_proto_msgTypes[14].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ribpartition_ribpb_peer_proto_rawDesc), len(file_ribpartition_ribpb_peer_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   16,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
