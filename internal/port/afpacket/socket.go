@@ -13,6 +13,7 @@ import (
 
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/prefetch"
 )
 
 // The rings are TPACKET_V2: version 3 holds frames back until a block fills.
@@ -21,7 +22,10 @@ const (
 	sendFrames    = 512
 	blockSize     = 128 << 10
 
-	sendOffset = unix.SizeofTpacket2Hdr
+	// A frame to send follows a virtio header, of which only the length of the headers is set.
+	headersLengthOffset, sendOffset = unix.SizeofTpacket2Hdr + 2, unix.SizeofTpacket2Hdr + 10
+	// lookAhead is how many frames are on their way into the cache.
+	lookAhead = 8
 	// frameOverhead is the most that the kernel puts in front of a received frame.
 	frameOverhead = 96
 )
@@ -42,6 +46,11 @@ type ring struct {
 func (r *ring) current() (*unix.Tpacket2Hdr, []byte) {
 	frame := r.memory[r.next:][:r.frameSize]
 	return (*unix.Tpacket2Hdr)(unsafe.Pointer(&frame[0])), frame
+}
+
+func (r *ring) prefetch() {
+	frame := unsafe.Pointer(&r.memory[(r.next+lookAhead*r.frameSize)&(len(r.memory)-1)])
+	prefetch.Lines([]unsafe.Pointer{frame, unsafe.Add(frame, 64), unsafe.Add(frame, 128)})
 }
 
 func (r *ring) advance() { r.next = (r.next + r.frameSize) & (len(r.memory) - 1) }
@@ -72,6 +81,7 @@ func (s *socket) configure(ifindex, frameSize int) (err error) {
 		enable(unix.PACKET_QDISC_BYPASS),
 		enable(unix.PACKET_IGNORE_OUTGOING),
 		enable(unix.PACKET_LOSS), // a refused frame must not block the ring
+		enable(unix.PACKET_VNET_HDR),
 		ringOf(unix.PACKET_RX_RING, receiveFrames),
 		ringOf(unix.PACKET_TX_RING, sendFrames),
 	); err != nil {
@@ -121,6 +131,7 @@ func (s *socket) receive(pool *port.Pool, packets []port.Packet) (count int) {
 		if status&unix.TP_STATUS_USER == 0 {
 			break
 		}
+		s.rx.prefetch()
 		packet, _ := pool.Allocate()
 		if header.Snaplen < header.Len || int(header.Len) > len(packet.Room()) || header.Len < inet.EthernetSize {
 			packets[count] = packet
@@ -174,7 +185,10 @@ func (s *socket) send(packets []port.Packet) (count int) {
 		if atomic.LoadUint32(&header.Status) != unix.TP_STATUS_AVAILABLE {
 			break
 		}
-		header.Len = uint32(copy(slot[sendOffset:], packet.Bytes()))
+		length := copy(slot[sendOffset:], packet.Bytes())
+		// The kernel copies headers and borrows the rest, for which a veth then allocates a page.
+		binary.NativeEndian.PutUint16(slot[headersLengthOffset:], uint16(length))
+		header.Len = uint32(sendOffset - unix.SizeofTpacket2Hdr + length)
 		atomic.StoreUint32(&header.Status, unix.TP_STATUS_SEND_REQUEST)
 		s.tx.advance()
 		count++

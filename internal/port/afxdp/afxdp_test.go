@@ -64,7 +64,7 @@ func open(t *testing.T, mtu, queues int) (near *Driver, far port.Queue) {
 	return near, other.Queue(0)
 }
 
-// frame makes the nth of a series of frames: of all sizes and many flows, every third with a tag.
+// frame makes the nth of a series of frames: of all sizes, every third with a tag.
 func frame(n, mtu int) []byte {
 	ethernet := inet.Ethernet{Destination: 0x02_00_00_00_00_01, Source: 0x02_00_00_00_00_02, Type: inet.EtherTypeIPv4}
 	if n%3 == 0 {
@@ -72,7 +72,7 @@ func frame(n, mtu int) []byte {
 	}
 	content := bytes.Repeat([]byte{byte(n)}, 64+n%(mtu+inet.EthernetSize-63))
 	ethernet.Put(content[:ethernet.Size()])
-	inet.PutIP(content[ethernet.Size():], inet.Addr4(198<<24|18<<16|uint32(uint16(n))), inet.Addr4(198<<24|19<<16), inet.ProtocolUDP, 0)
+	inet.PutIP(content[ethernet.Size():], inet.Addr4(198<<24|18<<16), inet.Addr4(198<<24|19<<16), inet.ProtocolUDP, 0)
 	binary.BigEndian.PutUint32(content[len(content)-4:], uint32(n))
 	return content
 }
@@ -101,25 +101,22 @@ func await(t *testing.T, what string, done func() bool) {
 func TestForwardedFramesComeOutWhole(t *testing.T) {
 	for _, c := range []struct {
 		mode                  string
-		cableMTU, mtu, queues int
-	}{{"copy", 1600, 1600, 1}, {"copy", 1500, 1500, 2}, {"generic", 9000, 3694, 1}} {
-		t.Run(fmt.Sprint(c), func(t *testing.T) {
-			cable(t, c.cableMTU, c.queues)
-			near, far := open(t, c.mtu, c.queues)
+		cableMTU, mtu int
+	}{{"copy", 1646, 1646}, {"generic", 9000, 3694}} {
+		t.Run(c.mode, func(t *testing.T) {
+			cable(t, c.cableMTU, 1)
+			near, far := open(t, c.mtu, 1)
 			if near.Mode(0) != c.mode || !near.LinkUp(0) || near.MAC(0) == near.MAC(1) {
 				t.Fatalf("mode %s, carrier %v, address %v", near.Mode(0), near.LinkUp(0), near.MAC(0))
 			}
-			burst, byQueue := make([]port.Packet, port.MaxBurst), make([]int, c.queues)
+			q, burst := near.Queue(0), make([]port.Packet, port.MaxBurst)
 			// More frames than buffers go one way and then the other, so buffers must change devices.
 			const frames = 3 * receiveBuffers
 			for first := 0; first < 2*frames; first += port.MaxBurst {
 				from, back := port.ID(first/frames), map[int]bool{}
 				send(t, far, from, first, c.mtu)
 				await(t, "a burst", func() bool {
-					for index := range byQueue {
-						q := near.Queue(index)
-						byQueue[index] += q.Send(1-from, burst[:q.Receive(from, burst)])
-					}
+					q.Send(1-from, burst[:q.Receive(from, burst)])
 					arrived := burst[:far.Receive(1-from, burst)]
 					for _, packet := range arrived {
 						n := int(binary.BigEndian.Uint32(packet.Bytes()[packet.Len()-4:]))
@@ -132,10 +129,26 @@ func TestForwardedFramesComeOutWhole(t *testing.T) {
 					return len(back) == port.MaxBurst
 				})
 			}
-			if byQueue[0] == 0 || byQueue[c.queues-1] == 0 {
-				t.Errorf("frames by queue: %v", byQueue)
-			}
 		})
+	}
+}
+
+func TestEachWorkerGetsItsQueuesFrames(t *testing.T) {
+	cable(t, 1500, 2)
+	near, err := Open(ends("near", 1500, 2))
+	check(t, err)
+	far, err := Open(ends("far", 1500, 2))
+	check(t, err)
+	defer func() { check(t, errors.Join(near.Close(), far.Close())) }()
+	for index := range 2 {
+		send(t, far.Queue(index), 0, 1000*index, 1500)
+	}
+	for index := range 2 {
+		first := make([]port.Packet, 1)
+		await(t, "a frame", func() bool { return near.Queue(index).Receive(0, first) == 1 })
+		if !bytes.Equal(first[0].Bytes(), frame(1000*index, 1500)) {
+			t.Errorf("queue %d got %x", index, first[0].Bytes())
+		}
 	}
 }
 

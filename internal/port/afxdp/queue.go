@@ -35,7 +35,7 @@ type queue struct {
 	bufferSize uint64
 	sockets    []*socket // by device
 	polled     []unix.PollFd
-	arrived    [port.MaxBurst]unsafe.Pointer
+	arrived    [2 * port.MaxBurst]unsafe.Pointer
 }
 
 func newQueue(devices, bufferSize int) *queue {
@@ -78,9 +78,10 @@ func (q *queue) Receive(from port.ID, packets []port.Packet) int {
 		for i := range count {
 			frame := s.rx.step()
 			packets[i] = q.packetAt(frame.Addr, frame.Len)
-			q.arrived[i] = packets[i].Start()
+			// Another core or the device wrote them, and a tunnel's headers reach into a second cache line.
+			q.arrived[2*i], q.arrived[2*i+1] = packets[i].Start(), unsafe.Add(packets[i].Start(), 64)
 		}
-		prefetch.Lines(q.arrived[:count])
+		prefetch.Lines(q.arrived[:2*count])
 		s.rx.consumer.Store(s.rx.next)
 		s.receiving -= count
 	} else {

@@ -14,6 +14,9 @@ import (
 // they always have room.
 const receiveBuffers, sendBuffers = 4096, 512
 
+// fillSlots leaves a gap, or we would refill the very cache line that the kernel is taking from.
+const fillSlots = 2 * receiveBuffers
+
 // releaseTakes bounds the wait for a queue's last socket, which the kernel lets go
 // of only some time after its process has ended.
 const releaseTakes = 5 * time.Second
@@ -85,7 +88,7 @@ func (s *socket) openRings() error {
 	set := func(name, value int) error { return unix.SetsockoptInt(s.fd, unix.SOL_XDP, name, value) }
 	layout, err := option[unix.XDPMmapOffsets](s, unix.XDP_MMAP_OFFSETS)
 	if err := errors.Join(err,
-		set(unix.XDP_RX_RING, receiveBuffers), set(unix.XDP_UMEM_FILL_RING, receiveBuffers),
+		set(unix.XDP_RX_RING, receiveBuffers), set(unix.XDP_UMEM_FILL_RING, fillSlots),
 		set(unix.XDP_TX_RING, sendBuffers), set(unix.XDP_UMEM_COMPLETION_RING, sendBuffers),
 	); err != nil {
 		return err
@@ -94,7 +97,7 @@ func (s *socket) openRings() error {
 	return errors.Join(
 		s.rx.open(s.fd, unix.XDP_PGOFF_RX_RING, layout.Rx, receiveBuffers),
 		s.tx.open(s.fd, unix.XDP_PGOFF_TX_RING, layout.Tx, sendBuffers),
-		s.fill.open(s.fd, unix.XDP_UMEM_PGOFF_FILL_RING, layout.Fr, receiveBuffers),
+		s.fill.open(s.fd, unix.XDP_UMEM_PGOFF_FILL_RING, layout.Fr, fillSlots),
 		s.completion.open(s.fd, unix.XDP_UMEM_PGOFF_COMPLETION_RING, layout.Cr, sendBuffers),
 	)
 }

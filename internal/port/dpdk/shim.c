@@ -95,7 +95,9 @@ uint16_t shim_receive(uint16_t port, uint16_t queue, struct packet *packets, uin
 
 	count = rte_eth_rx_burst(port, queue, mbufs, RTE_MIN(count, MAX_BURST));
 	for (uint16_t i = 0; i < count; i++) {
+		// A tunnel's headers reach into a second cache line.
 		rte_prefetch0(rte_pktmbuf_mtod(mbufs[i], void *));
+		rte_prefetch0(rte_pktmbuf_mtod_offset(mbufs[i], void *, 64));
 		packets[i] = packet_of(mbufs[i]);
 	}
 	return count;
