@@ -60,7 +60,9 @@ type answer struct {
 }
 
 func newAnswers() answers {
-	return answers{ring: hugemem.New[answer](RememberedWrites), byRequest: rowindex.New()}
+	a := answers{ring: hugemem.New[answer](RememberedWrites), byRequest: rowindex.New()}
+	a.byRequest.Reserve(2 * RememberedWrites) // it is always full, and quicker with room to spare
+	return a
 }
 
 func (a *answers) get(request uint64) (Outcome, bool) {

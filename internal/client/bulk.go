@@ -12,13 +12,15 @@ import (
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
 )
 
 const (
-	bulkBatch    = 5000
-	bulkInFlight = 4
+	// A batch is as large as the API allows, since its writes share their fsyncs and messages.
+	bulkBytes    = api.MaxMessageSize / 4
+	bulkInFlight = 3
 	bulkPatience = 30 * time.Second // for each batch
 )
 
@@ -64,10 +66,11 @@ func (c *Client) Bulk(ctx context.Context, count int, write func(i int) *api.Wri
 	batches, stop := errgroup.WithContext(ctx)
 	batches.SetLimit(bulkInFlight)
 	var reporting sync.Mutex
-	for first := 0; first < count && stop.Err() == nil; first += bulkBatch {
-		writes := make([]*api.Write, min(bulkBatch, count-first))
-		for i := range writes {
-			writes[i] = write(first + i)
+	for next := 0; next < count && stop.Err() == nil; {
+		first, writes := next, make([]*api.Write, 0, min(api.MaxBatch, count-next))
+		for size := 0; len(writes) < cap(writes) && size < bulkBytes; next++ {
+			writes = append(writes, write(next))
+			size += proto.Size(writes[next-first])
 		}
 		batches.Go(func() error {
 			// A batch that has begun is seen through, so that the caller learns of every effect.

@@ -80,8 +80,8 @@ func (c *Controller) Batch(ctx context.Context, request *api.BatchRequest) (*api
 	response := &api.BatchResponse{Results: make([]*api.WriteResult, len(request.Writes))}
 	jobs := make([]*job, len(request.Writes))
 	for i, write := range request.Writes {
-		response.Results[i] = &api.WriteResult{}
-		jobs[i] = &job{write: write, index: uint32(i), result: response.Results[i]}
+		jobs[i] = &job{write: write, index: uint32(i)}
+		response.Results[i] = &jobs[i].result
 	}
 	for len(jobs) > 0 {
 		jobs = b.attempt(ctx, jobs)
@@ -99,18 +99,19 @@ type batch struct {
 	shards   int
 	flowKeys bool
 	compiler session.Compiler
+	decoder  session.Decoder
 }
 
 // job is one write, through its attempts.
 type job struct {
 	write          *api.Write
-	result         *api.WriteResult
+	result         api.WriteResult
 	index, attempt uint32
 
 	throws    uint64
 	id        uint64
 	current   ribpartition.Record // for an update
-	rules     *session.Session    // nil for a delete
+	next      ribpartition.Record // nil for a delete
 	drawnTEID uint32
 }
 
@@ -141,9 +142,7 @@ func (b *batch) attempt(ctx context.Context, jobs []*job) (again []*job) {
 	})
 	results, directory := b.rib.Write(ctx, writes), b.directory()
 	for i, j := range jobs {
-		switch err := b.conclude(j, results[i]); {
-		case err == nil && j.rules != nil:
-			j.result.Session = directory.present(j.id, results[i].Slot, j.rules)
+		switch err := b.conclude(j, results[i], directory); {
 		case errors.Is(err, errTryAgain) && j.attempt < maxAttempts:
 			j.attempt++
 			again = append(again, j)
@@ -177,7 +176,7 @@ func (b *batch) readCurrent(ctx context.Context, jobs []*job) []*job {
 }
 
 func (b *batch) prepare(j *job, places *placement) (write ribpartition.Write, err error) {
-	j.throws, j.drawnTEID, j.rules = 0, 0, nil
+	j.throws, j.drawnTEID = 0, 0
 	write.Request = b.throw(j)
 	switch kind := j.write.GetKind().(type) {
 	case *api.Write_Add:
@@ -196,7 +195,7 @@ func (b *batch) prepare(j *job, places *placement) (write ribpartition.Write, er
 	default:
 		err = invalid(errors.New("a write must add, update or delete"))
 	}
-	write.ID = j.id
+	write.ID, j.next = j.id, write.Record
 	return write, err
 }
 
@@ -204,14 +203,14 @@ func (b *batch) prepareAdd(j *job, plain *api.Session, places *placement) (ribpa
 	if plain == nil {
 		return nil, invalid(errors.New("session is required"))
 	}
-	if err := b.setRules(j, plain); err != nil {
+	rules, err := b.rulesOf(plain)
+	if err != nil {
 		return nil, err
 	}
-	var err error
 	if plain.Id != "" {
 		j.id, err = parseID(plain.Id)
 	} else {
-		j.id = b.drawID(j)
+		j.id = b.drawID(j, rules)
 	}
 	if err != nil {
 		return nil, err
@@ -220,12 +219,12 @@ func (b *batch) prepareAdd(j *job, plain *api.Session, places *placement) (ribpa
 	if err != nil {
 		return nil, err
 	}
-	return b.record(j, slot, plain.UplinkTeid == 0)
+	return b.record(j, rules, slot, plain.UplinkTeid == 0)
 }
 
 // drawID picks an ID in the shard of the session's first key.
-func (b *batch) drawID(j *job) (id uint64) {
-	for shard := b.hasher.Sum(j.rules.FirstKey()).Part(b.shards); id == 0 || ribpartition.ShardOf(id, b.shards) != shard; {
+func (b *batch) drawID(j *job, rules *session.Session) (id uint64) {
+	for shard := b.hasher.Sum(rules.FirstKey()).Part(b.shards); id == 0 || ribpartition.ShardOf(id, b.shards) != shard; {
 		id = b.throw(j)
 	}
 	return id
@@ -260,13 +259,13 @@ func (b *batch) prepareUpdate(j *job, update *api.UpdateSessionRequest, places *
 			to.Clear(field)
 		}
 	}
-	if err = b.setRules(j, plain); err == nil && moves {
+	if rules, err = b.rulesOf(plain); err == nil && moves {
 		slot, err = places.choose(plain.Node, plain.Region, &slot)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return b.record(j, slot, plain.UplinkTeid == 0)
+	return b.record(j, rules, slot, plain.UplinkTeid == 0)
 }
 
 // prepareMove is all that can be done to an SMF's session: the rules are the SMF's.
@@ -291,34 +290,36 @@ func (b *batch) prepareMove(
 	if err != nil {
 		return nil, err
 	}
-	j.rules, rules.Region, rules.Pinned = rules, region, node+region != ""
-	return b.record(j, slot, false)
+	rules.Region, rules.Pinned = region, node+region != ""
+	return b.record(j, rules, slot, false)
 }
 
-func (b *batch) setRules(j *job, plain *api.Session) (err error) {
+// rulesOf returns rules that last until the next job's.
+func (b *batch) rulesOf(plain *api.Session) (*session.Session, error) {
 	if plain.Pfcp != nil {
-		return invalid(errors.New("only an SMF can add a PFCP session"))
+		return nil, invalid(errors.New("only an SMF can add a PFCP session"))
 	}
 	if len(plain.Flows) > 0 && !b.flowKeys {
-		return status.Error(codes.FailedPrecondition, "flows need a cluster with the setting downlink_key: flow")
+		return nil, status.Error(codes.FailedPrecondition, "flows need a cluster with the setting downlink_key: flow")
 	}
-	if j.rules, err = session.FromAPI(plain); err != nil {
-		return invalid(err)
+	rules, err := b.decoder.FromAPI(plain)
+	if err != nil {
+		return nil, invalid(err)
 	}
-	return nil
+	return rules, nil
 }
 
 // record draws a TEID that falls in the session's own shard, so that the write
 // is one log entry.
-func (b *batch) record(j *job, slot uint8, drawTEID bool) (ribpartition.Record, error) {
+func (b *batch) record(j *job, rules *session.Session, slot uint8, drawTEID bool) (ribpartition.Record, error) {
 	if drawTEID {
 		home := ribpartition.ShardOf(j.id, b.shards)
 		for j.drawnTEID == 0 || b.hasher.Sum(session.TunnelKey(j.drawnTEID)).Part(b.shards) != home {
 			j.drawnTEID = uint32(b.throw(j))
 		}
-		j.rules.SetUplinkTEID(j.drawnTEID)
+		rules.SetUplinkTEID(j.drawnTEID)
 	}
-	record, err := b.Encode(&b.compiler, j.id, slot, j.rules)
+	record, err := b.Encode(&b.compiler, j.id, slot, rules)
 	if err != nil {
 		return nil, invalid(err)
 	}
@@ -327,12 +328,20 @@ func (b *batch) record(j *job, slot uint8, drawTEID bool) (ribpartition.Record, 
 
 var errTryAgain = status.Error(codes.Aborted, "other writes kept getting in the way")
 
-func (b *batch) conclude(j *job, result ribpartition.Result) error {
+func (b *batch) conclude(j *job, result ribpartition.Result, directory *Directory) (err error) {
+	var rules *session.Session
+	if j.next != nil {
+		if rules, err = b.decoder.Decode(j.next.Body()); err != nil {
+			return err
+		}
+	}
 	switch {
 	case result.Err != nil:
 		return result.Err
 	case result.Code == ribpartition.OK:
-		if update := j.write.GetUpdate(); update != nil && j.rules == nil {
+		if rules != nil {
+			j.result.Session = directory.present(j.id, result.Slot, rules)
+		} else if j.write.GetUpdate() != nil {
 			j.result.Session = &api.Session{Id: FormatID(j.id)} // changed, and deleted since
 		}
 		return nil
@@ -346,8 +355,8 @@ func (b *batch) conclude(j *job, result ribpartition.Result) error {
 		return status.Errorf(codes.Internal, "the RIB refused session %s with code %d", FormatID(j.id), result.Code)
 	}
 	taken := "a key"
-	if j.rules != nil {
-		if matches, _ := j.rules.Compile(b.hasher); int(result.Key) < len(matches) {
+	if rules != nil {
+		if matches, _ := rules.Compile(b.hasher); int(result.Key) < len(matches) {
 			if matches[result.Key].Key == session.TunnelKey(j.drawnTEID) {
 				return errTryAgain
 			}

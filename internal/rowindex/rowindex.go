@@ -17,7 +17,7 @@ import (
 // Occupancy, in percent of the slots.
 const (
 	growAbove   = 82
-	afterResize = 62
+	afterResize = 56
 	reserved    = 75
 	shrinkBelow = 20
 	minSlots    = 512
@@ -118,10 +118,14 @@ func (x *Index) Reserve(keys int) {
 func (x *Index) resize(slots int) {
 	old := x.memory
 	x.memory = hugemem.New[slot](max(minSlots, slots))
+	// Gathering the used slots first spares a branch on each that would often mispredict.
+	used := 0
 	for _, s := range old.Items {
-		if s.next != 0 {
-			x.put(s)
-		}
+		old.Items[used] = s
+		used += int(min(s.next, 1))
+	}
+	for _, s := range old.Items[:used] {
+		x.put(s)
 	}
 	runtime.KeepAlive(old)
 }

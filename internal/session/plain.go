@@ -31,7 +31,10 @@ const (
 
 // FromAPI checks a plain session and returns its rules. An uplink TEID of 0 is
 // left for SetUplinkTEID.
-func FromAPI(plain *api.Session) (*Session, error) {
+func FromAPI(plain *api.Session) (*Session, error) { return new(Decoder).FromAPI(plain) }
+
+// FromAPI is the function of that name, in the decoder's memory.
+func (d *Decoder) FromAPI(plain *api.Session) (*Session, error) {
 	ue, err := parseUEs(plain.Ue)
 	if err != nil {
 		return nil, err
@@ -55,7 +58,7 @@ func FromAPI(plain *api.Session) (*Session, error) {
 	case len(plain.Node) > maxText || len(plain.Region) > maxText:
 		return nil, fmt.Errorf("a node or region name is longer than %d bytes", maxText)
 	}
-	return new(plainRules).fill(&Plain{
+	return d.rules.fill(&Plain{
 		Ue: ue, Flows: flows, Ran: ran.AsSlice(), UplinkTeid: plain.UplinkTeid, DownlinkTeid: plain.DownlinkTeid,
 		Qfi: plain.Qfi, MaxUplinkKbps: plain.MaxUplinkKbps, MaxDownlinkKbps: plain.MaxDownlinkKbps,
 		Imsi: plain.Imsi, Region: plain.Region, Pinned: plain.GetPinned() || plain.Pinned == nil && plain.Node+plain.Region != "",

@@ -61,7 +61,7 @@ func (s *Session) ToAPI() *api.Session {
 	ran, teid := s.RAN()
 	plain := &api.Session{
 		Ran: addressText(ran), DownlinkTeid: teid, UplinkTeid: s.defaultRule(Side_SIDE_ACCESS).GetTeid(),
-		Imsi: s.Imsi, Region: s.Region, Pinned: &s.Pinned,
+		Imsi: s.Imsi, Region: s.Region, Pinned: new(s.Pinned),
 	}
 	lower := func(a, b uint64) uint64 { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 	for _, id := range downlink.GetPoliceIds() {

@@ -19,7 +19,7 @@ func (s *Session) Marshal() ([]byte, error) {
 	})
 }
 
-// Decoder reads stored sessions. It reuses its memory, so a result lasts until the next Decode.
+// Decoder reads sessions. It reuses its memory, so a result lasts until the next.
 type Decoder struct {
 	plain Plain
 	rules plainRules
