@@ -6,9 +6,11 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"runtime"
 	"slices"
 	"sync"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/failover"
@@ -85,34 +87,37 @@ func (r *replica) leading() *leader {
 // both Meta and their shard have let go.
 func (r *RIB) keepReplicas(ctx context.Context) error {
 	meta := r.Meta()
+	var changes errgroup.Group
+	changes.SetLimit(runtime.GOMAXPROCS(0)) // reading a snapshot keeps a core busy
 	for shard, placement := range meta.Shards {
 		dir, current := groupDir(r.config.Dir, shard), r.replicas[shard].Load()
 		_, statErr := os.Stat(dir)
 		switch wanted := failover.NodeSet(placement.Replicas).Has(r.self); {
 		case current == nil && (wanted || !errors.Is(statErr, fs.ErrNotExist)):
-			opened := &replica{rib: r, state: newState(shard, len(meta.Shards))}
-			var err error
-			if opened.group, err = r.openGroup(shard, opened); err != nil {
-				return err
-			}
-			opened.run(ctx)
-			r.replicas[shard].Store(opened)
-			if slices.Contains(placement.Founders, r.raftAddress()) {
-				err = opened.found(placement.Founders)
-			}
-			if err == nil && failover.Node(placement.Leader) == r.self {
-				err = opened.campaign()
-			}
-			if err != nil {
-				return err
-			}
+			changes.Go(func() error { return r.openReplica(ctx, shard, placement) })
 		case current != nil && !wanted && r.subscriptions[shard].excludes(r.self):
 			r.replicas[shard].Store(nil)
 			if err := errors.Join(current.close(r.mux), removeStorage(dir)); err != nil {
-				return err
+				return errors.Join(err, changes.Wait())
 			}
 			current.log.Info().Msg("replica handed over")
 		}
 	}
-	return nil
+	return changes.Wait()
+}
+
+func (r *RIB) openReplica(ctx context.Context, shard int, placement *ribpb.Shard) (err error) {
+	opened := &replica{rib: r, state: newState(shard, len(r.replicas))}
+	if opened.group, err = r.openGroup(shard, opened); err != nil {
+		return err
+	}
+	opened.run(ctx)
+	r.replicas[shard].Store(opened)
+	if slices.Contains(placement.Founders, r.raftAddress()) {
+		err = opened.found(placement.Founders)
+	}
+	if err == nil && failover.Node(placement.Leader) == r.self {
+		err = opened.campaign()
+	}
+	return err
 }

@@ -20,7 +20,7 @@ import (
 const (
 	// A batch is as large as the API allows, since its writes share their fsyncs and messages.
 	bulkBytes    = api.MaxMessageSize / 4
-	bulkInFlight = 3
+	bulkInFlight = 4
 	bulkPatience = 30 * time.Second // for each batch
 )
 
