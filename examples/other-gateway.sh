@@ -26,6 +26,10 @@ ip route replace 2001:db8:1::/64 via 2001:db8:10::1
 ip route replace 198.18.2.0/24 via 198.18.20.1
 ip route replace 2001:db8:2::/64 via 2001:db8:20::1
 
+# A gateway in XDP reads the kernel's neighbours, but does not make it look for them.
+for router in 198.18.10.1 2001:db8:10::1; do ip neighbour replace $router dev access managed; done
+for router in 198.18.20.1 2001:db8:20::1; do ip neighbour replace $router dev core managed; done
+
 # A gateway that reads subscribers' packets from a TUN device gets one, by the name given.
 if [ $# -gt 0 ]; then
 	ip tuntap add name "$1" mode tun

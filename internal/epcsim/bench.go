@@ -33,6 +33,7 @@ func (a *app) benchCommand() *cobra.Command {
 	group.AddCommand(b.pipeline())
 	group.AddCommand(b.pfcp())
 	group.AddCommand(b.sessions())
+	group.AddCommand(b.search())
 	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "how often to measure each; the median is reported")
 	group.PersistentFlags().StringVar(&b.profile, "cpu-profile", "", "write a pprof profile to this `file`")
 	return group

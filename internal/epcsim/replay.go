@@ -101,6 +101,6 @@ func replayVerdict(r sim.ReplayResult) error {
 	case r.PFCP != nil && r.PFCP.Requests > 0 && r.Tally == sim.Tally{}:
 		return nil // a conversation may give packets no way through
 	default:
-		return verdict(r.Tally)
+		return verdict(r.Tally, false)
 	}
 }

@@ -42,6 +42,7 @@ func newClusterFlags(command *cobra.Command) *clusterFlags {
 	c.flags.IntVar(&c.options.Nodes, "nodes", 4, "nodes in the cluster")
 	c.flags.StringVar(&c.options.Driver, "driver", "afpacket", "afpacket, afxdp or dpdk")
 	c.flags.IntVar(&c.options.Workers, "workers", 1, "workers in each node")
+	c.flags.BoolVar(&c.options.Direct, "direct", false, "one node, cabled straight to the simulator, to measure it alone")
 	c.flags.StringArrayVar(&c.settings, "set", nil, "override a cluster setting: `KEY=VALUE`")
 	command.Flags().AddFlagSet(c.flags)
 	return c
@@ -51,6 +52,9 @@ func (c *clusterFlags) parse(name string) (options lab.Options, err error) {
 	options = c.options
 	if options.Nodes < 1 || options.Workers < 1 {
 		return options, errors.New("--nodes and --workers must be at least 1")
+	}
+	if options.Direct && !c.flags.Changed("nodes") {
+		options.Nodes = 1
 	}
 	options.Name = name
 	options.Settings, err = cli.Settings(c.settings)
@@ -91,8 +95,8 @@ func (t *testbedFlags) with(c *cobra.Command, work func(lab.Testbed) error) erro
 	}
 	var testbed lab.Testbed
 	if t.inProcess || !lab.Permitted() {
-		if options.Driver != "afpacket" {
-			return errors.New("--driver needs the namespace lab")
+		if options.Driver != "afpacket" || options.Direct {
+			return errors.New("--driver and --direct need the namespace lab")
 		}
 		fmt.Fprintf(c.ErrOrStderr(), "starting %d nodes as an in-process cluster\n", options.Nodes)
 		testbed, err = inprocess.Up(c.Context(), options, zerolog.Nop())
@@ -113,7 +117,7 @@ func (t *testbedFlags) with(c *cobra.Command, work func(lab.Testbed) error) erro
 func (t *testbedFlags) withExisting(work func(lab.Testbed) error) (err error) {
 	t.flags.VisitAll(func(flag *pflag.Flag) {
 		if flag.Changed || t.inProcess {
-			err = errors.New("--name uses a lab as it is, so it goes with none of --nodes, --driver, --workers, --set and --in-process")
+			err = errors.New("--name uses a lab as it is: leave out --nodes, --driver, --workers, --direct, --set and --in-process")
 		}
 	})
 	if err != nil {

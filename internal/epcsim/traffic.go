@@ -29,8 +29,8 @@ func writeTally(w io.Writer, t sim.Tally) {
 	fmt.Fprintf(w, "sent\t%d\ndelivered\t%d\nlost\t%d\nwrong\t%d\n", t.Sent, t.Delivered, t.Lost, t.Wrong)
 }
 
-func verdict(t sim.Tally) error {
-	if t.Clean() {
+func verdict(t sim.Tally, mayLose bool) error {
+	if t.Clean() || mayLose && t.Delivered > 0 && t.Wrong == 0 {
 		return nil
 	}
 	return fmt.Errorf("of %d packets, %d were lost and %d wrong", t.Sent, t.Lost, t.Wrong)
@@ -53,13 +53,17 @@ func (a *app) runCommand() *cobra.Command {
 		"make the sessions as an SMF, in the gateway at this `address`; the cluster's is "+lab.PFCP.Addr().String(),
 	)
 	duration := command.Flags().Duration("duration", 5*time.Second, "how long to send")
+	command.Flags().StringVar(&options.Direction, "direction", "both", "downlink, uplink or both")
+	command.Flags().Uint8Var(&options.QFI, "qfi", 0, "give every session this QoS flow (default: a mix of LTE and 5G)")
+	flood := command.Flags().Bool("flood", false, "send all that the simulator can, and take loss for no failure")
+	command.MarkFlagsMutuallyExclusive("flood", "rate")
 	keep := command.Flags().Bool("keep", false, "leave the sessions in the lab")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if *duration <= 0 {
 			return errors.New("--duration must be above 0")
 		}
-		if options.PFCP.SMF.IsValid() && !options.PFCP.Gateway.IsValid() {
-			return errors.New("--smf goes with --pfcp")
+		if *flood {
+			options.Rate = sim.Flood
 		}
 		if err := options.Check(); err != nil {
 			return err
@@ -84,7 +88,7 @@ func (a *app) runCommand() *cobra.Command {
 				CreatedInSecond: float64(options.Sessions) / load.SetupTime.Seconds(),
 			}
 			// An SMF gets the last of the usage by deleting.
-			err = errors.Join(err, load.Close(!*keep && (!testbed.temporary() || load.SMF != nil)), verdict(r.Tally))
+			err = errors.Join(err, load.Close(!*keep && (!testbed.temporary() || load.SMF != nil)), verdict(r.Tally, *flood))
 			if load.SMF != nil {
 				r.PFCP = new(load.SMF.Result())
 				err = errors.Join(err, signallingVerdict(*r.PFCP))
@@ -98,7 +102,8 @@ func (a *app) runCommand() *cobra.Command {
 func (r runResult) writeText(w io.Writer) {
 	fmt.Fprintf(w, "sessions\t%d, created at %.0f a second\n", r.Sessions, r.CreatedInSecond)
 	writeTally(w, r.Tally)
-	fmt.Fprintf(w, "rate\t%.0f packets a second, for %.1f s\n", r.PerSecond, r.Seconds)
+	fmt.Fprintf(w, "rate\t%.0f packets a second of %.0f offered, for %.1f s\n", r.PerSecond, r.Offered(), r.Seconds)
+	fmt.Fprintf(w, "CPU\t%.0f ns a packet; the simulator took %.0f, and %.0f to send\n", r.Cost.Machine, r.Cost.Tester, r.Cost.Sending)
 	l := r.Latency
 	fmt.Fprintf(w, "latency\tp50 %.0f, p90 %.0f, p99 %.0f, p99.9 %.0f, max %.0f µs\n", l.P50, l.P90, l.P99, l.P999, l.Max)
 	if r.Churned > 0 {

@@ -77,6 +77,9 @@ func (l *Lab) patchNode(name string, wiring Wiring) error {
 	if err := l.checkNode(name); err != nil {
 		return err
 	}
+	if l.Direct {
+		return errDirect
+	}
 	return l.Patch(name, wiring, Links...)
 }
 

@@ -37,6 +37,7 @@ type Lab struct {
 	Members  []string          `json:"nodes"`
 	Driver   string            `json:"driver"`
 	Workers  int               `json:"workers"`
+	Direct   bool              `json:"direct"`
 	Settings map[string]string `json:"settings"`
 	Binary   string            `json:"binary"`
 }
@@ -48,6 +49,8 @@ type Options struct {
 	Driver   string
 	Workers  int
 	Settings map[string]string
+	// Direct cables the only node's access and core links straight to the simulator.
+	Direct bool
 	// Binary is bricks-node. If empty, it is looked for beside this program, then in PATH.
 	Binary string
 }
@@ -77,6 +80,9 @@ func Up(ctx context.Context, options Options) (*Lab, error) {
 	l.Driver, l.Workers, l.Settings = cmp.Or(options.Driver, "afpacket"), cmp.Or(options.Workers, 1), options.Settings
 	if options.Nodes < 0 || options.Nodes > MaxNodes {
 		return nil, fmt.Errorf("a lab has 1 to %d nodes", MaxNodes)
+	}
+	if l.Direct = options.Direct; l.Direct && (options.Nodes != 1 || l.Workers != 1) {
+		return nil, errors.New("a direct lab has one node, with one worker")
 	}
 	for n := range cmp.Or(options.Nodes, 4) {
 		l.Members = append(l.Members, NodeName(n+1))
@@ -231,6 +237,9 @@ func (l *Lab) ListenUDP(address netip.AddrPort) (socket inet.Socket, err error) 
 
 // OpenWire implements [Testbed].
 func (l *Lab) OpenWire() (port.Driver, error) {
+	if l.Direct {
+		return l.openDirectWire()
+	}
 	return l.openDevices([2]string{"ran", "eth0"}, [2]string{"net", "eth0"})
 }
 

@@ -121,7 +121,7 @@ func (l *Lab) cable(a, b end, mtu int) error {
 	err = l.In(a.host, func() error {
 		attributes := netlink.NewLinkAttrs()
 		attributes.Name, attributes.MTU, attributes.HardwareAddr = a.device, mtu, hardwareAddress(a.mac)
-		if l.Driver == "afxdp" && NodeNumber(a.host) > 0 {
+		if l.Direct || l.Driver == "afxdp" && NodeNumber(a.host) > 0 {
 			attributes.NumRxQueues, attributes.NumTxQueues = l.Workers, l.Workers
 		}
 		pair := netlink.NewVeth(attributes)

@@ -27,13 +27,25 @@ func (l *Lab) buildNetwork() error {
 			return err
 		}
 	}
-	const controlRouter, waitingBytes = 254, "8388608"
 	steps := []func() error{
 		func() error { return l.In("switch", createBridges) },
+		func() error { return l.plug(end{"ctl", "eth0", 0, Control.Prefixes(2)}, Control) },
+	}
+	for _, name := range l.Members {
+		steps = append(steps, func() error { return l.attachNode(name) })
+	}
+	if !l.Direct {
+		steps = append(steps, l.buildRouter)
+	}
+	return inTurn(steps...)
+}
+
+func (l *Lab) buildRouter() error {
+	const controlRouter, waitingBytes = 254, "8388608"
+	return inTurn(
 		func() error { return l.plug(end{"router", "access", 0, Access.Prefixes(routerHost)}, Access) },
 		func() error { return l.plug(end{"router", "core", 0, Core.Prefixes(routerHost)}, Core) },
 		func() error { return l.plug(end{"router", "control", 0, Control.Prefixes(controlRouter)}, Control) },
-		func() error { return l.plug(end{"ctl", "eth0", 0, Control.Prefixes(2)}, Control) },
 		func() error {
 			return l.In("ctl", func() error { return route("0.0.0.0/0", "eth0", Control.Addresses(controlRouter)...) })
 		},
@@ -50,16 +62,17 @@ func (l *Lab) buildNetwork() error {
 				})
 			})
 		},
-	}
-	for _, name := range l.Members {
-		steps = append(steps, func() error { return l.attachNode(name) })
-	}
+		func() error { return l.Route(l.Members) },
+	)
+}
+
+func inTurn(steps ...func() error) error {
 	for _, step := range steps {
 		if err := step(); err != nil {
 			return err
 		}
 	}
-	return l.Route(l.Members)
+	return nil
 }
 
 func createBridges() error {
@@ -81,6 +94,9 @@ func createBridges() error {
 }
 
 func (l *Lab) plug(e end, link Link) error {
+	if l.Direct && edges[link] != "" {
+		return l.cableDirectly(e, link)
+	}
 	if err := l.cable(e, end{host: "switch", device: switchPort(e.host, link)}, link.mtu()); err != nil {
 		return err
 	}

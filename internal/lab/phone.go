@@ -90,6 +90,9 @@ func (l *Lab) switchOn(s *api.Session, deleteSession func(context.Context) error
 }
 
 func (p *Phone) start(l *Lab) error {
+	if l.Direct {
+		return errDirect
+	}
 	ran := netip.MustParseAddr(p.Session.Ran)
 	if err := l.In("ran", func() (err error) {
 		p.station, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(ran, gtpu.Port)))

@@ -4,11 +4,13 @@ package sim
 
 import (
 	"time"
+	"unsafe"
 
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/lab"
 	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/prefetch"
 )
 
 // The devices of a testbed's wire, and of a tap.
@@ -33,7 +35,9 @@ type endpoint struct {
 	received    [port.MaxBurst]port.Packet
 	scratch     [2 * lab.MTU]byte
 	ipID        uint32
-	recorder    *Recorder // of what reaches the base stations; may be nil
+	sending     time.Duration // spent in the driver's Send
+	arrival     arrival       // here, as one for each frame would be allocated
+	recorder    *Recorder     // of what reaches the base stations; may be nil
 }
 
 func newEndpoint(driver port.Driver) *endpoint {
@@ -72,13 +76,8 @@ func (e *endpoint) sendDownlink(family inet.Family, packet []byte) {
 func (e *endpoint) send(side port.ID, family inet.Family, write func([]byte) int) {
 	frame, _ := e.queue.Allocate() // the pool holds several bursts, and this holds two at most
 	frame.Resize(write(frame.Room()))
-	inet.Ethernet{
-		Destination: lab.RouterMAC,
-		Source:      lab.SimMAC,
-		Type:        family.EtherType(),
-	}.Put(
-		frame.Prepend(inet.EthernetSize)[:inet.EthernetSize],
-	)
+	ethernet := inet.Ethernet{Destination: lab.RouterMAC, Source: lab.SimMAC, Type: family.EtherType()}
+	ethernet.Put(frame.Prepend(inet.EthernetSize)[:inet.EthernetSize])
 	if e.outgoing[side] = append(e.outgoing[side], frame); len(e.outgoing[side]) == port.MaxBurst {
 		e.flush()
 	}
@@ -87,11 +86,15 @@ func (e *endpoint) send(side port.ID, family inet.Family, write func([]byte) int
 func (e *endpoint) flush() {
 	for side, frames := range e.outgoing {
 		if len(frames) > 0 {
+			begun := e.now()
 			e.queue.Send(port.ID(side), frames)
-			e.outgoing[side] = frames[:0]
+			e.outgoing[side], e.sending = frames[:0], e.sending+e.now()-begun
 		}
 	}
 }
+
+// missed counts the frames that came faster than they were read.
+func (e *endpoint) missed() uint64 { return e.driver.Missed(ranSide) + e.driver.Missed(netSide) }
 
 // arrival is a subscriber's packet that came in, or an End Marker.
 type arrival struct {
@@ -125,17 +128,23 @@ func (a *arrival) cameBy(o outlet) bool {
 func (e *endpoint) poll(mac func(port.ID) inet.MAC, handle func(*arrival)) (frames int) {
 	for _, side := range []port.ID{ranSide, netSide} {
 		count := e.queue.Receive(side, e.received[:])
+		var ends [port.MaxBurst]unsafe.Pointer // another core wrote them, and drivers fetch only a frame's start
+		for i, frame := range e.received[:count] {
+			ends[i] = unsafe.Add(frame.Start(), frame.Len()-1)
+		}
+		prefetch.Lines(ends[:count])
 		for _, frame := range e.received[:count] {
 			ethernet, size := inet.ParseEthernet(frame.Bytes())
-			a := arrival{packet: frame.Bytes()[size:]}
+			a := &e.arrival
+			*a = arrival{packet: frame.Bytes()[size:]}
 			if ethernet.Destination != mac(side) || !a.outer.Parse(a.packet) {
 				continue
 			}
 			if a.packet = a.packet[:a.outer.Length]; side == ranSide {
 				e.recorder.packet(a.packet)
 			}
-			if side == netSide || e.untunnel(&a) {
-				handle(&a)
+			if side == netSide || e.untunnel(a) {
+				handle(a)
 			}
 		}
 		e.queue.Free(e.received[:count])

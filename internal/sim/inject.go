@@ -134,7 +134,7 @@ func (p *player) probe(s *ruleSet) {
 			if pdr.uplink() {
 				content.direction = gtpu.Uplink
 			}
-			t := transit{packet: content.put(make([]byte, size), profile{ue: ue, uePort: serverPort}, sentTTL), teid: pdr.tunnel().TEID}
+			t := transit{packet: content.put(make([]byte, size), &profile{ue: ue, uePort: serverPort}, sentTTL), teid: pdr.tunnel().TEID}
 			if t.teid != 0 {
 				t.qfi = pdr.qfi()
 			}

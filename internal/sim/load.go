@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,10 +11,22 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/lab"
 )
 
 const minSize = 64
+
+// Flood is a rate that no sender reaches.
+const Flood = 1_000_000_000
+
+// directions lists, for each name, the ways that packets take in turn.
+var directions = map[string][2]gtpu.Direction{
+	"":         {gtpu.Downlink, gtpu.Uplink},
+	"both":     {gtpu.Downlink, gtpu.Uplink},
+	"downlink": {gtpu.Downlink, gtpu.Downlink},
+	"uplink":   {gtpu.Uplink, gtpu.Uplink},
+}
 
 // Options describe a population and its traffic.
 type Options struct {
@@ -23,12 +36,16 @@ type Options struct {
 	Rate int
 	// Size is the subscribers' IP packets' in bytes, or "imix".
 	Size string
+	// Direction is downlink, uplink, or by default both.
+	Direction string
 	// Zipf, if not 0, is the exponent by which few subscribers get most packets.
 	Zipf float64
 	// Churn is how many sessions a second are deleted and added anew.
 	Churn int
 	// Family is ipv4, ipv6 or mixed.
 	Family string
+	// QFI, if not 0, is every session's. Otherwise they differ, and a third have none, as in LTE.
+	QFI uint8
 	// Timeline keeps counts for each millisecond.
 	Timeline bool
 	// PFCP, if it has a gateway, makes the sessions in place of the cluster's API.
@@ -38,10 +55,11 @@ type Options struct {
 // Check reports what is wrong with the options.
 func (o Options) Check() error {
 	_, err := o.sizes()
+	_, knownDirection := directions[o.Direction]
 	switch {
 	case o.Sessions < 1 || o.Sessions > MaxSessions:
 		return fmt.Errorf("--sessions must be from 1 to %d", MaxSessions)
-	case o.Rate < 0 || o.Churn < 0 || o.Rate > 1e9 || o.Churn > 1e9:
+	case o.Rate < 0 || o.Churn < 0 || o.Rate > Flood || o.Churn > 1e9:
 		return errors.New("--rate and --churn must be from 0 to 1000000000")
 	case o.Churn > 0 && o.Sessions < 2:
 		return errors.New("--churn needs at least 2 sessions")
@@ -49,6 +67,12 @@ func (o Options) Check() error {
 		return errors.New("--zipf must be from 0 to 10")
 	case !slices.Contains([]string{"ipv4", "ipv6", "mixed"}, o.Family):
 		return errors.New("--family must be ipv4, ipv6 or mixed")
+	case o.PFCP.SMF.IsValid() && !o.PFCP.Gateway.IsValid():
+		return errors.New("--smf goes with --pfcp")
+	case !knownDirection:
+		return errors.New("--direction must be downlink, uplink or both")
+	case o.QFI > 63:
+		return errors.New("--qfi must be from 1 to 63")
 	}
 	return err
 }
@@ -62,6 +86,16 @@ func (o Options) sizes() ([]uint16, error) {
 		return nil, fmt.Errorf("--size must be imix, or from %d to %d", minSize, lab.MTU)
 	}
 	return []uint16{uint16(size)}, nil
+}
+
+func (o Options) population() []subscriber {
+	subscribers := make([]subscriber, o.Sessions)
+	for i := range subscribers {
+		s := &subscribers[i]
+		s.who = profileOf(i, o.Family)
+		s.who.qfi = cmp.Or(o.QFI, s.who.qfi)
+	}
+	return subscribers
 }
 
 // control makes and ends a Load's sessions: an operator, or an SMF.
@@ -92,7 +126,7 @@ func NewLoad(ctx context.Context, testbed lab.Testbed, options Options) (*Load, 
 	if err := options.Check(); err != nil {
 		return nil, err
 	}
-	l := &Load{options: options, subscribers: make([]subscriber, options.Sessions)}
+	l := &Load{options: options, subscribers: options.population()}
 	var err error
 	if options.PFCP.Gateway.IsValid() {
 		l.SMF, err = newSMF(ctx, testbed, l)

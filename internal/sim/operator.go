@@ -55,13 +55,13 @@ func connect(ctx context.Context, testbed lab.Testbed) (cluster *client.Client, 
 }
 
 func (o *operator) sessionOf(index int, generation uint8) *api.Session {
-	return profileOf(index, o.options.Family).session(index, generation, o.withFlows)
+	return o.subscribers[index].who.session(index, generation, o.withFlows)
 }
 
 func (o *operator) grantOf(index int, created *api.Session) grant {
 	return grant{
 		id: created.Id, uplinkTEID: created.UplinkTeid, generation: uint8(created.DownlinkTeid), node: uint8(lab.NodeNumber(created.Node)),
-		gateway: inet.AddrFrom(lab.GTPU[profileOf(index, o.options.Family).ran.Family()]),
+		gateway: inet.AddrFrom(lab.GTPU[o.subscribers[index].who.ran.Family()]),
 	}
 }
 

@@ -56,7 +56,7 @@ func (z *Sleepers) Page(ctx context.Context) (result Paging, err error) {
 	packets := map[uint64][]byte{}
 	for i, session := range z.sessions {
 		index, who := sleeper(i)
-		packets[session.SEID] = probe{subscriber: uint32(index), size: minSize}.put(make([]byte, minSize), who, sentTTL)
+		packets[session.SEID] = probe{subscriber: uint32(index), size: minSize}.put(make([]byte, minSize), &who, sentTTL)
 		wire.endpoint.sendDownlink(inet.V4, packets[session.SEID])
 	}
 	wire.endpoint.flush()

@@ -34,12 +34,13 @@ func TestTheCheckerCatchesEachKindOfWrongPacket(t *testing.T) {
 		"QFI":                {func(a *arrival) { a.header.QFI++ }, 1, 0, 1},
 		"no tunnel":          {func(a *arrival) { a.tunnelled = false }, 1, 0, 1},
 	} {
-		load := &Load{options: Options{Family: "ipv4", Size: "100"}, subscribers: make([]subscriber, 2), endpoint: &endpoint{}}
+		options := Options{Sessions: 2, Family: "ipv4", Size: "100"}
+		load := &Load{options: options, subscribers: options.population(), endpoint: &endpoint{}}
 		load.subscribers[index].grant = grant{generation: 5, gateway: clusterAddress(inet.V4)}
 		traffic := load.newTraffic()
 		traffic.result.Sent = 1
 		a := &arrival{
-			packet:    probe{run: traffic.run, subscriber: index, size: 100, generation: 5}.put(make([]byte, 100), who, arrivedTTL),
+			packet:    probe{run: traffic.run, subscriber: index, size: 100, generation: 5}.put(make([]byte, 100), &who, arrivedTTL),
 			tunnelled: true, intact: true, outer: inet.IP{Source: inet.AddrFrom(lab.GTPU[inet.V4]), Destination: who.ran},
 			header: gtpu.Header{TEID: downlinkTEID(index, 5), QFI: who.qfi, HasContainer: true},
 		}

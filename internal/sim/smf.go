@@ -83,7 +83,7 @@ func (s *SMF) Heartbeat(ctx context.Context) error {
 
 // idleSession is a subscriber's session before a base station has answered.
 func (p profile) idleSession(client *smf.Client, index int, generation uint8) *smf.Session {
-	session := &smf.Session{SEID: uint64(downlinkTEID(index, generation)), QFI: p.qfi}
+	session := &smf.Session{SEID: uint64(downlinkTEID(index, generation)), QFI: p.qfi, OverIPv4: p.ran.Is4()}
 	if p.ue.Is4() {
 		session.IPv4 = p.ue.Netip()
 	}
@@ -101,7 +101,7 @@ func (p profile) idleSession(client *smf.Client, index int, generation uint8) *s
 
 // attach gives an LTE session its tunnel at once, and a 5G one in a second request.
 func (s *SMF) attach(ctx context.Context, index int, generation uint8) (grant, error) {
-	who := profileOf(index, s.load.options.Family)
+	who := s.load.subscribers[index].who
 	session, station := who.idleSession(s.client, index, generation), smf.TunnelAt(who.ran.Netip(), downlinkTEID(index, generation))
 	if session.Threshold = s.load.options.PFCP.Threshold; who.qfi == 0 {
 		session.Downlink = station

@@ -26,10 +26,13 @@ func subscriberAddress(family inet.Family, index int) inet.Addr {
 	return inet.Addr{Hi: first.Hi + 1<<24 - 1 - uint64(index), Lo: 1}
 }
 
-func serverAddress(family inet.Family) inet.Addr { return inet.AddrFrom(lab.SimServers[family]) }
+var servers = [2]inet.Addr{inet.AddrFrom(lab.SimServers[inet.V4]), inet.AddrFrom(lab.SimServers[inet.V6])}
+
+func serverAddress(family inet.Family) inet.Addr { return servers[family] }
 
 // subscriber is one session of a Load.
 type subscriber struct {
+	who profile
 	grant
 	placedOn failover.NodeSet // the numbers of the nodes that its sessions were placed on
 	paused   bool
@@ -113,7 +116,7 @@ type probe struct {
 const probeSize = 28
 
 // put writes the packet to b, and returns it.
-func (p probe) put(b []byte, who profile, ttl uint8) []byte {
+func (p probe) put(b []byte, who *profile, ttl uint8) []byte {
 	family := who.ue.Family()
 	packet := b[:max(int(p.size), family.HeaderSize()+inet.UDPHeaderSize+probeSize)]
 	source, destination, sourcePort, destinationPort := serverAddress(family), who.ue, uint16(serverPort), who.uePort
@@ -126,16 +129,21 @@ func (p probe) put(b []byte, who profile, ttl uint8) []byte {
 	be.PutUint64(payload[8:], p.sequence)
 	be.PutUint64(payload[16:], uint64(p.sentAt))
 	be.PutUint32(payload[24:], uint32(p.size)<<16|uint32(p.direction)<<8|uint32(p.generation))
-	var word [8]byte
-	for rest, noise := payload[probeSize:], p.sequence^uint64(p.sentAt); len(rest) > 0; rest = rest[copy(rest, word[:]):] {
-		noise = noise*6364136223846793005 + 1442695040888963407
-		be.PutUint64(word[:], noise)
+	for at, noise := probeSize, p.sequence^uint64(p.sentAt); at < len(payload); at += 8 {
+		if noise = noise*6364136223846793005 + 1442695040888963407; at+8 <= len(payload) {
+			be.PutUint64(payload[at:], noise)
+		} else {
+			copy(payload[at:], be.AppendUint64(make([]byte, 0, 8), noise))
+		}
 	}
 	udp.Seal(source, destination)
 	inet.PutIP(packet, source, destination, inet.ProtocolUDP, uint16(p.sequence))
 	setTTL(packet, family, ttl)
 	return packet
 }
+
+// ttlOffsets says where the hop limit is, by family.
+var ttlOffsets = [2]int{8, 7}
 
 func setTTL(packet []byte, family inet.Family, ttl uint8) {
 	if family == inet.V6 {

@@ -20,8 +20,6 @@ const (
 	lostAfter = time.Second
 	// lateAfter is the delay beyond which a packet counts towards an outage.
 	lateAfter = time.Second
-	// maxBacklog bounds how much a sender that was held up makes up for at once.
-	maxBacklog = 20 * time.Millisecond
 
 	rememberedPackets = 1 << 26 // for telling duplicates
 )
@@ -41,9 +39,13 @@ func (t Tally) Clean() bool { return t.Sent > 0 && t.Lost == 0 && t.Wrong == 0 }
 // Result is what one run of traffic measured.
 type Result struct {
 	Tally
-	Seconds   float64 `json:"seconds"`
+	// Missed counts the frames that the simulator was too slow to receive.
+	Missed  uint64  `json:"missed"`
+	Seconds float64 `json:"seconds"`
+	// PerSecond is of the packets that arrived while the sending lasted.
 	PerSecond float64 `json:"packets_per_second"`
 	Latency   Latency `json:"latency_us"`
+	Cost      Cost    `json:"cpu_ns_per_packet"`
 	// Churned counts the sessions that were replaced, and SlowestWrite is the
 	// longest that one batch of those writes took, with its retries.
 	Churned        int     `json:"churned"`
@@ -53,15 +55,29 @@ type Result struct {
 	Timeline []Bucket `json:"-"`
 }
 
+// Offered is the packets sent a second.
+func (r Result) Offered() float64 { return float64(r.Sent) / max(r.Seconds, 1e-9) }
+
 // Bucket counts the packets sent in one millisecond, and those of them that arrived in time.
 type Bucket struct{ Sent, OnTime uint32 }
+
+// pace is how packets are sent and waited for.
+type pace struct {
+	rate     int           // or 0, to send within the window
+	backlog  time.Duration // how much a sender that was held up makes up for at once
+	patience time.Duration // the silence after which packets in flight are given up
+	polling  bool          // never sleep
+}
 
 // Traffic is a Load's packets under way. Its state belongs to its goroutine.
 type Traffic struct {
 	*Load
+	pace
 	run       uint32
 	begun     time.Duration
+	idle      time.Duration // with nothing to send or receive
 	sizes     []uint16
+	ways      [2]gtpu.Direction
 	result    Result
 	latencies histogram
 	arrived   []uint64 // a bit for each sequence number
@@ -78,8 +94,9 @@ type Traffic struct {
 func (l *Load) newTraffic() *Traffic {
 	t := &Traffic{
 		Load:    l,
+		pace:    pace{backlog: 20 * time.Millisecond, patience: lostAfter},
+		ways:    directions[l.options.Direction],
 		run:     rand.Uint32(),
-		begun:   l.endpoint.now(),
 		arrived: make([]uint64, rememberedPackets/64),
 		done:    make(chan error, 1),
 	}
@@ -87,19 +104,20 @@ func (l *Load) newTraffic() *Traffic {
 	for i := range l.subscribers {
 		l.subscribers[i].sent, l.subscribers[i].delivered = [2]uint32{}, [2]uint32{}
 	}
+	t.begun = l.endpoint.now()
 	return t
 }
 
-// Start sends packets both ways, to subscribers picked by chance, until Stop.
+// Start sends packets to subscribers picked by chance, until Stop.
 func (l *Load) Start(ctx context.Context) *Traffic {
 	t := l.newTraffic()
-	t.churn = startChurn(ctx, l)
+	t.rate, t.churn = l.options.Rate, startChurn(ctx, l)
 	go func() {
-		t.flow(l.options.Rate, func() (index int, direction gtpu.Direction, more bool) {
+		t.flow(func(time.Duration) (index int, direction gtpu.Direction, more bool) {
 			for index = l.pick(); l.subscribers[index].paused; {
 				index = rand.IntN(len(l.subscribers))
 			}
-			return index, gtpu.Direction(t.result.Sent % 2), !t.stopping.Load() && ctx.Err() == nil
+			return index, t.nextDirection(), !t.stopping.Load() && ctx.Err() == nil
 		})
 		t.done <- t.churn.finish(&t.result)
 	}()
@@ -122,32 +140,32 @@ func (t *Traffic) Stop() (Result, error) {
 // Sweep sends one packet each way for every subscriber.
 func (l *Load) Sweep(ctx context.Context) Tally {
 	t := l.newTraffic()
-	t.flow(0, func() (int, gtpu.Direction, bool) {
+	t.flow(func(time.Duration) (int, gtpu.Direction, bool) {
 		return int(t.result.Sent / 2), gtpu.Direction(t.result.Sent % 2), int(t.result.Sent/2) < len(l.subscribers) && ctx.Err() == nil
 	})
 	return t.result.Tally
 }
 
+func (t *Traffic) nextDirection() gtpu.Direction { return t.ways[t.result.Sent%2] }
+
 func (t *Traffic) inFlight() int { return int(t.result.Sent - t.result.Delivered - t.written) }
 
-// flow sends what next says, at rate or within the window, and then drains.
-func (t *Traffic) flow(rate int, next func() (index int, direction gtpu.Direction, more bool)) {
-	credit, last := 0.0, t.endpoint.now()
+// flow sends what next says, at its pace, and then drains.
+func (t *Traffic) flow(next func(now time.Duration) (index int, direction gtpu.Direction, more bool)) {
+	r, missed, before := &t.result, t.endpoint.missed(), t.endpoint.clocks()
+	credit, last, idling := 0.0, t.endpoint.now(), false
 	t.lastHeard = last
 	for more := true; more; {
 		now := t.endpoint.now()
-		credit, last = min(credit+(now-last).Seconds()*float64(rate), 1+maxBacklog.Seconds()*float64(rate)), now
-		if rate == 0 {
-			if now-t.lastHeard > lostAfter {
-				t.written, t.lastHeard = t.result.Sent-t.result.Delivered, now
-			}
-			credit = float64(window - max(t.inFlight(), 0))
+		if idling {
+			t.idle += now - last
 		}
+		credit, last = t.earn(credit, now, now-last), now
 		sending := min(int(credit), port.MaxBurst)
 		for range sending {
 			var index int
 			var direction gtpu.Direction
-			if index, direction, more = next(); !more {
+			if index, direction, more = next(now); !more {
 				break
 			}
 			t.send(index, direction, now)
@@ -157,23 +175,35 @@ func (t *Traffic) flow(rate int, next func() (index int, direction gtpu.Directio
 		if t.churn != nil {
 			t.churn.step(now)
 		}
-		if t.receive() == 0 && credit < 1 {
+		if idling = t.receive()+sending == 0; idling && !t.polling {
 			t.endpoint.queue.Wait(500 * time.Microsecond)
-			more = more && !t.stopping.Load()
+			more = !t.stopping.Load()
 		}
 	}
-	t.result.Seconds = t.Elapsed().Seconds()
-	for t.lastHeard = t.endpoint.now(); t.result.Delivered < t.result.Sent && t.endpoint.now()-t.lastHeard < lostAfter; {
-		if t.receive() == 0 {
+	r.Seconds, r.Cost = t.Elapsed().Seconds(), t.costSince(before)
+	r.PerSecond = float64(r.Delivered) / r.Seconds
+	for t.lastHeard = t.endpoint.now(); r.Delivered < r.Sent && t.endpoint.now()-t.lastHeard < t.patience; {
+		if t.receive() == 0 && !t.polling {
 			t.endpoint.queue.Wait(time.Millisecond)
 		}
 	}
-	r := &t.result
-	r.Lost, r.PerSecond, r.Latency = r.Sent-r.Delivered, float64(r.Delivered)/r.Seconds, t.latencies.summary()
+	r.Lost, r.Missed, r.Latency = r.Sent-r.Delivered, t.endpoint.missed()-missed, t.latencies.summary()
+}
+
+// earn returns how many packets may be sent, once some time has passed.
+func (t *Traffic) earn(credit float64, now, passed time.Duration) float64 {
+	if t.rate > 0 {
+		return min(credit+passed.Seconds()*float64(t.rate), 1+t.backlog.Seconds()*float64(t.rate))
+	}
+	if now-t.lastHeard > t.patience {
+		t.written, t.lastHeard = t.result.Sent-t.result.Delivered, now
+	}
+	// Whole bursts cost the same for each packet, however slowly the gateway returns them.
+	return float64((window - max(t.inFlight(), 0)) / port.MaxBurst * port.MaxBurst)
 }
 
 func (t *Traffic) send(index int, direction gtpu.Direction, now time.Duration) {
-	s, who := &t.subscribers[index], profileOf(index, t.options.Family)
+	s, who := &t.subscribers[index], &t.subscribers[index].who
 	p := probe{t.run, uint32(index), t.result.Sent, now - t.begun, t.sizes[rand.IntN(len(t.sizes))], direction, s.generation}
 	packet := p.put(t.expected[:], who, sentTTL)
 	if direction == gtpu.Downlink {
@@ -235,17 +265,19 @@ func (t *Traffic) isRight(a *arrival, p probe) bool {
 	if index >= len(t.subscribers) || p.size > lab.MTU || p.direction > gtpu.Uplink || p.sequence >= t.result.Sent {
 		return false
 	}
-	who := profileOf(index, t.options.Family)
-	arrivedWith := func(ttl uint8) bool { return bytes.Equal(a.packet, p.put(t.expected[:], who, ttl)) }
+	s, ttl := &t.subscribers[index], uint8(arrivedTTL)
 	// Over PFCP the gateway may be anyone's, and not all count themselves as a hop.
-	if !arrivedWith(arrivedTTL) && (t.SMF == nil || !arrivedWith(arrivedTTL+1)) {
+	if t.SMF != nil && a.packet[ttlOffsets[s.who.ue.Family()]] == arrivedTTL+1 {
+		ttl++
+	}
+	if !bytes.Equal(a.packet, p.put(t.expected[:], &s.who, ttl)) {
 		return false
 	}
 	if p.direction == gtpu.Uplink {
 		return !a.tunnelled
 	}
 	// A packet that was held up may meet the address's next session, but never an earlier one.
-	s, generation := &t.subscribers[index], uint8(a.header.TEID)
+	generation := uint8(a.header.TEID)
 	return generation-p.generation <= s.generation+1-p.generation &&
-		a.cameBy(outlet{s.gateway, who.ran, downlinkTEID(index, generation), who.qfi, gtpu.Downlink})
+		a.cameBy(outlet{s.gateway, s.who.ran, downlinkTEID(index, generation), s.who.qfi, gtpu.Downlink})
 }

@@ -51,9 +51,11 @@ var (
 	last, first   = ie.NewPrecedence(65535), ie.NewPrecedence(255)
 
 	downlinkPDR      = Encode(ie.NewPDRID(DownlinkPDR), last, ie.NewFARID(DownlinkFAR), urr, qer)
-	uplinkPDR        = Encode(ie.NewPDRID(UplinkPDR), last, removeGTPU, ie.NewFARID(UplinkFAR), urr, qer)
+	uplinkPDR        = Encode(ie.NewPDRID(UplinkPDR), last, ie.NewFARID(UplinkFAR), urr, qer)
 	advertisementPDR = Encode(ie.NewPDRID(AdvertisementPDR), first, removeGTPU, ie.NewFARID(DownlinkFAR))
 	solicitationPDR  = Encode(ie.NewPDRID(SolicitationPDR), first, removeGTPU, ie.NewFARID(SolicitationFAR))
+
+	removeEither, removeIPv4 = Encode(removeGTPU), Element(ie.OuterHeaderRemoval, []byte{0})
 
 	forward         = ie.NewApplyAction(Forward, 0)
 	forwardDownlink = Encode(ie.NewFARID(DownlinkFAR), forward)
@@ -87,6 +89,10 @@ func (c *Client) Establishment(s *Session) Elements {
 	if c.Has(MNOP) {
 		packets = countPackets
 	}
+	removal := removeEither
+	if s.OverIPv4 {
+		removal = removeIPv4
+	}
 	downlinkFAR := bufferDownlink
 	if s.Downlink.IsValid() {
 		downlinkFAR = slices.Concat(forwardDownlink, Element(ie.ForwardingParameters, toAccess, s.Downlink.OuterHeader()))
@@ -97,7 +103,7 @@ func (c *Client) Establishment(s *Session) Elements {
 		c.nodeID,
 		c.FSEID(s.SEID),
 		Element(ie.CreatePDR, downlinkPDR, Element(ie.PDI, fromCore, s.addresses(asDestination))),
-		Element(ie.CreatePDR, uplinkPDR, Element(ie.PDI, fromAccess, uplink, source, qfi)),
+		Element(ie.CreatePDR, uplinkPDR, removal, Element(ie.PDI, fromAccess, uplink, source, qfi)),
 		Element(ie.CreatePDR, advertisementPDR, Element(ie.PDI, fromSMF, advertisements)),
 		Element(ie.CreatePDR, solicitationPDR, Element(ie.PDI, fromAccess, uplink, solicitations)),
 		Element(ie.CreateFAR, downlinkFAR),

@@ -18,6 +18,8 @@ type Session struct {
 	IPv4, IPv6 netip.Addr
 	// QFI is 0 for LTE.
 	QFI uint8
+	// OverIPv4 says that the uplink tunnel is IPv4, which some gateways must be told.
+	OverIPv4 bool
 	// UplinkKbps and DownlinkKbps are the AMBR. Each defaults to 1 Gbit/s.
 	UplinkKbps, DownlinkKbps uint64
 	// Threshold is the bytes after which usage is reported. It defaults to 100 MiB.
