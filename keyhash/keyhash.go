@@ -10,7 +10,6 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
-	"math/bits"
 )
 
 // Size is the length of a key, and of an encoded hash, in bytes.
@@ -58,31 +57,29 @@ func New(seed []byte) Hasher {
 	return h
 }
 
-// Sum hashes one key with four Feistel rounds.
+// Sum hashes one key. Each of four rounds mixes one word with the other, in a
+// way that can be undone.
 func (h *Hasher) Sum(k Key) Hash {
-	k.Hi ^= fold(k.Lo ^ h.roundKeys[0])
-	k.Lo ^= fold(k.Hi ^ h.roundKeys[1])
-	k.Hi ^= fold(k.Lo ^ h.roundKeys[2])
-	k.Lo ^= fold(k.Hi ^ h.roundKeys[3])
+	k.Hi = mix(k.Hi ^ k.Lo ^ h.roundKeys[0])
+	k.Lo = mix(k.Lo ^ k.Hi ^ h.roundKeys[1])
+	k.Hi = mix(k.Hi ^ k.Lo ^ h.roundKeys[2])
+	k.Lo = mix(k.Lo ^ k.Hi ^ h.roundKeys[3])
 	return Hash(k)
 }
 
-// SumBatch hashes keys into hashes, which must be at least as long. It repeats
-// Sum's body because Sum is too large for the compiler to inline.
+// SumBatch hashes keys into hashes, which must be at least as long.
 func (h *Hasher) SumBatch(keys []Key, hashes []Hash) {
 	hashes = hashes[:len(keys)]
-	r0, r1, r2, r3 := h.roundKeys[0], h.roundKeys[1], h.roundKeys[2], h.roundKeys[3]
-	for i, k := range keys {
-		k.Hi ^= fold(k.Lo ^ r0)
-		k.Lo ^= fold(k.Hi ^ r1)
-		k.Hi ^= fold(k.Lo ^ r2)
-		k.Lo ^= fold(k.Hi ^ r3)
-		hashes[i] = Hash(k)
+	for i := h.sumVectors(keys, hashes); i < len(keys); i++ {
+		hashes[i] = h.Sum(keys[i])
 	}
 }
 
-func fold(x uint64) uint64 {
-	const goldenRatio = 0x9e3779b97f4a7c15
-	hi, lo := bits.Mul64(x, goldenRatio)
-	return hi ^ lo
+// multiplier is odd, so no two words have the same product.
+const multiplier = 0x9e3779b97f4a7c15
+
+// mix uses only the low half of a product, since vector units have no other.
+func mix(x uint64) uint64 {
+	x *= multiplier
+	return x ^ x>>32
 }

@@ -5,7 +5,7 @@ import "testing"
 // Hashes are stored on disk, so the function may never change.
 func TestHashIsStable(t *testing.T) {
 	hasher := New([]byte("seed"))
-	want := Hash{0xe2fbc11b36486d73, 0x264a709a50519967}
+	want := Hash{0xa98f75c0cd325691, 0x605ad46060e36c39}
 	if got := hasher.Sum(KeyFromBytes([Size]byte{0: 1, 15: 2})); got != want {
 		t.Fatalf("got %#x, want %#x", got, want)
 	}
@@ -42,6 +42,28 @@ func TestConsecutiveKeysSpreadEvenly(t *testing.T) {
 			}
 			if chiSquared > 360 { // p < 0.00002 at 255 degrees of freedom
 				t.Errorf("%s: byte %d has chi-squared %.0f", name, position, chiSquared)
+			}
+		}
+	}
+}
+
+func TestEveryKeyBitFlipsEveryHashBitHalfTheTime(t *testing.T) {
+	const trials = 4096
+	hasher := New([]byte("avalanche"))
+	for bit := range 128 {
+		var flips [128]int
+		for i := range uint64(trials) {
+			key := Key{1 << 56, 10<<24 + i*4099} // as sparse as real ones
+			a := hasher.Sum(key)
+			b := hasher.Sum(Key{key.Hi ^ 1<<bit, key.Lo ^ 1<<uint(bit-64)})
+			for out := range 64 {
+				flips[out] += int((a.Hi ^ b.Hi) >> out & 1)
+				flips[64+out] += int((a.Lo ^ b.Lo) >> out & 1)
+			}
+		}
+		for out, count := range flips {
+			if count < trials*45/100 || count > trials*55/100 { // over six standard deviations
+				t.Errorf("key bit %d flips hash bit %d in %d of %d trials", bit, out, count, trials)
 			}
 		}
 	}

@@ -14,6 +14,8 @@ import (
 func main() {
 	flag.Parse()
 	switch name := flag.Lookup("pkg").Value.String(); name {
+	case "keyhash":
+		keyHash()
 	case "setsep":
 		searchKernels()
 		setsepLookup()
@@ -38,8 +40,8 @@ func constant(name string, lanes ...uint64) reg.VecVirtual {
 	return vector
 }
 
-// splat returns a vector with a register's value in every lane.
-func splat(scalar reg.Register) reg.VecVirtual {
+// splat returns a vector with one word in every lane.
+func splat(scalar Op) reg.VecVirtual {
 	vector := ZMM()
 	VPBROADCASTQ(scalar, vector)
 	return vector
@@ -61,6 +63,7 @@ func apply(instruction func(...Op), right, left Op) reg.VecVirtual {
 func add(a, b Op) reg.VecVirtual               { return apply(VPADDQ, b, a) }
 func and(a, b Op) reg.VecVirtual               { return apply(VPANDQ, b, a) }
 func or(a, b Op) reg.VecVirtual                { return apply(VPORQ, b, a) }
+func xor(a, b Op) reg.VecVirtual               { return apply(VPXORQ, b, a) }
 func shiftLeft(a Op, by uint8) reg.VecVirtual  { return apply(VPSLLQ, U8(by), a) }
 func shiftRight(a Op, by uint8) reg.VecVirtual { return apply(VPSRLQ, U8(by), a) }
 func shiftRightBy(a, by Op) reg.VecVirtual     { return apply(VPSRLVQ, by, a) }
