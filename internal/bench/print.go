@@ -15,7 +15,7 @@ var Columns = []string{"What", "Who", "Size", "Median", "Range", "Unit", "Ratio"
 func (f Figure) Cells() []string {
 	size, spread, ratio := "-", "-", "-"
 	if f.Size != 0 {
-		size = strconv.Itoa(f.Size)
+		size = Count(f.Size)
 	}
 	if f.Least != f.Most {
 		spread = rounded(f.Least) + "-" + rounded(f.Most)
@@ -24,6 +24,18 @@ func (f Figure) Cells() []string {
 		ratio = fmt.Sprintf("%.2fx %s", f.Ratio, f.Baseline)
 	}
 	return []string{f.What, f.Who, size, rounded(f.Median), spread, f.Unit, ratio}
+}
+
+// Count shortens round numbers: 8 M, 10 k.
+func Count(n int) string {
+	switch {
+	case n >= 1e6 && n%1e6 == 0:
+		return fmt.Sprint(n/1e6, " M")
+	case n >= 1e3 && n%1e3 == 0:
+		return fmt.Sprint(n/1e3, " k")
+	default:
+		return strconv.Itoa(n)
+	}
 }
 
 // rounded keeps three digits, and all that are before the point.

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
 	"runtime/pprof"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -116,33 +118,32 @@ func (b *benchCommands) tables() *cobra.Command {
 	return command
 }
 
+func checkSizes(flag string, sizes []int, most int) error {
+	if len(sizes) == 0 || slices.Min(sizes) < 1 || slices.Max(sizes) > most {
+		return fmt.Errorf("--%s must be from 1 to %d", flag, most)
+	}
+	if len(slices.Compact(slices.Sorted(slices.Values(sizes)))) < len(sizes) {
+		return fmt.Errorf("--%s has the same number twice", flag)
+	}
+	return nil
+}
+
 func (b *benchCommands) pipeline() *cobra.Command {
-	command := &cobra.Command{Use: "pipeline", Short: "One worker forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
-	sessions := command.Flags().Int("sessions", 1_000_000, "subscribers, over which the packets spread uniformly")
+	command := &cobra.Command{Use: "pipeline", Short: "One node forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
+	var options bench.PipelineOptions
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000}, "subscribers; several numbers are compared with the first")
+	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
+	command.Flags().BoolVar(&options.Plain, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
 	command.RunE = func(c *cobra.Command, _ []string) error {
-		if *sessions < 1 || *sessions > maxBenchSessions {
-			return fmt.Errorf("--sessions must be from 1 to %d", maxBenchSessions)
+		if err := errors.Join(
+			checkSizes("sessions", options.Sessions, maxBenchSessions), checkSizes("workers", []int{options.Workers}, runtime.NumCPU()),
+		); err != nil {
+			return err
 		}
-		return b.profiled(func() error {
-			bar := cli.Progress("measuring", b.rounds)
-			rows, err := bench.Pipeline(c.Context(), *sessions, b.rounds, func() { _ = bar.Add(1) })
-			if err != nil {
-				return err
-			}
-			return b.Print(c, rows, func(w io.Writer) {
-				fmt.Fprintf(w, "%d sessions, one core, median of %d\n", *sessions, b.rounds)
-				fmt.Fprintln(w, "DIRECTION\tMPPS\tRANGE\tOF THE BARE DRIVER\tALLOCATIONS")
-				for _, r := range rows {
-					fmt.Fprintf(
-						w,
-						"%s\t%s\t%.0f%%\t%d\n",
-						r.Direction,
-						spread(r.PerSecond, r.Slowest, r.Fastest),
-						100*r.Ratio,
-						r.Allocations,
-					)
-				}
-			})
+		options.Rounds = b.rounds
+		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.Pipeline(c.Context(), options)
 		})
 	}
 	return command

@@ -1,0 +1,105 @@
+package bench
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+var be = binary.BigEndian
+
+const (
+	packetSize = 64 // the subscriber's IP packet
+	gtpuOffset = inet.EthernetSize + inet.IPv4HeaderSize + inet.UDPHeaderSize
+)
+
+// By link.
+var (
+	frameSizes = [2]int{dataplane.Access: gtpuOffset + gtpu.QFIHeaderSize + packetSize, dataplane.Core: inet.EthernetSize + packetSize}
+	directions = [2]string{dataplane.Access: "uplink", dataplane.Core: "downlink"}
+)
+
+// tester makes frames for one subscriber after another, and checks what becomes of them.
+type tester struct {
+	order, rest []subscriber
+	bursts      [2][port.MaxBurst][]byte // by the link that they come in on
+
+	// The subscribers' sums show a packet that came twice in place of another.
+	made, right       int
+	madeSum, rightSum subscriber
+}
+
+// newTester goes through the sessions in a random order, and through all of them
+// before it repeats one, which is the worst that can happen to a cache.
+func newTester(sessions int) *tester {
+	t := &tester{}
+	for len(t.order) < port.MaxBurst {
+		for _, index := range rand.Perm(sessions) {
+			t.order = append(t.order, subscriberOf(index))
+		}
+	}
+	for link, size := range frameSizes {
+		for i := range t.bursts[link] {
+			frame := make([]byte, size)
+			inet.Ethernet{Source: routerMAC, Type: inet.EtherTypeIPv4}.Put(frame[:inet.EthernetSize])
+			if outer := frame[inet.EthernetSize:]; port.ID(link) == dataplane.Access {
+				gtpu.PutGPDU(inet.PutUDP(outer[inet.IPv4HeaderSize:], gtpu.Port, gtpu.Port).Payload(), 0, qfi, gtpu.Uplink)
+				inet.PutIP(outer, inet.AddrFrom(ranAddress), inet.AddrFrom(gatewayAddress), inet.ProtocolUDP, 0)
+			}
+			inet.PutUDP(frame[size-packetSize+inet.IPv4HeaderSize:], 9000, 9000)
+			t.bursts[link][i] = frame
+		}
+	}
+	return t
+}
+
+// next returns a burst of frames, which hold until the next call.
+func (t *tester) next(link port.ID, count int, to inet.MAC) [][]byte {
+	if len(t.rest) < count {
+		t.rest = t.order
+	}
+	for i, s := range t.rest[:count] {
+		frame := t.bursts[link][i]
+		to.Put(frame)
+		if inner := (*inet.PlainIPv4)(frame[len(frame)-packetSize:]); link == dataplane.Core {
+			inner.Put(server, uint32(s), inet.ProtocolUDP, packetSize, 0)
+		} else {
+			inner.Put(uint32(s), server, inet.ProtocolUDP, packetSize, 0)
+			gtpu.SetTEID(frame[gtpuOffset:], s.uplinkTEID())
+		}
+		t.madeSum += s
+	}
+	t.rest, t.made = t.rest[count:], t.made+count
+	return t.bursts[link][:count]
+}
+
+// check counts a frame that has the right size, checksums, hop limit and tunnel.
+func (t *tester) check(link port.ID, frame []byte) {
+	if len(frame) != frameSizes[link] {
+		return // ARP
+	}
+	outer, inner := (*inet.PlainIPv4)(frame[inet.EthernetSize:]), (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
+	s := subscriber(inner.Source() ^ inner.Destination() ^ server)
+	right := inet.MACFrom(frame) == routerMAC && outer.Valid() && inner.Valid() && inner.TTL() == inet.DefaultTTL-1
+	if link == dataplane.Access {
+		teid, flow, _ := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(frame[gtpuOffset:]), len(frame)-gtpuOffset)
+		right = right && teid == s.downlinkTEID() && flow == qfi
+	}
+	if right {
+		t.right, t.rightSum = t.right+1, t.rightSum+s
+	}
+}
+
+// verdict says whether every frame since the last one came out right.
+func (t *tester) verdict() (err error) {
+	if t.right != t.made || t.rightSum != t.madeSum {
+		err = fmt.Errorf("the packets that came out right are not those that went in: %d of %d", t.right, t.made)
+	}
+	t.made, t.right, t.madeSum, t.rightSum = 0, 0, 0, 0
+	return err
+}
