@@ -9,6 +9,8 @@ package gtpu
 import (
 	"encoding/binary"
 	"errors"
+
+	"github.com/bricks/bricks/internal/word"
 )
 
 var be = binary.BigEndian
@@ -127,12 +129,12 @@ func (h *Header) parseOptional(b []byte) (err error) {
 // PutGPDU writes, which nearly all have. Otherwise it returns size 0; use Parse.
 func PlainGPDU(start *[QFIHeaderSize]byte, length int) (teid uint32, qfi uint8, size int) {
 	const container, containerMask = extensionContainer<<32 | 1<<24, 0xffff<<24 | 0xff
-	first := be.Uint64(start[:])
+	first := word.Load(start[:])
 	switch int(first>>32) - length + MinHeaderSize {
 	case versionOne<<24 | int(GPDU)<<16:
 		size = MinHeaderSize
 	case (versionOne|flagExtension)<<24 | int(GPDU)<<16:
-		if be.Uint64(start[8:])&containerMask == container {
+		if word.Load(start[8:])&containerMask == container {
 			qfi, size = start[14]&0x3f, QFIHeaderSize
 		}
 	}
@@ -159,10 +161,15 @@ func GPDUHeaderSize(qfi uint8) int {
 // PutGPDU writes a header to the start of message, which must be the whole
 // message. With a QFI of 0 there is no PDU session container, as in LTE.
 func PutGPDU(message []byte, teid uint32, qfi uint8, direction Direction) {
-	first := versionOne<<56 | uint64(GPDU)<<48 | uint64(len(message)-MinHeaderSize)<<32 | uint64(teid)
+	PutGPDUStart(message, len(message), teid, qfi, direction)
+}
+
+// PutGPDUStart is PutGPDU for a caller that has only the start of a message of length bytes.
+func PutGPDUStart(start []byte, length int, teid uint32, qfi uint8, direction Direction) {
+	first := versionOne<<56 | uint64(GPDU)<<48 | uint64(length-MinHeaderSize)<<32 | uint64(teid)
 	if qfi != 0 {
 		first |= flagExtension << 56
-		be.PutUint64(message[8:], extensionContainer<<32|1<<24|uint64(direction)<<20|uint64(qfi&0x3f)<<8)
+		word.Store(start[8:], extensionContainer<<32|1<<24|uint64(direction)<<20|uint64(qfi&0x3f)<<8)
 	}
-	be.PutUint64(message, first)
+	word.Store(start, first)
 }

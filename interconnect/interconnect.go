@@ -10,8 +10,9 @@
 package interconnect
 
 import (
-	"encoding/binary"
 	"errors"
+
+	"github.com/bricks/bricks/internal/word"
 )
 
 const (
@@ -74,14 +75,14 @@ func (h *Header) Parse(b []byte) error {
 	if b[0]>>4 != Version {
 		return ErrVersion
 	}
-	word := binary.BigEndian.Uint64(b)
+	low := word.Load(b)
 	*h = Header{
 		Kind:     Kind(b[0] & 0xf),
 		Hops:     b[1] >> 6,
 		Sender:   b[1] & 0x3f,
 		Slot:     b[2],
-		Instance: uint16(word>>28) & 0xfff,
-		Cluster:  uint32(word) & ClusterMask,
+		Instance: uint16(low>>28) & 0xfff,
+		Cluster:  uint32(low) & ClusterMask,
 	}
 	if h.Kind > HeldUplink || h.Hops < 1 || h.Hops > MaxHops {
 		return ErrMalformed
@@ -91,7 +92,7 @@ func (h *Header) Parse(b []byte) error {
 
 // Put writes h to the start of b.
 func (h *Header) Put(b []byte) {
-	binary.BigEndian.PutUint64(b,
+	word.Store(b,
 		Version<<60|uint64(h.Kind)<<56|uint64(h.Hops)<<54|uint64(h.Sender)<<48|uint64(h.Slot)<<40|uint64(h.Instance)<<28|uint64(h.Cluster))
 }
 

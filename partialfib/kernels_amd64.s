@@ -4,7 +4,7 @@
 
 // func guessAVX512(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)
 // Requires: AVX, AVX512BW, AVX512CD, AVX512DQ, AVX512F
-TEXT ·guessAVX512(SB), NOSPLIT, $0-56
+TEXT ·guessAVX512(SB), $4096-56
 	MOVQ         buckets+0(FP), AX
 	MOVQ         bucketCount+8(FP), CX
 	VPBROADCASTQ CX, Z0
@@ -17,8 +17,8 @@ TEXT ·guessAVX512(SB), NOSPLIT, $0-56
 	MOVQ         $0x0000000000000001, DX
 	VPBROADCASTQ DX, Z4
 	VPADDQ       Z4, Z3, Z4
-	MOVQ         guesses+40(FP), DX
-	MOVQ         count+48(FP), BX
+	MOVQ         count+48(FP), DX
+	MOVQ         guesses+40(FP), BX
 	VMOVDQU64    repeatTag<>+0(SB), Z5
 	MOVQ         $0x0001000100010001, SI
 	VPBROADCASTQ SI, Z6
@@ -26,74 +26,140 @@ TEXT ·guessAVX512(SB), NOSPLIT, $0-56
 	VPBROADCASTQ SI, Z7
 	XORQ         SI, SI
 
-first:
-	LEAQ       (SI)(SI*1), DI
-	VMOVDQU64  (CX)(DI*8), Z8
-	VMOVDQA64  Z4, Z9
-	VPERMI2Q   64(CX)(DI*8), Z8, Z9
-	VPSRLQ     $0x20, Z9, Z8
-	KXNORW     K0, K0, K1
-	LEAQ       (SI)(SI*1), DI
-	VMOVDQU64  (CX)(DI*8), Z9
-	VMOVDQA64  Z3, Z10
-	VPERMI2Q   64(CX)(DI*8), Z9, Z10
-	VPSHUFB    Z5, Z10, Z9
-	VPMAXUW    Z6, Z9, Z9
-	VPMULUDQ   Z0, Z8, Z8
-	VPSRLQ     $0x20, Z8, Z8
-	VPXORQ     Z8, Z8, Z10
-	VPGATHERQQ (AX)(Z8*8), K1, Z10
-	VPTESTMQ   Z8, Z8, K1
-	VPCMPEQW   Z10, Z9, K1
-	VPMOVM2W   K1, Z9
-	VPTESTMQ   Z9, Z9, K1
-	VPLZCNTQ   Z9, Z9
-	VPSLLQ     $0x02, Z8, Z8
-	VPSRLQ     $0x04, Z9, Z9
-	VPSUBQ     Z9, Z7, Z9
-	VPADDQ     Z9, Z8, Z9
-	VMOVDQU64  (DX)(SI*8), Z8
-	VPMULLQ    Z2, Z9, Z9
-	VPADDQ     Z9, Z1, K1, Z8
-	VMOVDQU64  Z8, (DX)(SI*8)
-	ADDQ       $0x08, SI
-	CMPQ       SI, BX
-	JLT        first
-	XORQ       SI, SI
+locate:
+	LEAQ      (SI)(SI*1), DI
+	VMOVDQU64 (CX)(DI*8), Z8
+	VMOVDQA64 Z4, Z9
+	VPERMI2Q  64(CX)(DI*8), Z8, Z9
+	VPSRLQ    $0x20, Z9, Z8
+	VPMULUDQ  Z0, Z8, Z8
+	VPSRLQ    $0x20, Z8, Z8
+	VPSLLQ    $0x03, Z8, Z8
+	VMOVDQU64 Z8, (SP)(SI*8)
+	ADDQ      $0x08, SI
+	CMPQ      SI, DX
+	JLT       locate
+	XORQ      SI, SI
 
-second:
-	VMOVDQU64  (DX)(SI*8), Z8
-	VPTESTNMQ  Z8, Z8, K1
-	LEAQ       (SI)(SI*1), DI
-	VMOVDQU64  (CX)(DI*8), Z8
-	VMOVDQA64  Z4, Z9
-	VPERMI2Q   64(CX)(DI*8), Z8, Z9
-	LEAQ       (SI)(SI*1), DI
-	VMOVDQU64  (CX)(DI*8), Z8
-	VMOVDQA64  Z3, Z10
-	VPERMI2Q   64(CX)(DI*8), Z8, Z10
-	VPSHUFB    Z5, Z10, Z8
-	VPMAXUW    Z6, Z8, Z8
-	VPMULUDQ   Z0, Z9, Z9
-	VPSRLQ     $0x20, Z9, Z9
-	VPXORQ     Z9, Z9, Z10
-	VPGATHERQQ (AX)(Z9*8), K1, Z10
-	VPTESTMQ   Z9, Z9, K1
-	VPCMPEQW   Z10, Z8, K1
-	VPMOVM2W   K1, Z8
-	VPTESTMQ   Z8, Z8, K1
-	VPLZCNTQ   Z8, Z8
-	VPSLLQ     $0x02, Z9, Z9
-	VPSRLQ     $0x04, Z8, Z8
-	VPSUBQ     Z8, Z7, Z8
-	VPADDQ     Z8, Z9, Z9
-	VMOVDQU64  (DX)(SI*8), Z8
-	VPMULLQ    Z2, Z9, Z9
-	VPADDQ     Z9, Z1, K1, Z8
-	VMOVDQU64  Z8, (DX)(SI*8)
-	ADDQ       $0x08, SI
-	CMPQ       SI, BX
-	JLT        second
+fetchFirst:
+	MOVQ (SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2048(SP)(SI*8)
+	MOVQ 8(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2056(SP)(SI*8)
+	MOVQ 16(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2064(SP)(SI*8)
+	MOVQ 24(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2072(SP)(SI*8)
+	MOVQ 32(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2080(SP)(SI*8)
+	MOVQ 40(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2088(SP)(SI*8)
+	MOVQ 48(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2096(SP)(SI*8)
+	MOVQ 56(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2104(SP)(SI*8)
+	ADDQ $0x08, SI
+	CMPQ SI, DX
+	JLT  fetchFirst
+
+	// Most keys are in their first bucket. They read it again, which costs no miss.
+	XORQ SI, SI
+
+matchFirst:
+	LEAQ      (SI)(SI*1), DI
+	VMOVDQU64 (CX)(DI*8), Z8
+	VMOVDQA64 Z3, Z9
+	VPERMI2Q  64(CX)(DI*8), Z8, Z9
+	VPSHUFB   Z5, Z9, Z8
+	VPMAXUW   Z6, Z8, Z8
+	VMOVDQU64 2048(SP)(SI*8), Z9
+	VPCMPEQW  Z9, Z8, K1
+	VPMOVM2W  K1, Z8
+	VPTESTMQ  Z8, Z8, K1
+	KNOTW     K1, K2
+	VPLZCNTQ  Z8, Z8
+	VMOVDQU64 (SP)(SI*8), Z9
+	VPSRLQ    $0x01, Z9, Z9
+	VPSRLQ    $0x04, Z8, Z8
+	VPSUBQ    Z8, Z7, Z8
+	VPADDQ    Z8, Z9, Z8
+	VPMULLQ   Z2, Z8, Z8
+	VPADDQ.Z  Z8, Z1, K1, Z8
+	LEAQ      (SI)(SI*1), DI
+	VMOVDQU64 (CX)(DI*8), Z8
+	VMOVDQA64 Z4, Z9
+	VPERMI2Q  64(CX)(DI*8), Z8, Z9
+	VPMULUDQ  Z0, Z9, Z8
+	VPSRLQ    $0x20, Z8, Z8
+	VPSLLQ    $0x03, Z8, Z8
+	VMOVDQU64 Z8, K2, (SP)(SI*8)
+	ADDQ      $0x08, SI
+	CMPQ      SI, DX
+	JLT       matchFirst
+	XORQ      SI, SI
+
+fetchSecond:
+	MOVQ (SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2048(SP)(SI*8)
+	MOVQ 8(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2056(SP)(SI*8)
+	MOVQ 16(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2064(SP)(SI*8)
+	MOVQ 24(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2072(SP)(SI*8)
+	MOVQ 32(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2080(SP)(SI*8)
+	MOVQ 40(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2088(SP)(SI*8)
+	MOVQ 48(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2096(SP)(SI*8)
+	MOVQ 56(SP)(SI*8), DI
+	MOVQ (AX)(DI*1), DI
+	MOVQ DI, 2104(SP)(SI*8)
+	ADDQ $0x08, SI
+	CMPQ SI, DX
+	JLT  fetchSecond
+	XORQ AX, AX
+
+matchSecond:
+	LEAQ      (AX)(AX*1), SI
+	VMOVDQU64 (CX)(SI*8), Z0
+	VMOVDQA64 Z3, Z4
+	VPERMI2Q  64(CX)(SI*8), Z0, Z4
+	VPSHUFB   Z5, Z4, Z0
+	VPMAXUW   Z6, Z0, Z0
+	VMOVDQU64 2048(SP)(AX*8), Z4
+	VPCMPEQW  Z4, Z0, K1
+	VPMOVM2W  K1, Z0
+	VPTESTMQ  Z0, Z0, K1
+	KNOTW     K1, K2
+	VPLZCNTQ  Z0, Z0
+	VMOVDQU64 (SP)(AX*8), Z4
+	VPSRLQ    $0x01, Z4, Z4
+	VPSRLQ    $0x04, Z0, Z0
+	VPSUBQ    Z0, Z7, Z0
+	VPADDQ    Z0, Z4, Z0
+	VPMULLQ   Z2, Z0, Z0
+	VPADDQ.Z  Z0, Z1, K1, Z0
+	VMOVDQU64 Z0, (BX)(AX*8)
+	ADDQ      $0x08, AX
+	CMPQ      AX, DX
+	JLT       matchSecond
 	VZEROUPPER
 	RET
 

@@ -10,8 +10,8 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// burstSize is how many keys pass through the stages together.
-const burstSize = 64
+// These are how many keys pass through the stages together.
+const burstSize, portableBurst = 256, 64
 
 // Lookup returns the value of one key, and whether it is there.
 func (t *Table[V]) Lookup(hash keyhash.Hash) (V, bool) {
@@ -44,9 +44,11 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 		s := t.current.Load()
 		s.lookupBurst(hashes[:n], values[:n], found[:n])
 		runtime.KeepAlive(s)
-		if mark.Busy() || !t.latch.Any.Unchanged(mark) {
+		if !t.latch.Any.Unchanged(mark) || mark.Busy() {
 			for i, hash := range hashes[:n] {
-				values[i], found[i] = t.Lookup(hash)
+				if t.latch.Stripes[stripeOf(hash)].TouchedSince(mark) {
+					values[i], found[i] = t.Lookup(hash)
+				}
 			}
 		}
 		hashes, values, found = hashes[n:], values[n:], found[n:]
@@ -58,10 +60,12 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) {
 	var storage [burstSize]unsafe.Pointer
 	guesses, entries, entrySize := storage[:len(hashes)], unsafe.Pointer(&s.entries[0]), unsafe.Sizeof(s.entries[0])
-	if done := guessVectors(s.buckets, entries, entrySize, hashes, guesses); done < len(hashes) {
-		guessPortable(s.buckets, entries, entrySize, hashes[done:], guesses[done:])
+	for done := guessVectors(s.buckets, entries, entrySize, hashes, guesses); done < len(hashes); done += portableBurst {
+		end := min(done+portableBurst, len(hashes))
+		guessPortable(s.buckets, entries, entrySize, hashes[done:end], guesses[done:end])
 	}
 	prefetch.Lines(guesses)
+	values, found = values[:len(hashes)], found[:len(hashes)]
 
 	for i, hash := range hashes {
 		found[i] = false
@@ -78,7 +82,7 @@ func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) 
 // guessPortable points each guess at an entry whose tag matches, or nil.
 // Which bucket holds a key is a coin toss, so it is chosen without a branch.
 func guessPortable(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer) {
-	var places [2 * burstSize]unsafe.Pointer
+	var places [2 * portableBurst]unsafe.Pointer
 	for i, hash := range hashes {
 		first, second := bucketsOf(hash, len(buckets))
 		places[2*i], places[2*i+1] = unsafe.Pointer(&buckets[first]), unsafe.Pointer(&buckets[second])

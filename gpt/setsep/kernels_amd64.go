@@ -12,7 +12,7 @@ func searchAVX512(keys *[32]uint64, zeros int, count int) int
 //go:noescape
 func searchAVX2(keys *[32]uint64, zeros int, count int) int
 
-// lookupAVX512 is the vector twin of lookupPortable, for 8 to 64 keys in steps of 8.
+// lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.
 //
 //go:noescape
-func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint64, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (ok bool)
+func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint64, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)

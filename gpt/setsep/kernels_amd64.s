@@ -252,149 +252,219 @@ done:
 	VZEROUPPER
 	RET
 
-// func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint64, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (ok bool)
+// func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint64, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
 // Requires: AVX, AVX512F
-TEXT ·lookupAVX512(SB), NOSPLIT, $512-65
-	MOVQ         bases+0(FP), AX
-	VMOVDQU64    (AX), Z0
-	VMOVDQU64    64(AX), Z1
-	MOVQ         blocks+8(FP), AX
-	VMOVDQU64    (AX), Z2
-	VMOVDQU64    64(AX), Z3
-	MOVQ         offsets+16(FP), AX
-	VMOVDQU64    (AX), Z4
-	VMOVDQU64    64(AX), Z5
+TEXT ·lookupAVX512(SB), $4096-65
 	MOVQ         segments+24(FP), AX
-	VPBROADCASTQ AX, Z6
+	VPBROADCASTQ AX, Z0
 	MOVQ         valueBits+32(FP), AX
 	MOVQ         hashes+40(FP), CX
-	VMOVDQU64    evenLanes<>+0(SB), Z7
+	VMOVDQU64    evenLanes<>+0(SB), Z1
 	MOVQ         $0x0000000000000001, DX
-	VPBROADCASTQ DX, Z8
-	VPADDQ       Z8, Z7, Z8
+	VPBROADCASTQ DX, Z2
+	VPADDQ       Z2, Z1, Z2
 	MOVQ         count+56(FP), DX
 	XORQ         BX, BX
 	MOVQ         $0x0000000000000001, SI
-	VPBROADCASTQ SI, Z9
+	VPBROADCASTQ SI, Z3
 	MOVQ         $0x0000000000000003, SI
-	VPBROADCASTQ SI, Z10
-	MOVQ         $0x000000000000003f, SI
-	VPBROADCASTQ SI, Z11
+	VPBROADCASTQ SI, Z4
 	MOVQ         $0x0000000000000040, SI
-	VPBROADCASTQ SI, Z12
+	VPBROADCASTQ SI, Z5
 	MOVQ         $0x00000000000000ff, SI
-	VPBROADCASTQ SI, Z13
-	VPBROADCASTQ AX, Z14
-	VPMULUDQ     Z10, Z14, Z14
-	VPSLLQ       $0x06, Z14, Z15
-	VPADDQ       Z12, Z15, Z15
+	VPBROADCASTQ SI, Z6
+	VPBROADCASTQ AX, Z7
+	VPMULUDQ     Z4, Z7, Z7
+	MOVQ         bases+0(FP), SI
+	VMOVDQU64    (SI), Z8
+	VMOVDQU64    64(SI), Z9
+	MOVQ         blocks+8(FP), SI
+	VMOVDQU64    (SI), Z10
+	VMOVDQU64    64(SI), Z11
+	VPSLLQ       $0x06, Z7, Z12
+	VPADDQ       Z5, Z12, Z12
 	XORQ         SI, SI
 
-locate:
-	LEAQ         (SI)(SI*1), DI
-	VMOVDQU64    (CX)(DI*8), Z16
-	VMOVDQA64    Z7, Z17
-	VPERMI2Q     64(CX)(DI*8), Z16, Z17
-	VPSRLQ       $0x20, Z17, Z16
-	VPMULUDQ     Z6, Z16, Z16
-	VPSRLQ       $0x20, Z16, Z18
-	VPANDQ       Z13, Z17, Z17
-	VMOVDQA64    Z18, Z19
-	VPERMI2Q     Z3, Z2, Z19
-	VPMULUDQ     Z19, Z16, Z16
-	VPSRLQ       $0x20, Z16, Z16
-	VMOVDQA64    Z18, Z18
-	VPERMI2Q     Z1, Z0, Z18
-	VPMULUDQ     Z15, Z16, Z16
-	VPADDQ       Z16, Z18, Z16
-	VPSRLQ       $0x02, Z17, Z18
-	VPADDQ       Z18, Z16, Z18
-	KXNORW       K0, K0, K1
-	VPXORQ       Z18, Z18, Z19
-	VPGATHERQQ   (BX)(Z18*1), K1, Z19
-	VPTESTMQ     Z18, Z18, K1
-	VPANDQ       Z10, Z17, Z18
-	VPSLLQ       $0x01, Z18, Z18
-	VPSRLVQ      Z18, Z19, Z18
-	VPANDQ       Z10, Z18, Z18
-	VPSRLQ       $0x06, Z17, Z19
-	VPSLLQ       $0x02, Z19, Z19
-	VPORQ        Z18, Z19, Z18
-	VMOVDQA64    Z18, Z18
-	VPERMI2Q     Z5, Z4, Z18
-	VPADDQ       Z18, Z17, Z17
-	VPANDQ       Z11, Z17, Z17
-	VPADDQ       Z12, Z16, Z16
-	VPMULUDQ     Z14, Z17, Z17
-	VPADDQ       Z17, Z16, Z16
-	VMOVDQU64    Z16, (SP)(SI*8)
+locateChoices:
+	LEAQ      (SI)(SI*1), DI
+	VMOVDQU64 (CX)(DI*8), Z13
+	VMOVDQA64 Z1, Z14
+	VPERMI2Q  64(CX)(DI*8), Z13, Z14
+	VPSRLQ    $0x20, Z14, Z13
+	VPMULUDQ  Z0, Z13, Z13
+	VPSRLQ    $0x20, Z13, Z15
+	VMOVDQA64 Z15, Z16
+	VPERMI2Q  Z11, Z10, Z16
+	VPMULUDQ  Z16, Z13, Z13
+	VPSRLQ    $0x20, Z13, Z13
+	VMOVDQA64 Z15, Z15
+	VPERMI2Q  Z9, Z8, Z15
+	VPMULUDQ  Z12, Z13, Z13
+	VPADDQ    Z13, Z15, Z13
+	VMOVDQU64 Z13, (SP)(SI*8)
+	VPANDQ    Z6, Z14, Z14
+	VPSRLQ    $0x02, Z14, Z14
+	VPADDQ    Z14, Z13, Z13
+	VMOVDQU64 Z13, 2048(SP)(SI*8)
+	ADDQ      $0x08, SI
+	CMPQ      SI, DX
+	JLT       locateChoices
+	XORQ      SI, SI
+
+fetchChoices:
+	MOVQ         2048(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2048(SP)(SI*8)
+	MOVQ         2056(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2056(SP)(SI*8)
+	MOVQ         2064(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2064(SP)(SI*8)
+	MOVQ         2072(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2072(SP)(SI*8)
+	MOVQ         2080(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2080(SP)(SI*8)
+	MOVQ         2088(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2088(SP)(SI*8)
+	MOVQ         2096(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2096(SP)(SI*8)
+	MOVQ         2104(SP)(SI*8), DI
+	MOVQ         (BX)(DI*1), DI
+	MOVQ         DI, 2104(SP)(SI*8)
 	ADDQ         $0x08, SI
 	CMPQ         SI, DX
-	JLT          locate
-	MOVQ         values+48(FP), BX
-	MOVQ         $0x000000000000ffff, SI
-	VPBROADCASTQ SI, Z0
-	KXORW        K0, K0, K1
-	XORQ         SI, SI
+	JLT          fetchChoices
+	MOVQ         offsets+16(FP), SI
+	VMOVDQU64    (SI), Z0
+	VMOVDQU64    64(SI), Z8
+	MOVQ         values+48(FP), SI
+	MOVQ         $0x000000000000003f, DI
+	VPBROADCASTQ DI, Z9
+	XORQ         DI, DI
 
-evaluate:
-	LEAQ      (SI)(SI*1), DI
-	VMOVDQU64 (CX)(DI*8), Z1
-	VMOVDQA64 Z8, Z2
-	VPERMI2Q  64(CX)(DI*8), Z1, Z2
-	VPSRLQ    $0x20, Z2, Z5
-	VMOVDQU64 (SP)(SI*8), Z1
-	VPXORQ    Z9, Z9, Z3
-	VMOVDQA64 Z9, Z4
-	MOVQ      AX, DI
-	XORQ      R8, R8
+locateRecords:
+	LEAQ         (DI)(DI*1), R8
+	VMOVDQU64    (CX)(R8*8), Z10
+	VMOVDQA64    Z1, Z11
+	VPERMI2Q     64(CX)(R8*8), Z10, Z11
+	VPANDQ       Z6, Z11, Z10
+	VMOVDQU64    2048(SP)(DI*8), Z11
+	VPANDQ       Z4, Z10, Z12
+	VPSLLQ       $0x01, Z12, Z12
+	VPSRLVQ      Z12, Z11, Z11
+	VPANDQ       Z4, Z11, Z11
+	VPSRLQ       $0x06, Z10, Z12
+	VPSLLQ       $0x02, Z12, Z12
+	VPORQ        Z11, Z12, Z11
+	VMOVDQA64    Z11, Z11
+	VPERMI2Q     Z8, Z0, Z11
+	VPADDQ       Z11, Z10, Z10
+	VPANDQ       Z9, Z10, Z10
+	VMOVDQU64    (SP)(DI*8), Z11
+	VPADDQ       Z5, Z11, Z11
+	VPMULUDQ     Z7, Z10, Z10
+	VPADDQ       Z10, Z11, Z10
+	VMOVDQU64    Z10, (SP)(DI*8)
+	VPXORQ       Z3, Z3, Z10
+	VMOVDQU      X10, (SI)(DI*2)
+	ADDQ         $0x08, DI
+	CMPQ         DI, DX
+	JLT          locateRecords
+	MOVQ         $0x000000000000ffff, DI
+	VPBROADCASTQ DI, Z0
+	MOVQ         $0x0000000000008000, DI
+	VPBROADCASTQ DI, Z1
+	MOVQ         $0x0000000000000001, DI
+	VPBROADCASTQ DI, Z4
+	KXORW        K0, K0, K1
 
 pair:
-	// One load holds two functions.
-	KXNORW     K0, K0, K2
-	VPXORQ     Z1, Z1, Z6
-	VPGATHERQQ (R8)(Z1*1), K2, Z6
-	VPTESTMQ   Z1, Z1, K2
-	VPSRLQ     $0x18, Z6, Z7
-	VPANDQ     Z0, Z6, Z10
-	VPCMPEQQ   Z10, Z0, K2
-	KORW       K2, K1, K1
-	VPMULUDQ   Z5, Z10, Z10
-	VPADDQ     Z10, Z2, Z10
-	VPSLLQ     $0x20, Z10, Z10
-	VPSRLQ     $0x3d, Z10, Z10
-	VPSRLQ     $0x10, Z6, Z6
-	VPSRLVQ    Z10, Z6, Z6
-	VPTESTMQ   Z6, Z9, K2
-	VPORQ      Z4, Z3, K2, Z3
-	VPADDQ     Z4, Z4, Z4
-	DECQ       DI
-	JZ         evaluated
-	VPANDQ     Z0, Z7, Z6
-	VPCMPEQQ   Z6, Z0, K2
-	KORW       K2, K1, K1
-	VPMULUDQ   Z5, Z6, Z6
-	VPADDQ     Z6, Z2, Z6
-	VPSLLQ     $0x20, Z6, Z6
-	VPSRLQ     $0x3d, Z6, Z6
-	VPSRLQ     $0x10, Z7, Z7
-	VPSRLVQ    Z6, Z7, Z6
-	VPTESTMQ   Z6, Z9, K2
-	VPORQ      Z4, Z3, K2, Z3
-	VPADDQ     Z4, Z4, Z4
-	DECQ       DI
-	JZ         evaluated
-	ADDQ       $0x06, R8
-	JMP        pair
+	// One word holds two functions.
+	XORQ DI, DI
+
+fetchFunctions:
+	MOVQ (SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2048(SP)(DI*8)
+	MOVQ 8(SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2056(SP)(DI*8)
+	MOVQ 16(SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2064(SP)(DI*8)
+	MOVQ 24(SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2072(SP)(DI*8)
+	MOVQ 32(SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2080(SP)(DI*8)
+	MOVQ 40(SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2088(SP)(DI*8)
+	MOVQ 48(SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2096(SP)(DI*8)
+	MOVQ 56(SP)(DI*8), R8
+	MOVQ (BX)(R8*1), R8
+	MOVQ R8, 2104(SP)(DI*8)
+	ADDQ $0x08, DI
+	CMPQ DI, DX
+	JLT  fetchFunctions
+	XORQ DI, DI
+
+evaluate:
+	LEAQ      (DI)(DI*1), R8
+	VMOVDQU64 (CX)(R8*8), Z5
+	VMOVDQA64 Z2, Z6
+	VPERMI2Q  64(CX)(R8*8), Z5, Z6
+	VMOVDQU64 2048(SP)(DI*8), Z5
+	VPMOVZXWQ (SI)(DI*2), Z7
+	VPANDQ    Z0, Z5, Z8
+	VPCMPEQQ  Z8, Z0, K2
+	VPORQ     Z1, Z7, K2, Z7
+	KORW      K2, K1, K1
+	VPANDQ    Z0, Z5, Z8
+	VPSRLQ    $0x20, Z6, Z9
+	VPMULUDQ  Z9, Z8, Z8
+	VPADDQ    Z8, Z6, Z8
+	VPSLLQ    $0x20, Z8, Z8
+	VPSRLQ    $0x3d, Z8, Z8
+	VPSRLQ    $0x10, Z5, Z9
+	VPSRLVQ   Z8, Z9, Z8
+	VPTESTMQ  Z8, Z3, K2
+	VPORQ     Z4, Z7, K2, Z7
+	CMPQ      AX, $0x01
+	JEQ       evaluated
+	VPSRLQ    $0x18, Z5, Z5
+	VPADDQ    Z4, Z4, Z8
+	VPANDQ    Z0, Z5, Z9
+	VPSRLQ    $0x20, Z6, Z10
+	VPMULUDQ  Z10, Z9, Z9
+	VPADDQ    Z9, Z6, Z6
+	VPSLLQ    $0x20, Z6, Z6
+	VPSRLQ    $0x3d, Z6, Z6
+	VPSRLQ    $0x10, Z5, Z5
+	VPSRLVQ   Z6, Z5, Z5
+	VPTESTMQ  Z5, Z3, K2
+	VPORQ     Z8, Z7, K2, Z7
 
 evaluated:
-	VPMOVQW  Z3, (BX)(SI*2)
-	ADDQ     $0x08, SI
-	CMPQ     SI, DX
+	VPMOVQW  Z7, (SI)(DI*2)
+	ADDQ     $0x08, DI
+	CMPQ     DI, DX
 	JLT      evaluate
+	VPSLLQ   $0x02, Z4, Z4
+	ADDQ     $0x06, BX
+	SUBQ     $0x02, AX
+	JGT      pair
 	KORTESTW K1, K1
 	SETEQ    AL
-	MOVB     AL, ok+64(FP)
+	MOVB     AL, sure+64(FP)
 	VZEROUPPER
 	RET
 

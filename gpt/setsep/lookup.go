@@ -3,6 +3,7 @@ package setsep
 import (
 	"encoding/binary"
 	"runtime"
+	"slices"
 	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
@@ -10,8 +11,14 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// burstSize is how many keys pass through the stages together.
-const burstSize = 64
+const (
+	// These are how many keys pass through the stages together.
+	burstSize, portableBurst = 256, 64
+
+	// unsure marks a value that a burst leaves to Lookup: its key is in overflow,
+	// or the segments' values are being widened.
+	unsure = 1 << 15
+)
 
 // Lookup implements [gpt.Table].
 func (t *Table) Lookup(hash keyhash.Hash) gpt.Value {
@@ -45,9 +52,13 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 		n := min(len(hashes), burstSize)
 		mark := t.latch.Any.Mark()
 		d := t.directory.Load()
-		if mark.Busy() || !d.lookupBurst(hashes[:n], values[:n]) || !t.latch.Any.Unchanged(mark) {
+		sure := d.lookupBurst(hashes[:n], values[:n])
+		if whole := t.latch.Any.Unchanged(mark) && !mark.Busy(); !whole || !sure {
 			for i, hash := range hashes[:n] {
-				values[i] = t.Lookup(hash)
+				block := d.segments[hash.Part(len(d.segments))].blockOf(hash, len(d.segments))
+				if values[i] >= unsure || t.latch.Stripes[uint8(block)].TouchedSince(mark) {
+					values[i] = t.Lookup(hash)
+				}
 			}
 		}
 		runtime.KeepAlive(d)
@@ -55,18 +66,23 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 	}
 }
 
-// lookupBurst is the paper's Algorithm 1. It reports false if the burst needs
-// the careful path: a key is in overflow, or the values are being widened.
-func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) bool {
+// lookupBurst is the paper's Algorithm 1. It reports whether it is sure of every value.
+func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) (sure bool) {
 	if d.valueBits == 0 {
+		for i := range values {
+			values[i] = unsure
+		}
 		return false
 	}
-	done, ok := d.lookupVectors(hashes, values)
-	return ok && (done == len(hashes) || d.lookupPortable(hashes[done:], values[done:]))
+	done, sure := d.lookupVectors(hashes, values)
+	for part := range slices.Chunk(hashes[done:], portableBurst) {
+		sure, done = d.lookupPortable(part, values[done:]) && sure, done+len(part)
+	}
+	return sure
 }
 
-func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) bool {
-	var storage [burstSize]unsafe.Pointer
+func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) (sure bool) {
+	var storage [portableBurst]unsafe.Pointer
 	at := storage[:len(hashes)]
 	geometry := shape{valueBits: d.valueBits}
 
@@ -96,11 +112,12 @@ func locateRecords(recordSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
 }
 
 //go:noinline
-func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values []gpt.Value) bool {
-	values = values[:len(at)]
+func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values []gpt.Value) (sure bool) {
+	values, sure = values[:len(at)], true
 	for i, hash := range hashes[:len(at)] {
 		if uint16(loadFunction(at[i], 0)) == overflowIndex {
-			return false
+			values[i], sure = unsure, false
+			continue
 		}
 		var value gpt.Value
 		for bit := valueBits - 1; bit >= 0; bit-- {
@@ -108,7 +125,7 @@ func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values 
 		}
 		values[i] = value
 	}
-	return true
+	return sure
 }
 
 // loadFunction returns a function's index in bits 0-15 and its array in 16-23.

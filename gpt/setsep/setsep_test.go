@@ -75,9 +75,9 @@ func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
 			p.Fatalf("key %x: LookupBatch %d, Lookup %d, want %d", h, values[i], p.Lookup(h), want[h])
 		}
 	}
-	d, twins := p.directory.Load(), make([]gpt.Value, burstSize)
-	for at := 0; at+burstSize <= len(hashes) && d.valueBits != 0; at += burstSize {
-		if d.lookupPortable(hashes[at:][:burstSize], twins) && !slices.Equal(twins, values[at:][:burstSize]) {
+	d, twins := p.directory.Load(), make([]gpt.Value, portableBurst)
+	for at := 0; at+portableBurst <= len(hashes) && d.valueBits != 0; at += portableBurst {
+		if d.lookupPortable(hashes[at:][:portableBurst], twins) && !slices.Equal(twins, values[at:][:portableBurst]) {
 			p.Fatal("the portable lookup differs")
 		}
 	}

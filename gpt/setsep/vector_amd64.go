@@ -34,7 +34,7 @@ func (k kernel) search(keys *[maxGroupSize]uint64, zeros, count int) int {
 }
 
 // lookupVectors looks up as many keys as fill whole vectors, and returns that number.
-func (d *directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (count int, ok bool) {
+func (d *directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (count int, sure bool) {
 	count = len(hashes) &^ 7
 	if !d.vectorized || count == 0 {
 		return 0, true

@@ -7,7 +7,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, ok bool) { return 0, true }
+func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, sure bool) { return 0, true }
 
 func vectorKernels() []kernel { return nil }
 

@@ -14,7 +14,8 @@ import (
 var be = binary.BigEndian
 
 const (
-	packetSize = 64 // the subscriber's IP packet
+	backlog    = 256 // the frames that wait on a saturated link
+	packetSize = 64  // the subscriber's IP packet
 	gtpuOffset = inet.EthernetSize + inet.IPv4HeaderSize + inet.UDPHeaderSize
 )
 
@@ -27,7 +28,7 @@ var (
 // tester makes frames for one subscriber after another, and checks what becomes of them.
 type tester struct {
 	order, rest []subscriber
-	bursts      [2][port.MaxBurst][]byte // by the link that they come in on
+	bursts      [2][backlog][]byte // by the link that they come in on
 
 	// The subscribers' sums show a packet that came twice in place of another.
 	made, right       int
@@ -38,7 +39,7 @@ type tester struct {
 // before it repeats one, which is the worst that can happen to a cache.
 func newTester(sessions int) *tester {
 	t := &tester{}
-	for len(t.order) < port.MaxBurst {
+	for len(t.order) < backlog {
 		for _, index := range rand.Perm(sessions) {
 			t.order = append(t.order, subscriberOf(index))
 		}
@@ -85,7 +86,7 @@ func (t *tester) check(link port.ID, frame []byte) {
 	}
 	outer, inner := (*inet.PlainIPv4)(frame[inet.EthernetSize:]), (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
 	s := subscriber(inner.Source() ^ inner.Destination() ^ server)
-	right := inet.MACFrom(frame) == routerMAC && outer.Valid() && inner.Valid() && inner.TTL() == inet.DefaultTTL-1
+	right := inet.MACFrom(frame) == routerMAC && outer.SumsUp() && inner.SumsUp() && inner.TTL() == inet.DefaultTTL-1
 	if link == dataplane.Access {
 		teid, flow, _ := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(frame[gtpuOffset:]), len(frame)-gtpuOffset)
 		right = right && teid == s.downlinkTEID() && flow == qfi

@@ -118,7 +118,7 @@ func (t team) measure(link port.ID, packets int) (mpps float64, err error) {
 			errs[i] = r.warmUp(link)
 			warm.Done()
 			if warm.Wait(); errs[i] == nil {
-				trials[i], errs[i] = r.send(link, packets, port.MaxBurst)
+				trials[i], errs[i] = r.send(link, packets, backlog)
 			}
 		})
 	}

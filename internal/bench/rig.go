@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	routerMAC inet.MAC = 0x02_00_00_00_01_00
-	routerHost         = 254
+	routerMAC  inet.MAC = 0x02_00_00_00_01_00
+	routerHost          = 254
 
 	warmUpTimeout = 10 * time.Second
 )
@@ -187,7 +187,7 @@ func (r *rig) send(link port.ID, packets, burst int) (trial, error) {
 // warmUp returns once the nodes forward, which they do not right after a start or a pause.
 func (r *rig) warmUp(link port.ID) (err error) {
 	for deadline := time.Now().Add(warmUpTimeout); time.Now().Before(deadline); {
-		if _, err = r.send(link, 16*port.MaxBurst, port.MaxBurst); err == nil {
+		if _, err = r.send(link, 4*backlog, backlog); err == nil {
 			return nil
 		}
 	}

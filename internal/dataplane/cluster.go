@@ -117,7 +117,7 @@ func (c *cluster) instance(instance uint16) *link {
 }
 
 // sent reports whether a frame from source is a member's.
-func (c *cluster) sent(header interconnect.Header, source inet.Addr) bool {
+func (c *cluster) sent(header *interconnect.Header, source inet.Addr) bool {
 	return header.Cluster == c.id && header.Sender < failover.MaxNodes && source == c.members[header.Sender].interconnect()
 }
 

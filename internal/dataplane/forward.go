@@ -206,5 +206,9 @@ func (w *Worker) cross(packet port.Packet, to failover.Node, header interconnect
 	frame := packet.Bytes()
 	(*inet.PlainIPv4)(frame).Put(l.address[inet.V4].Uint32(), peer.interconnect().Uint32(), inet.ProtocolUDP, len(frame), 0)
 	header.Put(inet.PutUDP(frame[inet.IPv4HeaderSize:], interconnect.SourcePort(flowHash), interconnect.Port).Payload())
-	w.sendVia(l, packet, peer.nextHop, inet.EtherTypeIPv4)
+	if out, to := &w.exits[Interconnect], inet.MAC(peer.nextHop.mac.Load()); to == 0 {
+		w.awaitNeighbour(l, packet, peer.nextHop, inet.EtherTypeIPv4)
+	} else if out.add(out.address(packet.Extended(out.headerSize), to)) {
+		w.flush(out)
+	}
 }

@@ -139,6 +139,14 @@ func (c *nextHopCache) cached(a inet.Addr) *neighbour {
 	return nil
 }
 
+// mac returns 0 unless a's is at hand.
+func (c *nextHopCache) mac(a inet.Addr) inet.MAC {
+	if n := c.cached(a); n != nil {
+		return inet.MAC(n.mac.Load())
+	}
+	return 0
+}
+
 func (c *nextHopCache) find(l *link, a inet.Addr) *neighbour {
 	if l.instance != 0 { // its addresses may be another network's too
 		return l.neighbour(a, false)

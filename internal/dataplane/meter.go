@@ -14,26 +14,22 @@ const policerBurst = 250 * time.Millisecond
 // bucket is a token bucket in one word: the time at which it will be full again.
 type bucket int64
 
-// after returns the bucket once cost is spent, unless that would run more than
-// burst ahead of now. A full bucket always pays, so that a low rate does not bar
-// large packets.
-func (b bucket) after(now, cost, burst time.Duration) (bucket, bool) {
-	fullAt := max(time.Duration(b), now)
-	return bucket(fullAt + cost), fullAt == now || fullAt+cost <= now+burst
-}
-
+// take spends cost, unless that would run more than burst ahead of now. A full
+// bucket always pays, so that a low rate does not bar large packets.
 func (b *bucket) take(now, cost, burst time.Duration) bool {
-	next, ok := b.after(now, cost, burst)
-	if ok {
-		*b = next
+	ahead := max(time.Duration(*b)-now, 0)
+	if ahead > 0 && ahead+cost > burst {
+		return false
 	}
-	return ok
+	*b = bucket(now + ahead + cost)
+	return true
 }
 
 func (b *bucket) takeAtomically(now, cost, burst time.Duration) bool {
 	for {
 		old := atomic.LoadInt64((*int64)(b))
-		if next, ok := bucket(old).after(now, cost, burst); !ok || atomic.CompareAndSwapInt64((*int64)(b), old, int64(next)) {
+		next := bucket(old)
+		if ok := next.take(now, cost, burst); !ok || atomic.CompareAndSwapInt64((*int64)(b), old, int64(next)) {
 			return ok
 		}
 	}
@@ -58,6 +54,15 @@ func (w *Worker) police(b *bucket, nanosPerByte float32, size int) bool {
 		return b.takeAtomically(w.now, cost, policerBurst)
 	}
 	return b.take(w.now, cost, policerBurst)
+}
+
+// chargeAlone is charge for a worker without company. It is small enough to inline.
+func (m *meter) chargeAlone(now time.Duration, nanosPerByte float32, size int) bool {
+	if nanosPerByte != 0 && !m.policer.take(now, time.Duration(nanosPerByte*float32(size)), policerBurst) {
+		return false
+	}
+	m.count += onePacket | uint64(size)
+	return true
 }
 
 // count spares a worker that is alone the locked instruction.
@@ -90,8 +95,8 @@ func (w *Worker) chargeRule(v verdict, size int) bool {
 	passes, limits := true, rule.Limits[:0]
 	for _, limit := range rule.Limits {
 		if limit.NanosPerByte != 0 {
-			now := bucket(atomic.LoadInt64((*int64)(bucketOf(limit))))
-			_, affords := now.after(w.now, time.Duration(limit.NanosPerByte*float32(size)), policerBurst)
+			trial := bucket(atomic.LoadInt64((*int64)(bucketOf(limit))))
+			affords := trial.take(w.now, time.Duration(limit.NanosPerByte*float32(size)), policerBurst)
 			passes, limits = passes && affords, rule.Limits[:len(limits)+1]
 		}
 	}

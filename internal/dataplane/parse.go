@@ -105,7 +105,7 @@ func (w *Worker) parseCrossing(it *item) {
 	var header interconnect.Header
 	udp := inet.ParseUDP(it.ip.Payload(it.packet.Bytes()))
 	if udp == nil || it.ip.Fragment != inet.Whole || udp.DestinationPort() != interconnect.Port || header.Parse(udp.Payload()) != nil ||
-		!w.cluster.sent(header, it.ip.Source) {
+		!w.cluster.sent(&header, it.ip.Source) {
 		w.drop(it.packet, DropForeignFrame)
 		return
 	}

@@ -1,14 +1,13 @@
 package dataplane
 
 import (
-	"encoding/binary"
-
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/internal/word"
 )
 
 // Nearly every packet is plain: IPv4 without options, whole, valid, and of a size
@@ -22,9 +21,18 @@ const (
 	udpSize = inet.UDPHeaderSize
 )
 
+// tunnel is the headers of a plain G-PDU. Its fixed size spares their bounds checks.
+type tunnel [ipSize + udpSize + gtpu.QFIHeaderSize]byte
+
+func (t *tunnel) ip() *inet.PlainIPv4 { return (*inet.PlainIPv4)(t[:]) }
+func (t *tunnel) udp() inet.UDP       { return t[ipSize:] }
+func (t *tunnel) gtpu() *[gtpu.QFIHeaderSize]byte {
+	return (*[gtpu.QFIHeaderSize]byte)(t[ipSize+udpSize:])
+}
+
 // plainHeader matches the Ethernet header of IPv4 for this node, in two words.
 type plainHeader struct {
-	destination     inet.MAC
+	self            inet.MAC
 	types, typeMask uint64 // bytes 10 to 17 of the frame
 }
 
@@ -36,22 +44,22 @@ func plainHeaderOf(mac inet.MAC, vlan uint16) plainHeader {
 }
 
 func (h *plainHeader) matches(frame []byte) bool {
-	return len(frame) >= 18 && inet.MAC(binary.BigEndian.Uint64(frame)>>16) == h.destination &&
-		binary.BigEndian.Uint64(frame[10:])&h.typeMask == h.types
+	return len(frame) >= 18 && inet.MAC(word.Load(frame)>>16) == h.self && word.Load(frame[10:18])&h.typeMask == h.types
 }
 
-// admit parses a burst.
+// admit parses frames from one link.
 func (w *Worker) admit(l *link, frames []port.Packet) {
 	// A node that stands in for another has more addresses of its own to watch for.
 	standsIn := w.view.Claims&^failover.SetOf(w.cluster.Self) != 0
+	thorough := w.thorough || l.id == Core && standsIn
 	for _, frame := range frames {
 		admitted := false
-		if l.plain.matches(frame.Bytes()) && !w.thorough {
+		if l.plain.matches(frame.Bytes()) && !thorough {
 			switch packet := frame.Stripped(l.headerSize); l.id {
 			case Access:
 				admitted = w.admitPlainUplink(packet, 0)
 			case Core:
-				admitted = !standsIn && w.admitPlainDownlink(packet, 0)
+				admitted = w.admitPlainDownlink(packet, 0)
 			default:
 				admitted = w.admitPlainCrossing(l, packet)
 			}
@@ -68,33 +76,36 @@ func (w *Worker) admitPlainDownlink(packet port.Packet, hops uint8) bool {
 		return false
 	}
 	ip := (*inet.PlainIPv4)(b)
-	ue := inet.Addr4(ip.Destination())
-	if !ip.Valid() || ip.Length() < ipSize || ip.Length() > len(b) || ue.Lo == w.links[Core].address[inet.V4].Lo ||
-		ue.Lo == w.cluster.gtpu[inet.V4].Lo {
+	ue, length := inet.Addr4(ip.Destination()), ip.Length()
+	if !ip.IsPlain() || !ip.SumsUp() || length < ipSize || length > len(b) ||
+		ue.Lo == w.exits[Core].link.address[inet.V4].Lo || ue.Lo == w.cluster.gtpu[inet.V4].Lo {
 		return false
 	}
 	it := w.burst.push(session.AddressKey(ue))
-	it.packet, it.arrival = packet.Resized(ip.Length()), arrival{direction: interconnect.Downlink, hops: hops}
+	it.packet, it.arrival = packet.Resized(length), arrival{}
+	it.direction, it.hops = interconnect.Downlink, hops // a literal would be built on the stack, and stall the CPU when copied
 	return true
 }
 
 func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 	b := packet.Bytes()
-	if len(b) < ipSize+udpSize+gtpu.QFIHeaderSize {
+	if len(b) < len(tunnel{}) {
 		return false
 	}
-	ip, udp, gateway := (*inet.PlainIPv4)(b), inet.UDP(b[ipSize:]), w.cluster.gtpu[inet.V4]
+	headers, gateway := (*tunnel)(b), w.cluster.gtpu[inet.V4]
+	ip, udp := headers.ip(), headers.udp()
 	length := ip.Length()
-	teid, qfi, headerSize := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(b[ipSize+udpSize:]), length-ipSize-udpSize)
-	if !ip.Valid() || length > len(b) || headerSize == 0 || ip.Protocol() != inet.ProtocolUDP ||
+	if !ip.IsPlain() || !ip.SumsUp() || length > len(b) || ip.Protocol() != inet.ProtocolUDP ||
 		inet.Addr4(ip.Destination()).Lo != gateway.Lo || udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipSize {
 		return false
 	}
-	if hops == 0 && udp.HasChecksum() && !udp[:length-ipSize].SumsUp(inet.Addr4(ip.Source()), gateway) {
+	teid, qfi, headerSize := gtpu.PlainGPDU(headers.gtpu(), length-ipSize-udpSize)
+	if headerSize == 0 || udp.HasChecksum() && hops == 0 && !inet.UDP(b[ipSize:length]).SumsUp(inet.Addr4(ip.Source()), gateway) {
 		return false
 	}
 	it := w.burst.push(session.TunnelKey(teid))
-	it.packet, it.arrival, it.teid = packet.Resized(length), arrival{direction: interconnect.Uplink, hops: hops, qfi: qfi}, teid
+	it.packet, it.arrival, it.teid = packet.Resized(length), arrival{}, teid
+	it.direction, it.hops, it.qfi = interconnect.Uplink, hops, qfi
 	it.innerStart, it.innerEnd = uint16(ipSize+udpSize+headerSize), uint16(length)
 	return true
 }
@@ -104,11 +115,13 @@ func (w *Worker) admitPlainCrossing(l *link, packet port.Packet) bool {
 	if len(b) < interconnect.Overhead {
 		return false
 	}
-	ip, udp := (*inet.PlainIPv4)(b), inet.UDP(b[ipSize:])
+	ip, udp := (*inet.PlainIPv4)(b), inet.UDP(b[ipSize:interconnect.Overhead])
 	var header interconnect.Header
-	if !ip.Valid() || ip.Length() != len(b) || ip.Protocol() != inet.ProtocolUDP || inet.Addr4(ip.Destination()) != l.address[inet.V4] ||
-		udp.Length() != len(udp) || udp.DestinationPort() != interconnect.Port || header.Parse(udp.Payload()) != nil ||
-		!w.cluster.sent(header, inet.Addr4(ip.Source())) || header.Instance != 0 {
+	if !ip.IsPlain() || !ip.SumsUp() || ip.Length() != len(b) || ip.Protocol() != inet.ProtocolUDP ||
+		inet.Addr4(ip.Destination()) != l.address[inet.V4] || udp.Length() != len(b)-ipSize || udp.DestinationPort() != interconnect.Port {
+		return false
+	}
+	if header.Parse(udp.Payload()) != nil || !w.cluster.sent(&header, inet.Addr4(ip.Source())) || header.Instance != 0 {
 		return false
 	}
 	w.heard |= 1 << header.Sender
@@ -123,59 +136,58 @@ func needsCare(ip *inet.PlainIPv4, packet []byte) bool {
 }
 
 func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
-	access, inner, source := w.links[Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4]
-	ip, gtpuSize := (*inet.PlainIPv4)(inner), gtpu.GPDUHeaderSize(entry.QFI)
-	if !ip.IsPlain() || needsCare(ip, inner) || !inet.Routable4(ip.Source()) || len(inner)+int(entry.Overhead) > access.config.MTU ||
-		!entry.Peer.Is4() || source.IsZero() || entry.Peer.Lo == source.Lo || w.thorough {
+	out, inner, source := &w.exits[Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4].Lo
+	ip := (*inet.PlainIPv4)(inner)
+	if !ip.IsPlain() || needsCare(ip, inner) || !inet.Routable4(ip.Source()) || len(inner)+int(entry.Overhead) > out.mtu ||
+		!entry.Peer.Is4() || source == 0 || entry.Peer.Lo == source {
 		return false
 	}
-	to := w.nextHopMAC(access, entry.Peer)
-	if to == 0 || !w.charge(m, entry, len(inner)) {
+	to := out.gateway
+	if out.isOnLink(entry.Peer.Uint32()) {
+		to = out.nextHops.mac(entry.Peer)
+	}
+	if to == 0 || w.hasCompany && !w.charge(m, entry, len(inner)) || !w.hasCompany && !m.chargeAlone(w.now, entry.NanosPerByte, len(inner)) {
 		return false
 	}
 	w.counters.Forwarded[interconnect.Downlink][it.hops]++
 	w.ipID++
 	ip.DecrementTTL()
-	packet := it.packet.Extended(ipSize + udpSize + gtpuSize)
-	outer := packet.Bytes()
-	(*inet.PlainIPv4)(outer).Put(source.Uint32(), entry.Peer.Uint32(), inet.ProtocolUDP, len(outer), uint16(w.ipID))
-	gtpu.PutGPDU(inet.PutUDP(outer[ipSize:], gtpu.Port, gtpu.Port).Payload(), entry.TEID, entry.QFI, gtpu.Downlink)
-	w.sendFrame(access, packet, to, inet.EtherTypeIPv4)
+	packet := it.packet.Extended(ipSize + udpSize + gtpu.GPDUHeaderSize(entry.QFI))
+	headers := (*tunnel)(packet.Bytes())
+	headers.ip().Put(uint32(source), entry.Peer.Uint32(), inet.ProtocolUDP, packet.Len(), uint16(w.ipID))
+	headers.udp().Put(gtpu.Port, gtpu.Port, packet.Len()-ipSize)
+	gtpu.PutGPDUStart(headers.gtpu()[:], packet.Len()-ipSize-udpSize, entry.TEID, entry.QFI, gtpu.Downlink)
+	if out.add(out.address(packet.Extended(out.headerSize), to)) {
+		w.flush(out)
+	}
 	return true
 }
 
 func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
-	packet := it.packet.Resized(int(it.innerEnd)).Stripped(int(it.innerStart))
-	core, inner := w.links[Core], packet.Bytes()
-	if len(inner) < ipSize || w.thorough || it.qfi != entry.QFI && it.qfi != 0 && entry.QFI != 0 {
+	out, packet := &w.exits[Core], it.packet.Resized(int(it.innerEnd)).Stripped(int(it.innerStart))
+	inner := packet.Bytes()
+	if len(inner) < ipSize || it.qfi != entry.QFI && it.qfi != 0 && entry.QFI != 0 {
 		return false
 	}
 	ip := (*inet.PlainIPv4)(inner)
-	destination := inet.Addr4(ip.Destination())
-	if !ip.Valid() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > core.config.MTU {
+	if !ip.IsPlain() || !ip.SumsUp() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > out.mtu {
 		return false
 	}
-	if !entry.Allows(inet.Addr4(ip.Source())) || !inet.Routable4(ip.Destination()) || w.cluster.protected.mayContain(ip.Destination()) {
+	destination := ip.Destination()
+	if !entry.Allows(inet.Addr4(ip.Source())) || !inet.Routable4(destination) || w.cluster.protected.mayContain(destination) {
 		return false
 	}
-	to := w.nextHopMAC(core, destination)
-	if to == 0 || !w.charge(m, entry, len(inner)) {
+	to := out.gateway
+	if out.isOnLink(destination) {
+		to = out.nextHops.mac(inet.Addr4(destination))
+	}
+	if to == 0 || w.hasCompany && !w.charge(m, entry, len(inner)) || !w.hasCompany && !m.chargeAlone(w.now, entry.NanosPerByte, len(inner)) {
 		return false
 	}
 	w.counters.Forwarded[interconnect.Uplink][it.hops]++
 	ip.DecrementTTL()
-	w.sendFrame(core, packet, to, inet.EtherTypeIPv4)
+	if out.add(out.address(packet.Extended(out.headerSize), to)) {
+		w.flush(out)
+	}
 	return true
-}
-
-// nextHopMAC returns 0 unless the next hop towards an IPv4 address is at hand.
-func (w *Worker) nextHopMAC(l *link, a inet.Addr) inet.MAC {
-	n := l.gateway[inet.V4]
-	if l.network[inet.V4].Contains(a) {
-		n = w.nextHops[l.id].cached(a)
-	}
-	if n == nil {
-		return 0
-	}
-	return inet.MAC(n.mac.Load())
 }

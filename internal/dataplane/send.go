@@ -7,12 +7,6 @@ import (
 	"github.com/bricks/bricks/internal/port"
 )
 
-// outgoing collects one link's frames into a burst.
-type outgoing struct {
-	count  uint
-	frames [port.MaxBurst]port.Packet
-}
-
 // sendUDP puts UDP and IP headers in front of payload and routes it.
 func (w *Worker) sendUDP(l *link, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) {
 	w.route(l, w.wrapUDP(l, payload, source, destination, sourcePort, destinationPort), destination)
@@ -58,7 +52,7 @@ func (w *Worker) route(l *link, packet port.Packet, destination inet.Addr) {
 	family := destination.Family()
 	nextHop := l.gateway[family]
 	if l.isOnLink(destination) {
-		nextHop = w.nextHops[l.id].find(l, destination)
+		nextHop = w.exits[l.id].nextHops.find(l, destination)
 	}
 	if nextHop == nil {
 		w.drop(packet, DropNoRoute)
@@ -95,26 +89,25 @@ func (w *Worker) sendVia(l *link, packet port.Packet, nextHop *neighbour, etherT
 }
 
 func (w *Worker) sendFrame(l *link, packet port.Packet, to inet.MAC, etherType uint16) {
-	frame, out := packet.Extended(l.headerSize), &w.outgoing[l.id]
+	frame := packet.Extended(l.headerSize)
 	inet.Ethernet{Destination: to, Source: l.mac, VLAN: l.config.VLAN, Type: etherType}.Put(frame.Bytes()[:l.headerSize])
-	out.frames[out.count%port.MaxBurst] = frame
-	if out.count++; out.count == port.MaxBurst {
-		w.flush(l.id)
+	if out := &w.exits[l.id]; out.add(frame) {
+		w.flush(out)
 	}
 }
 
-func (w *Worker) flush(id port.ID) {
-	if out := &w.outgoing[id]; out.count > 0 {
-		sent := w.queue.Send(id, out.frames[:out.count])
-		w.counters.Sent[id] += uint64(sent)
+func (w *Worker) flush(out *exit) {
+	if out.count > 0 {
+		sent := w.queue.Send(out.link.id, out.frames[:out.count])
+		w.counters.Sent[out.link.id] += uint64(sent)
 		w.counters.Drops[DropSendFull] += uint64(int(out.count) - sent)
 		out.count = 0
 	}
 }
 
 func (w *Worker) flushAll() {
-	for _, l := range w.links {
-		w.flush(l.id)
+	for id := range w.exits {
+		w.flush(&w.exits[id])
 	}
 }
 

@@ -17,6 +17,10 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
+// burstSize is the most packets that go through the stages together. Each stage
+// waits once for its last cache miss, so larger bursts cost less a packet.
+const burstSize = 256
+
 // spinFor is how long a worker keeps polling after its last packet. It is short
 // because workers may share their cores.
 const spinFor = 20 * time.Microsecond
@@ -44,13 +48,12 @@ type Worker struct {
 
 	received [port.MaxBurst]port.Packet
 	burst    burst
-	outgoing [maxLinks]outgoing
+	exits    [maxLinks]exit
 	freed    [1]port.Packet // a slice of a local would escape to the heap
 	// again holds packets that take the pipeline once the burst that caused them is
 	// done: ICMP errors for subscribers, and tunnel packets for the cluster itself.
 	again []item
 
-	nextHops    [maxLinks]nextHopCache
 	ipID        uint32
 	replyTo     neighbour // the sender of the ping being answered
 	scratch     [128]byte // for messages that start here
@@ -77,19 +80,20 @@ type Worker struct {
 // stage's result.
 type burst struct {
 	count   uint
-	items   [port.MaxBurst]item
-	keys    [port.MaxBurst]keyhash.Key
-	hashes  [port.MaxBurst]keyhash.Hash
-	slots   [port.MaxBurst]gpt.Value
-	order   [port.MaxBurst]uint8 // the items that are ours; hashes and what follows are in this order
-	entries [port.MaxBurst]session.Entry
-	found   [port.MaxBurst]bool
-	meters  [port.MaxBurst]unsafe.Pointer
+	items   [burstSize]item
+	keys    [burstSize]keyhash.Key
+	hashes  [burstSize]keyhash.Hash
+	slots   [burstSize]gpt.Value
+	theirs  [burstSize]uint8 // the items for other nodes
+	order   [burstSize]uint8 // the items that are ours; hashes and what follows are in this order
+	entries [burstSize]session.Entry
+	found   [burstSize]bool
+	meters  [burstSize]unsafe.Pointer
 }
 
 // push admits the next item, which the caller fills or has filled.
 func (b *burst) push(key keyhash.Key) *item {
-	i := b.count % port.MaxBurst
+	i := b.count % burstSize
 	b.keys[i] = key
 	b.count++
 	return &b.items[i]
@@ -121,10 +125,14 @@ func (a arrival) crossing(slot uint8) interconnect.Header {
 }
 
 func newWorker(p *Plane, index int, hasCompany bool) *Worker {
-	return &Worker{
+	w := &Worker{
 		plane: p, index: index, hasCompany: hasCompany, links: p.links, tables: p.tables,
-		again: make([]item, 0, port.MaxBurst), ipID: rand.Uint32(),
+		again: make([]item, 0, burstSize), ipID: rand.Uint32(),
 	}
+	for _, l := range p.links {
+		w.exits[l.id].open(l)
+	}
+	return w
 }
 
 func (w *Worker) run(stop *atomic.Bool) {
@@ -144,15 +152,11 @@ func (w *Worker) Poll() (frames int) {
 		w.wakingUntil = w.now + wakingTakes
 	}
 	for _, l := range w.links {
-		count := w.queue.Receive(l.id, w.received[:])
-		if count == 0 {
-			continue
+		if count := w.receive(l); count > 0 {
+			frames += count
+			w.process()
+			w.processAgain()
 		}
-		frames += count
-		w.counters.Received[l.id] += uint64(count)
-		w.admit(l, w.received[:count])
-		w.process()
-		w.processAgain()
 	}
 	if w.index == 0 {
 		w.doChores()
@@ -166,9 +170,23 @@ func (w *Worker) Poll() (frames int) {
 	return frames
 }
 
+// receive admits what is waiting on a link, up to a burst.
+func (w *Worker) receive(l *link) (frames int) {
+	for more := true; more && frames < burstSize; {
+		count := w.queue.Receive(l.id, w.received[:])
+		if count == 0 {
+			break
+		}
+		w.admit(l, w.received[:count])
+		frames, more = frames+count, count == len(w.received)
+	}
+	w.counters.Received[l.id] += uint64(frames)
+	return frames
+}
+
 func (w *Worker) processAgain() {
 	for len(w.again) > 0 {
-		count := min(len(w.again), port.MaxBurst)
+		count := min(len(w.again), burstSize)
 		for i := range count {
 			it := &w.burst.items[w.burst.count]
 			*it = w.again[i]
@@ -198,6 +216,8 @@ func (w *Worker) process() {
 		}
 		return
 	}
+	w.exits[Access].refresh(w.thorough)
+	w.exits[Core].refresh(w.thorough)
 	w.tables.hasher.SumBatch(b.keys[:count], b.hashes[:])
 	count = w.steer(count)
 
@@ -208,23 +228,22 @@ func (w *Worker) process() {
 // handle carries out the entries of this node's packets.
 func (w *Worker) handle(count int) {
 	b, meters := &w.burst, (*[2][MaxSessions]meter)(w.tables.ledger.meters.Items)
-	for i := range count {
-		b.meters[i] = unsafe.Pointer(&meters[b.entries[i].Way&1][b.entries[i].Meter%MaxSessions])
+	entries := b.entries[:count]
+	for i := range entries {
+		index := entries[i].Meter % MaxSessions
+		if entries[i].Action == session.PassOn {
+			index = 0 // it is counted elsewhere, so it need not cost a miss here
+		}
+		b.meters[i] = unsafe.Pointer(&meters[entries[i].Way&1][index])
 	}
 	prefetch.Lines(b.meters[:count])
-	for i := range count {
-		it, entry, m := &b.items[b.order[i]%port.MaxBurst], &b.entries[i], (*meter)(b.meters[i])
+	for i := range entries {
+		it, entry, m := &b.items[b.order[i]], &entries[i], (*meter)(b.meters[i])
 		switch {
 		case !b.found[i]:
 			w.reject(it, b.hashes[i])
-		case entry.Action == session.ToAccess:
-			if !w.plainDownlink(it, entry, m) {
-				w.carryOut(it, entry, b.hashes[i])
-			}
-		case entry.Action == session.ToCore:
-			if !w.plainUplink(it, entry, m) {
-				w.carryOut(it, entry, b.hashes[i])
-			}
+		case entry.Action == session.ToAccess && w.plainDownlink(it, entry, m):
+		case entry.Action == session.ToCore && w.plainUplink(it, entry, m):
 		default:
 			w.carryOut(it, entry, b.hashes[i])
 		}
@@ -241,15 +260,10 @@ func (w *Worker) steer(count int) (ours int) {
 		return count
 	}
 	w.tables.gpt.LookupBatch(b.hashes[:count], b.slots[:])
-	// Sorting first, without a branch, spares a misprediction for every other packet.
-	var theirs [port.MaxBurst]uint8
-	for i := range count {
-		b.order[ours%port.MaxBurst], theirs[(i-ours)%port.MaxBurst] = uint8(i), uint8(i)
-		if w.view.Steer[uint8(b.slots[i])] == w.cluster.Self {
-			ours++
-		}
+	if ours = b.sort(count, &w.view.Steer, w.cluster.Self); ours == count {
+		return ours
 	}
-	for _, i := range theirs[:count-ours] {
+	for _, i := range b.theirs[:count-ours] {
 		it, slot := &b.items[i], uint8(b.slots[i])
 		w.cross(it.packet, w.view.Steer[slot], it.crossing(slot), b.hashes[i].Lo)
 	}
@@ -259,7 +273,19 @@ func (w *Worker) steer(count int) (ours int) {
 	return ours
 }
 
-var inOrder = func() (order [port.MaxBurst]uint8) {
+// sort parts the items into order and theirs. It writes each to both, since a
+// branch would be mispredicted for every other packet.
+func (b *burst) sort(count int, steer *[failover.MaxSlots]failover.Node, self failover.Node) (ours int) {
+	for i, slot := range b.slots[:count] {
+		b.order[uint8(ours)], b.theirs[uint8(i-ours)] = uint8(i), uint8(i)
+		if steer[uint8(slot)] == self {
+			ours++
+		}
+	}
+	return ours
+}
+
+var inOrder = func() (order [burstSize]uint8) {
 	for i := range order {
 		order[i] = uint8(i)
 	}

@@ -81,6 +81,9 @@ func (p *Prefix) Contains(a Addr) bool {
 // Base is the first address of the range.
 func (p *Prefix) Base() Addr { return p.base }
 
+// IPv4 returns the first address and the mask of an IPv4 range.
+func (p *Prefix) IPv4() (base, mask uint32) { return p.base.Uint32(), p.mask.Uint32() }
+
 // Family indexes things that exist once for IPv4 and once for IPv6.
 type Family uint8
 

@@ -1,5 +1,7 @@
 package inet
 
+import "github.com/bricks/bricks/internal/word"
+
 // Ethernet types and sizes.
 const (
 	EtherTypeIPv4 = 0x0800
@@ -61,7 +63,7 @@ func (e Ethernet) Size() int {
 // Put writes the header to b, which must be exactly Size bytes.
 func (e Ethernet) Put(b []byte) {
 	_ = b[EthernetSize-1]
-	be.PutUint64(b, uint64(e.Destination<<16|e.Source>>32))
+	word.Store(b, uint64(e.Destination<<16|e.Source>>32))
 	be.PutUint32(b[8:], uint32(e.Source))
 	if e.VLAN != 0 {
 		be.PutUint32(b[12:], EtherTypeVLAN<<16|uint32(e.VLAN))

@@ -1,18 +1,25 @@
 package inet
 
+import (
+	"math/bits"
+
+	"github.com/bricks/bricks/internal/word"
+)
+
 // PlainIPv4 is the header that nearly all IPv4 packets have: no options, and no
 // fragment. Its methods are small enough to inline, and need no bounds checks.
 type PlainIPv4 [IPv4HeaderSize]byte
 
 // IsPlain reports whether h is such a header.
 func (h *PlainIPv4) IsPlain() bool {
-	return be.Uint64(h[:])&(0xff<<56|flagMoreFragments|fragmentOffset) == 0x45<<56
+	return word.Load(h[:])&(0xff<<56|flagMoreFragments|fragmentOffset) == 0x45<<56
 }
 
-// Valid reports whether h is such a header, with a correct checksum.
-func (h *PlainIPv4) Valid() bool {
-	return h.IsPlain() && (uint64(be.Uint32(h[:]))+uint64(be.Uint32(h[4:]))+uint64(be.Uint32(h[8:]))+
-		uint64(be.Uint32(h[12:]))+uint64(be.Uint32(h[16:])))%0xffff == 0
+// SumsUp reports whether the checksum is correct.
+func (h *PlainIPv4) SumsUp() bool {
+	sum, carry := bits.Add64(word.Load(h[:]), word.Load(h[8:]), 0)
+	sum, carry = bits.Add64(sum, uint64(h.Destination()), carry)
+	return (sum+carry)%0xffff == 0
 }
 
 // Length is the packet's, as the header claims it.
@@ -39,10 +46,9 @@ func (h *PlainIPv4) DecrementTTL() {
 
 // Put writes the header of a packet of length bytes.
 func (h *PlainIPv4) Put(source, destination uint32, protocol uint8, length int, id uint16) {
-	first, second := 0x45<<24|uint64(length), DefaultTTL<<24|uint64(protocol)<<16
-	checksum := 0xfffe - (first+second+uint64(id)+uint64(source)+uint64(destination)-1)%0xffff
-	be.PutUint64(h[:], first<<32|uint64(id)<<16)
-	be.PutUint64(h[8:], (second|checksum)<<32|uint64(source))
+	first, second := 0x45<<56|uint64(length)<<32|uint64(id)<<16, DefaultTTL<<56|uint64(protocol)<<48|uint64(source)
+	word.Store(h[:], first)
+	word.Store(h[8:], second|(0xfffe-(first+second+uint64(destination)-1)%0xffff)<<32)
 	be.PutUint32(h[16:], destination)
 }
 

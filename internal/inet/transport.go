@@ -1,6 +1,10 @@
 package inet
 
-import "math/bits"
+import (
+	"math/bits"
+
+	"github.com/bricks/bricks/internal/word"
+)
 
 // UDPHeaderSize is the size of a UDP header.
 const UDPHeaderSize = 8
@@ -45,8 +49,13 @@ func (u UDP) ChecksumOK(ip *IP) bool { return !u.HasChecksum() || u.SumsUp(ip.So
 
 // PutUDP writes a header without a checksum to the start of datagram.
 func PutUDP(datagram []byte, sourcePort, destinationPort uint16) UDP {
-	be.PutUint64(datagram, uint64(sourcePort)<<48|uint64(destinationPort)<<32|uint64(len(datagram))<<16)
+	UDP(datagram).Put(sourcePort, destinationPort, len(datagram))
 	return datagram
+}
+
+// Put is PutUDP for a caller that has only the start of a datagram.
+func (u UDP) Put(sourcePort, destinationPort uint16, length int) {
+	word.Store(u, uint64(sourcePort)<<48|uint64(destinationPort)<<32|uint64(length)<<16)
 }
 
 // Seal computes the checksum.

@@ -6,8 +6,8 @@
 // tries again only if the sequence moved while it read, that is, only if the
 // writer made progress: a writer that is descheduled stalls nobody.
 //
-// A whole burst is validated at once against Latch.Any. If that fails, each key
-// is read again under its own stripe, which other keys rarely disturb.
+// A whole burst is validated at once against Latch.Any. If that fails, the keys
+// whose stripes were touched meanwhile are read again, each under its own.
 package latch
 
 import "sync/atomic"
@@ -30,18 +30,22 @@ func (s *Sequence) Unchanged(since Mark) bool {
 	return s.Mark() == since
 }
 
+// TouchedSince reports whether a stripe has seen a change that was not over when
+// Any had the given mark. Any.Unchanged must have ended the read.
+func (s *Sequence) TouchedSince(mark Mark) bool { return s.Mark() >= mark|1 }
+
 // Latch guards one table. The zero value is ready for use.
 type Latch struct {
 	_       [64]byte // keeps the writer's stores off its neighbours' cache lines
 	Any     Sequence
-	Stripes [256]Sequence
+	Stripes [256]Sequence // each has Any's count as of its last change
 	_       [64]byte
 }
 
 // Begin starts a change. The shadow must be complete by now.
 func (l *Latch) Begin(stripe uint8) {
-	l.Any.count.Add(1)
-	l.Stripes[stripe].count.Add(1)
+	count := &l.Stripes[stripe].count
+	count.Add(l.Any.count.Add(1) - count.Load())
 }
 
 // End finishes a change and frees the shadow.

@@ -113,6 +113,13 @@ func (p *Pool) Allocate() (Packet, bool) {
 	return packet, true
 }
 
+// Take fills packets, which must be no more than are Available. They are not yet Emptied.
+func (p *Pool) Take(packets []Packet) {
+	left := len(p.free) - len(packets)
+	copy(packets, p.free[left:])
+	p.free = p.free[:left]
+}
+
 // Free implements [Queue].
 func (p *Pool) Free(packets []Packet) { p.free = append(p.free, packets...) }
 

@@ -79,27 +79,6 @@ func pick(indexes reg.VecVirtual, low, high Op) reg.VecVirtual {
 	return result
 }
 
-// gather loads eight bytes from base + scale*offset, for each lane.
-func gather(base reg.Register, offsets reg.VecVirtual, scale uint8) reg.VecVirtual {
-	return gatherSome(base, offsets, scale, allLanes())
-}
-
-func allLanes() reg.OpmaskVirtual {
-	all := K()
-	KXNORW(reg.K0, reg.K0, all)
-	return all
-}
-
-// gatherSome leaves zeros in the lanes that are not in lanes, and uses that mask up.
-func gatherSome(base reg.Register, offsets reg.VecVirtual, scale uint8, lanes reg.OpmaskVirtual) reg.VecVirtual {
-	result := ZMM()
-	VPXORQ(offsets, offsets, result)
-	VPGATHERQQ(Mem{Base: base, Index: offsets, Scale: scale}, lanes, result)
-	// This keeps the allocator from giving both vectors one register, which would fault.
-	VPTESTMQ(offsets, offsets, K())
-	return result
-}
-
 // hashReader parts an array of hashes into their Hi and Lo words.
 type hashReader struct {
 	hashes    reg.Register

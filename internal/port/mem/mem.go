@@ -137,7 +137,8 @@ func (r *ring) push(frames [][]byte) (refused int) {
 	r.producer.Lock()
 	head, tail := r.head.Load(), r.tail.Load()
 	for _, frame := range frames {
-		if slot := &r.slots[tail%RingSize]; tail-head < RingSize && len(frame) <= len(slot.Room()) {
+		if slot := &r.slots[tail%RingSize]; tail-head < RingSize && len(frame) <= len(slot.Emptied().Room()) {
+			*slot = slot.Emptied()
 			slot.Resize(copy(slot.Room(), frame))
 			tail++
 		} else {
@@ -159,10 +160,10 @@ func (r *ring) pop(pool *port.Pool, packets []port.Packet) int {
 	if count == 0 {
 		return 0
 	}
-	for i := range packets[:count] {
-		slot := &r.slots[(head+uint32(i))%RingSize]
-		packets[i] = *slot
-		*slot, _ = pool.Allocate()
+	for rest, at := packets[:count], head%RingSize; len(rest) > 0; at = 0 {
+		n := copy(rest, r.slots[at:])
+		pool.Take(r.slots[at:][:n])
+		rest = rest[n:]
 	}
 	r.head.Store(head + uint32(count))
 	return count
