@@ -139,6 +139,9 @@ func (b *Builder) overflow() (list overflow) {
 	return list
 }
 
+// Overflowed is the number of keys whose groups have no solution.
+func (b *Builder) Overflowed() int { return len(b.overflow()) }
+
 // Flush implements [gpt.Builder].
 func (b *Builder) Flush() (update []byte) {
 	switch {

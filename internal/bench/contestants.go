@@ -3,6 +3,7 @@ package bench
 import (
 	"cmp"
 	"fmt"
+	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
@@ -13,27 +14,29 @@ import (
 
 var hasher = keyhash.New([]byte("benchmark"))
 
-// inBursts hashes keys a burst at a time, as the data plane does.
-func inBursts(keys []keyhash.Key, values []uint8, look func(hashes []keyhash.Hash, values []uint8)) {
-	var hashes [burst]keyhash.Hash
-	for at := 0; at < len(keys); at += burst {
-		n := min(burst, len(keys)-at)
+// inBatches hashes keys a batch at a time, as the data plane does.
+func inBatches(keys []keyhash.Key, batch int, look func(at int, hashes []keyhash.Hash)) {
+	var hashes [backlog]keyhash.Hash
+	for at := 0; at < len(keys); at += batch {
+		n := min(batch, len(keys)-at)
 		hasher.SumBatch(keys[at:at+n], hashes[:])
-		look(hashes[:n], values[at:at+n])
+		look(at, hashes[:n])
 	}
 }
 
 type setsepTable struct {
-	valueBits int
-	builder   *setsep.Builder
-	table     *setsep.Table
+	valueBits, batch int
+	builder          *setsep.Builder
+	table            *setsep.Table
 }
 
 func (t *setsepTable) build(keys []keyhash.Key, values []uint8) (err error) {
 	entries := make([]gpt.Entry, len(keys))
-	for i, key := range keys {
-		entries[i] = gpt.Entry{Hash: hasher.Sum(key), Value: gpt.Value(values[i])}
-	}
+	inBatches(keys, backlog, func(at int, hashes []keyhash.Hash) {
+		for i, hash := range hashes {
+			entries[at+i] = gpt.Entry{Hash: hash, Value: gpt.Value(values[at+i])}
+		}
+	})
 	if t.builder, err = setsep.Build(1, t.valueBits, entries); err != nil {
 		return err
 	}
@@ -53,9 +56,16 @@ func (t *setsepTable) update(keys []keyhash.Key, values []uint8) error {
 }
 
 func (t *setsepTable) lookup(keys []keyhash.Key, values []uint8) {
-	var found [burst]gpt.Value
-	inBursts(keys, values, func(hashes []keyhash.Hash, values []uint8) {
+	if t.batch == 1 {
+		for i, key := range keys {
+			values[i] = uint8(t.table.Lookup(hasher.Sum(key)))
+		}
+		return
+	}
+	var found [backlog]gpt.Value
+	inBatches(keys, t.batch, func(at int, hashes []keyhash.Hash) {
 		t.table.LookupBatch(hashes, found[:])
+		values := values[at:][:len(hashes)]
 		for i, value := range found[:len(values)] {
 			values[i] = uint8(value)
 		}
@@ -85,8 +95,9 @@ func (t *cuckooTable) update(keys []keyhash.Key, values []uint8) error {
 func (t *cuckooTable) lookup(keys []keyhash.Key, values []uint8) {
 	var stored [burst]uint64
 	var found [burst]bool
-	inBursts(keys, values, func(hashes []keyhash.Hash, values []uint8) {
+	inBatches(keys, burst, func(at int, hashes []keyhash.Hash) {
 		t.table.LookupBatch(hashes, stored[:], found[:])
+		values := values[at:][:len(hashes)]
 		for i := range values {
 			if values[i] = uint8(stored[i]); !found[i] {
 				values[i] = 0xff
@@ -124,4 +135,8 @@ func (t *dpdkTable) close() {
 	if t.table != nil {
 		t.table.Close()
 	}
+}
+
+func asBytes(keys []keyhash.Key) [][keyhash.Size]byte {
+	return unsafe.Slice((*[keyhash.Size]byte)(unsafe.Pointer(unsafe.SliceData(keys))), len(keys))
 }

@@ -26,24 +26,24 @@ type Figure struct {
 // Sheet collects values round by round. The zero value is empty.
 type Sheet struct {
 	subjects []Subject
-	values   map[Subject][]float64
+	rounds   map[Subject][]float64
 }
 
 // Add notes one round's value.
 func (s *Sheet) Add(subject Subject, value float64) {
-	if s.values == nil {
-		s.values = map[Subject][]float64{}
+	if s.rounds == nil {
+		s.rounds = map[Subject][]float64{}
 	}
-	if s.values[subject] == nil {
+	if s.rounds[subject] == nil {
 		s.subjects = append(s.subjects, subject)
 	}
-	s.values[subject] = append(s.values[subject], value)
+	s.rounds[subject] = append(s.rounds[subject], value)
 }
 
 // Figures lists the subjects in the order in which they first came.
 func (s *Sheet) Figures() (figures []Figure) {
 	for _, subject := range s.subjects {
-		own := s.values[subject]
+		own := s.rounds[subject]
 		figure := Figure{Subject: subject, Median: median(own), Least: slices.Min(own), Most: slices.Max(own), Rounds: len(own)}
 		if theirs := s.baselineOf(subject); len(theirs) == len(own) && !slices.Contains(theirs, 0) {
 			figure.Ratio = medianRatio(own, theirs)
@@ -58,7 +58,7 @@ func (s *Sheet) Figures() (figures []Figure) {
 func (s *Sheet) baselineOf(subject Subject) []float64 {
 	for _, other := range s.subjects {
 		if other != subject && other.Who == subject.Baseline && other.What == subject.What && other.Size == subject.Size && other.Unit == subject.Unit {
-			return s.values[other]
+			return s.rounds[other]
 		}
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"runtime"
 	"runtime/debug"
+	"slices"
 	"sync"
 
 	"github.com/bricks/bricks/internal/dataplane"
@@ -14,17 +15,15 @@ import (
 )
 
 // Trials are short and many, so that contestants meet the machine in the same mood.
-const (
-	packetsPerTrial = 1 << 20
-	trialsPerRound  = 5
-)
+const trialsPerRound = 5
+
+func trialSize(sessions int) (packets int) { return min(max(16*sessions, 16*backlog), 1<<20) }
 
 // PipelineOptions say what to measure. The first of the sizes, with one worker, is the baseline.
 type PipelineOptions struct {
 	Sessions        []int
 	Workers, Rounds int
 	Plain           bool // the API's sessions, in place of Open5GS's
-	Packets         int  // in a trial; 0 for the default
 	Step            func()
 }
 
@@ -48,7 +47,7 @@ func Pipeline(ctx context.Context, o PipelineOptions) ([]Figure, error) {
 	for trial := range o.Rounds * trialsPerRound {
 		for link, direction := range directions {
 			for _, t := range teams {
-				mpps, err := t.measure(port.ID(link), cmp.Or(o.Packets, packetsPerTrial))
+				mpps, err := t.measure(port.ID(link), trialSize(slices.Max(o.Sessions)))
 				if err = cmp.Or(err, ctx.Err()); err != nil {
 					return nil, fmt.Errorf("%s, %s: %w", t.name, direction, err)
 				}

@@ -3,16 +3,11 @@
 package bench
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"math/rand/v2"
 	"runtime"
-	"slices"
 	"time"
-	"unsafe"
 
 	"github.com/bricks/bricks/internal/port/dpdk"
 	"github.com/bricks/bricks/keyhash"
@@ -22,8 +17,8 @@ const (
 	// burst is DPDK's largest for rte_efd, so every table gets it.
 	burst = 32
 
-	minLookups = 16 << 20
-	maxUpdates = 500_000
+	lookupsPerTrial = 4 << 20
+	maxUpdates      = 500_000
 )
 
 // TableRow is the median of one operation on one table.
@@ -55,37 +50,46 @@ type table interface {
 type contestant struct {
 	name      string
 	valueBits int // that it stores
-	baseline  string
 	create    func() table
 }
 
+// TableNames lists ours.
+var TableNames = []string{"setsep", "cuckoo"}
+
 // TableOptions say what to measure.
 type TableOptions struct {
+	Tables                  []string // of TableNames
 	Keys, ValueBits, Rounds int
 	// Baselines adds DPDK's tables. A process can do that once.
 	Baselines bool
-	// Note hears of anything that bears on the figures, and Step of each table done.
+	// Note hears of anything that bears on the figures, and Step of each round of each table.
 	Note func(string)
 	Step func()
 }
 
-func (o TableOptions) contestants() []contestant {
-	list := []contestant{
-		{"setsep", o.ValueBits, "rte_efd", func() table { return &setsepTable{valueBits: o.ValueBits} }},
-		{"rte_efd", 8, "", func() table { return &dpdkTable{create: dpdk.NewEFD} }},
-		{"cuckoo", 64, "rte_hash", func() table { return &cuckooTable{} }},
-		{"rte_hash", 64, "", func() table { return &dpdkTable{create: dpdk.NewHash} }},
+// match returns one of our tables, and then its baseline if that is wanted.
+func (o TableOptions) match(name string) []contestant {
+	pair := map[string][]contestant{
+		"setsep": {
+			{"setsep", o.ValueBits, func() table { return &setsepTable{valueBits: o.ValueBits, batch: burst} }},
+			{"rte_efd", 8, func() table { return &dpdkTable{create: dpdk.NewEFD} }},
+		},
+		"cuckoo": {
+			{"cuckoo", 64, func() table { return &cuckooTable{} }},
+			{"rte_hash", 64, func() table { return &dpdkTable{create: dpdk.NewHash} }},
+		},
+	}[name]
+	if !o.Baselines {
+		return pair[:1]
 	}
-	return slices.DeleteFunc(list, func(c contestant) bool { return c.baseline == "" && !o.Baselines })
+	return pair
 }
 
 // Steps is how often Step will be called.
-func (o TableOptions) Steps() int { return o.Rounds * len(o.contestants()) }
-
-var operations = []string{"lookup", "build", "update"}
+func (o TableOptions) Steps() int { return o.Rounds * len(o.Tables) }
 
 // Tables runs the benchmark.
-func Tables(ctx context.Context, o TableOptions) ([]TableRow, error) {
+func Tables(ctx context.Context, o TableOptions) (rows []TableRow, err error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	if o.Baselines {
 		hugePages, err := dpdk.StartBaselines(o.Keys)
@@ -96,101 +100,77 @@ func Tables(ctx context.Context, o TableOptions) ([]TableRow, error) {
 			o.Note("DPDK's tables got no huge pages, so the ratios may flatter ours")
 		}
 	}
-	data := newDataset(o.Keys, o.ValueBits)
-	rates, sizes := map[[2]string][]float64{}, map[string]int{}
-	for range o.Rounds {
-		for _, c := range o.contestants() {
-			measured, size, err := data.measure(c.create())
-			if err = cmp.Or(err, ctx.Err()); err != nil {
-				return nil, fmt.Errorf("%s: %w", c.name, err)
+	race := tableRace{dataset: newDataset(o.Keys, o.ValueBits), bytes: map[string]int{}}
+	valueBits := map[string]int{}
+	for _, name := range o.Tables {
+		for _, c := range o.match(name) {
+			valueBits[c.name] = c.valueBits
+		}
+		for range o.Rounds {
+			if err := cmp.Or(race.round(o.match(name)), ctx.Err()); err != nil {
+				return nil, err
 			}
-			for op, rate := range measured {
-				rates[[2]string{c.name, op}] = append(rates[[2]string{c.name, op}], rate)
-			}
-			sizes[c.name] = size
 			o.Step()
 		}
 	}
-	var rows []TableRow
-	for _, op := range operations {
-		for _, c := range o.contestants() {
-			own := rates[[2]string{c.name, op}]
-			row := TableRow{
-				Table: c.name, Op: op, Keys: o.Keys, ValueBits: c.valueBits, BitsPerKey: 8 * float64(sizes[c.name]) / float64(o.Keys),
-				PerSecond: median(own), Slowest: slices.Min(own), Fastest: slices.Max(own),
+	figures := race.Figures()
+	for _, op := range []string{"lookup", "build", "update"} {
+		for _, f := range figures {
+			if f.What == op {
+				rows = append(rows, TableRow{
+					Table: f.Who, Op: op, Keys: o.Keys, ValueBits: valueBits[f.Who], BitsPerKey: bitsPerKey(race.bytes[f.Who], o.Keys),
+					PerSecond: f.Median, Slowest: f.Least, Fastest: f.Most, Baseline: f.Baseline, Ratio: f.Ratio,
+				})
 			}
-			if theirs := rates[[2]string{c.baseline, op}]; theirs != nil {
-				row.Baseline, row.Ratio = c.baseline, medianRatio(own, theirs)
-			}
-			rows = append(rows, row)
 		}
 	}
 	return rows, nil
 }
 
-// dataset is the same for every table. Keys are asked for in another order than
-// they went in, or a table that stores them as they come would read in sequence.
-type dataset struct {
-	keys, shuffled           []keyhash.Key
-	values, answers, changed []uint8 // the last two are in shuffled's order
+func bitsPerKey(bytes, keys int) float64 { return 8 * float64(bytes) / float64(keys) }
+
+// perSecond times work on count things.
+func perSecond(count int, work func() error) (float64, error) {
+	begun := time.Now()
+	err := work()
+	return float64(count) / time.Since(begun).Seconds(), err
 }
 
-func newDataset(count, valueBits int) *dataset {
-	d := &dataset{}
-	for range count {
-		d.keys, d.values = append(
-			d.keys,
-			keyhash.Key{Hi: rand.Uint64(), Lo: rand.Uint64()},
-		), append(
-			d.values,
-			uint8(rand.IntN(1<<valueBits)),
-		)
-	}
-	for _, i := range rand.Perm(count) {
-		d.shuffled, d.answers = append(d.shuffled, d.keys[i]), append(d.answers, d.values[i])
-	}
-	d.changed = slices.Clone(d.answers)
-	for i := range min(count, maxUpdates) {
-		d.changed[i] ^= uint8(1 + rand.IntN(1<<valueBits-1))
-	}
-	return d
+type tableRace struct {
+	Sheet
+	*dataset
+	bytes map[string]int // by contestant
 }
 
-func (d *dataset) measure(t table) (rates map[string]float64, size int, err error) {
-	defer t.close()
-	rates = map[string]float64{}
-	timed := func(op string, count int, work func() error) {
-		if err == nil {
-			runtime.GC()
-			begun := time.Now()
-			err = work()
-			rates[op] = float64(count) / time.Since(begun).Seconds()
+// round builds the tables, has them look up by turns, and updates them.
+func (r *tableRace) round(match []contestant) (err error) {
+	tables := make([]table, len(match))
+	for i, c := range match {
+		tables[i] = c.create()
+		defer tables[i].close()
+	}
+	each := func(op string, work func(t table) (float64, error)) {
+		runtime.GC()
+		for i := 0; i < len(match) && err == nil; i++ {
+			rate, failure := work(tables[i])
+			if failure != nil {
+				err = fmt.Errorf("%s: %w", match[i].name, failure)
+				return
+			}
+			r.Add(Subject{What: op, Who: match[i].name, Baseline: match[len(match)-1].name}, rate)
+			r.bytes[match[i].name] = cmp.Or(r.bytes[match[i].name], tables[i].bytes())
 		}
 	}
-	got := make([]uint8, len(d.keys))
-	check := func(want []uint8) error {
-		if t.lookup(d.shuffled, got); !bytes.Equal(got, want) {
-			return errors.New("it gave wrong answers")
-		}
-		return nil
-	}
-
-	timed("build", len(d.keys), func() error { return t.build(d.keys, d.values) })
-	if err != nil {
-		return nil, 0, err
-	}
-	size = t.bytes()
-	passes, updates := minLookups/len(d.keys)+1, min(len(d.keys), maxUpdates)
-	timed("lookup", passes*len(d.keys), func() (err error) {
-		for range passes {
-			err = cmp.Or(err, check(d.answers))
-		}
-		return err
+	each("build", func(t table) (float64, error) {
+		return perSecond(len(r.keys), func() error { return t.build(r.keys, r.values) })
 	})
-	timed("update", updates, func() error { return t.update(d.shuffled[:updates], d.changed) })
-	return rates, size, cmp.Or(err, check(d.changed))
-}
-
-func asBytes(keys []keyhash.Key) [][keyhash.Size]byte {
-	return unsafe.Slice((*[keyhash.Size]byte)(unsafe.Pointer(unsafe.SliceData(keys))), len(keys))
+	for range trialsPerRound {
+		each("lookup", func(t table) (float64, error) { return r.timeLookups(t, 0) })
+	}
+	each("update", func(t table) (float64, error) {
+		updates := min(len(r.keys), maxUpdates)
+		rate, err := perSecond(updates, func() error { return t.update(r.shuffled[:updates], r.changed) })
+		return rate, cmp.Or(err, r.check(t, 0, len(r.keys), r.changed))
+	})
+	return err
 }

@@ -14,7 +14,7 @@ type exit struct {
 	mtu, headerSize int
 	network, mask   uint32
 	gateway         inet.MAC // as of this burst; 0 if unresolved
-	source, tag    uint64   // of the Ethernet header: bytes 6 to 13, and with a VLAN 10 to 17
+	source, tag     uint64   // of the Ethernet header: bytes 6 to 13, and with a VLAN 10 to 17
 
 	count    uint
 	frames   [port.MaxBurst]port.Packet

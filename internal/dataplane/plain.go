@@ -21,13 +21,15 @@ const (
 	udpSize = inet.UDPHeaderSize
 )
 
-// tunnel is the headers of a plain G-PDU. Its fixed size spares their bounds checks.
-type tunnel [ipSize + udpSize + gtpu.QFIHeaderSize]byte
+// tunnelHeaders are those of a plain G-PDU. A fixed size spares their bounds checks.
+type tunnelHeaders [ipSize + udpSize + gtpu.QFIHeaderSize]byte
 
-func (t *tunnel) ip() *inet.PlainIPv4 { return (*inet.PlainIPv4)(t[:]) }
-func (t *tunnel) udp() inet.UDP       { return t[ipSize:] }
-func (t *tunnel) gtpu() *[gtpu.QFIHeaderSize]byte {
-	return (*[gtpu.QFIHeaderSize]byte)(t[ipSize+udpSize:])
+type gtpuHeader = [gtpu.QFIHeaderSize]byte
+
+func (t *tunnelHeaders) ip() *inet.PlainIPv4 { return (*inet.PlainIPv4)(t[:]) }
+func (t *tunnelHeaders) udp() inet.UDP       { return t[ipSize:] }
+func (t *tunnelHeaders) gtpu() *gtpuHeader {
+	return (*gtpuHeader)(t[ipSize+udpSize:])
 }
 
 // plainHeader matches the Ethernet header of IPv4 for this node, in two words.
@@ -89,10 +91,10 @@ func (w *Worker) admitPlainDownlink(packet port.Packet, hops uint8) bool {
 
 func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 	b := packet.Bytes()
-	if len(b) < len(tunnel{}) {
+	if len(b) < len(tunnelHeaders{}) {
 		return false
 	}
-	headers, gateway := (*tunnel)(b), w.cluster.gtpu[inet.V4]
+	headers, gateway := (*tunnelHeaders)(b), w.cluster.gtpu[inet.V4]
 	ip, udp := headers.ip(), headers.udp()
 	length := ip.Length()
 	if !ip.IsPlain() || !ip.SumsUp() || length > len(b) || ip.Protocol() != inet.ProtocolUDP ||
@@ -153,7 +155,7 @@ func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
 	w.ipID++
 	ip.DecrementTTL()
 	packet := it.packet.Extended(ipSize + udpSize + gtpu.GPDUHeaderSize(entry.QFI))
-	headers := (*tunnel)(packet.Bytes())
+	headers := (*tunnelHeaders)(packet.Bytes())
 	headers.ip().Put(uint32(source), entry.Peer.Uint32(), inet.ProtocolUDP, packet.Len(), uint16(w.ipID))
 	headers.udp().Put(gtpu.Port, gtpu.Port, packet.Len()-ipSize)
 	gtpu.PutGPDUStart(headers.gtpu()[:], packet.Len()-ipSize-udpSize, entry.TEID, entry.QFI, gtpu.Downlink)

@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"runtime/pprof"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -32,7 +33,9 @@ func (a *app) benchCommand() *cobra.Command {
 	b := &benchCommands{app: a}
 	group := cli.Group("bench", "Measure Bricks beside its baselines, with answers checked")
 	group.AddCommand(b.tables())
+	group.AddCommand(b.setsep())
 	group.AddCommand(b.pipeline())
+	group.AddCommand(b.architectures())
 	group.AddCommand(b.pfcp())
 	group.AddCommand(b.sessions())
 	group.AddCommand(b.search())
@@ -80,10 +83,16 @@ func (b *benchCommands) tables() *cobra.Command {
 	var options bench.TableOptions
 	command.Flags().IntVar(&options.Keys, "keys", 1_000_000, "uniformly random 16-byte keys")
 	command.Flags().IntVar(&options.ValueBits, "value-bits", 2, "the width of SetSep's values")
+	command.Flags().StringSliceVar(&options.Tables, "tables", bench.TableNames, "which of ours to measure")
 	command.Flags().BoolVar(&options.Baselines, "baselines", dpdk.Built, "also measure rte_efd and rte_hash")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if options.Keys < 1 || options.Keys > maxBenchKeys || options.ValueBits < 1 || options.ValueBits > setsep.MaxValueBits {
 			return fmt.Errorf("--keys must be from 1 to %d, and --value-bits from 1 to %d", maxBenchKeys, setsep.MaxValueBits)
+		}
+		for _, name := range options.Tables {
+			if !slices.Contains(bench.TableNames, name) {
+				return fmt.Errorf("--tables: there is no %q, only %s", name, strings.Join(bench.TableNames, " and "))
+			}
 		}
 		return b.profiled(func() error {
 			options.Rounds = b.rounds
@@ -144,6 +153,42 @@ func (b *benchCommands) pipeline() *cobra.Command {
 		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
 			options.Step = step
 			return bench.Pipeline(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) setsep() *cobra.Command {
+	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, under updates and after churn", Args: cobra.NoArgs}
+	var options bench.SetSepOptions
+	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000, 8_000_000}, "table sizes; churn takes the first, and builds the last")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("keys", options.Keys, maxBenchKeys); err != nil {
+			return err
+		}
+		options.Rounds = b.rounds
+		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.SetSep(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) architectures() *cobra.Command {
+	command := &cobra.Command{
+		Use: "architectures", Short: "ScaleBricks beside full FIB duplication and hash partitioning, on four nodes", Args: cobra.NoArgs,
+	}
+	var options bench.ArchitectureOptions
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{10_000, 100_000, 1_000_000, 4_000_000}, "sizes of the cluster's state")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("sessions", options.Sessions, maxBenchSessions); err != nil {
+			return err
+		}
+		options.Rounds = b.rounds
+		return b.report(c, len(options.Sessions), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.Architectures(c.Context(), options)
 		})
 	}
 	return command

@@ -11,4 +11,6 @@ import (
 func Load(b []byte) uint64 { return bits.ReverseBytes64(*(*uint64)(unsafe.Pointer((*[8]byte)(b)))) }
 
 // Store writes the first eight bytes of b.
-func Store(b []byte, value uint64) { *(*uint64)(unsafe.Pointer((*[8]byte)(b))) = bits.ReverseBytes64(value) }
+func Store(b []byte, value uint64) {
+	*(*uint64)(unsafe.Pointer((*[8]byte)(b))) = bits.ReverseBytes64(value)
+}

@@ -91,7 +91,7 @@ import (
 // of keys at a time. It reports whether that memory is on huge pages, as our
 // tables are.
 func StartBaselines(keys int) (hugePages bool, err error) {
-	const bytesPerKey = 128
+	const bytesPerKey = 96
 	err = startEAL([]string{
 		"--no-pci", "--no-huge", "--no-shconf", "--no-telemetry", "--log-level=*:error",
 		"-m", strconv.Itoa(64 + keys*bytesPerKey>>20),
