@@ -27,6 +27,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/bench"
 	"github.com/bricks/bricks/internal/lab"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/port/afxdp"
@@ -254,18 +255,18 @@ func TestTheDemoCleansUp(t *testing.T) {
 }
 
 func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
-	type row struct {
-		Table, Op   string
-		PerSecond   float64 `json:"per_second"`
-		Allocations int
-	}
+	type row struct{ Table, Op string }
 	tables := decode[[]row](epcsim(t, "bench", "tables", "--keys", "20000", "--rounds", "1", "-o", "json"))
 	if want := map[bool]int{false: 6, true: 12}[dpdk.Built]; len(tables) != want || tables[0].Table != "setsep" ||
 		tables[0].Op != "lookup" {
 		t.Errorf("%+v", tables)
 	}
-	pipeline := decode[[]row](epcsim(t, "bench", "pipeline", "--sessions", "1000", "--rounds", "1", "-o", "json"))
-	if len(pipeline) != 2 || pipeline[1].PerSecond == 0 {
-		t.Errorf("%+v", pipeline)
+	for _, command := range []string{
+		"pipeline --sessions 1000,100 --workers 2", "setsep --keys 5000", "architectures --sessions 500", "pauses --sessions 2000",
+	} {
+		figures := decode[[]bench.Figure](epcsim(t, strings.Fields("bench "+command+" --rounds 1 -o json")...))
+		if len(figures) < 6 || figures[0].Median <= 0 {
+			t.Errorf("%s: %+v", command, figures)
+		}
 	}
 }

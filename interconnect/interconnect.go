@@ -75,15 +75,10 @@ func (h *Header) Parse(b []byte) error {
 	if b[0]>>4 != Version {
 		return ErrVersion
 	}
-	low := word.Load(b)
-	*h = Header{
-		Kind:     Kind(b[0] & 0xf),
-		Hops:     b[1] >> 6,
-		Sender:   b[1] & 0x3f,
-		Slot:     b[2],
-		Instance: uint16(low>>28) & 0xfff,
-		Cluster:  uint32(low) & ClusterMask,
-	}
+	// One field at a time: a literal would be built on the stack, and stall the CPU when copied.
+	all := word.Load(b)
+	h.Kind, h.Hops, h.Sender, h.Slot = Kind(all>>56&0xf), uint8(all>>54&3), uint8(all>>48&0x3f), uint8(all>>40)
+	h.Instance, h.Cluster = uint16(all>>28)&0xfff, uint32(all)&ClusterMask
 	if h.Kind > HeldUplink || h.Hops < 1 || h.Hops > MaxHops {
 		return ErrMalformed
 	}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -16,7 +15,6 @@ import (
 
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/node"
-	"github.com/bricks/bricks/internal/priority"
 )
 
 func main() {
@@ -53,9 +51,9 @@ func run(signalled context.Context, path string) error {
 		return err
 	}
 	log := newLogger(config)
-	// Workers never yield, so the rest of the node needs processors beside theirs.
-	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + config.Workers)
-	priority.Patient()
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	node.TuneProcess(ctx, config)
 	host, err := node.OpenHost(config, log)
 	if err != nil {
 		return err
@@ -66,9 +64,6 @@ func run(signalled context.Context, path string) error {
 	}
 	log.Info().Str("version", cli.Version).Str("driver", config.Driver).Str("api", config.Listen.API).Msg("starting")
 
-	ctx, stop := context.WithCancel(context.Background())
-	defer stop()
-	go paceCollector(ctx)
 	context.AfterFunc(signalled, func() {
 		log.Info().Msg("handing over")
 		n.HandOver(ctx)

@@ -182,7 +182,7 @@ func (w *Worker) followRoute(it *item) bool {
 	return false
 }
 
-func (w *Worker) copyToPeers(content []byte, header interconnect.Header, flowHash uint64) {
+func (w *Worker) copyToPeers(content []byte, header *interconnect.Header, flowHash uint64) {
 	for peer := range (w.cluster.Members &^ failover.SetOf(w.cluster.Self)).All() {
 		if spare, ok := w.clone(content); ok {
 			w.cross(spare, peer, header, flowHash)
@@ -191,24 +191,25 @@ func (w *Worker) copyToPeers(content []byte, header interconnect.Header, flowHas
 }
 
 // cross sends an IP packet, or a heartbeat, to another node.
-func (w *Worker) cross(packet port.Packet, to failover.Node, header interconnect.Header, flowHash uint64) {
+func (w *Worker) cross(packet port.Packet, to failover.Node, header *interconnect.Header, flowHash uint64) {
 	if to >= failover.MaxNodes || w.cluster.members[to].nextHop == nil {
 		w.drop(packet, DropNoHandler)
 		return
 	}
-	l, peer := w.links[Interconnect], &w.cluster.members[to]
-	if packet.Len()+interconnect.Overhead > l.config.MTU {
+	out, peer, length := &w.exits[Interconnect], &w.cluster.members[to], packet.Len()+interconnect.Overhead
+	if length > out.link.config.MTU {
 		w.drop(packet, DropTooBig)
 		return
 	}
 	header.Cluster, header.Sender = w.cluster.id, w.cluster.Self
 	packet = packet.Extended(interconnect.Overhead)
-	frame := packet.Bytes()
-	(*inet.PlainIPv4)(frame).Put(l.address[inet.V4].Uint32(), peer.interconnect().Uint32(), inet.ProtocolUDP, len(frame), 0)
-	header.Put(inet.PutUDP(frame[inet.IPv4HeaderSize:], interconnect.SourcePort(flowHash), interconnect.Port).Payload())
-	if out, to := &w.exits[Interconnect], inet.MAC(peer.nextHop.mac.Load()); to == 0 {
-		w.awaitNeighbour(l, packet, peer.nextHop, inet.EtherTypeIPv4)
-	} else if out.add(out.address(packet.Extended(out.headerSize), to)) {
+	headers := (*[interconnect.Overhead]byte)(packet.Bytes())
+	(*inet.PlainIPv4)(headers[:]).Put(out.link.address[inet.V4].Uint32(), peer.interconnect().Uint32(), inet.ProtocolUDP, length, 0)
+	inet.UDP(headers[ipSize:]).Put(interconnect.SourcePort(flowHash), interconnect.Port, length-ipSize)
+	header.Put(headers[ipSize+udpSize:])
+	if mac := inet.MAC(peer.nextHop.mac.Load()); mac == 0 {
+		w.awaitNeighbour(out.link, packet, peer.nextHop, inet.EtherTypeIPv4)
+	} else if out.add(out.address(packet.Extended(out.headerSize), mac)) {
 		w.flush(out)
 	}
 }

@@ -48,9 +48,9 @@ func (w *Worker) receiveFragment(it *item) {
 		header := interconnect.Header{Kind: interconnect.Fragment, Hops: 1}
 		switch node, known := w.meetingPlace(it, piece); {
 		case !known:
-			w.copyToPeers(it.packet.Bytes(), header, piece.Source.Lo)
+			w.copyToPeers(it.packet.Bytes(), &header, piece.Source.Lo)
 		case node != w.cluster.Self:
-			w.cross(it.packet, node, header, piece.Source.Lo)
+			w.cross(it.packet, node, &header, piece.Source.Lo)
 			return
 		}
 	}

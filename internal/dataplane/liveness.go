@@ -115,7 +115,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 		// A stale heartbeat is worse than none, so none waits for ARP.
 		if nextHop := w.cluster.members[peer].nextHop; nextHop != nil && nextHop.mac.Load() != 0 {
 			if packet, ok := w.clone(heartbeat.Append(w.scratch[:0])); ok {
-				w.cross(packet, peer, interconnect.Header{Kind: interconnect.Heartbeat, Hops: 1}, 0)
+				w.cross(packet, peer, &interconnect.Header{Kind: interconnect.Heartbeat, Hops: 1}, 0)
 			}
 		}
 	}

@@ -83,7 +83,7 @@ func (w *Worker) tellEveryNode(it *item, notice Notice) {
 			w.counters.Events[EventNoticeLost]++
 			return
 		}
-		w.copyToPeers(it.packet.Bytes(), interconnect.Header{Kind: interconnect.Uplink, Hops: 1}, it.ip.Source.Lo)
+		w.copyToPeers(it.packet.Bytes(), &interconnect.Header{Kind: interconnect.Uplink, Hops: 1}, it.ip.Source.Lo)
 	}
 	w.notify(notice)
 }

@@ -204,7 +204,7 @@ func (w *Worker) visit(q *queue) int {
 				Instance: h.instance,
 			}
 			if packet, ok := w.clone(h.content); ok {
-				w.cross(packet, handler, header, h.hash.Lo)
+				w.cross(packet, handler, &header, h.hash.Lo)
 			}
 			return true
 		})

@@ -120,8 +120,8 @@ type arrival struct {
 	instance  uint16
 }
 
-func (a arrival) crossing(slot uint8) interconnect.Header {
-	return interconnect.Header{Kind: a.direction, Hops: a.hops + 1, Slot: slot, Instance: a.instance}
+func (a *arrival) crossing(slot uint8) *interconnect.Header {
+	return &interconnect.Header{Kind: a.direction, Hops: a.hops + 1, Slot: slot, Instance: a.instance}
 }
 
 func newWorker(p *Plane, index int, hasCompany bool) *Worker {

@@ -36,6 +36,7 @@ func (a *app) benchCommand() *cobra.Command {
 	group.AddCommand(b.setsep())
 	group.AddCommand(b.pipeline())
 	group.AddCommand(b.architectures())
+	group.AddCommand(b.pauses())
 	group.AddCommand(b.pfcp())
 	group.AddCommand(b.sessions())
 	group.AddCommand(b.search())
@@ -190,6 +191,20 @@ func (b *benchCommands) architectures() *cobra.Command {
 			options.Step = step
 			return bench.Architectures(c.Context(), options)
 		})
+	}
+	return command
+}
+
+func (b *benchCommands) pauses() *cobra.Command {
+	command := &cobra.Command{
+		Use: "pauses", Short: "How long forwarding stops for garbage collection, snapshots and table resizes", Args: cobra.NoArgs,
+	}
+	sessions := command.Flags().Int("sessions", 1_000_000, "the size that the node grows to")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if *sessions < bench.LeastPauseSessions || *sessions > maxBenchSessions {
+			return fmt.Errorf("--sessions must be from %d to %d", bench.LeastPauseSessions, maxBenchSessions)
+		}
+		return b.report(c, 1+b.rounds, func(step func()) ([]bench.Figure, error) { return bench.Pauses(c.Context(), *sessions, b.rounds, step) })
 	}
 	return command
 }

@@ -44,8 +44,10 @@ type Latch struct {
 
 // Begin starts a change. The shadow must be complete by now.
 func (l *Latch) Begin(stripe uint8) {
+	// Any comes last, since every burst that meets it odd has more to do.
 	count := &l.Stripes[stripe].count
-	count.Add(l.Any.count.Add(1) - count.Load())
+	count.Add(l.Any.count.Load() + 1 - count.Load())
+	l.Any.count.Add(1)
 }
 
 // End finishes a change and frees the shadow.

@@ -285,6 +285,12 @@ func (n *Node) watch(ctx context.Context) error {
 	}
 }
 
+// Snapshot has each of this node's replicas take one now.
+func (n *Node) Snapshot(ctx context.Context) { n.rib.Compact(ctx) }
+
+// Size is how much the tables of a node that has started hold.
+func (n *Node) Size() dataplane.Size { return n.tables.Size() }
+
 // HandOver gives this node's traffic and leaderships to the others, so that a
 // stop which follows loses no packet.
 func (n *Node) HandOver(ctx context.Context) {

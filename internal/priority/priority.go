@@ -4,6 +4,7 @@
 package priority
 
 import (
+	"fmt"
 	"os"
 	"strconv"
 	"time"
@@ -22,14 +23,37 @@ const (
 // which above all slows the Go runtime's own polling. The control plane so does
 // its work in fewer and longer stretches.
 func Patient() {
-	threads, _ := os.ReadDir("/proc/self/task")
-	for _, thread := range threads {
-		id, _ := strconv.Atoi(thread.Name())
+	for _, id := range threads() {
 		if current, err := unix.SchedGetAttr(id, 0); err == nil && current.Policy == unix.SCHED_NORMAL {
 			_ = unix.SchedSetAttr(id, &unix.SchedAttr{Policy: unix.SCHED_BATCH, Nice: current.Nice}, 0)
-			_ = os.WriteFile("/proc/"+thread.Name()+"/timerslack_ns", strconv.AppendInt(nil, int64(patientSlack), 10), 0)
+			_ = os.WriteFile(fmt.Sprintf("/proc/%d/timerslack_ns", id), strconv.AppendInt(nil, int64(patientSlack), 10), 0)
 		}
 	}
+}
+
+// KeepOff moves the process's threads, and those that it starts later, off some
+// CPUs. It returns how many CPUs they have left, or 0 if it left them as they were.
+func KeepOff(cpus []int) (left int) {
+	var set unix.CPUSet
+	if len(cpus) == 0 || unix.SchedGetaffinity(0, &set) != nil {
+		return 0
+	}
+	for _, cpu := range cpus {
+		set.Clear(cpu)
+	}
+	for _, id := range threads() {
+		_ = unix.SchedSetaffinity(id, &set) // the kernel refuses an empty set
+	}
+	return set.Count()
+}
+
+func threads() (ids []int) {
+	entries, _ := os.ReadDir("/proc/self/task")
+	for _, entry := range entries {
+		id, _ := strconv.Atoi(entry.Name())
+		ids = append(ids, id)
+	}
+	return ids
 }
 
 // Urgent is for the calling thread, which must be locked: packets and heartbeats go before the control plane.

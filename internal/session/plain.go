@@ -91,7 +91,9 @@ func (r *plainRules) fill(p *Plain) *Session {
 }
 
 // FirstKey is that of a plain session's first address.
-func (s *Session) FirstKey() keyhash.Key { return AddressKey(address(ByID(s.Detect, downlinkRule).Ue[0])) }
+func (s *Session) FirstKey() keyhash.Key {
+	return AddressKey(address(ByID(s.Detect, downlinkRule).Ue[0]))
+}
 
 // SetUplinkTEID gives a plain session its uplink tunnel.
 func (s *Session) SetUplinkTEID(teid uint32) { ByID(s.Detect, uplinkRule).Teid = teid }

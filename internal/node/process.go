@@ -1,12 +1,27 @@
-package main
+package node
 
 import (
 	"context"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 	"time"
+
+	"github.com/bricks/bricks/internal/priority"
 )
+
+// TuneProcess sets the scheduler and the collector up for a process that runs one node.
+func TuneProcess(ctx context.Context, config *Config) {
+	processors := runtime.GOMAXPROCS(0)
+	if left := priority.KeepOff(config.CPUs); left > 0 {
+		processors = min(processors, left)
+	}
+	// Workers never yield, so the rest of the node needs processors beside theirs.
+	runtime.GOMAXPROCS(processors + config.Workers)
+	priority.Patient()
+	go paceCollector(ctx)
+}
 
 // leastGarbage is how much may gather between collections, however small the heap.
 const leastGarbage = 48 << 20
