@@ -63,6 +63,8 @@ func (q *queue) open(ifindex, index int, native bool) (*socket, error) {
 }
 
 func (q *queue) packetAt(address uint64, length uint32) port.Packet {
+	const offsetShift = 48 // a received packet's offset in its buffer comes apart from the buffer's address
+	address = address&(1<<offsetShift-1) + address>>offsetShift
 	headroom := address & (q.bufferSize - 1)
 	return port.PacketIn(q.memory.Items[address-headroom:][:q.bufferSize], int(headroom), int(length))
 }

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A socket has at most so many buffers with the kernel. Its rings are as long, so
+// A socket has at most so many buffers with the kernel. Its rings are no shorter, so
 // they always have room.
 const receiveBuffers, sendBuffers = 4096, 512
 
@@ -72,6 +72,8 @@ func openSocket(memory []byte, bufferSize int) (*socket, error) {
 	}
 	s := &socket{fd: fd}
 	umem := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: uint32(bufferSize)}
+	// The buffers are aligned. But told so, the kernel keeps a note for each, which has left the cache by its next turn.
+	umem.Flags = unix.XDP_UMEM_UNALIGNED_CHUNK_FLAG
 	err = unix.SetsockoptString(fd, unix.SOL_XDP, unix.XDP_UMEM_REG, unsafe.String((*byte)(unsafe.Pointer(&umem)), unsafe.Sizeof(umem)))
 	if errors.Is(err, unix.ENOBUFS) {
 		err = fmt.Errorf("%d MiB more cannot be locked in memory; grant CAP_IPC_LOCK, or raise `ulimit -l`", len(memory)>>20)
