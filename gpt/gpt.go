@@ -44,6 +44,9 @@ type Builder interface {
 	// Delete removes a key, if it is there.
 	Delete(hash keyhash.Hash)
 
+	// Expect may ready the cache for changing a few keys, so that their misses overlap.
+	Expect(hashes []keyhash.Hash)
+
 	// Len is the number of keys.
 	Len() int
 

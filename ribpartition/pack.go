@@ -16,6 +16,8 @@ const (
 	sizeSize    = 2
 	removalSize = 8
 	moveSize    = 9
+
+	packSize = 64 << 10
 )
 
 var errMalformed = errors.New("malformed content")
@@ -52,7 +54,7 @@ func isChange(item Record) bool {
 	return len(item) == removalSize || len(item) == moveSize || item.valid()
 }
 
-// packs yields the wanted records, a chunk's worth or two at a time. Each pack lasts until the next.
+// packs yields the wanted records, about packSize at a time. Each pack lasts until the next.
 func packs(records iter.Seq[Record], wanted func(Record) bool) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		var pack []byte
@@ -60,7 +62,7 @@ func packs(records iter.Seq[Record], wanted func(Record) bool) iter.Seq[[]byte] 
 			if !wanted(record) {
 				continue
 			}
-			if pack = appendItem(pack, record); len(pack) >= chunkSize {
+			if pack = appendItem(pack, record); len(pack) >= packSize {
 				if !yield(pack) {
 					return
 				}

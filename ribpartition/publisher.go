@@ -27,8 +27,12 @@ const keepaliveInterval = 200 * time.Millisecond
 type publisher struct {
 	leader  *leader
 	builder gpt.Builder
-	changes []change // since the last update
-	number  uint64   // of the last update
+	number  uint64 // of the last update
+
+	// What has changed since: records, and keys, each with its slot or noSlot.
+	changes []change
+	keys    []keyhash.Hash
+	slots   []int
 
 	feeds    map[failover.Node]*feed
 	progress signal // an update was emitted or acknowledged, or a feed changed state
@@ -38,6 +42,8 @@ type publisher struct {
 	notice   uint64 // the update that carried the latest addition to missing
 	replicas failover.NodeSet
 }
+
+const noSlot = -1
 
 type change struct{ before, after Record }
 
@@ -76,12 +82,29 @@ func newPublisher(l *leader) (*publisher, error) {
 }
 
 func (p *publisher) keySet(key keyhash.Hash, slot uint8) {
-	if err := p.builder.Set(key, gpt.Value(slot)); err != nil {
-		p.leader.rib.fail(fmt.Errorf("the GPT cannot hold slot %d: %w", slot, err))
-	}
+	p.keys, p.slots = append(p.keys, key), append(p.slots, int(slot))
 }
 
-func (p *publisher) keyDeleted(key keyhash.Hash) { p.builder.Delete(key) }
+func (p *publisher) keyDeleted(key keyhash.Hash) {
+	p.keys, p.slots = append(p.keys, key), append(p.slots, noSlot)
+}
+
+// flushGPT tells the builder of the keys that have changed, and returns its update.
+func (p *publisher) flushGPT() []byte {
+	for i, key := range p.keys {
+		if i%Lookahead == 0 {
+			p.builder.Expect(p.keys[i:min(i+Lookahead, len(p.keys))])
+		}
+		if slot := p.slots[i]; slot == noSlot {
+			p.builder.Delete(key)
+		} else if err := p.builder.Set(key, gpt.Value(slot)); err != nil {
+			p.leader.rib.fail(fmt.Errorf("the GPT cannot hold slot %d: %w", slot, err))
+		}
+	}
+	p.keys, p.slots = p.keys[:0], p.slots[:0]
+	return p.builder.Flush()
+}
+
 func (p *publisher) recordChanged(before, after Record) {
 	p.changes = append(p.changes, change{before, after})
 }
@@ -104,7 +127,7 @@ func (p *publisher) emit() uint64 { return p.emitWith(nil) }
 
 func (p *publisher) emitWith(digest *uint32) uint64 {
 	p.number++
-	u := &update{number: p.number, changes: p.changes, gpt: p.builder.Flush(), digest: digest, news: p.news()}
+	u := &update{number: p.number, changes: p.changes, gpt: p.flushGPT(), digest: digest, news: p.news()}
 	p.changes = nil
 	for _, f := range p.feeds {
 		f.enqueue(u)

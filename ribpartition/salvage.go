@@ -45,7 +45,9 @@ func Salvage(dirs []string, warn func(error)) (*Wreck, error) {
 		if len(replicas) == 0 {
 			wreck.LostShards = append(wreck.LostShards, shard)
 		} else {
-			wreck.Records = slices.AppendSeq(wreck.Records, replicas[0].state.records.all())
+			for record := range replicas[0].state.records.all() {
+				wreck.Records = append(wreck.Records, slices.Clone(record))
+			}
 		}
 	}
 	return wreck, nil

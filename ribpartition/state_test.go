@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"maps"
 	"math/rand/v2"
-	"reflect"
 	"slices"
 	"testing"
 
@@ -41,7 +40,7 @@ func throughSnapshot(t testing.TB, s *state) *state {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if !maps.Equal(maps.Collect(restored.keys), maps.Collect(s.keys)) || !reflect.DeepEqual(slices.Collect(restored.records.all()), slices.Collect(s.records.all())) ||
+	if !maps.Equal(maps.Collect(restored.keys), maps.Collect(s.keys)) || !holdsExactly(restored.records.all(), byID(s.records.all())) ||
 		!slices.Equal(restored.answers.all(), s.answers.all()) ||
 		restored.bySlot != s.bySlot || restored.records.bytes != s.records.bytes || restored.revision != s.revision {
 		t.Fatal("the state changed on its way through a snapshot")

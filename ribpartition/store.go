@@ -2,15 +2,16 @@ package ribpartition
 
 import (
 	"iter"
+	"runtime"
 	"slices"
 
+	"github.com/bricks/bricks/internal/hugemem"
 	"github.com/bricks/bricks/internal/rowindex"
 	"github.com/bricks/bricks/keyhash"
 )
 
 const (
-	// chunkSize holds the largest record.
-	chunkSize = 64 << 10
+	chunkSize = 2 << 20 // a huge page
 	// A chunk with less than this in use is emptied into the newest.
 	leastUse = 2.0 / 3
 	// Rows are in pages, since a long copy cannot be interrupted, and so would keep
@@ -18,19 +19,18 @@ const (
 	rowsPerPage = 1024
 )
 
-// store holds a shard's records with no pointer for the garbage collector to follow.
+// store holds a shard's records off the Go heap.
 //
 //	ID or key ─ index ─▶ row ─▶ place in a chunk, which is a pack
 //
-// Chunks are only appended to, and never used again. So a record that was handed
-// out stays as it is, and needs no lock.
+// Chunks are only appended to, and never used again, so they can be read without
+// a lock. Only get returns a copy: other records last until the next set.
 type store struct {
 	shelf
 	byID, byKey *rowindex.Index
 	indexed     func(keyhash.Hash) bool // which keys byKey has
 
 	newest               uint32
-	used                 []int // by chunk
 	freeRows, freeChunks []uint32
 	bytes                int // of the records
 }
@@ -39,17 +39,20 @@ type store struct {
 type shelf struct {
 	rows   int
 	pages  []*[rowsPerPage]location
-	chunks [][]byte
+	chunks []chunk
+}
+
+type chunk struct {
+	pack   []byte
+	used   int                  // by the items that a row still points to
+	memory *hugemem.Array[byte] // owns pack
 }
 
 // location is where a record begins. In a free row it is zero.
 type location struct{ chunk, offset uint32 }
 
 func newStore(indexed func(keyhash.Hash) bool) *store {
-	return &store{
-		shelf: shelf{chunks: make([][]byte, 1)}, used: make([]int, 1),
-		byID: rowindex.New(), byKey: rowindex.New(), indexed: indexed,
-	}
+	return &store{shelf: shelf{chunks: make([]chunk, 1)}, byID: rowindex.New(), byKey: rowindex.New(), indexed: indexed}
 }
 
 func (s *shelf) row(row uint32) *location { return &s.pages[row/rowsPerPage][row%rowsPerPage] }
@@ -57,18 +60,19 @@ func (s *shelf) row(row uint32) *location { return &s.pages[row/rowsPerPage][row
 // inRow returns a row's record, or nil. A record keeps its row for life.
 func (s *shelf) inRow(row uint32) Record {
 	if at := s.row(row); at.offset != 0 {
-		return firstItem(s.chunks[at.chunk][at.offset-sizeSize:])
+		return firstItem(s.chunks[at.chunk].pack[at.offset-sizeSize:])
 	}
 	return nil
 }
 
-// all yields the records as they are now, however the store changes later.
+// all yields the records as they are now, however the store changes later. Each lasts until the next.
 func (s *shelf) all() iter.Seq[Record] {
 	frozen := shelf{s.rows, slices.Clone(s.pages), slices.Clone(s.chunks)}
 	for i, page := range s.pages {
 		frozen.pages[i] = new(*page)
 	}
 	return func(yield func(Record) bool) {
+		defer runtime.KeepAlive(frozen.chunks)
 		for row := range frozen.rows {
 			if record := frozen.inRow(uint32(row)); record != nil && !yield(record) {
 				return
@@ -91,7 +95,7 @@ func (s *store) find(id uint64) (row uint32, record Record) {
 // get returns the record with an ID, or nil.
 func (s *store) get(id uint64) Record {
 	_, record := s.find(id)
-	return record
+	return slices.Clone(record)
 }
 
 // withKey returns the record that has an indexed key, or nil.
@@ -138,7 +142,7 @@ func (s *store) set(id uint64, after Record) {
 		*s.row(row) = s.shelve(after)
 	}
 	if before != nil {
-		s.used[old.chunk] -= sizeSize + len(before)
+		s.chunks[old.chunk].used -= sizeSize + len(before)
 		s.tidy(old.chunk)
 	}
 	s.tidy(newest)
@@ -169,29 +173,29 @@ func (s *store) newRow() uint32 {
 }
 
 func (s *store) shelve(record Record) location {
-	if len(s.chunks[s.newest])+sizeSize+len(record) > chunkSize {
+	if len(s.chunks[s.newest].pack)+sizeSize+len(record) > chunkSize {
 		if len(s.freeChunks) == 0 {
-			s.freeChunks, s.chunks, s.used = append(s.freeChunks, uint32(len(s.chunks))), append(s.chunks, nil), append(s.used, 0)
+			s.freeChunks, s.chunks = append(s.freeChunks, uint32(len(s.chunks))), append(s.chunks, chunk{})
 		}
 		s.newest = pop(&s.freeChunks)
 	}
-	chunk := s.chunks[s.newest]
-	if chunk == nil {
-		chunk = make([]byte, 0, chunkSize)
+	c := &s.chunks[s.newest]
+	if c.memory == nil {
+		c.memory = hugemem.New[byte](chunkSize)
+		c.pack = c.memory.Items[:0]
 	}
-	s.chunks[s.newest] = appendItem(chunk, record)
-	s.used[s.newest] += sizeSize + len(record)
-	return location{s.newest, uint32(len(chunk) + sizeSize)}
+	c.pack, c.used = appendItem(c.pack, record), c.used+sizeSize+len(record)
+	return location{s.newest, uint32(len(c.pack) - len(record))}
 }
 
 // tidy lets go of a chunk that has too little in use, after moving that to the newest.
 func (s *store) tidy(index uint32) {
-	chunk, newest := s.chunks[index], s.newest
-	if index == newest || chunk == nil || float64(s.used[index]) >= leastUse*float64(len(chunk)) {
+	pack, newest := s.chunks[index].pack, s.newest
+	if index == newest || float64(s.chunks[index].used) >= leastUse*float64(len(pack)) {
 		return
 	}
-	for offset := uint32(sizeSize); int(offset) < len(chunk); {
-		record := firstItem(chunk[offset-sizeSize:])
+	for offset := uint32(sizeSize); int(offset) < len(pack); {
+		record := firstItem(pack[offset-sizeSize:])
 		for row := range s.byID.Rows(rowindex.Hash(record.ID())) {
 			if *s.row(row) == (location{index, offset}) {
 				*s.row(row) = s.shelve(record)
@@ -199,6 +203,6 @@ func (s *store) tidy(index uint32) {
 		}
 		offset += sizeSize + uint32(len(record))
 	}
-	s.chunks[index], s.used[index], s.freeChunks = nil, 0, append(s.freeChunks, index)
+	s.chunks[index], s.freeChunks = chunk{}, append(s.freeChunks, index)
 	s.tidy(newest) // which may have filled up meanwhile
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"iter"
 	"maps"
+	"runtime"
 	"slices"
 	"testing"
 
@@ -12,8 +13,15 @@ import (
 )
 
 func holdsExactly(records iter.Seq[Record], want map[uint64]Record) bool {
-	all := slices.Collect(records)
-	return len(all) == len(want) && !slices.ContainsFunc(all, func(r Record) bool { return !bytes.Equal(r, want[r.ID()]) })
+	return maps.EqualFunc(byID(records), want, slices.Equal)
+}
+
+func byID(records iter.Seq[Record]) map[uint64]Record {
+	all := map[uint64]Record{}
+	for record := range records {
+		all[record.ID()] = slices.Clone(record)
+	}
+	return all
 }
 
 func TestTheStoreAgreesWithAMap(t *testing.T) {
@@ -22,12 +30,12 @@ func TestTheStoreAgreesWithAMap(t *testing.T) {
 	// Each record has its own keys, but many agree in the part that the index keeps.
 	key := func(id, i uint64) keyhash.Hash { return keyhash.Hash{Hi: id*4 + i, Lo: keyOf(int(id%700 + i)).Lo} }
 	earlier, wantedEarlier := s.all(), maps.Clone(want)
-	for step := range 40_000 {
+	for step := range 20_000 {
 		id, size := random.Uint64N(2000), random.IntN(300)
-		if random.IntN(200) == 0 {
+		if random.IntN(10) == 0 {
 			size = MaxRecordSize - 100
 		}
-		if delete(want, id); random.IntN(4) > step/10_000%2*2 {
+		if delete(want, id); random.IntN(4) > step/5000%2*2 {
 			keys := []keyhash.Hash{key(id, random.Uint64N(2)), key(id, 2+random.Uint64N(2))}
 			want[id], _ = NewRecord(id, 0, keys, bytes.Repeat([]byte{byte(step)}, size))
 		}
@@ -40,11 +48,16 @@ func TestTheStoreAgreesWithAMap(t *testing.T) {
 		if step%1000 > 0 {
 			continue
 		}
+		runtime.GC() // which releases the chunks that nobody holds
 		if !holdsExactly(s.all(), want) || !holdsExactly(earlier, wantedEarlier) || s.len() != len(want) {
 			t.Fatalf("step %d: the records differ, or those of an earlier moment have changed", step)
 		}
 		earlier, wantedEarlier = s.all(), maps.Clone(want)
-		if held := len(slices.Concat(s.chunks...)); float64(held-chunkSize)*leastUse > float64(s.bytes+sizeSize*s.len()) {
+		held := 0
+		for _, c := range s.chunks {
+			held += len(c.pack)
+		}
+		if float64(held-chunkSize)*leastUse > float64(s.bytes+sizeSize*s.len()) {
 			t.Fatalf("step %d: chunks hold %d bytes for records of %d", step, held, s.bytes)
 		}
 	}

@@ -3,8 +3,10 @@ package setsep
 import (
 	"math/bits"
 	"slices"
+	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/prefetch"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -49,6 +51,20 @@ func (b *Builder) find(hash keyhash.Hash) place {
 	p.group = p.block.groupOf(bucketOf(hash))
 	p.index = slices.IndexFunc(p.groups[p.group], func(e gpt.Entry) bool { return e.Hash == hash })
 	return p
+}
+
+// Expect implements [gpt.Builder].
+func (b *Builder) Expect(hashes []keyhash.Hash) {
+	for _, hash := range hashes {
+		prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&b.block(b.data, b.blockOf(hash, b.segments))[0])})
+	}
+	for _, hash := range hashes {
+		index := b.blockOf(hash, b.segments)
+		members := b.groupsOf(index)[b.block(b.data, index).groupOf(bucketOf(hash))]
+		for i := 0; i < len(members); i += 2 { // a cache line holds two at least
+			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&members[i])})
+		}
+	}
 }
 
 // Len implements [gpt.Builder].

@@ -99,15 +99,15 @@ func (t *Table) Apply(index int, update []byte) error {
 	case s != segments[index].shape:
 		return fmt.Errorf("setsep: patches for a segment of %+v, but it has %+v: an update was missed", s, segments[index].shape)
 	}
-	patches := make([]patch, 0, 4)
-	for len(body) > 0 {
-		var p patch
-		if p, body, err = decodePatch(s, body); err != nil {
+	// All patches are checked before the first is applied. Decoding twice is cheaper than keeping them.
+	for rest := body; len(rest) > 0; {
+		if _, rest, err = decodePatch(s, rest); err != nil {
 			return err
 		}
-		patches = append(patches, p)
 	}
-	for _, p := range patches {
+	for len(body) > 0 {
+		var p patch
+		p, body, _ = decodePatch(s, body)
 		t.applyPatch(index, p)
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"runtime"
 
 	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/rowindex"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
@@ -23,19 +24,18 @@ const (
 type books struct {
 	*hugemem.Array[book]
 	byID      *rowindex.Index
-	otherKeys map[uint32][]keyhash.Key // of the sessions whose keys do not fit their book
+	otherKeys map[uint32][]keyhash.Key // those that have no place in their book
 	unused    uint32                   // the first meter that was never used
 	resting   []uint32
 }
 
 // book is the control plane's notes on one session.
 type book struct {
-	id, version uint64
-	// keys has the usual two, an IPv4 address and a TEID, each with its halves in one word.
-	keys    [2]uint64
-	seen    [2]uint64 // what has been collected of its meters, by way
-	touched uint32    // see Mark
-	slot    uint8
+	id, version   uint64
+	address, teid uint32    // its usual two keys, or 0; see otherKeys
+	seen          [2]uint64 // what has been collected of its meters, by way
+	touched       uint32    // see Mark
+	slot          uint8
 
 	open, leaving bool
 	// controlled says that an SMF controls the session, so it has a program and a watch.
@@ -76,16 +76,19 @@ func (bs *books) close(meter uint32) {
 	delete(bs.otherKeys, meter)
 }
 
-const lowHalf = 1<<32 - 1
+func addressKey(address uint32) keyhash.Key { return session.AddressKey(inet.Addr4(address)) }
 
 func (bs *books) setKeys(meter uint32, matches []session.Match) {
 	b := &bs.Items[meter]
-	b.keys = [2]uint64{}
+	b.address, b.teid = 0, 0
 	delete(bs.otherKeys, meter)
-	for i, match := range matches {
-		if key := match.Key; i < len(b.keys) && key.Hi&lowHalf == 0 && key.Lo <= lowHalf {
-			b.keys[i] = key.Hi | key.Lo
-		} else {
+	for _, match := range matches {
+		switch key, word := match.Key, uint32(match.Key.Lo); {
+		case word != 0 && b.address == 0 && key == addressKey(word):
+			b.address = word
+		case word != 0 && b.teid == 0 && key == session.TunnelKey(word):
+			b.teid = word
+		default:
 			bs.otherKeys[meter] = append(bs.otherKeys[meter], key)
 		}
 	}
@@ -93,10 +96,8 @@ func (bs *books) setKeys(meter uint32, matches []session.Match) {
 
 func (bs *books) keysOf(meter uint32) iter.Seq[keyhash.Key] {
 	return func(yield func(keyhash.Key) bool) {
-		for _, word := range bs.Items[meter].keys {
-			if word != 0 && !yield(keyhash.Key{Hi: word &^ lowHalf, Lo: word & lowHalf}) {
-				return
-			}
+		if b := &bs.Items[meter]; b.address != 0 && !yield(addressKey(b.address)) || b.teid != 0 && !yield(session.TunnelKey(b.teid)) {
+			return
 		}
 		for _, key := range bs.otherKeys[meter] {
 			if !yield(key) {

@@ -17,7 +17,7 @@ import (
 // Occupancy, in percent of the slots.
 const (
 	growAbove   = 82
-	afterResize = 56
+	afterResize = 62
 	reserved    = 75
 	shrinkBelow = 20
 	minSlots    = 512
