@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -55,7 +56,7 @@ func (r *RIB) Write(ctx context.Context, writes []Write) []Result {
 					return
 				}
 				// Two writes that want each other's keys both give way; chance parts them.
-				if !pause(ctx, rand.N(4*backoff)) {
+				if !pause.For(ctx, rand.N(4*backoff)) {
 					return
 				}
 			}
@@ -147,7 +148,7 @@ func (r *RIB) atLeader(ctx context.Context, shard int, call func(context.Context
 				cause = err
 			}
 		}
-		if !pause(ctx, 10*time.Millisecond) {
+		if !pause.For(ctx, 10*time.Millisecond) {
 			return fmt.Errorf("%w: shard %d: %s", ErrUnavailable, shard, describe(cause))
 		}
 	}
@@ -208,7 +209,7 @@ func (r *RIB) Find(ctx context.Context, key keyhash.Hash) (Record, error) {
 		if err != nil || records[0].has(key) {
 			return records[0], err
 		}
-		if !pause(ctx, 10*time.Millisecond) { // the key is changing hands
+		if !pause.For(ctx, 10*time.Millisecond) { // the key is changing hands
 			return nil, errBusy
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc/connectivity"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -20,7 +21,7 @@ const vigilInterval = 50 * time.Millisecond
 
 // keepVigil runs for as long as the node does.
 func (r *RIB) keepVigil(ctx context.Context, alive func() failover.NodeSet) {
-	for pause(ctx, vigilInterval) {
+	for pause.For(ctx, vigilInterval) {
 		meta, living := r.Meta(), alive()
 		if 2*living.Len() <= meta.Joined().Len() || meta.Joined()&^living == 0 || r.Fault() != nil {
 			continue

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -102,7 +103,7 @@ func (f *feed) run() {
 		}
 		f.publisher.review()
 		l.mutex.Unlock()
-		if !pause(f.ctx, redialAfter) {
+		if !pause.For(f.ctx, redialAfter) {
 			return
 		}
 	}
@@ -118,7 +119,7 @@ func (f *feed) stream() (connected bool, err error) {
 	var silence atomic.Int64
 	go func() {
 		// The leader's own pauses, as while it rebuilds a large GPT, do not count against the node.
-		for pause(ctx, keepaliveInterval) {
+		for pause.For(ctx, keepaliveInterval) {
 			l.mutex.Lock()
 			silent := time.Duration(silence.Add(int64(keepaliveInterval))) > silentPatience
 			l.mutex.Unlock()

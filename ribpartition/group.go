@@ -18,6 +18,8 @@ import (
 	"github.com/hashicorp/raft"
 	"github.com/rs/zerolog"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/bricks/bricks/internal/pause"
 )
 
 const (
@@ -163,7 +165,7 @@ func (g *group) lead(ctx context.Context) {
 			g.log.Info().Uint64("term", term).Msg("leading")
 			g.fsm.lead(ctx, term)
 		}
-		pause(ctx, redialAfter)
+		pause.For(ctx, redialAfter)
 	}
 }
 
@@ -192,7 +194,7 @@ func (g *group) commit(ctx context.Context, message proto.Message) (any, error) 
 }
 
 func (g *group) compact(ctx context.Context) {
-	for unmapped := 0; pause(ctx, time.Second); {
+	for unmapped := 0; pause.For(ctx, time.Second); {
 		logged := int(g.fsm.logged.Load())
 		if logged >= max(minLogBeforeSnapshot, g.fsm.size()/logShare) {
 			g.takeSnapshot(ctx)

@@ -15,6 +15,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -34,7 +35,7 @@ func (r *RIB) Join(ctx context.Context) (*ribpb.Meta, error) {
 		if last := r.waiting.Swap(new(err.Error())); (last == nil || *last != err.Error()) && ctx.Err() == nil {
 			r.log.Info().Str("reason", err.Error()).Msg("waiting to join the cluster")
 		}
-		if !pause(ctx, 2*redialAfter) {
+		if !pause.For(ctx, 2*redialAfter) {
 			return nil, fmt.Errorf("join the cluster: %w", errors.Join(context.Cause(ctx), err))
 		}
 	}

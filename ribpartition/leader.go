@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -190,7 +191,7 @@ func (l *leader) keepMembers() {
 		} else {
 			l.publisher.setReplicas(l.roster(meta, wanted).members)
 		}
-		if !pause(l.ctx, alignInterval) {
+		if !pause.For(l.ctx, alignInterval) {
 			return
 		}
 	}

@@ -12,6 +12,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -129,7 +130,7 @@ func (r *RIB) ChangeMeta(ctx context.Context, edit func(*ribpb.Meta) error) (*ri
 	for {
 		response, err := r.swapMeta(ctx, next)
 		if next = nil; err != nil {
-			if !pause(ctx, redialAfter) {
+			if !pause.For(ctx, redialAfter) {
 				return nil, fmt.Errorf("%w: the meta group: %s", ErrUnavailable, describe(err))
 			}
 			continue

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -33,7 +34,7 @@ func newReconciler(r *RIB) *reconciler {
 
 func (c *reconciler) run(ctx context.Context) {
 	r := c.rib
-	for pause(ctx, reconcileInterval) {
+	for pause.For(ctx, reconcileInterval) {
 		survey := r.Survey(ctx)
 		next := proto.CloneOf(survey.Meta)
 		c.judge(next, survey, time.Now())

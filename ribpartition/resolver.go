@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -35,7 +36,7 @@ func (l *leader) resolve() {
 		if err == nil {
 			_, err = l.propose(l.ctx, &ribpb.Proposal{Shard: uint32(l.id), Ops: l.advance(intents)})
 		}
-		if err != nil && !pause(l.ctx, redialAfter) {
+		if err != nil && !pause.For(l.ctx, redialAfter) {
 			return
 		}
 	}

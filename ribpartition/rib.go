@@ -34,6 +34,7 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/internal/carpool"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -187,7 +188,7 @@ func (r *RIB) Start(node Node) error {
 		r.running.Go(func() { r.keepVigil(r.ctx, node.Alive) })
 	}
 	r.running.Go(func() {
-		for pause(r.ctx, alignInterval) && r.Fault() == nil {
+		for pause.For(r.ctx, alignInterval) && r.Fault() == nil {
 			if err := r.keepReplicas(r.ctx); err != nil {
 				r.fail(err)
 			}
@@ -266,7 +267,7 @@ func (r *RIB) fail(err error) {
 func (r *RIB) Resign(ctx context.Context) {
 	r.stopping.Store(true)
 	for r.isStarted() && r.Meta().Joined().Len() > 1 && slices.ContainsFunc(r.report().Groups, (*ribpb.GroupReport).GetLeading) {
-		if !pause(ctx, 10*time.Millisecond) {
+		if !pause.For(ctx, 10*time.Millisecond) {
 			return
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/internal/carpool"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -57,7 +58,7 @@ func (r *RIB) WriteOne(ctx context.Context, write Write) (Outcome, error) {
 		if err == nil && result.Err == nil {
 			return result.Outcome, nil
 		}
-		if !pause(ctx, rand.N(4*backoff)) {
+		if !pause.For(ctx, rand.N(4*backoff)) {
 			return Outcome{}, unanswered(result.Err)
 		}
 	}
@@ -71,7 +72,7 @@ func (r *RIB) Recall(ctx context.Context, id uint64, receipt *ribpb.Receipt) (Re
 		if err == nil {
 			return found, nil
 		}
-		if !pause(ctx, redialAfter) {
+		if !pause.For(ctx, redialAfter) {
 			return found, unanswered(err)
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/hashicorp/raft"
 	"golang.org/x/sys/unix"
 
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -178,7 +179,7 @@ func (s *stream) Dial(target raft.ServerAddress, timeout time.Duration) (net.Con
 		if err == nil {
 			return s.track(conn), nil
 		}
-		if !pause(ctx, redialAfter) {
+		if !pause.For(ctx, redialAfter) {
 			return nil, err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -28,7 +29,7 @@ func (r *RIB) Verify(ctx context.Context) (differences []string, err error) {
 	// difference. Only those that last are real.
 	lasting, err := r.compareClaims(ctx)
 	for range 3 {
-		if err != nil || len(lasting) == 0 || !pause(ctx, foreignPatience/4) {
+		if err != nil || len(lasting) == 0 || !pause.For(ctx, foreignPatience/4) {
 			break
 		}
 		var again map[claimed]string

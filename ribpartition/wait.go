@@ -3,20 +3,9 @@ package ribpartition
 import (
 	"context"
 	"sync"
-	"time"
 
 	"github.com/hashicorp/raft"
 )
-
-// pause reports false if ctx ends first.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return ctx.Err() == nil
-	case <-ctx.Done():
-		return false
-	}
-}
 
 // await bounds a raft future, which a shutdown may leave unanswered.
 func await(ctx context.Context, future raft.Future) error {

@@ -142,6 +142,21 @@ func (w *Worker) Publish() {
 	}
 }
 
+// Metered counts the packets that have reached a meter. It makes no system call, as Counters may.
+func (p *Plane) Metered() (packets uint64) {
+	for _, w := range p.workers {
+		w.published.Lock()
+		for _, byHops := range w.published.Forwarded {
+			for _, count := range byHops {
+				packets += count
+			}
+		}
+		packets += w.published.Drops[DropPoliced]
+		w.published.Unlock()
+	}
+	return packets
+}
+
 // Counters sums the workers' counters.
 func (p *Plane) Counters() (total Counters) {
 	for _, w := range p.workers {

@@ -10,6 +10,7 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -54,7 +55,7 @@ func (s *Server) hasHeldSince(moment time.Time) bool {
 func (s *Server) keepAddress(ctx context.Context) {
 	defer s.closeEndpoint()
 	var claimAt time.Time
-	for pause(ctx, holderInterval) {
+	for pause.For(ctx, holderInterval) {
 		address := s.state().PFCP.Address
 		holds := address.IsValid() && s.holder() == s.RIB.Self()
 		s.noteTenure(holds)

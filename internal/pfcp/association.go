@@ -11,6 +11,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
 )
@@ -162,7 +163,7 @@ func (s *Server) awaitSweep(ctx context.Context, annex *session.Annex) {
 
 // sweep deletes the sessions of associations that have ended, while this node has the address.
 func (s *Server) sweep(ctx context.Context) {
-	for pause(ctx, sweepInterval) {
+	for pause.For(ctx, sweepInterval) {
 		if now := s.state(); now.annex.Swept < now.annex.Ended && s.holder() == s.RIB.Self() {
 			if err := s.sweepShards(ctx, now); err != nil && ctx.Err() == nil {
 				s.noisy.Warn().Err(err).Msg("deleting the sessions of an ended association was interrupted")

@@ -11,6 +11,7 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/pfcp/pfcppb"
 )
 
@@ -70,7 +71,7 @@ func (p *paths) silentPeers() (peers []string) {
 }
 
 func (s *Server) supervisePaths(ctx context.Context) {
-	for last := time.Now(); pause(ctx, peersInterval); {
+	for last := time.Now(); pause.For(ctx, peersInterval); {
 		if interval := s.state().EchoInterval; !s.Holds() {
 			last = time.Now()
 		} else if time.Since(last) >= interval {
@@ -86,11 +87,11 @@ func (s *Server) probePaths(ctx context.Context, timeout time.Duration) {
 	sequence := uint16(s.Sequence())
 	for try := 0; try < echoTries && len(s.paths.waitingFor()) > 0; try++ {
 		for _, peer := range s.paths.waitingFor() {
-			if s.Plane.SendEcho(ctx, peer, sequence) != nil || !pause(ctx, echoPace) {
+			if s.Plane.SendEcho(ctx, peer, sequence) != nil || !pause.For(ctx, echoPace) {
 				return
 			}
 		}
-		if !pause(ctx, timeout) {
+		if !pause.For(ctx, timeout) {
 			return
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -54,7 +55,7 @@ func (p *peers) note(now *state, association uint32, startedAt uint64) (before p
 func (s *Server) keepPeers(ctx context.Context) {
 	var connectAt time.Time
 	beatAt, features := time.Now().Add(heartbeatInterval), s.state().features().Payload
-	for pause(ctx, peersInterval) {
+	for pause.For(ctx, peersInterval) {
 		now := s.state()
 		changed := !bytes.Equal(features, now.features().Payload)
 		if features = now.features().Payload; !s.Holds() {

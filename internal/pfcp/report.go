@@ -9,6 +9,7 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/usage"
 )
@@ -87,7 +88,7 @@ func (s *Server) reportLostTunnel(ctx context.Context, tunnel dataplane.Tunnel) 
 	}
 	report := ie.NewErrorIndicationReport(newFTEID(tunnel.TEID, tunnel.Peer.Netip()))
 	_, _ = s.report(ctx, owner, s.Sequence(), reportErrorIndication, report) // the next packet brings another
-	pause(ctx, time.Second)
+	pause.For(ctx, time.Second)
 }
 
 // Deliver implements [usage.Courier].

@@ -11,6 +11,7 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/pfcp/pfcppb"
 )
 
@@ -121,7 +122,7 @@ func (s *Server) tell(ctx context.Context, association uint32, content []byte) (
 				return uint8(response.Cause), nil
 			}
 		}
-		if !pause(ctx, 2*holderInterval) {
+		if !pause.For(ctx, 2*holderInterval) {
 			break
 		}
 	}

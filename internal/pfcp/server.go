@@ -26,6 +26,7 @@ import (
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/pfcp/pfcppb"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/settings"
@@ -132,20 +133,10 @@ func (s *Server) readMeta(riders []struct{}) ([]struct{}, error) {
 	return riders, err
 }
 
-// pause reports false if ctx ends first.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return ctx.Err() == nil
-	case <-ctx.Done():
-		return false
-	}
-}
-
 // await returns once condition holds, or ctx ends.
 func await(ctx context.Context, condition func() bool) {
 	for waiting := !condition(); waiting; {
-		waiting = pause(ctx, 10*time.Millisecond) && !condition()
+		waiting = pause.For(ctx, 10*time.Millisecond) && !condition()
 	}
 }
 

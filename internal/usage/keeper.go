@@ -20,9 +20,11 @@ import (
 	"github.com/bricks/bricks/internal/carpool"
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/ribpartition"
+	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
 const (
@@ -54,6 +56,10 @@ type Keeper struct {
 	mutex     sync.Mutex
 	shards    []*shard
 	reviewing map[uint64]bool
+
+	// For Run alone.
+	meta          *ribpb.Meta
+	usageInterval time.Duration // as meta says
 }
 
 // shard is the usage that waits to be added to one shard's records.
@@ -89,17 +95,12 @@ func (k *Keeper) Run(ctx context.Context) {
 	}
 	var scanned, checkpointed uint64 // the traffic by then
 	var checkpointAt time.Time
-	for pause := scanInterval; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-		now, traffic := time.Now(), k.traffic()
+	for rest := scanInterval; pause.For(ctx, rest); {
+		now, traffic := time.Now(), k.Plane.Metered()
 		checkpoint := traffic != checkpointed && !now.Before(checkpointAt)
 		if checkpoint {
 			// The rest of the interval is for the addition to reach the disks.
-			checkpointed, checkpointAt = traffic, now.Add(settings.Of(k.RIB.Meta().Settings).UsageInterval*3/4-scanInterval/2)
+			checkpointed, checkpointAt = traffic, now.Add(k.interval()*3/4-scanInterval/2)
 		}
 		if checkpoint || traffic != scanned || k.Tables.NextAlarm() <= now.UnixMilli() {
 			scanned = traffic
@@ -110,21 +111,17 @@ func (k *Keeper) Run(ctx context.Context) {
 			}
 		}
 		k.gather()
-		if pause = min(max(scanInterval, scanShare*time.Since(now)), longestPause); time.Until(checkpointAt) > 0 {
-			pause = min(pause, time.Until(checkpointAt))
+		if rest = min(max(scanInterval, scanShare*time.Since(now)), longestPause); time.Until(checkpointAt) > 0 {
+			rest = min(rest, time.Until(checkpointAt))
 		}
 	}
 }
 
-// traffic changes whenever a meter has.
-func (k *Keeper) traffic() (packets uint64) {
-	counters := k.Plane.Counters()
-	for _, byHops := range counters.Forwarded {
-		for _, count := range byHops {
-			packets += count
-		}
+func (k *Keeper) interval() time.Duration {
+	if meta := k.RIB.Meta(); meta != k.meta {
+		k.meta, k.usageInterval = meta, settings.Of(meta.Settings).UsageInterval
 	}
-	return packets + counters.Drops[dataplane.DropPoliced]
+	return k.usageInterval
 }
 
 func (k *Keeper) collect(checkpoint bool) (alarms []uint64) {
