@@ -30,6 +30,21 @@ func TestRefusesPointers(t *testing.T) {
 	}
 }
 
+func TestReservedRoomIsEnough(t *testing.T) {
+	const keys = 10_000
+	table := mustNew[int](t)
+	table.Set(hashOf(0), 7)
+	table.Reserve(keys)
+	slots := table.Slots()
+	for i := 1; i < keys; i++ {
+		table.Expect([]keyhash.Hash{hashOf(i)})
+		table.Set(hashOf(i), i)
+	}
+	if first, _ := table.Lookup(hashOf(0)); first != 7 || table.Len() != keys || table.Slots() != slots {
+		t.Fatalf("%d keys in %d slots, of %d reserved; the first is %d", table.Len(), table.Slots(), slots, first)
+	}
+}
+
 func TestAgreesWithMap(t *testing.T) {
 	for name, weaken := range map[string]func(keyhash.Hash) keyhash.Hash{
 		"good hash": func(h keyhash.Hash) keyhash.Hash { return h },

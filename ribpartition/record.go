@@ -61,7 +61,8 @@ func ShardOf(id uint64, shards int) int {
 
 // valid checks the lengths that the accessors rely on.
 func (r Record) valid() bool {
-	return len(r) >= recordHeaderSize && len(r) >= r.bodyOffset() && len(r)-len(r.Tally()) <= MaxRecordSize && len(r.Tally()) <= maxTallySize
+	return len(r) >= recordHeaderSize && len(r) >= r.bodyOffset() && len(r)-len(r.Tally()) <= MaxRecordSize &&
+		len(r.Tally()) <= maxTallySize
 }
 
 func (r Record) tallyOffset() int { return recordHeaderSize + int(r[keyCountOffset])*keyhash.Size }

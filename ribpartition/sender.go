@@ -66,7 +66,13 @@ func (s *sender) resume(greeting *ribpb.Ack) batch {
 }
 
 func (s *sender) partialStart() *ribpb.Update {
-	return &ribpb.Update{Kind: ribpb.Update_KIND_COPY, First: true, Partial: true, Slots: slices.Clone(s.slots[:]), News: s.publisher.news()}
+	return &ribpb.Update{
+		Kind:    ribpb.Update_KIND_COPY,
+		First:   true,
+		Partial: true,
+		Slots:   slices.Clone(s.slots[:]),
+		News:    s.publisher.news(),
+	}
 }
 
 // take runs under the replica's mutex.

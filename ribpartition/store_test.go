@@ -13,7 +13,7 @@ import (
 )
 
 func holdsExactly(records iter.Seq[Record], want map[uint64]Record) bool {
-	return maps.EqualFunc(byID(records), want, slices.Equal)
+	return maps.EqualFunc(byID(records), want, func(a, b Record) bool { return bytes.Equal(a, b) })
 }
 
 func byID(records iter.Seq[Record]) map[uint64]Record {
@@ -61,4 +61,19 @@ func TestTheStoreAgreesWithAMap(t *testing.T) {
 			t.Fatalf("step %d: chunks hold %d bytes for records of %d", step, held, s.bytes)
 		}
 	}
+}
+
+func FuzzPack(f *testing.F) {
+	record := put(1, 10, 0, 1, 2).Record
+	f.Add(appendMove(appendRemoval(appendItem(nil, record), record), record))
+	f.Fuzz(func(t *testing.T, pack []byte) {
+		items, err := unpack(nil, pack, isChange)
+		var again []byte
+		for _, item := range items {
+			again = appendItem(again, item)
+		}
+		if err == nil && !bytes.Equal(again, pack) {
+			t.Fatalf("%x came back as %x", pack, again)
+		}
+	})
 }

@@ -77,10 +77,8 @@ func (s *subscriber) whole(kind ribpb.Update_Kind) (last *ribpb.Ack) {
 func TestACopyBringsOwnSlotsAndSweepsTheRest(t *testing.T) {
 	s := newSubscriber(t)
 	_ = s.fib.Install(put(0, 99, 0).Record)
-	if ack := s.whole(
-		ribpb.Update_KIND_COPY,
-	); ack.Number != 7 || len(s.fib.touched) != 1 || s.fib.touched[10] == 0 ||
-		s.rib.table.Lookup(keyOf(11)) != 1 {
+	ack := s.whole(ribpb.Update_KIND_COPY)
+	if ack.Number != 7 || len(s.fib.touched) != 1 || s.fib.touched[10] == 0 || s.rib.table.Lookup(keyOf(11)) != 1 {
 		t.Fatalf("ack %v, FIB %v", ack, s.fib.touched)
 	}
 }

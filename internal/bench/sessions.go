@@ -1,8 +1,8 @@
 package bench
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"hash/maphash"
 	"slices"
@@ -51,7 +51,7 @@ func Sessions(ctx context.Context, testbed lab.Testbed, sessions, rounds int, st
 		return nil, err
 	}
 	for range rounds {
-		if err := errors.Join(p.restart(ctx), p.weigh("memory when restarted")); err != nil {
+		if err := cmp.Or(p.restart(ctx), p.weigh("memory when restarted")); err != nil {
 			return nil, err
 		}
 		step()
@@ -120,8 +120,13 @@ func (p *population) restart(ctx context.Context) error {
 		return err
 	}
 	begun := time.Now()
-	err := everyNode(func(name string) error { return p.testbed.Start(ctx, name) })
+	if err := everyNode(func(name string) error { return p.testbed.Start(ctx, name) }); err != nil {
+		return err
+	}
 	p.note("restart of all nodes", "bricks", "s", time.Since(begun).Seconds())
+	ctx, cancel := context.WithTimeout(ctx, lab.StartTimeout)
+	defer cancel()
+	_, err := p.cluster.Await(ctx, (*api.Status).GetHealthy)
 	return err
 }
 
@@ -140,7 +145,7 @@ func (p *population) check(ctx context.Context) error {
 		return err
 	}
 	if lost := len(slices.DeleteFunc(missing, func(digest uint64) bool { return digest == 0 })); lost > 0 {
-		return fmt.Errorf("%d acknowledged sessions are lost", lost)
+		return fmt.Errorf("the cluster has lost %d of the acknowledged sessions", lost)
 	}
 	audit, err := p.cluster.Verify(ctx, &api.VerifyRequest{})
 	if len(audit.GetDifferences()) > 0 {

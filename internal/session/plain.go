@@ -86,7 +86,14 @@ func (r *plainRules) fill(p *Plain) *Session {
 	r.toRAN = Forward{Id: downlinkRule, Destination: Side_SIDE_ACCESS, Peer: p.Ran, Teid: p.DownlinkTeid}
 	r.toCore = Forward{Id: uplinkRule, Destination: Side_SIDE_CORE}
 	r.police = Police{Id: sharedRule, Qfi: p.Qfi, MaxUplinkKbps: p.MaxUplinkKbps, MaxDownlinkKbps: p.MaxDownlinkKbps}
-	r.session = Session{Detect: r.detects[:], Forward: r.forwards[:], Police: r.polices[:], Imsi: p.Imsi, Region: p.Region, Pinned: p.Pinned}
+	r.session = Session{
+		Detect:  r.detects[:],
+		Forward: r.forwards[:],
+		Police:  r.polices[:],
+		Imsi:    p.Imsi,
+		Region:  p.Region,
+		Pinned:  p.Pinned,
+	}
 	return &r.session
 }
 
