@@ -30,7 +30,7 @@ test: lint
 
 lint: packages $(LINT)
 	CGO_ENABLED=0 $(GO) vet ./...
-	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./gpt/... ./partialfib/ ./internal/prefetch/
+	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./keyhash/ ./gpt/... ./partialfib/ ./internal/prefetch/
 	$(GO) vet -race -tags dpdk ./...
 	CGO_ENABLED=0 $(LINT) run
 	$(LINT) run --build-tags dpdk ./internal/port/dpdk/
@@ -42,11 +42,10 @@ packages:
 $(LINT):
 	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
+# `make bench BENCH=--quick` takes small sizes, and BENCH=pipeline runs one part again.
 bench: build
-	bin/epcsim bench tables --keys 1000000
-	bin/epcsim bench tables --keys 8000000
-	bin/epcsim bench pipeline --sessions 1000000 --rounds 5
-	bin/epcsim bench pfcp --sessions 100000
+	bin/epcsim bench all --out dist/bench $(BENCH); status=$$?; \
+	$(GO) run -C tools ./plots $(CURDIR)/dist/bench && exit $$status
 
 fuzz:
 	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r package target; do \

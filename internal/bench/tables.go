@@ -32,6 +32,7 @@ type TableRow struct {
 	// Slowest and Fastest are the extremes of the rounds.
 	Slowest float64 `json:"slowest"`
 	Fastest float64 `json:"fastest"`
+	Rounds  int     `json:"rounds"`
 	// Ratio is the median, over the rounds, of the rate over the baseline's.
 	Baseline string  `json:"baseline,omitempty"`
 	Ratio    float64 `json:"ratio,omitempty"`
@@ -119,7 +120,7 @@ func Tables(ctx context.Context, o TableOptions) (rows []TableRow, err error) {
 			if f.What == op {
 				rows = append(rows, TableRow{
 					Table: f.Who, Op: op, Keys: o.Keys, ValueBits: valueBits[f.Who], BitsPerKey: bitsPerKey(race.bytes[f.Who], o.Keys),
-					PerSecond: f.Median, Slowest: f.Least, Fastest: f.Most, Baseline: f.Baseline, Ratio: f.Ratio,
+					PerSecond: f.Median, Slowest: f.Least, Fastest: f.Most, Rounds: f.Rounds, Baseline: f.Baseline, Ratio: f.Ratio,
 				})
 			}
 		}

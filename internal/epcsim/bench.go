@@ -32,6 +32,7 @@ type benchCommands struct {
 func (a *app) benchCommand() *cobra.Command {
 	b := &benchCommands{app: a}
 	group := cli.Group("bench", "Measure Bricks beside its baselines, with answers checked")
+	group.AddCommand(b.all())
 	group.AddCommand(b.tables())
 	group.AddCommand(b.setsep())
 	group.AddCommand(b.pipeline())
