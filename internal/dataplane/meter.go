@@ -25,6 +25,16 @@ func (b *bucket) take(now, cost, burst time.Duration) bool {
 	return true
 }
 
+// takeIfFull needs no locked instruction, even with several workers. A race may
+// forgive a packet, but only of a subscriber who is under its rate.
+func (b *bucket) takeIfFull(now, cost time.Duration) bool {
+	if time.Duration(*b) > now {
+		return false
+	}
+	*b = bucket(now + cost)
+	return true
+}
+
 func (b *bucket) takeAtomically(now, cost, burst time.Duration) bool {
 	for {
 		old := atomic.LoadInt64((*int64)(b))
@@ -48,21 +58,20 @@ const (
 	onePacket = 1 << bytesBits
 )
 
-func (w *Worker) police(b *bucket, nanosPerByte float32, size int) bool {
-	cost := time.Duration(nanosPerByte * float32(size))
-	if w.hasCompany {
-		return b.takeAtomically(w.now, cost, policerBurst)
-	}
-	return b.take(w.now, cost, policerBurst)
+func costOf(nanosPerByte float32, size int) time.Duration {
+	return time.Duration(nanosPerByte * float32(size))
 }
 
-// chargeAlone is charge for a worker without company. It is small enough to inline.
-func (m *meter) chargeAlone(now time.Duration, nanosPerByte float32, size int) bool {
-	if nanosPerByte != 0 && !m.policer.take(now, time.Duration(nanosPerByte*float32(size)), policerBurst) {
-		return false
+// police lets a packet pass that costs nothing, whatever an earlier rate has left in the bucket.
+func (w *Worker) police(b *bucket, cost time.Duration) bool {
+	switch {
+	case cost == 0:
+		return true
+	case w.hasCompany:
+		return b.takeAtomically(w.now, cost, policerBurst)
+	default:
+		return b.take(w.now, cost, policerBurst)
 	}
-	m.count += onePacket | uint64(size)
-	return true
 }
 
 // count spares a worker that is alone the locked instruction.
@@ -76,7 +85,7 @@ func (w *Worker) count(m *meter, size int) {
 
 // charge polices and counts a packet by its entry, and reports whether it may pass.
 func (w *Worker) charge(m *meter, entry *session.Entry, size int) bool {
-	if entry.NanosPerByte != 0 && !w.police(&m.policer, entry.NanosPerByte, size) {
+	if !w.police(&m.policer, costOf(entry.NanosPerByte, size)) {
 		return false
 	}
 	w.count(m, size)
@@ -96,12 +105,12 @@ func (w *Worker) chargeRule(v verdict, size int) bool {
 	for _, limit := range rule.Limits {
 		if limit.NanosPerByte != 0 {
 			trial := bucket(atomic.LoadInt64((*int64)(bucketOf(limit))))
-			affords := trial.take(w.now, time.Duration(limit.NanosPerByte*float32(size)), policerBurst)
+			affords := trial.take(w.now, costOf(limit.NanosPerByte, size), policerBurst)
 			passes, limits = passes && affords, rule.Limits[:len(limits)+1]
 		}
 	}
 	for _, limit := range limits {
-		passes = passes && w.police(bucketOf(limit), limit.NanosPerByte, size)
+		passes = passes && w.police(bucketOf(limit), costOf(limit.NanosPerByte, size))
 	}
 
 	switch metered := rule.Counting == p.Metered[rule.Way] && rule.Passed != 0; {

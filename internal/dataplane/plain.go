@@ -148,9 +148,10 @@ func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
 	if out.isOnLink(entry.Peer.Uint32()) {
 		to = out.nextHops.mac(entry.Peer)
 	}
-	if to == 0 || w.hasCompany && !w.charge(m, entry, len(inner)) || !w.hasCompany && !m.chargeAlone(w.now, entry.NanosPerByte, len(inner)) {
+	if cost := costOf(entry.NanosPerByte, len(inner)); to == 0 || !m.policer.takeIfFull(w.now, cost) && !w.police(&m.policer, cost) {
 		return false
 	}
+	w.count(m, len(inner))
 	w.counters.Forwarded[interconnect.Downlink][it.hops]++
 	w.ipID++
 	ip.DecrementTTL()
@@ -183,9 +184,10 @@ func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
 	if out.isOnLink(destination) {
 		to = out.nextHops.mac(inet.Addr4(destination))
 	}
-	if to == 0 || w.hasCompany && !w.charge(m, entry, len(inner)) || !w.hasCompany && !m.chargeAlone(w.now, entry.NanosPerByte, len(inner)) {
+	if cost := costOf(entry.NanosPerByte, len(inner)); to == 0 || !m.policer.takeIfFull(w.now, cost) && !w.police(&m.policer, cost) {
 		return false
 	}
+	w.count(m, len(inner))
 	w.counters.Forwarded[interconnect.Uplink][it.hops]++
 	ip.DecrementTTL()
 	if out.add(out.address(packet.Extended(out.headerSize), to)) {

@@ -100,7 +100,7 @@ func await(t *testing.T, what string, done func() bool) {
 
 func TestForwardedFramesComeOutWhole(t *testing.T) {
 	for _, c := range []struct {
-		mode                  string
+		mode          string
 		cableMTU, mtu int
 	}{{"copy", 1646, 1646}, {"generic", 9000, 3694}} {
 		t.Run(c.mode, func(t *testing.T) {
