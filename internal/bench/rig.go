@@ -62,7 +62,7 @@ func newStations(self, nodes, workers int, tables *dataplane.Tables) ([]*station
 	ready := failover.Condition{CaughtUp: true, Slots: failover.SlotSet{}.Not()}
 	config := dataplane.Config{Workers: workers, Tables: tables, Condition: func() failover.Condition { return ready }}
 	for link, name := range dataplane.LinkNames {
-		named[name] = &mem.Device{MAC: macOf(self)}
+		named[name] = &mem.Device{MAC: macOf(self), Capacity: 2 * backlog}
 		devices, ports.Devices = append(devices, named[name]), append(ports.Devices, port.Device{Name: name})
 		config.Links = append(config.Links, dataplane.LinkConfig{
 			MTU: 1500, Addresses: []netip.Prefix{netip.PrefixFrom(addressOn(port.ID(link), self+1), 24)},
@@ -132,8 +132,11 @@ func newRig(sessions int, stations ...*station) *rig {
 func (r *rig) poll(s *station) {
 	for s.waiting > 0 {
 		begun := time.Since(r.epoch)
-		s.waiting -= s.worker.Poll()
+		frames := s.worker.Poll()
 		r.busy += time.Since(r.epoch) - begun
+		if s.waiting -= frames; frames == 0 { // the ring overflowed, which the verdict will show
+			s.waiting = 0
+		}
 		for link, packets := range s.sent {
 			for _, packet := range packets {
 				r.carry(s, port.ID(link), packet.Bytes())

@@ -84,7 +84,7 @@ func (c chart) draw(dir string) error {
 	}
 	p := plot.New()
 	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = c.title, c.size, lines[0][0].Unit
-	p.Legend.Top, p.Legend.Left, p.Legend.XOffs = true, true, vg.Points(8)
+	p.Legend.Top, p.Legend.Left, p.Legend.XOffs, p.Legend.Padding = true, true, vg.Points(8), vg.Points(3)
 	for i, s := range lines {
 		line, points, lineErr := plotter.NewLinePoints(s)
 		bars, barsErr := plotter.NewYErrorBars(s)
@@ -96,13 +96,13 @@ func (c chart) draw(dir string) error {
 		p.Add(bars, line, points)
 		p.Legend.Add(s[0].Who, line, points)
 	}
-	p.Y.Min, p.Y.Max = 0, 1.3*p.Y.Max // the legend's room
+	p.Y.Min, p.Y.Max = 0, 1.35*p.Y.Max // the legend's room
 	var ticks plot.ConstantTicks
 	for _, f := range lines[0] {
 		ticks = append(ticks, plot.Tick{Value: f.Size, Label: label(f.Size)})
 	}
-	if p.X.Tick.Marker = ticks; c.logarithmic {
-		p.X.Scale = plot.LogScale{}
+	if p.X.Tick.Marker, p.X.Max = ticks, 1.02*p.X.Max; c.logarithmic { // the last label's room
+		p.X.Scale, p.X.Max = plot.LogScale{}, 1.1*p.X.Max
 	}
 	return p.Save(16*vg.Centimeter, 10*vg.Centimeter, path)
 }

@@ -3,6 +3,7 @@
 package mem
 
 import (
+	"cmp"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -12,8 +13,8 @@ import (
 	"github.com/bricks/bricks/internal/port"
 )
 
-// RingSize is the number of frames that can wait for one queue of one device.
-const RingSize = 2048
+// defaultCapacity is the number of frames that can wait for one queue of one device.
+const defaultCapacity = 2048
 
 // Wire carries the frames that a device sends. It must not keep them.
 type Wire func(frames []port.Packet)
@@ -22,6 +23,8 @@ type Wire func(frames []port.Packet)
 type Device struct {
 	MAC  inet.MAC
 	Wire Wire
+	// Capacity is a power of two, or 0 for the default.
+	Capacity int
 
 	// Down takes the carrier away.
 	Down atomic.Bool
@@ -61,7 +64,7 @@ func Open(config port.Config, available map[string]*Device) (*Driver, error) {
 		}
 		var rings []*ring
 		for _, q := range d.queues {
-			r := newRing(config.FrameRoom(), q.arrival)
+			r := newRing(cmp.Or(device.Capacity, defaultCapacity), config.FrameRoom(), q.arrival)
 			rings, q.rings = append(rings, r), append(q.rings, r)
 		}
 		device.rings.Store(&rings)
@@ -125,19 +128,19 @@ func (q *queue) Wait(timeout time.Duration) {
 type ring struct {
 	producer   sync.Mutex
 	head, tail atomic.Uint32
-	slots      *[RingSize]port.Packet
+	slots      []port.Packet
 	arrival    chan<- struct{}
 }
 
-func newRing(frameRoom int, arrival chan<- struct{}) *ring {
-	return &ring{slots: (*[RingSize]port.Packet)(port.NewBuffers(RingSize, frameRoom)), arrival: arrival}
+func newRing(capacity, frameRoom int, arrival chan<- struct{}) *ring {
+	return &ring{slots: port.NewBuffers(capacity, frameRoom), arrival: arrival}
 }
 
 func (r *ring) push(frames [][]byte) (refused int) {
 	r.producer.Lock()
-	head, tail := r.head.Load(), r.tail.Load()
+	head, tail, capacity := r.head.Load(), r.tail.Load(), uint32(len(r.slots))
 	for _, frame := range frames {
-		if slot := &r.slots[tail%RingSize]; tail-head < RingSize && len(frame) <= len(slot.Emptied().Room()) {
+		if slot := &r.slots[tail&(capacity-1)]; tail-head < capacity && len(frame) <= len(slot.Emptied().Room()) {
 			*slot = slot.Emptied()
 			slot.Resize(copy(slot.Room(), frame))
 			tail++
@@ -160,7 +163,7 @@ func (r *ring) pop(pool *port.Pool, packets []port.Packet) int {
 	if count == 0 {
 		return 0
 	}
-	for rest, at := packets[:count], head%RingSize; len(rest) > 0; at = 0 {
+	for rest, at := packets[:count], int(head)&(len(r.slots)-1); len(rest) > 0; at = 0 {
 		n := copy(rest, r.slots[at:])
 		pool.Take(r.slots[at:][:n])
 		rest = rest[n:]
