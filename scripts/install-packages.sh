@@ -11,6 +11,7 @@ need() { # PACKAGE COMMAND...
 need gcc command -v gcc
 need pkg-config command -v pkg-config
 need libdpdk-dev pkg-config --exists libdpdk
+need dpdk-dev command -v dpdk-testpmd
 need iproute2 command -v ip
 need tshark command -v tshark
 need iputils-ping command -v ping

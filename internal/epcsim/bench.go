@@ -38,6 +38,7 @@ func (a *app) benchCommand() *cobra.Command {
 	group.AddCommand(b.pipeline())
 	group.AddCommand(b.architectures())
 	group.AddCommand(b.pauses())
+	group.AddCommand(b.devices())
 	group.AddCommand(b.pfcp())
 	group.AddCommand(b.sessions())
 	group.AddCommand(b.search())

@@ -1,6 +1,10 @@
 package inet
 
-import "github.com/bricks/bricks/internal/word"
+import (
+	"net"
+
+	"github.com/bricks/bricks/internal/word"
+)
 
 // Ethernet types and sizes.
 const (
@@ -27,6 +31,8 @@ func (m MAC) Put(b []byte) {
 	be.PutUint32(b, uint32(m>>16))
 	be.PutUint16(b[4:], uint16(m))
 }
+
+func (m MAC) String() string { return net.HardwareAddr(be.AppendUint64(nil, uint64(m))[2:]).String() }
 
 // IsGroup reports whether m is a multicast or the broadcast address.
 func (m MAC) IsGroup() bool { return m>>40&1 != 0 }

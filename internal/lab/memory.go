@@ -9,8 +9,7 @@ import (
 // part that is not pages of files, which the kernel could take back.
 func (l *Lab) Memory() (resident, anonymous int, err error) {
 	for _, name := range l.Members {
-		pid, _ := os.ReadFile(l.file(name, "pid"))
-		counts, _ := os.ReadFile(fmt.Sprintf("/proc/%s/statm", pid))
+		counts, _ := os.ReadFile(fmt.Sprintf("/proc/%d/statm", l.PID(name)))
 		var mapped, pages, ofFiles int
 		if _, err := fmt.Sscan(string(counts), &mapped, &pages, &ofFiles); err != nil {
 			return 0, 0, fmt.Errorf("%s: %w", name, ErrNotRunning)

@@ -64,7 +64,7 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 		return nil, fmt.Errorf("%s is running already", name)
 	}
 	path := l.file(name, "node.yaml")
-	if err := l.writeConfig(name, path); err != nil {
+	if err := l.ensureConfig(name, path); err != nil {
 		return nil, err
 	}
 	log, err := os.OpenFile(l.LogFile(name), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
@@ -87,8 +87,8 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 	return ended, os.WriteFile(l.file(name, "pid"), []byte(strconv.Itoa(command.Process.Pid)), 0o600)
 }
 
-// writeConfig leaves an existing file alone, so that it can be edited by hand.
-func (l *Lab) writeConfig(name, path string) error {
+// ensureConfig leaves an existing file alone, so that it can be edited by hand.
+func (l *Lab) ensureConfig(name, path string) error {
 	if _, err := os.Stat(path); err == nil {
 		return nil
 	}
@@ -96,6 +96,10 @@ func (l *Lab) writeConfig(name, path string) error {
 	if err != nil {
 		return err
 	}
+	return writeConfig(config, path)
+}
+
+func writeConfig(config *node.Config, path string) error {
 	content, err := yaml.Marshal(config)
 	if err != nil {
 		return err
@@ -151,13 +155,19 @@ func (l *Lab) startAndAwait(ctx context.Context, names []string, accept func(*ap
 	return err
 }
 
+// PID is the ID of a node's latest process, or 0.
+func (l *Lab) PID(name string) int {
+	text, _ := os.ReadFile(l.file(name, "pid"))
+	pid, _ := strconv.Atoi(string(text))
+	return pid
+}
+
 // process opens a node's process, making sure that its ID has not gone to another.
 func (l *Lab) process(name string) (pidfd int, err error) {
 	if err := l.checkNode(name); err != nil {
 		return 0, err
 	}
-	text, _ := os.ReadFile(l.file(name, "pid"))
-	pid, _ := strconv.Atoi(string(text))
+	pid := l.PID(name)
 	if pidfd, err = unix.PidfdOpen(pid, 0); err == nil {
 		if arguments, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)); bytes.Contains(arguments, []byte(l.file(name, "node.yaml"))) {
 			return pidfd, nil

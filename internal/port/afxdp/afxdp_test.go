@@ -203,9 +203,18 @@ func TestErrorsSayWhatToDo(t *testing.T) {
 	open(t, 1500, 2) // that failure has left near0 free
 	refused(ends("near", 1500, 2), "it has an XDP program already")
 
+	holdOnly(t, 1<<unix.CAP_NET_RAW)
+	refused(ends("far", 1500, 2), "CAP_BPF")
+	holdOnly(t, 1<<unix.CAP_BPF|1<<unix.CAP_IPC_LOCK|1<<unix.CAP_NET_ADMIN|1<<unix.CAP_NET_RAW)
+	far, err := Open(ends("far", 1500, 2))
+	check(t, err)
+	check(t, far.Close())
+}
+
+// holdOnly sets the capabilities of this thread alone.
+func holdOnly(t *testing.T, capabilities uint64) {
 	header, held := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
 	check(t, unix.Capget(&header, &held[0]))
-	held[0].Effective, held[1].Effective = 1<<unix.CAP_NET_RAW, 0 // for this thread alone
+	held[0].Effective, held[1].Effective = uint32(capabilities), uint32(capabilities>>32)
 	check(t, unix.Capset(&header, &held[0]))
-	refused(ends("far", 1500, 2), "CAP_BPF")
 }

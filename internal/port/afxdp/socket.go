@@ -123,8 +123,8 @@ func (s *socket) bind(ifindex, queue int, native bool) error {
 
 func option[T any](s *socket, name uintptr) (value T, err error) {
 	size := uint32(unsafe.Sizeof(value))
-	_, _, errno := unix.Syscall6(
-		unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_XDP, name, uintptr(unsafe.Pointer(&value)), uintptr(unsafe.Pointer(&size)), 0)
+	to, room := unsafe.Pointer(&value), unsafe.Pointer(&size)
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_XDP, name, uintptr(to), uintptr(room), 0)
 	if errno != 0 {
 		return value, errno
 	}

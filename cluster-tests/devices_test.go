@@ -1,0 +1,46 @@
+package clustertests
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/bricks/bricks/internal/bench"
+	"github.com/bricks/bricks/internal/port/afxdp"
+	"github.com/bricks/bricks/internal/port/dpdk"
+)
+
+func TestTheDevicesBenchmark(t *testing.T) {
+	run := func(devices string) outcome {
+		return epcsim(
+			t,
+			"bench",
+			"devices",
+			"--devices",
+			devices,
+			"--sessions",
+			"1000",
+			"--rounds",
+			"1",
+			"--duration",
+			"200ms",
+			"-o",
+			"json",
+		)
+	}
+	run("afpacket,tap").fails(`"tap" is none of afpacket,`)
+
+	o, compared := run("afpacket,afxdp,dpdk-memif"), map[string]bool{}
+	for _, figure := range decode[[]bench.Figure](o) {
+		compared[figure.What] = compared[figure.What] || figure.Baseline == "testpmd"
+	}
+	for device, possible := range map[string]bool{"afpacket": true, "afxdp": afxdp.Permitted(), "dpdk-memif": dpdk.Built} {
+		if compared[device] != possible || strings.Contains(o.stderr, "leaving out "+device) == possible {
+			t.Errorf("%s: %s%s", device, o.stdout, o.stderr)
+		}
+	}
+
+	t.Setenv("PATH", "")
+	if o = run("afpacket"); decode[[]bench.Figure](o)[0].Baseline != "" || !strings.Contains(o.stderr, "dpdk-testpmd is not in PATH") {
+		t.Errorf("without testpmd: %s%s", o.stdout, o.stderr)
+	}
+}
