@@ -11,21 +11,7 @@ import (
 
 func TestTheDevicesBenchmark(t *testing.T) {
 	run := func(devices string) outcome {
-		return epcsim(
-			t,
-			"bench",
-			"devices",
-			"--devices",
-			devices,
-			"--sessions",
-			"1000",
-			"--rounds",
-			"1",
-			"--duration",
-			"200ms",
-			"-o",
-			"json",
-		)
+		return epcsim(t, strings.Fields("bench devices --sessions 1000 --rounds 1 --duration 200ms -o json --devices "+devices)...)
 	}
 	run("afpacket,tap").fails(`"tap" is none of afpacket,`)
 

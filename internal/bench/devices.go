@@ -64,7 +64,7 @@ type DeviceOptions struct {
 	Devices          []string
 	Sessions, Rounds int
 	Duration         time.Duration // of a round, for each forwarder
-	Note             func(string)  // is told what is left out
+	Note             func(string)  // is told what is left out or repeated
 }
 
 // Check reports what is wrong with the options.
@@ -79,6 +79,9 @@ func (o DeviceOptions) Check() error {
 	}
 	return nil
 }
+
+// maxTries is how often a turn may lose packets before the run fails.
+const maxTries = 4
 
 type deviceBench struct {
 	DeviceOptions
@@ -219,7 +222,13 @@ func (b *deviceBench) play(ctx context.Context, m match) (err error) {
 		b.queue = driver.Queue(0)
 		for round := -1; round < b.Rounds; round++ { // the first only sees both started and stopped
 			for _, f := range forwarders {
-				if err := b.turn(ctx, m, f, round >= 0); err != nil {
+				err := b.turn(ctx, m, f, round >= 0)
+				// A veth itself queues only 256 frames, which overflow if the kernel puts off receiving.
+				for try := 1; errors.Is(err, errLost) && try < maxTries; try++ {
+					b.Note(fmt.Sprintf("%s: repeating a turn of %s, as %v", m.name, f.name, err))
+					err = b.turn(ctx, m, f, round >= 0)
+				}
+				if err != nil {
 					return fmt.Errorf("%s: %w", f.name, err)
 				}
 			}
@@ -235,8 +244,11 @@ func (b *deviceBench) turn(ctx context.Context, m match, f *forwarder, counts bo
 		return err
 	}
 	before, _ := f.cpuTime()
-	l, err := b.run(b.Duration, 5*time.Second)
+	l, err := b.run(b.Duration, 2*time.Second)
 	after, clockErr := f.cpuTime()
+	if err := errors.Join(err, clockErr); err != nil {
+		return err
+	}
 	add := func(unit, baseline string, value float64) {
 		b.sheet.Add(Subject{What: m.name, Who: f.name, Size: b.Sessions, Unit: unit, Baseline: baseline}, value)
 	}
@@ -244,7 +256,7 @@ func (b *deviceBench) turn(ctx context.Context, m match, f *forwarder, counts bo
 	add("CPU ns/packet", "testpmd", float64(after-before)/float64(max(l.packets, 1)))
 	// Near 0, the generator is the limit, and the forwarder could do more.
 	add("% generator idle", "", 100*float64(l.idle)/float64(l.took))
-	return errors.Join(err, clockErr)
+	return nil
 }
 
 // onCore runs work on a pinned thread, which ends with it.

@@ -3,6 +3,7 @@ package bench
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -14,11 +15,13 @@ import (
 )
 
 const (
-	// inFlight packets keep a forwarder busy, and fit any one ring on the way, so none may be lost.
+	// inFlight packets keep a forwarder busy, and fit any one driver's ring.
 	inFlight = 14 * port.MaxBurst
 	// breather keeps an idle generator off the rings, whose cache lines the forwarder is writing.
 	breather = 5 * time.Microsecond
 )
+
+var errLost = errors.New("packets were lost")
 
 // generator loads a forwarder from the far ends of its access and core links. For
 // each packet that comes out, it sends another.
@@ -29,6 +32,7 @@ type generator struct {
 	devices [2]port.ID                       // by link
 	judge   func(link port.ID, frame []byte) // check or checkUntouched
 	spare   [2][]port.Packet                 // by link: buffers for its next burst
+	arrived int
 }
 
 func newGenerator(sessions int) *generator {
@@ -77,7 +81,10 @@ func (g *generator) receive(link port.ID) (whole bool) {
 	room := g.spare[link][len(g.spare[link]):port.MaxBurst]
 	arrived := room[:g.queue.Receive(g.devices[link], room)]
 	for _, packet := range arrived {
-		g.judge(link, packet.Bytes())
+		if packet.Len() == frameSizes[0] || packet.Len() == frameSizes[1] { // or else it asks for a neighbour
+			g.arrived++
+			g.judge(link, packet.Bytes())
+		}
 	}
 	g.spare[link] = g.spare[link][:len(g.spare[link])+len(arrived)]
 	return len(arrived) == len(room)
@@ -91,6 +98,7 @@ func (g *generator) allocate() port.Packet {
 // run sends for a while, and then waits with some patience for the last packets.
 func (g *generator) run(duration, patience time.Duration) (l load, err error) {
 	begun := time.Now()
+	g.arrived = 0
 	for i := range inFlight {
 		link := port.ID(i / port.MaxBurst % 2)
 		if g.spare[link] = append(g.spare[link], g.allocate()); len(g.spare[link]) == port.MaxBurst {
@@ -114,14 +122,18 @@ func (g *generator) run(duration, patience time.Duration) (l load, err error) {
 		}
 	}
 	l.packets = g.right
-	for more := true; more; more = g.right < g.made && time.Since(begun) < l.took+patience {
+	for more := true; more; more = g.arrived < g.made && time.Since(begun) < l.took+patience {
 		for link := range port.ID(2) {
 			g.receive(link)
 			g.queue.Free(g.spare[link])
 			g.spare[link] = g.spare[link][:0]
 		}
 	}
-	return l, g.verdict()
+	onlyLost := g.arrived == g.right && g.right < g.made
+	if err = g.verdict(); onlyLost {
+		err = fmt.Errorf("%w: %w", errLost, err)
+	}
+	return l, err
 }
 
 // warmUp returns once the forwarder passes everything, which it does not right after a start or a pause.
@@ -137,5 +149,5 @@ func (g *generator) warmUp(ctx context.Context) (err error) {
 			return nil
 		}
 	}
-	return fmt.Errorf("it does not forward: %w", cmp.Or(ctx.Err(), err))
+	return cmp.Or(ctx.Err(), errors.New("it does not forward: "+fmt.Sprint(err)))
 }

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"errors"
 	"slices"
 	"testing"
 	"time"
@@ -53,8 +54,9 @@ func TestTheGeneratorNoticesABadForwarder(t *testing.T) {
 		"repeated": func(burst []port.Packet) []port.Packet { copy(burst[0].Bytes(), burst[1].Bytes()); return burst },
 		"altered":  func(burst []port.Packet) []port.Packet { burst[0].Bytes()[inet.EthernetSize+1]++; return burst },
 	} {
-		if run(false, 50*time.Millisecond, meddle) == nil {
-			t.Errorf("one packet was %s, unnoticed", fault)
+		patience := map[bool]time.Duration{true: 50 * time.Millisecond, false: time.Minute}[fault == "lost"]
+		if err := run(false, patience, meddle); err == nil || errors.Is(err, errLost) != (fault == "lost") {
+			t.Errorf("one packet was %s: %v", fault, err)
 		}
 	}
 }
