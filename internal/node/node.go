@@ -166,10 +166,9 @@ func (n *Node) Run(ctx context.Context) error {
 		return metricsServer.Close()
 	})
 	tasks.Go(func() error {
-		if err := n.start(ctx); err != nil {
+		if err := n.start(ctx, tasks); err != nil {
 			return unlessStopping(advise(err))
 		}
-		tasks.Go(func() error { return n.plane.Run(ctx) })
 		for _, duty := range []func(context.Context){n.pfcp.Run, n.usage.Run, func(ctx context.Context) { n.controller.Rebalance(ctx, n.log) }} {
 			tasks.Go(func() error {
 				duty(ctx)
@@ -181,7 +180,7 @@ func (n *Node) Run(ctx context.Context) error {
 	return errors.Join(tasks.Wait(), n.rib.Close(), n.host.Driver.Close())
 }
 
-func (n *Node) start(ctx context.Context) error {
+func (n *Node) start(ctx context.Context, tasks *errgroup.Group) error {
 	meta, err := n.rib.Join(ctx)
 	if err != nil {
 		return err
@@ -215,6 +214,9 @@ func (n *Node) start(ctx context.Context) error {
 		planeConfig.Links = append(planeConfig.Links, parsed)
 	}
 	n.plane = dataplane.New(planeConfig, n.describe(meta))
+	// Heartbeats begin before the shards are read, which may take long. After a loss of
+	// power, the first node to finish would otherwise seem cut off, and be repaired around.
+	tasks.Go(func() error { return n.plane.Run(ctx) })
 	err = n.rib.Start(ribpartition.Node{
 		Engine: parsed.Engine, Table: table, FIB: &fib{Tables: n.tables}, Health: n.fitness,
 		Alive:  func() failover.NodeSet { return n.plane.View().Hears | failover.SetOf(n.rib.Self()) },
@@ -234,6 +236,9 @@ func (n *Node) serving() failover.NodeSet {
 }
 
 func (n *Node) condition() failover.Condition {
+	if !n.started.Load() {
+		return failover.Condition{}
+	}
 	condition := n.rib.Condition()
 	condition.Withdrawn = condition.Withdrawn || n.withdrawn.Load()
 	return condition
