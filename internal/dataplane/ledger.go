@@ -66,15 +66,14 @@ func newLedger() *ledger {
 
 func (l *ledger) meter(way session.Way, index uint32) *meter { return &l.meters.Items[way][index] }
 
+// reset also commits the meters' pages, so that no worker has to wait for that.
 func (l *ledger) reset(b *book, index uint32) {
 	ways := session.Way(policed)
 	if b.controlled {
 		ways, l.watches.Items[index] = 2*policed, watch{}
 	}
 	for way := range ways {
-		if m := l.meter(way, index); *m != (meter{}) { // writing would commit the untouched pages
-			*m = meter{}
-		}
+		*l.meter(way, index) = meter{}
 	}
 }
 
