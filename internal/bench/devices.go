@@ -64,7 +64,7 @@ type DeviceOptions struct {
 	Devices          []string
 	Sessions, Rounds int
 	Duration         time.Duration // of a round, for each forwarder
-	Note             func(string)  // is told what is left out or repeated
+	Note             func(string)  // is told what is left out or lost
 }
 
 // Check reports what is wrong with the options.
@@ -79,9 +79,6 @@ func (o DeviceOptions) Check() error {
 	}
 	return nil
 }
-
-// maxTries is how often a turn may lose packets before the run fails.
-const maxTries = 4
 
 type deviceBench struct {
 	DeviceOptions
@@ -222,13 +219,7 @@ func (b *deviceBench) play(ctx context.Context, m match) (err error) {
 		b.queue = driver.Queue(0)
 		for round := -1; round < b.Rounds; round++ { // the first only sees both started and stopped
 			for _, f := range forwarders {
-				err := b.turn(ctx, m, f, round >= 0)
-				// A veth itself queues only 256 frames, which overflow if the kernel puts off receiving.
-				for try := 1; errors.Is(err, errLost) && try < maxTries; try++ {
-					b.Note(fmt.Sprintf("%s: repeating a turn of %s, as %v", m.name, f.name, err))
-					err = b.turn(ctx, m, f, round >= 0)
-				}
-				if err != nil {
+				if err := b.turn(ctx, m, f, round >= 0); err != nil {
 					return fmt.Errorf("%s: %w", f.name, err)
 				}
 			}
@@ -244,10 +235,13 @@ func (b *deviceBench) turn(ctx context.Context, m match, f *forwarder, counts bo
 		return err
 	}
 	before, _ := f.cpuTime()
-	l, err := b.run(b.Duration, 2*time.Second)
+	l, err := b.run(b.Duration, time.Second)
 	after, clockErr := f.cpuTime()
 	if err := errors.Join(err, clockErr); err != nil {
 		return err
+	}
+	if l.lost > 0 {
+		b.Note(fmt.Sprintf("%s: a turn of %s lost %d packets of %d", m.name, f.name, l.lost, l.packets))
 	}
 	add := func(unit, baseline string, value float64) {
 		b.sheet.Add(Subject{What: m.name, Who: f.name, Size: b.Sessions, Unit: unit, Baseline: baseline}, value)

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
+	"math/rand/v2"
 	"time"
 
 	"github.com/bricks/bricks/gtpu"
@@ -17,11 +17,11 @@ import (
 const (
 	// inFlight packets keep a forwarder busy, and fit any one driver's ring.
 	inFlight = 14 * port.MaxBurst
+	// maxLost is how many of them a turn may lose. A veth itself queues only 256 frames.
+	maxLost = inFlight / 2
 	// breather keeps an idle generator off the rings, whose cache lines the forwarder is writing.
 	breather = 5 * time.Microsecond
 )
-
-var errLost = errors.New("packets were lost")
 
 // generator loads a forwarder from the far ends of its access and core links. For
 // each packet that comes out, it sends another.
@@ -31,7 +31,7 @@ type generator struct {
 	queue   port.Queue
 	devices [2]port.ID                       // by link
 	judge   func(link port.ID, frame []byte) // check or checkUntouched
-	spare   [2][]port.Packet                 // by link: buffers for its next burst
+	spare   [2][]port.Packet                 // by link: what has arrived of the next burst
 	arrived int
 }
 
@@ -46,8 +46,8 @@ func newGenerator(sessions int) *generator {
 
 // load is what a generator got through a forwarder.
 type load struct {
-	packets    int
-	took, idle time.Duration
+	packets, lost int
+	took, idle    time.Duration
 }
 
 // checkUntouched is check for a forwarder that only changes Ethernet addresses.
@@ -61,9 +61,8 @@ func (t *tester) checkUntouched(link port.ID, frame []byte) {
 	}
 }
 
-// send sends a link's spare buffers, with the next subscribers' frames in them.
-func (g *generator) send(link port.ID) {
-	burst := g.spare[link]
+// send sends buffers, with the next subscribers' frames in them.
+func (g *generator) send(link port.ID, burst []port.Packet) {
 	frames := g.next(link, len(burst), lab.RouterMAC)
 	teids := g.teids[len(g.order)-len(g.rest)-len(burst):]
 	for i, frame := range frames {
@@ -73,7 +72,6 @@ func (g *generator) send(link port.ID) {
 		}
 	}
 	g.queue.Send(g.devices[link], burst)
-	g.spare[link] = burst[:0]
 }
 
 // receive judges what has come out on a link, and reports whether that makes a whole burst.
@@ -99,17 +97,20 @@ func (g *generator) allocate() port.Packet {
 func (g *generator) run(duration, patience time.Duration) (l load, err error) {
 	begun := time.Now()
 	g.arrived = 0
-	for i := range inFlight {
-		link := port.ID(i / port.MaxBurst % 2)
-		if g.spare[link] = append(g.spare[link], g.allocate()); len(g.spare[link]) == port.MaxBurst {
-			g.send(link)
+	for link := range port.ID(inFlight / port.MaxBurst) {
+		burst := g.spare[0][:port.MaxBurst]
+		for i := range burst {
+			burst[i] = g.allocate()
 		}
+		g.send(link%2, burst)
 	}
 	for l.took < duration {
 		busy := false
 		for link := range port.ID(2) {
 			if g.receive(link) {
-				g.send(link)
+				// A link's two ends slow each other down, so a fixed choice would favour one forwarder's rhythm.
+				g.send(rand.N(port.ID(2)), g.spare[link])
+				g.spare[link] = g.spare[link][:0]
 				busy = true
 			}
 		}
@@ -129,9 +130,10 @@ func (g *generator) run(duration, patience time.Duration) (l load, err error) {
 			g.spare[link] = g.spare[link][:0]
 		}
 	}
-	onlyLost := g.arrived == g.right && g.right < g.made
-	if err = g.verdict(); onlyLost {
-		err = fmt.Errorf("%w: %w", errLost, err)
+	l.lost = g.made - g.arrived
+	onlyLost := g.arrived == g.right && l.lost > 0
+	if err = g.verdict(); onlyLost && l.lost <= maxLost {
+		return l, nil
 	}
 	return l, err
 }
@@ -145,9 +147,10 @@ func (g *generator) warmUp(ctx context.Context) (err error) {
 			packet.Resize(copy(packet.Room(), announcement(addressOn(port.ID(link), 1), routerMAC)))
 			g.queue.Send(device, []port.Packet{packet})
 		}
-		if _, err = g.run(brief, brief); err == nil {
+		var l load
+		if l, err = g.run(brief, brief); err == nil && l.lost == 0 {
 			return nil
 		}
 	}
-	return cmp.Or(ctx.Err(), errors.New("it does not forward: "+fmt.Sprint(err)))
+	return cmp.Or(ctx.Err(), errors.Join(errors.New("it does not pass every packet"), err))
 }

@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"errors"
 	"slices"
 	"testing"
 	"time"
@@ -34,29 +33,29 @@ func (f *macForwarder) Receive(from port.ID, packets []port.Packet) int {
 func (*macForwarder) Wait(time.Duration) {}
 
 func TestTheGeneratorNoticesABadForwarder(t *testing.T) {
-	run := func(asGateway bool, patience time.Duration, meddle func([]port.Packet) []port.Packet) error {
+	run := func(asGateway bool, patience time.Duration, meddle func([]port.Packet) []port.Packet) (load, error) {
 		forwarder, g := &macForwarder{meddle: meddle}, newGenerator(1000)
 		forwarder.Free(port.NewBuffers(inFlight, 1500))
 		if g.queue, g.devices, g.judge = forwarder, nodeDevices, g.checkUntouched; asGateway {
 			g.judge = g.check
 		}
-		_, err := g.run(time.Millisecond, patience)
-		return err
+		return g.run(time.Millisecond, patience)
 	}
-	if err := run(false, time.Minute, slices.Clone); err != nil {
-		t.Error(err)
+	if l, err := run(false, time.Minute, slices.Clone); err != nil || l.lost != 0 {
+		t.Error(l, err)
 	}
-	if run(true, 50*time.Millisecond, slices.Clone) == nil {
+	if l, _ := run(false, 50*time.Millisecond, func(burst []port.Packet) []port.Packet { return burst[1:] }); l.lost == 0 {
+		t.Error("a lost packet was not counted")
+	}
+	if _, err := run(true, time.Minute, slices.Clone); err == nil {
 		t.Error("untouched packets passed for a gateway's")
 	}
 	for fault, meddle := range map[string]func([]port.Packet) []port.Packet{
-		"lost":     func(burst []port.Packet) []port.Packet { return burst[1:] },
 		"repeated": func(burst []port.Packet) []port.Packet { copy(burst[0].Bytes(), burst[1].Bytes()); return burst },
 		"altered":  func(burst []port.Packet) []port.Packet { burst[0].Bytes()[inet.EthernetSize+1]++; return burst },
 	} {
-		patience := map[bool]time.Duration{true: 50 * time.Millisecond, false: time.Minute}[fault == "lost"]
-		if err := run(false, patience, meddle); err == nil || errors.Is(err, errLost) != (fault == "lost") {
-			t.Errorf("one packet was %s: %v", fault, err)
+		if _, err := run(false, time.Minute, meddle); err == nil {
+			t.Errorf("one packet was %s, unnoticed", fault)
 		}
 	}
 }
