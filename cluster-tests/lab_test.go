@@ -270,3 +270,21 @@ func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
 		}
 	}
 }
+
+func TestTheSuiteReportsItsPartsAndTheirFailures(t *testing.T) {
+	dir := t.TempDir()
+	failed := `{"version": 1, "name": "pauses", "error": "exit status 1", "notes": "no room"}`
+	if err := os.WriteFile(filepath.Join(dir, "pauses.json"), []byte(failed), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	results := decode[[]bench.Result](epcsim(t, "bench", "all", "--quick", "--out", dir, "-o", "json", "tables-1M"))
+	if len(results) != 2 || len(results[0].Figures) < 8 || results[0].Machine.CPUs == 0 {
+		t.Fatalf("%+v", results)
+	}
+	report, _ := os.ReadFile(filepath.Join(dir, "report.md"))
+	for _, want := range []string{"| lookup | setsep | 100 k |", "**Failed**: exit status 1", "no room"} {
+		if !strings.Contains(string(report), want) {
+			t.Errorf("no %q in\n%s", want, report)
+		}
+	}
+}

@@ -33,14 +33,8 @@ func TestTheSessionsBenchmarkMissesNoSession(t *testing.T) {
 	}
 	c := upCluster(t, lab.Options{Nodes: 1})
 	for _, want := range []string{"1 of the acknowledged sessions", "has 99 sessions, and must be empty"} {
-		if _, err := bench.Sessions(
-			bounded(t),
-			forgetful{c.Cluster, c},
-			100,
-			1,
-			func() {},
-		); err == nil ||
-			!strings.Contains(err.Error(), want) {
+		_, err := bench.Sessions(bounded(t), forgetful{c.Cluster, c}, 100, 1, func() {})
+		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}

@@ -57,7 +57,7 @@ func (s *Sheet) Figures() (figures []Figure) {
 
 func (s *Sheet) baselineOf(subject Subject) []float64 {
 	for _, other := range s.subjects {
-		if other != subject && other.Who == subject.Baseline && other.What == subject.What && other.Size == subject.Size && other.Unit == subject.Unit {
+		if other != subject && other == (Subject{subject.What, subject.Baseline, subject.Size, subject.Unit, other.Baseline}) {
 			return s.rounds[other]
 		}
 	}

@@ -143,7 +143,8 @@ func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, erro
 	if err != nil {
 		return nil, err
 	}
-	r := &pauseRig{treadmill: &treadmill{Queue: driver.Queue(0), core: core, tester: newTester(sessions / 2)}, access: access, sessions: sessions}
+	r := &pauseRig{access: access, sessions: sessions}
+	r.treadmill = &treadmill{Queue: driver.Queue(0), core: core, tester: newTester(sessions / 2)}
 	host.Driver = treadmillDriver{driver, r.treadmill}
 	if r.node, err = node.New(config, host); err != nil {
 		return nil, err

@@ -13,10 +13,10 @@ import (
 	"github.com/bricks/bricks/internal/port/mem"
 )
 
-const (
-	routerMAC  inet.MAC = 0x02_00_00_00_01_00
-	routerHost          = 254
+const routerMAC inet.MAC = 0x02_00_00_00_01_00
 
+const (
+	routerHost    = 254
 	warmUpTimeout = 10 * time.Second
 )
 

@@ -110,7 +110,8 @@ func measureUnderUpdates(sheet *Sheet, d *dataset, name string, t table) error {
 	what := name + " lookups"
 	sheet.Add(Subject{What: what, Who: "without updates", Size: len(d.keys), Unit: millionsASecond}, quiet/1e6)
 	sheet.Add(Subject{What: what, Who: "with updates", Size: len(d.keys), Unit: millionsASecond, Baseline: "without updates"}, busy/1e6)
-	sheet.Add(Subject{What: name + " updates", Who: "meanwhile", Size: len(d.keys), Unit: "a second"}, float64(updates)/max(elapsed, 1).Seconds())
+	achieved := float64(updates) / max(elapsed, 1).Seconds()
+	sheet.Add(Subject{What: name + " updates", Who: "meanwhile", Size: len(d.keys), Unit: "a second"}, achieved)
 	return nil
 }
 
@@ -169,7 +170,7 @@ func measureChurn(ctx context.Context, sheet *Sheet, keys int) (err error) {
 		live, values = live[:last], values[:last]
 	}
 	const turnover, samples = 5, 1000
-	steps := turnover * keys
+	steps, size := turnover*keys, Subject{What: "size during churn", Who: "2-bit values", Size: keys, Unit: "bits a key"}
 	for step := 0; step < steps && err == nil; step++ {
 		add()
 		if remove(); step%turnover == 0 && step < steps/2 {
@@ -178,7 +179,7 @@ func measureChurn(ctx context.Context, sheet *Sheet, keys int) (err error) {
 			remove()
 		}
 		if step%max(steps/samples, 1) == 0 {
-			sheet.Add(Subject{What: "size during churn", Who: "2-bit values", Size: keys, Unit: "bits a key"}, bitsPerKey(t.bytes(), len(live)))
+			sheet.Add(size, bitsPerKey(t.bytes(), len(live)))
 			err = cmp.Or(err, ctx.Err())
 		}
 	}

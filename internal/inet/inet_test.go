@@ -37,7 +37,8 @@ func TestChecksumsAgreeWithTheRFC(t *testing.T) {
 		header.Put(random.Uint32(), random.Uint32(), byte(round), len(b), uint16(random.Uint32()))
 		for range 3 {
 			written := be.Uint16(header[10:])
-			if SealIPv4(header[:]); !header.IsPlain() || !header.SumsUp() || slowChecksum(header[:]) != 0 || be.Uint16(header[10:]) != written {
+			SealIPv4(header[:])
+			if !header.IsPlain() || !header.SumsUp() || slowChecksum(header[:]) != 0 || be.Uint16(header[10:]) != written {
 				t.Fatalf("% x had the checksum %04x", header, written)
 			}
 			header.DecrementTTL()
@@ -158,10 +159,8 @@ func FuzzParse(f *testing.F) {
 		var ip IP
 		parsed := ip.Parse(packet)
 		if len(packet) >= IPv4HeaderSize {
-			if h := (*PlainIPv4)(
-				packet,
-			); h.IsPlain() && h.SumsUp() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) &&
-				(!parsed || ip.Fragment != Whole) {
+			h := (*PlainIPv4)(packet)
+			if h.IsPlain() && h.SumsUp() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) && (!parsed || ip.Fragment != Whole) {
 				t.Fatal("PlainIPv4 accepts what Parse does not")
 			}
 		}

@@ -134,7 +134,9 @@ func cuckooGuess() {
 	repeatTag := constant("repeatTag", first, second, first, second, first, second, first, second)
 	leastTag, lastSlot := splatNumber(0x0001_0001_0001_0001), splatNumber(3)
 
-	offsetOf := func(half reg.VecVirtual) reg.VecVirtual { return shiftLeft(shiftRight(multiply(half, bucketCount), 32), 3) }
+	offsetOf := func(half reg.VecVirtual) reg.VecVirtual {
+		return shiftLeft(shiftRight(multiply(half, bucketCount), 32), 3)
+	}
 	// match returns the guesses that the fetched buckets give, and the lanes that have none.
 	match := func(index reg.Register) (guess reg.VecVirtual, unmatched reg.OpmaskVirtual) {
 		tags := apply(VPMAXUW, leastTag, apply(VPSHUFB, repeatTag, reader.hi(index)))

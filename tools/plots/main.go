@@ -39,9 +39,11 @@ type figure struct {
 // series is one contestant's figures, as gonum wants its points and error bars.
 type series []figure
 
-func (s series) Len() int                        { return len(s) }
-func (s series) XY(i int) (x, y float64)         { return s[i].Size, s[i].Median }
-func (s series) YError(i int) (down, up float64) { return s[i].Median - s[i].Least, s[i].Most - s[i].Median }
+func (s series) Len() int                { return len(s) }
+func (s series) XY(i int) (x, y float64) { return s[i].Size, s[i].Median }
+func (s series) YError(i int) (down, up float64) {
+	return s[i].Median - s[i].Least, s[i].Most - s[i].Median
+}
 
 func main() {
 	if log.SetFlags(0); len(os.Args) != 2 {

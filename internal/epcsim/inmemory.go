@@ -1,0 +1,145 @@
+package epcsim
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"runtime"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/internal/bench"
+	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/port/dpdk"
+)
+
+// These benchmarks need no lab: they run within the process.
+
+func spread(median, slowest, fastest float64) string {
+	return fmt.Sprintf("%.2f\t%.2f-%.2f", median/1e6, slowest/1e6, fastest/1e6)
+}
+
+func (b *benchCommands) tables() *cobra.Command {
+	command := &cobra.Command{Use: "tables", Short: "SetSep and the cuckoo FIB, beside DPDK's tables if it is built in", Args: cobra.NoArgs}
+	var options bench.TableOptions
+	command.Flags().IntVar(&options.Keys, "keys", 1_000_000, "uniformly random 16-byte keys")
+	command.Flags().IntVar(&options.ValueBits, "value-bits", 2, "the width of SetSep's values")
+	command.Flags().StringSliceVar(&options.Tables, "tables", bench.TableNames, "which of ours to measure")
+	command.Flags().BoolVar(&options.Baselines, "baselines", dpdk.Built, "also measure rte_efd and rte_hash")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if options.Keys < 1 || options.Keys > maxBenchKeys || options.ValueBits < 1 || options.ValueBits > setsep.MaxValueBits {
+			return fmt.Errorf("--keys must be from 1 to %d, and --value-bits from 1 to %d", maxBenchKeys, setsep.MaxValueBits)
+		}
+		for _, name := range options.Tables {
+			if !slices.Contains(bench.TableNames, name) {
+				return fmt.Errorf("--tables: there is no %q, only %s", name, strings.Join(bench.TableNames, " and "))
+			}
+		}
+		return b.profiled(func() error {
+			options.Rounds = b.rounds
+			bar := cli.Progress("measuring", options.Steps())
+			options.Step, options.Note = func() { _ = bar.Add(1) }, func(note string) { fmt.Fprintln(c.ErrOrStderr(), "note:", note) }
+			rows, err := bench.Tables(c.Context(), options)
+			if err != nil {
+				return err
+			}
+			return b.Print(c, rows, func(w io.Writer) {
+				fmt.Fprintf(w, "%d keys, one core, %s search, median of %d\n", options.Keys, setsep.Kernel(), b.rounds)
+				fmt.Fprintln(w, "OP\tTABLE\tVALUE BITS\tBITS/KEY\tM/S\tRANGE\tRATIO")
+				for _, r := range rows {
+					ratio := "-"
+					if r.Baseline != "" {
+						ratio = fmt.Sprintf("%.1fx %s", r.Ratio, r.Baseline)
+					}
+					fmt.Fprintf(
+						w,
+						"%s\t%s\t%d\t%.2f\t%s\t%s\n",
+						r.Op,
+						r.Table,
+						r.ValueBits,
+						r.BitsPerKey,
+						spread(r.PerSecond, r.Slowest, r.Fastest),
+						ratio,
+					)
+				}
+			})
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) pipeline() *cobra.Command {
+	command := &cobra.Command{Use: "pipeline", Short: "One node forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
+	var options bench.PipelineOptions
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000}, "several are compared with the first")
+	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
+	command.Flags().BoolVar(&options.Plain, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := errors.Join(
+			checkSizes("sessions", options.Sessions, maxBenchSessions), checkSizes("workers", []int{options.Workers}, runtime.NumCPU()),
+		); err != nil {
+			return err
+		}
+		options.Rounds = b.rounds
+		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.Pipeline(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) setsep() *cobra.Command {
+	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, and under updates", Args: cobra.NoArgs}
+	var options bench.SetSepOptions
+	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000, 8_000_000}, "sizes; churn takes the first, builds the last")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("keys", options.Keys, maxBenchKeys); err != nil {
+			return err
+		}
+		options.Rounds = b.rounds
+		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.SetSep(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) architectures() *cobra.Command {
+	command := &cobra.Command{
+		Use: "architectures", Short: "ScaleBricks beside full FIB duplication and hash partitioning, on four nodes", Args: cobra.NoArgs,
+	}
+	var options bench.ArchitectureOptions
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{10_000, 100_000, 1_000_000, 4_000_000}, "the sizes to compare at")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("sessions", options.Sessions, maxBenchSessions); err != nil {
+			return err
+		}
+		options.Rounds = b.rounds
+		return b.report(c, len(options.Sessions), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.Architectures(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) pauses() *cobra.Command {
+	command := &cobra.Command{
+		Use: "pauses", Short: "How long forwarding stops for garbage collection, snapshots and table resizes", Args: cobra.NoArgs,
+	}
+	sessions := command.Flags().Int("sessions", 1_000_000, "the size that the node grows to")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if *sessions < bench.LeastPauseSessions || *sessions > maxBenchSessions {
+			return fmt.Errorf("--sessions must be from %d to %d", bench.LeastPauseSessions, maxBenchSessions)
+		}
+		return b.report(c, 1+b.rounds, func(step func()) ([]bench.Figure, error) {
+			return bench.Pauses(c.Context(), *sessions, b.rounds, step)
+		})
+	}
+	return command
+}
