@@ -39,10 +39,11 @@ type tester struct {
 // before it repeats one, which is the worst that can happen to a cache.
 func newTester(sessions int) *tester {
 	t := &tester{}
-	for len(t.order) < backlog {
-		for _, index := range rand.Perm(sessions) {
-			t.order = append(t.order, subscriberOf(index))
-		}
+	for _, index := range rand.Perm(sessions) {
+		t.order = append(t.order, subscriberOf(index))
+	}
+	for i := range backlog { // so that the last burst is whole
+		t.order = append(t.order, t.order[i])
 	}
 	for link, size := range frameSizes {
 		for i := range t.bursts[link] {

@@ -32,7 +32,7 @@ var Suite = []Part{
 	{"devices", "devices", "devices --sessions 10000 --duration 200ms"},
 	{"search", "search --direct --driver afxdp", "search --direct --driver afxdp --sessions 1000 --trial 100ms --rounds 1"},
 	{"sessions", "sessions --sessions 10000000 --rounds 2", "sessions --sessions 50000 --rounds 1"},
-	{"pfcp", "pfcp --sessions 100000", "pfcp --sessions 10000 --window 1s"},
+	{"pfcp", "pfcp --sessions 1000000 --window 5s", "pfcp --sessions 10000 --window 1s"},
 }
 
 // resultVersion is the format of a Result's JSON.
