@@ -21,7 +21,8 @@ type Part struct{ Name, Full, Quick string }
 // Suite lists what `make bench` runs.
 var Suite = []Part{
 	{"tables-1M", "tables --keys 1000000 --rounds 5", "tables --keys 100000"},
-	{"tables-8M", "tables --keys 8000000", ""},
+	{"tables-8M", "tables --keys 8000000 --tables setsep", ""},
+	{"fib-8M", "tables --keys 8000000 --tables cuckoo --rounds 5", ""},
 	{"tables-64M", "tables --keys 64000000 --tables setsep --rounds 1", ""},
 	{"8-bit-1M", "tables --keys 1000000 --tables setsep --value-bits 8", ""},
 	{"8-bit-8M", "tables --keys 8000000 --tables setsep --value-bits 8 --rounds 1", ""},
