@@ -4,6 +4,7 @@ package dpdk
 
 /*
 #define _GNU_SOURCE
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <rte_efd.h>
@@ -15,11 +16,17 @@ enum { BURST = 32, KEY = 16 };
 
 // Without reserved huge pages DPDK's heap is shared memory, which gets no
 // transparent ones. This puts private memory with the same content in its place.
+// Moving huge pages there would split them, since the heap is not aligned.
 static int remap(const struct rte_memseg_list *list, void *failed) {
-	char *spare = mmap(NULL, list->len + RTE_PGSIZE_2M, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-	char *aligned = RTE_PTR_ALIGN_CEIL(spare, RTE_PGSIZE_2M);
-	*(int *)failed |= spare == MAP_FAILED || madvise(aligned, list->len, MADV_HUGEPAGE) ||
-		mremap(memcpy(aligned, list->base_va, list->len), list->len, list->len, MREMAP_MAYMOVE | MREMAP_FIXED, list->base_va) == MAP_FAILED;
+	const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
+	void *content = malloc(list->len);
+	if (!content)
+		return *(int *)failed = 1;
+	memcpy(content, list->base_va, list->len);
+	*(int *)failed |= mmap(list->base_va, list->len, PROT_READ | PROT_WRITE, flags, -1, 0) == MAP_FAILED ||
+		madvise(list->base_va, list->len, MADV_HUGEPAGE);
+	memcpy(list->base_va, content, list->len);
+	free(content);
 	return 0;
 }
 
