@@ -3,7 +3,7 @@
 #include "textflag.h"
 
 // func guessAVX512(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)
-// Requires: AVX, AVX512BW, AVX512CD, AVX512DQ, AVX512F
+// Requires: AVX, AVX512BW, AVX512CD, AVX512DQ, AVX512F, MMX+
 TEXT ·guessAVX512(SB), $4096-56
 	MOVQ         buckets+0(FP), AX
 	MOVQ         bucketCount+8(FP), CX
@@ -39,7 +39,59 @@ locate:
 	ADDQ      $0x08, SI
 	CMPQ      SI, DX
 	JLT       locate
-	XORQ      SI, SI
+
+	// A small burst has misses to spare, and asks for the second buckets along with the first.
+	CMPQ DX, $0x40
+	JGT  large
+	XORQ SI, SI
+
+prefetchBoth:
+	LEAQ       (SI)(SI*1), DI
+	VMOVDQU64  (CX)(DI*8), Z8
+	VMOVDQA64  Z4, Z9
+	VPERMI2Q   64(CX)(DI*8), Z8, Z9
+	VPMULUDQ   Z0, Z9, Z8
+	VPSRLQ     $0x20, Z8, Z8
+	VPSLLQ     $0x03, Z8, Z8
+	VMOVDQU64  Z8, 2048(SP)(SI*8)
+	MOVQ       (SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2048(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       8(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2056(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       16(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2064(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       24(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2072(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       32(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2080(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       40(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2088(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       48(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2096(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       56(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	MOVQ       2104(SP)(SI*8), DI
+	PREFETCHT0 (AX)(DI*1)
+	ADDQ       $0x08, SI
+	CMPQ       SI, DX
+	JLT        prefetchBoth
+
+large:
+	XORQ SI, SI
 
 fetchFirst:
 	MOVQ (SP)(SI*8), DI

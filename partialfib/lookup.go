@@ -13,6 +13,8 @@ import (
 // These are how many keys pass through the stages together.
 const burstSize, portableBurst = 256, 64
 
+const cacheLine = 64
+
 // Lookup returns the value of one key, and whether it is there.
 func (t *Table[V]) Lookup(hash keyhash.Hash) (V, bool) {
 	stripe := &t.latch.Stripes[stripeOf(hash)]
@@ -64,7 +66,11 @@ func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) 
 		end := min(done+portableBurst, len(hashes))
 		guessPortable(s.buckets, entries, entrySize, hashes[done:end], guesses[done:end])
 	}
-	prefetch.Lines(guesses)
+	if entrySize == cacheLine {
+		prefetch.Lines(guesses)
+	} else {
+		prefetch.Ends(guesses, entrySize-1)
+	}
 	values, found = values[:len(hashes)], found[:len(hashes)]
 
 	for i, hash := range hashes {

@@ -16,3 +16,22 @@ next:
 
 done:
 	RET
+
+// func Ends(addresses []unsafe.Pointer, last uintptr)
+TEXT ·Ends(SB), NOSPLIT, $0-32
+	MOVQ addresses_base+0(FP), SI
+	MOVQ addresses_len+8(FP), CX
+	MOVQ last+24(FP), DX
+	LEAQ (SI)(CX*8), SI
+	NEGQ CX
+	JZ   done
+
+next:
+	MOVQ       (SI)(CX*8), AX
+	PREFETCHT0 (AX)
+	PREFETCHT0 (AX)(DX*1)
+	INCQ       CX
+	JNZ        next
+
+done:
+	RET

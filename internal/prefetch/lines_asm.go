@@ -8,3 +8,8 @@ import "unsafe"
 //
 //go:noescape
 func Lines(addresses []unsafe.Pointer)
+
+// Ends is Lines for items that may straddle two lines: it also prefetches last bytes further on.
+//
+//go:noescape
+func Ends(addresses []unsafe.Pointer, last uintptr)

@@ -6,3 +6,6 @@ import "unsafe"
 
 // Lines does nothing on this architecture.
 func Lines([]unsafe.Pointer) {}
+
+// Ends does nothing either.
+func Ends([]unsafe.Pointer, uintptr) {}

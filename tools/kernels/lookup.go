@@ -9,6 +9,9 @@ import (
 // maxKeys is the most keys in one call of a lookup.
 const maxKeys = 256
 
+// smallBurst is the most keys for which a pass takes about one miss's time, however many misses it has.
+const smallBurst = 64
+
 // column is a word for each key, on the stack.
 type column struct{ Mem }
 
@@ -153,6 +156,20 @@ func cuckooGuess() {
 	}
 
 	eachVector("locate", count, func(index reg.Register) { offsets.store(index, offsetOf(shiftRight(reader.lo(index), 32))) })
+	Comment("A small burst has misses to spare, and asks for the second buckets along with the first.")
+	CMPQ(count, U8(smallBurst))
+	JGT(LabelRef("large"))
+	eachVector("prefetchBoth", count, func(index reg.Register) {
+		words.store(index, offsetOf(reader.lo(index)))
+		for lane := range keysPerVector {
+			for _, c := range []column{offsets, words} {
+				offset := GP64()
+				MOVQ(c.Offset(8*lane).Idx(index, 8), offset)
+				PREFETCHT0(Mem{Base: buckets, Index: offset, Scale: 1})
+			}
+		}
+	})
+	Label("large")
 	words.fetch("fetchFirst", count, offsets, buckets)
 	Comment("Most keys are in their first bucket. They read it again, which costs no miss.")
 	eachVector("matchFirst", count, func(index reg.Register) {
