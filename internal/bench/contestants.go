@@ -112,6 +112,8 @@ func (t *cuckooTable) close()     {}
 type dpdkTable struct {
 	create func(keys int) (dpdk.Baseline, error)
 	table  dpdk.Baseline
+	// refused counts the keys that it could not set. Among tens of millions, rte_efd may have one.
+	refused int
 }
 
 func (t *dpdkTable) build(keys []keyhash.Key, values []uint8) (err error) {
@@ -122,8 +124,9 @@ func (t *dpdkTable) build(keys []keyhash.Key, values []uint8) (err error) {
 }
 
 func (t *dpdkTable) update(keys []keyhash.Key, values []uint8) error {
-	if failed := t.table.Set(asBytes(keys), values); failed > 0 {
-		return fmt.Errorf("it refused %d keys", failed)
+	const mostRefused = 8
+	if t.refused += t.table.Set(asBytes(keys), values); t.refused > mostRefused {
+		return fmt.Errorf("it refused %d keys", t.refused)
 	}
 	return nil
 }

@@ -2,7 +2,7 @@ package bench
 
 import (
 	"bytes"
-	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 
@@ -39,8 +39,17 @@ func newDataset(count, valueBits int) *dataset {
 
 func (d *dataset) check(t table, from, to int, want []uint8) error {
 	got := d.got[:to-from]
-	if t.lookup(d.shuffled[from:to], got); !bytes.Equal(got, want[from:to]) {
-		return errors.New("it gave wrong answers")
+	if t.lookup(d.shuffled[from:to], got); bytes.Equal(got, want[from:to]) {
+		return nil
+	}
+	wrong := 0
+	for i, value := range got {
+		if value != want[from+i] {
+			wrong++
+		}
+	}
+	if baseline, is := t.(*dpdkTable); !is || wrong > baseline.refused {
+		return fmt.Errorf("it gave %d wrong answers", wrong)
 	}
 	return nil
 }

@@ -104,7 +104,7 @@ func (c chart) draw(dir string) error {
 		ticks = append(ticks, plot.Tick{Value: f.Size, Label: label(f.Size)})
 	}
 	if p.X.Tick.Marker, p.X.Max = ticks, 1.02*p.X.Max; c.logarithmic { // the last label's room
-		p.X.Scale, p.X.Max = plot.LogScale{}, 1.1*p.X.Max
+		p.X.Scale, p.X.Max = plot.LogScale{}, 1.25*p.X.Max
 	}
 	return p.Save(16*vg.Centimeter, 10*vg.Centimeter, path)
 }
