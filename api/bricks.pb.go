@@ -1,5 +1,7 @@
 // The gRPC contract of a Bricks cluster. Any node takes any call.
 //
+// A read-only client may make the calls marked NO_SIDE_EFFECTS, and no others.
+//
 // Status codes say whether a call may be repeated:
 //   UNAVAILABLE, DEADLINE_EXCEEDED  the outcome is unknown; repeat it with the same request_id
 //   any other error                 nothing was changed, and repeating will not help
@@ -2450,18 +2452,18 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\rVerifyRequest\"N\n" +
 	"\x0eVerifyResponse\x12\x1a\n" +
 	"\bsessions\x18\x01 \x01(\x04R\bsessions\x12 \n" +
-	"\vdifferences\x18\x02 \x03(\tR\vdifferences2\xb3\x03\n" +
+	"\vdifferences\x18\x02 \x03(\tR\vdifferences2\xbd\x03\n" +
 	"\bSessions\x12>\n" +
 	"\n" +
-	"AddSession\x12\x1c.bricks.v1.AddSessionRequest\x1a\x12.bricks.v1.Session\x12>\n" +
+	"AddSession\x12\x1c.bricks.v1.AddSessionRequest\x1a\x12.bricks.v1.Session\x12C\n" +
 	"\n" +
-	"GetSession\x12\x1c.bricks.v1.GetSessionRequest\x1a\x12.bricks.v1.Session\x12Q\n" +
-	"\fListSessions\x12\x1e.bricks.v1.ListSessionsRequest\x1a\x1f.bricks.v1.ListSessionsResponse0\x01\x12D\n" +
+	"GetSession\x12\x1c.bricks.v1.GetSessionRequest\x1a\x12.bricks.v1.Session\"\x03\x90\x02\x01\x12V\n" +
+	"\fListSessions\x12\x1e.bricks.v1.ListSessionsRequest\x1a\x1f.bricks.v1.ListSessionsResponse\"\x03\x90\x02\x010\x01\x12D\n" +
 	"\rUpdateSession\x12\x1f.bricks.v1.UpdateSessionRequest\x1a\x12.bricks.v1.Session\x12R\n" +
 	"\rDeleteSession\x12\x1f.bricks.v1.DeleteSessionRequest\x1a .bricks.v1.DeleteSessionResponse\x12:\n" +
-	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse2\xfe\x02\n" +
-	"\aCluster\x12;\n" +
-	"\tGetStatus\x12\x1b.bricks.v1.GetStatusRequest\x1a\x11.bricks.v1.Status\x12I\n" +
+	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse2\x83\x03\n" +
+	"\aCluster\x12@\n" +
+	"\tGetStatus\x12\x1b.bricks.v1.GetStatusRequest\x1a\x11.bricks.v1.Status\"\x03\x90\x02\x01\x12I\n" +
 	"\n" +
 	"ChangeNode\x12\x1c.bricks.v1.ChangeNodeRequest\x1a\x1d.bricks.v1.ChangeNodeResponse\x12U\n" +
 	"\x0eChangeSettings\x12 .bricks.v1.ChangeSettingsRequest\x1a!.bricks.v1.ChangeSettingsResponse\x12U\n" +

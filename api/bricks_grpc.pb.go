@@ -1,5 +1,7 @@
 // The gRPC contract of a Bricks cluster. Any node takes any call.
 //
+// A read-only client may make the calls marked NO_SIDE_EFFECTS, and no others.
+//
 // Status codes say whether a call may be repeated:
 //   UNAVAILABLE, DEADLINE_EXCEEDED  the outcome is unknown; repeat it with the same request_id
 //   any other error                 nothing was changed, and repeating will not help
