@@ -7,6 +7,11 @@ data_dir: /var/lib/bricks
 listen:
   api: 198.19.0.11:7400
   metrics: 198.19.0.11:7402
+  status: 127.0.0.1:7403
+
+# What `bricksctl cert issue n1 --role node` wrote.
+tls:
+  dir: /etc/bricks/tls
 
 driver: afpacket
 workers: 1

@@ -139,7 +139,7 @@ func Open(config Config) (*RIB, error) {
 	}
 	config.ElectionTimeout = cmp.Or(config.ElectionTimeout, DefaultElectionTimeout)
 	if config.Dial == nil {
-		config.Dial = dialTCP
+		config.Dial = DialTCP
 	}
 	r := &RIB{config: config, log: config.Log, address: config.Members[own].Address, started: make(chan struct{})}
 	r.metaGroup = &metaMachine{rib: r}

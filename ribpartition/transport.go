@@ -41,9 +41,9 @@ func raftAddress(member *ribpb.Member) string { return member.Incarnation + "@" 
 // DialFunc connects to a peer's HOST:PORT.
 type DialFunc func(ctx context.Context, address string) (net.Conn, error)
 
-// dialTCP gives up soon on a peer that has gone silent: TCP's own retries back
+// DialTCP is the default DialFunc. It gives up soon on a peer that has gone silent: TCP's own retries back
 // off so far that a healed network would go unnoticed for minutes.
-func dialTCP(ctx context.Context, address string) (net.Conn, error) {
+func DialTCP(ctx context.Context, address string) (net.Conn, error) {
 	dialer := net.Dialer{Timeout: time.Second, Control: func(_, _ string, conn syscall.RawConn) error {
 		return conn.Control(func(fd uintptr) {
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, 3000) // only slower without

@@ -119,7 +119,7 @@ func Pauses(ctx context.Context, sessions, rounds int, step func()) ([]Figure, e
 
 func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, error) {
 	host := node.Host{Log: zerolog.Nop(), PFCP: &floating.Host{}}
-	for _, listener := range []*net.Listener{&host.Peer, &host.API, &host.Metrics} {
+	for _, listener := range []*net.Listener{&host.Peer, &host.API, &host.Metrics, &host.Status} {
 		var err error
 		if *listener, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
 			return nil, err
@@ -149,7 +149,7 @@ func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, erro
 	if r.node, err = node.New(config, host); err != nil {
 		return nil, err
 	}
-	r.cluster, err = client.New([]string{host.API.Addr().String()}, nil)
+	r.cluster, err = client.New([]string{host.API.Addr().String()}, client.DialTCP)
 	return r, err
 }
 

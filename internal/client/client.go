@@ -4,12 +4,14 @@ package client
 import (
 	"context"
 	"crypto/rand"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,6 +23,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/pki"
 )
 
 const (
@@ -29,11 +32,28 @@ const (
 	maxResponse    = 64 << 20
 )
 
-// ServerVariable names the nodes for bricksctl, in the environment.
-const ServerVariable = "BRICKS_SERVER"
+// In bricksctl's environment, these name the nodes and the credentials directory.
+const (
+	ServerVariable = "BRICKS_SERVER"
+	TLSVariable    = "BRICKS_TLS"
+)
 
 // Dial connects to HOST:PORT.
-type Dial func(ctx context.Context, address string) (net.Conn, error)
+type Dial = pki.Dial
+
+// DialTCP is a Dial in plain text.
+func DialTCP(ctx context.Context, address string) (net.Conn, error) {
+	return new(net.Dialer).DialContext(ctx, "tcp", address)
+}
+
+// Secure adds TLS to dial, with the credentials in dir.
+func Secure(dial Dial, dir string) (Dial, error) {
+	credentials, err := pki.Load(dir)
+	if err != nil {
+		return nil, err
+	}
+	return credentials.Secure(dial, pki.HTTP2), nil
+}
 
 // Client repeats a call on the next node if one is unavailable, until the call's
 // context ends. That is safe for writes that have a request ID.
@@ -47,20 +67,21 @@ type Client struct {
 	addresses   []string
 	connections []*grpc.ClientConn
 	current     atomic.Int64
+	lastDial    sync.Map // each address's error, or nil
 }
 
 // New connects to nothing yet. An address without a port gets the default one.
-// Dial may be nil.
+// TLS is for dial to add; see Secure.
 func New(addresses []string, dial Dial) (*Client, error) {
 	if len(addresses) == 0 {
 		return nil, errors.New("no server address")
 	}
-	if dial == nil {
-		dial = func(ctx context.Context, address string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "tcp", address)
-		}
-	}
 	c := &Client{}
+	dialAndNote := func(ctx context.Context, address string) (net.Conn, error) {
+		conn, err := dial(ctx, address)
+		c.lastDial.Store(address, err)
+		return conn, err
+	}
 	for _, address := range addresses {
 		if _, _, err := net.SplitHostPort(address); err != nil {
 			address = net.JoinHostPort(strings.Trim(address, "[]"), strconv.Itoa(api.DefaultPort))
@@ -68,7 +89,7 @@ func New(addresses []string, dial Dial) (*Client, error) {
 		connection, err := grpc.NewClient(
 			"passthrough:///"+address,
 			grpc.WithTransportCredentials(insecure.NewCredentials()),
-			grpc.WithContextDialer(dial),
+			grpc.WithContextDialer(dialAndNote),
 			grpc.WithConnectParams(
 				grpc.ConnectParams{
 					Backoff:           backoff.Config{BaseDelay: retryPause, Multiplier: 1, MaxDelay: retryPause},
@@ -126,9 +147,25 @@ func (c *Client) onAnyNode(ctx context.Context, call func(*grpc.ClientConn) erro
 	}
 	// One attempt's timeout is not the caller's.
 	if err == nil || status.Code(err) == codes.DeadlineExceeded && ctx.Err() == nil {
-		err = status.Errorf(codes.Unavailable, "no node answers at %s", strings.Join(c.addresses, ", "))
+		err = status.Errorf(codes.Unavailable, "no node answers at %s%s", strings.Join(c.addresses, ", "), c.suspicion())
 	}
 	return err
+}
+
+// suspicion says what TLS has to do with it, if a node is there but cannot be talked to.
+func (c *Client) suspicion() string {
+	for i, address := range c.addresses {
+		outcome, dialled := c.lastDial.Load(address)
+		err, _ := outcome.(error)
+		if _, is := errors.AsType[tls.RecordHeaderError](err); is {
+			return "; " + address + " speaks plain text, not TLS"
+		} else if _, is := errors.AsType[*tls.CertificateVerificationError](err); is {
+			return fmt.Sprintf("; %s is no node of this authority: %v", address, err)
+		} else if dialled && err == nil && c.connections[i].GetState() == connectivity.TransientFailure {
+			return "; " + address + " hangs up, as it does on a client without a certificate that it trusts"
+		}
+	}
+	return ""
 }
 
 // Invoke implements [grpc.ClientConnInterface].

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -15,17 +14,20 @@ import (
 
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/client"
+	"github.com/bricks/bricks/internal/pki"
 )
 
 // app holds the global flags.
 type app struct {
 	cli.Format
-	servers string
-	timeout time.Duration
-	dial    client.Dial
+	servers   string
+	timeout   time.Duration
+	tls       string
+	plaintext bool
+	dial      client.Dial
 }
 
-// Command returns bricksctl. Dial may be nil.
+// Command returns bricksctl. A dial that is not nil takes the place of TCP and TLS.
 func Command(dial client.Dial) *cobra.Command {
 	a := &app{dial: dial}
 	root := cli.Group(
@@ -39,11 +41,15 @@ func Command(dial client.Dial) *cobra.Command {
 		a.verifyCommand(),
 		a.backupCommand(),
 		a.restoreCommand(),
+		a.certCommand(),
 	)
 	a.AddTo(root)
 	root.PersistentFlags().StringVarP(&a.servers, "server", "s", cmp.Or(os.Getenv(client.ServerVariable), "127.0.0.1:7400"),
 		"nodes' API `addresses`, separated by commas; also $"+client.ServerVariable)
 	root.PersistentFlags().DurationVar(&a.timeout, "timeout", 10*time.Second, "how long to keep trying one call")
+	root.PersistentFlags().StringVar(&a.tls, "tls", os.Getenv(client.TLSVariable),
+		"the `directory` with your certificate; also $"+client.TLSVariable+", or else ~/.config/bricks/tls or "+pki.NodeDir)
+	root.PersistentFlags().BoolVar(&a.plaintext, "plaintext", false, "use no TLS, for a node that has none")
 	return root
 }
 
@@ -66,7 +72,7 @@ func (c *call) bounded() (context.Context, context.CancelFunc) {
 
 func (a *app) command(use, short string, args cobra.PositionalArgs, run action) *cobra.Command {
 	return &cobra.Command{Use: use, Short: short, Args: args, RunE: func(command *cobra.Command, args []string) error {
-		cluster, err := client.New(strings.FieldsFunc(a.servers, func(r rune) bool { return r == ',' || r == ' ' }), a.dial)
+		cluster, err := a.connect()
 		if err != nil {
 			return err
 		}

@@ -129,7 +129,7 @@ func (e *exercise) choose(victim string) {
 	}
 	others := slices.DeleteFunc(e.testbed.Nodes(), func(name string) bool { return name == victim })
 	// New fails only for a malformed address.
-	e.witness, _ = client.New(lab.Servers(others[:1]), e.testbed.Dial)
+	e.witness, _ = client.New(lab.Servers(others[:1]), e.testbed.DialAPI)
 	e.victim = victim
 }
 

@@ -110,7 +110,7 @@ func Up(ctx context.Context, options Options) (*Lab, error) {
 }
 
 func (l *Lab) build(ctx context.Context) error {
-	if err := l.save(); err != nil {
+	if err := errors.Join(l.save(), l.foundAuthority()); err != nil {
 		return err
 	}
 	if err := l.buildNetwork(); err != nil {

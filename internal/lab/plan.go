@@ -31,6 +31,8 @@ import (
 type Testbed interface {
 	// Dial connects from where the operator stands.
 	Dial(ctx context.Context, address string) (net.Conn, error)
+	// DialAPI does too, and shows an admin's certificate if the nodes want one.
+	DialAPI(ctx context.Context, address string) (net.Conn, error)
 	// ListenUDP opens a socket there too, for an SMF. Port 0 picks a free one.
 	ListenUDP(address netip.AddrPort) (inet.Socket, error)
 	// OpenWire attaches a simulator at SimRAN (device 0) and SimServers (device 1).
@@ -50,7 +52,7 @@ type Testbed interface {
 }
 
 // Connect returns a client of all of a testbed's nodes.
-func Connect(t Testbed) (*client.Client, error) { return client.New(Servers(t.Nodes()), t.Dial) }
+func Connect(t Testbed) (*client.Client, error) { return client.New(Servers(t.Nodes()), t.DialAPI) }
 
 // MaxNodes is the size of the largest lab.
 const MaxNodes = 32
@@ -162,6 +164,9 @@ func PeerAddress(name string) string { return controlAddress(name, api.DefaultPo
 
 // MetricsAddress is where a node serves /metrics.
 func MetricsAddress(name string) string { return controlAddress(name, api.DefaultPort+2) }
+
+// StatusAddress is where a node serves its status page.
+func StatusAddress(name string) string { return controlAddress(name, api.DefaultPort+3) }
 
 // APIAddress is where a node serves gRPC.
 func APIAddress(name string) string { return controlAddress(name, api.DefaultPort) }

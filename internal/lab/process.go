@@ -20,6 +20,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/client"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/pki"
 )
 
 const (
@@ -39,7 +40,8 @@ func (l *Lab) LogFile(name string) string { return l.file(name, "log") }
 func (l *Lab) config(name string) (*node.Config, error) {
 	config := NodeConfig(name, l.Settings)
 	config.DataDir, config.Driver, config.Workers = l.DataDir(name), l.Driver, l.Workers
-	config.Listen = node.Listen{API: APIAddress(name), Metrics: MetricsAddress(name)}
+	config.Listen = node.Listen{API: APIAddress(name), Metrics: MetricsAddress(name), Status: StatusAddress(name)}
+	config.TLS = node.TLS{Dir: l.CredentialsDir(name), Plaintext: []string{"metrics", "status"}}
 	for _, member := range l.Members {
 		config.Members = append(config.Members, node.Member{Name: member, Address: PeerAddress(member)})
 	}
@@ -64,7 +66,7 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 		return nil, fmt.Errorf("%s is running already", name)
 	}
 	path := l.file(name, "node.yaml")
-	if err := l.ensureConfig(name, path); err != nil {
+	if err := errors.Join(l.ensureConfig(name, path), l.ensureCredentials(name, pki.Node)); err != nil {
 		return nil, err
 	}
 	log, err := os.OpenFile(l.LogFile(name), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
@@ -142,7 +144,7 @@ func (l *Lab) startAndAwait(ctx context.Context, names []string, accept func(*ap
 		}()
 	}
 	// Ask the node itself: another may be cut off, or stopped.
-	cluster, err := client.New([]string{APIAddress(names[0])}, l.Dial)
+	cluster, err := client.New([]string{APIAddress(names[0])}, l.DialAPI)
 	if err != nil {
 		return err
 	}
@@ -202,6 +204,7 @@ func (l *Lab) Kill(name string) error { return l.Signal(name, unix.SIGKILL) }
 func (l *Lab) Environment() map[string]string {
 	return map[string]string{
 		client.ServerVariable: strings.Join(Servers(l.Members), ","),
+		client.TLSVariable:    l.CredentialsDir(operator),
 		"PATH":                filepath.Dir(l.Binary) + string(os.PathListSeparator) + os.Getenv("PATH"),
 	}
 }

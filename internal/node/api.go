@@ -23,18 +23,7 @@ const maxCalls = 1024
 func (n *Node) newAPIServer() *grpc.Server {
 	server := grpc.NewServer(
 		grpc.MaxRecvMsgSize(api.MaxMessageSize), grpc.MaxConcurrentStreams(maxCalls), grpc.WaitForHandlers(true),
-		grpc.UnaryInterceptor(func(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-			if err := n.admit(info.FullMethod); err != nil {
-				return nil, err
-			}
-			return handle(ctx, request)
-		}),
-		grpc.StreamInterceptor(func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-			if err := n.admit(info.FullMethod); err != nil {
-				return err
-			}
-			return handle(service, stream)
-		}))
+		grpc.ChainUnaryInterceptor(n.guardCall), grpc.ChainStreamInterceptor(n.guardStream))
 	api.RegisterSessionsServer(server, n.controller)
 	api.RegisterClusterServer(server, n.controller)
 	grpc_health_v1.RegisterHealthServer(server, n.health)

@@ -41,6 +41,7 @@ type Config struct {
 	DataDir  string `yaml:"data_dir"`
 	LogLevel string `yaml:"log_level,omitempty"`
 	Listen   Listen `yaml:"listen"`
+	TLS      TLS    `yaml:"tls,omitempty"`
 
 	Driver  string   `yaml:"driver"`
 	EAL     []string `yaml:"dpdk_arguments,omitempty"`
@@ -56,6 +57,7 @@ type Config struct {
 type Listen struct {
 	API     string `yaml:"api"`
 	Metrics string `yaml:"metrics"`
+	Status  string `yaml:"status"`
 }
 
 // Links are a node's devices.
@@ -119,6 +121,7 @@ func (c *Config) Complete() error {
 	c.DataDir = cmp.Or(c.DataDir, "/var/lib/bricks")
 	c.LogLevel, c.Driver = strings.ToLower(cmp.Or(c.LogLevel, "info")), strings.ToLower(cmp.Or(c.Driver, "afpacket"))
 	c.Listen.API, c.Listen.Metrics = cmp.Or(c.Listen.API, "127.0.0.1:7400"), cmp.Or(c.Listen.Metrics, "127.0.0.1:7402")
+	c.Listen.Status = cmp.Or(c.Listen.Status, "127.0.0.1:7403")
 	if len(c.Members) == 0 && c.Name != "" {
 		c.Members = []Member{{c.Name, "127.0.0.1:7401"}}
 	}
@@ -132,7 +135,7 @@ func (c *Config) Complete() error {
 	)
 	_, err := zerolog.ParseLevel(c.LogLevel)
 	f.unless(err == nil, "log_level", "choose one of debug, info, warn, error")
-	for _, listen := range [][2]string{{"listen.api", c.Listen.API}, {"listen.metrics", c.Listen.Metrics}} {
+	for _, listen := range [][2]string{{"listen.api", c.Listen.API}, {"listen.metrics", c.Listen.Metrics}, {"listen.status", c.Listen.Status}} {
 		_, err := netip.ParseAddrPort(listen[1])
 		f.unless(err == nil, listen[0], "%q is not an IP address and a port, such as 127.0.0.1:7400", listen[1])
 	}
@@ -146,6 +149,7 @@ func (c *Config) Complete() error {
 		c.Workers,
 	)
 	c.checkMembers(&f)
+	c.checkTLS(&f)
 	c.checkLinks(&f)
 	if complete, err := settings.Complete(c.Cluster); f.check("cluster", err) {
 		c.Cluster = complete

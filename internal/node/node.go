@@ -45,12 +45,12 @@ const (
 
 // Host is what a node takes from its machine. The node closes all of it.
 type Host struct {
-	Driver             port.Driver
-	Peer, API, Metrics net.Listener
-	PFCP               pfcp.Host
-	Dial               ribpartition.DialFunc // nil for TCP
-	Log                zerolog.Logger
-	ElectionTimeout    time.Duration // 0 for the default
+	Driver                     port.Driver
+	Peer, API, Metrics, Status net.Listener
+	PFCP                       pfcp.Host
+	Dial                       ribpartition.DialFunc // nil for TCP
+	Log                        zerolog.Logger
+	ElectionTimeout            time.Duration // 0 for the default
 }
 
 // OpenHost opens the devices and ports that config names.
@@ -66,6 +66,7 @@ func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
 	host.Peer = listen("members", config.PeerAddress())
 	host.API = listen("listen.api", config.Listen.API)
 	host.Metrics = listen("listen.metrics", config.Listen.Metrics)
+	host.Status = listen("listen.status", config.Listen.Status)
 	if err != nil {
 		return host, err
 	}
@@ -73,6 +74,11 @@ func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
 		return host, fmt.Errorf("links: %w", err)
 	}
 	return host, nil
+}
+
+// close closes all but Peer, which is the RIB's.
+func (h *Host) close() error {
+	return errors.Join(h.API.Close(), h.Metrics.Close(), h.Status.Close(), h.Driver.Close())
 }
 
 func openDriver(config *Config, log zerolog.Logger) (port.Driver, error) {
@@ -92,10 +98,11 @@ func openDriver(config *Config, log zerolog.Logger) (port.Driver, error) {
 
 // Node is one member of a cluster.
 type Node struct {
-	config *Config
-	host   Host
-	log    zerolog.Logger
-	health *health.Server
+	config   *Config
+	host     Host
+	log      zerolog.Logger
+	health   *health.Server
+	security *security
 
 	rib        *ribpartition.RIB
 	controller *controller.Controller
@@ -116,7 +123,11 @@ var ErrRemoved = errors.New("this node has been removed from the cluster; delete
 
 // New reads the node's data directory. The config must be complete.
 func New(config *Config, host Host) (*Node, error) {
-	n := &Node{config: config, host: host, log: host.Log, health: health.NewServer(), pfcp: pfcp.New(host.PFCP, host.Log)}
+	security, err := secure(config, &host)
+	if err != nil {
+		return nil, errors.Join(err, host.Peer.Close(), host.close())
+	}
+	n := &Node{config: config, host: host, log: host.Log, security: security, health: health.NewServer(), pfcp: pfcp.New(host.PFCP, host.Log)}
 	ribConfig := ribpartition.Config{
 		Name: config.Name, Dir: config.DataDir, Profile: config.profile(), Settings: config.Cluster,
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
@@ -129,9 +140,8 @@ func New(config *Config, host Host) (*Node, error) {
 	for _, member := range config.Members {
 		ribConfig.Members = append(ribConfig.Members, ribpartition.Seed(member))
 	}
-	var err error
 	if n.rib, err = ribpartition.Open(ribConfig); err != nil {
-		return nil, errors.Join(advise(err), host.API.Close(), host.Metrics.Close(), host.Driver.Close())
+		return nil, errors.Join(advise(err), host.close())
 	}
 	n.controller = controller.New(n.rib, n.serving)
 	return n, nil
@@ -148,7 +158,7 @@ func advise(err error) error {
 func (n *Node) Run(ctx context.Context) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	apiServer := n.newAPIServer()
-	metricsServer := &http.Server{Handler: n.metricsHandler(), ReadHeaderTimeout: 5 * time.Second, WriteTimeout: 30 * time.Second}
+	metricsServer, statusServer := newHTTPServer(n.metricsHandler()), newHTTPServer(n.statusHandler())
 	unlessStopping := func(err error) error {
 		if ctx.Err() == nil {
 			return err
@@ -160,10 +170,12 @@ func (n *Node) Run(ctx context.Context) error {
 	}
 	serve(apiServer.Serve, n.host.API)
 	serve(metricsServer.Serve, n.host.Metrics)
+	serve(statusServer.Serve, n.host.Status)
 	tasks.Go(func() error {
+		n.security.follow(ctx, n.log)
 		<-ctx.Done()
 		apiServer.Stop()
-		return metricsServer.Close()
+		return errors.Join(metricsServer.Close(), statusServer.Close())
 	})
 	tasks.Go(func() error {
 		if err := n.start(ctx, tasks); err != nil {
@@ -178,6 +190,10 @@ func (n *Node) Run(ctx context.Context) error {
 		return n.watch(ctx)
 	})
 	return errors.Join(tasks.Wait(), n.rib.Close(), n.host.Driver.Close())
+}
+
+func newHTTPServer(handler http.Handler) *http.Server {
+	return &http.Server{Handler: handler, ReadTimeout: 5 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 5 * time.Minute}
 }
 
 func (n *Node) start(ctx context.Context, tasks *errgroup.Group) error {

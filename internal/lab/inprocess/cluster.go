@@ -70,6 +70,7 @@ func Up(ctx context.Context, options lab.Options, log zerolog.Logger) (*Cluster,
 	for _, member := range members {
 		m := c.newMachine(member.Name, options.Settings)
 		m.config.Members, m.config.Workers, m.config.Listen.API = members, options.Workers, lab.APIAddress(member.Name)
+		m.config.TLS.Plaintext = slices.Clone(node.Listeners) // nothing leaves this process
 		c.machines, err = append(c.machines, m), cmp.Or(err, m.config.Complete())
 	}
 	for _, m := range c.machines {
@@ -124,8 +125,8 @@ func (c *Cluster) Launch(name string) error {
 		}
 		host := node.Host{
 			Peer: c.control.listen(m, m.config.PeerAddress()), API: c.control.listen(m, m.config.Listen.API),
-			Metrics: c.control.listen(m, lab.MetricsAddress(name)), Log: c.log.With().Str("node", name).Logger(),
-			ElectionTimeout: electionTimeout, PFCP: datagramHost{&c.datagrams, m},
+			Metrics: c.control.listen(m, lab.MetricsAddress(name)), Status: c.control.listen(m, lab.StatusAddress(name)),
+			Log: c.log.With().Str("node", name).Logger(), ElectionTimeout: electionTimeout, PFCP: datagramHost{&c.datagrams, m},
 			Dial: func(ctx context.Context, address string) (net.Conn, error) { return c.control.dial(ctx, m, address) },
 		}
 		if host.Driver, err = mem.Open(m.config.Ports(), m.devices); err != nil {
@@ -216,6 +217,11 @@ func (c *Cluster) Nodes() (names []string) {
 // Dial implements [lab.Testbed].
 func (c *Cluster) Dial(ctx context.Context, address string) (net.Conn, error) {
 	return c.control.dial(ctx, nil, address)
+}
+
+// DialAPI implements [lab.Testbed].
+func (c *Cluster) DialAPI(ctx context.Context, address string) (net.Conn, error) {
+	return c.Dial(ctx, address)
 }
 
 // ListenUDP implements [lab.Testbed].

@@ -1,0 +1,196 @@
+package pki
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"time"
+)
+
+const (
+	authorityLife = 20 * 365 * 24 * time.Hour
+	// clockSkew is how far back a certificate begins, for machines whose clocks are behind.
+	clockSkew = 24 * time.Hour
+)
+
+var (
+	validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.@-]{0,63}$`)
+	validHost = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9.-]{0,252}$`)
+)
+
+// Authority signs certificates.
+type Authority struct {
+	// trusted is its own certificate, and then any others that its holders are to trust.
+	trusted []byte
+	signer  tls.Certificate
+}
+
+// NewAuthority makes one in dir, which must not have one.
+func NewAuthority(dir string) (*Authority, error) {
+	key, err := newKey(dir, AuthorityKeyFile)
+	if err != nil {
+		return nil, err
+	}
+	template := &x509.Certificate{
+		Subject:   pkix.Name{CommonName: "Bricks authority " + rand.Text()[:8]},
+		NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(authorityLife),
+		IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign,
+	}
+	if err := sign(dir, AuthorityFile, template, template, key.Public(), key); err != nil {
+		return nil, err
+	}
+	return OpenAuthority(dir)
+}
+
+// OpenAuthority reads the one in dir.
+func OpenAuthority(dir string) (*Authority, error) {
+	trusted, signer, err := readPair(dir, AuthorityFile, AuthorityKeyFile)
+	if err != nil {
+		return nil, err
+	}
+	return &Authority{trusted, signer}, nil
+}
+
+// Expires is when the authority ends, and with it all that it has signed.
+func (a *Authority) Expires() time.Time { return a.signer.Leaf.NotAfter }
+
+// Request describes a certificate.
+type Request struct {
+	Name string
+	Role Role
+	// Addresses are a node's IP addresses or DNS names, for clients that verify those.
+	Addresses []string
+	Life      time.Duration
+}
+
+func (r Request) template() (*x509.Certificate, error) {
+	template := &x509.Certificate{
+		Subject:   pkix.Name{CommonName: r.Name, OrganizationalUnit: []string{string(r.Role)}},
+		NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(r.Life),
+		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+	}
+	switch {
+	case !validName.MatchString(r.Name):
+		return nil, fmt.Errorf("the name %.64q must be up to 64 letters, digits and any of _.@-", r.Name)
+	case !slices.Contains(Roles, r.Role):
+		return nil, fmt.Errorf("the role %.64q is none of %v", r.Role, Roles)
+	case r.Role == Node:
+		template.ExtKeyUsage, template.DNSNames = append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth), []string{ServerName}
+	case len(r.Addresses) > 0:
+		return nil, fmt.Errorf("only a node's certificate has addresses, and this one is %s", r.Role)
+	}
+	for _, address := range r.Addresses {
+		if ip := net.ParseIP(address); ip != nil {
+			template.IPAddresses = append(template.IPAddresses, ip)
+		} else if !validHost.MatchString(address) {
+			return nil, fmt.Errorf("%.64q is neither an IP address nor a DNS name", address)
+		} else if address != ServerName {
+			template.DNSNames = append(template.DNSNames, address)
+		}
+	}
+	return template, nil
+}
+
+// Issue makes a new key and its certificate in dir, which must not have a key.
+func (a *Authority) Issue(dir string, request Request) error {
+	template, err := request.template()
+	if err != nil {
+		return err
+	}
+	key, err := newKey(dir, KeyFile)
+	if err != nil {
+		return err
+	}
+	return a.certify(dir, template, key.Public())
+}
+
+// Renew replaces the certificate in dir with one that says the same for longer. The
+// key stays, so that a running node never finds a pair that does not match.
+func (a *Authority) Renew(dir string, life time.Duration) error {
+	_, pair, err := readPair(dir, CertificateFile, KeyFile)
+	if err != nil {
+		return err
+	}
+	holder, err := identify(pair.Leaf)
+	if err != nil {
+		return err
+	}
+	request := Request{Name: holder.Name, Role: holder.Role, Addresses: pair.Leaf.DNSNames, Life: life}
+	for _, ip := range pair.Leaf.IPAddresses {
+		request.Addresses = append(request.Addresses, ip.String())
+	}
+	template, err := request.template()
+	if err != nil {
+		return err
+	}
+	return a.certify(dir, template, pair.Leaf.PublicKey)
+}
+
+// Covers reports whether the credentials in dir are as Renew would leave them, and last until then.
+func (a *Authority) Covers(dir string, until time.Time) bool {
+	held, err := read(dir)
+	return err == nil && bytes.Equal(held.trusted, a.trusted) &&
+		held.pair.Leaf.CheckSignatureFrom(a.signer.Leaf) == nil && held.identity.Expires.After(until)
+}
+
+func (a *Authority) certify(dir string, template *x509.Certificate, key crypto.PublicKey) error {
+	if template.NotAfter.After(a.Expires()) {
+		template.NotAfter = a.Expires()
+	}
+	if err := writeFile(dir, AuthorityFile, a.trusted, 0o644); err != nil {
+		return err
+	}
+	return sign(dir, CertificateFile, template, a.signer.Leaf, key, a.signer.PrivateKey)
+}
+
+func sign(dir, name string, template, parent *x509.Certificate, key crypto.PublicKey, signer crypto.PrivateKey) error {
+	encoded, err := x509.CreateCertificate(rand.Reader, template, parent, key, signer)
+	if err != nil {
+		return err
+	}
+	return writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: encoded}), 0o644)
+}
+
+func newKey(dir, name string) (crypto.Signer, error) {
+	if _, err := os.Lstat(filepath.Join(dir, name)); err == nil {
+		return nil, fmt.Errorf("%s exists, and a key is never overwritten", filepath.Join(dir, name))
+	}
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	encoded, err := x509.MarshalPKCS8PrivateKey(key)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	return key, writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: encoded}), 0o600)
+}
+
+func readPair(dir, certificateFile, keyFile string) (text []byte, pair tls.Certificate, err error) {
+	if text, err = readFile(dir, certificateFile); err != nil {
+		return nil, pair, err
+	}
+	key, err := readFile(dir, keyFile)
+	if err != nil {
+		return nil, pair, err
+	}
+	if pair, err = tls.X509KeyPair(text, key); err != nil {
+		return nil, pair, fmt.Errorf("%s and %s in %s: %w", certificateFile, keyFile, dir, err)
+	}
+	return text, pair, nil
+}
