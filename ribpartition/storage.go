@@ -59,8 +59,14 @@ func readIdentity(dir string) (id identity, err error) {
 	return id, nil
 }
 
-// loadIdentity gives an empty directory a new incarnation.
-func loadIdentity(dir, name string) (identity, error) {
+// CheckDir says why a data directory cannot be the named node's, and changes nothing.
+func CheckDir(dir, name string) error {
+	_, err := ownIdentity(dir, name)
+	return err
+}
+
+// ownIdentity has no incarnation if the directory is unused.
+func ownIdentity(dir, name string) (identity, error) {
 	id, err := readIdentity(dir)
 	if err == nil && id.Name != name {
 		return id, fmt.Errorf("%s belongs to node %q, not %q", dir, id.Name, name)
@@ -70,6 +76,15 @@ func loadIdentity(dir, name string) (identity, error) {
 	}
 	if _, err := os.Stat(groupDir(dir, metaGroup)); err == nil {
 		return id, damaged(dir, "node.json is missing")
+	}
+	return identity{}, nil
+}
+
+// loadIdentity gives an empty directory a new incarnation.
+func loadIdentity(dir, name string) (identity, error) {
+	id, err := ownIdentity(dir, name)
+	if err != nil || id.Incarnation != "" {
+		return id, err
 	}
 	id = identity{storedFormat, name, rand.Text()[:12]}
 	content, err := json.Marshal(id)

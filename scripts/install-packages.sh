@@ -13,6 +13,7 @@ need pkg-config command -v pkg-config
 need libdpdk-dev pkg-config --exists libdpdk
 need dpdk-dev command -v dpdk-testpmd
 need iproute2 command -v ip
+need ethtool command -v ethtool
 need tshark command -v tshark
 need iputils-ping command -v ping
 [ -n "$missing" ] || exit 0

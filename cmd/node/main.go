@@ -15,6 +15,7 @@ import (
 
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/preflight"
 )
 
 func main() {
@@ -42,6 +43,7 @@ func main() {
 			return err
 		},
 	})
+	root.AddCommand(preflight.Command(path))
 	cli.Main(root)
 }
 

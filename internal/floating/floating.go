@@ -61,6 +61,12 @@ func (h *Host) Claim(a netip.Addr) error {
 	return announce(link.Attrs(), a)
 }
 
+// NeedsClaim reports whether Claim would have to add an address, or why it could not.
+func NeedsClaim(a netip.Addr) (bool, error) {
+	link, err := linkFor(a)
+	return link != nil, err
+}
+
 // linkFor returns the interface in whose network a is, or nil if a needs no claim.
 func linkFor(a netip.Addr) (netlink.Link, error) {
 	if a.IsLoopback() {

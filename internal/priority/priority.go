@@ -47,6 +47,20 @@ func KeepOff(cpus []int) (left int) {
 	return set.Count()
 }
 
+// AllowedCPUs lists those that the calling thread may run on, in order.
+func AllowedCPUs() (cpus []int) {
+	var set unix.CPUSet
+	if unix.SchedGetaffinity(0, &set) != nil {
+		return []int{0}
+	}
+	for cpu := 0; len(cpus) < set.Count(); cpu++ {
+		if set.IsSet(cpu) {
+			cpus = append(cpus, cpu)
+		}
+	}
+	return cpus
+}
+
 func threads() (ids []int) {
 	entries, _ := os.ReadDir("/proc/self/task")
 	for _, entry := range entries {

@@ -27,6 +27,16 @@ func bufferSizeFor(config port.Config) (int, error) {
 	return 0, fmt.Errorf("afxdp takes an MTU of up to %d; lower it, or use another driver", config.MTU()-(needed-largeBuffer))
 }
 
+// buffersFor leaves a worker its share, however many buffers the kernel has.
+func buffersFor(devices int) int { return devices*(receiveBuffers+sendBuffers) + port.PoolSize }
+
+// LockedMemory is the bytes that count against RLIMIT_MEMLOCK without CAP_IPC_LOCK:
+// each worker's buffers, once for each device.
+func LockedMemory(config port.Config) (int, error) {
+	bufferSize, err := bufferSizeFor(config)
+	return config.Queues * len(config.Devices) * buffersFor(len(config.Devices)) * bufferSize, err
+}
+
 // queue is one worker's buffers and sockets. To the kernel, a packet's address is
 // its offset in memory.
 type queue struct {
@@ -39,8 +49,7 @@ type queue struct {
 }
 
 func newQueue(devices, bufferSize int) *queue {
-	// However many buffers the kernel has, the worker's share is left.
-	buffers := make([]port.Packet, devices*(receiveBuffers+sendBuffers)+port.PoolSize)
+	buffers := make([]port.Packet, buffersFor(devices))
 	q := &queue{memory: hugemem.New[byte](len(buffers) * bufferSize), bufferSize: uint64(bufferSize)}
 	for i := range buffers {
 		buffers[i] = q.packetAt(uint64(i*bufferSize), 0)

@@ -5,6 +5,9 @@ package dpdk
 
 import "errors"
 
+// BuffersPerQueue fills one queue's receive and send rings, with some to spare.
+const BuffersPerQueue = 3072
+
 // ErrNotBuilt is what a binary without DPDK answers.
 var ErrNotBuilt = errors.New("this binary was built without DPDK: install libdpdk-dev and run `make build` again")
 

@@ -29,9 +29,6 @@ import (
 // Built reports whether this binary has DPDK.
 const Built = true
 
-// buffersPerQueue fills one queue's receive and send rings, with some to spare.
-const buffersPerQueue = 3072
-
 // nap is how long an idle worker sleeps: poll-mode devices cannot wake it.
 const nap = 100 * time.Microsecond
 
@@ -78,7 +75,7 @@ func Open(config port.Config, ealArguments []string) (port.Driver, error) {
 		return nil, err
 	}
 	var pool *C.struct_rte_mempool
-	buffers := C.uint(buffersPerQueue * config.Queues * len(config.Devices))
+	buffers := C.uint(BuffersPerQueue * config.Queues * len(config.Devices))
 	if err := check("allocate packet buffers", C.shim_pool(buffers, C.uint16_t(config.FrameRoom()), &pool)); err != nil {
 		return nil, fmt.Errorf("%w: give DPDK more memory", err)
 	}

@@ -3,6 +3,8 @@ package netdev
 import (
 	"errors"
 	"fmt"
+	"strconv"
+	"strings"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -18,12 +20,21 @@ type Offload struct {
 // The offloads that matter to a gateway.
 var (
 	ReceiveMerging = Offload{"gro", unix.ETHTOOL_GGRO, unix.ETHTOOL_SGRO, 1}
+	DeviceMerging  = Offload{"lro", unix.ETHTOOL_GFLAGS, unix.ETHTOOL_SFLAGS, 1 << 15}
 	// SendChecksums takes segmentation offload with it.
 	SendChecksums = Offload{"tx", unix.ETHTOOL_GTXCSUM, unix.ETHTOOL_STXCSUM, 1}
 	// With these, a VLAN tag travels beside its frame, where XDP does not see it.
 	SendTags    = Offload{"txvlan", unix.ETHTOOL_GFLAGS, unix.ETHTOOL_SFLAGS, 1 << 7}
 	ReceiveTags = Offload{"rxvlan", unix.ETHTOOL_GFLAGS, unix.ETHTOOL_SFLAGS, 1 << 8}
 )
+
+func (o Offload) String() string { return o.name }
+
+// IsOn asks an interface of this thread's namespace.
+func (o Offload) IsOn(name string) bool {
+	state, err := ethtool(name, o.get, 0)
+	return err == nil && state[0]&o.mask != 0
+}
 
 // Disable turns offloads off on an interface of this thread's namespace.
 func Disable(name string, offloads ...Offload) (err error) {
@@ -47,6 +58,17 @@ func (o Offload) turn(name, word string, bits uint32) error {
 	return nil
 }
 
+// QueuesError is an interface with the wrong number of queues.
+type QueuesError struct {
+	Receiving, Sending int
+	Command            []string // that sets them right
+}
+
+func (e *QueuesError) Error() string {
+	return fmt.Sprintf("its queues (%d in, %d out) must be one for each worker; change workers, or run `%s`",
+		e.Receiving, e.Sending, strings.Join(e.Command, " "))
+}
+
 // CheckQueues makes sure that an interface of this thread's namespace receives on
 // just so many queues, and can send on them.
 func CheckQueues(name string, wanted int) error {
@@ -61,12 +83,11 @@ func CheckQueues(name string, wanted int) error {
 	if receiving == wanted && sending >= wanted {
 		return nil
 	}
-	change := fmt.Sprintf("combined %d", wanted)
+	count := strconv.Itoa(wanted)
 	if mostCombined == 0 {
-		change = fmt.Sprintf("rx %d tx %[1]d", wanted)
+		return &QueuesError{receiving, sending, []string{"ethtool", "-L", name, "rx", count, "tx", count}}
 	}
-	return fmt.Errorf("its queues (%d in, %d out) must be one for each worker; change workers, or run `ethtool -L %s %s`",
-		receiving, sending, name, change)
+	return &QueuesError{receiving, sending, []string{"ethtool", "-L", name, "combined", count}}
 }
 
 // ethtool runs a command whose argument and answer are a few words.
