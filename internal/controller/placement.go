@@ -16,25 +16,52 @@ import (
 // yet, or concurrent calls would all pick the same slot.
 type placer struct {
 	underWay [failover.MaxSlots]atomic.Int64
+	adding   atomic.Int64 // those that are new, and not moving
 }
 
 // placement is one round of choices.
 type placement struct {
-	placer  *placer
-	meta    *ribpb.Meta
-	serving failover.NodeSet
-	stored  [failover.MaxSlots]int
-	chosen  [failover.MaxSlots]int64
+	placer       *placer
+	meta         *ribpb.Meta
+	serving      failover.NodeSet
+	stored       [failover.MaxSlots]int
+	chosen       [failover.MaxSlots]int64
+	total, added int64 // sessions stored, and admitted in this round
 }
 
 func (p *placer) begin(rib *ribpartition.RIB, serving failover.NodeSet) *placement {
-	return &placement{placer: p, meta: rib.Meta(), serving: serving, stored: rib.RecordsBySlot()}
+	places := &placement{placer: p, meta: rib.Meta(), serving: serving, stored: rib.RecordsBySlot()}
+	for slot := range places.meta.Slots {
+		places.total += int64(places.stored[slot])
+	}
+	return places
 }
 
 func (p *placement) end() {
 	for slot := range p.meta.Slots {
 		p.placer.underWay[slot].Add(-p.chosen[slot])
 	}
+	p.placer.adding.Add(-p.added)
+}
+
+var errFull = status.Error(codes.ResourceExhausted, "the cluster has as many sessions as its setting max_sessions allows")
+
+// admit counts a new session in, unless there are limit already.
+func (p *placement) admit(limit int) bool {
+	if p.total+p.placer.adding.Add(1) > int64(limit) {
+		p.placer.adding.Add(-1)
+		return false
+	}
+	p.added++
+	return true
+}
+
+// Admit counts one more session towards limit until done is called, unless there is no room.
+func (c *Controller) Admit(limit int) (done func(), admitted bool) {
+	if !c.placer.begin(c.rib, 0).admit(limit) {
+		return nil, false
+	}
+	return func() { c.placer.adding.Add(-1) }, true
 }
 
 // Place chooses a slot as for an added session. The choice counts towards the

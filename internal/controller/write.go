@@ -74,7 +74,7 @@ func (c *Controller) Batch(ctx context.Context, request *api.BatchRequest) (*api
 
 	digest, meta := sha256.Sum256(content), c.rib.Meta()
 	b := &batch{
-		Controller: c, hasher: c.hasher(), shards: len(meta.Shards), flowKeys: settings.Of(meta.Settings).FlowKeys,
+		Controller: c, hasher: c.hasher(), shards: len(meta.Shards), settings: settings.Of(meta.Settings),
 		dice: keyhash.New(slices.Concat(meta.Seed, digest[:])),
 	}
 	response := &api.BatchResponse{Results: make([]*api.WriteResult, len(request.Writes))}
@@ -97,7 +97,7 @@ type batch struct {
 	hasher   *keyhash.Hasher
 	dice     keyhash.Hasher
 	shards   int
-	flowKeys bool
+	settings settings.Settings
 	compiler session.Compiler
 	decoder  session.Decoder
 }
@@ -181,12 +181,14 @@ func (b *batch) prepare(j *job, places *placement) (write ribpartition.Write, er
 	switch kind := j.write.GetKind().(type) {
 	case *api.Write_Add:
 		write.Record, err = b.prepareAdd(j, kind.Add.GetSession(), places)
+		if err == nil && !places.admit(b.settings.MaxSessions) {
+			j.next = write.Record
+			return probe(write.Request, j.id), nil // its first try may have taken the last place
+		}
 	case *api.Write_Update:
 		if j.current == nil {
-			// Perhaps this is a retry, and the session was deleted after the first
-			// try changed it. A delete that cannot match fetches that answer, if so.
-			write.IfVersion = math.MaxUint64
-			break
+			j.next = nil
+			return probe(write.Request, j.id), nil // its first try may have come before the deletion
 		}
 		write.IfVersion = j.current.Version()
 		write.Record, err = b.prepareUpdate(j, kind.Update, places)
@@ -197,6 +199,11 @@ func (b *batch) prepare(j *job, places *placement) (write ribpartition.Write, er
 	}
 	write.ID, j.next = j.id, write.Record
 	return write, err
+}
+
+// probe is a delete that cannot match. If the request is a retry, it fetches the first try's answer.
+func probe(request, id uint64) ribpartition.Write {
+	return ribpartition.Write{Request: request, ID: id, IfVersion: math.MaxUint64}
 }
 
 func (b *batch) prepareAdd(j *job, plain *api.Session, places *placement) (ribpartition.Record, error) {
@@ -299,7 +306,7 @@ func (b *batch) rulesOf(plain *api.Session) (*session.Session, error) {
 	if plain.Pfcp != nil {
 		return nil, invalid(errors.New("only an SMF can add a PFCP session"))
 	}
-	if len(plain.Flows) > 0 && !b.flowKeys {
+	if len(plain.Flows) > 0 && !b.settings.FlowKeys {
 		return nil, status.Error(codes.FailedPrecondition, "flows need a cluster with the setting downlink_key: flow")
 	}
 	rules, err := b.decoder.FromAPI(plain)
@@ -345,6 +352,8 @@ func (b *batch) conclude(j *job, result ribpartition.Result, directory *Director
 			j.result.Session = &api.Session{Id: FormatID(j.id)} // changed, and deleted since
 		}
 		return nil
+	case result.Code == ribpartition.NotFound && j.write.GetAdd() != nil: // it was a probe
+		return errFull
 	case result.Code == ribpartition.NotFound:
 		return notFound(j.id)
 	case result.Code == ribpartition.Changed && j.write.GetAdd().GetSession().GetId() != "":

@@ -81,6 +81,11 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, a *session.Associ
 	for w.id == 0 || ribpartition.ShardOf(w.id, shards) != home {
 		w.id = rand.Uint64()
 	}
+	done, admitted := s.Controller.Admit(e.MaxSessions)
+	if !admitted {
+		return s.answerWhenFull(ctx, &w)
+	}
+	defer done()
 	var err error
 	if w.chosen, err = s.choose(ctx, e, home, attempt > 0); err != nil {
 		return nil, err
@@ -95,6 +100,18 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, a *session.Associ
 		return nil, refuse(ie.CauseSystemFailure, "no quorum answered in time, or the association has ended meanwhile")
 	}
 	return answer, err
+}
+
+// answerWhenFull refuses, unless an earlier transmission of the request took the last place.
+func (s *Server) answerWhenFull(ctx context.Context, w *write) ([]byte, error) {
+	switch recalled, err := s.RIB.Recall(ctx, w.id, w.receipt); {
+	case err != nil:
+		return nil, errUndecided
+	case recalled.Reply == nil:
+		return nil, refuse(ie.CauseNoResourcesAvailable, "the cluster has max_sessions, %d", w.MaxSessions)
+	default:
+		return recalled.Reply, nil
+	}
 }
 
 // homeOf picks the shard of a new session: that of a key which the SMF has fixed.

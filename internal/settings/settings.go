@@ -27,6 +27,7 @@ type Settings struct {
 	Protected      []netip.Prefix
 	FlowKeys       bool
 	RefuseOversize bool
+	MaxSessions    int
 
 	HeartbeatInterval, HeartbeatTimeout time.Duration
 
@@ -77,6 +78,7 @@ var definitions = map[string]definition{
 	}},
 	"shards":         {"8", true, func(s *Settings, text string) error { return number(&s.Shards, text, 64) }},
 	"slots_per_node": {"1", true, func(s *Settings, text string) error { return number(&s.SlotsPerNode, text, 32) }},
+	"max_sessions":   {"20000000", false, func(s *Settings, text string) error { return number(&s.MaxSessions, text, 1e9) }},
 	"repair_after": {"10s", false, func(s *Settings, text string) error {
 		return duration(&s.RepairAfter, text, time.Second, 24*time.Hour)
 	}},
