@@ -184,7 +184,12 @@ type testCluster struct {
 
 func upCluster(t *testing.T, options lab.Options) testCluster {
 	t.Helper()
-	cluster, err := inprocess.Up(bounded(t), options, zerolog.New(t.Output()).Level(zerolog.WarnLevel))
+	withoutAudit := zerolog.HookFunc(func(line *zerolog.Event, level zerolog.Level, _ string) {
+		if level == zerolog.NoLevel {
+			line.Discard()
+		}
+	})
+	cluster, err := inprocess.Up(bounded(t), options, zerolog.New(t.Output()).Level(zerolog.WarnLevel).Hook(withoutAudit))
 	check(t, err)
 	t.Cleanup(func() { check(t, cluster.Down()) })
 	return testCluster{cluster, connect(t, cluster), t}

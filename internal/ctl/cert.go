@@ -118,6 +118,14 @@ func (c *certCommands) describe(command *cobra.Command, dir string, renewed *boo
 		if renewed != nil && *renewed {
 			state = "renewed"
 		}
-		fmt.Fprintf(w, "%s: %s %s, %s until %s\n", cli.Text(dir), holder.Role, cli.Text(holder.Name), state, holder.Expires.Format(time.DateOnly))
+		fmt.Fprintf(
+			w,
+			"%s: %s %s, %s until %s\n",
+			cli.Text(dir),
+			holder.Role,
+			cli.Text(holder.Name),
+			state,
+			holder.Expires.Format(time.DateOnly),
+		)
 	})
 }

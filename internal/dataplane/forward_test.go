@@ -132,6 +132,8 @@ func TestEveryDropIsCounted(t *testing.T) {
 		"an End Marker":            {Access, gtp(ran4, layers.GTPv1U{MessageType: 254, TEID: uplinkTEID}, nil), DropUnsupported},
 		"a stranger's frame":       {Interconnect, datagram{from: "198.18.30.99", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), DropForeignFrame},
 		"another cluster's frame":  {Interconnect, datagram{from: "198.18.30.12", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 2}}.bytes(), DropForeignFrame},
+		"a member's frame, access": {Access, datagram{from: "198.18.30.12", to: "198.18.10.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), DropNotForUs},
+		"a member's frame, core":   {Core, datagram{from: "198.18.30.12", to: "198.18.20.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), DropNotForUs},
 		"an ICMP error's last hop": {Core, datagram{from: server4, to: ue4, ttl: 1, transport: &layers.ICMPv4{TypeCode: 3 << 8}}.bytes(), DropTTL},
 	} {
 		t.Run(name, func(t *testing.T) {

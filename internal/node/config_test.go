@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -78,4 +79,28 @@ func FuzzConfig(f *testing.F) {
 			t.Fatal("a complete configuration is not valid")
 		}
 	})
+}
+
+func TestPlainTextIsOnlyForLoopbackOrOnRequest(t *testing.T) {
+	const local, beyond = "127.0.0.1:1", "192.0.2.1:1"
+	for name, c := range map[string]struct {
+		api, peer, metrics string
+		tls                TLS
+		want               string
+	}{
+		"all on loopback":      {local, local, local, TLS{}, ""},
+		"with a certificate":   {local, local, local, TLS{Dir: "d"}, "api peers"},
+		"a remote member":      {local, beyond, local, TLS{}, "api peers"},
+		"any address":          {"0.0.0.0:1", local, "[::]:1", TLS{}, "api peers metrics"},
+		"metrics in plain":     {beyond, beyond, beyond, TLS{Plaintext: []string{"Metrics"}}, "api peers"},
+		"nothing but in plain": {beyond, beyond, local, TLS{Dir: "d", Plaintext: []string{"api", "peers"}}, ""},
+	} {
+		config := Config{Listen: Listen{c.api, c.metrics, local}, Members: []Member{{"n1", local}, {"n2", c.peer}}, TLS: c.tls}
+		var f findings
+		config.checkTLS(&f)
+		got := strings.Join(slices.DeleteFunc(slices.Clone(Listeners), func(l string) bool { return !config.guards(l) }), " ")
+		if f.err != nil || got != c.want || (config.TLS.Dir == "") != (got == "") {
+			t.Errorf("%s: TLS on %q from %q, want on %q (%v)", name, got, config.TLS.Dir, c.want, f.err)
+		}
+	}
 }

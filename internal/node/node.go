@@ -127,7 +127,14 @@ func New(config *Config, host Host) (*Node, error) {
 	if err != nil {
 		return nil, errors.Join(err, host.Peer.Close(), host.close())
 	}
-	n := &Node{config: config, host: host, log: host.Log, security: security, health: health.NewServer(), pfcp: pfcp.New(host.PFCP, host.Log)}
+	n := &Node{
+		config:   config,
+		host:     host,
+		log:      host.Log,
+		security: security,
+		health:   health.NewServer(),
+		pfcp:     pfcp.New(host.PFCP, host.Log),
+	}
 	ribConfig := ribpartition.Config{
 		Name: config.Name, Dir: config.DataDir, Profile: config.profile(), Settings: config.Cluster,
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },

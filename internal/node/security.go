@@ -55,7 +55,13 @@ func (c *Config) guards(listener string) bool {
 func (c *Config) checkTLS(f *findings) {
 	for i, listener := range c.TLS.Plaintext {
 		c.TLS.Plaintext[i] = strings.ToLower(listener)
-		f.unless(slices.Contains(Listeners, c.TLS.Plaintext[i]), "tls.plaintext", "%q is none of %s", listener, strings.Join(Listeners, ", "))
+		f.unless(
+			slices.Contains(Listeners, c.TLS.Plaintext[i]),
+			"tls.plaintext",
+			"%q is none of %s",
+			listener,
+			strings.Join(Listeners, ", "),
+		)
 	}
 	if !slices.ContainsFunc(Listeners, c.guards) {
 		c.TLS.Dir = ""
@@ -93,13 +99,22 @@ type security struct {
 func secure(config *Config, host *Host) (*security, error) {
 	credentials, err := config.Credentials()
 	if err != nil {
-		return nil, fmt.Errorf("%w\n`bricksctl cert issue %s --role node` makes a certificate; tls.plaintext does without", err, config.Name)
+		return nil, fmt.Errorf(
+			"%w\n`bricksctl cert issue %s --role node` makes a certificate; tls.plaintext does without",
+			err,
+			config.Name,
+		)
 	}
 	s := &security{
 		credentials: credentials,
 		noisy:       host.Log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second}),
 		refused: prometheus.NewCounterVec(
-			prometheus.CounterOpts{Name: "bricks_api_refused_total", Help: "Connections and calls that were not let in."}, []string{"reason"}),
+			prometheus.CounterOpts{
+				Name: "bricks_api_refused_total",
+				Help: "Connections and calls that were not let in.",
+			},
+			[]string{"reason"},
+		),
 	}
 	for _, reason := range []string{"handshake", "certificate", "role"} {
 		s.refused.WithLabelValues(reason)

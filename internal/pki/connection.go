@@ -88,8 +88,13 @@ func (l *guardedListener) Accept() (net.Conn, error) {
 	}
 	held := l.credentials.current.Load()
 	conn := tls.Server(raw, &tls.Config{
-		MinVersion: tls.VersionTLS13, NextProtos: l.gate.Protocols, Certificates: []tls.Certificate{held.pair}, SessionTicketsDisabled: true,
-		ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: held.pool, VerifyConnection: requireRole(l.gate.Roles...),
+		MinVersion:             tls.VersionTLS13,
+		NextProtos:             l.gate.Protocols,
+		Certificates:           []tls.Certificate{held.pair},
+		SessionTicketsDisabled: true,
+		ClientAuth:             tls.RequireAndVerifyClientCert,
+		ClientCAs:              held.pool,
+		VerifyConnection:       requireRole(l.gate.Roles...),
 	})
 	return &guardedConn{abruptConn{conn}, sync.OnceValues(func() ([]*x509.Certificate, error) {
 		ctx, cancel := context.WithTimeout(context.Background(), handshakeTimeout)

@@ -79,7 +79,11 @@ func (m *material) verify(dir string) error {
 	case now.Before(leaf.NotBefore):
 		return fmt.Errorf("%s is not valid until %s; is this machine's clock right?", path, leaf.NotBefore.Format(time.RFC3339))
 	}
-	options := x509.VerifyOptions{Roots: m.pool, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	options := x509.VerifyOptions{
+		Roots:         m.pool,
+		Intermediates: x509.NewCertPool(),
+		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+	}
 	for _, encoded := range m.pair.Certificate[1:] {
 		if intermediate, err := x509.ParseCertificate(encoded); err == nil {
 			options.Intermediates.AddCert(intermediate)
