@@ -35,6 +35,10 @@ func TestSpellingsOfTheSameConfiguration(t *testing.T) {
 	for _, variant := range []string{
 		"\ufeff" + strings.ReplaceAll(text, "\n", "\r\n"),
 		strings.Replace(text, "data_dir", "Data-Dir", 1),
+		strings.NewReplacer("data_dir", "DataDir", "links", "LINKS", "gtpu_addresses", "GTPU Addresses").Replace(text),
+		strings.ReplaceAll(text, "  ", "\t"),
+		strings.NewReplacer("  ", "\u00a0\u00a0", ": ", ":\u00a0", "- ", "-\u00a0", "east", "east\u200b\u00a0# note").Replace(text),
+		"---\n\t\n\t# note\n" + strings.Replace(text, "members:", "members:\n  -", 1) + "---\n",
 		strings.Replace(text, "[198.18.30.11/24]", "198.18.30.11/24", 1),
 		text + "  gpt: {engine: SetSep}\n  heartbeat.interval: 5ms\n",
 	} {
@@ -61,6 +65,12 @@ func TestMistakesNameTheFieldAndTheFix(t *testing.T) {
 		{"protected:", "downlink_key: tuple\n  protected:", `downlink_key is "tuple": choose one of flow, ue`},
 		{"protected:", "protect:", `there is no setting "protect"`},
 		{"version: 1", "version: 2", "version: this build reads version 1"},
+		{"mtu: 1600", "mtu: 01600", "links.interconnect.mtu: YAML takes 01600 for octal"},
+		{"protected:", "shards: 010\n  protected:", "cluster.shards: YAML takes 010 for octal"},
+		{"workers: 1", "DataDir: /srv", "it is given twice"},
+		{"region: east", "region: “east”", "line 4: region: \"“east”\" has a word processor's quotes"},
+		{"region: east", "\tregion: east", "line 4 is indented with a tab"},
+		{"members:", "---\n---\nmembers:", "more than one YAML document"},
 		{"members:", "---\nmembers:", "more than one YAML document"},
 	} {
 		if _, err := load(t, strings.Replace(example(t), c[0], c[1], 1)); err == nil || !strings.Contains(err.Error(), c[2]) {

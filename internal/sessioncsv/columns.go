@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"github.com/bricks/bricks/api"
 )
@@ -36,7 +37,9 @@ var columns = []column{
 
 func text(name string, required bool, field func(*api.Session) *string) column {
 	return column{name, required, func(s *api.Session, cell string) error {
-		*field(s) = cell
+		if *field(s) = cell; strings.ContainsFunc(cell, unicode.IsControl) {
+			return errors.New("it has a line break, a tab or another control character")
+		}
 		return nil
 	}, func(s *api.Session) string { return *field(s) }}
 }
@@ -57,7 +60,7 @@ func number[N uint32 | uint64](name string, required bool, field func(*api.Sessi
 }
 
 var (
-	scientific = regexp.MustCompile(`^\d([.,]\d+)?[eE]\+\d+$`)
+	scientific = regexp.MustCompile(`^\d([.,]\d+[eE]\+?|[eE]\+)\d+$`)
 	// Three zeros could be a thousands group, so they are not among these.
 	emptyFraction = regexp.MustCompile(`^(\d+)[.,]00?$`)
 )

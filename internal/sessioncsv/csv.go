@@ -2,14 +2,13 @@ package sessioncsv
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/csv"
 	"errors"
 	"fmt"
 	"io"
 	"regexp"
 	"slices"
-	"strings"
-	"unicode"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/session"
@@ -61,9 +60,8 @@ func Read(r io.Reader) (*File, error) {
 			mistakes = append(mistakes, fmt.Errorf("line %d: %w", t.skipped+parse.StartLine, parse.Err))
 			break // after a stray quote, nothing is certain
 		}
-		line, _ := t.reader.FieldPos(0)
-		if err := t.addRow(t.skipped+line, cells); err != nil {
-			mistakes = append(mistakes, fmt.Errorf("line %d: %w", t.skipped+line, err))
+		if err := t.addRow(cells); err != nil {
+			mistakes = append(mistakes, fmt.Errorf("line %d: %w", t.line(), err))
 		}
 	}
 	if len(mistakes) > 0 {
@@ -72,8 +70,11 @@ func Read(r io.Reader) (*File, error) {
 	return &t.File, nil
 }
 
-// bareFormula is a cell such as ="007", whose quotes CSV does not allow.
-var bareFormula = regexp.MustCompile(`(?m)(^|[,;\t|])="([\w.:/]+)"`)
+var (
+	// bareFormula is a cell such as ="007", whose quotes CSV does not allow.
+	bareFormula = regexp.MustCompile(`(?m)(^|[,;\t|])="([\w.:/]+)"`)
+	thousands   = regexp.MustCompile(`^[1-9]\d{0,2},\d{3}$`)
+)
 
 // table is a file being read.
 type table struct {
@@ -92,42 +93,44 @@ func newReader(content []byte, delimiter rune) *csv.Reader {
 	return reader
 }
 
-// findHeader looks for the first line that names the ue column and another, under
-// any delimiter.
+// findHeader looks for the first line that names the required columns, under any
+// delimiter. Failing that, it says what is wrong with the first that names ue.
 func findHeader(content []byte) (*table, error) {
+	var nearest error
 	for skipped := 0; skipped <= maxTitleLines && len(content) > 0; skipped++ {
 		for _, delimiter := range ",;\t|" {
-			reader := newReader(content, delimiter)
-			names, _ := reader.Read()
-			if len(names) > 1 && slices.ContainsFunc(names, func(name string) bool { return fold(name) == "ue" }) {
-				t := &table{reader: reader, skipped: skipped, owners: map[keyhash.Key]int{}}
-				return t, t.setColumns(names)
+			t := &table{reader: newReader(content, delimiter), skipped: skipped, owners: map[keyhash.Key]int{}}
+			names, _ := t.reader.Read()
+			if len(names) < 2 || !slices.ContainsFunc(names, func(name string) bool { return textfile.Fold(name) == "ue" }) {
+				continue
 			}
+			err := t.setColumns(names)
+			if err == nil {
+				return t, nil
+			}
+			nearest = cmp.Or(nearest, fmt.Errorf("line %d: %w", t.line(), err))
 		}
 		_, content, _ = bytes.Cut(content, []byte("\n"))
 	}
-	return nil, errors.New("no header line names the columns ue, ran and downlink_teid")
+	return nil, cmp.Or(nearest, errors.New("no header line names the columns ue, ran and downlink_teid"))
 }
 
-// fold makes "Downlink TEID" and "downlink_teid" the same.
-func fold(name string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsLetter(r) || unicode.IsDigit(r) {
-			return unicode.ToLower(r)
-		}
-		return -1
-	}, name)
+// line is where the row that was read last began.
+func (t *table) line() int {
+	line, _ := t.reader.FieldPos(0)
+	return t.skipped + line
 }
 
 func (t *table) setColumns(names []string) error {
 	t.columns = make([]*column, len(names))
 	for i, name := range names {
-		switch known := slices.IndexFunc(columns, func(c column) bool { return fold(c.name) == fold(name) }); {
+		folded := textfile.Fold(name)
+		switch known := slices.IndexFunc(columns, func(c column) bool { return textfile.Fold(c.name) == folded }); {
 		case known >= 0 && slices.Contains(t.columns, &columns[known]):
 			return fmt.Errorf("the header has the column %s twice", columns[known].name)
 		case known >= 0:
 			t.columns[i] = &columns[known]
-		case fold(name) != "":
+		case folded != "":
 			t.Ignored = append(t.Ignored, name)
 		}
 	}
@@ -139,17 +142,21 @@ func (t *table) setColumns(names []string) error {
 	return nil
 }
 
-// unwrap takes off what keeps a spreadsheet from interpreting a cell: ="..." or '.
-func unwrap(cell string) string {
-	cell = strings.TrimFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || r == '\u200b' || r == '\ufeff' })
-	if len(cell) >= 3 && strings.HasPrefix(cell, `="`) && strings.HasSuffix(cell, `"`) {
-		return cell[2 : len(cell)-1]
+// checkSplitNumber finds 1,234 without quotes, which shifts the rest of its row by a column.
+func (t *table) checkSplitNumber(cells []string) error {
+	for i := 0; t.reader.Comma == ',' && len(cells) > len(t.columns) && i < len(t.columns); i++ {
+		if joined := cells[i] + "," + cells[i+1]; t.columns[i] != nil && thousands.MatchString(joined) {
+			return fmt.Errorf("the row is longer than the header, so %s may be one number; write it without the comma", joined)
+		}
 	}
-	return strings.TrimPrefix(cell, "'")
+	return nil
 }
 
-func (t *table) addRow(line int, cells []string) error {
-	plain, empty := &api.Session{}, true
+func (t *table) addRow(cells []string) error {
+	if err := t.checkSplitNumber(cells); err != nil {
+		return err
+	}
+	plain, line, empty := &api.Session{}, t.line(), true
 	for i, cell := range cells {
 		switch cell = unwrap(cell); {
 		case cell == "":
@@ -185,24 +192,4 @@ func (t *table) addRow(line int, cells []string) error {
 	understood.Node = plain.Node
 	t.Rows = append(t.Rows, Row{line, understood})
 	return nil
-}
-
-// Write writes sessions so that Read returns them as they are, and so that no
-// cell can act as a formula.
-func Write(w io.Writer, sessions []*api.Session) error {
-	writer, cells := csv.NewWriter(w), make([]string, len(columns))
-	for i, c := range columns {
-		cells[i] = c.name
-	}
-	_ = writer.Write(cells) // the writer keeps its first error
-	for _, s := range sessions {
-		for i, c := range columns {
-			if cells[i] = c.write(s); cells[i] != "" && strings.ContainsRune("=+-@'", rune(cells[i][0])) {
-				cells[i] = "'" + cells[i]
-			}
-		}
-		_ = writer.Write(cells)
-	}
-	writer.Flush()
-	return writer.Error()
 }

@@ -3,6 +3,9 @@ package sessioncsv
 import (
 	"bytes"
 	"encoding/csv"
+	"fmt"
+	"math"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -11,6 +14,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/textfile"
 )
 
 const plain = "ue,ran,downlink_teid,imsi\n100.64.0.5,198.18.1.2,26,001010000000001\n"
@@ -47,6 +52,10 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"title and gaps":  "Sessions, \"east\n\n,,,\n" + strings.ReplaceAll(plain, "\n", "\n,,,\n\n"),
 		"headers":         " UE , RAN,Downlink TEID,IMSI,Notes\n 100.64.0.5 , 198.18.1.2,0x1A,'001010000000001,mine",
 		"kept as text":    strings.Replace(plain, "001010000000001", `="001010000000001"`, 1),
+		"a title with ue": "UE, RAN and TEIDs\n" + plain,
+		"all quoted":      `"` + strings.NewReplacer(",", `","`, "\n", "\"\r\n\"").Replace(strings.TrimSpace(plain)) + `"`,
+		"pasted":          strings.ReplaceAll(plain, ",", "\u202c\u00a0,\u00a0\u202a"),
+		"trailing commas": strings.TrimSpace(plain) + ",,",
 		"floats":          strings.Replace(plain, ",26,", ",26.0,", 1),
 	} {
 		if got, err := sessionsIn(text); err != nil || !same(got, want) {
@@ -61,6 +70,12 @@ func TestMistakesNameTheirLineAndCause(t *testing.T) {
 		"100.64.0.6,198.18.1.2,1,1010000000001": "dropped leading zeros",
 		"100.64.0.6,198.18.1.2,00000010":        "leading zeros suggest hexadecimal",
 		"100.64.0.6,198.18.1.2,1.000":           "without separators",
+		"100.64.0.6,198.18.1.2,1,1.01E12":       "a spreadsheet has rounded it",
+		"100.64.0.6,198.18.1.2,\"1,234\"":       "without separators",
+		"100.64.0.6,198.18.1.2,1,234,":          "line 3: the row is longer than the header, so 1,234 may be one number",
+		"100.64.0.6,198.18.1.2,1e5":             "with 0x for hexadecimal",
+		"100.64.0.6,198.18.1.2,010":             "leading zeros suggest hexadecimal",
+		"100.64.0.6,\"198.18.1.2\nx\",1":        "line 3: ran \"198.18.1.2\\nx\": it has a line break",
 		"100.64.0.6,198.18.1.2,4294967296":      "above 4294967295",
 		"100.64.0.6,198.18.1.2":                 "downlink_teid is required",
 		"100.64.0.300,198.18.1.2,1":             `ue "100.64.0.300" is not an IP address`,
@@ -75,7 +90,9 @@ func TestMistakesNameTheirLineAndCause(t *testing.T) {
 			t.Errorf("%q: got %v, want %q", row, err, want)
 		}
 	}
-	for text, want := range map[string]string{"": "no header", "ue,ran\n": "lacks the column downlink_teid", "ue,ran,UE\n": "column ue twice"} {
+	for text, want := range map[string]string{
+		"": "no header", "\nue,ran\n": "line 2: the header lacks the column downlink_teid", "ue,ran,UE\n": "column ue twice",
+	} {
 		if _, err := sessionsIn(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
@@ -86,22 +103,57 @@ func FuzzExportReimportsAndHoldsNoFormula(f *testing.F) {
 	f.Add(plain)
 	f.Add("ue;ran;downlink_teid;region;node;flows;qfi\n100.64.0.5 2001:db8:100:5::/64;2001:db8:1::2;1;=1+1;''@n;udp/192.0.2.1:53/4000;9\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		sessions, err := sessionsIn(text)
-		if err != nil {
-			return
-		}
-		var exported bytes.Buffer
-		if err := Write(&exported, sessions); err != nil {
-			t.Fatal(err)
-		}
-		if again, err := sessionsIn(exported.String()); err != nil || !same(again, sessions) {
-			t.Fatalf("%v came back as %v, %v", sessions, again, err)
-		}
-		rows, _ := csv.NewReader(&exported).ReadAll()
-		for _, cell := range slices.Concat(rows...) {
-			if strings.IndexAny(cell, "=+-@\t\r") == 0 {
-				t.Fatalf("the cell %q is a formula", cell)
-			}
+		if sessions, err := sessionsIn(text); err == nil {
+			checkExport(t, sessions)
 		}
 	})
+}
+
+func TestExportReimportsExactly(t *testing.T) {
+	random := testseed.Rand(t)
+	pieces := []string{
+		"=", "+", "-", "@", "＝", "'", `"`, `="`, ",", ";", "|", " ", "\u00a0", "\u200b", "\ufeff", `\.`, "007", "1E+5", "é", "ue", "<script>",
+	}
+	var sessions []*api.Session
+	for i := range 5000 {
+		s := &api.Session{
+			Ue:  []string{fmt.Sprintf("100.64.%d.%d", i/256, i%256), fmt.Sprintf("2001:db8:100:%x::/64", i+1)}[:1+random.IntN(2)],
+			Ran: []string{"198.18.1.2", "2001:db8:1::2"}[random.IntN(2)], Node: []string{"", "n1", "007"}[random.IntN(3)],
+			DownlinkTeid: max(1, random.Uint32()>>random.IntN(32)), UplinkTeid: math.MaxUint32 - uint32(i), Qfi: random.Uint32N(64),
+			MaxUplinkKbps: random.Uint64N(1 << random.IntN(41)), MaxDownlinkKbps: random.Uint64N(1 << random.IntN(41)),
+			Imsi:  fmt.Sprintf("%0*d", 14+random.IntN(2), random.Int64N(1e14)>>random.IntN(48)),
+			Flows: []string{"udp/192.0.2.1:53/4000", "tcp/192.0.2.2:443/1"}[:random.IntN(3)], Pinned: new(random.IntN(2) == 0),
+		}
+		for range random.IntN(8) {
+			s.Region += pieces[random.IntN(len(pieces))]
+		}
+		s.Region = textfile.Trim(s.Region) // as a node's configuration does
+		sessions = append(sessions, s)
+	}
+	checkExport(t, sessions)
+}
+
+// formula is the start of one, wherever some spreadsheet starts a cell.
+var formula = regexp.MustCompile(`(^|[;\t\n])[\s\pZ"]*[-=+@＝]`)
+
+func checkExport(t *testing.T, sessions []*api.Session) {
+	var exported bytes.Buffer
+	if err := Write(&exported, sessions); err != nil {
+		t.Fatal(err)
+	}
+	again, err := sessionsIn(exported.String())
+	if err != nil || len(again) != len(sessions) {
+		t.Fatalf("%d of %d came back: %v", len(again), len(sessions), err)
+	}
+	for i := range sessions {
+		if !proto.Equal(again[i], sessions[i]) {
+			t.Fatalf("%v came back as %v", sessions[i], again[i])
+		}
+	}
+	rows, _ := csv.NewReader(&exported).ReadAll()
+	for _, cell := range slices.Concat(rows...) {
+		if formula.MatchString(cell) {
+			t.Fatalf("the cell %q holds a formula", cell)
+		}
+	}
 }

@@ -3,13 +3,14 @@ package textfile
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
+	"strings"
+	"unicode"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	utf16 "golang.org/x/text/encoding/unicode"
 )
 
 // Read returns up to limit bytes of UTF-8 or UTF-16 as UTF-8, without a
@@ -22,27 +23,56 @@ func Read(r io.Reader, limit int64) ([]byte, error) {
 	if int64(len(content)) > limit {
 		return nil, fmt.Errorf("it is larger than the limit of %d MiB", limit>>20)
 	}
-	if content, _, err = transform.Bytes(decoderFor(content), bytes.TrimPrefix(content, []byte("\ufeff"))); err != nil {
-		return nil, err
+	if bytes.HasPrefix(content, []byte("PK\x03\x04")) || bytes.HasPrefix(content, []byte("\xd0\xcf\x11\xe0")) {
+		return nil, errors.New("it is a workbook or an archive; save it as text, such as CSV")
 	}
+	order, isUTF16 := utf16Order(content)
+	if isUTF16 {
+		if content, err = utf16.UTF16(order, utf16.IgnoreBOM).NewDecoder().Bytes(content); err != nil {
+			return nil, err
+		}
+	}
+	content = bytes.TrimLeft(content, "\ufeff")
 	content = bytes.ReplaceAll(bytes.ReplaceAll(content, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	content = bytes.TrimRight(content, "\x1a") // DOS's end of file
 	number := 0
 	for line := range bytes.Lines(content) {
-		if number++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
-			return nil, fmt.Errorf("line %d is not UTF-8 text; save the file as UTF-8", number)
+		switch number++; {
+		case !utf8.Valid(line):
+			return nil, fmt.Errorf("line %d is not UTF-8, but perhaps a code page such as Windows-1252; save the file as UTF-8", number)
+		case bytes.IndexByte(line, 0) >= 0:
+			return nil, fmt.Errorf("line %d has a zero byte, so it is not text; save the file as UTF-8", number)
+		case isUTF16 && bytes.ContainsRune(line, utf8.RuneError):
+			return nil, fmt.Errorf("line %d is damaged UTF-16; the file may have been cut short", number)
 		}
 	}
 	return content, nil
 }
 
-// decoderFor also knows UTF-16 without a mark, by the zero byte of an ASCII letter.
-func decoderFor(content []byte) transform.Transformer {
-	unmarked := encoding.Nop
-	if len(content) >= 2 && content[0] != 0 && content[1] == 0 {
-		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	} else if len(content) >= 2 && content[0] == 0 && content[1] != 0 {
-		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+// utf16Order also knows UTF-16 without a mark, by the zero byte of an ASCII letter.
+func utf16Order(content []byte) (order utf16.Endianness, isUTF16 bool) {
+	if len(content) < 2 {
+		return order, false
 	}
-	return unicode.BOMOverride(unmarked.NewDecoder())
+	first, second := content[0], content[1]
+	if first == 0xff && second == 0xfe || first != 0 && second == 0 {
+		return utf16.LittleEndian, true
+	}
+	return utf16.BigEndian, first == 0xfe && second == 0xff || first == 0 && second != 0
+}
+
+// Trim takes off what cannot be seen at the ends of a value: spaces of any kind, and
+// the marks of width and direction that come along with pasted text.
+func Trim(text string) string {
+	return strings.TrimFunc(text, func(r rune) bool { return unicode.IsSpace(r) || r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r) })
+}
+
+// Fold makes names such as "Downlink TEID" and "downlink_teid" the same.
+func Fold(name string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return -1
+	}, name)
 }
