@@ -65,6 +65,7 @@ func run(signalled context.Context, path string) error {
 		return err
 	}
 	log.Info().Str("version", cli.Version).Str("driver", config.Driver).Str("api", config.Listen.API).Msg("starting")
+	go n.NotifySystemd(ctx)
 
 	context.AfterFunc(signalled, func() {
 		log.Info().Msg("handing over")

@@ -51,6 +51,9 @@ func (p *Plane) Trouble() string {
 	return ""
 }
 
+// Hangs reports whether a worker has stopped polling.
+func (p *Plane) Hangs() bool { return p.Trouble() == workerHangs }
+
 func (w *Worker) receiveHeartbeat(from failover.Node, packet port.Packet) {
 	heartbeat, ok := failover.ParseHeartbeat(packet.Bytes())
 	if !ok {

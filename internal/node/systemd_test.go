@@ -1,0 +1,104 @@
+package node
+
+import (
+	"context"
+	"net"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/bricks/bricks/internal/floating"
+	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/port/mem"
+)
+
+// stickyDriver has queues that hang while it is locked.
+type stickyDriver struct {
+	port.Driver
+	sync.Mutex
+}
+
+type stickyQueue struct {
+	port.Queue
+	driver *stickyDriver
+}
+
+func (d *stickyDriver) Queue(index int) port.Queue { return stickyQueue{d.Driver.Queue(index), d} }
+
+func (q stickyQueue) Wait(timeout time.Duration) {
+	q.driver.Lock()
+	defer q.driver.Unlock()
+	q.Queue.Wait(timeout)
+}
+
+func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
+	must := func(err error) {
+		if err != nil {
+			t.Helper()
+			t.Fatal(err)
+		}
+	}
+	socket := filepath.Join(t.TempDir(), "notify")
+	systemd, err := net.ListenPacket("unixgram", socket)
+	must(err)
+	defer systemd.Close()
+	must(systemd.SetDeadline(time.Now().Add(time.Minute)))
+	t.Setenv("NOTIFY_SOCKET", socket)
+	t.Setenv("WATCHDOG_USEC", "200000")
+	t.Setenv("WATCHDOG_PID", "")
+	expect := func(status string, fed bool) {
+		t.Helper()
+		for buffer := make([]byte, 256); ; {
+			size, _, err := systemd.ReadFrom(buffer)
+			must(err)
+			if message := string(buffer[:size]); strings.Contains(message, status) {
+				if strings.Contains(message, "WATCHDOG=1") != fed {
+					t.Errorf("got %q", message)
+				}
+				return
+			}
+		}
+	}
+
+	host := Host{PFCP: &floating.Host{}}
+	for _, listener := range []*net.Listener{&host.Peer, &host.API, &host.Metrics, &host.Status} {
+		*listener, err = net.Listen("tcp", "127.0.0.1:0")
+		must(err)
+	}
+	config := &Config{
+		Name: "n1", DataDir: t.TempDir(), Members: []Member{{"n1", host.Peer.Addr().String()}},
+		Cluster: map[string]string{"gtpu_addresses": "198.18.0.1", "shards": "1"},
+		Links: Links{
+			Access: Link{Device: "access", Addresses: []string{"198.18.10.11/24"}},
+			Core:   Link{Device: "core", Addresses: []string{"198.18.20.11/24"}},
+		},
+	}
+	must(config.Complete())
+	access, driver := &mem.Device{MAC: 2, Wire: func([]port.Packet) {}}, &stickyDriver{}
+	driver.Driver, err = mem.Open(config.Ports(), map[string]*mem.Device{"access": access, "core": {MAC: 4, Wire: access.Wire}})
+	must(err)
+	host.Driver = driver
+	n, err := New(config, host)
+	must(err)
+
+	ctx, stop := context.WithCancel(t.Context())
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer stop()
+	go n.NotifySystemd(ctx)
+	expect("READY=1", false)
+	expect("STATUS=joining", true)
+	running.Go(func() { _ = n.Run(ctx) })
+	expect("STATUS=serving", true)
+	access.Down.Store(true)
+	expect("link is down", true)
+	access.Down.Store(false)
+	func() {
+		driver.Lock()
+		defer driver.Unlock()
+		expect("a worker hangs", false)
+	}()
+	expect("STATUS=serving", true)
+}
