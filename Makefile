@@ -1,6 +1,6 @@
 GO      ?= go
 TOOLS   := $(CURDIR)/.tools
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+VERSION ?= $(shell scripts/version.sh)
 LDFLAGS  = -X github.com/bricks/bricks/internal/cli.Version=$(VERSION)
 
 # One setting for every step lets them share compiled packages.
@@ -12,14 +12,33 @@ BUILD  = CGO_ENABLED=$(if $(DPDK),1,0) $(GO) build -tags '$(DPDK)' -ldflags '$(L
 
 GOLANGCI_VERSION := v2.15.0
 LINT             := $(TOOLS)/$(GOLANGCI_VERSION)/golangci-lint
+NFPM_VERSION     := v2.48.0
+NFPM             := $(TOOLS)/nfpm-$(NFPM_VERSION)/nfpm
 FUZZ_TIME        ?= 30s
 
-.PHONY: build demo test lint packages bench fuzz generate clean
+PREFIX   ?= /usr/local
+BIN       = bin
+DIST      = dist
+HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
+ARCH      = $(HOST_ARCH)
+
+.PHONY: build install package demo test test-deploy lint packages bench fuzz generate clean
 
 build:
-	$(BUILD) -o bin/bricks-node ./cmd/node
-	$(BUILD) -o bin/bricksctl ./cmd/bricksctl
-	$(BUILD) -o bin/epcsim ./cmd/epcsim
+	$(BUILD) -o $(BIN)/bricks-node ./cmd/node
+	$(BUILD) -o $(BIN)/bricksctl ./cmd/bricksctl
+	$(BUILD) -o $(BIN)/epcsim ./cmd/epcsim
+
+install: build
+	scripts/install.sh '$(BIN)' '$(BIN)' '$(PREFIX)' '$(DESTDIR)'
+
+# The portable build, unless the command line has DPDK=dpdk.
+package: DPDK =
+package: $(NFPM)
+	MAKE='$(MAKE)' NFPM='$(NFPM)' VERSION='$(VERSION)' ARCH='$(ARCH)' HOST_ARCH='$(HOST_ARCH)' DPDK='$(DPDK)' DIST='$(DIST)' scripts/package.sh
+
+$(NFPM):
+	GOBIN='$(@D)' $(GO) install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
 
 demo: build
 	bin/epcsim demo
@@ -28,13 +47,19 @@ demo: build
 test: lint
 	scripts/as-root.sh $(GO) test -race -tags dpdk -p 1 -timeout 20m ./...
 
+# Boots four Debian hosts, and so needs root. DEPLOY has flags for `go test`.
+test-deploy:
+	scripts/install-packages.sh deploy
+	$(GO) test -tags deploy -count 1 -timeout 60m -v ./deploy-tests $(DEPLOY)
+
 lint: packages $(LINT)
-	CGO_ENABLED=0 $(GO) vet ./...
+	CGO_ENABLED=0 $(GO) vet -tags deploy ./...
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./keyhash/ ./gpt/... ./partialfib/ ./internal/prefetch/
 	$(GO) vet -race -tags dpdk ./...
-	CGO_ENABLED=0 $(LINT) run
+	CGO_ENABLED=0 $(LINT) run --build-tags deploy
 	$(LINT) run --build-tags dpdk ./internal/port/dpdk/
 	cd tools && $(LINT) run
+	scripts/lint-ansible.sh
 
 packages:
 	scripts/install-packages.sh

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Installs the Debian packages that `make test` needs, if any is missing.
+# Installs the Debian packages that `make test` needs, if any is missing. With the
+# argument `deploy`, it adds those of `make test-deploy`.
 set -eu
 
 missing=""
@@ -16,6 +17,15 @@ need iproute2 command -v ip
 need ethtool command -v ethtool
 need tshark command -v tshark
 need iputils-ping command -v ping
+need git command -v git
+need ansible-core command -v ansible-playbook
+need ansible-lint command -v ansible-lint
+if [ "${1-}" = deploy ]; then
+	need debootstrap command -v debootstrap
+	need systemd-container command -v systemd-nspawn
+	need openssh-client command -v ssh
+	need dpkg-dev command -v dpkg-shlibdeps
+fi
 [ -n "$missing" ] || exit 0
 
 if ! command -v apt-get >/dev/null; then

@@ -1,0 +1,7 @@
+---
+- name: Run bricksctl node {{ bricks_change | first }}
+  delegate_to: localhost
+  become: false
+  ansible.builtin.command:
+    argv: "{{ bricks_admin + ['node', bricks_wait] + bricks_change }}"
+  changed_when: true

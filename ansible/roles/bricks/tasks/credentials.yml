@@ -1,0 +1,57 @@
+---
+# The authority's key never leaves this machine.
+- name: Read the authority that the node trusts
+  become: true
+  ansible.builtin.stat: {path: /etc/bricks/tls/ca.crt}
+  register: bricks_trusted
+
+- name: Refuse to cut a node off with another authority
+  vars:
+    bricks_authority: "{{ bricks_credentials_dir }}/ca/ca.crt"
+  ansible.builtin.assert:
+    that: bricks_authority is file and lookup('file', bricks_authority, rstrip=false) | hash('sha1') == bricks_trusted.stat.checksum
+    fail_msg: This node's authority is not in {{ bricks_credentials_dir }}. Bring that directory from the machine that deployed it.
+    quiet: true
+  when: bricks_trusted.stat.exists
+
+- name: Work on this machine
+  delegate_to: localhost
+  become: false
+  run_once: true
+  vars:
+    bricks_holders: "{{ ['admin', 'read-only'] + ansible_play_hosts | map('regex_replace', '^', 'nodes/') | list }}"
+  block:
+    - name: Make the authority
+      ansible.builtin.command:
+        argv: ["{{ bricks_ctl }}", cert, init, "--ca={{ bricks_credentials_dir }}/ca"]
+        creates: "{{ bricks_credentials_dir }}/ca/ca.crt"
+
+    - name: Issue certificates
+      ansible.builtin.command:
+        argv:
+          - "{{ bricks_ctl }}"
+          - cert
+          - issue
+          - "{{ item | basename }}"
+          - --role={{ 'node' if item | dirname else item }}
+          - --ca={{ bricks_credentials_dir }}/ca
+          - --out={{ bricks_credentials_dir }}/{{ item }}
+          - --days={{ bricks_certificate_days }}
+      loop: "{{ bricks_holders }}"
+      when: (bricks_credentials_dir ~ '/' ~ item ~ '/tls.crt') is not file
+      changed_when: true
+
+    - name: Renew those that expire soon
+      ansible.builtin.command:
+        argv:
+          - "{{ bricks_ctl }}"
+          - cert
+          - renew
+          - "{{ bricks_credentials_dir }}/{{ item }}"
+          - --ca={{ bricks_credentials_dir }}/ca
+          - --within={{ bricks_renew_within_days }}
+          - --days={{ bricks_certificate_days }}
+          - --output=json
+      loop: "{{ bricks_holders }}"
+      register: bricks_renewal
+      changed_when: bricks_renewal.rc == 0 and (bricks_renewal.stdout | from_json).renewed

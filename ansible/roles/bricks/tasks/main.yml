@@ -1,0 +1,44 @@
+---
+# Starts a node that is not running. A running one is not disturbed: bricks_outdated
+# says whether it needs its turn.
+- name: Check the inventory
+  ansible.builtin.assert:
+    that:
+      - bricks_package is file
+      - bricks_driver in ['afpacket', 'afxdp', 'dpdk']
+      - bricks_driver != 'dpdk' or bricks_cpus | length > 0
+    quiet: true
+
+- name: Make credentials
+  ansible.builtin.import_tasks: credentials.yml
+
+- name: Work on the host
+  become: true
+  block:
+    - name: Copy the package
+      ansible.builtin.copy: {src: "{{ bricks_package }}", dest: "{{ bricks_staged_package }}", mode: "0644"}
+
+    - name: Look for a turn that an earlier run did not finish
+      ansible.builtin.stat: {path: "{{ bricks_drain_marker }}"}
+      register: bricks_unfinished
+
+    - name: Find the program that the node runs
+      ansible.builtin.shell: |
+        if systemctl --quiet is-active bricks-node; then
+          readlink "/proc/$(systemctl show --property MainPID --value bricks-node)/exe"
+        fi
+      register: bricks_program
+      changed_when: false
+      check_mode: false
+
+    - name: Start a node that is not running
+      ansible.builtin.include_tasks: start.yml
+      when: not bricks_program.stdout
+
+    - name: Compare a running node with the inventory
+      ansible.builtin.include_tasks: compare.yml
+      when: bricks_program.stdout | length > 0
+
+- name: Finish that turn
+  ansible.builtin.include_tasks: resume.yml
+  when: bricks_unfinished.stat.exists and not bricks_outdated

@@ -1,0 +1,35 @@
+---
+- name: See that the routers send it nothing
+  ansible.builtin.assert:
+    that: bricks_unrouted | default(false) | bool
+    fail_msg: Nobody answers for a removed node. Take it out of the routers' ECMP, and then add -e bricks_unrouted=true.
+    quiet: true
+
+- name: Move its sessions to the others
+  ansible.builtin.import_tasks: change.yml
+  vars: {bricks_change: [remove, "{{ inventory_hostname }}"]}
+
+- name: Retire the host, if it answers
+  become: true
+  ignore_unreachable: true
+  block:
+    - name: Stop the node for good
+      ansible.builtin.systemd: {name: bricks-node, state: stopped, enabled: false}
+
+    - name: Delete its key, and set its data aside
+      ansible.builtin.shell: |
+        set -e
+        rm -rf /etc/bricks/tls {{ bricks_drain_marker }}
+        aside=/var/lib/bricks.removed-$(date -u +%Y%m%dT%H%M%SZ)
+        mkdir -m 700 "$aside"
+        find /var/lib/bricks/ -mindepth 1 -maxdepth 1 -exec mv -t "$aside" {} +
+      changed_when: true
+
+- name: Delete its key on this machine
+  delegate_to: localhost
+  become: false
+  ansible.builtin.file: {path: "{{ bricks_credentials_dir }}/nodes/{{ inventory_hostname }}", state: absent}
+
+- name: Say what is left to do
+  ansible.builtin.debug:
+    msg: Take {{ inventory_hostname }} out of the inventory, and run deploy.yml.
