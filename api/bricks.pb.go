@@ -89,7 +89,7 @@ func (x ChangeNodeRequest_Change) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use ChangeNodeRequest_Change.Descriptor instead.
 func (ChangeNodeRequest_Change) EnumDescriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{24, 0}
+	return file_api_bricks_proto_rawDescGZIP(), []int{31, 0}
 }
 
 type Session struct {
@@ -1419,6 +1419,609 @@ func (x *WriteResult) GetSession() *Session {
 	return nil
 }
 
+type Subscriber struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to By:
+	//
+	//	*Subscriber_Id
+	//	*Subscriber_Address
+	By isSubscriber_By `protobuf_oneof:"by"`
+	// The one that the address is in; empty for the default.
+	NetworkInstance string `protobuf:"bytes,3,opt,name=network_instance,json=networkInstance,proto3" json:"network_instance,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *Subscriber) Reset() {
+	*x = Subscriber{}
+	mi := &file_api_bricks_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Subscriber) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Subscriber) ProtoMessage() {}
+
+func (x *Subscriber) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Subscriber.ProtoReflect.Descriptor instead.
+func (*Subscriber) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Subscriber) GetBy() isSubscriber_By {
+	if x != nil {
+		return x.By
+	}
+	return nil
+}
+
+func (x *Subscriber) GetId() string {
+	if x != nil {
+		if x, ok := x.By.(*Subscriber_Id); ok {
+			return x.Id
+		}
+	}
+	return ""
+}
+
+func (x *Subscriber) GetAddress() string {
+	if x != nil {
+		if x, ok := x.By.(*Subscriber_Address); ok {
+			return x.Address
+		}
+	}
+	return ""
+}
+
+func (x *Subscriber) GetNetworkInstance() string {
+	if x != nil {
+		return x.NetworkInstance
+	}
+	return ""
+}
+
+type isSubscriber_By interface {
+	isSubscriber_By()
+}
+
+type Subscriber_Id struct {
+	Id string `protobuf:"bytes,1,opt,name=id,proto3,oneof"`
+}
+
+type Subscriber_Address struct {
+	// Its own, one behind it, or one that has no session.
+	Address string `protobuf:"bytes,2,opt,name=address,proto3,oneof"`
+}
+
+func (*Subscriber_Id) isSubscriber_By() {}
+
+func (*Subscriber_Address) isSubscriber_By() {}
+
+type TraceResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Unset if there is none, or if the problem hides it.
+	Session *Session `protobuf:"bytes,1,opt,name=session,proto3" json:"session,omitempty"`
+	// Why the stored sessions could not be read.
+	Problem       string `protobuf:"bytes,2,opt,name=problem,proto3" json:"problem,omitempty"`
+	Ways          []*Way `protobuf:"bytes,3,rep,name=ways,proto3" json:"ways,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TraceResponse) Reset() {
+	*x = TraceResponse{}
+	mi := &file_api_bricks_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TraceResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TraceResponse) ProtoMessage() {}
+
+func (x *TraceResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TraceResponse.ProtoReflect.Descriptor instead.
+func (*TraceResponse) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *TraceResponse) GetSession() *Session {
+	if x != nil {
+		return x.Session
+	}
+	return nil
+}
+
+func (x *TraceResponse) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+func (x *TraceResponse) GetWays() []*Way {
+	if x != nil {
+		return x.Ways
+	}
+	return nil
+}
+
+// Way is what becomes of the packets that have one key.
+type Way struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// downlink or uplink.
+	Direction string `protobuf:"bytes,1,opt,name=direction,proto3" json:"direction,omitempty"`
+	Key       string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Shard     uint32 `protobuf:"varint,3,opt,name=shard,proto3" json:"shard,omitempty"`
+	Leader    string `protobuf:"bytes,4,opt,name=leader,proto3" json:"leader,omitempty"`
+	// These three are unset for a key that no session has.
+	Slot    *uint32    `protobuf:"varint,5,opt,name=slot,proto3,oneof" json:"slot,omitempty"`
+	Handler string     `protobuf:"bytes,6,opt,name=handler,proto3" json:"handler,omitempty"`
+	Standby string     `protobuf:"bytes,7,opt,name=standby,proto3" json:"standby,omitempty"`
+	Nodes   []*Ingress `protobuf:"bytes,8,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	// In order of precedence.
+	Rules         []*WayRule `protobuf:"bytes,9,rep,name=rules,proto3" json:"rules,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Way) Reset() {
+	*x = Way{}
+	mi := &file_api_bricks_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Way) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Way) ProtoMessage() {}
+
+func (x *Way) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Way.ProtoReflect.Descriptor instead.
+func (*Way) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *Way) GetDirection() string {
+	if x != nil {
+		return x.Direction
+	}
+	return ""
+}
+
+func (x *Way) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *Way) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
+}
+
+func (x *Way) GetLeader() string {
+	if x != nil {
+		return x.Leader
+	}
+	return ""
+}
+
+func (x *Way) GetSlot() uint32 {
+	if x != nil && x.Slot != nil {
+		return *x.Slot
+	}
+	return 0
+}
+
+func (x *Way) GetHandler() string {
+	if x != nil {
+		return x.Handler
+	}
+	return ""
+}
+
+func (x *Way) GetStandby() string {
+	if x != nil {
+		return x.Standby
+	}
+	return ""
+}
+
+func (x *Way) GetNodes() []*Ingress {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *Way) GetRules() []*WayRule {
+	if x != nil {
+		return x.Rules
+	}
+	return nil
+}
+
+// Ingress is what one node's tables say of a key.
+type Ingress struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	// The GPT's answer; unset if the node gave none.
+	Slot *uint32 `protobuf:"varint,2,opt,name=slot,proto3,oneof" json:"slot,omitempty"`
+	// The node that it steers that slot to.
+	SteersTo string `protobuf:"bytes,3,opt,name=steers_to,json=steersTo,proto3" json:"steers_to,omitempty"`
+	// The ID of the session that has the key in its FIB.
+	FibSession string `protobuf:"bytes,4,opt,name=fib_session,json=fibSession,proto3" json:"fib_session,omitempty"`
+	// Where a packet that enters here ends, and the reason if it is dropped there.
+	EndsAt        string `protobuf:"bytes,5,opt,name=ends_at,json=endsAt,proto3" json:"ends_at,omitempty"`
+	Drop          string `protobuf:"bytes,6,opt,name=drop,proto3" json:"drop,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ingress) Reset() {
+	*x = Ingress{}
+	mi := &file_api_bricks_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ingress) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ingress) ProtoMessage() {}
+
+func (x *Ingress) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ingress.ProtoReflect.Descriptor instead.
+func (*Ingress) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Ingress) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Ingress) GetSlot() uint32 {
+	if x != nil && x.Slot != nil {
+		return *x.Slot
+	}
+	return 0
+}
+
+func (x *Ingress) GetSteersTo() string {
+	if x != nil {
+		return x.SteersTo
+	}
+	return ""
+}
+
+func (x *Ingress) GetFibSession() string {
+	if x != nil {
+		return x.FibSession
+	}
+	return ""
+}
+
+func (x *Ingress) GetEndsAt() string {
+	if x != nil {
+		return x.EndsAt
+	}
+	return ""
+}
+
+func (x *Ingress) GetDrop() string {
+	if x != nil {
+		return x.Drop
+	}
+	return ""
+}
+
+type WayRule struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Match *DetectionRule         `protobuf:"bytes,1,opt,name=match,proto3" json:"match,omitempty"`
+	// tunnel, to_core, buffer, notify or drop.
+	Action string `protobuf:"bytes,2,opt,name=action,proto3" json:"action,omitempty"`
+	// The reason, with drop.
+	Drop string `protobuf:"bytes,3,opt,name=drop,proto3" json:"drop,omitempty"`
+	// The tunnel that packets leave in.
+	Peer string `protobuf:"bytes,4,opt,name=peer,proto3" json:"peer,omitempty"`
+	Teid uint32 `protobuf:"varint,5,opt,name=teid,proto3" json:"teid,omitempty"`
+	Qfi  uint32 `protobuf:"varint,6,opt,name=qfi,proto3" json:"qfi,omitempty"`
+	// The lowest of its limits; 0 for none.
+	MaxKbps       uint64 `protobuf:"varint,7,opt,name=max_kbps,json=maxKbps,proto3" json:"max_kbps,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WayRule) Reset() {
+	*x = WayRule{}
+	mi := &file_api_bricks_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WayRule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WayRule) ProtoMessage() {}
+
+func (x *WayRule) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WayRule.ProtoReflect.Descriptor instead.
+func (*WayRule) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *WayRule) GetMatch() *DetectionRule {
+	if x != nil {
+		return x.Match
+	}
+	return nil
+}
+
+func (x *WayRule) GetAction() string {
+	if x != nil {
+		return x.Action
+	}
+	return ""
+}
+
+func (x *WayRule) GetDrop() string {
+	if x != nil {
+		return x.Drop
+	}
+	return ""
+}
+
+func (x *WayRule) GetPeer() string {
+	if x != nil {
+		return x.Peer
+	}
+	return ""
+}
+
+func (x *WayRule) GetTeid() uint32 {
+	if x != nil {
+		return x.Teid
+	}
+	return 0
+}
+
+func (x *WayRule) GetQfi() uint32 {
+	if x != nil {
+		return x.Qfi
+	}
+	return 0
+}
+
+func (x *WayRule) GetMaxKbps() uint64 {
+	if x != nil {
+		return x.MaxKbps
+	}
+	return 0
+}
+
+// CaptureResponse is news of one node. Each node sends one as it starts, and then
+// at least one a second.
+type CaptureResponse struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Node   string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Frames []*Frame               `protobuf:"bytes,2,rep,name=frames,proto3" json:"frames,omitempty"`
+	// Frames that found the node's queue full, since its last response.
+	Lost uint64 `protobuf:"varint,3,opt,name=lost,proto3" json:"lost,omitempty"`
+	// Why the node is not capturing. It is asked again and again.
+	Problem       string `protobuf:"bytes,4,opt,name=problem,proto3" json:"problem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CaptureResponse) Reset() {
+	*x = CaptureResponse{}
+	mi := &file_api_bricks_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CaptureResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CaptureResponse) ProtoMessage() {}
+
+func (x *CaptureResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CaptureResponse.ProtoReflect.Descriptor instead.
+func (*CaptureResponse) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *CaptureResponse) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *CaptureResponse) GetFrames() []*Frame {
+	if x != nil {
+		return x.Frames
+	}
+	return nil
+}
+
+func (x *CaptureResponse) GetLost() uint64 {
+	if x != nil {
+		return x.Lost
+	}
+	return 0
+}
+
+func (x *CaptureResponse) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+type Frame struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// By the node's clock, since 1970.
+	Nanoseconds uint64 `protobuf:"fixed64,1,opt,name=nanoseconds,proto3" json:"nanoseconds,omitempty"`
+	// access, core or interconnect.
+	Link string `protobuf:"bytes,2,opt,name=link,proto3" json:"link,omitempty"`
+	Sent bool   `protobuf:"varint,3,opt,name=sent,proto3" json:"sent,omitempty"`
+	// Ethernet. The interconnect's own headers are cut out.
+	Data []byte `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	// The reason, if the node dropped it on arrival.
+	Drop          string `protobuf:"bytes,5,opt,name=drop,proto3" json:"drop,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Frame) Reset() {
+	*x = Frame{}
+	mi := &file_api_bricks_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Frame) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Frame) ProtoMessage() {}
+
+func (x *Frame) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Frame.ProtoReflect.Descriptor instead.
+func (*Frame) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *Frame) GetNanoseconds() uint64 {
+	if x != nil {
+		return x.Nanoseconds
+	}
+	return 0
+}
+
+func (x *Frame) GetLink() string {
+	if x != nil {
+		return x.Link
+	}
+	return ""
+}
+
+func (x *Frame) GetSent() bool {
+	if x != nil {
+		return x.Sent
+	}
+	return false
+}
+
+func (x *Frame) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *Frame) GetDrop() string {
+	if x != nil {
+		return x.Drop
+	}
+	return ""
+}
+
 type GetStatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -1427,7 +2030,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_api_bricks_proto_msgTypes[18]
+	mi := &file_api_bricks_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1439,7 +2042,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[18]
+	mi := &file_api_bricks_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1452,7 +2055,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{18}
+	return file_api_bricks_proto_rawDescGZIP(), []int{25}
 }
 
 type Status struct {
@@ -1475,7 +2078,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_api_bricks_proto_msgTypes[19]
+	mi := &file_api_bricks_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1487,7 +2090,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[19]
+	mi := &file_api_bricks_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1500,7 +2103,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{19}
+	return file_api_bricks_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Status) GetHealthy() bool {
@@ -1580,7 +2183,7 @@ type PFCPStatus struct {
 
 func (x *PFCPStatus) Reset() {
 	*x = PFCPStatus{}
-	mi := &file_api_bricks_proto_msgTypes[20]
+	mi := &file_api_bricks_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1592,7 +2195,7 @@ func (x *PFCPStatus) String() string {
 func (*PFCPStatus) ProtoMessage() {}
 
 func (x *PFCPStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[20]
+	mi := &file_api_bricks_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1605,7 +2208,7 @@ func (x *PFCPStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PFCPStatus.ProtoReflect.Descriptor instead.
 func (*PFCPStatus) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{20}
+	return file_api_bricks_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *PFCPStatus) GetAddress() string {
@@ -1648,7 +2251,7 @@ type Association struct {
 
 func (x *Association) Reset() {
 	*x = Association{}
-	mi := &file_api_bricks_proto_msgTypes[21]
+	mi := &file_api_bricks_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1660,7 +2263,7 @@ func (x *Association) String() string {
 func (*Association) ProtoMessage() {}
 
 func (x *Association) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[21]
+	mi := &file_api_bricks_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1673,7 +2276,7 @@ func (x *Association) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Association.ProtoReflect.Descriptor instead.
 func (*Association) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{21}
+	return file_api_bricks_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Association) GetNodeId() string {
@@ -1719,13 +2322,15 @@ type NodeStatus struct {
 	StandsInFor []string `protobuf:"bytes,13,rep,name=stands_in_for,json=standsInFor,proto3" json:"stands_in_for,omitempty"`
 	// Gateways of the node that do not answer ARP or neighbour discovery.
 	SilentGateways []string `protobuf:"bytes,14,rep,name=silent_gateways,json=silentGateways,proto3" json:"silent_gateways,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Subscribers' packets sent to each other node since this one started.
+	PacketsTo     map[string]uint64 `protobuf:"bytes,15,rep,name=packets_to,json=packetsTo,proto3" json:"packets_to,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_api_bricks_proto_msgTypes[22]
+	mi := &file_api_bricks_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1737,7 +2342,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[22]
+	mi := &file_api_bricks_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1750,7 +2355,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{22}
+	return file_api_bricks_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *NodeStatus) GetName() string {
@@ -1851,6 +2456,13 @@ func (x *NodeStatus) GetSilentGateways() []string {
 	return nil
 }
 
+func (x *NodeStatus) GetPacketsTo() map[string]uint64 {
+	if x != nil {
+		return x.PacketsTo
+	}
+	return nil
+}
+
 type ShardStatus struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -1863,7 +2475,7 @@ type ShardStatus struct {
 
 func (x *ShardStatus) Reset() {
 	*x = ShardStatus{}
-	mi := &file_api_bricks_proto_msgTypes[23]
+	mi := &file_api_bricks_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1875,7 +2487,7 @@ func (x *ShardStatus) String() string {
 func (*ShardStatus) ProtoMessage() {}
 
 func (x *ShardStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[23]
+	mi := &file_api_bricks_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1888,7 +2500,7 @@ func (x *ShardStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardStatus.ProtoReflect.Descriptor instead.
 func (*ShardStatus) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{23}
+	return file_api_bricks_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *ShardStatus) GetId() uint32 {
@@ -1931,7 +2543,7 @@ type ChangeNodeRequest struct {
 
 func (x *ChangeNodeRequest) Reset() {
 	*x = ChangeNodeRequest{}
-	mi := &file_api_bricks_proto_msgTypes[24]
+	mi := &file_api_bricks_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1943,7 +2555,7 @@ func (x *ChangeNodeRequest) String() string {
 func (*ChangeNodeRequest) ProtoMessage() {}
 
 func (x *ChangeNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[24]
+	mi := &file_api_bricks_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1956,7 +2568,7 @@ func (x *ChangeNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeNodeRequest.ProtoReflect.Descriptor instead.
 func (*ChangeNodeRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{24}
+	return file_api_bricks_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *ChangeNodeRequest) GetChange() ChangeNodeRequest_Change {
@@ -1988,7 +2600,7 @@ type ChangeNodeResponse struct {
 
 func (x *ChangeNodeResponse) Reset() {
 	*x = ChangeNodeResponse{}
-	mi := &file_api_bricks_proto_msgTypes[25]
+	mi := &file_api_bricks_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2000,7 +2612,7 @@ func (x *ChangeNodeResponse) String() string {
 func (*ChangeNodeResponse) ProtoMessage() {}
 
 func (x *ChangeNodeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[25]
+	mi := &file_api_bricks_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2013,7 +2625,7 @@ func (x *ChangeNodeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeNodeResponse.ProtoReflect.Descriptor instead.
 func (*ChangeNodeResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{25}
+	return file_api_bricks_proto_rawDescGZIP(), []int{32}
 }
 
 type ChangeSettingsRequest struct {
@@ -2025,7 +2637,7 @@ type ChangeSettingsRequest struct {
 
 func (x *ChangeSettingsRequest) Reset() {
 	*x = ChangeSettingsRequest{}
-	mi := &file_api_bricks_proto_msgTypes[26]
+	mi := &file_api_bricks_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2037,7 +2649,7 @@ func (x *ChangeSettingsRequest) String() string {
 func (*ChangeSettingsRequest) ProtoMessage() {}
 
 func (x *ChangeSettingsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[26]
+	mi := &file_api_bricks_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2050,7 +2662,7 @@ func (x *ChangeSettingsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeSettingsRequest.ProtoReflect.Descriptor instead.
 func (*ChangeSettingsRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{26}
+	return file_api_bricks_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *ChangeSettingsRequest) GetSettings() map[string]string {
@@ -2068,7 +2680,7 @@ type ChangeSettingsResponse struct {
 
 func (x *ChangeSettingsResponse) Reset() {
 	*x = ChangeSettingsResponse{}
-	mi := &file_api_bricks_proto_msgTypes[27]
+	mi := &file_api_bricks_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2080,7 +2692,7 @@ func (x *ChangeSettingsResponse) String() string {
 func (*ChangeSettingsResponse) ProtoMessage() {}
 
 func (x *ChangeSettingsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[27]
+	mi := &file_api_bricks_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2093,7 +2705,7 @@ func (x *ChangeSettingsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeSettingsResponse.ProtoReflect.Descriptor instead.
 func (*ChangeSettingsResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{27}
+	return file_api_bricks_proto_rawDescGZIP(), []int{34}
 }
 
 type EndAssociationRequest struct {
@@ -2105,7 +2717,7 @@ type EndAssociationRequest struct {
 
 func (x *EndAssociationRequest) Reset() {
 	*x = EndAssociationRequest{}
-	mi := &file_api_bricks_proto_msgTypes[28]
+	mi := &file_api_bricks_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2117,7 +2729,7 @@ func (x *EndAssociationRequest) String() string {
 func (*EndAssociationRequest) ProtoMessage() {}
 
 func (x *EndAssociationRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[28]
+	mi := &file_api_bricks_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2130,7 +2742,7 @@ func (x *EndAssociationRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EndAssociationRequest.ProtoReflect.Descriptor instead.
 func (*EndAssociationRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{28}
+	return file_api_bricks_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *EndAssociationRequest) GetNodeId() string {
@@ -2148,7 +2760,7 @@ type EndAssociationResponse struct {
 
 func (x *EndAssociationResponse) Reset() {
 	*x = EndAssociationResponse{}
-	mi := &file_api_bricks_proto_msgTypes[29]
+	mi := &file_api_bricks_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2160,7 +2772,7 @@ func (x *EndAssociationResponse) String() string {
 func (*EndAssociationResponse) ProtoMessage() {}
 
 func (x *EndAssociationResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[29]
+	mi := &file_api_bricks_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2173,7 +2785,7 @@ func (x *EndAssociationResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EndAssociationResponse.ProtoReflect.Descriptor instead.
 func (*EndAssociationResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{29}
+	return file_api_bricks_proto_rawDescGZIP(), []int{36}
 }
 
 type VerifyRequest struct {
@@ -2184,7 +2796,7 @@ type VerifyRequest struct {
 
 func (x *VerifyRequest) Reset() {
 	*x = VerifyRequest{}
-	mi := &file_api_bricks_proto_msgTypes[30]
+	mi := &file_api_bricks_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2196,7 +2808,7 @@ func (x *VerifyRequest) String() string {
 func (*VerifyRequest) ProtoMessage() {}
 
 func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[30]
+	mi := &file_api_bricks_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2209,7 +2821,7 @@ func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyRequest.ProtoReflect.Descriptor instead.
 func (*VerifyRequest) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{30}
+	return file_api_bricks_proto_rawDescGZIP(), []int{37}
 }
 
 type VerifyResponse struct {
@@ -2223,7 +2835,7 @@ type VerifyResponse struct {
 
 func (x *VerifyResponse) Reset() {
 	*x = VerifyResponse{}
-	mi := &file_api_bricks_proto_msgTypes[31]
+	mi := &file_api_bricks_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2235,7 +2847,7 @@ func (x *VerifyResponse) String() string {
 func (*VerifyResponse) ProtoMessage() {}
 
 func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_api_bricks_proto_msgTypes[31]
+	mi := &file_api_bricks_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2248,7 +2860,7 @@ func (x *VerifyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyResponse.ProtoReflect.Descriptor instead.
 func (*VerifyResponse) Descriptor() ([]byte, []int) {
-	return file_api_bricks_proto_rawDescGZIP(), []int{31}
+	return file_api_bricks_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *VerifyResponse) GetSessions() uint64 {
@@ -2374,7 +2986,56 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\vWriteResult\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\rR\x04code\x12\x14\n" +
 	"\x05error\x18\x02 \x01(\tR\x05error\x12,\n" +
-	"\asession\x18\x03 \x01(\v2\x12.bricks.v1.SessionR\asession\"\x12\n" +
+	"\asession\x18\x03 \x01(\v2\x12.bricks.v1.SessionR\asession\"k\n" +
+	"\n" +
+	"Subscriber\x12\x10\n" +
+	"\x02id\x18\x01 \x01(\tH\x00R\x02id\x12\x1a\n" +
+	"\aaddress\x18\x02 \x01(\tH\x00R\aaddress\x12)\n" +
+	"\x10network_instance\x18\x03 \x01(\tR\x0fnetworkInstanceB\x04\n" +
+	"\x02by\"{\n" +
+	"\rTraceResponse\x12,\n" +
+	"\asession\x18\x01 \x01(\v2\x12.bricks.v1.SessionR\asession\x12\x18\n" +
+	"\aproblem\x18\x02 \x01(\tR\aproblem\x12\"\n" +
+	"\x04ways\x18\x03 \x03(\v2\x0e.bricks.v1.WayR\x04ways\"\x8d\x02\n" +
+	"\x03Way\x12\x1c\n" +
+	"\tdirection\x18\x01 \x01(\tR\tdirection\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x14\n" +
+	"\x05shard\x18\x03 \x01(\rR\x05shard\x12\x16\n" +
+	"\x06leader\x18\x04 \x01(\tR\x06leader\x12\x17\n" +
+	"\x04slot\x18\x05 \x01(\rH\x00R\x04slot\x88\x01\x01\x12\x18\n" +
+	"\ahandler\x18\x06 \x01(\tR\ahandler\x12\x18\n" +
+	"\astandby\x18\a \x01(\tR\astandby\x12(\n" +
+	"\x05nodes\x18\b \x03(\v2\x12.bricks.v1.IngressR\x05nodes\x12(\n" +
+	"\x05rules\x18\t \x03(\v2\x12.bricks.v1.WayRuleR\x05rulesB\a\n" +
+	"\x05_slot\"\xaa\x01\n" +
+	"\aIngress\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x17\n" +
+	"\x04slot\x18\x02 \x01(\rH\x00R\x04slot\x88\x01\x01\x12\x1b\n" +
+	"\tsteers_to\x18\x03 \x01(\tR\bsteersTo\x12\x1f\n" +
+	"\vfib_session\x18\x04 \x01(\tR\n" +
+	"fibSession\x12\x17\n" +
+	"\aends_at\x18\x05 \x01(\tR\x06endsAt\x12\x12\n" +
+	"\x04drop\x18\x06 \x01(\tR\x04dropB\a\n" +
+	"\x05_slot\"\xba\x01\n" +
+	"\aWayRule\x12.\n" +
+	"\x05match\x18\x01 \x01(\v2\x18.bricks.v1.DetectionRuleR\x05match\x12\x16\n" +
+	"\x06action\x18\x02 \x01(\tR\x06action\x12\x12\n" +
+	"\x04drop\x18\x03 \x01(\tR\x04drop\x12\x12\n" +
+	"\x04peer\x18\x04 \x01(\tR\x04peer\x12\x12\n" +
+	"\x04teid\x18\x05 \x01(\rR\x04teid\x12\x10\n" +
+	"\x03qfi\x18\x06 \x01(\rR\x03qfi\x12\x19\n" +
+	"\bmax_kbps\x18\a \x01(\x04R\amaxKbps\"}\n" +
+	"\x0fCaptureResponse\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12(\n" +
+	"\x06frames\x18\x02 \x03(\v2\x10.bricks.v1.FrameR\x06frames\x12\x12\n" +
+	"\x04lost\x18\x03 \x01(\x04R\x04lost\x12\x18\n" +
+	"\aproblem\x18\x04 \x01(\tR\aproblem\"y\n" +
+	"\x05Frame\x12 \n" +
+	"\vnanoseconds\x18\x01 \x01(\x06R\vnanoseconds\x12\x12\n" +
+	"\x04link\x18\x02 \x01(\tR\x04link\x12\x12\n" +
+	"\x04sent\x18\x03 \x01(\bR\x04sent\x12\x12\n" +
+	"\x04data\x18\x04 \x01(\fR\x04data\x12\x12\n" +
+	"\x04drop\x18\x05 \x01(\tR\x04drop\"\x12\n" +
 	"\x10GetStatusRequest\"\x99\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\ahealthy\x18\x01 \x01(\bR\ahealthy\x12\x1a\n" +
@@ -2399,7 +3060,7 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\vAssociation\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x18\n" +
-	"\aanswers\x18\x03 \x01(\bR\aanswers\"\x89\x04\n" +
+	"\aanswers\x18\x03 \x01(\bR\aanswers\"\x8c\x05\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -2417,9 +3078,14 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x0fpackets_by_hops\x18\v \x03(\x04R\rpacketsByHops\x126\n" +
 	"\x05drops\x18\f \x03(\v2 .bricks.v1.NodeStatus.DropsEntryR\x05drops\x12\"\n" +
 	"\rstands_in_for\x18\r \x03(\tR\vstandsInFor\x12'\n" +
-	"\x0fsilent_gateways\x18\x0e \x03(\tR\x0esilentGateways\x1a8\n" +
+	"\x0fsilent_gateways\x18\x0e \x03(\tR\x0esilentGateways\x12C\n" +
+	"\n" +
+	"packets_to\x18\x0f \x03(\v2$.bricks.v1.NodeStatus.PacketsToEntryR\tpacketsTo\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a<\n" +
+	"\x0ePacketsToEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"m\n" +
 	"\vShardStatus\x12\x0e\n" +
@@ -2452,7 +3118,7 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\rVerifyRequest\"N\n" +
 	"\x0eVerifyResponse\x12\x1a\n" +
 	"\bsessions\x18\x01 \x01(\x04R\bsessions\x12 \n" +
-	"\vdifferences\x18\x02 \x03(\tR\vdifferences2\xbd\x03\n" +
+	"\vdifferences\x18\x02 \x03(\tR\vdifferences2\xbc\x04\n" +
 	"\bSessions\x12>\n" +
 	"\n" +
 	"AddSession\x12\x1c.bricks.v1.AddSessionRequest\x1a\x12.bricks.v1.Session\x12C\n" +
@@ -2461,7 +3127,9 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\fListSessions\x12\x1e.bricks.v1.ListSessionsRequest\x1a\x1f.bricks.v1.ListSessionsResponse\"\x03\x90\x02\x010\x01\x12D\n" +
 	"\rUpdateSession\x12\x1f.bricks.v1.UpdateSessionRequest\x1a\x12.bricks.v1.Session\x12R\n" +
 	"\rDeleteSession\x12\x1f.bricks.v1.DeleteSessionRequest\x1a .bricks.v1.DeleteSessionResponse\x12:\n" +
-	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse2\x83\x03\n" +
+	"\x05Batch\x12\x17.bricks.v1.BatchRequest\x1a\x18.bricks.v1.BatchResponse\x12=\n" +
+	"\x05Trace\x12\x15.bricks.v1.Subscriber\x1a\x18.bricks.v1.TraceResponse\"\x03\x90\x02\x01\x12>\n" +
+	"\aCapture\x12\x15.bricks.v1.Subscriber\x1a\x1a.bricks.v1.CaptureResponse0\x012\x83\x03\n" +
 	"\aCluster\x12@\n" +
 	"\tGetStatus\x12\x1b.bricks.v1.GetStatusRequest\x1a\x11.bricks.v1.Status\"\x03\x90\x02\x01\x12I\n" +
 	"\n" +
@@ -2483,7 +3151,7 @@ func file_api_bricks_proto_rawDescGZIP() []byte {
 }
 
 var file_api_bricks_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
+var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
 var file_api_bricks_proto_goTypes = []any{
 	(ChangeNodeRequest_Change)(0),  // 0: bricks.v1.ChangeNodeRequest.Change
 	(*Session)(nil),                // 1: bricks.v1.Session
@@ -2504,24 +3172,32 @@ var file_api_bricks_proto_goTypes = []any{
 	(*Write)(nil),                  // 16: bricks.v1.Write
 	(*BatchResponse)(nil),          // 17: bricks.v1.BatchResponse
 	(*WriteResult)(nil),            // 18: bricks.v1.WriteResult
-	(*GetStatusRequest)(nil),       // 19: bricks.v1.GetStatusRequest
-	(*Status)(nil),                 // 20: bricks.v1.Status
-	(*PFCPStatus)(nil),             // 21: bricks.v1.PFCPStatus
-	(*Association)(nil),            // 22: bricks.v1.Association
-	(*NodeStatus)(nil),             // 23: bricks.v1.NodeStatus
-	(*ShardStatus)(nil),            // 24: bricks.v1.ShardStatus
-	(*ChangeNodeRequest)(nil),      // 25: bricks.v1.ChangeNodeRequest
-	(*ChangeNodeResponse)(nil),     // 26: bricks.v1.ChangeNodeResponse
-	(*ChangeSettingsRequest)(nil),  // 27: bricks.v1.ChangeSettingsRequest
-	(*ChangeSettingsResponse)(nil), // 28: bricks.v1.ChangeSettingsResponse
-	(*EndAssociationRequest)(nil),  // 29: bricks.v1.EndAssociationRequest
-	(*EndAssociationResponse)(nil), // 30: bricks.v1.EndAssociationResponse
-	(*VerifyRequest)(nil),          // 31: bricks.v1.VerifyRequest
-	(*VerifyResponse)(nil),         // 32: bricks.v1.VerifyResponse
-	nil,                            // 33: bricks.v1.Status.SettingsEntry
-	nil,                            // 34: bricks.v1.NodeStatus.DropsEntry
-	nil,                            // 35: bricks.v1.ChangeSettingsRequest.SettingsEntry
-	(*fieldmaskpb.FieldMask)(nil),  // 36: google.protobuf.FieldMask
+	(*Subscriber)(nil),             // 19: bricks.v1.Subscriber
+	(*TraceResponse)(nil),          // 20: bricks.v1.TraceResponse
+	(*Way)(nil),                    // 21: bricks.v1.Way
+	(*Ingress)(nil),                // 22: bricks.v1.Ingress
+	(*WayRule)(nil),                // 23: bricks.v1.WayRule
+	(*CaptureResponse)(nil),        // 24: bricks.v1.CaptureResponse
+	(*Frame)(nil),                  // 25: bricks.v1.Frame
+	(*GetStatusRequest)(nil),       // 26: bricks.v1.GetStatusRequest
+	(*Status)(nil),                 // 27: bricks.v1.Status
+	(*PFCPStatus)(nil),             // 28: bricks.v1.PFCPStatus
+	(*Association)(nil),            // 29: bricks.v1.Association
+	(*NodeStatus)(nil),             // 30: bricks.v1.NodeStatus
+	(*ShardStatus)(nil),            // 31: bricks.v1.ShardStatus
+	(*ChangeNodeRequest)(nil),      // 32: bricks.v1.ChangeNodeRequest
+	(*ChangeNodeResponse)(nil),     // 33: bricks.v1.ChangeNodeResponse
+	(*ChangeSettingsRequest)(nil),  // 34: bricks.v1.ChangeSettingsRequest
+	(*ChangeSettingsResponse)(nil), // 35: bricks.v1.ChangeSettingsResponse
+	(*EndAssociationRequest)(nil),  // 36: bricks.v1.EndAssociationRequest
+	(*EndAssociationResponse)(nil), // 37: bricks.v1.EndAssociationResponse
+	(*VerifyRequest)(nil),          // 38: bricks.v1.VerifyRequest
+	(*VerifyResponse)(nil),         // 39: bricks.v1.VerifyResponse
+	nil,                            // 40: bricks.v1.Status.SettingsEntry
+	nil,                            // 41: bricks.v1.NodeStatus.DropsEntry
+	nil,                            // 42: bricks.v1.NodeStatus.PacketsToEntry
+	nil,                            // 43: bricks.v1.ChangeSettingsRequest.SettingsEntry
+	(*fieldmaskpb.FieldMask)(nil),  // 44: google.protobuf.FieldMask
 }
 var file_api_bricks_proto_depIdxs = []int32{
 	7,  // 0: bricks.v1.Session.usage:type_name -> bricks.v1.Usage
@@ -2534,48 +3210,59 @@ var file_api_bricks_proto_depIdxs = []int32{
 	1,  // 7: bricks.v1.AddSessionRequest.session:type_name -> bricks.v1.Session
 	1,  // 8: bricks.v1.ListSessionsResponse.sessions:type_name -> bricks.v1.Session
 	1,  // 9: bricks.v1.UpdateSessionRequest.session:type_name -> bricks.v1.Session
-	36, // 10: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
+	44, // 10: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
 	16, // 11: bricks.v1.BatchRequest.writes:type_name -> bricks.v1.Write
 	8,  // 12: bricks.v1.Write.add:type_name -> bricks.v1.AddSessionRequest
 	12, // 13: bricks.v1.Write.update:type_name -> bricks.v1.UpdateSessionRequest
 	13, // 14: bricks.v1.Write.delete:type_name -> bricks.v1.DeleteSessionRequest
 	18, // 15: bricks.v1.BatchResponse.results:type_name -> bricks.v1.WriteResult
 	1,  // 16: bricks.v1.WriteResult.session:type_name -> bricks.v1.Session
-	23, // 17: bricks.v1.Status.nodes:type_name -> bricks.v1.NodeStatus
-	24, // 18: bricks.v1.Status.shards:type_name -> bricks.v1.ShardStatus
-	33, // 19: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
-	21, // 20: bricks.v1.Status.pfcp:type_name -> bricks.v1.PFCPStatus
-	22, // 21: bricks.v1.PFCPStatus.associations:type_name -> bricks.v1.Association
-	34, // 22: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
-	0,  // 23: bricks.v1.ChangeNodeRequest.change:type_name -> bricks.v1.ChangeNodeRequest.Change
-	35, // 24: bricks.v1.ChangeSettingsRequest.settings:type_name -> bricks.v1.ChangeSettingsRequest.SettingsEntry
-	8,  // 25: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
-	9,  // 26: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
-	10, // 27: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
-	12, // 28: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
-	13, // 29: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
-	15, // 30: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
-	19, // 31: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
-	25, // 32: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
-	27, // 33: bricks.v1.Cluster.ChangeSettings:input_type -> bricks.v1.ChangeSettingsRequest
-	29, // 34: bricks.v1.Cluster.EndAssociation:input_type -> bricks.v1.EndAssociationRequest
-	31, // 35: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
-	1,  // 36: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
-	1,  // 37: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
-	11, // 38: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
-	1,  // 39: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
-	14, // 40: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
-	17, // 41: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
-	20, // 42: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
-	26, // 43: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
-	28, // 44: bricks.v1.Cluster.ChangeSettings:output_type -> bricks.v1.ChangeSettingsResponse
-	30, // 45: bricks.v1.Cluster.EndAssociation:output_type -> bricks.v1.EndAssociationResponse
-	32, // 46: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
-	36, // [36:47] is the sub-list for method output_type
-	25, // [25:36] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	1,  // 17: bricks.v1.TraceResponse.session:type_name -> bricks.v1.Session
+	21, // 18: bricks.v1.TraceResponse.ways:type_name -> bricks.v1.Way
+	22, // 19: bricks.v1.Way.nodes:type_name -> bricks.v1.Ingress
+	23, // 20: bricks.v1.Way.rules:type_name -> bricks.v1.WayRule
+	3,  // 21: bricks.v1.WayRule.match:type_name -> bricks.v1.DetectionRule
+	25, // 22: bricks.v1.CaptureResponse.frames:type_name -> bricks.v1.Frame
+	30, // 23: bricks.v1.Status.nodes:type_name -> bricks.v1.NodeStatus
+	31, // 24: bricks.v1.Status.shards:type_name -> bricks.v1.ShardStatus
+	40, // 25: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
+	28, // 26: bricks.v1.Status.pfcp:type_name -> bricks.v1.PFCPStatus
+	29, // 27: bricks.v1.PFCPStatus.associations:type_name -> bricks.v1.Association
+	41, // 28: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
+	42, // 29: bricks.v1.NodeStatus.packets_to:type_name -> bricks.v1.NodeStatus.PacketsToEntry
+	0,  // 30: bricks.v1.ChangeNodeRequest.change:type_name -> bricks.v1.ChangeNodeRequest.Change
+	43, // 31: bricks.v1.ChangeSettingsRequest.settings:type_name -> bricks.v1.ChangeSettingsRequest.SettingsEntry
+	8,  // 32: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
+	9,  // 33: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
+	10, // 34: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
+	12, // 35: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
+	13, // 36: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
+	15, // 37: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
+	19, // 38: bricks.v1.Sessions.Trace:input_type -> bricks.v1.Subscriber
+	19, // 39: bricks.v1.Sessions.Capture:input_type -> bricks.v1.Subscriber
+	26, // 40: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
+	32, // 41: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
+	34, // 42: bricks.v1.Cluster.ChangeSettings:input_type -> bricks.v1.ChangeSettingsRequest
+	36, // 43: bricks.v1.Cluster.EndAssociation:input_type -> bricks.v1.EndAssociationRequest
+	38, // 44: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
+	1,  // 45: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
+	1,  // 46: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
+	11, // 47: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
+	1,  // 48: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
+	14, // 49: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
+	17, // 50: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
+	20, // 51: bricks.v1.Sessions.Trace:output_type -> bricks.v1.TraceResponse
+	24, // 52: bricks.v1.Sessions.Capture:output_type -> bricks.v1.CaptureResponse
+	27, // 53: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
+	33, // 54: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
+	35, // 55: bricks.v1.Cluster.ChangeSettings:output_type -> bricks.v1.ChangeSettingsResponse
+	37, // 56: bricks.v1.Cluster.EndAssociation:output_type -> bricks.v1.EndAssociationResponse
+	39, // 57: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
+	45, // [45:58] is the sub-list for method output_type
+	32, // [32:45] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_api_bricks_proto_init() }
@@ -2593,13 +3280,19 @@ func file_api_bricks_proto_init() {
 		(*Write_Update)(nil),
 		(*Write_Delete)(nil),
 	}
+	file_api_bricks_proto_msgTypes[18].OneofWrappers = []any{
+		(*Subscriber_Id)(nil),
+		(*Subscriber_Address)(nil),
+	}
+	file_api_bricks_proto_msgTypes[20].OneofWrappers = []any{}
+	file_api_bricks_proto_msgTypes[21].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_bricks_proto_rawDesc), len(file_api_bricks_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   35,
+			NumMessages:   43,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -33,6 +33,8 @@ const (
 	Sessions_UpdateSession_FullMethodName = "/bricks.v1.Sessions/UpdateSession"
 	Sessions_DeleteSession_FullMethodName = "/bricks.v1.Sessions/DeleteSession"
 	Sessions_Batch_FullMethodName         = "/bricks.v1.Sessions/Batch"
+	Sessions_Trace_FullMethodName         = "/bricks.v1.Sessions/Trace"
+	Sessions_Capture_FullMethodName       = "/bricks.v1.Sessions/Capture"
 )
 
 // SessionsClient is the client API for Sessions service.
@@ -50,6 +52,11 @@ type SessionsClient interface {
 	DeleteSession(ctx context.Context, in *DeleteSessionRequest, opts ...grpc.CallOption) (*DeleteSessionResponse, error)
 	// Batch carries out up to 10,000 writes, in no order. Each succeeds or fails alone.
 	Batch(ctx context.Context, in *BatchRequest, opts ...grpc.CallOption) (*BatchResponse, error)
+	// Trace explains a subscriber's way through the cluster. It sends no packet.
+	Trace(ctx context.Context, in *Subscriber, opts ...grpc.CallOption) (*TraceResponse, error)
+	// Capture streams a subscriber's frames from every node, until the caller cancels
+	// it. One by ID ends with NOT_FOUND when its session does.
+	Capture(ctx context.Context, in *Subscriber, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CaptureResponse], error)
 }
 
 type sessionsClient struct {
@@ -129,6 +136,35 @@ func (c *sessionsClient) Batch(ctx context.Context, in *BatchRequest, opts ...gr
 	return out, nil
 }
 
+func (c *sessionsClient) Trace(ctx context.Context, in *Subscriber, opts ...grpc.CallOption) (*TraceResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(TraceResponse)
+	err := c.cc.Invoke(ctx, Sessions_Trace_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *sessionsClient) Capture(ctx context.Context, in *Subscriber, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CaptureResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Sessions_ServiceDesc.Streams[1], Sessions_Capture_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Subscriber, CaptureResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Sessions_CaptureClient = grpc.ServerStreamingClient[CaptureResponse]
+
 // SessionsServer is the server API for Sessions service.
 // All implementations must embed UnimplementedSessionsServer
 // for forward compatibility.
@@ -144,6 +180,11 @@ type SessionsServer interface {
 	DeleteSession(context.Context, *DeleteSessionRequest) (*DeleteSessionResponse, error)
 	// Batch carries out up to 10,000 writes, in no order. Each succeeds or fails alone.
 	Batch(context.Context, *BatchRequest) (*BatchResponse, error)
+	// Trace explains a subscriber's way through the cluster. It sends no packet.
+	Trace(context.Context, *Subscriber) (*TraceResponse, error)
+	// Capture streams a subscriber's frames from every node, until the caller cancels
+	// it. One by ID ends with NOT_FOUND when its session does.
+	Capture(*Subscriber, grpc.ServerStreamingServer[CaptureResponse]) error
 	mustEmbedUnimplementedSessionsServer()
 }
 
@@ -171,6 +212,12 @@ func (UnimplementedSessionsServer) DeleteSession(context.Context, *DeleteSession
 }
 func (UnimplementedSessionsServer) Batch(context.Context, *BatchRequest) (*BatchResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Batch not implemented")
+}
+func (UnimplementedSessionsServer) Trace(context.Context, *Subscriber) (*TraceResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Trace not implemented")
+}
+func (UnimplementedSessionsServer) Capture(*Subscriber, grpc.ServerStreamingServer[CaptureResponse]) error {
+	return status.Error(codes.Unimplemented, "method Capture not implemented")
 }
 func (UnimplementedSessionsServer) mustEmbedUnimplementedSessionsServer() {}
 func (UnimplementedSessionsServer) testEmbeddedByValue()                  {}
@@ -294,6 +341,35 @@ func _Sessions_Batch_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Sessions_Trace_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Subscriber)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(SessionsServer).Trace(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Sessions_Trace_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(SessionsServer).Trace(ctx, req.(*Subscriber))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Sessions_Capture_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Subscriber)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(SessionsServer).Capture(m, &grpc.GenericServerStream[Subscriber, CaptureResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Sessions_CaptureServer = grpc.ServerStreamingServer[CaptureResponse]
+
 // Sessions_ServiceDesc is the grpc.ServiceDesc for Sessions service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -321,11 +397,20 @@ var Sessions_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "Batch",
 			Handler:    _Sessions_Batch_Handler,
 		},
+		{
+			MethodName: "Trace",
+			Handler:    _Sessions_Trace_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
 			StreamName:    "ListSessions",
 			Handler:       _Sessions_ListSessions_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Capture",
+			Handler:       _Sessions_Capture_Handler,
 			ServerStreams: true,
 		},
 	},

@@ -176,6 +176,216 @@ func (*GetPFCPStatusRequest) Descriptor() ([]byte, []int) {
 	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{3}
 }
 
+type ProbeRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Keys          []*ProbeRequest_Key    `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeRequest) Reset() {
+	*x = ProbeRequest{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeRequest) ProtoMessage() {}
+
+func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeRequest.ProtoReflect.Descriptor instead.
+func (*ProbeRequest) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *ProbeRequest) GetKeys() []*ProbeRequest_Key {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+type ProbeResponse struct {
+	state   protoimpl.MessageState  `protogen:"open.v1"`
+	Answers []*ProbeResponse_Answer `protobuf:"bytes,1,rep,name=answers,proto3" json:"answers,omitempty"`
+	// Whether the node trusts its tables.
+	Current       bool `protobuf:"varint,2,opt,name=current,proto3" json:"current,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeResponse) Reset() {
+	*x = ProbeResponse{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeResponse) ProtoMessage() {}
+
+func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeResponse.ProtoReflect.Descriptor instead.
+func (*ProbeResponse) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ProbeResponse) GetAnswers() []*ProbeResponse_Answer {
+	if x != nil {
+		return x.Answers
+	}
+	return nil
+}
+
+func (x *ProbeResponse) GetCurrent() bool {
+	if x != nil {
+		return x.Current
+	}
+	return false
+}
+
+type ProbeRequest_Key struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Hi            uint64                 `protobuf:"fixed64,1,opt,name=hi,proto3" json:"hi,omitempty"`
+	Lo            uint64                 `protobuf:"fixed64,2,opt,name=lo,proto3" json:"lo,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeRequest_Key) Reset() {
+	*x = ProbeRequest_Key{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeRequest_Key) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeRequest_Key) ProtoMessage() {}
+
+func (x *ProbeRequest_Key) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeRequest_Key.ProtoReflect.Descriptor instead.
+func (*ProbeRequest_Key) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{4, 0}
+}
+
+func (x *ProbeRequest_Key) GetHi() uint64 {
+	if x != nil {
+		return x.Hi
+	}
+	return 0
+}
+
+func (x *ProbeRequest_Key) GetLo() uint64 {
+	if x != nil {
+		return x.Lo
+	}
+	return 0
+}
+
+type ProbeResponse_Answer struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Slot     uint32                 `protobuf:"varint,1,opt,name=slot,proto3" json:"slot,omitempty"`
+	SteersTo string                 `protobuf:"bytes,2,opt,name=steers_to,json=steersTo,proto3" json:"steers_to,omitempty"`
+	// The session that has the key in the FIB, or 0.
+	Session       uint64 `protobuf:"fixed64,3,opt,name=session,proto3" json:"session,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ProbeResponse_Answer) Reset() {
+	*x = ProbeResponse_Answer{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ProbeResponse_Answer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ProbeResponse_Answer) ProtoMessage() {}
+
+func (x *ProbeResponse_Answer) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ProbeResponse_Answer.ProtoReflect.Descriptor instead.
+func (*ProbeResponse_Answer) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{5, 0}
+}
+
+func (x *ProbeResponse_Answer) GetSlot() uint32 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *ProbeResponse_Answer) GetSteersTo() string {
+	if x != nil {
+		return x.SteersTo
+	}
+	return ""
+}
+
+func (x *ProbeResponse_Answer) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
 var File_internal_controller_inspect_proto protoreflect.FileDescriptor
 
 const file_internal_controller_inspect_proto_rawDesc = "" +
@@ -185,11 +395,25 @@ const file_internal_controller_inspect_proto_rawDesc = "" +
 	"\x10SaveUsageRequest\x12\x10\n" +
 	"\x03ids\x18\x01 \x03(\x06R\x03ids\"\x13\n" +
 	"\x11SaveUsageResponse\"\x16\n" +
-	"\x14GetPFCPStatusRequest2\x83\x02\n" +
+	"\x14GetPFCPStatusRequest\"n\n" +
+	"\fProbeRequest\x127\n" +
+	"\x04keys\x18\x01 \x03(\v2#.bricks.inspect.v1.ProbeRequest.KeyR\x04keys\x1a%\n" +
+	"\x03Key\x12\x0e\n" +
+	"\x02hi\x18\x01 \x01(\x06R\x02hi\x12\x0e\n" +
+	"\x02lo\x18\x02 \x01(\x06R\x02lo\"\xc1\x01\n" +
+	"\rProbeResponse\x12A\n" +
+	"\aanswers\x18\x01 \x03(\v2'.bricks.inspect.v1.ProbeResponse.AnswerR\aanswers\x12\x18\n" +
+	"\acurrent\x18\x02 \x01(\bR\acurrent\x1aS\n" +
+	"\x06Answer\x12\x12\n" +
+	"\x04slot\x18\x01 \x01(\rR\x04slot\x12\x1b\n" +
+	"\tsteers_to\x18\x02 \x01(\tR\bsteersTo\x12\x18\n" +
+	"\asession\x18\x03 \x01(\x06R\asession2\x8b\x03\n" +
 	"\aInspect\x12O\n" +
 	"\rGetNodeStatus\x12'.bricks.inspect.v1.GetNodeStatusRequest\x1a\x15.bricks.v1.NodeStatus\x12V\n" +
 	"\tSaveUsage\x12#.bricks.inspect.v1.SaveUsageRequest\x1a$.bricks.inspect.v1.SaveUsageResponse\x12O\n" +
-	"\rGetPFCPStatus\x12'.bricks.inspect.v1.GetPFCPStatusRequest\x1a\x15.bricks.v1.PFCPStatusB5Z3github.com/bricks/bricks/internal/controllerb\x06proto3"
+	"\rGetPFCPStatus\x12'.bricks.inspect.v1.GetPFCPStatusRequest\x1a\x15.bricks.v1.PFCPStatus\x12J\n" +
+	"\x05Probe\x12\x1f.bricks.inspect.v1.ProbeRequest\x1a .bricks.inspect.v1.ProbeResponse\x12:\n" +
+	"\x03Tap\x12\x15.bricks.v1.Subscriber\x1a\x1a.bricks.v1.CaptureResponse0\x01B5Z3github.com/bricks/bricks/internal/controllerb\x06proto3"
 
 var (
 	file_internal_controller_inspect_proto_rawDescOnce sync.Once
@@ -203,27 +427,39 @@ func file_internal_controller_inspect_proto_rawDescGZIP() []byte {
 	return file_internal_controller_inspect_proto_rawDescData
 }
 
-var file_internal_controller_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_internal_controller_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_internal_controller_inspect_proto_goTypes = []any{
 	(*GetNodeStatusRequest)(nil), // 0: bricks.inspect.v1.GetNodeStatusRequest
 	(*SaveUsageRequest)(nil),     // 1: bricks.inspect.v1.SaveUsageRequest
 	(*SaveUsageResponse)(nil),    // 2: bricks.inspect.v1.SaveUsageResponse
 	(*GetPFCPStatusRequest)(nil), // 3: bricks.inspect.v1.GetPFCPStatusRequest
-	(*api.NodeStatus)(nil),       // 4: bricks.v1.NodeStatus
-	(*api.PFCPStatus)(nil),       // 5: bricks.v1.PFCPStatus
+	(*ProbeRequest)(nil),         // 4: bricks.inspect.v1.ProbeRequest
+	(*ProbeResponse)(nil),        // 5: bricks.inspect.v1.ProbeResponse
+	(*ProbeRequest_Key)(nil),     // 6: bricks.inspect.v1.ProbeRequest.Key
+	(*ProbeResponse_Answer)(nil), // 7: bricks.inspect.v1.ProbeResponse.Answer
+	(*api.Subscriber)(nil),       // 8: bricks.v1.Subscriber
+	(*api.NodeStatus)(nil),       // 9: bricks.v1.NodeStatus
+	(*api.PFCPStatus)(nil),       // 10: bricks.v1.PFCPStatus
+	(*api.CaptureResponse)(nil),  // 11: bricks.v1.CaptureResponse
 }
 var file_internal_controller_inspect_proto_depIdxs = []int32{
-	0, // 0: bricks.inspect.v1.Inspect.GetNodeStatus:input_type -> bricks.inspect.v1.GetNodeStatusRequest
-	1, // 1: bricks.inspect.v1.Inspect.SaveUsage:input_type -> bricks.inspect.v1.SaveUsageRequest
-	3, // 2: bricks.inspect.v1.Inspect.GetPFCPStatus:input_type -> bricks.inspect.v1.GetPFCPStatusRequest
-	4, // 3: bricks.inspect.v1.Inspect.GetNodeStatus:output_type -> bricks.v1.NodeStatus
-	2, // 4: bricks.inspect.v1.Inspect.SaveUsage:output_type -> bricks.inspect.v1.SaveUsageResponse
-	5, // 5: bricks.inspect.v1.Inspect.GetPFCPStatus:output_type -> bricks.v1.PFCPStatus
-	3, // [3:6] is the sub-list for method output_type
-	0, // [0:3] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	6,  // 0: bricks.inspect.v1.ProbeRequest.keys:type_name -> bricks.inspect.v1.ProbeRequest.Key
+	7,  // 1: bricks.inspect.v1.ProbeResponse.answers:type_name -> bricks.inspect.v1.ProbeResponse.Answer
+	0,  // 2: bricks.inspect.v1.Inspect.GetNodeStatus:input_type -> bricks.inspect.v1.GetNodeStatusRequest
+	1,  // 3: bricks.inspect.v1.Inspect.SaveUsage:input_type -> bricks.inspect.v1.SaveUsageRequest
+	3,  // 4: bricks.inspect.v1.Inspect.GetPFCPStatus:input_type -> bricks.inspect.v1.GetPFCPStatusRequest
+	4,  // 5: bricks.inspect.v1.Inspect.Probe:input_type -> bricks.inspect.v1.ProbeRequest
+	8,  // 6: bricks.inspect.v1.Inspect.Tap:input_type -> bricks.v1.Subscriber
+	9,  // 7: bricks.inspect.v1.Inspect.GetNodeStatus:output_type -> bricks.v1.NodeStatus
+	2,  // 8: bricks.inspect.v1.Inspect.SaveUsage:output_type -> bricks.inspect.v1.SaveUsageResponse
+	10, // 9: bricks.inspect.v1.Inspect.GetPFCPStatus:output_type -> bricks.v1.PFCPStatus
+	5,  // 10: bricks.inspect.v1.Inspect.Probe:output_type -> bricks.inspect.v1.ProbeResponse
+	11, // 11: bricks.inspect.v1.Inspect.Tap:output_type -> bricks.v1.CaptureResponse
+	7,  // [7:12] is the sub-list for method output_type
+	2,  // [2:7] is the sub-list for method input_type
+	2,  // [2:2] is the sub-list for extension type_name
+	2,  // [2:2] is the sub-list for extension extendee
+	0,  // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_internal_controller_inspect_proto_init() }
@@ -237,7 +473,7 @@ func file_internal_controller_inspect_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_controller_inspect_proto_rawDesc), len(file_internal_controller_inspect_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -25,6 +25,8 @@ const (
 	Inspect_GetNodeStatus_FullMethodName = "/bricks.inspect.v1.Inspect/GetNodeStatus"
 	Inspect_SaveUsage_FullMethodName     = "/bricks.inspect.v1.Inspect/SaveUsage"
 	Inspect_GetPFCPStatus_FullMethodName = "/bricks.inspect.v1.Inspect/GetPFCPStatus"
+	Inspect_Probe_FullMethodName         = "/bricks.inspect.v1.Inspect/Probe"
+	Inspect_Tap_FullMethodName           = "/bricks.inspect.v1.Inspect/Tap"
 )
 
 // InspectClient is the client API for Inspect service.
@@ -37,6 +39,10 @@ type InspectClient interface {
 	SaveUsage(ctx context.Context, in *SaveUsageRequest, opts ...grpc.CallOption) (*SaveUsageResponse, error)
 	// GetPFCPStatus is for the node that has the PFCP address.
 	GetPFCPStatus(ctx context.Context, in *GetPFCPStatusRequest, opts ...grpc.CallOption) (*api.PFCPStatus, error)
+	// Probe looks keys up as a worker would.
+	Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error)
+	// Tap is one node's part of a capture.
+	Tap(ctx context.Context, in *api.Subscriber, opts ...grpc.CallOption) (grpc.ServerStreamingClient[api.CaptureResponse], error)
 }
 
 type inspectClient struct {
@@ -77,6 +83,35 @@ func (c *inspectClient) GetPFCPStatus(ctx context.Context, in *GetPFCPStatusRequ
 	return out, nil
 }
 
+func (c *inspectClient) Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ProbeResponse)
+	err := c.cc.Invoke(ctx, Inspect_Probe_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *inspectClient) Tap(ctx context.Context, in *api.Subscriber, opts ...grpc.CallOption) (grpc.ServerStreamingClient[api.CaptureResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Inspect_ServiceDesc.Streams[0], Inspect_Tap_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[api.Subscriber, api.CaptureResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Inspect_TapClient = grpc.ServerStreamingClient[api.CaptureResponse]
+
 // InspectServer is the server API for Inspect service.
 // All implementations must embed UnimplementedInspectServer
 // for forward compatibility.
@@ -87,6 +122,10 @@ type InspectServer interface {
 	SaveUsage(context.Context, *SaveUsageRequest) (*SaveUsageResponse, error)
 	// GetPFCPStatus is for the node that has the PFCP address.
 	GetPFCPStatus(context.Context, *GetPFCPStatusRequest) (*api.PFCPStatus, error)
+	// Probe looks keys up as a worker would.
+	Probe(context.Context, *ProbeRequest) (*ProbeResponse, error)
+	// Tap is one node's part of a capture.
+	Tap(*api.Subscriber, grpc.ServerStreamingServer[api.CaptureResponse]) error
 	mustEmbedUnimplementedInspectServer()
 }
 
@@ -105,6 +144,12 @@ func (UnimplementedInspectServer) SaveUsage(context.Context, *SaveUsageRequest) 
 }
 func (UnimplementedInspectServer) GetPFCPStatus(context.Context, *GetPFCPStatusRequest) (*api.PFCPStatus, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetPFCPStatus not implemented")
+}
+func (UnimplementedInspectServer) Probe(context.Context, *ProbeRequest) (*ProbeResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Probe not implemented")
+}
+func (UnimplementedInspectServer) Tap(*api.Subscriber, grpc.ServerStreamingServer[api.CaptureResponse]) error {
+	return status.Error(codes.Unimplemented, "method Tap not implemented")
 }
 func (UnimplementedInspectServer) mustEmbedUnimplementedInspectServer() {}
 func (UnimplementedInspectServer) testEmbeddedByValue()                 {}
@@ -181,6 +226,35 @@ func _Inspect_GetPFCPStatus_Handler(srv interface{}, ctx context.Context, dec fu
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Inspect_Probe_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ProbeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(InspectServer).Probe(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Inspect_Probe_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(InspectServer).Probe(ctx, req.(*ProbeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Inspect_Tap_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(api.Subscriber)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(InspectServer).Tap(m, &grpc.GenericServerStream[api.Subscriber, api.CaptureResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Inspect_TapServer = grpc.ServerStreamingServer[api.CaptureResponse]
+
 // Inspect_ServiceDesc is the grpc.ServiceDesc for Inspect service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -200,7 +274,17 @@ var Inspect_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "GetPFCPStatus",
 			Handler:    _Inspect_GetPFCPStatus_Handler,
 		},
+		{
+			MethodName: "Probe",
+			Handler:    _Inspect_Probe_Handler,
+		},
 	},
-	Streams:  []grpc.StreamDesc{},
+	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "Tap",
+			Handler:       _Inspect_Tap_Handler,
+			ServerStreams: true,
+		},
+	},
 	Metadata: "internal/controller/inspect.proto",
 }

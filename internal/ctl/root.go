@@ -35,6 +35,8 @@ func Command(dial client.Dial) *cobra.Command {
 		"Operate a Bricks cluster",
 		a.statusCommand(),
 		a.sessionCommand(),
+		a.traceCommand(),
+		a.captureCommand(),
 		a.nodeCommand(),
 		a.smfCommand(),
 		a.settingsCommand(),

@@ -3,13 +3,14 @@ package dataplane
 import (
 	"sync"
 
+	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
 )
 
 // Drop is a reason for which a packet was not forwarded.
 type Drop uint8
 
-// The reasons. docs/operations.md explains each.
+// The reasons. docs/monitoring.md explains each.
 const (
 	DropMalformed Drop = iota
 	DropBadChecksum
@@ -110,6 +111,8 @@ type Counters struct {
 	Forwarded [2][interconnect.MaxHops + 1]uint64
 	Drops     [drops]uint64
 	Events    [events]uint64
+	// Crossed counts the packets sent to each other node.
+	Crossed [failover.MaxNodes]uint64
 }
 
 func (c *Counters) add(other *Counters) {
@@ -124,6 +127,7 @@ func (c *Counters) add(other *Counters) {
 	add(c.Forwarded[1][:], other.Forwarded[1][:])
 	add(c.Drops[:], other.Drops[:])
 	add(c.Events[:], other.Events[:])
+	add(c.Crossed[:], other.Crossed[:])
 }
 
 // published is a copy of a worker's counters, which are plain words that only

@@ -201,6 +201,9 @@ func (w *Worker) cross(packet port.Packet, to failover.Node, header *interconnec
 		w.drop(packet, DropTooBig)
 		return
 	}
+	if header.Kind != interconnect.Heartbeat {
+		w.counters.Crossed[to]++
+	}
 	header.Cluster, header.Sender = w.cluster.id, w.cluster.Self
 	packet = packet.Extended(interconnect.Overhead)
 	headers := (*[interconnect.Overhead]byte)(packet.Bytes())

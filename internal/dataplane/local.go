@@ -66,7 +66,7 @@ func (w *Worker) receiveSignalling(it *item, udp inet.UDP, header gtpu.Header, e
 		w.tellEveryNode(it, Notice{Kind: EchoAnswered, Tunnel: Tunnel{Peer: it.ip.Source}})
 	case header.Type == gtpu.ErrorIndication:
 		if teid, peer, err := gtpu.ParseErrorIndication(header.Payload(udp.Payload())); err == nil {
-			w.tellEveryNode(it, Notice{Kind: ErrorIndicated, Tunnel: Tunnel{inet.AddrFrom(peer), teid}})
+			w.tellEveryNode(it, Notice{Kind: ErrorIndicated, Tunnel: Tunnel{Peer: inet.AddrFrom(peer), TEID: teid}})
 		} else {
 			w.drop(it.packet, DropMalformed)
 		}

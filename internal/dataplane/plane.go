@@ -17,6 +17,7 @@ import (
 	"fmt"
 	"net/netip"
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -74,6 +75,8 @@ type Plane struct {
 
 	cluster atomic.Pointer[cluster]
 	view    atomic.Pointer[failover.View]
+	taps    atomic.Pointer[[]*Tap] // nil while there is none
+	tapping sync.Mutex             // for changing taps
 }
 
 // New returns a data plane that forwards nothing until Run.

@@ -5,13 +5,11 @@ import (
 	"slices"
 
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/session"
 )
 
 // Tunnel is the far end of one.
-type Tunnel struct {
-	Peer inet.Addr
-	TEID uint32
-}
+type Tunnel = session.Tunnel
 
 // Path is a peer that the sessions of one association have tunnels to.
 type Path struct {
@@ -30,7 +28,7 @@ func newTunnels() tunnels { return tunnels{map[Tunnel]uint32{}, map[Path]int{}} 
 func (p *program) eachTunnel(visit func(Tunnel, Path)) {
 	for i := range p.Rules {
 		if r := &p.Rules[i]; !r.Peer.IsZero() && !r.ToControl {
-			visit(Tunnel{r.Peer, r.TEID}, Path{r.Peer, p.Association})
+			visit(Tunnel{Peer: r.Peer, TEID: r.TEID}, Path{r.Peer, p.Association})
 		}
 	}
 }

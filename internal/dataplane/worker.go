@@ -74,6 +74,7 @@ type Worker struct {
 
 	counters  Counters
 	published published
+	tapped    tappedQueue // stands in for queue during a poll, if there are taps
 }
 
 // burst holds the subscribers' packets between the stages, one column for each
@@ -151,6 +152,9 @@ func (w *Worker) Poll() (frames int) {
 	if w.now-w.lastTick > staleAfter+2*w.cluster.Interval {
 		w.wakingUntil = w.now + wakingTakes
 	}
+	if taps := w.plane.taps.Load(); taps != nil {
+		w.attach(*taps)
+	}
 	for _, l := range w.links {
 		if count := w.receive(l); count > 0 {
 			frames += count
@@ -166,6 +170,9 @@ func (w *Worker) Poll() (frames int) {
 	}
 	w.processAgain()
 	w.flushAll()
+	if w.tapped.taps != nil {
+		w.detach()
+	}
 	w.polls.Add(1)
 	return frames
 }
@@ -294,5 +301,6 @@ var inOrder = func() (order [burstSize]uint8) {
 
 func (w *Worker) drop(packet port.Packet, reason Drop) {
 	w.counters.Drops[reason]++
+	w.tapped.blame(packet, reason)
 	w.free(packet)
 }

@@ -83,6 +83,12 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 			counters.Forwarded[interconnect.Downlink][hops]+counters.Forwarded[interconnect.Uplink][hops],
 		)
 	}
+	s.PacketsTo = map[string]uint64{}
+	for _, member := range n.rib.Meta().Members {
+		if member.Node() != self {
+			s.PacketsTo[member.Name] = counters.Crossed[member.Node()]
+		}
+	}
 	for reason, count := range counters.Drops {
 		if count > 0 {
 			s.Drops[dataplane.Drop(reason).String()] = count

@@ -59,6 +59,17 @@ func FlowKey(hasher *keyhash.Hasher, protocol uint8, remote, ue inet.Addr, remot
 	return keyhash.Key{Hi: kindFlow6 | tuple, Lo: hasher.Sum(keyhash.Key{Hi: digest.Hi ^ ue.Hi, Lo: digest.Lo}).Lo}
 }
 
+// AddressIn returns the first address that an address's or a route's key stands for.
+func AddressIn(key keyhash.Key) (a inet.Addr, has bool) {
+	switch key.Hi & kindMask {
+	case kindUE4, kindRoute4:
+		return inet.Addr4(uint32(key.Lo)), true
+	case kindUE6, kindRoute6:
+		return inet.Addr{Hi: key.Lo}, true
+	}
+	return a, false
+}
+
 // Describe names a key for people.
 func Describe(key keyhash.Key) string {
 	switch key.Hi & kindMask {

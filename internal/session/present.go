@@ -63,12 +63,11 @@ func (s *Session) ToAPI() *api.Session {
 		Ran: addressText(ran), DownlinkTeid: teid, UplinkTeid: s.defaultRule(Side_SIDE_ACCESS).GetTeid(),
 		Imsi: s.Imsi, Region: s.Region, Pinned: new(s.Pinned),
 	}
-	lower := func(a, b uint64) uint64 { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 	for _, id := range downlink.GetPoliceIds() {
 		police := ByID(s.Police, id)
 		plain.Qfi = cmp.Or(police.GetQfi(), plain.Qfi)
-		plain.MaxUplinkKbps = lower(plain.MaxUplinkKbps, police.GetMaxUplinkKbps())
-		plain.MaxDownlinkKbps = lower(plain.MaxDownlinkKbps, police.GetMaxDownlinkKbps())
+		plain.MaxUplinkKbps = lowerLimit(plain.MaxUplinkKbps, police.GetMaxUplinkKbps())
+		plain.MaxDownlinkKbps = lowerLimit(plain.MaxDownlinkKbps, police.GetMaxDownlinkKbps())
 	}
 	for _, ue := range s.UEs() {
 		plain.Ue = append(plain.Ue, ueText(ue))
