@@ -35,3 +35,8 @@ func (s *Status) Node(name string) *NodeStatus {
 	}
 	return nil
 }
+
+// IsUp reports whether the node answers, and can store.
+func (n *NodeStatus) IsUp() bool {
+	return n != nil && n.State != StateDown && n.State != StateAbsent && n.State != StateFaulty
+}

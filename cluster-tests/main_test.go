@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli"
@@ -197,10 +198,15 @@ func upCluster(t *testing.T, options lab.Options) testCluster {
 
 func (c testCluster) bricksctl(args ...string) outcome { return c.pipe("", args...) }
 
-func (c testCluster) pipe(stdin string, args ...string) outcome {
-	var stdout, stderr bytes.Buffer
+func (c testCluster) command(args ...string) *cobra.Command {
 	command := ctl.Command(c.Dial)
 	command.SetArgs(append([]string{"--timeout", patience.String(), "--server", strings.Join(lab.Servers(c.Nodes()), ",")}, args...))
+	return command
+}
+
+func (c testCluster) pipe(stdin string, args ...string) outcome {
+	var stdout, stderr bytes.Buffer
+	command := c.command(args...)
 	command.SetIn(strings.NewReader(stdin))
 	command.SetOut(&stdout)
 	command.SetErr(&stderr)

@@ -94,7 +94,11 @@ func (r *RIB) writeShard(ctx context.Context, shard int, writes []Write, positio
 			ops[j].Kind = ribpb.Op_KIND_DELETE
 		}
 	}
+	start := time.Now()
 	outcomes, err := r.propose(ctx, shard, ops, nil)
+	if r.config.OnWrite != nil {
+		r.config.OnWrite(time.Since(start))
+	}
 	for j, i := range positions {
 		switch {
 		case j >= len(outcomes):

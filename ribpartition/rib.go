@@ -64,6 +64,9 @@ type Config struct {
 	// Register may add services to the peers' gRPC server; see Connection.
 	Register func(*grpc.Server)
 
+	// OnWrite, if set, is told how long each batch of writes to one shard took.
+	OnWrite func(time.Duration)
+
 	ElectionTimeout time.Duration
 	Log             zerolog.Logger
 }

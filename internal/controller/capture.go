@@ -44,14 +44,7 @@ func (c *Controller) keepTap(ctx context.Context, node string, request *api.Subs
 		if member == nil {
 			continue
 		}
-		tap, err := NewInspectClient(c.rib.Connection(member)).Tap(ctx, request)
-		for err == nil {
-			var response *api.CaptureResponse
-			if response, err = tap.Recv(); err == nil {
-				err = send(response)
-			}
-		}
-		problem := "it does not answer"
+		problem, err := "it does not answer", api.Relay(ctx, NewInspectClient(c.rib.Connection(member)).Tap, request, send)
 		switch s := status.Convert(err); s.Code() {
 		case codes.InvalidArgument, codes.NotFound, codes.ResourceExhausted:
 			return err

@@ -18,11 +18,7 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 )
 
-const (
-	flushInterval = 100 * time.Millisecond
-	// silenceLimit is how long the node that relays a capture may say nothing. It should every second.
-	silenceLimit = 5 * time.Second
-)
+const flushInterval = 100 * time.Millisecond
 
 // capture is one run of the command.
 type capture struct {
@@ -126,6 +122,9 @@ func (c *capture) take(response *api.CaptureResponse) error {
 	if last, known := c.problems[response.Node]; !known || last != response.Problem {
 		c.note("%s: %s", response.Node, cmp.Or(response.Problem, "capturing"))
 	}
+	if response.Lost > 0 && c.lost == 0 {
+		c.note("%s: frames are being lost to the capture, which cannot keep up", response.Node)
+	}
 	c.problems[response.Node], c.lost = response.Problem, c.lost+response.Lost
 	return c.file.add(response)
 }
@@ -133,18 +132,19 @@ func (c *capture) take(response *api.CaptureResponse) error {
 // receive goes on through another node if the one that relays the capture is lost.
 // It marks that gap with a nil.
 func (c *capture) receive(ctx context.Context, subscriber *api.Subscriber, responses chan<- *api.CaptureResponse) (err error) {
-	deliver := func(response *api.CaptureResponse) {
+	deliver := func(response *api.CaptureResponse) error {
 		select {
 		case responses <- response:
 		case <-ctx.Done():
 		}
+		return ctx.Err()
 	}
-	for c.AttemptTimeout = silenceLimit / 2; ; deliver(nil) {
+	for c.AttemptTimeout = api.CaptureSilence / 2; ; _ = deliver(nil) {
 		// The stream has no deadline, so first find a node that answers.
 		if _, err = c.status(); err != nil || ctx.Err() != nil {
 			break
 		}
-		if err = c.relay(ctx, subscriber, deliver); !wasCutOff(err) || ctx.Err() != nil {
+		if err = api.Relay(ctx, c.Capture, subscriber, deliver); !wasCutOff(err) || ctx.Err() != nil {
 			break
 		}
 	}
@@ -156,19 +156,4 @@ func (c *capture) receive(ctx context.Context, subscriber *api.Subscriber, respo
 
 func wasCutOff(err error) bool {
 	return status.Code(err) == codes.Unavailable || status.Code(err) == codes.Canceled || errors.Is(err, io.EOF)
-}
-
-func (c *capture) relay(ctx context.Context, subscriber *api.Subscriber, deliver func(*api.CaptureResponse)) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	stream, err := c.Capture(ctx, subscriber)
-	for err == nil {
-		var response *api.CaptureResponse
-		watchdog := time.AfterFunc(silenceLimit, cancel)
-		response, err = stream.Recv()
-		if watchdog.Stop(); err == nil {
-			deliver(response)
-		}
-	}
-	return err
 }

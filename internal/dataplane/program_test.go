@@ -523,7 +523,7 @@ func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
 	}
 	signal(gtpu.AppendErrorIndication(nil, downlinkTEID, ip(ran4)))
 	signal(gtpu.AppendEchoResponse(nil, 1))
-	lost := Tunnel{inet.AddrFrom(ip(ran4)), downlinkTEID}
+	lost := Tunnel{Peer: inet.AddrFrom(ip(ran4)), TEID: downlinkTEID}
 	for node := range r.nodes {
 		got := r.notices(node)
 		if !slices.Equal(got, []Notice{{Kind: ErrorIndicated, Tunnel: lost}, {Kind: EchoAnswered, Tunnel: Tunnel{Peer: lost.Peer}}}) {

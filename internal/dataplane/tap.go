@@ -75,14 +75,19 @@ func (p *Plane) Tap(footprint *session.Footprint) (*Tap, error) {
 	return t, nil
 }
 
+// Taps lists those that are open.
+func (p *Plane) Taps() []*Tap {
+	if taps := p.taps.Load(); taps != nil {
+		return slices.Clone(*taps)
+	}
+	return nil
+}
+
 func (p *Plane) changeTaps(change func([]*Tap) []*Tap) (fits bool) {
 	p.tapping.Lock()
 	defer p.tapping.Unlock()
-	var taps []*Tap
-	if old := p.taps.Load(); old != nil {
-		taps = slices.Clone(*old)
-	}
-	if taps = change(taps); len(taps) == 0 {
+	taps := change(p.Taps())
+	if len(taps) == 0 {
 		p.taps.Store(nil)
 	} else if len(taps) <= MaxTaps {
 		p.taps.Store(&taps)

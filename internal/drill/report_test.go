@@ -1,11 +1,14 @@
 package drill
 
 import (
+	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/bricks/bricks/internal/sim"
+	"github.com/bricks/bricks/internal/testbrowser"
 )
 
 // timeline reads a millisecond from each character: whole, lossy or idle.
@@ -59,5 +62,28 @@ func TestThePageStandsAloneAndShowsTextAsText(t *testing.T) {
 		if got := strings.Count(page.String(), text); got != want {
 			t.Errorf("%q appears %d times, want %d", text, got, want)
 		}
+	}
+}
+
+func TestThePageInABrowser(t *testing.T) {
+	whole := strings.Repeat(".", 900)
+	r := Report{Drill: "kill", Result: sim.Result{Timeline: timeline(whole + "xxxx" + whole)}, Events: []Event{{900, "<script>"}}}
+	r.Failures = []string{strings.Repeat("w", 100)}
+	r.findOutages()
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _ = r.WriteHTML(w) }))
+	defer server.Close()
+	tab := testbrowser.Open(t, server.URL)
+	for expression, want := range map[string]any{
+		`document.querySelector("ol li").innerText.endsWith("<script>")`:            true,
+		`document.scripts.length + performance.getEntriesByType("resource").length`: 0.0,
+		// Half the packets were lost, so the line dips by half of the plot.
+		`document.querySelectorAll("polyline")[1].getBBox().height`: plotHeight / 2.0,
+	} {
+		if got := tab.Eval(expression); got != want {
+			t.Errorf("%s is %v, want %v", expression, got, want)
+		}
+	}
+	if tab.CheckLayout("drill"); len(tab.Errors) > 0 {
+		t.Error(tab.Errors)
 	}
 }

@@ -1,30 +1,31 @@
 package node
 
 import (
+	"context"
 	"net/http"
-	"net/http/pprof"
+	"runtime"
+	"slices"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/dataplane"
 )
+
+// maxScrapes is how many may be under way at once.
+const maxScrapes = 8
 
 func (n *Node) metricsHandler() http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{n}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	registry.MustRegister(n.security.collectors()...)
+	registry.MustRegister(n.timings.calls, n.timings.callSeconds, n.timings.writeSeconds)
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	return mux
-}
-
-func (n *Node) statusHandler() http.Handler {
-	mux := http.NewServeMux()
-	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
-	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	return mux
 }
 
@@ -34,69 +35,115 @@ type collector struct{ *Node }
 // Describe describes nothing, which makes this an unchecked collector.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
-func (c collector) Collect(metrics chan<- prometheus.Metric) {
-	family := func(kind prometheus.ValueType, name, help string, labels ...string) func(uint64, ...string) {
-		description := prometheus.NewDesc("bricks_"+name, help, labels, nil)
-		return func(value uint64, labels ...string) {
-			metrics <- prometheus.MustNewConstMetric(description, kind, float64(value), labels...)
-		}
-	}
-	gauge := func(name, help string, value int) { family(prometheus.GaugeValue, name, help)(uint64(value)) }
-	flag := func(name, help string, on bool) {
-		var value uint64
-		if on {
-			value = 1
-		}
-		family(prometheus.GaugeValue, name, help)(value)
-	}
-	started := c.started.Load()
-	flag("serving", "Whether the node takes traffic.", started && c.plane.View().Uses.Has(c.rib.Self()))
-	flag("storage_fault", "Whether the node's disk has failed it.", c.rib.Fault() != nil)
-	if !started {
-		return
-	}
+// scrape takes families of metrics. Each is a function that takes its samples.
+type scrape chan<- prometheus.Metric
 
-	counters := c.plane.Counters()
-	forwarded := family(
-		prometheus.CounterValue,
-		"forwarded_packets_total",
-		"Subscribers' packets handled here, by crossings of the interconnect.",
-		"direction",
-		"hops",
-	)
+func (s scrape) family(kind prometheus.ValueType, name, help string, labels []string) func(uint64, ...string) {
+	description := prometheus.NewDesc("bricks_"+name, help, labels, nil)
+	return func(value uint64, labels ...string) {
+		s <- prometheus.MustNewConstMetric(description, kind, float64(value), labels...)
+	}
+}
+
+func (s scrape) counter(name, help string, labels ...string) func(uint64, ...string) {
+	return s.family(prometheus.CounterValue, name, help, labels)
+}
+
+func (s scrape) gauge(name, help string, labels ...string) func(uint64, ...string) {
+	return s.family(prometheus.GaugeValue, name, help, labels)
+}
+
+func oneIf(on bool) uint64 { return map[bool]uint64{true: 1}[on] }
+
+func (c collector) Collect(metrics chan<- prometheus.Metric) {
+	s, started := scrape(metrics), c.started.Load()
+	s.gauge("build_info", "Always 1.", "name", "version", "go_version", "driver")(
+		1, c.config.Name, cli.Version, runtime.Version(), c.config.Driver)
+	s.gauge("serving", "Whether the node takes traffic.")(oneIf(started && c.plane.View().Uses.Has(c.rib.Self())))
+	s.gauge("storage_fault", "Whether the node's disk has failed it.")(oneIf(c.rib.Fault() != nil))
+	if started {
+		counters := c.plane.Counters()
+		c.collectPackets(s, &counters)
+		c.collectNode(s, c.status(counters))
+		c.collectCluster(s)
+	}
+}
+
+func (collector) collectPackets(s scrape, counters *dataplane.Counters) {
+	forwarded := s.counter("forwarded_packets_total", "Subscribers' packets handled here, by crossings.", "direction", "hops")
 	for direction, name := range []string{"downlink", "uplink"} {
 		for hops, count := range counters.Forwarded[direction] {
 			forwarded(count, name, strconv.Itoa(hops))
 		}
 	}
-	dropped := family(prometheus.CounterValue, "dropped_packets_total", "Packets dropped here.", "reason")
+	dropped := s.counter("dropped_packets_total", "Packets dropped here.", "reason")
 	for reason, count := range counters.Drops {
 		dropped(count, dataplane.Drop(reason).String())
 	}
-	events := family(prometheus.CounterValue, "events_total", "What the data plane did beside forwarding.", "event")
+	events := s.counter("events_total", "What the data plane did beside forwarding.", "event")
 	for event, count := range counters.Events {
 		events(count, dataplane.Event(event).String())
 	}
-	frames := family(prometheus.CounterValue, "link_frames_total", "Frames on each link.", "link", "direction")
+	frames := s.counter("link_frames_total", "Frames on each link.", "link", "direction")
 	for id, name := range dataplane.LinkNames {
 		frames(counters.Received[id], name, "received")
 		frames(counters.Sent[id], name, "sent")
 	}
+}
 
-	gauge("buffered_bytes", "Memory of the packets that wait for idle subscribers.", c.tables.Size().BufferedBytes)
-	flag("pfcp_holder", "Whether the node has the PFCP address.", c.pfcp.Holds())
-	messages := family(prometheus.CounterValue, "pfcp_messages_total", "PFCP messages received here, by what became of them.", "outcome")
+func (c collector) collectNode(s scrape, status *api.NodeStatus) {
+	crossed := s.counter("crossed_packets_total", "Packets sent to each other node.", "to")
+	for node, count := range status.PacketsTo {
+		crossed(count, node)
+	}
+	failovers := s.counter("failovers_total", "How often this node saw one stop serving.", "cause")
+	_, silent, withdrew := c.failovers.read()
+	failovers(silent, "silent")
+	failovers(withdrew, "withdrew")
+	s.gauge("serving_nodes", "Nodes that this one steers traffic to, itself included.")(uint64(c.plane.View().Uses.Len()))
+	s.gauge("silent_gateways", "Gateways that do not answer this node.")(uint64(len(status.SilentGateways)))
+	s.gauge("captures", "Captures that are running.")(uint64(len(c.plane.Taps())))
+
+	s.gauge("buffered_bytes", "Memory of the packets that wait for idle subscribers.")(uint64(c.tables.Size().BufferedBytes))
+	s.gauge("pfcp_holder", "Whether the node has the PFCP address.")(oneIf(c.pfcp.Holds()))
+	messages := s.counter("pfcp_messages_total", "PFCP messages received here, by what became of them.", "outcome")
 	for outcome, count := range c.pfcp.Counters() {
 		messages(count, outcome)
 	}
 
-	status := c.status(counters)
-	sessions := family(prometheus.GaugeValue, "sessions", "Sessions in this node's FIB.", "role")
+	sessions := s.gauge("sessions", "Sessions in this node's FIB.", "role")
 	sessions(status.Sessions, "handler")
 	sessions(status.StandbySessions, "standby")
-	family(prometheus.GaugeValue, "fib_entries", "Keys in this node's FIB.")(status.FibEntries)
-	memory := family(prometheus.GaugeValue, "table_bytes", "Memory of the tables that packets are looked up in.", "table")
+	s.gauge("fib_entries", "Keys in this node's FIB.")(status.FibEntries)
+	memory := s.gauge("table_bytes", "Memory of the tables that packets are looked up in.", "table")
 	memory(status.FibBytes, "fib")
 	memory(status.GptBytes, "gpt")
-	gauge("serving_nodes", "Nodes that this one steers traffic to, itself included.", c.plane.View().Uses.Len())
+}
+
+// collectCluster has what `bricksctl status` would show through this node. It waits a second at most for the others.
+func (c collector) collectCluster(s scrape) {
+	status, err := c.controller.GetStatus(context.Background(), nil)
+	if err != nil {
+		return
+	}
+	s.gauge("healthy", "Whether the cluster has no problem.")(oneIf(status.Healthy))
+	s.gauge("redundant", "Whether every session has all its copies.")(oneIf(status.Redundant))
+	s.gauge("members", "Nodes in the cluster.")(uint64(len(status.Nodes)))
+	s.gauge("drained", "Whether the node is out of service by an operator's wish.")(
+		oneIf(slices.Contains([]string{api.StateDraining, api.StateDrained, api.StateLeaving}, status.Node(c.config.Name).GetState())))
+	leads := s.gauge("shard_leader", "Whether this node leads a shard.", "shard")
+	replicas := s.gauge("shard_replicas", "A shard's replicas on nodes that are up.", "shard")
+	sessions := s.gauge("shard_sessions", "The sessions that a shard stores.", "shard")
+	for _, shard := range status.Shards {
+		id := strconv.Itoa(int(shard.Id))
+		leads(oneIf(shard.Leader == c.config.Name), id)
+		replicas(uint64(len(slices.DeleteFunc(shard.Replicas, func(name string) bool { return !status.Node(name).IsUp() }))), id)
+		sessions(shard.Sessions, id)
+	}
+	if status.Pfcp != nil {
+		silent := slices.DeleteFunc(slices.Clone(status.Pfcp.Associations), (*api.Association).GetAnswers)
+		associations := s.gauge("pfcp_associations", "SMFs, by whether they answer heartbeats.", "state")
+		associations(uint64(len(status.Pfcp.Associations)-len(silent)), "answering")
+		associations(uint64(len(silent)), "silent")
+	}
 }

@@ -104,6 +104,9 @@ type Node struct {
 	health   *health.Server
 	security *security
 
+	timings   *timings
+	failovers failovers
+
 	rib        *ribpartition.RIB
 	controller *controller.Controller
 	pfcp       *pfcp.Server
@@ -133,12 +136,13 @@ func New(config *Config, host Host) (*Node, error) {
 		log:      host.Log,
 		security: security,
 		health:   health.NewServer(),
+		timings:  newTimings(),
 		pfcp:     pfcp.New(host.PFCP, host.Log),
 	}
 	ribConfig := ribpartition.Config{
 		Name: config.Name, Dir: config.DataDir, Profile: config.profile(), Settings: config.Cluster,
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
-		Listener: host.Peer, Dial: host.Dial, Log: host.Log, ElectionTimeout: host.ElectionTimeout,
+		Listener: host.Peer, Dial: host.Dial, Log: host.Log, ElectionTimeout: host.ElectionTimeout, OnWrite: n.timings.write,
 		Register: func(server *grpc.Server) {
 			controller.RegisterInspectServer(server, inspector{Node: n})
 			n.pfcp.Register(server)
@@ -308,6 +312,7 @@ func (n *Node) watch(ctx context.Context) error {
 			n.log.Info().Bool("serving", serving).Str("trouble", trouble).Strs("nodes", meta.Names(view.Uses)).
 				Strs("answering_for", meta.Names(view.Claims)).Msg("forwarding changed")
 			n.setHealth(serving)
+			n.failovers.note(meta, self, &last, &view, trouble)
 		}
 		last = view
 	}

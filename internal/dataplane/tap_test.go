@@ -1,0 +1,135 @@
+package dataplane
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/session"
+)
+
+// tapped has the usual session on node 1, another beside it, and a tap for the first on every node.
+func tapped(t testing.TB, adjust ...func(*rig)) (r *rig, taps []*Tap) {
+	r = newRig(t, adjust...)
+	rules := must(session.FromAPI(&api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}))
+	r.install(1, rules)
+	r.installAs(2, 1, must(session.FromAPI(&api.Session{Ue: []string{"100.64.0.6"}, Ran: ran4, UplinkTeid: 70, DownlinkTeid: 90})))
+	var compiler session.Compiler
+	r.check(compiler.Compile(rules, &hasher))
+	for _, n := range r.nodes {
+		taps = append(taps, must(n.Tap(compiler.Footprint())))
+	}
+	return r, taps
+}
+
+// seen describes the frames as NODE, < for received or > for sent, LINK, and any drop.
+func seen(r *rig, taps []*Tap) string {
+	var all []string
+	for node, tap := range taps {
+		frames, _ := tap.Take()
+		for _, f := range frames {
+			text := fmt.Sprint(node, map[bool]string{false: "<", true: ">"}[f.Sent], LinkNames[f.Link])
+			if f.Dropped {
+				text += ":" + f.Reason.String()
+			}
+			if packet := gopacket.NewPacket(f.Data, layers.LayerTypeEthernet, gopacket.Default); packet.ErrorLayer() != nil {
+				r.Error(text, packet)
+			}
+			all = append(all, text)
+		}
+	}
+	return strings.Join(all, " ")
+}
+
+func TestATapSeesOneSubscriber(t *testing.T) {
+	const crossing = " 0>interconnect 1<interconnect"
+	up := func(from string) []byte { return datagram{from: from, to: server4}.bytes() }
+	othersUplink := gtp(ran4, layers.GTPv1U{MessageType: 255, TEID: 70}, up("100.64.0.6"))
+	big := func(to string) []byte { return datagram{from: server4, to: to, payload: make([]byte, 1472)}.bytes() }
+	for _, instances := range [][]uint16{nil, {100}} {
+		r, taps := tapped(t, func(r *rig) { r.cluster.Instances = instances })
+		for name, c := range map[string]struct {
+			link   port.ID
+			packet []byte
+			want   string
+		}{
+			"downlink":            {Core, datagram{from: server4, to: ue4}.bytes(), "0<core" + crossing + " 1>access"},
+			"IPv6":                {Core, datagram{from: server6, to: ue6}.bytes(), "0<core" + crossing + " 1>access"},
+			"in fragments":        {Core, big(ue4), "0<core" + crossing + " 1>access 1>access"},
+			"uplink":              {Access, tunnel(ran6, up(ue4)), "0<access" + crossing + " 1>core"},
+			"spoofed":             {Access, tunnel(ran4, up("100.64.0.6")), "0<access" + crossing + ":spoofed_source"},
+			"another's downlink":  {Core, datagram{from: server4, to: "100.64.0.6"}.bytes(), ""},
+			"another's fragments": {Core, big("100.64.0.6"), ""},
+			"another's uplink":    {Access, othersUplink, ""},
+		} {
+			r.send(0, c.link, c.packet)
+			r.beat(1)
+			if got := seen(r, taps); got != c.want {
+				t.Errorf("%s, with instances %v: got %q, want %q", name, instances, got, c.want)
+			}
+		}
+		r.nodes[0].devices[Core].Deliver(0, serialize(
+			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, Core)), EthernetType: layers.EthernetTypeDot1Q},
+			&layers.Dot1Q{VLANIdentifier: 100, Type: layers.EthernetTypeIPv4}, gopacket.Payload(datagram{from: server4, to: ue4}.bytes()),
+		))
+		if r.settle(); seen(r, taps) != "" {
+			t.Error("the same address in another network was taken")
+		}
+		if crossed := r.nodes[0].Counters().Crossed; crossed[1] < 8 || crossed[1]+crossed[2] > 9 {
+			t.Errorf("8 or 9 packets crossed beside the heartbeats, not %v", crossed[:3])
+		}
+	}
+}
+
+func TestAFullTapLosesOnlyItsCopies(t *testing.T) {
+	r, taps := tapped(t)
+	packets := len(taps[1].rings[0].frames)
+	for range packets {
+		r.send(1, Core, datagram{from: server4, to: ue4}.bytes())
+	}
+	if frames, lost := taps[1].Take(); len(frames) != packets || int(lost) != packets || len(r.out[Access]) != packets {
+		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.out[Access]), len(frames), lost)
+	}
+	if r.send(1, Core, datagram{from: server4, to: ue4}.bytes()); seen(r, taps) != "1<core 1>access" {
+		t.Error("the tap did not recover")
+	}
+	for range MaxTaps - 1 {
+		must(r.nodes[1].Tap(&session.Footprint{}))
+	}
+	if _, err := r.nodes[1].Tap(&session.Footprint{}); !errors.Is(err, ErrTooManyTaps) {
+		t.Error(err)
+	}
+	for _, tap := range r.nodes[1].Taps() {
+		tap.Close()
+	}
+	if r.nodes[1].taps.Load() != nil {
+		t.Error("workers still look for taps")
+	}
+}
+
+func FuzzSieve(f *testing.F) {
+	r, taps := tapped(f)
+	r.send(0, Core, datagram{from: server4, to: ue4, payload: make([]byte, 1472)}.bytes())
+	r.send(0, Access, tunnel(ran6, datagram{from: ue6, to: server6}.bytes()))
+	for id, frames := range r.out {
+		for _, frame := range frames {
+			f.Add(uint8(id), frame)
+		}
+	}
+	f.Fuzz(func(t *testing.T, id uint8, frame []byte) {
+		s, l := sieve{Footprint: taps[0].footprint.Load(), cluster: r.nodes[0].cluster.Load()}, r.nodes[0].links[port.ID(id)%maxLinks]
+		frame = frame[:min(len(frame), port.MaxMTU)]
+		buffer := append(slices.Clone(frame), 0)
+		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == Interconnect && len(withoutCrossing(buffer)) < inet.EthernetSize+ipSize {
+			t.Error("a frame without a packet was kept")
+		}
+	})
+}
