@@ -63,6 +63,7 @@ lint: packages $(LINT)
 
 packages:
 	scripts/install-packages.sh
+	scripts/fetch-promtool.sh '$(TOOLS)'
 
 $(LINT):
 	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)

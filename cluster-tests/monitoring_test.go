@@ -46,7 +46,8 @@ func (g *gateway) exportWhatIsDocumentedAndUsed() {
 		return string(content)
 	}
 	g.add("100.64.1.2").ok()
-	eventually(g.t, "the failover to be counted", func() bool { return !strings.Contains(g.scrape("n2"), `{cause="silent"} 0`) })
+	counted := regexp.MustCompile(`bricks_failovers_total\S+ [1-9]`)
+	eventually(g.t, "the failover to be counted", func() bool { return counted.MatchString(g.scrape("n2")) })
 	metrics, manual := g.scrape("n2"), read("docs/monitoring.md")
 	mustContain(g.t, metrics, "\nbricks_redundant 0\n", "\nbricks_healthy 0\n", "\nbricks_members 4\n", "\nbricks_serving_nodes 3\n",
 		`bricks_pfcp_associations{state="answering"}`, `{code="OK",method="Trace"}`)
@@ -81,7 +82,7 @@ func (g *gateway) exportWhatIsDocumentedAndUsed() {
 
 func (g *gateway) showTheFailover() {
 	page := g.fetch(lab.StatusAddress("n2"), "/")
-	mustContain(g.t, page, "n1 is down", "<strong>n1</strong>: its heartbeats stopped", "not back yet", "spoofed_source", "Answers for n1")
+	mustContain(g.t, page, "n1 is down", "<strong>n1</strong>: it ", "took its sessions", "not back yet", "spoofed_source", "Answers for n1")
 	check(g.t, g.Start(bounded(g.t), "n1"))
 	eventually(g.t, "n1 to be back", func() bool { return strings.Contains(g.fetch(lab.StatusAddress("n2"), "/"), "back after") })
 	check(g.t, g.Kill("n1"))

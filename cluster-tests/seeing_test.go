@@ -63,16 +63,14 @@ func mustContain(t *testing.T, text string, parts ...string) {
 
 func (g *gateway) trace(subscriber string, says ...string) *api.TraceResponse {
 	g.t.Helper()
-	text := g.bricksctl("trace", subscriber).ok().stdout
-	g.t.Log(text)
-	mustContain(g.t, text, says...)
+	mustContain(g.t, g.bricksctl("trace", subscriber).ok().stdout, says...)
 	return decode[*api.TraceResponse](g.bricksctl("trace", subscriber, "-o", "json"))
 }
 
 func (g *gateway) traceEveryKindOfAddress() {
 	t := g.t
 	plain := decode[shown](g.add("100.64.1.1,2001:db8:100:1::/64", "--node", "n2", "--qfi", "9", "--max-downlink-kbps", "5000"))
-	trace := g.trace("2001:db8:100:1::77", "downlink, by prefix 2001:db8:100:1::/64", fmt.Sprint("uplink TEID ", plain.UplinkTEID),
+	trace := g.trace("2001:db8:100:1::77", "downlink, by prefix 2001:db8:100:1::/64", fmt.Sprint("uplink, by TEID ", plain.UplinkTEID),
 		"tunnel to 198.18.1.2 with TEID 16 and QFI 9, at up to 5000 kbit/s", "to the core")
 	if byID := g.trace(plain.ID); len(trace.Ways) != 2 || len(byID.Ways) != 3 {
 		t.Errorf("%d ways by address, and %d by ID", len(trace.Ways), len(byID.Ways))

@@ -16,6 +16,7 @@ need dpdk-dev command -v dpdk-testpmd
 need iproute2 command -v ip
 need ethtool command -v ethtool
 need tshark command -v tshark
+need chromium command -v "${BRICKS_CHROMIUM:-chromium}"
 need iputils-ping command -v ping
 need git command -v git
 need ansible-core command -v ansible-playbook

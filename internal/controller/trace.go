@@ -3,6 +3,7 @@ package controller
 import (
 	"context"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/bricks/bricks/api"
@@ -40,7 +41,8 @@ func (c *Controller) Trace(ctx context.Context, request *api.Subscriber) (*api.T
 	for i, key := range keys {
 		shard := c.hasher().Sum(key).Part(len(meta.Shards))
 		leader, _ := survey.Leader(shard)
-		way := &api.Way{Direction: "downlink", Key: session.Describe(key), Shard: uint32(shard), Leader: meta.Member(leader).GetName()}
+		way := &api.Way{Direction: "downlink", Shard: uint32(shard), Leader: meta.Member(leader).GetName()}
+		way.Key = strings.TrimPrefix(session.Describe(key), "uplink ") // a tunnel may come from the core too
 		if slices.ContainsFunc(s.compiler.Matches, func(m session.Match) bool { return m.Key == key }) {
 			way.Slot, way.Handler, way.Standby = new(uint32(s.record.Slot())), trace.Session.Node, trace.Session.Standby
 			var direction session.Way

@@ -75,7 +75,9 @@ func conditionsOf(match *api.DetectionRule, ofSMF bool) string {
 	if ofSMF {
 		text = fmt.Sprintf("PDR %d, FAR %d", match.Id, match.Far)
 	}
-	if match.Source == "access" && len(match.Ue) > 0 {
+	if match.Source == "control" {
+		text += ", from the SMF"
+	} else if match.Source == "access" && len(match.Ue) > 0 {
 		text += ", if from " + strings.Join(match.Ue, " or ")
 	}
 	if len(match.Qfis) > 0 {

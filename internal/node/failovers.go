@@ -8,7 +8,6 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/statuspage"
-	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
 const maxFailovers = 20
@@ -20,8 +19,9 @@ type failovers struct {
 	silent, withdrew uint64
 }
 
-// note takes a change of view. Trouble is this node's own.
-func (f *failovers) note(meta *ribpb.Meta, self failover.Node, last, view *failover.View, trouble string) {
+// noteFailovers takes a change of view. Trouble is this node's own.
+func (n *Node) noteFailovers(last, view *failover.View, trouble string) {
+	f, meta, self := &n.failovers, n.rib.Meta(), n.rib.Self()
 	f.mutex.Lock()
 	defer f.mutex.Unlock()
 	back := meta.Names(view.Uses)
@@ -35,13 +35,16 @@ func (f *failovers) note(meta *ribpb.Meta, self failover.Node, last, view *failo
 		gone &= failover.SetOf(self)
 	}
 	for node := range gone.All() {
-		event := statuspage.Failover{At: time.Now(), Node: meta.Member(node).Name, Cause: "it withdrew"}
-		if node != self && !view.Hears.Has(node) {
-			f.silent++
-			event.Cause = "its heartbeats stopped"
-		} else if f.withdrew++; node == self {
+		event, counter := statuspage.Failover{At: time.Now(), Node: meta.Member(node).Name, Cause: "it withdrew"}, &f.withdrew
+		switch {
+		case node == self:
 			event.Cause = cmp.Or(trouble, event.Cause)
+		case !view.Hears.Has(node):
+			event.Cause, counter = "it fell silent on the interconnect", &f.silent
+		case n.rib.Condition().Behind.Has(node):
+			event.Cause, counter = "it fell silent on the control network", &f.silent
 		}
+		*counter++
 		var heirs failover.NodeSet
 		for slot := range meta.Slots {
 			if last.Steer[slot] == node && view.Steer[slot] != node && !view.Alone {

@@ -312,7 +312,7 @@ func (n *Node) watch(ctx context.Context) error {
 			n.log.Info().Bool("serving", serving).Str("trouble", trouble).Strs("nodes", meta.Names(view.Uses)).
 				Strs("answering_for", meta.Names(view.Claims)).Msg("forwarding changed")
 			n.setHealth(serving)
-			n.failovers.note(meta, self, &last, &view, trouble)
+			n.noteFailovers(&last, &view, trouble)
 		}
 		last = view
 	}

@@ -1,0 +1,19 @@
+#!/bin/sh
+# Puts promtool into a directory. Debian has it only in the package prometheus, whose
+# installation would start a server, so that is unpacked instead.
+set -eu
+
+if command -v promtool >/dev/null || [ -x "$1/promtool" ]; then
+	exit 0
+fi
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+download() { (cd "$work" && apt-get download prometheus); }
+if ! download; then # the package lists may be missing or old
+	sudo=""
+	[ "$(id -u)" = 0 ] || sudo=sudo
+	$sudo apt-get update
+	download
+fi
+dpkg-deb -x "$work"/prometheus_*.deb "$work"
+install -D "$work/usr/bin/promtool" "$1/promtool"
