@@ -207,6 +207,7 @@ func (l testLab) checkHops() {
 		if !bytes.Contains(metrics, []byte(`bricks_dropped_packets_total{reason="spoofed_source"} 0`)) {
 			l.t.Errorf("%s does not list every drop reason", node)
 		}
+		mustContain(l.t, string(metrics), "\n"+certificateMetric+" ")
 	}
 	if byHops[0] == 0 || byHops[1] == 0 || byHops[2] != 0 {
 		l.t.Errorf("packets by hops: %v", byHops)
