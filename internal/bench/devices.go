@@ -21,6 +21,7 @@ import (
 	"github.com/bricks/bricks/internal/port/afpacket"
 	"github.com/bricks/bricks/internal/port/afxdp"
 	"github.com/bricks/bricks/internal/port/dpdk"
+	"github.com/bricks/bricks/internal/priority"
 )
 
 // deviceKind is DPDK's name for a kind of device.
@@ -128,16 +129,9 @@ func (b *deviceBench) choose() (chosen []match) {
 	return chosen
 }
 
-func (b *deviceBench) prepare(ctx context.Context) error {
-	var allowed unix.CPUSet
-	err := unix.SchedGetaffinity(0, &allowed)
-	for cpu := 0; len(b.cpus) < min(2, allowed.Count()); cpu++ {
-		if allowed.IsSet(cpu) {
-			b.cpus = append(b.cpus, cpu)
-		}
-	}
-	if len(b.cpus) < 2 {
-		return errors.Join(err, errors.New("this takes two cores: one for the generator, and one for the forwarder"))
+func (b *deviceBench) prepare(ctx context.Context) (err error) {
+	if b.cpus = priority.AllowedCPUs(); len(b.cpus) < 2 {
+		return errors.New("this takes two cores: one for the generator, and one for the forwarder")
 	}
 	for id := range port.ID(4) {
 		err = errors.Join(err, b.lab.AddCable(machine, cableName(id)))

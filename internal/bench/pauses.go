@@ -8,12 +8,12 @@ import (
 	"net"
 	"os"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/client"
@@ -23,6 +23,7 @@ import (
 	"github.com/bricks/bricks/internal/node"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/port/mem"
+	"github.com/bricks/bricks/internal/priority"
 )
 
 // LeastPauseSessions is large enough for the FIB to be resized on the way there.
@@ -154,16 +155,7 @@ func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, erro
 }
 
 // lastCPU is the one that is least likely to take the machine's interrupts.
-func lastCPU() (cpu int) {
-	var set unix.CPUSet
-	_ = unix.SchedGetaffinity(0, &set) // or else CPU 0
-	for left := set.Count(); left > 1 || left == 1 && !set.IsSet(cpu); cpu++ {
-		if set.IsSet(cpu) {
-			left--
-		}
-	}
-	return cpu
-}
+func lastCPU() int { return slices.Max(priority.AllowedCPUs()) }
 
 func (r *pauseRig) create(ctx context.Context, from, to int) error {
 	add := func(i int) *api.Write {
