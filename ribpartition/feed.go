@@ -118,8 +118,9 @@ func (f *feed) stream() (connected bool, err error) {
 	defer cancel(nil)
 	var silence atomic.Int64
 	go func() {
-		// The leader's own pauses, as while it rebuilds a large GPT, do not count against the node.
 		for pause.For(ctx, keepaliveInterval) {
+			// The mutex guards nothing here. Waiting for it stops the count while the leader
+			// itself can send nothing, as when it rebuilds a large GPT.
 			l.mutex.Lock()
 			silent := time.Duration(silence.Add(int64(keepaliveInterval))) > silentPatience
 			l.mutex.Unlock()
