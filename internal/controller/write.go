@@ -335,6 +335,7 @@ func (b *batch) record(j *job, rules *session.Session, slot uint8, drawTEID bool
 
 var errTryAgain = status.Error(codes.Aborted, "other writes kept getting in the way")
 
+// conclude decodes the record again, since a batch's jobs share the memory of one set of rules.
 func (b *batch) conclude(j *job, result ribpartition.Result, directory *Directory) (err error) {
 	var rules *session.Session
 	if j.next != nil {
