@@ -82,7 +82,8 @@ func (g *gateway) exportWhatIsDocumentedAndUsed() {
 
 func (g *gateway) showTheFailover() {
 	page := g.fetch(lab.StatusAddress("n2"), "/")
-	mustContain(g.t, page, "n1 is down", "<strong>n1</strong>: it ", "took its sessions", "not back yet", "spoofed_source", "Answers for n1")
+	mustContain(g.t, page, "n1 is down", "<strong>n1</strong>: it ", "took its sessions", "not back yet")
+	mustContain(g.t, page, "spoofed_source", "Answers for n1")
 	check(g.t, g.Start(bounded(g.t), "n1"))
 	eventually(g.t, "n1 to be back", func() bool { return strings.Contains(g.fetch(lab.StatusAddress("n2"), "/"), "back after") })
 	check(g.t, g.Kill("n1"))

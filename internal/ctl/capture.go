@@ -148,10 +148,10 @@ func (c *capture) receive(ctx context.Context, subscriber *api.Subscriber, respo
 			break
 		}
 	}
-	if ctx.Err() != nil {
-		return nil
+	if ctx.Err() == nil { // or else the capture was meant to end
+		return err
 	}
-	return err
+	return nil
 }
 
 func wasCutOff(err error) bool {

@@ -26,7 +26,7 @@ func (a *app) subscriberCommand(use, short string, run func(*call, *api.Subscrib
 }
 
 func (a *app) traceCommand() *cobra.Command {
-	return a.subscriberCommand("trace ADDRESS|ID", "Explain a subscriber's way through the cluster", func(c *call, s *api.Subscriber) error {
+	return a.subscriberCommand("trace ADDRESS|ID", "Explain a subscriber's way through the nodes", func(c *call, s *api.Subscriber) error {
 		trace, err := ask(c, c.Trace, s)
 		if err != nil {
 			return err

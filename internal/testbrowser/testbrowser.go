@@ -140,7 +140,8 @@ func (b *Tab) CheckLayout(name string) {
 				b.check(os.WriteFile(filepath.Join(dir, name+"-"+screen+"-"+scheme+".png"), picture, 0o644))
 			}
 		}
-		if excess := b.Eval("document.documentElement.scrollWidth - document.documentElement.clientWidth"); excess != 0.0 || len(inks) != 2 {
+		excess := b.Eval("document.documentElement.scrollWidth - document.documentElement.clientWidth")
+		if excess != 0.0 || len(inks) != 2 {
 			b.t.Errorf("on a %s, %s is %v pixels too wide, and has the colours %v", screen, name, excess, inks)
 		}
 	}
