@@ -2,14 +2,17 @@
 - name: Keep the certificate current
   ansible.builtin.import_tasks: certificate.yml
 
-- name: See what a restart would change
-  check_mode: true
-  block:
-    - name: Compare the package
-      ansible.builtin.import_tasks: package.yml
+- name: Compare the package
+  ansible.builtin.shell: |
+    wanted=$(dpkg-deb --show --showformat '${Package} ${Version} installed' {{ bricks_staged_package }})
+    [ "$(dpkg-query --show --showformat '${Package} ${Version} ${db:Status-Status}' "${wanted%% *}")" = "$wanted" ] || echo differs
+  register: bricks_installed
+  changed_when: bricks_installed.stdout == 'differs' or ansible_check_mode and bricks_staged is changed
+  check_mode: false
 
-    - name: Compare the units
-      ansible.builtin.import_tasks: units.yml
+- name: Compare the units
+  ansible.builtin.import_tasks: units.yml
+  check_mode: true
 
 - name: Read the node's file
   ansible.builtin.slurp: {src: /etc/bricks/node.yaml}

@@ -17,6 +17,7 @@
   block:
     - name: Copy the package
       ansible.builtin.copy: {src: "{{ bricks_package }}", dest: "{{ bricks_staged_package }}", mode: "0644"}
+      register: bricks_staged
 
     - name: Look for a turn that an earlier run did not finish
       ansible.builtin.stat: {path: "{{ bricks_drain_marker }}"}

@@ -1,4 +1,7 @@
 ---
+# The apt module cannot put bricks-dpdk in the place of bricks.
 - name: Install the package
-  ansible.builtin.apt: {deb: "{{ bricks_staged_package }}", allow_downgrade: true, install_recommends: true}
-  register: bricks_installed
+  ansible.builtin.command: # noqa: command-instead-of-module
+    argv: [apt-get, install, --yes, --allow-downgrades, --install-recommends, "{{ bricks_staged_package }}"]
+  environment: {DEBIAN_FRONTEND: noninteractive}
+  changed_when: true
