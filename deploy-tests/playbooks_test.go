@@ -215,6 +215,7 @@ func (s site) removeAndAdd() {
 
 // changeDrivers gives DPDK virtual devices and no huge pages, which a container cannot have.
 func (s site) changeDrivers() {
+	s.host("n4").sh("mount -o remount,rw /sys && mkdir -p /sys/module") // which DPDK insists on, and systemd-nspawn leaves out
 	s.set("n3", "bricks_driver", "afxdp")
 	s.set("n4", "bricks_driver", "dpdk")
 	s.set("n4", "bricks_package", s.deb("1.1.0", "DPDK=dpdk"))
