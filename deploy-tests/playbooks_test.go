@@ -248,7 +248,8 @@ func TestPortableTarballs(t *testing.T) {
 	for arch, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
 		dir := t.TempDir()
 		run(t, "make", "-C", "..", "package", "VERSION=1.0.0", "ARCH="+arch, "DIST="+dir)
-		mustHave(t, run(t, "dpkg-deb", "--field", filepath.Join(dir, "bricks_1.0.0_"+arch+".deb")), "Architecture: "+arch, "Depends: passwd\n")
+		mustHave(t, run(t, "dpkg-deb", "--field", filepath.Join(dir, "bricks_1.0.0_"+arch+".deb")), "Architecture: "+arch,
+			"Depends: passwd\n")
 		run(t, "tar", "-C", dir, "-xf", filepath.Join(dir, "bricks_1.0.0_linux_"+arch+".tar.gz"))
 		for _, program := range programs {
 			file, err := elf.Open(filepath.Join(dir, "bricks-1.0.0/bin", program))

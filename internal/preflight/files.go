@@ -111,7 +111,8 @@ func (c *checker) checkDataDir() {
 		c.checkIdentity(subject, dir)
 	case nearest != dir:
 		if c.checkWay(subject, dir) && c.User.access(nearest, unix.W_OK) != nil {
-			c.report(Error, subject, "%s is missing, and user %v cannot make it", dir, c.User).fix("install", "-d", "-m", "700", "-o", c.User, dir)
+			c.report(Error, subject, "%s is missing, and user %v cannot make it", dir, c.User).
+				fix("install", "-d", "-m", "700", "-o", c.User, dir)
 		}
 	case !c.checkAccess(subject, dir, use):
 	case errors.Is(c.User.access(identity, unix.R_OK), unix.EACCES):

@@ -104,6 +104,7 @@ func (c *checker) checkXDP(subject string, state *netlink.LinkAttrs) {
 		if state.Xdp.AttachMode == nl.XDP_ATTACHED_SKB {
 			mode = "xdpgeneric"
 		}
-		c.report(Error, subject, "%s has an XDP program already; %s", state.Name, ifRunning).fix("ip", "link", "set", "dev", state.Name, mode, "off")
+		c.report(Error, subject, "%s has an XDP program already; %s", state.Name, ifRunning).
+			fix("ip", "link", "set", "dev", state.Name, mode, "off")
 	}
 }

@@ -15,7 +15,13 @@ const ifRunning = "if that is this node, check with --running"
 
 func (c *checker) checkListeners() {
 	listeners := [][2]string{
-		{"members", c.PeerAddress()}, {"listen.api", c.Listen.API}, {"listen.metrics", c.Listen.Metrics}, {"listen.status", c.Listen.Status},
+		{
+			"members",
+			c.PeerAddress(),
+		},
+		{"listen.api", c.Listen.API},
+		{"listen.metrics", c.Listen.Metrics},
+		{"listen.status", c.Listen.Status},
 	}
 	for i, entry := range listeners {
 		subject, address := entry[0], entry[1]

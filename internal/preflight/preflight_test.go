@@ -250,7 +250,8 @@ func TestOnlyErrorsFailTheCommand(t *testing.T) {
 		command.SetOut(&output)
 		exit, got := cli.Run(t.Context(), command), report{}
 		r.must(json.Unmarshal(output.Bytes(), &got))
-		if exit != c.exit || got.Errors != c.exit || !slices.ContainsFunc(got.Findings, func(f *Finding) bool { return f.Subject == c.subject }) {
+		if exit != c.exit || got.Errors != c.exit ||
+			!slices.ContainsFunc(got.Findings, func(f *Finding) bool { return f.Subject == c.subject }) {
 			t.Errorf("after %s: exit %d, %s", c.spoil, exit, &output)
 		}
 	}

@@ -43,7 +43,8 @@ func (c *checker) checkCapabilities() {
 		c.report(Error, subject, "this process lacks %s; run it as root or as the service, or grant them to all who can run it",
 			strings.Join(missing, ", ")).fix(grant...)
 	case c.Driver == "afxdp" && !afxdp.Permitted():
-		c.report(Error, subject, "the kernel refuses XDP, as it does in a user namespace; run as the machine's root, or set driver: afpacket")
+		c.report(Error, subject,
+			"the kernel refuses XDP, as it does in a user namespace; run as the machine's root, or set driver: afpacket")
 	case len(missing) > 0:
 		c.report(Warning, subject, "without CAP_SYS_NICE, workers do not run ahead of the rest of the node").fix(grant...)
 	}
