@@ -1,23 +1,63 @@
 // Package gpt defines the global partition table: a map from keys to small
 // values that is tiny because it does not store the keys. A key that was set
-// gets its value; any other key gets an arbitrary one.
+// gets its value. Any other key gets an arbitrary one, or [Absent] if the table
+// has a filter and that knows it for a stranger.
 //
-// An engine, such as package setsep, comes in two halves. A [Builder] holds the
-// keys of one segment of the hash space and turns changes into updates. A
-// [Table] holds every segment, answers lookups, and knows only what updates
+// The engines are in the packages setsep, othello, ludo and filtable. Each takes
+// keys as package keyhash hashes them, and comes in two halves. A [Builder]
+// holds the keys of one segment of the hash space and turns changes into updates.
+// A [Table] holds every segment, answers lookups, and knows only what updates
 // tell it. Builders and tables may be on different machines:
 //
 //	builder.Set(hash, value)
-//	table.Apply(hash.Part(segments), builder.Flush())
+//	table.Apply(hash.Part(segments), builder.Flush(nil))
 package gpt
 
-import "github.com/bricks/bricks/keyhash"
+import (
+	"errors"
 
-// MaxSegments is the most segments that a table may have.
-const MaxSegments = 1024
+	"github.com/bricks/bricks/keyhash"
+)
 
-// Value is what a key maps to. Each engine states how wide it may be.
+// The limits of every engine. SetSep has narrower values, and no filter.
+const (
+	MaxSegments   = 1024
+	MaxValueBits  = 15
+	MaxFilterBits = 14
+)
+
+// Lookahead is how many keys to give [Builder.Expect] at once.
+const Lookahead = 32
+
+// Value is what a key maps to.
 type Value = uint16
+
+// Absent is the value of a key that is certainly not in the table.
+const Absent Value = 0xffff
+
+// Format is the first byte of an update. It names the engine, and the version of the rest.
+type Format byte
+
+// These are the formats of this version.
+const (
+	SetSep Format = iota + 1
+	Othello
+	Ludo
+	Filtable
+)
+
+// An update's second byte is its kind.
+const (
+	KindImage = 1 // replaces a segment
+	KindDelta = 2 // changes it
+)
+
+// IsImage reports whether an update replaces its whole segment.
+func IsImage(update []byte) bool { return len(update) > 1 && update[1] == KindImage }
+
+// ErrCrowded means that a segment could not be solved at any size that was tried.
+// Distinct keys that are hashed with a secret seed do not cause it.
+var ErrCrowded = errors.New("keys are repeated, or their hashes are too much alike")
 
 // Entry is a key and its value.
 type Entry struct {
@@ -37,8 +77,8 @@ type Engine interface {
 
 // Builder holds the keys of one segment. It is not safe for concurrent use.
 type Builder interface {
-	// Set inserts a key or changes its value. It fails only for a value that
-	// is wider than the engine supports.
+	// Set inserts a key or changes its value. It fails for a value that is wider
+	// than the engine supports, or with ErrCrowded, and then changes no key.
 	Set(hash keyhash.Hash, value Value) error
 
 	// Delete removes a key, if it is there.
@@ -51,8 +91,9 @@ type Builder interface {
 	Len() int
 
 	// Flush returns the update that brings a table from the previous Flush to
-	// now, or nil if there is nothing to tell. The first one is an Image.
-	Flush() []byte
+	// now, which is empty if there is nothing to tell. The first one is an Image.
+	// It may use the memory of buffer, which may be nil.
+	Flush(buffer []byte) []byte
 
 	// Image returns an update that replaces the whole segment. It is also the
 	// segment's serialised form. Take it right after a Flush.

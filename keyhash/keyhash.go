@@ -1,7 +1,7 @@
-// Package keyhash turns 16-byte keys into the hashes that all tables share.
+// Package keyhash turns keys into the hashes that all tables share.
 //
-// The hash is a keyed permutation of 128 bits, so two keys never collide. A
-// table can therefore keep the hash in place of the key, and a packet is hashed
+// The hash is a keyed permutation of 128 bits, so two 16-byte keys never collide.
+// A table can therefore keep the hash in place of the key, and a packet is hashed
 // once however many tables it visits. The seed keeps outsiders from choosing
 // keys that crowd one bucket; this is not a cipher.
 package keyhash
@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
+	"slices"
 )
 
 // Size is the length of a key, and of an encoded hash, in bytes.
@@ -65,6 +66,19 @@ func (h *Hasher) Sum(k Key) Hash {
 	k.Hi = mix(k.Hi ^ k.Lo ^ h.roundKeys[2])
 	k.Lo = mix(k.Lo ^ k.Hi ^ h.roundKeys[3])
 	return Hash(k)
+}
+
+// SumBytes hashes a key of any length. Two such keys can collide, though all 128
+// bits would have to, and a table would then take them for one.
+func (h *Hasher) SumBytes(key []byte) Hash {
+	sum := h.Sum(Key{Lo: uint64(len(key))}) // which tells padding from a key's own zeros
+	for piece := range slices.Chunk(key, Size) {
+		var padded [Size]byte
+		copy(padded[:], piece)
+		k := KeyFromBytes(padded)
+		sum = h.Sum(Key{k.Hi ^ sum.Hi, k.Lo ^ sum.Lo})
+	}
+	return sum
 }
 
 // SumBatch hashes keys into hashes, which must be at least as long.

@@ -68,3 +68,19 @@ func TestEveryKeyBitFlipsEveryHashBitHalfTheTime(t *testing.T) {
 		}
 	}
 }
+
+func TestByteStringsThatAreAlikeDiffer(t *testing.T) {
+	hasher, seen := New([]byte("test")), map[Hash]string{}
+	for length := range 50 {
+		for flipped := -1; flipped < 8*length; flipped++ {
+			key := make([]byte, length)
+			if flipped >= 0 {
+				key[flipped/8] = 1 << (flipped % 8)
+			}
+			if other, taken := seen[hasher.SumBytes(key)]; taken {
+				t.Fatalf("%x and %x collide", key, other)
+			}
+			seen[hasher.SumBytes(key)] = string(key)
+		}
+	}
+}

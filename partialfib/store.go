@@ -4,12 +4,13 @@ import (
 	"math/bits"
 	"sync/atomic"
 
+	"github.com/bricks/bricks/internal/cuckoo"
 	"github.com/bricks/bricks/internal/hugemem"
 	"github.com/bricks/bricks/keyhash"
 )
 
 const (
-	slotsPerBucket = 4
+	slotsPerBucket = cuckoo.Slots
 	tagBits        = 16
 	eachTag        = 0x0001_0001_0001_0001 // multiplies a tag into all four places
 	topOfEachTag   = eachTag << (tagBits - 1)
@@ -85,8 +86,8 @@ func (s *store[V]) find(h keyhash.Hash) int {
 	return -1
 }
 
-// freeSlot returns a free slot of bucket, or -1.
-func (s *store[V]) freeSlot(bucket int) int {
+// FreeSlot implements [cuckoo.Table].
+func (s *store[V]) FreeSlot(bucket int) int {
 	if free := matches(s.buckets[bucket].Load(), 0); free != 0 {
 		return firstMatch(bucket, free)
 	}

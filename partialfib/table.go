@@ -19,6 +19,7 @@ import (
 	"runtime"
 	"sync/atomic"
 
+	"github.com/bricks/bricks/internal/cuckoo"
 	"github.com/bricks/bricks/internal/hugemem"
 	"github.com/bricks/bricks/internal/latch"
 	"github.com/bricks/bricks/keyhash"
@@ -44,8 +45,8 @@ type Table[V any] struct {
 	latch  latch.Latch
 	shadow *hugemem.Array[entry[V]] // the old state of the one entry being changed
 
-	floor int // buckets, below which the table does not shrink
-	trail []step
+	floor  int // buckets, below which the table does not shrink
+	search cuckoo.Search
 }
 
 // New returns a table with room for capacity keys. It grows beyond that, and
@@ -161,7 +162,7 @@ func (t *Table[V]) insertAll(to, from *store[V]) bool {
 		if first, _ := bucketsOf(e.hash, len(from.buckets)); first != slot/slotsPerBucket {
 			bucket = other
 		}
-		if free := to.freeSlot(bucket); free >= 0 {
+		if free := to.FreeSlot(bucket); free >= 0 {
 			to.put(free, e)
 		} else if !t.insert(to, e) {
 			return false

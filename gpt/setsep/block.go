@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/internal/blocks"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -45,11 +46,7 @@ func (s shape) size() int       { return s.blocks * s.blockSize() }
 
 func (s shape) recordOffset(group uint8) int { return choicesSize + int(group)*s.recordSize() }
 
-// blockOf uses the top bits of Hi that choosing a segment left over, so a
-// block's keys are neighbours when sorted.
-func (s shape) blockOf(h keyhash.Hash, segments int) int {
-	return int(uint64(uint32(h.Hi>>32)*uint32(segments)) * uint64(s.blocks) >> 32)
-}
+func (s shape) blockOf(h keyhash.Hash, segments int) int { return blocks.Of(h, segments, s.blocks) }
 
 func (s shape) block(data []byte, index int) block {
 	return data[index*s.blockSize():][:s.blockSize()]

@@ -3,11 +3,9 @@ package setsep
 import (
 	"math/bits"
 	"runtime"
-	"sync"
-	"sync/atomic"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/gpt/internal/blocks"
 )
 
 // groupRoom is how many keys a group has room for, before it needs memory of its
@@ -44,40 +42,7 @@ func (b *Builder) rebuild(keys [][]gpt.Entry, valueBits, load int) {
 	b.unsolved = make([]uint64, b.blocks)
 	b.patches, b.rebuilt = nil, true
 
-	sorted := hugemem.New[gpt.Entry](b.count)
-	ends := b.sortByBlock(keys, sorted.Items)
-	var next atomic.Int64
-	var workers sync.WaitGroup
-	for range min(runtime.GOMAXPROCS(0), b.blocks) {
-		workers.Go(func() {
-			for index := int(next.Add(1)); index <= b.blocks; index = int(next.Add(1)) {
-				b.buildBlock(index-1, sorted.Items[ends[index-1]:ends[index]])
-			}
-		})
-	}
-	workers.Wait()
-	runtime.KeepAlive(sorted)
-}
-
-// sortByBlock is a counting sort. Block i ends up in sorted[ends[i]:ends[i+1]].
-func (b *Builder) sortByBlock(keys [][]gpt.Entry, sorted []gpt.Entry) (ends []int) {
-	ends = make([]int, b.blocks+2)
-	for _, entries := range keys {
-		for i := range entries {
-			ends[b.blockOf(entries[i].Hash, b.segments)+2]++
-		}
-	}
-	for i := 1; i < len(ends); i++ {
-		ends[i] += ends[i-1]
-	}
-	for _, entries := range keys {
-		for _, entry := range entries {
-			end := &ends[b.blockOf(entry.Hash, b.segments)+1]
-			sorted[*end] = entry
-			*end++
-		}
-	}
-	return ends
+	blocks.Sort(b.segments, b.blocks, keys...).Each(runtime.GOMAXPROCS(0), b.buildBlock)
 }
 
 func (b *Builder) buildBlock(index int, entries []gpt.Entry) {

@@ -159,12 +159,13 @@ func (b *Builder) overflow() (list overflow) {
 func (b *Builder) Overflowed() int { return len(b.overflow()) }
 
 // Flush implements [gpt.Builder].
-func (b *Builder) Flush() (update []byte) {
+func (b *Builder) Flush(buffer []byte) []byte {
+	update := buffer[:0]
 	switch {
 	case b.rebuilt:
 		update = b.Image()
 	case len(b.patches) > 0:
-		update = make([]byte, 0, headerSize+len(b.patches))
+		update = slices.Grow(update, headerSize+len(b.patches))
 		update = append(appendHeader(update, kindPatches, b.shape), b.patches...)
 	}
 	b.patches, b.rebuilt = b.patches[:0], false

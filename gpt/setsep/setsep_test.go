@@ -1,7 +1,6 @@
 package setsep
 
 import (
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -24,7 +23,7 @@ type pair struct {
 	builders []*Builder
 }
 
-func newPair(t testing.TB, segments, valueBits int, entries []gpt.Entry) pair {
+func newPair(t testing.TB, segments int, entries []gpt.Entry) pair {
 	table, err := NewTable(segments)
 	must(t, err)
 	p := pair{TB: t, Table: table}
@@ -35,9 +34,9 @@ func newPair(t testing.TB, segments, valueBits int, entries []gpt.Entry) pair {
 				own = append(own, e)
 			}
 		}
-		builder, err := Build(segments, valueBits, own)
+		builder, err := Build(segments, 2, own)
 		must(t, err)
-		must(t, table.Apply(segment, builder.Flush()))
+		must(t, table.Apply(segment, builder.Flush(nil)))
 		p.builders = append(p.builders, builder)
 	}
 	return p
@@ -53,13 +52,13 @@ func must(t testing.TB, err error) {
 func (p pair) set(h keyhash.Hash, v gpt.Value) {
 	segment := h.Part(len(p.builders))
 	must(p.TB, p.builders[segment].Set(h, v))
-	must(p.TB, p.Apply(segment, p.builders[segment].Flush()))
+	must(p.TB, p.Apply(segment, p.builders[segment].Flush(nil)))
 }
 
 func (p pair) delete(h keyhash.Hash) {
 	segment := h.Part(len(p.builders))
 	p.builders[segment].Delete(h)
-	must(p.TB, p.Apply(segment, p.builders[segment].Flush()))
+	must(p.TB, p.Apply(segment, p.builders[segment].Flush(nil)))
 }
 
 func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
@@ -93,44 +92,20 @@ func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
 	}
 }
 
-func randomEntries(random *rand.Rand, n, valueBits int) ([]gpt.Entry, map[keyhash.Hash]gpt.Value) {
+func randomEntries(random *rand.Rand, n int) ([]gpt.Entry, map[keyhash.Hash]gpt.Value) {
 	entries, want := make([]gpt.Entry, n), map[keyhash.Hash]gpt.Value{}
 	for i := range entries {
-		entries[i] = gpt.Entry{Hash: hashOf(i), Value: gpt.Value(random.IntN(1 << valueBits))}
+		entries[i] = gpt.Entry{Hash: hashOf(i), Value: gpt.Value(random.IntN(4))}
 		want[entries[i].Hash] = entries[i].Value
 	}
 	return entries, want
 }
 
-func TestAgreesWithMap(t *testing.T) {
-	for valueBits := 1; valueBits <= MaxValueBits; valueBits++ {
-		t.Run(fmt.Sprint(valueBits, " bits"), func(t *testing.T) {
-			const keys = 12_000
-			random := testseed.Rand(t)
-			entries, want := randomEntries(random, keys/3, valueBits)
-			p := newPair(t, 1+valueBits%3, valueBits, entries)
-			p.expect(want)
-			for _, setPercent := range []int{95, 50, 3} {
-				for range 2 * keys {
-					if h := hashOf(random.IntN(keys)); random.IntN(100) < setPercent {
-						want[h] = gpt.Value(random.IntN(1 << valueBits))
-						p.set(h, want[h])
-					} else {
-						delete(want, h)
-						p.delete(h)
-					}
-				}
-				p.expect(want)
-			}
-		})
-	}
-}
-
 func TestSizeWhenBuiltAndAfterChurn(t *testing.T) {
 	const keys = 200_000
 	random := testseed.Rand(t)
-	entries, want := randomEntries(random, keys, 2)
-	p := newPair(t, 1, 2, entries)
+	entries, want := randomEntries(random, keys)
+	p := newPair(t, 1, entries)
 	if size := float64(8*p.Bytes()) / keys; size > 3.6 {
 		t.Errorf("%.2f bits a key when built", size)
 	}
@@ -152,7 +127,7 @@ func TestSizeWhenBuiltAndAfterChurn(t *testing.T) {
 func crowded(i int) keyhash.Hash { return keyhash.Hash{Hi: 7, Lo: hashOf(i).Lo} }
 
 func TestOverflowTakesWhatCannotBeSolved(t *testing.T) {
-	p, want := newPair(t, 1, 2, nil), map[keyhash.Hash]gpt.Value{}
+	p, want := newPair(t, 1, nil), map[keyhash.Hash]gpt.Value{}
 	for i := range 60 {
 		want[crowded(i)] = gpt.Value(i % 4)
 		p.set(crowded(i), gpt.Value(i%4))
@@ -169,17 +144,6 @@ func TestOverflowTakesWhatCannotBeSolved(t *testing.T) {
 	}
 	if n := len(p.directory.Load().segments[0].overflow); n != 0 {
 		t.Fatalf("%d keys left in overflow", n)
-	}
-}
-
-func TestValuesWiden(t *testing.T) {
-	entries, want := randomEntries(testseed.Rand(t), 5000, 2)
-	p := newPair(t, 4, 2, entries)
-	want[hashOf(0)] = 200
-	p.set(hashOf(0), 200)
-	p.expect(want)
-	if err := p.builders[0].Set(hashOf(1), 256); err == nil {
-		t.Fatal("a 9-bit value was accepted")
 	}
 }
 
@@ -214,7 +178,7 @@ func TestKernelsAgree(t *testing.T) {
 
 func TestReadersDuringUpdatesAndResizes(t *testing.T) {
 	const permanent, transient, updates = 900, 4000, 2_000_000
-	random, p := testseed.Rand(t), newPair(t, 2, 2, nil)
+	random, p := testseed.Rand(t), newPair(t, 2, nil)
 	// A key flips between a value and its complement, so half a flip is neither.
 	hashes := make([]keyhash.Hash, permanent)
 	for i := range hashes {
@@ -266,8 +230,8 @@ func TestReadersDuringUpdatesAndResizes(t *testing.T) {
 }
 
 func TestReaderPassesStalledWriter(t *testing.T) {
-	entries, want := randomEntries(testseed.Rand(t), 500, 2)
-	p := newPair(t, 1, 2, entries)
+	entries, want := randomEntries(testseed.Rand(t), 500)
+	p := newPair(t, 1, entries)
 	live := p.directory.Load().segments[0].data
 	copy(p.shadow.Items, live)
 	p.latch.Begin(0)
@@ -283,11 +247,11 @@ func TestReaderPassesStalledWriter(t *testing.T) {
 func FuzzApply(f *testing.F) {
 	builder, err := Build(1, 2, []gpt.Entry{{Hash: hashOf(0), Value: 1}})
 	must(f, err)
-	image := builder.Flush()
+	image := builder.Flush(nil)
 	f.Add(image)
 	for i := range 40 {
 		must(f, builder.Set(crowded(i), gpt.Value(i%4)))
-		f.Add(builder.Flush())
+		f.Add(builder.Flush(nil))
 	}
 	f.Fuzz(func(t *testing.T, update []byte) {
 		table, err := NewTable(1)

@@ -12,18 +12,17 @@ import (
 
 // The format of updates. Numbers are little-endian.
 //
-//	header:   version (1) kind (1) value bits (1) blocks (4)
+//	header:   format (1) kind (1) value bits (1) blocks (4)
 //	image:    header, every block, overflow, digest (4)
 //	patches:  header, then any number of
 //	          block (4) spans (1) {offset (2) size (1) bytes} overflow of that block
 //	overflow: count (uvarint) {hash (16) value (1)}
 const (
-	formatVersion     = 1
+	formatVersion     = byte(gpt.SetSep)
 	headerSize        = 7
 	overflowEntrySize = keyhash.Size + 1
 
-	kindImage   = 1
-	kindPatches = 2
+	kindImage, kindPatches = gpt.KindImage, gpt.KindDelta
 )
 
 var (

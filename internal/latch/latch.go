@@ -24,6 +24,9 @@ type Sequence struct{ count atomic.Uint64 }
 // Mark begins a read.
 func (s *Sequence) Mark() Mark { return Mark(s.count.Load()) }
 
+// Advance begins or ends a change, for a table that has no stripes.
+func (s *Sequence) Advance() { s.count.Add(1) }
+
 // Unchanged ends a read, and reports whether what was read is whole.
 func (s *Sequence) Unchanged(since Mark) bool {
 	loadFence()

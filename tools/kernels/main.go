@@ -19,6 +19,13 @@ func main() {
 	case "setsep":
 		searchKernels()
 		setsepLookup()
+	case "forest":
+		forestLookup()
+		graphKernels()
+	case "ludo":
+		ludoLookup()
+	case "filtable":
+		filtableLookup()
 	case "partialfib":
 		cuckooGuess()
 	default:
@@ -66,6 +73,8 @@ func or(a, b Op) reg.VecVirtual                { return apply(VPORQ, b, a) }
 func xor(a, b Op) reg.VecVirtual               { return apply(VPXORQ, b, a) }
 func shiftLeft(a Op, by uint8) reg.VecVirtual  { return apply(VPSLLQ, U8(by), a) }
 func shiftRight(a Op, by uint8) reg.VecVirtual { return apply(VPSRLQ, U8(by), a) }
+func shiftLeftBy(a, by Op) reg.VecVirtual      { return apply(VPSLLVQ, by, a) }
+func subtract(a, b Op) reg.VecVirtual          { return apply(VPSUBQ, b, a) }
 func shiftRightBy(a, by Op) reg.VecVirtual     { return apply(VPSRLVQ, by, a) }
 
 // multiply takes the low 32 bits of each lane.

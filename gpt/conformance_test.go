@@ -1,0 +1,398 @@
+package gpt_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/engines"
+	"github.com/bricks/bricks/gpt/filtable"
+	"github.com/bricks/bricks/gpt/ludo"
+	"github.com/bricks/bricks/gpt/othello"
+	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// subject is an engine, and what its paper promises.
+type subject struct {
+	gpt.Engine
+	widest int
+	// Its size is fixed bits a key, and perValueBit for each of a value's.
+	fixed, perValueBit float64
+	passes             float64 // the share of strangers that get a value
+}
+
+var subjects = []subject{
+	{setsep.Engine{}, setsep.MaxValueBits, 0.5, 1.5, 1},
+	{othello.Engine{}, gpt.MaxValueBits, 0, 2.33, 1},
+	{othello.Engine{FilterBits: 1}, gpt.MaxValueBits, 2.33, 2.33, 0.533 * 0.632},
+	{othello.Engine{FilterBits: 8}, gpt.MaxValueBits, 8 * 2.33, 2.33, 0.533 * 0.632 / 128},
+	{othello.Engine{FilterBits: 14}, gpt.MaxValueBits, 14 * 2.33, 2.33, 0.533 * 0.632 / 8192},
+	{ludo.Engine{}, gpt.MaxValueBits, 3.76, 1.05, 1},
+	{ludo.Engine{FilterBits: 14}, gpt.MaxValueBits, 3.76 + 14*1.05, 1.05, 1.0 / 16384},
+	// The second level has 13%, 3% and 0.05% of the keys, at 128 bits and a tag of 8.
+	{filtable.Engine{FilterBits: 6}, gpt.MaxValueBits, 1.05 * (0.87*6 + 0.13*136), 1.05, 7.6 / 63},
+	{filtable.Engine{}, gpt.MaxValueBits, 1.05 * (0.97*8 + 0.03*136), 1.05, 7.6 / 255},
+	{filtable.Engine{FilterBits: 14}, gpt.MaxValueBits, 1.05 * 14, 1.05, 7.6 / 16383},
+}
+
+func forEach(t *testing.T, test func(*testing.T, subject)) {
+	for _, s := range subjects {
+		t.Run(fmt.Sprintf("%T%v", s.Engine, s.Engine), func(t *testing.T) {
+			t.Parallel()
+			test(t, s)
+		})
+	}
+}
+
+var hasher = keyhash.New([]byte("test"))
+
+func hashOf(i int) keyhash.Hash { return hasher.Sum(keyhash.Key{Lo: uint64(i)}) }
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// twins are a table with its builders, and a plain map that has the same keys.
+type twins struct {
+	testing.TB
+	gpt.Table
+	builders []gpt.Builder
+	want     map[keyhash.Hash]gpt.Value
+}
+
+// newTwins has the first so many keys, with random values.
+func newTwins(t testing.TB, engine gpt.Engine, segments, valueBits, keys int, random *rand.Rand) *twins {
+	w := &twins{t, must(engine.NewTable(segments)), make([]gpt.Builder, segments), map[keyhash.Hash]gpt.Value{}}
+	for i := range keys {
+		w.want[hashOf(i)] = gpt.Value(random.IntN(1 << valueBits))
+	}
+	for segment := range segments {
+		w.build(engine, segment, valueBits)
+	}
+	return w
+}
+
+func (w *twins) build(engine gpt.Engine, segment, valueBits int) {
+	var own []gpt.Entry
+	for hash, value := range w.want {
+		if hash.Part(len(w.builders)) == segment {
+			own = append(own, gpt.Entry{Hash: hash, Value: value})
+		}
+	}
+	slices.SortFunc(own, func(a, b gpt.Entry) int { return a.Hash.Compare(b.Hash) }) // so that a seed replays
+	w.builders[segment] = must(engine.Build(len(w.builders), valueBits, own))
+	w.flush(segment)
+}
+
+func (w *twins) flush(segment int) (update []byte) {
+	update = w.builders[segment].Flush(nil)
+	if err := w.Apply(segment, update); err != nil {
+		w.Fatal(err)
+	}
+	return update
+}
+
+func (w *twins) flushAll() {
+	for segment := range w.builders {
+		w.flush(segment)
+	}
+}
+
+func (w *twins) set(hash keyhash.Hash, value gpt.Value) (segment int) {
+	segment, w.want[hash] = hash.Part(len(w.builders)), value
+	if err := w.builders[segment].Set(hash, value); err != nil {
+		w.Fatal(err)
+	}
+	return segment
+}
+
+func (w *twins) delete(hash keyhash.Hash) (segment int) {
+	delete(w.want, hash)
+	w.builders[hash.Part(len(w.builders))].Delete(hash)
+	return hash.Part(len(w.builders))
+}
+
+// lookup holds the batched lookups, vector or portable, equal to the plain one.
+func (w *twins) lookup(hashes []keyhash.Hash) []gpt.Value {
+	values := make([]gpt.Value, len(hashes))
+	w.LookupBatch(hashes, values)
+	for i, hash := range hashes {
+		if alone := w.Lookup(hash); alone != values[i] {
+			w.Fatalf("key %x: LookupBatch gives %d, and Lookup %d", hash, values[i], alone)
+		}
+	}
+	return values
+}
+
+func (w *twins) compare() {
+	w.Helper()
+	hashes, count := slices.Collect(maps.Keys(w.want)), 0
+	for i, value := range w.lookup(hashes) {
+		if value != w.want[hashes[i]] {
+			w.Fatalf("key %x has the value %d, want %d", hashes[i], value, w.want[hashes[i]])
+		}
+	}
+	for segment, builder := range w.builders {
+		if count += builder.Len(); builder.Digest() != w.Digest(segment) {
+			w.Fatalf("segment %d: the digests differ", segment)
+		}
+	}
+	if count != len(w.want) {
+		w.Fatalf("the builders hold %d keys, want %d", count, len(w.want))
+	}
+}
+
+// passing is the share of these keys that get a value.
+func (w *twins) passing(first, keys int) float64 {
+	hashes := make([]keyhash.Hash, keys)
+	for i := range hashes {
+		hashes[i] = hashOf(first + i)
+	}
+	return float64(len(slices.DeleteFunc(w.lookup(hashes), func(v gpt.Value) bool { return v == gpt.Absent }))) / float64(keys)
+}
+
+func (w *twins) bitsPerKey() float64 { return 8 * float64(w.Bytes()) / float64(len(w.want)) }
+
+// More than 16 segments take the portable lookups.
+func TestAgreesWithAMap(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		random := testseed.Rand(t)
+		for _, c := range [][2]int{{1, 1}, {3, 2 + random.IntN(s.widest-2)}, {17, s.widest}} {
+			const keys = 9000
+			w := newTwins(t, s.Engine, c[0], c[1], keys/3, random)
+			w.compare()
+			for _, setPercent := range []int{95, 50, 3} {
+				for range 2 * keys {
+					hash := hashOf(random.IntN(keys))
+					segment := hash.Part(c[0])
+					if random.IntN(20) == 0 {
+						w.builders[segment].Expect([]keyhash.Hash{hash, hashOf(random.IntN(keys))})
+					}
+					if random.IntN(100) < setPercent {
+						w.set(hash, gpt.Value(random.IntN(1<<c[1])))
+					} else {
+						w.delete(hash)
+					}
+					if random.IntN(3) == 0 {
+						w.flush(segment)
+					}
+				}
+				w.flushAll()
+				w.compare()
+				w.passing(keys, 1000)
+			}
+		}
+	})
+}
+
+func TestSizesAndFiltersAreThePapers(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		const keys, strangers = 100_000, 50_000
+		random := testseed.Rand(t)
+		w := newTwins(t, s.Engine, 1, 4, keys, random)
+		size := s.fixed + 4*s.perValueBit
+		checkFilter := func(who string, first int) {
+			t.Helper()
+			if passing := w.passing(first, strangers); passing > 1.05*s.passes+6*math.Sqrt(s.passes/strangers)+2.0/strangers {
+				t.Errorf("%.5f of %s get a value, want %.5f", passing, who, s.passes)
+			}
+		}
+		if built := w.bitsPerKey(); built > 1.05*size {
+			t.Errorf("%.2f bits a key when built, want %.2f", built, size)
+		}
+		checkFilter("strangers", -strangers)
+		for i := range keys { // down to half the keys, all of them new
+			if w.flush(w.delete(hashOf(i))); i%2 == 0 {
+				w.flush(w.set(hashOf(keys+i), gpt.Value(random.IntN(16))))
+			}
+			if w.bitsPerKey() > 1.5*size {
+				t.Fatalf("%.2f bits a key at %d keys", w.bitsPerKey(), len(w.want))
+			}
+		}
+		w.compare()
+		checkFilter("deleted keys", keys-strangers)
+	})
+}
+
+func TestValuesWiden(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		w := newTwins(t, s.Engine, 4, 2, 5000, testseed.Rand(t))
+		w.flush(w.set(hashOf(0), 1<<s.widest-1))
+		if w.builders[hashOf(1).Part(4)].Set(hashOf(1), 1<<s.widest) == nil {
+			t.Error("it took a value that is too wide")
+		}
+		w.flushAll()
+		w.compare()
+	})
+}
+
+func TestAnImageStartsAnotherTable(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		w := newTwins(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
+		for i := range 200 {
+			if w.flush(w.set(hashOf(2900+i), gpt.Value(i%8))); i == 100 {
+				w.Table = must(s.NewTable(1))
+				if image := w.builders[0].Image(); !gpt.IsImage(image) || w.Apply(0, image) != nil {
+					t.Fatal("the image was refused")
+				}
+			}
+		}
+		w.compare()
+		if update := w.builders[0].Flush(nil); update != nil {
+			t.Errorf("with no change, there is an update of %d bytes", len(update))
+		}
+	})
+}
+
+func TestBadArgumentsAreRefused(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		for _, c := range [][2]int{{0, 1}, {gpt.MaxSegments + 1, 1}, {1, 0}, {1, s.widest + 1}} {
+			if _, err := s.Build(c[0], c[1], nil); err == nil {
+				t.Errorf("it built %d segments of %d bits", c[0], c[1])
+			}
+		}
+		w := newTwins(t, s.Engine, 1, 2, 100, testseed.Rand(t))
+		image := w.builders[0].Image()
+		spoilt := bytes.Clone(image)
+		spoilt[len(spoilt)/2] ^= 1
+		if w.Apply(1, image) == nil || w.Apply(-1, image) == nil || w.Apply(0, spoilt) == nil || w.Apply(0, image[:len(image)-1]) == nil {
+			t.Error("it took a bad update")
+		}
+		w.compare()
+	})
+}
+
+// Nobody can choose such keys without the seed. Still, they must cost no other key its value.
+func TestKeysThatCrowdOnePlace(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		w := newTwins(t, s.Engine, 1, 2, 500, testseed.Rand(t))
+		for i := range 24 {
+			hash := keyhash.Hash{Hi: 7 + uint64(i)<<8, Lo: 7}
+			if err := w.builders[0].Set(hash, gpt.Value(i%4)); err == nil {
+				w.want[hash] = gpt.Value(i % 4)
+			} else if !errors.Is(err, gpt.ErrCrowded) {
+				t.Fatal(err)
+			}
+			w.flush(0)
+			w.compare()
+		}
+	})
+}
+
+// read looks keys up until it is stopped. Key i must have the value i%4, or if i%8 is
+// 4 or more, perhaps its complement: half a change would give neither.
+func read(t *testing.T, table gpt.Table, keys int) (stop func()) {
+	hashes := make([]keyhash.Hash, keys)
+	for i := range hashes {
+		hashes[i] = hashOf(i)
+	}
+	var done atomic.Bool
+	var reader sync.WaitGroup
+	reader.Go(func() {
+		for values := make([]gpt.Value, keys); !done.Load(); {
+			table.LookupBatch(hashes, values)
+			for i, value := range values {
+				if want := gpt.Value(i % 4); value != want && (i%8 < 4 || value != want^3) {
+					t.Errorf("key %d has the value %d", i, value)
+					return
+				}
+			}
+		}
+	})
+	return func() {
+		done.Store(true)
+		reader.Wait()
+	}
+}
+
+func TestReadersDuringChangesAndResizes(t *testing.T) {
+	for _, s := range subjects { // in turn, so that the reader has a core
+		const permanent, transient, updates = 900, 3000, 60_000
+		random := testseed.Rand(t)
+		w, images := newTwins(t, s.Engine, 1, 2, 0, random), 0
+		for i := range permanent {
+			w.flush(w.set(hashOf(i), gpt.Value(i%4)))
+		}
+		stop := read(t, w.Table, permanent)
+		for i := range updates {
+			switch key, filling := permanent+random.IntN(transient), i/10_000%2 == 0; {
+			case i%4 == 0:
+				key = random.IntN(permanent-4) | 4
+				w.set(hashOf(key), gpt.Value(key%4^3*random.IntN(2)))
+			case filling:
+				w.set(hashOf(key), gpt.Value(key%4))
+			default:
+				w.delete(hashOf(key))
+			}
+			if gpt.IsImage(w.flush(0)) {
+				images++
+			}
+		}
+		if stop(); images < 6 || t.Failed() {
+			t.Fatalf("%T%v, after %d resizes", s.Engine, s.Engine, images)
+		}
+	}
+}
+
+func TestEnginesChangeUnderAReader(t *testing.T) {
+	const segments, keys = 4, 2000
+	random := testseed.Rand(t)
+	w := newTwins(t, setsep.Engine{}, segments, 2, 0, random)
+	w.Table = must(engines.NewTable(segments))
+	for i := range keys {
+		w.want[hashOf(i)] = gpt.Value(i % 4)
+	}
+	buildAll := func(engine gpt.Engine) {
+		for segment := range segments {
+			w.build(engine, segment, 2)
+		}
+	}
+	buildAll(setsep.Engine{})
+	alone := w.Bytes()
+	defer read(t, w.Table, keys)()
+	for range 100 {
+		w.build(subjects[random.IntN(len(subjects))].Engine, random.IntN(segments), 2)
+		key := random.IntN(keys-4) | 4
+		w.flush(w.set(hashOf(key), w.want[hashOf(key)]^3))
+		w.compare()
+	}
+	if buildAll(setsep.Engine{}); w.Bytes() != alone {
+		t.Errorf("it takes %d bytes, and took %d before", w.Bytes(), alone)
+	}
+}
+
+func FuzzApply(f *testing.F) {
+	var images [][]byte
+	for i, s := range subjects {
+		builder := must(s.Build(1, 2, []gpt.Entry{{Hash: hashOf(0), Value: 1}}))
+		images = append(images, builder.Flush(nil))
+		for key := range 5 {
+			_ = builder.Set(hashOf(key), 2)
+		}
+		f.Add(uint8(i), images[i])
+		f.Add(uint8(i), builder.Flush(nil))
+	}
+	f.Fuzz(func(t *testing.T, engine uint8, update []byte) {
+		w := twins{TB: t, Table: must(engines.NewTable(1))}
+		if err := w.Apply(0, images[int(engine)%len(images)]); err != nil {
+			t.Fatal(err)
+		}
+		if before := w.Digest(0); w.Apply(0, update) != nil && w.Digest(0) != before {
+			t.Fatal("a refused update changed the table")
+		}
+		w.passing(0, 45)
+	})
+}

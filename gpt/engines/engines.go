@@ -1,0 +1,47 @@
+// Package engines has every engine by its name, and a table that takes the updates of any.
+package engines
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/filtable"
+	"github.com/bricks/bricks/gpt/ludo"
+	"github.com/bricks/bricks/gpt/othello"
+	"github.com/bricks/bricks/gpt/setsep"
+)
+
+// Names lists them, in the order of their formats.
+var Names = []string{"setsep", "othello", "ludo", "filtable"}
+
+func nameOf(format gpt.Format) string {
+	if index := int(format - gpt.SetSep); index < len(Names) {
+		return Names[index]
+	}
+	return ""
+}
+
+// Named returns an engine. Two are equal if they make the same tables.
+func Named(name string, filterBits int) (gpt.Engine, error) {
+	switch {
+	case filterBits < 0 || filterBits > gpt.MaxFilterBits:
+		return nil, fmt.Errorf("a filter has up to %d bits", gpt.MaxFilterBits)
+	case name == "setsep" && filterBits == 0:
+		return setsep.Engine{}, nil
+	case name == "setsep":
+		return nil, errors.New("setsep has no filter: give it 0 filter bits, or choose another engine")
+	case name == "othello":
+		return othello.Engine{FilterBits: filterBits}, nil
+	case name == "ludo":
+		return ludo.Engine{FilterBits: filterBits}, nil
+	case name == "filtable" && filterBits == 0:
+		return filtable.Engine{FilterBits: filtable.DefaultFilterBits}, nil
+	case name == "filtable" && filterBits < filtable.MinFilterBits:
+		return nil, fmt.Errorf("filtable needs at least %d filter bits", filtable.MinFilterBits)
+	case name == "filtable":
+		return filtable.Engine{FilterBits: filterBits}, nil
+	}
+	return nil, fmt.Errorf("choose one of %s", strings.Join(Names, ", "))
+}

@@ -1,0 +1,187 @@
+package filtable
+
+import (
+	"iter"
+	"runtime"
+	"slices"
+	"unsafe"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/internal/mirror"
+	"github.com/bricks/bricks/internal/cuckoo"
+	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// layout implements [mirror.Layout].
+type layout struct {
+	source        *mirror.Source
+	first, second store
+	// avoided has the thesis's collision avoidance sets: the keys in the second level, by their
+	// class in the first. No key of such a class may enter the first, where it would hide them.
+	avoided map[uint64][]keyhash.Hash
+}
+
+// id is the same whichever of its buckets a key starts from.
+func (c class) id() uint64 { return uint64(min(c.buckets[0], c.buckets[1]))<<16 | c.tag }
+
+func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
+	l := &layout{source: source, avoided: map[uint64][]keyhash.Hash{}}
+	l.first, l.second = newStore(source, firstLevel(&source.Shape)), newStore(source, secondLevel(&source.Shape))
+	l.second.showsKeys = true
+	var hashes [gpt.Lookahead]keyhash.Hash
+	for some := range slices.Chunk(entries, len(hashes)) {
+		for i, e := range some {
+			hashes[i] = e.Hash
+		}
+		l.Expect(hashes[:len(some)])
+		for _, e := range some {
+			if !l.Set(e.Hash, e.Value) {
+				return nil, false
+			}
+		}
+	}
+	return l, true
+}
+
+func (l *layout) Set(hash keyhash.Hash, value gpt.Value) bool {
+	c, e := firstClass(&l.source.Shape, hash), gpt.Entry{Hash: hash, Value: value}
+	slot := l.first.find(l.source.View(), c)
+	switch {
+	case slot >= 0 && l.first.keys.Items[slot] == hash:
+		l.first.setValue(slot, value)
+		return true
+	case slot >= 0:
+		if !l.demote(c, l.first.entryIn(slot)) {
+			return false
+		}
+		l.first.clear(slot)
+	case l.avoided[c.id()] == nil:
+		return l.first.insert(c, e)
+	case slices.Contains(l.avoided[c.id()], hash):
+		l.second.setValue(findSecond(l.source.View(), hash), value)
+		return true
+	}
+	return l.demote(c, e)
+}
+
+// demote puts a key of class c into the second level.
+func (l *layout) demote(c class, e gpt.Entry) bool {
+	if !l.second.insert(secondClass(&l.source.Shape, e.Hash), e) {
+		return false
+	}
+	l.avoided[c.id()] = append(l.avoided[c.id()], e.Hash)
+	return true
+}
+
+func (l *layout) Delete(hash keyhash.Hash) {
+	c, view := firstClass(&l.source.Shape, hash), l.source.View()
+	if slot := l.first.find(view, c); slot >= 0 && l.first.keys.Items[slot] == hash {
+		l.first.clear(slot)
+		return
+	}
+	set := l.avoided[c.id()]
+	i := slices.Index(set, hash)
+	if i < 0 {
+		return
+	}
+	l.second.clear(findSecond(view, hash))
+	// A key that is left alone goes back, or churn would fill the second level.
+	if set = slices.Delete(set, i, i+1); len(set) == 1 {
+		if slot := findSecond(view, set[0]); l.first.insert(c, l.second.entryIn(slot)) {
+			l.second.clear(slot)
+			set = nil
+		}
+	}
+	if l.avoided[c.id()] = set; len(set) == 0 {
+		delete(l.avoided, c.id())
+	}
+}
+
+func (l *layout) Expect(hashes []keyhash.Hash) {
+	lines := make([]unsafe.Pointer, 0, 4*gpt.Lookahead)
+	for _, hash := range hashes {
+		for _, bucket := range firstClass(&l.source.Shape, hash).buckets {
+			lines = append(lines, l.source.Address(l.first.bucketAt(bucket)), unsafe.Pointer(&l.first.keys.Items[bucket*cuckoo.Slots]))
+		}
+	}
+	prefetch.Lines(lines)
+}
+
+func (l *layout) Len() int { return l.first.count + l.second.count }
+
+func (l *layout) All() iter.Seq[gpt.Entry] {
+	return func(yield func(gpt.Entry) bool) {
+		defer runtime.KeepAlive(l)
+		for _, s := range []*store{&l.first, &l.second} {
+			for slot := range s.keys.Items {
+				if s.tagIn(slot) != 0 && !yield(s.entryIn(slot)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// store is one level, with its keys. It implements [cuckoo.Table].
+type store struct {
+	level
+	source    *mirror.Source
+	keys      *hugemem.Array[keyhash.Hash] // by slot
+	showsKeys bool                         // to the tables
+	count     int
+	search    cuckoo.Search
+}
+
+func newStore(source *mirror.Source, l level) store {
+	return store{level: l, source: source, keys: hugemem.New[keyhash.Hash](l.buckets * cuckoo.Slots)}
+}
+
+func (s *store) tagIn(slot int) uint64 {
+	return s.source.Bits.Load(s.tagAt(slot)) & mirror.Ones(s.tagBits)
+}
+func (s *store) Other(slot int) int { return s.other(slot/cuckoo.Slots, s.tagIn(slot)) }
+
+func (s *store) FreeSlot(bucket int) int {
+	if free := s.matches(s.source.Bits.Load(s.bucketAt(bucket)), 0); free != 0 {
+		return s.slotOf(bucket, free)
+	}
+	return -1
+}
+
+func (s *store) entryIn(slot int) gpt.Entry {
+	return gpt.Entry{Hash: s.keys.Items[slot], Value: s.valueIn(s.source.View(), slot)}
+}
+
+func (s *store) setValue(slot int, value gpt.Value) {
+	s.source.Put(s.valueAt(slot), s.valueBits, uint64(value))
+}
+
+func (s *store) put(slot int, tag uint64, e gpt.Entry) {
+	s.keys.Items[slot] = e.Hash
+	s.source.Put(s.tagAt(slot), s.tagBits, tag)
+	if s.setValue(slot, e.Value); s.showsKeys {
+		for i, quarter := range [4]uint64{e.Hash.Hi, e.Hash.Hi >> 32, e.Hash.Lo, e.Hash.Lo >> 32} {
+			s.source.Put(slot*hashBits+32*i, 32, quarter)
+		}
+	}
+}
+
+func (s *store) insert(c class, e gpt.Entry) bool {
+	path := s.search.Find(s, c.buckets[0], c.buckets[1], nil)
+	if path == nil {
+		return false
+	}
+	for i, from := range path[1:] {
+		s.put(path[i], s.tagIn(from), s.entryIn(from))
+	}
+	s.put(path[len(path)-1], c.tag, e)
+	s.count++
+	return true
+}
+
+func (s *store) clear(slot int) {
+	s.source.Put(s.tagAt(slot), s.tagBits, 0)
+	s.count--
+}

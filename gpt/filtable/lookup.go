@@ -1,0 +1,97 @@
+package filtable
+
+import (
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/internal/mirror"
+	"github.com/bricks/bricks/keyhash"
+)
+
+//go:generate go run -C ../../tools ./kernels -pkg filtable -out ../gpt/filtable/kernels_amd64.s -stubs ../gpt/filtable/kernels_amd64.go
+
+func lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
+	first := firstLevel(&view.Shape)
+	if slot := first.find(view, firstClass(&view.Shape, hash)); slot >= 0 {
+		return first.valueIn(view, slot)
+	}
+	return lookupSecond(view, hash)
+}
+
+func lookupSecond(view mirror.View, hash keyhash.Hash) gpt.Value {
+	if slot := findSecond(view, hash); slot >= 0 {
+		return secondLevel(&view.Shape).valueIn(view, slot)
+	}
+	return gpt.Absent
+}
+
+func (l level) valueIn(view mirror.View, slot int) gpt.Value {
+	return gpt.Value(view.Load(l.valueAt(slot)) & mirror.Ones(l.valueBits))
+}
+
+// find returns a class's slot, or -1. Which bucket has it is a coin toss, so it is chosen without a branch.
+func (l level) find(view mirror.View, c class) int {
+	bucket, matches := c.buckets[0], l.matches(view.Load(l.bucketAt(c.buckets[0])), c.tag)
+	if others := l.matches(view.Load(l.bucketAt(c.buckets[1])), c.tag); matches == 0 {
+		bucket, matches = c.buckets[1], others
+	}
+	if matches == 0 {
+		return -1
+	}
+	return l.slotOf(bucket, matches)
+}
+
+// findSecond returns a key's slot in the second level, or -1.
+func findSecond(view mirror.View, hash keyhash.Hash) int {
+	l, c := secondLevel(&view.Shape), secondClass(&view.Shape, hash)
+	for _, bucket := range c.buckets {
+		for matches := l.matches(view.Load(l.bucketAt(bucket)), c.tag); matches != 0; matches &= matches - 1 {
+			if slot := l.slotOf(bucket, matches); hashIn(view, slot) == hash {
+				return slot
+			}
+		}
+	}
+	return -1
+}
+
+func hashIn(view mirror.View, slot int) keyhash.Hash {
+	return keyhash.Hash{Hi: view.Load(slot * hashBits), Lo: view.Load(slot*hashBits + 64)} // at whole bytes, loads have 64 bits
+}
+
+func lookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
+	done := d.Vectors(len(hashes))
+	if done > 0 {
+		lookupAVX512(&d.Bases, &d.Sizes[0], &d.Sizes[1], &d.ValueBits, &d.FilterBits, len(d.Segments), mirror.Words(hashes),
+			&values[0], done)
+	}
+	for ; done < len(hashes); done += mirror.PortableBurst {
+		lookupPortable(d, hashes[done:min(done+mirror.PortableBurst, len(hashes))], values[done:])
+	}
+	for i, value := range values {
+		if value == gpt.Absent {
+			values[i] = lookupSecond(mirror.View{Segment: d.Of(hashes[i])}, hashes[i])
+		}
+	}
+}
+
+// lookupPortable reads the first level only.
+func lookupPortable(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
+	var classes [mirror.PortableBurst]class
+	var reads [2]mirror.Reads
+	for i, hash := range hashes {
+		s := d.Of(hash)
+		classes[i] = firstClass(&s.Shape, hash)
+		for side, bucket := range classes[i].buckets {
+			reads[side].Ask(i, s, firstLevel(&s.Shape).bucketAt(bucket))
+		}
+	}
+	reads[0].Prefetch(len(hashes))
+	reads[1].Prefetch(len(hashes))
+	for i, hash := range hashes {
+		view := mirror.View{Segment: d.Of(hash)}
+		l := firstLevel(&view.Shape)
+		if slot := l.find(view, classes[i]); slot >= 0 {
+			values[i] = l.valueIn(view, slot)
+		} else {
+			values[i] = gpt.Absent
+		}
+	}
+}

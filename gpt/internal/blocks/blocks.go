@@ -1,0 +1,62 @@
+// Package blocks cuts a segment into ranges of the hash space, which engines solve
+// one at a time, within the cache.
+package blocks
+
+import (
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// Of says which of a segment's count blocks holds a key. It uses the top bits of Hi
+// that choosing the segment left over.
+func Of(h keyhash.Hash, segments, count int) int {
+	return int(uint64(uint32(h.Hi>>32)*uint32(segments)) * uint64(count) >> 32)
+}
+
+// Sorted is a segment's entries, in the order of their blocks.
+type Sorted struct {
+	memory *hugemem.Array[gpt.Entry]
+	ends   []int // block i is from ends[i] to ends[i+1]
+}
+
+// Sort is a counting sort.
+func Sort(segments, count int, lists ...[]gpt.Entry) Sorted {
+	ends := make([]int, count+2)
+	for _, entries := range lists {
+		for i := range entries {
+			ends[Of(entries[i].Hash, segments, count)+2]++
+		}
+	}
+	for i := 1; i < len(ends); i++ {
+		ends[i] += ends[i-1]
+	}
+	memory := hugemem.New[gpt.Entry](ends[count+1])
+	for _, entries := range lists {
+		for _, entry := range entries {
+			end := &ends[Of(entry.Hash, segments, count)+1]
+			memory.Items[*end] = entry
+			*end++
+		}
+	}
+	return Sorted{memory, ends[:count+1]}
+}
+
+// Each visits every block once, on up to so many goroutines. The entries last only for the visit.
+func (s Sorted) Each(goroutines int, visit func(block int, entries []gpt.Entry)) {
+	var next atomic.Int64
+	var workers sync.WaitGroup
+	for range min(goroutines, len(s.ends)-1) {
+		workers.Go(func() {
+			for end := int(next.Add(1)); end < len(s.ends); end = int(next.Add(1)) {
+				visit(end-1, s.memory.Items[s.ends[end-1]:s.ends[end]])
+			}
+		})
+	}
+	workers.Wait()
+	runtime.KeepAlive(s.memory)
+}

@@ -1,0 +1,98 @@
+package mirror
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// array is the plainest engine: a key is the position of its value.
+type array struct {
+	Layout
+	source *Source
+}
+
+func (a array) Len() int { return 0 }
+
+func (a array) Set(hash keyhash.Hash, value gpt.Value) bool {
+	a.source.Put(int(hash.Lo), gpt.MaxValueBits, uint64(value))
+	return true
+}
+
+var arrayFormat = &Format{
+	Name:        "array",
+	Sizes:       func(int, int) [2]int { return [2]int{1, 1} },
+	Bits:        func(Shape) int { return 1000 },
+	Lay:         func(source *Source, _ []gpt.Entry) (Layout, bool) { return array{source: source}, true },
+	Lookup:      func(v View, h keyhash.Hash) gpt.Value { return gpt.Value(v.Load(int(h.Lo)) & Ones(gpt.MaxValueBits)) },
+	LookupBurst: func(*Directory, []keyhash.Hash, []gpt.Value) {},
+}
+
+func newArray(t *testing.T) (gpt.Builder, *Table) {
+	builder, _ := arrayFormat.Build(1, gpt.MaxValueBits, 0, nil)
+	table, _ := arrayFormat.NewTable(1)
+	if err := table.Apply(0, builder.Flush(nil)); err != nil {
+		t.Fatal(err)
+	}
+	return builder, table.(*Table)
+}
+
+func TestReadersPassAStalledWriter(t *testing.T) {
+	random := testseed.Rand(t)
+	builder, table := newArray(t)
+	lookupAll := func() (values [900]gpt.Value) {
+		var hashes [900]keyhash.Hash
+		for at := range hashes {
+			hashes[at].Lo = uint64(at)
+		}
+		table.sequence.Advance() // the shadow still has what the last change overwrote
+		defer table.sequence.Advance()
+		table.LookupBatch(hashes[:], values[:])
+		return values
+	}
+	for range 100 {
+		var before [900]gpt.Value
+		for at := range before {
+			before[at] = table.Lookup(keyhash.Hash{Lo: uint64(at)})
+		}
+		at := random.IntN(900)
+		_ = builder.Set(keyhash.Hash{Lo: uint64(at)}, before[at]^gpt.Value(1+random.IntN(1<<gpt.MaxValueBits-1)))
+		if err := table.Apply(0, builder.Flush(nil)); err != nil || lookupAll() != before {
+			t.Fatalf("readers saw the change at %d; %v", at, err)
+		}
+	}
+}
+
+func TestAMissedOrRepeatedDeltaIsRefused(t *testing.T) {
+	builder, table := newArray(t)
+	var deltas [2][]byte
+	for i := range deltas {
+		_ = builder.Set(keyhash.Hash{}, gpt.Value(i+1))
+		deltas[i] = builder.Flush(nil)
+	}
+	for _, step := range []struct {
+		delta   int
+		refusal string
+	}{{1, "update 3 follows update 1"}, {0, ""}, {0, "update 2 follows update 2"}, {1, ""}} {
+		if err := table.Apply(0, deltas[step.delta]); (err == nil) != (step.refusal == "") ||
+			err != nil && !strings.Contains(err.Error(), step.refusal) {
+			t.Fatalf("delta %d: got %v, want %q", step.delta, err, step.refusal)
+		}
+	}
+	if table.Digest(0) != builder.Digest() {
+		t.Error("the digests differ")
+	}
+}
+
+func TestChangesThatNobodyFlushesTakeNoMoreThanAnImage(t *testing.T) {
+	builder, table := newArray(t)
+	for i := range 2 * maxFlips {
+		_ = builder.Set(keyhash.Hash{}, gpt.Value(i))
+	}
+	if update := builder.Flush(nil); !gpt.IsImage(update) || table.Apply(0, update) != nil || table.Digest(0) != builder.Digest() {
+		t.Errorf("an update of %d bytes", len(update))
+	}
+}

@@ -1,0 +1,85 @@
+package mirror
+
+import (
+	"encoding/binary"
+	"slices"
+	"unsafe"
+
+	"github.com/bricks/bricks/internal/hugemem"
+)
+
+// Segment is the memory of one.
+type Segment struct {
+	Shape
+	Bits   Bits                 // with padding
+	memory *hugemem.Array[byte] // owns Bits
+}
+
+func (f *Format) newSegment(s Shape) Segment {
+	memory := hugemem.New[byte](f.bytes(s) + padding)
+	return Segment{s, memory.Items, memory}
+}
+
+func (s *Segment) data() []byte { return s.Bits[:len(s.Bits)-padding] }
+
+// Address is where a bit is, for prefetching.
+func (s *Segment) Address(at int) unsafe.Pointer {
+	return unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.Bits)), at>>3)
+}
+
+// Source is a segment as a table will have it after the next update. Only Lay may
+// write to its Bits directly.
+type Source struct {
+	Segment
+	// published is false while the next update must be an image, which makes flips useless.
+	published bool
+	flips     []flip // since the last update
+	committed int    // how many of them belong to finished changes
+}
+
+// View reads the source as a table would.
+func (s *Source) View() View { return View{Segment: &s.Segment} }
+
+// Flip flips up to 48 bits.
+func (s *Source) Flip(at int, mask uint64) {
+	if mask == 0 {
+		return
+	}
+	if s.Bits.flip(at, mask); !s.published {
+		return
+	}
+	if n := len(s.flips); n > s.committed { // a neighbour may fit into the last flip
+		if gap := uint(at - s.flips[n-1].at()); gap < maskBits && mask>>(maskBits-gap) == 0 {
+			s.flips[n-1] ^= flip(mask << gap)
+			return
+		}
+	}
+	if s.flips = append(s.flips, newFlip(at, mask)); mask>>maskBits != 0 {
+		s.flips = append(s.flips, newFlip(at+maskBits, mask>>maskBits))
+	}
+}
+
+// Put writes a field of up to 48 bits.
+func (s *Source) Put(at, width int, value uint64) { s.Flip(at, (s.Bits.Load(at)^value)&Ones(width)) }
+
+// Write writes whole bytes, from a bit's position on.
+func (s *Source) Write(at int, content []byte) {
+	const step = maskBits / 8
+	for piece := range slices.Chunk(content, step) {
+		var word [8]byte
+		copy(word[:], piece)
+		s.Put(at, 8*len(piece), binary.LittleEndian.Uint64(word[:]))
+		at += maskBits
+	}
+}
+
+// commit ends a change.
+func (s *Source) commit() {
+	switch n := len(s.flips); {
+	case n-s.committed > maxFlips || n > maxFlips+len(s.Bits)/flipSize: // an image is shorter
+		s.published, s.flips = false, nil
+	case n > s.committed:
+		s.flips[n-1] |= last
+	}
+	s.committed = len(s.flips)
+}

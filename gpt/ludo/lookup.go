@@ -1,0 +1,46 @@
+package ludo
+
+import (
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/internal/forest"
+	"github.com/bricks/bricks/gpt/internal/mirror"
+	"github.com/bricks/bricks/keyhash"
+)
+
+//go:generate go run -C ../../tools ./kernels -pkg ludo -out ../gpt/ludo/kernels_amd64.s -stubs ../gpt/ludo/kernels_amd64.go
+
+func lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
+	g := geometryOf(&view.Shape)
+	at := g.bucketAt(g.bucketsOf(hash)[forest.Locator.Lookup(view, hash)&1])
+	return g.valueIn(view.Load(at+g.offsetOf(hash, view.Load(at))), hash)
+}
+
+// lookupBurst has the locator's answers in values, until it puts its own there.
+func lookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
+	forest.Locator.LookupBurst(d, hashes, values)
+	done := d.Vectors(len(hashes))
+	if done > 0 {
+		lookupAVX512(&d.Bases, &d.Sizes[0], &d.Sizes[1], &d.ValueBits, &d.FilterBits, len(d.Segments), mirror.Words(hashes),
+			&values[0], done)
+	}
+	for ; done < len(hashes); done += mirror.PortableBurst {
+		lookupPortable(d, hashes[done:min(done+mirror.PortableBurst, len(hashes))], values[done:])
+	}
+}
+
+func lookupPortable(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
+	var reads mirror.Reads
+	var starts [mirror.PortableBurst]int
+	for i, hash := range hashes {
+		s := d.Of(hash)
+		g := geometryOf(&s.Shape)
+		starts[i] = g.bucketAt(g.bucketsOf(hash)[values[i]&1])
+		reads.Ask(i, s, starts[i])
+	}
+	reads.Prefetch(len(hashes))
+	for i, hash := range hashes {
+		s := d.Of(hash)
+		g := geometryOf(&s.Shape)
+		values[i] = g.valueIn(s.Bits.Load(starts[i]+g.offsetOf(hash, reads.Load(i))), hash)
+	}
+}

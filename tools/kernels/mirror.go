@@ -1,0 +1,179 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	"github.com/mmcloughlin/avo/reg"
+)
+
+// A forest's geometry, as package forest has it.
+const cellsA, cellsB, seedBits = 168, 128, 8
+
+// bitLookup is the frame of a lookup in segments of bits, as package mirror has them.
+// Its positions count bits from the address 0.
+type bitLookup struct {
+	hashReader
+	count, values, zero  reg.Register
+	segments, one, seven reg.VecVirtual
+}
+
+// newBitLookup starts a function that has these columns of the directory, beside the usual ones.
+func newBitLookup(columns string) *bitLookup {
+	TEXT("lookupAVX512", 0,
+		"func(bases, "+columns+", valueBits, filterBits *[16]uint64, segments int, hashes *[2]uint64, values *uint16, count int)")
+	Pragma("noescape")
+	Doc("lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.")
+	k := &bitLookup{hashReader: newHashReader(Load(Param("hashes"), GP64())), zero: GP64()}
+	k.count, k.values = Load(Param("count"), GP64()), Load(Param("values"), GP64())
+	k.segments, k.one, k.seven = splat(Load(Param("segments"), GP64())), splatNumber(1), splatNumber(7)
+	XORQ(k.zero, k.zero)
+	return k
+}
+
+// keys is a vector of them, during one pass.
+type keys struct {
+	*bitLookup
+	index                   reg.Register
+	hi, lo, scaled, segment reg.VecVirtual
+}
+
+func (k *bitLookup) pass(label string, body func(keys)) {
+	eachVector(label, k.count, func(index reg.Register) {
+		v := keys{bitLookup: k, index: index, hi: k.hi(index), lo: k.lo(index)}
+		v.scaled = multiply(shiftRight(v.hi, 32), k.segments)
+		v.segment = shiftRight(v.scaled, 32)
+		body(v)
+	})
+}
+
+// of reads a column of the directory, at each key's segment.
+func (v keys) of(name string) reg.VecVirtual {
+	address, low := Load(Param(name), GP64()), ZMM()
+	VMOVDQU64(Mem{Base: address}, low)
+	return pick(v.segment, low, Mem{Base: address, Disp: 64})
+}
+
+func (v keys) start() reg.VecVirtual              { return shiftLeft(v.of("bases"), 3) }
+func (v keys) blockAmong(count Op) reg.VecVirtual { return shiftRight(multiply(v.scaled, count), 32) }
+func (v keys) ones(bits Op) reg.VecVirtual        { return subtract(shiftLeftBy(v.one, bits), v.one) }
+func (v keys) valuesAt() Mem                      { return Mem{Base: v.values, Index: v.index, Scale: 2} }
+
+// answer stores the low bits of content as the values, or Absent where the filter's bits of objections are not 0.
+func (v keys) answer(content, objections reg.VecVirtual) {
+	value, isAbsent := and(content, v.ones(v.of("valueBits"))), K()
+	VPTESTMQ(objections, v.ones(v.of("filterBits")), isAbsent)
+	VPTERNLOGQ(U8(0xff), value, value, isAbsent, value)
+	VPMOVQW(value, v.valuesAt())
+}
+
+// reads has a position for each key, and then what is there.
+type reads struct{ positions, words column }
+
+func newReads() reads { return reads{newColumn(), newColumn()} }
+
+func (v keys) ask(r reads, position reg.VecVirtual) {
+	r.positions.store(v.index, position)
+	r.words.store(v.index, shiftRight(position, 3))
+}
+
+func (k *bitLookup) fetch(label string, r reads) { r.words.fetch(label, k.count, r.words, k.zero) }
+
+func (v keys) read(r reads) reg.VecVirtual {
+	return shiftRightBy(r.words.load(v.index), and(r.positions.load(v.index), v.seven))
+}
+
+func (k *bitLookup) end() {
+	VZEROUPPER()
+	RET()
+}
+
+func forestLookup() {
+	k, a, b := newBitLookup("blocks"), newReads(), newReads()
+	k.pass("locateSeeds", func(v keys) { v.ask(a, add(v.start(), shiftLeft(v.blockAmong(v.of("blocks")), 3))) })
+	k.fetch("fetchSeeds", a)
+
+	lowByte, countA, lastB, perBlock := splatNumber(0xff), splatNumber(cellsA), splatNumber(cellsB-1), splatNumber(cellsA+cellsB)
+	k.pass("locateCells", func(v keys) {
+		blocks, width := v.of("blocks"), add(v.of("valueBits"), v.of("filterBits"))
+		block := add(add(v.start(), shiftLeft(blocks, 3)), multiply(v.blockAmong(blocks), multiply(width, perBlock)))
+		x := apply(VPMULLQ, v.lo, or(shiftLeft(and(a.words.load(v.index), lowByte), 16), k.one))
+		v.ask(a, add(block, multiply(shiftRight(multiply(shiftRight(x, 48), countA), 16), width)))
+		v.ask(b, add(block, multiply(add(and(shiftRight(x, 25), lastB), countA), width)))
+	})
+	k.fetch("fetchA", a)
+	k.fetch("fetchB", b)
+
+	k.pass("combine", func(v keys) {
+		first, second, valueBits := v.read(a), v.read(b), v.of("valueBits")
+		strangePrint := apply(VPANDNQ, xor(shiftRightBy(xor(first, second), valueBits), xor(v.hi, v.lo)), k.one)
+		unused := apply(VPANDNQ, k.one, shiftRightBy(and(first, second), valueBits))
+		v.answer(xor(first, second), or(strangePrint, unused))
+	})
+	k.end()
+}
+
+// ludoLookup finds the locator's answers in the values.
+func ludoLookup() {
+	k, r := newBitLookup("blocks, buckets"), newReads()
+	locatorBlock, seedSize, three, lastSeed := splatNumber(seedBits+cellsA+cellsB), splatNumber(5), splatNumber(3), splatNumber(31)
+	slotBits := func(v keys) reg.VecVirtual { return add(v.of("valueBits"), v.of("filterBits")) }
+	k.pass("locateBuckets", func(v keys) {
+		side, isSecond, random := ZMM(), K(), ZMM()
+		VPMOVZXWQ(v.valuesAt(), side)
+		VPTESTMQ(side, side, isSecond)
+		VPBLENDMQ(v.hi, v.scaled, isSecond, random)
+		bucket := shiftRight(multiply(random, v.of("buckets")), 32)
+		v.ask(r, add(add(v.start(), multiply(v.of("blocks"), locatorBlock)), multiply(bucket, add(shiftLeft(slotBits(v), 2), seedSize))))
+	})
+	k.fetch("fetchSeeds", r)
+	k.pass("locateSlots", func(v keys) {
+		slot := and(shiftRightBy(v.lo, shiftLeft(and(v.read(r), lastSeed), 1)), three)
+		v.ask(r, add(add(r.positions.load(v.index), seedSize), multiply(slot, slotBits(v))))
+	})
+	k.fetch("fetchSlots", r)
+	k.pass("check", func(v keys) {
+		slot := v.read(r)
+		v.answer(slot, xor(shiftRightBy(slot, v.of("valueBits")), xor(v.hi, v.lo)))
+	})
+	k.end()
+}
+
+// filtableLookup reads the first level.
+func filtableLookup() {
+	k, sides, values, missing := newBitLookup("buckets, secondBuckets"), [2]reads{newReads(), newReads()}, newReads(), newColumn()
+	scatter := splatNumber(0x9e3779b1)
+	tagOf := func(v keys) reg.VecVirtual {
+		return add(shiftRight(multiply(v.lo, v.ones(v.of("filterBits"))), 32), k.one)
+	}
+	k.pass("locateBuckets", func(v keys) {
+		buckets, spread := v.of("buckets"), multiply(tagOf(v), scatter)
+		first := v.blockAmong(buckets)
+		other := subtract(shiftRight(multiply(multiply(xor(spread, apply(VPSRLD, U8(16), spread)), scatter), buckets), 32), first)
+		other = add(other, and(buckets, apply(VPSRAQ, U8(63), other)))
+		start, size := add(v.start(), shiftLeft(v.of("secondBuckets"), 9)), shiftLeft(add(v.of("valueBits"), v.of("filterBits")), 2)
+		v.ask(sides[0], add(start, multiply(first, size)))
+		v.ask(sides[1], add(start, multiply(other, size)))
+	})
+	k.fetch("fetchFirst", sides[0])
+	k.fetch("fetchOther", sides[1])
+
+	k.pass("match", func(v keys) {
+		tag, tagBits, valueBits := tagOf(v), v.of("filterBits"), v.of("valueBits")
+		mask, found, unmatched := v.ones(tagBits), v.start(), or(k.one, k.one)
+		for _, side := range sides {
+			tags, valueAt := v.read(side), add(side.positions.load(v.index), shiftLeft(tagBits, 2))
+			for range 4 {
+				matches := K()
+				VPCMPEQQ(and(tags, mask), tag, matches)
+				VMOVDQA64(valueAt, matches, found)
+				VPXORQ(unmatched, unmatched, matches, unmatched)
+				tags, valueAt = shiftRightBy(tags, tagBits), add(valueAt, valueBits)
+			}
+		}
+		v.ask(values, found)
+		missing.store(v.index, unmatched)
+	})
+	k.fetch("fetchValues", values)
+	k.pass("answer", func(v keys) { v.answer(v.read(values), missing.load(v.index)) })
+	k.end()
+}
