@@ -3,18 +3,17 @@ package clustertests
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"net"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -187,27 +186,18 @@ func (l testLab) captureAtRouter() (stop func() (path string)) {
 
 // checkHops reads the counters as Prometheus would.
 func (l testLab) checkHops() {
-	web := http.Client{
-		Transport: &http.Transport{
-			DisableKeepAlives: true,
-			DialContext:       func(ctx context.Context, _, address string) (net.Conn, error) { return l.Dial(ctx, address) },
-		},
-	}
 	var byHops [3]float64
 	for _, node := range l.Nodes() {
-		response, err := web.Get("http://" + lab.MetricsAddress(node) + "/metrics")
-		check(l.t, err)
-		metrics, err := io.ReadAll(response.Body)
-		check(l.t, errors.Join(err, response.Body.Close()))
-		for _, match := range regexp.MustCompile(`(?m)^bricks_forwarded_packets_total\{direction="\w+",hops="(\d)"\} (.*)$`).FindAllStringSubmatch(string(metrics), -1) {
+		metrics := fetch(l.t, l, lab.MetricsAddress(node), "/metrics")
+		for _, match := range regexp.MustCompile(`(?m)^bricks_forwarded_packets_total\{direction="\w+",hops="(\d)"\} (.*)$`).FindAllStringSubmatch(metrics, -1) {
 			count, err := strconv.ParseFloat(match[2], 64)
 			check(l.t, err)
 			byHops[match[1][0]-'0'] += count
 		}
-		if !bytes.Contains(metrics, []byte(`bricks_dropped_packets_total{reason="spoofed_source"} 0`)) {
+		if !strings.Contains(metrics, `bricks_dropped_packets_total{reason="spoofed_source"} 0`) {
 			l.t.Errorf("%s does not list every drop reason", node)
 		}
-		mustContain(l.t, string(metrics), "\n"+certificateMetric+" ")
+		mustContain(l.t, metrics, "\n"+certificateMetric+" ")
 	}
 	if byHops[0] == 0 || byHops[1] == 0 || byHops[2] != 0 {
 		l.t.Errorf("packets by hops: %v", byHops)
@@ -258,10 +248,14 @@ func TestTheDemoCleansUp(t *testing.T) {
 func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
 	type row struct{ Table, Op string }
 	tables := decode[[]row](epcsim(t, "bench", "tables", "--keys", "20000", "--rounds", "1", "-o", "json"))
-	if want := map[bool]int{false: 6, true: 12}[dpdk.Built]; len(tables) != want || tables[0].Table != "setsep" ||
-		tables[0].Op != "lookup" {
-		t.Errorf("%+v", tables)
+	for _, name := range bench.TableNames {
+		for _, op := range []string{"lookup", "build", "update"} {
+			if !slices.Contains(tables, row{name, op}) || slices.Contains(tables, row{"rte_efd", op}) != dpdk.Built {
+				t.Errorf("%s of %s or its baseline is missing from %v", op, name, tables)
+			}
+		}
 	}
+	epcsim(t, "bench", "tables", "--keys", "1,3000", "--value-bits", "1,15", "--filter-bits", "0,14", "--rounds", "1").ok()
 	for _, command := range []string{
 		"pipeline --sessions 1000,100 --workers 2", "setsep --keys 5000", "architectures --sessions 500", "pauses --sessions 2000",
 	} {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -168,7 +169,7 @@ func estimateCapacity(sheet *Sheet) error {
 	entry := float64(fib.Bytes()) / keys
 	gptBytes := map[int]float64{} // a key, by value bits
 	for valueBits := 1; 1<<valueBits <= mostNodes; valueBits++ {
-		d, t := newDataset(keys, valueBits), &setsepTable{valueBits: valueBits}
+		d, t := newDataset(keys, valueBits), newEngineTable(setsep.Engine{}, valueBits)
 		if err := t.build(d.keys, d.values); err != nil {
 			return err
 		}

@@ -22,9 +22,9 @@ func TestRatiosAreTakenRoundByRound(t *testing.T) {
 }
 
 func TestWrongAnswersFailATableRace(t *testing.T) {
-	race := tableRace{dataset: newDataset(1000, 2), bytes: map[string]int{}}
+	race := newTableRace(TableOptions{Tables: TableNames, Keys: []int{1000}, ValueBits: []int{2}, FilterBits: []int{0}}.heats()[0])
 	race.answers[500] ^= 1
-	if err := race.round(TableOptions{ValueBits: 2}.match("setsep")); err == nil || !strings.Contains(err.Error(), "wrong answers") {
+	if err := race.round(); err == nil || !strings.Contains(err.Error(), "wrong answers") {
 		t.Errorf("got %v", err)
 	}
 }

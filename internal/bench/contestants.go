@@ -1,12 +1,9 @@
 package bench
 
 import (
-	"cmp"
 	"fmt"
 	"unsafe"
 
-	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/port/dpdk"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
@@ -23,57 +20,6 @@ func inBatches(keys []keyhash.Key, batch int, look func(at int, hashes []keyhash
 		look(at, hashes[:n])
 	}
 }
-
-type setsepTable struct {
-	valueBits, batch int
-	builder          *setsep.Builder
-	table            *setsep.Table
-}
-
-func (t *setsepTable) build(keys []keyhash.Key, values []uint8) (err error) {
-	entries := make([]gpt.Entry, len(keys))
-	inBatches(keys, backlog, func(at int, hashes []keyhash.Hash) {
-		for i, hash := range hashes {
-			entries[at+i] = gpt.Entry{Hash: hash, Value: gpt.Value(values[at+i])}
-		}
-	})
-	if t.builder, err = setsep.Build(1, t.valueBits, entries); err != nil {
-		return err
-	}
-	if t.table, err = setsep.NewTable(1); err != nil {
-		return err
-	}
-	return t.table.Apply(0, t.builder.Flush())
-}
-
-func (t *setsepTable) update(keys []keyhash.Key, values []uint8) error {
-	for i, key := range keys {
-		if err := cmp.Or(t.builder.Set(hasher.Sum(key), gpt.Value(values[i])), t.table.Apply(0, t.builder.Flush())); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (t *setsepTable) lookup(keys []keyhash.Key, values []uint8) {
-	if t.batch == 1 {
-		for i, key := range keys {
-			values[i] = uint8(t.table.Lookup(hasher.Sum(key)))
-		}
-		return
-	}
-	var found [backlog]gpt.Value
-	inBatches(keys, t.batch, func(at int, hashes []keyhash.Hash) {
-		t.table.LookupBatch(hashes, found[:])
-		values := values[at:][:len(hashes)]
-		for i, value := range found[:len(values)] {
-			values[i] = uint8(value)
-		}
-	})
-}
-
-func (t *setsepTable) bytes() int { return t.table.Bytes() }
-func (t *setsepTable) close()     {}
 
 // cuckooTable has 8-byte values, as rte_hash has.
 type cuckooTable struct{ table *partialfib.Table[uint64] }
@@ -132,6 +78,7 @@ func (t *dpdkTable) update(keys []keyhash.Key, values []uint8) error {
 }
 
 func (t *dpdkTable) lookup(keys []keyhash.Key, values []uint8) { t.table.Lookup(asBytes(keys), values) }
+func (t *dpdkTable) forgiven(int) int                          { return t.refused }
 func (t *dpdkTable) bytes() int                                { return t.table.Bytes() }
 
 func (t *dpdkTable) close() {

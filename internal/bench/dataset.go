@@ -37,21 +37,37 @@ func newDataset(count, valueBits int) *dataset {
 	return d
 }
 
-func (d *dataset) check(t table, from, to int, want []uint8) error {
+// zipf returns lookups of the same keys, in which a key's share falls with its rank.
+func (d *dataset) zipf() *dataset {
+	ranks, popular := rand.NewZipf(rand.New(rand.NewPCG(rand.Uint64(), 0)), 1.01, 1, uint64(len(d.keys)-1)), &dataset{got: d.got}
+	for range min(len(d.keys), lookupsPerTrial) {
+		rank := ranks.Uint64()
+		popular.shuffled, popular.answers = append(popular.shuffled, d.shuffled[rank]), append(popular.answers, d.answers[rank])
+	}
+	popular.keys = popular.shuffled
+	return popular
+}
+
+func (d *dataset) wrong(t table, from, to int, want []uint8) (count int) {
 	got := d.got[:to-from]
 	if t.lookup(d.shuffled[from:to], got); bytes.Equal(got, want[from:to]) {
-		return nil
+		return 0
 	}
-	wrong := 0
 	for i, value := range got {
 		if value != want[from+i] {
-			wrong++
+			count++
 		}
 	}
-	if baseline, is := t.(*dpdkTable); !is || wrong > baseline.refused {
-		return fmt.Errorf("it gave %d wrong answers", wrong)
+	return count
+}
+
+// check fails for any wrong answer, unless a baseline is known to give some.
+func (d *dataset) check(t table, from, to int, want []uint8) error {
+	wrong := d.wrong(t, from, to, want)
+	if baseline, is := t.(interface{ forgiven(lookups int) int }); wrong == 0 || is && wrong <= baseline.forgiven(to-from) {
+		return nil
 	}
-	return nil
+	return fmt.Errorf("it gave %d wrong answers", wrong)
 }
 
 // timeLookups goes on through the keys, but for the first skip of them.

@@ -6,17 +6,11 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
-	"slices"
-	"sync/atomic"
-	"time"
 
-	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/gpt/setsep"
 )
 
-const (
-	updatesPerSecond = 100_000
-	millionsASecond  = "M/s"
-)
+const millionsASecond = "M/s"
 
 var batchSizes = []int{1, 2, 4, 8, 16, 32, 64, 128, backlog}
 
@@ -30,7 +24,7 @@ type SetSepOptions struct {
 // Steps is how often Step will be called.
 func (o SetSepOptions) Steps() int { return len(o.Keys) + 2 }
 
-// SetSep measures what the paper's figure 7 and table 1 show, and what updates cost.
+// SetSep measures what the paper's figure 7 and table 1 show, and the size under churn.
 func SetSep(ctx context.Context, o SetSepOptions) ([]Figure, error) {
 	var sheet Sheet
 	var steps []func() error
@@ -50,68 +44,20 @@ func SetSep(ctx context.Context, o SetSepOptions) ([]Figure, error) {
 }
 
 func measureLookups(sheet *Sheet, d *dataset, trials int) error {
-	gpt, fib, who := &setsepTable{valueBits: 2}, &cuckooTable{}, Count(len(d.keys))+" keys"
-	if err := cmp.Or(gpt.build(d.keys, d.values), fib.build(d.keys, d.values)); err != nil {
+	t, who := newEngineTable(setsep.Engine{}, 2), Count(len(d.keys))+" keys"
+	if err := t.build(d.keys, d.values); err != nil {
 		return err
 	}
 	runtime.GC()
 	for range trials {
-		for _, gpt.batch = range batchSizes {
-			rate, err := d.timeLookups(gpt, 0)
+		for _, t.batch = range batchSizes {
+			rate, err := d.timeLookups(t, 0)
 			if err != nil {
 				return err
 			}
-			sheet.Add(Subject{What: "lookups by batch size", Who: who, Size: gpt.batch, Unit: millionsASecond}, rate/1e6)
+			sheet.Add(Subject{What: "lookups by batch size", Who: who, Size: t.batch, Unit: millionsASecond}, rate/1e6)
 		}
 	}
-	gpt.batch = burst
-	for i, t := range []table{gpt, fib} {
-		own := *d
-		own.answers = slices.Clone(d.answers)
-		for range trials {
-			if err := measureUnderUpdates(sheet, &own, TableNames[i], t); err != nil {
-				return fmt.Errorf("%s under updates: %w", TableNames[i], err)
-			}
-		}
-	}
-	return nil
-}
-
-// measureUnderUpdates has a second core change a sixteenth of the keys, which are in
-// every block, at even intervals. The lookups are of the others, whose answers are known.
-func measureUnderUpdates(sheet *Sheet, d *dataset, name string, t table) error {
-	changing := min(len(d.keys)/16, maxUpdates)
-	quiet, err := d.timeLookups(t, changing)
-	if err != nil || changing == 0 {
-		return err
-	}
-	var stop atomic.Bool
-	var updates int
-	var elapsed time.Duration
-	started, stopped := make(chan struct{}), make(chan error)
-	go func() {
-		close(started)
-		var err error
-		for begun := time.Now(); !stop.Load() && err == nil; {
-			if elapsed = time.Since(begun); updates <= int(elapsed*updatesPerSecond/time.Second) {
-				i := rand.IntN(changing)
-				d.answers[i] ^= uint8(1 + rand.IntN(3))
-				err, updates = t.update(d.shuffled[i:i+1], d.answers[i:]), updates+1
-			}
-		}
-		stopped <- err
-	}()
-	<-started
-	busy, err := d.timeLookups(t, changing)
-	stop.Store(true)
-	if err = cmp.Or(<-stopped, err, d.check(t, 0, changing, d.answers)); err != nil {
-		return err
-	}
-	what := name + " lookups"
-	sheet.Add(Subject{What: what, Who: "without updates", Size: len(d.keys), Unit: millionsASecond}, quiet/1e6)
-	sheet.Add(Subject{What: what, Who: "with updates", Size: len(d.keys), Unit: millionsASecond, Baseline: "without updates"}, busy/1e6)
-	achieved := float64(updates) / max(elapsed, 1).Seconds()
-	sheet.Add(Subject{What: name + " updates", Who: "meanwhile", Size: len(d.keys), Unit: "a second"}, achieved)
 	return nil
 }
 
@@ -132,7 +78,7 @@ func measureBuilds(ctx context.Context, sheet *Sheet, keys, rounds int) error {
 			}
 			runtime.GOMAXPROCS(s.threads)
 			runtime.GC()
-			t := &setsepTable{valueBits: s.valueBits, batch: burst}
+			t := newEngineTable(setsep.Engine{}, s.valueBits)
 			rate, err := perSecond(keys, func() error { return t.build(d.keys, values) })
 			if err = cmp.Or(err, ctx.Err()); err == nil {
 				err = (&dataset{shuffled: d.keys, got: d.got}).check(t, 0, keys, values)
@@ -144,7 +90,8 @@ func measureBuilds(ctx context.Context, sheet *Sheet, keys, rounds int) error {
 			sheet.Add(Subject{What: "build", Who: who, Size: keys, Unit: millionsASecond}, rate/1e6)
 			if s.threads == 1 {
 				sheet.Add(Subject{What: "size", Who: who, Size: keys, Unit: "bits a key"}, bitsPerKey(t.bytes(), keys))
-				sheet.Add(Subject{What: "overflow", Who: who, Size: keys, Unit: "%"}, 100*float64(t.builder.Overflowed())/float64(keys))
+				sheet.Add(Subject{What: "overflow", Who: who, Size: keys, Unit: "%"},
+					100*float64(t.builder.(*setsep.Builder).Overflowed())/float64(keys))
 			}
 		}
 	}
@@ -154,7 +101,7 @@ func measureBuilds(ctx context.Context, sheet *Sheet, keys, rounds int) error {
 // measureChurn replaces keys at random, five times as many as there are, while their
 // number first grows by half and then falls back. It notes the size all along.
 func measureChurn(ctx context.Context, sheet *Sheet, keys int) (err error) {
-	d, t := newDataset(keys, 2), &setsepTable{valueBits: 2, batch: burst}
+	d, t := newDataset(keys, 2), newEngineTable(setsep.Engine{}, 2)
 	if err := t.build(d.keys, d.values); err != nil {
 		return err
 	}
@@ -165,7 +112,7 @@ func measureChurn(ctx context.Context, sheet *Sheet, keys int) (err error) {
 	}
 	remove := func() {
 		i, last := rand.IntN(len(live)), len(live)-1
-		err = cmp.Or(err, t.remove(live[i]))
+		err = cmp.Or(err, t.change(live[i:i+1], nil, func(int) bool { return true }))
 		live[i], values[i] = live[last], values[last]
 		live, values = live[:last], values[:last]
 	}
@@ -184,9 +131,4 @@ func measureChurn(ctx context.Context, sheet *Sheet, keys int) (err error) {
 		}
 	}
 	return cmp.Or(err, (&dataset{shuffled: live, got: make([]uint8, len(live))}).check(t, 0, len(live), values))
-}
-
-func (t *setsepTable) remove(key keyhash.Key) error {
-	t.builder.Delete(hasher.Sum(key))
-	return t.table.Apply(0, t.builder.Flush())
 }

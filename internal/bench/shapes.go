@@ -105,7 +105,7 @@ func buildGPT(sessions int, rules shape) (gpt.Table, error) {
 	for shard := 0; shard < shards && err == nil; shard++ {
 		var builder *setsep.Builder
 		if builder, err = setsep.Build(shards, 2, entries[shard]); err == nil {
-			err = table.Apply(shard, builder.Flush())
+			err = table.Apply(shard, builder.Flush(nil))
 		}
 	}
 	return table, err

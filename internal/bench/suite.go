@@ -21,11 +21,11 @@ type Part struct{ Name, Full, Quick string }
 // Suite lists what `make bench` runs.
 var Suite = []Part{
 	{"tables-1M", "tables --keys 1000000 --rounds 5", "tables --keys 100000"},
-	{"tables-8M", "tables --keys 8000000 --tables setsep", ""},
+	{"tables-8M", "tables --keys 8000000 --tables setsep,othello,ludo,filtable,bloom", ""},
+	{"engines", "tables --keys 8000000 --tables setsep,othello,ludo,filtable --value-bits 2,8,15 --filter-bits 0,8 --rounds 1", ""},
 	{"fib-8M", "tables --keys 8000000 --tables cuckoo --rounds 5", ""},
 	{"tables-64M", "tables --keys 64000000 --tables setsep --rounds 1", ""},
 	{"8-bit-1M", "tables --keys 1000000 --tables setsep --value-bits 8", ""},
-	{"8-bit-8M", "tables --keys 8000000 --tables setsep --value-bits 8 --rounds 1", ""},
 	{"setsep", "setsep --keys 1000000,8000000,64000000", "setsep --keys 10000,100000"},
 	{"pipeline", "pipeline --sessions 1000000,10000000,1000 --workers 2 --rounds 10", "pipeline --sessions 100000"},
 	{"architectures", "architectures", "architectures --sessions 1000,10000,100000"},
@@ -82,10 +82,17 @@ func decodeFigures(benchmark string, output []byte) (figures []Figure, err error
 		var rows []TableRow
 		err = json.Unmarshal(output, &rows)
 		for _, r := range rows {
-			subject := Subject{What: r.Op, Who: r.Table, Size: r.Keys, Unit: millionsASecond, Baseline: r.Baseline}
+			subject := Subject{What: r.Op, Who: r.Label(), Size: r.Keys, Unit: millionsASecond, Baseline: r.Baseline}
 			figures = append(figures, Figure{subject, r.PerSecond / 1e6, r.Slowest / 1e6, r.Fastest / 1e6, r.Rounds, r.Ratio})
-			if r.Op == "build" {
-				once(Subject{What: "size", Who: r.Table, Size: r.Keys, Unit: "bits a key"}, r.BitsPerKey)
+			beside := func(what, unit string, value float64) {
+				if value > 0 {
+					once(Subject{What: what, Who: r.Label(), Size: r.Keys, Unit: unit}, value)
+				}
+			}
+			beside("delta of "+r.Op, "bytes", r.DeltaBytes)
+			beside("filtered", "%", 100*r.Filtered)
+			if beside("misrouted", "%", 100*r.Misrouted); r.Op == "lookup" {
+				beside("size", "bits a key", r.BitsPerKey)
 			}
 		}
 	case "pfcp":

@@ -7,8 +7,12 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"slices"
 	"time"
 
+	"github.com/bricks/bricks/gpt/engines"
+	"github.com/bricks/bricks/gpt/filtable"
+	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/port/dpdk"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -27,6 +31,7 @@ type TableRow struct {
 	Op         string  `json:"op"`
 	Keys       int     `json:"keys"`
 	ValueBits  int     `json:"value_bits"`
+	FilterBits int     `json:"filter_bits,omitempty"`
 	PerSecond  float64 `json:"per_second"`
 	BitsPerKey float64 `json:"bits_per_key"`
 	// Slowest and Fastest are the extremes of the rounds.
@@ -36,6 +41,24 @@ type TableRow struct {
 	// Ratio is the median, over the rounds, of the rate over the baseline's.
 	Baseline string  `json:"baseline,omitempty"`
 	Ratio    float64 `json:"ratio,omitempty"`
+
+	Seconds    float64 `json:"seconds,omitempty"`     // of a build
+	DeltaBytes float64 `json:"delta_bytes,omitempty"` // of an update, on average
+	// These are shares: of unknown keys that the table stops, and of known ones that it gets wrong.
+	Filtered  float64 `json:"filtered,omitempty"`
+	Misrouted float64 `json:"misrouted,omitempty"`
+}
+
+// Label tells a row from the others of its table.
+func (r TableRow) Label() string {
+	label := r.Table
+	if r.FilterBits > 0 {
+		label += fmt.Sprintf(" with %d filter bits", r.FilterBits)
+	}
+	if r.ValueBits != 2 && r.Table != "cuckoo" && slices.Contains(TableNames, r.Table) {
+		label += fmt.Sprintf(", %d-bit values", r.ValueBits)
+	}
+	return label
 }
 
 // table is a contestant. Its methods include hashing the keys.
@@ -49,51 +72,88 @@ type table interface {
 }
 
 type contestant struct {
-	name      string
-	valueBits int // that it stores
-	create    func() table
+	TableRow // as far as it is known beforehand
+	create   func() table
 }
 
-// TableNames lists ours.
-var TableNames = []string{"setsep", "cuckoo"}
+// TableNames lists ours: the GPT's engines, the Bloom forwarder, and the FIB.
+var TableNames = append(slices.Clone(engines.Names), "bloom", "cuckoo")
 
-// TableOptions say what to measure.
+// TableOptions say what to measure. A table is left out of a width that it does not have.
 type TableOptions struct {
-	Tables                  []string // of TableNames
-	Keys, ValueBits, Rounds int
+	Tables                      []string // of TableNames
+	Keys, ValueBits, FilterBits []int
+	Rounds                      int
 	// Baselines adds DPDK's tables. A process can do that once.
 	Baselines bool
-	// Note hears of anything that bears on the figures, and Step of each round of each table.
+	// Note hears of anything that bears on the figures, and Step of each round.
 	Note func(string)
 	Step func()
 }
 
-// match returns one of our tables, and then its baseline if that is wanted.
-func (o TableOptions) match(name string) []contestant {
-	pair := map[string][]contestant{
-		"setsep": {
-			{"setsep", o.ValueBits, func() table { return &setsepTable{valueBits: o.ValueBits, batch: burst} }},
-			{"rte_efd", 8, func() table { return &dpdkTable{create: dpdk.NewEFD} }},
-		},
-		"cuckoo": {
-			{"cuckoo", 64, func() table { return &cuckooTable{} }},
-			{"rte_hash", 64, func() table { return &dpdkTable{create: dpdk.NewHash} }},
-		},
-	}[name]
-	if !o.Baselines {
-		return pair[:1]
+// heat is the tables that take turns on the same keys.
+type heat struct {
+	keys, valueBits int
+	contestants     []contestant
+}
+
+func (o TableOptions) heats() (all []heat) {
+	add := func(m heat, ours []contestant, baseline contestant) {
+		for i := range ours {
+			if ours[i].Keys = m.keys; o.Baselines {
+				ours[i].Baseline = baseline.Table
+			}
+		}
+		if m.contestants, baseline.Keys = ours, m.keys; o.Baselines {
+			m.contestants = append(m.contestants, baseline)
+		}
+		if len(ours) > 0 {
+			all = append(all, m)
+		}
 	}
-	return pair
+	for _, keys := range o.Keys {
+		for _, valueBits := range o.ValueBits {
+			efd := contestant{TableRow{Table: "rte_efd", ValueBits: 8}, func() table { return &dpdkTable{create: dpdk.NewEFD} }}
+			add(heat{keys: keys, valueBits: valueBits}, o.partitionTables(valueBits), efd)
+		}
+		if slices.Contains(o.Tables, "cuckoo") {
+			hash := contestant{TableRow{Table: "rte_hash", ValueBits: 64}, func() table { return &dpdkTable{create: dpdk.NewHash} }}
+			add(heat{keys: keys, valueBits: 2}, []contestant{{TableRow{Table: "cuckoo", ValueBits: 64},
+				func() table { return &cuckooTable{} }}}, hash)
+		}
+	}
+	return all
+}
+
+func (o TableOptions) partitionTables(valueBits int) (all []contestant) {
+	for _, name := range o.Tables {
+		if name == "bloom" && valueBits <= maxBloomValueBits {
+			all = append(all, contestant{TableRow{Table: name, ValueBits: valueBits},
+				func() table { return &bloomTable{valueBits: valueBits} }})
+		}
+		for _, filterBits := range o.FilterBits {
+			if name == "filtable" {
+				filterBits = cmp.Or(filterBits, filtable.DefaultFilterBits)
+			}
+			row := TableRow{Table: name, ValueBits: valueBits, FilterBits: filterBits}
+			engine, err := engines.Named(name, filterBits)
+			if err == nil && (name != "setsep" || valueBits <= setsep.MaxValueBits) &&
+				!slices.ContainsFunc(all, func(c contestant) bool { return c.TableRow == row }) {
+				all = append(all, contestant{row, func() table { return newEngineTable(engine, valueBits) }})
+			}
+		}
+	}
+	return all
 }
 
 // Steps is how often Step will be called.
-func (o TableOptions) Steps() int { return o.Rounds * len(o.Tables) }
+func (o TableOptions) Steps() int { return o.Rounds * len(o.heats()) }
 
 // Tables runs the benchmark.
 func Tables(ctx context.Context, o TableOptions) (rows []TableRow, err error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	if o.Baselines {
-		hugePages, err := dpdk.StartBaselines(o.Keys)
+		hugePages, err := dpdk.StartBaselines(slices.Max(o.Keys))
 		if err != nil {
 			return nil, err
 		}
@@ -101,29 +161,15 @@ func Tables(ctx context.Context, o TableOptions) (rows []TableRow, err error) {
 			o.Note("DPDK's tables got no huge pages, so the ratios may flatter ours")
 		}
 	}
-	race := tableRace{dataset: newDataset(o.Keys, o.ValueBits), bytes: map[string]int{}}
-	valueBits := map[string]int{}
-	for _, name := range o.Tables {
-		for _, c := range o.match(name) {
-			valueBits[c.name] = c.valueBits
-		}
+	for _, m := range o.heats() {
+		race := newTableRace(m)
 		for range o.Rounds {
-			if err := cmp.Or(race.round(o.match(name)), ctx.Err()); err != nil {
+			if err := cmp.Or(race.round(), ctx.Err()); err != nil {
 				return nil, err
 			}
 			o.Step()
 		}
-	}
-	figures := race.Figures()
-	for _, op := range []string{"lookup", "build", "update"} {
-		for _, f := range figures {
-			if f.What == op {
-				rows = append(rows, TableRow{
-					Table: f.Who, Op: op, Keys: o.Keys, ValueBits: valueBits[f.Who], BitsPerKey: bitsPerKey(race.bytes[f.Who], o.Keys),
-					PerSecond: f.Median, Slowest: f.Least, Fastest: f.Most, Rounds: f.Rounds, Baseline: f.Baseline, Ratio: f.Ratio,
-				})
-			}
-		}
+		rows = append(rows, race.rows()...)
 	}
 	return rows, nil
 }
@@ -135,43 +181,4 @@ func perSecond(count int, work func() error) (float64, error) {
 	begun := time.Now()
 	err := work()
 	return float64(count) / time.Since(begun).Seconds(), err
-}
-
-type tableRace struct {
-	Sheet
-	*dataset
-	bytes map[string]int // by contestant
-}
-
-// round builds the tables, has them look up by turns, and updates them.
-func (r *tableRace) round(match []contestant) (err error) {
-	tables := make([]table, len(match))
-	for i, c := range match {
-		tables[i] = c.create()
-		defer tables[i].close()
-	}
-	each := func(op string, work func(t table) (float64, error)) {
-		runtime.GC()
-		for i := 0; i < len(match) && err == nil; i++ {
-			rate, failure := work(tables[i])
-			if failure != nil {
-				err = fmt.Errorf("%s: %w", match[i].name, failure)
-				return
-			}
-			r.Add(Subject{What: op, Who: match[i].name, Baseline: match[len(match)-1].name}, rate)
-			r.bytes[match[i].name] = cmp.Or(r.bytes[match[i].name], tables[i].bytes())
-		}
-	}
-	each("build", func(t table) (float64, error) {
-		return perSecond(len(r.keys), func() error { return t.build(r.keys, r.values) })
-	})
-	for range trialsPerRound {
-		each("lookup", func(t table) (float64, error) { return r.timeLookups(t, 0) })
-	}
-	each("update", func(t table) (float64, error) {
-		updates := min(len(r.keys), maxUpdates)
-		rate, err := perSecond(updates, func() error { return t.update(r.shuffled[:updates], r.changed) })
-		return rate, cmp.Or(err, r.check(t, 0, len(r.keys), r.changed))
-	})
-	return err
 }

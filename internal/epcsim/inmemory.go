@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/bench"
 	"github.com/bricks/bricks/internal/cli"
@@ -23,23 +24,23 @@ func spread(median, slowest, fastest float64) string {
 }
 
 func (b *benchCommands) tables() *cobra.Command {
-	command := &cobra.Command{Use: "tables", Short: "SetSep and the cuckoo FIB, beside DPDK's tables if it is built in", Args: cobra.NoArgs}
+	command := &cobra.Command{
+		Use:   "tables",
+		Short: "The GPT's engines and the FIB, beside DPDK's tables if it is built in",
+		Args:  cobra.NoArgs,
+	}
 	var options bench.TableOptions
-	command.Flags().IntVar(&options.Keys, "keys", 1_000_000, "uniformly random 16-byte keys")
-	command.Flags().IntVar(&options.ValueBits, "value-bits", 2, "the width of SetSep's values")
+	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000}, "numbers of uniformly random 16-byte keys")
+	command.Flags().IntSliceVar(&options.ValueBits, "value-bits", []int{2}, "widths of the engines' values")
+	command.Flags().IntSliceVar(&options.FilterBits, "filter-bits", []int{0}, "widths of their filters; to filtable, 0 means 8")
 	command.Flags().StringSliceVar(&options.Tables, "tables", bench.TableNames, "which of ours to measure")
 	command.Flags().BoolVar(&options.Baselines, "baselines", dpdk.Built, "also measure rte_efd and rte_hash")
 	command.RunE = func(c *cobra.Command, _ []string) error {
-		if options.Keys < 1 || options.Keys > maxBenchKeys || options.ValueBits < 1 || options.ValueBits > setsep.MaxValueBits {
-			return fmt.Errorf("--keys must be from 1 to %d, and --value-bits from 1 to %d", maxBenchKeys, setsep.MaxValueBits)
-		}
-		for _, name := range options.Tables {
-			if !slices.Contains(bench.TableNames, name) {
-				return fmt.Errorf("--tables: there is no %q, only %s", name, strings.Join(bench.TableNames, " and "))
-			}
+		options.Rounds = b.rounds
+		if err := checkTableOptions(options); err != nil {
+			return err
 		}
 		return b.profiled(func() error {
-			options.Rounds = b.rounds
 			bar := cli.Progress("measuring", options.Steps())
 			options.Step, options.Note = func() { _ = bar.Add(1) }, func(note string) { fmt.Fprintln(c.ErrOrStderr(), "note:", note) }
 			rows, err := bench.Tables(c.Context(), options)
@@ -47,28 +48,52 @@ func (b *benchCommands) tables() *cobra.Command {
 				return err
 			}
 			return b.Print(c, rows, func(w io.Writer) {
-				fmt.Fprintf(w, "%d keys, one core, %s search, median of %d\n", options.Keys, setsep.Kernel(), b.rounds)
-				fmt.Fprintln(w, "OP\tTABLE\tVALUE BITS\tBITS/KEY\tM/S\tRANGE\tRATIO")
-				for _, r := range rows {
-					ratio := "-"
-					if r.Baseline != "" {
-						ratio = fmt.Sprintf("%.1fx %s", r.Ratio, r.Baseline)
-					}
-					fmt.Fprintf(
-						w,
-						"%s\t%s\t%d\t%.2f\t%s\t%s\n",
-						r.Op,
-						r.Table,
-						r.ValueBits,
-						r.BitsPerKey,
-						spread(r.PerSecond, r.Slowest, r.Fastest),
-						ratio,
-					)
-				}
+				fmt.Fprintf(w, "One core, %s search, median of %d\n", setsep.Kernel(), b.rounds)
+				writeTableRows(w, rows)
 			})
 		})
 	}
 	return command
+}
+
+func checkTableOptions(o bench.TableOptions) error {
+	if err := errors.Join(checkSizes("keys", o.Keys, maxBenchKeys), checkSizes("value-bits", o.ValueBits, gpt.MaxValueBits)); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(o.FilterBits, func(bits int) bool { return bits < 0 || bits > gpt.MaxFilterBits }) {
+		return fmt.Errorf("--filter-bits must be from 0 to %d", gpt.MaxFilterBits)
+	}
+	for _, name := range o.Tables {
+		if !slices.Contains(bench.TableNames, name) {
+			return fmt.Errorf("--tables: there is no %q, only %s", name, strings.Join(bench.TableNames, ", "))
+		}
+	}
+	if o.Rounds > 0 && o.Steps() == 0 {
+		return errors.New("none of these tables has such values and such a filter")
+	}
+	return nil
+}
+
+func writeTableRows(w io.Writer, rows []bench.TableRow) {
+	fmt.Fprintln(w, "OP\tTABLE\tKEYS\tBITS/KEY\tM/S\tRANGE\tRATIO\tALSO")
+	for _, r := range rows {
+		ratio, also := "-", "-"
+		if r.Baseline != "" {
+			ratio = fmt.Sprintf("%.2fx %s", r.Ratio, r.Baseline)
+		}
+		switch {
+		case r.Seconds > 0:
+			also = fmt.Sprintf("%.3g s", r.Seconds)
+		case r.DeltaBytes > 0:
+			also = fmt.Sprintf("%.0f bytes a delta", r.DeltaBytes)
+		case r.Filtered > 0:
+			also = fmt.Sprintf("%.2f%% filtered", 100*r.Filtered)
+		case r.Misrouted > 0:
+			also = fmt.Sprintf("%.2f%% misrouted", 100*r.Misrouted)
+		}
+		rates := spread(r.PerSecond, r.Slowest, r.Fastest)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%.2f\t%s\t%s\t%s\n", r.Op, r.Label(), bench.Count(r.Keys), r.BitsPerKey, rates, ratio, also)
+	}
 }
 
 func (b *benchCommands) pipeline() *cobra.Command {
@@ -93,7 +118,7 @@ func (b *benchCommands) pipeline() *cobra.Command {
 }
 
 func (b *benchCommands) setsep() *cobra.Command {
-	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, and under updates", Args: cobra.NoArgs}
+	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, and under churn", Args: cobra.NoArgs}
 	var options bench.SetSepOptions
 	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000, 8_000_000}, "sizes; churn takes the first, builds the last")
 	command.RunE = func(c *cobra.Command, _ []string) error {

@@ -55,18 +55,26 @@ func main() {
 			log.Fatalf("%s.svg: %v", c.file, err)
 		}
 	}
+	if err := drawEngines(os.Args[1]); err != nil {
+		log.Fatalf("engines.svg: %v", err)
+	}
 }
 
-func (c chart) read(dir string) (lines []series, err error) {
+// read returns no figures for a part that has not run.
+func read(dir, part string) ([]figure, error) {
 	var result struct{ Figures []figure }
-	content, err := os.ReadFile(filepath.Join(dir, c.part+".json"))
+	content, err := os.ReadFile(filepath.Join(dir, part+".json"))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err == nil {
 		err = json.Unmarshal(content, &result)
 	}
-	for _, f := range result.Figures {
-		if f.What != c.what {
+	return result.Figures, err
+}
+
+func byContestant(figures []figure, what string) (lines []series) {
+	for _, f := range figures {
+		if f.What != what {
 			continue
 		}
 		if i := slices.IndexFunc(lines, func(s series) bool { return s[0].Who == f.Who }); i >= 0 {
@@ -75,28 +83,37 @@ func (c chart) read(dir string) (lines []series, err error) {
 			lines = append(lines, series{f})
 		}
 	}
-	return lines, err
+	return lines
 }
 
-func (c chart) draw(dir string) error {
-	path := filepath.Join(dir, c.file+".svg")
-	lines, err := c.read(dir)
-	if err != nil || len(lines) == 0 {
-		return errors.Join(err, os.RemoveAll(path)) // an old plot must not outlive its figures
-	}
+func newPlot(title, size string, lines []series) (*plot.Plot, error) {
 	p := plot.New()
-	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = c.title, c.size, lines[0][0].Unit
+	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = title, size, lines[0][0].Unit
 	p.Legend.Top, p.Legend.Left, p.Legend.XOffs, p.Legend.Padding = true, true, vg.Points(8), vg.Points(3)
 	for i, s := range lines {
 		line, points, lineErr := plotter.NewLinePoints(s)
 		bars, barsErr := plotter.NewYErrorBars(s)
 		if err := errors.Join(lineErr, barsErr); err != nil {
-			return err
+			return nil, err
 		}
 		colour := plotutil.DarkColors[i%len(plotutil.DarkColors)]
 		line.Color, line.Width, points.Color, points.Shape, bars.Color, bars.Width = colour, 1.5, colour, plotutil.Shape(i), colour, 0.5
 		p.Add(bars, line, points)
 		p.Legend.Add(s[0].Who, line, points)
+	}
+	return p, nil
+}
+
+func (c chart) draw(dir string) error {
+	path := filepath.Join(dir, c.file+".svg")
+	figures, err := read(dir, c.part)
+	lines := byContestant(figures, c.what)
+	if err != nil || len(lines) == 0 {
+		return errors.Join(err, os.RemoveAll(path)) // an old plot must not outlive its figures
+	}
+	p, err := newPlot(c.title, c.size, lines)
+	if err != nil {
+		return err
 	}
 	p.Y.Min, p.Y.Max = 0, 1.35*p.Y.Max // the legend's room
 	var ticks plot.ConstantTicks
