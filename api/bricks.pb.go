@@ -1689,8 +1689,10 @@ func (x *Way) GetRules() []*WayRule {
 type Ingress struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
-	// The GPT's answer; unset if the node gave none.
+	// The GPT's answer; unset if the node gave none, or filtered is set.
 	Slot *uint32 `protobuf:"varint,2,opt,name=slot,proto3,oneof" json:"slot,omitempty"`
+	// The GPT's filter knows that no session has the key.
+	Filtered bool `protobuf:"varint,7,opt,name=filtered,proto3" json:"filtered,omitempty"`
 	// The node that it steers that slot to.
 	SteersTo string `protobuf:"bytes,3,opt,name=steers_to,json=steersTo,proto3" json:"steers_to,omitempty"`
 	// The ID of the session that has the key in its FIB.
@@ -1744,6 +1746,13 @@ func (x *Ingress) GetSlot() uint32 {
 		return *x.Slot
 	}
 	return 0
+}
+
+func (x *Ingress) GetFiltered() bool {
+	if x != nil {
+		return x.Filtered
+	}
+	return false
 }
 
 func (x *Ingress) GetSteersTo() string {
@@ -2323,7 +2332,9 @@ type NodeStatus struct {
 	// Gateways of the node that do not answer ARP or neighbour discovery.
 	SilentGateways []string `protobuf:"bytes,14,rep,name=silent_gateways,json=silentGateways,proto3" json:"silent_gateways,omitempty"`
 	// Subscribers' packets sent to each other node since this one started.
-	PacketsTo     map[string]uint64 `protobuf:"bytes,15,rep,name=packets_to,json=packetsTo,proto3" json:"packets_to,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	PacketsTo map[string]uint64 `protobuf:"bytes,15,rep,name=packets_to,json=packetsTo,proto3" json:"packets_to,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// The engines of its GPT: more than one while gpt.engine is being changed.
+	GptEngines    []string `protobuf:"bytes,16,rep,name=gpt_engines,json=gptEngines,proto3" json:"gpt_engines,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2459,6 +2470,13 @@ func (x *NodeStatus) GetSilentGateways() []string {
 func (x *NodeStatus) GetPacketsTo() map[string]uint64 {
 	if x != nil {
 		return x.PacketsTo
+	}
+	return nil
+}
+
+func (x *NodeStatus) GetGptEngines() []string {
+	if x != nil {
+		return x.GptEngines
 	}
 	return nil
 }
@@ -3007,10 +3025,11 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\astandby\x18\a \x01(\tR\astandby\x12(\n" +
 	"\x05nodes\x18\b \x03(\v2\x12.bricks.v1.IngressR\x05nodes\x12(\n" +
 	"\x05rules\x18\t \x03(\v2\x12.bricks.v1.WayRuleR\x05rulesB\a\n" +
-	"\x05_slot\"\xaa\x01\n" +
+	"\x05_slot\"\xc6\x01\n" +
 	"\aIngress\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x17\n" +
-	"\x04slot\x18\x02 \x01(\rH\x00R\x04slot\x88\x01\x01\x12\x1b\n" +
+	"\x04slot\x18\x02 \x01(\rH\x00R\x04slot\x88\x01\x01\x12\x1a\n" +
+	"\bfiltered\x18\a \x01(\bR\bfiltered\x12\x1b\n" +
 	"\tsteers_to\x18\x03 \x01(\tR\bsteersTo\x12\x1f\n" +
 	"\vfib_session\x18\x04 \x01(\tR\n" +
 	"fibSession\x12\x17\n" +
@@ -3060,7 +3079,7 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\vAssociation\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x18\n" +
-	"\aanswers\x18\x03 \x01(\bR\aanswers\"\x8c\x05\n" +
+	"\aanswers\x18\x03 \x01(\bR\aanswers\"\xad\x05\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -3080,7 +3099,9 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\rstands_in_for\x18\r \x03(\tR\vstandsInFor\x12'\n" +
 	"\x0fsilent_gateways\x18\x0e \x03(\tR\x0esilentGateways\x12C\n" +
 	"\n" +
-	"packets_to\x18\x0f \x03(\v2$.bricks.v1.NodeStatus.PacketsToEntryR\tpacketsTo\x1a8\n" +
+	"packets_to\x18\x0f \x03(\v2$.bricks.v1.NodeStatus.PacketsToEntryR\tpacketsTo\x12\x1f\n" +
+	"\vgpt_engines\x18\x10 \x03(\tR\n" +
+	"gptEngines\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +

@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"testing"
 
 	"github.com/bricks/bricks/internal/lab"
 )
@@ -16,14 +17,16 @@ import (
 // certificateMetric needs TLS, which only the lab has.
 const certificateMetric = "bricks_certificate_expiry_timestamp_seconds"
 
-func (g *gateway) fetch(address, path string) string {
-	dial := func(ctx context.Context, _, address string) (net.Conn, error) { return g.Dial(ctx, address) }
+func (g *gateway) fetch(address, path string) string { return fetch(g.t, g.Cluster, address, path) }
+
+func fetch(t *testing.T, testbed lab.Testbed, address, path string) string {
+	dial := func(ctx context.Context, _, address string) (net.Conn, error) { return testbed.Dial(ctx, address) }
 	web := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
 	response, err := web.Get("http://" + address + path)
-	check(g.t, err)
+	check(t, err)
 	defer response.Body.Close()
 	body, err := io.ReadAll(response.Body)
-	check(g.t, err)
+	check(t, err)
 	return string(body)
 }
 

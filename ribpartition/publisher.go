@@ -1,6 +1,7 @@
 package ribpartition
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/bits"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -26,6 +28,7 @@ const keepaliveInterval = 200 * time.Millisecond
 // a leader that is itself cut off declares nobody, and acknowledges nothing.
 type publisher struct {
 	leader  *leader
+	engine  gpt.Engine
 	builder gpt.Builder
 	number  uint64 // of the last update
 
@@ -57,21 +60,16 @@ type update struct {
 }
 
 func newPublisher(l *leader) (*publisher, error) {
-	entries := make([]gpt.Entry, 0, l.state.records.byKey.Len()+l.state.claims.Len())
-	for key, to := range l.state.keys {
-		entries = append(entries, gpt.Entry{Hash: key, Value: gpt.Value(to.slot)})
-	}
 	meta := l.rib.Meta()
-	builder, err := l.rib.engine.Build(l.state.shards, max(1, bits.Len(uint(len(meta.Slots)-1))), entries)
-	if err != nil {
-		return nil, fmt.Errorf("build the GPT of shard %d: %w", l.id, err)
-	}
-	builder.Flush()
 	p := &publisher{
-		leader: l, builder: builder, number: 1, feeds: map[failover.Node]*feed{},
+		leader: l, number: 1, feeds: map[failover.Node]*feed{},
 		// Whom the last leader missed is still behind.
 		missing: failover.NodeSet(l.rib.subscriptions[l.id].news.Load().GetMissing()), replicas: ^failover.NodeSet(0),
 	}
+	if err := p.followEngine(meta); err != nil {
+		return nil, err
+	}
+	p.builder.Flush(nil)
 	// A node that followed the last leader to the end needs only the new GPT.
 	start := p.copyEnd(ribpb.Update_KIND_COPY)
 	for node := range meta.Joined().All() {
@@ -79,6 +77,27 @@ func newPublisher(l *leader) (*publisher, error) {
 		p.feeds[node].start, p.feeds[node].synced = start, true
 	}
 	return p, nil
+}
+
+// followEngine builds the GPT anew if the settings name another engine. The next
+// update then has its image, which each node swaps in as it does after a resize.
+func (p *publisher) followEngine(meta *ribpb.Meta) error {
+	l := p.leader
+	// Any engine's table is right, so one that a later version has added can wait for a leader that knows it.
+	engine := cmp.Or[gpt.Engine](l.rib.config.Policy(meta.Settings).Engine, p.engine, setsep.Engine{})
+	if engine == p.engine {
+		return nil
+	}
+	entries := make([]gpt.Entry, 0, l.state.records.byKey.Len()+l.state.claims.Len())
+	for key, to := range l.state.keys {
+		entries = append(entries, gpt.Entry{Hash: key, Value: gpt.Value(to.slot)})
+	}
+	builder, err := engine.Build(l.state.shards, max(1, bits.Len(uint(len(meta.Slots)-1))), entries)
+	if err != nil {
+		return fmt.Errorf("build the GPT of shard %d: %w", l.id, err)
+	}
+	p.engine, p.builder = engine, builder
+	return nil
 }
 
 func (p *publisher) keySet(key keyhash.Hash, slot uint8) {
@@ -102,7 +121,7 @@ func (p *publisher) flushGPT() []byte {
 		}
 	}
 	p.keys, p.slots = p.keys[:0], p.slots[:0]
-	return p.builder.Flush()
+	return p.builder.Flush(nil)
 }
 
 func (p *publisher) recordChanged(before, after Record) {
@@ -162,6 +181,9 @@ func (p *publisher) run() {
 		}
 		p.missing &= meta.Joined()
 		if l.leader == l {
+			if err := p.followEngine(meta); err != nil {
+				l.rib.fail(err)
+			}
 			p.emitWith(new(p.builder.Digest()))
 			p.review()
 		}

@@ -77,13 +77,14 @@ type Policy struct {
 	Standby              bool
 	// RepairAfter is how long a node may be out before its work is copied elsewhere.
 	RepairAfter time.Duration
+	// Engine builds the GPT. It is nil if this version does not have the one that the settings name.
+	Engine gpt.Engine
 }
 
 // Node is the rest of a node, as the RIB needs it.
 type Node struct {
-	Engine gpt.Engine
-	Table  gpt.Table // made by Engine, with a segment for each shard
-	FIB    FIB
+	Table gpt.Table // takes any engine's updates, with a segment for each shard
+	FIB   FIB
 	// OnMeta is called with the current Meta and then each later one, in order.
 	// A version counts as seen once it returns.
 	OnMeta func(*ribpb.Meta)
@@ -121,7 +122,6 @@ type RIB struct {
 	// Join sets self, and Start the rest before it closes started.
 	started       chan struct{}
 	self          failover.Node
-	engine        gpt.Engine
 	table         gpt.Table
 	fib           FIB
 	onMeta        func(*ribpb.Meta)
@@ -171,7 +171,7 @@ func (r *RIB) Self() failover.Node { return r.self }
 // Start opens this node's shards and begins to fill its tables.
 func (r *RIB) Start(node Node) error {
 	shards := len(r.Meta().Shards)
-	r.engine, r.table, r.fib, r.health = node.Engine, node.Table, node.FIB, node.Health
+	r.table, r.fib, r.health = node.Table, node.FIB, node.Health
 	r.replicas, r.subscriptions = make([]atomic.Pointer[replica], shards), make([]subscription, shards)
 	road := carpool.NewRoad(sharedLanes)
 	for shard := range r.subscriptions {

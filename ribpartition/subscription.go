@@ -21,7 +21,7 @@ const maxDifferences = 100
 
 // Lookahead is how many records are prefetched for at once. In large tables, most
 // of the time for one goes to cache misses, and those of several can overlap.
-const Lookahead = 32
+const Lookahead = gpt.Lookahead
 
 // FIB is where a node keeps the records of the slots that it holds. Different
 // shards call it concurrently.

@@ -331,6 +331,7 @@ type ProbeResponse_Answer struct {
 	SteersTo string                 `protobuf:"bytes,2,opt,name=steers_to,json=steersTo,proto3" json:"steers_to,omitempty"`
 	// The session that has the key in the FIB, or 0.
 	Session       uint64 `protobuf:"fixed64,3,opt,name=session,proto3" json:"session,omitempty"`
+	Filtered      bool   `protobuf:"varint,4,opt,name=filtered,proto3" json:"filtered,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -386,6 +387,13 @@ func (x *ProbeResponse_Answer) GetSession() uint64 {
 	return 0
 }
 
+func (x *ProbeResponse_Answer) GetFiltered() bool {
+	if x != nil {
+		return x.Filtered
+	}
+	return false
+}
+
 var File_internal_controller_inspect_proto protoreflect.FileDescriptor
 
 const file_internal_controller_inspect_proto_rawDesc = "" +
@@ -400,14 +408,15 @@ const file_internal_controller_inspect_proto_rawDesc = "" +
 	"\x04keys\x18\x01 \x03(\v2#.bricks.inspect.v1.ProbeRequest.KeyR\x04keys\x1a%\n" +
 	"\x03Key\x12\x0e\n" +
 	"\x02hi\x18\x01 \x01(\x06R\x02hi\x12\x0e\n" +
-	"\x02lo\x18\x02 \x01(\x06R\x02lo\"\xc1\x01\n" +
+	"\x02lo\x18\x02 \x01(\x06R\x02lo\"\xdd\x01\n" +
 	"\rProbeResponse\x12A\n" +
 	"\aanswers\x18\x01 \x03(\v2'.bricks.inspect.v1.ProbeResponse.AnswerR\aanswers\x12\x18\n" +
-	"\acurrent\x18\x02 \x01(\bR\acurrent\x1aS\n" +
+	"\acurrent\x18\x02 \x01(\bR\acurrent\x1ao\n" +
 	"\x06Answer\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\rR\x04slot\x12\x1b\n" +
 	"\tsteers_to\x18\x02 \x01(\tR\bsteersTo\x12\x18\n" +
-	"\asession\x18\x03 \x01(\x06R\asession2\x8b\x03\n" +
+	"\asession\x18\x03 \x01(\x06R\asession\x12\x1a\n" +
+	"\bfiltered\x18\x04 \x01(\bR\bfiltered2\x8b\x03\n" +
 	"\aInspect\x12O\n" +
 	"\rGetNodeStatus\x12'.bricks.inspect.v1.GetNodeStatusRequest\x1a\x15.bricks.v1.NodeStatus\x12V\n" +
 	"\tSaveUsage\x12#.bricks.inspect.v1.SaveUsageRequest\x1a$.bricks.inspect.v1.SaveUsageResponse\x12O\n" +

@@ -91,7 +91,10 @@ func (p probes) follow(node string, index int, routed bool) *api.Ingress {
 		return ingress
 	}
 	answer := p[node].Answers[index]
-	if ingress.Slot, ingress.SteersTo, ingress.EndsAt = &answer.Slot, answer.SteersTo, answer.SteersTo; answer.Session != 0 {
+	if ingress.Filtered = answer.Filtered; !answer.Filtered {
+		ingress.Slot = &answer.Slot
+	}
+	if ingress.SteersTo, ingress.EndsAt = answer.SteersTo, answer.SteersTo; answer.Session != 0 {
 		ingress.FibSession = FormatID(answer.Session)
 	}
 	switch handler := p[answer.SteersTo]; {

@@ -60,10 +60,10 @@ func writeStatus(w io.Writer, s *api.Status, verbose bool) {
 			fmt.Fprintf(w, "  tunnel peer %s does not answer echoes\n", peer)
 		}
 	}
-	fmt.Fprintln(w, "\nNODE\tSTATE\tREGION\tSESSIONS\tSTANDBY\tFIB KEYS\tGPT BYTES\tPACKETS BY HOPS 0/1/2")
+	fmt.Fprintln(w, "\nNODE\tSTATE\tREGION\tSESSIONS\tSTANDBY\tFIB KEYS\tGPT\tGPT BYTES\tPACKETS BY HOPS 0/1/2")
 	for _, n := range s.Nodes {
 		hops := strings.ReplaceAll(strings.Trim(fmt.Sprint(n.PacketsByHops), "[]"), " ", "/")
-		row(w, n.Name, n.State, n.Region, n.Sessions, n.StandbySessions, n.FibEntries, n.GptBytes, hops)
+		row(w, n.Name, n.State, n.Region, n.Sessions, n.StandbySessions, n.FibEntries, strings.Join(n.GptEngines, "+"), n.GptBytes, hops)
 	}
 	if !verbose {
 		return

@@ -40,7 +40,7 @@ func writeTrace(w io.Writer, trace *api.TraceResponse) {
 	case trace.Problem != "":
 		fmt.Fprintf(w, "the stored sessions cannot be read, so this is from the nodes' tables alone\n  %s\n", cli.Text(trace.Problem))
 	case s == nil:
-		fmt.Fprintln(w, "no session has this address, or a route to it; a GPT stores no keys, so it gives a slot all the same")
+		fmt.Fprintln(w, "no session has this address, or a route to it; a GPT stores no keys, so it may give a slot all the same")
 	case s.Pfcp != nil:
 		fmt.Fprintf(w, "session %s of SMF %s: %s\n", s.Id, cli.Text(s.Pfcp.Peer), strings.Join(s.Ue, " "))
 	default:
@@ -61,9 +61,12 @@ func writeTrace(w io.Writer, trace *api.TraceResponse) {
 		}
 		fmt.Fprintln(w, "  ENTERS BY\tGPT\tFIB\tTHEN")
 		for _, n := range way.Nodes {
-			if n.Slot == nil {
+			switch {
+			case n.Filtered:
+				row(w, "  "+n.Node, "filtered", entryOf(n, way, trace.Session), fateOf(n))
+			case n.Slot == nil:
 				row(w, "  "+n.Node, "", "", "it does not answer")
-			} else {
+			default:
 				row(w, "  "+n.Node, fmt.Sprint("slot ", *n.Slot), entryOf(n, way, trace.Session), fateOf(n))
 			}
 		}

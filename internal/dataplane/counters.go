@@ -93,12 +93,13 @@ const (
 	EventBuffered
 	EventEndMarkerSent
 	EventNoticeLost
+	EventFiltered
 	events
 )
 
 var eventNames = [events]string{
 	"echo_answered", "ping_answered", "error_indication_sent", "icmp_error_sent", "fragmented", "reassembled", "takeover",
-	"buffered", "end_marker_sent", "notice_lost",
+	"buffered", "end_marker_sent", "notice_lost", "filtered",
 }
 
 func (e Event) String() string { return eventNames[e] }

@@ -4,6 +4,7 @@ import (
 	"math/bits"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/inet"
@@ -143,10 +144,11 @@ func (w *Worker) passOn(it *item, slot uint8, hash keyhash.Hash) {
 }
 
 // reject takes a packet whose key the FIB does not know. Only the node that would
-// have its session may conclude that there is none, and tell the base station.
+// have its session, or one whose filter is sure, may conclude that there is none,
+// and tell the base station.
 func (w *Worker) reject(it *item, hash keyhash.Hash) {
-	isOurs := w.view.Steer[uint8(w.tables.gpt.Lookup(hash))] == w.cluster.Self
-	switch {
+	slot, handler := w.handlerOf(hash)
+	switch isOurs := handler == w.cluster.Self; {
 	case it.direction == interconnect.Downlink && (isOurs || it.hops > 0) && w.followRoute(it):
 	case !isOurs:
 		w.drop(it.packet, DropMisrouted)
@@ -154,6 +156,9 @@ func (w *Worker) reject(it *item, hash keyhash.Hash) {
 		if it.direction == interconnect.Uplink && it.teid != 0 && !it.endMarker && w.view.Uses.Has(w.cluster.Self) {
 			it.parseIP()
 			w.indicateError(it)
+		}
+		if slot == gpt.Absent && it.hops == 0 {
+			w.counters.Events[EventFiltered]++
 		}
 		w.drop(it.packet, DropUnknownSession)
 	}
@@ -172,8 +177,8 @@ func (w *Worker) followRoute(it *item) bool {
 		if !found {
 			continue
 		}
-		if slot := uint8(w.tables.gpt.Lookup(hash)); w.view.Steer[slot] != w.cluster.Self && it.hops < interconnect.MaxHops {
-			w.passOn(it, slot, hash)
+		if slot, handler := w.handlerOf(hash); handler != w.cluster.Self && it.hops < interconnect.MaxHops {
+			w.passOn(it, uint8(slot), hash)
 		} else {
 			w.classify(it, entry.Meter, hash)
 		}

@@ -77,7 +77,7 @@ func (w *Worker) meetingPlace(it *item, piece inet.Piece) (node failover.Node, k
 	*n = note{piece.Datagram, w.cluster.Self, w.now}
 	if start := it.ip.Payload(it.packet.Bytes()); len(start) >= inet.UDPHeaderSize+gtpu.MinHeaderSize && w.view.Current {
 		key := session.TunnelKey(binary.BigEndian.Uint32(start[inet.UDPHeaderSize+4:]))
-		n.node = w.view.Steer[uint8(w.tables.gpt.Lookup(w.tables.hasher.Sum(key)))]
+		_, n.node = w.handlerOf(w.tables.hasher.Sum(key))
 	}
 	return n.node, true
 }

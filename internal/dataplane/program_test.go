@@ -466,7 +466,11 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 }
 
 func TestRoutesReachNetworksBehindASubscriber(t *testing.T) {
-	r := newRig(t)
+	followRoutes(t, newRig(t))
+	followRoutes(t, newRig(t, withFilter))
+}
+
+func followRoutes(t *testing.T, r *rig) {
 	everywhere := func(id uint64, handler uint8, teid uint32, ue string, routes ...string) {
 		rules := open5GS(func(s *session.Session) {
 			s.Detect, s.Forward[0].Teid = s.Detect[:2], teid

@@ -186,11 +186,12 @@ func (w *Worker) visit(q *queue) int {
 	if before == 0 {
 		return 0
 	}
-	p, slot := w.tables.programs.get(q.meter), uint8(w.tables.gpt.Lookup(q.packets[0].hash))
+	p := w.tables.programs.get(q.meter)
+	slot, handler := w.handlerOf(q.packets[0].hash)
 	if p != nil && p.queue == q {
 		w.release(q, p)
 	}
-	switch handler := w.view.Steer[slot]; {
+	switch {
 	case len(q.packets) == 0:
 	case p == nil || p.queue != q:
 		w.counters.Drops[DropBufferDiscarded] += uint64(len(q.packets))
@@ -200,7 +201,7 @@ func (w *Worker) visit(q *queue) int {
 			header := interconnect.Header{
 				Kind:     interconnect.HeldDownlink + h.direction,
 				Hops:     interconnect.MaxHops,
-				Slot:     slot,
+				Slot:     uint8(slot),
 				Instance: h.instance,
 			}
 			if packet, ok := w.clone(h.content); ok {

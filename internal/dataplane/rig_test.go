@@ -43,8 +43,9 @@ func ip(text string) netip.Addr { return netip.MustParseAddr(text) }
 type rig struct {
 	testing.TB
 	nodes   []*testNode
-	builder *setsep.Builder
-	table   *setsep.Table
+	engine  gpt.Engine
+	builder gpt.Builder
+	table   gpt.Table
 	cluster Cluster
 	version uint64
 	links   func(*[maxLinks]LinkConfig)
@@ -76,7 +77,7 @@ func must[T any](value T, err error) T {
 }
 
 func newRig(t testing.TB, adjust ...func(*rig)) *rig {
-	r := &rig{TB: t, builder: must(setsep.Build(1, 2, nil)), table: must(setsep.NewTable(1)), links: func(*[maxLinks]LinkConfig) {}}
+	r := &rig{TB: t, engine: setsep.Engine{}, links: func(*[maxLinks]LinkConfig) {}}
 	r.cluster = Cluster{
 		Layout:    failover.Layout{Members: 0b111, Holders: [][]failover.Node{{0}, {1}, {2}}, Interval: time.Hour, Timeout: 3 * time.Hour},
 		ID:        1,
@@ -88,6 +89,7 @@ func newRig(t testing.TB, adjust ...func(*rig)) *rig {
 	for _, change := range adjust {
 		change(r)
 	}
+	r.builder, r.table = must(r.engine.Build(1, 2, nil)), must(r.engine.NewTable(1))
 	for index := range 3 {
 		r.addNode(index)
 	}
@@ -190,7 +192,7 @@ func (r *rig) installAs(id uint64, node uint8, rules *session.Session) {
 	for _, match := range must(rules.Compile(&hasher)) {
 		r.check(r.builder.Set(hasher.Sum(match.Key), gpt.Value(node)))
 	}
-	r.check(r.table.Apply(0, r.builder.Flush()))
+	r.check(r.table.Apply(0, r.builder.Flush(nil)))
 }
 
 // usage returns what a node has counted for the session since the last call, by account.

@@ -315,14 +315,14 @@ func (t *Tables) Compare(who Identity, rules func() (*session.Session, error)) e
 }
 
 // Probe returns the GPT's slot for a key, and the ID of the session that has it in the FIB, or 0.
-func (t *Tables) Probe(key keyhash.Key) (slot uint8, id uint64) {
+func (t *Tables) Probe(key keyhash.Key) (slot gpt.Value, id uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	hash := t.hasher.Sum(key)
 	if entry, found := t.fib.Lookup(hash); found {
 		id = t.books.Items[entry.Meter].id
 	}
-	return uint8(t.gpt.Lookup(hash)), id
+	return t.gpt.Lookup(hash), id
 }
 
 // Size is how much the tables hold.

@@ -128,7 +128,8 @@ func FuzzSieve(f *testing.F) {
 		s, l := sieve{Footprint: taps[0].footprint.Load(), cluster: r.nodes[0].cluster.Load()}, r.nodes[0].links[port.ID(id)%maxLinks]
 		frame = frame[:min(len(frame), port.MaxMTU)]
 		buffer := append(slices.Clone(frame), 0)
-		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == Interconnect && len(withoutCrossing(buffer)) < inet.EthernetSize+ipSize {
+		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == Interconnect &&
+			len(withoutCrossing(buffer)) < inet.EthernetSize+ipSize {
 			t.Error("a frame without a packet was kept")
 		}
 	})

@@ -285,11 +285,23 @@ func (w *Worker) steer(count int) (ours int) {
 func (b *burst) sort(count int, steer *[failover.MaxSlots]failover.Node, self failover.Node) (ours int) {
 	for i, slot := range b.slots[:count] {
 		b.order[uint8(ours)], b.theirs[uint8(i-ours)] = uint8(i), uint8(i)
-		if steer[uint8(slot)] == self {
+		handler := steer[uint8(slot)]
+		if slot == gpt.Absent {
+			handler = self
+		}
+		if handler == self {
 			ours++
 		}
 	}
 	return ours
+}
+
+// handlerOf returns a key's slot and its node. A key that the GPT's filter stops goes no further than this one.
+func (w *Worker) handlerOf(hash keyhash.Hash) (slot gpt.Value, handler failover.Node) {
+	if slot = w.tables.gpt.Lookup(hash); slot == gpt.Absent {
+		return slot, w.cluster.Self
+	}
+	return slot, w.view.Steer[uint8(slot)]
 }
 
 var inOrder = func() (order [burstSize]uint8) {

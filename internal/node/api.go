@@ -68,6 +68,7 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 	s := &api.NodeStatus{
 		FibEntries: uint64(size.FIBEntries), FibBytes: uint64(size.FIBBytes), GptBytes: uint64(size.GPTBytes), Drops: map[string]uint64{},
 		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: n.plane.SilentGateways(),
+		GptEngines: n.gpt.Engines(),
 	}
 	handlers, held := controller.NewDirectory(n.rib.Meta(), n.serving()), n.rib.Meta().SlotsHeldBy(self)
 	for slot, count := range size.SessionsBySlot {

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/pause"
@@ -34,7 +35,10 @@ func (i inspector) Probe(_ context.Context, request *controller.ProbeRequest) (*
 	response := &controller.ProbeResponse{Current: view.Current}
 	for _, key := range request.Keys {
 		slot, id := i.tables.Probe(keyhash.Key{Hi: key.Hi, Lo: key.Lo})
-		answer := &controller.ProbeResponse_Answer{Slot: uint32(slot), SteersTo: meta.Member(view.Steer[slot]).GetName(), Session: id}
+		answer := &controller.ProbeResponse_Answer{Filtered: true, SteersTo: i.config.Name, Session: id}
+		if slot != gpt.Absent {
+			answer.Filtered, answer.Slot, answer.SteersTo = false, uint32(slot), meta.Member(view.Steer[uint8(slot)]).GetName()
+		}
 		response.Answers = append(response.Answers, answer)
 	}
 	return response, nil

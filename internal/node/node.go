@@ -17,6 +17,7 @@ import (
 	"google.golang.org/grpc/health"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/gpt/engines"
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/floating"
@@ -112,6 +113,7 @@ type Node struct {
 	pfcp       *pfcp.Server
 	// These three are set before started.
 	usage  *usage.Keeper
+	gpt    *engines.Table
 	tables *dataplane.Tables
 	plane  *dataplane.Plane
 
@@ -212,8 +214,7 @@ func (n *Node) start(ctx context.Context, tasks *errgroup.Group) error {
 	if err != nil {
 		return err
 	}
-	parsed, err := settings.Parse(meta.Settings)
-	if err != nil {
+	if _, err := settings.Parse(meta.Settings); err != nil {
 		return fmt.Errorf("this version cannot follow the cluster's settings: %w", err)
 	}
 	for name, value := range n.config.Cluster {
@@ -222,11 +223,10 @@ func (n *Node) start(ctx context.Context, tasks *errgroup.Group) error {
 				Msg("the cluster's setting holds, not this file's; `bricksctl settings set` changes it")
 		}
 	}
-	table, err := parsed.Engine.NewTable(len(meta.Shards))
-	if err != nil {
+	if n.gpt, err = engines.NewTable(len(meta.Shards)); err != nil {
 		return err
 	}
-	if n.tables, err = dataplane.NewTables(keyhash.New(meta.Seed), table); err != nil {
+	if n.tables, err = dataplane.NewTables(keyhash.New(meta.Seed), n.gpt); err != nil {
 		return err
 	}
 	planeConfig := dataplane.Config{
@@ -245,7 +245,7 @@ func (n *Node) start(ctx context.Context, tasks *errgroup.Group) error {
 	// power, the first node to finish would otherwise seem cut off, and be repaired around.
 	tasks.Go(func() error { return n.plane.Run(ctx) })
 	err = n.rib.Start(ribpartition.Node{
-		Engine: parsed.Engine, Table: table, FIB: &fib{Tables: n.tables}, Health: n.fitness,
+		Table: n.gpt, FIB: &fib{Tables: n.tables}, Health: n.fitness,
 		Alive:  func() failover.NodeSet { return n.plane.View().Hears | failover.SetOf(n.rib.Self()) },
 		OnMeta: func(meta *ribpb.Meta) { n.plane.SetCluster(n.describe(meta)) },
 	})

@@ -62,7 +62,8 @@ func plainSpaces(text []byte) ([]byte, error) {
 	}
 	text = blankIndent.ReplaceAll(replace(layout, "\u00a0", " "), []byte("$1"))
 	if tab := tabIndent.FindIndex(text); tab != nil && spaceIndent.Match(text) {
-		return nil, fmt.Errorf("line %d is indented with a tab, and others with spaces; use spaces", 1+bytes.Count(text[:tab[0]], []byte("\n")))
+		return nil, fmt.Errorf("line %d is indented with a tab, and others with spaces; use spaces", 1+bytes.Count(text[:tab[0]],
+			[]byte("\n")))
 	}
 	return replace(tabIndent, "\t", "  "), nil
 }

@@ -112,7 +112,27 @@ func FuzzExportReimportsAndHoldsNoFormula(f *testing.F) {
 func TestExportReimportsExactly(t *testing.T) {
 	random := testseed.Rand(t)
 	pieces := []string{
-		"=", "+", "-", "@", "＝", "'", `"`, `="`, ",", ";", "|", " ", "\u00a0", "\u200b", "\ufeff", `\.`, "007", "1E+5", "é", "ue", "<script>",
+		"=",
+		"+",
+		"-",
+		"@",
+		"＝",
+		"'",
+		`"`,
+		`="`,
+		",",
+		";",
+		"|",
+		" ",
+		"\u00a0",
+		"\u200b",
+		"\ufeff",
+		`\.`,
+		"007",
+		"1E+5",
+		"é",
+		"ue",
+		"<script>",
 	}
 	var sessions []*api.Session
 	for i := range 5000 {

@@ -12,8 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/gpt/engines"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/ribpartition"
 )
@@ -21,7 +20,8 @@ import (
 // Settings is the parsed form.
 type Settings struct {
 	ribpartition.Policy
-	Engine gpt.Engine
+	engineName string
+	filterBits int
 
 	GTPU           []netip.Addr
 	Protected      []netip.Prefix
@@ -70,8 +70,16 @@ var definitions = map[string]definition{
 	"oversize": {"fragment", false, func(s *Settings, text string) error {
 		return choose(&s.RefuseOversize, text, map[string]bool{"fragment": false, "icmp": true})
 	}},
-	"gpt.engine": {"setsep", true, func(s *Settings, text string) error {
-		return choose(&s.Engine, text, map[string]gpt.Engine{"setsep": setsep.Engine{}})
+	"gpt.engine": {"setsep", false, func(s *Settings, text string) (err error) {
+		s.engineName = text
+		_, err = engines.Named(text, 0)
+		return err
+	}},
+	"gpt.filter_bits": {"0", false, func(s *Settings, text string) (err error) {
+		if s.filterBits, err = strconv.Atoi(text); err != nil {
+			return errors.New("give a whole number")
+		}
+		return nil
 	}},
 	"standby": {"true", false, func(s *Settings, text string) error {
 		return choose(&s.Standby, text, map[string]bool{"true": true, "false": false, "yes": true, "no": false})
@@ -156,6 +164,11 @@ func Parse(stored map[string]string) (s Settings, err error) {
 		}
 		if parseErr := definitions[name].parse(&s, text); parseErr != nil {
 			err = errors.Join(err, fmt.Errorf("%s is %.64q: %w", name, text, parseErr))
+		}
+	}
+	if err == nil {
+		if s.Engine, err = engines.Named(s.engineName, s.filterBits); err != nil {
+			err = fmt.Errorf("gpt.filter_bits is %d: %w", s.filterBits, err)
 		}
 	}
 	if err == nil && s.HeartbeatTimeout < 3*s.HeartbeatInterval {

@@ -11,7 +11,7 @@ func with(name, value string) (map[string]string, error) {
 	return Complete(map[string]string{"gtpu_addresses": "198.18.0.1", name: value})
 }
 
-func TestMistakesInPFCPSettingsAreNamed(t *testing.T) {
+func TestMistakesAreNamed(t *testing.T) {
 	for given, reason := range map[[2]string]string{
 		{"pfcp.address", "198.19.0.1"}:         "pfcp.peers must list",
 		{"pfcp.address", "0.0.0.0"}:            "not a unicast address",
@@ -23,6 +23,10 @@ func TestMistakesInPFCPSettingsAreNamed(t *testing.T) {
 		{"pfcp.placement", "dnn:ims=n1"}:       "give rules such as",
 		{"network_instances", "corp=4095"}:     "from 1 to 4094",
 		{"network_instances", "corp=1,corp=2"}: "corp is listed twice",
+		{"gpt.engine", "bloom"}:                "choose one of setsep, othello, ludo, filtable",
+		{"gpt.filter_bits", "8"}:               "setsep has no filter",
+		{"gpt.filter_bits", "15"}:              "up to 14 bits",
+		{"gpt.filter_bits", "many"}:            "a whole number",
 	} {
 		if _, err := with(given[0], given[1]); err == nil || !strings.Contains(err.Error(), reason) {
 			t.Errorf("%v: %v", given, err)
