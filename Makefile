@@ -22,7 +22,7 @@ DIST      = dist
 HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
 ARCH      = $(HOST_ARCH)
 
-.PHONY: build install package demo test test-deploy lint packages bench fuzz generate clean
+.PHONY: build install package demo test go-test idle-lint test-deploy lint packages bench fuzz generate clean
 
 build:
 	$(BUILD) -o $(BIN)/bricks-node ./cmd/node
@@ -43,9 +43,17 @@ $(NFPM):
 demo: build
 	bin/epcsim demo
 
-# Packages run one at a time: the clusters' tests each want the machine to themselves.
-test: lint
-	scripts/as-root.sh $(GO) test -race -tags dpdk -p 1 -timeout 20m ./...
+# The clusters' tests mostly wait, and the linters take the time that they leave.
+test:
+	$(MAKE) -j2 packages $(LINT)
+	$(MAKE) -j2 --keep-going --output-sync go-test idle-lint
+
+go-test:
+	scripts/as-root.sh $(GO) test -race -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
+	scripts/as-root.sh $(GO) test -race -tags dpdk -timeout 20m ./cluster-tests
+
+idle-lint:
+	chrt --idle 0 $(MAKE) lint
 
 # Boots four Debian hosts, and so needs root. DEPLOY has flags for `go test`.
 test-deploy:
@@ -67,7 +75,7 @@ packages:
 	scripts/fetch-promtool.sh '$(TOOLS)'
 
 $(LINT):
-	GOBIN=$(@D) $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+	GOGC=400 GOBIN=$(@D) $(GO) install -ldflags=-w github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
 # `make bench BENCH=--quick` takes small sizes, and BENCH=pipeline runs one part again.
 bench: build
