@@ -163,8 +163,9 @@ func filtableLookup() {
 		for _, side := range sides {
 			tags, valueAt := v.read(side), add(side.positions.load(v.index), shiftLeft(tagBits, 2))
 			for range 4 {
-				matches := K()
-				VPCMPEQQ(and(tags, mask), tag, matches)
+				open, matches := K(), K()
+				VPTESTMQ(unmatched, unmatched, open)
+				VPCMPEQQ(and(tags, mask), tag, open, matches)
 				VMOVDQA64(valueAt, matches, found)
 				VPXORQ(unmatched, unmatched, matches, unmatched)
 				tags, valueAt = shiftRightBy(tags, tagBits), add(valueAt, valueBits)

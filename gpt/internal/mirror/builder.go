@@ -128,7 +128,7 @@ func (b *builder) Flush(buffer []byte) []byte {
 
 func (b *builder) Image() []byte {
 	defer runtime.KeepAlive(b.source)
-	return b.format.encodeImage(b.serial, b.source.Shape, b.source.data())
+	return b.format.encodeImage(b.serial, b.source.Shape, func(to []byte) []byte { return append(to, b.source.data()...) })
 }
 
 func (b *builder) Digest() uint32 {

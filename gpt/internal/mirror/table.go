@@ -130,14 +130,16 @@ func (t *Table) applyDelta(index int, flips []byte) error {
 // checkFlips also prefetches, so that the misses of a delta's changes overlap.
 func (s *Segment) checkFlips(flips []byte) error {
 	open := 0 // flips of a change that has not ended
-	for ; len(flips) >= flipSize; flips = flips[flipSize:] {
+	for several := len(flips) > 8*flipSize; len(flips) >= flipSize; flips = flips[flipSize:] {
 		f := readFlip(flips)
 		if open++; f.at() >= 8*len(s.data()) || open > maxFlips {
 			return errors.New("a change is too long, or beyond its segment")
 		} else if f&last != 0 {
 			open = 0
 		}
-		prefetch.Lines([]unsafe.Pointer{s.Address(f.at())})
+		if several {
+			prefetch.Lines([]unsafe.Pointer{s.Address(f.at())})
+		}
 	}
 	if len(flips) > 0 || open > 0 {
 		return errTruncated

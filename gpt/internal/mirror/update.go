@@ -53,9 +53,15 @@ func appendShape(b []byte, s Shape) []byte {
 	return binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(b, uint32(s.Sizes[0])), uint32(s.Sizes[1]))
 }
 
-func (f *Format) encodeImage(serial uint16, s Shape, data []byte) []byte {
-	image := f.appendHeader(make([]byte, 0, headerSize+shapeSize+len(data)+digestSize), gpt.KindImage, serial)
-	return binary.LittleEndian.AppendUint32(append(appendShape(image, s), data...), digest(s, data))
+// Image makes one that no delta follows. The function appends the segment's bits.
+func (f *Format) Image(s Shape, appendBits func([]byte) []byte) []byte {
+	return f.encodeImage(0, s, appendBits)
+}
+
+func (f *Format) encodeImage(serial uint16, s Shape, appendBits func([]byte) []byte) []byte {
+	image := f.appendHeader(make([]byte, 0, headerSize+shapeSize+f.bytes(s)+digestSize), gpt.KindImage, serial)
+	image = appendBits(appendShape(image, s))
+	return binary.LittleEndian.AppendUint32(image, digest(s, image[headerSize+shapeSize:]))
 }
 
 var errTruncated = errors.New("the update is truncated")

@@ -1,0 +1,160 @@
+package forest
+
+import (
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/internal/blocks"
+	"github.com/bricks/bricks/gpt/internal/mirror"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// Keys a block. While a map grows, the cells that it writes are within 7% of their least size.
+const mostLoad, resizedLoad, leastLoad = 134, 120, 90
+
+// Map is one segment of an exact map whose graph has no cycle, so that cells for
+// any function of its values can be written in one pass.
+type Map[V any] struct {
+	segments, count int
+	blocks          []mapBlock[V]
+}
+
+// mapBlock has each value at the index of its key's edge.
+type mapBlock[V any] struct {
+	graph
+	values [maxKeys]V
+	seed   uint8
+}
+
+// NewMap returns an empty segment, for a table of so many.
+func NewMap[V any](segments int) Map[V] {
+	return Map[V]{segments: segments, blocks: make([]mapBlock[V], 1)}
+}
+
+// Len is the number of keys.
+func (m *Map[V]) Len() int { return m.count }
+
+func (m *Map[V]) blockOf(hash keyhash.Hash) *mapBlock[V] {
+	return &m.blocks[blocks.Of(hash, m.segments, len(m.blocks))]
+}
+
+func (b *mapBlock[V]) find(hash keyhash.Hash) int {
+	if edge, _, _ := b.between(pairOf(ends(hash, b.seed))); edge != noEdge && b.hashes[edge] == hash {
+		return edge
+	}
+	return noEdge
+}
+
+// Find returns a key's value, or nil. The pointer lasts until the next Add or Delete.
+func (m *Map[V]) Find(hash keyhash.Hash) *V {
+	b := m.blockOf(hash)
+	if edge := b.find(hash); edge != noEdge {
+		return &b.values[edge]
+	}
+	return nil
+}
+
+// Add takes a key that is not there, and reports whether it found a place.
+func (m *Map[V]) Add(hash keyhash.Hash, value V) bool {
+	if m.count >= len(m.blocks)*mostLoad {
+		m.resize(m.count/resizedLoad + 1)
+	}
+	if !m.blockOf(hash).add(hash, value) && !(m.resize(m.count/leastLoad+2) && m.blockOf(hash).add(hash, value)) {
+		return false
+	}
+	m.count++
+	return true
+}
+
+func (b *mapBlock[V]) add(hash keyhash.Hash, value V) bool {
+	count, p := b.count(), pairOf(ends(hash, b.seed))
+	if count == maxKeys {
+		return false
+	}
+	b.hashes[count], b.values[count] = hash, value
+	if edge, othersAtA, othersAtB := b.between(p); edge != noEdge || min(othersAtA, othersAtB) > 0 && b.joins(p) {
+		return b.link(count + 1)
+	}
+	b.put(count, hash, p)
+	return true
+}
+
+func (b *mapBlock[V]) joins(p pair) bool {
+	var w walk
+	_, count := w.smallerSide(&b.graph, p)
+	return count == 0
+}
+
+// link finds a seed for the first so many hashes, and makes them the graph's edges.
+func (b *mapBlock[V]) link(count int) bool {
+	var s solver
+	var entries [maxKeys]gpt.Entry
+	for i := range count {
+		entries[i].Hash = b.hashes[i]
+	}
+	if !s.solve(entries[:count], b.seed) {
+		return false
+	}
+	b.seed = s.seed
+	for i := range count {
+		b.put(i, b.hashes[i], pairOf(ends(b.hashes[i], b.seed)))
+	}
+	return true
+}
+
+// Delete removes a key, if it is there.
+func (m *Map[V]) Delete(hash keyhash.Hash) {
+	b := m.blockOf(hash)
+	if edge := b.find(hash); edge != noEdge {
+		b.values[edge] = b.values[b.count()-1]
+		b.remove(edge)
+		if m.count--; m.count < (len(m.blocks)-1)*leastLoad {
+			m.resize(m.count/resizedLoad + 1)
+		}
+	}
+}
+
+// resize changes nothing if it fails.
+func (m *Map[V]) resize(size int) bool {
+	resized, counts := make([]mapBlock[V], size), make([]int, size)
+	for i := range m.blocks {
+		from := &m.blocks[i]
+		for edge, hash := range from.hashes[:from.count()] {
+			to := blocks.Of(hash, m.segments, size)
+			if counts[to] == maxKeys {
+				return false
+			}
+			resized[to].hashes[counts[to]], resized[to].values[counts[to]] = hash, from.values[edge]
+			counts[to]++
+		}
+	}
+	for i := range resized {
+		if !resized[i].link(counts[i]) {
+			return false
+		}
+	}
+	m.blocks = resized
+	return true
+}
+
+// Shape is that of the forest that AppendForest writes.
+func (m *Map[V]) Shape(valueBits int) mirror.Shape {
+	return mirror.Shape{Segments: m.segments, ValueBits: valueBits, Sizes: [2]int{len(m.blocks), 1}}
+}
+
+// AppendForest appends a forest in which each key has what project makes of its value.
+func (m *Map[V]) AppendForest(to []byte, valueBits int, project func(keyhash.Hash, V) gpt.Value) []byte {
+	for i := range m.blocks {
+		to = append(to, m.blocks[i].seed)
+	}
+	var s solver
+	var storage [maxKeys]gpt.Entry
+	for i := range m.blocks {
+		b := &m.blocks[i]
+		entries := storage[:b.count()]
+		for edge := range entries {
+			entries[edge] = gpt.Entry{Hash: b.hashes[edge], Value: project(b.hashes[edge], b.values[edge]) & (1<<valueBits - 1)}
+		}
+		s.solve(entries, b.seed) // which succeeds at once
+		to = s.appendCells(to, Geometry{ValueBits: valueBits}, entries)
+	}
+	return to
+}

@@ -1,0 +1,57 @@
+package othello
+
+import (
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/internal/forest"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// MapSegments is how many a [Map] has. Each grows and is exported by itself, so no call takes long.
+const MapSegments = 16
+
+// Map is the OthelloMap of Concury: an exact map that keeps its keys in an Othello's graph.
+// A table of them then takes one pass to make, with no search for hash functions. Where the
+// paper has a second Othello to find a key's index, here the graph gives it.
+//
+// A Map is not safe for concurrent use.
+type Map[V any] struct{ segments [MapSegments]forest.Map[V] }
+
+// NewMap returns an empty one.
+func NewMap[V any]() *Map[V] {
+	m := &Map[V]{}
+	for i := range m.segments {
+		m.segments[i] = forest.NewMap[V](MapSegments)
+	}
+	return m
+}
+
+// Find returns a key's value, or nil. The pointer lasts until the next Set or Delete.
+func (m *Map[V]) Find(hash keyhash.Hash) *V { return m.segments[hash.Part(MapSegments)].Find(hash) }
+
+// Set inserts a key or changes its value. Its only error is [gpt.ErrCrowded].
+func (m *Map[V]) Set(hash keyhash.Hash, value V) error {
+	if found := m.Find(hash); found != nil {
+		*found = value
+	} else if !m.segments[hash.Part(MapSegments)].Add(hash, value) {
+		return gpt.ErrCrowded
+	}
+	return nil
+}
+
+// Delete removes a key, if it is there.
+func (m *Map[V]) Delete(hash keyhash.Hash) { m.segments[hash.Part(MapSegments)].Delete(hash) }
+
+// Len is the number of keys.
+func (m *Map[V]) Len() (count int) {
+	for i := range m.segments {
+		count += m.segments[i].Len()
+	}
+	return count
+}
+
+// Image returns one segment of a table of MapSegments, in which each key has the low
+// valueBits of what project makes of it.
+func (m *Map[V]) Image(segment, valueBits int, project func(keyhash.Hash, V) gpt.Value) []byte {
+	s := &m.segments[segment]
+	return format.Image(s.Shape(valueBits), func(to []byte) []byte { return s.AppendForest(to, valueBits, project) })
+}
