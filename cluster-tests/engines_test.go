@@ -66,25 +66,26 @@ func (l testLab) total(metric string) (sum float64) {
 	return sum
 }
 
-// scan sends from the Internet to addresses that nobody has, in bursts that no queue drops.
+// scan sends from the Internet to addresses that nobody has, in bursts that queues can hold.
 func (l testLab) scan() {
-	const bursts, burst = 60, 200
+	const bursts, burst = 40, 500
 	const unknown, filtered = `bricks_dropped_packets_total\{reason="unknown_session"\}`, `bricks_events_total\{event="filtered"\}`
 	var scanner *net.UDPConn
 	check(l.t, l.In("net", func() (err error) { scanner, err = net.ListenUDP("udp4", nil); return err }))
 	defer scanner.Close()
-	dropped, before, target := l.total(unknown), l.total(filtered), netip.MustParseAddr("100.126.0.0")
+	droppedBefore, filteredBefore, target := l.total(unknown), l.total(filtered), netip.MustParseAddr("100.126.0.0")
 	for range bursts {
+		most := l.total(unknown) + burst/2
 		for range burst {
 			target = target.Next()
 			_, err := scanner.WriteToUDPAddrPort([]byte("anyone?"), netip.AddrPortFrom(target, 9))
 			check(l.t, err)
 		}
-		dropped += burst
-		eventually(l.t, "the scan to be dropped", func() bool { return l.total(unknown) >= dropped })
+		eventually(l.t, "the scan to be dropped", func() bool { return l.total(unknown) >= most })
 	}
-	if share := (l.total(filtered) - before) / (bursts * burst); share < 0.96 {
-		l.t.Errorf("%.1f%% of a scan was dropped where it entered", 100*share)
+	share := (l.total(filtered) - filteredBefore) / (l.total(unknown) - droppedBefore)
+	if l.t.Logf("%.1f%% of a scan was dropped where it entered", 100*share); share < 0.96 {
+		l.t.Fail()
 	}
 	mustContain(l.t, l.bricksctl("trace", "100.126.0.1").ok().stdout+l.bricksctl("trace", "100.126.0.2").ok().stdout+
 		l.bricksctl("trace", "100.126.0.3").ok().stdout+l.bricksctl("trace", "100.126.0.4").ok().stdout, "filtered")

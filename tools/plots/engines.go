@@ -33,7 +33,7 @@ func drawEngines(dir string) error {
 	if err != nil {
 		return err
 	}
-	p.Legend.Left, p.Legend.XOffs = false, vg.Points(-8)
+	p.Legend.XOffs = 10 * vg.Centimeter
 	p.X.Min, p.Y.Min, p.X.Max = 0, 0, 1.02*p.X.Max
 	var ticks plot.ConstantTicks
 	for size := 0.0; size < p.X.Max; size += 5 {
