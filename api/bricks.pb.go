@@ -2080,7 +2080,9 @@ type Status struct {
 	// Every session has all its copies, on the nodes that are left.
 	Redundant bool `protobuf:"varint,8,opt,name=redundant,proto3" json:"redundant,omitempty"`
 	// Unset if the cluster has no PFCP address.
-	Pfcp          *PFCPStatus `protobuf:"bytes,9,opt,name=pfcp,proto3" json:"pfcp,omitempty"`
+	Pfcp *PFCPStatus `protobuf:"bytes,9,opt,name=pfcp,proto3" json:"pfcp,omitempty"`
+	// Their back ends do not count towards healthy.
+	Services      []*Service `protobuf:"bytes,10,rep,name=services,proto3" json:"services,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2174,6 +2176,13 @@ func (x *Status) GetRedundant() bool {
 func (x *Status) GetPfcp() *PFCPStatus {
 	if x != nil {
 		return x.Pfcp
+	}
+	return nil
+}
+
+func (x *Status) GetServices() []*Service {
+	if x != nil {
+		return x.Services
 	}
 	return nil
 }
@@ -2895,6 +2904,423 @@ func (x *VerifyResponse) GetDifferences() []string {
 	return nil
 }
 
+// Service is stored too, so its fields are never renumbered or reused.
+type Service struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Address  string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	Backends []*Backend             `protobuf:"bytes,2,rep,name=backends,proto3" json:"backends,omitempty"`
+	// What keeps its back end: a device, which is the default, or a connection.
+	Affinity string `protobuf:"bytes,3,opt,name=affinity,proto3" json:"affinity,omitempty"`
+	// How long a silent connection is remembered; by default 300.
+	IdleSeconds uint32 `protobuf:"varint,4,opt,name=idle_seconds,json=idleSeconds,proto3" json:"idle_seconds,omitempty"`
+	// The TCP port on which a healthy back end listens, or 0 for no checks.
+	CheckPort *uint32 `protobuf:"varint,5,opt,name=check_port,json=checkPort,proto3,oneof" json:"check_port,omitempty"`
+	// Output only: goes up with each change, also of a back end's health.
+	Revision      uint64 `protobuf:"varint,6,opt,name=revision,proto3" json:"revision,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Service) Reset() {
+	*x = Service{}
+	mi := &file_api_bricks_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Service) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Service) ProtoMessage() {}
+
+func (x *Service) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Service.ProtoReflect.Descriptor instead.
+func (*Service) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *Service) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *Service) GetBackends() []*Backend {
+	if x != nil {
+		return x.Backends
+	}
+	return nil
+}
+
+func (x *Service) GetAffinity() string {
+	if x != nil {
+		return x.Affinity
+	}
+	return ""
+}
+
+func (x *Service) GetIdleSeconds() uint32 {
+	if x != nil {
+		return x.IdleSeconds
+	}
+	return 0
+}
+
+func (x *Service) GetCheckPort() uint32 {
+	if x != nil && x.CheckPort != nil {
+		return *x.CheckPort
+	}
+	return 0
+}
+
+func (x *Service) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+type Backend struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Address string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	// Its share of new states, up to 10,000. With 0 it keeps those that it has, and gets no more.
+	Weight uint32 `protobuf:"varint,2,opt,name=weight,proto3" json:"weight,omitempty"`
+	// Output only.
+	Healthy bool `protobuf:"varint,3,opt,name=healthy,proto3" json:"healthy,omitempty"`
+	// Output only: those that the cluster remembers.
+	Connections   uint64 `protobuf:"varint,4,opt,name=connections,proto3" json:"connections,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Backend) Reset() {
+	*x = Backend{}
+	mi := &file_api_bricks_proto_msgTypes[40]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Backend) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Backend) ProtoMessage() {}
+
+func (x *Backend) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[40]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Backend.ProtoReflect.Descriptor instead.
+func (*Backend) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{40}
+}
+
+func (x *Backend) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+func (x *Backend) GetWeight() uint32 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
+func (x *Backend) GetHealthy() bool {
+	if x != nil {
+		return x.Healthy
+	}
+	return false
+}
+
+func (x *Backend) GetConnections() uint64 {
+	if x != nil {
+		return x.Connections
+	}
+	return 0
+}
+
+type SetServiceRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Service       *Service               `protobuf:"bytes,1,opt,name=service,proto3" json:"service,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetServiceRequest) Reset() {
+	*x = SetServiceRequest{}
+	mi := &file_api_bricks_proto_msgTypes[41]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetServiceRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetServiceRequest) ProtoMessage() {}
+
+func (x *SetServiceRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[41]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetServiceRequest.ProtoReflect.Descriptor instead.
+func (*SetServiceRequest) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{41}
+}
+
+func (x *SetServiceRequest) GetService() *Service {
+	if x != nil {
+		return x.Service
+	}
+	return nil
+}
+
+type SetServiceResponse struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Service *Service               `protobuf:"bytes,1,opt,name=service,proto3" json:"service,omitempty"`
+	// False if it was so already.
+	Changed       bool `protobuf:"varint,2,opt,name=changed,proto3" json:"changed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetServiceResponse) Reset() {
+	*x = SetServiceResponse{}
+	mi := &file_api_bricks_proto_msgTypes[42]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetServiceResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetServiceResponse) ProtoMessage() {}
+
+func (x *SetServiceResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[42]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetServiceResponse.ProtoReflect.Descriptor instead.
+func (*SetServiceResponse) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{42}
+}
+
+func (x *SetServiceResponse) GetService() *Service {
+	if x != nil {
+		return x.Service
+	}
+	return nil
+}
+
+func (x *SetServiceResponse) GetChanged() bool {
+	if x != nil {
+		return x.Changed
+	}
+	return false
+}
+
+type ListServicesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListServicesRequest) Reset() {
+	*x = ListServicesRequest{}
+	mi := &file_api_bricks_proto_msgTypes[43]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListServicesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListServicesRequest) ProtoMessage() {}
+
+func (x *ListServicesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[43]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListServicesRequest.ProtoReflect.Descriptor instead.
+func (*ListServicesRequest) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{43}
+}
+
+type ListServicesResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Services      []*Service             `protobuf:"bytes,1,rep,name=services,proto3" json:"services,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListServicesResponse) Reset() {
+	*x = ListServicesResponse{}
+	mi := &file_api_bricks_proto_msgTypes[44]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListServicesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListServicesResponse) ProtoMessage() {}
+
+func (x *ListServicesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[44]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListServicesResponse.ProtoReflect.Descriptor instead.
+func (*ListServicesResponse) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{44}
+}
+
+func (x *ListServicesResponse) GetServices() []*Service {
+	if x != nil {
+		return x.Services
+	}
+	return nil
+}
+
+type DeleteServiceRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Address       string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteServiceRequest) Reset() {
+	*x = DeleteServiceRequest{}
+	mi := &file_api_bricks_proto_msgTypes[45]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteServiceRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteServiceRequest) ProtoMessage() {}
+
+func (x *DeleteServiceRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[45]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteServiceRequest.ProtoReflect.Descriptor instead.
+func (*DeleteServiceRequest) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{45}
+}
+
+func (x *DeleteServiceRequest) GetAddress() string {
+	if x != nil {
+		return x.Address
+	}
+	return ""
+}
+
+type DeleteServiceResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DeleteServiceResponse) Reset() {
+	*x = DeleteServiceResponse{}
+	mi := &file_api_bricks_proto_msgTypes[46]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DeleteServiceResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DeleteServiceResponse) ProtoMessage() {}
+
+func (x *DeleteServiceResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_api_bricks_proto_msgTypes[46]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DeleteServiceResponse.ProtoReflect.Descriptor instead.
+func (*DeleteServiceResponse) Descriptor() ([]byte, []int) {
+	return file_api_bricks_proto_rawDescGZIP(), []int{46}
+}
+
 var File_api_bricks_proto protoreflect.FileDescriptor
 
 const file_api_bricks_proto_rawDesc = "" +
@@ -3055,7 +3481,7 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x04sent\x18\x03 \x01(\bR\x04sent\x12\x12\n" +
 	"\x04data\x18\x04 \x01(\fR\x04data\x12\x12\n" +
 	"\x04drop\x18\x05 \x01(\tR\x04drop\"\x12\n" +
-	"\x10GetStatusRequest\"\x99\x03\n" +
+	"\x10GetStatusRequest\"\xc9\x03\n" +
 	"\x06Status\x12\x18\n" +
 	"\ahealthy\x18\x01 \x01(\bR\ahealthy\x12\x1a\n" +
 	"\bproblems\x18\x02 \x03(\tR\bproblems\x12\x1d\n" +
@@ -3066,7 +3492,9 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x06shards\x18\x06 \x03(\v2\x16.bricks.v1.ShardStatusR\x06shards\x12;\n" +
 	"\bsettings\x18\a \x03(\v2\x1f.bricks.v1.Status.SettingsEntryR\bsettings\x12\x1c\n" +
 	"\tredundant\x18\b \x01(\bR\tredundant\x12)\n" +
-	"\x04pfcp\x18\t \x01(\v2\x15.bricks.v1.PFCPStatusR\x04pfcp\x1a;\n" +
+	"\x04pfcp\x18\t \x01(\v2\x15.bricks.v1.PFCPStatusR\x04pfcp\x12.\n" +
+	"\bservices\x18\n" +
+	" \x03(\v2\x12.bricks.v1.ServiceR\bservices\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x99\x01\n" +
@@ -3139,7 +3567,32 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\rVerifyRequest\"N\n" +
 	"\x0eVerifyResponse\x12\x1a\n" +
 	"\bsessions\x18\x01 \x01(\x04R\bsessions\x12 \n" +
-	"\vdifferences\x18\x02 \x03(\tR\vdifferences2\xbc\x04\n" +
+	"\vdifferences\x18\x02 \x03(\tR\vdifferences\"\xe1\x01\n" +
+	"\aService\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12.\n" +
+	"\bbackends\x18\x02 \x03(\v2\x12.bricks.v1.BackendR\bbackends\x12\x1a\n" +
+	"\baffinity\x18\x03 \x01(\tR\baffinity\x12!\n" +
+	"\fidle_seconds\x18\x04 \x01(\rR\vidleSeconds\x12\"\n" +
+	"\n" +
+	"check_port\x18\x05 \x01(\rH\x00R\tcheckPort\x88\x01\x01\x12\x1a\n" +
+	"\brevision\x18\x06 \x01(\x04R\brevisionB\r\n" +
+	"\v_check_port\"w\n" +
+	"\aBackend\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x16\n" +
+	"\x06weight\x18\x02 \x01(\rR\x06weight\x12\x18\n" +
+	"\ahealthy\x18\x03 \x01(\bR\ahealthy\x12 \n" +
+	"\vconnections\x18\x04 \x01(\x04R\vconnections\"A\n" +
+	"\x11SetServiceRequest\x12,\n" +
+	"\aservice\x18\x01 \x01(\v2\x12.bricks.v1.ServiceR\aservice\"\\\n" +
+	"\x12SetServiceResponse\x12,\n" +
+	"\aservice\x18\x01 \x01(\v2\x12.bricks.v1.ServiceR\aservice\x12\x18\n" +
+	"\achanged\x18\x02 \x01(\bR\achanged\"\x15\n" +
+	"\x13ListServicesRequest\"F\n" +
+	"\x14ListServicesResponse\x12.\n" +
+	"\bservices\x18\x01 \x03(\v2\x12.bricks.v1.ServiceR\bservices\"0\n" +
+	"\x14DeleteServiceRequest\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\"\x17\n" +
+	"\x15DeleteServiceResponse2\xbc\x04\n" +
 	"\bSessions\x12>\n" +
 	"\n" +
 	"AddSession\x12\x1c.bricks.v1.AddSessionRequest\x1a\x12.bricks.v1.Session\x12C\n" +
@@ -3157,7 +3610,12 @@ const file_api_bricks_proto_rawDesc = "" +
 	"ChangeNode\x12\x1c.bricks.v1.ChangeNodeRequest\x1a\x1d.bricks.v1.ChangeNodeResponse\x12U\n" +
 	"\x0eChangeSettings\x12 .bricks.v1.ChangeSettingsRequest\x1a!.bricks.v1.ChangeSettingsResponse\x12U\n" +
 	"\x0eEndAssociation\x12 .bricks.v1.EndAssociationRequest\x1a!.bricks.v1.EndAssociationResponse\x12=\n" +
-	"\x06Verify\x12\x18.bricks.v1.VerifyRequest\x1a\x19.bricks.v1.VerifyResponseB%Z#github.com/bricks/bricks/apib\x06proto3"
+	"\x06Verify\x12\x18.bricks.v1.VerifyRequest\x1a\x19.bricks.v1.VerifyResponse2\xff\x01\n" +
+	"\bServices\x12I\n" +
+	"\n" +
+	"SetService\x12\x1c.bricks.v1.SetServiceRequest\x1a\x1d.bricks.v1.SetServiceResponse\x12T\n" +
+	"\fListServices\x12\x1e.bricks.v1.ListServicesRequest\x1a\x1f.bricks.v1.ListServicesResponse\"\x03\x90\x02\x01\x12R\n" +
+	"\rDeleteService\x12\x1f.bricks.v1.DeleteServiceRequest\x1a .bricks.v1.DeleteServiceResponseB%Z#github.com/bricks/bricks/apib\x06proto3"
 
 var (
 	file_api_bricks_proto_rawDescOnce sync.Once
@@ -3172,7 +3630,7 @@ func file_api_bricks_proto_rawDescGZIP() []byte {
 }
 
 var file_api_bricks_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
+var file_api_bricks_proto_msgTypes = make([]protoimpl.MessageInfo, 51)
 var file_api_bricks_proto_goTypes = []any{
 	(ChangeNodeRequest_Change)(0),  // 0: bricks.v1.ChangeNodeRequest.Change
 	(*Session)(nil),                // 1: bricks.v1.Session
@@ -3214,11 +3672,19 @@ var file_api_bricks_proto_goTypes = []any{
 	(*EndAssociationResponse)(nil), // 37: bricks.v1.EndAssociationResponse
 	(*VerifyRequest)(nil),          // 38: bricks.v1.VerifyRequest
 	(*VerifyResponse)(nil),         // 39: bricks.v1.VerifyResponse
-	nil,                            // 40: bricks.v1.Status.SettingsEntry
-	nil,                            // 41: bricks.v1.NodeStatus.DropsEntry
-	nil,                            // 42: bricks.v1.NodeStatus.PacketsToEntry
-	nil,                            // 43: bricks.v1.ChangeSettingsRequest.SettingsEntry
-	(*fieldmaskpb.FieldMask)(nil),  // 44: google.protobuf.FieldMask
+	(*Service)(nil),                // 40: bricks.v1.Service
+	(*Backend)(nil),                // 41: bricks.v1.Backend
+	(*SetServiceRequest)(nil),      // 42: bricks.v1.SetServiceRequest
+	(*SetServiceResponse)(nil),     // 43: bricks.v1.SetServiceResponse
+	(*ListServicesRequest)(nil),    // 44: bricks.v1.ListServicesRequest
+	(*ListServicesResponse)(nil),   // 45: bricks.v1.ListServicesResponse
+	(*DeleteServiceRequest)(nil),   // 46: bricks.v1.DeleteServiceRequest
+	(*DeleteServiceResponse)(nil),  // 47: bricks.v1.DeleteServiceResponse
+	nil,                            // 48: bricks.v1.Status.SettingsEntry
+	nil,                            // 49: bricks.v1.NodeStatus.DropsEntry
+	nil,                            // 50: bricks.v1.NodeStatus.PacketsToEntry
+	nil,                            // 51: bricks.v1.ChangeSettingsRequest.SettingsEntry
+	(*fieldmaskpb.FieldMask)(nil),  // 52: google.protobuf.FieldMask
 }
 var file_api_bricks_proto_depIdxs = []int32{
 	7,  // 0: bricks.v1.Session.usage:type_name -> bricks.v1.Usage
@@ -3231,7 +3697,7 @@ var file_api_bricks_proto_depIdxs = []int32{
 	1,  // 7: bricks.v1.AddSessionRequest.session:type_name -> bricks.v1.Session
 	1,  // 8: bricks.v1.ListSessionsResponse.sessions:type_name -> bricks.v1.Session
 	1,  // 9: bricks.v1.UpdateSessionRequest.session:type_name -> bricks.v1.Session
-	44, // 10: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
+	52, // 10: bricks.v1.UpdateSessionRequest.update_mask:type_name -> google.protobuf.FieldMask
 	16, // 11: bricks.v1.BatchRequest.writes:type_name -> bricks.v1.Write
 	8,  // 12: bricks.v1.Write.add:type_name -> bricks.v1.AddSessionRequest
 	12, // 13: bricks.v1.Write.update:type_name -> bricks.v1.UpdateSessionRequest
@@ -3246,44 +3712,55 @@ var file_api_bricks_proto_depIdxs = []int32{
 	25, // 22: bricks.v1.CaptureResponse.frames:type_name -> bricks.v1.Frame
 	30, // 23: bricks.v1.Status.nodes:type_name -> bricks.v1.NodeStatus
 	31, // 24: bricks.v1.Status.shards:type_name -> bricks.v1.ShardStatus
-	40, // 25: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
+	48, // 25: bricks.v1.Status.settings:type_name -> bricks.v1.Status.SettingsEntry
 	28, // 26: bricks.v1.Status.pfcp:type_name -> bricks.v1.PFCPStatus
-	29, // 27: bricks.v1.PFCPStatus.associations:type_name -> bricks.v1.Association
-	41, // 28: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
-	42, // 29: bricks.v1.NodeStatus.packets_to:type_name -> bricks.v1.NodeStatus.PacketsToEntry
-	0,  // 30: bricks.v1.ChangeNodeRequest.change:type_name -> bricks.v1.ChangeNodeRequest.Change
-	43, // 31: bricks.v1.ChangeSettingsRequest.settings:type_name -> bricks.v1.ChangeSettingsRequest.SettingsEntry
-	8,  // 32: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
-	9,  // 33: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
-	10, // 34: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
-	12, // 35: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
-	13, // 36: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
-	15, // 37: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
-	19, // 38: bricks.v1.Sessions.Trace:input_type -> bricks.v1.Subscriber
-	19, // 39: bricks.v1.Sessions.Capture:input_type -> bricks.v1.Subscriber
-	26, // 40: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
-	32, // 41: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
-	34, // 42: bricks.v1.Cluster.ChangeSettings:input_type -> bricks.v1.ChangeSettingsRequest
-	36, // 43: bricks.v1.Cluster.EndAssociation:input_type -> bricks.v1.EndAssociationRequest
-	38, // 44: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
-	1,  // 45: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
-	1,  // 46: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
-	11, // 47: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
-	1,  // 48: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
-	14, // 49: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
-	17, // 50: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
-	20, // 51: bricks.v1.Sessions.Trace:output_type -> bricks.v1.TraceResponse
-	24, // 52: bricks.v1.Sessions.Capture:output_type -> bricks.v1.CaptureResponse
-	27, // 53: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
-	33, // 54: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
-	35, // 55: bricks.v1.Cluster.ChangeSettings:output_type -> bricks.v1.ChangeSettingsResponse
-	37, // 56: bricks.v1.Cluster.EndAssociation:output_type -> bricks.v1.EndAssociationResponse
-	39, // 57: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
-	45, // [45:58] is the sub-list for method output_type
-	32, // [32:45] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	40, // 27: bricks.v1.Status.services:type_name -> bricks.v1.Service
+	29, // 28: bricks.v1.PFCPStatus.associations:type_name -> bricks.v1.Association
+	49, // 29: bricks.v1.NodeStatus.drops:type_name -> bricks.v1.NodeStatus.DropsEntry
+	50, // 30: bricks.v1.NodeStatus.packets_to:type_name -> bricks.v1.NodeStatus.PacketsToEntry
+	0,  // 31: bricks.v1.ChangeNodeRequest.change:type_name -> bricks.v1.ChangeNodeRequest.Change
+	51, // 32: bricks.v1.ChangeSettingsRequest.settings:type_name -> bricks.v1.ChangeSettingsRequest.SettingsEntry
+	41, // 33: bricks.v1.Service.backends:type_name -> bricks.v1.Backend
+	40, // 34: bricks.v1.SetServiceRequest.service:type_name -> bricks.v1.Service
+	40, // 35: bricks.v1.SetServiceResponse.service:type_name -> bricks.v1.Service
+	40, // 36: bricks.v1.ListServicesResponse.services:type_name -> bricks.v1.Service
+	8,  // 37: bricks.v1.Sessions.AddSession:input_type -> bricks.v1.AddSessionRequest
+	9,  // 38: bricks.v1.Sessions.GetSession:input_type -> bricks.v1.GetSessionRequest
+	10, // 39: bricks.v1.Sessions.ListSessions:input_type -> bricks.v1.ListSessionsRequest
+	12, // 40: bricks.v1.Sessions.UpdateSession:input_type -> bricks.v1.UpdateSessionRequest
+	13, // 41: bricks.v1.Sessions.DeleteSession:input_type -> bricks.v1.DeleteSessionRequest
+	15, // 42: bricks.v1.Sessions.Batch:input_type -> bricks.v1.BatchRequest
+	19, // 43: bricks.v1.Sessions.Trace:input_type -> bricks.v1.Subscriber
+	19, // 44: bricks.v1.Sessions.Capture:input_type -> bricks.v1.Subscriber
+	26, // 45: bricks.v1.Cluster.GetStatus:input_type -> bricks.v1.GetStatusRequest
+	32, // 46: bricks.v1.Cluster.ChangeNode:input_type -> bricks.v1.ChangeNodeRequest
+	34, // 47: bricks.v1.Cluster.ChangeSettings:input_type -> bricks.v1.ChangeSettingsRequest
+	36, // 48: bricks.v1.Cluster.EndAssociation:input_type -> bricks.v1.EndAssociationRequest
+	38, // 49: bricks.v1.Cluster.Verify:input_type -> bricks.v1.VerifyRequest
+	42, // 50: bricks.v1.Services.SetService:input_type -> bricks.v1.SetServiceRequest
+	44, // 51: bricks.v1.Services.ListServices:input_type -> bricks.v1.ListServicesRequest
+	46, // 52: bricks.v1.Services.DeleteService:input_type -> bricks.v1.DeleteServiceRequest
+	1,  // 53: bricks.v1.Sessions.AddSession:output_type -> bricks.v1.Session
+	1,  // 54: bricks.v1.Sessions.GetSession:output_type -> bricks.v1.Session
+	11, // 55: bricks.v1.Sessions.ListSessions:output_type -> bricks.v1.ListSessionsResponse
+	1,  // 56: bricks.v1.Sessions.UpdateSession:output_type -> bricks.v1.Session
+	14, // 57: bricks.v1.Sessions.DeleteSession:output_type -> bricks.v1.DeleteSessionResponse
+	17, // 58: bricks.v1.Sessions.Batch:output_type -> bricks.v1.BatchResponse
+	20, // 59: bricks.v1.Sessions.Trace:output_type -> bricks.v1.TraceResponse
+	24, // 60: bricks.v1.Sessions.Capture:output_type -> bricks.v1.CaptureResponse
+	27, // 61: bricks.v1.Cluster.GetStatus:output_type -> bricks.v1.Status
+	33, // 62: bricks.v1.Cluster.ChangeNode:output_type -> bricks.v1.ChangeNodeResponse
+	35, // 63: bricks.v1.Cluster.ChangeSettings:output_type -> bricks.v1.ChangeSettingsResponse
+	37, // 64: bricks.v1.Cluster.EndAssociation:output_type -> bricks.v1.EndAssociationResponse
+	39, // 65: bricks.v1.Cluster.Verify:output_type -> bricks.v1.VerifyResponse
+	43, // 66: bricks.v1.Services.SetService:output_type -> bricks.v1.SetServiceResponse
+	45, // 67: bricks.v1.Services.ListServices:output_type -> bricks.v1.ListServicesResponse
+	47, // 68: bricks.v1.Services.DeleteService:output_type -> bricks.v1.DeleteServiceResponse
+	53, // [53:69] is the sub-list for method output_type
+	37, // [37:53] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_api_bricks_proto_init() }
@@ -3307,15 +3784,16 @@ func file_api_bricks_proto_init() {
 	}
 	file_api_bricks_proto_msgTypes[20].OneofWrappers = []any{}
 	file_api_bricks_proto_msgTypes[21].OneofWrappers = []any{}
+	file_api_bricks_proto_msgTypes[39].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_bricks_proto_rawDesc), len(file_api_bricks_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   43,
+			NumMessages:   51,
 			NumExtensions: 0,
-			NumServices:   2,
+			NumServices:   3,
 		},
 		GoTypes:           file_api_bricks_proto_goTypes,
 		DependencyIndexes: file_api_bricks_proto_depIdxs,

@@ -1,7 +1,7 @@
 // Package interconnect is the format of the frames between a cluster's nodes.
 //
 // A frame is IPv4 and UDP, then this header, then an IP packet exactly as it
-// reached the cluster (or a heartbeat):
+// reached the cluster (or a heartbeat, or an announcement):
 //
 //	| version (4 bits) | kind (4) | hops (2) | sender (6) | slot (8) | instance (12) | cluster (28) |
 //
@@ -48,7 +48,11 @@ const (
 	// The first two again, for a packet that its session's last node had buffered.
 	HeldDownlink
 	HeldUplink
+	Announcement // a connection to a service; see package balancer
 )
+
+// HasPacket reports whether a frame of this kind carries an IP packet.
+func (k Kind) HasPacket() bool { return k != Heartbeat && k != Announcement }
 
 // Reasons for which Parse refuses a frame.
 var (
@@ -79,7 +83,7 @@ func (h *Header) Parse(b []byte) error {
 	all := word.Load(b)
 	h.Kind, h.Hops, h.Sender, h.Slot = Kind(all>>56&0xf), uint8(all>>54&3), uint8(all>>48&0x3f), uint8(all>>40)
 	h.Instance, h.Cluster = uint16(all>>28)&0xfff, uint32(all)&ClusterMask
-	if h.Kind > HeldUplink || h.Hops < 1 || h.Hops > MaxHops {
+	if h.Kind > Announcement || h.Hops < 1 || h.Hops > MaxHops {
 		return ErrMalformed
 	}
 	return nil

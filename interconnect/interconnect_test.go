@@ -14,7 +14,7 @@ func TestWireFormat(t *testing.T) {
 	if err != nil || got != (Header{Cluster: 0xeadbeef, Instance: 0x123, Kind: Uplink, Hops: 1, Slot: 5, Sender: 3}) {
 		t.Fatalf("got %+v, %v", got, err)
 	}
-	for first, want := range map[[2]byte]error{{0x21, 0x40}: ErrVersion, {0x16, 0x40}: ErrMalformed, {0x11, 0}: ErrMalformed, {0x11, 0xc0}: ErrMalformed} {
+	for first, want := range map[[2]byte]error{{0x21, 0x40}: ErrVersion, {0x17, 0x40}: ErrMalformed, {0x11, 0}: ErrMalformed, {0x11, 0xc0}: ErrMalformed} {
 		if err := got.Parse(append(first[:], wire[2:]...)); !errors.Is(err, want) {
 			t.Errorf("% x: got %v, want %v", first, err, want)
 		}

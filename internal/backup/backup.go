@@ -1,6 +1,6 @@
 // Package backup is the format of backup files: lines of JSON.
 //
-//	{"format":"bricks-backup","version":1,"created":"...","settings":{...}}
+//	{"format":"bricks-backup","version":1,"created":"...","settings":{...},"services":[...]}
 //	a session, as the API has it, on each line
 //	{"sessions":2,"sha256":"of all the lines above"}
 package backup
@@ -36,6 +36,21 @@ type Header struct {
 	Created time.Time `json:"created"`
 	// Settings are those of the cluster that the backup came from.
 	Settings map[string]string `json:"settings"`
+	Services []Service         `json:"services,omitempty"`
+}
+
+// Service is one as the API has it.
+type Service struct{ *api.Service }
+
+// MarshalJSON implements [json.Marshaler].
+func (s Service) MarshalJSON() ([]byte, error) {
+	return protojson.MarshalOptions{UseProtoNames: true}.Marshal(s.Service)
+}
+
+// UnmarshalJSON implements [json.Unmarshaler].
+func (s *Service) UnmarshalJSON(b []byte) error {
+	s.Service = &api.Service{}
+	return protojson.Unmarshal(b, s.Service)
 }
 
 type trailer struct {
@@ -47,10 +62,14 @@ type trailer struct {
 type Source func(visit func(*api.Session) error) error
 
 // Write writes a backup, and returns the number of sessions in it.
-func Write(w io.Writer, settings map[string]string, each Source) (sessions int, err error) {
+func Write(w io.Writer, cluster *api.Status, each Source) (sessions int, err error) {
 	buffered, digest := bufio.NewWriter(w), sha256.New()
 	summed := io.MultiWriter(buffered, digest)
-	if err := json.NewEncoder(summed).Encode(Header{format, version, time.Now().UTC(), settings}); err != nil {
+	header := Header{Format: format, Version: version, Created: time.Now().UTC(), Settings: cluster.GetSettings()}
+	for _, s := range cluster.GetServices() {
+		header.Services = append(header.Services, Service{s})
+	}
+	if err := json.NewEncoder(summed).Encode(header); err != nil {
 		return 0, err
 	}
 	var line []byte
@@ -68,12 +87,12 @@ func Write(w io.Writer, settings map[string]string, each Source) (sessions int, 
 }
 
 // WriteFile replaces path only once the whole backup is on disk.
-func WriteFile(path string, settings map[string]string, each Source) (sessions int, err error) {
+func WriteFile(path string, cluster *api.Status, each Source) (sessions int, err error) {
 	file, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*.partial")
 	if err != nil {
 		return 0, err
 	}
-	sessions, err = Write(file, settings, each)
+	sessions, err = Write(file, cluster, each)
 	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return 0, errors.Join(err, os.Remove(file.Name()))
 	}

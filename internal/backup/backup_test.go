@@ -22,7 +22,7 @@ func written(t testing.TB) []byte {
 	var file bytes.Buffer
 	if _, err := Write(
 		&file,
-		map[string]string{"shards": "8"},
+		&api.Status{Settings: map[string]string{"shards": "8"}, Services: []*api.Service{{Address: "198.18.3.1"}}},
 		func(visit func(*api.Session) error) error { return visit(sample) },
 	); err != nil {
 		t.Fatal(err)

@@ -24,6 +24,7 @@ type PipelineOptions struct {
 	Sessions        []int
 	Workers, Rounds int
 	Plain           bool // the API's sessions, in place of Open5GS's
+	Services        int  // if not 0, a node with so many, which get none of the traffic, takes part too
 	Step            func()
 }
 
@@ -92,7 +93,27 @@ func (o PipelineOptions) teams(ctx context.Context) (teams []team, err error) {
 		}
 		o.Step()
 	}
+	if o.Services > 0 {
+		t, err := o.besideServices(ctx, rules)
+		return append(teams, t), err
+	}
 	return teams, nil
+}
+
+// besideServices has tables of its own, since policers go by the clock of one plane.
+func (o PipelineOptions) besideServices(ctx context.Context, rules shape) (team, error) {
+	tables, err := fillTables(ctx, o.Sessions[0], rules)
+	if err != nil {
+		return team{}, err
+	}
+	stations, err := newStations(0, 1, 1, tables)
+	if err != nil {
+		return team{}, err
+	}
+	cluster := describeCluster(0, 1)
+	cluster.Services, cluster.MaxConnections = idleServices(o.Services, 16), 1000
+	stations[0].plane.SetCluster(cluster)
+	return team{fmt.Sprintf("%s sessions, %d services", Count(o.Sessions[0]), o.Services), []*rig{newRig(o.Sessions[0], stations[0])}}, nil
 }
 
 func fillTables(ctx context.Context, sessions int, rules shape) (*dataplane.Tables, error) {

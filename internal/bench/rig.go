@@ -29,6 +29,7 @@ func addressOn(link port.ID, host int) netip.Addr {
 // station is a worker over the mem driver, which the benchmark polls itself. It
 // holds on to what the worker sends, to be looked at once the clock has stopped.
 type station struct {
+	plane *dataplane.Plane
 	port.Queue
 	worker  *dataplane.Worker
 	devices []*mem.Device // its node's, by link
@@ -78,7 +79,7 @@ func newStations(self, nodes, workers int, tables *dataplane.Tables) ([]*station
 	plane := dataplane.New(config, describeCluster(self, nodes))
 	for index := range stations {
 		stations[index] = &station{Queue: driver.Queue(index), devices: devices, index: index}
-		stations[index].worker = plane.Worker(index)
+		stations[index].plane, stations[index].worker = plane, plane.Worker(index)
 	}
 	for link := range devices {
 		stations[0].deliver(port.ID(link), announcement(addressOn(port.ID(link), routerHost), routerMAC))

@@ -60,6 +60,7 @@ func Secure(dial Dial, dir string) (Dial, error) {
 type Client struct {
 	api.SessionsClient
 	api.ClusterClient
+	api.ServicesClient
 
 	// AttemptTimeout, if set, is how long one node may take over one call.
 	AttemptTimeout time.Duration
@@ -104,7 +105,7 @@ func New(addresses []string, dial Dial) (*Client, error) {
 		}
 		c.addresses, c.connections = append(c.addresses, address), append(c.connections, connection)
 	}
-	c.SessionsClient, c.ClusterClient = api.NewSessionsClient(c), api.NewClusterClient(c)
+	c.SessionsClient, c.ClusterClient, c.ServicesClient = api.NewSessionsClient(c), api.NewClusterClient(c), api.NewServicesClient(c)
 	return c, nil
 }
 

@@ -18,6 +18,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/carpool"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
@@ -32,18 +33,20 @@ const patience = 8 * time.Second
 type Controller struct {
 	api.UnimplementedSessionsServer
 	api.UnimplementedClusterServer
+	api.UnimplementedServicesServer
 
-	rib     *ribpartition.RIB
-	serving func() failover.NodeSet
-	placer  placer
-	hasher  func() *keyhash.Hasher
-	saves   *carpool.Pool[uint64, struct{}]
+	rib      *ribpartition.RIB
+	serving  func() failover.NodeSet
+	balancer func() *balancer.Balancer
+	placer   placer
+	hasher   func() *keyhash.Hasher
+	saves    *carpool.Pool[uint64, struct{}]
 }
 
 // New returns a controller that may be called once rib has started. Serving
 // says which nodes take traffic.
-func New(rib *ribpartition.RIB, serving func() failover.NodeSet) *Controller {
-	c := &Controller{rib: rib, serving: serving}
+func New(rib *ribpartition.RIB, serving func() failover.NodeSet, balancer func() *balancer.Balancer) *Controller {
+	c := &Controller{rib: rib, serving: serving, balancer: balancer}
 	c.hasher = sync.OnceValue(func() *keyhash.Hasher { return new(keyhash.New(rib.Meta().Seed)) })
 	c.saves = carpool.New(nil, api.MaxBatch, c.saveEverywhere)
 	return c

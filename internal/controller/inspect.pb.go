@@ -176,6 +176,86 @@ func (*GetPFCPStatusRequest) Descriptor() ([]byte, []int) {
 	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{3}
 }
 
+type AwaitMetaRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Version       uint64                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AwaitMetaRequest) Reset() {
+	*x = AwaitMetaRequest{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AwaitMetaRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AwaitMetaRequest) ProtoMessage() {}
+
+func (x *AwaitMetaRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AwaitMetaRequest.ProtoReflect.Descriptor instead.
+func (*AwaitMetaRequest) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *AwaitMetaRequest) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+type AwaitMetaResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AwaitMetaResponse) Reset() {
+	*x = AwaitMetaResponse{}
+	mi := &file_internal_controller_inspect_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AwaitMetaResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AwaitMetaResponse) ProtoMessage() {}
+
+func (x *AwaitMetaResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_controller_inspect_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AwaitMetaResponse.ProtoReflect.Descriptor instead.
+func (*AwaitMetaResponse) Descriptor() ([]byte, []int) {
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{5}
+}
+
 type ProbeRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Keys          []*ProbeRequest_Key    `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
@@ -185,7 +265,7 @@ type ProbeRequest struct {
 
 func (x *ProbeRequest) Reset() {
 	*x = ProbeRequest{}
-	mi := &file_internal_controller_inspect_proto_msgTypes[4]
+	mi := &file_internal_controller_inspect_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -197,7 +277,7 @@ func (x *ProbeRequest) String() string {
 func (*ProbeRequest) ProtoMessage() {}
 
 func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_controller_inspect_proto_msgTypes[4]
+	mi := &file_internal_controller_inspect_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -210,7 +290,7 @@ func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeRequest.ProtoReflect.Descriptor instead.
 func (*ProbeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{4}
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ProbeRequest) GetKeys() []*ProbeRequest_Key {
@@ -231,7 +311,7 @@ type ProbeResponse struct {
 
 func (x *ProbeResponse) Reset() {
 	*x = ProbeResponse{}
-	mi := &file_internal_controller_inspect_proto_msgTypes[5]
+	mi := &file_internal_controller_inspect_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -243,7 +323,7 @@ func (x *ProbeResponse) String() string {
 func (*ProbeResponse) ProtoMessage() {}
 
 func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_controller_inspect_proto_msgTypes[5]
+	mi := &file_internal_controller_inspect_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -256,7 +336,7 @@ func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeResponse.ProtoReflect.Descriptor instead.
 func (*ProbeResponse) Descriptor() ([]byte, []int) {
-	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{5}
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ProbeResponse) GetAnswers() []*ProbeResponse_Answer {
@@ -283,7 +363,7 @@ type ProbeRequest_Key struct {
 
 func (x *ProbeRequest_Key) Reset() {
 	*x = ProbeRequest_Key{}
-	mi := &file_internal_controller_inspect_proto_msgTypes[6]
+	mi := &file_internal_controller_inspect_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -295,7 +375,7 @@ func (x *ProbeRequest_Key) String() string {
 func (*ProbeRequest_Key) ProtoMessage() {}
 
 func (x *ProbeRequest_Key) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_controller_inspect_proto_msgTypes[6]
+	mi := &file_internal_controller_inspect_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -308,7 +388,7 @@ func (x *ProbeRequest_Key) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeRequest_Key.ProtoReflect.Descriptor instead.
 func (*ProbeRequest_Key) Descriptor() ([]byte, []int) {
-	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{4, 0}
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{6, 0}
 }
 
 func (x *ProbeRequest_Key) GetHi() uint64 {
@@ -338,7 +418,7 @@ type ProbeResponse_Answer struct {
 
 func (x *ProbeResponse_Answer) Reset() {
 	*x = ProbeResponse_Answer{}
-	mi := &file_internal_controller_inspect_proto_msgTypes[7]
+	mi := &file_internal_controller_inspect_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -350,7 +430,7 @@ func (x *ProbeResponse_Answer) String() string {
 func (*ProbeResponse_Answer) ProtoMessage() {}
 
 func (x *ProbeResponse_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_controller_inspect_proto_msgTypes[7]
+	mi := &file_internal_controller_inspect_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -363,7 +443,7 @@ func (x *ProbeResponse_Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeResponse_Answer.ProtoReflect.Descriptor instead.
 func (*ProbeResponse_Answer) Descriptor() ([]byte, []int) {
-	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{5, 0}
+	return file_internal_controller_inspect_proto_rawDescGZIP(), []int{7, 0}
 }
 
 func (x *ProbeResponse_Answer) GetSlot() uint32 {
@@ -403,7 +483,10 @@ const file_internal_controller_inspect_proto_rawDesc = "" +
 	"\x10SaveUsageRequest\x12\x10\n" +
 	"\x03ids\x18\x01 \x03(\x06R\x03ids\"\x13\n" +
 	"\x11SaveUsageResponse\"\x16\n" +
-	"\x14GetPFCPStatusRequest\"n\n" +
+	"\x14GetPFCPStatusRequest\",\n" +
+	"\x10AwaitMetaRequest\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\x04R\aversion\"\x13\n" +
+	"\x11AwaitMetaResponse\"n\n" +
 	"\fProbeRequest\x127\n" +
 	"\x04keys\x18\x01 \x03(\v2#.bricks.inspect.v1.ProbeRequest.KeyR\x04keys\x1a%\n" +
 	"\x03Key\x12\x0e\n" +
@@ -416,12 +499,13 @@ const file_internal_controller_inspect_proto_rawDesc = "" +
 	"\x04slot\x18\x01 \x01(\rR\x04slot\x12\x1b\n" +
 	"\tsteers_to\x18\x02 \x01(\tR\bsteersTo\x12\x18\n" +
 	"\asession\x18\x03 \x01(\x06R\asession\x12\x1a\n" +
-	"\bfiltered\x18\x04 \x01(\bR\bfiltered2\x8b\x03\n" +
+	"\bfiltered\x18\x04 \x01(\bR\bfiltered2\xe3\x03\n" +
 	"\aInspect\x12O\n" +
 	"\rGetNodeStatus\x12'.bricks.inspect.v1.GetNodeStatusRequest\x1a\x15.bricks.v1.NodeStatus\x12V\n" +
 	"\tSaveUsage\x12#.bricks.inspect.v1.SaveUsageRequest\x1a$.bricks.inspect.v1.SaveUsageResponse\x12O\n" +
 	"\rGetPFCPStatus\x12'.bricks.inspect.v1.GetPFCPStatusRequest\x1a\x15.bricks.v1.PFCPStatus\x12J\n" +
-	"\x05Probe\x12\x1f.bricks.inspect.v1.ProbeRequest\x1a .bricks.inspect.v1.ProbeResponse\x12:\n" +
+	"\x05Probe\x12\x1f.bricks.inspect.v1.ProbeRequest\x1a .bricks.inspect.v1.ProbeResponse\x12V\n" +
+	"\tAwaitMeta\x12#.bricks.inspect.v1.AwaitMetaRequest\x1a$.bricks.inspect.v1.AwaitMetaResponse\x12:\n" +
 	"\x03Tap\x12\x15.bricks.v1.Subscriber\x1a\x1a.bricks.v1.CaptureResponse0\x01B5Z3github.com/bricks/bricks/internal/controllerb\x06proto3"
 
 var (
@@ -436,36 +520,40 @@ func file_internal_controller_inspect_proto_rawDescGZIP() []byte {
 	return file_internal_controller_inspect_proto_rawDescData
 }
 
-var file_internal_controller_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_internal_controller_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_internal_controller_inspect_proto_goTypes = []any{
 	(*GetNodeStatusRequest)(nil), // 0: bricks.inspect.v1.GetNodeStatusRequest
 	(*SaveUsageRequest)(nil),     // 1: bricks.inspect.v1.SaveUsageRequest
 	(*SaveUsageResponse)(nil),    // 2: bricks.inspect.v1.SaveUsageResponse
 	(*GetPFCPStatusRequest)(nil), // 3: bricks.inspect.v1.GetPFCPStatusRequest
-	(*ProbeRequest)(nil),         // 4: bricks.inspect.v1.ProbeRequest
-	(*ProbeResponse)(nil),        // 5: bricks.inspect.v1.ProbeResponse
-	(*ProbeRequest_Key)(nil),     // 6: bricks.inspect.v1.ProbeRequest.Key
-	(*ProbeResponse_Answer)(nil), // 7: bricks.inspect.v1.ProbeResponse.Answer
-	(*api.Subscriber)(nil),       // 8: bricks.v1.Subscriber
-	(*api.NodeStatus)(nil),       // 9: bricks.v1.NodeStatus
-	(*api.PFCPStatus)(nil),       // 10: bricks.v1.PFCPStatus
-	(*api.CaptureResponse)(nil),  // 11: bricks.v1.CaptureResponse
+	(*AwaitMetaRequest)(nil),     // 4: bricks.inspect.v1.AwaitMetaRequest
+	(*AwaitMetaResponse)(nil),    // 5: bricks.inspect.v1.AwaitMetaResponse
+	(*ProbeRequest)(nil),         // 6: bricks.inspect.v1.ProbeRequest
+	(*ProbeResponse)(nil),        // 7: bricks.inspect.v1.ProbeResponse
+	(*ProbeRequest_Key)(nil),     // 8: bricks.inspect.v1.ProbeRequest.Key
+	(*ProbeResponse_Answer)(nil), // 9: bricks.inspect.v1.ProbeResponse.Answer
+	(*api.Subscriber)(nil),       // 10: bricks.v1.Subscriber
+	(*api.NodeStatus)(nil),       // 11: bricks.v1.NodeStatus
+	(*api.PFCPStatus)(nil),       // 12: bricks.v1.PFCPStatus
+	(*api.CaptureResponse)(nil),  // 13: bricks.v1.CaptureResponse
 }
 var file_internal_controller_inspect_proto_depIdxs = []int32{
-	6,  // 0: bricks.inspect.v1.ProbeRequest.keys:type_name -> bricks.inspect.v1.ProbeRequest.Key
-	7,  // 1: bricks.inspect.v1.ProbeResponse.answers:type_name -> bricks.inspect.v1.ProbeResponse.Answer
+	8,  // 0: bricks.inspect.v1.ProbeRequest.keys:type_name -> bricks.inspect.v1.ProbeRequest.Key
+	9,  // 1: bricks.inspect.v1.ProbeResponse.answers:type_name -> bricks.inspect.v1.ProbeResponse.Answer
 	0,  // 2: bricks.inspect.v1.Inspect.GetNodeStatus:input_type -> bricks.inspect.v1.GetNodeStatusRequest
 	1,  // 3: bricks.inspect.v1.Inspect.SaveUsage:input_type -> bricks.inspect.v1.SaveUsageRequest
 	3,  // 4: bricks.inspect.v1.Inspect.GetPFCPStatus:input_type -> bricks.inspect.v1.GetPFCPStatusRequest
-	4,  // 5: bricks.inspect.v1.Inspect.Probe:input_type -> bricks.inspect.v1.ProbeRequest
-	8,  // 6: bricks.inspect.v1.Inspect.Tap:input_type -> bricks.v1.Subscriber
-	9,  // 7: bricks.inspect.v1.Inspect.GetNodeStatus:output_type -> bricks.v1.NodeStatus
-	2,  // 8: bricks.inspect.v1.Inspect.SaveUsage:output_type -> bricks.inspect.v1.SaveUsageResponse
-	10, // 9: bricks.inspect.v1.Inspect.GetPFCPStatus:output_type -> bricks.v1.PFCPStatus
-	5,  // 10: bricks.inspect.v1.Inspect.Probe:output_type -> bricks.inspect.v1.ProbeResponse
-	11, // 11: bricks.inspect.v1.Inspect.Tap:output_type -> bricks.v1.CaptureResponse
-	7,  // [7:12] is the sub-list for method output_type
-	2,  // [2:7] is the sub-list for method input_type
+	6,  // 5: bricks.inspect.v1.Inspect.Probe:input_type -> bricks.inspect.v1.ProbeRequest
+	4,  // 6: bricks.inspect.v1.Inspect.AwaitMeta:input_type -> bricks.inspect.v1.AwaitMetaRequest
+	10, // 7: bricks.inspect.v1.Inspect.Tap:input_type -> bricks.v1.Subscriber
+	11, // 8: bricks.inspect.v1.Inspect.GetNodeStatus:output_type -> bricks.v1.NodeStatus
+	2,  // 9: bricks.inspect.v1.Inspect.SaveUsage:output_type -> bricks.inspect.v1.SaveUsageResponse
+	12, // 10: bricks.inspect.v1.Inspect.GetPFCPStatus:output_type -> bricks.v1.PFCPStatus
+	7,  // 11: bricks.inspect.v1.Inspect.Probe:output_type -> bricks.inspect.v1.ProbeResponse
+	5,  // 12: bricks.inspect.v1.Inspect.AwaitMeta:output_type -> bricks.inspect.v1.AwaitMetaResponse
+	13, // 13: bricks.inspect.v1.Inspect.Tap:output_type -> bricks.v1.CaptureResponse
+	8,  // [8:14] is the sub-list for method output_type
+	2,  // [2:8] is the sub-list for method input_type
 	2,  // [2:2] is the sub-list for extension type_name
 	2,  // [2:2] is the sub-list for extension extendee
 	0,  // [0:2] is the sub-list for field type_name
@@ -482,7 +570,7 @@ func file_internal_controller_inspect_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_controller_inspect_proto_rawDesc), len(file_internal_controller_inspect_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

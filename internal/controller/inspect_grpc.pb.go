@@ -26,6 +26,7 @@ const (
 	Inspect_SaveUsage_FullMethodName     = "/bricks.inspect.v1.Inspect/SaveUsage"
 	Inspect_GetPFCPStatus_FullMethodName = "/bricks.inspect.v1.Inspect/GetPFCPStatus"
 	Inspect_Probe_FullMethodName         = "/bricks.inspect.v1.Inspect/Probe"
+	Inspect_AwaitMeta_FullMethodName     = "/bricks.inspect.v1.Inspect/AwaitMeta"
 	Inspect_Tap_FullMethodName           = "/bricks.inspect.v1.Inspect/Tap"
 )
 
@@ -41,6 +42,8 @@ type InspectClient interface {
 	GetPFCPStatus(ctx context.Context, in *GetPFCPStatusRequest, opts ...grpc.CallOption) (*api.PFCPStatus, error)
 	// Probe looks keys up as a worker would.
 	Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeResponse, error)
+	// AwaitMeta returns once the node follows that version of the cluster's description.
+	AwaitMeta(ctx context.Context, in *AwaitMetaRequest, opts ...grpc.CallOption) (*AwaitMetaResponse, error)
 	// Tap is one node's part of a capture.
 	Tap(ctx context.Context, in *api.Subscriber, opts ...grpc.CallOption) (grpc.ServerStreamingClient[api.CaptureResponse], error)
 }
@@ -93,6 +96,16 @@ func (c *inspectClient) Probe(ctx context.Context, in *ProbeRequest, opts ...grp
 	return out, nil
 }
 
+func (c *inspectClient) AwaitMeta(ctx context.Context, in *AwaitMetaRequest, opts ...grpc.CallOption) (*AwaitMetaResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AwaitMetaResponse)
+	err := c.cc.Invoke(ctx, Inspect_AwaitMeta_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *inspectClient) Tap(ctx context.Context, in *api.Subscriber, opts ...grpc.CallOption) (grpc.ServerStreamingClient[api.CaptureResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Inspect_ServiceDesc.Streams[0], Inspect_Tap_FullMethodName, cOpts...)
@@ -124,6 +137,8 @@ type InspectServer interface {
 	GetPFCPStatus(context.Context, *GetPFCPStatusRequest) (*api.PFCPStatus, error)
 	// Probe looks keys up as a worker would.
 	Probe(context.Context, *ProbeRequest) (*ProbeResponse, error)
+	// AwaitMeta returns once the node follows that version of the cluster's description.
+	AwaitMeta(context.Context, *AwaitMetaRequest) (*AwaitMetaResponse, error)
 	// Tap is one node's part of a capture.
 	Tap(*api.Subscriber, grpc.ServerStreamingServer[api.CaptureResponse]) error
 	mustEmbedUnimplementedInspectServer()
@@ -147,6 +162,9 @@ func (UnimplementedInspectServer) GetPFCPStatus(context.Context, *GetPFCPStatusR
 }
 func (UnimplementedInspectServer) Probe(context.Context, *ProbeRequest) (*ProbeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Probe not implemented")
+}
+func (UnimplementedInspectServer) AwaitMeta(context.Context, *AwaitMetaRequest) (*AwaitMetaResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method AwaitMeta not implemented")
 }
 func (UnimplementedInspectServer) Tap(*api.Subscriber, grpc.ServerStreamingServer[api.CaptureResponse]) error {
 	return status.Error(codes.Unimplemented, "method Tap not implemented")
@@ -244,6 +262,24 @@ func _Inspect_Probe_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Inspect_AwaitMeta_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AwaitMetaRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(InspectServer).AwaitMeta(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Inspect_AwaitMeta_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(InspectServer).AwaitMeta(ctx, req.(*AwaitMetaRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Inspect_Tap_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(api.Subscriber)
 	if err := stream.RecvMsg(m); err != nil {
@@ -277,6 +313,10 @@ var Inspect_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Probe",
 			Handler:    _Inspect_Probe_Handler,
+		},
+		{
+			MethodName: "AwaitMeta",
+			Handler:    _Inspect_AwaitMeta_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

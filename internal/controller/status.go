@@ -39,7 +39,12 @@ func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*a
 	calls.Wait()
 
 	meta := survey.Meta
-	s := &api.Status{ClusterId: fmt.Sprintf("%08x", meta.ClusterId), Settings: meta.Settings, Sessions: c.sessions()}
+	s := &api.Status{
+		ClusterId: fmt.Sprintf("%08x", meta.ClusterId),
+		Settings:  meta.Settings,
+		Sessions:  c.sessions(),
+		Services:  c.services(),
+	}
 	for _, member := range meta.Members {
 		stored, _ := inspected.LoadOrStore(member.Name, &api.NodeStatus{})
 		node := stored.(*api.NodeStatus)

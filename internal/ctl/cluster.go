@@ -60,6 +60,9 @@ func writeStatus(w io.Writer, s *api.Status, verbose bool) {
 			fmt.Fprintf(w, "  tunnel peer %s does not answer echoes\n", peer)
 		}
 	}
+	for _, service := range s.Services {
+		fmt.Fprintln(w, summarize(service))
+	}
 	fmt.Fprintln(w, "\nNODE\tSTATE\tREGION\tSESSIONS\tSTANDBY\tFIB KEYS\tGPT\tGPT BYTES\tPACKETS BY HOPS 0/1/2")
 	for _, n := range s.Nodes {
 		hops := strings.ReplaceAll(strings.Trim(fmt.Sprint(n.PacketsByHops), "[]"), " ", "/")

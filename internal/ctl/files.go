@@ -119,7 +119,7 @@ func (c *call) noteLeftOut(sessions int) {
 }
 
 func (a *app) backupCommand() *cobra.Command {
-	return a.command("backup FILE|-", "Save every session to a checksummed file", cobra.ExactArgs(1), func(c *call) error {
+	return a.command("backup FILE|-", "Save every session and service to a checksummed file", cobra.ExactArgs(1), func(c *call) error {
 		current, err := c.status()
 		if err != nil {
 			return err
@@ -136,10 +136,10 @@ func (a *app) backupCommand() *cobra.Command {
 			})
 		}
 		if c.args[0] == "-" {
-			_, err := backup.Write(c.command.OutOrStdout(), current.Settings, each)
+			_, err := backup.Write(c.command.OutOrStdout(), current, each)
 			return err
 		}
-		count, err := backup.WriteFile(c.args[0], current.Settings, each)
+		count, err := backup.WriteFile(c.args[0], current, each)
 		if err != nil {
 			return err
 		}
@@ -168,6 +168,11 @@ func (a *app) restoreCommand() *cobra.Command {
 			for _, name := range slices.Sorted(maps.Keys(header.Settings)) {
 				if was, is := header.Settings[name], current.Settings[name]; was != is {
 					fmt.Fprintf(c.command.ErrOrStderr(), "note: %s was %q, and is %q in this cluster\n", cli.Text(name), was, is)
+				}
+			}
+			for _, s := range header.Services {
+				if _, err := ask(c, c.SetService, &api.SetServiceRequest{Service: s.Service}); err != nil {
+					return fmt.Errorf("service %s: %w", cli.Text(s.GetAddress()), err)
 				}
 			}
 			return c.restore(sessions, current)

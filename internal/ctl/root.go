@@ -35,6 +35,7 @@ func Command(dial client.Dial) *cobra.Command {
 		"Operate a Bricks cluster",
 		a.statusCommand(),
 		a.sessionCommand(),
+		a.serviceCommand(),
 		a.traceCommand(),
 		a.captureCommand(),
 		a.nodeCommand(),

@@ -6,6 +6,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 )
@@ -33,6 +34,9 @@ type Cluster struct {
 	// Each has the addresses and gateways of the default one.
 	Instances []uint16
 	Buffering Buffering
+
+	Services       []balancer.Spec
+	MaxConnections int
 }
 
 // cluster is a Cluster in the form that workers read.
@@ -47,6 +51,44 @@ type cluster struct {
 	buffering      Buffering
 	// links has the plane's, and then one for each further network instance.
 	links []*link
+
+	// The plain path looks closer only at these: martians, back ends, services and what is protected.
+	// So it does the same for other traffic, whether or not there are any.
+	oddSources, oddDestinations networks
+}
+
+// networks is a set of IPv4 /16s.
+type networks [1 << 16 / 64]uint64
+
+func (s *networks) has(a uint32) bool { return s[a>>22]>>(a>>16%64)&1 != 0 }
+func (s *networks) add(a uint32)      { s[a>>22] |= 1 << (a >> 16 % 64) }
+
+var martians = func() (s networks) {
+	for network := range uint32(1 << 16) {
+		if !inet.Routable4(network << 16) {
+			s.add(network << 16)
+		}
+	}
+	return s
+}()
+
+func (c *cluster) findOddNetworks(services []balancer.Spec) {
+	c.oddSources, c.oddDestinations = martians, martians
+	for _, prefix := range c.protected.prefixes[inet.V4] {
+		base, mask := prefix.IPv4()
+		for network := range ^mask>>16 + 1 {
+			c.oddDestinations.add(base + network<<16)
+		}
+	}
+	for _, service := range services {
+		if service.Address.Is4() {
+			c.oddDestinations.add(service.Address.Uint32())
+			c.protected.suspect(service.Address.Uint32())
+			for _, backend := range service.Backends {
+				c.oddSources.add(backend.Address.Uint32())
+			}
+		}
+	}
 }
 
 type member struct {
@@ -92,6 +134,7 @@ func (p *Plane) SetCluster(from Cluster) {
 			}
 		}
 	}
+	c.findOddNetworks(from.Services)
 	c.links = slices.Clone(p.links)
 	for _, vlan := range from.Instances {
 		l := p.cluster.Load().instance(vlan)
@@ -104,6 +147,7 @@ func (p *Plane) SetCluster(from Cluster) {
 		c.links = append(c.links, l)
 	}
 	p.cluster.Store(c)
+	p.balancer.SetServices(from.Services, from.MaxConnections, p.Now())
 }
 
 // instance returns the core link of a network instance, or nil if there is none.
@@ -144,11 +188,13 @@ func (s *prefixSet) add(prefix netip.Prefix) {
 	s.prefixes[base.Family()] = append(s.prefixes[base.Family()], inet.PrefixFrom(prefix))
 	if base.Is4() {
 		for network := range uint32(1) << min(max(24-prefix.Bits(), 0), 12) {
-			bit := foldNetwork(base.Uint32() + network<<8)
-			s.maybe[bit/64] |= 1 << (bit % 64)
+			s.suspect(base.Uint32() + network<<8)
 		}
 	}
 }
+
+// suspect makes mayContain true for an address, and leaves contains as it is.
+func (s *prefixSet) suspect(a uint32) { s.maybe[foldNetwork(a)/64] |= 1 << (foldNetwork(a) % 64) }
 
 func (s *prefixSet) mayContain(a uint32) bool {
 	return s.maybe[foldNetwork(a)/64]>>(foldNetwork(a)%64)&1 != 0

@@ -41,6 +41,9 @@ const (
 	DropNoBuffer
 	DropSendFull
 	DropReceiveFull
+	DropNoBackend
+	DropNoConnection
+	DropServiceFull
 	drops
 )
 
@@ -74,6 +77,9 @@ var dropNames = [drops]string{
 	DropNoBuffer:        "no_buffer",
 	DropSendFull:        "send_queue_full",
 	DropReceiveFull:     "receive_queue_full",
+	DropNoBackend:       "no_backend",
+	DropNoConnection:    "no_connection",
+	DropServiceFull:     "service_full",
 }
 
 func (d Drop) String() string { return dropNames[d] }
@@ -94,12 +100,13 @@ const (
 	EventEndMarkerSent
 	EventNoticeLost
 	EventFiltered
+	EventTranslated
 	events
 )
 
 var eventNames = [events]string{
 	"echo_answered", "ping_answered", "error_indication_sent", "icmp_error_sent", "fragmented", "reassembled", "takeover",
-	"buffered", "end_marker_sent", "notice_lost", "filtered",
+	"buffered", "end_marker_sent", "notice_lost", "filtered", "translated",
 }
 
 func (e Event) String() string { return eventNames[e] }

@@ -30,6 +30,7 @@ func (w *Worker) carryOut(it *item, entry *session.Entry, hash keyhash.Hash) {
 	switch v := (verdict{Entry: entry, meter: w.tables.ledger.meter(entry.Way, entry.Meter)}); {
 	case entry.Action == session.PassOn:
 		w.passOn(it, entry.Slot, hash)
+	case !w.fromService(it):
 	case entry.HasProgram:
 		w.classify(it, entry.Meter, hash)
 	case entry.Action == session.ToAccess:
@@ -81,7 +82,7 @@ func (w *Worker) uplink(it *item, v verdict) {
 		w.bounce(it, inet.TimeExceeded, 0)
 	case it.packet.Len() > core.config.MTU && !ip.MayFragment(it.packet.Bytes()):
 		w.bounce(it, inet.TooBig, core.config.MTU)
-	case w.account(it, v, it.packet.Len()):
+	case w.toService(it) && w.account(it, v, it.packet.Len()):
 		w.takeHop(it, v)
 		w.route(core, it.packet, ip.Destination)
 	}
@@ -179,7 +180,7 @@ func (w *Worker) followRoute(it *item) bool {
 		}
 		if slot, handler := w.handlerOf(hash); handler != w.cluster.Self && it.hops < interconnect.MaxHops {
 			w.passOn(it, uint8(slot), hash)
-		} else {
+		} else if w.fromService(it) {
 			w.classify(it, entry.Meter, hash)
 		}
 		return true
@@ -195,7 +196,7 @@ func (w *Worker) copyToPeers(content []byte, header *interconnect.Header, flowHa
 	}
 }
 
-// cross sends an IP packet, or a heartbeat, to another node.
+// cross sends an IP packet, or a message of its own, to another node.
 func (w *Worker) cross(packet port.Packet, to failover.Node, header *interconnect.Header, flowHash uint64) {
 	if to >= failover.MaxNodes || w.cluster.members[to].nextHop == nil {
 		w.drop(packet, DropNoHandler)
@@ -206,7 +207,7 @@ func (w *Worker) cross(packet port.Packet, to failover.Node, header *interconnec
 		w.drop(packet, DropTooBig)
 		return
 	}
-	if header.Kind != interconnect.Heartbeat {
+	if header.Kind.HasPacket() {
 		w.counters.Crossed[to]++
 	}
 	header.Cluster, header.Sender = w.cluster.id, w.cluster.Self

@@ -21,6 +21,9 @@ func (w *Worker) receiveLocal(l *link, it *item, from inet.MAC) {
 	if isLocal && ip.Fragment != inet.Whole && ip.Protocol != inet.ProtocolUDP && !w.reassemble(it) {
 		return
 	}
+	if isLocal && l.id == Core && w.receiveAnswer(it) {
+		return
+	}
 	message := ip.ICMP(it.packet.Bytes())
 	if message == nil {
 		w.drop(it.packet, DropNotForUs)
@@ -120,8 +123,8 @@ func (w *Worker) bounce(it *item, kind inet.ICMPError, mtu int) {
 	w.counters.Events[EventICMPErrorSent]++
 	packet.Resize(inet.PutICMPError(packet.Room(), kind, mtu, source, it.ip.Source, offender))
 	if it.direction == interconnect.Uplink {
-		w.again = append(w.again, item{packet: packet, arrival: arrival{instance: it.instance}})
-	} else {
-		w.route(core, packet, it.ip.Source)
+		w.again = append(w.again, item{packet: packet, arrival: arrival{instance: it.instance, doubted: true}})
+	} else if answer := (item{packet: packet, arrival: it.arrival}); answer.parseIP() && w.toService(&answer) {
+		w.route(core, packet, answer.ip.Destination)
 	}
 }

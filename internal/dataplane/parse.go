@@ -115,6 +115,8 @@ func (w *Worker) parseCrossing(it *item) {
 	switch {
 	case header.Kind == interconnect.Heartbeat:
 		w.receiveHeartbeat(header.Sender, it.packet)
+	case header.Kind == interconnect.Announcement:
+		w.receiveAnnouncement(header.Sender, it.packet)
 	case !it.parseIP():
 		w.drop(it.packet, DropMalformed)
 	case header.Kind == interconnect.Downlink || header.Kind == interconnect.HeldDownlink:

@@ -140,8 +140,11 @@ func needsCare(ip *inet.PlainIPv4, packet []byte) bool {
 func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
 	out, inner, source := &w.exits[Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4].Lo
 	ip := (*inet.PlainIPv4)(inner)
-	if !ip.IsPlain() || needsCare(ip, inner) || !inet.Routable4(ip.Source()) || len(inner)+int(entry.Overhead) > out.mtu ||
-		!entry.Peer.Is4() || source == 0 || entry.Peer.Lo == source {
+	if !ip.IsPlain() || needsCare(ip, inner) || len(inner)+int(entry.Overhead) > out.mtu || !entry.Peer.Is4() || source == 0 ||
+		entry.Peer.Lo == source || ip.Protocol() == inet.ProtocolICMP { // which may be an error about a service's connection
+		return false
+	}
+	if from := ip.Source(); w.cluster.oddSources.has(from) && (!inet.Routable4(from) || w.services.MayBeBackend(from)) {
 		return false
 	}
 	to := out.gateway
@@ -177,7 +180,8 @@ func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
 		return false
 	}
 	destination := ip.Destination()
-	if !entry.Allows(inet.Addr4(ip.Source())) || !inet.Routable4(destination) || w.cluster.protected.mayContain(destination) {
+	if c := w.cluster; !entry.Allows(inet.Addr4(ip.Source())) || c.oddDestinations.has(destination) && (!inet.Routable4(destination) ||
+		c.protected.mayContain(destination) && (w.services.MayBeService(destination) || c.protected.contains(inet.Addr4(destination)))) {
 		return false
 	}
 	to := out.gateway

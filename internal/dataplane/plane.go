@@ -9,7 +9,8 @@
 //
 // A burst from the interconnect skips the GPT. Nothing on this path allocates,
 // locks or logs. ARP, ICMP, fragments and heartbeats leave it at the parse stage.
-// A packet that its FIB entry cannot decide goes through its session's program.
+// A packet that its FIB entry cannot decide goes through its session's program,
+// and one from or to a service through the balancer.
 package dataplane
 
 import (
@@ -25,6 +26,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/priority"
 )
@@ -73,6 +75,10 @@ type Plane struct {
 	notices   chan Notice
 	orders    chan func(*Worker) // for the first worker
 
+	balancer     *balancer.Balancer
+	translations translations
+	answers      chan Door
+
 	cluster atomic.Pointer[cluster]
 	view    atomic.Pointer[failover.View]
 	taps    atomic.Pointer[[]*Tap] // nil while there is none
@@ -83,6 +89,7 @@ type Plane struct {
 func New(config Config, initial Cluster) *Plane {
 	p := &Plane{driver: config.Driver, tables: config.Tables, cpus: config.CPUs, epoch: time.Now()}
 	p.notices, p.orders = make(chan Notice, maxNotices), make(chan func(*Worker), maxOrders)
+	p.balancer, p.answers = balancer.New(config.Tables.hasher), make(chan Door, maxAnswers)
 	p.liveness.condition = config.Condition
 	for id, linkConfig := range config.Links {
 		p.links = append(p.links, newLink(port.ID(id), linkConfig, config.Driver.MAC(port.ID(id))))

@@ -97,6 +97,10 @@ func (w *Worker) sendFrame(l *link, packet port.Packet, to inet.MAC, etherType u
 }
 
 func (w *Worker) flush(out *exit) {
+	if w.announced {
+		w.announced = false
+		w.flush(&w.exits[Interconnect])
+	}
 	if out.count > 0 {
 		sent := w.queue.Send(out.link.id, out.frames[:out.count])
 		w.counters.Sent[out.link.id] += uint64(sent)

@@ -42,7 +42,7 @@ func (s *sieve) keeps(l *link, frame port.Packet) bool {
 	if packet.Strip(interconnect.Overhead); header.Kind == interconnect.Downlink || header.Kind == interconnect.HeldDownlink {
 		return s.keepsBare(packet, header.Instance)
 	}
-	return header.Kind != interconnect.Heartbeat && s.keepsTunnel(packet)
+	return header.Kind.HasPacket() && s.keepsTunnel(packet)
 }
 
 func (s *sieve) keepsBare(packet port.Packet, instance uint16) bool {

@@ -10,6 +10,7 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/prefetch"
@@ -42,17 +43,24 @@ type Worker struct {
 	thorough bool
 
 	// These hold for one poll.
-	now     time.Duration // since the plane's epoch
-	cluster *cluster
-	view    *failover.View
+	now      time.Duration // since the plane's epoch
+	cluster  *cluster
+	view     *failover.View
+	services *balancer.Directory // nil if there are none
 
 	received [port.MaxBurst]port.Packet
 	burst    burst
+	balanced balanced
 	exits    [maxLinks]exit
 	freed    [1]port.Packet // a slice of a local would escape to the heap
 	// again holds packets that take the pipeline once the burst that caused them is
 	// done: ICMP errors for subscribers, and tunnel packets for the cluster itself.
 	again []item
+	// doubtful holds up to a burst of packets from back ends, until the interconnect has been read.
+	doubtful []item
+
+	// announced says that the interconnect has announcements, which must leave before their packets.
+	announced bool
 
 	ipID        uint32
 	replyTo     neighbour // the sender of the ping being answered
@@ -118,6 +126,7 @@ type arrival struct {
 	qfi       uint8 // of its container, or 0
 	endMarker bool
 	wasHeld   bool // by another node, which has told the SMF
+	doubted   bool // it need not wait among the doubtful, or has
 	instance  uint16
 }
 
@@ -149,6 +158,7 @@ func (w *Worker) run(stop *atomic.Bool) {
 func (w *Worker) Poll() (frames int) {
 	w.polls.Add(1)
 	w.now, w.cluster, w.view = time.Since(w.plane.epoch), w.plane.cluster.Load(), w.plane.view.Load()
+	w.services = w.plane.balancer.Directory()
 	if w.now-w.lastTick > staleAfter+2*w.cluster.Interval {
 		w.wakingUntil = w.now + wakingTakes
 	}
@@ -161,6 +171,9 @@ func (w *Worker) Poll() (frames int) {
 			w.process()
 			w.processAgain()
 		}
+	}
+	if len(w.doubtful) > 0 {
+		frames += w.settleDoubts()
 	}
 	if w.index == 0 {
 		w.doChores()
@@ -251,9 +264,13 @@ func (w *Worker) handle(count int) {
 			w.reject(it, b.hashes[i])
 		case entry.Action == session.ToAccess && w.plainDownlink(it, entry, m):
 		case entry.Action == session.ToCore && w.plainUplink(it, entry, m):
+		case w.services != nil && w.putOff(it, i):
 		default:
 			w.carryOut(it, entry, b.hashes[i])
 		}
+	}
+	if len(w.balanced.positions) > 0 {
+		w.handlePutOff()
 	}
 }
 

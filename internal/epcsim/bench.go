@@ -28,7 +28,7 @@ type benchCommands struct {
 func (a *app) benchCommand() *cobra.Command {
 	b := &benchCommands{app: a}
 	group := cli.Group("bench", "Measure Bricks beside its baselines, with answers checked", b.all(),
-		b.tables(), b.setsep(), b.pipeline(), b.architectures(), b.pauses(), b.devices(), b.search(), b.sessions(), b.pfcp())
+		b.tables(), b.setsep(), b.services(), b.pipeline(), b.architectures(), b.pauses(), b.devices(), b.search(), b.sessions(), b.pfcp())
 	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "how often to measure each; the median is reported")
 	group.PersistentFlags().StringVar(&b.profile, "cpu-profile", "", "write a pprof profile to this `file`")
 	return group

@@ -12,6 +12,7 @@ import (
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/bench"
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/port/dpdk"
@@ -101,6 +102,7 @@ func (b *benchCommands) pipeline() *cobra.Command {
 	var options bench.PipelineOptions
 	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000}, "several are compared with the first")
 	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
+	services := command.Flags().Uint8("services", 0, "also compare a node that has this many services, for which there is no traffic")
 	command.Flags().BoolVar(&options.Plain, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := errors.Join(
@@ -108,10 +110,24 @@ func (b *benchCommands) pipeline() *cobra.Command {
 		); err != nil {
 			return err
 		}
-		options.Rounds = b.rounds
+		options.Rounds, options.Services = b.rounds, int(*services)
 		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
 			options.Step = step
 			return bench.Pipeline(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) services() *cobra.Command {
+	command := &cobra.Command{Use: "services", Short: "A service's table beside a hash table of digests", Args: cobra.NoArgs}
+	states := command.Flags().IntSlice("states", []int{128_000, 1_000_000}, "numbers of connections")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("states", *states, balancer.MaxConnections); err != nil {
+			return err
+		}
+		return b.report(c, len(*states), func(step func()) ([]bench.Figure, error) {
+			return bench.Services(c.Context(), bench.ServiceOptions{States: *states, Rounds: b.rounds, Step: step})
 		})
 	}
 	return command

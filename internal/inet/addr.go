@@ -39,6 +39,14 @@ func (a Addr) IsZero() bool { return a.Hi|a.Lo == 0 }
 // Uint32 returns an IPv4 address as a number.
 func (a Addr) Uint32() uint32 { return uint32(a.Lo) }
 
+// Device is what all of one subscriber's addresses have in common: for IPv6, the /64.
+func (a Addr) Device() Addr {
+	if !a.Is4() {
+		a.Lo = 0
+	}
+	return a
+}
+
 // Put6 writes 16 bytes to b.
 func (a Addr) Put6(b []byte) {
 	be.PutUint64(b, a.Hi)

@@ -100,3 +100,30 @@ func ClampMSS(syn []byte, limit uint16) {
 		}
 	}
 }
+
+// The flags of TCP that a health check uses.
+const (
+	TCPSyn = 0x02
+	TCPRst = 0x04
+	TCPAck = 0x10
+)
+
+// PutTCP writes a whole packet that has a bare TCP header, and returns its size.
+func PutTCP(b []byte, f Flow, sequence uint32, flags uint8) int {
+	packet := b[:f.Destination.Family().HeaderSize()+TCPHeaderSize]
+	segment := packet[len(packet)-TCPHeaderSize:]
+	clear(segment)
+	be.PutUint64(segment, uint64(f.SourcePort)<<48|uint64(f.DestinationPort)<<32|uint64(sequence))
+	segment[12], segment[13], segment[14] = TCPHeaderSize/4<<4, flags, 0xff
+	be.PutUint16(segment[16:], PseudoHeader(f.Source, f.Destination, ProtocolTCP, len(segment)).Add(segment).Checksum())
+	PutIP(packet, f.Source, f.Destination, ProtocolTCP, 0)
+	return len(packet)
+}
+
+// Accepts reports whether a segment agrees to a SYN, and which sequence number that had.
+func Accepts(segment []byte) (sequence uint32, ok bool) {
+	if len(segment) < TCPHeaderSize {
+		return 0, false
+	}
+	return be.Uint32(segment[8:]) - 1, segment[13]&(TCPSyn|TCPRst|TCPAck) == TCPSyn|TCPAck
+}

@@ -28,8 +28,9 @@ const phoneCallTimeout = 10 * time.Second
 // Phone is a subscriber with a Linux stack: a namespace whose only way out is a
 // TUN device, which a base station in ran tunnels to the cluster.
 type Phone struct {
-	Session *api.Session
+	Sessions []*api.Session
 
+	byAddress     map[inet.Addr]*api.Session // an IPv6 one by its /64
 	deleteSession func(context.Context) error
 	namespace     netns.NsHandle
 	tun           *os.File
@@ -37,25 +38,35 @@ type Phone struct {
 	relays        sync.WaitGroup
 }
 
-// AttachPhone adds a session from wanted's addresses, base station and QFI.
-func (l *Lab) AttachPhone(ctx context.Context, wanted *api.Session) (*Phone, error) {
+// AttachPhone adds a session from wanted's addresses, base station and QFI. With more, at the
+// same base station, the phone stands for as many subscribers.
+func (l *Lab) AttachPhone(ctx context.Context, wanted *api.Session, more ...*api.Session) (*Phone, error) {
 	cluster, err := Connect(l)
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, phoneCallTimeout)
 	defer cancel()
-	wanted.DownlinkTeid = 1 + rand.Uint32N(1<<31)
-	added, err := cluster.AddSession(ctx, &api.AddSessionRequest{RequestId: client.RequestID(), Session: wanted})
-	if err != nil {
-		cluster.Close()
-		return nil, err
-	}
-	return l.switchOn(added, func(ctx context.Context) error {
+	var added []*api.Session
+	deleteAll := func(ctx context.Context) error {
 		defer cluster.Close()
-		_, err := cluster.DeleteSession(ctx, &api.DeleteSessionRequest{RequestId: client.RequestID(), Id: added.Id})
-		return err
+		return cluster.Bulk(ctx, len(added), func(i int) *api.Write { return client.Delete(added[i].Id) },
+			func(_ int, result *api.WriteResult) error { return client.Err(result) })
+	}
+	all, firstTEID := append([]*api.Session{wanted}, more...), 1+rand.Uint32N(1<<31)
+	err = cluster.Bulk(ctx, len(all), func(i int) *api.Write {
+		all[i].DownlinkTeid = firstTEID + uint32(i)
+		return client.Add(all[i])
+	}, func(_ int, result *api.WriteResult) error {
+		if result.Session != nil {
+			added = append(added, result.Session)
+		}
+		return client.Err(result)
 	})
+	if err != nil {
+		return nil, errors.Join(err, deleteAll(ctx))
+	}
+	return l.switchOn(deleteAll, added...)
 }
 
 // AttachPhoneOverPFCP has an SMF establish the session, whose downlink tunnel must be
@@ -75,14 +86,14 @@ func (l *Lab) AttachPhoneOverPFCP(ctx context.Context, control *smf.Client, s *s
 			described.Ue = append(described.Ue, address.String())
 		}
 	}
-	return l.switchOn(described, func(ctx context.Context) error {
+	return l.switchOn(func(ctx context.Context) error {
 		_, err := control.Delete(ctx, s)
 		return err
-	})
+	}, described)
 }
 
-func (l *Lab) switchOn(s *api.Session, deleteSession func(context.Context) error) (*Phone, error) {
-	p := &Phone{Session: s, deleteSession: deleteSession, namespace: netns.None()}
+func (l *Lab) switchOn(deleteSession func(context.Context) error, sessions ...*api.Session) (*Phone, error) {
+	p := &Phone{Sessions: sessions, byAddress: map[inet.Addr]*api.Session{}, deleteSession: deleteSession, namespace: netns.None()}
 	if err := p.start(l); err != nil {
 		return nil, errors.Join(err, p.Detach())
 	}
@@ -93,7 +104,7 @@ func (p *Phone) start(l *Lab) error {
 	if l.Direct {
 		return errDirect
 	}
-	ran := netip.MustParseAddr(p.Session.Ran)
+	ran := netip.MustParseAddr(p.Sessions[0].Ran)
 	if err := l.In("ran", func() (err error) {
 		p.station, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(ran, gtpu.Port)))
 		return err
@@ -122,29 +133,37 @@ func (p *Phone) createDevice() (err error) {
 	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
 	err = errors.Join(prepareHost(true), unix.IoctlIfreq(fd, unix.TUNSETIFF, request))
 	p.tun = os.NewFile(uintptr(fd), device) // only an attached device can be polled
-	for _, text := range p.Session.Ue {
-		ue, _ := session.ParseUE(text)
-		if inet.AddrFrom(ue).Lo == 0 {
-			ue = ue.Next() // a bare prefix: take its first host
+	for _, s := range p.Sessions {
+		for _, text := range s.Ue {
+			ue, _ := session.ParseUE(text)
+			if p.byAddress[inet.AddrFrom(ue).Device()] = s; inet.AddrFrom(ue).Lo == 0 {
+				ue = ue.Next() // a bare prefix: take its first host
+			}
+			everywhere := netip.PrefixFrom(ue, 0).Masked().String()
+			err = errors.Join(err, configure(device, netip.PrefixFrom(ue, ue.BitLen()).String()), route(everywhere, device))
 		}
-		everywhere := netip.PrefixFrom(ue, 0).Masked().String()
-		err = errors.Join(err, configure(device, netip.PrefixFrom(ue, ue.BitLen()).String()), route(everywhere, device))
 	}
 	return err
 }
 
+// sessionOf takes an address that is nobody's for the first session's.
+func (p *Phone) sessionOf(a inet.Addr) *api.Session {
+	return cmp.Or(p.byAddress[a.Device()], p.Sessions[0])
+}
+
 func (p *Phone) relayUplink(gateway netip.AddrPort) {
-	qfi := uint8(p.Session.Qfi)
-	buffer, headerSize := make([]byte, 2*MTU), gtpu.GPDUHeaderSize(qfi)
+	buffer := make([]byte, 2*MTU)
 	for {
-		size, err := p.tun.Read(buffer[headerSize:])
+		size, err := p.tun.Read(buffer[gtpu.QFIHeaderSize:])
 		if err != nil {
 			return
 		}
 		// A phone's router solicitations are for an SMF, and ours would not answer.
-		if ip := (inet.IP{}); ip.Parse(buffer[headerSize:][:size]) && ip.Source.Routable() {
-			gtpu.PutGPDU(buffer[:headerSize+size], p.Session.UplinkTeid, qfi, gtpu.Uplink)
-			_, _ = p.station.WriteToUDPAddrPort(buffer[:headerSize+size], gateway) // radio is lossy too
+		if ip := (inet.IP{}); ip.Parse(buffer[gtpu.QFIHeaderSize:][:size]) && ip.Source.Routable() {
+			s := p.sessionOf(ip.Source)
+			message := buffer[gtpu.QFIHeaderSize-gtpu.GPDUHeaderSize(uint8(s.Qfi)) : gtpu.QFIHeaderSize+size]
+			gtpu.PutGPDU(message, s.UplinkTeid, uint8(s.Qfi), gtpu.Uplink)
+			_, _ = p.station.WriteToUDPAddrPort(message, gateway) // radio is lossy too
 		}
 	}
 }
@@ -156,8 +175,10 @@ func (p *Phone) relayDownlink() {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		if header := (gtpu.Header{}); header.Parse(buffer[:size]) == nil && header.Type == gtpu.GPDU &&
-			header.TEID == p.Session.DownlinkTeid {
+		var header gtpu.Header
+		var ip inet.IP
+		if header.Parse(buffer[:size]) == nil && header.Type == gtpu.GPDU && ip.Parse(header.Payload(buffer)) &&
+			header.TEID == p.sessionOf(ip.Destination).DownlinkTeid {
 			_, _ = p.tun.Write(header.Payload(buffer))
 		}
 	}

@@ -26,6 +26,7 @@ func (n *Node) newAPIServer() *grpc.Server {
 		grpc.ChainUnaryInterceptor(n.timings.call, n.guardCall), grpc.ChainStreamInterceptor(n.timings.stream, n.guardStream))
 	api.RegisterSessionsServer(server, n.controller)
 	api.RegisterClusterServer(server, n.controller)
+	api.RegisterServicesServer(server, n.controller)
 	grpc_health_v1.RegisterHealthServer(server, n.health)
 	reflection.Register(server)
 	n.setHealth(false)
@@ -45,7 +46,7 @@ func (n *Node) setHealth(serving bool) {
 	if serving {
 		state = grpc_health_v1.HealthCheckResponse_SERVING
 	}
-	for _, service := range []string{"", api.Sessions_ServiceDesc.ServiceName, api.Cluster_ServiceDesc.ServiceName} {
+	for _, service := range []string{"", api.Sessions_ServiceDesc.ServiceName, api.Cluster_ServiceDesc.ServiceName, api.Services_ServiceDesc.ServiceName} {
 		n.health.SetServingStatus(service, state)
 	}
 }
@@ -103,6 +104,18 @@ func (i inspector) SaveUsage(ctx context.Context, request *controller.SaveUsageR
 		return &controller.SaveUsageResponse{}, nil
 	}
 	return &controller.SaveUsageResponse{}, i.usage.Save(ctx, request.Ids...)
+}
+
+func (i inspector) AwaitMeta(ctx context.Context, request *controller.AwaitMetaRequest) (*controller.AwaitMetaResponse, error) {
+	for changed := i.rib.MetaChanged(); i.rib.Meta().GetVersion() < request.Version; {
+		select {
+		case <-changed:
+			changed = i.rib.MetaChanged()
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	return &controller.AwaitMetaResponse{}, nil
 }
 
 func (i inspector) GetPFCPStatus(context.Context, *controller.GetPFCPStatusRequest) (*api.PFCPStatus, error) {

@@ -140,6 +140,10 @@ func (c collector) collectCluster(s scrape) {
 		replicas(uint64(len(slices.DeleteFunc(shard.Replicas, func(name string) bool { return !status.Node(name).IsUp() }))), id)
 		sessions(shard.Sessions, id)
 	}
+	connections, _ := c.plane.Balancer().Count()
+	s.gauge("service_connections", "Connections to services that are remembered.")(uint64(connections))
+	closed := slices.DeleteFunc(status.Services, func(s *api.Service) bool { return s.Open() > 0 })
+	s.gauge("services_without_backend", "Services of which no back end takes new connections.")(uint64(len(closed)))
 	if status.Pfcp != nil {
 		silent := slices.DeleteFunc(slices.Clone(status.Pfcp.Associations), (*api.Association).GetAnswers)
 		associations := s.gauge("pfcp_associations", "SMFs, by whether they answer heartbeats.", "state")

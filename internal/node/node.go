@@ -18,6 +18,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt/engines"
+	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/floating"
@@ -26,6 +27,7 @@ import (
 	"github.com/bricks/bricks/internal/port/afpacket"
 	"github.com/bricks/bricks/internal/port/afxdp"
 	"github.com/bricks/bricks/internal/port/dpdk"
+	"github.com/bricks/bricks/internal/service"
 	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/internal/usage"
 	"github.com/bricks/bricks/keyhash"
@@ -111,7 +113,8 @@ type Node struct {
 	rib        *ribpartition.RIB
 	controller *controller.Controller
 	pfcp       *pfcp.Server
-	// These three are set before started.
+	services   service.Keeper
+	// These are set before started.
 	usage  *usage.Keeper
 	gpt    *engines.Table
 	tables *dataplane.Tables
@@ -148,6 +151,7 @@ func New(config *Config, host Host) (*Node, error) {
 		Register: func(server *grpc.Server) {
 			controller.RegisterInspectServer(server, inspector{Node: n})
 			n.pfcp.Register(server)
+			service.RegisterShareServer(server, &n.services)
 		},
 	}
 	for _, member := range config.Members {
@@ -156,7 +160,7 @@ func New(config *Config, host Host) (*Node, error) {
 	if n.rib, err = ribpartition.Open(ribConfig); err != nil {
 		return nil, errors.Join(advise(err), host.close())
 	}
-	n.controller = controller.New(n.rib, n.serving)
+	n.controller = controller.New(n.rib, n.serving, func() *balancer.Balancer { return n.plane.Balancer() })
 	return n, nil
 }
 
@@ -194,7 +198,11 @@ func (n *Node) Run(ctx context.Context) error {
 		if err := n.start(ctx, tasks); err != nil {
 			return unlessStopping(advise(err))
 		}
-		for _, duty := range []func(context.Context){n.pfcp.Run, n.usage.Run, func(ctx context.Context) { n.controller.Rebalance(ctx, n.log) }} {
+		rebalance := func(ctx context.Context) { n.controller.Rebalance(ctx, n.log) }
+		keepServices := func(ctx context.Context) {
+			n.services.Run(ctx, service.Node{RIB: n.rib, Plane: n.plane, Serving: n.serving, Log: n.log})
+		}
+		for _, duty := range []func(context.Context){n.pfcp.Run, n.usage.Run, rebalance, keepServices} {
 			tasks.Go(func() error {
 				duty(ctx)
 				return nil
@@ -267,6 +275,9 @@ func (n *Node) condition() failover.Condition {
 		return failover.Condition{}
 	}
 	condition := n.rib.Condition()
+	if !n.services.Ready() {
+		condition.CaughtUp, condition.Slots = false, failover.SlotSet{}
+	}
 	condition.Withdrawn = condition.Withdrawn || n.withdrawn.Load()
 	return condition
 }

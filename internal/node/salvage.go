@@ -6,6 +6,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/backup"
 	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/service"
 	"github.com/bricks/bricks/ribpartition"
 )
 
@@ -18,7 +19,8 @@ func Salvage(path string, dirs []string, warn func(error)) (sessions int, err er
 		return 0, err
 	}
 	directory := controller.NewDirectory(wreck.Meta, 0)
-	sessions, err = backup.WriteFile(path, wreck.Meta.Settings, func(visit func(*api.Session) error) error {
+	cluster := &api.Status{Settings: wreck.Meta.Settings, Services: service.Of(wreck.Meta).Services}
+	sessions, err = backup.WriteFile(path, cluster, func(visit func(*api.Session) error) error {
 		for _, record := range wreck.Records {
 			session, err := directory.Session(record)
 			if err == nil && session.Pfcp == nil {

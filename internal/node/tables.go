@@ -8,6 +8,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/service"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/keyhash"
@@ -70,6 +71,7 @@ func (n *Node) describe(meta *ribpb.Meta) dataplane.Cluster {
 		GTPU: s.GTPU, Protected: s.Protected, FlowKeys: s.FlowKeys, RefuseOversize: s.RefuseOversize,
 		Instances: slices.Compact(slices.Sorted(maps.Values(s.Instances))),
 		Buffering: dataplane.Buffering{SessionPackets: s.BufferPackets, NodeBytes: s.BufferMiB << 20, Timeout: s.BufferTimeout},
+		Services:  service.Of(meta).Specs(), MaxConnections: s.MaxConnections,
 	}
 	for _, slot := range meta.Slots {
 		cluster.Holders = append(cluster.Holders, slot.Holders)

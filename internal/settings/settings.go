@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/gpt/engines"
+	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/ribpartition"
 )
@@ -37,6 +38,9 @@ type Settings struct {
 	UsageInterval, EchoInterval time.Duration
 	BufferPackets, BufferMiB    int
 	BufferTimeout               time.Duration
+
+	MaxConnections int // to services
+	CheckInterval  time.Duration
 }
 
 type definition struct {
@@ -107,6 +111,12 @@ var definitions = map[string]definition{
 	}},
 	"echo_interval": {"60s", false, func(s *Settings, text string) error {
 		return duration(&s.EchoInterval, text, time.Second, 24*time.Hour)
+	}},
+	"service.max_connections": {"1000000", false, func(s *Settings, text string) error {
+		return number(&s.MaxConnections, text, balancer.MaxConnections)
+	}},
+	"service.check_interval": {"1s", false, func(s *Settings, text string) error {
+		return duration(&s.CheckInterval, text, 100*time.Millisecond, time.Minute)
 	}},
 	"buffer.packets": {"512", false, func(s *Settings, text string) error { return number(&s.BufferPackets, text, 2048) }},
 	"buffer.mib":     {"64", false, func(s *Settings, text string) error { return number(&s.BufferMiB, text, 16384) }},

@@ -88,6 +88,7 @@ type Meta struct {
 	CreatedAt int64 `protobuf:"varint,8,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	// The little state of the RIB's user that every node needs. The RIB does not look into it.
 	Annex         []byte `protobuf:"bytes,9,opt,name=annex,proto3" json:"annex,omitempty"`
+	Services      []byte `protobuf:"bytes,10,opt,name=services,proto3" json:"services,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -181,6 +182,13 @@ func (x *Meta) GetCreatedAt() int64 {
 func (x *Meta) GetAnnex() []byte {
 	if x != nil {
 		return x.Annex
+	}
+	return nil
+}
+
+func (x *Meta) GetServices() []byte {
+	if x != nil {
+		return x.Services
 	}
 	return nil
 }
@@ -489,7 +497,7 @@ var File_ribpartition_ribpb_meta_proto protoreflect.FileDescriptor
 
 const file_ribpartition_ribpb_meta_proto_rawDesc = "" +
 	"\n" +
-	"\x1dribpartition/ribpb/meta.proto\x12\rbricks.rib.v1\"\x8e\x03\n" +
+	"\x1dribpartition/ribpb/meta.proto\x12\rbricks.rib.v1\"\xaa\x03\n" +
 	"\x04Meta\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x1d\n" +
 	"\n" +
@@ -501,7 +509,9 @@ const file_ribpartition_ribpb_meta_proto_rawDesc = "" +
 	"\x06shards\x18\a \x03(\v2\x14.bricks.rib.v1.ShardR\x06shards\x12\x1d\n" +
 	"\n" +
 	"created_at\x18\b \x01(\x03R\tcreatedAt\x12\x14\n" +
-	"\x05annex\x18\t \x01(\fR\x05annex\x1a;\n" +
+	"\x05annex\x18\t \x01(\fR\x05annex\x12\x1a\n" +
+	"\bservices\x18\n" +
+	" \x01(\fR\bservices\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xba\x02\n" +

@@ -1,0 +1,147 @@
+package balancer
+
+import (
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/othello"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/keyhash"
+)
+
+const (
+	codeBits = 12
+	codes    = 1 << codeBits
+
+	// MaxBackends is how many a service can have.
+	MaxBackends = 256
+)
+
+// Spec describes a service.
+type Spec struct {
+	Address inet.Addr
+	// Revision differs whenever anything else does.
+	Revision     uint64
+	ByConnection bool // or else by device
+	IdleTimeout  time.Duration
+	// Backends lists the healthy ones. One with a weight of 0 keeps its states, and gets no more.
+	Backends []Backend
+}
+
+// Backend is one of a service's servers.
+type Backend struct {
+	Address inet.Addr
+	Weight  int
+}
+
+// Pool is one revision of a service.
+type Pool struct {
+	Spec
+	backends []backend // in the order of the spec's
+	// The first open codes are shared out by weight. Each draining back end has one of the rest.
+	codes [codes]uint8
+	open  int
+
+	table atomic.Pointer[Table] // an older pool's, until this one has its own
+	// states is shared by the revisions, under the balancer's mutex.
+	states *othello.Map[state]
+}
+
+// backend is no back end at all while its id is 0.
+type backend struct {
+	address   inet.Addr
+	id        backendID
+	firstCode gpt.Value
+	draining  bool
+}
+
+type state struct {
+	backend backendID
+	renewed time.Duration // with the latest of its connections
+}
+
+func newPool(spec Spec, old *Pool, newID func() backendID) *Pool {
+	if old == nil || old.ByConnection != spec.ByConnection {
+		old = &Pool{states: othello.NewMap[state]()}
+	}
+	p := &Pool{Spec: spec, states: old.states}
+	for _, b := range spec.Backends {
+		id := old.at(b.Address).id
+		if id == 0 {
+			id = newID()
+		}
+		p.backends = append(p.backends, backend{address: b.Address, id: id, draining: b.Weight == 0})
+	}
+	p.shareOut()
+	if table := old.table.Load(); table != nil {
+		p.table.Store(table.within(p))
+	}
+	return p
+}
+
+func (p *Pool) at(address inet.Addr) backend {
+	return p.find(func(b backend) bool { return b.address == address })
+}
+
+func (p *Pool) withID(id backendID) backend {
+	return p.find(func(b backend) bool { return b.id == id })
+}
+
+func (p *Pool) find(matches func(backend) bool) backend {
+	if i := slices.IndexFunc(p.backends, matches); i >= 0 {
+		return p.backends[i]
+	}
+	return backend{}
+}
+
+// shareOut gives each back end a code, and then each further code to the one that is furthest below its share.
+func (p *Pool) shareOut() {
+	shares, total, draining := make([]int, len(p.Backends)), 0, 0
+	for _, b := range p.Backends {
+		if total += b.Weight; b.Weight == 0 {
+			draining++
+		}
+	}
+	if total > 0 {
+		p.open = codes - draining
+	}
+	for given := len(shares); given < codes && total > 0; given++ {
+		lack := func(i int) int { return p.Backends[i].Weight*p.open - (1+shares[i])*total }
+		neediest := -1
+		for i, b := range p.Backends {
+			if b.Weight > 0 && (neediest < 0 || lack(i) > lack(neediest)) {
+				neediest = i
+			}
+		}
+		shares[neediest]++
+	}
+	next := 0
+	for _, draining := range []bool{false, true} {
+		for i := range p.backends {
+			if p.backends[i].draining == draining {
+				p.backends[i].firstCode = gpt.Value(next)
+				next += copy(p.codes[next:], slices.Repeat([]uint8{uint8(i)}, 1+shares[i]))
+			}
+		}
+	}
+}
+
+// choose returns the back end for a new state. That is the table's, unless the table is
+// behind the pool, or has hit the code of one that is draining.
+func (p *Pool) choose(hash keyhash.Hash) backend {
+	if table := p.table.Load(); table != nil && table.revision == p.Revision {
+		if b := table.pick(hash); !b.draining {
+			return b
+		}
+	}
+	if p.open == 0 {
+		return backend{}
+	}
+	return p.backends[p.codes[uint64(uint32(hash.Hi)>>codeBits)*uint64(p.open)>>(32-codeBits)]]
+}
+
+// A connection is renewed at most this often. Other nodes hear only of renewals, so all keep it for that much longer.
+func (p *Pool) renewAfter() time.Duration { return p.IdleTimeout / 4 }
+func (p *Pool) lifetime() time.Duration   { return p.IdleTimeout + p.renewAfter() }

@@ -1,0 +1,63 @@
+package dataplane
+
+import (
+	"context"
+
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// A health check takes the way that subscribers' packets do, on which the kernel has no address.
+// It is half a handshake: a SYN, and a reset for the answer.
+
+const (
+	knockPort = 7421
+	// maxAnswers may wait to be read. Further ones are lost.
+	maxAnswers = 8192
+)
+
+// Door is a TCP port of a back end.
+type Door struct {
+	Address inet.Addr
+	Port    uint16
+}
+
+// Knock queues a SYN. If the back end accepts it, the door comes through Answers.
+func (p *Plane) Knock(ctx context.Context, door Door) error {
+	return p.order(ctx, func(w *Worker) { w.sendTCP(door, w.secretOf(door), inet.TCPSyn) })
+}
+
+// Answers delivers the doors that have opened.
+func (p *Plane) Answers() <-chan Door { return p.answers }
+
+// secretOf is a sequence number that nobody but the back end gets to see.
+func (w *Worker) secretOf(door Door) uint32 {
+	return uint32(w.tables.hasher.Sum(keyhash.Key{Hi: door.Address.Hi ^ uint64(door.Port), Lo: ^door.Address.Lo}).Lo)
+}
+
+func (w *Worker) sendTCP(to Door, sequence uint32, flags uint8) {
+	core := w.links[Core]
+	flow := inet.Flow{Source: core.address[to.Address.Family()], Destination: to.Address, SourcePort: knockPort, DestinationPort: to.Port}
+	if packet, ok := w.allocate(); ok {
+		packet.Resize(inet.PutTCP(packet.Room(), flow, sequence, flags))
+		w.route(core, packet, to.Address)
+	}
+}
+
+// receiveAnswer consumes a packet for this node if it answers a knock.
+func (w *Worker) receiveAnswer(it *item) bool {
+	source, destination, _ := it.ip.Ports(it.packet.Bytes())
+	door := Door{it.ip.Source, source}
+	sequence, accepted := inet.Accepts(it.ip.Payload(it.packet.Bytes()))
+	if it.ip.Protocol != inet.ProtocolTCP || destination != knockPort || !accepted || sequence != w.secretOf(door) {
+		return false
+	}
+	w.free(it.packet)
+	w.sendTCP(door, sequence+1, inet.TCPRst)
+	select {
+	case w.plane.answers <- door:
+	default:
+		w.counters.Events[EventNoticeLost]++
+	}
+	return true
+}

@@ -1,0 +1,179 @@
+package dataplane
+
+import (
+	"sync"
+	"time"
+
+	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/port"
+)
+
+// A packet's handling node translates between a service's address and a back end's, at the edge
+// towards the core. So a session's rules, and a subscriber, see only the service's.
+
+// Balancer has the services, and their connections.
+func (p *Plane) Balancer() *balancer.Balancer { return p.balancer }
+
+// Now is the time that the balancer goes by.
+func (p *Plane) Now() time.Duration { return time.Since(p.epoch) }
+
+// balanced has a burst's packets to services and from back ends. They go after the others, and together.
+type balanced struct {
+	positions []int // among this node's packets
+	flows     []inet.Flow
+	scratch   balancer.Burst
+}
+
+// putOff goes by the address alone, so a flow's packets keep their order.
+func (w *Worker) putOff(it *item, position int) bool {
+	var ip inet.IP
+	packet, isUplink := it.packet.Bytes(), it.direction == interconnect.Uplink
+	if isUplink {
+		packet = packet[it.innerStart:it.innerEnd]
+	}
+	if !ip.Parse(packet) || isUplink && w.services.Service(ip.Destination) == nil || !isUplink && !w.services.IsBackend(ip.Source) {
+		return false
+	}
+	flow, _, _ := ip.Flow(packet)
+	if !isUplink {
+		flow = flow.Reversed()
+	}
+	w.balanced.positions, w.balanced.flows = append(w.balanced.positions, position), append(w.balanced.flows, flow)
+	return true
+}
+
+func (w *Worker) handlePutOff() {
+	b, later := &w.burst, &w.balanced
+	w.plane.balancer.Expect(w.services, later.flows, &later.scratch)
+	for _, i := range later.positions {
+		w.carryOut(&b.items[b.order[i]], &b.entries[i], b.hashes[i])
+	}
+	later.positions, later.flows = later.positions[:0], later.flows[:0]
+}
+
+var dropFor = [...]Drop{balancer.Unknown: DropNoConnection, balancer.NoBackend: DropNoBackend, balancer.Full: DropServiceFull}
+
+// toService gives a parsed packet its back end, if it is for a service. It reports false if it dropped it.
+func (w *Worker) toService(it *item) bool {
+	ip, packet := &it.ip, it.packet.Bytes()
+	pool := w.services.Service(ip.Destination)
+	if pool == nil || it.instance != 0 {
+		return true
+	}
+	backend, outcome := inet.Addr{}, balancer.Unknown
+	if ip.Fragment == inet.LaterFragment {
+		if backend = w.plane.translations.find(ip, packet, w.now); !backend.IsZero() {
+			outcome = balancer.Known
+		}
+	} else if flow, isError, ok := ip.Flow(packet); ok && flow.Destination == pool.Address {
+		if backend, outcome = w.plane.balancer.Forward(w.services, pool, flow, !isError, w.now); outcome == balancer.Learned {
+			w.announceConnection(balancer.Connection{Flow: flow, Backend: backend})
+		}
+	}
+	if outcome > balancer.Learned {
+		w.drop(it.packet, dropFor[outcome])
+		return false
+	}
+	w.translate(it, pool.Address, backend)
+	return true
+}
+
+// fromService gives a downlink packet its service's address, if it belongs to a connection
+// of one. It reports false if it has put the packet aside.
+func (w *Worker) fromService(it *item) bool {
+	if w.services == nil || it.direction != interconnect.Downlink || it.instance != 0 || !it.parseIP() {
+		return true
+	}
+	ip, packet := &it.ip, it.packet.Bytes()
+	flow, _, ok := ip.Flow(packet)
+	if !w.services.IsBackend(flow.Source) || !ok && ip.Fragment != inet.LaterFragment {
+		return true
+	}
+	var service inet.Addr
+	if !ok {
+		service = w.plane.translations.find(ip, packet, w.now)
+	} else if connection, outcome := w.plane.balancer.Reply(w.services, flow, w.now); outcome != balancer.Unknown {
+		if service = connection.Destination; outcome == balancer.Learned {
+			w.announceConnection(connection)
+		}
+	}
+	switch {
+	case !service.IsZero():
+		w.translate(it, flow.Source, service)
+	case it.hops == 0 && !it.doubted && len(w.links) > int(Interconnect):
+		it.doubted = true
+		w.doubtful = append(w.doubtful, *it)
+		return false
+	}
+	return true
+}
+
+// settleDoubts gives packets from back ends that matched no connection another try. If another node
+// took the request, as around a move or a failover, its announcement may still be waiting to be read.
+func (w *Worker) settleDoubts() (frames int) {
+	const mostBursts = 32 // more than a receive ring holds
+	for count := burstSize; count >= burstSize && frames < mostBursts*burstSize; frames += count {
+		count = w.receive(w.links[Interconnect])
+		w.process()
+	}
+	w.again, w.doubtful = append(w.again, w.doubtful...), w.doubtful[:0]
+	return frames
+}
+
+func (w *Worker) translate(it *item, old, updated inet.Addr) {
+	if it.ip.Fragment == inet.FirstFragment {
+		w.plane.translations.note(&it.ip, it.packet.Bytes(), updated, w.now)
+	}
+	w.counters.Events[EventTranslated]++
+	it.ip.Translate(it.packet.Bytes(), old, updated)
+}
+
+// announceConnection uses one source port, so that announcements keep their order.
+func (w *Worker) announceConnection(c balancer.Connection) {
+	header := interconnect.Header{Kind: interconnect.Announcement, Hops: 1}
+	w.copyToPeers(w.plane.balancer.AppendAnnouncement(w.scratch[:0], c), &header, 0)
+	w.announced = true
+}
+
+func (w *Worker) receiveAnnouncement(sender uint8, packet port.Packet) {
+	if w.plane.balancer.Hear(sender, packet.Bytes(), w.now) != nil {
+		w.drop(packet, DropMalformed)
+	} else {
+		w.free(packet)
+	}
+}
+
+// translations has the address that each recent first fragment got. Later ones show no ports.
+type translations struct {
+	mutex sync.Mutex
+	notes [4096]translation
+}
+
+type translation struct {
+	inet.Datagram
+	address inet.Addr
+	at      time.Duration
+}
+
+func (t *translations) of(d inet.Datagram) *translation {
+	return &t.notes[(uint64(d.ID)+(d.Source.Lo+d.Destination.Lo)*31)%uint64(len(t.notes))]
+}
+
+func (t *translations) note(ip *inet.IP, packet []byte, address inet.Addr, now time.Duration) {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	datagram := ip.Piece(packet).Datagram
+	*t.of(datagram) = translation{datagram, address, now}
+}
+
+func (t *translations) find(ip *inet.IP, packet []byte, now time.Duration) inet.Addr {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	datagram := ip.Piece(packet).Datagram
+	if note := t.of(datagram); note.Datagram == datagram && now-note.at < reassemblyTimeout {
+		return note.address
+	}
+	return inet.Addr{}
+}

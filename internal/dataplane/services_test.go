@@ -1,0 +1,192 @@
+package dataplane
+
+import (
+	"bytes"
+	"net/netip"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+
+	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/inet"
+)
+
+const service4, service6, twin4, closed4 = "198.18.3.1", "2001:db8:3::1", "198.18.3.2", "198.18.3.3"
+
+func withServices(r *rig) {
+	r.cluster.MaxConnections = 100
+	for service, backend := range map[string]string{service4: server4, service6: server6, twin4: server4, closed4: ""} {
+		spec := balancer.Spec{Address: inet.AddrFrom(ip(service)), Revision: 1, IdleTimeout: 1000 * time.Hour}
+		if backend != "" {
+			spec.Backends = []balancer.Backend{{Address: inet.AddrFrom(ip(backend)), Weight: 1}}
+		}
+		r.cluster.Services = append(r.cluster.Services, spec)
+	}
+}
+
+// expectUplink and expectDownlink compare with a packet that gopacket has built, checksums and all.
+func (r *rig) expectUplink(sent []byte, want datagram) {
+	r.Helper()
+	if r.send(0, Access, tunnel(ran4, sent)); !bytes.Equal(packetOf(r.one(Core)), want.hopped()) {
+		r.Errorf("% x did not become % x", sent, want.hopped())
+	}
+}
+
+func (r *rig) expectDownlink(sent []byte, want datagram) {
+	r.Helper()
+	if r.send(2, Core, sent); !bytes.Equal(r.untunnel(r.one(Access), ran4).Payload, want.hopped()) {
+		r.Errorf("% x did not become % x", sent, want.hopped())
+	}
+}
+
+func transports(v4 bool) (pairs [][2]gopacket.SerializableLayer) {
+	pairs = [][2]gopacket.SerializableLayer{
+		{&layers.UDP{SrcPort: 4000, DstPort: 5000}, &layers.UDP{SrcPort: 5000, DstPort: 4000}},
+		{&layers.TCP{SrcPort: 4000, DstPort: 5000, ACK: true}, &layers.TCP{SrcPort: 5000, DstPort: 4000, ACK: true}},
+		{&layers.ICMPv6{TypeCode: 128 << 8}, &layers.ICMPv6{TypeCode: 129 << 8}},
+	}
+	if v4 {
+		pairs[2] = [2]gopacket.SerializableLayer{&layers.ICMPv4{TypeCode: 8 << 8, Id: 7}, &layers.ICMPv4{Id: 7}}
+	}
+	return pairs
+}
+
+func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
+	r := newRig(t, withServices)
+	r.add(1)
+	for _, a := range [][4]string{{ue4, service4, server4, "198.18.2.1"}, {ue6, service6, server6, "2001:db8:2::1"}} {
+		ue, service, backend, router := a[0], a[1], a[2], a[3]
+		for _, transport := range transports(ip(ue).Is4()) {
+			up := func(to string) datagram { return datagram{from: ue, to: to, transport: transport[0], payload: hello} }
+			down := func(from string) datagram {
+				return datagram{from: from, to: ue, transport: transport[1], payload: hello}
+			}
+			unreachable := func(from, to string, about datagram) datagram {
+				return icmp(from, to, 3<<8|3, 1<<8|4, 0, about.bytes())
+			}
+
+			r.expectDownlink(down(backend).bytes(), down(backend)) // it belongs to no connection yet
+			r.expectUplink(up(service).bytes(), up(backend))
+			r.expectDownlink(down(backend).bytes(), down(service))
+			r.expectDownlink(unreachable(backend, ue, up(backend)).bytes(), unreachable(service, ue, up(service)))
+			r.expectDownlink(unreachable(router, ue, up(backend)).bytes(), unreachable(router, ue, up(service)))
+			r.expectUplink(unreachable(ue, service, down(service)).bytes(), unreachable(ue, backend, down(backend)))
+		}
+	}
+	r.expectDrops(map[Drop]uint64{})
+}
+
+func TestABackEndServesSeveralAddresses(t *testing.T) {
+	r := newRig(t, withServices)
+	r.add(1)
+	addresses := []string{service4, twin4, server4}
+	for port, to := range addresses {
+		request := datagram{from: ue4, to: to, transport: &layers.UDP{SrcPort: layers.UDPPort(4000 + port), DstPort: 5000}}
+		sent := request.bytes()
+		request.to = server4
+		r.expectUplink(sent, request)
+	}
+	r.add(2) // the session moves to a node that only heard of them
+	for port, from := range addresses {
+		reply := datagram{from: server4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: layers.UDPPort(4000 + port)}}
+		sent := reply.bytes()
+		reply.from = from
+		r.expectDownlink(sent, reply)
+	}
+}
+
+func TestAReplyMayOvertakeTheAnnouncementOfItsConnection(t *testing.T) {
+	r := newRig(t, withServices)
+	r.add(1)
+	r.nodes[1].devices[Access].Deliver(0, r.frameIP(1, Access, tunnel(ran4, datagram{from: ue4, to: service4}.bytes())))
+	r.nodes[1].worker.Poll()
+	r.one(Core)
+	r.add(2) // which reads its core link first
+	reply := datagram{from: server4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}
+	sent := reply.bytes()
+	reply.from = service4
+	r.expectDownlink(sent, reply)
+}
+
+func TestServicesCountWhatTheyDrop(t *testing.T) {
+	r := newRig(t, withServices)
+	r.add(1)
+	r.send(0, Access, tunnel(ran4, datagram{from: ue4, to: closed4}.bytes()))
+	r.send(0, Access, tunnel(ran4, icmp(ue4, service4, 3<<8, 0, 0, datagram{from: service4, to: ue4}.bytes()).bytes()))
+	for port := range 101 {
+		r.send(0, Access, tunnel(ran4, datagram{from: ue4, to: service4, transport: &layers.UDP{SrcPort: layers.UDPPort(port)}}.bytes()))
+	}
+	r.take(Core)
+	r.expectDrops(map[Drop]uint64{DropNoBackend: 1, DropNoConnection: 1, DropServiceFull: 1})
+}
+
+func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
+	r := newRig(t, withServices)
+	r.add(1)
+	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
+	reply := datagram{from: server4, to: ue4, ttl: 1, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}.bytes()
+	r.send(0, Core, reply)
+	if got, want := packetOf(r.one(Core)), icmp("198.18.20.12", server4, 11<<8, 0, 0, reply).bytes(); !bytes.Equal(got, want) {
+		t.Errorf("got % x\nwant % x", got, want)
+	}
+}
+
+func TestAKnockIsHalfAHandshake(t *testing.T) {
+	r := newRig(t)
+	door, self := Door{inet.AddrFrom(ip(server4)), 80}, linkAddress(Core, 11, inet.V4).String()
+	r.check(r.nodes[0].Knock(t.Context(), door))
+	r.settle()
+	syn := r.one(Core).TransportLayer().(*layers.TCP)
+	for _, answer := range []layers.TCP{{RST: true, ACK: true, Ack: syn.Seq + 1}, {SYN: true, ACK: true}, {SYN: true, ACK: true, Ack: syn.Seq + 1}} {
+		answer.SrcPort, answer.DstPort = syn.DstPort, syn.SrcPort
+		r.send(0, Core, datagram{from: server4, to: self, transport: &answer}.bytes())
+	}
+	reset := datagram{
+		from:      self,
+		to:        server4,
+		transport: &layers.TCP{SrcPort: knockPort, DstPort: 80, RST: true, Seq: syn.Seq + 1, Window: 0xff00},
+	}
+	if !bytes.Equal(packetOf(r.one(Core))[20:], reset.bytes()[20:]) || len(r.nodes[0].Answers()) != 1 || <-r.nodes[0].Answers() != door {
+		t.Error("the one good answer was not reset and reported")
+	}
+}
+
+// There and back again must give the packet's flow back, whatever it is made of.
+func FuzzTranslate(f *testing.F) {
+	for _, a := range [][2]string{{ue4, service4}, {ue6, service6}} {
+		for _, transport := range transports(ip(a[0]).Is4()) {
+			packet := datagram{from: a[0], to: a[1], transport: transport[0], payload: hello}.bytes()
+			f.Add(packet)
+			f.Add(icmp(a[1], a[0], 3<<8, 1<<8, 0, packet).bytes())
+		}
+	}
+	r := newRig(f, withServices)
+	r.add(1)
+	f.Fuzz(func(t *testing.T, packet []byte) {
+		if len(packet) > 0 && len(packet) < 1400 { // nor may it upset a node, from either side
+			r.send(0, Access, tunnel(ran4, packet))
+			r.send(0, Core, packet)
+			r.out = [maxLinks][][]byte{}
+		}
+		var parsed inet.IP
+		if packet = slices.Clone(packet); !parsed.Parse(packet) {
+			return
+		}
+		before, _, _ := parsed.Flow(packet)
+		old, other := parsed.Destination, inet.AddrFrom(netip.MustParseAddr([]string{"192.0.2.77", "2001:db8::77"}[parsed.Family]))
+		if bytes.Contains(packet, other.Netip().AsSlice()) {
+			return
+		}
+		parsed.Translate(packet, old, other)
+		if !parsed.Parse(packet) || parsed.Destination != other {
+			t.Fatalf("it became % x", packet)
+		}
+		parsed.Translate(packet, other, old)
+		if after, _, _ := parsed.Flow(packet); after != before {
+			t.Fatalf("%v became %v", before, after)
+		}
+	})
+}
