@@ -43,3 +43,7 @@ bricks:
         address: 198.19.0.1
         peers: [198.19.0.0/24]
         pools: [100.127.0.0/16, "2001:db8:1ff::/48"]
+
+    # Addresses that spread subscribers over servers, by weight. A deploy deletes any others.
+    # bricks_services:
+    #   198.18.3.1: {backends: {198.18.2.2: 2, 198.18.2.3: 1}, check_port: 443}

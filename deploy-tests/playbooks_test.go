@@ -31,6 +31,7 @@ func TestOperator(t *testing.T) {
 		{"deploy", site.deploy},
 		{"again", site.deployAgain},
 		{"settings", site.changeSettingsAndRenew},
+		{"services", site.setServices},
 		{"mistakes", site.refuseMistakes},
 		{"upgrade", site.upgrade},
 		{"broken", site.upgradeToABrokenPackage},
@@ -114,6 +115,22 @@ func (s site) changeSettingsAndRenew() {
 	}
 	mustHave(s.t, s.host("n3").sh("cat /etc/bricks/tls/tls.crt"), run(s.t, "cat", filepath.Join(dir, "tls.crt")))
 	s.unset("bricks", "bricks_settings")
+}
+
+func (s site) setServices() {
+	const six = `"2001:DB8:3:0::1": {backends: {"2001:db8:2::2": 1}, affinity: connection, idle_timeout: 1h}`
+	s.set("bricks", "bricks_services", "{198.18.3.1: {backends: {198.18.2.2: 2, 198.18.2.3: 0}, check_port: 80}, "+six+"}")
+	s.playbook("deploy.yml", "--limit", "n1")
+	if got := s.whole(4).Services; len(got) != 2 || got[0].Backends[0].Weight != 2 || got[0].GetCheckPort() != 80 ||
+		got[1].IdleSeconds != 3600 {
+		s.t.Errorf("the services are %v", got)
+	}
+	s.set("bricks", "bricks_services", "{"+six+"}")
+	s.playbook("deploy.yml", "--limit", "n1")
+	mustHave(s.t, s.playbook("deploy.yml", "--limit", "n1"), " changed=0 ")
+	if got := s.whole(4).Services; len(got) != 1 || got[0].Affinity != api.AffinityConnection {
+		s.t.Errorf("the services are %v", got)
+	}
 }
 
 func (s site) refuseMistakes() {

@@ -74,6 +74,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "An SMF of {{ $labels.job }} does not answer heartbeats."}
 
+      - alert: BricksServiceDown
+        expr: max by (job) (bricks_services_without_backend) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "A service of {{ $labels.job }} has no healthy back end."}
+
       - alert: BricksCertificateExpiring
         expr: bricks_certificate_expiry_timestamp_seconds - time() < 21 * 86400
         labels: {severity: warning}

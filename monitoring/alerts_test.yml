@@ -174,3 +174,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: bricks}
             exp_annotations: {summary: "The nodes of bricks run different versions."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'bricks_services_without_backend{job="bricks", instance="n1"}', values: 0x9 1x19}
+    alert_rule_test:
+      - {alertname: BricksServiceDown, eval_time: 9m}
+      - alertname: BricksServiceDown
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: bricks}
+            exp_annotations: {summary: "A service of bricks has no healthy back end."}

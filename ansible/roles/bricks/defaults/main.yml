@@ -15,6 +15,8 @@ bricks_workers: "{{ bricks_cpus | length or 1 }}"
 # Listeners that go without TLS, such as [metrics].
 bricks_plaintext: []
 
+# `bricks_services`, if the inventory has it, lists every service, as in docs/services.md.
+
 # For dpdk only. Leave a Mellanox NIC, which keeps its kernel driver, out of bricks_vfio_devices.
 bricks_huge_pages_mib: 1024
 bricks_vfio_devices: "{{ bricks_pci_devices }}"

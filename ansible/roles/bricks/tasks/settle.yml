@@ -35,6 +35,10 @@
   when: bricks_changes | length > 0
   changed_when: true
 
+- name: Bring the services up to date
+  ansible.builtin.import_tasks: services.yml
+  when: bricks_services is defined
+
 - name: Pass the gate
   ansible.builtin.import_tasks: gate.yml
 
