@@ -196,6 +196,7 @@ func TestBackupOntoAClusterOfAnotherSize(t *testing.T) {
 	from, path := upCluster(t, lab.Options{}), filepath.Join(t.TempDir(), "backup")
 	from.bricksctl("session", "import", "../examples/sessions.csv").ok()
 	from.add("100.64.0.5", "--node", "n4").ok()
+	services := from.bricksctl("service", "set", "198.18.3.1", "--backend", "198.18.2.2=3,198.18.2.3=0", "--idle-timeout", "1h").ok().stdout
 	from.bricksctl("backup", path).ok()
 	want := stored(t, from.Client)
 	check(t, from.Down())
@@ -210,6 +211,7 @@ func TestBackupOntoAClusterOfAnotherSize(t *testing.T) {
 		}
 	}
 	expectSame(t, stored(t, to.Client), want)
+	mustContain(t, to.bricksctl("service", "list").ok().stdout, services, "draining")
 	to.verify()
 }
 

@@ -257,7 +257,8 @@ func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
 	}
 	epcsim(t, "bench", "tables", "--keys", "1,3000", "--value-bits", "1,15", "--filter-bits", "0,14", "--rounds", "1").ok()
 	for _, command := range []string{
-		"pipeline --sessions 1000,100 --workers 2", "setsep --keys 5000", "architectures --sessions 500", "pauses --sessions 2000",
+		"pipeline --sessions 1000,100 --workers 2 --services 4", "setsep --keys 5000", "architectures --sessions 500", "pauses --sessions 2000",
+		"services --states 3000",
 	} {
 		figures := decode[[]bench.Figure](epcsim(t, strings.Fields("bench "+command+" --rounds 1 -o json")...))
 		if len(figures) < 6 || figures[0].Median <= 0 {

@@ -29,7 +29,7 @@ import (
 	"github.com/bricks/bricks/internal/pki"
 )
 
-var readingCalls = []string{"GetSession", "ListSessions", "GetStatus", "Trace"}
+var readingCalls = []string{"GetSession", "ListSessions", "GetStatus", "Trace", "ListServices"}
 
 func (l testLab) issue(name, role, authority string) string {
 	dir := filepath.Join(l.t.TempDir(), "tls")
