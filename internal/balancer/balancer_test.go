@@ -166,6 +166,23 @@ func TestNewStatesFollowTheWeights(t *testing.T) {
 	}
 }
 
+func TestTheStatesOfARemovedBackEndSpreadByTheWeights(t *testing.T) {
+	const states = 8000
+	n, counts := newNodes(t, 1, false, 1), [3]int{}
+	for i := range states {
+		n.send(0, flowOf(i, 1))
+	}
+	n.weigh(-1, 1, 3)
+	n.install(n.export())
+	for i := range states {
+		backend, _ := n.send(0, flowOf(i, 1))
+		counts[backend]++
+	}
+	if counts[0] != 0 || math.Abs(float64(counts[1])-states/4) > 150 {
+		t.Errorf("they went to %v", counts)
+	}
+}
+
 func TestIdleConnectionsExpireOnEveryNode(t *testing.T) {
 	n := newNodes(t, 2, false, 1, 1)
 	for device := range 100 {

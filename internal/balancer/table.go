@@ -70,7 +70,10 @@ func (b *Balancer) Export(p *Pool) (images [][]byte) {
 			*known = p.withID(s.backend)
 			known.id = s.backend
 		}
-		return mixed(known.firstCode, hash) // any code will do for a state whose back end has gone
+		if known.address.IsZero() { // it has gone, and this leaves its states the random codes of their hashes
+			return 0
+		}
+		return mixed(known.firstCode, hash)
 	}
 	for segment := range othello.MapSegments {
 		b.mutex.Lock()
