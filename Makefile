@@ -22,7 +22,7 @@ DIST      = dist
 HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
 ARCH      = $(HOST_ARCH)
 
-.PHONY: build install package demo test go-test idle-lint test-deploy lint packages bench fuzz generate clean
+.PHONY: build install package demo test test-packages test-clusters test-deploy lint packages bench fuzz generate clean
 
 build:
 	$(BUILD) -o $(BIN)/bricks-node ./cmd/node
@@ -43,17 +43,17 @@ $(NFPM):
 demo: build
 	bin/epcsim demo
 
-# The clusters' tests mostly wait, and the linters take the time that they leave.
+# The clusters' tests come last, and alone: beside other work, their drills lose packets.
 test:
 	$(MAKE) -j2 packages $(LINT)
-	$(MAKE) -j2 --keep-going --output-sync go-test idle-lint
+	$(MAKE) -j2 --output-sync lint test-packages
+	$(MAKE) test-clusters
 
-go-test:
+test-packages:
 	scripts/as-root.sh $(GO) test -race -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
-	scripts/as-root.sh $(GO) test -race -tags dpdk -timeout 20m ./cluster-tests
 
-idle-lint:
-	chrt --idle 0 $(MAKE) lint
+test-clusters:
+	scripts/as-root.sh $(GO) test -race -tags dpdk -timeout 20m ./cluster-tests
 
 # Boots four Debian hosts, and so needs root. DEPLOY has flags for `go test`.
 test-deploy:
@@ -61,6 +61,7 @@ test-deploy:
 	$(GO) test -tags deploy -count 1 -timeout 60m -v ./deploy-tests $(DEPLOY)
 
 # What cgo caches names the checkout that it was made in. CGO_CPPFLAGS keeps another's from the linter.
+lint: export GOGC = 400
 lint: packages $(LINT)
 	CGO_ENABLED=0 $(GO) vet -tags deploy ./...
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./keyhash/ ./gpt/... ./partialfib/ ./internal/prefetch/

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -313,7 +312,7 @@ func (e *edge) followWeights(from int) {
 	}
 	for backend, weight := range e.weights {
 		expected := total * float64(max(weight, 0)) / float64(weights)
-		chiSquared += math.Pow(counts[backend]-expected, 2) / max(expected, 0.01)
+		chiSquared += (counts[backend] - expected) * (counts[backend] - expected) / max(expected, 0.01)
 	}
 	e.t.Logf("weights %v gave %v: chi-squared is %.1f", e.weights[2:], counts[2:], chiSquared)
 	if chiSquared > 30.7 { // by chance once in a million runs, at 3 degrees of freedom

@@ -158,7 +158,7 @@ func TestNewStatesFollowTheWeights(t *testing.T) {
 		}
 		for i, weight := range weights {
 			expected := float64(states * weight / weightSum)
-			chiSquared += math.Pow(counts[i]-expected, 2) / max(expected, 0.01)
+			chiSquared += (counts[i] - expected) * (counts[i] - expected) / max(expected, 0.01)
 		}
 		if fits := chiSquared < 16.27; fits != (round > 0) { // 3 degrees of freedom, at 0.1%
 			t.Errorf("round %d: %v, and chi-squared is %.1f", round, counts, chiSquared)

@@ -57,11 +57,11 @@ func (m *Map[V]) Add(hash keyhash.Hash, value V) bool {
 	if m.count >= len(m.blocks)*mostLoad {
 		m.resize(m.count/resizedLoad + 1)
 	}
-	if !m.blockOf(hash).add(hash, value) && !(m.resize(m.count/leastLoad+2) && m.blockOf(hash).add(hash, value)) {
-		return false
+	added := m.blockOf(hash).add(hash, value) || m.resize(m.count/leastLoad+2) && m.blockOf(hash).add(hash, value)
+	if added {
+		m.count++
 	}
-	m.count++
-	return true
+	return added
 }
 
 func (b *mapBlock[V]) add(hash keyhash.Hash, value V) bool {
