@@ -60,14 +60,13 @@ test-deploy:
 	scripts/install-packages.sh deploy
 	$(GO) test -tags deploy -count 1 -timeout 60m -v ./deploy-tests $(DEPLOY)
 
-# What cgo caches names the checkout that it was made in. CGO_CPPFLAGS keeps another's from the linter.
 lint: export GOGC = 400
 lint: packages $(LINT)
 	CGO_ENABLED=0 $(GO) vet -tags deploy ./...
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./keyhash/ ./gpt/... ./partialfib/ ./internal/prefetch/
 	$(GO) vet -race -tags dpdk ./...
 	CGO_ENABLED=0 $(LINT) run --build-tags deploy
-	CGO_CPPFLAGS='-I$(CURDIR)' $(LINT) run --build-tags dpdk ./internal/port/dpdk/
+	$(LINT) run --build-tags dpdk ./internal/port/dpdk/
 	cd tools && $(LINT) run
 	scripts/lint-ansible.sh
 

@@ -4,7 +4,8 @@ package dpdk
 
 /*
 #cgo pkg-config: libdpdk
-#cgo CFLAGS: -O3
+// What cgo caches names the checkout it was made in. With SRCDIR here, no other checkout reuses it under -trimpath.
+#cgo CFLAGS: -O3 -I${SRCDIR}
 #include <stdlib.h>
 #include <rte_ethdev.h>
 #include "shim.h"
