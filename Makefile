@@ -44,28 +44,30 @@ demo: build
 	bin/epcsim demo
 
 # The clusters' tests come last, and alone: beside other work, their drills lose packets.
+test: export GOFLAGS += -gcflags=all=-dwarf=false
 test:
 	$(MAKE) -j2 packages $(LINT)
 	$(MAKE) -j2 --output-sync lint test-packages
 	$(MAKE) test-clusters
 
 test-packages:
-	scripts/as-root.sh $(GO) test -race -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
+	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
 
 test-clusters:
-	scripts/as-root.sh $(GO) test -race -tags dpdk -timeout 20m ./cluster-tests
+	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk -timeout 20m ./cluster-tests
 
 # Boots four Debian hosts, and so needs root. DEPLOY has flags for `go test`.
 test-deploy:
 	scripts/install-packages.sh deploy
 	$(GO) test -tags deploy -count 1 -timeout 60m -v ./deploy-tests $(DEPLOY)
 
+# Each other setting of cgo or -race here would compile and vet every dependency once more.
 lint: export GOGC = 400
 lint: packages $(LINT)
-	CGO_ENABLED=0 $(GO) vet -tags deploy ./...
+	$(GO) vet -tags deploy ./...
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./keyhash/ ./gpt/... ./partialfib/ ./internal/prefetch/
-	$(GO) vet -race -tags dpdk ./...
-	CGO_ENABLED=0 $(LINT) run --build-tags deploy
+	$(GO) vet -tags dpdk ./...
+	$(LINT) run --build-tags deploy
 	$(LINT) run --build-tags dpdk ./internal/port/dpdk/
 	cd tools && $(LINT) run
 	scripts/lint-ansible.sh
