@@ -33,12 +33,16 @@ type tester struct {
 	// The subscribers' sums show a packet that came twice in place of another.
 	made, right       int
 	madeSum, rightSum subscriber
+
+	// far is whom the subscribers talk to. If that is a service, backends has where each one's first packet went.
+	far      uint32
+	backends []uint32
 }
 
 // newTester goes through the sessions in a random order, and through all of them
 // before it repeats one, which is the worst that can happen to a cache.
 func newTester(sessions int) *tester {
-	t := &tester{}
+	t := &tester{far: server}
 	for _, index := range rand.Perm(sessions) {
 		t.order = append(t.order, subscriberOf(index))
 	}
@@ -69,9 +73,9 @@ func (t *tester) next(link port.ID, count int, to inet.MAC) [][]byte {
 		frame := t.bursts[link][i]
 		to.Put(frame)
 		if inner := (*inet.PlainIPv4)(frame[len(frame)-packetSize:]); link == dataplane.Core {
-			inner.Put(server, uint32(s), inet.ProtocolUDP, packetSize, 0)
+			inner.Put(t.serverOf(s), uint32(s), inet.ProtocolUDP, packetSize, 0)
 		} else {
-			inner.Put(uint32(s), server, inet.ProtocolUDP, packetSize, 0)
+			inner.Put(uint32(s), t.far, inet.ProtocolUDP, packetSize, 0)
 			gtpu.SetTEID(frame[gtpuOffset:], s.uplinkTEID())
 		}
 		t.madeSum += s
@@ -80,17 +84,35 @@ func (t *tester) next(link port.ID, count int, to inet.MAC) [][]byte {
 	return t.bursts[link][:count]
 }
 
-// check counts a frame that has the right size, checksums, hop limit and tunnel.
+func (t *tester) serverOf(s subscriber) uint32 {
+	if t.backends == nil {
+		return t.far
+	}
+	return t.backends[s.index()]
+}
+
+// reached reports whether a subscriber's packet went to its server. With a service, its first packet settles which that is.
+func (t *tester) reached(s subscriber, destination uint32) bool {
+	if t.backends != nil && t.backends[s.index()] == 0 && destination != t.far {
+		t.backends[s.index()] = destination
+	}
+	return destination == t.serverOf(s)
+}
+
+// check counts a frame that has the right size, addresses, checksums, hop limit and tunnel.
 func (t *tester) check(link port.ID, frame []byte) {
 	if len(frame) != frameSizes[link] {
 		return // ARP
 	}
 	outer, inner := (*inet.PlainIPv4)(frame[inet.EthernetSize:]), (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
-	s := subscriber(inner.Source() ^ inner.Destination() ^ server)
+	s := subscriber(inner.Source())
 	right := inet.MACFrom(frame) == routerMAC && outer.SumsUp() && inner.SumsUp() && inner.TTL() == inet.DefaultTTL-1
 	if link == dataplane.Access {
 		teid, flow, _ := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(frame[gtpuOffset:]), len(frame)-gtpuOffset)
-		right = right && teid == s.downlinkTEID() && flow == qfi
+		s = subscriber(inner.Destination())
+		right = right && teid == s.downlinkTEID() && flow == qfi && inner.Source() == t.far
+	} else {
+		right = right && t.reached(s, inner.Destination())
 	}
 	if right {
 		t.right, t.rightSum = t.right+1, t.rightSum+s

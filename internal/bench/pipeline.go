@@ -24,7 +24,7 @@ type PipelineOptions struct {
 	Sessions        []int
 	Workers, Rounds int
 	Plain           bool // the API's sessions, in place of Open5GS's
-	Services        int  // if not 0, a node with so many, which get none of the traffic, takes part too
+	Services        int  // if not 0, two nodes with so many take part too: one service gets all of the traffic, or none does
 	Step            func()
 }
 
@@ -94,8 +94,12 @@ func (o PipelineOptions) teams(ctx context.Context) (teams []team, err error) {
 		o.Step()
 	}
 	if o.Services > 0 {
-		t, err := o.besideServices(ctx, rules)
-		return append(teams, t), err
+		beside, err := o.besideServices(ctx, rules)
+		if err != nil {
+			return nil, err
+		}
+		through, err := o.throughService(ctx, rules)
+		return append(teams, beside, through), err
 	}
 	return teams, nil
 }
@@ -111,9 +115,25 @@ func (o PipelineOptions) besideServices(ctx context.Context, rules shape) (team,
 		return team{}, err
 	}
 	cluster := describeCluster(0, 1)
-	cluster.Services, cluster.MaxConnections = idleServices(o.Services, 16), 1000
+	cluster.Services, cluster.MaxConnections = idleServices(o.Services, 16), o.Sessions[0]
 	stations[0].plane.SetCluster(cluster)
 	return team{fmt.Sprintf("%s sessions, %d services", Count(o.Sessions[0]), o.Services), []*rig{newRig(o.Sessions[0], stations[0])}}, nil
+}
+
+// throughService gives each subscriber a connection, and then builds the service's table from them, as a change of pool would.
+func (o PipelineOptions) throughService(ctx context.Context, rules shape) (team, error) {
+	t, err := o.besideServices(ctx, rules)
+	if err != nil {
+		return team{}, err
+	}
+	r, service := t.rigs[0], idleServices(1, 0)[0].Address
+	t.name, r.far, r.backends = fmt.Sprintf("%s sessions, through a service", Count(o.Sessions[0])), service.Uint32(), make([]uint32, o.Sessions[0])
+	for err == nil && slices.Contains(r.backends, 0) {
+		_, err = r.measure(dataplane.Access, o.Sessions[0], backlog)
+	}
+	balancer := r.stations[0].plane.Balancer()
+	pool := balancer.Directory().Service(service)
+	return t, cmp.Or(err, pool.Install(balancer.Export(pool)))
 }
 
 func fillTables(ctx context.Context, sessions int, rules shape) (*dataplane.Tables, error) {

@@ -30,6 +30,7 @@ type subscriber uint32
 
 func subscriberOf(index int) subscriber { return 10<<24 + subscriber(index) + 1 }
 
+func (s subscriber) index() int           { return int(s - subscriberOf(0)) }
 func (s subscriber) uplinkTEID() uint32   { return uint32(s) }
 func (s subscriber) downlinkTEID() uint32 { return ^uint32(s) }
 func (s subscriber) smfTEID() uint32      { return uint32(s) | 1<<31 }

@@ -102,7 +102,7 @@ func (b *benchCommands) pipeline() *cobra.Command {
 	var options bench.PipelineOptions
 	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000}, "several are compared with the first")
 	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
-	services := command.Flags().Uint8("services", 0, "also compare a node that has this many services, for which there is no traffic")
+	services := command.Flags().Uint8("services", 0, "also compare a node with this many services, when none gets the traffic and when one does")
 	command.Flags().BoolVar(&options.Plain, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := errors.Join(
