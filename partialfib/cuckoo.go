@@ -33,6 +33,12 @@ func (t *Table[V]) Expect(hashes []keyhash.Hash) {
 // insert adds a key that is not in s, and reports whether there was room.
 func (t *Table[V]) insert(s *store[V], e *entry[V]) bool {
 	first, second := bucketsOf(e.hash, len(s.buckets))
+	for _, bucket := range [...]int{first, second} { // most keys need no search
+		if free := s.FreeSlot(bucket); free >= 0 {
+			s.put(free, e)
+			return true
+		}
+	}
 	path := t.search.Find(s, first, second, nil)
 	if path == nil {
 		return false

@@ -10,3 +10,5 @@ func loadFence() {
 	var word atomic.Uint32
 	word.Add(1)
 }
+
+func increment(count *atomic.Uint64) { count.Add(1) }
