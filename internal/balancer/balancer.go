@@ -17,7 +17,7 @@
 package balancer
 
 import (
-	"maps"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -49,7 +49,7 @@ type member struct {
 
 // New returns a balancer with no services. Every node must have the same hasher.
 func New(hasher keyhash.Hasher) *Balancer {
-	return &Balancer{hasher: hasher, gossip: newGossip()}
+	return &Balancer{hasher: hasher, gossip: gossip{run: rand.Uint32()}}
 }
 
 // Directory returns the services as they are now, or nil if there are none.
@@ -153,10 +153,10 @@ func (d *Directory) Service(a inet.Addr) *Pool {
 	return d.pools[a]
 }
 
-// Services returns them all, by address.
+// Services returns them all, by address. The map is for reading only.
 func (d *Directory) Services() map[inet.Addr]*Pool {
 	if d == nil {
 		return nil
 	}
-	return maps.Clone(d.pools)
+	return d.pools
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"iter"
-	"math/rand/v2"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -39,12 +38,10 @@ var ErrMalformed = errors.New("connections of an unknown format or size")
 
 type gossip struct {
 	run   uint32
-	sent  *atomic.Uint64
+	sent  atomic.Uint64
 	heard [failover.MaxNodes]hearing
 	early []record
 }
-
-func newGossip() gossip { return gossip{run: rand.Uint32(), sent: new(atomic.Uint64)} }
 
 // hearing is what has come from one node.
 type hearing struct {

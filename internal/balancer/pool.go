@@ -131,7 +131,7 @@ func (p *Pool) shareOut() {
 // choose returns the back end for a new state. That is the table's, unless the table is
 // behind the pool, or has hit the code of one that is draining.
 func (p *Pool) choose(hash keyhash.Hash) backend {
-	if table := p.table.Load(); table != nil && table.revision == p.Revision {
+	if table := p.Table(); table != nil {
 		if b := table.pick(hash); !b.draining {
 			return b
 		}

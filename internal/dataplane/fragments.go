@@ -28,13 +28,7 @@ const (
 type fragments struct {
 	mutex       sync.Mutex
 	reassembler *inet.Reassembler
-	notes       [1024]note
-}
-
-type note struct {
-	inet.Datagram
-	node failover.Node
-	at   time.Duration
+	meetings    notes[failover.Node]
 }
 
 func newFragments(mtu int) *fragments {
@@ -67,19 +61,17 @@ func (w *Worker) receiveFragment(it *item) {
 
 // meetingPlace returns the node at which a fragment's datagram comes together.
 func (w *Worker) meetingPlace(it *item, piece inet.Piece) (node failover.Node, known bool) {
-	f := w.plane.fragments
-	f.mutex.Lock()
-	defer f.mutex.Unlock()
-	n := &f.notes[(uint64(piece.ID)+piece.Source.Lo*31)%uint64(len(f.notes))]
+	meetings := &w.plane.fragments.meetings
 	if it.ip.Fragment == inet.LaterFragment {
-		return n.node, n.Datagram == piece.Datagram && w.now-n.at < reassemblyTimeout
+		return meetings.find(piece.Datagram, w.now)
 	}
-	*n = note{piece.Datagram, w.cluster.Self, w.now}
+	node = w.cluster.Self
 	if start := it.ip.Payload(it.packet.Bytes()); len(start) >= inet.UDPHeaderSize+gtpu.MinHeaderSize && w.view.Current {
 		key := session.TunnelKey(binary.BigEndian.Uint32(start[inet.UDPHeaderSize+4:]))
-		_, n.node = w.handlerOf(w.tables.hasher.Sum(key))
+		_, node = w.handlerOf(w.tables.hasher.Sum(key))
 	}
-	return n.node, true
+	meetings.leave(piece.Datagram, node, w.now)
+	return node, true
 }
 
 // reassemble consumes a fragment. If that completes a datagram, it reports true

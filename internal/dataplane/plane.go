@@ -27,6 +27,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/priority"
 )
@@ -76,7 +77,7 @@ type Plane struct {
 	orders    chan func(*Worker) // for the first worker
 
 	balancer     *balancer.Balancer
-	translations translations
+	translations notes[inet.Addr]
 	answers      chan Door
 
 	cluster atomic.Pointer[cluster]

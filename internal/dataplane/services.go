@@ -1,7 +1,6 @@
 package dataplane
 
 import (
-	"sync"
 	"time"
 
 	"github.com/bricks/bricks/interconnect"
@@ -64,7 +63,7 @@ func (w *Worker) toService(it *item) bool {
 	}
 	backend, outcome := inet.Addr{}, balancer.Unknown
 	if ip.Fragment == inet.LaterFragment {
-		if backend = w.plane.translations.find(ip, packet, w.now); !backend.IsZero() {
+		if backend, _ = w.plane.translations.find(ip.Piece(packet).Datagram, w.now); !backend.IsZero() {
 			outcome = balancer.Known
 		}
 	} else if flow, isError, ok := ip.Flow(packet); ok && flow.Destination == pool.Address {
@@ -93,7 +92,7 @@ func (w *Worker) fromService(it *item) bool {
 	}
 	var service inet.Addr
 	if !ok {
-		service = w.plane.translations.find(ip, packet, w.now)
+		service, _ = w.plane.translations.find(ip.Piece(packet).Datagram, w.now)
 	} else if connection, outcome := w.plane.balancer.Reply(w.services, flow, w.now); outcome != balancer.Unknown {
 		if service = connection.Destination; outcome == balancer.Learned {
 			w.announceConnection(connection)
@@ -124,7 +123,7 @@ func (w *Worker) settleDoubts() (frames int) {
 
 func (w *Worker) translate(it *item, old, updated inet.Addr) {
 	if it.ip.Fragment == inet.FirstFragment {
-		w.plane.translations.note(&it.ip, it.packet.Bytes(), updated, w.now)
+		w.plane.translations.leave(it.ip.Piece(it.packet.Bytes()).Datagram, updated, w.now)
 	}
 	w.counters.Events[EventTranslated]++
 	it.ip.Translate(it.packet.Bytes(), old, updated)
@@ -143,37 +142,4 @@ func (w *Worker) receiveAnnouncement(sender uint8, packet port.Packet) {
 	} else {
 		w.free(packet)
 	}
-}
-
-// translations has the address that each recent first fragment got. Later ones show no ports.
-type translations struct {
-	mutex sync.Mutex
-	notes [4096]translation
-}
-
-type translation struct {
-	inet.Datagram
-	address inet.Addr
-	at      time.Duration
-}
-
-func (t *translations) of(d inet.Datagram) *translation {
-	return &t.notes[(uint64(d.ID)+(d.Source.Lo+d.Destination.Lo)*31)%uint64(len(t.notes))]
-}
-
-func (t *translations) note(ip *inet.IP, packet []byte, address inet.Addr, now time.Duration) {
-	t.mutex.Lock()
-	defer t.mutex.Unlock()
-	datagram := ip.Piece(packet).Datagram
-	*t.of(datagram) = translation{datagram, address, now}
-}
-
-func (t *translations) find(ip *inet.IP, packet []byte, now time.Duration) inet.Addr {
-	t.mutex.Lock()
-	defer t.mutex.Unlock()
-	datagram := ip.Piece(packet).Datagram
-	if note := t.of(datagram); note.Datagram == datagram && now-note.at < reassemblyTimeout {
-		return note.address
-	}
-	return inet.Addr{}
 }

@@ -22,6 +22,8 @@ import (
 // waits once for its last cache miss, so larger bursts cost less a packet.
 const burstSize = 256
 
+const _ = uint(balancer.BurstSize - burstSize) // it must take a whole one
+
 // spinFor is how long a worker keeps polling after its last packet. It is short
 // because workers may share their cores.
 const spinFor = 20 * time.Microsecond
