@@ -137,14 +137,20 @@ func (w *twins) lookup(hashes []keyhash.Hash) []gpt.Value {
 	return values
 }
 
-func (w *twins) compare() {
+func (w *twins) compareValues() {
 	w.Helper()
-	hashes, count := slices.Collect(maps.Keys(w.want)), 0
+	hashes := slices.Collect(maps.Keys(w.want))
 	for i, value := range w.lookup(hashes) {
 		if value != w.want[hashes[i]] {
 			w.Fatalf("key %x has the value %d, want %d", hashes[i], value, w.want[hashes[i]])
 		}
 	}
+}
+
+func (w *twins) compare() {
+	w.Helper()
+	w.compareValues()
+	count := 0
 	for segment, builder := range w.builders {
 		if count += builder.Len(); builder.Digest() != w.Digest(segment) {
 			w.Fatalf("segment %d: the digests differ", segment)
@@ -239,6 +245,40 @@ func TestValuesWiden(t *testing.T) {
 	})
 }
 
+func TestAnImageMayHaveChangesThatWereNotFlushed(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		w := newTwins(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
+		for i := range 40 {
+			w.set(hashOf(i), w.want[hashOf(i)]^5)
+		}
+		if err := w.Apply(0, w.builders[0].Image()); err != nil {
+			t.Fatal(err)
+		}
+		w.flush(0)
+		w.compare()
+	})
+}
+
+func TestADeltaOutOfItsOrderIsRefused(t *testing.T) {
+	forEach(t, func(t *testing.T, s subject) {
+		w := newTwins(t, s.Engine, 2, 2, 1000, rand.New(rand.NewPCG(1, 1))) // one pair of builders in 65,536 counts alike
+		hash, deltas := hashOf(0), [2][]byte{}
+		own, other := hash.Part(2), 1-hash.Part(2)
+		for i := range deltas {
+			deltas[i] = w.builders[w.set(hash, w.want[hash]^1)].Flush(nil)
+		}
+		for i, step := range []struct {
+			segment, delta int
+			fits           bool
+		}{{other, 0, false}, {own, 1, false}, {own, 0, true}, {own, 0, false}, {own, 1, true}} {
+			if err := w.Apply(step.segment, deltas[step.delta]); (err == nil) != step.fits {
+				t.Fatalf("step %d: %v", i, err)
+			}
+		}
+		w.compare()
+	})
+}
+
 func TestAnImageStartsAnotherTable(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
 		w := newTwins(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
@@ -264,12 +304,18 @@ func TestBadArgumentsAreRefused(t *testing.T) {
 				t.Errorf("it built %d segments of %d bits", c[0], c[1])
 			}
 		}
+		if _, err := s.Build(1, 2, []gpt.Entry{{Hash: hashOf(1)}, {Hash: hashOf(2)}, {Hash: hashOf(1)}}); !errors.Is(err, gpt.ErrCrowded) {
+			t.Errorf("with a repeated key: %v", err)
+		}
 		w := newTwins(t, s.Engine, 1, 2, 100, testseed.Rand(t))
 		image := w.builders[0].Image()
 		spoilt := bytes.Clone(image)
 		spoilt[len(spoilt)/2] ^= 1
 		if w.Apply(1, image) == nil || w.Apply(-1, image) == nil || w.Apply(0, spoilt) == nil || w.Apply(0, image[:len(image)-1]) == nil {
 			t.Error("it took a bad update")
+		}
+		if must(s.NewTable(2)).Apply(0, image) == nil {
+			t.Error("it took the image of a table with other segments")
 		}
 		w.compare()
 	})

@@ -70,8 +70,8 @@ type Engine interface {
 	// NewTable returns an empty table. A key is in segment hash.Part(segments).
 	NewTable(segments int) (Table, error)
 
-	// Build returns the builder of one segment, holding entries, whose keys
-	// must be distinct. Values start valueBits wide and widen when they must.
+	// Build returns the builder of one segment, holding entries. A repeated key
+	// gives ErrCrowded. Values start valueBits wide and widen when they must.
 	Build(segments, valueBits int, entries []Entry) (Builder, error)
 }
 
@@ -96,7 +96,7 @@ type Builder interface {
 	Flush(buffer []byte) []byte
 
 	// Image returns an update that replaces the whole segment. It is also the
-	// segment's serialised form. Take it right after a Flush.
+	// segment's serialised form. If changes are waiting, the next Flush is one too.
 	Image() []byte
 
 	// Digest equals Table.Digest once the table has every update.
@@ -105,6 +105,7 @@ type Builder interface {
 
 // Table answers lookups. All methods are safe for concurrent use. Lookups take
 // no lock, never wait for Apply, and see each key's change whole or not at all.
+// They use a sequence lock, which the race detector reports except on Linux.
 type Table interface {
 	// Lookup returns the value of one key.
 	Lookup(hash keyhash.Hash) Value
@@ -112,8 +113,8 @@ type Table interface {
 	// LookupBatch fills values, which must be at least as long as hashes.
 	LookupBatch(hashes []keyhash.Hash, values []Value)
 
-	// Apply takes a builder's updates, in order. A malformed one is refused
-	// and changes nothing.
+	// Apply takes a builder's updates, in order. One that is malformed or out of
+	// order is refused, and changes nothing. An image does not say which segment it is.
 	Apply(segment int, update []byte) error
 
 	// Digest is a checksum of one segment.

@@ -4,6 +4,8 @@ package engines
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/bricks/bricks/gpt"
@@ -13,14 +15,14 @@ import (
 	"github.com/bricks/bricks/gpt/setsep"
 )
 
-// Names lists them, in the order of their formats.
-var Names = []string{"setsep", "othello", "ludo", "filtable"}
+var names = map[gpt.Format]string{gpt.SetSep: "setsep", gpt.Othello: "othello", gpt.Ludo: "ludo", gpt.Filtable: "filtable"}
 
-func nameOf(format gpt.Format) string {
-	if index := int(format - gpt.SetSep); index < len(Names) {
-		return Names[index]
+// Names lists them, in the order of their formats.
+func Names() (list []string) {
+	for _, format := range slices.Sorted(maps.Keys(names)) {
+		list = append(list, names[format])
 	}
-	return ""
+	return list
 }
 
 // Named returns an engine. Two are equal if they make the same tables.
@@ -43,5 +45,5 @@ func Named(name string, filterBits int) (gpt.Engine, error) {
 	case name == "filtable":
 		return filtable.Engine{FilterBits: filterBits}, nil
 	}
-	return nil, fmt.Errorf("choose one of %s", strings.Join(Names, ", "))
+	return nil, fmt.Errorf("choose one of %s", strings.Join(Names(), ", "))
 }

@@ -33,8 +33,9 @@ func NewTable(segments int) (*Table, error) {
 		return nil, err
 	}
 	t := &Table{}
-	t.current.Store(&lineup{formats: slices.Repeat([]gpt.Format{gpt.SetSep}, segments), tables: slices.Repeat([]gpt.Table{first},
-		segments)})
+	t.current.Store(&lineup{
+		formats: slices.Repeat([]gpt.Format{gpt.SetSep}, segments), tables: slices.Repeat([]gpt.Table{first}, segments),
+	})
 	return t, nil
 }
 
@@ -71,7 +72,7 @@ func (l *lineup) tableFor(format gpt.Format) (gpt.Table, error) {
 	if i := slices.Index(l.formats, format); i >= 0 {
 		return l.tables[i], nil
 	}
-	if engine, err := Named(nameOf(format), 0); err == nil {
+	if engine, err := Named(names[format], 0); err == nil {
 		return engine.NewTable(len(l.tables))
 	}
 	return nil, fmt.Errorf("an update has format %d, which this version does not know", format)
@@ -96,11 +97,11 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 }
 
 // Engines names those that the segments have.
-func (t *Table) Engines() (names []string) {
+func (t *Table) Engines() (list []string) {
 	for _, format := range slices.Compact(slices.Sorted(slices.Values(t.current.Load().formats))) {
-		names = append(names, nameOf(format))
+		list = append(list, names[format])
 	}
-	return names
+	return list
 }
 
 // Digest implements [gpt.Table].

@@ -1,6 +1,8 @@
 package othello
 
 import (
+	"fmt"
+
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/internal/forest"
 	"github.com/bricks/bricks/keyhash"
@@ -13,7 +15,7 @@ const MapSegments = 16
 // A table of them then takes one pass to make, with no search for hash functions. Where the
 // paper has a second Othello to find a key's index, here the graph gives it.
 //
-// A Map is not safe for concurrent use.
+// Make one with [NewMap]. It is not safe for concurrent use.
 type Map[V any] struct{ segments [MapSegments]forest.Map[V] }
 
 // NewMap returns an empty one.
@@ -51,7 +53,10 @@ func (m *Map[V]) Len() (count int) {
 
 // Image returns one segment of a table of MapSegments, in which each key has the low
 // valueBits of what project makes of it.
-func (m *Map[V]) Image(segment, valueBits int, project func(keyhash.Hash, V) gpt.Value) []byte {
+func (m *Map[V]) Image(segment, valueBits int, project func(keyhash.Hash, V) gpt.Value) ([]byte, error) {
+	if segment < 0 || segment >= MapSegments {
+		return nil, fmt.Errorf("othello: an image of segment %d of %d", segment, MapSegments)
+	}
 	s := &m.segments[segment]
 	return format.Image(s.Shape(valueBits), func(to []byte) []byte { return s.AppendForest(to, valueBits, project) })
 }

@@ -30,7 +30,9 @@ func TestAMapAndItsTablesAgreeWithAPlainMap(t *testing.T) {
 		table, err := othello.Engine{}.NewTable(othello.MapSegments)
 		check(err)
 		for segment := range othello.MapSegments {
-			check(table.Apply(segment, m.Image(segment, valueBits, func(_ keyhash.Hash, value int) gpt.Value { return gpt.Value(value) })))
+			image, err := m.Image(segment, valueBits, func(_ keyhash.Hash, value int) gpt.Value { return gpt.Value(value) })
+			check(err)
+			check(table.Apply(segment, image))
 		}
 		for hash, value := range want {
 			if got := table.Lookup(hash); int(got) != value%(1<<valueBits) {
@@ -39,6 +41,14 @@ func TestAMapAndItsTablesAgreeWithAPlainMap(t *testing.T) {
 		}
 		if size := 8 * table.Bytes() / len(want); m.Len() != len(want) || setPercent == 95 && size > 33 {
 			t.Fatalf("%d keys of %d, at %d bits each", m.Len(), len(want), size)
+		}
+	}
+}
+
+func TestAMapRefusesAnImageThatNoTableWouldTake(t *testing.T) {
+	for _, c := range [][2]int{{-1, 1}, {othello.MapSegments, 1}, {0, -1}, {0, 0}, {0, gpt.MaxValueBits + 1}} {
+		if _, err := othello.NewMap[int]().Image(c[0], c[1], nil); err == nil {
+			t.Errorf("it made segment %d with %d bits", c[0], c[1])
 		}
 	}
 }

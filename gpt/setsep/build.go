@@ -1,8 +1,11 @@
 package setsep
 
 import (
+	"fmt"
 	"math/bits"
 	"runtime"
+	"slices"
+	"sync/atomic"
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/internal/blocks"
@@ -12,8 +15,8 @@ import (
 // own. Few outgrow it, even in a full table.
 const groupRoom = crowdedSize + 2
 
-// Build returns the builder of one of a table's segments, holding entries, whose
-// keys must be distinct. It uses every core.
+// Build returns the builder of one of a table's segments, holding entries. A repeated
+// key gives [gpt.ErrCrowded]. It uses every core.
 func Build(segments, valueBits int, entries []gpt.Entry) (*Builder, error) {
 	if err := checkSegments(segments); err != nil {
 		return nil, err
@@ -30,19 +33,41 @@ func Build(segments, valueBits int, entries []gpt.Entry) (*Builder, error) {
 		return nil, err
 	}
 	b := &Builder{segments: segments, count: len(entries)}
-	b.rebuild([][]gpt.Entry{entries}, valueBits, keysPerBlock)
+	if b.rebuild([][]gpt.Entry{entries}, valueBits, keysPerBlock) {
+		return nil, fmt.Errorf("setsep: %w", gpt.ErrCrowded)
+	}
+	b.serial = uint16(b.Digest())
 	return b, nil
 }
 
-// rebuild lays the keys out anew, at about load keys a block.
-func (b *Builder) rebuild(keys [][]gpt.Entry, valueBits, load int) {
+// rebuild lays the keys out anew, at about load keys a block. It reports whether any is repeated.
+func (b *Builder) rebuild(keys [][]gpt.Entry, valueBits, load int) bool {
 	b.shape = shape{blocks: max(1, (b.count+load-1)/load), valueBits: valueBits}
 	b.data = make([]byte, b.size())
 	b.groups = make([][]gpt.Entry, b.blocks*groupsPerBlock)
 	b.unsolved = make([]uint64, b.blocks)
 	b.patches, b.rebuilt = nil, true
 
-	blocks.Sort(b.segments, b.blocks, keys...).Each(runtime.GOMAXPROCS(0), b.buildBlock)
+	var repeated atomic.Bool
+	blocks.Sort(b.segments, b.blocks, keys...).Each(runtime.GOMAXPROCS(0), func(index int, entries []gpt.Entry) {
+		if b.buildBlock(index, entries); slices.ContainsFunc(b.groupsOf(index), repeatsAKey) {
+			repeated.Store(true)
+		}
+	})
+	return repeated.Load()
+}
+
+// repeatsAKey compares a key with those before it only if one of them has the same 6 bits.
+func repeatsAKey(group []gpt.Entry) bool {
+	var seen uint64
+	for i, entry := range group {
+		bit := uint64(1) << (entry.Hash.Lo >> 58)
+		if seen&bit != 0 && slices.ContainsFunc(group[:i], func(other gpt.Entry) bool { return other.Hash == entry.Hash }) {
+			return true
+		}
+		seen |= bit
+	}
+	return false
 }
 
 func (b *Builder) buildBlock(index int, entries []gpt.Entry) {

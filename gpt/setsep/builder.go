@@ -30,6 +30,7 @@ type Builder struct {
 
 	patches []byte // since the last Flush
 	rebuilt bool   // since the last Flush, which makes patches useless
+	serial  uint16 // of the last update
 }
 
 // place is where a key belongs, and its index in that group or -1.
@@ -163,17 +164,22 @@ func (b *Builder) Flush(buffer []byte) []byte {
 	update := buffer[:0]
 	switch {
 	case b.rebuilt:
+		b.serial++
 		update = b.Image()
 	case len(b.patches) > 0:
+		b.serial++
 		update = slices.Grow(update, headerSize+len(b.patches))
-		update = append(appendHeader(update, kindPatches, b.shape), b.patches...)
+		update = append(header{kindPatches, b.serial, b.shape}.appendTo(update), b.patches...)
 	}
 	b.patches, b.rebuilt = b.patches[:0], false
 	return update
 }
 
 // Image implements [gpt.Builder].
-func (b *Builder) Image() []byte { return encodeImage(b.shape, b.data, b.overflow()) }
+func (b *Builder) Image() []byte {
+	b.rebuilt = b.rebuilt || len(b.patches) > 0 // they would take the image's table back in time
+	return encodeImage(header{kindImage, b.serial, b.shape}, b.segments, b.data, b.overflow())
+}
 
 // Digest implements [gpt.Builder].
 func (b *Builder) Digest() uint32 { return digest(b.data, b.overflow()) }

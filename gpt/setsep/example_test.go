@@ -32,7 +32,7 @@ func Example() {
 	fmt.Println("node", table.Lookup(subscriber), "after an update of", len(update), "bytes")
 	// Output:
 	// node 3
-	// node 1 after an update of 22 bytes
+	// node 1 after an update of 24 bytes
 }
 
 // Keys may be of any length.

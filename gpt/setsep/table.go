@@ -21,7 +21,8 @@ type Table struct {
 	shadow   *hugemem.Array[byte] // the old content of the block being patched
 	shadowed atomic.Uint64        // which block that is; see blockID
 
-	writer sync.Mutex
+	writer  sync.Mutex
+	serials []uint16 // of each segment's last update
 }
 
 // directory lists the segments. Only the blocks' bytes change in place.
@@ -68,7 +69,7 @@ func NewTable(segments int) (*Table, error) {
 	if err := checkSegments(segments); err != nil {
 		return nil, err
 	}
-	t := &Table{shadow: hugemem.New[byte](shape{valueBits: MaxValueBits}.blockSize())}
+	t := &Table{shadow: hugemem.New[byte](shape{valueBits: MaxValueBits}.blockSize()), serials: make([]uint16, segments)}
 	empty := make([]segment, segments)
 	for i := range empty {
 		empty[i] = newSegment(shape{blocks: 1, valueBits: 1})
@@ -88,17 +89,27 @@ func (t *Table) Apply(index int, update []byte) error {
 	if len(update) == 0 {
 		return nil
 	}
-	kind, s, body, err := decodeHeader(update)
+	h, body, err := decodeHeader(update)
 	switch {
 	case err != nil:
-		return err
-	case kind == kindImage:
-		return t.applyImage(index, s, body)
-	case kind != kindPatches:
-		return fmt.Errorf("setsep: update of unknown kind %d", kind)
-	case s != segments[index].shape:
-		return fmt.Errorf("setsep: patches for a segment of %+v, but it has %+v: an update was missed", s, segments[index].shape)
+	case h.kind == kindImage:
+		err = t.applyImage(index, h.shape, body)
+	case h.kind != kindPatches:
+		err = fmt.Errorf("setsep: update of unknown kind %d", h.kind)
+	case h.shape != segments[index].shape:
+		err = fmt.Errorf("setsep: patches for a segment of %+v, but it has %+v: an update was missed", h.shape, segments[index].shape)
+	case h.serial != t.serials[index]+1:
+		err = fmt.Errorf("setsep: update %d follows update %d", h.serial, t.serials[index])
+	default:
+		err = t.applyPatches(index, h.shape, body)
 	}
+	if err == nil {
+		t.serials[index] = h.serial
+	}
+	return err
+}
+
+func (t *Table) applyPatches(index int, s shape, body []byte) (err error) {
 	// All patches are checked before the first is applied. Decoding twice is cheaper than keeping them.
 	for rest := body; len(rest) > 0; {
 		if _, rest, err = decodePatch(s, rest); err != nil {
@@ -114,7 +125,7 @@ func (t *Table) Apply(index int, update []byte) error {
 }
 
 func (t *Table) applyImage(index int, s shape, body []byte) error {
-	data, list, err := decodeImage(s, body)
+	data, list, err := decodeImage(s, len(t.serials), body)
 	if err != nil {
 		return err
 	}

@@ -12,14 +12,16 @@ import (
 
 // The format of updates. Numbers are little-endian.
 //
-//	header:   format (1) kind (1) value bits (1) blocks (4)
-//	image:    header, every block, overflow, digest (4)
+//	header:   format (1) kind (1) serial (2) value bits (1) blocks (4)
+//	image:    header, segments (2), every block, overflow, digest (4)
 //	patches:  header, then any number of
 //	          block (4) spans (1) {offset (2) size (1) bytes} overflow of that block
 //	overflow: count (uvarint) {hash (16) value (1)}
+//
+// Each update's serial number is one more than the last, from the builder's first digest on. A table refuses a gap.
 const (
 	formatVersion     = byte(gpt.SetSep)
-	headerSize        = 7
+	headerSize        = 9
 	overflowEntrySize = keyhash.Size + 1
 
 	kindImage, kindPatches = gpt.KindImage, gpt.KindDelta
@@ -33,8 +35,15 @@ var (
 // span is a range of a block's bytes.
 type span struct{ offset, size int }
 
-func appendHeader(b []byte, kind byte, s shape) []byte {
-	return binary.LittleEndian.AppendUint32(append(b, formatVersion, kind, byte(s.valueBits)), uint32(s.blocks))
+type header struct {
+	kind   byte
+	serial uint16
+	shape
+}
+
+func (h header) appendTo(b []byte) []byte {
+	b = binary.LittleEndian.AppendUint16(append(b, formatVersion, h.kind), h.serial)
+	return binary.LittleEndian.AppendUint32(append(b, byte(h.valueBits)), uint32(h.blocks))
 }
 
 func appendOverflow(b []byte, list overflow) []byte {
@@ -54,9 +63,10 @@ func appendPatch(b []byte, blockIndex int, content block, spans []span, list ove
 	return appendOverflow(b, list)
 }
 
-func encodeImage(s shape, data []byte, list overflow) []byte {
+func encodeImage(h header, segments int, data []byte, list overflow) []byte {
 	image := make([]byte, 0, headerSize+len(data)+len(list)*overflowEntrySize+16)
-	image = appendOverflow(append(appendHeader(image, kindImage, s), data...), list)
+	image = binary.LittleEndian.AppendUint16(h.appendTo(image), uint16(segments))
+	image = appendOverflow(append(image, data...), list)
 	return binary.LittleEndian.AppendUint32(image, digest(data, list))
 }
 
@@ -64,18 +74,19 @@ func digest(data []byte, list overflow) uint32 {
 	return crc32.Update(crc32.Checksum(data, castagnoli), castagnoli, appendOverflow(nil, list))
 }
 
-func decodeHeader(update []byte) (kind byte, s shape, body []byte, err error) {
+func decodeHeader(update []byte) (h header, body []byte, err error) {
 	if len(update) < headerSize {
-		return 0, s, nil, errTruncated
+		return h, nil, errTruncated
 	}
 	if update[0] != formatVersion {
-		return 0, s, nil, fmt.Errorf("setsep: update has format %d, this build reads %d", update[0], formatVersion)
+		return h, nil, fmt.Errorf("setsep: update has format %d, this build reads %d", update[0], formatVersion)
 	}
-	s = shape{valueBits: int(update[2]), blocks: int(binary.LittleEndian.Uint32(update[3:]))}
-	if s.blocks < 1 {
-		return 0, s, nil, errors.New("setsep: update has no blocks")
+	h = header{kind: update[1], serial: binary.LittleEndian.Uint16(update[2:])}
+	h.shape = shape{valueBits: int(update[4]), blocks: int(binary.LittleEndian.Uint32(update[5:]))}
+	if h.blocks < 1 {
+		return h, nil, errors.New("setsep: update has no blocks")
 	}
-	return update[1], s, update[headerSize:], checkValueBits(s.valueBits)
+	return h, update[headerSize:], checkValueBits(h.valueBits)
 }
 
 func decodeOverflow(b []byte) (list overflow, rest []byte, err error) {
@@ -89,10 +100,14 @@ func decodeOverflow(b []byte) (list overflow, rest []byte, err error) {
 	return list, b, nil
 }
 
-func decodeImage(s shape, body []byte) (data []byte, list overflow, err error) {
-	if len(body)/s.blockSize() < s.blocks {
+func decodeImage(s shape, segments int, body []byte) (data []byte, list overflow, err error) {
+	if (len(body)-2)/s.blockSize() < s.blocks {
 		return nil, nil, errTruncated
 	}
+	if builtFor := int(binary.LittleEndian.Uint16(body)); builtFor != segments {
+		return nil, nil, fmt.Errorf("setsep: an image for a table of %d segments, not %d", builtFor, segments)
+	}
+	body = body[2:]
 	data = body[:s.size()]
 	list, rest, err := decodeOverflow(body[len(data):])
 	if err != nil {

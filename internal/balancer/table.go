@@ -77,8 +77,9 @@ func (b *Balancer) Export(p *Pool) (images [][]byte) {
 	}
 	for segment := range othello.MapSegments {
 		b.mutex.Lock()
-		images = append(images, p.states.Image(segment, codeBits, codeOf))
+		image, _ := p.states.Image(segment, codeBits, codeOf) // fails only for other arguments
 		b.mutex.Unlock()
+		images = append(images, image)
 	}
 	return images
 }

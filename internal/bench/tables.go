@@ -77,7 +77,7 @@ type contestant struct {
 }
 
 // TableNames lists ours: the GPT's engines, the Bloom forwarder, and the FIB.
-var TableNames = append(slices.Clone(engines.Names), "bloom", "cuckoo")
+var TableNames = append(engines.Names(), "bloom", "cuckoo")
 
 // TableOptions say what to measure. A table is left out of a width that it does not have.
 type TableOptions struct {

@@ -176,10 +176,9 @@ func Parse(stored map[string]string) (s Settings, err error) {
 			err = errors.Join(err, fmt.Errorf("%s is %.64q: %w", name, text, parseErr))
 		}
 	}
-	if err == nil {
-		if s.Engine, err = engines.Named(s.engineName, s.filterBits); err != nil {
-			err = fmt.Errorf("gpt.filter_bits is %d: %w", s.filterBits, err)
-		}
+	var unsuited error
+	if s.Engine, unsuited = engines.Named(s.engineName, s.filterBits); err == nil && unsuited != nil {
+		err = fmt.Errorf("gpt.filter_bits is %d: %w", s.filterBits, unsuited)
 	}
 	if err == nil && s.HeartbeatTimeout < 3*s.HeartbeatInterval {
 		err = errors.New("heartbeat.timeout must be at least three times heartbeat.interval")

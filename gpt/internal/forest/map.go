@@ -104,7 +104,9 @@ func (b *mapBlock[V]) link(count int) bool {
 func (m *Map[V]) Delete(hash keyhash.Hash) {
 	b := m.blockOf(hash)
 	if edge := b.find(hash); edge != noEdge {
-		b.values[edge] = b.values[b.count()-1]
+		last := b.count() - 1
+		b.values[edge] = b.values[last]
+		clear(b.values[last : last+1]) // it may hold pointers
 		b.remove(edge)
 		if m.count--; m.count < (len(m.blocks)-1)*leastLoad {
 			m.resize(m.count/resizedLoad + 1)

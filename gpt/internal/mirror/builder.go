@@ -42,6 +42,7 @@ func (f *Format) Build(segments, valueBits, filterBits int, entries []gpt.Entry)
 	if err := b.rebuild(shape, entries, 100); err != nil {
 		return nil, err
 	}
+	b.serial = uint16(b.Digest())
 	return b, nil
 }
 
@@ -59,7 +60,7 @@ func (b *builder) rebuild(shape Shape, entries []gpt.Entry, percent int) error {
 	for range tries {
 		shape.Sizes = b.format.Sizes(room, shape.FilterBits)
 		source := &Source{Segment: b.format.newSegment(shape)}
-		if layout, fits := b.format.Lay(source, entries); fits {
+		if layout, fits := b.format.Lay(source, entries); fits && layout.Len() == len(entries) {
 			b.source, b.layout = source, layout
 			b.least, b.most = len(entries)*shrinkBelow/100, room+room*b.format.Headroom/100
 			return nil
@@ -127,6 +128,9 @@ func (b *builder) Flush(buffer []byte) []byte {
 }
 
 func (b *builder) Image() []byte {
+	if s := b.source; len(s.flips) > 0 { // whoever takes the image must not get these again
+		s.published, s.flips, s.committed = false, nil, 0
+	}
 	defer runtime.KeepAlive(b.source)
 	return b.format.encodeImage(b.serial, b.source.Shape, func(to []byte) []byte { return append(to, b.source.data()...) })
 }

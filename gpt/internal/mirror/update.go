@@ -16,8 +16,9 @@ import (
 //	shape:  segments (2) value bits (1) filter bits (1) sizes (4, 4)
 //	delta:  header, then flips (8 each)
 //
-// A flip that was applied twice, or not at all, would spoil other keys. So each
-// update's serial number is one more than the last, and a table refuses a gap.
+// A flip that was applied twice, or not at all, would spoil other keys. So each update's
+// serial number is one more than the last, and a table refuses a gap. A builder starts
+// counting at its digest, so that another's deltas hardly ever fit.
 const headerSize, shapeSize, digestSize, flipSize = 4, 12, 4, 8
 
 // flip is a position in its top 39 bits, a bit that marks the last flip of a change,
@@ -54,8 +55,11 @@ func appendShape(b []byte, s Shape) []byte {
 }
 
 // Image makes one that no delta follows. The function appends the segment's bits.
-func (f *Format) Image(s Shape, appendBits func([]byte) []byte) []byte {
-	return f.encodeImage(0, s, appendBits)
+func (f *Format) Image(s Shape, appendBits func([]byte) []byte) ([]byte, error) {
+	if err := f.check(s); err != nil {
+		return nil, err
+	}
+	return f.encodeImage(0, s, appendBits), nil
 }
 
 func (f *Format) encodeImage(serial uint16, s Shape, appendBits func([]byte) []byte) []byte {
