@@ -62,6 +62,8 @@ func TestServices(t *testing.T) {
 	e.gather()
 	e.bricksctl("service", "set", byConnection, "--backend", "198.18.2.2", "--affinity", "connection").ok()
 	e.bricksctl("service", "set", overIPv6, "--backend", "2001:db8:2::2").ok()
+	e.bricksctl("service", "set", byDevice, "--backend", "198.18.20.11").fails("one of the cluster's own addresses")
+	e.bricksctl("settings", "set", "protected=198.18.3.0/24").fails("could not reach the service")
 	e.weigh(1, 2, 3, -1)
 	e.connect()
 	e.open(15)

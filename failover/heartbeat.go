@@ -2,8 +2,7 @@ package failover
 
 import "encoding/binary"
 
-// HeartbeatSize is the size of a Heartbeat on the wire. A later version may
-// append to it.
+// HeartbeatSize is the size of a Heartbeat on the wire. Other data may follow it.
 const HeartbeatSize = 9 * 8
 
 // Heartbeat is what a node's data plane tells every peer.

@@ -17,6 +17,7 @@
 package balancer
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -31,10 +32,12 @@ type Balancer struct {
 	hasher    keyhash.Hasher
 	directory atomic.Pointer[Directory]
 
+	changing sync.Mutex // the services, for which packets need not wait
+	lastID   backendID
+
 	mutex       sync.Mutex
 	connections connections
 	members     map[backendID]*member
-	lastID      backendID
 	gossip      gossip
 }
 
@@ -57,6 +60,17 @@ func (b *Balancer) Directory() *Directory { return b.directory.Load() }
 
 // SetServices replaces them all. One whose revision has changed wants a new table.
 func (b *Balancer) SetServices(specs []Spec, maxConnections int, now time.Duration) {
+	b.changing.Lock()
+	defer b.changing.Unlock()
+	pools := map[inet.Addr]*Pool{}
+	for _, spec := range specs {
+		p := b.Directory().Service(spec.Address)
+		if p == nil || p.Revision != spec.Revision {
+			p = newPool(spec, p, &b.lastID, now)
+		}
+		pools[spec.Address] = p
+	}
+
 	b.mutex.Lock()
 	defer b.mutex.Unlock()
 	if len(specs) == 0 {
@@ -64,19 +78,12 @@ func (b *Balancer) SetServices(specs []Spec, maxConnections int, now time.Durati
 		b.connections, b.members = connections{}, nil
 		return
 	}
-	old, pools, members := b.Directory(), map[inet.Addr]*Pool{}, map[backendID]*member{}
-	for _, spec := range specs {
-		p := old.Service(spec.Address)
-		if p == nil || p.Revision != spec.Revision {
-			p = newPool(spec, p, func() backendID { b.lastID++; return b.lastID })
-		}
+	members := map[backendID]*member{}
+	for _, p := range pools {
 		for _, backend := range p.backends {
-			if members[backend.id] = b.members[backend.id]; members[backend.id] == nil {
-				members[backend.id] = &member{}
-			}
+			members[backend.id] = cmp.Or(b.members[backend.id], &member{})
 			members[backend.id].pool = p
 		}
-		pools[spec.Address] = p
 	}
 	b.members = members
 	b.connections.open(maxConnections)

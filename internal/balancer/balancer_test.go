@@ -93,14 +93,21 @@ func TestStatesKeepTheirBackEnds(t *testing.T) {
 	for _, byConnection := range []bool{false, true} {
 		random, weights := testseed.Rand(t), []int{1, 1, 1, 1, -1, -1}
 		n, want := newNodes(t, 3, byConnection, weights...), map[inet.Flow]int{}
+		var burst Burst
 		traffic := func(round int) {
+			n.now += idle / 200 // so that connections are renewed, and none expires
 			for range 400 {
 				f := flowOf(random.IntN(100*round), random.IntN(4))
 				state := f
 				if !byConnection {
 					state.SourcePort = 0
 				}
-				got, outcome := n.send(random.IntN(3), f)
+				node := random.IntN(3)
+				quick := n.all[node].Translations(n.all[node].Directory(), []inet.Flow{f}, &burst, n.now)[0]
+				got, outcome := n.send(node, f)
+				if !quick.IsZero() && (outcome != Known || int(uint8(quick.Lo)) != got) {
+					t.Fatalf("%v went to %d (%d), but in a burst to %v", f, got, outcome, quick)
+				}
 				if backend, known := want[state]; outcome > Learned || known && got != backend || !known && weights[got] <= 0 {
 					t.Fatalf("%v went to %d (%d), and had %d (%v); the weights are %v", f, got, outcome, backend, known, weights)
 				}
@@ -201,6 +208,89 @@ func TestIdleConnectionsExpireOnEveryNode(t *testing.T) {
 	}
 }
 
+func TestAShorterTimeoutForgetsOnlyIdleConnections(t *testing.T) {
+	n := newNodes(t, 2, true, 1, 1)
+	n.spec.IdleTimeout = time.Hour
+	n.weigh(1, -1)
+	n.send(0, flowOf(1, 1))
+	n.send(0, flowOf(2, 1))
+	n.now, n.spec.IdleTimeout = 10*time.Minute, idle
+	for n.weigh(0, 1); n.now < 10*time.Minute+2*idle; n.now += idle / 2 {
+		n.all[0].Sweep(1, n.now)
+		n.all[1].Sweep(1, n.now)
+		if backend, _ := n.send(0, flowOf(1, 1)); backend != 0 || !n.answers(1, flowOf(1, 1), 0) {
+			t.Fatalf("the busy connection was forgotten at %v", n.now)
+		}
+	}
+	if connections, _ := n.count(1); connections != 1 {
+		t.Errorf("there are %d connections", connections)
+	}
+}
+
+func TestADeviceOutlivesAConnectionThatGoesToAnotherService(t *testing.T) {
+	n := newNodes(t, 1, false, 1)
+	b, twin := n.all[0], n.spec
+	twin.Address = inet.Addr4(0xc6120302)
+	b.SetServices([]Spec{n.spec, twin}, n.limit, 0)
+	n.send(0, flowOf(1, 1))
+	n.now += time.Second
+	f := flowOf(1, 2)
+	n.send(0, f)
+	f.Destination = twin.Address
+	b.Forward(b.Directory(), b.Directory().Service(twin.Address), f, true, n.now)
+	n.weigh(0, 1)
+	if backend, _ := n.send(0, flowOf(1, 3)); backend != 0 {
+		t.Error("the device left its back end")
+	}
+}
+
+func TestADeletedServicesConnectionsLeaveItsSuccessorAlone(t *testing.T) {
+	n := newNodes(t, 1, false, 1)
+	n.send(0, flowOf(1, 1))
+	n.send(0, flowOf(2, 1))
+	n.all[0].SetServices([]Spec{{Address: inet.Addr4(0xc6120302)}}, n.limit, 0)
+	n.weigh(1)
+	n.send(0, flowOf(1, 2))
+	n.all[0].Sweep(1, n.now)
+	if connections, states := n.count(0); connections != 1 || states != 1 {
+		t.Errorf("there are %d connections and %d states", connections, states)
+	}
+}
+
+func TestANodeThatSweepsLateTakesWhatAnotherAdmitted(t *testing.T) {
+	n := newNodes(t, 2, true, 1)
+	n.limit = 1
+	n.weigh(1)
+	n.send(0, flowOf(1, 1))
+	n.now += 2 * idle
+	n.all[0].Sweep(1, n.now)
+	if n.send(0, flowOf(1, 2)); !n.answers(1, flowOf(1, 2), 0) {
+		t.Error("the connection was lost")
+	}
+}
+
+func TestALossShowsThoughNoAnnouncementFollows(t *testing.T) {
+	for _, restarts := range []bool{false, true} {
+		n := newNodes(t, 2, true, 1)
+		beat := func() (since time.Duration, lost bool) {
+			n.now += time.Second
+			n.all[1].HearMark(0, n.all[0].AppendMark(nil), n.now)
+			_, since, lost = n.all[1].TakeLoss(n.now)
+			return since, lost
+		}
+		n.send(0, flowOf(1, 1))
+		_, early := beat()
+		n.deaf = true
+		n.send(0, flowOf(1, 2))
+		if beat(); restarts {
+			n.all[0] = New(keyhash.Hasher{})
+		}
+		if since, lost := beat(); early || !lost || since != time.Second {
+			t.Errorf("restarts: %v; lost too early: %v, and then: %v, since %v", restarts, early, lost, since)
+		}
+	}
+}
+
 func TestLimitsRefuseOnlyNewConnections(t *testing.T) {
 	n := newNodes(t, 1, true, 1)
 	n.limit = MaxPerDevice + 1
@@ -270,8 +360,8 @@ func FuzzHear(f *testing.F) {
 	f.Fuzz(func(t *testing.T, message []byte) {
 		b := n.all[0]
 		heard, merged := b.Hear(1, message, n.now), b.Merge(message, n.now)
-		if heard == nil && merged == nil {
-			t.Error("it passed for an announcement and for a copy")
+		if b.HearMark(1, message, n.now); heard == nil && len(message) != announcementSize || merged == nil && len(message)%connectionSize != 0 {
+			t.Errorf("it took %d bytes", len(message))
 		}
 		for _, part := range slices.Collect(b.Copy(math.MaxInt64, n.now)) {
 			if err := b.Merge(part, n.now); err != nil {

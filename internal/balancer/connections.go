@@ -10,10 +10,12 @@ import (
 )
 
 const (
-	// MaxConnections is the most that the limit can be. Only address space is set aside for their records.
-	MaxConnections = 1 << 24
-	// MaxPerDevice keeps one subscriber from taking them all.
+	// MaxConnections is the most that the limit can be. With more, a segment of an OthelloMap would keep the mutex too long.
+	MaxConnections = 1 << 21
+	// MaxPerDevice keeps one device from taking them all.
 	MaxPerDevice = 1 << 14
+	// Nodes do not sweep at the same moment, so each takes this multiple of the limit from the others.
+	slack = 2
 )
 
 // Connection is a subscriber's flow to a service, and the back end that has it.
@@ -29,7 +31,7 @@ type entry struct {
 	service inet.Addr
 	backend backendID
 	record  uint32
-	renewAt time.Duration
+	renewed time.Duration
 }
 
 // record is free while its backend is 0.
@@ -42,7 +44,7 @@ type record struct {
 type connections struct {
 	limit   int
 	index   *index
-	records *hugemem.Array[record]
+	records *hugemem.Array[record] // only address space, until they are taken
 	used    uint32 // the records beyond were never taken
 	free    []uint32
 	swept   uint32 // where the next sweep begins
@@ -54,7 +56,7 @@ type connections struct {
 func (c *connections) open(limit int) {
 	if c.limit = min(limit, MaxConnections); c.index == nil {
 		c.index, _ = partialfib.New[entry](c.limit) // fails only for a type with pointers
-		c.records, c.byDevice = hugemem.New[record](MaxConnections), new([1 << 16]int32)
+		c.records, c.byDevice = hugemem.New[record](slack*MaxConnections), new([1 << 16]int32)
 	}
 }
 
@@ -89,45 +91,36 @@ func (b *Balancer) quotaOf(subscriber inet.Addr) *int32 {
 	return &b.connections.byDevice[uint16(b.hasher.Sum(keyhash.Key(subscriber.Device())).Lo)]
 }
 
+func (b *Balancer) hasRoomFor(subscriber inet.Addr) bool {
+	return b.connections.count() < b.connections.limit && *b.quotaOf(subscriber) < MaxPerDevice
+}
+
 // store adds or renews a connection, and makes its back end that of its state. It reports false if there is no room.
 func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration) bool {
-	c, hash := &b.connections, b.hashOf(f, to.address)
+	c, hash, state := &b.connections, b.hashOf(f, to.address), b.stateOf(p, f)
+	if s := p.states.Find(state); s != nil && s.backend != to.id && p.ByConnection {
+		// Two nodes chose at once, and the loser's connection must not confirm the table.
+		if e, known := c.index.Lookup(b.hashOf(f, p.withID(s.backend).address)); known && e.backend == s.backend {
+			b.forget(e.record)
+		}
+	}
 	e, known := c.index.Lookup(hash)
 	if known && e.backend != to.id { // the same ports served another service, or this back end's last life
 		b.forget(e.record)
 		known = false
 	}
-	if !known && (c.count() >= c.limit || *b.quotaOf(f.Source) >= MaxPerDevice) {
-		return false
-	}
 	if known {
-		renewed = max(renewed, c.records.Items[e.record].renewed)
-	}
-	if !b.setState(p, f, state{to.id, renewed}) {
+		renewed, p.states.Find(state).backend = max(renewed, e.renewed), to.id
+	} else if c.count() >= slack*c.limit || !p.join(state, to.id) {
 		return false
-	}
-	if !known {
+	} else {
 		e.record = c.take()
 		*b.quotaOf(f.Source)++
 		b.members[to.id].connections++
 	}
 	c.records.Items[e.record] = record{Connection{f, to.address}, to.id, renewed}
-	c.index.Set(hash, entry{p.Address, to.id, e.record, renewed + p.renewAfter()})
+	c.index.Set(hash, entry{p.Address, to.id, e.record, renewed})
 	return true
-}
-
-func (b *Balancer) setState(p *Pool, f inet.Flow, s state) bool {
-	hash := b.stateOf(p, f)
-	switch old := p.states.Find(hash); {
-	case old == nil:
-	case old.backend == s.backend:
-		s.renewed = max(s.renewed, old.renewed)
-	case p.ByConnection: // two nodes chose at once, and the loser's connection must not confirm the table
-		if e, known := b.connections.index.Lookup(b.hashOf(f, p.withID(old.backend).address)); known && e.backend == old.backend {
-			b.forget(e.record)
-		}
-	}
-	return p.states.Set(hash, s) == nil
 }
 
 func (c *connections) take() (record uint32) {
@@ -139,15 +132,12 @@ func (c *connections) take() (record uint32) {
 	return c.used - 1
 }
 
-// forget removes a connection, and its state if no other has renewed that since.
+// forget removes a connection, and its state if that has no other.
 func (b *Balancer) forget(number uint32) {
 	c := &b.connections
 	r := &c.records.Items[number]
-	if p := b.Directory().Service(r.Destination); p != nil {
-		hash := b.stateOf(p, r.Flow)
-		if s := p.states.Find(hash); s != nil && s.backend == r.backend && s.renewed <= r.renewed {
-			p.states.Delete(hash)
-		}
+	if p := b.Directory().Service(r.Destination); p != nil && r.backend > p.earlierIDs {
+		p.leave(b.stateOf(p, r.Flow))
 	}
 	if m := b.members[r.backend]; m != nil {
 		m.connections--
@@ -168,7 +158,7 @@ func (b *Balancer) Sweep(parts int, now time.Duration) {
 		for range min(holdFor, c.used) {
 			c.swept = (c.swept + 1) % c.used
 			if r := &c.records.Items[c.swept]; r.backend != 0 {
-				if m := b.members[r.backend]; m == nil || now-r.renewed > m.pool.lifetime() {
+				if m := b.members[r.backend]; m == nil || m.pool.hasExpired(r.renewed, now) {
 					b.forget(c.swept)
 				}
 			}

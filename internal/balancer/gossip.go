@@ -5,6 +5,7 @@ import (
 	"errors"
 	"iter"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,15 +16,18 @@ import (
 // Nodes tell each other of connections in two ways, with one format. Numbers are big-endian.
 //
 //	connection:   version (1) protocol (1) ports (2, 2) age in ms (4) subscriber, service, back end (16 each)
-//	announcement: connection, the sender's run (4), its number within that (8)
+//	mark:         the sender's run (4), how many announcements it has made in that (8)
+//	announcement: connection, mark
 //	copy:         any number of connections
 //
 // An announcement goes ahead of the packet that caused it, so a node that dies has told
 // of all that it forwarded. One that is lost leaves a gap in the numbers, which a copy mends.
+// Heartbeats carry a mark too, so that the gap shows even if no announcement follows.
 const (
 	formatVersion    = 1
 	connectionSize   = 10 + 3*16
-	announcementSize = connectionSize + 12
+	markSize         = 4 + 8
+	announcementSize = connectionSize + markSize
 
 	// A connection may come before the change of pool that it follows. So many wait for that, for so long.
 	maxEarly, earlyFor = 1 << 14, 5 * time.Second
@@ -39,26 +43,33 @@ var ErrMalformed = errors.New("connections of an unknown format or size")
 type gossip struct {
 	run   uint32
 	sent  atomic.Uint64
-	heard [failover.MaxNodes]hearing
 	early []record
+
+	hearing sync.Mutex // heartbeats must not wait for the balancer's
+	heard   [failover.MaxNodes]hearing
 }
 
 // hearing is what has come from one node.
 type hearing struct {
 	run            uint32
 	highest, count uint64
-	wholeAt, gapAt time.Duration // when the last came with none missing, and the next
+	wholeAt, gapAt time.Duration // when none was last missing, and when one first was
+	lost           bool          // in an earlier run
 }
 
-func (h *hearing) note(run uint32, number uint64, now time.Duration) {
-	missing := h.highest - h.count
-	if run != h.run {
-		h.run, h.highest, h.count = run, missing, 0
+// note takes a mark, and the number of announcements that it came with.
+func (g *gossip) note(from failover.Node, mark []byte, announcements uint64, now time.Duration) {
+	g.hearing.Lock()
+	defer g.hearing.Unlock()
+	h := &g.heard[from%failover.MaxNodes]
+	if run := be.Uint32(mark); run != h.run {
+		*h = hearing{run: run, wholeAt: h.wholeAt, lost: h.lost || h.count < h.highest}
 	}
-	h.highest = max(h.highest, number)
-	if h.count = min(h.count+1, h.highest); h.count == h.highest {
+	wasWhole := h.count == h.highest
+	h.highest = max(h.highest, be.Uint64(mark[4:]))
+	if h.count = min(h.count+announcements, h.highest); h.count == h.highest && !h.lost {
 		h.wholeAt = now
-	} else if missing == 0 {
+	} else if wasWhole {
 		h.gapAt = now
 	}
 }
@@ -81,7 +92,21 @@ func readConnection(b []byte, now time.Duration) (r record) {
 
 // AppendAnnouncement numbers one, which must go to every other node.
 func (b *Balancer) AppendAnnouncement(to []byte, c Connection) []byte {
-	return be.AppendUint64(be.AppendUint32(appendConnection(to, c, 0), b.gossip.run), b.gossip.sent.Add(1))
+	return b.gossip.appendMark(appendConnection(to, c, 0), b.gossip.sent.Add(1))
+}
+
+// AppendMark says how many announcements there have been.
+func (b *Balancer) AppendMark(to []byte) []byte { return b.gossip.appendMark(to, b.gossip.sent.Load()) }
+
+func (g *gossip) appendMark(to []byte, sent uint64) []byte {
+	return be.AppendUint64(be.AppendUint32(to, g.run), sent)
+}
+
+// HearMark takes what starts with one, and ignores anything shorter.
+func (b *Balancer) HearMark(from failover.Node, mark []byte, now time.Duration) {
+	if len(mark) >= markSize {
+		b.gossip.note(from, mark, 0, now)
+	}
 }
 
 // Hear takes an announcement. Its sender is the one that forwards, so it is believed over what this node knew.
@@ -89,9 +114,9 @@ func (b *Balancer) Hear(from failover.Node, announcement []byte, now time.Durati
 	if len(announcement) != announcementSize || announcement[0] != formatVersion {
 		return ErrMalformed
 	}
+	b.gossip.note(from, announcement[connectionSize:], 1, now)
 	b.mutex.Lock()
 	defer b.mutex.Unlock()
-	b.gossip.heard[from%failover.MaxNodes].note(be.Uint32(announcement[connectionSize:]), be.Uint64(announcement[connectionSize+4:]), now)
 	if r := readConnection(announcement, now); !b.adopt(r, true) {
 		b.gossip.early = append(b.gossip.early[max(0, len(b.gossip.early)+1-maxEarly):], r)
 	}
@@ -106,7 +131,7 @@ func (b *Balancer) adopt(r record, overrule bool) bool {
 	}
 	to := p.at(r.Backend)
 	if s := p.states.Find(b.stateOf(p, r.Flow)); to.id != 0 && (overrule || s == nil || s.backend == to.id || b.members[s.backend] == nil) {
-		b.store(p, r.Flow, to, r.renewed) // if this node is full, so is the sender by now
+		b.store(p, r.Flow, to, r.renewed)
 	}
 	return to.id != 0
 }
@@ -117,11 +142,11 @@ func (b *Balancer) retryEarly(now time.Duration) {
 
 // TakeLoss reports whether announcements were lost, and since when. It reports each loss once.
 func (b *Balancer) TakeLoss(now time.Duration) (from failover.Node, since time.Duration, lost bool) {
-	b.mutex.Lock()
-	defer b.mutex.Unlock()
+	b.gossip.hearing.Lock()
+	defer b.gossip.hearing.Unlock()
 	for node := range b.gossip.heard {
-		if h := &b.gossip.heard[node]; h.count < h.highest && now-h.gapAt > overtakenFor {
-			h.count = h.highest
+		if h := &b.gossip.heard[node]; h.lost || h.count < h.highest && now-h.gapAt > overtakenFor {
+			h.count, h.lost = h.highest, false
 			return failover.Node(node), h.wholeAt, true
 		}
 	}

@@ -26,7 +26,7 @@ func (b *Balancer) Forward(d *Directory, p *Pool, f inet.Flow, mayStart bool, no
 	if table := p.table.Load(); table != nil {
 		guess := table.pick(b.stateOf(p, f))
 		if e, known := d.index.Lookup(b.hashOf(f, guess.address)); known && e.backend == guess.id {
-			if now < e.renewAt || !mayStart {
+			if p.isFresh(e.renewed, now) || !mayStart {
 				return guess.address, Known
 			}
 			confirmed = guess.id
@@ -41,8 +41,9 @@ func (b *Balancer) Forward(d *Directory, p *Pool, f inet.Flow, mayStart bool, no
 	if s := p.states.Find(hash); s != nil && to.id == 0 {
 		to = p.withID(s.backend)
 	}
-	switch e, known := b.connections.index.Lookup(b.hashOf(f, to.address)); {
-	case known && e.backend == to.id && (now < e.renewAt || !mayStart):
+	e, known := b.connections.index.Lookup(b.hashOf(f, to.address))
+	switch known = known && e.backend == to.id; {
+	case known && (p.isFresh(e.renewed, now) || !mayStart):
 		return to.address, Known
 	case !mayStart:
 		return inet.Addr{}, Unknown
@@ -51,7 +52,7 @@ func (b *Balancer) Forward(d *Directory, p *Pool, f inet.Flow, mayStart bool, no
 	}
 	if to.id == 0 {
 		return inet.Addr{}, NoBackend
-	} else if !b.store(p, f, to, now) {
+	} else if !known && !b.hasRoomFor(f.Source) || !b.store(p, f, to, now) {
 		return inet.Addr{}, Full
 	}
 	return to.address, Learned
@@ -63,7 +64,7 @@ func (b *Balancer) Reply(d *Directory, reply inet.Flow, now time.Duration) (Conn
 	e, known := d.index.Lookup(b.hashOf(c.Flow, c.Backend))
 	if c.Destination = e.service; !known {
 		return c, Unknown
-	} else if now < e.renewAt {
+	} else if p := d.Service(e.service); p == nil || p.isFresh(e.renewed, now) {
 		return c, Known
 	}
 	b.mutex.Lock()

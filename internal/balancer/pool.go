@@ -47,6 +47,10 @@ type Pool struct {
 	table atomic.Pointer[Table] // an older pool's, until this one has its own
 	// states is shared by the revisions, under the balancer's mutex.
 	states *othello.Map[state]
+	// earlierIDs is the last that was given before states began. Connections up to it are of an earlier service.
+	earlierIDs backendID
+	// timedFrom is when IdleTimeout took its value.
+	timedFrom time.Duration
 }
 
 // backend is no back end at all while its id is 0.
@@ -58,19 +62,23 @@ type backend struct {
 }
 
 type state struct {
-	backend backendID
-	renewed time.Duration // with the latest of its connections
+	backend     backendID
+	connections int32 // also to the back ends that it had before
 }
 
-func newPool(spec Spec, old *Pool, newID func() backendID) *Pool {
+func newPool(spec Spec, old *Pool, lastID *backendID, now time.Duration) *Pool {
 	if old == nil || old.ByConnection != spec.ByConnection {
-		old = &Pool{states: othello.NewMap[state]()}
+		old = &Pool{states: othello.NewMap[state](), earlierIDs: *lastID}
 	}
-	p := &Pool{Spec: spec, states: old.states}
+	p := &Pool{Spec: spec, states: old.states, earlierIDs: old.earlierIDs, timedFrom: old.timedFrom}
+	if p.IdleTimeout != old.IdleTimeout {
+		p.timedFrom = now
+	}
 	for _, b := range spec.Backends {
 		id := old.at(b.Address).id
 		if id == 0 {
-			id = newID()
+			*lastID++
+			id = *lastID
 		}
 		p.backends = append(p.backends, backend{address: b.Address, id: id, draining: b.Weight == 0})
 	}
@@ -142,6 +150,27 @@ func (p *Pool) choose(hash keyhash.Hash) backend {
 	return p.backends[p.codes[uint64(uint32(hash.Hi)>>codeBits)*uint64(p.open)>>(32-codeBits)]]
 }
 
-// A connection is renewed at most this often. Other nodes hear only of renewals, so all keep it for that much longer.
-func (p *Pool) renewAfter() time.Duration { return p.IdleTimeout / 4 }
-func (p *Pool) lifetime() time.Duration   { return p.IdleTimeout + p.renewAfter() }
+// join gives a state another connection, and that one's back end.
+func (p *Pool) join(hash keyhash.Hash, to backendID) bool {
+	if s := p.states.Find(hash); s != nil {
+		s.backend, s.connections = to, s.connections+1
+		return true
+	}
+	return p.states.Set(hash, state{to, 1}) == nil
+}
+
+func (p *Pool) leave(hash keyhash.Hash) {
+	s := p.states.Find(hash)
+	if s.connections--; s.connections == 0 {
+		p.states.Delete(hash)
+	}
+}
+
+// isFresh reports whether a connection needs no renewal yet.
+func (p *Pool) isFresh(renewed, now time.Duration) bool { return now-renewed < p.IdleTimeout/4 }
+
+// hasExpired adds the time between renewals, since other nodes hear of nothing else. A
+// connection that was renewed at the pace of a longer timeout gets time to follow this one.
+func (p *Pool) hasExpired(renewed, now time.Duration) bool {
+	return now-max(renewed, p.timedFrom) > p.IdleTimeout+p.IdleTimeout/4
+}

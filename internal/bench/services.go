@@ -145,13 +145,11 @@ func (r *serviceRace) lookup(batch int) error {
 func (r *serviceRace) forward() error {
 	rate, err := perSecond(r.states, func() error {
 		var scratch balancer.Burst
-		for i, pool, directory := 0, r.pool(), r.Directory(); i < r.states; i++ {
-			if i%balancer.BurstSize == 0 {
-				r.Expect(directory, r.flows[i:min(i+balancer.BurstSize, r.states)], &scratch)
-			}
-			backend, outcome := r.Forward(directory, pool, r.flows[i], true, 0)
-			if outcome != balancer.Known || uint8(backend.Lo) != r.answers[i] {
-				return errors.New("a connection lost its back end")
+		for at := 0; at < r.states; at += balancer.BurstSize {
+			for i, backend := range r.Translations(r.Directory(), r.flows[at:min(at+balancer.BurstSize, r.states)], &scratch, 0) {
+				if backend.IsZero() || uint8(backend.Lo) != r.answers[at+i] {
+					return errors.New("a connection lost its back end")
+				}
 			}
 		}
 		return nil

@@ -13,6 +13,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/service"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -127,7 +128,7 @@ func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSett
 		if meta.Settings, err = settings.Change(meta.Settings, request.Settings); err != nil {
 			return invalid(err)
 		}
-		return nil
+		return checkAgainst(meta, service.Of(meta).Services...)
 	})
 	return &api.ChangeSettingsResponse{}, err
 }

@@ -2,6 +2,7 @@ package controller
 
 import (
 	"context"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -54,21 +55,38 @@ func (c *Controller) SetService(ctx context.Context, request *api.SetServiceRequ
 	return &api.SetServiceResponse{Service: (&service.Stored{Services: c.services()}).At(address), Changed: changed}, nil
 }
 
-func checkAgainst(meta *ribpb.Meta, s *api.Service) error {
+// checkAgainst refuses services that the settings or the nodes' own addresses stand in the way of.
+func checkAgainst(meta *ribpb.Meta, services ...*api.Service) error {
 	parsed := settings.Of(meta.Settings)
-	address, _ := service.ParseAddress(s.Address)
-	for _, prefix := range parsed.Protected {
-		if prefix.Contains(address) {
-			return refuse("subscribers may not reach %v, since the setting protected has %v", address, prefix)
+	own := ownAddresses(meta, parsed)
+	for _, s := range services {
+		address, _ := service.ParseAddress(s.Address)
+		if i := slices.IndexFunc(parsed.Protected, func(p netip.Prefix) bool { return p.Contains(address) }); i >= 0 {
+			return refuse("subscribers could not reach the service %v, since the setting protected has %v", address, parsed.Protected[i])
+		} else if parsed.FlowKeys {
+			return refuse("services need the setting downlink_key to be ue")
+		}
+		for _, a := range own {
+			if a == address || s.Backend(a.String()) != nil {
+				return refuse("%v is one of the cluster's own addresses, and so cannot be part of the service %v", a, address)
+			}
 		}
 	}
-	switch {
-	case parsed.FlowKeys:
-		return refuse("services need the setting downlink_key to be ue")
-	case slices.Contains(parsed.GTPU, address):
-		return refuse("%v is the cluster's GTP-U address", address)
-	}
 	return nil
+}
+
+func ownAddresses(meta *ribpb.Meta, parsed settings.Settings) []netip.Addr {
+	own := append(slices.Clone(parsed.GTPU), parsed.PFCP.Address.Addr())
+	for _, member := range meta.Members {
+		p := member.Profile
+		control, _ := netip.ParseAddrPort(member.Address)
+		own = append(own, control.Addr())
+		for _, texts := range [][]string{p.GetAccessAddresses(), p.GetCoreAddresses(), p.GetInterconnectAddresses()} {
+			addresses, _ := settings.ParseAddresses(texts) // their node has checked them
+			own = append(own, addresses...)
+		}
+	}
+	return own
 }
 
 // DeleteService implements [api.ServicesServer].

@@ -25,6 +25,14 @@ type verdict struct {
 	rule    *session.Rule
 }
 
+// owns reports whether the session may send from an address.
+func (v verdict) owns(a inet.Addr) bool {
+	if v.rule == nil {
+		return v.Allows(a)
+	}
+	return v.program.Owns(v.rule, a)
+}
+
 // carryOut is the general way for a packet that the FIB knows.
 func (w *Worker) carryOut(it *item, entry *session.Entry, hash keyhash.Hash) {
 	switch v := (verdict{Entry: entry, meter: w.tables.ledger.meter(entry.Way, entry.Meter)}); {
@@ -82,7 +90,7 @@ func (w *Worker) uplink(it *item, v verdict) {
 		w.bounce(it, inet.TimeExceeded, 0)
 	case it.packet.Len() > core.config.MTU && !ip.MayFragment(it.packet.Bytes()):
 		w.bounce(it, inet.TooBig, core.config.MTU)
-	case w.toService(it) && w.account(it, v, it.packet.Len()):
+	case w.account(it, v, it.packet.Len()) && w.toService(it, &v): // so the policer paces new connections too
 		w.takeHop(it, v)
 		w.route(core, it.packet, ip.Destination)
 	}

@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"context"
+	"errors"
 
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/keyhash"
@@ -23,7 +24,15 @@ type Door struct {
 }
 
 // Knock queues a SYN. If the back end accepts it, the door comes through Answers.
+// It fails if this node has no way there, since silence would then say nothing of the back end.
 func (p *Plane) Knock(ctx context.Context, door Door) error {
+	core, family := p.links[Core], door.Address.Family()
+	core.mutex.Lock()
+	gateway := core.gateway[family]
+	cutOff := core.address[family].IsZero() || gateway != nil && gateway.unanswered >= maxUnanswered
+	if core.mutex.Unlock(); cutOff {
+		return errors.New("the core link has no address of that IP version, or its gateway is silent")
+	}
 	return p.order(ctx, func(w *Worker) { w.sendTCP(door, w.secretOf(door), inet.TCPSyn) })
 }
 

@@ -60,6 +60,7 @@ func (w *Worker) receiveHeartbeat(from failover.Node, packet port.Packet) {
 		w.drop(packet, DropMalformed)
 		return
 	}
+	w.plane.balancer.HearMark(from, packet.Bytes()[failover.HeartbeatSize:], w.now)
 	w.free(packet)
 	live := &w.plane.liveness
 	live.mutex.Lock()
@@ -117,7 +118,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 	for peer := range (w.cluster.Members &^ self).All() {
 		// A stale heartbeat is worse than none, so none waits for ARP.
 		if nextHop := w.cluster.members[peer].nextHop; nextHop != nil && nextHop.mac.Load() != 0 {
-			if packet, ok := w.clone(heartbeat.Append(w.scratch[:0])); ok {
+			if packet, ok := w.clone(w.plane.balancer.AppendMark(heartbeat.Append(w.scratch[:0]))); ok {
 				w.cross(packet, peer, &interconnect.Header{Kind: interconnect.Heartbeat, Hops: 1}, 0)
 			}
 		}

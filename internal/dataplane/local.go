@@ -124,7 +124,7 @@ func (w *Worker) bounce(it *item, kind inet.ICMPError, mtu int) {
 	packet.Resize(inet.PutICMPError(packet.Room(), kind, mtu, source, it.ip.Source, offender))
 	if it.direction == interconnect.Uplink {
 		w.again = append(w.again, item{packet: packet, arrival: arrival{instance: it.instance, doubted: true}})
-	} else if answer := (item{packet: packet, arrival: it.arrival}); answer.parseIP() && w.toService(&answer) {
+	} else if answer := (item{packet: packet, arrival: it.arrival}); answer.parseIP() && w.toService(&answer, nil) {
 		w.route(core, packet, answer.ip.Destination)
 	}
 }

@@ -137,14 +137,15 @@ func needsCare(ip *inet.PlainIPv4, packet []byte) bool {
 	return ip.TTL() <= 1 || ip.Protocol() == inet.ProtocolTCP && inet.IsSYN(packet[ipSize:])
 }
 
-func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
+// plainDownlink takes a back end's packet only once putOff has parsed it, and its service is known. Otherwise that is 0.
+func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter, service uint32) bool {
 	out, inner, source := &w.exits[Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4].Lo
 	ip := (*inet.PlainIPv4)(inner)
 	if !ip.IsPlain() || needsCare(ip, inner) || len(inner)+int(entry.Overhead) > out.mtu || !entry.Peer.Is4() || source == 0 ||
 		entry.Peer.Lo == source || ip.Protocol() == inet.ProtocolICMP { // which may be an error about a service's connection
 		return false
 	}
-	if from := ip.Source(); w.cluster.oddSources.has(from) && (!inet.Routable4(from) || w.services.MayBeBackend(from)) {
+	if from := ip.Source(); w.cluster.oddSources.has(from) && (!inet.Routable4(from) || service == 0 && w.services.MayBeBackend(from)) {
 		return false
 	}
 	to := out.gateway
@@ -156,6 +157,9 @@ func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
 	}
 	w.count(m, len(inner))
 	w.counters.Forwarded[interconnect.Downlink][it.hops]++
+	if service != 0 {
+		w.translate(&it.ip, inner, it.ip.Source, inet.Addr4(service))
+	}
 	w.ipID++
 	ip.DecrementTTL()
 	packet := it.packet.Extended(ipSize + udpSize + gtpu.GPDUHeaderSize(entry.QFI))
@@ -169,7 +173,8 @@ func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter) bool {
 	return true
 }
 
-func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
+// plainUplink does likewise with a packet for a service, and its back end.
+func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter, backend uint32) bool {
 	out, packet := &w.exits[Core], it.packet.Resized(int(it.innerEnd)).Stripped(int(it.innerStart))
 	inner := packet.Bytes()
 	if len(inner) < ipSize || it.qfi != entry.QFI && it.qfi != 0 && entry.QFI != 0 {
@@ -181,8 +186,12 @@ func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
 	}
 	destination := ip.Destination()
 	if c := w.cluster; !entry.Allows(inet.Addr4(ip.Source())) || c.oddDestinations.has(destination) && (!inet.Routable4(destination) ||
-		c.protected.mayContain(destination) && (w.services.MayBeService(destination) || c.protected.contains(inet.Addr4(destination)))) {
+		c.protected.mayContain(destination) &&
+			(backend == 0 && w.services.MayBeService(destination) || c.protected.contains(inet.Addr4(destination)))) {
 		return false
+	}
+	if backend != 0 {
+		destination = backend
 	}
 	to := out.gateway
 	if out.isOnLink(destination) {
@@ -193,6 +202,9 @@ func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter) bool {
 	}
 	w.count(m, len(inner))
 	w.counters.Forwarded[interconnect.Uplink][it.hops]++
+	if backend != 0 {
+		w.translate(&it.ip, inner, it.ip.Destination, inet.Addr4(backend))
+	}
 	ip.DecrementTTL()
 	if out.add(out.address(packet.Extended(out.headerSize), to)) {
 		w.flush(out)

@@ -7,6 +7,7 @@ import (
 	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/session"
 )
 
 // A packet's handling node translates between a service's address and a back end's, at the edge
@@ -20,42 +21,56 @@ func (p *Plane) Now() time.Duration { return time.Since(p.epoch) }
 
 // balanced has a burst's packets to services and from back ends. They go after the others, and together.
 type balanced struct {
-	positions []int // among this node's packets
-	flows     []inet.Flow
-	scratch   balancer.Burst
+	packets []putOff
+	flows   []inet.Flow
+	scratch balancer.Burst
+}
+
+type putOff struct {
+	position uint8 // among this node's packets
+	isPlain  bool  // as far as the balancer goes
 }
 
 // putOff goes by the address alone, so a flow's packets keep their order.
 func (w *Worker) putOff(it *item, position int) bool {
-	var ip inet.IP
-	packet, isUplink := it.packet.Bytes(), it.direction == interconnect.Uplink
+	ip, packet, isUplink := &it.ip, it.packet.Bytes(), it.direction == interconnect.Uplink
 	if isUplink {
 		packet = packet[it.innerStart:it.innerEnd]
 	}
 	if !ip.Parse(packet) || isUplink && w.services.Service(ip.Destination) == nil || !isUplink && !w.services.IsBackend(ip.Source) {
 		return false
 	}
-	flow, _, _ := ip.Flow(packet)
+	flow, isError, ok := ip.Flow(packet)
 	if !isUplink {
 		flow = flow.Reversed()
 	}
-	w.balanced.positions, w.balanced.flows = append(w.balanced.positions, position), append(w.balanced.flows, flow)
+	later := &w.balanced
+	later.packets = append(later.packets, putOff{uint8(position), ok && !isError && ip.Family == inet.V4 && it.instance == 0})
+	later.flows = append(later.flows, flow)
 	return true
 }
 
+// handlePutOff gives the packets of known connections another try at the plain path.
 func (w *Worker) handlePutOff() {
 	b, later := &w.burst, &w.balanced
-	w.plane.balancer.Expect(w.services, later.flows, &later.scratch)
-	for _, i := range later.positions {
-		w.carryOut(&b.items[b.order[i]], &b.entries[i], b.hashes[i])
+	for n, other := range w.plane.balancer.Translations(w.services, later.flows, &later.scratch, w.now) {
+		i := later.packets[n].position
+		it, entry, m := &b.items[b.order[i]], &b.entries[i], (*meter)(b.meters[i])
+		switch isPlain := later.packets[n].isPlain && !other.IsZero(); {
+		case isPlain && entry.Action == session.ToAccess && w.plainDownlink(it, entry, m, other.Uint32()):
+		case isPlain && entry.Action == session.ToCore && w.plainUplink(it, entry, m, other.Uint32()):
+		default:
+			w.carryOut(it, entry, b.hashes[i])
+		}
 	}
-	later.positions, later.flows = later.positions[:0], later.flows[:0]
+	later.packets, later.flows = later.packets[:0], later.flows[:0]
 }
 
 var dropFor = [...]Drop{balancer.Unknown: DropNoConnection, balancer.NoBackend: DropNoBackend, balancer.Full: DropServiceFull}
 
 // toService gives a parsed packet its back end, if it is for a service. It reports false if it dropped it.
-func (w *Worker) toService(it *item) bool {
+// The sender is nil for an error of the gateway's own, which alone may be about anybody's connection.
+func (w *Worker) toService(it *item, sender *verdict) bool {
 	ip, packet := &it.ip, it.packet.Bytes()
 	pool := w.services.Service(ip.Destination)
 	if pool == nil || it.instance != 0 {
@@ -66,7 +81,8 @@ func (w *Worker) toService(it *item) bool {
 		if backend, _ = w.plane.translations.find(ip.Piece(packet).Datagram, w.now); !backend.IsZero() {
 			outcome = balancer.Known
 		}
-	} else if flow, isError, ok := ip.Flow(packet); ok && flow.Destination == pool.Address {
+	} else if flow, isError, ok := ip.Flow(packet); ok && flow.Destination == pool.Address &&
+		(!isError || sender == nil || sender.owns(flow.Source)) {
 		if backend, outcome = w.plane.balancer.Forward(w.services, pool, flow, !isError, w.now); outcome == balancer.Learned {
 			w.announceConnection(balancer.Connection{Flow: flow, Backend: backend})
 		}
@@ -75,7 +91,7 @@ func (w *Worker) toService(it *item) bool {
 		w.drop(it.packet, dropFor[outcome])
 		return false
 	}
-	w.translate(it, pool.Address, backend)
+	w.translate(ip, packet, pool.Address, backend)
 	return true
 }
 
@@ -100,7 +116,7 @@ func (w *Worker) fromService(it *item) bool {
 	}
 	switch {
 	case !service.IsZero():
-		w.translate(it, flow.Source, service)
+		w.translate(ip, packet, flow.Source, service)
 	case it.hops == 0 && !it.doubted && len(w.links) > int(Interconnect):
 		it.doubted = true
 		w.doubtful = append(w.doubtful, *it)
@@ -121,12 +137,12 @@ func (w *Worker) settleDoubts() (frames int) {
 	return frames
 }
 
-func (w *Worker) translate(it *item, old, updated inet.Addr) {
-	if it.ip.Fragment == inet.FirstFragment {
-		w.plane.translations.leave(it.ip.Piece(it.packet.Bytes()).Datagram, updated, w.now)
+func (w *Worker) translate(ip *inet.IP, packet []byte, old, updated inet.Addr) {
+	if ip.Fragment == inet.FirstFragment {
+		w.plane.translations.leave(ip.Piece(packet).Datagram, updated, w.now)
 	}
 	w.counters.Events[EventTranslated]++
-	it.ip.Translate(it.packet.Bytes(), old, updated)
+	ip.Translate(packet, old, updated)
 }
 
 // announceConnection uses one source port, so that announcements keep their order.

@@ -10,8 +10,10 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
+	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/session"
 )
 
 const service4, service6, twin4, closed4 = "198.18.3.1", "2001:db8:3::1", "198.18.3.2", "198.18.3.3"
@@ -24,6 +26,14 @@ func withServices(r *rig) {
 			spec.Backends = []balancer.Backend{{Address: inet.AddrFrom(ip(backend)), Weight: 1}}
 		}
 		r.cluster.Services = append(r.cluster.Services, spec)
+	}
+}
+
+func (r *rig) buildTables() {
+	for _, n := range r.nodes {
+		for _, pool := range n.balancer.Directory().Services() {
+			r.check(pool.Install(n.balancer.Export(pool)))
+		}
 	}
 }
 
@@ -56,6 +66,7 @@ func transports(v4 bool) (pairs [][2]gopacket.SerializableLayer) {
 
 func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
 	r := newRig(t, withServices)
+	r.buildTables()
 	r.add(1)
 	for _, a := range [][4]string{{ue4, service4, server4, "198.18.2.1"}, {ue6, service6, server6, "2001:db8:2::1"}} {
 		ue, service, backend, router := a[0], a[1], a[2], a[3]
@@ -70,6 +81,7 @@ func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
 
 			r.expectDownlink(down(backend).bytes(), down(backend)) // it belongs to no connection yet
 			r.expectUplink(up(service).bytes(), up(backend))
+			r.expectUplink(up(service).bytes(), up(backend)) // now by the plain path
 			r.expectDownlink(down(backend).bytes(), down(service))
 			r.expectDownlink(unreachable(backend, ue, up(backend)).bytes(), unreachable(service, ue, up(service)))
 			r.expectDownlink(unreachable(router, ue, up(backend)).bytes(), unreachable(router, ue, up(service)))
@@ -123,6 +135,58 @@ func TestServicesCountWhatTheyDrop(t *testing.T) {
 	r.expectDrops(map[Drop]uint64{DropNoBackend: 1, DropNoConnection: 1, DropServiceFull: 1})
 }
 
+func TestAnErrorMustBeAboutItsSendersConnection(t *testing.T) {
+	const other = "100.64.0.6"
+	r := newRig(t, withServices)
+	r.add(1)
+	r.installAs(2, 1, must(session.FromAPI(&api.Session{Ue: []string{other}, Ran: ran4, UplinkTeid: 77, DownlinkTeid: 78})))
+	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
+	about := datagram{from: service4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}
+	r.send(0, Access, inFlow(77, 0, icmp(other, service4, 3<<8|4, 0, 576, about.bytes()).bytes()))
+	r.expectDrops(map[Drop]uint64{DropNoConnection: 1})
+}
+
+func TestAPolicedPacketStartsNoConnection(t *testing.T) {
+	r := newRig(t, withServices)
+	r.install(1, open5GS(func(s *session.Session) { s.Police[0].MaxUplinkKbps = 1 }))
+	for port := range layers.UDPPort(20) {
+		request := datagram{from: ue4, to: service4, payload: make([]byte, 1200), transport: &layers.UDP{SrcPort: 10000 + port}}
+		r.send(1, Access, inFlow(uplinkTEID, 1, request.bytes()))
+	}
+	passed := len(r.take(Core))
+	if connections, _ := r.nodes[0].balancer.Count(); connections != passed || passed == 0 || passed == 20 {
+		t.Errorf("%d packets passed, and made %d connections", passed, connections)
+	}
+}
+
+func TestUDPsZeroChecksumKeepsItsMeaning(t *testing.T) {
+	r := newRig(t, withServices)
+	r.buildTables()
+	r.add(1)
+	const checksumAt = ipSize + 6
+	zeroed := datagram{from: ue4, to: service4}.bytes()
+	clear(zeroed[checksumAt:][:2])
+	// A payload that is the checksum without it makes the sum zero.
+	payload := datagram{from: ue4, to: server4, payload: []byte{0, 0}}.bytes()[checksumAt:][:2]
+	for range 2 { // the general way, and the plain one
+		for want, sent := range map[string][]byte{"\x00\x00": zeroed, "\xff\xff": datagram{from: ue4, to: service4, payload: payload}.bytes()} {
+			r.send(0, Access, tunnel(ran4, sent))
+			if got := packetOf(r.one(Core))[checksumAt:][:2]; string(got) != want {
+				t.Errorf("the checksum is % x, want % x", got, want)
+			}
+		}
+	}
+}
+
+func TestAHeartbeatShowsThatAnAnnouncementWasLost(t *testing.T) {
+	r := newRig(t, withServices)
+	r.nodes[1].balancer.AppendAnnouncement(nil, balancer.Connection{})
+	r.beat(1)
+	if from, _, lost := r.nodes[0].balancer.TakeLoss(r.nodes[0].Now() + time.Second); !lost || from != 1 {
+		t.Errorf("lost: %v, from node %d", lost, from)
+	}
+}
+
 func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
 	r := newRig(t, withServices)
 	r.add(1)
@@ -131,6 +195,13 @@ func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
 	r.send(0, Core, reply)
 	if got, want := packetOf(r.one(Core)), icmp("198.18.20.12", server4, 11<<8, 0, 0, reply).bytes(); !bytes.Equal(got, want) {
 		t.Errorf("got % x\nwant % x", got, want)
+	}
+}
+
+func TestANodeWhoseGatewayIsSilentDoesNotKnock(t *testing.T) {
+	r := newRig(t)
+	if r.beat(2 * maxUnanswered); r.nodes[0].Knock(t.Context(), Door{inet.AddrFrom(ip(server4)), 80}) == nil {
+		t.Errorf("it knocked, and these are silent: %v", r.nodes[0].SilentGateways())
 	}
 }
 

@@ -264,14 +264,14 @@ func (w *Worker) handle(count int) {
 		switch {
 		case !b.found[i]:
 			w.reject(it, b.hashes[i])
-		case entry.Action == session.ToAccess && w.plainDownlink(it, entry, m):
-		case entry.Action == session.ToCore && w.plainUplink(it, entry, m):
+		case entry.Action == session.ToAccess && w.plainDownlink(it, entry, m, 0):
+		case entry.Action == session.ToCore && w.plainUplink(it, entry, m, 0):
 		case w.services != nil && w.putOff(it, i):
 		default:
 			w.carryOut(it, entry, b.hashes[i])
 		}
 	}
-	if len(w.balanced.positions) > 0 {
+	if len(w.balanced.packets) > 0 {
 		w.handlePutOff()
 	}
 }

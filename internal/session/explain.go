@@ -65,7 +65,7 @@ func (c *Compiler) Explain(key keyhash.Key) (way Way, rules []*api.WayRule) {
 		concerns := key == TunnelKey(r.teid)
 		if !r.tunnelled {
 			concerns = key.Hi&kindMask != kindTEID && r.takes(&Packet{Instance: uint16(key.Hi >> instanceShift)}) &&
-				(!hasAddress || c.program.owns(r, a) && c.admits(r, a.Family()))
+				(!hasAddress || c.program.Owns(r, a) && c.admits(r, a.Family()))
 		}
 		if !concerns {
 			continue

@@ -37,7 +37,7 @@ func (c *Compiler) addKeys(hasher *keyhash.Hasher) error {
 func (c *Compiler) addAddressKeys(d *Detect, hasher *keyhash.Hasher) error {
 	add := func(key keyhash.Key, a inet.Addr) {
 		c.addKey(d, InInstance(key, uint16(d.Instance)), a.Family(), func(r *Rule) bool {
-			return r.takes(&Packet{Instance: uint16(d.Instance)}) && c.program.owns(r, a)
+			return r.takes(&Packet{Instance: uint16(d.Instance)}) && c.program.Owns(r, a)
 		})
 	}
 	var byFamily [2]inet.Addr

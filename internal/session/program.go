@@ -95,7 +95,7 @@ func (p *Program) Match(packet *Packet) (rule *Rule, foreign bool) {
 				return r, false
 			}
 		case !p.passes(r, packet):
-		case p.owns(r, r.Way.subscriberOf(packet.IP)):
+		case p.Owns(r, r.Way.subscriberOf(packet.IP)):
 			return r, false
 		default:
 			foreign = true
@@ -126,7 +126,8 @@ func (r *Rule) takes(packet *Packet) bool {
 	}
 }
 
-func (p *Program) owns(r *Rule, a inet.Addr) bool {
+// Owns reports whether a rule takes an address for its subscriber's.
+func (p *Program) Owns(r *Rule, a inet.Addr) bool {
 	for i := r.subscriber.from; i < r.subscriber.to; i++ {
 		if p.prefixes[i].Contains(a) {
 			return true
