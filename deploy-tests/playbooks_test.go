@@ -39,6 +39,7 @@ func TestOperator(t *testing.T) {
 		{"drill", site.drill},
 		{"watchdog", site.freeze},
 		{"membership", site.removeAndAdd},
+		{"authority", site.changeAuthority},
 		{"drivers", site.changeDrivers},
 		{"reboot", site.reboot},
 	} {
@@ -228,6 +229,37 @@ func (s site) removeAndAdd() {
 		s.whole(4)
 		s.await(func(status *api.Status) bool { return status.Node("n4").Sessions > 0 })
 	})
+}
+
+// changeAuthority takes the steps of docs/security.md, and so shuts out a copy of the admin's credentials.
+func (s site) changeAuthority() {
+	credentials, ctl, lost := s.path("ansible/credentials"), s.path("operator/usr/bin/bricksctl"), s.t.TempDir()
+	take := func(step string) {
+		run(s.t, "sh", "-c", `cd "$1" && `+step, ctl, credentials)
+		s.playbook("deploy.yml")
+		wanted := run(s.t, "cat", filepath.Join(credentials, "ca/ca.crt"))
+		for _, h := range s.hosts() {
+			if trusted := h.sh("cat /etc/bricks/tls/ca.crt"); trusted != wanted {
+				s.t.Fatalf("after %s, %s trusts:\n%s", step, h.name, trusted)
+			}
+		}
+	}
+	useLost := func() (string, error) {
+		return s.asOperator(exec.Command(ctl, "settings", "--tls", lost, "--server", lab.APIAddress("n1")))
+	}
+	s.restartingOnly(nil, func() {
+		take(`"$0" cert init --ca new && cat new/ca.crt >>ca/ca.crt`)
+		check(s.t, os.CopyFS(lost, os.DirFS(filepath.Join(credentials, "admin"))))
+		take("cp new/ca.crt alone.crt && cat ca/ca.crt >>new/ca.crt && mv ca old && mv new ca")
+		if printed, err := useLost(); err != nil {
+			s.t.Errorf("the old authority lost its trust a step early: %s", printed)
+		}
+		take("mv alone.crt ca/ca.crt && rm -r old")
+	})
+	if _, err := useLost(); err == nil {
+		s.t.Error("the old authority is still trusted")
+	}
+	s.whole(4)
 }
 
 // changeDrivers gives DPDK virtual devices and no huge pages, which a container cannot have.

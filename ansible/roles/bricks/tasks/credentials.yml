@@ -2,17 +2,21 @@
 # The authority's key never leaves this machine.
 - name: Read the authority that the node trusts
   become: true
-  ansible.builtin.stat: {path: /etc/bricks/tls/ca.crt}
+  ansible.builtin.shell: "[ ! -e /etc/bricks/tls/ca.crt ] || cat /etc/bricks/tls/ca.crt"
   register: bricks_trusted
+  changed_when: false
+  check_mode: false
 
+# Each step of a change of authority keeps a certificate of the step before.
 - name: Refuse to cut a node off with another authority
   vars:
-    bricks_authority: "{{ bricks_credentials_dir }}/ca/ca.crt"
+    bricks_pem: (?s)-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----
+    bricks_ours: "{{ lookup('file', bricks_authority) if bricks_authority is file else '' }}"
   ansible.builtin.assert:
-    that: bricks_authority is file and lookup('file', bricks_authority, rstrip=false) | hash('sha1') == bricks_trusted.stat.checksum
+    that: bricks_ours | regex_findall(bricks_pem) | intersect(bricks_trusted.stdout | regex_findall(bricks_pem)) | length > 0
     fail_msg: This node's authority is not in {{ bricks_credentials_dir }}. Bring that directory from the machine that deployed it.
     quiet: true
-  when: bricks_trusted.stat.exists
+  when: bricks_trusted.stdout | length > 0
 
 - name: Work on this machine
   delegate_to: localhost
@@ -24,7 +28,7 @@
     - name: Make the authority
       ansible.builtin.command:
         argv: ["{{ bricks_ctl }}", cert, init, "--ca={{ bricks_credentials_dir }}/ca"]
-        creates: "{{ bricks_credentials_dir }}/ca/ca.crt"
+        creates: "{{ bricks_authority }}"
 
     - name: Issue certificates
       ansible.builtin.command:
@@ -41,7 +45,7 @@
       when: (bricks_credentials_dir ~ '/' ~ item ~ '/tls.crt') is not file
       changed_when: true
 
-    - name: Renew those that expire soon
+    - name: Renew those that expire soon, or whose authority has changed
       ansible.builtin.command:
         argv:
           - "{{ bricks_ctl }}"

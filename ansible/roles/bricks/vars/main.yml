@@ -5,6 +5,8 @@ bricks_hosts: >-
 bricks_host: "{{ bricks_hosts[inventory_hostname] }}"
 bricks_pci_devices: "{{ bricks_links.values() | map(attribute='device') | select('match', '[0-9a-f]+:[0-9a-f]{2}:[0-9a-f]{2}[.][0-7]$') | list }}"
 
+bricks_authority: "{{ bricks_credentials_dir }}/ca/ca.crt"
+
 # bricksctl as the admin, with any node that answers.
 bricks_admin:
   - "{{ bricks_ctl }}"
