@@ -224,6 +224,13 @@ func (s site) removeAndAdd() {
 		s.whole(3)
 		s.host("n4").sh("test ! -e /etc/bricks/tls && ls /var/lib/bricks.removed-*/node.json && ! systemctl is-enabled bricks-node")
 
+		elsewhere := s.t.TempDir()
+		s.playbookFails("There is no authority", "add-node.yml", "-e", "bricks_node=n4", "-e", "bricks_credentials_dir="+elsewhere)
+		s.playbookFails("There is no authority", "deploy.yml", "--limit", "n4", "-e", "bricks_credentials_dir="+elsewhere)
+		if made, _ := os.ReadDir(elsewhere); len(made) > 0 {
+			s.t.Errorf("a refused run made %v", made)
+		}
+
 		s.playbook("add-node.yml", "-e", "bricks_node=n4")
 		check(s.t, s.Route(s.Nodes()))
 		s.whole(4)

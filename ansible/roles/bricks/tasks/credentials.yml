@@ -18,6 +18,18 @@
     quiet: true
   when: bricks_trusted.stdout | length > 0
 
+- name: Refuse to make an authority if the cluster may have one
+  vars:
+    bricks_answers: >-
+      {{ bricks_members | map('extract', hostvars) | selectattr('bricks_trusted', 'defined') | map(attribute='bricks_trusted') | list }}
+  ansible.builtin.assert:
+    that: bricks_answers | selectattr('stdout', '==', '') | list | length == bricks_members | length
+    fail_msg: >-
+      There is no authority in {{ bricks_credentials_dir }}. Bring that directory from the machine that deployed the cluster,
+      or, for a new cluster, run deploy.yml on all hosts.
+    quiet: true
+  when: bricks_authority is not file
+
 - name: Work on this machine
   delegate_to: localhost
   become: false
