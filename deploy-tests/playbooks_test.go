@@ -40,6 +40,7 @@ func TestOperator(t *testing.T) {
 		{"watchdog", site.freeze},
 		{"membership", site.removeAndAdd},
 		{"authority", site.changeAuthority},
+		{"rebuilt", site.installARebuiltPackage},
 		{"drivers", site.changeDrivers},
 		{"reboot", site.reboot},
 	} {
@@ -157,15 +158,22 @@ func (s site) upgrade() {
 	}
 }
 
-// brokenDeb has a node that passes its checks, and then does not start.
-func (s site) brokenDeb() string {
-	tree, path := s.t.TempDir(), s.path("dist/broken.deb")
+// repack makes a package of 1.1.0's files, once edit has changed them.
+func (s site) repack(name string, edit func(tree string)) string {
+	tree, path := s.t.TempDir(), s.path("dist/"+name+".deb")
 	run(s.t, "dpkg-deb", "--raw-extract", s.deb("1.1.0"), tree)
-	control := filepath.Join(tree, "DEBIAN/control")
-	write(s.t, control, regexp.MustCompile(`Version: .*`).ReplaceAllString(run(s.t, "cat", control), "Version: 1.2.0")+"\n")
-	write(s.t, filepath.Join(tree, "usr/bin/bricks-node"), "#!/bin/sh\n[ $# -gt 0 ] || { echo broken on purpose; exit 1; }\n")
+	edit(tree)
 	run(s.t, "dpkg-deb", "-Znone", "--build", tree, path)
 	return path
+}
+
+// brokenDeb has a node that passes its checks, and then does not start.
+func (s site) brokenDeb() string {
+	return s.repack("broken", func(tree string) {
+		control := filepath.Join(tree, "DEBIAN/control")
+		write(s.t, control, regexp.MustCompile(`Version: .*`).ReplaceAllString(run(s.t, "cat", control), "Version: 1.2.0")+"\n")
+		write(s.t, filepath.Join(tree, "usr/bin/bricks-node"), "#!/bin/sh\n[ $# -gt 0 ] || { echo broken on purpose; exit 1; }\n")
+	})
 }
 
 func (s site) upgradeToABrokenPackage() {
@@ -266,6 +274,15 @@ func (s site) changeAuthority() {
 	if _, err := useLost(); err == nil {
 		s.t.Error("the old authority is still trusted")
 	}
+	s.whole(4)
+}
+
+// installARebuiltPackage uses n3, which changeDrivers restarts with the inventory's package anyway.
+func (s site) installARebuiltPackage() {
+	const added = "/usr/share/bricks/rebuilt"
+	rebuilt := s.repack("rebuilt", func(tree string) { write(s.t, filepath.Join(tree, added), "rebuilt\n") })
+	s.restartingOnly([]string{"n3"}, func() { s.playbook("deploy.yml", "--limit", "n3", "-e", "bricks_package="+rebuilt) })
+	s.host("n3").sh("test -e " + added)
 	s.whole(4)
 }
 

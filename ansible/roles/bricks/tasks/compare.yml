@@ -5,7 +5,8 @@
 - name: Compare the package
   ansible.builtin.shell: |
     wanted=$(dpkg-deb --show --showformat '${Package} ${Version} installed' {{ bricks_staged_package }})
-    [ "$(dpkg-query --show --showformat '${Package} ${Version} ${db:Status-Status}' "${wanted%% *}")" = "$wanted" ] || echo differs
+    [ "$(dpkg-query --show --showformat '${Package} ${Version} ${db:Status-Status}' "${wanted%% *}")" = "$wanted" ] &&
+      sha256sum --check --status {{ bricks_package_checksum }} || echo differs
   register: bricks_installed
   changed_when: bricks_installed.stdout == 'differs' or ansible_check_mode and bricks_staged is changed
   check_mode: false

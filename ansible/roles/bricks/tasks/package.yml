@@ -2,6 +2,10 @@
 # The apt module cannot put bricks-dpdk in the place of bricks.
 - name: Install the package
   ansible.builtin.command: # noqa: command-instead-of-module
-    argv: [apt-get, install, --yes, --allow-downgrades, --install-recommends, "{{ bricks_staged_package }}"]
+    argv: [apt-get, install, --reinstall, --yes, --allow-downgrades, --install-recommends, "{{ bricks_staged_package }}"]
   environment: {DEBIAN_FRONTEND: noninteractive}
+  changed_when: true
+
+- name: Record its checksum
+  ansible.builtin.shell: sha256sum {{ bricks_staged_package }} >{{ bricks_package_checksum }}
   changed_when: true

@@ -19,5 +19,7 @@ bricks_status: "{{ bricks_gate.stdout | from_json }}"
 bricks_serving: "{{ bricks_status.nodes | selectattr('state', '==', 'serving') | map(attribute='name') | list }}"
 
 bricks_staged_package: /var/cache/bricks.deb
+# The checksum of the package last installed, which tells two builds of one version apart.
+bricks_package_checksum: /etc/bricks/package.sha256
 # It is there while a playbook owes this node a resume.
 bricks_drain_marker: /etc/bricks/drained-by-ansible
