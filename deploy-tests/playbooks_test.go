@@ -141,6 +141,7 @@ func (s site) refuseMistakes() {
 		s.set("n4", "bricks_log_level", "loud")
 		s.playbookFails("log_level: choose one of", "deploy.yml", "--limit", "n4")
 		s.unset("n4", "bricks_log_level")
+		s.playbookFails("only metrics and status", "deploy.yml", "-e", `{"bricks_plaintext": ["api"]}`)
 		s.playbookFails("Name one of", "drill.yml", "-e", "bricks_node=n9")
 		s.playbookFails("ECMP", "remove-node.yml", "-e", "bricks_node=n4")
 	})

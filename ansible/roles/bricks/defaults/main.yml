@@ -12,7 +12,7 @@ bricks_driver: afpacket
 # One CPU for each worker to be pinned to. The dpdk driver needs them.
 bricks_cpus: []
 bricks_workers: "{{ bricks_cpus | length or 1 }}"
-# Listeners that go without TLS, such as [metrics].
+# Listeners that go without TLS. Only `metrics` and `status` may.
 bricks_plaintext: []
 
 # `bricks_services`, if the inventory has it, lists every service, as in docs/services.md.

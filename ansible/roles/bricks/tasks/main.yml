@@ -9,6 +9,13 @@
       - bricks_driver != 'dpdk' or bricks_cpus | length > 0
     quiet: true
 
+# The playbooks call the API over TLS, and nodes that disagree about `peers` cannot take turns.
+- name: Check the listeners that go without TLS
+  ansible.builtin.assert:
+    that: bricks_plaintext is subset(['metrics', 'status'])
+    fail_msg: bricks_plaintext may list only metrics and status.
+    quiet: true
+
 - name: Make credentials
   ansible.builtin.import_tasks: credentials.yml
 
