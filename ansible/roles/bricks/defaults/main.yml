@@ -17,7 +17,7 @@ bricks_plaintext: []
 
 # `bricks_services`, if the inventory has it, lists every service, as in docs/services.md.
 
-# For dpdk only. Leave a Mellanox NIC, which keeps its kernel driver, out of bricks_vfio_devices.
+# For dpdk only. The service may open no devices but VFIO's.
 bricks_huge_pages_mib: 1024
 bricks_vfio_devices: "{{ bricks_pci_devices }}"
 bricks_dpdk_arguments: "{{ ['--in-memory'] + bricks_pci_devices | map('regex_replace', '^', '--allow=') | list }}"
