@@ -324,9 +324,10 @@ func TestPortableTarballs(t *testing.T) {
 		run(t, "make", "-C", "..", "package", "VERSION=1.0.0", "ARCH="+arch, "DIST="+dir)
 		mustHave(t, run(t, "dpkg-deb", "--field", filepath.Join(dir, "bricks_1.0.0_"+arch+".deb")), "Architecture: "+arch,
 			"Depends: passwd\n")
-		run(t, "tar", "-C", dir, "-xf", filepath.Join(dir, "bricks_1.0.0_linux_"+arch+".tar.gz"))
+		run(t, "tar", "-C", dir, "--strip-components", "1", "--no-overwrite-dir",
+			"-xf", filepath.Join(dir, "bricks_1.0.0_linux_"+arch+".tar.gz"))
 		for _, program := range programs {
-			file, err := elf.Open(filepath.Join(dir, "bricks-1.0.0/bin", program))
+			file, err := elf.Open(filepath.Join(dir, "bin", program))
 			check(t, err)
 			if libraries, _ := file.ImportedLibraries(); file.Machine != machine || len(libraries) > 0 {
 				t.Errorf("%s for %s is for %v, and needs %v", program, arch, file.Machine, libraries)
