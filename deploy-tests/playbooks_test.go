@@ -229,9 +229,14 @@ func (s site) freeze() {
 func (s site) removeAndAdd() {
 	s.withoutLoss(func() {
 		check(s.t, s.Route(s.Nodes()[:3]))
-		s.playbook("remove-node.yml", "-e", "bricks_node=n4", "-e", "bricks_unrouted=true")
-		s.whole(3)
-		s.host("n4").sh("test ! -e /etc/bricks/tls && ls /var/lib/bricks.removed-*/node.json && ! systemctl is-enabled bricks-node")
+		remove := func() {
+			s.playbook("remove-node.yml", "-e", "bricks_node=n4", "-e", "bricks_unrouted=true")
+			s.whole(3)
+			s.host("n4").sh("test ! -e /etc/bricks/tls && ls /var/lib/bricks.removed-*/node.json && ! systemctl is-enabled bricks-node")
+		}
+		remove()
+		s.host("n4").sh("mkdir /etc/bricks/tls && systemctl enable bricks-node") // as a run that is cut short leaves it
+		remove()
 
 		elsewhere := s.t.TempDir()
 		s.playbookFails("There is no authority", "add-node.yml", "-e", "bricks_node=n4", "-e", "bricks_credentials_dir="+elsewhere)

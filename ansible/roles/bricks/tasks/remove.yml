@@ -5,9 +5,22 @@
     fail_msg: Nobody answers for a removed node. Take it out of the routers' ECMP, and then add -e bricks_unrouted=true.
     quiet: true
 
+# An unhealthy cluster will do, but not an answer with no members.
+- name: List the members
+  delegate_to: localhost
+  become: false
+  ansible.builtin.command:
+    argv: "{{ bricks_admin + ['status'] }}"
+  register: bricks_before
+  failed_when: (bricks_before.stdout | default('{}', true) | from_json).nodes | default([]) | length == 0
+  changed_when: false
+  check_mode: false
+
+# The cluster finishes a removal that an earlier run gave up waiting for.
 - name: Move its sessions to the others
   ansible.builtin.import_tasks: change.yml
   vars: {bricks_change: [remove, "{{ inventory_hostname }}"]}
+  when: inventory_hostname in (bricks_before.stdout | from_json).nodes | map(attribute='name')
 
 - name: Retire the host, if it answers
   become: true
