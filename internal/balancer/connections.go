@@ -45,7 +45,7 @@ type connections struct {
 	limit   int
 	index   *index
 	records *hugemem.Array[record] // only address space, until they are taken
-	used    uint32 // the records beyond were never taken
+	used    uint32                 // the records beyond were never taken
 	free    []uint32
 	swept   uint32 // where the next sweep begins
 	// byDevice counts them by a hash. The few devices that share a counter share its limit.

@@ -24,6 +24,7 @@ type PipelineOptions struct {
 	Sessions        []int
 	Workers, Rounds int
 	Plain           bool // the API's sessions, in place of Open5GS's
+	Quotas          bool // whether a node whose sessions have them takes part too
 	Services        int  // if not 0, two nodes with so many take part too: one service gets all of the traffic, or none does
 	Step            func()
 }
@@ -93,6 +94,14 @@ func (o PipelineOptions) teams(ctx context.Context) (teams []team, err error) {
 		}
 		o.Step()
 	}
+	if o.Quotas {
+		t, err := o.apart(ctx, quotaShape())
+		if err != nil {
+			return nil, err
+		}
+		t.name += ", with quotas"
+		teams = append(teams, t)
+	}
 	if o.Services > 0 {
 		beside, err := o.besideServices(ctx, rules)
 		if err != nil {
@@ -104,8 +113,8 @@ func (o PipelineOptions) teams(ctx context.Context) (teams []team, err error) {
 	return teams, nil
 }
 
-// besideServices has tables of its own, since policers go by the clock of one plane.
-func (o PipelineOptions) besideServices(ctx context.Context, rules shape) (team, error) {
+// apart returns a node with tables of its own, since policers go by the clock of one plane.
+func (o PipelineOptions) apart(ctx context.Context, rules shape) (team, error) {
 	tables, err := fillTables(ctx, o.Sessions[0], rules)
 	if err != nil {
 		return team{}, err
@@ -114,10 +123,19 @@ func (o PipelineOptions) besideServices(ctx context.Context, rules shape) (team,
 	if err != nil {
 		return team{}, err
 	}
+	return team{Count(o.Sessions[0]) + " sessions", []*rig{newRig(o.Sessions[0], stations[0])}}, nil
+}
+
+func (o PipelineOptions) besideServices(ctx context.Context, rules shape) (team, error) {
+	t, err := o.apart(ctx, rules)
+	if err != nil {
+		return team{}, err
+	}
 	cluster := describeCluster(0, 1)
 	cluster.Services, cluster.MaxConnections = idleServices(o.Services, 16), o.Sessions[0]
-	stations[0].plane.SetCluster(cluster)
-	return team{fmt.Sprintf("%s sessions, %d services", Count(o.Sessions[0]), o.Services), []*rig{newRig(o.Sessions[0], stations[0])}}, nil
+	t.rigs[0].stations[0].plane.SetCluster(cluster)
+	t.name += fmt.Sprintf(", %d services", o.Services)
+	return t, nil
 }
 
 // throughService gives each subscriber a connection, and then builds the service's table from them, as a change of pool would.
@@ -127,7 +145,8 @@ func (o PipelineOptions) throughService(ctx context.Context, rules shape) (team,
 		return team{}, err
 	}
 	r, service := t.rigs[0], idleServices(1, 0)[0].Address
-	t.name, r.far, r.backends = fmt.Sprintf("%s sessions, through a service", Count(o.Sessions[0])), service.Uint32(), make([]uint32, o.Sessions[0])
+	t.name = Count(o.Sessions[0]) + " sessions, through a service"
+	r.far, r.backends = service.Uint32(), make([]uint32, o.Sessions[0])
 	for err == nil && slices.Contains(r.backends, 0) {
 		_, err = r.measure(dataplane.Access, o.Sessions[0], backlog)
 	}

@@ -83,6 +83,14 @@ func open5GSShape() shape {
 	}
 }
 
+// quotaShape is Open5GS's with online charging, which takes every packet through the session's program.
+func quotaShape() shape {
+	open5GS := open5GSShape()
+	count := open5GS(0).Count[0]
+	count.Triggers, count.Quota = count.Triggers|uint32(session.VolumeQuota), &session.Volume{Total: new(uint64(1 << 50))}
+	return open5GS
+}
+
 func install(tables *dataplane.Tables, s subscriber, rules shape) error {
 	return tables.Install(dataplane.Identity{ID: uint64(s), Slot: s.slot()}, func() (*session.Session, error) { return rules(s), nil })
 }

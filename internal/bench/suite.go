@@ -29,7 +29,7 @@ var Suite = []Part{
 	{"setsep", "setsep --keys 1000000,8000000,64000000", "setsep --keys 10000,100000"},
 	{"pipeline", "pipeline --sessions 1000000,10000000,1000 --workers 2 --rounds 10", "pipeline --sessions 100000"},
 	{"services", "services", "services --states 10000"},
-	{"idle-services", "pipeline --sessions 1000000 --services 64 --rounds 20", ""},
+	{"other-paths", "pipeline --sessions 1000000 --quotas --services 64 --rounds 10", "pipeline --sessions 1000 --quotas --services 2"},
 	{"architectures", "architectures", "architectures --sessions 1000,10000,100000"},
 	{"pauses", "pauses --rounds 9", "pauses --sessions 20000"},
 	{"devices", "devices", "devices --sessions 10000 --duration 200ms"},

@@ -53,6 +53,7 @@ type Worker struct {
 	received [port.MaxBurst]port.Packet
 	burst    burst
 	balanced balanced
+	expected expected
 	exits    [maxLinks]exit
 	freed    [1]port.Packet // a slice of a local would escape to the heap
 	// again holds packets that take the pipeline once the burst that caused them is
@@ -259,6 +260,7 @@ func (w *Worker) handle(count int) {
 		b.meters[i] = unsafe.Pointer(&meters[entries[i].Way&1][index])
 	}
 	prefetch.Lines(b.meters[:count])
+	expectedUntil := 0
 	for i := range entries {
 		it, entry, m := &b.items[b.order[i]], &entries[i], (*meter)(b.meters[i])
 		switch {
@@ -266,9 +268,13 @@ func (w *Worker) handle(count int) {
 			w.reject(it, b.hashes[i])
 		case entry.Action == session.ToAccess && w.plainDownlink(it, entry, m, 0):
 		case entry.Action == session.ToCore && w.plainUplink(it, entry, m, 0):
-		case w.services != nil && w.putOff(it, i):
 		default:
-			w.carryOut(it, entry, b.hashes[i])
+			if i >= expectedUntil && it.needsProgram(entry) {
+				expectedUntil = w.expectPrograms(i, count)
+			}
+			if w.services == nil || !w.putOff(it, i) {
+				w.carryOut(it, entry, b.hashes[i])
+			}
 		}
 	}
 	if len(w.balanced.packets) > 0 {

@@ -3,9 +3,11 @@ package session
 import (
 	"math/bits"
 	"slices"
+	"unsafe"
 
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/prefetch"
 )
 
 // Program is a session's rules in order of precedence, for the packets that an
@@ -81,6 +83,11 @@ type Packet struct {
 	// IP is the subscriber's packet, which is in Bytes. It is nil if a tunnel holds something else.
 	IP    *inet.IP
 	Bytes []byte
+}
+
+// AppendLines adds the cache lines that a packet will read, but for the filters, which sessions share.
+func (p *Program) AppendLines(lines []unsafe.Pointer) []unsafe.Pointer {
+	return prefetch.AppendLines(prefetch.AppendLines(prefetch.AppendLines(lines, p.Rules), p.prefixes), p.Quotas)
 }
 
 // Match returns the first rule for a packet. If there is none, it says whether

@@ -1,0 +1,25 @@
+package prefetch
+
+import (
+	"slices"
+	"testing"
+	"unsafe"
+)
+
+func TestEachLineIsListedOnce(t *testing.T) {
+	memory := make([]byte, 2*mostBytes)
+	for from := range lineSize {
+		for size := range mostBytes + lineSize {
+			var got, want []uintptr
+			for _, address := range AppendLines(nil, memory[from:][:size]) {
+				got = append(got, uintptr(address)/lineSize)
+			}
+			for i := range min(size, mostBytes) {
+				want = append(want, uintptr(unsafe.Pointer(&memory[from+i]))/lineSize)
+			}
+			if !slices.Equal(got, slices.Compact(want)) {
+				t.Fatalf("%d bytes from %d: %v", size, from, got)
+			}
+		}
+	}
+}
