@@ -123,6 +123,9 @@ func (a *Authority) Renew(dir string, life time.Duration) error {
 	if err != nil {
 		return err
 	}
+	if err := a.vouchFor(pair.Leaf); err != nil {
+		return fmt.Errorf("%s: %w", filepath.Join(dir, CertificateFile), err)
+	}
 	holder, err := identify(pair.Leaf)
 	if err != nil {
 		return err
@@ -136,6 +139,19 @@ func (a *Authority) Renew(dir string, life time.Duration) error {
 		return err
 	}
 	return a.certify(dir, template, pair.Leaf.PublicKey)
+}
+
+// vouchFor keeps a directory's holder from choosing its own name and role. It ignores
+// dates, so that an expired certificate can be renewed.
+func (a *Authority) vouchFor(certificate *x509.Certificate) error {
+	issuers, err := parseCertificates(a.trusted)
+	if err != nil {
+		return fmt.Errorf("the authority's %s: %w", AuthorityFile, err)
+	}
+	if !slices.ContainsFunc(issuers, func(issuer *x509.Certificate) bool { return certificate.CheckSignatureFrom(issuer) == nil }) {
+		return fmt.Errorf("it was not signed by this authority or another in its %s; `bricksctl cert issue` makes a new one", AuthorityFile)
+	}
+	return nil
 }
 
 // Covers reports whether the credentials in dir are as Renew would leave them, and last until then.

@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -141,6 +142,11 @@ func TestRenewal(t *testing.T) {
 		t.Error("a bad certificate took the place of a good one")
 	}
 
+	trusted := second.trusted
+	fails(t, second.Renew(c.dir, time.Hour), "was not signed by")
+	second.trusted = slices.Concat(trusted, first.trusted) // as during a change of authority
+	check(t, second.Renew(c.dir, time.Hour))
+	second.trusted = trusted
 	check(t, second.Renew(c.dir, 100*365*24*time.Hour))
 	changed, err := c.Reload()
 	check(t, err)
@@ -153,6 +159,16 @@ func TestRenewal(t *testing.T) {
 	}
 	_, err = meet(t, c, issue(t, second, Node), Node)
 	check(t, err)
+}
+
+func TestRenewalTakesNoWordOfTheHolders(t *testing.T) {
+	ours, homemade := newAuthority(t), newAuthority(t)
+	c := issue(t, homemade, Admin)
+	trust(t, c, ours, homemade)
+	fails(t, ours.Renew(c.dir, time.Hour), "was not signed by")
+	if changed, err := c.Reload(); changed || err != nil {
+		t.Errorf("after a refusal, Reload says %v, %v", changed, err)
+	}
 }
 
 func TestMistakes(t *testing.T) {
