@@ -82,6 +82,7 @@ type table struct {
 	reader   *csv.Reader
 	skipped  int       // lines above the header
 	columns  []*column // nil where ignored
+	nameless []int     // the columns whose header is empty
 	owners   map[keyhash.Key]int
 	compiler session.Compiler
 }
@@ -97,6 +98,7 @@ func newReader(content []byte, delimiter rune) *csv.Reader {
 // delimiter. Failing that, it says what is wrong with the first that names ue.
 func findHeader(content []byte) (*table, error) {
 	var nearest error
+	var title [][]byte
 	for skipped := 0; skipped <= maxTitleLines && len(content) > 0; skipped++ {
 		for _, delimiter := range ",;\t|" {
 			t := &table{reader: newReader(content, delimiter), skipped: skipped, owners: map[keyhash.Key]int{}}
@@ -106,13 +108,29 @@ func findHeader(content []byte) (*table, error) {
 			}
 			err := t.setColumns(names)
 			if err == nil {
-				return t, nil
+				return t, t.checkTitle(title)
 			}
 			nearest = cmp.Or(nearest, fmt.Errorf("line %d: %w", t.line(), err))
 		}
-		_, content, _ = bytes.Cut(content, []byte("\n"))
+		line, rest, _ := bytes.Cut(content, []byte("\n"))
+		title, content = append(title, line), rest
 	}
 	return nil, cmp.Or(nearest, errors.New("no header line names the columns ue, ran and downlink_teid"))
+}
+
+// checkTitle finds sessions above the header, as in a sheet that was sorted together with it.
+func (t *table) checkTitle(lines [][]byte) error {
+	for i, line := range lines {
+		reader := newReader(line, t.reader.Comma)
+		reader.LazyQuotes = true
+		cells, _ := reader.Read() // an empty line has none
+		for _, cell := range cells {
+			if address, err := session.ParseUE(unwrap(cell)); err == nil {
+				return fmt.Errorf("line %d: it has the address %v, but stands above the header on line %d", i+1, address, t.line())
+			}
+		}
+	}
+	return nil
 }
 
 // line is where the row that was read last began.
@@ -132,6 +150,8 @@ func (t *table) setColumns(names []string) error {
 			t.columns[i] = &columns[known]
 		case folded != "":
 			t.Ignored = append(t.Ignored, name)
+		default:
+			t.nameless = append(t.nameless, i)
 		}
 	}
 	for i := range columns {
@@ -143,10 +163,14 @@ func (t *table) setColumns(names []string) error {
 }
 
 // checkSplitNumber finds 1,234 without quotes, which shifts the rest of its row by a column.
+// That makes the row too long, or puts the last digits where nothing reads them.
 func (t *table) checkSplitNumber(cells []string) error {
-	for i := 0; t.reader.Comma == ',' && len(cells) > len(t.columns) && i < len(t.columns); i++ {
-		if joined := cells[i] + "," + cells[i+1]; t.columns[i] != nil && thousands.MatchString(joined) {
-			return fmt.Errorf("the row is longer than the header, so %s may be one number; write it without the comma", joined)
+	for i := 0; t.reader.Comma == ',' && i < len(t.columns) && i+1 < len(cells); i++ {
+		if t.columns[i] == nil || len(cells) <= len(t.columns) && t.columns[i+1] != nil {
+			continue
+		}
+		if joined := cells[i] + "," + cells[i+1]; thousands.MatchString(joined) {
+			return fmt.Errorf("%s may be one number; write it without the comma, or if it is two, remove the ignored column", joined)
 		}
 	}
 	return nil
@@ -163,6 +187,8 @@ func (t *table) addRow(cells []string) error {
 			continue
 		case i >= len(t.columns):
 			return fmt.Errorf("%.64q stands beyond the header's %d columns", cell, len(t.columns))
+		case slices.Contains(t.nameless, i):
+			return fmt.Errorf("%.64q stands in column %d, which has no name", cell, i+1)
 		case t.columns[i] != nil:
 			if err := t.columns[i].read(plain, cell); err != nil {
 				return fmt.Errorf("%s %.64q: %w", t.columns[i].name, cell, err)

@@ -42,21 +42,23 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		return encoded
 	}
 	for name, text := range map[string]string{
-		"plain":           plain,
-		"byte-order mark": "\ufeff" + plain,
-		"UTF-16":          utf16(unicode.LittleEndian, unicode.UseBOM),
-		"unmarked UTF-16": utf16(unicode.BigEndian, unicode.IgnoreBOM),
-		"CRLF":            strings.ReplaceAll(plain, "\n", "\r\n"),
-		"semicolons":      "sep=;\n" + strings.ReplaceAll(plain, ",", ";"),
-		"tabs":            strings.ReplaceAll(plain, ",", "\t"),
-		"title and gaps":  "Sessions, \"east\n\n,,,\n" + strings.ReplaceAll(plain, "\n", "\n,,,\n\n"),
-		"headers":         " UE , RAN,Downlink TEID,IMSI,Notes\n 100.64.0.5 , 198.18.1.2,0x1A,'001010000000001,mine",
-		"kept as text":    strings.Replace(plain, "001010000000001", `="001010000000001"`, 1),
-		"a title with ue": "UE, RAN and TEIDs\n" + plain,
-		"all quoted":      `"` + strings.NewReplacer(",", `","`, "\n", "\"\r\n\"").Replace(strings.TrimSpace(plain)) + `"`,
-		"pasted":          strings.ReplaceAll(plain, ",", "\u202c\u00a0,\u00a0\u202a"),
-		"trailing commas": strings.TrimSpace(plain) + ",,",
-		"floats":          strings.Replace(plain, ",26,", ",26.0,", 1),
+		"plain":             plain,
+		"byte-order mark":   "\ufeff" + plain,
+		"UTF-16":            utf16(unicode.LittleEndian, unicode.UseBOM),
+		"unmarked UTF-16":   utf16(unicode.BigEndian, unicode.IgnoreBOM),
+		"CRLF":              strings.ReplaceAll(plain, "\n", "\r\n"),
+		"semicolons":        "sep=;\n" + strings.ReplaceAll(plain, ",", ";"),
+		"tabs":              strings.ReplaceAll(plain, ",", "\t"),
+		"title and gaps":    "Sessions, \"east\n\n,,,\n" + strings.ReplaceAll(plain, "\n", "\n,,,\n\n"),
+		"headers":           " UE , RAN,Downlink TEID,IMSI,Notes\n 100.64.0.5 , 198.18.1.2,0x1A,'001010000000001,mine",
+		"kept as text":      strings.Replace(plain, "001010000000001", `="001010000000001"`, 1),
+		"a title with ue":   "UE, RAN and TEIDs\n" + plain,
+		"a title's address": "Sessions of 198.18.1.2\n" + plain,
+		"nameless column":   strings.ReplaceAll(plain, "\n", ",\n"),
+		"all quoted":        `"` + strings.NewReplacer(",", `","`, "\n", "\"\r\n\"").Replace(strings.TrimSpace(plain)) + `"`,
+		"pasted":            strings.ReplaceAll(plain, ",", "\u202c\u00a0,\u00a0\u202a"),
+		"trailing commas":   strings.TrimSpace(plain) + ",,",
+		"floats":            strings.Replace(plain, ",26,", ",26.0,", 1),
 	} {
 		if got, err := sessionsIn(text); err != nil || !same(got, want) {
 			t.Errorf("%s: %v, %v", name, got, err)
@@ -72,7 +74,7 @@ func TestMistakesNameTheirLineAndCause(t *testing.T) {
 		"100.64.0.6,198.18.1.2,1.000":           "without separators",
 		"100.64.0.6,198.18.1.2,1,1.01E12":       "a spreadsheet has rounded it",
 		"100.64.0.6,198.18.1.2,\"1,234\"":       "without separators",
-		"100.64.0.6,198.18.1.2,1,234,":          "line 3: the row is longer than the header, so 1,234 may be one number",
+		"100.64.0.6,198.18.1.2,1,234,":          "line 3: 1,234 may be one number",
 		"100.64.0.6,198.18.1.2,1e5":             "with 0x for hexadecimal",
 		"100.64.0.6,198.18.1.2,010":             "leading zeros suggest hexadecimal",
 		"100.64.0.6,\"198.18.1.2\nx\",1":        "line 3: ran \"198.18.1.2\\nx\": it has a line break",
@@ -92,6 +94,21 @@ func TestMistakesNameTheirLineAndCause(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"": "no header", "\nue,ran\n": "line 2: the header lacks the column downlink_teid", "ue,ran,UE\n": "column ue twice",
+	} {
+		if _, err := sessionsIn(text); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", text, err, want)
+		}
+	}
+}
+
+func TestNothingIsLostInSilence(t *testing.T) {
+	const row = "100.64.0.6,198.18.1.2,1"
+	for text, want := range map[string]string{
+		"Sessions\n" + row + "\n" + plain:                                         "line 2: it has the address 100.64.0.6, but stands above the header on line 3",
+		`"100.64.0.6 2001:db8::/64";"2001:db8:1::2";1` + "\nue;ran;downlink_teid": "line 1: it has the address 2001:db8:1::2",
+		"ue,ran,downlink_teid,\n" + row + ",234":                                  "line 2: 1,234 may be one number",
+		"ue,ran,downlink_teid,note\n" + row + ",234":                              "line 2: 1,234 may be one number",
+		"ue,ran,downlink_teid,,qfi\n" + row + ",n2":                               `line 2: "n2" stands in column 4, which has no name`,
 	} {
 		if _, err := sessionsIn(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
