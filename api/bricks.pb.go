@@ -125,7 +125,10 @@ type Session struct {
 	Usage *Usage `protobuf:"bytes,15,opt,name=usage,proto3" json:"usage,omitempty"`
 	// Output only: set if an SMF controls the session. The fields above then show its
 	// default rules, and only node and region can be changed.
-	Pfcp          *Control `protobuf:"bytes,16,opt,name=pfcp,proto3" json:"pfcp,omitempty"`
+	Pfcp *Control `protobuf:"bytes,16,opt,name=pfcp,proto3" json:"pfcp,omitempty"`
+	// Output only: the node that the session was placed on. It differs from node while
+	// another stands in for it, and is empty once it has left the cluster.
+	Home          string `protobuf:"bytes,17,opt,name=home,proto3" json:"home,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -270,6 +273,13 @@ func (x *Session) GetPfcp() *Control {
 		return x.Pfcp
 	}
 	return nil
+}
+
+func (x *Session) GetHome() string {
+	if x != nil {
+		return x.Home
+	}
+	return ""
 }
 
 // Control is a session as its SMF made it. The rules come from GetSession only.
@@ -3325,7 +3335,7 @@ var File_api_bricks_proto protoreflect.FileDescriptor
 
 const file_api_bricks_proto_rawDesc = "" +
 	"\n" +
-	"\x10api/bricks.proto\x12\tbricks.v1\x1a google/protobuf/field_mask.proto\"\xcf\x03\n" +
+	"\x10api/bricks.proto\x12\tbricks.v1\x1a google/protobuf/field_mask.proto\"\xe3\x03\n" +
 	"\aSession\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x0e\n" +
 	"\x02ue\x18\x02 \x03(\tR\x02ue\x12\x10\n" +
@@ -3344,7 +3354,8 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\x11max_downlink_kbps\x18\r \x01(\x04R\x0fmaxDownlinkKbps\x12\x1b\n" +
 	"\x06pinned\x18\x0e \x01(\bH\x00R\x06pinned\x88\x01\x01\x12&\n" +
 	"\x05usage\x18\x0f \x01(\v2\x10.bricks.v1.UsageR\x05usage\x12&\n" +
-	"\x04pfcp\x18\x10 \x01(\v2\x12.bricks.v1.ControlR\x04pfcpB\t\n" +
+	"\x04pfcp\x18\x10 \x01(\v2\x12.bricks.v1.ControlR\x04pfcp\x12\x12\n" +
+	"\x04home\x18\x11 \x01(\tR\x04homeB\t\n" +
 	"\a_pinned\"\x94\x02\n" +
 	"\aControl\x12\x12\n" +
 	"\x04peer\x18\x01 \x01(\tR\x04peer\x12\x1b\n" +

@@ -44,7 +44,7 @@ func (c testCluster) add(ue string, more ...string) outcome {
 func stored(t *testing.T, cluster *client.Client) map[string]*api.Session {
 	sessions := map[string]*api.Session{}
 	check(t, cluster.Each(bounded(t), "", func(s *api.Session) error {
-		s.Node, s.Standby, s.Pinned, sessions[s.Id] = "", "", nil, s
+		s.Home, s.Node, s.Standby, s.Pinned, sessions[s.Id] = "", "", "", nil, s
 		return nil
 	}))
 	return sessions
@@ -213,6 +213,29 @@ func TestBackupOntoAClusterOfAnotherSize(t *testing.T) {
 	expectSame(t, stored(t, to.Client), want)
 	mustContain(t, to.bricksctl("service", "list").ok().stdout, services, "draining")
 	to.verify()
+}
+
+func TestFilesNameASessionsHomeAndNotItsStandIn(t *testing.T) {
+	options := lab.Options{Nodes: 2, Settings: steady}
+	from, saved, salvaged := upCluster(t, options), filepath.Join(t.TempDir(), "saved"), filepath.Join(t.TempDir(), "salvaged")
+	from.add("100.64.0.5", "--node", "n1").ok()
+	from.bricksctl("node", "drain", "n1").ok()
+	exported := from.bricksctl("session", "export").ok().stdout
+	from.bricksctl("backup", saved).ok()
+	check(t, from.Kill("n1"))
+	check(t, from.Kill("n2"))
+	_, err := node.Salvage(salvaged, []string{from.DataDir("n1"), from.DataDir("n2")}, func(err error) { t.Error(err) })
+	check(t, err)
+
+	to := upCluster(t, options)
+	for _, command := range [][]string{{"session", "import", "-"}, {"restore", saved}, {"restore", salvaged}} {
+		to.pipe(exported, command...).ok()
+		s := decode[shown](to.bricksctl("session", "get", "100.64.0.5", "-o", "json"))
+		if s.Node != "n1" {
+			t.Errorf("%v put the session on %s", command, s.Node)
+		}
+		to.bricksctl("session", "delete", s.ID).ok()
+	}
 }
 
 func TestTheWayBackFromALostQuorum(t *testing.T) {

@@ -88,8 +88,8 @@ func notFound(id uint64) error {
 
 // Directory names the nodes of each slot, and the SMFs.
 type Directory struct {
-	node, standby [failover.MaxSlots]string
-	annex         *session.Annex
+	home, node, standby [failover.MaxSlots]string
+	annex               *session.Annex
 }
 
 // NewDirectory puts the holders that are serving first, as the data plane does.
@@ -102,6 +102,7 @@ func NewDirectory(meta *ribpb.Meta, serving failover.NodeSet) *Directory {
 		}
 		holders = slices.Concat(holders, []failover.Node{failover.Nobody, failover.Nobody})
 		d.node[i], d.standby[i] = meta.Member(holders[0]).GetName(), meta.Member(holders[1]).GetName()
+		d.home[i] = meta.Member(failover.Node(slot.Home)).GetName()
 	}
 	return d
 }
@@ -124,7 +125,7 @@ func (d *Directory) Session(record ribpartition.Record) (*api.Session, error) {
 
 func (d *Directory) present(id uint64, slot uint8, rules *session.Session) *api.Session {
 	plain := rules.ToAPI()
-	plain.Id, plain.Node, plain.Standby = FormatID(id), d.node[slot], d.standby[slot]
+	plain.Id, plain.Home, plain.Node, plain.Standby = FormatID(id), d.home[slot], d.node[slot], d.standby[slot]
 	if rules.Control != nil {
 		plain.Pfcp.Peer = d.annex.Numbered(rules.Control.Association).GetNodeId()
 	}

@@ -106,6 +106,9 @@ func exportSessions(c *call) error {
 	all := len(sessions)
 	sessions = slices.DeleteFunc(sessions, func(s *api.Session) bool { return s.Pfcp != nil })
 	c.noteLeftOut(all - len(sessions))
+	for _, s := range sessions {
+		s.Node = s.Home // and not a stand-in, to which an import would tie it
+	}
 	if c.JSON {
 		return c.showSessions(sessions)
 	}
@@ -186,6 +189,7 @@ func rehome(s *api.Session, cluster *api.Status) *api.Session {
 	if !slices.ContainsFunc(cluster.Nodes, func(n *api.NodeStatus) bool { return takesSessions(n) && n.Region == s.Region }) {
 		s.Region = ""
 	}
+	s.Node = s.Home
 	if node := cluster.Node(s.Node); !s.GetPinned() || !takesSessions(node) || s.Region != "" && node.Region != s.Region {
 		s.Node = ""
 	}

@@ -210,6 +210,9 @@ func (c *call) showSession(s *api.Session, err error) error {
 		row(w, "id", s.Id)
 		row(w, "ue", strings.Join(s.Ue, " "))
 		row(w, "node", s.Node)
+		if s.Home != s.Node {
+			row(w, "home", s.Home)
+		}
 		row(w, "standby", s.Standby)
 		row(w, "ran", s.Ran)
 		row(w, "uplink teid", s.UplinkTeid)
