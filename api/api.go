@@ -8,6 +8,9 @@ const (
 	// MaxBatch is the most writes in one BatchRequest.
 	MaxBatch = 10_000
 
+	// MaxListings is how many ListSessions calls one certificate may have under way on a node.
+	MaxListings = 8
+
 	// MaxMessageSize is the size of the largest request, in bytes.
 	MaxMessageSize = 16 << 20
 )

@@ -43,6 +43,13 @@ func (l testLab) dialAs(dir string, protocols ...string) client.Dial {
 	return credentials.Secure(l.Dial, protocols...)
 }
 
+func (l testLab) connectAs(dir string) *client.Client {
+	cluster, err := client.New([]string{lab.APIAddress("n1")}, l.dialAs(dir, pki.HTTP2))
+	check(l.t, err)
+	l.t.Cleanup(cluster.Close)
+	return cluster
+}
+
 // tryEverything makes each call of the API with an empty request, and returns how it ended.
 func tryEverything(t *testing.T, dial client.Dial) map[string]codes.Code {
 	cluster, err := client.New([]string{lab.APIAddress("n1")}, dial)
@@ -156,10 +163,7 @@ func TestOnlyAdminsChangeAnything(t *testing.T) {
 	t.Run("changes are audited", func(t *testing.T) {
 		l := l.in(t)
 		id := decode[*api.Session](l.bricksctl(append(add, "--tls", admin)...)).Id
-		cluster, err := client.New([]string{lab.APIAddress("n1")}, l.dialAs(admin, pki.HTTP2))
-		check(t, err)
-		defer cluster.Close()
-		_, err = cluster.Apply(bounded(t), client.Delete(id))
+		_, err := l.connectAs(admin).Apply(bounded(t), client.Delete(id))
 		check(t, err)
 		lines := l.audit("n1")
 		for _, want := range []auditLine{
@@ -173,6 +177,61 @@ func TestOnlyAdminsChangeAnything(t *testing.T) {
 		}
 		if i := slices.IndexFunc(lines, func(line auditLine) bool { return slices.Contains(readingCalls, line.Audit) }); i >= 0 {
 			t.Errorf("a read was audited: %+v", lines[i])
+		}
+	})
+
+	t.Run("a refusal reads no request, and cannot flood the log", func(t *testing.T) {
+		const calls = 200
+		l := l.in(t)
+		cluster, before := l.connectAs(reader), len(l.audit("n1"))
+		for _, method := range slices.Repeat([]string{api.Sessions_Batch_FullMethodName, "/bricks.v1/Session"}, calls/2) {
+			stream, err := cluster.NewStream(bounded(t), &grpc.StreamDesc{ClientStreams: true}, method)
+			check(t, err)
+			check(t, stream.CloseSend())
+			if err := stream.RecvMsg(&emptypb.Empty{}); status.Code(err) != codes.PermissionDenied {
+				t.Fatalf("%s without a request ended in %v", method, err)
+			}
+		}
+		if lines := len(l.audit("n1")) - before; lines > calls/2 {
+			t.Errorf("%d refusals left %d lines", calls, lines)
+		}
+	})
+
+	t.Run("stalled listings hold up only their own certificate", func(t *testing.T) {
+		l := l.in(t)
+		cluster, ended := l.connectAs(reader), make(chan error, api.MaxListings+1)
+		ctx, cancel := context.WithCancel(bounded(t))
+		defer cancel()
+		for range cap(ended) {
+			stream, err := cluster.NewStream(ctx, &grpc.StreamDesc{ServerStreams: true}, api.Sessions_ListSessions_FullMethodName)
+			check(t, err)
+			go func() { ended <- stream.RecvMsg(&emptypb.Empty{}) }()
+		}
+		if err := <-ended; status.Code(err) != codes.ResourceExhausted {
+			t.Fatalf("one listing too many ended in %v", err)
+		}
+		stored(t, l.connectAs(admin))
+		cancel()
+		for ctx := bounded(t); cluster.Each(ctx, "", func(*api.Session) error { return nil }) != nil; pause.For(ctx, 10*time.Millisecond) {
+			check(t, ctx.Err())
+		}
+	})
+
+	t.Run("a capture ends with the trust in its caller", func(t *testing.T) {
+		l := l.in(t)
+		trusted := filepath.Join(l.CredentialsDir("n1"), pki.AuthorityFile)
+		check(t, os.WriteFile(trusted, slices.Concat(ours, theirs), 0o600))
+		cluster := l.connectAs(stranger)
+		await(t, cluster, func(*api.Status) bool { return true })
+		capture, err := cluster.Capture(bounded(t), &api.Subscriber{By: &api.Subscriber_Address{Address: "100.64.0.5"}})
+		check(t, err)
+		_, err = capture.Recv()
+		check(t, errors.Join(err, os.WriteFile(trusted, ours, 0o600)))
+		for err == nil {
+			_, err = capture.Recv()
+		}
+		if status.Code(err) != codes.Unauthenticated {
+			t.Errorf("the capture ended in %v", err)
 		}
 	})
 

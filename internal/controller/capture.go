@@ -52,7 +52,9 @@ func (c *Controller) keepTap(ctx context.Context, node string, request *api.Subs
 			problem = s.Message()
 		}
 		if ctx.Err() == nil {
-			_ = send(&api.CaptureResponse{Node: node, Problem: problem}) // a failure ends ctx
+			if err := send(&api.CaptureResponse{Node: node, Problem: problem}); err != nil {
+				return err
+			}
 		}
 	}
 	return nil

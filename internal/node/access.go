@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"path"
 	"slices"
 	"strings"
 
@@ -11,6 +12,7 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
+	"google.golang.org/grpc/tap"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
@@ -23,6 +25,7 @@ import (
 
 // These keep an audit line within the 48 KiB that journald takes as one.
 const (
+	maxAuditedMethod  = 64
 	maxAuditedRequest = 4 << 10
 	maxAuditedIDs     = 1000
 )
@@ -33,8 +36,11 @@ func changesNothing(fullMethod string) bool {
 	if service == grpc_health_v1.Health_ServiceDesc.ServiceName || strings.HasPrefix(service, "grpc.reflection.") {
 		return true
 	}
-	found, err := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(service + "." + method))
-	return err == nil && found.Options().(*descriptorpb.MethodOptions).GetIdempotencyLevel() == descriptorpb.MethodOptions_NO_SIDE_EFFECTS
+	found, _ := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(service + "." + method))
+	if _, isMethod := found.(protoreflect.MethodDescriptor); !isMethod { // a caller can name anything
+		return false
+	}
+	return found.Options().(*descriptorpb.MethodOptions).GetIdempotencyLevel() == descriptorpb.MethodOptions_NO_SIDE_EFFECTS
 }
 
 // call is one call of the API, as the audit sees it.
@@ -45,28 +51,42 @@ type call struct {
 	audited      bool
 }
 
-// authorize says who calls, and whether they may.
+// authorize says who calls, or else refuses the call and audits that.
 func (n *Node) authorize(ctx context.Context, method string) (*call, error) {
 	remote, _ := peer.FromContext(ctx)
 	c := &call{log: n.log, method: method, from: remote.Addr.String(), audited: !changesNothing(method)}
 	if !n.config.guards("api") {
-		return c, n.admit(method)
+		return c, nil
 	}
 	var err error
-	if c.caller, err = n.security.credentials.Caller(remote.Addr); err != nil {
+	switch c.caller, err = n.security.credentials.Caller(remote.Addr); {
+	case err != nil:
 		n.security.refused.WithLabelValues("certificate").Inc()
-		return c, status.Error(codes.Unauthenticated, err.Error())
-	}
-	if c.audited && c.caller.Role == pki.ReadOnly {
+		err = status.Error(codes.Unauthenticated, err.Error())
+	case c.audited && c.caller.Role == pki.ReadOnly:
 		n.security.refused.WithLabelValues("role").Inc()
-		return c, status.Errorf(codes.PermissionDenied, "the certificate of %q is read-only, and this call needs an admin's", c.caller.Name)
+		err = status.Errorf(codes.PermissionDenied, "the certificate of %q is read-only, and this call needs an admin's", c.caller.Name)
 	}
-	return c, n.admit(method)
+	if err != nil && c.audited {
+		c.log = n.security.refusedCalls
+		c.audit(nil, nil, err)
+	}
+	return c, err
+}
+
+// screen refuses a call by its headers, since a decoded request can take 35 times its size.
+// The guards ask again: a caller may hold its request back until it has been shut out.
+func (n *Node) screen(ctx context.Context, info *tap.Info) (context.Context, error) {
+	_, err := n.authorize(ctx, info.FullMethodName)
+	return ctx, err
 }
 
 func (n *Node) guardCall(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (response any, err error) {
 	c, err := n.authorize(ctx, info.FullMethod)
-	if err == nil {
+	if err != nil {
+		return nil, err
+	}
+	if err = n.admit(info.FullMethod); err == nil {
 		response, err = handle(ctx, request)
 	}
 	if batch, is := request.(*api.BatchRequest); is && err == nil {
@@ -77,36 +97,52 @@ func (n *Node) guardCall(ctx context.Context, request any, info *grpc.UnaryServe
 	return response, err
 }
 
-// guardStream audits a stream as it begins, since it may run for days.
 func (n *Node) guardStream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
 	c, err := n.authorize(stream.Context(), info.FullMethod)
-	switch {
-	case !c.audited && err == nil:
-		return handle(service, stream)
-	case err == nil:
-		return handle(service, auditedStream{stream, c})
-	case c.audited:
-		c.audit(nil, nil, err)
+	if err != nil {
+		return err
 	}
-	return err
+	if err := n.admit(info.FullMethod); err != nil {
+		if c.audited {
+			c.audit(nil, nil, err)
+		}
+		return err
+	}
+	if info.FullMethod == api.Sessions_ListSessions_FullMethodName {
+		if err := n.listings.begin(c.caller.Serial); err != nil {
+			return err
+		}
+		defer n.listings.end(c.caller.Serial)
+	}
+	return handle(service, guardedStream{stream, n, c})
 }
 
-type auditedStream struct {
+// guardedStream may run for days, so it is audited as it begins, and authorized for each response.
+type guardedStream struct {
 	grpc.ServerStream
+	node *Node
 	call *call
 }
 
-func (s auditedStream) RecvMsg(request any) error {
+func (s guardedStream) RecvMsg(request any) error {
 	err := s.ServerStream.RecvMsg(request)
-	if err == nil {
+	if err == nil && s.call.audited {
 		s.call.audit(request, nil, nil)
 	}
 	return err
 }
 
+func (s guardedStream) SendMsg(response any) error {
+	if _, err := s.node.authorize(s.Context(), s.call.method); err != nil {
+		return err
+	}
+	return s.ServerStream.SendMsg(response)
+}
+
 // line has no level, so that log_level cannot hide it.
 func (c *call) line(outcome codes.Code) *zerolog.Event {
-	line := c.log.Log().Str("audit", c.method[strings.LastIndex(c.method, "/")+1:]).Str("from", c.from).Stringer("outcome", outcome)
+	name := path.Base(c.method)
+	line := c.log.Log().Str("audit", name[:min(len(name), maxAuditedMethod)]).Str("from", c.from).Stringer("outcome", outcome)
 	if c.caller.Role != "" {
 		line.Str("by", c.caller.Name).Str("role", string(c.caller.Role)).Str("serial", c.caller.Serial)
 	}

@@ -23,6 +23,7 @@ const maxCalls = 1024
 func (n *Node) newAPIServer() *grpc.Server {
 	server := grpc.NewServer(
 		grpc.MaxRecvMsgSize(api.MaxMessageSize), grpc.MaxConcurrentStreams(maxCalls), grpc.WaitForHandlers(true),
+		grpc.InTapHandle(n.screen),
 		grpc.ChainUnaryInterceptor(n.timings.call, n.guardCall), grpc.ChainStreamInterceptor(n.timings.stream, n.guardStream))
 	api.RegisterSessionsServer(server, n.controller)
 	api.RegisterClusterServer(server, n.controller)

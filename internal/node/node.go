@@ -109,6 +109,7 @@ type Node struct {
 
 	timings   *timings
 	failovers failovers
+	listings  listings
 
 	rib        *ribpartition.RIB
 	controller *controller.Controller

@@ -93,6 +93,12 @@ type security struct {
 	refused     *prometheus.CounterVec
 	// noisy is for what a stranger can cause at will.
 	noisy zerolog.Logger
+	// refusedCalls is sampled apart, or a stranger's noise could hide them from the audit.
+	refusedCalls zerolog.Logger
+}
+
+func sampled(log zerolog.Logger) zerolog.Logger {
+	return log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second})
 }
 
 // secure puts host's listeners, and its dialling, behind TLS where config says so.
@@ -106,8 +112,9 @@ func secure(config *Config, host *Host) (*security, error) {
 		)
 	}
 	s := &security{
-		credentials: credentials,
-		noisy:       host.Log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second}),
+		credentials:  credentials,
+		noisy:        sampled(host.Log),
+		refusedCalls: sampled(host.Log),
 		refused: prometheus.NewCounterVec(
 			prometheus.CounterOpts{
 				Name: "bricks_api_refused_total",
