@@ -215,6 +215,19 @@ func TestBackupOntoAClusterOfAnotherSize(t *testing.T) {
 	to.verify()
 }
 
+func TestARefusedServiceHoldsUpNoRestore(t *testing.T) {
+	from := upCluster(t, lab.Options{Nodes: 1})
+	from.add("100.64.0.5").ok()
+	for _, address := range []string{"198.18.3.1", "198.18.3.2"} {
+		from.bricksctl("service", "set", address, "--backend", "198.18.2.2").ok()
+	}
+	to := upCluster(t, lab.Options{Nodes: 1, Settings: map[string]string{"downlink_key": "flow"}})
+	restore := to.pipe(from.bricksctl("backup", "-").ok().stdout, "restore", "-")
+	restore.fails("service 198.18.3.1: services need the setting downlink_key")
+	restore.fails("service 198.18.3.2: services need the setting downlink_key")
+	expectSame(t, stored(t, to.Client), stored(t, from.Client))
+}
+
 func TestFilesNameASessionsHomeAndNotItsStandIn(t *testing.T) {
 	options := lab.Options{Nodes: 2, Settings: steady}
 	from, saved, salvaged := upCluster(t, options), filepath.Join(t.TempDir(), "saved"), filepath.Join(t.TempDir(), "salvaged")

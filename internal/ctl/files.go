@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/backup"
@@ -173,12 +174,18 @@ func (a *app) restoreCommand() *cobra.Command {
 					fmt.Fprintf(c.command.ErrOrStderr(), "note: %s was %q, and is %q in this cluster\n", cli.Text(name), was, is)
 				}
 			}
+			var refusals []error
 			for _, s := range header.Services {
-				if _, err := ask(c, c.SetService, &api.SetServiceRequest{Service: s.Service}); err != nil {
+				_, err := ask(c, c.SetService, &api.SetServiceRequest{Service: s.Service})
+				switch answer := status.Convert(err); answer.Code() {
+				case codes.OK:
+				case codes.InvalidArgument, codes.FailedPrecondition:
+					refusals = append(refusals, fmt.Errorf("service %s: %s", cli.Text(s.GetAddress()), answer.Message()))
+				default: // the sessions would fare no better
 					return fmt.Errorf("service %s: %w", cli.Text(s.GetAddress()), err)
 				}
 			}
-			return c.restore(sessions, current)
+			return errors.Join(append(refusals, c.restore(sessions, current))...)
 		},
 	)
 }
