@@ -10,8 +10,6 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/rs/zerolog"
-
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/controller"
@@ -133,8 +131,8 @@ func (c *Config) Complete() error {
 		"region",
 		"use up to 64 bytes, without control characters",
 	)
-	_, err := zerolog.ParseLevel(c.LogLevel)
-	f.unless(err == nil, "log_level", "choose one of debug, info, warn, error")
+	levels := []string{"debug", "info", "warn", "error"} // the logger has others, which would hide the audit
+	f.unless(slices.Contains(levels, c.LogLevel), "log_level", "choose one of %s", strings.Join(levels, ", "))
 	for _, listen := range [][2]string{{"listen.api", c.Listen.API}, {"listen.metrics", c.Listen.Metrics}, {"listen.status", c.Listen.Status}} {
 		_, err := netip.ParseAddrPort(listen[1])
 		f.unless(err == nil, listen[0], "%q is not an IP address and a port, such as 127.0.0.1:7400", listen[1])

@@ -53,6 +53,8 @@ func TestMistakesNameTheFieldAndTheFix(t *testing.T) {
 		{"workers: 1", "wokers: 1", `line 17: the file: there is no field "wokers"; there are version,`},
 		{"workers: 1", "workers: two", `line 17: workers: "two" is not a whole number`},
 		{"workers: 1", "workers: 2\ncpus: [1]", "cpus: list one CPU number for each of the 2 workers"},
+		{"workers: 1", "log_level: disabled", "log_level: choose one of debug, info, warn, error"},
+		{"workers: 1", "log_level: 42", "log_level: choose one of debug, info, warn, error"},
 		{"workers: 1", "name: n2", "name: it is given twice"},
 		{"name: n1\n", "name: n9\n", `members: list this node, "n9", with its address`},
 		{"driver: afpacket", "driver: xdp", `driver: "xdp" is none of afpacket, afxdp, dpdk`},
