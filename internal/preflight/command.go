@@ -77,7 +77,7 @@ func chooseUser(name, path string) (*User, error) {
 }
 
 func checkFile(path string, options Options) []*Finding {
-	c := &checker{Options: options, sys: "/sys"}
+	c := &checker{Options: options, sys: "/sys", dropIns: "/etc/systemd/system/bricks-node.service.d"}
 	var err error
 	if c.Config, err = node.LoadConfig(path); err != nil {
 		for line := range strings.SplitSeq(err.Error(), "\n") {

@@ -7,7 +7,10 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -120,7 +123,32 @@ func (c *checker) checkDataDir() {
 	default:
 		c.checkIdentity(subject, dir)
 	}
+	c.checkSandbox(subject, dir)
 	c.checkDisk(subject, nearest)
+}
+
+var readWritePaths = regexp.MustCompile(`(?m)^\s*ReadWritePaths\s*=(.*)`)
+
+// checkSandbox is for the packaged service, whose ProtectSystem=strict overrides a directory's permissions.
+// It only warns, since the unit may have been changed in ways that it does not see.
+func (c *checker) checkSandbox(subject, dir string) {
+	if c.User.String() != serviceUser {
+		return
+	}
+	writable := []string{serviceState}
+	dropIns, _ := fs.Glob(os.DirFS(c.dropIns), "*.conf") // fails only for a bad pattern
+	for _, name := range dropIns {
+		for _, line := range readWritePaths.FindAllStringSubmatch(readSetting(filepath.Join(c.dropIns, name)), -1) {
+			writable = append(writable, strings.Fields(line[1])...)
+		}
+	}
+	holdsDir := func(path string) bool {
+		within, err := filepath.Rel(strings.TrimLeft(strings.Trim(path, `"`), "-+"), dir)
+		return err == nil && filepath.IsLocal(within)
+	}
+	if !slices.ContainsFunc(writable, holdsDir) {
+		c.report(Warning, subject, "the systemd unit may not write %s; add it to ReadWritePaths= with `systemctl edit bricks-node`", dir)
+	}
 }
 
 func (c *checker) checkIdentity(subject, dir string) {

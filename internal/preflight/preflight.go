@@ -47,6 +47,7 @@ type checker struct {
 	*node.Config
 	Options
 	sys      string // where sysfs is
+	dropIns  string // where the service's drop-ins are
 	findings []*Finding
 }
 

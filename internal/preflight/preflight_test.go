@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/node"
 	"github.com/bricks/bricks/internal/pki"
 	"github.com/bricks/bricks/internal/port/afxdp"
 	"github.com/bricks/bricks/internal/port/dpdk"
@@ -214,6 +215,27 @@ func TestDataDirectory(t *testing.T) {
 	c.checkDataDir()
 	r.only(c.findings[:1], Warning, "is in memory")
 	r.only(c.findings[1:], Warning, "only 100 MiB free")
+}
+
+func TestTheServiceCanWriteOnlyWhereItsUnitSays(t *testing.T) {
+	r := newRig(t)
+	user := &User{Name: serviceUser}
+	findings := func(dir string) []*Finding {
+		c := &checker{Config: &node.Config{DataDir: dir}, Options: Options{User: user}, dropIns: r.path("drop-ins")}
+		c.checkDataDir()
+		return slices.DeleteFunc(c.findings, func(f *Finding) bool { return !strings.Contains(f.Problem, "ReadWritePaths=") })
+	}
+	r.shell(`mkdir drop-ins; printf '[Service]\n#ReadWritePaths=/srv\nReadWritePaths=/mnt/a -/mnt/b/\n' > drop-ins/override.conf`)
+	for dir, warnings := range map[string]int{
+		serviceState: 0, serviceState + "/n1": 0, "/mnt/a/n1": 0, "/mnt/b": 0, serviceState + "2": 1, "/srv/bricks": 1,
+	} {
+		if got := findings(dir); len(got) != warnings || warnings > 0 && got[0].Severity != Warning {
+			t.Errorf("%s has %d findings, want %d warnings", dir, len(got), warnings)
+		}
+	}
+	if user = nil; len(findings("/srv/bricks")) > 0 {
+		t.Error("a node that is not the service was warned of its unit")
+	}
 }
 
 func TestCertificates(t *testing.T) {
