@@ -360,7 +360,8 @@ func FuzzHear(f *testing.F) {
 	f.Fuzz(func(t *testing.T, message []byte) {
 		b := n.all[0]
 		heard, merged := b.Hear(1, message, n.now), b.Merge(message, n.now)
-		if b.HearMark(1, message, n.now); heard == nil && len(message) != announcementSize || merged == nil && len(message)%connectionSize != 0 {
+		b.HearMark(1, message, n.now)
+		if heard == nil && len(message) != announcementSize || merged == nil && len(message)%connectionSize != 0 {
 			t.Errorf("it took %d bytes", len(message))
 		}
 		for _, part := range slices.Collect(b.Copy(math.MaxInt64, n.now)) {

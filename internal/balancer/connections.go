@@ -109,11 +109,12 @@ func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration
 		b.forget(e.record)
 		known = false
 	}
-	if known {
+	switch {
+	case known:
 		renewed, p.states.Find(state).backend = max(renewed, e.renewed), to.id
-	} else if c.count() >= slack*c.limit || !p.join(state, to.id) {
+	case c.count() >= slack*c.limit || !p.join(state, to.id):
 		return false
-	} else {
+	default:
 		e.record = c.take()
 		*b.quotaOf(f.Source)++
 		b.members[to.id].connections++

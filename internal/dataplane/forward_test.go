@@ -11,6 +11,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
@@ -267,15 +268,22 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 // The plain path and the general one must do the same to any frame, and neither
 // may panic or keep a buffer.
 func FuzzPlainPathEqualsGeneral(f *testing.F) {
+	const backend = "192.0.2.9"
 	var rigs [2]*rig
 	for i := range rigs {
-		rigs[i] = newRig(f)
+		rigs[i] = newRig(f, func(r *rig) { r.serve(service4, backend) })
+		rigs[i].buildTables()
 		rigs[i].add(1, func(s *api.Session) { s.Qfi = 9 })
 		for _, n := range rigs[i].nodes {
 			n.worker.thorough = i == 1
 		}
 	}
 	r := rigs[0]
+	for range 2 { // the second packets find their connection known
+		reply := datagram{from: backend, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}, payload: hello}
+		f.Add(uint8(1), uint8(Access), true, r.frameIP(1, Access, tunnel(ran4, datagram{from: ue4, to: service4, payload: hello}.bytes())))
+		f.Add(uint8(1), uint8(Core), true, r.frameIP(1, Core, reply.bytes()))
+	}
 	for _, ends := range families {
 		for _, transport := range []gopacket.SerializableLayer{nil, &layers.TCP{SYN: true}, &layers.ICMPv4{TypeCode: 8 << 8}} {
 			up, down := datagram{
@@ -336,9 +344,13 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 			t.Fatalf("counters differ:\n%+v\n%+v", a, b)
 		}
 		for id := range maxLinks {
-			// When to ask for a neighbour again goes by the real clock.
-			isDiscovery := func(frame []byte) bool { return frame[13] == 0x06 || bytes.HasPrefix(frame, []byte{0x33, 0x33}) }
-			a, b := slices.DeleteFunc(rigs[0].out[id], isDiscovery), slices.DeleteFunc(rigs[1].out[id], isDiscovery)
+			// When to ask for a neighbour again goes by the real clock, and an announcement has a random number.
+			byChance := func(frame []byte) bool {
+				var header interconnect.Header
+				return frame[13] == 0x06 || bytes.HasPrefix(frame, []byte{0x33, 0x33}) ||
+					id == Interconnect && header.Parse(frame[42:]) == nil && header.Kind == interconnect.Announcement
+			}
+			a, b := slices.DeleteFunc(rigs[0].out[id], byChance), slices.DeleteFunc(rigs[1].out[id], byChance)
 			if !slices.EqualFunc(a, b, bytes.Equal) {
 				t.Fatalf("frames differ:\n%x\n%x", a, b)
 			}

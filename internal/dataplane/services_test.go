@@ -19,14 +19,18 @@ import (
 const service4, service6, twin4, closed4 = "198.18.3.1", "2001:db8:3::1", "198.18.3.2", "198.18.3.3"
 
 func withServices(r *rig) {
-	r.cluster.MaxConnections = 100
-	for service, backend := range map[string]string{service4: server4, service6: server6, twin4: server4, closed4: ""} {
-		spec := balancer.Spec{Address: inet.AddrFrom(ip(service)), Revision: 1, IdleTimeout: 1000 * time.Hour}
-		if backend != "" {
-			spec.Backends = []balancer.Backend{{Address: inet.AddrFrom(ip(backend)), Weight: 1}}
-		}
-		r.cluster.Services = append(r.cluster.Services, spec)
+	r.serve(service4, server4)
+	r.serve(service6, server6)
+	r.serve(twin4, server4)
+	r.serve(closed4)
+}
+
+func (r *rig) serve(service string, backends ...string) {
+	spec := balancer.Spec{Address: inet.AddrFrom(ip(service)), Revision: 1, IdleTimeout: 1000 * time.Hour}
+	for _, backend := range backends {
+		spec.Backends = append(spec.Backends, balancer.Backend{Address: inet.AddrFrom(ip(backend)), Weight: 1})
 	}
+	r.cluster.Services, r.cluster.MaxConnections = append(r.cluster.Services, spec), 100
 }
 
 func (r *rig) buildTables() {
