@@ -3010,8 +3010,8 @@ func (x *Service) GetRevision() uint64 {
 type Backend struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Address string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
-	// Its share of new states, up to 10,000. With 0 it keeps those that it has, and gets no more.
-	Weight uint32 `protobuf:"varint,2,opt,name=weight,proto3" json:"weight,omitempty"`
+	// Its share of new states, up to 10,000; 1 if unset. With 0 it keeps those that it has, and gets no more.
+	Weight *uint32 `protobuf:"varint,2,opt,name=weight,proto3,oneof" json:"weight,omitempty"`
 	// Output only.
 	Healthy bool `protobuf:"varint,3,opt,name=healthy,proto3" json:"healthy,omitempty"`
 	// Output only: those that the cluster remembers.
@@ -3058,8 +3058,8 @@ func (x *Backend) GetAddress() string {
 }
 
 func (x *Backend) GetWeight() uint32 {
-	if x != nil {
-		return x.Weight
+	if x != nil && x.Weight != nil {
+		return *x.Weight
 	}
 	return 0
 }
@@ -3591,12 +3591,13 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\n" +
 	"check_port\x18\x05 \x01(\rH\x00R\tcheckPort\x88\x01\x01\x12\x1a\n" +
 	"\brevision\x18\x06 \x01(\x04R\brevisionB\r\n" +
-	"\v_check_port\"w\n" +
+	"\v_check_port\"\x87\x01\n" +
 	"\aBackend\x12\x18\n" +
-	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x16\n" +
-	"\x06weight\x18\x02 \x01(\rR\x06weight\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\tR\aaddress\x12\x1b\n" +
+	"\x06weight\x18\x02 \x01(\rH\x00R\x06weight\x88\x01\x01\x12\x18\n" +
 	"\ahealthy\x18\x03 \x01(\bR\ahealthy\x12 \n" +
-	"\vconnections\x18\x04 \x01(\x04R\vconnections\"A\n" +
+	"\vconnections\x18\x04 \x01(\x04R\vconnectionsB\t\n" +
+	"\a_weight\"A\n" +
 	"\x11SetServiceRequest\x12,\n" +
 	"\aservice\x18\x01 \x01(\v2\x12.bricks.v1.ServiceR\aservice\"\\\n" +
 	"\x12SetServiceResponse\x12,\n" +
@@ -3800,6 +3801,7 @@ func file_api_bricks_proto_init() {
 	file_api_bricks_proto_msgTypes[20].OneofWrappers = []any{}
 	file_api_bricks_proto_msgTypes[21].OneofWrappers = []any{}
 	file_api_bricks_proto_msgTypes[39].OneofWrappers = []any{}
+	file_api_bricks_proto_msgTypes[40].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

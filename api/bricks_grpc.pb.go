@@ -698,7 +698,7 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
 // Services spreads addresses over weighted back ends. A change is answered once
-// it is on a quorum's disks and the serving nodes follow it.
+// it is on a quorum's disks and the serving nodes follow it, or have had two seconds to.
 type ServicesClient interface {
 	// SetService adds one, or replaces its back ends. Options that are unset stay as they were.
 	SetService(ctx context.Context, in *SetServiceRequest, opts ...grpc.CallOption) (*SetServiceResponse, error)
@@ -749,7 +749,7 @@ func (c *servicesClient) DeleteService(ctx context.Context, in *DeleteServiceReq
 // for forward compatibility.
 //
 // Services spreads addresses over weighted back ends. A change is answered once
-// it is on a quorum's disks and the serving nodes follow it.
+// it is on a quorum's disks and the serving nodes follow it, or have had two seconds to.
 type ServicesServer interface {
 	// SetService adds one, or replaces its back ends. Options that are unset stay as they were.
 	SetService(context.Context, *SetServiceRequest) (*SetServiceResponse, error)

@@ -22,7 +22,7 @@ func (x *Service) Backend(address string) *Backend {
 // Open counts the back ends that take new states: they are healthy, and not draining.
 func (x *Service) Open() (count int) {
 	for _, b := range x.GetBackends() {
-		if b.Healthy && b.Weight > 0 {
+		if b.Healthy && b.GetWeight() > 0 {
 			count++
 		}
 	}

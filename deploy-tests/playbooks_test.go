@@ -123,7 +123,7 @@ func (s site) setServices() {
 	const six = `"2001:DB8:3:0::1": {backends: {"2001:db8:2::2": 1}, affinity: connection, idle_timeout: 1h}`
 	s.set("bricks", "bricks_services", "{198.18.3.1: {backends: {198.18.2.2: 2, 198.18.2.3: 0}, check_port: 80}, "+six+"}")
 	s.playbook("deploy.yml", "--limit", "n1")
-	if got := s.whole(4).Services; len(got) != 2 || got[0].Backends[0].Weight != 2 || got[0].GetCheckPort() != 80 ||
+	if got := s.whole(4).Services; len(got) != 2 || got[0].Backends[0].GetWeight() != 2 || got[0].GetCheckPort() != 80 ||
 		got[1].IdleSeconds != 3600 {
 		s.t.Errorf("the services are %v", got)
 	}

@@ -76,7 +76,7 @@ func parseBackends(texts []string) (backends []*api.Backend, err error) {
 				return nil, fmt.Errorf("--backend %.64q: a weight is a whole number, as in 192.0.2.1=3", text)
 			}
 		}
-		backends = append(backends, &api.Backend{Address: strings.TrimSpace(address), Weight: uint32(weight)})
+		backends = append(backends, &api.Backend{Address: strings.TrimSpace(address), Weight: new(uint32(weight))})
 	}
 	return backends, nil
 }
@@ -92,10 +92,10 @@ func writeServices(w io.Writer, services ...*api.Service) {
 			state := "up"
 			if !b.Healthy {
 				state = "down"
-			} else if b.Weight == 0 {
+			} else if b.GetWeight() == 0 {
 				state = "draining"
 			}
-			row(w, s.Address, s.Affinity, time.Duration(s.IdleSeconds)*time.Second, check, b.Address, b.Weight, state, b.Connections)
+			row(w, s.Address, s.Affinity, time.Duration(s.IdleSeconds)*time.Second, check, b.Address, b.GetWeight(), state, b.Connections)
 		}
 	}
 }

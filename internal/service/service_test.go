@@ -11,7 +11,7 @@ import (
 func serviceOf(address string, backends ...string) *api.Service {
 	s := &api.Service{Address: address}
 	for _, backend := range backends {
-		s.Backends = append(s.Backends, &api.Backend{Address: backend, Weight: 1})
+		s.Backends = append(s.Backends, &api.Backend{Address: backend})
 	}
 	return s
 }
@@ -41,7 +41,7 @@ func TestMistakesAreNamedAndChangeNothing(t *testing.T) {
 		"both a service and": serviceOf("198.18.2.2", "198.18.2.3"),
 		"device or":          with(func(s *api.Service) { s.Affinity = "sticky" }),
 		"delete it first":    with(func(s *api.Service) { s.Affinity = api.AffinityConnection }),
-		"from 0 to 10000":    with(func(s *api.Service) { s.Backends[0].Weight = 10_001 }),
+		"from 0 to 10000":    with(func(s *api.Service) { s.Backends[0].Weight = new(uint32(10_001)) }),
 		"not a TCP port":     with(func(s *api.Service) { s.CheckPort = new(uint32(70_000)) }),
 		"a week at most":     with(func(s *api.Service) { s.IdleSeconds = 1e6 }),
 	} {

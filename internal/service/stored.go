@@ -120,12 +120,13 @@ func addBackends(to *api.Service, given []*api.Backend, old *api.Service) error 
 			return fmt.Errorf("the back end %v is not of the same IP version as %s", address, to.Address)
 		case to.Backend(address.String()) != nil:
 			return fmt.Errorf("the back end %v is listed twice", address)
-		case b.Weight > maxWeight:
+		case b.GetWeight() > maxWeight:
 			return fmt.Errorf("the weight of %v must be from 0 to %d", address, maxWeight)
 		}
 		known := old.Backend(address.String())
 		healthy := known == nil || known.Healthy || to.GetCheckPort() == 0
-		to.Backends = append(to.Backends, &api.Backend{Address: address.String(), Weight: b.Weight, Healthy: healthy})
+		weight := cmp.Or(b.Weight, new(uint32(1)))
+		to.Backends = append(to.Backends, &api.Backend{Address: address.String(), Weight: weight, Healthy: healthy})
 	}
 	slices.SortFunc(to.Backends, func(a, b *api.Backend) int { return compareAddresses(a.Address, b.Address) })
 	return nil
@@ -158,7 +159,7 @@ func (s *Stored) Specs() (specs []balancer.Spec) {
 		}
 		for _, b := range service.Backends {
 			if b.Healthy {
-				spec.Backends = append(spec.Backends, balancer.Backend{Address: addrOf(b.Address), Weight: int(b.Weight)})
+				spec.Backends = append(spec.Backends, balancer.Backend{Address: addrOf(b.Address), Weight: int(b.GetWeight())})
 			}
 		}
 		specs = append(specs, spec)
