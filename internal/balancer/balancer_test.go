@@ -279,15 +279,29 @@ func TestALossShowsThoughNoAnnouncementFollows(t *testing.T) {
 			return since, lost
 		}
 		n.send(0, flowOf(1, 1))
+		beat()
 		_, early := beat()
 		n.deaf = true
 		n.send(0, flowOf(1, 2))
 		if beat(); restarts {
 			n.all[0] = New(keyhash.Hasher{})
 		}
-		if since, lost := beat(); early || !lost || since != time.Second {
+		if since, lost := beat(); early || !lost || since != 2*time.Second {
 			t.Errorf("restarts: %v; lost too early: %v, and then: %v, since %v", restarts, early, lost, since)
 		}
+	}
+}
+
+func TestHeartbeatsThatWaitedThroughAPauseProveNothing(t *testing.T) {
+	n := newNodes(t, 2, true, 1)
+	old := n.all[0].AppendMark(nil)
+	n.all[1].HearMark(0, old, time.Second)
+	n.deaf = true
+	n.send(0, flowOf(1, 1))
+	n.all[1].HearMark(0, old, time.Minute)
+	n.all[1].HearMark(0, n.all[0].AppendMark(nil), time.Minute)
+	if _, since, lost := n.all[1].TakeLoss(time.Minute + time.Second); !lost || since != time.Second {
+		t.Errorf("lost: %v, since %v", lost, since)
 	}
 }
 

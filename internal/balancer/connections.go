@@ -14,9 +14,10 @@ const (
 	MaxConnections = 1 << 21
 	// MaxPerDevice keeps one device from taking them all.
 	MaxPerDevice = 1 << 14
-	// Nodes do not sweep at the same moment, so each takes this multiple of the limit from the others.
-	slack = 2
 )
+
+// withSlack is how many a node takes from the others, which may have swept before it.
+func withSlack(limit int) int { return limit + limit/4 + 1 }
 
 // Connection is a subscriber's flow to a service, and the back end that has it.
 type Connection struct {
@@ -55,8 +56,8 @@ type connections struct {
 // open sizes the index for the first limit, so that no packet waits for it to grow.
 func (c *connections) open(limit int) {
 	if c.limit = min(limit, MaxConnections); c.index == nil {
-		c.index, _ = partialfib.New[entry](c.limit) // fails only for a type with pointers
-		c.records, c.byDevice = hugemem.New[record](slack*MaxConnections), new([1 << 16]int32)
+		c.index, _ = partialfib.New[entry](withSlack(c.limit)) // fails only for a type with pointers
+		c.records, c.byDevice = hugemem.New[record](withSlack(MaxConnections)), new([1 << 16]int32)
 	}
 }
 
@@ -112,7 +113,7 @@ func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration
 	switch {
 	case known:
 		renewed, p.states.Find(state).backend = max(renewed, e.renewed), to.id
-	case c.count() >= slack*c.limit || !p.join(state, to.id):
+	case c.count() >= withSlack(c.limit) || !p.join(state, to.id):
 		return false
 	default:
 		e.record = c.take()

@@ -33,6 +33,8 @@ const (
 	maxEarly, earlyFor = 1 << 14, 5 * time.Second
 	// overtakenFor is how long a gap may be due to the order of arrival.
 	overtakenFor = 500 * time.Millisecond
+	// CopyMargin is how far a copy must reach back beyond the time that TakeLoss gives.
+	CopyMargin = 2 * time.Second
 )
 
 var be = binary.BigEndian
@@ -55,6 +57,8 @@ type hearing struct {
 	highest, count uint64
 	wholeAt, gapAt time.Duration // when none was last missing, and when one first was
 	lost           bool          // in an earlier run
+	// After a silence, what comes may have waited in a queue that overflowed. It proves nothing until staleUntil.
+	heardAt, staleUntil time.Duration
 }
 
 // note takes a mark, and the number of announcements that it came with.
@@ -65,12 +69,16 @@ func (g *gossip) note(from failover.Node, mark []byte, announcements uint64, now
 	if run := be.Uint32(mark); run != h.run {
 		*h = hearing{run: run, wholeAt: h.wholeAt, lost: h.lost || h.count < h.highest}
 	}
+	if now-h.heardAt > CopyMargin/2 { // the margin covers a shorter one
+		h.staleUntil = now + overtakenFor
+	}
+	h.heardAt = now
 	wasWhole := h.count == h.highest
 	h.highest = max(h.highest, be.Uint64(mark[4:]))
-	if h.count = min(h.count+announcements, h.highest); h.count == h.highest && !h.lost {
-		h.wholeAt = now
-	} else if wasWhole {
+	if h.count = min(h.count+announcements, h.highest); h.count < h.highest && wasWhole {
 		h.gapAt = now
+	} else if h.count == h.highest && !h.lost && now >= h.staleUntil {
+		h.wholeAt = now
 	}
 }
 

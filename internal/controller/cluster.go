@@ -125,10 +125,14 @@ func (c *Controller) replace(meta *ribpb.Meta, member *ribpb.Member, request *ap
 // ChangeSettings implements [api.ClusterServer].
 func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSettingsRequest) (*api.ChangeSettingsResponse, error) {
 	err := c.changeMeta(ctx, func(meta *ribpb.Meta) (err error) {
+		services := service.Of(meta).Services
+		clashed := checkAgainst(meta, services...) != nil // with a node that came later, which is not this change's fault
 		if meta.Settings, err = settings.Change(meta.Settings, request.Settings); err != nil {
 			return invalid(err)
+		} else if clashed {
+			return nil
 		}
-		return checkAgainst(meta, service.Of(meta).Services...)
+		return checkAgainst(meta, services...)
 	})
 	return &api.ChangeSettingsResponse{}, err
 }

@@ -26,14 +26,25 @@ type Door struct {
 // Knock queues a SYN. If the back end accepts it, the door comes through Answers.
 // It fails if this node has no way there, since silence would then say nothing of the back end.
 func (p *Plane) Knock(ctx context.Context, door Door) error {
-	core, family := p.links[Core], door.Address.Family()
-	core.mutex.Lock()
-	gateway := core.gateway[family]
-	cutOff := core.address[family].IsZero() || gateway != nil && gateway.unanswered >= maxUnanswered
-	if core.mutex.Unlock(); cutOff {
-		return errors.New("the core link has no address of that IP version, or its gateway is silent")
+	if !p.links[Core].probeWayTo(door.Address) {
+		return errors.New("the core link has no way to the back end")
 	}
 	return p.order(ctx, func(w *Worker) { w.sendTCP(door, w.secretOf(door), inet.TCPSyn) })
+}
+
+// probeWayTo reports whether the link seems to lead to an address. If that takes a gateway, it
+// is asked again now, so that its silence shows before a back end's would.
+func (l *link) probeWayTo(a inet.Addr) bool {
+	if l.isOnLink(a) {
+		return true
+	}
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	gateway := l.gateway[a.Family()]
+	if gateway != nil && gateway.unanswered == 0 {
+		gateway.askAt = 0
+	}
+	return !l.address[a.Family()].IsZero() && gateway != nil && gateway.unanswered <= 1 // one may be under way
 }
 
 // Answers delivers the doors that have opened.

@@ -203,9 +203,14 @@ func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
 }
 
 func TestANodeWhoseGatewayIsSilentDoesNotKnock(t *testing.T) {
-	r := newRig(t)
-	if r.beat(2 * maxUnanswered); r.nodes[0].Knock(t.Context(), Door{inet.AddrFrom(ip(server4)), 80}) == nil {
-		t.Errorf("it knocked, and these are silent: %v", r.nodes[0].SilentGateways())
+	n := newRig(t).nodes[0]
+	knocks := func(backend string) bool { return n.Knock(t.Context(), Door{inet.AddrFrom(ip(backend)), 80}) == nil }
+	for round, want := range []bool{true, true, false} {
+		if knocks(server4) != want || !knocks("198.18.20.99") {
+			t.Errorf("round %d: want %v through the gateway, and a knock on the link", round, want)
+		}
+		n.worker.now += askAgainAfter
+		n.worker.refreshNeighbours(n.links[Core])
 	}
 }
 

@@ -173,7 +173,7 @@ func (k *Keeper) mendLosses(ctx context.Context) {
 			if !k.peers().Has(from) {
 				from = first(k.peers())
 			}
-			err := k.copyFrom(ctx, from, k.Plane.Now()-since+time.Second)
+			err := k.copyFrom(ctx, from, k.Plane.Now()-since+balancer.CopyMargin)
 			k.Log.Debug().AnErr("error", err).Msg("copied connections, since announcements were lost")
 			lost = pause.For(ctx, time.Second) && err != nil
 		}
