@@ -126,11 +126,10 @@ func (c *Controller) replace(meta *ribpb.Meta, member *ribpb.Member, request *ap
 func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSettingsRequest) (*api.ChangeSettingsResponse, error) {
 	err := c.changeMeta(ctx, func(meta *ribpb.Meta) (err error) {
 		services := service.Of(meta).Services
-		clashed := checkAgainst(meta, services...) != nil // with a node that came later, which is not this change's fault
+		// One that clashes already, with a node that came later, is not this change's fault.
+		services = slices.DeleteFunc(services, func(s *api.Service) bool { return checkAgainst(meta, s) != nil })
 		if meta.Settings, err = settings.Change(meta.Settings, request.Settings); err != nil {
 			return invalid(err)
-		} else if clashed {
-			return nil
 		}
 		return checkAgainst(meta, services...)
 	})
