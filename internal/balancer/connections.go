@@ -98,12 +98,9 @@ func (b *Balancer) hasRoomFor(subscriber inet.Addr) bool {
 
 // store adds or renews a connection, and makes its back end that of its state. It reports false if there is no room.
 func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration) bool {
-	c, hash, state := &b.connections, b.hashOf(f, to.address), b.stateOf(p, f)
-	if s := p.states.Find(state); s != nil && s.backend != to.id && p.ByConnection {
-		// Two nodes chose at once, and the loser's connection must not confirm the table.
-		if e, known := c.index.Lookup(b.hashOf(f, p.withID(s.backend).address)); known && e.backend == s.backend {
-			b.forget(e.record)
-		}
+	c, hash, stateHash := &b.connections, b.hashOf(f, to.address), b.stateOf(p, f)
+	if p.ByConnection {
+		b.forgetRival(p, f, stateHash, to.id)
 	}
 	e, known := c.index.Lookup(hash)
 	if known && e.backend != to.id { // the same ports served another service, or this back end's last life
@@ -112,8 +109,8 @@ func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration
 	}
 	switch {
 	case known:
-		renewed, p.states.Find(state).backend = max(renewed, e.renewed), to.id
-	case c.count() >= withSlack(c.limit) || !p.join(state, to.id):
+		renewed, p.states.Find(stateHash).backend = max(renewed, e.renewed), to.id
+	case c.count() >= withSlack(c.limit) || !p.join(stateHash, to.id):
 		return false
 	default:
 		e.record = c.take()
@@ -123,6 +120,15 @@ func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration
 	c.records.Items[e.record] = record{Connection{f, to.address}, to.id, renewed}
 	c.index.Set(hash, entry{p.Address, to.id, e.record, renewed})
 	return true
+}
+
+// forgetRival is for when two nodes chose at once. The loser's connection must not confirm the table.
+func (b *Balancer) forgetRival(p *Pool, f inet.Flow, stateHash keyhash.Hash, winner backendID) {
+	if s := p.states.Find(stateHash); s != nil && s.backend != winner {
+		if e, known := b.connections.index.Lookup(b.hashOf(f, p.withID(s.backend).address)); known && e.backend == s.backend {
+			b.forget(e.record)
+		}
+	}
 }
 
 func (c *connections) take() (record uint32) {

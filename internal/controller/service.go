@@ -78,11 +78,9 @@ func checkAgainst(meta *ribpb.Meta, services ...*api.Service) error {
 func ownAddresses(meta *ribpb.Meta, parsed settings.Settings) []netip.Addr {
 	own := append(slices.Clone(parsed.GTPU), parsed.PFCP.Address.Addr())
 	for _, member := range meta.Members {
-		p := member.Profile
 		control, _ := netip.ParseAddrPort(member.Address)
 		own = append(own, control.Addr())
-		for _, texts := range [][]string{p.GetAccessAddresses(), p.GetCoreAddresses(), p.GetInterconnectAddresses()} {
-			addresses, _ := settings.ParseAddresses(texts) // their node has checked them
+		for _, addresses := range settings.LinkAddresses(member.Profile) {
 			own = append(own, addresses...)
 		}
 	}

@@ -3,7 +3,6 @@ package dataplane
 import (
 	"unsafe"
 
-	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/prefetch"
 	"github.com/bricks/bricks/internal/session"
 )
@@ -22,10 +21,7 @@ type expected struct {
 
 // needsProgram is a guess, which leaves out the rare IPv4 packets that the plain path refuses.
 func (it *item) needsProgram(entry *session.Entry) bool {
-	packet := it.packet.Bytes()
-	if it.direction == interconnect.Uplink {
-		packet = packet[it.innerStart:]
-	}
+	packet := it.inner(it.packet.Bytes())
 	hasShortcut := entry.Action == session.ToAccess || entry.Action == session.ToCore
 	return entry.HasProgram && (!hasShortcut || len(packet) == 0 || packet[0]>>4 != 4)
 }

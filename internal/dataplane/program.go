@@ -139,10 +139,7 @@ func (p *program) match(it *item, content []byte) (rule *session.Rule, foreign b
 		TEID:      it.teid,
 		QFI:       it.qfi,
 		Instance:  it.instance,
-		Bytes:     content,
-	}
-	if packet.Tunnelled {
-		packet.Bytes = content[it.innerStart:it.innerEnd]
+		Bytes:     it.inner(content),
 	}
 	var ip inet.IP
 	if ip.Parse(packet.Bytes) {

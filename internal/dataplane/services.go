@@ -33,10 +33,7 @@ type putOff struct {
 
 // putOff goes by the address alone, so a flow's packets keep their order.
 func (w *Worker) putOff(it *item, position int) bool {
-	ip, packet, isUplink := &it.ip, it.packet.Bytes(), it.direction == interconnect.Uplink
-	if isUplink {
-		packet = packet[it.innerStart:it.innerEnd]
-	}
+	ip, packet, isUplink := &it.ip, it.inner(it.packet.Bytes()), it.direction == interconnect.Uplink
 	if !ip.Parse(packet) || isUplink && w.services.Service(ip.Destination) == nil || !isUplink && !w.services.IsBackend(ip.Source) {
 		return false
 	}

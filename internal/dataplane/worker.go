@@ -122,6 +122,14 @@ type item struct {
 	ip inet.IP
 }
 
+// inner returns the subscriber's packet, within the item's bytes or a copy of them.
+func (it *item) inner(content []byte) []byte {
+	if it.direction == interconnect.Uplink {
+		return content[it.innerStart:it.innerEnd]
+	}
+	return content
+}
+
 // arrival is how a packet came. Any in a tunnel counts as uplink here.
 type arrival struct {
 	direction interconnect.Kind

@@ -79,12 +79,7 @@ func (n *Node) describe(meta *ribpb.Meta) dataplane.Cluster {
 	control := []string{n.config.Listen.API, n.config.Listen.Metrics, s.PFCP.Address.String()}
 	for _, member := range meta.Members {
 		control = append(control, member.Address)
-		var addresses [3][]netip.Addr
-		p := member.Profile
-		for id, texts := range [][]string{p.GetAccessAddresses(), p.GetCoreAddresses(), p.GetInterconnectAddresses()} {
-			addresses[id], _ = settings.ParseAddresses(texts) // their node has checked them
-		}
-		cluster.Addresses[member.Node()] = addresses
+		cluster.Addresses[member.Node()] = settings.LinkAddresses(member.Profile)
 	}
 	for _, text := range control {
 		if address, err := netip.ParseAddrPort(text); err == nil {

@@ -16,6 +16,7 @@ import (
 	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/ribpartition"
+	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
 // Settings is the parsed form.
@@ -237,4 +238,12 @@ func duration(into *time.Duration, text string, least, most time.Duration) (err 
 		return fmt.Errorf("give a duration from %v to %v", least, most)
 	}
 	return nil
+}
+
+// LinkAddresses returns a member's, on the access link, the core link and the interconnect.
+func LinkAddresses(p *ribpb.Profile) (byLink [3][]netip.Addr) {
+	for link, texts := range [...][]string{p.GetAccessAddresses(), p.GetCoreAddresses(), p.GetInterconnectAddresses()} {
+		byLink[link], _ = ParseAddresses(texts) // their node has checked them
+	}
+	return byLink
 }
