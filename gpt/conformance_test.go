@@ -172,7 +172,7 @@ func (w *twins) passing(first, keys int) float64 {
 
 func (w *twins) bitsPerKey() float64 { return 8 * float64(w.Bytes()) / float64(len(w.want)) }
 
-// More than 16 segments take the portable lookups.
+// More than 16 segments take the portable lookups. TestReleasedResultsStay has every level of SIMD.
 func TestAgreesWithAMap(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
 		random := testseed.Rand(t)

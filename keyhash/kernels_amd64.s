@@ -2,23 +2,23 @@
 
 #include "textflag.h"
 
-// func sumAVX512(roundKeys *[4]uint64, multiplier uint64, keys *[2]uint64, hashes *[2]uint64, count int)
+// func sumAVX512(roundKeys *[4]uint64, keys *[2]uint64, hashes *[2]uint64, count int)
 // Requires: AVX, AVX512DQ, AVX512F
-TEXT ·sumAVX512(SB), NOSPLIT, $0-40
+TEXT ·sumAVX512(SB), NOSPLIT, $0-32
 	MOVQ         roundKeys+0(FP), AX
 	VPBROADCASTQ (AX), Z0
 	VPBROADCASTQ 8(AX), Z1
 	VPBROADCASTQ 16(AX), Z2
 	VPBROADCASTQ 24(AX), Z3
-	MOVQ         multiplier+8(FP), AX
+	MOVQ         $0x9e3779b97f4a7c15, AX
 	VPBROADCASTQ AX, Z4
-	MOVQ         keys+16(FP), AX
+	MOVQ         keys+8(FP), AX
 	VMOVDQU64    evenLanes<>+0(SB), Z5
 	MOVQ         $0x0000000000000001, CX
 	VPBROADCASTQ CX, Z6
 	VPADDQ       Z6, Z5, Z6
-	MOVQ         hashes+24(FP), CX
-	MOVQ         count+32(FP), DX
+	MOVQ         hashes+16(FP), CX
+	MOVQ         count+24(FP), DX
 	VMOVDQU64    firstFour<>+0(SB), Z7
 	MOVQ         $0x0000000000000004, BX
 	VPBROADCASTQ BX, Z8
@@ -86,3 +86,128 @@ DATA firstFour<>+40(SB)/8, $0x000000000000000a
 DATA firstFour<>+48(SB)/8, $0x0000000000000003
 DATA firstFour<>+56(SB)/8, $0x000000000000000b
 GLOBL firstFour<>(SB), RODATA|NOPTR, $64
+
+// func sumAVX2(roundKeys *[4]uint64, keys *[2]uint64, hashes *[2]uint64, count int)
+// Requires: AVX, AVX2
+TEXT ·sumAVX2(SB), NOSPLIT, $0-32
+	MOVQ         roundKeys+0(FP), AX
+	MOVQ         count+24(FP), CX
+	MOVQ         keys+8(FP), DX
+	MOVQ         hashes+16(FP), BX
+	VPBROADCASTD each32_7f4a7c15<>+0(SB), Y0
+	VPBROADCASTD each32_9e3779b9<>+0(SB), Y1
+	XORQ         SI, SI
+
+next:
+	LEAQ         (SI)(SI*1), DI
+	VMOVDQU      (DX)(DI*8), Y2
+	VPUNPCKLQDQ  32(DX)(DI*8), Y2, Y2
+	VMOVDQU      64(DX)(DI*8), Y3
+	VPUNPCKLQDQ  96(DX)(DI*8), Y3, Y3
+	LEAQ         (SI)(SI*1), DI
+	VMOVDQU      (DX)(DI*8), Y4
+	VPUNPCKHQDQ  32(DX)(DI*8), Y4, Y4
+	VMOVDQU      64(DX)(DI*8), Y5
+	VPUNPCKHQDQ  96(DX)(DI*8), Y5, Y5
+	VSHUFPS      $0x88, Y3, Y2, Y6
+	VSHUFPS      $0xdd, Y3, Y2, Y2
+	VSHUFPS      $0x88, Y5, Y4, Y3
+	VSHUFPS      $0xdd, Y5, Y4, Y4
+	VPBROADCASTD (AX), Y5
+	VPXOR        Y5, Y6, Y5
+	VPXOR        Y3, Y5, Y5
+	VPBROADCASTD 4(AX), Y6
+	VPXOR        Y6, Y2, Y2
+	VPXOR        Y4, Y2, Y2
+	VPMULLD      Y1, Y5, Y6
+	VPMULLD      Y0, Y2, Y2
+	VPADDD       Y2, Y6, Y2
+	VPUNPCKLDQ   Y5, Y5, Y6
+	VPUNPCKHDQ   Y5, Y5, Y5
+	VPMULUDQ     Y0, Y6, Y6
+	VPMULUDQ     Y0, Y5, Y5
+	VSHUFPS      $0xdd, Y5, Y6, Y7
+	VPADDD       Y2, Y7, Y2
+	VSHUFPS      $0x88, Y5, Y6, Y5
+	VPXOR        Y2, Y5, Y5
+	VPBROADCASTD 8(AX), Y6
+	VPXOR        Y6, Y3, Y3
+	VPXOR        Y5, Y3, Y3
+	VPBROADCASTD 12(AX), Y6
+	VPXOR        Y6, Y4, Y4
+	VPXOR        Y2, Y4, Y4
+	VPMULLD      Y1, Y3, Y6
+	VPMULLD      Y0, Y4, Y4
+	VPADDD       Y4, Y6, Y4
+	VPUNPCKLDQ   Y3, Y3, Y6
+	VPUNPCKHDQ   Y3, Y3, Y3
+	VPMULUDQ     Y0, Y6, Y6
+	VPMULUDQ     Y0, Y3, Y3
+	VSHUFPS      $0xdd, Y3, Y6, Y7
+	VPADDD       Y4, Y7, Y4
+	VSHUFPS      $0x88, Y3, Y6, Y3
+	VPXOR        Y4, Y3, Y3
+	VPBROADCASTD 16(AX), Y6
+	VPXOR        Y6, Y5, Y5
+	VPXOR        Y3, Y5, Y5
+	VPBROADCASTD 20(AX), Y6
+	VPXOR        Y6, Y2, Y2
+	VPXOR        Y4, Y2, Y2
+	VPMULLD      Y1, Y5, Y6
+	VPMULLD      Y0, Y2, Y2
+	VPADDD       Y2, Y6, Y2
+	VPUNPCKLDQ   Y5, Y5, Y6
+	VPUNPCKHDQ   Y5, Y5, Y5
+	VPMULUDQ     Y0, Y6, Y6
+	VPMULUDQ     Y0, Y5, Y5
+	VSHUFPS      $0xdd, Y5, Y6, Y7
+	VPADDD       Y2, Y7, Y2
+	VSHUFPS      $0x88, Y5, Y6, Y5
+	VPXOR        Y2, Y5, Y5
+	VPBROADCASTD 24(AX), Y6
+	VPXOR        Y6, Y3, Y3
+	VPXOR        Y5, Y3, Y3
+	VPBROADCASTD 28(AX), Y6
+	VPXOR        Y6, Y4, Y4
+	VPXOR        Y2, Y4, Y4
+	VPMULLD      Y1, Y3, Y6
+	VPMULLD      Y0, Y4, Y4
+	VPADDD       Y4, Y6, Y4
+	VPUNPCKLDQ   Y3, Y3, Y6
+	VPUNPCKHDQ   Y3, Y3, Y3
+	VPMULUDQ     Y0, Y6, Y6
+	VPMULUDQ     Y0, Y3, Y3
+	VSHUFPS      $0xdd, Y3, Y6, Y7
+	VPADDD       Y4, Y7, Y4
+	VSHUFPS      $0x88, Y3, Y6, Y3
+	VPXOR        Y4, Y3, Y3
+	VPUNPCKLDQ   Y2, Y5, Y6
+	VPUNPCKHDQ   Y2, Y5, Y2
+	VPUNPCKLDQ   Y4, Y3, Y5
+	VPUNPCKHDQ   Y4, Y3, Y3
+	LEAQ         (SI)(SI*1), DI
+	VPUNPCKLQDQ  Y5, Y6, Y4
+	VMOVDQU      Y4, (BX)(DI*8)
+	VPUNPCKHQDQ  Y5, Y6, Y4
+	VMOVDQU      Y4, 32(BX)(DI*8)
+	VPUNPCKLQDQ  Y3, Y2, Y4
+	VMOVDQU      Y4, 64(BX)(DI*8)
+	VPUNPCKHQDQ  Y3, Y2, Y2
+	VMOVDQU      Y2, 96(BX)(DI*8)
+	ADDQ         $0x08, SI
+	CMPQ         SI, CX
+	JLT          next
+	VZEROUPPER
+	RET
+
+DATA each32_7f4a7c15<>+0(SB)/8, $0x7f4a7c157f4a7c15
+DATA each32_7f4a7c15<>+8(SB)/8, $0x7f4a7c157f4a7c15
+DATA each32_7f4a7c15<>+16(SB)/8, $0x7f4a7c157f4a7c15
+DATA each32_7f4a7c15<>+24(SB)/8, $0x7f4a7c157f4a7c15
+GLOBL each32_7f4a7c15<>(SB), RODATA|NOPTR, $32
+
+DATA each32_9e3779b9<>+0(SB)/8, $0x9e3779b99e3779b9
+DATA each32_9e3779b9<>+8(SB)/8, $0x9e3779b99e3779b9
+DATA each32_9e3779b9<>+16(SB)/8, $0x9e3779b99e3779b9
+DATA each32_9e3779b9<>+24(SB)/8, $0x9e3779b99e3779b9
+GLOBL each32_9e3779b9<>(SB), RODATA|NOPTR, $32

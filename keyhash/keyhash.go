@@ -61,11 +61,13 @@ func New(seed []byte) Hasher {
 // Sum hashes one key. Each of four rounds mixes one word with the other, in a
 // way that can be undone.
 func (h *Hasher) Sum(k Key) Hash {
-	k.Hi = mix(k.Hi ^ k.Lo ^ h.roundKeys[0])
-	k.Lo = mix(k.Lo ^ k.Hi ^ h.roundKeys[1])
-	k.Hi = mix(k.Hi ^ k.Lo ^ h.roundKeys[2])
-	k.Lo = mix(k.Lo ^ k.Hi ^ h.roundKeys[3])
-	return Hash(k)
+	return Hash(twoRounds(twoRounds(k, h.roundKeys[0], h.roundKeys[1]), h.roundKeys[2], h.roundKeys[3]))
+}
+
+func twoRounds(k Key, first, second uint64) Key {
+	k.Hi = mix(k.Hi ^ first ^ k.Lo)
+	k.Lo = mix(k.Lo ^ second ^ k.Hi)
+	return k
 }
 
 // SumBytes hashes a key of any length. Two such keys can collide, though all 128
@@ -84,8 +86,11 @@ func (h *Hasher) SumBytes(key []byte) Hash {
 // SumBatch hashes keys into hashes, which must be at least as long.
 func (h *Hasher) SumBatch(keys []Key, hashes []Hash) {
 	hashes = hashes[:len(keys)]
-	for i := h.sumVectors(keys, hashes); i < len(keys); i++ {
-		hashes[i] = h.Sum(keys[i])
+	done := h.sumVectors(keys, hashes)
+	keys, hashes = keys[done:], hashes[done:len(keys)]
+	a, b, c, d := h.roundKeys[0], h.roundKeys[1], h.roundKeys[2], h.roundKeys[3]
+	for i, key := range keys { // Sum is too long to be inlined
+		hashes[i] = Hash(twoRounds(twoRounds(key, a, b), c, d))
 	}
 }
 

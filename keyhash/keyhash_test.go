@@ -1,6 +1,12 @@
 package keyhash
 
-import "testing"
+import (
+	"crypto/sha256"
+	"fmt"
+	"testing"
+
+	"github.com/bricks/bricks/internal/testsimd"
+)
 
 // Hashes are stored on disk, so the function may never change.
 func TestHashIsStable(t *testing.T) {
@@ -12,6 +18,28 @@ func TestHashIsStable(t *testing.T) {
 	if got := Decode(want.Append(nil)); got != want {
 		t.Fatalf("decoded %#x, want %#x", got, want)
 	}
+}
+
+// The digest is what the first release, feb6d60, printed.
+func TestEveryKernelGivesTheReleasedHashes(t *testing.T) {
+	testsimd.Each(t, func(t *testing.T) {
+		hasher, digest := New([]byte("released")), sha256.New()
+		keys := []Key{{}, {1<<64 - 1, 1<<64 - 1}, {1 << 63, 1 << 31}, {1<<32 - 1, 1 << 32}}
+		for len(keys) < 300 { // every length, so every way to end a vector
+			hashes := make([]Hash, len(keys))
+			hasher.SumBatch(keys, hashes)
+			for i, hash := range hashes {
+				if want := hasher.Sum(keys[i]); hash != want {
+					t.Fatalf("key %d of %d: SumBatch gives %x, and Sum %x", i, len(keys), hash, want)
+				}
+				digest.Write(hash.Append(nil))
+			}
+			keys = append(keys, Key(hashes[len(keys)-1]))
+		}
+		if got := fmt.Sprintf("%.16x", digest.Sum(nil)); got != "e7fb856565a0e453322619fd974e8e56" {
+			t.Errorf("the hashes' digest is %s", got)
+		}
+	})
 }
 
 func TestConsecutiveKeysSpreadEvenly(t *testing.T) {

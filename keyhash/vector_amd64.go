@@ -3,19 +3,25 @@ package keyhash
 import (
 	"unsafe"
 
-	"golang.org/x/sys/cpu"
+	"github.com/bricks/bricks/internal/simd"
 )
 
 //go:generate go run -C ../tools ./kernels -pkg keyhash -out ../keyhash/kernels_amd64.s -stubs ../keyhash/kernels_amd64.go
 
-var vectorized = cpu.X86.HasAVX512F && cpu.X86.HasAVX512DQ
-
 // sumVectors hashes as many keys as fill whole vectors, and returns that number.
 func (h *Hasher) sumVectors(keys []Key, hashes []Hash) int {
 	count := len(keys) &^ 7
-	if !vectorized || count == 0 {
+	if count == 0 {
 		return 0
 	}
-	sumAVX512(&h.roundKeys, multiplier, (*[2]uint64)(unsafe.Pointer(&keys[0])), (*[2]uint64)(unsafe.Pointer(&hashes[:count][0])), count)
+	from, to := (*[2]uint64)(unsafe.Pointer(&keys[0])), (*[2]uint64)(unsafe.Pointer(&hashes[:count][0]))
+	switch simd.InUse() {
+	case simd.AVX512:
+		sumAVX512(&h.roundKeys, from, to, count)
+	case simd.AVX2:
+		sumAVX2(&h.roundKeys, from, to, count)
+	default:
+		return 0
+	}
 	return count
 }

@@ -1,8 +1,10 @@
 package partialfib
 
 import (
+	"math/bits"
 	"unsafe"
 
+	"github.com/bricks/bricks/internal/latch"
 	"github.com/bricks/bricks/internal/prefetch"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -30,15 +32,43 @@ func (t *Table[V]) Expect(hashes []keyhash.Hash) {
 	}
 }
 
-// insert adds a key that is not in s, and reports whether there was room.
-func (t *Table[V]) insert(s *store[V], e *entry[V]) bool {
-	first, second := bucketsOf(e.hash, len(s.buckets))
-	for _, bucket := range [...]int{first, second} { // most keys need no search
-		if free := s.FreeSlot(bucket); free >= 0 {
-			s.put(free, e)
-			return true
-		}
+// tryPut is the short way to add a key. It does nothing if both of the key's buckets are full, or
+// if either has its tag, so that it may be there already. The first bucket is preferred, since a
+// large burst then need not read the second.
+//
+// Few instructions depend on the tags, and no branch is hard to predict. So while the CPU
+// waits for one key's buckets, it runs on and asks for the next key's.
+func (s *store[V]) tryPut(h keyhash.Hash, value V) bool {
+	buckets, tag := s.buckets, uint64(tagOf(h))
+	bucket, second := bucketsOf(h, len(buckets))
+	tags, secondTags := buckets[bucket].Load(), buckets[second].Load()
+	sameTag := zeroTags(tags^tag*eachTag) | zeroTags(secondTags^tag*eachTag)
+	free, freeInSecond := zeroTags(tags), zeroTags(secondTags)
+	if free == 0 {
+		bucket, tags, free = second, secondTags, freeInSecond
 	}
+	if sameTag != 0 || free == 0 {
+		return false
+	}
+	place := uint(bits.TrailingZeros64(free)) / tagBits % slotsPerBucket
+	e := &s.entries[uint(bucket)*slotsPerBucket+place]
+	e.hash, e.value = h, value
+	latch.Publish(&buckets[bucket], tags|tag<<(place*tagBits))
+	return true
+}
+
+// insert adds a key that is not in s, and reports whether there was room.
+func (t *Table[V]) insert(s *store[V], hash keyhash.Hash, value V) bool {
+	first, second := bucketsOf(hash, len(s.buckets))
+	free := s.FreeSlot(first)
+	if free < 0 {
+		free = s.FreeSlot(second)
+	}
+	if free >= 0 {
+		s.put(free, hash, value)
+		return true
+	}
+	s.prefetchOthers(first, second)
 	path := t.search.Find(s, first, second, nil)
 	if path == nil {
 		return false
@@ -46,12 +76,23 @@ func (t *Table[V]) insert(s *store[V], e *entry[V]) bool {
 	for i, from := range path[1:] {
 		moving := &s.entries[from]
 		t.beginChange(moving)
-		s.put(path[i], moving)
+		s.put(path[i], moving.hash, moving.value)
 		s.setTag(from, 0)
 		t.latch.End(stripeOf(moving.hash))
 	}
-	s.put(path[len(path)-1], e)
+	s.put(path[len(path)-1], hash, value)
 	return true
+}
+
+// prefetchOthers asks for every bucket that a key of two full buckets could move to.
+// The search would wait for the first one's before it read the second one's keys.
+func (s *store[V]) prefetchOthers(first, second int) {
+	var others [2 * slotsPerBucket]unsafe.Pointer
+	for i := range slotsPerBucket {
+		others[i] = unsafe.Pointer(&s.buckets[s.Other(first*slotsPerBucket+i)])
+		others[slotsPerBucket+i] = unsafe.Pointer(&s.buckets[s.Other(second*slotsPerBucket+i)])
+	}
+	prefetch.Lines(others[:])
 }
 
 // Other implements [cuckoo.Table].

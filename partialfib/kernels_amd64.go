@@ -2,7 +2,7 @@
 
 package partialfib
 
-// guessAVX512 is the vector twin of guessPortable, for 8 to 256 keys in steps of 8.
+// guessAVX2 is the vector twin of guessPortable, for 8 to 256 keys in steps of 8.
 //
 //go:noescape
-func guessAVX512(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)
+func guessAVX2(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)

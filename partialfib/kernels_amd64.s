@@ -2,235 +2,322 @@
 
 #include "textflag.h"
 
-// func guessAVX512(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)
-// Requires: AVX, AVX512BW, AVX512CD, AVX512DQ, AVX512F, MMX+
-TEXT ·guessAVX512(SB), $4096-56
+// func guessAVX2(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)
+// Requires: AVX, AVX2, BMI, BMI2, CMOV, MMX+
+TEXT ·guessAVX2(SB), $6144-56
 	MOVQ         buckets+0(FP), AX
-	MOVQ         bucketCount+8(FP), CX
-	VPBROADCASTQ CX, Z0
-	MOVQ         entries+16(FP), CX
-	VPBROADCASTQ CX, Z1
-	MOVQ         entrySize+24(FP), CX
-	VPBROADCASTQ CX, Z2
 	MOVQ         hashes+32(FP), CX
-	VMOVDQU64    evenLanes<>+0(SB), Z3
-	MOVQ         $0x0000000000000001, DX
-	VPBROADCASTQ DX, Z4
-	VPADDQ       Z4, Z3, Z4
 	MOVQ         count+48(FP), DX
-	MOVQ         guesses+40(FP), BX
-	VMOVDQU64    repeatTag<>+0(SB), Z5
-	MOVQ         $0x0001000100010001, SI
-	VPBROADCASTQ SI, Z6
-	MOVQ         $0x0000000000000003, SI
-	VPBROADCASTQ SI, Z7
-	XORQ         SI, SI
+	MOVQ         bucketCount+8(FP), BX
+	VMOVD        BX, X0
+	VPBROADCASTD X0, Y0
+	XORQ         BX, BX
 
-locate:
-	LEAQ      (SI)(SI*1), DI
-	VMOVDQU64 (CX)(DI*8), Z8
-	VMOVDQA64 Z4, Z9
-	VPERMI2Q  64(CX)(DI*8), Z8, Z9
-	VPSRLQ    $0x20, Z9, Z8
-	VPMULUDQ  Z0, Z8, Z8
-	VPSRLQ    $0x20, Z8, Z8
-	VPSLLQ    $0x03, Z8, Z8
-	VMOVDQU64 Z8, (SP)(SI*8)
-	ADDQ      $0x08, SI
-	CMPQ      SI, DX
-	JLT       locate
+locateBuckets:
+	LEAQ        (BX)(BX*1), SI
+	VMOVDQU     (CX)(SI*8), Y1
+	VPUNPCKLQDQ 32(CX)(SI*8), Y1, Y1
+	VMOVDQU     64(CX)(SI*8), Y2
+	VPUNPCKLQDQ 96(CX)(SI*8), Y2, Y2
+	LEAQ        (BX)(BX*1), SI
+	VMOVDQU     (CX)(SI*8), Y3
+	VPUNPCKHQDQ 32(CX)(SI*8), Y3, Y3
+	VMOVDQU     64(CX)(SI*8), Y4
+	VPUNPCKHQDQ 96(CX)(SI*8), Y4, Y4
+	VPSRLQ      $0x20, Y3, Y5
+	VPSRLQ      $0x20, Y4, Y6
+	VPMULUDQ    Y0, Y5, Y5
+	VPMULUDQ    Y0, Y6, Y6
+	VPSRLQ      $0x20, Y5, Y5
+	VPSRLQ      $0x20, Y6, Y6
+	VMOVDQU     Y5, (SP)(BX*8)
+	VMOVDQU     Y6, 32(SP)(BX*8)
+	VPMULUDQ    Y0, Y3, Y3
+	VPMULUDQ    Y0, Y4, Y4
+	VPSRLQ      $0x20, Y3, Y3
+	VPSRLQ      $0x20, Y4, Y4
+	VMOVDQU     Y3, 2048(SP)(BX*8)
+	VMOVDQU     Y4, 2080(SP)(BX*8)
+	VPSHUFB     tagShuffle<>+0(SB), Y1, Y1
+	VPMAXUW     each32_10001<>+0(SB), Y1, Y1
+	VPSHUFB     tagShuffle<>+0(SB), Y2, Y2
+	VPMAXUW     each32_10001<>+0(SB), Y2, Y2
+	VMOVDQU     Y1, 4096(SP)(BX*8)
+	VMOVDQU     Y2, 4128(SP)(BX*8)
+	ADDQ        $0x08, BX
+	CMPQ        BX, DX
+	JLT         locateBuckets
+	XORQ        CX, CX
 
-	// A small burst has misses to spare, and asks for the second buckets along with the first.
+prefetchFirsts:
+	MOVQ       (SP)(CX*8), BX
+	MOVQ       8(SP)(CX*8), SI
+	MOVQ       16(SP)(CX*8), DI
+	MOVQ       24(SP)(CX*8), R8
+	MOVQ       32(SP)(CX*8), R9
+	MOVQ       40(SP)(CX*8), R10
+	MOVQ       48(SP)(CX*8), R11
+	MOVQ       56(SP)(CX*8), R12
+	PREFETCHT0 (AX)(BX*8)
+	PREFETCHT0 (AX)(SI*8)
+	PREFETCHT0 (AX)(DI*8)
+	PREFETCHT0 (AX)(R8*8)
+	PREFETCHT0 (AX)(R9*8)
+	PREFETCHT0 (AX)(R10*8)
+	PREFETCHT0 (AX)(R11*8)
+	PREFETCHT0 (AX)(R12*8)
+	ADDQ       $0x08, CX
+	CMPQ       CX, DX
+	JLT        prefetchFirsts
+
+	// A small burst waits for one miss however many it has. A large one is limited by their number.
 	CMPQ DX, $0x40
-	JGT  large
-	XORQ SI, SI
+	JLE  seconds
+	XORQ CX, CX
 
-prefetchBoth:
-	LEAQ       (SI)(SI*1), DI
-	VMOVDQU64  (CX)(DI*8), Z8
-	VMOVDQA64  Z4, Z9
-	VPERMI2Q   64(CX)(DI*8), Z8, Z9
-	VPMULUDQ   Z0, Z9, Z8
-	VPSRLQ     $0x20, Z8, Z8
-	VPSLLQ     $0x03, Z8, Z8
-	VMOVDQU64  Z8, 2048(SP)(SI*8)
-	MOVQ       (SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2048(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       8(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2056(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       16(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2064(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       24(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2072(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       32(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2080(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       40(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2088(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       48(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2096(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       56(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	MOVQ       2104(SP)(SI*8), DI
-	PREFETCHT0 (AX)(DI*1)
-	ADDQ       $0x08, SI
-	CMPQ       SI, DX
-	JLT        prefetchBoth
+dropNeedlessSeconds:
+	MOVQ         (SP)(CX*8), BX
+	MOVQ         8(SP)(CX*8), SI
+	MOVQ         16(SP)(CX*8), DI
+	MOVQ         24(SP)(CX*8), R8
+	MOVQ         32(SP)(CX*8), R9
+	MOVQ         40(SP)(CX*8), R10
+	MOVQ         48(SP)(CX*8), R11
+	MOVQ         56(SP)(CX*8), R12
+	VPBROADCASTQ (AX)(SI*8), Y0
+	VPBROADCASTQ (AX)(BX*8), Y1
+	VPBLENDD     $0x0c, Y0, Y1, Y0
+	VPBROADCASTQ (AX)(R8*8), Y1
+	VPBROADCASTQ (AX)(DI*8), Y2
+	VPBLENDD     $0xc0, Y1, Y2, Y1
+	VPBLENDD     $0xf0, Y1, Y0, Y0
+	VPBROADCASTQ (AX)(R10*8), Y1
+	VPBROADCASTQ (AX)(R9*8), Y2
+	VPBLENDD     $0x0c, Y1, Y2, Y1
+	VPBROADCASTQ (AX)(R12*8), Y2
+	VPBROADCASTQ (AX)(R11*8), Y3
+	VPBLENDD     $0xc0, Y2, Y3, Y2
+	VPBLENDD     $0xf0, Y2, Y1, Y1
+	VMOVDQU      (SP)(CX*8), Y2
+	VMOVDQU      32(SP)(CX*8), Y3
+	VMOVDQU      2048(SP)(CX*8), Y4
+	VMOVDQU      2080(SP)(CX*8), Y5
+	VMOVDQU      4096(SP)(CX*8), Y6
+	VMOVDQU      4128(SP)(CX*8), Y7
+	VPCMPEQW     Y6, Y0, Y0
+	VPCMPEQQ     each64_0<>+0(SB), Y0, Y0
+	VBLENDVPD    Y0, Y4, Y2, Y0
+	VPCMPEQW     Y7, Y1, Y1
+	VPCMPEQQ     each64_0<>+0(SB), Y1, Y1
+	VBLENDVPD    Y1, Y5, Y3, Y1
+	VMOVDQU      Y0, 2048(SP)(CX*8)
+	VMOVDQU      Y1, 2080(SP)(CX*8)
+	ADDQ         $0x08, CX
+	CMPQ         CX, DX
+	JLT          dropNeedlessSeconds
 
-large:
-	XORQ SI, SI
+seconds:
+	XORQ CX, CX
 
-fetchFirst:
-	MOVQ (SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2048(SP)(SI*8)
-	MOVQ 8(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2056(SP)(SI*8)
-	MOVQ 16(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2064(SP)(SI*8)
-	MOVQ 24(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2072(SP)(SI*8)
-	MOVQ 32(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2080(SP)(SI*8)
-	MOVQ 40(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2088(SP)(SI*8)
-	MOVQ 48(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2096(SP)(SI*8)
-	MOVQ 56(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2104(SP)(SI*8)
-	ADDQ $0x08, SI
-	CMPQ SI, DX
-	JLT  fetchFirst
+prefetchSeconds:
+	MOVQ       2048(SP)(CX*8), BX
+	MOVQ       2056(SP)(CX*8), SI
+	MOVQ       2064(SP)(CX*8), DI
+	MOVQ       2072(SP)(CX*8), R8
+	MOVQ       2080(SP)(CX*8), R9
+	MOVQ       2088(SP)(CX*8), R10
+	MOVQ       2096(SP)(CX*8), R11
+	MOVQ       2104(SP)(CX*8), R12
+	PREFETCHT0 (AX)(BX*8)
+	PREFETCHT0 (AX)(SI*8)
+	PREFETCHT0 (AX)(DI*8)
+	PREFETCHT0 (AX)(R8*8)
+	PREFETCHT0 (AX)(R9*8)
+	PREFETCHT0 (AX)(R10*8)
+	PREFETCHT0 (AX)(R11*8)
+	PREFETCHT0 (AX)(R12*8)
+	ADDQ       $0x08, CX
+	CMPQ       CX, DX
+	JLT        prefetchSeconds
+	MOVQ       entries+16(FP), CX
+	MOVQ       entrySize+24(FP), BX
+	MOVQ       guesses+40(FP), SI
+	RORXQ      $0x01, BX, DI
+	XORQ       R8, R8
 
-	// Most keys are in their first bucket. They read it again, which costs no miss.
-	XORQ SI, SI
-
-matchFirst:
-	LEAQ      (SI)(SI*1), DI
-	VMOVDQU64 (CX)(DI*8), Z8
-	VMOVDQA64 Z3, Z9
-	VPERMI2Q  64(CX)(DI*8), Z8, Z9
-	VPSHUFB   Z5, Z9, Z8
-	VPMAXUW   Z6, Z8, Z8
-	VMOVDQU64 2048(SP)(SI*8), Z9
-	VPCMPEQW  Z9, Z8, K1
-	VPMOVM2W  K1, Z8
-	VPTESTMQ  Z8, Z8, K1
-	KNOTW     K1, K2
-	VPLZCNTQ  Z8, Z8
-	VMOVDQU64 (SP)(SI*8), Z9
-	VPSRLQ    $0x01, Z9, Z9
-	VPSRLQ    $0x04, Z8, Z8
-	VPSUBQ    Z8, Z7, Z8
-	VPADDQ    Z8, Z9, Z8
-	VPMULLQ   Z2, Z8, Z8
-	VPADDQ.Z  Z8, Z1, K1, Z8
-	LEAQ      (SI)(SI*1), DI
-	VMOVDQU64 (CX)(DI*8), Z8
-	VMOVDQA64 Z4, Z9
-	VPERMI2Q  64(CX)(DI*8), Z8, Z9
-	VPMULUDQ  Z0, Z9, Z8
-	VPSRLQ    $0x20, Z8, Z8
-	VPSLLQ    $0x03, Z8, Z8
-	VMOVDQU64 Z8, K2, (SP)(SI*8)
-	ADDQ      $0x08, SI
-	CMPQ      SI, DX
-	JLT       matchFirst
-	XORQ      SI, SI
-
-fetchSecond:
-	MOVQ (SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2048(SP)(SI*8)
-	MOVQ 8(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2056(SP)(SI*8)
-	MOVQ 16(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2064(SP)(SI*8)
-	MOVQ 24(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2072(SP)(SI*8)
-	MOVQ 32(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2080(SP)(SI*8)
-	MOVQ 40(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2088(SP)(SI*8)
-	MOVQ 48(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2096(SP)(SI*8)
-	MOVQ 56(SP)(SI*8), DI
-	MOVQ (AX)(DI*1), DI
-	MOVQ DI, 2104(SP)(SI*8)
-	ADDQ $0x08, SI
-	CMPQ SI, DX
-	JLT  fetchSecond
-	XORQ AX, AX
-
-matchSecond:
-	LEAQ      (AX)(AX*1), SI
-	VMOVDQU64 (CX)(SI*8), Z0
-	VMOVDQA64 Z3, Z4
-	VPERMI2Q  64(CX)(SI*8), Z0, Z4
-	VPSHUFB   Z5, Z4, Z0
-	VPMAXUW   Z6, Z0, Z0
-	VMOVDQU64 2048(SP)(AX*8), Z4
-	VPCMPEQW  Z4, Z0, K1
-	VPMOVM2W  K1, Z0
-	VPTESTMQ  Z0, Z0, K1
-	KNOTW     K1, K2
-	VPLZCNTQ  Z0, Z0
-	VMOVDQU64 (SP)(AX*8), Z4
-	VPSRLQ    $0x01, Z4, Z4
-	VPSRLQ    $0x04, Z0, Z0
-	VPSUBQ    Z0, Z7, Z0
-	VPADDQ    Z0, Z4, Z0
-	VPMULLQ   Z2, Z0, Z0
-	VPADDQ.Z  Z0, Z1, K1, Z0
-	VMOVDQU64 Z0, (BX)(AX*8)
-	ADDQ      $0x08, AX
-	CMPQ      AX, DX
-	JLT       matchSecond
+match:
+	MOVQ         (SP)(R8*8), R9
+	MOVQ         2048(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4096(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, (SI)(R8*8)
+	MOVQ         8(SP)(R8*8), R9
+	MOVQ         2056(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4104(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, 16(SI)(R8*8)
+	MOVQ         16(SP)(R8*8), R9
+	MOVQ         2064(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4112(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, 8(SI)(R8*8)
+	MOVQ         24(SP)(R8*8), R9
+	MOVQ         2072(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4120(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, 24(SI)(R8*8)
+	MOVQ         32(SP)(R8*8), R9
+	MOVQ         2080(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4128(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, 32(SI)(R8*8)
+	MOVQ         40(SP)(R8*8), R9
+	MOVQ         2088(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4136(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, 48(SI)(R8*8)
+	MOVQ         48(SP)(R8*8), R9
+	MOVQ         2096(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4144(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, 40(SI)(R8*8)
+	MOVQ         56(SP)(R8*8), R9
+	MOVQ         2104(SP)(R8*8), R10
+	VMOVQ        (AX)(R9*8), X0
+	VMOVHPS      (AX)(R10*8), X0, X0
+	VPBROADCASTQ 4152(SP)(R8*8), X1
+	VPCMPEQW     X0, X1, X1
+	VPMOVMSKB    X1, R11
+	TESTB        R11, R11
+	CMOVQEQ      R10, R9
+	TZCNTL       R11, R10
+	ANDL         $0x06, R10
+	LEAQ         (R10)(R9*8), R10
+	IMULQ        DI, R10
+	ADDQ         CX, R10
+	TESTL        R11, R11
+	CMOVQEQ      R11, R10
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	MOVQ         R10, 56(SI)(R8*8)
+	ADDQ         $0x08, R8
+	CMPQ         R8, DX
+	JLT          match
 	VZEROUPPER
 	RET
 
-DATA evenLanes<>+0(SB)/8, $0x0000000000000000
-DATA evenLanes<>+8(SB)/8, $0x0000000000000002
-DATA evenLanes<>+16(SB)/8, $0x0000000000000004
-DATA evenLanes<>+24(SB)/8, $0x0000000000000006
-DATA evenLanes<>+32(SB)/8, $0x0000000000000008
-DATA evenLanes<>+40(SB)/8, $0x000000000000000a
-DATA evenLanes<>+48(SB)/8, $0x000000000000000c
-DATA evenLanes<>+56(SB)/8, $0x000000000000000e
-GLOBL evenLanes<>(SB), RODATA|NOPTR, $64
+DATA tagShuffle<>+0(SB)/8, $0x0201020102010201
+DATA tagShuffle<>+8(SB)/8, $0x0a090a090a090a09
+DATA tagShuffle<>+16(SB)/8, $0x0201020102010201
+DATA tagShuffle<>+24(SB)/8, $0x0a090a090a090a09
+GLOBL tagShuffle<>(SB), RODATA|NOPTR, $32
 
-DATA repeatTag<>+0(SB)/8, $0x0201020102010201
-DATA repeatTag<>+8(SB)/8, $0x0a090a090a090a09
-DATA repeatTag<>+16(SB)/8, $0x0201020102010201
-DATA repeatTag<>+24(SB)/8, $0x0a090a090a090a09
-DATA repeatTag<>+32(SB)/8, $0x0201020102010201
-DATA repeatTag<>+40(SB)/8, $0x0a090a090a090a09
-DATA repeatTag<>+48(SB)/8, $0x0201020102010201
-DATA repeatTag<>+56(SB)/8, $0x0a090a090a090a09
-GLOBL repeatTag<>(SB), RODATA|NOPTR, $64
+DATA each32_10001<>+0(SB)/8, $0x0001000100010001
+DATA each32_10001<>+8(SB)/8, $0x0001000100010001
+DATA each32_10001<>+16(SB)/8, $0x0001000100010001
+DATA each32_10001<>+24(SB)/8, $0x0001000100010001
+GLOBL each32_10001<>(SB), RODATA|NOPTR, $32
+
+DATA each64_0<>+0(SB)/8, $0x0000000000000000
+DATA each64_0<>+8(SB)/8, $0x0000000000000000
+DATA each64_0<>+16(SB)/8, $0x0000000000000000
+DATA each64_0<>+24(SB)/8, $0x0000000000000000
+GLOBL each64_0<>(SB), RODATA|NOPTR, $32

@@ -11,9 +11,7 @@ import (
 )
 
 // These are how many keys pass through the stages together.
-const burstSize, portableBurst = 256, 64
-
-const cacheLine = 64
+const burstSize, portableBurst = 256, 32
 
 // Lookup returns the value of one key, and whether it is there.
 func (t *Table[V]) Lookup(hash keyhash.Hash) (V, bool) {
@@ -25,8 +23,8 @@ func (t *Table[V]) Lookup(hash keyhash.Hash) (V, bool) {
 		s := t.current.Load()
 		if shadow := &t.shadow.Items[0]; mark.Busy() && shadow.hash == hash {
 			value = shadow.value
-		} else if slot := s.find(hash); slot >= 0 {
-			value = s.entries[slot].value
+		} else if e := s.entryOf(hash); e != nil {
+			value = e.value
 		} else {
 			found = false
 		}
@@ -60,51 +58,58 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 // lookupBurst reads the buckets, prefetches the entries that their tags point
 // to, and only then compares keys.
 func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) {
-	var storage [burstSize]unsafe.Pointer
-	guesses, entries, entrySize := storage[:len(hashes)], unsafe.Pointer(&s.entries[0]), unsafe.Sizeof(s.entries[0])
-	for done := guessVectors(s.buckets, entries, entrySize, hashes, guesses); done < len(hashes); done += portableBurst {
-		end := min(done+portableBurst, len(hashes))
-		guessPortable(s.buckets, entries, entrySize, hashes[done:end], guesses[done:end])
-	}
-	if entrySize == cacheLine {
-		prefetch.Lines(guesses)
+	var guesses []unsafe.Pointer
+	if len(hashes) <= portableBurst { // which would spend a twentieth of its time on clearing the larger array
+		guesses = make([]unsafe.Pointer, portableBurst)
 	} else {
-		prefetch.Ends(guesses, entrySize-1)
+		guesses = make([]unsafe.Pointer, burstSize)
 	}
-	values, found = values[:len(hashes)], found[:len(hashes)]
+	s.guess(hashes, guesses)
 
+	guesses, values, found = guesses[:len(hashes)], values[:len(hashes)], found[:len(hashes)]
 	for i, hash := range hashes {
-		found[i] = false
-		if guess := (*entry[V])(guesses[i]); guess == nil {
-			continue
-		} else if guess.hash == hash {
-			values[i], found[i] = guess.value, true
-		} else if slot := s.find(hash); slot >= 0 { // another key has the same tag
-			values[i], found[i] = s.entries[slot].value, true
+		e := (*entry[V])(guesses[i])
+		if e != nil && e.hash != hash { // another key has the same tag
+			e = s.entryOf(hash)
+		}
+		found[i] = e != nil
+		if e != nil {
+			values[i] = e.value
 		}
 	}
 }
 
-// guessPortable points each guess at an entry whose tag matches, or nil.
-// Which bucket holds a key is a coin toss, so it is chosen without a branch.
+// guess points each guess at an entry whose tag matches, or nil, and prefetches those entries.
+func (s *store[V]) guess(hashes []keyhash.Hash, guesses []unsafe.Pointer) {
+	entries, entrySize := unsafe.Pointer(&s.entries[0]), unsafe.Sizeof(s.entries[0])
+	for done := guessVectors(s.buckets, entries, entrySize, hashes, guesses); done < len(hashes); done += portableBurst {
+		end := min(done+portableBurst, len(hashes))
+		guessPortable(s.buckets, entries, entrySize, hashes[done:end], guesses[done:end])
+	}
+}
+
+// guessPortable takes up to portableBurst keys.
+// Which bucket holds a key cannot be predicted, so it is chosen without a branch.
 func guessPortable(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer) {
-	var places [2 * portableBurst]unsafe.Pointer
+	const bucketSize = unsafe.Sizeof(buckets[0])
+	var storage [portableBurst][2]unsafe.Pointer
+	start, places, guesses := unsafe.Pointer(&buckets[0]), storage[:len(hashes)], guesses[:len(hashes)]
 	for i, hash := range hashes {
 		first, second := bucketsOf(hash, len(buckets))
-		places[2*i], places[2*i+1] = unsafe.Pointer(&buckets[first]), unsafe.Pointer(&buckets[second])
+		places[i][0], places[i][1] = unsafe.Add(start, uintptr(first)*bucketSize), unsafe.Add(start, uintptr(second)*bucketSize)
 	}
-	prefetch.Lines(places[:2*len(hashes)])
+	prefetch.Lines(unsafe.Slice(&storage[0][0], 2*len(hashes)))
 
-	for i, hash := range hashes[:len(guesses)] {
-		first, second := bucketsOf(hash, len(buckets))
-		inFirst := matches(buckets[first].Load(), tagOf(hash))
-		inSecond := matches(buckets[second].Load(), tagOf(hash))
-		marked := inFirst>>1 | inSecond
+	for i := range hashes {
+		place, tags := &places[i], uint64(tagOf(hashes[i]))*eachTag
+		marked := zeroTags((*atomic.Uint64)(place[0]).Load()^tags)>>1 | zeroTags((*atomic.Uint64)(place[1]).Load()^tags)
 		if marked == 0 {
+			guesses[i] = nil
 			continue
 		}
-		isSecond := bits.TrailingZeros64(marked) & 1
-		slot := firstMatch(first^(first^second)&-isSecond, marked)
-		guesses[i] = unsafe.Add(entries, uintptr(slot)*entrySize)
+		bit := uintptr(bits.TrailingZeros64(marked)) // odd for the second bucket
+		bucket := (uintptr(place[bit&1]) - uintptr(start)) / bucketSize
+		guesses[i] = unsafe.Add(entries, (bucket*slotsPerBucket+bit/tagBits)*entrySize)
 	}
+	prefetch.Ends(guesses, entrySize-1)
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/bricks/bricks/internal/cuckoo"
 	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/latch"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -53,6 +54,9 @@ func matches(bucket uint64, tag uint16) uint64 {
 	return ^(difference&^topOfEachTag + ^uint64(topOfEachTag) | difference) & topOfEachTag
 }
 
+// zeroTags is a cheaper matches(bucket, 0), which may also mark tags above the lowest zero.
+func zeroTags(bucket uint64) uint64 { return (bucket - eachTag) &^ bucket & topOfEachTag }
+
 // firstMatch is the slot of the lowest tag that matches marked.
 func firstMatch(bucket int, marked uint64) int {
 	return bucket*slotsPerBucket + bits.TrailingZeros64(marked)/tagBits
@@ -64,26 +68,35 @@ func (s *store[V]) tag(slot int) uint16 {
 
 func (s *store[V]) setTag(slot int, tag uint16) {
 	bucket, shift := &s.buckets[slot/slotsPerBucket], slot%slotsPerBucket*tagBits
-	bucket.Store(bucket.Load()&^(0xffff<<shift) | uint64(tag)<<shift)
+	latch.Publish(bucket, bucket.Load()&^(0xffff<<shift)|uint64(tag)<<shift)
 }
 
 // put fills a free slot. The tag comes last, since it is what readers go by.
-func (s *store[V]) put(slot int, e *entry[V]) {
-	s.entries[slot] = *e
-	s.setTag(slot, tagOf(e.hash))
+func (s *store[V]) put(slot int, h keyhash.Hash, value V) {
+	e := &s.entries[slot]
+	e.hash, e.value = h, value
+	s.setTag(slot, tagOf(h))
 }
 
-// find returns the key's slot, or -1.
+// find returns the key's slot, or -1. It reads both buckets before it looks at either, so that their misses overlap.
 func (s *store[V]) find(h keyhash.Hash) int {
 	first, second := bucketsOf(h, len(s.buckets))
-	for _, bucket := range [2]int{first, second} {
-		for marked := matches(s.buckets[bucket].Load(), tagOf(h)); marked != 0; marked &= marked - 1 {
-			if slot := firstMatch(bucket, marked); s.entries[slot].hash == h {
-				return slot
-			}
+	inFirst, inSecond := matches(s.buckets[first].Load(), tagOf(h)), matches(s.buckets[second].Load(), tagOf(h))
+	for marked := inFirst>>1 | inSecond; marked != 0; marked &= marked - 1 {
+		isSecond := bits.TrailingZeros64(marked) & 1
+		if slot := firstMatch(first^(first^second)&-isSecond, marked); s.entries[slot].hash == h {
+			return slot
 		}
 	}
 	return -1
+}
+
+// entryOf returns the key's entry, or nil.
+func (s *store[V]) entryOf(h keyhash.Hash) *entry[V] {
+	if slot := s.find(h); slot >= 0 {
+		return &s.entries[slot]
+	}
+	return nil
 }
 
 // FreeSlot implements [cuckoo.Table].

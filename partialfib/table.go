@@ -40,7 +40,7 @@ const minBuckets = 256
 // Table maps hashes to values of type V, which must hold no pointers.
 type Table[V any] struct {
 	current atomic.Pointer[store[V]]
-	count   atomic.Int64
+	count   atomic.Uint64
 
 	latch  latch.Latch
 	shadow *hugemem.Array[entry[V]] // the old state of the one entry being changed
@@ -79,19 +79,24 @@ func (t *Table[V]) Bytes() int {
 // Set inserts a key or replaces its value.
 func (t *Table[V]) Set(hash keyhash.Hash, value V) {
 	s := t.current.Load()
-	if slot := s.find(hash); slot >= 0 {
-		t.beginChange(&s.entries[slot])
-		s.entries[slot].value = value
+	full := t.Len()*100 >= len(s.entries)*growAbove
+	if !full && s.tryPut(hash, value) {
+		latch.Increment(&t.count)
+		return
+	}
+	if e := s.entryOf(hash); e != nil {
+		t.beginChange(e)
+		e.value = value
 		t.latch.End(stripeOf(hash))
 		return
 	}
-	if t.Len()*100 >= len(s.entries)*growAbove {
+	if full {
 		s = t.resize(bucketsFor(t.Len(), afterResize))
 	}
-	for !t.insert(s, &entry[V]{hash, value}) {
+	for !t.insert(s, hash, value) {
 		s = t.resize(len(s.buckets) * 3 / 2)
 	}
-	t.count.Add(1)
+	latch.Increment(&t.count)
 }
 
 // Reserve makes room for about so many keys in all, in one step where inserts would take many.
@@ -111,7 +116,8 @@ func (t *Table[V]) Delete(hash keyhash.Hash) bool {
 	t.beginChange(&s.entries[slot])
 	s.setTag(slot, 0)
 	t.latch.End(stripeOf(hash))
-	if int(t.count.Add(-1))*100 < len(s.entries)*shrinkBelow && len(s.buckets) > t.floor {
+	latch.Publish(&t.count, t.count.Load()-1)
+	if t.Len()*100 < len(s.entries)*shrinkBelow && len(s.buckets) > t.floor {
 		t.resize(max(t.floor, bucketsFor(t.Len(), afterResize)))
 	}
 	return true
@@ -163,8 +169,8 @@ func (t *Table[V]) insertAll(to, from *store[V]) bool {
 			bucket = other
 		}
 		if free := to.FreeSlot(bucket); free >= 0 {
-			to.put(free, e)
-		} else if !t.insert(to, e) {
+			to.put(free, e.hash, e.value)
+		} else if !t.insert(to, e.hash, e.value) {
 			return false
 		}
 	}

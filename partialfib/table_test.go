@@ -3,12 +3,13 @@ package partialfib
 import (
 	"maps"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"unsafe"
 
 	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testsimd"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -67,22 +68,24 @@ func TestAgreesWithMap(t *testing.T) {
 						t.Fatalf("Delete did not report %v", present)
 					}
 				}
-				values, found := make([][3]uint16, keys), make([]bool, keys)
-				table.LookupBatch(universe, values, found)
-				if vectorized {
-					vectorized = false
-					twinValues, twinFound := make([][3]uint16, keys), make([]bool, keys)
-					table.LookupBatch(universe, twinValues, twinFound)
-					if vectorized = true; !slices.Equal(twinValues, values) || !slices.Equal(twinFound, found) {
-						t.Fatal("the portable lookup differs")
-					}
-				}
-				for i, hash := range universe {
+				for _, hash := range universe {
 					value, present := want[hash]
-					if one, ok := table.Lookup(hash); ok != present || one != value || found[i] != present || values[i] != value {
-						t.Fatalf("key %d: Lookup %v %v, LookupBatch %v %v, want %v %v", i, one, ok, values[i], found[i], value, present)
+					if one, ok := table.Lookup(hash); ok != present || one != value {
+						t.Fatalf("key %x: Lookup gives %v %v, want %v %v", hash, one, ok, value, present)
 					}
 				}
+				testsimd.Each(t, func(t *testing.T) {
+					values, found := make([][3]uint16, keys), make([]bool, keys)
+					for from, to := 0, 0; from < keys; from = to {
+						to = min(from+random.IntN(2*burstSize)>>random.IntN(4), keys)
+						table.LookupBatch(universe[from:to], values[from:], found[from:])
+					}
+					for i, hash := range universe {
+						if value, present := want[hash]; found[i] != present || values[i] != value {
+							t.Fatalf("key %x: LookupBatch gives %v %v, want %v %v", hash, values[i], found[i], value, present)
+						}
+					}
+				})
 				if table.Len() != len(want) || !maps.Equal(maps.Collect(table.All()), want) {
 					t.Fatalf("Len or All differ from the map of %d keys", len(want))
 				}
@@ -92,6 +95,31 @@ func TestAgreesWithMap(t *testing.T) {
 			}
 		})
 	}
+}
+
+// A wrong guess costs only time, so TestAgreesWithMap would miss one.
+func TestEveryKernelGuessesTheKeysOwnEntry(t *testing.T) {
+	const keys = 900 // which fill 88% of the smallest table, so that many are in their second buckets
+	table := mustNew[[3]uint16](t)
+	hashes := make([]keyhash.Hash, 2*keys) // every other one is absent
+	for i := range hashes {
+		hashes[i] = keyhash.Hash{Hi: hashOf(i).Hi&^0xffff00 | uint64(2*i)<<8, Lo: hashOf(i).Lo} // no two share a tag
+		if i%2 == 0 {
+			table.Set(hashes[i], [3]uint16{})
+		}
+	}
+	s := table.current.Load()
+	testsimd.Each(t, func(t *testing.T) {
+		for size := range burstSize + 1 {
+			burst, guesses := hashes[5*size:][:size], make([]unsafe.Pointer, size)
+			s.guess(burst, guesses)
+			for i, hash := range burst {
+				if want := unsafe.Pointer(s.entryOf(hash)); guesses[i] != want {
+					t.Fatalf("key %d of %d: guessed %p, want %p", i, size, guesses[i], want)
+				}
+			}
+		}
+	})
 }
 
 func TestFillsTo93PercentBeforeGrowing(t *testing.T) {

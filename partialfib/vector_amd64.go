@@ -4,23 +4,20 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"golang.org/x/sys/cpu"
-
+	"github.com/bricks/bricks/internal/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 
 //go:generate go run -C ../tools ./kernels -pkg partialfib -out ../partialfib/kernels_amd64.s -stubs ../partialfib/kernels_amd64.go
 
-var vectorized = cpu.X86.HasAVX512F && cpu.X86.HasAVX512BW && cpu.X86.HasAVX512CD && cpu.X86.HasAVX512DQ
-
 // guessVectors does what guessPortable does for as many keys as fill whole
 // vectors, and returns that number.
 func guessVectors(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer) int {
 	count := len(hashes) &^ 7
-	if !vectorized || count == 0 {
+	if simd.InUse() < simd.AVX2 || count == 0 {
 		return 0
 	}
-	guessAVX512((*uint64)(unsafe.Pointer(&buckets[0])), len(buckets), uintptr(entries), entrySize,
+	guessAVX2((*uint64)(unsafe.Pointer(&buckets[0])), len(buckets), uintptr(entries), entrySize,
 		(*[2]uint64)(unsafe.Pointer(&hashes[0])), (*uintptr)(unsafe.Pointer(&guesses[:count][0])), count)
 	return count
 }

@@ -9,8 +9,6 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-var vectorized = false
-
 func guessVectors([]atomic.Uint64, unsafe.Pointer, uintptr, []keyhash.Hash, []unsafe.Pointer) int {
 	return 0
 }

@@ -89,8 +89,11 @@ func (l level) tagAt(slot int) int {
 }
 
 func (l level) valueAt(slot int) int {
-	return l.bucketAt(slot/cuckoo.Slots) + cuckoo.Slots*l.tagBits + slot%cuckoo.Slots*l.valueBits
+	return l.bucketAt(slot/cuckoo.Slots) + l.valueOffset(slot%cuckoo.Slots)
 }
+
+// valueOffset is how far into a bucket one of its four values is.
+func (l level) valueOffset(place int) int { return cuckoo.Slots*l.tagBits + place*l.valueBits }
 
 // class is all that a level knows of a key.
 type class struct {
@@ -98,8 +101,10 @@ type class struct {
 	tag     uint64
 }
 
+func (l level) tagOf(random uint32) uint64 { return 1 + uint64(random)*mirror.Ones(l.tagBits)>>32 }
+
 func (l level) classOf(bucket int, random uint32) class {
-	tag := 1 + uint64(random)*mirror.Ones(l.tagBits)>>32
+	tag := l.tagOf(random)
 	return class{[2]int{bucket, l.other(bucket, tag)}, tag}
 }
 

@@ -2,6 +2,7 @@ package filtable
 
 import (
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/gpt/internal/blocks"
 	"github.com/bricks/bricks/gpt/internal/mirror"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -27,7 +28,7 @@ func (l level) valueIn(view mirror.View, slot int) gpt.Value {
 	return gpt.Value(view.Load(l.valueAt(slot)) & mirror.Ones(l.valueBits))
 }
 
-// find returns a class's slot, or -1. Which bucket has it is a coin toss, so it is chosen without a branch.
+// find returns a class's slot, or -1.
 func (l level) find(view mirror.View, c class) int {
 	bucket, matches := c.buckets[0], l.matches(view.Load(l.bucketAt(c.buckets[0])), c.tag)
 	if others := l.matches(view.Load(l.bucketAt(c.buckets[1])), c.tag); matches == 0 {
@@ -72,26 +73,32 @@ func lookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value)
 	}
 }
 
-// lookupPortable reads the first level only.
+// lookupPortable reads the first level only. It has no [class], whose array would not stay in registers.
 func lookupPortable(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
-	var classes [mirror.PortableBurst]class
 	var reads [2]mirror.Reads
+	var starts [mirror.PortableBurst][2]int // of each key's buckets
 	for i, hash := range hashes {
 		s := d.Of(hash)
-		classes[i] = firstClass(&s.Shape, hash)
-		for side, bucket := range classes[i].buckets {
-			reads[side].Ask(i, s, firstLevel(&s.Shape).bucketAt(bucket))
-		}
+		l, bucket := firstLevel(&s.Shape), blocks.Of(hash, s.Segments, s.Sizes[0])
+		first, other := l.bucketAt(bucket), l.bucketAt(l.other(bucket, l.tagOf(uint32(hash.Lo))))
+		starts[i][0], starts[i][1] = first, other
+		reads[0].Ask(i, s, first)
+		reads[1].Ask(i, s, other)
 	}
 	reads[0].Prefetch(len(hashes))
 	reads[1].Prefetch(len(hashes))
 	for i, hash := range hashes {
-		view := mirror.View{Segment: d.Of(hash)}
-		l := firstLevel(&view.Shape)
-		if slot := l.find(view, classes[i]); slot >= 0 {
-			values[i] = l.valueIn(view, slot)
-		} else {
-			values[i] = gpt.Absent
+		s := d.Of(hash)
+		l := firstLevel(&s.Shape)
+		tag := l.tagOf(uint32(hash.Lo))
+		matches, inOther := l.matches(reads[0].Load(i), tag), l.matches(reads[1].Load(i), tag)
+		// Which bucket has the key is a coin toss, so it is chosen without a branch.
+		side := int((matches - 1) >> 63)
+		matches |= inOther & -uint64(side)
+		values[i] = gpt.Absent
+		if matches != 0 {
+			at := starts[i][side] + l.valueOffset(l.slotOf(0, matches))
+			values[i] = gpt.Value(s.Bits.Load(at) & mirror.Ones(l.valueBits))
 		}
 	}
 }

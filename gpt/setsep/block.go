@@ -22,7 +22,7 @@ const (
 // candidateOffsets has a row of four for each quarter of the buckets. Every
 // difference within a row is unique, so no two buckets share more than one group,
 // and each group is a candidate of exactly 16 buckets.
-var candidateOffsets = [16]uint64{0, 1, 3, 7, 0, 5, 13, 22, 0, 10, 21, 35, 0, 12, 27, 45}
+var candidateOffsets = [16]uint8{0, 1, 3, 7, 0, 5, 13, 22, 0, 10, 21, 35, 0, 12, 27, 45}
 
 // candidates lists each bucket's four groups.
 var candidates = func() (table [bucketsPerBlock][4]uint8) {

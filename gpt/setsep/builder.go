@@ -54,16 +54,23 @@ func (b *Builder) find(hash keyhash.Hash) place {
 	return p
 }
 
-// Expect implements [gpt.Builder].
+// Expect implements [gpt.Builder]. Each stage prefetches what the next one reads.
 func (b *Builder) Expect(hashes []keyhash.Hash) {
-	for _, hash := range hashes {
-		prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&b.block(b.data, b.blockOf(hash, b.segments))[0])})
-	}
-	for _, hash := range hashes {
-		index := b.blockOf(hash, b.segments)
-		members := b.groupsOf(index)[b.block(b.data, index).groupOf(bucketOf(hash))]
-		for i := 0; i < len(members); i += 2 { // a cache line holds two at least
-			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&members[i])})
+	var groups [gpt.Lookahead]*[]gpt.Entry
+	for some := range slices.Chunk(hashes, len(groups)) {
+		for _, hash := range some {
+			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&b.block(b.data, b.blockOf(hash, b.segments))[0])})
+		}
+		for i, hash := range some {
+			index := b.blockOf(hash, b.segments)
+			block := b.block(b.data, index)
+			group := block.groupOf(bucketOf(hash))
+			groups[i] = &b.groupsOf(index)[group]
+			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(groups[i]), unsafe.Pointer(&block[b.recordOffset(group)])})
+		}
+		for _, members := range groups[:len(some)] {
+			var lines [16]unsafe.Pointer
+			prefetch.Lines(prefetch.AppendLines(lines[:0], *members))
 		}
 	}
 }

@@ -7,12 +7,17 @@ package setsep
 //go:noescape
 func searchAVX512(keys *[32]uint64, zeros int, count int) int
 
-// searchAVX2 is the vector twin of searchPortable.
+// candidateAVX2 returns an index, no less than from, before which none separates the keys. It gives up from overflowIndex on.
 //
 //go:noescape
-func searchAVX2(keys *[32]uint64, zeros int, count int) int
+func candidateAVX2(keys *[32]uint64, zeros int, count int, from int) int
 
 // lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.
 //
 //go:noescape
-func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint64, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+
+// lookupAVX2 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.
+//
+//go:noescape
+func lookupAVX2(basesLow *[16]uint32, basesHigh *[16]uint32, blocks *[16]uint32, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)

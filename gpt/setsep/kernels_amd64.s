@@ -2,100 +2,80 @@
 
 #include "textflag.h"
 
-DATA laneNumbers<>+0(SB)/4, $0x00000000
-DATA laneNumbers<>+4(SB)/4, $0x00000001
-DATA laneNumbers<>+8(SB)/4, $0x00000002
-DATA laneNumbers<>+12(SB)/4, $0x00000003
-DATA laneNumbers<>+16(SB)/4, $0x00000004
-DATA laneNumbers<>+20(SB)/4, $0x00000005
-DATA laneNumbers<>+24(SB)/4, $0x00000006
-DATA laneNumbers<>+28(SB)/4, $0x00000007
-DATA laneNumbers<>+32(SB)/4, $0x00000008
-DATA laneNumbers<>+36(SB)/4, $0x00000009
-DATA laneNumbers<>+40(SB)/4, $0x0000000a
-DATA laneNumbers<>+44(SB)/4, $0x0000000b
-DATA laneNumbers<>+48(SB)/4, $0x0000000c
-DATA laneNumbers<>+52(SB)/4, $0x0000000d
-DATA laneNumbers<>+56(SB)/4, $0x0000000e
-DATA laneNumbers<>+60(SB)/4, $0x0000000f
-GLOBL laneNumbers<>(SB), RODATA|NOPTR, $64
-
 // func searchAVX512(keys *[32]uint64, zeros int, count int) int
 // Requires: AVX, AVX512F, BMI
 TEXT ·searchAVX512(SB), NOSPLIT, $0-32
 	MOVQ         keys+0(FP), AX
 	MOVQ         zeros+8(FP), CX
 	MOVQ         count+16(FP), DX
-	MOVL         $0x00000001, BX
-	VMOVD        BX, X0
-	VPBROADCASTD X0, Z0
-	VMOVUPS      laneNumbers<>+0(SB), Z1
-	MOVL         $0x00000040, BX
-	VMOVD        BX, X2
-	VPBROADCASTD X2, Z2
+	VMOVDQU64    laneNumbers<>+0(SB), Z0
+	MOVQ         $0x0000000100000001, BX
+	VPBROADCASTQ BX, Z1
+	MOVQ         $0x0000004000000040, BX
+	VPBROADCASTQ BX, Z2
 	XORQ         BX, BX
 
 pass:
 	XORQ SI, SI
 
 	// Collect the positions of the zeros.
-	VPXORD Z0, Z0, Z3
-	VPXORD Z0, Z0, Z4
-	VPXORD Z0, Z0, Z5
-	VPXORD Z0, Z0, Z6
+	VPXORQ Z1, Z1, Z3
+	VPXORQ Z1, Z1, Z4
+	VPXORQ Z1, Z1, Z5
+	VPXORQ Z1, Z1, Z6
 
 zeros:
 	VPBROADCASTD (AX)(SI*8), Z7
 	VPBROADCASTD 4(AX)(SI*8), Z8
-	VPMULLD      Z1, Z8, Z9
-	VPADDD       Z9, Z7, Z7
+	VPMULLD      Z0, Z8, Z9
+	VPADDD       Z7, Z9, Z7
 	VPSLLD       $0x04, Z8, Z8
 	VPSRLD       $0x1d, Z7, Z9
-	VPSLLVD      Z9, Z0, Z9
+	VPSLLVD      Z9, Z1, Z9
 	VPORD        Z9, Z3, Z3
 	VPADDD       Z8, Z7, Z7
 	VPSRLD       $0x1d, Z7, Z9
-	VPSLLVD      Z9, Z0, Z9
+	VPSLLVD      Z9, Z1, Z9
 	VPORD        Z9, Z4, Z4
 	VPADDD       Z8, Z7, Z7
 	VPSRLD       $0x1d, Z7, Z9
-	VPSLLVD      Z9, Z0, Z9
+	VPSLLVD      Z9, Z1, Z9
 	VPORD        Z9, Z5, Z5
 	VPADDD       Z8, Z7, Z7
-	VPSRLD       $0x1d, Z7, Z9
-	VPSLLVD      Z9, Z0, Z9
-	VPORD        Z9, Z6, Z6
+	VPSRLD       $0x1d, Z7, Z7
+	VPSLLVD      Z7, Z1, Z7
+	VPORD        Z7, Z6, Z6
 	INCQ         SI
 	CMPQ         SI, CX
 	JLT          zeros
 
 	// Collect the positions of the ones.
-	VPXORD Z0, Z0, Z7
-	VPXORD Z0, Z0, Z8
-	VPXORD Z0, Z0, Z9
-	VPXORD Z0, Z0, Z10
+	VPXORQ Z1, Z1, Z7
+	VPXORQ Z1, Z1, Z8
+	VPXORQ Z1, Z1, Z9
+	VPXORQ Z1, Z1, Z10
 
 ones:
 	VPBROADCASTD (AX)(SI*8), Z11
 	VPBROADCASTD 4(AX)(SI*8), Z12
-	VPMULLD      Z1, Z12, Z13
-	VPADDD       Z13, Z11, Z11
+	VPMULLD      Z0, Z12, Z13
+	VPADDD       Z11, Z13, Z11
 	VPSLLD       $0x04, Z12, Z12
 	VPSRLD       $0x1d, Z11, Z13
-	VPSLLVD      Z13, Z0, Z13
+	VPSLLVD      Z13, Z1, Z13
 	VPORD        Z13, Z7, Z7
 	VPADDD       Z12, Z11, Z11
 	VPSRLD       $0x1d, Z11, Z13
-	VPSLLVD      Z13, Z0, Z13
+	VPSLLVD      Z13, Z1, Z13
 	VPORD        Z13, Z8, Z8
 	VPADDD       Z12, Z11, Z11
 	VPSRLD       $0x1d, Z11, Z13
-	VPSLLVD      Z13, Z0, Z13
+	VPSLLVD      Z13, Z1, Z13
 	VPORD        Z13, Z9, Z9
 	VPADDD       Z12, Z11, Z11
-	VPSRLD       $0x1d, Z11, Z13
-	VPSLLVD      Z13, Z0, Z13
-	VPORD        Z13, Z10, Z10
+	VPSRLD       $0x1d, Z11, Z11
+	VPSLLVD      Z11, Z1, Z11
+	VPORD        Z11, Z10, Z10
 	INCQ         SI
 	CMPQ         SI, DX
 	JLT          ones
@@ -116,7 +96,7 @@ ones:
 	SHLQ      $0x30, DI
 	ORQ       DI, SI
 	JNZ       found
-	VPADDD    Z2, Z1, Z1
+	VPADDD    Z2, Z0, Z0
 	ADDQ      $0x00000040, BX
 	CMPQ      BX, $0x0000ffff
 	JLT       pass
@@ -132,128 +112,225 @@ done:
 	VZEROUPPER
 	RET
 
-// func searchAVX2(keys *[32]uint64, zeros int, count int) int
+DATA laneNumbers<>+0(SB)/8, $0x0000000100000000
+DATA laneNumbers<>+8(SB)/8, $0x0000000300000002
+DATA laneNumbers<>+16(SB)/8, $0x0000000500000004
+DATA laneNumbers<>+24(SB)/8, $0x0000000700000006
+DATA laneNumbers<>+32(SB)/8, $0x0000000900000008
+DATA laneNumbers<>+40(SB)/8, $0x0000000b0000000a
+DATA laneNumbers<>+48(SB)/8, $0x0000000d0000000c
+DATA laneNumbers<>+56(SB)/8, $0x0000000f0000000e
+GLOBL laneNumbers<>(SB), RODATA|NOPTR, $64
+
+// func candidateAVX2(keys *[32]uint64, zeros int, count int, from int) int
 // Requires: AVX, AVX2, BMI
-TEXT ·searchAVX2(SB), NOSPLIT, $0-32
-	MOVQ         keys+0(FP), AX
-	MOVQ         zeros+8(FP), CX
-	MOVQ         count+16(FP), DX
-	MOVL         $0x00000001, BX
-	VMOVD        BX, X0
-	VPBROADCASTD X0, Y0
-	VMOVUPS      laneNumbers<>+0(SB), Y1
-	MOVL         $0x00000020, BX
-	VMOVD        BX, X2
-	VPBROADCASTD X2, Y2
-	XORQ         BX, BX
+TEXT ·candidateAVX2(SB), $2048-40
+	MOVQ keys+0(FP), AX
+	MOVQ zeros+8(FP), CX
+	MOVQ count+16(FP), DX
+	MOVQ from+24(FP), BX
+	XORQ SI, SI
+	LEAQ (SP), DI
+
+tabulate:
+	VPBROADCASTD 4(AX)(SI*8), Y0
+	VPMULLD      multipliers0<>+0(SB), Y0, Y1
+	VPSRLD       $0x18, Y1, Y1
+	VPMULLD      multipliers4<>+0(SB), Y0, Y2
+	VPSRLD       $0x18, Y2, Y2
+	VPMULLD      multipliers8<>+0(SB), Y0, Y3
+	VPSRLD       $0x18, Y3, Y3
+	VPMULLD      multipliers12<>+0(SB), Y0, Y0
+	VPSRLD       $0x18, Y0, Y0
+	VPACKUSDW    Y0, Y3, Y0
+	VPACKUSDW    Y2, Y1, Y1
+	VPACKUSWB    Y0, Y1, Y0
+	VMOVDQU      Y0, (DI)
+	VPBROADCASTD 4(AX)(SI*8), Y0
+	VPMULLD      multipliers32<>+0(SB), Y0, Y1
+	VPSRLD       $0x18, Y1, Y1
+	VPMULLD      multipliers36<>+0(SB), Y0, Y2
+	VPSRLD       $0x18, Y2, Y2
+	VPMULLD      multipliers40<>+0(SB), Y0, Y3
+	VPSRLD       $0x18, Y3, Y3
+	VPMULLD      multipliers44<>+0(SB), Y0, Y0
+	VPSRLD       $0x18, Y0, Y0
+	VPACKUSDW    Y0, Y3, Y0
+	VPACKUSDW    Y2, Y1, Y1
+	VPACKUSWB    Y0, Y1, Y0
+	VMOVDQU      Y0, 32(DI)
+	ADDQ         $0x40, DI
+	INCQ         SI
+	CMPQ         SI, DX
+	JLT          tabulate
+	VMOVDQU      each64_8040201008040201<>+0(SB), Y0
+	VMOVDQU      each64_0<>+0(SB), Y1
 
 pass:
-	XORQ SI, SI
+	VMOVD        BX, X2
+	VPBROADCASTD X2, Y2
+	XORQ         SI, SI
+	LEAQ         (SP), DI
 
 	// Collect the positions of the zeros.
-	VPXOR Y0, Y0, Y3
-	VPXOR Y0, Y0, Y4
-	VPXOR Y0, Y0, Y5
-	VPXOR Y0, Y0, Y6
+	VPXOR Y1, Y1, Y3
+	VPXOR Y1, Y1, Y4
 
 zeros:
-	VPBROADCASTD (AX)(SI*8), Y7
-	VPBROADCASTD 4(AX)(SI*8), Y8
-	VPMULLD      Y1, Y8, Y9
-	VPADDD       Y9, Y7, Y7
-	VPSLLD       $0x03, Y8, Y8
-	VPSRLD       $0x1d, Y7, Y9
-	VPSLLVD      Y9, Y0, Y9
-	VPOR         Y9, Y3, Y3
-	VPADDD       Y8, Y7, Y7
-	VPSRLD       $0x1d, Y7, Y9
-	VPSLLVD      Y9, Y0, Y9
-	VPOR         Y9, Y4, Y4
-	VPADDD       Y8, Y7, Y7
-	VPSRLD       $0x1d, Y7, Y9
-	VPSLLVD      Y9, Y0, Y9
-	VPOR         Y9, Y5, Y5
-	VPADDD       Y8, Y7, Y7
-	VPSRLD       $0x1d, Y7, Y9
-	VPSLLVD      Y9, Y0, Y9
-	VPOR         Y9, Y6, Y6
+	VPBROADCASTD 4(AX)(SI*8), Y5
+	VPMULLD      Y2, Y5, Y5
+	VPBROADCASTD (AX)(SI*8), Y6
+	VPADDD       Y6, Y5, Y5
+	VPSHUFB      each32_3030303<>+0(SB), Y5, Y5
+	VPADDB       (DI), Y5, Y6
+	VPSRLD       $0x05, Y6, Y7
+	VPAND        each32_7070707<>+0(SB), Y7, Y7
+	VPSHUFB      Y7, Y0, Y7
+	VPANDN       each32_1f1f1f1f<>+0(SB), Y6, Y6
+	VPSIGNB      Y6, Y7, Y6
+	VPOR         Y6, Y3, Y3
+	VPADDB       32(DI), Y5, Y5
+	VPSRLD       $0x05, Y5, Y6
+	VPAND        each32_7070707<>+0(SB), Y6, Y6
+	VPSHUFB      Y6, Y0, Y6
+	VPANDN       each32_1f1f1f1f<>+0(SB), Y5, Y5
+	VPSIGNB      Y5, Y6, Y5
+	VPOR         Y5, Y4, Y4
+	ADDQ         $0x40, DI
 	INCQ         SI
 	CMPQ         SI, CX
 	JLT          zeros
 
 	// Collect the positions of the ones.
-	VPXOR Y0, Y0, Y7
-	VPXOR Y0, Y0, Y8
-	VPXOR Y0, Y0, Y9
-	VPXOR Y0, Y0, Y10
+	VPXOR Y1, Y1, Y5
+	VPXOR Y1, Y1, Y6
 
 ones:
-	VPBROADCASTD (AX)(SI*8), Y11
-	VPBROADCASTD 4(AX)(SI*8), Y12
-	VPMULLD      Y1, Y12, Y13
-	VPADDD       Y13, Y11, Y11
-	VPSLLD       $0x03, Y12, Y12
-	VPSRLD       $0x1d, Y11, Y13
-	VPSLLVD      Y13, Y0, Y13
-	VPOR         Y13, Y7, Y7
-	VPADDD       Y12, Y11, Y11
-	VPSRLD       $0x1d, Y11, Y13
-	VPSLLVD      Y13, Y0, Y13
-	VPOR         Y13, Y8, Y8
-	VPADDD       Y12, Y11, Y11
-	VPSRLD       $0x1d, Y11, Y13
-	VPSLLVD      Y13, Y0, Y13
-	VPOR         Y13, Y9, Y9
-	VPADDD       Y12, Y11, Y11
-	VPSRLD       $0x1d, Y11, Y13
-	VPSLLVD      Y13, Y0, Y13
-	VPOR         Y13, Y10, Y10
+	VPBROADCASTD 4(AX)(SI*8), Y7
+	VPMULLD      Y2, Y7, Y7
+	VPBROADCASTD (AX)(SI*8), Y8
+	VPADDD       Y8, Y7, Y7
+	VPSHUFB      each32_3030303<>+0(SB), Y7, Y7
+	VPADDB       (DI), Y7, Y8
+	VPSRLD       $0x05, Y8, Y9
+	VPAND        each32_7070707<>+0(SB), Y9, Y9
+	VPSHUFB      Y9, Y0, Y9
+	VPANDN       each32_1f1f1f1f<>+0(SB), Y8, Y8
+	VPSIGNB      Y8, Y9, Y8
+	VPOR         Y8, Y5, Y5
+	VPADDB       32(DI), Y7, Y7
+	VPSRLD       $0x05, Y7, Y8
+	VPAND        each32_7070707<>+0(SB), Y8, Y8
+	VPSHUFB      Y8, Y0, Y8
+	VPANDN       each32_1f1f1f1f<>+0(SB), Y7, Y7
+	VPSIGNB      Y7, Y8, Y7
+	VPOR         Y7, Y6, Y6
+	ADDQ         $0x40, DI
 	INCQ         SI
 	CMPQ         SI, DX
 	JLT          ones
 
-	// Gather a bit for each index that separates them.
-	VPAND     Y3, Y7, Y3
-	VPXOR     Y7, Y7, Y7
-	VPCMPEQD  Y3, Y7, Y3
-	VMOVMSKPS Y3, SI
-	VPAND     Y4, Y8, Y4
-	VPXOR     Y8, Y8, Y8
-	VPCMPEQD  Y4, Y8, Y4
-	VMOVMSKPS Y4, DI
-	SHLQ      $0x08, DI
-	ORQ       DI, SI
-	VPAND     Y5, Y9, Y5
-	VPXOR     Y9, Y9, Y9
-	VPCMPEQD  Y5, Y9, Y5
-	VMOVMSKPS Y5, DI
-	SHLQ      $0x10, DI
-	ORQ       DI, SI
-	VPAND     Y6, Y10, Y6
-	VPXOR     Y10, Y10, Y10
-	VPCMPEQD  Y6, Y10, Y6
-	VMOVMSKPS Y6, DI
-	SHLQ      $0x18, DI
+	// Gather a bit for each index under which they share none.
+	VPAND     Y5, Y3, Y2
+	VPCMPEQB  Y1, Y2, Y2
+	VPMOVMSKB Y2, SI
+	VPAND     Y6, Y4, Y2
+	VPCMPEQB  Y1, Y2, Y2
+	VPMOVMSKB Y2, DI
+	SHLQ      $0x20, DI
 	ORQ       DI, SI
 	JNZ       found
-	VPADDD    Y2, Y1, Y1
-	ADDQ      $0x00000020, BX
+	ADDQ      $0x40, BX
 	CMPQ      BX, $0x0000ffff
 	JLT       pass
-	MOVQ      $0x0000ffff, BX
-	JMP       done
 
 found:
 	TZCNTQ SI, SI
 	ADDQ   SI, BX
-
-done:
-	MOVQ BX, ret+24(FP)
+	MOVQ   BX, ret+32(FP)
 	VZEROUPPER
 	RET
 
-// func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint64, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
-// Requires: AVX, AVX512F
+DATA multipliers0<>+0(SB)/8, $0x0000000100000000
+DATA multipliers0<>+8(SB)/8, $0x0000000300000002
+DATA multipliers0<>+16(SB)/8, $0x0000001100000010
+DATA multipliers0<>+24(SB)/8, $0x0000001300000012
+GLOBL multipliers0<>(SB), RODATA|NOPTR, $32
+
+DATA multipliers4<>+0(SB)/8, $0x0000000500000004
+DATA multipliers4<>+8(SB)/8, $0x0000000700000006
+DATA multipliers4<>+16(SB)/8, $0x0000001500000014
+DATA multipliers4<>+24(SB)/8, $0x0000001700000016
+GLOBL multipliers4<>(SB), RODATA|NOPTR, $32
+
+DATA multipliers8<>+0(SB)/8, $0x0000000900000008
+DATA multipliers8<>+8(SB)/8, $0x0000000b0000000a
+DATA multipliers8<>+16(SB)/8, $0x0000001900000018
+DATA multipliers8<>+24(SB)/8, $0x0000001b0000001a
+GLOBL multipliers8<>(SB), RODATA|NOPTR, $32
+
+DATA multipliers12<>+0(SB)/8, $0x0000000d0000000c
+DATA multipliers12<>+8(SB)/8, $0x0000000f0000000e
+DATA multipliers12<>+16(SB)/8, $0x0000001d0000001c
+DATA multipliers12<>+24(SB)/8, $0x0000001f0000001e
+GLOBL multipliers12<>(SB), RODATA|NOPTR, $32
+
+DATA multipliers32<>+0(SB)/8, $0x0000002100000020
+DATA multipliers32<>+8(SB)/8, $0x0000002300000022
+DATA multipliers32<>+16(SB)/8, $0x0000003100000030
+DATA multipliers32<>+24(SB)/8, $0x0000003300000032
+GLOBL multipliers32<>(SB), RODATA|NOPTR, $32
+
+DATA multipliers36<>+0(SB)/8, $0x0000002500000024
+DATA multipliers36<>+8(SB)/8, $0x0000002700000026
+DATA multipliers36<>+16(SB)/8, $0x0000003500000034
+DATA multipliers36<>+24(SB)/8, $0x0000003700000036
+GLOBL multipliers36<>(SB), RODATA|NOPTR, $32
+
+DATA multipliers40<>+0(SB)/8, $0x0000002900000028
+DATA multipliers40<>+8(SB)/8, $0x0000002b0000002a
+DATA multipliers40<>+16(SB)/8, $0x0000003900000038
+DATA multipliers40<>+24(SB)/8, $0x0000003b0000003a
+GLOBL multipliers40<>(SB), RODATA|NOPTR, $32
+
+DATA multipliers44<>+0(SB)/8, $0x0000002d0000002c
+DATA multipliers44<>+8(SB)/8, $0x0000002f0000002e
+DATA multipliers44<>+16(SB)/8, $0x0000003d0000003c
+DATA multipliers44<>+24(SB)/8, $0x0000003f0000003e
+GLOBL multipliers44<>(SB), RODATA|NOPTR, $32
+
+DATA each64_8040201008040201<>+0(SB)/8, $0x8040201008040201
+DATA each64_8040201008040201<>+8(SB)/8, $0x8040201008040201
+DATA each64_8040201008040201<>+16(SB)/8, $0x8040201008040201
+DATA each64_8040201008040201<>+24(SB)/8, $0x8040201008040201
+GLOBL each64_8040201008040201<>(SB), RODATA|NOPTR, $32
+
+DATA each64_0<>+0(SB)/8, $0x0000000000000000
+DATA each64_0<>+8(SB)/8, $0x0000000000000000
+DATA each64_0<>+16(SB)/8, $0x0000000000000000
+DATA each64_0<>+24(SB)/8, $0x0000000000000000
+GLOBL each64_0<>(SB), RODATA|NOPTR, $32
+
+DATA each32_3030303<>+0(SB)/8, $0x0303030303030303
+DATA each32_3030303<>+8(SB)/8, $0x0303030303030303
+DATA each32_3030303<>+16(SB)/8, $0x0303030303030303
+DATA each32_3030303<>+24(SB)/8, $0x0303030303030303
+GLOBL each32_3030303<>(SB), RODATA|NOPTR, $32
+
+DATA each32_7070707<>+0(SB)/8, $0x0707070707070707
+DATA each32_7070707<>+8(SB)/8, $0x0707070707070707
+DATA each32_7070707<>+16(SB)/8, $0x0707070707070707
+DATA each32_7070707<>+24(SB)/8, $0x0707070707070707
+GLOBL each32_7070707<>(SB), RODATA|NOPTR, $32
+
+DATA each32_1f1f1f1f<>+0(SB)/8, $0x1f1f1f1f1f1f1f1f
+DATA each32_1f1f1f1f<>+8(SB)/8, $0x1f1f1f1f1f1f1f1f
+DATA each32_1f1f1f1f<>+16(SB)/8, $0x1f1f1f1f1f1f1f1f
+DATA each32_1f1f1f1f<>+24(SB)/8, $0x1f1f1f1f1f1f1f1f
+GLOBL each32_1f1f1f1f<>(SB), RODATA|NOPTR, $32
+
+// func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+// Requires: AVX, AVX512F, MMX+
 TEXT ·lookupAVX512(SB), $4096-65
 	MOVQ         segments+24(FP), AX
 	VPBROADCASTQ AX, Z0
@@ -340,41 +417,70 @@ fetchChoices:
 	CMPQ         SI, DX
 	JLT          fetchChoices
 	MOVQ         offsets+16(FP), SI
-	VMOVDQU64    (SI), Z0
-	VMOVDQU64    64(SI), Z8
+	VPMOVZXBQ    (SI), Z0
+	VPMOVZXBQ    8(SI), Z8
 	MOVQ         values+48(FP), SI
 	MOVQ         $0x000000000000003f, DI
 	VPBROADCASTQ DI, Z9
 	XORQ         DI, DI
 
 locateRecords:
-	LEAQ         (DI)(DI*1), R8
-	VMOVDQU64    (CX)(R8*8), Z10
-	VMOVDQA64    Z1, Z11
-	VPERMI2Q     64(CX)(R8*8), Z10, Z11
-	VPANDQ       Z6, Z11, Z10
-	VMOVDQU64    2048(SP)(DI*8), Z11
-	VPANDQ       Z4, Z10, Z12
-	VPSLLQ       $0x01, Z12, Z12
-	VPSRLVQ      Z12, Z11, Z11
-	VPANDQ       Z4, Z11, Z11
-	VPSRLQ       $0x06, Z10, Z12
-	VPSLLQ       $0x02, Z12, Z12
-	VPORQ        Z11, Z12, Z11
-	VMOVDQA64    Z11, Z11
-	VPERMI2Q     Z8, Z0, Z11
-	VPADDQ       Z11, Z10, Z10
-	VPANDQ       Z9, Z10, Z10
-	VMOVDQU64    (SP)(DI*8), Z11
-	VPADDQ       Z5, Z11, Z11
-	VPMULUDQ     Z7, Z10, Z10
-	VPADDQ       Z10, Z11, Z10
-	VMOVDQU64    Z10, (SP)(DI*8)
-	VPXORQ       Z3, Z3, Z10
-	VMOVDQU      X10, (SI)(DI*2)
-	ADDQ         $0x08, DI
-	CMPQ         DI, DX
-	JLT          locateRecords
+	LEAQ      (DI)(DI*1), R8
+	VMOVDQU64 (CX)(R8*8), Z10
+	VMOVDQA64 Z1, Z11
+	VPERMI2Q  64(CX)(R8*8), Z10, Z11
+	VPANDQ    Z6, Z11, Z10
+	VMOVDQU64 2048(SP)(DI*8), Z11
+	VPANDQ    Z4, Z10, Z12
+	VPSLLQ    $0x01, Z12, Z12
+	VPSRLVQ   Z12, Z11, Z11
+	VPANDQ    Z4, Z11, Z11
+	VPSRLQ    $0x06, Z10, Z12
+	VPSLLQ    $0x02, Z12, Z12
+	VPORQ     Z11, Z12, Z11
+	VMOVDQA64 Z11, Z11
+	VPERMI2Q  Z8, Z0, Z11
+	VPADDQ    Z11, Z10, Z10
+	VPANDQ    Z9, Z10, Z10
+	VMOVDQU64 (SP)(DI*8), Z11
+	VPADDQ    Z5, Z11, Z11
+	VPMULUDQ  Z7, Z10, Z10
+	VPADDQ    Z10, Z11, Z10
+	VMOVDQU64 Z10, (SP)(DI*8)
+	VPXORQ    Z3, Z3, Z10
+	VMOVDQU   X10, (SI)(DI*2)
+	ADDQ      $0x08, DI
+	CMPQ      DI, DX
+	JLT       locateRecords
+
+	// A record of more than one pair may straddle two cache lines. Asking for its end overlaps their misses.
+	CMPQ   AX, $0x02
+	JLE    narrow
+	IMUL3Q $0x03, AX, DI
+	XORQ   R8, R8
+
+prefetchEnds:
+	MOVQ       (SP)(R8*8), R9
+	MOVQ       8(SP)(R8*8), R10
+	MOVQ       16(SP)(R8*8), R11
+	MOVQ       24(SP)(R8*8), R12
+	MOVQ       32(SP)(R8*8), R13
+	MOVQ       40(SP)(R8*8), R14
+	MOVQ       48(SP)(R8*8), R15
+	MOVQ       56(SP)(R8*8), BP
+	PREFETCHT0 -1(R9)(DI*1)
+	PREFETCHT0 -1(R10)(DI*1)
+	PREFETCHT0 -1(R11)(DI*1)
+	PREFETCHT0 -1(R12)(DI*1)
+	PREFETCHT0 -1(R13)(DI*1)
+	PREFETCHT0 -1(R14)(DI*1)
+	PREFETCHT0 -1(R15)(DI*1)
+	PREFETCHT0 -1(BP)(DI*1)
+	ADDQ       $0x08, R8
+	CMPQ       R8, DX
+	JLT        prefetchEnds
+
+narrow:
 	MOVQ         $0x000000000000ffff, DI
 	VPBROADCASTQ DI, Z0
 	MOVQ         $0x0000000000008000, DI
@@ -477,3 +583,331 @@ DATA evenLanes<>+40(SB)/8, $0x000000000000000a
 DATA evenLanes<>+48(SB)/8, $0x000000000000000c
 DATA evenLanes<>+56(SB)/8, $0x000000000000000e
 GLOBL evenLanes<>(SB), RODATA|NOPTR, $64
+
+// func lookupAVX2(basesLow *[16]uint32, basesHigh *[16]uint32, blocks *[16]uint32, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+// Requires: AVX, AVX2, MMX+
+TEXT ·lookupAVX2(SB), $4096-73
+	MOVQ         hashes+48(FP), AX
+	MOVQ         count+64(FP), CX
+	MOVQ         valueBits+40(FP), DX
+	VMOVD        DX, X0
+	VPBROADCASTD X0, Y0
+	VPMULLD      each32_3<>+0(SB), Y0, Y0
+	MOVQ         segments+32(FP), BX
+	VMOVD        BX, X1
+	VPBROADCASTD X1, Y1
+	VPMULLD      each32_40<>+0(SB), Y0, Y2
+	VPADDD       each32_40<>+0(SB), Y2, Y2
+	MOVQ         basesLow+0(FP), BX
+	MOVQ         basesHigh+8(FP), SI
+	MOVQ         blocks+16(FP), DI
+	XORQ         R8, R8
+
+locateChoices:
+	LEAQ        (R8)(R8*1), R9
+	VMOVDQU     (AX)(R9*8), Y3
+	VPUNPCKLQDQ 32(AX)(R9*8), Y3, Y3
+	VMOVDQU     64(AX)(R9*8), Y4
+	VPUNPCKLQDQ 96(AX)(R9*8), Y4, Y4
+	VPSRLQ      $0x20, Y3, Y5
+	VPSRLQ      $0x20, Y4, Y6
+	VPMULUDQ    Y1, Y5, Y5
+	VPMULUDQ    Y1, Y6, Y6
+	VSHUFPS     $0xdd, Y6, Y5, Y7
+	VPSLLD      $0x1c, Y7, Y8
+	VPERMD      32(DI), Y7, Y9
+	VPERMD      (DI), Y7, Y10
+	VBLENDVPS   Y8, Y9, Y10, Y8
+	VPUNPCKLDQ  Y8, Y8, Y9
+	VPUNPCKHDQ  Y8, Y8, Y8
+	VPMULUDQ    Y9, Y5, Y5
+	VPMULUDQ    Y8, Y6, Y6
+	VPSRLQ      $0x20, Y5, Y5
+	VPSRLQ      $0x20, Y6, Y6
+	VPSLLD      $0x1c, Y7, Y8
+	VPERMD      32(BX), Y7, Y9
+	VPERMD      (BX), Y7, Y10
+	VBLENDVPS   Y8, Y9, Y10, Y8
+	VPSLLD      $0x1c, Y7, Y9
+	VPERMD      32(SI), Y7, Y10
+	VPERMD      (SI), Y7, Y7
+	VBLENDVPS   Y9, Y10, Y7, Y7
+	VPUNPCKLDQ  Y7, Y8, Y9
+	VPUNPCKHDQ  Y7, Y8, Y7
+	VPMULUDQ    Y2, Y5, Y5
+	VPMULUDQ    Y2, Y6, Y6
+	VPADDQ      Y5, Y9, Y5
+	VPADDQ      Y6, Y7, Y6
+	VMOVDQU     Y5, (SP)(R8*8)
+	VMOVDQU     Y6, 32(SP)(R8*8)
+	VPSRLQ      $0x02, Y3, Y3
+	VPSRLQ      $0x02, Y4, Y4
+	VPAND       each64_3c<>+0(SB), Y3, Y3
+	VPAND       each64_3c<>+0(SB), Y4, Y4
+	VPADDQ      Y3, Y5, Y3
+	VPADDQ      Y4, Y6, Y4
+	VMOVDQU     Y3, 2048(SP)(R8*8)
+	VMOVDQU     Y4, 2080(SP)(R8*8)
+	ADDQ        $0x08, R8
+	CMPQ        R8, CX
+	JLT         locateChoices
+	XORQ        BX, BX
+
+prefetchChoices:
+	MOVQ           2048(SP)(BX*8), SI
+	MOVQ           2056(SP)(BX*8), DI
+	MOVQ           2064(SP)(BX*8), R8
+	MOVQ           2072(SP)(BX*8), R9
+	MOVQ           2080(SP)(BX*8), R10
+	MOVQ           2088(SP)(BX*8), R11
+	MOVQ           2096(SP)(BX*8), R12
+	MOVQ           2104(SP)(BX*8), R13
+	PREFETCHT0     (SI)
+	PREFETCHT0     (DI)
+	PREFETCHT0     (R8)
+	PREFETCHT0     (R9)
+	PREFETCHT0     (R10)
+	PREFETCHT0     (R11)
+	PREFETCHT0     (R12)
+	PREFETCHT0     (R13)
+	ADDQ           $0x08, BX
+	CMPQ           BX, CX
+	JLT            prefetchChoices
+	MOVQ           offsets+24(FP), BX
+	VBROADCASTI128 (BX), Y1
+	XORQ           BX, BX
+
+locateRecords:
+	LEAQ         (BX)(BX*1), SI
+	VMOVDQU      (AX)(SI*8), Y2
+	VPUNPCKLQDQ  32(AX)(SI*8), Y2, Y2
+	VMOVDQU      64(AX)(SI*8), Y3
+	VPUNPCKLQDQ  96(AX)(SI*8), Y3, Y3
+	VSHUFPS      $0x88, Y3, Y2, Y2
+	MOVQ         2048(SP)(BX*8), SI
+	MOVQ         2056(SP)(BX*8), DI
+	MOVQ         2064(SP)(BX*8), R8
+	MOVQ         2072(SP)(BX*8), R9
+	MOVQ         2080(SP)(BX*8), R10
+	MOVQ         2088(SP)(BX*8), R11
+	MOVQ         2096(SP)(BX*8), R12
+	MOVQ         2104(SP)(BX*8), R13
+	VPBROADCASTQ (DI), Y3
+	VPBROADCASTQ (SI), Y4
+	VPBLENDD     $0x0c, Y3, Y4, Y3
+	VPBROADCASTQ (R9), Y4
+	VPBROADCASTQ (R8), Y5
+	VPBLENDD     $0xc0, Y4, Y5, Y4
+	VPBLENDD     $0xf0, Y4, Y3, Y3
+	VPBROADCASTQ (R11), Y4
+	VPBROADCASTQ (R10), Y5
+	VPBLENDD     $0x0c, Y4, Y5, Y4
+	VPBROADCASTQ (R13), Y5
+	VPBROADCASTQ (R12), Y6
+	VPBLENDD     $0xc0, Y5, Y6, Y5
+	VPBLENDD     $0xf0, Y5, Y4, Y4
+	VSHUFPS      $0x88, Y4, Y3, Y3
+	VPADDD       Y2, Y2, Y4
+	VPAND        each32_1e<>+0(SB), Y4, Y4
+	VPSRLVD      Y4, Y3, Y3
+	VPAND        each32_3<>+0(SB), Y3, Y3
+	VPSRLD       $0x04, Y2, Y4
+	VPAND        each32_c<>+0(SB), Y4, Y4
+	VPOR         Y3, Y4, Y3
+	VPSHUFB      Y3, Y1, Y3
+	VPADDD       Y3, Y2, Y2
+	VPAND        each32_3f<>+0(SB), Y2, Y2
+	VMOVDQU      (SP)(BX*8), Y3
+	VMOVDQU      32(SP)(BX*8), Y4
+	VPUNPCKLDQ   Y2, Y2, Y5
+	VPUNPCKHDQ   Y2, Y2, Y2
+	VPMULUDQ     Y0, Y5, Y5
+	VPMULUDQ     Y0, Y2, Y2
+	VPADDQ       Y5, Y3, Y3
+	VPADDQ       Y2, Y4, Y2
+	VPADDQ       each64_40<>+0(SB), Y3, Y3
+	VPADDQ       each64_40<>+0(SB), Y2, Y2
+	VMOVDQU      Y3, 2048(SP)(BX*8)
+	VMOVDQU      Y2, 2080(SP)(BX*8)
+	ADDQ         $0x08, BX
+	CMPQ         BX, CX
+	JLT          locateRecords
+
+	// A record may straddle two cache lines.
+	IMUL3Q $0x03, DX, BX
+	XORQ   SI, SI
+
+prefetchRecords:
+	MOVQ         2048(SP)(SI*8), DI
+	MOVQ         2056(SP)(SI*8), R8
+	MOVQ         2064(SP)(SI*8), R9
+	MOVQ         2072(SP)(SI*8), R10
+	MOVQ         2080(SP)(SI*8), R11
+	MOVQ         2088(SP)(SI*8), R12
+	MOVQ         2096(SP)(SI*8), R13
+	MOVQ         2104(SP)(SI*8), R14
+	PREFETCHT0   (DI)
+	PREFETCHT0   -1(DI)(BX*1)
+	PREFETCHT0   (R8)
+	PREFETCHT0   -1(R8)(BX*1)
+	PREFETCHT0   (R9)
+	PREFETCHT0   -1(R9)(BX*1)
+	PREFETCHT0   (R10)
+	PREFETCHT0   -1(R10)(BX*1)
+	PREFETCHT0   (R11)
+	PREFETCHT0   -1(R11)(BX*1)
+	PREFETCHT0   (R12)
+	PREFETCHT0   -1(R12)(BX*1)
+	PREFETCHT0   (R13)
+	PREFETCHT0   -1(R13)(BX*1)
+	PREFETCHT0   (R14)
+	PREFETCHT0   -1(R14)(BX*1)
+	ADDQ         $0x08, SI
+	CMPQ         SI, CX
+	JLT          prefetchRecords
+	MOVQ         values+56(FP), BX
+	LEAQ         -1(DX), SI
+	ANDQ         $-2, SI
+	IMUL3Q       $0x03, SI, SI
+	VMOVDQU      each32_1<>+0(SB), Y0
+	VMOVDQU      each32_ffff<>+0(SB), Y1
+	VMOVD        DX, X2
+	VPBROADCASTD X2, Y2
+	VPSLLVD      Y2, Y0, Y2
+	VPSUBD       Y0, Y2, Y2
+	VPXOR        Y0, Y0, Y3
+	XORQ         DX, DX
+
+evaluate:
+	LEAQ        (DX)(DX*1), DI
+	VMOVDQU     (AX)(DI*8), Y4
+	VPUNPCKHQDQ 32(AX)(DI*8), Y4, Y4
+	VMOVDQU     64(AX)(DI*8), Y5
+	VPUNPCKHQDQ 96(AX)(DI*8), Y5, Y5
+	VSHUFPS     $0x88, Y5, Y4, Y6
+	VSHUFPS     $0xdd, Y5, Y4, Y4
+	MOVQ        2048(SP)(DX*8), DI
+	MOVQ        2056(SP)(DX*8), R8
+	MOVQ        2064(SP)(DX*8), R9
+	MOVQ        2072(SP)(DX*8), R10
+	MOVQ        2080(SP)(DX*8), R11
+	MOVQ        2088(SP)(DX*8), R12
+	MOVQ        2096(SP)(DX*8), R13
+	MOVQ        2104(SP)(DX*8), R14
+	VPXOR       Y0, Y0, Y5
+	MOVQ        SI, R15
+
+pair:
+	// One word holds two functions.
+	VPBROADCASTQ (R8)(R15*1), Y7
+	VPBROADCASTQ (DI)(R15*1), Y8
+	VPBLENDD     $0x0c, Y7, Y8, Y7
+	VPBROADCASTQ (R10)(R15*1), Y8
+	VPBROADCASTQ (R9)(R15*1), Y9
+	VPBLENDD     $0xc0, Y8, Y9, Y8
+	VPBLENDD     $0xf0, Y8, Y7, Y7
+	VPBROADCASTQ (R12)(R15*1), Y8
+	VPBROADCASTQ (R11)(R15*1), Y9
+	VPBLENDD     $0x0c, Y8, Y9, Y8
+	VPBROADCASTQ (R14)(R15*1), Y9
+	VPBROADCASTQ (R13)(R15*1), Y10
+	VPBLENDD     $0xc0, Y9, Y10, Y9
+	VPBLENDD     $0xf0, Y9, Y8, Y8
+	VSHUFPS      $0x88, Y8, Y7, Y9
+	VPSRLQ       $0x18, Y7, Y7
+	VPSRLQ       $0x18, Y8, Y8
+	VSHUFPS      $0x88, Y8, Y7, Y7
+	VPAND        Y1, Y7, Y8
+	VPMULLD      Y4, Y8, Y8
+	VPADDD       Y6, Y8, Y8
+	VPSRLD       $0x1d, Y8, Y8
+	VPADDD       Y5, Y5, Y5
+	VPSRLD       $0x10, Y7, Y7
+	VPSRLVD      Y8, Y7, Y7
+	VPAND        Y0, Y7, Y7
+	VPOR         Y7, Y5, Y5
+	VPAND        Y1, Y9, Y7
+	VPMULLD      Y4, Y7, Y7
+	VPADDD       Y6, Y7, Y7
+	VPSRLD       $0x1d, Y7, Y7
+	VPADDD       Y5, Y5, Y5
+	VPSRLD       $0x10, Y9, Y8
+	VPSRLVD      Y7, Y8, Y7
+	VPAND        Y0, Y7, Y7
+	VPOR         Y7, Y5, Y5
+	VMOVDQA      Y5, Y5
+	SUBQ         $0x06, R15
+	JGE          pair
+	VPAND        Y1, Y9, Y4
+	VPCMPEQD     Y1, Y4, Y4
+	VPOR         Y4, Y3, Y3
+	VMOVDQA      Y3, Y3
+	VPAND        Y2, Y5, Y5
+	VPSRLD       $0x10, Y4, Y4
+	VPOR         Y4, Y5, Y4
+	VPSLLD       $0x10, Y4, Y5
+	VEXTRACTI128 $0x01, Y5, X5
+	VPOR         X4, X5, X5
+	VMOVDQU      X5, (BX)(DX*2)
+	ADDQ         $0x08, DX
+	CMPQ         DX, CX
+	JLT          evaluate
+	VPTEST       Y3, Y3
+	SETEQ        AL
+	MOVB         AL, sure+72(FP)
+	VZEROUPPER
+	RET
+
+DATA each32_3<>+0(SB)/8, $0x0000000300000003
+DATA each32_3<>+8(SB)/8, $0x0000000300000003
+DATA each32_3<>+16(SB)/8, $0x0000000300000003
+DATA each32_3<>+24(SB)/8, $0x0000000300000003
+GLOBL each32_3<>(SB), RODATA|NOPTR, $32
+
+DATA each32_40<>+0(SB)/8, $0x0000004000000040
+DATA each32_40<>+8(SB)/8, $0x0000004000000040
+DATA each32_40<>+16(SB)/8, $0x0000004000000040
+DATA each32_40<>+24(SB)/8, $0x0000004000000040
+GLOBL each32_40<>(SB), RODATA|NOPTR, $32
+
+DATA each64_3c<>+0(SB)/8, $0x000000000000003c
+DATA each64_3c<>+8(SB)/8, $0x000000000000003c
+DATA each64_3c<>+16(SB)/8, $0x000000000000003c
+DATA each64_3c<>+24(SB)/8, $0x000000000000003c
+GLOBL each64_3c<>(SB), RODATA|NOPTR, $32
+
+DATA each32_1e<>+0(SB)/8, $0x0000001e0000001e
+DATA each32_1e<>+8(SB)/8, $0x0000001e0000001e
+DATA each32_1e<>+16(SB)/8, $0x0000001e0000001e
+DATA each32_1e<>+24(SB)/8, $0x0000001e0000001e
+GLOBL each32_1e<>(SB), RODATA|NOPTR, $32
+
+DATA each32_c<>+0(SB)/8, $0x0000000c0000000c
+DATA each32_c<>+8(SB)/8, $0x0000000c0000000c
+DATA each32_c<>+16(SB)/8, $0x0000000c0000000c
+DATA each32_c<>+24(SB)/8, $0x0000000c0000000c
+GLOBL each32_c<>(SB), RODATA|NOPTR, $32
+
+DATA each32_3f<>+0(SB)/8, $0x0000003f0000003f
+DATA each32_3f<>+8(SB)/8, $0x0000003f0000003f
+DATA each32_3f<>+16(SB)/8, $0x0000003f0000003f
+DATA each32_3f<>+24(SB)/8, $0x0000003f0000003f
+GLOBL each32_3f<>(SB), RODATA|NOPTR, $32
+
+DATA each64_40<>+0(SB)/8, $0x0000000000000040
+DATA each64_40<>+8(SB)/8, $0x0000000000000040
+DATA each64_40<>+16(SB)/8, $0x0000000000000040
+DATA each64_40<>+24(SB)/8, $0x0000000000000040
+GLOBL each64_40<>(SB), RODATA|NOPTR, $32
+
+DATA each32_1<>+0(SB)/8, $0x0000000100000001
+DATA each32_1<>+8(SB)/8, $0x0000000100000001
+DATA each32_1<>+16(SB)/8, $0x0000000100000001
+DATA each32_1<>+24(SB)/8, $0x0000000100000001
+GLOBL each32_1<>(SB), RODATA|NOPTR, $32
+
+DATA each32_ffff<>+0(SB)/8, $0x0000ffff0000ffff
+DATA each32_ffff<>+8(SB)/8, $0x0000ffff0000ffff
+DATA each32_ffff<>+16(SB)/8, $0x0000ffff0000ffff
+DATA each32_ffff<>+24(SB)/8, $0x0000ffff0000ffff
+GLOBL each32_ffff<>(SB), RODATA|NOPTR, $32

@@ -3,7 +3,6 @@ package setsep
 import (
 	"encoding/binary"
 	"runtime"
-	"slices"
 	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
@@ -17,7 +16,7 @@ const (
 
 	// unsure marks a value that a burst leaves to Lookup: its key is in overflow,
 	// or the segments' values are being widened.
-	unsure = 1 << 15
+	unsure = 1 << 15 // or more
 )
 
 // Lookup implements [gpt.Table].
@@ -75,8 +74,8 @@ func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) (sure
 		return false
 	}
 	done, sure := d.lookupVectors(hashes, values)
-	for part := range slices.Chunk(hashes[done:], portableBurst) {
-		sure, done = d.lookupPortable(part, values[done:]) && sure, done+len(part)
+	for ; done < len(hashes); done += portableBurst {
+		sure = d.lookupPortable(hashes[done:min(done+portableBurst, len(hashes))], values[done:]) && sure
 	}
 	return sure
 }
@@ -89,7 +88,7 @@ func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) (s
 	locateChoices(d.segments, geometry.blockSize(), hashes, at)
 	prefetch.Lines(at)
 	locateRecords(geometry.recordSize(), hashes, at)
-	prefetch.Lines(at)
+	prefetch.Ends(at, uintptr(geometry.recordSize()-1))
 	return evaluate(d.valueBits, hashes, at, values)
 }
 
@@ -113,26 +112,23 @@ func locateRecords(recordSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
 
 //go:noinline
 func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values []gpt.Value) (sure bool) {
-	values, sure = values[:len(at)], true
-	for i, hash := range hashes[:len(at)] {
-		if uint16(loadFunction(at[i], 0)) == overflowIndex {
+	hashes, values, sure = hashes[:len(at)], values[:len(at)], true
+	lastPair, valueMask := (valueBits-1)&^1*functionSize, uint32(1)<<valueBits-1 // an odd width's last pair has a bit too many
+	for i, record := range at {
+		var value uint32
+		var pair uint64 // two functions, each an index of 16 bits and an array of 8
+		for key, offset := hashes[i].Lo, lastPair; offset >= 0; offset -= 2 * functionSize {
+			pair = binary.LittleEndian.Uint64((*[8]byte)(unsafe.Add(record, offset))[:])
+			value = value<<2 + 2*apply(uint32(pair>>24), key) + apply(uint32(pair), key)
+		}
+		values[i] = gpt.Value(value & valueMask)
+		if uint16(pair) == overflowIndex {
 			values[i], sure = unsure, false
-			continue
 		}
-		var value gpt.Value
-		for bit := valueBits - 1; bit >= 0; bit-- {
-			value = value<<1 | apply(loadFunction(at[i], bit), hash.Lo)
-		}
-		values[i] = value
 	}
 	return sure
 }
 
-// loadFunction returns a function's index in bits 0-15 and its array in 16-23.
-func loadFunction(record unsafe.Pointer, bit int) uint32 {
-	return binary.LittleEndian.Uint32((*[4]byte)(unsafe.Add(record, bit*functionSize))[:])
-}
-
-func apply(function uint32, key uint64) gpt.Value {
-	return gpt.Value(function >> 16 >> position(key, uint16(function)) & 1)
+func apply(function uint32, key uint64) (bit uint32) {
+	return function >> 16 >> position(key, uint16(function)) & 1
 }

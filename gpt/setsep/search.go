@@ -1,35 +1,49 @@
 package setsep
 
-import "github.com/bricks/bricks/gpt"
+import (
+	"math/bits"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/simd"
+)
 
 // maxGroupSize bounds a search. Larger groups have no solution worth looking for.
 const maxGroupSize = 32
 
-// kernel names one implementation of the function search.
-type kernel string
-
-const (
-	avx512   kernel = "avx512"
-	avx2     kernel = "avx2"
-	portable kernel = "portable"
-)
-
-// kernels lists what this CPU can run, fastest first.
-var kernels = append(vectorKernels(), portable)
-
-// Kernel names the function search that this CPU uses.
-func Kernel() string { return string(kernels[0]) }
+// Kernel names the instructions that the tables use on this CPU: "avx512", "avx2" or "portable".
+func Kernel() string { return simd.InUse().String() }
 
 // searchPortable returns the lowest index whose function gives keys[:zeros] and
 // keys[zeros:count] no position in common, or overflowIndex if there is none.
 // Both halves must hold a key. The vector kernels give the same answers.
 func searchPortable(keys *[maxGroupSize]uint64, zeros, count int) int {
-	for index := range uint16(overflowIndex) {
-		if positions(keys[:zeros], index)&positions(keys[zeros:count], index) == 0 {
-			return int(index)
+	const eachByte = 0x0101_0101_0101_0101
+	for first := uint32(0); first < overflowIndex; first += 8 {
+		shared := positionsUnderEight(keys[:zeros], first) & positionsUnderEight(keys[zeros:count], first)
+		if zeroBytes := (shared - eachByte) &^ shared & (eachByte << 7); zeroBytes != 0 {
+			return int(first) + bits.TrailingZeros64(zeroBytes)/8
 		}
 	}
 	return overflowIndex
+}
+
+// positionsUnderEight is positions for eight indexes from first on, a byte for each.
+// From one index to the next, the hash of a key grows by its G2.
+func positionsUnderEight(keys []uint64, first uint32) (taken uint64) {
+	for _, key := range keys {
+		g2 := uint32(key >> 32)
+		a := uint32(key) + first*g2
+		b, c, d := a+g2, a+2*g2, a+3*g2
+		lower := uint64(0x1<<(a>>29) | 0x100<<(b>>29) | 0x1_0000<<(c>>29) | 0x100_0000<<(d>>29))
+		a, b, c, d = a+4*g2, b+4*g2, c+4*g2, d+4*g2
+		upper := uint64(0x1<<(a>>29) | 0x100<<(b>>29) | 0x1_0000<<(c>>29) | 0x100_0000<<(d>>29))
+		taken |= upper<<32 | lower
+	}
+	return taken
+}
+
+func separates(zeros, ones []uint64, index uint16) bool {
+	return positions(zeros, index)&positions(ones, index) == 0
 }
 
 func positions(keys []uint64, index uint16) (taken uint8) {
@@ -55,7 +69,7 @@ func (r record) solve(entries []gpt.Entry) {
 		index := r.index(bit)
 		array := positions(keys[zeros:len(entries)], index)
 		if array&positions(keys[:zeros], index) != 0 {
-			found := kernels[0].search(&keys, zeros, len(entries))
+			found := search(&keys, zeros, len(entries))
 			if found == overflowIndex {
 				r.setOverflowed()
 				return

@@ -2,13 +2,14 @@ package setsep
 
 import (
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
 
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/simd"
 	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testsimd"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -74,12 +75,6 @@ func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
 			p.Fatalf("key %x: LookupBatch %d, Lookup %d, want %d", h, values[i], p.Lookup(h), want[h])
 		}
 	}
-	d, twins := p.directory.Load(), make([]gpt.Value, portableBurst)
-	for at := 0; at+portableBurst <= len(hashes) && d.valueBits != 0; at += portableBurst {
-		if d.lookupPortable(hashes[at:][:portableBurst], twins) && !slices.Equal(twins, values[at:][:portableBurst]) {
-			p.Fatal("the portable lookup differs")
-		}
-	}
 	count := 0
 	for segment, builder := range p.builders {
 		count += builder.Len()
@@ -126,7 +121,9 @@ func TestSizeWhenBuiltAndAfterChurn(t *testing.T) {
 // crowded returns keys of one bucket, which no function can separate for long.
 func crowded(i int) keyhash.Hash { return keyhash.Hash{Hi: 7, Lo: hashOf(i).Lo} }
 
-func TestOverflowTakesWhatCannotBeSolved(t *testing.T) {
+func TestOverflowTakesWhatCannotBeSolved(t *testing.T) { testsimd.Each(t, fillAndEmptyOverflow) }
+
+func fillAndEmptyOverflow(t *testing.T) {
 	p, want := newPair(t, 1, nil), map[keyhash.Hash]gpt.Value{}
 	for i := range 60 {
 		want[crowded(i)] = gpt.Value(i % 4)
@@ -147,32 +144,93 @@ func TestOverflowTakesWhatCannotBeSolved(t *testing.T) {
 	}
 }
 
-func TestKernelsAgree(t *testing.T) {
+func TestEveryKernelFindsTheSameFunction(t *testing.T) {
+	testsimd.Each(t, func(t *testing.T) {
+		random, unsolvable := testseed.Rand(t), 0
+		for round := range 600 {
+			var keys [maxGroupSize]uint64
+			count := 2 + round%17
+			if round%50 == 0 {
+				count = maxGroupSize
+			}
+			for i := range count {
+				keys[i] = random.Uint64()
+			}
+			zeros := max(1, count/2-random.IntN(3))
+			want := 0
+			for want < overflowIndex && !separates(keys[:zeros], keys[zeros:count], uint16(want)) {
+				want++
+			}
+			if want == overflowIndex {
+				unsolvable++
+			}
+			if got := search(&keys, zeros, count); got != want {
+				t.Fatalf("found %d, want %d, for %x split at %d", got, want, keys[:count], zeros)
+			}
+		}
+		if unsolvable == 0 {
+			t.Fatal("no search failed, so that path went untested")
+		}
+	})
+}
+
+// Any bytes are a valid segment. Random ones have every function, and bits beyond an odd width's last one.
+func TestEveryKernelReadsAnyBytesAlike(t *testing.T) {
 	random := testseed.Rand(t)
-	t.Log("kernels:", kernels)
-	unsolvable := 0
-	for round := range 600 {
-		var keys [maxGroupSize]uint64
-		count := 2 + round%17
-		if round%50 == 0 {
-			count = maxGroupSize
-		}
-		for i := range count {
-			keys[i] = random.Uint64()
-		}
-		zeros := max(1, count/2-random.IntN(3))
-		want := searchPortable(&keys, zeros, count)
-		if want == overflowIndex {
-			unsolvable++
-		}
-		for _, k := range kernels {
-			if got := k.search(&keys, zeros, count); got != want {
-				t.Fatalf("%s found %d, portable %d, for %x split at %d", k, got, want, keys[:count], zeros)
+	for valueBits := 1; valueBits <= MaxValueBits; valueBits++ {
+		for count := 1; count <= vectorSegments+1; count++ {
+			table, err := NewTable(count)
+			must(t, err)
+			for i := range count {
+				table.replace(i, randomSegment(random, valueBits))
+			}
+			hashes := make([]keyhash.Hash, burstSize)
+			for i := range hashes {
+				hashes[i] = keyhash.Hash{Hi: random.Uint64(), Lo: random.Uint64()}
+			}
+			for _, level := range simd.Supported() { // the last is the one in use
+				simd.Use(level)
+				compareBurst(t, table, hashes[:1+random.IntN(burstSize)])
 			}
 		}
 	}
-	if unsolvable == 0 {
-		t.Fatal("no search failed, so that path went untested")
+}
+
+// randomSegment has one overflowed group in each block.
+func randomSegment(random *rand.Rand, valueBits int) segment {
+	s := newSegment(shape{blocks: 1 + random.IntN(9), valueBits: valueBits})
+	for i := range s.data {
+		s.data[i] = byte(random.Uint32())
+	}
+	for index := range s.blocks {
+		s.block(s.data, index).record(s.shape, uint8(random.IntN(groupsPerBlock))).setOverflowed()
+	}
+	return s
+}
+
+// compareBurst also fails if a kernel is unsure without cause, which Lookup would hide.
+func compareBurst(t *testing.T, table *Table, hashes []keyhash.Hash) {
+	d, values, wantSure := table.directory.Load(), make([]gpt.Value, len(hashes)), true
+	sure := d.lookupBurst(hashes, values)
+	for i, hash := range hashes {
+		s := &d.segments[hash.Part(len(d.segments))]
+		b := s.block(s.data, s.blockOf(hash, len(d.segments)))
+		r := b.record(s.shape, b.groupOf(bucketOf(hash)))
+		wantSure = wantSure && !r.overflowed()
+		if r.overflowed() != (values[i] >= unsure) || !r.overflowed() && values[i] != r.value(hash) {
+			t.Fatalf(
+				"%v, %d segments of %d bits: key %d has %#x, and the record %x",
+				simd.InUse(),
+				len(d.segments),
+				d.valueBits,
+				i,
+				values[i],
+				r,
+			)
+		}
+	}
+	if sure != wantSure {
+		t.Fatalf("%v: sure is %v", simd.InUse(), sure)
 	}
 }
 

@@ -29,22 +29,28 @@ type Table struct {
 type directory struct {
 	segments  []segment
 	valueBits int // of every segment, or 0 while they differ
+	columns   columns
+}
 
-	// The vector lookup keeps up to 16 segments' addresses and sizes in registers.
-	vectorized    bool
-	bases, blocks [16]uint64
+// vectorSegments is the most segments that the vector lookups take.
+const vectorSegments = 16
+
+// columns has each segment's address and number of blocks, as the vector lookups pick
+// them: in lanes of 64 bits with AVX-512, and of 32 bits with AVX2.
+type columns struct {
+	bases, blocks                 [vectorSegments]uint64
+	basesLow, basesHigh, blocks32 [vectorSegments]uint32
 }
 
 func newDirectory(segments []segment) *directory {
 	d := &directory{segments: segments, valueBits: segments[0].valueBits}
-	d.vectorized = kernels[0] == avx512 && len(segments) <= len(d.bases)
-	for i, s := range segments {
-		if s.valueBits != d.valueBits {
-			d.valueBits = 0
-		}
-		if d.vectorized {
-			d.bases[i], d.blocks[i] = uint64(uintptr(unsafe.Pointer(&s.data[0]))), uint64(s.blocks)
-		}
+	if slices.ContainsFunc(segments, func(s segment) bool { return s.valueBits != d.valueBits }) {
+		d.valueBits = 0
+	}
+	for i, s := range segments[:min(len(segments), vectorSegments)] {
+		c, base := &d.columns, uint64(uintptr(unsafe.Pointer(&s.data[0])))
+		c.bases[i], c.blocks[i] = base, uint64(s.blocks)
+		c.basesLow[i], c.basesHigh[i], c.blocks32[i] = uint32(base), uint32(base>>32), uint32(s.blocks)
 	}
 	return d
 }

@@ -3,50 +3,57 @@ package setsep
 import (
 	"unsafe"
 
-	"golang.org/x/sys/cpu"
-
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 
 //go:generate go run -C ../../tools ./kernels -pkg setsep -out ../gpt/setsep/kernels_amd64.s -stubs ../gpt/setsep/kernels_amd64.go
 
-func vectorKernels() (supported []kernel) {
-	if cpu.X86.HasAVX512F && cpu.X86.HasBMI1 {
-		supported = append(supported, avx512)
-	}
-	if cpu.X86.HasAVX2 && cpu.X86.HasBMI1 {
-		supported = append(supported, avx2)
-	}
-	return supported
-}
-
-// search dispatches by a switch: through a function value, keys would escape to the heap.
-func (k kernel) search(keys *[maxGroupSize]uint64, zeros, count int) int {
-	switch k {
-	case avx512:
+// search is searchPortable, on the kernel in use.
+func search(keys *[maxGroupSize]uint64, zeros, count int) int {
+	switch simd.InUse() {
+	case simd.AVX512:
 		return searchAVX512(keys, zeros, count)
-	case avx2:
+	case simd.AVX2:
 		return searchAVX2(keys, zeros, count)
 	default:
 		return searchPortable(keys, zeros, count)
 	}
 }
 
+// searchAVX2 checks each of the kernel's candidates, of which about one in three is false.
+func searchAVX2(keys *[maxGroupSize]uint64, zeros, count int) int {
+	index := candidateAVX2(keys, zeros, count, 0)
+	for index < overflowIndex && !separates(keys[:zeros], keys[zeros:count], uint16(index)) {
+		index = candidateAVX2(keys, zeros, count, index+1)
+	}
+	return min(index, overflowIndex)
+}
+
 // lookupVectors looks up as many keys as fill whole vectors, and returns that number.
 func (d *directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (count int, sure bool) {
 	count = len(hashes) &^ 7
-	if !d.vectorized || count == 0 {
+	if count == 0 || len(d.segments) > vectorSegments {
 		return 0, true
 	}
-	return count, lookupAVX512(
-		&d.bases,
-		&d.blocks,
-		&candidateOffsets,
-		len(d.segments),
-		d.valueBits,
-		(*[2]uint64)(unsafe.Pointer(&hashes[0])),
-		&values[:count][0],
-		count,
-	)
+	c, words, answers := &d.columns, (*[2]uint64)(unsafe.Pointer(&hashes[0])), &values[:count][0]
+	switch simd.InUse() {
+	case simd.AVX512:
+		return count, lookupAVX512(&c.bases, &c.blocks, &candidateOffsets, len(d.segments), d.valueBits, words, answers, count)
+	case simd.AVX2:
+		return count, lookupAVX2(
+			&c.basesLow,
+			&c.basesHigh,
+			&c.blocks32,
+			&candidateOffsets,
+			len(d.segments),
+			d.valueBits,
+			words,
+			answers,
+			count,
+		)
+	default:
+		return 0, true
+	}
 }

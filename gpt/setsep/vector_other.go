@@ -9,8 +9,6 @@ import (
 
 func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, sure bool) { return 0, true }
 
-func vectorKernels() []kernel { return nil }
-
-func (kernel) search(keys *[maxGroupSize]uint64, zeros, count int) int {
+func search(keys *[maxGroupSize]uint64, zeros, count int) int {
 	return searchPortable(keys, zeros, count)
 }

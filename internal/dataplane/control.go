@@ -60,7 +60,8 @@ func (w *Worker) doChores() {
 // call is counted and sent.
 func (p *Plane) Quiesce(ctx context.Context) error {
 	for _, w := range p.workers {
-		for polls := w.polls.Load(); polls%2 == 1 && w.polls.Load() == polls; time.Sleep(50 * time.Microsecond) {
+		// Adding 0 is a fence. The tables publish with plain stores, which a mere load could pass.
+		for polls := w.polls.Add(0); polls%2 == 1 && w.polls.Load() == polls; time.Sleep(50 * time.Microsecond) {
 			if ctx.Err() != nil {
 				return ctx.Err()
 			}

@@ -5,8 +5,14 @@ import "sync/atomic"
 // loadFence is free on x86, which never reorders loads.
 func loadFence() {}
 
-// increment is for a count with one writer. x86 keeps stores in order too, so it needs no
-// locked instruction, and all of Go's atomic stores are one.
+// Publish is a release store: a reader that sees the value sees every earlier store too. x86 keeps
+// stores in order by itself, while Go's atomic stores are locked instructions, which wait until every
+// earlier store has got its cache line. Unlike them, Publish lets the writer's later loads pass it.
 //
 //go:noescape
-func increment(count *atomic.Uint64)
+func Publish(word *atomic.Uint64, value uint64)
+
+// Increment publishes the next value of a count that has one writer.
+//
+//go:noescape
+func Increment(count *atomic.Uint64)

@@ -11,4 +11,8 @@ func loadFence() {
 	word.Add(1)
 }
 
-func increment(count *atomic.Uint64) { count.Add(1) }
+// Publish is a release store: a reader that sees the value sees every earlier store too.
+func Publish(word *atomic.Uint64, value uint64) { word.Store(value) }
+
+// Increment publishes the next value of a count that has one writer.
+func Increment(count *atomic.Uint64) { count.Add(1) }

@@ -25,7 +25,7 @@ type Sequence struct{ count atomic.Uint64 }
 func (s *Sequence) Mark() Mark { return Mark(s.count.Load()) }
 
 // Advance begins or ends a change, for a table that has no stripes.
-func (s *Sequence) Advance() { increment(&s.count) }
+func (s *Sequence) Advance() { Increment(&s.count) }
 
 // Unchanged ends a read, and reports whether what was read is whole.
 func (s *Sequence) Unchanged(since Mark) bool {

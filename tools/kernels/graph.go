@@ -38,7 +38,7 @@ func graphBetween() {
 	TEXT("betweenAVX512", NOSPLIT, "func(ends *[2][256]uint8, a, b uint8) (edge, othersAtA, othersAtB int)")
 	Pragma("noescape")
 	Doc("betweenAVX512 is the vector twin of between. It gives 256 for no edge.")
-	ends, edge, others := Mem{Base: Load(Param("ends"), GP64())}, GP64(), [2]reg.GPVirtual{GP64(), GP64()}
+	ends, edge, others := array("ends"), GP64(), [2]reg.GPVirtual{GP64(), GP64()}
 	cells := [2]reg.VecVirtual{splatByte(Load(Param("a"), GP32())), splatByte(Load(Param("b"), GP32()))}
 	MOVQ(U32(endsSize), edge)
 	XORQ(others[0], others[0])
@@ -71,7 +71,7 @@ func graphWalk() {
 	TEXT("walkAVX512", NOSPLIT, "func(ends *[2][256]uint8, walk *uint8) (side, count int)")
 	Pragma("noescape")
 	Doc("walkAVX512 is the vector twin of the loop in smallerSide. At a cell with over 8 neighbours, it gives up with a count of -1.")
-	ends, walk := Load(Param("ends"), GP64()), Mem{Base: Load(Param("walk"), GP64())}
+	ends, walk := argument("ends"), array("walk")
 	done, side, count, lengths := GP64(), GP64(), GP64(), [2]reg.GPVirtual{GP64(), GP64()}
 	XORQ(done, done)
 	MOVQ(U32(1), lengths[0])

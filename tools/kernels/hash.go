@@ -6,24 +6,27 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// keyHash generates the batched hash.
-func keyHash() {
-	TEXT("sumAVX512", NOSPLIT, "func(roundKeys *[4]uint64, multiplier uint64, keys, hashes *[2]uint64, count int)")
+// multiplier is package keyhash's.
+const multiplier = 0x9e3779b97f4a7c15
+
+// hashAVX512 generates the batched hash.
+func hashAVX512() {
+	TEXT("sumAVX512", NOSPLIT, "func(roundKeys *[4]uint64, keys, hashes *[2]uint64, count int)")
 	Pragma("noescape")
 	Doc("sumAVX512 is the vector twin of Sum, for keys in steps of 8.")
 
 	var roundKeys [4]reg.VecVirtual
-	address := Load(Param("roundKeys"), GP64())
+	address := argument("roundKeys")
 	for i := range roundKeys {
 		roundKeys[i] = splat(Mem{Base: address, Disp: 8 * i})
 	}
-	multiplier := splat(Load(Param("multiplier"), GP64()))
-	reader, hashes, count := newHashReader(Load(Param("keys"), GP64())), Load(Param("hashes"), GP64()), Load(Param("count"), GP64())
+	multipliers := splatNumber(multiplier)
+	reader, hashes, count := newHashReader(argument("keys")), argument("hashes"), argument("count")
 	firstFour := constant("firstFour", 0, 8, 1, 9, 2, 10, 3, 11)
 	lastFour := add(firstFour, splatNumber(4))
 
 	round := func(word, other, key reg.VecVirtual) reg.VecVirtual {
-		product := apply(VPMULLQ, multiplier, xor(xor(word, key), other))
+		product := apply(VPMULLQ, multipliers, xor(xor(word, key), other))
 		return xor(product, shiftRight(product, 32))
 	}
 	eachVector("next", count, func(index reg.Register) {
@@ -35,6 +38,39 @@ func keyHash() {
 		VMOVDQU64(pick(firstFour, hi, lo), Mem{Base: hashes})
 		VMOVDQU64(pick(lastFour, hi, lo), Mem{Base: hashes, Disp: 64})
 		ADDQ(U32(128), hashes)
+	})
+	VZEROUPPER()
+	RET()
+}
+
+// hashAVX2 generates the batched hash for CPUs with no 64-bit multiply. It keeps each word
+// as two halves of 32 bits, which also makes a shift by 32 free.
+func hashAVX2() {
+	TEXT("sumAVX2", NOSPLIT, "func(roundKeys *[4]uint64, keys, hashes *[2]uint64, count int)")
+	Pragma("noescape")
+	Doc("sumAVX2 is the vector twin of Sum, for keys in steps of 8.")
+
+	roundKeys, count := array("roundKeys"), argument("count")
+	keys, hashes := argument("keys"), argument("hashes")
+	multiplierLow, multiplierHigh := broadcast(each32(multiplier&0xffffffff)), broadcast(each32(multiplier>>32))
+
+	type word struct{ low, high ymm }
+	round := func(own, other word, key Mem) word {
+		low := own.low.xor(broadcast(key)).xor(other.low)
+		high := own.high.xor(broadcast(key.Offset(4))).xor(other.high)
+		crossTerms := low.multiply32(multiplierHigh).add32(high.multiply32(multiplierLow))
+		products := low.asWords().each(func(factor ymm) ymm { return factor.multiply64(multiplierLow) })
+		productHigh := products.highHalves().add32(crossTerms)
+		return word{products.lowHalves().xor(productHigh), productHigh}
+	}
+	eachVector("next", count, func(index reg.Register) {
+		his, los := loadHis(keys, index), loadLos(keys, index)
+		hi, lo := word{his.lowHalves(), his.highHalves()}, word{los.lowHalves(), los.highHalves()}
+		for i := 0; i < 4; i += 2 {
+			hi = round(hi, lo, roundKeys.Offset(8*i))
+			lo = round(lo, hi, roundKeys.Offset(8*i+8))
+		}
+		storeHashes(hashes, index, join(hi.low, hi.high), join(lo.low, lo.high))
 	})
 	VZEROUPPER()
 	RET()

@@ -15,10 +15,13 @@ func main() {
 	flag.Parse()
 	switch name := flag.Lookup("pkg").Value.String(); name {
 	case "keyhash":
-		keyHash()
+		hashAVX512()
+		hashAVX2()
 	case "setsep":
-		searchKernels()
-		setsepLookup()
+		searchAVX512()
+		searchAVX2()
+		setsepLookupAVX512()
+		setsepLookupAVX2()
 	case "forest":
 		forestLookup()
 		graphKernels()
@@ -27,88 +30,43 @@ func main() {
 	case "filtable":
 		filtableLookup()
 	case "partialfib":
-		cuckooGuess()
+		fibGuessAVX2()
 	default:
 		log.Fatalf("there are no kernels for the package %q", name)
 	}
 	Generate()
 }
 
-// The lookups work on eight keys at a time, in 64-bit lanes.
-const keysPerVector = 8
+// argument loads one of the kernel's arguments into a register.
+func argument(name string) reg.Register { return Load(Param(name), GP64()) }
 
-// constant returns a vector of the given lanes.
-func constant(name string, lanes ...uint64) reg.VecVirtual {
-	data, vector := GLOBL(name, RODATA|NOPTR), ZMM()
-	for i, lane := range lanes {
-		DATA(8*i, U64(lane))
+// array is the memory that an argument points to.
+func array(name string) Mem { return Mem{Base: argument(name)} }
+
+// A batched kernel takes up to maxKeys keys in one call, keysPerVector at a time.
+const keysPerVector, maxKeys = 8, 256
+
+// twoLanes is the word that has these two values of 32 bits.
+func twoLanes(low, high uint64) uint64 { return high<<32 | low }
+
+// column has a word for each key. It carries results from one stage of a kernel to the next.
+type column struct{ Mem }
+
+func newColumn() column { return column{AllocLocal(8 * maxKeys)} }
+
+// at is the address of one of the eight words from index on.
+func (c column) at(index reg.Register, word int) Mem { return c.Offset(8*word).Idx(index, 8) }
+
+// scalars are eight words in general registers.
+type scalars [keysPerVector]reg.Register
+
+func (c column) loadScalars(index reg.Register) (all scalars) {
+	for word := range all {
+		all[word] = GP64()
+		MOVQ(c.at(index, word), all[word])
 	}
-	VMOVDQU64(data, vector)
-	return vector
+	return all
 }
-
-// splat returns a vector with one word in every lane.
-func splat(scalar Op) reg.VecVirtual {
-	vector := ZMM()
-	VPBROADCASTQ(scalar, vector)
-	return vector
-}
-
-func splatNumber(number uint64) reg.VecVirtual {
-	scalar := GP64()
-	MOVQ(U64(number), scalar)
-	return splat(scalar)
-}
-
-// apply runs a three-operand instruction into a new vector, so that kernels read as expressions.
-func apply(instruction func(...Op), right, left Op) reg.VecVirtual {
-	result := ZMM()
-	instruction(right, left, result)
-	return result
-}
-
-func add(a, b Op) reg.VecVirtual               { return apply(VPADDQ, b, a) }
-func and(a, b Op) reg.VecVirtual               { return apply(VPANDQ, b, a) }
-func or(a, b Op) reg.VecVirtual                { return apply(VPORQ, b, a) }
-func xor(a, b Op) reg.VecVirtual               { return apply(VPXORQ, b, a) }
-func shiftLeft(a Op, by uint8) reg.VecVirtual  { return apply(VPSLLQ, U8(by), a) }
-func shiftRight(a Op, by uint8) reg.VecVirtual { return apply(VPSRLQ, U8(by), a) }
-func shiftLeftBy(a, by Op) reg.VecVirtual      { return apply(VPSLLVQ, by, a) }
-func subtract(a, b Op) reg.VecVirtual          { return apply(VPSUBQ, b, a) }
-func shiftRightBy(a, by Op) reg.VecVirtual     { return apply(VPSRLVQ, by, a) }
-
-// multiply takes the low 32 bits of each lane.
-func multiply(a, b Op) reg.VecVirtual { return apply(VPMULUDQ, b, a) }
-
-// pick returns the lanes of a table of 16, in two vectors, that indexes name.
-func pick(indexes reg.VecVirtual, low, high Op) reg.VecVirtual {
-	result := ZMM()
-	VMOVDQA64(indexes, result)
-	VPERMI2Q(high, low, result)
-	return result
-}
-
-// hashReader parts an array of hashes into their Hi and Lo words.
-type hashReader struct {
-	hashes    reg.Register
-	even, odd reg.VecVirtual
-}
-
-func newHashReader(hashes reg.Register) hashReader {
-	even := constant("evenLanes", 0, 2, 4, 6, 8, 10, 12, 14)
-	return hashReader{hashes, even, add(even, splatNumber(1))}
-}
-
-// at returns one word of the eight hashes from index on.
-func (r hashReader) at(index reg.Register, word reg.VecVirtual) reg.VecVirtual {
-	offset, first := GP64(), ZMM()
-	LEAQ(Mem{Base: index, Index: index, Scale: 1}, offset)
-	VMOVDQU64(Mem{Base: r.hashes, Index: offset, Scale: 8}, first)
-	return pick(word, first, Mem{Base: r.hashes, Index: offset, Scale: 8, Disp: 64})
-}
-
-func (r hashReader) hi(index reg.Register) reg.VecVirtual { return r.at(index, r.even) }
-func (r hashReader) lo(index reg.Register) reg.VecVirtual { return r.at(index, r.odd) }
 
 // eachVector loops over count keys, a positive multiple of keysPerVector.
 func eachVector(label string, count reg.Register, body func(index reg.Register)) {

@@ -23,9 +23,9 @@ func newBitLookup(columns string) *bitLookup {
 		"func(bases, "+columns+", valueBits, filterBits *[16]uint64, segments int, hashes *[2]uint64, values *uint16, count int)")
 	Pragma("noescape")
 	Doc("lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.")
-	k := &bitLookup{hashReader: newHashReader(Load(Param("hashes"), GP64())), zero: GP64()}
-	k.count, k.values = Load(Param("count"), GP64()), Load(Param("values"), GP64())
-	k.segments, k.one, k.seven = splat(Load(Param("segments"), GP64())), splatNumber(1), splatNumber(7)
+	k := &bitLookup{hashReader: newHashReader(argument("hashes")), zero: GP64()}
+	k.count, k.values = argument("count"), argument("values")
+	k.segments, k.one, k.seven = splat(argument("segments")), splatNumber(1), splatNumber(7)
 	XORQ(k.zero, k.zero)
 	return k
 }
@@ -48,7 +48,7 @@ func (k *bitLookup) pass(label string, body func(keys)) {
 
 // of reads a column of the directory, at each key's segment.
 func (v keys) of(name string) reg.VecVirtual {
-	address, low := Load(Param(name), GP64()), ZMM()
+	address, low := argument(name), ZMM()
 	VMOVDQU64(Mem{Base: address}, low)
 	return pick(v.segment, low, Mem{Base: address, Disp: 64})
 }

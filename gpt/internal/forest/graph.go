@@ -5,8 +5,7 @@ import (
 	"iter"
 	"unsafe"
 
-	"golang.org/x/sys/cpu"
-
+	"github.com/bricks/bricks/internal/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -27,8 +26,6 @@ const noEdge = maxKeys
 
 // scanned is how many places the vector kernels read. They serve the graphs that need no more: nearly all.
 const scanned = 192
-
-var hasByteVectors = cpu.X86.HasAVX512BW && cpu.X86.HasAVX512VBMI2 && cpu.X86.HasBMI1
 
 func (g *graph) count() int { return bytes.IndexByte(g.ends[0][:], 0) }
 
@@ -72,7 +69,7 @@ func (g *graph) at(array int, end uint8) iter.Seq[int] {
 	}
 }
 
-func (g *graph) takesVectors() bool { return hasByteVectors && g.ends[0][scanned-1] == 0 }
+func (g *graph) takesVectors() bool { return simd.HasVBMI2() && g.ends[0][scanned-1] == 0 }
 
 // between returns the edge that joins two cells, or noEdge: two would be a cycle. It also
 // counts the other edges of each.

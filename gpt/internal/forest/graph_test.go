@@ -4,19 +4,20 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/bricks/bricks/internal/simd"
 	"github.com/bricks/bricks/internal/testseed"
 	"github.com/bricks/bricks/keyhash"
 )
 
 func TestTheKernelsAgreeWithTheirTwins(t *testing.T) {
-	random, had := testseed.Rand(t), hasByteVectors
-	defer func() { hasByteVectors = had }()
+	random, had := testseed.Rand(t), simd.InUse()
+	defer simd.Use(had)
 	type answer struct {
 		between [3]int
 		cells   []cell
 	}
-	ask := func(g *graph, p pair, vectors bool) (a answer) {
-		hasByteVectors = vectors
+	ask := func(g *graph, p pair, level simd.Level) (a answer) {
+		simd.Use(level)
 		a.between[0], a.between[1], a.between[2] = g.between(p)
 		side, count := new(walk).smallerSide(g, p)
 		for i := range count {
@@ -30,7 +31,7 @@ func TestTheKernelsAgreeWithTheirTwins(t *testing.T) {
 		for range 2 * maxKeys {
 			// With few cells in A, some have many neighbours.
 			p := pairOf(cell(random.IntN(cellsA>>(round%2*4))), cell(cellsA+random.IntN(cellsB)))
-			got, want := ask(&g, p, had), ask(&g, p, false)
+			got, want := ask(&g, p, had), ask(&g, p, simd.Portable)
 			if got.between != want.between || !slices.Equal(got.cells, want.cells) {
 				t.Fatalf("at %v of %d edges: got %v, want %v", p, g.count(), got, want)
 			}

@@ -4,9 +4,8 @@ import (
 	"runtime"
 	"unsafe"
 
-	"golang.org/x/sys/cpu"
-
 	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -37,11 +36,9 @@ func newDirectory(segments []Segment) *Directory {
 	return d
 }
 
-var hasVectors = cpu.X86.HasAVX512F && cpu.X86.HasAVX512DQ
-
 // Vectors says how many of so many keys a vector lookup can take.
 func (d *Directory) Vectors(keys int) int {
-	if !hasVectors || len(d.Segments) > len(d.Bases) {
+	if simd.InUse() != simd.AVX512 || len(d.Segments) > len(d.Bases) {
 		return 0
 	}
 	return keys &^ 7

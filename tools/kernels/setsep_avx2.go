@@ -1,0 +1,118 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	"github.com/mmcloughlin/avo/reg"
+)
+
+// These are as package setsep has them.
+const (
+	choicesSize, groupsPerBlock, functionSize = 64, 64, 3
+	maxGroupSize, overflowIndex               = 32, 0xffff
+)
+
+// setsepBurst is what the stages of the AVX2 lookup share.
+type setsepBurst struct {
+	hashes, count, valueBits reg.Register
+	recordSize               ymm
+	// For each key, the address of its block, and of what the next stage reads there.
+	blocks, places column
+}
+
+// setsepLookupAVX2 generates the batched lookup, with the stages of its twin. Each
+// stage ends by prefetching what the next one reads, for the whole burst.
+func setsepLookupAVX2() {
+	TEXT("lookupAVX2", 0, "func(basesLow, basesHigh, blocks *[16]uint32, offsets *[16]uint8, "+
+		"segments, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)")
+	Pragma("noescape")
+	Doc("lookupAVX2 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.")
+
+	b := setsepBurst{hashes: argument("hashes"), count: argument("count"), valueBits: argument("valueBits")}
+	b.recordSize, b.blocks, b.places = broadcast(b.valueBits).multiply32(each32(functionSize)), newColumn(), newColumn()
+	b.locateChoices()
+	b.locateRecords()
+	overflowed, sure := b.evaluate(), GP8()
+	VPTEST(overflowed.Op, overflowed.Op)
+	SETEQ(sure)
+	Store(sure, Return("sure"))
+	VZEROUPPER()
+	RET()
+}
+
+// locateChoices finds each key's block, and the four bytes that hold its bucket's choice.
+func (b setsepBurst) locateChoices() {
+	segments, blockSize := broadcast(argument("segments")), b.recordSize.multiply32(each32(groupsPerBlock)).add32(each32(choicesSize))
+	basesLow, basesHigh, blockCounts := array("basesLow"), array("basesHigh"), array("blocks")
+	eachVector("locateChoices", b.count, func(index reg.Register) {
+		hi := loadHis(b.hashes, index)
+		scaled := hi.shiftRight(32).times(segments)
+		segment := scaled.highHalves()
+		blockIndex := scaled.multiply(segment.pickFrom(blockCounts).asWords()).shiftRight(32)
+		block := join(segment.pickFrom(basesLow), segment.pickFrom(basesHigh)).add(blockIndex.times(blockSize))
+		b.blocks.storeWords(index, block)
+		b.places.storeWords(index, block.add(hi.shiftRight(2).and(each64(choicesSize-4))))
+	})
+	eachVector("prefetchChoices", b.count, func(index reg.Register) {
+		for _, choices := range b.places.loadScalars(index) {
+			PREFETCHT0(Mem{Base: choices})
+		}
+	})
+}
+
+// locateRecords turns each choice into a group, and finds that group's record.
+func (b setsepBurst) locateRecords() {
+	candidateOffsets := emit(VBROADCASTI128, array("offsets"))
+	eachVector("locateRecords", b.count, func(index reg.Register) {
+		bucket := loadHis(b.hashes, index).lowHalves() // in the low byte
+		choices := b.places.loadScalars(index).gather(func(at reg.Register) Mem { return Mem{Base: at} }).lowHalves()
+		choice := choices.shiftRightBy32(bucket.add32(bucket).and(each32(30))).and(each32(3))
+		row := bucket.shiftRight32(4).and(each32(0b1100))
+		group := bucket.add32(emit(VPSHUFB, row.or(choice), candidateOffsets)).and(each32(groupsPerBlock - 1))
+		b.places.storeWords(index, b.blocks.loadWords(index).add(group.asWords().times(b.recordSize)).add(eachWord(choicesSize)))
+	})
+	Comment("A record may straddle two cache lines.")
+	recordSize := GP64()
+	IMUL3Q(U8(functionSize), b.valueBits, recordSize)
+	eachVector("prefetchRecords", b.count, func(index reg.Register) {
+		for _, record := range b.places.loadScalars(index) {
+			PREFETCHT0(Mem{Base: record})
+			PREFETCHT0(Mem{Base: record, Index: recordSize, Scale: 1, Disp: -1})
+		}
+	})
+}
+
+// evaluate applies each record's functions, last to first, and stores the values.
+// Its result is not zero if a key's group has overflowed. That key's value is 0xffff.
+func (b setsepBurst) evaluate() (anyOverflowed ymm) {
+	values, lastPair := argument("values"), GP64()
+	LEAQ(Mem{Base: b.valueBits, Disp: -1}, lastPair)
+	ANDQ(I8(-2), lastPair)
+	IMUL3Q(U8(functionSize), lastPair, lastPair)
+	one, indexMask := load(each32(1)), load(each32(overflowIndex))
+	valueMask := emit(VPSUBD, one, emit(VPSLLVD, broadcast(b.valueBits), one)) // an odd width's last pair has a bit too many
+	anyOverflowed = one.xor(one)
+
+	eachVector("evaluate", b.count, func(index reg.Register) {
+		lo := loadLos(b.hashes, index)
+		g1, g2 := lo.lowHalves(), lo.highHalves()
+		appendBit := func(value, function ymm) ymm {
+			position := function.and(indexMask).multiply32(g2).add32(g1).shiftRight32(29)
+			return value.add32(value).or(function.shiftRight32(16).shiftRightBy32(position).and(one))
+		}
+		records, value, offset := b.places.loadScalars(index), one.xor(one), GP64()
+		MOVQ(lastPair, offset)
+		Label("pair")
+		Comment("One word holds two functions.")
+		pair := records.gather(func(record reg.Register) Mem { return Mem{Base: record, Index: offset, Scale: 1} })
+		first, second := pair.lowHalves(), pair.shiftRight(8*functionSize).lowHalves()
+		value.set(appendBit(appendBit(value, second), first))
+		SUBQ(U8(2*functionSize), offset)
+		JGE(LabelRef("pair"))
+
+		overflowed := first.and(indexMask).equal32(indexMask)
+		anyOverflowed.set(anyOverflowed.or(overflowed))
+		value.and(valueMask).or(overflowed.shiftRight32(16)).store16(Mem{Base: values, Index: index, Scale: 2})
+	})
+	return anyOverflowed
+}
