@@ -267,9 +267,9 @@ func (w *Worker) handle(count int) {
 		}
 		b.meters[i] = unsafe.Pointer(&meters[entries[i].Way&1][index])
 	}
-	prefetch.Lines(b.meters[:count])
 	expectedUntil := 0
 	for i := range entries {
+		prefetch.Ahead(b.meters[:count], i)
 		it, entry, m := &b.items[b.order[i]], &entries[i], (*meter)(b.meters[i])
 		switch {
 		case !b.found[i]:

@@ -1,0 +1,28 @@
+package prefetch
+
+import "unsafe"
+
+// step is how many lines Ahead asks for at once. A CPU has room for only so many misses, and
+// may drop the prefetches beyond them, as AMD's Zen 5 seems to.
+const step = 32
+
+// Ahead paces the prefetches of a loop that reads each address in turn. Call it before reading address i.
+func Ahead(addresses []unsafe.Pointer, i int) {
+	if i%step == 0 {
+		prefetchStep(addresses, i)
+	}
+}
+
+// prefetchStep is apart, so that Ahead is inlined.
+//
+//go:noinline
+func prefetchStep(addresses []unsafe.Pointer, i int) { Lines(nextStep(addresses, i)) }
+
+// nextStep returns the step after the one that begins at i. The first step has none before it, and so comes along.
+func nextStep(addresses []unsafe.Pointer, i int) []unsafe.Pointer {
+	end := min(i+2*step, len(addresses))
+	if i == 0 {
+		return addresses[:end]
+	}
+	return addresses[min(i+step, end):end]
+}
