@@ -2357,7 +2357,9 @@ type NodeStatus struct {
 	// Subscribers' packets sent to each other node since this one started.
 	PacketsTo map[string]uint64 `protobuf:"bytes,15,rep,name=packets_to,json=packetsTo,proto3" json:"packets_to,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// The engines of its GPT: more than one while gpt.engine is being changed.
-	GptEngines    []string `protobuf:"bytes,16,rep,name=gpt_engines,json=gptEngines,proto3" json:"gpt_engines,omitempty"`
+	GptEngines []string `protobuf:"bytes,16,rep,name=gpt_engines,json=gptEngines,proto3" json:"gpt_engines,omitempty"`
+	// The vector instructions that its tables use: avx512, avx2 or portable. Empty if the node does not say.
+	Simd          string `protobuf:"bytes,17,opt,name=simd,proto3" json:"simd,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2502,6 +2504,13 @@ func (x *NodeStatus) GetGptEngines() []string {
 		return x.GptEngines
 	}
 	return nil
+}
+
+func (x *NodeStatus) GetSimd() string {
+	if x != nil {
+		return x.Simd
+	}
+	return ""
 }
 
 type ShardStatus struct {
@@ -3522,7 +3531,7 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\vAssociation\x12\x17\n" +
 	"\anode_id\x18\x01 \x01(\tR\x06nodeId\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\tR\aaddress\x12\x18\n" +
-	"\aanswers\x18\x03 \x01(\bR\aanswers\"\xad\x05\n" +
+	"\aanswers\x18\x03 \x01(\bR\aanswers\"\xc1\x05\n" +
 	"\n" +
 	"NodeStatus\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
@@ -3544,7 +3553,8 @@ const file_api_bricks_proto_rawDesc = "" +
 	"\n" +
 	"packets_to\x18\x0f \x03(\v2$.bricks.v1.NodeStatus.PacketsToEntryR\tpacketsTo\x12\x1f\n" +
 	"\vgpt_engines\x18\x10 \x03(\tR\n" +
-	"gptEngines\x1a8\n" +
+	"gptEngines\x12\x12\n" +
+	"\x04simd\x18\x11 \x01(\tR\x04simd\x1a8\n" +
 	"\n" +
 	"DropsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +

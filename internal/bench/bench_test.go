@@ -16,7 +16,7 @@ func TestRatiosAreTakenRoundByRound(t *testing.T) {
 		sheet.Add(Subject{Who: "theirs", Baseline: "theirs"}, round[1])
 	}
 	figures := sheet.Figures()
-	if want := (Figure{Subject{Who: "ours", Baseline: "theirs"}, 30, 2, 400, 3, 3}); figures[0] != want || figures[1].Baseline != "" {
+	if want := (Figure{Subject{Who: "ours", Baseline: "theirs"}, 30, 2, 400, 3, 3, ""}); figures[0] != want || figures[1].Baseline != "" {
 		t.Errorf("%+v", figures)
 	}
 }

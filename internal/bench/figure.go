@@ -21,6 +21,8 @@ type Figure struct {
 	Rounds int     `json:"rounds"`
 	// Ratio is the median, over the rounds, of the value over the baseline's.
 	Ratio float64 `json:"ratio,omitempty"`
+	// SIMD names the vector instructions that Bricks' tables used.
+	SIMD string `json:"simd,omitempty"`
 }
 
 // Sheet collects values round by round. The zero value is empty.

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/port/dpdk"
+	"github.com/bricks/bricks/internal/simd"
 )
 
 // Machine is what figures were measured on, and with.
@@ -39,7 +39,7 @@ func ThisMachine(version string) Machine {
 	var system unix.Sysinfo_t
 	_ = unix.Sysinfo(&system) // or else no memory is shown
 	return Machine{
-		CPU: find("/proc/cpuinfo", `model name\s*:(.*)`), CPUs: runtime.NumCPU(), Vectors: setsep.Kernel(),
+		CPU: find("/proc/cpuinfo", `model name\s*:(.*)`), CPUs: runtime.NumCPU(), Vectors: simd.InUse().String(),
 		Virtual:   find("/proc/cpuinfo", `\b(hypervisor)\b`) == "hypervisor",
 		MemoryGiB: int((uint64(system.Unit)*system.Totalram + 1<<29) >> 30),
 		HugePages: find("/sys/kernel/mm/transparent_hugepage/enabled", `\[(\w+)]`),

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/bricks/bricks/internal/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -84,6 +85,7 @@ func (r *tableRace) rows() (rows []TableRow) {
 	for i, f := range r.Figures() {
 		if row, shown := r.latest[r.subjects[i]]; shown {
 			row.PerSecond, row.Slowest, row.Fastest, row.Rounds, row.Ratio = f.Median, f.Least, f.Most, f.Rounds, f.Ratio
+			row.SIMD = simd.InUse().String()
 			if f.Baseline == "" {
 				row.Baseline = ""
 			}

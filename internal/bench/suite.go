@@ -76,8 +76,8 @@ func RunPart(ctx context.Context, name, arguments string, machine Machine) Resul
 
 // decodeFigures reads a benchmark's output. Two have forms of their own.
 func decodeFigures(benchmark string, output []byte) (figures []Figure, err error) {
-	once := func(subject Subject, value float64) {
-		figures = append(figures, Figure{Subject: subject, Median: value, Least: value, Most: value, Rounds: 1})
+	once := func(level string, subject Subject, value float64) {
+		figures = append(figures, Figure{Subject: subject, Median: value, Least: value, Most: value, Rounds: 1, SIMD: level})
 	}
 	switch benchmark {
 	case "tables":
@@ -85,10 +85,10 @@ func decodeFigures(benchmark string, output []byte) (figures []Figure, err error
 		err = json.Unmarshal(output, &rows)
 		for _, r := range rows {
 			subject := Subject{What: r.Op, Who: r.Label(), Size: r.Keys, Unit: millionsASecond, Baseline: r.Baseline}
-			figures = append(figures, Figure{subject, r.PerSecond / 1e6, r.Slowest / 1e6, r.Fastest / 1e6, r.Rounds, r.Ratio})
+			figures = append(figures, Figure{subject, r.PerSecond / 1e6, r.Slowest / 1e6, r.Fastest / 1e6, r.Rounds, r.Ratio, r.SIMD})
 			beside := func(what, unit string, value float64) {
 				if value > 0 {
-					once(Subject{What: what, Who: r.Label(), Size: r.Keys, Unit: unit}, value)
+					once(r.SIMD, Subject{What: what, Who: r.Label(), Size: r.Keys, Unit: unit}, value)
 				}
 			}
 			beside("delta of "+r.Op, "bytes", r.DeltaBytes)
@@ -101,9 +101,9 @@ func decodeFigures(benchmark string, output []byte) (figures []Figure, err error
 		var levels []sim.Level
 		err = json.Unmarshal(output, &levels)
 		for _, l := range levels {
-			once(Subject{What: "establishments", Who: "bricks", Size: l.Sessions, Unit: "a second"}, l.PerSecond)
-			once(Subject{What: "deletions", Who: "bricks", Size: l.Sessions, Unit: "a second"}, l.DeletedPerSecond)
-			once(Subject{What: "wait, 99th percentile", Who: "bricks", Size: l.Sessions, Unit: "ms"}, l.Latency.P99/1000)
+			once(l.SIMD, Subject{What: "establishments", Who: "bricks", Size: l.Sessions, Unit: "a second"}, l.PerSecond)
+			once(l.SIMD, Subject{What: "deletions", Who: "bricks", Size: l.Sessions, Unit: "a second"}, l.DeletedPerSecond)
+			once(l.SIMD, Subject{What: "wait, 99th percentile", Who: "bricks", Size: l.Sessions, Unit: "ms"}, l.Latency.P99/1000)
 		}
 	default:
 		err = json.Unmarshal(output, &figures)

@@ -38,6 +38,8 @@ type TableRow struct {
 	Slowest float64 `json:"slowest"`
 	Fastest float64 `json:"fastest"`
 	Rounds  int     `json:"rounds"`
+	// SIMD names the vector instructions that our tables used in this run.
+	SIMD string `json:"simd"`
 	// Ratio is the median, over the rounds, of the rate over the baseline's.
 	Baseline string  `json:"baseline,omitempty"`
 	Ratio    float64 `json:"ratio,omitempty"`

@@ -30,7 +30,7 @@ func (a *app) statusCommand() *cobra.Command {
 		}
 		return err
 	})
-	command.Flags().BoolVarP(&verbose, "verbose", "v", false, "also show the shards, and drops by reason")
+	command.Flags().BoolVarP(&verbose, "verbose", "v", false, "also show each node's vector instructions, the shards, and drops by reason")
 	return command
 }
 
@@ -70,6 +70,10 @@ func writeStatus(w io.Writer, s *api.Status, verbose bool) {
 	}
 	if !verbose {
 		return
+	}
+	fmt.Fprintln(w, "\nNODE\tSIMD")
+	for _, n := range s.Nodes {
+		row(w, n.Name, n.Simd)
 	}
 	fmt.Fprintln(w, "\nSHARD\tLEADER\tREPLICAS\tSESSIONS")
 	for _, shard := range s.Shards {

@@ -1,17 +1,24 @@
 package epcsim
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"runtime/pprof"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/bench"
 	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/simd"
 )
 
 const (
@@ -23,10 +30,12 @@ type benchCommands struct {
 	*app
 	rounds  int
 	profile string
+	// simd names the vector instructions of what is measured: this process, or a lab's nodes.
+	simd string
 }
 
 func (a *app) benchCommand() *cobra.Command {
-	b := &benchCommands{app: a}
+	b := &benchCommands{app: a, simd: simd.InUse().String()}
 	group := cli.Group("bench", "Measure Bricks beside its baselines, with answers checked", b.all(),
 		b.tables(), b.setsep(), b.services(), b.pipeline(), b.architectures(), b.pauses(), b.devices(), b.search(), b.sessions(), b.pfcp())
 	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "how often to measure each; the median is reported")
@@ -60,8 +69,44 @@ func (b *benchCommands) report(c *cobra.Command, steps int, run func(step func()
 		if err != nil {
 			return err
 		}
-		return b.Print(c, figures, func(w io.Writer) { bench.Print(w, figures) })
+		for i := range figures {
+			figures[i].SIMD = b.simd
+		}
+		return b.Print(c, figures, func(w io.Writer) {
+			fmt.Fprintln(w, "SIMD:", b.simd)
+			bench.Print(w, figures)
+		})
 	})
+}
+
+// onTestbed runs a benchmark of a cluster, whose nodes may have been started with other instructions than this process.
+func (b *benchCommands) onTestbed(c *cobra.Command, testbed *testbedFlags, work func(lab.Testbed) error) error {
+	return testbed.with(c, func(cluster lab.Testbed) error {
+		b.simd = simdOfNodes(c.Context(), cluster)
+		return work(cluster)
+	})
+}
+
+// simdOfNodes lists what the nodes use. Another gateway in a node's place does not answer, which gives "unknown".
+func simdOfNodes(ctx context.Context, cluster lab.Testbed) string {
+	const unknown, patience = "unknown", 5 * time.Second
+	client, err := lab.Connect(cluster)
+	if err != nil {
+		return unknown
+	}
+	defer client.Close()
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	status, err := client.GetStatus(ctx, &api.GetStatusRequest{})
+	if err != nil {
+		return unknown
+	}
+	var levels []string
+	for _, node := range status.Nodes {
+		levels = append(levels, cmp.Or(node.Simd, unknown))
+	}
+	slices.Sort(levels)
+	return strings.Join(slices.Compact(levels), "+")
 }
 
 func checkSizes(flag string, sizes []int, most int) error {

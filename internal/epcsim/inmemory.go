@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/balancer"
 	"github.com/bricks/bricks/internal/bench"
 	"github.com/bricks/bricks/internal/cli"
@@ -49,7 +48,7 @@ func (b *benchCommands) tables() *cobra.Command {
 				return err
 			}
 			return b.Print(c, rows, func(w io.Writer) {
-				fmt.Fprintf(w, "One core, %s search, median of %d\n", setsep.Kernel(), b.rounds)
+				fmt.Fprintf(w, "One core, median of %d, SIMD: %s\n", b.rounds, b.simd)
 				writeTableRows(w, rows)
 			})
 		})

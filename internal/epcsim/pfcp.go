@@ -78,12 +78,15 @@ func (b *benchCommands) pfcp() *cobra.Command {
 			return err
 		}
 		options.Keep = options.Keep || testbed.temporary()
-		return testbed.with(c, func(cluster lab.Testbed) error {
+		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
 			priority.Patient() // it shares the cores with the nodes
 			return b.profiled(func() error {
 				levels, err := sim.Fill(c.Context(), cluster, options)
 				if len(levels) == 0 {
 					return err
+				}
+				for i := range levels {
+					levels[i].SIMD = b.simd
 				}
 				return errors.Join(err, b.Print(c, levels, func(w io.Writer) { writeLevels(w, levels) }))
 			})
@@ -93,6 +96,7 @@ func (b *benchCommands) pfcp() *cobra.Command {
 }
 
 func writeLevels(w io.Writer, levels []sim.Level) {
+	fmt.Fprintln(w, "SIMD:", levels[0].SIMD)
 	fmt.Fprintln(w, "SESSIONS\tESTABLISHED/S\tP50 MS\tP99 MS\tMAX MS\tSENT AGAIN\tDELETED/S\tWHILE FILLING/S")
 	for _, l := range levels {
 		fmt.Fprintf(w, "%d\t%.0f\t%.1f\t%.1f\t%.1f\t", l.Sessions, l.PerSecond, l.Latency.P50/1000, l.Latency.P99/1000, l.Latency.Max/1000)

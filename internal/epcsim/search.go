@@ -39,7 +39,7 @@ func (b *benchCommands) search() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return testbed.with(c, func(cluster lab.Testbed) error {
+		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
 			return b.report(c, b.rounds*len(searches)*sim.SearchTrials, func(step func()) ([]bench.Figure, error) {
 				load, err := sim.NewLoad(c.Context(), cluster, f.load)
 				if err != nil {

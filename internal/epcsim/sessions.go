@@ -18,7 +18,7 @@ func (b *benchCommands) sessions() *cobra.Command {
 		if *sessions < max(b.rounds, 1) || *sessions > maxBenchSessions {
 			return fmt.Errorf("--sessions must be from --rounds to %d", maxBenchSessions)
 		}
-		return testbed.with(c, func(cluster lab.Testbed) error {
+		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
 			priority.Patient() // it shares the cores with the nodes
 			return b.report(c, 2*b.rounds+1, func(step func()) ([]bench.Figure, error) {
 				return bench.Sessions(c.Context(), cluster, *sessions, b.rounds, step)

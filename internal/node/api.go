@@ -15,6 +15,7 @@ import (
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/controller"
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/simd"
 )
 
 // maxCalls is how many calls one connection may have under way.
@@ -70,7 +71,7 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 	s := &api.NodeStatus{
 		FibEntries: uint64(size.FIBEntries), FibBytes: uint64(size.FIBBytes), GptBytes: uint64(size.GPTBytes), Drops: map[string]uint64{},
 		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: n.plane.SilentGateways(),
-		GptEngines: n.gpt.Engines(),
+		GptEngines: n.gpt.Engines(), Simd: simd.InUse().String(),
 	}
 	handlers, held := controller.NewDirectory(n.rib.Meta(), n.serving()), n.rib.Meta().SlotsHeldBy(self)
 	for slot, count := range size.SessionsBySlot {

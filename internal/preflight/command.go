@@ -13,6 +13,7 @@ import (
 
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/simd"
 )
 
 // The packaged service's user, where its configuration is, and its unit's StateDirectory.
@@ -23,6 +24,8 @@ type report struct {
 	Errors   int        `json:"errors"`
 	Warnings int        `json:"warnings"`
 	Findings []*Finding `json:"findings"`
+	// SIMD names the vector instructions that the tables would use.
+	SIMD string `json:"simd"`
 }
 
 // Command is `bricks-node check`. Path is the value of --config.
@@ -41,7 +44,7 @@ func Command(path *string) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		r := report{Findings: append([]*Finding{}, checkFile(*path, Options{*running, user})...)}
+		r := report{SIMD: simd.InUse().String(), Findings: append([]*Finding{}, checkFile(*path, Options{*running, user})...)}
 		for _, finding := range r.Findings {
 			if finding.Severity == Error {
 				r.Errors++
@@ -98,5 +101,6 @@ func (r report) write(w io.Writer) {
 			fmt.Fprintf(w, "    %s\n", f.Fix)
 		}
 	}
+	fmt.Fprintln(w, "simd:", r.SIMD)
 	fmt.Fprintf(w, "errors: %d, warnings: %d\n", r.Errors, r.Warnings)
 }

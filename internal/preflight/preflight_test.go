@@ -20,6 +20,7 @@ import (
 	"github.com/bricks/bricks/internal/port/afxdp"
 	"github.com/bricks/bricks/internal/port/dpdk"
 	"github.com/bricks/bricks/internal/priority"
+	"github.com/bricks/bricks/internal/simd"
 )
 
 func TestFixesMendTheMachine(t *testing.T) {
@@ -272,7 +273,7 @@ func TestOnlyErrorsFailTheCommand(t *testing.T) {
 		command.SetOut(&output)
 		exit, got := cli.Run(t.Context(), command), report{}
 		r.must(json.Unmarshal(output.Bytes(), &got))
-		if exit != c.exit || got.Errors != c.exit ||
+		if exit != c.exit || got.Errors != c.exit || got.SIMD != simd.InUse().String() ||
 			!slices.ContainsFunc(got.Findings, func(f *Finding) bool { return f.Subject == c.subject }) {
 			t.Errorf("after %s: exit %d, %s", c.spoil, exit, &output)
 		}

@@ -48,7 +48,9 @@ func (o FillOptions) Check() error {
 
 // Level is how fast a gateway is with so many sessions.
 type Level struct {
-	Sessions int `json:"sessions"`
+	// SIMD names the vector instructions that the nodes' tables used.
+	SIMD     string `json:"simd,omitempty"`
+	Sessions int    `json:"sessions"`
 	// FillingPerSecond is the establishments a second on the way up from the level before.
 	FillingPerSecond float64 `json:"filling_per_second"`
 	// The rest is for the window at this level.
