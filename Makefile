@@ -16,13 +16,16 @@ NFPM_VERSION     := v2.48.0
 NFPM             := $(TOOLS)/nfpm-$(NFPM_VERSION)/nfpm
 FUZZ_TIME        ?= 30s
 
+# The packages whose code depends on the CPU.
+TABLES = ./keyhash ./gpt/... ./partialfib ./internal/latch ./internal/prefetch ./internal/simd
+
 PREFIX   ?= /usr/local
 BIN       = bin
 DIST      = dist
 HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
 ARCH      = $(HOST_ARCH)
 
-.PHONY: build install package demo test test-packages test-clusters test-deploy lint packages bench fuzz generate clean
+.PHONY: build install package demo test test-packages test-cpus test-clusters test-deploy lint packages bench fuzz generate clean
 
 build:
 	$(BUILD) -o $(BIN)/bricks-node ./cmd/node
@@ -47,11 +50,16 @@ demo: build
 test: export GOFLAGS += -gcflags=all=-dwarf=false
 test:
 	$(MAKE) -j2 packages $(LINT)
-	$(MAKE) -j2 --output-sync lint test-packages
+	$(MAKE) -j2 --output-sync lint test-packages test-cpus
 	$(MAKE) test-clusters
 
 test-packages:
 	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
+
+# arm64 runs the portable code. An emulated Haswell faults on any AVX-512 in the AVX2 kernels.
+test-cpus:
+	CGO_ENABLED=0 GOARCH=arm64 $(GO) test -exec qemu-aarch64 $(TABLES) ./gtpu ./internal/inet ./internal/dataplane
+	CGO_ENABLED=0 GOARCH=amd64 $(GO) test -exec 'qemu-x86_64 -cpu Haswell-v2,check=off' -run 'Kernel|Released' $(TABLES)
 
 test-clusters:
 	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk -timeout 20m ./cluster-tests
@@ -65,7 +73,7 @@ test-deploy:
 lint: export GOGC = 400
 lint: packages $(LINT)
 	$(GO) vet -tags deploy ./...
-	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet ./keyhash/ ./gpt/... ./partialfib/ ./internal/prefetch/
+	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet $(TABLES)
 	$(GO) vet -tags dpdk ./...
 	$(LINT) run --build-tags deploy
 	$(LINT) run --build-tags dpdk ./internal/port/dpdk/

@@ -18,6 +18,7 @@ need ethtool command -v ethtool
 need tshark command -v tshark
 need chromium command -v "${BRICKS_CHROMIUM:-chromium}"
 need iputils-ping command -v ping
+need qemu-user command -v qemu-aarch64
 need git command -v git
 need ansible-core command -v ansible-playbook
 need ansible-lint command -v ansible-lint
