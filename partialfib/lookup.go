@@ -59,7 +59,7 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 // to, and only then compares keys.
 func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) {
 	var guesses []unsafe.Pointer
-	if len(hashes) <= portableBurst { // which would spend a twentieth of its time on clearing the larger array
+	if len(hashes) <= portableBurst { // Go clears the whole array, which a small burst would notice
 		guesses = make([]unsafe.Pointer, portableBurst)
 	} else {
 		guesses = make([]unsafe.Pointer, burstSize)

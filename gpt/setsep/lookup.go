@@ -14,9 +14,9 @@ const (
 	// These are how many keys pass through the stages together.
 	burstSize, portableBurst = 256, 64
 
-	// unsure marks a value that a burst leaves to Lookup: its key is in overflow,
-	// or the segments' values are being widened.
-	unsure = 1 << 15 // or more
+	// A burst leaves a key to Lookup by giving it a value from unsure up: the key is
+	// in overflow, or the segments' values are being widened.
+	unsure = 1 << 15
 )
 
 // Lookup implements [gpt.Table].
@@ -113,10 +113,11 @@ func locateRecords(recordSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
 //go:noinline
 func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values []gpt.Value) (sure bool) {
 	hashes, values, sure = hashes[:len(at)], values[:len(at)], true
-	lastPair, valueMask := (valueBits-1)&^1*functionSize, uint32(1)<<valueBits-1 // an odd width's last pair has a bit too many
+	lastPair := (valueBits - 1) / 2 * 2 * functionSize
+	valueMask := uint32(1)<<valueBits - 1 // an odd width's last pair has a bit too many
 	for i, record := range at {
 		var value uint32
-		var pair uint64 // two functions, each an index of 16 bits and an array of 8
+		var pair uint64 // of functions, which go from the last to the first
 		for key, offset := hashes[i].Lo, lastPair; offset >= 0; offset -= 2 * functionSize {
 			pair = binary.LittleEndian.Uint64((*[8]byte)(unsafe.Add(record, offset))[:])
 			value = value<<2 + 2*apply(uint32(pair>>24), key) + apply(uint32(pair), key)
@@ -129,6 +130,7 @@ func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values 
 	return sure
 }
 
+// apply gives a key's bit under a function, which has its index in bits 0-15 and its array in 16-23.
 func apply(function uint32, key uint64) (bit uint32) {
 	return function >> 16 >> position(key, uint16(function)) & 1
 }

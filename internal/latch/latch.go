@@ -48,13 +48,12 @@ type Latch struct {
 // Begin starts a change. The shadow must be complete by now.
 func (l *Latch) Begin(stripe uint8) {
 	// Any comes last, since every burst that meets it odd has more to do.
-	count := &l.Stripes[stripe].count
-	count.Add(l.Any.count.Load() + 1 - count.Load())
-	l.Any.count.Add(1)
+	Publish(&l.Stripes[stripe].count, l.Any.count.Load()+1)
+	l.Any.Advance()
 }
 
 // End finishes a change and frees the shadow.
 func (l *Latch) End(stripe uint8) {
-	l.Stripes[stripe].count.Add(1)
-	l.Any.count.Add(1)
+	l.Stripes[stripe].Advance()
+	l.Any.Advance()
 }
