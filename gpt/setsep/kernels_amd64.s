@@ -487,6 +487,8 @@ narrow:
 	VPBROADCASTQ DI, Z1
 	MOVQ         $0x0000000000000001, DI
 	VPBROADCASTQ DI, Z4
+	MOVQ         $0x000000000000ffff, DI
+	VPBROADCASTQ DI, Z5
 	KXORW        K0, K0, K1
 
 pair:
@@ -525,45 +527,48 @@ fetchFunctions:
 
 evaluate:
 	LEAQ      (DI)(DI*1), R8
-	VMOVDQU64 (CX)(R8*8), Z5
-	VMOVDQA64 Z2, Z6
-	VPERMI2Q  64(CX)(R8*8), Z5, Z6
-	VMOVDQU64 2048(SP)(DI*8), Z5
-	VPMOVZXWQ (SI)(DI*2), Z7
-	VPANDQ    Z0, Z5, Z8
-	VPCMPEQQ  Z8, Z0, K2
-	VPORQ     Z1, Z7, K2, Z7
+	VMOVDQU64 (CX)(R8*8), Z6
+	VMOVDQA64 Z2, Z7
+	VPERMI2Q  64(CX)(R8*8), Z6, Z7
+	VMOVDQU64 2048(SP)(DI*8), Z6
+	VPMOVZXWQ (SI)(DI*2), Z8
+	VPANDQ    Z0, Z6, Z9
+	VPCMPEQQ  Z9, Z5, K2
+	VPORQ     Z1, Z8, K2, Z8
 	KORW      K2, K1, K1
-	VPANDQ    Z0, Z5, Z8
-	VPSRLQ    $0x20, Z6, Z9
-	VPMULUDQ  Z9, Z8, Z8
-	VPADDQ    Z8, Z6, Z8
-	VPSLLQ    $0x20, Z8, Z8
-	VPSRLQ    $0x3d, Z8, Z8
-	VPSRLQ    $0x10, Z5, Z9
-	VPSRLVQ   Z8, Z9, Z8
-	VPTESTMQ  Z8, Z3, K2
-	VPORQ     Z4, Z7, K2, Z7
+	VPANDQ    Z0, Z6, Z9
+	VPSRLQ    $0x20, Z7, Z10
+	VPMULUDQ  Z10, Z9, Z9
+	VPADDQ    Z9, Z7, Z9
+	VPSLLQ    $0x20, Z9, Z9
+	VPSRLQ    $0x3d, Z9, Z9
+	VPSRLQ    $0x10, Z6, Z10
+	VPSRLVQ   Z9, Z10, Z9
+	VPTESTMQ  Z9, Z3, K2
+	VPORQ     Z4, Z8, K2, Z8
 	CMPQ      AX, $0x01
 	JEQ       evaluated
-	VPSRLQ    $0x18, Z5, Z5
-	VPADDQ    Z4, Z4, Z8
-	VPANDQ    Z0, Z5, Z9
-	VPSRLQ    $0x20, Z6, Z10
-	VPMULUDQ  Z10, Z9, Z9
-	VPADDQ    Z9, Z6, Z6
-	VPSLLQ    $0x20, Z6, Z6
-	VPSRLQ    $0x3d, Z6, Z6
-	VPSRLQ    $0x10, Z5, Z5
-	VPSRLVQ   Z6, Z5, Z5
-	VPTESTMQ  Z5, Z3, K2
-	VPORQ     Z8, Z7, K2, Z7
+	VPSRLQ    $0x18, Z6, Z6
+	VPADDQ    Z4, Z4, Z9
+	VPANDQ    Z0, Z6, Z10
+	VPSRLQ    $0x20, Z7, Z11
+	VPMULUDQ  Z11, Z10, Z10
+	VPADDQ    Z10, Z7, Z7
+	VPSLLQ    $0x20, Z7, Z7
+	VPSRLQ    $0x3d, Z7, Z7
+	VPSRLQ    $0x10, Z6, Z6
+	VPSRLVQ   Z7, Z6, Z6
+	VPTESTMQ  Z6, Z3, K2
+	VPORQ     Z9, Z8, K2, Z8
 
 evaluated:
-	VPMOVQW  Z7, (SI)(DI*2)
-	ADDQ     $0x08, DI
-	CMPQ     DI, DX
-	JLT      evaluate
+	VPMOVQW Z8, (SI)(DI*2)
+	ADDQ    $0x08, DI
+	CMPQ    DI, DX
+	JLT     evaluate
+
+	// Only the first function can say that a group has overflowed. No index equals the doubled mark.
+	VPADDQ   Z5, Z5, Z5
 	VPSLLQ   $0x02, Z4, Z4
 	ADDQ     $0x06, BX
 	SUBQ     $0x02, AX

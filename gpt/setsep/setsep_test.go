@@ -196,14 +196,14 @@ func TestEveryKernelReadsAnyBytesAlike(t *testing.T) {
 	}
 }
 
-// randomSegment has one overflowed group in each block.
+// randomSegment has overflowIndex in a function of each block. It means overflow only in the first of a record.
 func randomSegment(random *rand.Rand, valueBits int) segment {
 	s := newSegment(shape{blocks: 1 + random.IntN(9), valueBits: valueBits})
 	for i := range s.data {
 		s.data[i] = byte(random.Uint32())
 	}
 	for index := range s.blocks {
-		s.block(s.data, index).record(s.shape, uint8(random.IntN(groupsPerBlock))).setOverflowed()
+		s.block(s.data, index).record(s.shape, uint8(random.IntN(groupsPerBlock))).setFunction(random.IntN(valueBits), overflowIndex, 0)
 	}
 	return s
 }

@@ -69,6 +69,7 @@ func setsepLookupAVX512() {
 	Label("narrow")
 
 	indexMask, unsure, weight, overflowed := splatNumber(overflowIndex), splatNumber(1<<15), splatNumber(1), K()
+	overflowMark := splatNumber(overflowIndex)
 	KXORW(reg.K0, reg.K0, overflowed)
 	Label("pair")
 	Comment("One word holds two functions.")
@@ -76,7 +77,7 @@ func setsepLookupAVX512() {
 	eachVector("evaluate", count, func(index reg.Register) {
 		lo, pair, value, isOverflow := reader.lo(index), words.load(index), ZMM(), K()
 		VPMOVZXWQ(valuesAt(index), value)
-		VPCMPEQQ(and(pair, indexMask), indexMask, isOverflow)
+		VPCMPEQQ(and(pair, indexMask), overflowMark, isOverflow)
 		VPORQ(unsure, value, isOverflow, value)
 		KORW(isOverflow, overflowed, overflowed)
 		evaluate := func(function, weight reg.VecVirtual) {
@@ -91,6 +92,8 @@ func setsepLookupAVX512() {
 		Label("evaluated")
 		VPMOVQW(value, valuesAt(index))
 	})
+	Comment("Only the first function can say that a group has overflowed. No index equals the doubled mark.")
+	VPADDQ(overflowMark, overflowMark, overflowMark)
 	VPSLLQ(U8(2), weight, weight)
 	ADDQ(U8(6), offset)
 	SUBQ(U8(2), bitsLeft)
