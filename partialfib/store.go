@@ -40,8 +40,11 @@ func newStore[V any](buckets int) *store[V] {
 	return s
 }
 
-func stripeOf(h keyhash.Hash) uint8 { return uint8(h.Hi) }
-func tagOf(h keyhash.Hash) uint16   { return max(uint16(h.Hi>>8), 1) }
+func tagOf(h keyhash.Hash) uint16 { return max(uint16(h.Hi>>8), 1) }
+
+// stripeOf is the same for keys with the same tag. A reader that a tag led to another key's
+// slot thus notices if that key leaves, and does not trust an entry that was being written there.
+func stripeOf(h keyhash.Hash) uint8 { return uint8(tagOf(h)) }
 
 // bucketsOf returns a key's two places among count buckets.
 func bucketsOf(h keyhash.Hash, count int) (first, second int) {

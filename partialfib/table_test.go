@@ -209,3 +209,23 @@ func TestReaderPassesStalledWriter(t *testing.T) {
 		t.Fatalf("got %v %v, want the old value", values[0], found[0])
 	}
 }
+
+// An insert takes no latch, so a reader that is already at the slot may see half of the new entry.
+func TestReaderNoticesThatItsSlotChangedKeys(t *testing.T) {
+	table := mustNew[stamped](t)
+	old, wanted := hashOf(1), hashOf(1)
+	wanted.Hi ^= 0xffff_ffff_ff00_00ff // all but the tag
+	table.Set(old, stamp(1, 7))
+	mark, s := table.latch.Any.Mark(), table.current.Load()
+	guesses := make([]unsafe.Pointer, 1)
+	s.guess([]keyhash.Hash{wanted}, guesses)
+
+	table.Delete(old)
+	table.Set(wanted, stamp(2, 8))
+	if guesses[0] != unsafe.Pointer(s.entryOf(wanted)) {
+		t.Fatal("the new key did not take the slot that the reader guessed")
+	}
+	if !table.latch.Stripes[stripeOf(wanted)].TouchedSince(mark) {
+		t.Error("the reader would trust what it read")
+	}
+}
