@@ -26,6 +26,7 @@ var Suite = []Part{
 	{"fib-8M", "tables --keys 8000000 --tables cuckoo --rounds 5", ""},
 	{"tables-64M", "tables --keys 64000000 --tables setsep --rounds 1", ""},
 	{"8-bit-1M", "tables --keys 1000000 --tables setsep --value-bits 8", ""},
+	{"8-bit-8M", "tables --keys 8000000 --tables setsep --value-bits 8", ""},
 	{"setsep", "setsep --keys 1000000,8000000,64000000", "setsep --keys 10000,100000"},
 	{"pipeline", "pipeline --sessions 1000000,10000000,1000 --workers 2 --rounds 10", "pipeline --sessions 100000"},
 	{"services", "services", "services --states 10000"},
