@@ -57,9 +57,11 @@ test-packages:
 	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
 
 # arm64 runs the portable code. An emulated Haswell faults on any AVX-512 in the AVX2 kernels.
+test-cpus: TEST_ON_HASWELL = CGO_ENABLED=0 GOARCH=amd64 $(GO) test -exec 'qemu-x86_64 -cpu Haswell-v2,check=off'
 test-cpus:
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) test -exec qemu-aarch64 $(TABLES) ./gtpu ./internal/inet ./internal/dataplane
-	CGO_ENABLED=0 GOARCH=amd64 $(GO) test -exec 'qemu-x86_64 -cpu Haswell-v2,check=off' -run 'Kernel|Released' $(TABLES)
+	$(TEST_ON_HASWELL) ./internal/simd -level avx2
+	$(TEST_ON_HASWELL) -run 'Kernel|Released' $(TABLES)
 
 test-clusters:
 	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk -timeout 20m ./cluster-tests

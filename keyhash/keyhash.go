@@ -94,7 +94,7 @@ func (h *Hasher) SumBatch(keys []Key, hashes []Hash) {
 	}
 }
 
-// multiplier is odd, so no two words have the same product.
+// multiplier is odd, so no two words have the same product. tools/kernels has it too.
 const multiplier = 0x9e3779b97f4a7c15
 
 // mix uses only the low half of a product, since vector units have no other.

@@ -19,10 +19,7 @@ func (t *Table[V]) Expect(hashes []keyhash.Hash) {
 	}
 	for _, hash := range hashes {
 		first, second := bucketsOf(hash, len(s.buckets))
-		from, count := s.FreeSlot(first), 1
-		if from < 0 {
-			from = s.FreeSlot(second)
-		}
+		from, count := s.freeSlotOf(first, second), 1
 		if from < 0 { // a key will have to make way
 			from, count = first*slotsPerBucket, slotsPerBucket
 		}
@@ -60,11 +57,7 @@ func (s *store[V]) tryPut(h keyhash.Hash, value V) bool {
 // insert adds a key that is not in s, and reports whether there was room.
 func (t *Table[V]) insert(s *store[V], hash keyhash.Hash, value V) bool {
 	first, second := bucketsOf(hash, len(s.buckets))
-	free := s.FreeSlot(first)
-	if free < 0 {
-		free = s.FreeSlot(second)
-	}
-	if free >= 0 {
+	if free := s.freeSlotOf(first, second); free >= 0 {
 		s.put(free, hash, value)
 		return true
 	}
@@ -82,6 +75,14 @@ func (t *Table[V]) insert(s *store[V], hash keyhash.Hash, value V) bool {
 	}
 	s.put(path[len(path)-1], hash, value)
 	return true
+}
+
+// freeSlotOf returns a free slot of the first bucket, or else of the second, or -1.
+func (s *store[V]) freeSlotOf(first, second int) int {
+	if free := s.FreeSlot(first); free >= 0 {
+		return free
+	}
+	return s.FreeSlot(second)
 }
 
 // prefetchOthers asks for every bucket that a key of two full buckets could move to.

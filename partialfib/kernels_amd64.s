@@ -3,7 +3,7 @@
 #include "textflag.h"
 
 // func guessAVX2(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)
-// Requires: AVX, AVX2, BMI, BMI2, CMOV, MMX+
+// Requires: AVX, AVX2, BMI, CMOV, MMX+
 TEXT ·guessAVX2(SB), $6144-56
 	MOVQ         buckets+0(FP), AX
 	MOVQ         hashes+32(FP), CX
@@ -38,9 +38,9 @@ locateBuckets:
 	VPSRLQ      $0x20, Y4, Y4
 	VMOVDQU     Y3, 2048(SP)(BX*8)
 	VMOVDQU     Y4, 2080(SP)(BX*8)
-	VPSHUFB     tagShuffle<>+0(SB), Y1, Y1
+	VPSHUFB     repeatTag<>+0(SB), Y1, Y1
 	VPMAXUW     each32_10001<>+0(SB), Y1, Y1
-	VPSHUFB     tagShuffle<>+0(SB), Y2, Y2
+	VPSHUFB     repeatTag<>+0(SB), Y2, Y2
 	VPMAXUW     each32_10001<>+0(SB), Y2, Y2
 	VMOVDQU     Y1, 4096(SP)(BX*8)
 	VMOVDQU     Y2, 4128(SP)(BX*8)
@@ -69,11 +69,9 @@ prefetchFirsts:
 	ADDQ       $0x08, CX
 	CMPQ       CX, DX
 	JLT        prefetchFirsts
-
-	// A small burst waits for one miss however many it has. A large one is limited by their number.
-	CMPQ DX, $0x40
-	JLE  seconds
-	XORQ CX, CX
+	CMPQ       DX, $0x40
+	JLE        seconds
+	XORQ       CX, CX
 
 dropNeedlessSeconds:
 	MOVQ         (SP)(CX*8), BX
@@ -142,7 +140,8 @@ prefetchSeconds:
 	MOVQ       entries+16(FP), CX
 	MOVQ       entrySize+24(FP), BX
 	MOVQ       guesses+40(FP), SI
-	RORXQ      $0x01, BX, DI
+	MOVQ       BX, DI
+	SHRQ       $0x01, DI
 	XORQ       R8, R8
 
 match:
@@ -304,11 +303,11 @@ match:
 	VZEROUPPER
 	RET
 
-DATA tagShuffle<>+0(SB)/8, $0x0201020102010201
-DATA tagShuffle<>+8(SB)/8, $0x0a090a090a090a09
-DATA tagShuffle<>+16(SB)/8, $0x0201020102010201
-DATA tagShuffle<>+24(SB)/8, $0x0a090a090a090a09
-GLOBL tagShuffle<>(SB), RODATA|NOPTR, $32
+DATA repeatTag<>+0(SB)/8, $0x0201020102010201
+DATA repeatTag<>+8(SB)/8, $0x0a090a090a090a09
+DATA repeatTag<>+16(SB)/8, $0x0201020102010201
+DATA repeatTag<>+24(SB)/8, $0x0a090a090a090a09
+GLOBL repeatTag<>(SB), RODATA|NOPTR, $32
 
 DATA each32_10001<>+0(SB)/8, $0x0001000100010001
 DATA each32_10001<>+8(SB)/8, $0x0001000100010001

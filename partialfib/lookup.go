@@ -58,9 +58,10 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 // lookupBurst reads the buckets, prefetches the entries that their tags point
 // to, and only then compares keys.
 func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) {
+	const fewKeys = 32 // Go clears the whole array, which a small burst would notice
 	var guesses []unsafe.Pointer
-	if len(hashes) <= portableBurst { // Go clears the whole array, which a small burst would notice
-		guesses = make([]unsafe.Pointer, portableBurst)
+	if len(hashes) <= fewKeys {
+		guesses = make([]unsafe.Pointer, fewKeys)
 	} else {
 		guesses = make([]unsafe.Pointer, burstSize)
 	}

@@ -42,8 +42,8 @@ func newStore[V any](buckets int) *store[V] {
 
 func tagOf(h keyhash.Hash) uint16 { return max(uint16(h.Hi>>8), 1) }
 
-// stripeOf is the same for keys with the same tag. A reader that a tag led to another key's
-// slot thus notices if that key leaves, and does not trust an entry that was being written there.
+// stripeOf is the same for keys with the same tag. Inserts take no latch, so a slot may be refilled while
+// a reader that its old tag led there reads it. The old key's deletion then makes that reader try again.
 func stripeOf(h keyhash.Hash) uint8 { return uint8(tagOf(h)) }
 
 // bucketsOf returns a key's two places among count buckets.
@@ -85,6 +85,7 @@ func (s *store[V]) put(slot int, h keyhash.Hash, value V) {
 func (s *store[V]) find(h keyhash.Hash) int {
 	first, second := bucketsOf(h, len(s.buckets))
 	inFirst, inSecond := matches(s.buckets[first].Load(), tagOf(h)), matches(s.buckets[second].Load(), tagOf(h))
+	// The second bucket's marks are the odd bits, which lets a mask choose the bucket where a branch would mispredict.
 	for marked := inFirst>>1 | inSecond; marked != 0; marked &= marked - 1 {
 		isSecond := bits.TrailingZeros64(marked) & 1
 		if slot := firstMatch(first^(first^second)&-isSecond, marked); s.entries[slot].hash == h {

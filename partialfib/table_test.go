@@ -97,7 +97,7 @@ func TestAgreesWithMap(t *testing.T) {
 	}
 }
 
-// A wrong guess costs only time, so TestAgreesWithMap would miss one.
+// A guess of the wrong entry costs only time, so TestAgreesWithMap would miss it.
 func TestEveryKernelGuessesTheKeysOwnEntry(t *testing.T) {
 	const keys = 900 // which fill 88% of the smallest table, so that many are in their second buckets
 	table := mustNew[[3]uint16](t)
@@ -145,7 +145,9 @@ func stamp(key int, version uint32) stamped {
 	return stamped{uint32(key), version, version, version, version, version}
 }
 
-func TestReadersDuringUpdatesAndResizes(t *testing.T) {
+func TestReadersDuringUpdatesAndResizes(t *testing.T) { testsimd.Each(t, readDuringUpdatesAndResizes) }
+
+func readDuringUpdatesAndResizes(t *testing.T) {
 	const permanent, transient, updates = 800, 6000, 2_000_000
 	random, table := testseed.Rand(t), mustNew[stamped](t)
 	hashes := make([]keyhash.Hash, permanent)

@@ -108,6 +108,7 @@ func (l level) classOf(bucket int, random uint32) class {
 	return class{[2]int{bucket, l.other(bucket, tag)}, tag}
 }
 
+// firstClass is spelt out once more in lookupPortable.
 func firstClass(s *mirror.Shape, h keyhash.Hash) class {
 	return firstLevel(s).classOf(blocks.Of(h, s.Segments, s.Sizes[0]), uint32(h.Lo))
 }

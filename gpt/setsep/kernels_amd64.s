@@ -126,27 +126,26 @@ GLOBL laneNumbers<>(SB), RODATA|NOPTR, $64
 // Requires: AVX, AVX2, BMI
 TEXT ·candidateAVX2(SB), $2048-40
 	MOVQ keys+0(FP), AX
-	MOVQ zeros+8(FP), CX
-	MOVQ count+16(FP), DX
-	MOVQ from+24(FP), BX
-	XORQ SI, SI
-	LEAQ (SP), DI
+	MOVQ zeros+8(FP), BX
+	MOVQ count+16(FP), SI
+	MOVQ from+24(FP), DI
+	XORQ CX, CX
+	LEAQ (SP), DX
 
 tabulate:
-	VPBROADCASTD 4(AX)(SI*8), Y0
+	VPBROADCASTD 4(AX)(CX*8), Y0
 	VPMULLD      multipliers0<>+0(SB), Y0, Y1
 	VPSRLD       $0x18, Y1, Y1
 	VPMULLD      multipliers4<>+0(SB), Y0, Y2
 	VPSRLD       $0x18, Y2, Y2
 	VPMULLD      multipliers8<>+0(SB), Y0, Y3
 	VPSRLD       $0x18, Y3, Y3
-	VPMULLD      multipliers12<>+0(SB), Y0, Y0
-	VPSRLD       $0x18, Y0, Y0
-	VPACKUSDW    Y0, Y3, Y0
+	VPMULLD      multipliers12<>+0(SB), Y0, Y4
+	VPSRLD       $0x18, Y4, Y4
+	VPACKUSDW    Y4, Y3, Y3
 	VPACKUSDW    Y2, Y1, Y1
-	VPACKUSWB    Y0, Y1, Y0
-	VMOVDQU      Y0, (DI)
-	VPBROADCASTD 4(AX)(SI*8), Y0
+	VPACKUSWB    Y3, Y1, Y1
+	VMOVDQU      Y1, (DX)
 	VPMULLD      multipliers32<>+0(SB), Y0, Y1
 	VPSRLD       $0x18, Y1, Y1
 	VPMULLD      multipliers36<>+0(SB), Y0, Y2
@@ -158,96 +157,97 @@ tabulate:
 	VPACKUSDW    Y0, Y3, Y0
 	VPACKUSDW    Y2, Y1, Y1
 	VPACKUSWB    Y0, Y1, Y0
-	VMOVDQU      Y0, 32(DI)
-	ADDQ         $0x40, DI
-	INCQ         SI
-	CMPQ         SI, DX
+	VMOVDQU      Y0, 32(DX)
+	ADDQ         $0x40, DX
+	INCQ         CX
+	CMPQ         CX, SI
 	JLT          tabulate
-	VMOVDQU      each64_8040201008040201<>+0(SB), Y0
-	VMOVDQU      each64_0<>+0(SB), Y1
 
 pass:
-	VMOVD        BX, X2
-	VPBROADCASTD X2, Y2
-	XORQ         SI, SI
-	LEAQ         (SP), DI
+	XORQ         CX, CX
+	LEAQ         (SP), DX
+	VMOVD        DI, X0
+	VPBROADCASTD X0, Y0
 
 	// Collect the positions of the zeros.
-	VPXOR Y1, Y1, Y3
-	VPXOR Y1, Y1, Y4
+	VMOVDQU each64_8040201008040201<>+0(SB), Y1
+	VPXOR   Y0, Y0, Y2
+	VPXOR   Y0, Y0, Y3
 
 zeros:
-	VPBROADCASTD 4(AX)(SI*8), Y5
-	VPMULLD      Y2, Y5, Y5
-	VPBROADCASTD (AX)(SI*8), Y6
-	VPADDD       Y6, Y5, Y5
-	VPSHUFB      each32_3030303<>+0(SB), Y5, Y5
-	VPADDB       (DI), Y5, Y6
-	VPSRLD       $0x05, Y6, Y7
-	VPAND        each32_7070707<>+0(SB), Y7, Y7
-	VPSHUFB      Y7, Y0, Y7
-	VPANDN       each32_1f1f1f1f<>+0(SB), Y6, Y6
-	VPSIGNB      Y6, Y7, Y6
-	VPOR         Y6, Y3, Y3
-	VPADDB       32(DI), Y5, Y5
+	VPBROADCASTD 4(AX)(CX*8), Y4
+	VPMULLD      Y0, Y4, Y4
+	VPBROADCASTD (AX)(CX*8), Y5
+	VPADDD       Y5, Y4, Y4
+	VPSHUFB      each32_3030303<>+0(SB), Y4, Y4
+	VPADDB       (DX), Y4, Y5
 	VPSRLD       $0x05, Y5, Y6
 	VPAND        each32_7070707<>+0(SB), Y6, Y6
-	VPSHUFB      Y6, Y0, Y6
+	VPSHUFB      Y6, Y1, Y6
 	VPANDN       each32_1f1f1f1f<>+0(SB), Y5, Y5
 	VPSIGNB      Y5, Y6, Y5
-	VPOR         Y5, Y4, Y4
-	ADDQ         $0x40, DI
-	INCQ         SI
-	CMPQ         SI, CX
+	VPOR         Y5, Y2, Y2
+	VPADDB       32(DX), Y4, Y4
+	VPSRLD       $0x05, Y4, Y5
+	VPAND        each32_7070707<>+0(SB), Y5, Y5
+	VPSHUFB      Y5, Y1, Y5
+	VPANDN       each32_1f1f1f1f<>+0(SB), Y4, Y4
+	VPSIGNB      Y4, Y5, Y4
+	VPOR         Y4, Y3, Y3
+	ADDQ         $0x40, DX
+	INCQ         CX
+	CMPQ         CX, BX
 	JLT          zeros
 
 	// Collect the positions of the ones.
-	VPXOR Y1, Y1, Y5
-	VPXOR Y1, Y1, Y6
+	VMOVDQU each64_8040201008040201<>+0(SB), Y1
+	VPXOR   Y0, Y0, Y4
+	VPXOR   Y0, Y0, Y5
 
 ones:
-	VPBROADCASTD 4(AX)(SI*8), Y7
-	VPMULLD      Y2, Y7, Y7
-	VPBROADCASTD (AX)(SI*8), Y8
-	VPADDD       Y8, Y7, Y7
-	VPSHUFB      each32_3030303<>+0(SB), Y7, Y7
-	VPADDB       (DI), Y7, Y8
-	VPSRLD       $0x05, Y8, Y9
-	VPAND        each32_7070707<>+0(SB), Y9, Y9
-	VPSHUFB      Y9, Y0, Y9
-	VPANDN       each32_1f1f1f1f<>+0(SB), Y8, Y8
-	VPSIGNB      Y8, Y9, Y8
-	VPOR         Y8, Y5, Y5
-	VPADDB       32(DI), Y7, Y7
+	VPBROADCASTD 4(AX)(CX*8), Y6
+	VPMULLD      Y0, Y6, Y6
+	VPBROADCASTD (AX)(CX*8), Y7
+	VPADDD       Y7, Y6, Y6
+	VPSHUFB      each32_3030303<>+0(SB), Y6, Y6
+	VPADDB       (DX), Y6, Y7
 	VPSRLD       $0x05, Y7, Y8
 	VPAND        each32_7070707<>+0(SB), Y8, Y8
-	VPSHUFB      Y8, Y0, Y8
+	VPSHUFB      Y8, Y1, Y8
 	VPANDN       each32_1f1f1f1f<>+0(SB), Y7, Y7
 	VPSIGNB      Y7, Y8, Y7
-	VPOR         Y7, Y6, Y6
-	ADDQ         $0x40, DI
-	INCQ         SI
-	CMPQ         SI, DX
+	VPOR         Y7, Y4, Y4
+	VPADDB       32(DX), Y6, Y6
+	VPSRLD       $0x05, Y6, Y7
+	VPAND        each32_7070707<>+0(SB), Y7, Y7
+	VPSHUFB      Y7, Y1, Y7
+	VPANDN       each32_1f1f1f1f<>+0(SB), Y6, Y6
+	VPSIGNB      Y6, Y7, Y6
+	VPOR         Y6, Y5, Y5
+	ADDQ         $0x40, DX
+	INCQ         CX
+	CMPQ         CX, SI
 	JLT          ones
-
-	// Gather a bit for each index under which they share none.
-	VPAND     Y5, Y3, Y2
-	VPCMPEQB  Y1, Y2, Y2
-	VPMOVMSKB Y2, SI
-	VPAND     Y6, Y4, Y2
-	VPCMPEQB  Y1, Y2, Y2
-	VPMOVMSKB Y2, DI
-	SHLQ      $0x20, DI
-	ORQ       DI, SI
-	JNZ       found
-	ADDQ      $0x40, BX
-	CMPQ      BX, $0x0000ffff
-	JLT       pass
+	VPAND        Y4, Y2, Y0
+	VPCMPEQB     each32_0<>+0(SB), Y0, Y0
+	VPMOVMSKB    Y0, CX
+	VPAND        Y5, Y3, Y0
+	VPCMPEQB     each32_0<>+0(SB), Y0, Y0
+	VPMOVMSKB    Y0, DX
+	SHLQ         $0x20, DX
+	ORQ          DX, CX
+	JNZ          found
+	ADDQ         $0x40, DI
+	CMPQ         DI, $0x0000ffff
+	JLT          pass
+	JMP          done
 
 found:
-	TZCNTQ SI, SI
-	ADDQ   SI, BX
-	MOVQ   BX, ret+32(FP)
+	TZCNTQ CX, CX
+	ADDQ   CX, DI
+
+done:
+	MOVQ DI, ret+32(FP)
 	VZEROUPPER
 	RET
 
@@ -305,12 +305,6 @@ DATA each64_8040201008040201<>+16(SB)/8, $0x8040201008040201
 DATA each64_8040201008040201<>+24(SB)/8, $0x8040201008040201
 GLOBL each64_8040201008040201<>(SB), RODATA|NOPTR, $32
 
-DATA each64_0<>+0(SB)/8, $0x0000000000000000
-DATA each64_0<>+8(SB)/8, $0x0000000000000000
-DATA each64_0<>+16(SB)/8, $0x0000000000000000
-DATA each64_0<>+24(SB)/8, $0x0000000000000000
-GLOBL each64_0<>(SB), RODATA|NOPTR, $32
-
 DATA each32_3030303<>+0(SB)/8, $0x0303030303030303
 DATA each32_3030303<>+8(SB)/8, $0x0303030303030303
 DATA each32_3030303<>+16(SB)/8, $0x0303030303030303
@@ -328,6 +322,12 @@ DATA each32_1f1f1f1f<>+8(SB)/8, $0x1f1f1f1f1f1f1f1f
 DATA each32_1f1f1f1f<>+16(SB)/8, $0x1f1f1f1f1f1f1f1f
 DATA each32_1f1f1f1f<>+24(SB)/8, $0x1f1f1f1f1f1f1f1f
 GLOBL each32_1f1f1f1f<>(SB), RODATA|NOPTR, $32
+
+DATA each32_0<>+0(SB)/8, $0x0000000000000000
+DATA each32_0<>+8(SB)/8, $0x0000000000000000
+DATA each32_0<>+16(SB)/8, $0x0000000000000000
+DATA each32_0<>+24(SB)/8, $0x0000000000000000
+GLOBL each32_0<>(SB), RODATA|NOPTR, $32
 
 // func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
 // Requires: AVX, AVX512F, MMX+
@@ -743,34 +743,36 @@ locateRecords:
 	XORQ   SI, SI
 
 prefetchRecords:
-	MOVQ         2048(SP)(SI*8), DI
-	MOVQ         2056(SP)(SI*8), R8
-	MOVQ         2064(SP)(SI*8), R9
-	MOVQ         2072(SP)(SI*8), R10
-	MOVQ         2080(SP)(SI*8), R11
-	MOVQ         2088(SP)(SI*8), R12
-	MOVQ         2096(SP)(SI*8), R13
-	MOVQ         2104(SP)(SI*8), R14
-	PREFETCHT0   (DI)
-	PREFETCHT0   -1(DI)(BX*1)
-	PREFETCHT0   (R8)
-	PREFETCHT0   -1(R8)(BX*1)
-	PREFETCHT0   (R9)
-	PREFETCHT0   -1(R9)(BX*1)
-	PREFETCHT0   (R10)
-	PREFETCHT0   -1(R10)(BX*1)
-	PREFETCHT0   (R11)
-	PREFETCHT0   -1(R11)(BX*1)
-	PREFETCHT0   (R12)
-	PREFETCHT0   -1(R12)(BX*1)
-	PREFETCHT0   (R13)
-	PREFETCHT0   -1(R13)(BX*1)
-	PREFETCHT0   (R14)
-	PREFETCHT0   -1(R14)(BX*1)
-	ADDQ         $0x08, SI
-	CMPQ         SI, CX
-	JLT          prefetchRecords
-	MOVQ         values+56(FP), BX
+	MOVQ       2048(SP)(SI*8), DI
+	MOVQ       2056(SP)(SI*8), R8
+	MOVQ       2064(SP)(SI*8), R9
+	MOVQ       2072(SP)(SI*8), R10
+	MOVQ       2080(SP)(SI*8), R11
+	MOVQ       2088(SP)(SI*8), R12
+	MOVQ       2096(SP)(SI*8), R13
+	MOVQ       2104(SP)(SI*8), R14
+	PREFETCHT0 (DI)
+	PREFETCHT0 -1(DI)(BX*1)
+	PREFETCHT0 (R8)
+	PREFETCHT0 -1(R8)(BX*1)
+	PREFETCHT0 (R9)
+	PREFETCHT0 -1(R9)(BX*1)
+	PREFETCHT0 (R10)
+	PREFETCHT0 -1(R10)(BX*1)
+	PREFETCHT0 (R11)
+	PREFETCHT0 -1(R11)(BX*1)
+	PREFETCHT0 (R12)
+	PREFETCHT0 -1(R12)(BX*1)
+	PREFETCHT0 (R13)
+	PREFETCHT0 -1(R13)(BX*1)
+	PREFETCHT0 (R14)
+	PREFETCHT0 -1(R14)(BX*1)
+	ADDQ       $0x08, SI
+	CMPQ       SI, CX
+	JLT        prefetchRecords
+	MOVQ       values+56(FP), BX
+
+	// lastPair = (valueBits-1)/2*2 * functionSize
 	LEAQ         -1(DX), SI
 	ANDQ         $-2, SI
 	IMUL3Q       $0x03, SI, SI

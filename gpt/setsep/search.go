@@ -15,11 +15,12 @@ func Kernel() string { return simd.InUse().String() }
 
 // searchPortable returns the lowest index whose function gives keys[:zeros] and
 // keys[zeros:count] no position in common, or overflowIndex if there is none.
-// Both halves must hold a key. The vector kernels give the same answers.
+// Both halves must hold a key. On every kernel, search gives the same answers.
 func searchPortable(keys *[maxGroupSize]uint64, zeros, count int) int {
 	const eachByte = 0x0101_0101_0101_0101
 	for first := uint32(0); first < overflowIndex; first += 8 {
 		shared := positionsUnderEight(keys[:zeros], first) & positionsUnderEight(keys[zeros:count], first)
+		// This marks the lowest zero byte, and none below it.
 		if zeroBytes := (shared - eachByte) &^ shared & (eachByte << 7); zeroBytes != 0 {
 			return int(first) + bits.TrailingZeros64(zeroBytes)/8
 		}

@@ -174,8 +174,22 @@ func TestEveryKernelFindsTheSameFunction(t *testing.T) {
 	})
 }
 
+func TestEveryKernelSearchesUpToTheLastFunction(t *testing.T) {
+	testsimd.Each(t, func(t *testing.T) {
+		for first := uint64(overflowIndex - 70); first <= overflowIndex+1; first++ {
+			// One key stays at position 0. The other leaves it at the index first.
+			const g2 = 1 << 13
+			keys := [maxGroupSize]uint64{0, g2<<32 | (1<<29 - first*g2)}
+			if got, want := search(&keys, 1, 2), min(int(first), overflowIndex); got != want {
+				t.Errorf("found %d, want %d", got, want)
+			}
+		}
+	})
+}
+
 // Any bytes are a valid segment. Random ones have every function, and bits beyond an odd width's last one.
 func TestEveryKernelReadsAnyBytesAlike(t *testing.T) {
+	defer simd.Use(simd.InUse())
 	random := testseed.Rand(t)
 	for valueBits := 1; valueBits <= MaxValueBits; valueBits++ {
 		for count := 1; count <= vectorSegments+1; count++ {
@@ -188,7 +202,7 @@ func TestEveryKernelReadsAnyBytesAlike(t *testing.T) {
 			for i := range hashes {
 				hashes[i] = keyhash.Hash{Hi: random.Uint64(), Lo: random.Uint64()}
 			}
-			for _, level := range simd.Supported() { // the last is the one in use
+			for _, level := range simd.Supported() {
 				simd.Use(level)
 				compareBurst(t, table, hashes[:1+random.IntN(burstSize)])
 			}

@@ -32,7 +32,7 @@ type directory struct {
 	columns   columns
 }
 
-// vectorSegments is the most segments that the vector lookups take.
+// vectorSegments is the most segments that the vector lookups take. A table with more runs the portable lookup.
 const vectorSegments = 16
 
 // columns has each segment's address and number of blocks, as the vector lookups pick

@@ -12,7 +12,7 @@ func loadFence() {}
 //go:noescape
 func Publish(word *atomic.Uint64, value uint64)
 
-// Increment publishes the next value of a count that has one writer.
+// Increment publishes the next value of a count that has one writer. Later stores stay behind it too.
 //
 //go:noescape
 func Increment(count *atomic.Uint64)

@@ -18,7 +18,7 @@ func Ahead(addresses []unsafe.Pointer, i int) {
 //go:noinline
 func prefetchStep(addresses []unsafe.Pointer, i int) { Lines(nextStep(addresses, i)) }
 
-// nextStep returns the step after the one that begins at i. The first step has none before it, and so comes along.
+// nextStep returns the step after the one that begins at i. At 0, it returns the first two steps.
 func nextStep(addresses []unsafe.Pointer, i int) []unsafe.Pointer {
 	end := min(i+2*step, len(addresses))
 	if i == 0 {

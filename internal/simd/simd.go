@@ -15,7 +15,7 @@ type Level uint8
 const (
 	Portable Level = iota // plain Go, which arm64 runs
 	AVX2                  // with BMI1, BMI2 and POPCNT: Intel since Haswell, AMD since Zen
-	AVX512                // F, BW, CD, DQ and VL: Intel's servers since Skylake, AMD since Zen 4
+	AVX512                // F, BW, DQ and VL: Intel's servers since Skylake, AMD since Zen 4
 )
 
 // String is the name that commands print.
@@ -28,7 +28,7 @@ func highest() Level {
 	switch {
 	case !x86.HasAVX || !x86.HasAVX2 || !x86.HasBMI1 || !x86.HasBMI2 || !x86.HasPOPCNT:
 		return Portable
-	case !x86.HasAVX512F || !x86.HasAVX512BW || !x86.HasAVX512CD || !x86.HasAVX512DQ || !x86.HasAVX512VL:
+	case !x86.HasAVX512 || !x86.HasAVX512F || !x86.HasAVX512BW || !x86.HasAVX512DQ || !x86.HasAVX512VL:
 		return AVX2
 	default:
 		return AVX512

@@ -41,6 +41,8 @@ func literal(name string, lanes [4]uint64) ymm {
 
 func each64(n uint64) ymm { return literal(fmt.Sprintf("each64_%x", n), [4]uint64{n, n, n, n}) }
 
+func eachByte(n uint8) ymm { return each32(uint32(n) * 0x0101_0101) }
+
 func eachWord(n uint64) words { return words{each64(n), each64(n)} }
 
 func each32(n uint32) ymm {
@@ -48,7 +50,7 @@ func each32(n uint32) ymm {
 	return literal(fmt.Sprintf("each32_%x", n), [4]uint64{pair, pair, pair, pair})
 }
 
-// emit runs an instruction into a new register.
+// emit runs an instruction into a new register. Its sources are in Go's order, which is the reverse of Intel's.
 func emit[Instruction func(...Op) | func(a, b Op) | func(a, b, c Op) | func(a, b, c, d Op)](instruction Instruction, sources ...Op) ymm {
 	result := YMM()
 	for i, source := range sources {
@@ -104,12 +106,19 @@ func (v ymm) shiftRightBy32(by ymm) ymm { return emit(VPSRLVD, by, v) }
 // multiply32 gives the low 32 bits of each product.
 func (v ymm) multiply32(w ymm) ymm { return emit(VPMULLD, w, v) }
 
-// multiply64 multiplies the low halves of words into whole words.
-func (v ymm) multiply64(w ymm) ymm { return emit(VPMULUDQ, w, v) }
+// pickBytesFrom looks each byte up in a table of 16, which both halves of table must hold.
+func (v ymm) pickBytesFrom(table ymm) ymm { return emit(VPSHUFB, v, table) }
+
+// whereNonzero clears the bytes for which mask has 0. No byte of mask may be negative.
+func (v ymm) whereNonzero(mask ymm) ymm { return emit(VPSIGNB, mask, v) }
+
+// choose64 takes a word from ifSet where mask has ones, and from otherwise elsewhere.
+func choose64(mask, ifSet, otherwise ymm) ymm { return emit(VBLENDVPD, mask, ifSet, otherwise) }
 
 // pickFrom looks each lane up in a table of 16 values of 32 bits.
 func (v ymm) pickFrom(table Mem) ymm {
-	return emit(VBLENDVPS, v.shiftLeft32(28), emit(VPERMD, table.Offset(32), v), emit(VPERMD, table, v))
+	inUpperEight := v.shiftLeft32(28) // bit 3 becomes the sign, by which the blend chooses
+	return emit(VBLENDVPS, inUpperEight, emit(VPERMD, table.Offset(32), v), emit(VPERMD, table, v))
 }
 
 // join makes words of their halves.
@@ -117,7 +126,7 @@ func join(low, high ymm) words {
 	return words{emit(VPUNPCKLDQ, high, low), emit(VPUNPCKHDQ, high, low)}
 }
 
-// asWords readies values for multiply64, which ignores the high halves.
+// asWords readies values for multiply and times, which ignores the high halves.
 func (v ymm) asWords() words { return join(v, v) }
 
 func (w words) lowHalves() ymm  { return emit(VSHUFPS, U8(0b10_00_10_00), w[1], w[0]) }
@@ -125,9 +134,13 @@ func (w words) highHalves() ymm { return emit(VSHUFPS, U8(0b11_01_11_01), w[1], 
 
 func (w words) each(f func(ymm) ymm) words { return words{f(w[0]), f(w[1])} }
 
-func (w words) add(x words) words      { return words{w[0].add64(x[0]), w[1].add64(x[1])} }
-func (w words) multiply(x words) words { return words{w[0].multiply64(x[0]), w[1].multiply64(x[1])} }
-func (w words) and(mask ymm) words     { return words{w[0].and(mask), w[1].and(mask)} }
+func (w words) add(x words) words  { return words{w[0].add64(x[0]), w[1].add64(x[1])} }
+func (w words) and(mask ymm) words { return words{w[0].and(mask), w[1].and(mask)} }
+
+// multiply and times make whole words of the products of the low halves.
+func (w words) multiply(x words) words {
+	return words{emit(VPMULUDQ, x[0], w[0]), emit(VPMULUDQ, x[1], w[1])}
+}
 func (w words) times(factor ymm) words { return w.multiply(words{factor, factor}) }
 
 func (w words) shiftRight(by uint8) words { return words{w[0].shiftRight64(by), w[1].shiftRight64(by)} }

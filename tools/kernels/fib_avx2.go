@@ -6,7 +6,8 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// smallBurst is the most keys for which a stage takes about one miss's time, however many misses it has.
+// Up to smallBurst keys, all cache misses overlap, so both buckets are fetched together. With more keys
+// each miss adds time, so a second bucket is fetched only if the first lacks the tag.
 const smallBurst = 64
 
 // fibBurst is what the stages of the FIB's search share.
@@ -22,12 +23,12 @@ func fibGuessAVX2() {
 	TEXT("guessAVX2", 0,
 		"func(buckets *uint64, bucketCount int, entries, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)")
 	Pragma("noescape")
-	Doc("guessAVX2 is the vector twin of guessPortable, for 8 to 256 keys in steps of 8.")
+	Doc("guessAVX2 is the vector twin of guessPortable, for 8 to 256 keys in steps of 8.",
+		"If several slots have a key's tag, the two may guess different ones.")
 
 	b := fibBurst{argument("buckets"), argument("hashes"), argument("count"), newColumn(), newColumn(), newColumn()}
 	b.locateBuckets()
 	b.prefetch("prefetchFirsts", b.firsts)
-	Comment("A small burst waits for one miss however many it has. A large one is limited by their number.")
 	CMPQ(b.count, U8(smallBurst))
 	JLE(LabelRef("seconds"))
 	b.dropNeedlessSeconds()
@@ -43,15 +44,15 @@ func (b fibBurst) bucketAt(number reg.Register) Mem {
 }
 
 func (b fibBurst) locateBuckets() {
-	// The tag is bytes 1 and 2 of Hi, and at least 1.
-	const even, odd = 0x0201_0201_0201_0201, 0x0a09_0a09_0a09_0a09
-	repeatTag, leastTag := literal("tagShuffle", [4]uint64{even, odd, even, odd}), each32(0x0001_0001)
+	// The tag is bytes 1 and 2 of Hi, and at least 1. These pick those bytes four times, from each word of a 16-byte half.
+	const ofFirst, ofSecond = 0x0201_0201_0201_0201, 0x0a09_0a09_0a09_0a09
+	repeatTag, leastTag := literal("repeatTag", [4]uint64{ofFirst, ofSecond, ofFirst, ofSecond}), each32(0x0001_0001)
 	bucketCount := broadcast(argument("bucketCount"))
 	eachVector("locateBuckets", b.count, func(index reg.Register) {
 		hi, lo := loadHis(b.hashes, index), loadLos(b.hashes, index)
 		b.firsts.storeWords(index, lo.shiftRight(32).times(bucketCount).shiftRight(32))
 		b.seconds.storeWords(index, lo.times(bucketCount).shiftRight(32))
-		b.tags.storeWords(index, hi.each(func(v ymm) ymm { return emit(VPMAXUW, leastTag, emit(VPSHUFB, repeatTag, v)) }))
+		b.tags.storeWords(index, hi.each(func(v ymm) ymm { return emit(VPMAXUW, leastTag, repeatTag.pickBytesFrom(v)) }))
 	})
 }
 
@@ -70,7 +71,7 @@ func (b fibBurst) dropNeedlessSeconds() {
 		firsts, seconds, tags := b.firsts.loadWords(index), b.seconds.loadWords(index), b.tags.loadWords(index)
 		for i := range seconds {
 			unmatched := emit(VPCMPEQQ, each64(0), emit(VPCMPEQW, tags[i], stored[i]))
-			seconds[i] = emit(VBLENDVPD, unmatched, seconds[i], firsts[i])
+			seconds[i] = choose64(unmatched, seconds[i], firsts[i])
 		}
 		b.seconds.storeWords(index, seconds)
 	})
@@ -80,31 +81,43 @@ func (b fibBurst) dropNeedlessSeconds() {
 // the keys one by one and has no branch, so that a bucket that is slow to come holds up no other key's entry.
 func (b fibBurst) match() {
 	entries, entrySize, guesses, halfEntrySize := argument("entries"), argument("entrySize"), column{array("guesses")}, GP64()
-	RORXQ(U8(1), entrySize, halfEntrySize)
+	MOVQ(entrySize, halfEntrySize)
+	SHRQ(U8(1), halfEntrySize)
+
+	// entryAt returns entries + (bucket*4 + place)*entrySize for the first match, or nil if there is none.
+	entryAt := func(bucket reg.Register, matches reg.GPVirtual) reg.Register {
+		entry := GP64()
+		TZCNTL(matches.As32(), entry.As32())
+		ANDL(U8(0b110), entry.As32())                          // twice the place within its bucket
+		LEAQ(Mem{Base: entry, Index: bucket, Scale: 8}, entry) // twice the slot
+		IMULQ(halfEntrySize, entry)
+		ADDQ(entries, entry)
+		TESTL(matches.As32(), matches.As32())
+		CMOVQEQ(matches, entry)
+		return entry
+	}
 	eachVector("match", b.count, func(index reg.Register) {
 		for word, key := range keyOfWord {
-			bucket, second, stored, equal, matches, guess := GP64(), GP64(), XMM(), XMM(), GP64(), GP64()
-			MOVQ(b.firsts.at(index, word), bucket)
-			MOVQ(b.seconds.at(index, word), second)
-			VMOVQ(b.bucketAt(bucket), stored)
-			VMOVHPS(b.bucketAt(second), stored, stored)
-			VPBROADCASTQ(b.tags.at(index, word), equal)
-			VPCMPEQW(stored, equal, equal)
-			VPMOVMSKB(equal, matches.As32()) // two bits a tag, and the first bucket's in the low byte
-
-			TESTB(matches.As8(), matches.As8())
-			CMOVQEQ(second, bucket)
-			TZCNTL(matches.As32(), guess.As32())
-			ANDL(U8(0b110), guess.As32())
-			LEAQ(Mem{Base: guess, Index: bucket, Scale: 8}, guess) // twice the slot
-			IMULQ(halfEntrySize, guess)
-			ADDQ(entries, guess)
-			TESTL(matches.As32(), matches.As32())
-			CMOVQEQ(matches, guess) // nil
-
+			guess := entryAt(b.compareTags(index, word))
 			PREFETCHT0(Mem{Base: guess})
 			PREFETCHT0(Mem{Base: guess, Index: entrySize, Scale: 1, Disp: -1})
 			MOVQ(guess, guesses.at(index, key))
 		}
 	})
+}
+
+// compareTags returns two bits for each of a key's eight slots that has its tag, with the
+// first bucket's in the low byte. It also returns the first bucket if that has any, or else the second.
+func (b fibBurst) compareTags(index reg.Register, word int) (bucket reg.Register, matches reg.GPVirtual) {
+	first, second, stored, equal, matches := GP64(), GP64(), XMM(), XMM(), GP64()
+	MOVQ(b.firsts.at(index, word), first)
+	MOVQ(b.seconds.at(index, word), second)
+	VMOVQ(b.bucketAt(first), stored)
+	VMOVHPS(b.bucketAt(second), stored, stored)
+	VPBROADCASTQ(b.tags.at(index, word), equal)
+	VPCMPEQW(stored, equal, equal)
+	VPMOVMSKB(equal, matches.As32())
+	TESTB(matches.As8(), matches.As8())
+	CMOVQEQ(second, first)
+	return first, matches
 }

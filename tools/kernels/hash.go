@@ -54,18 +54,18 @@ func hashAVX2() {
 	keys, hashes := argument("keys"), argument("hashes")
 	multiplierLow, multiplierHigh := broadcast(each32(multiplier&0xffffffff)), broadcast(each32(multiplier>>32))
 
-	type word struct{ low, high ymm }
-	round := func(own, other word, key Mem) word {
+	type halves struct{ low, high ymm }
+	round := func(own, other halves, key Mem) halves {
 		low := own.low.xor(broadcast(key)).xor(other.low)
 		high := own.high.xor(broadcast(key.Offset(4))).xor(other.high)
 		crossTerms := low.multiply32(multiplierHigh).add32(high.multiply32(multiplierLow))
-		products := low.asWords().each(func(factor ymm) ymm { return factor.multiply64(multiplierLow) })
+		products := low.asWords().times(multiplierLow)
 		productHigh := products.highHalves().add32(crossTerms)
-		return word{products.lowHalves().xor(productHigh), productHigh}
+		return halves{products.lowHalves().xor(productHigh), productHigh} // x ^ x>>32
 	}
 	eachVector("next", count, func(index reg.Register) {
 		his, los := loadHis(keys, index), loadLos(keys, index)
-		hi, lo := word{his.lowHalves(), his.highHalves()}, word{los.lowHalves(), los.highHalves()}
+		hi, lo := halves{his.lowHalves(), his.highHalves()}, halves{los.lowHalves(), los.highHalves()}
 		for i := 0; i < 4; i += 2 {
 			hi = round(hi, lo, roundKeys.Offset(8*i))
 			lo = round(lo, hi, roundKeys.Offset(8*i+8))

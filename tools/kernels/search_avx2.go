@@ -10,88 +10,119 @@ import (
 
 // A pass of the AVX2 search tries one function index in each byte of two vectors.
 const (
-	bytesPerVector = 32
-	indexesPerPass = 2 * bytesPerVector
+	bytesPerVector, vectorsOfBytes = 32, 2
+	indexesPerPass                 = vectorsOfBytes * bytesPerVector
 )
 
 // searchAVX2 generates SetSep's function search, with an index in each byte.
 //
 // A key's position under the index first+j is the top three bits of (G1 + first*G2) + j*G2. The
-// kernel adds only the top bytes of those two terms, and the second's are the same in every pass.
-// The carry that it misses can change the position only if the sum ends in five ones. Such a key
-// then takes no position, so the kernel may offer a false index, but never skips a true one.
+// kernel adds only the top bytes of those two terms, and tabulates the second's once for all passes.
+// That loses the carry from the lower bytes, which matters to one sum in 32:
+//
+//	ppp xxxxx   the position is ppp, with or without a carry
+//	ppp 11111   a carry would change it, so the key is left out
+//
+// So the kernel may offer an index that does not separate the keys, but never skips one that does.
 func searchAVX2() {
 	TEXT("candidateAVX2", 0, "func(keys *[32]uint64, zeros, count, from int) int")
 	Pragma("noescape")
 	Doc("candidateAVX2 returns an index, no less than from, before which none separates the keys. It gives up from overflowIndex on.")
-	keys, zeros, count, first := array("keys"), argument("zeros"), argument("count"), argument("from")
-	steps, key, stepsOfKey := AllocLocal(maxGroupSize*indexesPerPass), GP64(), GP64()
-	g1, g2 := keys.Idx(key, 8), keys.Offset(4).Idx(key, 8)
-	firstKey := func() {
-		XORQ(key, key)
-		LEAQ(steps, stepsOfKey)
-	}
-	eachKey := func(label string, end reg.Register, body func(vector int, steps Mem)) {
-		Label(label)
-		for vector := range indexesPerPass / bytesPerVector {
-			body(vector, Mem{Base: stepsOfKey, Disp: vector * bytesPerVector})
+	g := group{keys: array("keys"), steps: AllocLocal(maxGroupSize * indexesPerPass), key: GP64(), stepsOfKey: GP64()}
+	zeros, count, index := argument("zeros"), argument("count"), argument("from")
+
+	g.rewind()
+	g.eachKey("tabulate", count, func() {
+		g2 := broadcast(g.g2())
+		for vector := range vectorsOfBytes {
+			topBytesOfMultiples(g2, vector*bytesPerVector).store(g.stepsIn(vector))
 		}
-		ADDQ(U8(indexesPerPass), stepsOfKey)
-		INCQ(key)
-		CMPQ(key, end)
-		JLT(LabelRef(label))
-	}
+	})
 
-	firstKey()
-	eachKey("tabulate", count, func(vector int, steps Mem) { topBytesOfMultiples(broadcast(g2), vector*bytesPerVector).store(steps) })
-
-	const topByte, bitOfPosition = 0x03030303, 0x8040201008040201
-	bits, zero := load(each64(bitOfPosition)), load(each64(0))
 	Label("pass")
-	firstIndex := broadcast(first)
-	collect := func(label string, end reg.Register) (taken [2]ymm) {
-		Comment("Collect the positions of the " + label + ".")
-		taken = [2]ymm{zero.xor(zero), zero.xor(zero)}
-		var start ymm
-		eachKey(label, end, func(vector int, steps Mem) {
-			if vector == 0 {
-				start = emit(VPSHUFB, each32(topByte), broadcast(g2).multiply32(firstIndex).add32(broadcast(g1)))
-			}
-			sum := emit(VPADDB, steps, start)
-			bit := emit(VPSHUFB, sum.shiftRight32(5).and(each32(0x07070707)), bits)
-			zeroIfUnsure := emit(VPANDN, each32(0x1f1f1f1f), sum)
-			VPOR(emit(VPSIGNB, zeroIfUnsure, bit).Op, taken[vector].Op, taken[vector].Op)
-		})
-		return taken
-	}
-	firstKey()
-	takenByZeros, takenByOnes := collect("zeros", zeros), collect("ones", count)
-
-	Comment("Gather a bit for each index under which they share none.")
-	candidates := [2]reg.GPVirtual{GP64(), GP64()}
-	for vector, mask := range candidates {
-		VPMOVMSKB(emit(VPCMPEQB, zero, takenByZeros[vector].and(takenByOnes[vector])).Op, mask.As32())
-	}
-	SHLQ(U8(bytesPerVector), candidates[1])
-	ORQ(candidates[1], candidates[0])
+	g.rewind()
+	first := broadcast(index)
+	candidates := disjointBytes(g.collect("zeros", zeros, first), g.collect("ones", count, first))
 	JNZ(LabelRef("found"))
-	ADDQ(U8(indexesPerPass), first)
-	CMPQ(first, U32(overflowIndex))
+	ADDQ(U8(indexesPerPass), index)
+	CMPQ(index, U32(overflowIndex))
 	JLT(LabelRef("pass"))
+	JMP(LabelRef("done"))
+
 	Label("found")
-	TZCNTQ(candidates[0], candidates[0])
-	ADDQ(candidates[0], first)
-	Store(first, ReturnIndex(0))
+	TZCNTQ(candidates, candidates)
+	ADDQ(candidates, index)
+	Label("done")
+	Store(index, ReturnIndex(0))
 	VZEROUPPER()
 	RET()
 }
 
-// topBytesOfMultiples returns the top byte of j*factor, for 32 values of j from first on.
-func topBytesOfMultiples(factor ymm, first int) ymm {
+// group goes through the keys to separate. Steps has the top byte of j*G2, for each key and each j of a pass.
+type group struct {
+	keys, steps     Mem
+	key, stepsOfKey reg.Register
+}
+
+func (g group) g1() Mem                { return g.keys.Idx(g.key, 8) }
+func (g group) g2() Mem                { return g.keys.Offset(4).Idx(g.key, 8) }
+func (g group) stepsIn(vector int) Mem { return Mem{Base: g.stepsOfKey, Disp: vector * bytesPerVector} }
+
+func (g group) rewind() {
+	XORQ(g.key, g.key)
+	LEAQ(g.steps, g.stepsOfKey)
+}
+
+// eachKey goes on from the current key up to end, and takes at least one.
+func (g group) eachKey(label string, end reg.Register, body func()) {
+	Label(label)
+	body()
+	ADDQ(U8(indexesPerPass), g.stepsOfKey)
+	INCQ(g.key)
+	CMPQ(g.key, end)
+	JLT(LabelRef(label))
+}
+
+// positions has a byte for each index of a pass, with a bit for each position that is taken.
+type positions [vectorsOfBytes]ymm
+
+// collect returns the positions that the keys up to end are sure to take, under the indexes from first on.
+func (g group) collect(label string, end reg.Register, first ymm) (taken positions) {
+	Comment("Collect the positions of the " + label + ".")
+	powersOfTwo := load(each64(0x80_40_20_10_08_04_02_01))
+	for vector := range taken {
+		taken[vector] = first.xor(first)
+	}
+	g.eachKey(label, end, func() {
+		hash := broadcast(g.g2()).multiply32(first).add32(broadcast(g.g1())) // the same in every lane
+		topByte := eachByte(3).pickBytesFrom(hash)
+		for vector := range taken {
+			sum := emit(VPADDB, g.stepsIn(vector), topByte)
+			bit := sum.shiftRight32(5).and(eachByte(0b111)).pickBytesFrom(powersOfTwo)
+			sure := emit(VPANDN, eachByte(0b1_1111), sum) // 0 where the sum ends in five ones
+			VPOR(bit.whereNonzero(sure).Op, taken[vector].Op, taken[vector].Op)
+		}
+	})
+	return taken
+}
+
+// disjointBytes returns a bit for each index under which a and b share no position, and sets ZF if there is none.
+func disjointBytes(a, b positions) reg.Register {
+	masks := [vectorsOfBytes]reg.GPVirtual{GP64(), GP64()}
+	for vector, mask := range masks {
+		VPMOVMSKB(emit(VPCMPEQB, eachByte(0), a[vector].and(b[vector])).Op, mask.As32())
+	}
+	SHLQ(U8(bytesPerVector), masks[1])
+	ORQ(masks[1], masks[0])
+	return masks[0]
+}
+
+// topBytesOfMultiples returns the top byte of j*factor, for 32 values of j from least on.
+func topBytesOfMultiples(factor ymm, least int) ymm {
 	var quarters [4]ymm
 	for i := range quarters {
 		// Packing takes four lanes from the lower half of each vector, and then four from the upper.
-		j := uint64(first + 4*i)
+		j := uint64(least + 4*i)
 		pair := func(j uint64) uint64 { return twoLanes(j, j+1) }
 		multipliers := literal(fmt.Sprint("multipliers", j), [4]uint64{pair(j), pair(j + 2), pair(j + 16), pair(j + 18)})
 		quarters[i] = factor.multiply32(multipliers).shiftRight32(24)

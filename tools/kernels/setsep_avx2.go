@@ -6,12 +6,6 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// These are as package setsep has them.
-const (
-	choicesSize, groupsPerBlock, functionSize = 64, 64, 3
-	maxGroupSize, overflowIndex               = 32, 0xffff
-)
-
 // setsepBurst is what the stages of the AVX2 lookup share.
 type setsepBurst struct {
 	hashes, count, valueBits reg.Register
@@ -51,7 +45,8 @@ func (b setsepBurst) locateChoices() {
 		blockIndex := scaled.multiply(segment.pickFrom(blockCounts).asWords()).shiftRight(32)
 		block := join(segment.pickFrom(basesLow), segment.pickFrom(basesHigh)).add(blockIndex.times(blockSize))
 		b.blocks.storeWords(index, block)
-		b.places.storeWords(index, block.add(hi.shiftRight(2).and(each64(choicesSize-4))))
+		choicesOffset := hi.shiftRight(2).and(each64(0b11_1100)) // bucket/16*4
+		b.places.storeWords(index, block.add(choicesOffset))
 	})
 	eachVector("prefetchChoices", b.count, func(index reg.Register) {
 		for _, choices := range b.places.loadScalars(index) {
@@ -66,9 +61,11 @@ func (b setsepBurst) locateRecords() {
 	eachVector("locateRecords", b.count, func(index reg.Register) {
 		bucket := loadHis(b.hashes, index).lowHalves() // in the low byte
 		choices := b.places.loadScalars(index).gather(func(at reg.Register) Mem { return Mem{Base: at} }).lowHalves()
-		choice := choices.shiftRightBy32(bucket.add32(bucket).and(each32(30))).and(each32(3))
-		row := bucket.shiftRight32(4).and(each32(0b1100))
-		group := bucket.add32(emit(VPSHUFB, row.or(choice), candidateOffsets)).and(each32(groupsPerBlock - 1))
+		shift := bucket.add32(bucket).and(each32(0b1_1110)) // bucket%16*2
+		choice := choices.shiftRightBy32(shift).and(each32(0b11))
+		row := bucket.shiftRight32(4).and(each32(0b1100))        // bucket/64*4
+		offset := row.or(choice).pickBytesFrom(candidateOffsets) // in the low byte
+		group := bucket.add32(offset).and(each32(groupsPerBlock - 1))
 		b.places.storeWords(index, b.blocks.loadWords(index).add(group.asWords().times(b.recordSize)).add(eachWord(choicesSize)))
 	})
 	Comment("A record may straddle two cache lines.")
@@ -86,6 +83,7 @@ func (b setsepBurst) locateRecords() {
 // Its result is not zero if a key's group has overflowed. That key's value is 0xffff.
 func (b setsepBurst) evaluate() (anyOverflowed ymm) {
 	values, lastPair := argument("values"), GP64()
+	Comment("lastPair = (valueBits-1)/2*2 * functionSize")
 	LEAQ(Mem{Base: b.valueBits, Disp: -1}, lastPair)
 	ANDQ(I8(-2), lastPair)
 	IMUL3Q(U8(functionSize), lastPair, lastPair)

@@ -25,13 +25,13 @@ func setsepLookupAVX512() {
 	segments, bitsLeft := splat(argument("segments")), argument("valueBits")
 	reader, count, offset := newHashReader(argument("hashes")), argument("count"), GP64()
 	XORQ(offset, offset)
-	one, three, choicesSize, lowByte := splatNumber(1), splatNumber(3), splatNumber(64), splatNumber(0xff)
+	one, three, recordsStart, lowByte := splatNumber(1), splatNumber(3), splatNumber(choicesSize), splatNumber(0xff)
 	recordSize := multiply(splat(bitsLeft), three)
 	places, words := newColumn(), newColumn()
 
 	basesLow, basesHigh := table("bases")
 	blocksLow, blocksHigh := table("blocks")
-	blockSize := add(shiftLeft(recordSize, 6), choicesSize)
+	blockSize := add(shiftLeft(recordSize, 6), recordsStart)
 	eachVector("locateChoices", count, func(index reg.Register) {
 		hi := reader.hi(index)
 		scaled := multiply(shiftRight(hi, 32), segments)
@@ -46,13 +46,13 @@ func setsepLookupAVX512() {
 	offsets, offsetsLow, offsetsHigh := array("offsets"), ZMM(), ZMM()
 	VPMOVZXBQ(offsets, offsetsLow)
 	VPMOVZXBQ(offsets.Offset(8), offsetsHigh)
-	values, groups := argument("values"), splatNumber(63)
+	values, groups := argument("values"), splatNumber(groupsPerBlock-1)
 	valuesAt := func(index reg.Register) Mem { return Mem{Base: values, Index: index, Scale: 2} }
 	eachVector("locateRecords", count, func(index reg.Register) {
 		bucket := and(reader.hi(index), lowByte)
 		choice := and(shiftRightBy(words.load(index), shiftLeft(and(bucket, three), 1)), three)
 		group := and(add(bucket, pick(or(shiftLeft(shiftRight(bucket, 6), 2), choice), offsetsLow, offsetsHigh)), groups)
-		places.store(index, add(add(places.load(index), choicesSize), multiply(group, recordSize)))
+		places.store(index, add(add(places.load(index), recordsStart), multiply(group, recordSize)))
 		VMOVDQU(xor(one, one).AsX(), valuesAt(index))
 	})
 
@@ -95,7 +95,7 @@ func setsepLookupAVX512() {
 	Comment("Only the first function can say that a group has overflowed. No index equals the doubled mark.")
 	VPADDQ(overflowMark, overflowMark, overflowMark)
 	VPSLLQ(U8(2), weight, weight)
-	ADDQ(U8(6), offset)
+	ADDQ(U8(2*functionSize), offset)
 	SUBQ(U8(2), bitsLeft)
 	JGT(LabelRef("pair"))
 
