@@ -126,7 +126,7 @@ func join(low, high ymm) words {
 	return words{emit(VPUNPCKLDQ, high, low), emit(VPUNPCKHDQ, high, low)}
 }
 
-// asWords readies values for multiply and times, which ignores the high halves.
+// asWords readies values for multiply and times, which ignore the high halves.
 func (v ymm) asWords() words { return join(v, v) }
 
 func (w words) lowHalves() ymm  { return emit(VSHUFPS, U8(0b10_00_10_00), w[1], w[0]) }
