@@ -12,7 +12,7 @@ linters:
       - path: kernels/
         text: dot.imports
       # cgo writes "0 == 0" into its pointer checks.
-      - path: internal/port/dpdk/
+      - path: internal/dataplane/port/dpdk/
         text: dupSubExpr
 formatters:
   enable: [gofmt, golines]

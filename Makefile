@@ -17,7 +17,7 @@ NFPM             := $(TOOLS)/nfpm-$(NFPM_VERSION)/nfpm
 FUZZ_TIME        ?= 30s
 
 # The packages whose code depends on the CPU.
-TABLES = ./keyhash ./gpt/... ./partialfib ./internal/latch ./internal/prefetch ./internal/simd
+TABLES = ./keyhash ./gpt/... ./partialfib ./internal/base/latch ./internal/base/prefetch ./internal/base/simd
 
 PREFIX   ?= /usr/local
 BIN       = bin
@@ -60,7 +60,7 @@ test-packages:
 test-cpus: TEST_ON_HASWELL = CGO_ENABLED=0 GOARCH=amd64 $(GO) test -exec 'qemu-x86_64 -cpu Haswell-v2,check=off'
 test-cpus:
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) test -exec qemu-aarch64 $(TABLES) ./gtpu ./internal/inet ./internal/dataplane
-	$(TEST_ON_HASWELL) ./internal/simd -level avx2
+	$(TEST_ON_HASWELL) ./internal/base/simd -level avx2
 	$(TEST_ON_HASWELL) -run 'Kernel|Released' $(TABLES)
 
 test-clusters:
@@ -78,7 +78,7 @@ lint: packages $(LINT)
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet $(TABLES)
 	$(GO) vet -tags dpdk ./...
 	$(LINT) run --build-tags deploy
-	$(LINT) run --build-tags dpdk ./internal/port/dpdk/
+	$(LINT) run --build-tags dpdk ./internal/dataplane/port/dpdk/
 	cd tools && $(LINT) run
 	scripts/lint-ansible.sh
 

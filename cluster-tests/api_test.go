@@ -18,10 +18,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/client"
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/cli/client"
 	"github.com/bricks/bricks/internal/node"
-	"github.com/bricks/bricks/internal/sim"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
 // shown is a session as bricksctl's JSON has it.

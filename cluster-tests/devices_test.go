@@ -4,9 +4,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bricks/bricks/internal/bench"
-	"github.com/bricks/bricks/internal/port/afxdp"
-	"github.com/bricks/bricks/internal/port/dpdk"
+	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
+	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
+	"github.com/bricks/bricks/internal/testbed/bench"
 )
 
 func TestTheDevicesBenchmark(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/drill"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/sim"
+	"github.com/bricks/bricks/internal/testbed/drill"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
 func TestEveryDrill(t *testing.T) {

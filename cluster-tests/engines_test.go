@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/drill"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/sim"
+	"github.com/bricks/bricks/internal/testbed/drill"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
 // TestEveryDrill has the default engine.

@@ -18,8 +18,8 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/client"
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/cli/client"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 var (

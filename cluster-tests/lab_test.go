@@ -26,13 +26,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/bench"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/port/afxdp"
-	"github.com/bricks/bricks/internal/port/dpdk"
-	"github.com/bricks/bricks/internal/sim"
-	"github.com/bricks/bricks/internal/testcaptures"
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
+	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
+	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
+	"github.com/bricks/bricks/internal/testbed/testcaptures"
 )
 
 func TestLinuxThroughEachDriver(t *testing.T) {

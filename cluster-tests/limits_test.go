@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/client"
+	"github.com/bricks/bricks/internal/cli/client"
 )
 
 func TestLimitsRefuseClearly(t *testing.T) {

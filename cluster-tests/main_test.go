@@ -19,11 +19,11 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/client"
-	"github.com/bricks/bricks/internal/ctl"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/lab/inprocess"
-	"github.com/bricks/bricks/internal/port/dpdk"
+	"github.com/bricks/bricks/internal/cli/bricksctl"
+	"github.com/bricks/bricks/internal/cli/client"
+	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/lab/inprocess"
 )
 
 // patience is far more than anything should take, so that a slow machine fails nothing.
@@ -199,7 +199,7 @@ func upCluster(t *testing.T, options lab.Options) testCluster {
 func (c testCluster) bricksctl(args ...string) outcome { return c.pipe("", args...) }
 
 func (c testCluster) command(args ...string) *cobra.Command {
-	command := ctl.Command(c.Dial)
+	command := bricksctl.Command(c.Dial)
 	command.SetArgs(append([]string{"--timeout", patience.String(), "--server", strings.Join(lab.Servers(c.Nodes()), ",")}, args...))
 	return command
 }

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 // certificateMetric needs TLS, which only the lab has.

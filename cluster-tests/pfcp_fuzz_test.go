@@ -12,8 +12,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/smf"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
 // FuzzPFCP sends a real node any request, for a session of its own if it takes

@@ -16,8 +16,8 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/smf"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
 // verdict is an answer's cause, with its offending IE or failed rule.

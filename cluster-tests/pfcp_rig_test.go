@@ -13,11 +13,11 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/lab/inprocess"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/smf"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/lab/inprocess"
+	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
 const (

@@ -16,11 +16,11 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/drill"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/sim"
-	"github.com/bricks/bricks/internal/smf"
-	"github.com/bricks/bricks/internal/testcaptures"
+	"github.com/bricks/bricks/internal/testbed/drill"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
+	"github.com/bricks/bricks/internal/testbed/smf"
+	"github.com/bricks/bricks/internal/testbed/testcaptures"
 )
 
 // The parts share a lab, so each also shows that the one before cleaned up.

@@ -11,8 +11,8 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gtpu"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/smf"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
 // Usage Report Triggers.

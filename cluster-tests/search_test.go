@@ -4,10 +4,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bricks/bricks/internal/bench"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/port/afxdp"
-	"github.com/bricks/bricks/internal/sim"
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
+	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
 func TestADirectLabMeasuresItsNode(t *testing.T) {

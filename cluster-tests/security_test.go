@@ -22,11 +22,11 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/client"
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/internal/cli/client"
 	"github.com/bricks/bricks/internal/node"
-	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/internal/pki"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 var readingCalls = []string{"GetSession", "ListSessions", "GetStatus", "Trace", "ListServices"}

@@ -20,7 +20,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 func TestSeeing(t *testing.T) {

@@ -18,9 +18,9 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/client"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/cli/client"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/bench"
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 // forgetful loses a session when its node is killed.

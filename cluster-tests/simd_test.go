@@ -6,9 +6,9 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/bench"
-	"github.com/bricks/bricks/internal/sim"
-	"github.com/bricks/bricks/internal/simd"
+	"github.com/bricks/bricks/internal/base/simd"
+	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
 func TestNodesWithDifferentInstructionsShareTheirTables(t *testing.T) {

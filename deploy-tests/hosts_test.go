@@ -19,7 +19,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 // patience is far more than anything should take.

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/sim"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
 var programs = []string{"bricks-node", "bricksctl", "epcsim"}

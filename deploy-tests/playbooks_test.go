@@ -13,9 +13,9 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/backup"
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/cli/backup"
 	"github.com/bricks/bricks/internal/pki"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 const awkwardRegion = `a: "b" <script> {{x}} $(y) 東🙂`

@@ -20,9 +20,9 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/client"
-	"github.com/bricks/bricks/internal/lab"
-	"github.com/bricks/bricks/internal/sim"
+	"github.com/bricks/bricks/internal/cli/client"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
 var (

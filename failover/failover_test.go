@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 const interval = 5 * time.Millisecond

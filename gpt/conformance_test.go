@@ -18,7 +18,7 @@ import (
 	"github.com/bricks/bricks/gpt/ludo"
 	"github.com/bricks/bricks/gpt/othello"
 	"github.com/bricks/bricks/gpt/setsep"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 	"github.com/bricks/bricks/keyhash"
 )
 

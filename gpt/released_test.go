@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/testsimd"
+	"github.com/bricks/bricks/internal/testbed/testsimd"
 	"github.com/bricks/bricks/keyhash"
 )
 

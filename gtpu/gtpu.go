@@ -10,7 +10,7 @@ import (
 	"encoding/binary"
 	"errors"
 
-	"github.com/bricks/bricks/internal/word"
+	"github.com/bricks/bricks/internal/base/word"
 )
 
 var be = binary.BigEndian

@@ -12,7 +12,7 @@ package interconnect
 import (
 	"errors"
 
-	"github.com/bricks/bricks/internal/word"
+	"github.com/bricks/bricks/internal/base/word"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/bricks/bricks/internal/testsimd"
+	"github.com/bricks/bricks/internal/testbed/testsimd"
 )
 
 // Hashes are stored on disk, so the function may never change.

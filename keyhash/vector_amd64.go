@@ -3,7 +3,7 @@ package keyhash
 import (
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/simd"
+	"github.com/bricks/bricks/internal/base/simd"
 )
 
 //go:generate go run -C ../tools ./kernels -pkg keyhash -out ../keyhash/kernels_amd64.s -stubs ../keyhash/kernels_amd64.go

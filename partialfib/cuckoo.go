@@ -4,8 +4,8 @@ import (
 	"math/bits"
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/latch"
-	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/internal/base/latch"
+	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/keyhash"
 )
 

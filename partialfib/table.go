@@ -19,9 +19,9 @@ import (
 	"runtime"
 	"sync/atomic"
 
-	"github.com/bricks/bricks/internal/cuckoo"
-	"github.com/bricks/bricks/internal/hugemem"
-	"github.com/bricks/bricks/internal/latch"
+	"github.com/bricks/bricks/internal/base/cuckoo"
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/latch"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/testseed"
-	"github.com/bricks/bricks/internal/testsimd"
+	"github.com/bricks/bricks/internal/testbed/testseed"
+	"github.com/bricks/bricks/internal/testbed/testsimd"
 	"github.com/bricks/bricks/keyhash"
 )
 

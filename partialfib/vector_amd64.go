@@ -4,7 +4,7 @@ import (
 	"sync/atomic"
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/simd"
+	"github.com/bricks/bricks/internal/base/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -14,7 +14,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )

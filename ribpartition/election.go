@@ -9,7 +9,7 @@ import (
 	"google.golang.org/grpc/connectivity"
 
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 

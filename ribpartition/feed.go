@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 

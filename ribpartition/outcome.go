@@ -3,8 +3,8 @@ package ribpartition
 import (
 	"slices"
 
-	"github.com/bricks/bricks/internal/hugemem"
-	"github.com/bricks/bricks/internal/rowindex"
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/rowindex"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 

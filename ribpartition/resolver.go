@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )

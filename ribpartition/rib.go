@@ -33,8 +33,8 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/carpool"
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/batch"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -173,7 +173,7 @@ func (r *RIB) Start(node Node) error {
 	shards := len(r.Meta().Shards)
 	r.table, r.fib, r.health = node.Table, node.FIB, node.Health
 	r.replicas, r.subscriptions = make([]atomic.Pointer[replica], shards), make([]subscription, shards)
-	road := carpool.NewRoad(sharedLanes)
+	road := batch.NewLimiter(sharedLanes)
 	for shard := range r.subscriptions {
 		r.subscriptions[shard].rib, r.subscriptions[shard].shard = r, shard
 		r.shared = append(r.shared, r.newShared(shard, road))

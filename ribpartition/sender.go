@@ -22,8 +22,8 @@ type sender struct {
 	unvisited int // the rows below this one
 }
 
-// batch is what the sender takes from the publisher at one moment.
-type batch struct {
+// sendBatch is what the sender takes from the publisher at one moment.
+type sendBatch struct {
 	updates []*ribpb.Update
 	whole   *shardCopy
 }
@@ -40,7 +40,7 @@ func (s *sender) run(ctx context.Context, greeting *ribpb.Ack) {
 			return
 		}
 		if s.work.until(ctx, &l.mutex, func() bool {
-			if next = (batch{}); l.leader == l {
+			if next = (sendBatch{}); l.leader == l {
 				next = s.take()
 			}
 			return len(next.updates) > 0 || next.whole != nil
@@ -52,17 +52,17 @@ func (s *sender) run(ctx context.Context, greeting *ribpb.Ack) {
 
 // resume lets a node that followed the last leader to the end carry on, with
 // only this leader's GPT.
-func (s *sender) resume(greeting *ribpb.Ack) batch {
+func (s *sender) resume(greeting *ribpb.Ack) sendBatch {
 	l := s.publisher.leader
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	start := s.start
 	if s.start = nil; start == nil || !s.synced || greeting.Revision == nil || *greeting.Revision != start.News.Revision {
 		s.synced, s.queue = false, nil
-		return batch{}
+		return sendBatch{}
 	}
 	s.slots = ribpb.SlotSet(greeting.Copied)
-	return batch{updates: []*ribpb.Update{s.partialStart(), start}}
+	return sendBatch{updates: []*ribpb.Update{s.partialStart(), start}}
 }
 
 func (s *sender) partialStart() *ribpb.Update {
@@ -76,7 +76,7 @@ func (s *sender) partialStart() *ribpb.Update {
 }
 
 // take runs under the replica's mutex.
-func (s *sender) take() (next batch) {
+func (s *sender) take() (next sendBatch) {
 	for _, u := range s.queue {
 		next.updates = append(next.updates, s.message(u))
 	}

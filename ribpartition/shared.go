@@ -7,8 +7,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/bricks/bricks/internal/carpool"
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/batch"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -21,8 +21,8 @@ const sharedLanes = 3
 
 // shared gathers the single writes and reads that one node has for one shard.
 type shared struct {
-	writes *carpool.Pool[Write, Result]
-	reads  *carpool.Pool[question, Recollection]
+	writes *batch.Batcher[Write, Result]
+	reads  *batch.Batcher[question, Recollection]
 }
 
 type question struct {
@@ -36,7 +36,7 @@ type Recollection struct {
 	Reply  []byte
 }
 
-func (r *RIB) newShared(shard int, road *carpool.Road) shared {
+func (r *RIB) newShared(shard int, road *batch.Limiter) shared {
 	write := func(writes []Write) ([]Result, error) {
 		ctx, cancel := context.WithTimeout(r.ctx, tripPatience)
 		defer cancel()
@@ -48,7 +48,7 @@ func (r *RIB) newShared(shard int, road *carpool.Road) shared {
 		return results, nil
 	}
 	read := func(questions []question) ([]Recollection, error) { return r.recall(shard, questions) }
-	return shared{carpool.New(road, maxOps, write), carpool.New(road, recordsPerPart, read)}
+	return shared{batch.New(road, maxOps, write), batch.New(road, recordsPerPart, read)}
 }
 
 // WriteOne is Write for callers that each have a single write, and are many.

@@ -2,7 +2,7 @@ package ribpartition
 
 import (
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/internal/rowindex"
+	"github.com/bricks/bricks/internal/base/rowindex"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
 	"github.com/bricks/bricks/ribpartition/ribpb"

@@ -10,7 +10,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )

@@ -5,8 +5,8 @@ import (
 	"runtime"
 	"slices"
 
-	"github.com/bricks/bricks/internal/hugemem"
-	"github.com/bricks/bricks/internal/rowindex"
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/rowindex"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/hashicorp/raft"
 	"golang.org/x/sys/unix"
 
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 

@@ -7,7 +7,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )

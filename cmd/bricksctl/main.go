@@ -3,7 +3,7 @@ package main
 
 import (
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/ctl"
+	"github.com/bricks/bricks/internal/cli/bricksctl"
 )
 
-func main() { cli.Main(ctl.Command(nil)) }
+func main() { cli.Main(bricksctl.Command(nil)) }

@@ -3,8 +3,8 @@ package main
 
 import (
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/epcsim"
-	"github.com/bricks/bricks/internal/lab"
+	"github.com/bricks/bricks/internal/testbed/epcsim"
+	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 func main() {

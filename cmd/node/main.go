@@ -15,7 +15,7 @@ import (
 
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/node"
-	"github.com/bricks/bricks/internal/preflight"
+	"github.com/bricks/bricks/internal/node/preflight"
 )
 
 func main() {

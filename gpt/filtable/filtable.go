@@ -21,7 +21,7 @@ import (
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/internal/blocks"
 	"github.com/bricks/bricks/gpt/internal/mirror"
-	"github.com/bricks/bricks/internal/cuckoo"
+	"github.com/bricks/bricks/internal/base/cuckoo"
 	"github.com/bricks/bricks/keyhash"
 )
 

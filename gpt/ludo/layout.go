@@ -10,9 +10,9 @@ import (
 	"github.com/bricks/bricks/gpt/internal/blocks"
 	"github.com/bricks/bricks/gpt/internal/forest"
 	"github.com/bricks/bricks/gpt/internal/mirror"
-	"github.com/bricks/bricks/internal/cuckoo"
-	"github.com/bricks/bricks/internal/hugemem"
-	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/internal/base/cuckoo"
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -20,7 +20,7 @@ import (
 	"github.com/bricks/bricks/gpt/internal/blocks"
 	"github.com/bricks/bricks/gpt/internal/forest"
 	"github.com/bricks/bricks/gpt/internal/mirror"
-	"github.com/bricks/bricks/internal/cuckoo"
+	"github.com/bricks/bricks/internal/base/cuckoo"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/othello"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 	"github.com/bricks/bricks/keyhash"
 )
 

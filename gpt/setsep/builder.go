@@ -6,7 +6,7 @@ import (
 	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -4,7 +4,7 @@ import (
 	"math/bits"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/simd"
+	"github.com/bricks/bricks/internal/base/simd"
 )
 
 // maxGroupSize bounds a search. Larger groups have no solution worth looking for.

@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/simd"
-	"github.com/bricks/bricks/internal/testseed"
-	"github.com/bricks/bricks/internal/testsimd"
+	"github.com/bricks/bricks/internal/base/simd"
+	"github.com/bricks/bricks/internal/testbed/testseed"
+	"github.com/bricks/bricks/internal/testbed/testsimd"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -9,8 +9,8 @@ import (
 	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/hugemem"
-	"github.com/bricks/bricks/internal/latch"
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/latch"
 )
 
 // Table is the lookup half of SetSep. It implements [gpt.Table].

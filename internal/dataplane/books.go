@@ -5,9 +5,9 @@ import (
 	"iter"
 	"runtime"
 
-	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/rowindex"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/rowindex"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )

@@ -6,9 +6,9 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
-	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 )
 
 // Cluster is what the data plane must know of the cluster.

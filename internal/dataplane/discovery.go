@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 )
 
 const (

@@ -1,9 +1,9 @@
 package dataplane
 
 import (
+	"github.com/bricks/bricks/internal/base/word"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/word"
 )
 
 // exit collects a worker's frames for one link. It also has what plain IPv4 needs

@@ -3,7 +3,7 @@ package dataplane
 import (
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/internal/session"
 )
 

@@ -7,8 +7,8 @@ import (
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -35,7 +35,7 @@ func (v verdict) owns(a inet.Addr) bool {
 
 // carryOut is the general way for a packet that the FIB knows.
 func (w *Worker) carryOut(it *item, entry *session.Entry, hash keyhash.Hash) {
-	switch v := (verdict{Entry: entry, meter: w.tables.ledger.meter(entry.Way, entry.Meter)}); {
+	switch v := (verdict{Entry: entry, meter: w.tables.ledger.meter(entry.Direction, entry.Meter)}); {
 	case entry.Action == session.PassOn:
 		w.passOn(it, entry.Slot, hash)
 	case !w.fromService(it):
@@ -126,7 +126,7 @@ func (w *Worker) account(it *item, v verdict, size int) bool {
 		w.drop(it.packet, DropPoliced)
 		return false
 	}
-	w.counters.Forwarded[v.Way&1][it.hops]++
+	w.counters.Forwarded[v.Direction&1][it.hops]++
 	return true
 }
 

@@ -12,8 +12,8 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -375,7 +375,7 @@ func TestCountsOutgrowTheirWord(t *testing.T) {
 	r.add(0)
 	const packets, bytes = 1<<26 + 1, 1<<36 + 1 // just over half of what fits
 	for range 3 {
-		r.nodes[0].tables.ledger.meter(session.Down, 0).count += packets*onePacket + bytes
+		r.nodes[0].tables.ledger.meter(session.Downlink, 0).count += packets*onePacket + bytes
 		r.nodes[0].tables.Collect(false, 0, nil)
 	}
 	r.send(0, Core, datagram{from: server4, to: ue4}.bytes())

@@ -3,7 +3,7 @@ package dataplane
 import (
 	"sync/atomic"
 
-	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/base/hugemem"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -64,11 +64,13 @@ func newLedger() *ledger {
 	}
 }
 
-func (l *ledger) meter(way session.Way, index uint32) *meter { return &l.meters.Items[way][index] }
+func (l *ledger) meter(way session.Direction, index uint32) *meter {
+	return &l.meters.Items[way][index]
+}
 
 // reset also commits the meters' pages, so that no worker has to wait for that.
 func (l *ledger) reset(b *book, index uint32) {
-	ways := session.Way(policed)
+	ways := session.Direction(policed)
 	if b.controlled {
 		ways, l.watches.Items[index] = 2*policed, watch{}
 	}
@@ -78,11 +80,11 @@ func (l *ledger) reset(b *book, index uint32) {
 }
 
 // fresh returns what a meter has counted beyond seen.
-func (l *ledger) fresh(way session.Way, index uint32, seen uint64) uint64 {
+func (l *ledger) fresh(way session.Direction, index uint32, seen uint64) uint64 {
 	return atomic.LoadUint64(&l.meter(way, index).count) - seen
 }
 
-func (p *program) count(accounts uint32, way session.Way, size int) {
+func (p *program) count(accounts uint32, way session.Direction, size int) {
 	for i := range session.EachAccount(accounts) {
 		p.accounts[i].counters[2*way].Add(1)
 		p.accounts[i].counters[2*way+1].Add(uint64(size))
@@ -95,14 +97,14 @@ func (p *program) overQuota(rule *session.Rule) bool {
 		if rule.Passed>>quota.Account&1 == 0 {
 			continue
 		}
-		if a := p.accounts[quota.Account]; quota.Limits.Room(a.bytes(session.Down), a.bytes(session.Up)) == 0 {
+		if a := p.accounts[quota.Account]; quota.Limits.Room(a.bytes(session.Downlink), a.bytes(session.Uplink)) == 0 {
 			return true
 		}
 	}
 	return false
 }
 
-func (a *account) bytes(way session.Way) uint64 {
+func (a *account) bytes(way session.Direction) uint64 {
 	return a.earlier[way].Load() + a.counters[2*way+1].Load()
 }
 
@@ -148,8 +150,8 @@ func (t *Tables) learn(index uint32, totals *session.Totals) {
 // uncollected returns how many bytes of activity there are, and whether a count is about to wrap.
 func (t *Tables) uncollected(index uint32) (bytes uint64, urgent bool) {
 	b, w := &t.books.Items[index], &t.ledger.watches.Items[index]
-	read := func(first session.Way, seen *[2]uint64) {
-		for way := range session.Way(2) {
+	read := func(first session.Direction, seen *[2]uint64) {
+		for way := range session.Direction(2) {
 			fresh := t.ledger.fresh(first+way, index, seen[way])
 			bytes, urgent = bytes+fresh%onePacket, urgent || fresh&halfFull != 0
 		}
@@ -179,7 +181,7 @@ func (t *Tables) collect(index uint32) {
 			w.activity += amount
 		}
 	}
-	take := func(way session.Way, seen *uint64, accounts uint32) {
+	take := func(way session.Direction, seen *uint64, accounts uint32) {
 		if fresh := t.ledger.fresh(way, index, *seen); fresh != 0 {
 			*seen += fresh
 			for account := range session.EachAccount(accounts) {
@@ -188,7 +190,7 @@ func (t *Tables) collect(index uint32) {
 			}
 		}
 	}
-	for way := range session.Way(2) {
+	for way := range session.Direction(2) {
 		if b.controlled {
 			take(way, &b.seen[way], w.metered[way].Passed)
 			take(policed+way, &w.seenPoliced[way], w.metered[way].Policed)

@@ -12,8 +12,8 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 )
 
 func TestEchoIsAnsweredToItsPort(t *testing.T) {

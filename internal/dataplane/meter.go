@@ -99,7 +99,7 @@ func (w *Worker) chargeRule(v verdict, size int) bool {
 		if limit.Bucket == 0 {
 			return &v.meter.policer
 		}
-		return &p.buckets[limit.Bucket-1][rule.Way]
+		return &p.buckets[limit.Bucket-1][rule.Direction]
 	}
 	passes, limits := true, rule.Limits[:0]
 	for _, limit := range rule.Limits {
@@ -113,15 +113,15 @@ func (w *Worker) chargeRule(v verdict, size int) bool {
 		passes = passes && w.police(bucketOf(limit), costOf(limit.NanosPerByte, size))
 	}
 
-	switch metered := rule.Counting == p.Metered[rule.Way] && rule.Passed != 0; {
+	switch metered := rule.Counting == p.Metered[rule.Direction] && rule.Passed != 0; {
 	case metered && passes:
 		w.count(v.meter, size)
 	case metered:
-		w.count(w.tables.ledger.meter(policed+rule.Way, p.meter), size)
+		w.count(w.tables.ledger.meter(policed+rule.Direction, p.meter), size)
 	case passes:
-		p.count(rule.Passed, rule.Way, size)
+		p.count(rule.Passed, rule.Direction, size)
 	default:
-		p.count(rule.Policed, rule.Way, size)
+		p.count(rule.Policed, rule.Direction, size)
 	}
 	return passes
 }

@@ -5,8 +5,8 @@ import (
 
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
 )
 

@@ -4,10 +4,10 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/base/word"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
-	"github.com/bricks/bricks/internal/word"
 )
 
 // Nearly every packet is plain: IPv4 without options, whole, valid, and of a size

@@ -26,10 +26,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/base/priority"
+	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/priority"
 )
 
 // The links of a node, which are also the order of its driver's devices.

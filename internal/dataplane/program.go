@@ -53,7 +53,7 @@ func (ps *programs) set(meter uint32, p *program) {
 
 // setProgram publishes what the compiler holds. It reports whether packets are
 // buffered, which later ones must not overtake.
-func (t *Tables) setProgram(id uint64, meter uint32, control *session.Control) (draining bool) {
+func (t *Tables) setProgram(id uint64, meter uint32, control *session.PFCPState) (draining bool) {
 	p := &program{
 		Program: t.compiler.Program(), Owner: Owner{id, control.Seid, control.Association},
 		meter: meter, idlePeriod: control.IdlePeriod, discards: control.Discards,
@@ -158,7 +158,7 @@ func (w *Worker) apply(it *item, p *program, hash keyhash.Hash) {
 		w.drop(it.packet, DropNoRule)
 		return
 	}
-	switch v := (verdict{&rule.Entry, w.tables.ledger.meter(rule.Way, p.meter), p, rule}); rule.Action {
+	switch v := (verdict{&rule.Entry, w.tables.ledger.meter(rule.Direction, p.meter), p, rule}); rule.Action {
 	case session.ToAccess:
 		w.downlink(it, v)
 	case session.ToCore:

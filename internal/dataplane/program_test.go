@@ -14,14 +14,14 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 const (
-	access, core, control = session.Side_SIDE_ACCESS, session.Side_SIDE_CORE, session.Side_SIDE_CONTROL
+	access, core, control = session.Interface_INTERFACE_ACCESS, session.Interface_INTERFACE_CORE, session.Interface_INTERFACE_CP_FUNCTION
 
 	smf4, otherRAN = "198.19.0.2", "198.18.1.3"
 	firstURR       = 2 // its account
@@ -45,27 +45,27 @@ func filters(descriptions ...string) (all []*session.Filter) {
 func open5GS(change ...func(*session.Session)) *session.Session {
 	one := []uint32{1}
 	s := &session.Session{
-		Control: &session.Control{Association: 3, Seid: 4},
-		Detect: []*session.Detect{
-			{Id: 1, Precedence: 65535, Source: core, Ue: raw(ue4, ue6), ForwardId: 1, PoliceIds: one, CountIds: one},
-			{Id: 2, Precedence: 65535, Source: access, Teid: uplinkTEID, Qfis: 1 << 1, ForwardId: 2, PoliceIds: one, CountIds: one},
-			{Id: 3, Precedence: 255, Source: control, Teid: uplinkTEID + 1, ForwardId: 1},
+		Pfcp: &session.PFCPState{Association: 3, Seid: 4},
+		Pdrs: []*session.PDR{
+			{Id: 1, Precedence: 65535, Source: core, Ue: raw(ue4, ue6), FarId: 1, QerIds: one, UrrIds: one},
+			{Id: 2, Precedence: 65535, Source: access, Teid: uplinkTEID, Qfis: 1 << 1, FarId: 2, QerIds: one, UrrIds: one},
+			{Id: 3, Precedence: 255, Source: control, Teid: uplinkTEID + 1, FarId: 1},
 			{
 				Id:         4,
 				Precedence: 255,
 				Source:     access,
 				Teid:       uplinkTEID,
-				ForwardId:  3,
+				FarId:      3,
 				Filters:    filters("permit out 58 from ff02::2/128 to assigned"),
 			},
 		},
-		Forward: []*session.Forward{
+		Fars: []*session.FAR{
 			{Id: 1, Destination: access, Peer: raw(ran4)[0], Teid: downlinkTEID},
 			{Id: 2, Destination: core},
 			{Id: 3, Destination: control, Peer: raw(smf4)[0], Teid: 11},
 		},
-		Police: []*session.Police{{Id: 1, Qfi: 1, MaxUplinkKbps: 1 << 30, MaxDownlinkKbps: 1 << 30}},
-		Count:  []*session.Count{{Id: 1, Account: firstURR}},
+		Qers: []*session.QER{{Id: 1, Qfi: 1, MaxUplinkKbps: 1 << 30, MaxDownlinkKbps: 1 << 30}},
+		Urrs: []*session.URR{{Id: 1, Account: firstURR}},
 	}
 	for _, c := range change {
 		c(s)
@@ -128,14 +128,14 @@ func (r *rig) expectDrops(want map[Drop]uint64) {
 
 func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
 	free5GC := func(s *session.Session) {
-		s.Detect, s.Police = s.Detect[:2], append(
-			s.Police,
-			&session.Police{Id: 2, Qfi: 1, MaxUplinkKbps: 1 << 20, MaxDownlinkKbps: 1 << 31},
+		s.Pdrs, s.Qers = s.Pdrs[:2], append(
+			s.Qers,
+			&session.QER{Id: 2, Qfi: 1, MaxUplinkKbps: 1 << 20, MaxDownlinkKbps: 1 << 31},
 		)
-		s.Count = append(s.Count, &session.Count{Id: 2, Account: firstURR + 1, BeforePolicing: true})
-		for _, d := range s.Detect {
+		s.Urrs = append(s.Urrs, &session.URR{Id: 2, Account: firstURR + 1, BeforePolicing: true})
+		for _, d := range s.Pdrs {
 			d.Ue, d.Qfis, d.Filters = raw(ue4), 0, filters("permit out ip from 0.0.0.0/0 to assigned")
-			d.PoliceIds, d.CountIds = []uint32{1, 2}, []uint32{1, 2}
+			d.QerIds, d.UrrIds = []uint32{1, 2}, []uint32{1, 2}
 		}
 	}
 	for _, rules := range []*session.Session{open5GS(), open5GS(free5GC)} {
@@ -162,7 +162,7 @@ func TestProgramsDoNotAllocate(t *testing.T) {
 		n.devices[Access].Deliver(0, frame)
 		n.worker.Poll()
 	})
-	if forwarded := r.counters().Forwarded[session.Up][0]; allocations != 0 || forwarded != 101 {
+	if forwarded := r.counters().Forwarded[session.Uplink][0]; allocations != 0 || forwarded != 101 {
 		t.Errorf("%v allocations a packet, and %d forwarded", allocations, forwarded)
 	}
 }
@@ -221,38 +221,38 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 	r := newRig(t)
 	for range 300 {
 		s := &session.Session{
-			Control: &session.Control{},
-			Count:   []*session.Count{{Id: 0, Account: firstURR}, {Id: 1, Account: firstURR + 1}},
+			Pfcp: &session.PFCPState{},
+			Urrs: []*session.URR{{Id: 0, Account: firstURR}, {Id: 1, Account: firstURR + 1}},
 		}
 		holds := map[uint32]func(probe) bool{}
 		for id := range uint32(2 + random.IntN(4)) {
-			d := &session.Detect{
+			d := &session.PDR{
 				Id:         id,
 				Precedence: random.Uint32N(3),
 				Source:     core,
 				Ue:         raw(ue4, ue6),
-				ForwardId:  id,
-				PoliceIds:  []uint32{id},
+				FarId:      id,
+				QerIds:     []uint32{id},
 			}
-			far := &session.Forward{Id: id, Destination: access, Peer: raw(ran4)[0], Teid: 100 + id}
+			far := &session.FAR{Id: id, Destination: access, Peer: raw(ran4)[0], Teid: 100 + id}
 			if id%2 == 1 {
-				d.Source, d.Teid, far = access, uplinkTEID, &session.Forward{Id: id, Destination: core}
+				d.Source, d.Teid, far = access, uplinkTEID, &session.FAR{Id: id, Destination: core}
 			}
 			if id > 1 && random.IntN(2) == 0 {
 				d.Ue = nil // as in a dedicated flow
 			}
 			if random.IntN(6) == 0 {
-				far.Action = session.Forward_ACTION_DROP
+				far.Action = session.FAR_ACTION_DROP
 			}
 			condition := conditions[random.IntN(len(conditions))]
-			d.Filters, holds[id], d.CountIds = filters(condition.text), condition.holds, []uint32{0, 1}[random.IntN(3):]
-			s.Detect, s.Forward = append(s.Detect, d), append(s.Forward, far)
-			s.Police = append(s.Police, &session.Police{Id: id, UplinkClosed: random.IntN(8) == 0, MaxUplinkKbps: random.Uint64N(2) << 35})
+			d.Filters, holds[id], d.UrrIds = filters(condition.text), condition.holds, []uint32{0, 1}[random.IntN(3):]
+			s.Pdrs, s.Fars = append(s.Pdrs, d), append(s.Fars, far)
+			s.Qers = append(s.Qers, &session.QER{Id: id, UplinkClosed: random.IntN(8) == 0, MaxUplinkKbps: random.Uint64N(2) << 35})
 		}
 		r.install(1, s)
 		ordered := slices.SortedStableFunc(
-			slices.Values(s.Detect),
-			func(a, b *session.Detect) int { return cmp.Compare(a.Precedence, b.Precedence) },
+			slices.Values(s.Pdrs),
+			func(a, b *session.PDR) int { return cmp.Compare(a.Precedence, b.Precedence) },
 		)
 
 		var want [session.Accounts][session.CountersPerAccount]uint64
@@ -260,11 +260,11 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 			p, up := probe{random.IntN(2) == 0, random.IntN(2) == 0, 80 + uint16(random.IntN(5))}, random.IntN(2) == 0
 			packet := probePacket(random, p.v6, p.tcp, up, p.remotePort)
 			var wantOut []uint32
-			i := slices.IndexFunc(ordered, func(d *session.Detect) bool { return (d.Source == access) == up && holds[d.Id](p) })
+			i := slices.IndexFunc(ordered, func(d *session.PDR) bool { return (d.Source == access) == up && holds[d.Id](p) })
 			if i >= 0 {
-				if d := ordered[i]; s.Forward[d.Id].Action == session.Forward_ACTION_FORWARD && (!up || !s.Police[d.Id].UplinkClosed) {
-					wantOut = []uint32{s.Forward[d.Id].Teid}
-					for _, id := range append(slices.Clone(d.CountIds), 1<<32-firstURR) {
+				if d := ordered[i]; s.Fars[d.Id].Action == session.FAR_ACTION_FORWARD && (!up || !s.Qers[d.Id].UplinkClosed) {
+					wantOut = []uint32{s.Fars[d.Id].Teid}
+					for _, id := range append(slices.Clone(d.UrrIds), 1<<32-firstURR) {
 						counters := want[firstURR+id][2*(d.Id%2):]
 						counters[0], counters[1] = counters[0]+1, counters[1]+uint64(len(packet))
 					}
@@ -308,17 +308,17 @@ func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
 	// The policers' bursts hold five packets for the session, and two for the flow. What they earn meanwhile is too little for another.
 	const size, kbpsForOne = 1250, 40
 	r.install(0, open5GS(func(s *session.Session) {
-		s.Police[0].MaxDownlinkKbps = 5 * kbpsForOne
-		s.Police = append(s.Police, &session.Police{Id: 2, Qfi: 2, MaxDownlinkKbps: 2 * kbpsForOne})
-		s.Count = append(s.Count, &session.Count{Id: 2, Account: firstURR + 1, BeforePolicing: true})
-		s.Detect[0].CountIds = []uint32{1, 2}
-		s.Detect = append(s.Detect, &session.Detect{
-			Id:        5,
-			Source:    core,
-			ForwardId: 1,
-			PoliceIds: []uint32{1, 2},
-			CountIds:  []uint32{2},
-			Filters:   filters("permit out tcp from any to assigned"),
+		s.Qers[0].MaxDownlinkKbps = 5 * kbpsForOne
+		s.Qers = append(s.Qers, &session.QER{Id: 2, Qfi: 2, MaxDownlinkKbps: 2 * kbpsForOne})
+		s.Urrs = append(s.Urrs, &session.URR{Id: 2, Account: firstURR + 1, BeforePolicing: true})
+		s.Pdrs[0].UrrIds = []uint32{1, 2}
+		s.Pdrs = append(s.Pdrs, &session.PDR{
+			Id:      5,
+			Source:  core,
+			FarId:   1,
+			QerIds:  []uint32{1, 2},
+			UrrIds:  []uint32{2},
+			Filters: filters("permit out tcp from any to assigned"),
 		})
 	}))
 	n := r.nodes[0]
@@ -342,7 +342,7 @@ func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
 
 func TestAQuotaStopsTrafficAtOnceAndRingsItsAlarm(t *testing.T) {
 	r := newRig(t)
-	rules := open5GS(func(s *session.Session) { s.Count[0].Quota = &session.Volume{Total: new(uint64(1000))} })
+	rules := open5GS(func(s *session.Session) { s.Urrs[0].Quota = &session.Volume{Total: new(uint64(1000))} })
 	tables, everySlot := r.nodes[0].tables, func(uint8) bool { return true }
 	// Another node has counted 750 bytes.
 	r.install(0, rules)
@@ -364,9 +364,9 @@ func TestAQuotaStopsTrafficAtOnceAndRingsItsAlarm(t *testing.T) {
 // sgw relays between the base station and a PGW.
 func sgw(pgw string, teid uint32) *session.Session {
 	return &session.Session{
-		Control: &session.Control{},
-		Detect:  []*session.Detect{{Id: 1, Source: core, Teid: 21, ForwardId: 1}, {Id: 2, Source: access, Teid: 22, ForwardId: 2}},
-		Forward: []*session.Forward{
+		Pfcp: &session.PFCPState{},
+		Pdrs: []*session.PDR{{Id: 1, Source: core, Teid: 21, FarId: 1}, {Id: 2, Source: access, Teid: 22, FarId: 2}},
+		Fars: []*session.FAR{
 			{Id: 1, Destination: access, Peer: raw(ran4)[0], Teid: downlinkTEID}, {Id: 2, Destination: core, Peer: raw(pgw)[0], Teid: teid},
 		},
 	}
@@ -398,7 +398,7 @@ func TestARelayPassesOnWhateverItsTunnelHolds(t *testing.T) {
 func TestTheClusterCanBeBothGatewaysButCannotLoop(t *testing.T) {
 	r := newRig(t)
 	r.installAs(1, 1, open5GS(func(s *session.Session) {
-		s.Forward[0].Peer, s.Forward[0].Teid, s.Police[0].Qfi = raw(gateway4)[0], 21, 0
+		s.Fars[0].Peer, s.Fars[0].Teid, s.Qers[0].Qfi = raw(gateway4)[0], 21, 0
 	}))
 	r.installAs(2, 2, sgw(gateway4, uplinkTEID))
 	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}
@@ -423,8 +423,8 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	}
 	r.installAs(1, 1, open5GS())
 	r.installAs(2, 2, open5GS(func(s *session.Session) {
-		s.Detect = s.Detect[:2]
-		s.Detect[0].Instance, s.Detect[1].Teid, s.Forward[0].Teid, s.Forward[1].Instance = vlan, 70, 90, vlan
+		s.Pdrs = s.Pdrs[:2]
+		s.Pdrs[0].Instance, s.Pdrs[1].Teid, s.Fars[0].Teid, s.Fars[1].Instance = vlan, 70, 90, vlan
 	}))
 	tagged := func(id uint16, etherType layers.EthernetType, payload []byte) []byte {
 		return serialize(
@@ -473,12 +473,12 @@ func TestRoutesReachNetworksBehindASubscriber(t *testing.T) {
 func followRoutes(t *testing.T, r *rig) {
 	everywhere := func(id uint64, handler uint8, teid uint32, ue string, routes ...string) {
 		rules := open5GS(func(s *session.Session) {
-			s.Detect, s.Forward[0].Teid = s.Detect[:2], teid
-			s.Detect[0].Ue, s.Detect[1].Teid = raw(ue), teid
+			s.Pdrs, s.Fars[0].Teid = s.Pdrs[:2], teid
+			s.Pdrs[0].Ue, s.Pdrs[1].Teid = raw(ue), teid
 			for _, route := range routes {
-				s.Detect[0].Routes = append(s.Detect[0].Routes, session.Route(netip.MustParsePrefix(route)))
+				s.Pdrs[0].Routes = append(s.Pdrs[0].Routes, session.Route(netip.MustParsePrefix(route)))
 			}
-			s.Detect[1].Routes = s.Detect[0].Routes // with no address, as from Open5GS
+			s.Pdrs[1].Routes = s.Pdrs[0].Routes // with no address, as from Open5GS
 		})
 		for _, node := range []uint8{0, 1, 2, handler} {
 			r.installAs(id, node, rules)

@@ -9,7 +9,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
-	"github.com/bricks/bricks/internal/port"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )

@@ -10,7 +10,7 @@ import (
 
 func idle(period uint32) *session.Session {
 	return open5GS(func(s *session.Session) {
-		s.Forward[0].Action, s.Control.IdlePeriod = session.Forward_ACTION_NOTIFY, period
+		s.Fars[0].Action, s.Pfcp.IdlePeriod = session.FAR_ACTION_NOTIFY, period
 	})
 }
 
@@ -94,7 +94,7 @@ func TestBufferedPacketsAreDiscarded(t *testing.T) {
 	for name, discard := range map[string]func(*rig){
 		"when the SMF says so": func(r *rig) {
 			rules := idle(2)
-			rules.Control.Discards++
+			rules.Pfcp.Discards++
 			r.install(1, rules)
 		},
 		"in time": func(r *rig) { r.beat(101) },

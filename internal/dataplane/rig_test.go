@@ -15,9 +15,10 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/port/mem"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/port/mem"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -174,7 +175,7 @@ func (r *rig) add(node uint8, change ...func(*api.Session)) {
 	for _, c := range change {
 		c(plain)
 	}
-	r.install(node, must(session.FromAPI(plain)))
+	r.install(node, must(apiconv.FromAPI(plain)))
 }
 
 // install adds or replaces session 1 on a node, and points the GPT to it.

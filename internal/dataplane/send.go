@@ -3,8 +3,8 @@ package dataplane
 import (
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 )
 
 // sendUDP puts UDP and IP headers in front of payload and routes it.

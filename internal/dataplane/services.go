@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/interconnect"
-	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
 )
 

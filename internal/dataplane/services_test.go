@@ -11,7 +11,8 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/dataplane/balancer"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
@@ -143,7 +144,7 @@ func TestAnErrorMustBeAboutItsSendersConnection(t *testing.T) {
 	const other = "100.64.0.6"
 	r := newRig(t, withServices)
 	r.add(1)
-	r.installAs(2, 1, must(session.FromAPI(&api.Session{Ue: []string{other}, Ran: ran4, UplinkTeid: 77, DownlinkTeid: 78})))
+	r.installAs(2, 1, must(apiconv.FromAPI(&api.Session{Ue: []string{other}, Ran: ran4, UplinkTeid: 77, DownlinkTeid: 78})))
 	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
 	about := datagram{from: service4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}
 	r.send(0, Access, inFlow(77, 0, icmp(other, service4, 3<<8|4, 0, 576, about.bytes()).bytes()))
@@ -152,7 +153,7 @@ func TestAnErrorMustBeAboutItsSendersConnection(t *testing.T) {
 
 func TestAPolicedPacketStartsNoConnection(t *testing.T) {
 	r := newRig(t, withServices)
-	r.install(1, open5GS(func(s *session.Session) { s.Police[0].MaxUplinkKbps = 1 }))
+	r.install(1, open5GS(func(s *session.Session) { s.Qers[0].MaxUplinkKbps = 1 }))
 	for port := range layers.UDPPort(20) {
 		request := datagram{from: ue4, to: service4, payload: make([]byte, 1200), transport: &layers.UDP{SrcPort: 10000 + port}}
 		r.send(1, Access, inFlow(uplinkTEID, 1, request.bytes()))

@@ -6,15 +6,15 @@ import (
 
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
 )
 
 // sieve tells one subscriber's frames from all others. It checks as little as it
 // can, since a broken packet is what a capture may be looking for.
 type sieve struct {
-	*session.Footprint
+	*session.CaptureFilter
 	cluster *cluster
 	// begun has the latest tunnel packets whose first fragments were kept. Later ones show no TEID.
 	begun [32]inet.Datagram

@@ -10,7 +10,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/rowindex"
+	"github.com/bricks/bricks/internal/base/rowindex"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
@@ -118,12 +118,12 @@ func (t *Tables) Install(who Identity, rules func() (*session.Session, error)) e
 	if err != nil {
 		return err
 	}
-	if b == nil || b.controlled != (s.Control != nil) { // the latter is another session with the same ID
+	if b == nil || b.controlled != (s.Pfcp != nil) { // the latter is another session with the same ID
 		t.remove(b, meter)
 		if b, meter, err = t.books.open(who.ID); err != nil {
 			return err
 		}
-		b.controlled = s.Control != nil
+		b.controlled = s.Pfcp != nil
 		t.ledger.reset(b, meter)
 	} else if !b.leaving {
 		t.bySlot[b.slot]--
@@ -133,7 +133,7 @@ func (t *Tables) Install(who Identity, rules func() (*session.Session, error)) e
 
 	matches := t.compiler.Matches
 	if delete(t.draining, who.ID); b.controlled {
-		if t.setProgram(who.ID, meter, s.Control) {
+		if t.setProgram(who.ID, meter, s.Pfcp) {
 			t.draining[who.ID] = slices.Clone(matches)
 			for i := range matches {
 				matches[i].Entry.Action = session.Classify

@@ -6,8 +6,9 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/internal/control/apiconv"
 	"github.com/bricks/bricks/internal/session"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 func keysFor(teid int) int { return 2 + teid/4%2 }
@@ -16,7 +17,7 @@ func rulesFor(ue, teid int) func() (*session.Session, error) {
 	// Not every session's keys fit its book.
 	addresses := []string{fmt.Sprint("100.64.0.", ue), fmt.Sprintf("2001:db8:100:%x::", ue)}[:keysFor(teid)-1]
 	return func() (*session.Session, error) {
-		return session.FromAPI(
+		return apiconv.FromAPI(
 			&api.Session{Ue: addresses, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)},
 		)
 	}

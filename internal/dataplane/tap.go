@@ -7,8 +7,8 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -38,7 +38,7 @@ type Frame struct {
 // Tap collects one subscriber's frames.
 type Tap struct {
 	plane     *Plane
-	footprint atomic.Pointer[session.Footprint]
+	footprint atomic.Pointer[session.CaptureFilter]
 	rings     []ring // by worker
 	lost      atomic.Uint64
 }
@@ -56,7 +56,7 @@ type ring struct {
 }
 
 // Tap starts a capture. Every poll that begins after it returns takes part.
-func (p *Plane) Tap(footprint *session.Footprint) (*Tap, error) {
+func (p *Plane) Tap(footprint *session.CaptureFilter) (*Tap, error) {
 	t, size := &Tap{plane: p, rings: make([]ring, len(p.workers))}, 0
 	t.Follow(footprint)
 	for _, l := range p.links {
@@ -96,7 +96,7 @@ func (p *Plane) changeTaps(change func([]*Tap) []*Tap) (fits bool) {
 }
 
 // Follow changes what the tap collects.
-func (t *Tap) Follow(footprint *session.Footprint) { t.footprint.Store(footprint) }
+func (t *Tap) Follow(footprint *session.CaptureFilter) { t.footprint.Store(footprint) }
 
 // Close ends the capture.
 func (t *Tap) Close() {
@@ -162,7 +162,7 @@ func (q *tappedQueue) collect(id port.ID, packets []port.Packet, sent bool) {
 	w := q.worker
 	for _, t := range q.taps {
 		r := &t.rings[w.index]
-		r.sieve.Footprint, r.sieve.cluster = t.footprint.Load(), w.cluster
+		r.sieve.CaptureFilter, r.sieve.cluster = t.footprint.Load(), w.cluster
 		for _, packet := range packets {
 			if !r.sieve.keeps(w.links[id], packet) {
 				continue

@@ -11,21 +11,22 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
 	"github.com/bricks/bricks/internal/session"
 )
 
 // tapped has the usual session on node 1, another beside it, and a tap for the first on every node.
 func tapped(t testing.TB, adjust ...func(*rig)) (r *rig, taps []*Tap) {
 	r = newRig(t, adjust...)
-	rules := must(session.FromAPI(&api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}))
+	rules := must(apiconv.FromAPI(&api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}))
 	r.install(1, rules)
-	r.installAs(2, 1, must(session.FromAPI(&api.Session{Ue: []string{"100.64.0.6"}, Ran: ran4, UplinkTeid: 70, DownlinkTeid: 90})))
+	r.installAs(2, 1, must(apiconv.FromAPI(&api.Session{Ue: []string{"100.64.0.6"}, Ran: ran4, UplinkTeid: 70, DownlinkTeid: 90})))
 	var compiler session.Compiler
 	r.check(compiler.Compile(rules, &hasher))
 	for _, n := range r.nodes {
-		taps = append(taps, must(n.Tap(compiler.Footprint())))
+		taps = append(taps, must(n.Tap(compiler.CaptureFilter())))
 	}
 	return r, taps
 }
@@ -102,9 +103,9 @@ func TestAFullTapLosesOnlyItsCopies(t *testing.T) {
 		t.Error("the tap did not recover")
 	}
 	for range MaxTaps - 1 {
-		must(r.nodes[1].Tap(&session.Footprint{}))
+		must(r.nodes[1].Tap(&session.CaptureFilter{}))
 	}
-	if _, err := r.nodes[1].Tap(&session.Footprint{}); !errors.Is(err, ErrTooManyTaps) {
+	if _, err := r.nodes[1].Tap(&session.CaptureFilter{}); !errors.Is(err, ErrTooManyTaps) {
 		t.Error(err)
 	}
 	for _, tap := range r.nodes[1].Taps() {
@@ -125,7 +126,7 @@ func FuzzSieve(f *testing.F) {
 		}
 	}
 	f.Fuzz(func(t *testing.T, id uint8, frame []byte) {
-		s, l := sieve{Footprint: taps[0].footprint.Load(), cluster: r.nodes[0].cluster.Load()}, r.nodes[0].links[port.ID(id)%maxLinks]
+		s, l := sieve{CaptureFilter: taps[0].footprint.Load(), cluster: r.nodes[0].cluster.Load()}, r.nodes[0].links[port.ID(id)%maxLinks]
 		frame = frame[:min(len(frame), port.MaxMTU)]
 		buffer := append(slices.Clone(frame), 0)
 		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == Interconnect &&

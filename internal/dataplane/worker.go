@@ -10,10 +10,10 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/interconnect"
-	"github.com/bricks/bricks/internal/balancer"
+	"github.com/bricks/bricks/internal/base/prefetch"
+	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/prefetch"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -265,7 +265,7 @@ func (w *Worker) handle(count int) {
 		if entries[i].Action == session.PassOn {
 			index = 0 // it is counted elsewhere, so it need not cost a miss here
 		}
-		b.meters[i] = unsafe.Pointer(&meters[entries[i].Way&1][index])
+		b.meters[i] = unsafe.Pointer(&meters[entries[i].Direction&1][index])
 	}
 	expectedUntil := 0
 	for i := range entries {

@@ -3,7 +3,7 @@ package inet
 import (
 	"net"
 
-	"github.com/bricks/bricks/internal/word"
+	"github.com/bricks/bricks/internal/base/word"
 )
 
 // Ethernet types and sizes.

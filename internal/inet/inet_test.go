@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 func addr(text string) Addr { return AddrFrom(netip.MustParseAddr(text)) }

@@ -3,7 +3,7 @@ package inet
 import (
 	"math/bits"
 
-	"github.com/bricks/bricks/internal/word"
+	"github.com/bricks/bricks/internal/base/word"
 )
 
 // PlainIPv4 is the header that nearly all IPv4 packets have: no options, and no

@@ -3,7 +3,7 @@ package inet
 import (
 	"math/bits"
 
-	"github.com/bricks/bricks/internal/word"
+	"github.com/bricks/bricks/internal/base/word"
 )
 
 // UDPHeaderSize is the size of a UDP header.

@@ -13,9 +13,9 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
-	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/base/simd"
+	"github.com/bricks/bricks/internal/control/grpcapi"
 	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/simd"
 )
 
 // maxCalls is how many calls one connection may have under way.
@@ -55,11 +55,11 @@ func (n *Node) setHealth(serving bool) {
 
 // inspector answers the controllers of all nodes.
 type inspector struct {
-	controller.UnimplementedInspectServer
+	grpcapi.UnimplementedInspectServer
 	*Node
 }
 
-func (i inspector) GetNodeStatus(context.Context, *controller.GetNodeStatusRequest) (*api.NodeStatus, error) {
+func (i inspector) GetNodeStatus(context.Context, *grpcapi.GetNodeStatusRequest) (*api.NodeStatus, error) {
 	if !i.started.Load() {
 		return &api.NodeStatus{}, nil
 	}
@@ -73,7 +73,7 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: n.plane.SilentGateways(),
 		GptEngines: n.gpt.Engines(), Simd: simd.InUse().String(),
 	}
-	handlers, held := controller.NewDirectory(n.rib.Meta(), n.serving()), n.rib.Meta().SlotsHeldBy(self)
+	handlers, held := grpcapi.NewDirectory(n.rib.Meta(), n.serving()), n.rib.Meta().SlotsHeldBy(self)
 	for slot, count := range size.SessionsBySlot {
 		if handlers.Handler(uint8(slot)) == n.config.Name {
 			s.Sessions += uint64(count)
@@ -101,14 +101,14 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 	return s
 }
 
-func (i inspector) SaveUsage(ctx context.Context, request *controller.SaveUsageRequest) (*controller.SaveUsageResponse, error) {
+func (i inspector) SaveUsage(ctx context.Context, request *grpcapi.SaveUsageRequest) (*grpcapi.SaveUsageResponse, error) {
 	if !i.started.Load() {
-		return &controller.SaveUsageResponse{}, nil
+		return &grpcapi.SaveUsageResponse{}, nil
 	}
-	return &controller.SaveUsageResponse{}, i.usage.Save(ctx, request.Ids...)
+	return &grpcapi.SaveUsageResponse{}, i.usage.Save(ctx, request.Ids...)
 }
 
-func (i inspector) AwaitMeta(ctx context.Context, request *controller.AwaitMetaRequest) (*controller.AwaitMetaResponse, error) {
+func (i inspector) AwaitMeta(ctx context.Context, request *grpcapi.AwaitMetaRequest) (*grpcapi.AwaitMetaResponse, error) {
 	for changed := i.rib.MetaChanged(); i.rib.Meta().GetVersion() < request.Version; {
 		select {
 		case <-changed:
@@ -117,9 +117,9 @@ func (i inspector) AwaitMeta(ctx context.Context, request *controller.AwaitMetaR
 			return nil, ctx.Err()
 		}
 	}
-	return &controller.AwaitMetaResponse{}, nil
+	return &grpcapi.AwaitMetaResponse{}, nil
 }
 
-func (i inspector) GetPFCPStatus(context.Context, *controller.GetPFCPStatusRequest) (*api.PFCPStatus, error) {
+func (i inspector) GetPFCPStatus(context.Context, *grpcapi.GetPFCPStatusRequest) (*api.PFCPStatus, error) {
 	return i.pfcp.Status()
 }

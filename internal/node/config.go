@@ -12,11 +12,11 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
-	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/base/textfile"
+	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/settings"
-	"github.com/bricks/bricks/internal/textfile"
+	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
 const (
@@ -181,7 +181,7 @@ func (c *Config) checkMembers(f *findings) {
 	f.unless(len(c.Members) <= failover.MaxNodes, "members", "list at most %d", failover.MaxNodes)
 	for i, member := range c.Members {
 		field := fmt.Sprintf("members[%d]", i)
-		f.check(field, controller.CheckMember(member.Name, member.Address))
+		f.check(field, grpcapi.CheckMember(member.Name, member.Address))
 		repeats := slices.ContainsFunc(c.Members[:i], func(m Member) bool { return m.Name == member.Name || m.Address == member.Address })
 		f.unless(!repeats, field, "an earlier member has the same name or address")
 	}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/internal/statuspage"
+	"github.com/bricks/bricks/internal/node/statuspage"
 )
 
 const maxFailovers = 20

@@ -10,9 +10,9 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/internal/control/grpcapi"
 	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/pause"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -27,15 +27,15 @@ const (
 
 var errStarting = status.Error(codes.FailedPrecondition, "it is starting")
 
-func (i inspector) Probe(_ context.Context, request *controller.ProbeRequest) (*controller.ProbeResponse, error) {
+func (i inspector) Probe(_ context.Context, request *grpcapi.ProbeRequest) (*grpcapi.ProbeResponse, error) {
 	if !i.started.Load() {
 		return nil, errStarting
 	}
 	view, meta := i.plane.View(), i.rib.Meta()
-	response := &controller.ProbeResponse{Current: view.Current}
+	response := &grpcapi.ProbeResponse{Current: view.Current}
 	for _, key := range request.Keys {
 		slot, id := i.tables.Probe(keyhash.Key{Hi: key.Hi, Lo: key.Lo})
-		answer := &controller.ProbeResponse_Answer{Filtered: true, SteersTo: i.config.Name, Session: id}
+		answer := &grpcapi.ProbeResponse_Answer{Filtered: true, SteersTo: i.config.Name, Session: id}
 		if slot != gpt.Absent {
 			answer.Filtered, answer.Slot, answer.SteersTo = false, uint32(slot), meta.Member(view.Steer[uint8(slot)]).GetName()
 		}
@@ -44,7 +44,7 @@ func (i inspector) Probe(_ context.Context, request *controller.ProbeRequest) (*
 	return response, nil
 }
 
-func (i inspector) Tap(request *api.Subscriber, stream controller.Inspect_TapServer) error {
+func (i inspector) Tap(request *api.Subscriber, stream grpcapi.Inspect_TapServer) error {
 	if !i.started.Load() {
 		return errStarting
 	}

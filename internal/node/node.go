@@ -18,18 +18,18 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt/engines"
-	"github.com/bricks/bricks/internal/balancer"
-	"github.com/bricks/bricks/internal/controller"
+	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/pfcp"
+	"github.com/bricks/bricks/internal/control/service"
+	"github.com/bricks/bricks/internal/control/settings"
+	"github.com/bricks/bricks/internal/control/usage"
+	"github.com/bricks/bricks/internal/control/vip"
 	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/floating"
-	"github.com/bricks/bricks/internal/pfcp"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/port/afpacket"
-	"github.com/bricks/bricks/internal/port/afxdp"
-	"github.com/bricks/bricks/internal/port/dpdk"
-	"github.com/bricks/bricks/internal/service"
-	"github.com/bricks/bricks/internal/settings"
-	"github.com/bricks/bricks/internal/usage"
+	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/port/afpacket"
+	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
+	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -58,7 +58,7 @@ type Host struct {
 
 // OpenHost opens the devices and ports that config names.
 func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
-	host.Log, host.PFCP = log, &floating.Host{}
+	host.Log, host.PFCP = log, &vip.Host{}
 	listen := func(field, address string) net.Listener {
 		listener, listenErr := net.Listen("tcp", address)
 		if listenErr != nil {
@@ -112,7 +112,7 @@ type Node struct {
 	listings  listings
 
 	rib        *ribpartition.RIB
-	controller *controller.Controller
+	controller *grpcapi.Controller
 	pfcp       *pfcp.Server
 	services   service.Keeper
 	// These are set before started.
@@ -150,7 +150,7 @@ func New(config *Config, host Host) (*Node, error) {
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
 		Listener: host.Peer, Dial: host.Dial, Log: host.Log, ElectionTimeout: host.ElectionTimeout, OnWrite: n.timings.write,
 		Register: func(server *grpc.Server) {
-			controller.RegisterInspectServer(server, inspector{Node: n})
+			grpcapi.RegisterInspectServer(server, inspector{Node: n})
 			n.pfcp.Register(server)
 			service.RegisterShareServer(server, &n.services)
 		},
@@ -161,7 +161,7 @@ func New(config *Config, host Host) (*Node, error) {
 	if n.rib, err = ribpartition.Open(ribConfig); err != nil {
 		return nil, errors.Join(advise(err), host.close())
 	}
-	n.controller = controller.New(n.rib, n.serving, func() *balancer.Balancer { return n.plane.Balancer() })
+	n.controller = grpcapi.New(n.rib, n.serving, func() *balancer.Balancer { return n.plane.Balancer() })
 	return n, nil
 }
 

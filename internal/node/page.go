@@ -6,7 +6,7 @@ import (
 	"net/http/pprof"
 
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/statuspage"
+	"github.com/bricks/bricks/internal/node/statuspage"
 )
 
 func (n *Node) statusHandler() http.Handler {

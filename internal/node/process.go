@@ -8,7 +8,7 @@ import (
 	"runtime/metrics"
 	"time"
 
-	"github.com/bricks/bricks/internal/priority"
+	"github.com/bricks/bricks/internal/base/priority"
 )
 
 // TuneProcess sets the scheduler and the collector up for a process that runs one node.

@@ -4,9 +4,9 @@ import (
 	"fmt"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/backup"
-	"github.com/bricks/bricks/internal/controller"
-	"github.com/bricks/bricks/internal/service"
+	"github.com/bricks/bricks/internal/cli/backup"
+	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/service"
 	"github.com/bricks/bricks/ribpartition"
 )
 
@@ -18,7 +18,7 @@ func Salvage(path string, dirs []string, warn func(error)) (sessions int, err er
 	if err != nil {
 		return 0, err
 	}
-	directory := controller.NewDirectory(wreck.Meta, 0)
+	directory := grpcapi.NewDirectory(wreck.Meta, 0)
 	cluster := &api.Status{Settings: wreck.Meta.Settings, Services: service.Of(wreck.Meta).Services}
 	sessions, err = backup.WriteFile(path, cluster, func(visit func(*api.Session) error) error {
 		for _, record := range wreck.Records {

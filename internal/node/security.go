@@ -13,7 +13,7 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/net/netutil"
 
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/internal/pki"
 	"github.com/bricks/bricks/ribpartition"
 )

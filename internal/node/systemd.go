@@ -8,7 +8,7 @@ import (
 
 	"github.com/coreos/go-systemd/v22/daemon"
 
-	"github.com/bricks/bricks/internal/pause"
+	"github.com/bricks/bricks/internal/base/pause"
 )
 
 const notifyInterval = time.Second

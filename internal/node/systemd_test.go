@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/bricks/bricks/internal/floating"
-	"github.com/bricks/bricks/internal/port"
-	"github.com/bricks/bricks/internal/port/mem"
+	"github.com/bricks/bricks/internal/control/vip"
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/port/mem"
 )
 
 // stickyDriver has queues that hang while it is locked.
@@ -62,7 +62,7 @@ func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
 		}
 	}
 
-	host := Host{PFCP: &floating.Host{}}
+	host := Host{PFCP: &vip.Host{}}
 	for _, listener := range []*net.Listener{&host.Peer, &host.API, &host.Metrics, &host.Status} {
 		*listener, err = net.Listen("tcp", "127.0.0.1:0")
 		must(err)

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/control/service"
+	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/service"
 	"github.com/bricks/bricks/internal/session"
-	"github.com/bricks/bricks/internal/settings"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"

@@ -14,7 +14,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/bricks/bricks/internal/textfile"
+	"github.com/bricks/bricks/internal/base/textfile"
 )
 
 // maxYAMLNodes stops aliases from blowing a small file up.

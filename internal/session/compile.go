@@ -30,9 +30,9 @@ type Compiler struct {
 
 	program  Program
 	session  *Session
-	detects  []*Detect // in the order of the program's rules
-	everyUE  span      // the addresses and routes of all rules
-	policers [2]uint8  // the bucket that each way's meter stands for
+	detects  []*PDR   // in the order of the program's rules
+	everyUE  span     // the addresses and routes of all rules
+	policers [2]uint8 // the bucket that each way's meter stands for
 	shared   []filter
 	settled  [2]bool // whether that and Metered are chosen
 }
@@ -48,10 +48,10 @@ func (s *Session) Compile(hasher *keyhash.Hasher) ([]Match, error) {
 func (c *Compiler) Compile(s *Session, hasher *keyhash.Hasher) error {
 	p := &c.program
 	*p = Program{Rules: p.Rules[:0], Quotas: p.Quotas[:0], prefixes: p.prefixes[:0], filters: p.filters[:0]}
-	c.session, c.Matches, c.detects, c.settled = s, c.Matches[:0], append(c.detects[:0], s.Detect...), [2]bool{}
-	slices.SortStableFunc(c.detects, func(a, b *Detect) int { return cmp.Compare(a.Precedence, b.Precedence) })
-	c.everyUE = c.addPrefixes(s.Detect...)
-	for _, count := range s.Count {
+	c.session, c.Matches, c.detects, c.settled = s, c.Matches[:0], append(c.detects[:0], s.Pdrs...), [2]bool{}
+	slices.SortStableFunc(c.detects, func(a, b *PDR) int { return cmp.Compare(a.Precedence, b.Precedence) })
+	c.everyUE = c.addPrefixes(s.Pdrs...)
+	for _, count := range s.Urrs {
 		if count.Quota != nil {
 			p.Quotas = append(p.Quotas, Quota{uint8(count.Account), count.quotaLimits()})
 		}
@@ -65,7 +65,7 @@ func (c *Compiler) Compile(s *Session, hasher *keyhash.Hasher) error {
 		}
 		// Base stations are careless with QFIs. A tunnel's only rule takes any, and a packet
 		// without one falls to the tunnel's last rule, unless a filter takes it.
-		sharesTunnel := func(other *Detect) bool { return other != detect && other.Teid == detect.Teid }
+		sharesTunnel := func(other *PDR) bool { return other != detect && other.Teid == detect.Teid }
 		if !slices.ContainsFunc(c.detects, sharesTunnel) {
 			rule.qfis = 0
 		}
@@ -101,7 +101,7 @@ func (c *Compiler) Program() Program {
 // Metered is the program's.
 func (c *Compiler) Metered() [2]Counting { return c.program.Metered }
 
-func (c *Compiler) addPrefixes(detects ...*Detect) span {
+func (c *Compiler) addPrefixes(detects ...*PDR) span {
 	p := &c.program
 	start := len(p.prefixes)
 	add := func(prefix netip.Prefix) {
@@ -111,10 +111,10 @@ func (c *Compiler) addPrefixes(detects ...*Detect) span {
 	}
 	for _, d := range detects {
 		for _, raw := range d.Ue {
-			add(netip.PrefixFrom(netipAddress(raw), min(8*len(raw), 64)))
+			add(netip.PrefixFrom(NetipAddress(raw), min(8*len(raw), 64)))
 		}
 		for _, raw := range d.Routes {
-			add(routePrefix(raw))
+			add(RoutePrefix(raw))
 		}
 	}
 	if added := p.prefixes[start:]; start > 0 && slices.Equal(added, p.prefixes[:c.everyUE.to]) {
@@ -124,18 +124,18 @@ func (c *Compiler) addPrefixes(detects ...*Detect) span {
 	return span{uint16(start), uint16(len(p.prefixes))}
 }
 
-func (c *Compiler) compileRule(d *Detect) (r Rule, err error) {
+func (c *Compiler) compileRule(d *PDR) (r Rule, err error) {
 	r.ID, r.teid, r.instance, r.qfis, r.subscriber = uint16(d.Id), d.Teid, uint16(d.Instance), d.Qfis, c.addPrefixes(d)
-	r.tunnelled = d.Teid != 0 || d.Source != Side_SIDE_CORE
-	if d.Source == Side_SIDE_ACCESS {
-		r.Way = Up
+	r.tunnelled = d.Teid != 0 || d.Source != Interface_INTERFACE_CORE
+	if d.Source == Interface_INTERFACE_ACCESS {
+		r.Direction = Uplink
 	}
 	if r.tunnelled && len(d.Ue) == 0 && len(d.Routes) > 0 { // as from Open5GS, which means the subscriber's own addresses too
 		r.subscriber = c.everyUE
 	}
-	forward := ByID(c.session.Forward, d.ForwardId)
+	forward := ByID(c.session.Fars, d.FarId)
 	if forward == nil {
-		return r, fmt.Errorf("the session has no forwarding rule %d", d.ForwardId)
+		return r, fmt.Errorf("the session has no forwarding rule %d", d.FarId)
 	}
 	c.setAction(&r, forward)
 	if err := cmp.Or(c.addFilters(&r, d), c.setPolicing(&r, d), c.setCounting(&r, d, forward)); err != nil {
@@ -147,22 +147,23 @@ func (c *Compiler) compileRule(d *Detect) (r Rule, err error) {
 	if !r.Peer.IsZero() {
 		r.Overhead = uint8(r.Peer.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(r.QFI))
 	}
-	if c.session.Control.GetClosing() {
+	if c.session.Pfcp.GetClosing() {
 		r.Action = Drop
 	}
 	return r, nil
 }
 
-func (c *Compiler) setAction(r *Rule, forward *Forward) {
-	toCore := forward.Destination == Side_SIDE_CORE || forward.Destination == Side_SIDE_UNSPECIFIED && r.Way == Up
+func (c *Compiler) setAction(r *Rule, forward *FAR) {
+	toCore := forward.Destination == Interface_INTERFACE_CORE ||
+		forward.Destination == Interface_INTERFACE_UNSPECIFIED && r.Direction == Uplink
 	if toCore {
 		r.Container = gtpu.Uplink
 	}
-	r.ToControl, r.Instance = forward.Destination == Side_SIDE_CONTROL, uint16(forward.Instance)
+	r.ToControl, r.Instance = forward.Destination == Interface_INTERFACE_CP_FUNCTION, uint16(forward.Instance)
 	switch {
-	case forward.Action == Forward_ACTION_DROP:
-	case forward.Action != Forward_ACTION_FORWARD:
-		r.Action, r.Notify = Buffer, forward.Action == Forward_ACTION_NOTIFY
+	case forward.Action == FAR_ACTION_DROP:
+	case forward.Action != FAR_ACTION_FORWARD:
+		r.Action, r.Notify = Buffer, forward.Action == FAR_ACTION_NOTIFY
 	case len(forward.Peer) > 0:
 		if r.Action, r.Peer, r.TEID = ToAccess, address(forward.Peer), forward.Teid; r.tunnelled {
 			r.Action = Relay
@@ -178,18 +179,18 @@ func (c *Compiler) setAction(r *Rule, forward *Forward) {
 	}
 }
 
-func (c *Compiler) addFilters(r *Rule, d *Detect) (err error) {
+func (c *Compiler) addFilters(r *Rule, d *PDR) (err error) {
 	p := &c.program
 	r.filters.from = uint16(len(p.filters))
 	for _, f := range d.Filters {
-		if f.isReference() {
+		if f.IsReference() {
 			if f = c.session.filterByID(f.GetId()); f == nil {
 				return errors.New("it names a filter that the session lacks")
 			}
 		}
 		more, err := appendFilters(p.filters, f.Description, f.Tos)
 		if err != nil {
-			return fmt.Errorf("filter %s: %w", quote(f.Description), err)
+			return fmt.Errorf("filter %s: %w", Quote(f.Description), err)
 		}
 		p.filters = more
 	}
@@ -200,12 +201,12 @@ func (c *Compiler) addFilters(r *Rule, d *Detect) (err error) {
 	return nil
 }
 
-func (f *Filter) isReference() bool { return f.Description == "" && f.Tos == 0 && f.Id != nil }
+func (f *Filter) IsReference() bool { return f.Description == "" && f.Tos == 0 && f.Id != nil }
 
 func (s *Session) filterByID(id uint32) *Filter {
-	for _, d := range s.Detect {
+	for _, d := range s.Pdrs {
 		for _, f := range d.Filters {
-			if f.Id != nil && *f.Id == id && !f.isReference() {
+			if f.Id != nil && *f.Id == id && !f.IsReference() {
 				return f
 			}
 		}
@@ -213,16 +214,16 @@ func (s *Session) filterByID(id uint32) *Filter {
 	return nil
 }
 
-func (c *Compiler) setPolicing(r *Rule, d *Detect) error {
+func (c *Compiler) setPolicing(r *Rule, d *PDR) error {
 	limits := r.Limits[:0]
-	for _, id := range d.PoliceIds {
-		index := slices.IndexFunc(c.session.Police, func(p *Police) bool { return p.Id == id })
+	for _, id := range d.QerIds {
+		index := slices.IndexFunc(c.session.Qers, func(p *QER) bool { return p.Id == id })
 		if index < 0 {
 			return fmt.Errorf("the session has no QoS rule %d", id)
 		}
-		police := c.session.Police[index]
+		police := c.session.Qers[index]
 		kbps, closed := police.MaxDownlinkKbps, police.DownlinkClosed
-		if r.Way == Up {
+		if r.Direction == Uplink {
 			kbps, closed = police.MaxUplinkKbps, police.UplinkClosed
 		}
 		// Where the session's rule and the flow's both have a QFI, the flow's comes last.
@@ -242,9 +243,9 @@ func (c *Compiler) setPolicing(r *Rule, d *Detect) error {
 	return nil
 }
 
-func (c *Compiler) setCounting(r *Rule, d *Detect, forward *Forward) error {
-	for _, id := range d.CountIds {
-		count := ByID(c.session.Count, id)
+func (c *Compiler) setCounting(r *Rule, d *PDR, forward *FAR) error {
+	for _, id := range d.UrrIds {
+		count := ByID(c.session.Urrs, id)
 		switch {
 		case count == nil:
 			return fmt.Errorf("the session has no usage rule %d", id)
@@ -258,7 +259,7 @@ func (c *Compiler) setCounting(r *Rule, d *Detect, forward *Forward) error {
 		}
 	}
 	// Signalling with the SMF is not the subscriber's traffic, unless the SMF counts it.
-	if r.Passed != 0 || d.Source != Side_SIDE_CONTROL && forward.Destination != Side_SIDE_CONTROL {
+	if r.Passed != 0 || d.Source != Interface_INTERFACE_CP_FUNCTION && forward.Destination != Interface_INTERFACE_CP_FUNCTION {
 		r.Passed, r.Policed = r.Passed|1<<PassedAccount, r.Policed|1<<PolicedAccount
 	}
 	return nil
@@ -272,19 +273,19 @@ func ByID[R interface{ GetId() uint32 }](rules []R, id uint32) (none R) {
 	return none
 }
 
-func netipAddress(raw []byte) netip.Addr {
+func NetipAddress(raw []byte) netip.Addr {
 	a, _ := netip.AddrFromSlice(raw)
 	return a
 }
 
-func address(raw []byte) inet.Addr { return inet.AddrFrom(netipAddress(raw)) }
+func address(raw []byte) inet.Addr { return inet.AddrFrom(NetipAddress(raw)) }
 
 // Route is the stored form of a prefix.
 func Route(prefix netip.Prefix) []byte {
 	return append(prefix.Masked().Addr().AsSlice(), byte(prefix.Bits()))
 }
 
-func routePrefix(raw []byte) netip.Prefix {
+func RoutePrefix(raw []byte) netip.Prefix {
 	last := len(raw) - 1
-	return netip.PrefixFrom(netipAddress(raw[:last]), int(raw[last]))
+	return netip.PrefixFrom(NetipAddress(raw[:last]), int(raw[last]))
 }

@@ -29,13 +29,13 @@ const (
 	OverQuota
 )
 
-// Way is a packet's direction as the subscriber sees it, in a tunnel or not.
-type Way uint8
+// Direction is a packet's direction as the subscriber sees it, in a tunnel or not.
+type Direction uint8
 
 // The ways.
 const (
-	Down Way = iota
-	Up
+	Downlink Direction = iota
+	Uplink
 )
 
 // Entry is everything that the usual packet needs of its session. With its key
@@ -52,8 +52,8 @@ type Entry struct {
 	Meter uint32
 	Slot  uint8
 
-	Action Action
-	Way    Way
+	Action    Action
+	Direction Direction
 	// QFI marks packets into a tunnel. Out of one, they must have it or none. 0 is none.
 	QFI uint8
 	// Overhead is the size of the downlink tunnel's headers, in both directions' entries.

@@ -5,7 +5,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -16,21 +15,21 @@ type Tunnel struct {
 	TEID uint32
 }
 
-// Footprint is what a subscriber's packets can be told by.
-type Footprint struct {
+// CaptureFilter is what a subscriber's packets can be told by.
+type CaptureFilter struct {
 	Prefixes  []inet.Prefix // its addresses and routes
 	Instances []uint16      // the networks that those are in
 	TEIDs     []uint32      // of the tunnels that lead here
 	Tunnels   []Tunnel      // those that lead away
 }
 
-// FootprintOf is that of an address without a session.
-func FootprintOf(a netip.Addr, instance uint16) *Footprint {
-	return &Footprint{Prefixes: []inet.Prefix{inet.PrefixFrom(netip.PrefixFrom(a, min(a.BitLen(), 64)))}, Instances: []uint16{instance}}
+// CaptureFilterOf is that of an address without a session.
+func CaptureFilterOf(a netip.Addr, instance uint16) *CaptureFilter {
+	return &CaptureFilter{Prefixes: []inet.Prefix{inet.PrefixFrom(netip.PrefixFrom(a, min(a.BitLen(), 64)))}, Instances: []uint16{instance}}
 }
 
 // Has reports whether an address is the subscriber's.
-func (f *Footprint) Has(a inet.Addr) bool {
+func (f *CaptureFilter) Has(a inet.Addr) bool {
 	for i := range f.Prefixes {
 		if f.Prefixes[i].Contains(a) {
 			return true
@@ -39,9 +38,9 @@ func (f *Footprint) Has(a inet.Addr) bool {
 	return false
 }
 
-// Footprint is that of the compiled session.
-func (c *Compiler) Footprint() *Footprint {
-	f := &Footprint{Prefixes: slices.Clone(c.program.prefixes[:c.everyUE.to])}
+// CaptureFilter is that of the compiled session.
+func (c *Compiler) CaptureFilter() *CaptureFilter {
+	f := &CaptureFilter{Prefixes: slices.Clone(c.program.prefixes[:c.everyUE.to])}
 	for _, r := range c.program.Rules {
 		if r.tunnelled {
 			f.TEIDs = append(f.TEIDs, r.teid)
@@ -57,8 +56,14 @@ func (c *Compiler) Footprint() *Footprint {
 	return f
 }
 
+// Candidate is a compiled rule that a packet may meet, and the PDR that it came from.
+type Candidate struct {
+	Rule *Rule
+	PDR  *PDR
+}
+
 // Explain lists the compiled session's rules that a key's packets may meet, in order.
-func (c *Compiler) Explain(key keyhash.Key) (way Way, rules []*api.WayRule) {
+func (c *Compiler) Explain(key keyhash.Key) (way Direction, rules []Candidate) {
 	a, hasAddress := AddressIn(key)
 	for i := range c.program.Rules {
 		r := &c.program.Rules[i]
@@ -70,35 +75,12 @@ func (c *Compiler) Explain(key keyhash.Key) (way Way, rules []*api.WayRule) {
 		if !concerns {
 			continue
 		}
-		if way, rules = r.Way, append(rules, c.explain(r, c.detects[i])); hasAddress && c.covers(r, a.Family()) {
+		if way, rules = r.Direction, append(rules, Candidate{r, c.detects[i]}); hasAddress && c.covers(r, a.Family()) {
 			break
 		}
 	}
 	return way, rules
 }
 
-func (c *Compiler) explain(r *Rule, d *Detect) *api.WayRule {
-	shown := &api.WayRule{Match: d.show(), Action: "drop"}
-	switch r.Action {
-	case ToAccess, Relay:
-		shown.Action, shown.Peer, shown.Teid, shown.Qfi = "tunnel", r.Peer.String(), r.TEID, uint32(r.QFI)
-	case ToCore:
-		shown.Action = "to_core"
-	case Buffer:
-		shown.Action = map[bool]string{false: "buffer", true: "notify"}[r.Notify]
-	case GateClosed:
-		shown.Drop = "gate_closed"
-	case OverQuota:
-		shown.Drop = "over_quota"
-	default:
-		shown.Drop = "by_rule"
-	}
-	for _, id := range d.PoliceIds {
-		police := ByID(c.session.Police, id)
-		shown.MaxKbps = lowerLimit(shown.MaxKbps, [...]uint64{Down: police.MaxDownlinkKbps, Up: police.MaxUplinkKbps}[r.Way])
-	}
-	return shown
-}
-
-// lowerLimit takes 0 for none.
-func lowerLimit(a, b uint64) uint64 { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+// LowerLimit takes 0 for none.
+func LowerLimit(a, b uint64) uint64 { return min(cmp.Or(a, b), cmp.Or(b, a)) }

@@ -30,9 +30,9 @@ var anyEnd = end{high: 0xffff}
 
 func (e *end) anyPort() bool { return e.low == 0 && e.high == 0xffff }
 
-func (f *filter) passes(packet *Packet, way Way) bool {
+func (f *filter) passes(packet *Packet, way Direction) bool {
 	ip, from, to := packet.IP, &f.remote, &f.ue
-	if way == Up {
+	if way == Uplink {
 		from, to = to, from
 	}
 	if !f.admits(ip.Family) || f.protocol != 0 && f.protocol != ip.Protocol || (ip.TOS(packet.Bytes)^f.tos)&f.tosMask != 0 {
@@ -81,7 +81,7 @@ func appendFilters(filters []filter, description string, tos uint32) ([]filter, 
 	if f.protocol, known = protocolNumbers[words[2]]; !known {
 		number, err := strconv.ParseUint(words[2], 10, 8)
 		if err != nil {
-			return nil, fmt.Errorf("%s is no protocol", quote(words[2]))
+			return nil, fmt.Errorf("%s is no protocol", Quote(words[2]))
 		}
 		f.protocol = uint8(number)
 	}
@@ -136,7 +136,7 @@ func (f *filter) appendEnds(ends []end, words []string) ([]end, error) {
 		low, lowErr := strconv.ParseUint(first, 10, 16)
 		high, highErr := strconv.ParseUint(last, 10, 16)
 		if lowErr != nil || highErr != nil || low > high {
-			return nil, fmt.Errorf("%s is no port or range of ports", quote(ports))
+			return nil, fmt.Errorf("%s is no port or range of ports", Quote(ports))
 		}
 		ends = append(ends, end{e.prefix, uint16(low), uint16(high)})
 	}
@@ -150,7 +150,7 @@ func ParsePrefix(text string) (netip.Prefix, error) {
 		prefix, err = netip.PrefixFrom(a, a.BitLen()), nil
 	}
 	if err != nil || prefix.Addr().Is4In6() {
-		return prefix, fmt.Errorf("%s is no address or prefix", quote(text))
+		return prefix, fmt.Errorf("%s is no address or prefix", Quote(text))
 	}
 	return prefix.Masked(), nil
 }

@@ -22,7 +22,7 @@ func (c *Compiler) addKeys(hasher *keyhash.Hasher) error {
 			}
 		}
 	}
-	for _, lease := range c.session.Control.GetLeases() {
+	for _, lease := range c.session.Pfcp.GetLeases() {
 		ue := address(lease.Ue)
 		c.addKey(nil, InInstance(AddressKey(ue), uint16(lease.Instance)), ue.Family(), noRule)
 	}
@@ -34,7 +34,7 @@ func (c *Compiler) addKeys(hasher *keyhash.Hasher) error {
 	return nil
 }
 
-func (c *Compiler) addAddressKeys(d *Detect, hasher *keyhash.Hasher) error {
+func (c *Compiler) addAddressKeys(d *PDR, hasher *keyhash.Hasher) error {
 	add := func(key keyhash.Key, a inet.Addr) {
 		c.addKey(d, InInstance(key, uint16(d.Instance)), a.Family(), func(r *Rule) bool {
 			return r.takes(&Packet{Instance: uint16(d.Instance)}) && c.program.Owns(r, a)
@@ -55,7 +55,7 @@ func (c *Compiler) addAddressKeys(d *Detect, hasher *keyhash.Hasher) error {
 		add(FlowKey(hasher, uint8(flow.Protocol), remote, ue, uint16(flow.RemotePort), uint16(flow.UePort)), ue)
 	}
 	for _, raw := range d.Routes {
-		route := routePrefix(raw)
+		route := RoutePrefix(raw)
 		base := inet.AddrFrom(route.Addr())
 		if route.Bits() == min(route.Addr().BitLen(), 64) {
 			add(AddressKey(base), base)
@@ -73,7 +73,7 @@ func noRule(*Rule) bool { return false }
 func (c *Compiler) HasRoutes() bool { return c.program.RouteLengths != [2]uint64{} }
 
 // addKey takes, of the rules that concern the key, the first that a packet of family could match.
-func (c *Compiler) addKey(d *Detect, key keyhash.Key, family inet.Family, concerns func(*Rule) bool) {
+func (c *Compiler) addKey(d *PDR, key keyhash.Key, family inet.Family, concerns func(*Rule) bool) {
 	if slices.ContainsFunc(c.Matches, func(m Match) bool { return m.Key == key }) {
 		return
 	}
@@ -86,7 +86,7 @@ func (c *Compiler) addKey(d *Detect, key keyhash.Key, family inet.Family, concer
 			break
 		}
 	}
-	entry.HasProgram = c.session.Control != nil
+	entry.HasProgram = c.session.Pfcp != nil
 	c.Matches = append(c.Matches, Match{key, entry, d.GetId()})
 }
 
@@ -109,7 +109,7 @@ func (c *Compiler) covers(r *Rule, family inet.Family) bool {
 
 func (c *Compiler) fitsEntry(r *Rule) bool {
 	return r.Limits[1].NanosPerByte == 0 &&
-		(r.Action == ToAccess || r.Action == ToCore && r.Way == Up && r.Instance == 0 && !r.needsContainer && bits.OnesCount64(r.qfis) <= 1)
+		(r.Action == ToAccess || r.Action == ToCore && r.Direction == Uplink && r.Instance == 0 && !r.needsContainer && bits.OnesCount64(r.qfis) <= 1)
 }
 
 func (c *Compiler) flatten(r *Rule) Entry {
@@ -137,10 +137,10 @@ func (c *Compiler) takeMeter(r *Rule) bool {
 	if r.Passed == 0 || slices.ContainsFunc(c.program.Quotas, func(q Quota) bool { return r.Passed>>q.Account&1 != 0 }) {
 		return false
 	}
-	if !c.settled[r.Way] {
-		c.settled[r.Way], c.program.Metered[r.Way], c.policers[r.Way] = true, r.Counting, r.Limits[0].Bucket
+	if !c.settled[r.Direction] {
+		c.settled[r.Direction], c.program.Metered[r.Direction], c.policers[r.Direction] = true, r.Counting, r.Limits[0].Bucket
 	}
-	return c.program.Metered[r.Way] == r.Counting && c.policers[r.Way] == r.Limits[0].Bucket
+	return c.program.Metered[r.Direction] == r.Counting && c.policers[r.Direction] == r.Limits[0].Bucket
 }
 
 // shareMeters lets the program use the meter too, so that a policer is one bucket
@@ -153,7 +153,7 @@ func (c *Compiler) shareMeters() {
 	for i := range p.Rules {
 		r := &p.Rules[i]
 		for j := range r.Limits {
-			if limit := &r.Limits[j]; c.settled[r.Way] && limit.Bucket == c.policers[r.Way] {
+			if limit := &r.Limits[j]; c.settled[r.Direction] && limit.Bucket == c.policers[r.Direction] {
 				limit.Bucket = 0
 			} else {
 				p.Buckets = max(p.Buckets, int(limit.Bucket))
@@ -166,9 +166,9 @@ func (c *Compiler) shareMeters() {
 // limits every packet that it sees. A session's limit and its only flow's become one.
 func (c *Compiler) dropIdleLimits() {
 	rules := c.program.Rules
-	implied := func(way Way, weak, strong Limit) bool {
+	implied := func(way Direction, weak, strong Limit) bool {
 		return weak != strong && strong.NanosPerByte >= weak.NanosPerByte && !slices.ContainsFunc(rules, func(r Rule) bool {
-			return r.Way == way && slices.Contains(r.Limits[:], weak) && !slices.Contains(r.Limits[:], strong)
+			return r.Direction == way && slices.Contains(r.Limits[:], weak) && !slices.Contains(r.Limits[:], strong)
 		})
 	}
 	for i := range rules {
@@ -176,11 +176,11 @@ func (c *Compiler) dropIdleLimits() {
 		for j := MaxLimits - 1; j >= 0 && r.Limits[1].NanosPerByte != 0; j-- {
 			weak := r.Limits[j]
 			if weak.NanosPerByte == 0 ||
-				!slices.ContainsFunc(r.Limits[:], func(strong Limit) bool { return implied(r.Way, weak, strong) }) {
+				!slices.ContainsFunc(r.Limits[:], func(strong Limit) bool { return implied(r.Direction, weak, strong) }) {
 				continue
 			}
 			for k := range rules {
-				if rules[k].Way == r.Way {
+				if rules[k].Direction == r.Direction {
 					_ = slices.DeleteFunc(rules[k].Limits[:], func(l Limit) bool { return l == weak }) // which zeroes the rest
 				}
 			}

@@ -6,8 +6,8 @@ import (
 	"unsafe"
 
 	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/prefetch"
 )
 
 // Program is a session's rules in order of precedence, for the packets that an
@@ -102,7 +102,7 @@ func (p *Program) Match(packet *Packet) (rule *Rule, foreign bool) {
 				return r, false
 			}
 		case !p.passes(r, packet):
-		case p.Owns(r, r.Way.subscriberOf(packet.IP)):
+		case p.Owns(r, r.Direction.subscriberOf(packet.IP)):
 			return r, false
 		default:
 			foreign = true
@@ -111,8 +111,8 @@ func (p *Program) Match(packet *Packet) (rule *Rule, foreign bool) {
 	return nil, foreign
 }
 
-func (w Way) subscriberOf(ip *inet.IP) inet.Addr {
-	if w == Up {
+func (w Direction) subscriberOf(ip *inet.IP) inet.Addr {
+	if w == Uplink {
 		return ip.Source
 	}
 	return ip.Destination
@@ -145,7 +145,7 @@ func (p *Program) Owns(r *Rule, a inet.Addr) bool {
 
 func (p *Program) passes(r *Rule, packet *Packet) bool {
 	for i := r.filters.from; i < r.filters.to; i++ {
-		if p.filters[i].passes(packet, r.Way) {
+		if p.filters[i].passes(packet, r.Direction) {
 			return true
 		}
 	}
@@ -160,7 +160,7 @@ func (p *Program) Buffers() bool {
 // Unmetered returns the accounts that some rule counts in without the session's meter.
 func (p *Program) Unmetered() (accounts uint32) {
 	for i := range p.Rules {
-		if r := &p.Rules[i]; r.Counting != p.Metered[r.Way] {
+		if r := &p.Rules[i]; r.Counting != p.Metered[r.Direction] {
 			accounts |= r.Passed | r.Policed
 		}
 	}

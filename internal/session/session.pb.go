@@ -23,79 +23,79 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Side is where a packet comes from or goes to.
-type Side int32
+// Interface is where a packet comes from or goes to.
+type Interface int32
 
 const (
-	Side_SIDE_UNSPECIFIED Side = 0
-	Side_SIDE_ACCESS      Side = 1
-	Side_SIDE_CORE        Side = 2
+	Interface_INTERFACE_UNSPECIFIED Interface = 0
+	Interface_INTERFACE_ACCESS      Interface = 1
+	Interface_INTERFACE_CORE        Interface = 2
 	// The SMF.
-	Side_SIDE_CONTROL Side = 3
+	Interface_INTERFACE_CP_FUNCTION Interface = 3
 )
 
-// Enum value maps for Side.
+// Enum value maps for Interface.
 var (
-	Side_name = map[int32]string{
-		0: "SIDE_UNSPECIFIED",
-		1: "SIDE_ACCESS",
-		2: "SIDE_CORE",
-		3: "SIDE_CONTROL",
+	Interface_name = map[int32]string{
+		0: "INTERFACE_UNSPECIFIED",
+		1: "INTERFACE_ACCESS",
+		2: "INTERFACE_CORE",
+		3: "INTERFACE_CP_FUNCTION",
 	}
-	Side_value = map[string]int32{
-		"SIDE_UNSPECIFIED": 0,
-		"SIDE_ACCESS":      1,
-		"SIDE_CORE":        2,
-		"SIDE_CONTROL":     3,
+	Interface_value = map[string]int32{
+		"INTERFACE_UNSPECIFIED": 0,
+		"INTERFACE_ACCESS":      1,
+		"INTERFACE_CORE":        2,
+		"INTERFACE_CP_FUNCTION": 3,
 	}
 )
 
-func (x Side) Enum() *Side {
-	p := new(Side)
+func (x Interface) Enum() *Interface {
+	p := new(Interface)
 	*p = x
 	return p
 }
 
-func (x Side) String() string {
+func (x Interface) String() string {
 	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
 }
 
-func (Side) Descriptor() protoreflect.EnumDescriptor {
+func (Interface) Descriptor() protoreflect.EnumDescriptor {
 	return file_internal_session_session_proto_enumTypes[0].Descriptor()
 }
 
-func (Side) Type() protoreflect.EnumType {
+func (Interface) Type() protoreflect.EnumType {
 	return &file_internal_session_session_proto_enumTypes[0]
 }
 
-func (x Side) Number() protoreflect.EnumNumber {
+func (x Interface) Number() protoreflect.EnumNumber {
 	return protoreflect.EnumNumber(x)
 }
 
-// Deprecated: Use Side.Descriptor instead.
-func (Side) EnumDescriptor() ([]byte, []int) {
+// Deprecated: Use Interface.Descriptor instead.
+func (Interface) EnumDescriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{0}
 }
 
-type Forward_Action int32
+type FAR_Action int32
 
 const (
-	Forward_ACTION_FORWARD Forward_Action = 0
-	Forward_ACTION_DROP    Forward_Action = 1
-	Forward_ACTION_BUFFER  Forward_Action = 2
+	FAR_ACTION_FORWARD FAR_Action = 0
+	FAR_ACTION_DROP    FAR_Action = 1
+	FAR_ACTION_BUFFER  FAR_Action = 2
 	// Buffer, and report the first packet.
-	Forward_ACTION_NOTIFY Forward_Action = 3
+	FAR_ACTION_NOTIFY FAR_Action = 3
 )
 
-// Enum value maps for Forward_Action.
+// Enum value maps for FAR_Action.
 var (
-	Forward_Action_name = map[int32]string{
+	FAR_Action_name = map[int32]string{
 		0: "ACTION_FORWARD",
 		1: "ACTION_DROP",
 		2: "ACTION_BUFFER",
 		3: "ACTION_NOTIFY",
 	}
-	Forward_Action_value = map[string]int32{
+	FAR_Action_value = map[string]int32{
 		"ACTION_FORWARD": 0,
 		"ACTION_DROP":    1,
 		"ACTION_BUFFER":  2,
@@ -103,47 +103,47 @@ var (
 	}
 )
 
-func (x Forward_Action) Enum() *Forward_Action {
-	p := new(Forward_Action)
+func (x FAR_Action) Enum() *FAR_Action {
+	p := new(FAR_Action)
 	*p = x
 	return p
 }
 
-func (x Forward_Action) String() string {
+func (x FAR_Action) String() string {
 	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
 }
 
-func (Forward_Action) Descriptor() protoreflect.EnumDescriptor {
+func (FAR_Action) Descriptor() protoreflect.EnumDescriptor {
 	return file_internal_session_session_proto_enumTypes[1].Descriptor()
 }
 
-func (Forward_Action) Type() protoreflect.EnumType {
+func (FAR_Action) Type() protoreflect.EnumType {
 	return &file_internal_session_session_proto_enumTypes[1]
 }
 
-func (x Forward_Action) Number() protoreflect.EnumNumber {
+func (x FAR_Action) Number() protoreflect.EnumNumber {
 	return protoreflect.EnumNumber(x)
 }
 
-// Deprecated: Use Forward_Action.Descriptor instead.
-func (Forward_Action) EnumDescriptor() ([]byte, []int) {
+// Deprecated: Use FAR_Action.Descriptor instead.
+func (FAR_Action) EnumDescriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{8, 0}
 }
 
 // Session is a subscriber's rules, shaped as PFCP shapes them (3GPP TS 29.244).
 type Session struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Detect  []*Detect              `protobuf:"bytes,1,rep,name=detect,proto3" json:"detect,omitempty"`
-	Forward []*Forward             `protobuf:"bytes,2,rep,name=forward,proto3" json:"forward,omitempty"`
-	Police  []*Police              `protobuf:"bytes,3,rep,name=police,proto3" json:"police,omitempty"`
-	Count   []*Count               `protobuf:"bytes,4,rep,name=count,proto3" json:"count,omitempty"`
-	Imsi    string                 `protobuf:"bytes,5,opt,name=imsi,proto3" json:"imsi,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Pdrs  []*PDR                 `protobuf:"bytes,1,rep,name=pdrs,proto3" json:"pdrs,omitempty"`
+	Fars  []*FAR                 `protobuf:"bytes,2,rep,name=fars,proto3" json:"fars,omitempty"`
+	Qers  []*QER                 `protobuf:"bytes,3,rep,name=qers,proto3" json:"qers,omitempty"`
+	Urrs  []*URR                 `protobuf:"bytes,4,rep,name=urrs,proto3" json:"urrs,omitempty"`
+	Imsi  string                 `protobuf:"bytes,5,opt,name=imsi,proto3" json:"imsi,omitempty"`
 	// The region that was asked for, if any.
 	Region string `protobuf:"bytes,6,opt,name=region,proto3" json:"region,omitempty"`
 	// Whether a node or a region was asked for. Rebalancing leaves such sessions alone.
 	Pinned bool `protobuf:"varint,7,opt,name=pinned,proto3" json:"pinned,omitempty"`
 	// Set if an SMF controls the session.
-	Control       *Control `protobuf:"bytes,8,opt,name=control,proto3" json:"control,omitempty"`
+	Pfcp          *PFCPState `protobuf:"bytes,8,opt,name=pfcp,proto3" json:"pfcp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -178,30 +178,30 @@ func (*Session) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{0}
 }
 
-func (x *Session) GetDetect() []*Detect {
+func (x *Session) GetPdrs() []*PDR {
 	if x != nil {
-		return x.Detect
+		return x.Pdrs
 	}
 	return nil
 }
 
-func (x *Session) GetForward() []*Forward {
+func (x *Session) GetFars() []*FAR {
 	if x != nil {
-		return x.Forward
+		return x.Fars
 	}
 	return nil
 }
 
-func (x *Session) GetPolice() []*Police {
+func (x *Session) GetQers() []*QER {
 	if x != nil {
-		return x.Police
+		return x.Qers
 	}
 	return nil
 }
 
-func (x *Session) GetCount() []*Count {
+func (x *Session) GetUrrs() []*URR {
 	if x != nil {
-		return x.Count
+		return x.Urrs
 	}
 	return nil
 }
@@ -227,15 +227,15 @@ func (x *Session) GetPinned() bool {
 	return false
 }
 
-func (x *Session) GetControl() *Control {
+func (x *Session) GetPfcp() *PFCPState {
 	if x != nil {
-		return x.Control
+		return x.Pfcp
 	}
 	return nil
 }
 
-// Plain stands for the rules of a session from the API, in a quarter of their size.
-type Plain struct {
+// APISession stands for the rules of a session from the API, in a quarter of their size.
+type APISession struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	Ue              [][]byte               `protobuf:"bytes,1,rep,name=ue,proto3" json:"ue,omitempty"`
 	Ran             []byte                 `protobuf:"bytes,2,opt,name=ran,proto3" json:"ran,omitempty"`
@@ -252,20 +252,20 @@ type Plain struct {
 	sizeCache       protoimpl.SizeCache
 }
 
-func (x *Plain) Reset() {
-	*x = Plain{}
+func (x *APISession) Reset() {
+	*x = APISession{}
 	mi := &file_internal_session_session_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Plain) String() string {
+func (x *APISession) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Plain) ProtoMessage() {}
+func (*APISession) ProtoMessage() {}
 
-func (x *Plain) ProtoReflect() protoreflect.Message {
+func (x *APISession) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -277,96 +277,96 @@ func (x *Plain) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Plain.ProtoReflect.Descriptor instead.
-func (*Plain) Descriptor() ([]byte, []int) {
+// Deprecated: Use APISession.ProtoReflect.Descriptor instead.
+func (*APISession) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{1}
 }
 
-func (x *Plain) GetUe() [][]byte {
+func (x *APISession) GetUe() [][]byte {
 	if x != nil {
 		return x.Ue
 	}
 	return nil
 }
 
-func (x *Plain) GetRan() []byte {
+func (x *APISession) GetRan() []byte {
 	if x != nil {
 		return x.Ran
 	}
 	return nil
 }
 
-func (x *Plain) GetUplinkTeid() uint32 {
+func (x *APISession) GetUplinkTeid() uint32 {
 	if x != nil {
 		return x.UplinkTeid
 	}
 	return 0
 }
 
-func (x *Plain) GetDownlinkTeid() uint32 {
+func (x *APISession) GetDownlinkTeid() uint32 {
 	if x != nil {
 		return x.DownlinkTeid
 	}
 	return 0
 }
 
-func (x *Plain) GetQfi() uint32 {
+func (x *APISession) GetQfi() uint32 {
 	if x != nil {
 		return x.Qfi
 	}
 	return 0
 }
 
-func (x *Plain) GetMaxUplinkKbps() uint64 {
+func (x *APISession) GetMaxUplinkKbps() uint64 {
 	if x != nil {
 		return x.MaxUplinkKbps
 	}
 	return 0
 }
 
-func (x *Plain) GetMaxDownlinkKbps() uint64 {
+func (x *APISession) GetMaxDownlinkKbps() uint64 {
 	if x != nil {
 		return x.MaxDownlinkKbps
 	}
 	return 0
 }
 
-func (x *Plain) GetFlows() []*Flow {
+func (x *APISession) GetFlows() []*Flow {
 	if x != nil {
 		return x.Flows
 	}
 	return nil
 }
 
-func (x *Plain) GetImsi() string {
+func (x *APISession) GetImsi() string {
 	if x != nil {
 		return x.Imsi
 	}
 	return ""
 }
 
-func (x *Plain) GetRegion() string {
+func (x *APISession) GetRegion() string {
 	if x != nil {
 		return x.Region
 	}
 	return ""
 }
 
-func (x *Plain) GetPinned() bool {
+func (x *APISession) GetPinned() bool {
 	if x != nil {
 		return x.Pinned
 	}
 	return false
 }
 
-// Control is what PFCP needs to know of a session beside its rules.
-type Control struct {
+// PFCPState is what PFCP needs to know of a session beside its rules.
+type PFCPState struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Association uint32                 `protobuf:"varint,1,opt,name=association,proto3" json:"association,omitempty"`
 	// The SMF's name for the session.
 	Seid uint64 `protobuf:"fixed64,2,opt,name=seid,proto3" json:"seid,omitempty"`
 	// The TEIDs that were chosen under a CHOOSE ID.
-	Choices []*Choice `protobuf:"bytes,3,rep,name=choices,proto3" json:"choices,omitempty"`
+	ChosenTeids []*ChosenTEID `protobuf:"bytes,3,rep,name=chosen_teids,json=chosenTeids,proto3" json:"chosen_teids,omitempty"`
 	// The name of the network instance that the subscriber is in.
 	Instance string `protobuf:"bytes,4,opt,name=instance,proto3" json:"instance,omitempty"`
 	// The placement rule that was last obeyed.
@@ -378,27 +378,27 @@ type Control struct {
 	// The session forwards nothing more, so that its final reports are exact.
 	Closing bool `protobuf:"varint,8,opt,name=closing,proto3" json:"closing,omitempty"`
 	// Usage reports that the SMF has not acknowledged, oldest first.
-	Outbox []*Dispatch `protobuf:"bytes,9,rep,name=outbox,proto3" json:"outbox,omitempty"`
+	PendingReports []*ReportRequest `protobuf:"bytes,9,rep,name=pending_reports,json=pendingReports,proto3" json:"pending_reports,omitempty"`
 	// The addresses that came from our pools. They are the session's even while no rule takes packets for them.
 	Leases        []*Lease `protobuf:"bytes,10,rep,name=leases,proto3" json:"leases,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Control) Reset() {
-	*x = Control{}
+func (x *PFCPState) Reset() {
+	*x = PFCPState{}
 	mi := &file_internal_session_session_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Control) String() string {
+func (x *PFCPState) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Control) ProtoMessage() {}
+func (*PFCPState) ProtoMessage() {}
 
-func (x *Control) ProtoReflect() protoreflect.Message {
+func (x *PFCPState) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -410,75 +410,75 @@ func (x *Control) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Control.ProtoReflect.Descriptor instead.
-func (*Control) Descriptor() ([]byte, []int) {
+// Deprecated: Use PFCPState.ProtoReflect.Descriptor instead.
+func (*PFCPState) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{2}
 }
 
-func (x *Control) GetAssociation() uint32 {
+func (x *PFCPState) GetAssociation() uint32 {
 	if x != nil {
 		return x.Association
 	}
 	return 0
 }
 
-func (x *Control) GetSeid() uint64 {
+func (x *PFCPState) GetSeid() uint64 {
 	if x != nil {
 		return x.Seid
 	}
 	return 0
 }
 
-func (x *Control) GetChoices() []*Choice {
+func (x *PFCPState) GetChosenTeids() []*ChosenTEID {
 	if x != nil {
-		return x.Choices
+		return x.ChosenTeids
 	}
 	return nil
 }
 
-func (x *Control) GetInstance() string {
+func (x *PFCPState) GetInstance() string {
 	if x != nil {
 		return x.Instance
 	}
 	return ""
 }
 
-func (x *Control) GetPlacedBy() string {
+func (x *PFCPState) GetPlacedBy() string {
 	if x != nil {
 		return x.PlacedBy
 	}
 	return ""
 }
 
-func (x *Control) GetIdlePeriod() uint32 {
+func (x *PFCPState) GetIdlePeriod() uint32 {
 	if x != nil {
 		return x.IdlePeriod
 	}
 	return 0
 }
 
-func (x *Control) GetDiscards() uint32 {
+func (x *PFCPState) GetDiscards() uint32 {
 	if x != nil {
 		return x.Discards
 	}
 	return 0
 }
 
-func (x *Control) GetClosing() bool {
+func (x *PFCPState) GetClosing() bool {
 	if x != nil {
 		return x.Closing
 	}
 	return false
 }
 
-func (x *Control) GetOutbox() []*Dispatch {
+func (x *PFCPState) GetPendingReports() []*ReportRequest {
 	if x != nil {
-		return x.Outbox
+		return x.PendingReports
 	}
 	return nil
 }
 
-func (x *Control) GetLeases() []*Lease {
+func (x *PFCPState) GetLeases() []*Lease {
 	if x != nil {
 		return x.Leases
 	}
@@ -537,7 +537,7 @@ func (x *Lease) GetInstance() uint32 {
 	return 0
 }
 
-type Choice struct {
+type ChosenTEID struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	Teid          uint32                 `protobuf:"fixed32,2,opt,name=teid,proto3" json:"teid,omitempty"`
@@ -545,20 +545,20 @@ type Choice struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Choice) Reset() {
-	*x = Choice{}
+func (x *ChosenTEID) Reset() {
+	*x = ChosenTEID{}
 	mi := &file_internal_session_session_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Choice) String() string {
+func (x *ChosenTEID) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Choice) ProtoMessage() {}
+func (*ChosenTEID) ProtoMessage() {}
 
-func (x *Choice) ProtoReflect() protoreflect.Message {
+func (x *ChosenTEID) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -570,41 +570,41 @@ func (x *Choice) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Choice.ProtoReflect.Descriptor instead.
-func (*Choice) Descriptor() ([]byte, []int) {
+// Deprecated: Use ChosenTEID.ProtoReflect.Descriptor instead.
+func (*ChosenTEID) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{4}
 }
 
-func (x *Choice) GetId() uint32 {
+func (x *ChosenTEID) GetId() uint32 {
 	if x != nil {
 		return x.Id
 	}
 	return 0
 }
 
-func (x *Choice) GetTeid() uint32 {
+func (x *ChosenTEID) GetTeid() uint32 {
 	if x != nil {
 		return x.Teid
 	}
 	return 0
 }
 
-// Detect picks out packets and names the rules for them (a PDR).
-type Detect struct {
+// PDR picks out packets and names the rules for them (a PDR).
+type PDR struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Of the rules that share a key, the lowest precedence wins.
-	Precedence uint32 `protobuf:"varint,2,opt,name=precedence,proto3" json:"precedence,omitempty"`
-	Source     Side   `protobuf:"varint,3,opt,name=source,proto3,enum=bricks.session.v1.Side" json:"source,omitempty"`
+	Precedence uint32    `protobuf:"varint,2,opt,name=precedence,proto3" json:"precedence,omitempty"`
+	Source     Interface `protobuf:"varint,3,opt,name=source,proto3,enum=bricks.session.v1.Interface" json:"source,omitempty"`
 	// The tunnel that packets come in. Those from the core may have none.
 	Teid uint32 `protobuf:"fixed32,4,opt,name=teid,proto3" json:"teid,omitempty"`
 	// The subscriber's addresses: 4 bytes, or 16 of which the first 8 count.
 	Ue [][]byte `protobuf:"bytes,5,rep,name=ue,proto3" json:"ue,omitempty"`
 	// With downlink_key: flow, the connections that packets from the core may belong to.
-	Flows     []*Flow  `protobuf:"bytes,6,rep,name=flows,proto3" json:"flows,omitempty"`
-	ForwardId uint32   `protobuf:"varint,7,opt,name=forward_id,json=forwardId,proto3" json:"forward_id,omitempty"`
-	PoliceIds []uint32 `protobuf:"varint,8,rep,packed,name=police_ids,json=policeIds,proto3" json:"police_ids,omitempty"`
-	CountIds  []uint32 `protobuf:"varint,9,rep,packed,name=count_ids,json=countIds,proto3" json:"count_ids,omitempty"`
+	Flows  []*Flow  `protobuf:"bytes,6,rep,name=flows,proto3" json:"flows,omitempty"`
+	FarId  uint32   `protobuf:"varint,7,opt,name=far_id,json=farId,proto3" json:"far_id,omitempty"`
+	QerIds []uint32 `protobuf:"varint,8,rep,packed,name=qer_ids,json=qerIds,proto3" json:"qer_ids,omitempty"`
+	UrrIds []uint32 `protobuf:"varint,9,rep,packed,name=urr_ids,json=urrIds,proto3" json:"urr_ids,omitempty"`
 	// The VLAN of the network instance that packets without a tunnel come from; 0 for the default.
 	Instance uint32 `protobuf:"varint,10,opt,name=instance,proto3" json:"instance,omitempty"`
 	// Networks behind the subscriber: an address as above, then one byte of prefix length.
@@ -617,20 +617,20 @@ type Detect struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Detect) Reset() {
-	*x = Detect{}
+func (x *PDR) Reset() {
+	*x = PDR{}
 	mi := &file_internal_session_session_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Detect) String() string {
+func (x *PDR) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Detect) ProtoMessage() {}
+func (*PDR) ProtoMessage() {}
 
-func (x *Detect) ProtoReflect() protoreflect.Message {
+func (x *PDR) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -642,96 +642,96 @@ func (x *Detect) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Detect.ProtoReflect.Descriptor instead.
-func (*Detect) Descriptor() ([]byte, []int) {
+// Deprecated: Use PDR.ProtoReflect.Descriptor instead.
+func (*PDR) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{5}
 }
 
-func (x *Detect) GetId() uint32 {
+func (x *PDR) GetId() uint32 {
 	if x != nil {
 		return x.Id
 	}
 	return 0
 }
 
-func (x *Detect) GetPrecedence() uint32 {
+func (x *PDR) GetPrecedence() uint32 {
 	if x != nil {
 		return x.Precedence
 	}
 	return 0
 }
 
-func (x *Detect) GetSource() Side {
+func (x *PDR) GetSource() Interface {
 	if x != nil {
 		return x.Source
 	}
-	return Side_SIDE_UNSPECIFIED
+	return Interface_INTERFACE_UNSPECIFIED
 }
 
-func (x *Detect) GetTeid() uint32 {
+func (x *PDR) GetTeid() uint32 {
 	if x != nil {
 		return x.Teid
 	}
 	return 0
 }
 
-func (x *Detect) GetUe() [][]byte {
+func (x *PDR) GetUe() [][]byte {
 	if x != nil {
 		return x.Ue
 	}
 	return nil
 }
 
-func (x *Detect) GetFlows() []*Flow {
+func (x *PDR) GetFlows() []*Flow {
 	if x != nil {
 		return x.Flows
 	}
 	return nil
 }
 
-func (x *Detect) GetForwardId() uint32 {
+func (x *PDR) GetFarId() uint32 {
 	if x != nil {
-		return x.ForwardId
+		return x.FarId
 	}
 	return 0
 }
 
-func (x *Detect) GetPoliceIds() []uint32 {
+func (x *PDR) GetQerIds() []uint32 {
 	if x != nil {
-		return x.PoliceIds
+		return x.QerIds
 	}
 	return nil
 }
 
-func (x *Detect) GetCountIds() []uint32 {
+func (x *PDR) GetUrrIds() []uint32 {
 	if x != nil {
-		return x.CountIds
+		return x.UrrIds
 	}
 	return nil
 }
 
-func (x *Detect) GetInstance() uint32 {
+func (x *PDR) GetInstance() uint32 {
 	if x != nil {
 		return x.Instance
 	}
 	return 0
 }
 
-func (x *Detect) GetRoutes() [][]byte {
+func (x *PDR) GetRoutes() [][]byte {
 	if x != nil {
 		return x.Routes
 	}
 	return nil
 }
 
-func (x *Detect) GetQfis() uint64 {
+func (x *PDR) GetQfis() uint64 {
 	if x != nil {
 		return x.Qfis
 	}
 	return 0
 }
 
-func (x *Detect) GetFilters() []*Filter {
+func (x *PDR) GetFilters() []*Filter {
 	if x != nil {
 		return x.Filters
 	}
@@ -870,36 +870,36 @@ func (x *Flow) GetUePort() uint32 {
 	return 0
 }
 
-// Forward says where packets go (a FAR).
-type Forward struct {
+// FAR says where packets go (a FAR).
+type FAR struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Unspecified is the side opposite to where the packet came from.
-	Destination Side `protobuf:"varint,2,opt,name=destination,proto3,enum=bricks.session.v1.Side" json:"destination,omitempty"`
+	Destination Interface `protobuf:"varint,2,opt,name=destination,proto3,enum=bricks.session.v1.Interface" json:"destination,omitempty"`
 	// The tunnel that packets leave in, if any.
-	Peer   []byte         `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
-	Teid   uint32         `protobuf:"fixed32,4,opt,name=teid,proto3" json:"teid,omitempty"`
-	Action Forward_Action `protobuf:"varint,5,opt,name=action,proto3,enum=bricks.session.v1.Forward_Action" json:"action,omitempty"`
-	// As in Detect, for packets that leave without a tunnel.
+	Peer   []byte     `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
+	Teid   uint32     `protobuf:"fixed32,4,opt,name=teid,proto3" json:"teid,omitempty"`
+	Action FAR_Action `protobuf:"varint,5,opt,name=action,proto3,enum=bricks.session.v1.FAR_Action" json:"action,omitempty"`
+	// As in PDR, for packets that leave without a tunnel.
 	Instance      uint32 `protobuf:"varint,6,opt,name=instance,proto3" json:"instance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Forward) Reset() {
-	*x = Forward{}
+func (x *FAR) Reset() {
+	*x = FAR{}
 	mi := &file_internal_session_session_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Forward) String() string {
+func (x *FAR) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Forward) ProtoMessage() {}
+func (*FAR) ProtoMessage() {}
 
-func (x *Forward) ProtoReflect() protoreflect.Message {
+func (x *FAR) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -911,55 +911,55 @@ func (x *Forward) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Forward.ProtoReflect.Descriptor instead.
-func (*Forward) Descriptor() ([]byte, []int) {
+// Deprecated: Use FAR.ProtoReflect.Descriptor instead.
+func (*FAR) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{8}
 }
 
-func (x *Forward) GetId() uint32 {
+func (x *FAR) GetId() uint32 {
 	if x != nil {
 		return x.Id
 	}
 	return 0
 }
 
-func (x *Forward) GetDestination() Side {
+func (x *FAR) GetDestination() Interface {
 	if x != nil {
 		return x.Destination
 	}
-	return Side_SIDE_UNSPECIFIED
+	return Interface_INTERFACE_UNSPECIFIED
 }
 
-func (x *Forward) GetPeer() []byte {
+func (x *FAR) GetPeer() []byte {
 	if x != nil {
 		return x.Peer
 	}
 	return nil
 }
 
-func (x *Forward) GetTeid() uint32 {
+func (x *FAR) GetTeid() uint32 {
 	if x != nil {
 		return x.Teid
 	}
 	return 0
 }
 
-func (x *Forward) GetAction() Forward_Action {
+func (x *FAR) GetAction() FAR_Action {
 	if x != nil {
 		return x.Action
 	}
-	return Forward_ACTION_FORWARD
+	return FAR_ACTION_FORWARD
 }
 
-func (x *Forward) GetInstance() uint32 {
+func (x *FAR) GetInstance() uint32 {
 	if x != nil {
 		return x.Instance
 	}
 	return 0
 }
 
-// Police limits and marks packets (a QER).
-type Police struct {
+// QER limits and marks packets (a QER).
+type QER struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	// 0 for no limit.
@@ -973,20 +973,20 @@ type Police struct {
 	sizeCache      protoimpl.SizeCache
 }
 
-func (x *Police) Reset() {
-	*x = Police{}
+func (x *QER) Reset() {
+	*x = QER{}
 	mi := &file_internal_session_session_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Police) String() string {
+func (x *QER) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Police) ProtoMessage() {}
+func (*QER) ProtoMessage() {}
 
-func (x *Police) ProtoReflect() protoreflect.Message {
+func (x *QER) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -998,56 +998,56 @@ func (x *Police) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Police.ProtoReflect.Descriptor instead.
-func (*Police) Descriptor() ([]byte, []int) {
+// Deprecated: Use QER.ProtoReflect.Descriptor instead.
+func (*QER) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{9}
 }
 
-func (x *Police) GetId() uint32 {
+func (x *QER) GetId() uint32 {
 	if x != nil {
 		return x.Id
 	}
 	return 0
 }
 
-func (x *Police) GetMaxUplinkKbps() uint64 {
+func (x *QER) GetMaxUplinkKbps() uint64 {
 	if x != nil {
 		return x.MaxUplinkKbps
 	}
 	return 0
 }
 
-func (x *Police) GetMaxDownlinkKbps() uint64 {
+func (x *QER) GetMaxDownlinkKbps() uint64 {
 	if x != nil {
 		return x.MaxDownlinkKbps
 	}
 	return 0
 }
 
-func (x *Police) GetQfi() uint32 {
+func (x *QER) GetQfi() uint32 {
 	if x != nil {
 		return x.Qfi
 	}
 	return 0
 }
 
-func (x *Police) GetUplinkClosed() bool {
+func (x *QER) GetUplinkClosed() bool {
 	if x != nil {
 		return x.UplinkClosed
 	}
 	return false
 }
 
-func (x *Police) GetDownlinkClosed() bool {
+func (x *QER) GetDownlinkClosed() bool {
 	if x != nil {
 		return x.DownlinkClosed
 	}
 	return false
 }
 
-// Count measures traffic and time, and says when to report them (a URR).
+// URR measures traffic and time, and says when to report them (a URR).
 // Times are in milliseconds: spans as they are, moments since 1970. 0 is none.
-type Count struct {
+type URR struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	// Where in the session's totals its traffic is counted.
@@ -1085,20 +1085,20 @@ type Count struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Count) Reset() {
-	*x = Count{}
+func (x *URR) Reset() {
+	*x = URR{}
 	mi := &file_internal_session_session_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Count) String() string {
+func (x *URR) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Count) ProtoMessage() {}
+func (*URR) ProtoMessage() {}
 
-func (x *Count) ProtoReflect() protoreflect.Message {
+func (x *URR) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -1110,180 +1110,180 @@ func (x *Count) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Count.ProtoReflect.Descriptor instead.
-func (*Count) Descriptor() ([]byte, []int) {
+// Deprecated: Use URR.ProtoReflect.Descriptor instead.
+func (*URR) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{10}
 }
 
-func (x *Count) GetId() uint32 {
+func (x *URR) GetId() uint32 {
 	if x != nil {
 		return x.Id
 	}
 	return 0
 }
 
-func (x *Count) GetAccount() uint32 {
+func (x *URR) GetAccount() uint32 {
 	if x != nil {
 		return x.Account
 	}
 	return 0
 }
 
-func (x *Count) GetMeasuresVolume() bool {
+func (x *URR) GetMeasuresVolume() bool {
 	if x != nil {
 		return x.MeasuresVolume
 	}
 	return false
 }
 
-func (x *Count) GetMeasuresTime() bool {
+func (x *URR) GetMeasuresTime() bool {
 	if x != nil {
 		return x.MeasuresTime
 	}
 	return false
 }
 
-func (x *Count) GetMeasuresPackets() bool {
+func (x *URR) GetMeasuresPackets() bool {
 	if x != nil {
 		return x.MeasuresPackets
 	}
 	return false
 }
 
-func (x *Count) GetBeforePolicing() bool {
+func (x *URR) GetBeforePolicing() bool {
 	if x != nil {
 		return x.BeforePolicing
 	}
 	return false
 }
 
-func (x *Count) GetPaused() bool {
+func (x *URR) GetPaused() bool {
 	if x != nil {
 		return x.Paused
 	}
 	return false
 }
 
-func (x *Count) GetTriggers() uint32 {
+func (x *URR) GetTriggers() uint32 {
 	if x != nil {
 		return x.Triggers
 	}
 	return 0
 }
 
-func (x *Count) GetThreshold() *Volume {
+func (x *URR) GetThreshold() *Volume {
 	if x != nil {
 		return x.Threshold
 	}
 	return nil
 }
 
-func (x *Count) GetQuota() *Volume {
+func (x *URR) GetQuota() *Volume {
 	if x != nil {
 		return x.Quota
 	}
 	return nil
 }
 
-func (x *Count) GetPeriod() int64 {
+func (x *URR) GetPeriod() int64 {
 	if x != nil {
 		return x.Period
 	}
 	return 0
 }
 
-func (x *Count) GetTimeThreshold() int64 {
+func (x *URR) GetTimeThreshold() int64 {
 	if x != nil {
 		return x.TimeThreshold
 	}
 	return 0
 }
 
-func (x *Count) GetReports() uint32 {
+func (x *URR) GetReports() uint32 {
 	if x != nil {
 		return x.Reports
 	}
 	return 0
 }
 
-func (x *Count) GetReported() []uint64 {
+func (x *URR) GetReported() []uint64 {
 	if x != nil {
 		return x.Reported
 	}
 	return nil
 }
 
-func (x *Count) GetReportedAt() int64 {
+func (x *URR) GetReportedAt() int64 {
 	if x != nil {
 		return x.ReportedAt
 	}
 	return 0
 }
 
-func (x *Count) GetThresholdFrom() []uint64 {
+func (x *URR) GetThresholdFrom() []uint64 {
 	if x != nil {
 		return x.ThresholdFrom
 	}
 	return nil
 }
 
-func (x *Count) GetQuotaFrom() []uint64 {
+func (x *URR) GetQuotaFrom() []uint64 {
 	if x != nil {
 		return x.QuotaFrom
 	}
 	return nil
 }
 
-func (x *Count) GetPeriodEnds() int64 {
+func (x *URR) GetPeriodEnds() int64 {
 	if x != nil {
 		return x.PeriodEnds
 	}
 	return 0
 }
 
-func (x *Count) GetTimeThresholdEnds() int64 {
+func (x *URR) GetTimeThresholdEnds() int64 {
 	if x != nil {
 		return x.TimeThresholdEnds
 	}
 	return 0
 }
 
-func (x *Count) GetTimeQuotaEnds() int64 {
+func (x *URR) GetTimeQuotaEnds() int64 {
 	if x != nil {
 		return x.TimeQuotaEnds
 	}
 	return 0
 }
 
-func (x *Count) GetQuotaValidUntil() int64 {
+func (x *URR) GetQuotaValidUntil() int64 {
 	if x != nil {
 		return x.QuotaValidUntil
 	}
 	return 0
 }
 
-func (x *Count) GetExhausted() bool {
+func (x *URR) GetExhausted() bool {
 	if x != nil {
 		return x.Exhausted
 	}
 	return false
 }
 
-func (x *Count) GetStarted() bool {
+func (x *URR) GetStarted() bool {
 	if x != nil {
 		return x.Started
 	}
 	return false
 }
 
-func (x *Count) GetTimeQuota() int64 {
+func (x *URR) GetTimeQuota() int64 {
 	if x != nil {
 		return x.TimeQuota
 	}
 	return 0
 }
 
-func (x *Count) GetQuotaValidity() int64 {
+func (x *URR) GetQuotaValidity() int64 {
 	if x != nil {
 		return x.QuotaValidity
 	}
@@ -1351,10 +1351,10 @@ func (x *Volume) GetDownlink() uint64 {
 	return 0
 }
 
-// Report is the usage of one Count since its last report.
-type Report struct {
+// UsageReport is the usage of one URR since its last report.
+type UsageReport struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
-	CountId  uint32                 `protobuf:"varint,1,opt,name=count_id,json=countId,proto3" json:"count_id,omitempty"`
+	UrrId    uint32                 `protobuf:"varint,1,opt,name=urr_id,json=urrId,proto3" json:"urr_id,omitempty"`
 	Number   uint32                 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
 	Triggers uint32                 `protobuf:"varint,3,opt,name=triggers,proto3" json:"triggers,omitempty"`
 	From     int64                  `protobuf:"varint,4,opt,name=from,proto3" json:"from,omitempty"`
@@ -1369,20 +1369,20 @@ type Report struct {
 	sizeCache      protoimpl.SizeCache
 }
 
-func (x *Report) Reset() {
-	*x = Report{}
+func (x *UsageReport) Reset() {
+	*x = UsageReport{}
 	mi := &file_internal_session_session_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Report) String() string {
+func (x *UsageReport) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Report) ProtoMessage() {}
+func (*UsageReport) ProtoMessage() {}
 
-func (x *Report) ProtoReflect() protoreflect.Message {
+func (x *UsageReport) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -1394,98 +1394,98 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Report.ProtoReflect.Descriptor instead.
-func (*Report) Descriptor() ([]byte, []int) {
+// Deprecated: Use UsageReport.ProtoReflect.Descriptor instead.
+func (*UsageReport) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{12}
 }
 
-func (x *Report) GetCountId() uint32 {
+func (x *UsageReport) GetUrrId() uint32 {
 	if x != nil {
-		return x.CountId
+		return x.UrrId
 	}
 	return 0
 }
 
-func (x *Report) GetNumber() uint32 {
+func (x *UsageReport) GetNumber() uint32 {
 	if x != nil {
 		return x.Number
 	}
 	return 0
 }
 
-func (x *Report) GetTriggers() uint32 {
+func (x *UsageReport) GetTriggers() uint32 {
 	if x != nil {
 		return x.Triggers
 	}
 	return 0
 }
 
-func (x *Report) GetFrom() int64 {
+func (x *UsageReport) GetFrom() int64 {
 	if x != nil {
 		return x.From
 	}
 	return 0
 }
 
-func (x *Report) GetUntil() int64 {
+func (x *UsageReport) GetUntil() int64 {
 	if x != nil {
 		return x.Until
 	}
 	return 0
 }
 
-func (x *Report) GetCounters() []uint64 {
+func (x *UsageReport) GetCounters() []uint64 {
 	if x != nil {
 		return x.Counters
 	}
 	return nil
 }
 
-func (x *Report) GetWithPackets() bool {
+func (x *UsageReport) GetWithPackets() bool {
 	if x != nil {
 		return x.WithPackets
 	}
 	return false
 }
 
-func (x *Report) GetWithTime() bool {
+func (x *UsageReport) GetWithTime() bool {
 	if x != nil {
 		return x.WithTime
 	}
 	return false
 }
 
-func (x *Report) GetBeforePolicing() bool {
+func (x *UsageReport) GetBeforePolicing() bool {
 	if x != nil && x.BeforePolicing != nil {
 		return *x.BeforePolicing
 	}
 	return false
 }
 
-// Dispatch is one message to the SMF. It keeps its sequence number, so that the
+// ReportRequest is one message to the SMF. It keeps its sequence number, so that the
 // SMF knows it again if another node has to repeat it.
-type Dispatch struct {
+type ReportRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Sequence      uint32                 `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
-	Reports       []*Report              `protobuf:"bytes,2,rep,name=reports,proto3" json:"reports,omitempty"`
+	Reports       []*UsageReport         `protobuf:"bytes,2,rep,name=reports,proto3" json:"reports,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Dispatch) Reset() {
-	*x = Dispatch{}
+func (x *ReportRequest) Reset() {
+	*x = ReportRequest{}
 	mi := &file_internal_session_session_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Dispatch) String() string {
+func (x *ReportRequest) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Dispatch) ProtoMessage() {}
+func (*ReportRequest) ProtoMessage() {}
 
-func (x *Dispatch) ProtoReflect() protoreflect.Message {
+func (x *ReportRequest) ProtoReflect() protoreflect.Message {
 	mi := &file_internal_session_session_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -1497,19 +1497,19 @@ func (x *Dispatch) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Dispatch.ProtoReflect.Descriptor instead.
-func (*Dispatch) Descriptor() ([]byte, []int) {
+// Deprecated: Use ReportRequest.ProtoReflect.Descriptor instead.
+func (*ReportRequest) Descriptor() ([]byte, []int) {
 	return file_internal_session_session_proto_rawDescGZIP(), []int{13}
 }
 
-func (x *Dispatch) GetSequence() uint32 {
+func (x *ReportRequest) GetSequence() uint32 {
 	if x != nil {
 		return x.Sequence
 	}
 	return 0
 }
 
-func (x *Dispatch) GetReports() []*Report {
+func (x *ReportRequest) GetReports() []*UsageReport {
 	if x != nil {
 		return x.Reports
 	}
@@ -1520,17 +1520,18 @@ var File_internal_session_session_proto protoreflect.FileDescriptor
 
 const file_internal_session_session_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/session/session.proto\x12\x11bricks.session.v1\"\xcf\x02\n" +
-	"\aSession\x121\n" +
-	"\x06detect\x18\x01 \x03(\v2\x19.bricks.session.v1.DetectR\x06detect\x124\n" +
-	"\aforward\x18\x02 \x03(\v2\x1a.bricks.session.v1.ForwardR\aforward\x121\n" +
-	"\x06police\x18\x03 \x03(\v2\x19.bricks.session.v1.PoliceR\x06police\x12.\n" +
-	"\x05count\x18\x04 \x03(\v2\x18.bricks.session.v1.CountR\x05count\x12\x12\n" +
+	"\x1einternal/session/session.proto\x12\x11bricks.session.v1\"\xaf\x02\n" +
+	"\aSession\x12*\n" +
+	"\x04pdrs\x18\x01 \x03(\v2\x16.bricks.session.v1.PDRR\x04pdrs\x12*\n" +
+	"\x04fars\x18\x02 \x03(\v2\x16.bricks.session.v1.FARR\x04fars\x12*\n" +
+	"\x04qers\x18\x03 \x03(\v2\x16.bricks.session.v1.QERR\x04qers\x12*\n" +
+	"\x04urrs\x18\x04 \x03(\v2\x16.bricks.session.v1.URRR\x04urrs\x12\x12\n" +
 	"\x04imsi\x18\x05 \x01(\tR\x04imsi\x12\x16\n" +
 	"\x06region\x18\x06 \x01(\tR\x06region\x12\x16\n" +
-	"\x06pinned\x18\a \x01(\bR\x06pinned\x124\n" +
-	"\acontrol\x18\b \x01(\v2\x1a.bricks.session.v1.ControlR\acontrol\"\xc8\x02\n" +
-	"\x05Plain\x12\x0e\n" +
+	"\x06pinned\x18\a \x01(\bR\x06pinned\x120\n" +
+	"\x04pfcp\x18\b \x01(\v2\x1c.bricks.session.v1.PFCPStateR\x04pfcp\"\xcd\x02\n" +
+	"\n" +
+	"APISession\x12\x0e\n" +
 	"\x02ue\x18\x01 \x03(\fR\x02ue\x12\x10\n" +
 	"\x03ran\x18\x02 \x01(\fR\x03ran\x12\x1f\n" +
 	"\vuplink_teid\x18\x03 \x01(\aR\n" +
@@ -1543,40 +1544,39 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x04imsi\x18\t \x01(\tR\x04imsi\x12\x16\n" +
 	"\x06region\x18\n" +
 	" \x01(\tR\x06region\x12\x16\n" +
-	"\x06pinned\x18\v \x01(\bR\x06pinned\"\xeb\x02\n" +
-	"\aControl\x12 \n" +
+	"\x06pinned\x18\v \x01(\bR\x06pinned\"\x90\x03\n" +
+	"\tPFCPState\x12 \n" +
 	"\vassociation\x18\x01 \x01(\rR\vassociation\x12\x12\n" +
-	"\x04seid\x18\x02 \x01(\x06R\x04seid\x123\n" +
-	"\achoices\x18\x03 \x03(\v2\x19.bricks.session.v1.ChoiceR\achoices\x12\x1a\n" +
+	"\x04seid\x18\x02 \x01(\x06R\x04seid\x12@\n" +
+	"\fchosen_teids\x18\x03 \x03(\v2\x1d.bricks.session.v1.ChosenTEIDR\vchosenTeids\x12\x1a\n" +
 	"\binstance\x18\x04 \x01(\tR\binstance\x12\x1b\n" +
 	"\tplaced_by\x18\x05 \x01(\tR\bplacedBy\x12\x1f\n" +
 	"\vidle_period\x18\x06 \x01(\rR\n" +
 	"idlePeriod\x12\x1a\n" +
 	"\bdiscards\x18\a \x01(\rR\bdiscards\x12\x18\n" +
-	"\aclosing\x18\b \x01(\bR\aclosing\x123\n" +
-	"\x06outbox\x18\t \x03(\v2\x1b.bricks.session.v1.DispatchR\x06outbox\x120\n" +
+	"\aclosing\x18\b \x01(\bR\aclosing\x12I\n" +
+	"\x0fpending_reports\x18\t \x03(\v2 .bricks.session.v1.ReportRequestR\x0ependingReports\x120\n" +
 	"\x06leases\x18\n" +
 	" \x03(\v2\x18.bricks.session.v1.LeaseR\x06leases\"3\n" +
 	"\x05Lease\x12\x0e\n" +
 	"\x02ue\x18\x01 \x01(\fR\x02ue\x12\x1a\n" +
-	"\binstance\x18\x02 \x01(\rR\binstance\",\n" +
-	"\x06Choice\x12\x0e\n" +
+	"\binstance\x18\x02 \x01(\rR\binstance\"0\n" +
+	"\n" +
+	"ChosenTEID\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
-	"\x04teid\x18\x02 \x01(\aR\x04teid\"\x94\x03\n" +
-	"\x06Detect\x12\x0e\n" +
+	"\x04teid\x18\x02 \x01(\aR\x04teid\"\x84\x03\n" +
+	"\x03PDR\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1e\n" +
 	"\n" +
 	"precedence\x18\x02 \x01(\rR\n" +
-	"precedence\x12/\n" +
-	"\x06source\x18\x03 \x01(\x0e2\x17.bricks.session.v1.SideR\x06source\x12\x12\n" +
+	"precedence\x124\n" +
+	"\x06source\x18\x03 \x01(\x0e2\x1c.bricks.session.v1.InterfaceR\x06source\x12\x12\n" +
 	"\x04teid\x18\x04 \x01(\aR\x04teid\x12\x0e\n" +
 	"\x02ue\x18\x05 \x03(\fR\x02ue\x12-\n" +
-	"\x05flows\x18\x06 \x03(\v2\x17.bricks.session.v1.FlowR\x05flows\x12\x1d\n" +
-	"\n" +
-	"forward_id\x18\a \x01(\rR\tforwardId\x12\x1d\n" +
-	"\n" +
-	"police_ids\x18\b \x03(\rR\tpoliceIds\x12\x1b\n" +
-	"\tcount_ids\x18\t \x03(\rR\bcountIds\x12\x1a\n" +
+	"\x05flows\x18\x06 \x03(\v2\x17.bricks.session.v1.FlowR\x05flows\x12\x15\n" +
+	"\x06far_id\x18\a \x01(\rR\x05farId\x12\x17\n" +
+	"\aqer_ids\x18\b \x03(\rR\x06qerIds\x12\x17\n" +
+	"\aurr_ids\x18\t \x03(\rR\x06urrIds\x12\x1a\n" +
 	"\binstance\x18\n" +
 	" \x01(\rR\binstance\x12\x16\n" +
 	"\x06routes\x18\v \x03(\fR\x06routes\x12\x12\n" +
@@ -1592,27 +1592,27 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\x06remote\x18\x02 \x01(\fR\x06remote\x12\x1f\n" +
 	"\vremote_port\x18\x03 \x01(\rR\n" +
 	"remotePort\x12\x17\n" +
-	"\aue_port\x18\x04 \x01(\rR\x06uePort\"\xa8\x02\n" +
-	"\aForward\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\rR\x02id\x129\n" +
-	"\vdestination\x18\x02 \x01(\x0e2\x17.bricks.session.v1.SideR\vdestination\x12\x12\n" +
+	"\aue_port\x18\x04 \x01(\rR\x06uePort\"\xa5\x02\n" +
+	"\x03FAR\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12>\n" +
+	"\vdestination\x18\x02 \x01(\x0e2\x1c.bricks.session.v1.InterfaceR\vdestination\x12\x12\n" +
 	"\x04peer\x18\x03 \x01(\fR\x04peer\x12\x12\n" +
-	"\x04teid\x18\x04 \x01(\aR\x04teid\x129\n" +
-	"\x06action\x18\x05 \x01(\x0e2!.bricks.session.v1.Forward.ActionR\x06action\x12\x1a\n" +
+	"\x04teid\x18\x04 \x01(\aR\x04teid\x125\n" +
+	"\x06action\x18\x05 \x01(\x0e2\x1d.bricks.session.v1.FAR.ActionR\x06action\x12\x1a\n" +
 	"\binstance\x18\x06 \x01(\rR\binstance\"S\n" +
 	"\x06Action\x12\x12\n" +
 	"\x0eACTION_FORWARD\x10\x00\x12\x0f\n" +
 	"\vACTION_DROP\x10\x01\x12\x11\n" +
 	"\rACTION_BUFFER\x10\x02\x12\x11\n" +
-	"\rACTION_NOTIFY\x10\x03\"\xcc\x01\n" +
-	"\x06Police\x12\x0e\n" +
+	"\rACTION_NOTIFY\x10\x03\"\xc9\x01\n" +
+	"\x03QER\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12&\n" +
 	"\x0fmax_uplink_kbps\x18\x02 \x01(\x04R\rmaxUplinkKbps\x12*\n" +
 	"\x11max_downlink_kbps\x18\x03 \x01(\x04R\x0fmaxDownlinkKbps\x12\x10\n" +
 	"\x03qfi\x18\x04 \x01(\rR\x03qfi\x12#\n" +
 	"\ruplink_closed\x18\x05 \x01(\bR\fuplinkClosed\x12'\n" +
-	"\x0fdownlink_closed\x18\x06 \x01(\bR\x0edownlinkClosed\"\xf0\x06\n" +
-	"\x05Count\x12\x0e\n" +
+	"\x0fdownlink_closed\x18\x06 \x01(\bR\x0edownlinkClosed\"\xee\x06\n" +
+	"\x03URR\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x18\n" +
 	"\aaccount\x18\x02 \x01(\rR\aaccount\x12'\n" +
 	"\x0fmeasures_volume\x18\x03 \x01(\bR\x0emeasuresVolume\x12#\n" +
@@ -1649,9 +1649,9 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\bdownlink\x18\x03 \x01(\x04H\x02R\bdownlink\x88\x01\x01B\b\n" +
 	"\x06_totalB\t\n" +
 	"\a_uplinkB\v\n" +
-	"\t_downlink\"\x9f\x02\n" +
-	"\x06Report\x12\x19\n" +
-	"\bcount_id\x18\x01 \x01(\rR\acountId\x12\x16\n" +
+	"\t_downlink\"\xa0\x02\n" +
+	"\vUsageReport\x12\x15\n" +
+	"\x06urr_id\x18\x01 \x01(\rR\x05urrId\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\rR\x06number\x12\x1a\n" +
 	"\btriggers\x18\x03 \x01(\rR\btriggers\x12\x12\n" +
 	"\x04from\x18\x04 \x01(\x03R\x04from\x12\x14\n" +
@@ -1660,15 +1660,15 @@ const file_internal_session_session_proto_rawDesc = "" +
 	"\fwith_packets\x18\a \x01(\bR\vwithPackets\x12\x1b\n" +
 	"\twith_time\x18\b \x01(\bR\bwithTime\x12,\n" +
 	"\x0fbefore_policing\x18\t \x01(\bH\x00R\x0ebeforePolicing\x88\x01\x01B\x12\n" +
-	"\x10_before_policing\"[\n" +
-	"\bDispatch\x12\x1a\n" +
-	"\bsequence\x18\x01 \x01(\rR\bsequence\x123\n" +
-	"\areports\x18\x02 \x03(\v2\x19.bricks.session.v1.ReportR\areports*N\n" +
-	"\x04Side\x12\x14\n" +
-	"\x10SIDE_UNSPECIFIED\x10\x00\x12\x0f\n" +
-	"\vSIDE_ACCESS\x10\x01\x12\r\n" +
-	"\tSIDE_CORE\x10\x02\x12\x10\n" +
-	"\fSIDE_CONTROL\x10\x03B2Z0github.com/bricks/bricks/internal/sessionb\x06proto3"
+	"\x10_before_policing\"e\n" +
+	"\rReportRequest\x12\x1a\n" +
+	"\bsequence\x18\x01 \x01(\rR\bsequence\x128\n" +
+	"\areports\x18\x02 \x03(\v2\x1e.bricks.session.v1.UsageReportR\areports*k\n" +
+	"\tInterface\x12\x19\n" +
+	"\x15INTERFACE_UNSPECIFIED\x10\x00\x12\x14\n" +
+	"\x10INTERFACE_ACCESS\x10\x01\x12\x12\n" +
+	"\x0eINTERFACE_CORE\x10\x02\x12\x19\n" +
+	"\x15INTERFACE_CP_FUNCTION\x10\x03B2Z0github.com/bricks/bricks/internal/sessionb\x06proto3"
 
 var (
 	file_internal_session_session_proto_rawDescOnce sync.Once
@@ -1685,41 +1685,41 @@ func file_internal_session_session_proto_rawDescGZIP() []byte {
 var file_internal_session_session_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
 var file_internal_session_session_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_internal_session_session_proto_goTypes = []any{
-	(Side)(0),           // 0: bricks.session.v1.Side
-	(Forward_Action)(0), // 1: bricks.session.v1.Forward.Action
-	(*Session)(nil),     // 2: bricks.session.v1.Session
-	(*Plain)(nil),       // 3: bricks.session.v1.Plain
-	(*Control)(nil),     // 4: bricks.session.v1.Control
-	(*Lease)(nil),       // 5: bricks.session.v1.Lease
-	(*Choice)(nil),      // 6: bricks.session.v1.Choice
-	(*Detect)(nil),      // 7: bricks.session.v1.Detect
-	(*Filter)(nil),      // 8: bricks.session.v1.Filter
-	(*Flow)(nil),        // 9: bricks.session.v1.Flow
-	(*Forward)(nil),     // 10: bricks.session.v1.Forward
-	(*Police)(nil),      // 11: bricks.session.v1.Police
-	(*Count)(nil),       // 12: bricks.session.v1.Count
-	(*Volume)(nil),      // 13: bricks.session.v1.Volume
-	(*Report)(nil),      // 14: bricks.session.v1.Report
-	(*Dispatch)(nil),    // 15: bricks.session.v1.Dispatch
+	(Interface)(0),        // 0: bricks.session.v1.Interface
+	(FAR_Action)(0),       // 1: bricks.session.v1.FAR.Action
+	(*Session)(nil),       // 2: bricks.session.v1.Session
+	(*APISession)(nil),    // 3: bricks.session.v1.APISession
+	(*PFCPState)(nil),     // 4: bricks.session.v1.PFCPState
+	(*Lease)(nil),         // 5: bricks.session.v1.Lease
+	(*ChosenTEID)(nil),    // 6: bricks.session.v1.ChosenTEID
+	(*PDR)(nil),           // 7: bricks.session.v1.PDR
+	(*Filter)(nil),        // 8: bricks.session.v1.Filter
+	(*Flow)(nil),          // 9: bricks.session.v1.Flow
+	(*FAR)(nil),           // 10: bricks.session.v1.FAR
+	(*QER)(nil),           // 11: bricks.session.v1.QER
+	(*URR)(nil),           // 12: bricks.session.v1.URR
+	(*Volume)(nil),        // 13: bricks.session.v1.Volume
+	(*UsageReport)(nil),   // 14: bricks.session.v1.UsageReport
+	(*ReportRequest)(nil), // 15: bricks.session.v1.ReportRequest
 }
 var file_internal_session_session_proto_depIdxs = []int32{
-	7,  // 0: bricks.session.v1.Session.detect:type_name -> bricks.session.v1.Detect
-	10, // 1: bricks.session.v1.Session.forward:type_name -> bricks.session.v1.Forward
-	11, // 2: bricks.session.v1.Session.police:type_name -> bricks.session.v1.Police
-	12, // 3: bricks.session.v1.Session.count:type_name -> bricks.session.v1.Count
-	4,  // 4: bricks.session.v1.Session.control:type_name -> bricks.session.v1.Control
-	9,  // 5: bricks.session.v1.Plain.flows:type_name -> bricks.session.v1.Flow
-	6,  // 6: bricks.session.v1.Control.choices:type_name -> bricks.session.v1.Choice
-	15, // 7: bricks.session.v1.Control.outbox:type_name -> bricks.session.v1.Dispatch
-	5,  // 8: bricks.session.v1.Control.leases:type_name -> bricks.session.v1.Lease
-	0,  // 9: bricks.session.v1.Detect.source:type_name -> bricks.session.v1.Side
-	9,  // 10: bricks.session.v1.Detect.flows:type_name -> bricks.session.v1.Flow
-	8,  // 11: bricks.session.v1.Detect.filters:type_name -> bricks.session.v1.Filter
-	0,  // 12: bricks.session.v1.Forward.destination:type_name -> bricks.session.v1.Side
-	1,  // 13: bricks.session.v1.Forward.action:type_name -> bricks.session.v1.Forward.Action
-	13, // 14: bricks.session.v1.Count.threshold:type_name -> bricks.session.v1.Volume
-	13, // 15: bricks.session.v1.Count.quota:type_name -> bricks.session.v1.Volume
-	14, // 16: bricks.session.v1.Dispatch.reports:type_name -> bricks.session.v1.Report
+	7,  // 0: bricks.session.v1.Session.pdrs:type_name -> bricks.session.v1.PDR
+	10, // 1: bricks.session.v1.Session.fars:type_name -> bricks.session.v1.FAR
+	11, // 2: bricks.session.v1.Session.qers:type_name -> bricks.session.v1.QER
+	12, // 3: bricks.session.v1.Session.urrs:type_name -> bricks.session.v1.URR
+	4,  // 4: bricks.session.v1.Session.pfcp:type_name -> bricks.session.v1.PFCPState
+	9,  // 5: bricks.session.v1.APISession.flows:type_name -> bricks.session.v1.Flow
+	6,  // 6: bricks.session.v1.PFCPState.chosen_teids:type_name -> bricks.session.v1.ChosenTEID
+	15, // 7: bricks.session.v1.PFCPState.pending_reports:type_name -> bricks.session.v1.ReportRequest
+	5,  // 8: bricks.session.v1.PFCPState.leases:type_name -> bricks.session.v1.Lease
+	0,  // 9: bricks.session.v1.PDR.source:type_name -> bricks.session.v1.Interface
+	9,  // 10: bricks.session.v1.PDR.flows:type_name -> bricks.session.v1.Flow
+	8,  // 11: bricks.session.v1.PDR.filters:type_name -> bricks.session.v1.Filter
+	0,  // 12: bricks.session.v1.FAR.destination:type_name -> bricks.session.v1.Interface
+	1,  // 13: bricks.session.v1.FAR.action:type_name -> bricks.session.v1.FAR.Action
+	13, // 14: bricks.session.v1.URR.threshold:type_name -> bricks.session.v1.Volume
+	13, // 15: bricks.session.v1.URR.quota:type_name -> bricks.session.v1.Volume
+	14, // 16: bricks.session.v1.ReportRequest.reports:type_name -> bricks.session.v1.UsageReport
 	17, // [17:17] is the sub-list for method output_type
 	17, // [17:17] is the sub-list for method input_type
 	17, // [17:17] is the sub-list for extension type_name

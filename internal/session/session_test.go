@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 func TestBadFiltersSayWhy(t *testing.T) {
@@ -38,7 +38,7 @@ func TestFiltersByTOSAndHiddenPorts(t *testing.T) {
 		inet.SealIPv4(packet[:20])
 		var ip inet.IP
 		filters, err := appendFilters(nil, description, tos)
-		return err == nil && ip.Parse(packet) && filters[0].passes(&Packet{IP: &ip, Bytes: packet}, Down)
+		return err == nil && ip.Parse(packet) && filters[0].passes(&Packet{IP: &ip, Bytes: packet}, Downlink)
 	}
 	if packet[1] = 0xb9; !passes("", 0xb8fc) || passes("", 0xb8ff) || !passes("permit out udp from any 53 to assigned", 0) {
 		t.Error("a whole packet")
@@ -65,18 +65,18 @@ func TestReportsAddUpAndAlarmsAreNeverLate(t *testing.T) {
 	random := testseed.Rand(t)
 	var totals Totals
 	s, now := &Session{}, int64(1_000_000)
-	c := s.NewCount(7, &totals, now)
+	c := s.NewURR(7, &totals, now)
 	c.MeasuresVolume, c.Triggers, c.Period, c.PeriodEnds = true, VolumeThreshold|Periodic, 5000, now+5000
 	c.Threshold = &Volume{Total: new(uint64(9000)), Uplink: new(uint64(4000))}
 
 	if alarm := s.Alarm(&totals); alarm != (Alarm{Never, Never}) {
 		t.Fatalf("while no rule names it: %+v", alarm)
 	}
-	s.Detect = []*Detect{{CountIds: []uint32{c.Id}}}
+	s.Pdrs = []*PDR{{UrrIds: []uint32{c.Id}}}
 
 	var reported, sinceThreshold [CountersPerAccount]uint64
 	var number, periodic uint32
-	take := func(r *Report) {
+	take := func(r *UsageReport) {
 		if r.Number != number {
 			t.Fatalf("report %d follows %d", r.Number, number)
 		}

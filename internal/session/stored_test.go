@@ -1,30 +1,28 @@
 package session
 
 import (
+	"net/netip"
 	"testing"
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/keyhash"
 )
 
 // samples are stored sessions, the first of them with every field of a plain one.
 func samples(t testing.TB) (sessions []*Session, stored [][]byte) {
-	for _, plain := range []*api.Session{
+	raw := func(text string) []byte { return netip.MustParseAddr(text).AsSlice() }
+	for _, plain := range []*APISession{
 		{
-			Ue: []string{"2001:db8:100:1::/64", "100.64.0.5"}, Ran: "2001:db8:1::2", UplinkTeid: 7, DownlinkTeid: 9, Qfi: 5, Region: "north",
-			Imsi: "001010123456789", Flows: []string{"udp/192.0.2.1:53/40000"}, MaxUplinkKbps: 1, MaxDownlinkKbps: maxKbps,
+			Ue: [][]byte{raw("100.64.0.5"), raw("2001:db8:100:1::")}, Ran: raw("2001:db8:1::2"), UplinkTeid: 7, DownlinkTeid: 9, Qfi: 5,
+			Region: "north", Pinned: true, Imsi: "001010123456789", MaxUplinkKbps: 1, MaxDownlinkKbps: 1<<40 - 1,
+			Flows: []*Flow{{Protocol: 17, Remote: raw("192.0.2.1"), RemotePort: 53, UePort: 40000}},
 		},
-		{Ue: []string{"100.64.0.6"}, Ran: "198.18.1.2", UplinkTeid: 8, DownlinkTeid: 10},
+		{Ue: [][]byte{raw("100.64.0.6")}, Ran: raw("198.18.1.2"), UplinkTeid: 8, DownlinkTeid: 10},
 	} {
-		s, err := FromAPI(plain)
-		if err != nil {
-			t.Fatal(err)
-		}
-		sessions = append(sessions, s)
+		sessions = append(sessions, new(Decoder).Expand(plain))
 	}
-	sessions = append(sessions, &Session{Control: &Control{Seid: 3}, Count: []*Count{{Id: 1}}})
+	sessions = append(sessions, &Session{Pfcp: &PFCPState{Seid: 3}, Urrs: []*URR{{Id: 1}}})
 	for _, s := range sessions {
 		body, err := s.Marshal()
 		if err != nil {

@@ -16,8 +16,8 @@ const (
 	firstAccount   = 2
 	Accounts       = 32
 
-	// MaxCounts is the most Counts in a session.
-	MaxCounts = Accounts - firstAccount
+	// MaxURRs is the most Counts in a session.
+	MaxURRs = Accounts - firstAccount
 )
 
 // The counters of an account.
@@ -92,14 +92,14 @@ func counter(counters []uint64, which int) uint64 {
 	return 0
 }
 
-func (c *Count) quotaLimits() byteLimits { return c.Quota.limits(c.QuotaFrom) }
+func (c *URR) quotaLimits() byteLimits { return c.Quota.limits(c.QuotaFrom) }
 
-// NewCount adds a Count that measures from now on. It returns nil if the session has its limit.
-func (s *Session) NewCount(id uint32, totals *Totals, now int64) *Count {
+// NewURR adds a Count that measures from now on. It returns nil if the session has its limit.
+func (s *Session) NewURR(id uint32, totals *Totals, now int64) *URR {
 	for account := uint32(firstAccount); account < Accounts; account++ {
-		if !slices.ContainsFunc(s.Count, func(c *Count) bool { return c.Account == account }) {
-			c := &Count{Id: id, Account: account, Reported: snapshot(totals.Account(account)), ReportedAt: now}
-			s.Count = append(s.Count, c)
+		if !slices.ContainsFunc(s.Urrs, func(c *URR) bool { return c.Account == account }) {
+			c := &URR{Id: id, Account: account, Reported: snapshot(totals.Account(account)), ReportedAt: now}
+			s.Urrs = append(s.Urrs, c)
 			return c
 		}
 	}
@@ -114,7 +114,7 @@ func snapshot(counters []uint64) []uint64 {
 }
 
 // Unreported returns the account's counters since the last report.
-func (c *Count) Unreported(totals *Totals) []uint64 {
+func (c *URR) Unreported(totals *Totals) []uint64 {
 	counters := slices.Clone(totals.Account(c.Account))
 	for i := range counters {
 		counters[i] -= min(counters[i], counter(c.Reported, i))
@@ -123,16 +123,16 @@ func (c *Count) Unreported(totals *Totals) []uint64 {
 }
 
 // Report ends a measurement of one of the session's Counts, and begins the next.
-func (s *Session) Report(c *Count, triggers uint32, totals *Totals, now int64) *Report {
+func (s *Session) Report(c *URR, triggers uint32, totals *Totals, now int64) *UsageReport {
 	now = max(now, c.ReportedAt) // the last report may have been made by another node's clock
-	r := &Report{
-		CountId: c.Id, Number: c.Reports, Triggers: triggers, From: c.ReportedAt, Until: now,
+	r := &UsageReport{
+		UrrId: c.Id, Number: c.Reports, Triggers: triggers, From: c.ReportedAt, Until: now,
 		WithPackets: c.MeasuresPackets, WithTime: c.MeasuresTime,
 	}
 	if c.MeasuresVolume {
 		r.Counters = c.Unreported(totals)
 	}
-	if slices.ContainsFunc(s.Count, (*Count).GetBeforePolicing) {
+	if slices.ContainsFunc(s.Urrs, (*URR).GetBeforePolicing) {
 		r.BeforePolicing = new(c.BeforePolicing)
 	}
 	c.Reports, c.Reported, c.ReportedAt = c.Reports+1, snapshot(totals.Account(c.Account)), now
@@ -147,8 +147,8 @@ type watch struct {
 }
 
 // watches yields none for a Count that no rule names, as it measures nothing.
-func (s *Session) watches(c *Count, totals *Totals, yield func(watch)) {
-	if !slices.ContainsFunc(s.Detect, func(d *Detect) bool { return slices.Contains(d.CountIds, c.Id) }) {
+func (s *Session) watches(c *URR, totals *Totals, yield func(watch)) {
+	if !slices.ContainsFunc(s.Pdrs, func(d *PDR) bool { return slices.Contains(d.UrrIds, c.Id) }) {
 		return
 	}
 	counters := totals.Account(c.Account)
@@ -195,26 +195,26 @@ type Alarm struct {
 // Alarm returns the session's.
 func (s *Session) Alarm(totals *Totals) Alarm {
 	alarm := Alarm{Never, Never}
-	if s.Control.GetClosing() {
+	if s.Pfcp.GetClosing() {
 		return alarm
 	}
-	for _, c := range s.Count {
+	for _, c := range s.Urrs {
 		s.watches(c, totals, func(w watch) {
 			alarm.Activity, alarm.At = min(alarm.Activity, totals.Activity()+w.room), min(alarm.At, w.at)
 		})
 	}
-	if len(s.Control.GetOutbox()) > 0 {
+	if len(s.Pfcp.GetPendingReports()) > 0 {
 		alarm.At = 0
 	}
 	return alarm
 }
 
 // Review makes the reports that are due for some triggers, and says whether the session changed.
-func (s *Session) Review(totals *Totals, now int64, triggers uint32) (reports []*Report, changed bool) {
-	if s.Control.GetClosing() {
+func (s *Session) Review(totals *Totals, now int64, triggers uint32) (reports []*UsageReport, changed bool) {
+	if s.Pfcp.GetClosing() {
 		return nil, false
 	}
-	for _, c := range s.Count {
+	for _, c := range s.Urrs {
 		var due uint32
 		s.watches(c, totals, func(w watch) {
 			if w.room == 0 || w.at <= now {
@@ -232,7 +232,7 @@ func (s *Session) Review(totals *Totals, now int64, triggers uint32) (reports []
 
 // rearm starts the thresholds afresh only after one was reached. Other reports
 // leave them where they are (TS 29.244, 5.2.2.3).
-func (c *Count) rearm(due uint32, now int64) {
+func (c *URR) rearm(due uint32, now int64) {
 	if due&(VolumeThreshold|TimeThreshold) != 0 {
 		if c.ThresholdFrom = c.Reported; c.TimeThreshold != 0 {
 			c.TimeThresholdEnds = now + c.TimeThreshold

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/base/hugemem"
 	"github.com/bricks/bricks/keyhash"
 )
 

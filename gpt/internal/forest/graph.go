@@ -5,7 +5,7 @@ import (
 	"iter"
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/simd"
+	"github.com/bricks/bricks/internal/base/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 

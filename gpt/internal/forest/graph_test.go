@@ -4,8 +4,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/bricks/bricks/internal/simd"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/base/simd"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 	"github.com/bricks/bricks/keyhash"
 )
 

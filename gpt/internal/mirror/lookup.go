@@ -5,7 +5,7 @@ import (
 	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/simd"
+	"github.com/bricks/bricks/internal/base/simd"
 	"github.com/bricks/bricks/keyhash"
 )
 

@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/testseed"
+	"github.com/bricks/bricks/internal/testbed/testseed"
 	"github.com/bricks/bricks/keyhash"
 )
 

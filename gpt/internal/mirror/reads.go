@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/internal/base/prefetch"
 )
 
 // Reads has a place for each key of a portable burst. They are all asked for, then

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/hugemem"
+	"github.com/bricks/bricks/internal/base/hugemem"
 )
 
 // Segment is the memory of one.

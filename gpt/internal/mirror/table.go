@@ -11,9 +11,9 @@ import (
 	"unsafe"
 
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/hugemem"
-	"github.com/bricks/bricks/internal/latch"
-	"github.com/bricks/bricks/internal/prefetch"
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/latch"
+	"github.com/bricks/bricks/internal/base/prefetch"
 )
 
 // Table implements [gpt.Table].

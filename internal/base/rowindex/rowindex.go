@@ -1,0 +1,131 @@
+// Package rowindex finds the rows of a table by a key that the rows hold already.
+// It keeps 32 bits of each key's hash and the row's number, so it can only
+// suggest rows, and the caller compares their keys. That takes about 11 bytes a
+// key, whatever its size, and nothing on the Go heap.
+package rowindex
+
+import (
+	"hash/maphash"
+	"iter"
+	"runtime"
+	"unsafe"
+
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/prefetch"
+)
+
+// Occupancy, in percent of the slots.
+const (
+	growAbove   = 82
+	afterResize = 62
+	reserved    = 75
+	shrinkBelow = 20
+	minSlots    = 512
+)
+
+// Index is a hash table with linear probing. It is not safe for concurrent use.
+type Index struct {
+	memory *hugemem.Array[slot]
+	count  int
+}
+
+type slot struct {
+	hash uint32
+	next uint32 // the row's number plus one, or 0 in a free slot
+}
+
+// New returns an empty index.
+func New() *Index { return &Index{memory: hugemem.New[slot](minSlots)} }
+
+var seed = maphash.MakeSeed()
+
+// Hash is for keys that are not hashes themselves. It differs between processes.
+func Hash(key uint64) uint32 { return uint32(maphash.Comparable(seed, key)) }
+
+// Len is the number of keys.
+func (x *Index) Len() int { return x.count }
+
+// home keeps slots in the order of their hashes, so a resize reads and writes in order.
+func (x *Index) home(hash uint32) int { return int(uint64(hash) * uint64(len(x.memory.Items)) >> 32) }
+
+func (x *Index) after(i int) int {
+	if i+1 == len(x.memory.Items) {
+		return 0
+	}
+	return i + 1
+}
+
+// Rows yields the rows that were added under a hash. The index may not change meanwhile.
+func (x *Index) Rows(hash uint32) iter.Seq[uint32] {
+	return func(yield func(uint32) bool) {
+		for i := x.home(hash); x.memory.Items[i].next != 0; i = x.after(i) {
+			if s := x.memory.Items[i]; s.hash == hash && !yield(s.next-1) {
+				return
+			}
+		}
+	}
+}
+
+// Prefetch readies the cache for a hash, so that the misses of several overlap.
+func (x *Index) Prefetch(hash uint32) {
+	prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&x.memory.Items[x.home(hash)])})
+}
+
+// Add notes that a row has a key with this hash.
+func (x *Index) Add(hash, row uint32) {
+	if x.count*100 >= len(x.memory.Items)*growAbove {
+		x.resize(x.count * 100 / afterResize)
+	}
+	x.put(slot{hash, row + 1})
+	x.count++
+}
+
+func (x *Index) put(s slot) {
+	i := x.home(s.hash)
+	for x.memory.Items[i].next != 0 {
+		i = x.after(i)
+	}
+	x.memory.Items[i] = s
+}
+
+// Remove undoes one Add, if there was one.
+func (x *Index) Remove(hash, row uint32) {
+	slots, hole := x.memory.Items, x.home(hash)
+	for ; slots[hole] != (slot{hash, row + 1}); hole = x.after(hole) {
+		if slots[hole].next == 0 {
+			return
+		}
+	}
+	// A later slot moves up if the way from its home leads through the hole.
+	for i := x.after(hole); slots[i].next != 0; i = x.after(i) {
+		if uint(i-x.home(slots[i].hash)) >= uint(i-hole) {
+			slots[hole], hole = slots[i], i
+		}
+	}
+	slots[hole] = slot{}
+	if x.count--; x.count*100 < len(slots)*shrinkBelow && len(slots) > minSlots {
+		x.resize(x.count * 100 / afterResize)
+	}
+}
+
+// Reserve makes room for so many keys in all.
+func (x *Index) Reserve(keys int) {
+	if keys*100 > len(x.memory.Items)*growAbove {
+		x.resize(keys * 100 / reserved)
+	}
+}
+
+func (x *Index) resize(slots int) {
+	old := x.memory
+	x.memory = hugemem.New[slot](max(minSlots, slots))
+	// Gathering the used slots first spares a branch on each that would often mispredict.
+	used := 0
+	for _, s := range old.Items {
+		old.Items[used] = s
+		used += int(min(s.next, 1))
+	}
+	for _, s := range old.Items[:used] {
+		x.put(s)
+	}
+	runtime.KeepAlive(old)
+}

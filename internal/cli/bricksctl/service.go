@@ -1,0 +1,108 @@
+package bricksctl
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/cli"
+)
+
+func (a *app) serviceCommand() *cobra.Command {
+	list := a.command("list", "Show the services and their back ends", cobra.NoArgs, func(c *call) error {
+		response, err := ask(c, c.ListServices, &api.ListServicesRequest{})
+		if err != nil {
+			return err
+		}
+		shown := []asJSON{}
+		for _, s := range response.Services {
+			shown = append(shown, asJSON{s})
+		}
+		return c.print(shown, func(w io.Writer) { writeServices(w, response.Services...) })
+	})
+	remove := a.command("delete ADDR", "Remove a service, which ends its connections", cobra.ExactArgs(1), func(c *call) error {
+		if _, err := ask(c, c.DeleteService, &api.DeleteServiceRequest{Address: c.args[0]}); err != nil {
+			return err
+		}
+		return c.done(map[string]any{"deleted": c.args[0]}, "deleted %s", c.args[0])
+	})
+	return cli.Group("service", "Spread an address over servers", a.serviceSetCommand(), list, remove)
+}
+
+func (a *app) serviceSetCommand() *cobra.Command {
+	var backends []string
+	var idle time.Duration
+	var checkPort uint16
+	s := &api.Service{}
+	const use, short = "set ADDR --backend ADDR=WEIGHT...", "Add a service, or replace its back ends; options that are not given stay"
+	command := a.command(use, short, cobra.ExactArgs(1), func(c *call) (err error) {
+		if s.Backends, err = parseBackends(backends); err != nil {
+			return err
+		}
+		if c.command.Flags().Changed("idle-timeout") && idle < time.Second {
+			return errors.New("--idle-timeout must be a second at least")
+		}
+		if s.Address, s.IdleSeconds = c.args[0], uint32(min(idle/time.Second, math.MaxUint32)); c.command.Flags().Changed("check-port") {
+			s.CheckPort = new(uint32(checkPort))
+		}
+		response, err := ask(c, c.SetService, &api.SetServiceRequest{Service: s})
+		if err != nil {
+			return err
+		}
+		return c.print(asJSON{response}, func(w io.Writer) { writeServices(w, response.Service) })
+	})
+	flags := command.Flags()
+	flags.StringSliceVar(&backends, "backend", nil, "a server, as `ADDR=WEIGHT`; the weight is 1 unless given, and 0 drains it")
+	flags.StringVar(&s.Affinity, "affinity", "", "what keeps its back end: a device (at first) or a connection")
+	flags.DurationVar(&idle, "idle-timeout", 0, "how long a silent connection is remembered (at first 5m)")
+	flags.Uint16Var(&checkPort, "check-port", 0, "the TCP `port` on which a healthy back end listens; 0 checks nothing")
+	_ = command.MarkFlagRequired("backend") // fails only for an unknown flag
+	return command
+}
+
+func parseBackends(texts []string) (backends []*api.Backend, err error) {
+	for _, text := range texts {
+		address, weightText, weighted := strings.Cut(text, "=")
+		weight := uint64(1)
+		if weighted {
+			if weight, err = strconv.ParseUint(strings.TrimSpace(weightText), 10, 32); err != nil {
+				return nil, fmt.Errorf("--backend %.64q: a weight is a whole number, as in 192.0.2.1=3", text)
+			}
+		}
+		backends = append(backends, &api.Backend{Address: strings.TrimSpace(address), Weight: new(uint32(weight))})
+	}
+	return backends, nil
+}
+
+func writeServices(w io.Writer, services ...*api.Service) {
+	fmt.Fprintln(w, "SERVICE\tAFFINITY\tIDLE\tCHECK PORT\tBACK END\tWEIGHT\tSTATE\tCONNECTIONS")
+	for _, s := range services {
+		check := ""
+		if s.GetCheckPort() != 0 {
+			check = fmt.Sprint(s.GetCheckPort())
+		}
+		for _, b := range s.GetBackends() {
+			state := "up"
+			if !b.Healthy {
+				state = "down"
+			} else if b.GetWeight() == 0 {
+				state = "draining"
+			}
+			row(w, s.Address, s.Affinity, time.Duration(s.IdleSeconds)*time.Second, check, b.Address, b.GetWeight(), state, b.Connections)
+		}
+	}
+}
+
+func summarize(s *api.Service) string {
+	if s.Open() == 0 {
+		return fmt.Sprintf("service %s has no healthy back end that takes new connections", s.Address)
+	}
+	return fmt.Sprintf("service %s: %d of %d back ends take new connections", s.Address, s.Open(), len(s.Backends))
+}

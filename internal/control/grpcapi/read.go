@@ -1,0 +1,107 @@
+package grpcapi
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/ribpartition"
+)
+
+const (
+	sessionsPerResponse = 500 // which stays below gRPC's default limit of 4 MiB
+	inspectTimeout      = 500 * time.Millisecond
+)
+
+// GetSession implements [api.SessionsServer].
+func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequest) (*api.Session, error) {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	record, err := c.find(ctx, request)
+	if err != nil {
+		return nil, unavailable(err)
+	}
+	// A session can be shown while its latest usage cannot be saved.
+	saving, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
+	defer cancel()
+	if c.SaveUsage(saving, record.ID()) == nil {
+		if again, err := c.find(saving, request); err == nil {
+			record = again
+		}
+	}
+	rules, err := Rules(record)
+	if err != nil {
+		return nil, err
+	}
+	plain, totals := c.directory().present(record.ID(), record.Slot(), rules), Totals(record)
+	if plain.Usage = apiconv.UsageOf(totals.Account(session.PassedAccount)); rules.Pfcp != nil {
+		apiconv.ShowRules(rules, plain.Pfcp, totals)
+	}
+	return plain, nil
+}
+
+func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (ribpartition.Record, error) {
+	if by, isAddress := request.By.(*api.GetSessionRequest_Ue); isAddress {
+		ue, err := apiconv.ParseUE(by.Ue)
+		if err != nil {
+			return nil, invalid(err)
+		}
+		record, err := c.rib.Find(ctx, c.hasher().Sum(session.AddressKey(inet.AddrFrom(ue))))
+		if err == nil && record == nil {
+			err = status.Errorf(codes.NotFound, "no session has the address %v", ue)
+		}
+		return record, err
+	}
+	id, err := parseID(request.GetId())
+	if err != nil {
+		return nil, err
+	}
+	records, err := c.rib.Get(ctx, id)
+	if err == nil && records[0] == nil {
+		err = notFound(id)
+	}
+	return records[0], err
+}
+
+// ListSessions implements [api.SessionsServer].
+func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.Sessions_ListSessionsServer) error {
+	meta := c.rib.Meta()
+	if request.Node != "" && meta.Named(request.Node) == nil {
+		return noSuchNode(meta, request.Node)
+	}
+	for shard := range meta.Shards {
+		records, err := c.listShard(stream.Context(), shard)
+		if err != nil {
+			return unavailable(err)
+		}
+		directory := c.directory()
+		if request.Node != "" {
+			records = slices.DeleteFunc(records, func(r ribpartition.Record) bool { return directory.node[r.Slot()] != request.Node })
+		}
+		for part := range slices.Chunk(records, sessionsPerResponse) {
+			response := &api.ListSessionsResponse{Sessions: make([]*api.Session, len(part))}
+			for i, record := range part {
+				if response.Sessions[i], err = directory.Session(record); err != nil {
+					return err
+				}
+			}
+			if err := stream.Send(response); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (c *Controller) listShard(ctx context.Context, shard int) ([]ribpartition.Record, error) {
+	ctx, cancel := bounded(ctx)
+	defer cancel()
+	return c.rib.ListShard(ctx, shard)
+}

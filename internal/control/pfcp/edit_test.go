@@ -1,0 +1,116 @@
+package pfcp
+
+import (
+	"errors"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/control/settings"
+	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/keyhash"
+)
+
+func TestNamesInEitherEncoding(t *testing.T) {
+	for raw, want := range map[string]string{
+		"\x08internet": "internet", "Internet": "internet", "\x04core\x03oai\x03org\x00": "core.oai.org", "5g.example": "5g.example", "": "", "a\xff": "a?",
+	} {
+		if got := new(parser).open(ie.New(ie.NetworkInstance, []byte(raw))).name(); got != want {
+			t.Errorf("%q is read as %q", raw, got)
+		}
+	}
+}
+
+func TestIMSIsKeepEveryDigit(t *testing.T) {
+	for _, imsi := range []string{"001010000021309", "00101000002130"} {
+		if got := imsiOf(ie.NewUserID(0x01, imsi, "", "", "")); got != imsi {
+			t.Errorf("%s is read as %s", imsi, got)
+		}
+	}
+}
+
+// FuzzEdit takes two requests as far as they go without a cluster, which is far
+// faster than FuzzPFCP. What passes must survive storing, and compile alike on every node.
+func FuzzEdit(f *testing.F) {
+	core, access := ie.NewSourceInterface(ie.SrcInterfaceCore), ie.NewSourceInterface(ie.SrcInterfaceAccess)
+	filter := ie.NewSDFFilter("permit out udp from 10.0.0.0/8 53 to assigned", "", "", "", 1)
+	f.Add(join([]*ie.IE{
+		ie.NewCreatePDR(ie.NewPDRID(1), ie.NewFARID(1), ie.NewQERID(1), ie.NewURRID(1), ie.NewPDI(
+			core,
+			ie.NewUEIPAddress(0x0f, "100.64.0.1", "2001:db8::1", 4, 0),
+			ie.NewFramedRoute("10.1.0.0/16"),
+			ie.NewNetworkInstance("corp"),
+		)),
+		ie.NewCreatePDR(
+			ie.NewPDRID(2),
+			ie.NewFARID(2),
+			ie.NewQERID(1),
+			ie.NewPDI(access, ie.NewFTEID(1, 7, []byte{1, 2, 3, 4}, nil, 0), ie.NewQFI(1), filter),
+		),
+		ie.NewCreateFAR(ie.NewFARID(1), ie.NewApplyAction(2), ie.NewForwardingParameters(
+			ie.NewDestinationInterface(0), ie.NewOuterHeaderCreation(0x100, 9, "192.0.2.1", "", 0, 0, 0))),
+		ie.NewCreateFAR(ie.NewFARID(2), ie.NewApplyAction(2)),
+		ie.NewCreateQER(ie.NewQERID(1), ie.NewGateStatus(0, 0), ie.NewMBR(1, 2), ie.NewQFI(1)),
+		ie.NewCreateURR(
+			ie.NewURRID(1),
+			ie.NewMeasurementMethod(0, 1, 1),
+			ie.NewReportingTriggers(0x17, 0x83),
+			ie.NewVolumeQuota(7, 1, 2, 3),
+			ie.NewVolumeThreshold(1, 5, 0, 0),
+			ie.NewMeasurementPeriod(time.Second),
+			ie.NewTimeQuota(time.Second),
+		),
+	}), join([]*ie.IE{
+		ie.NewUpdateFAR(ie.NewFARID(1), ie.NewUpdateForwardingParameters(ie.NewOuterHeaderCreation(0x100, 8, "192.0.2.2", "", 0, 0, 0))),
+		ie.NewCreateQER(ie.NewQERID(2), ie.NewGateStatus(0, 1), ie.NewMBR(3, 1)), ie.NewPFCPSMReqFlags(7),
+		ie.NewUpdatePDR(ie.NewPDRID(2), ie.NewQERID(1), ie.NewQERID(2), ie.NewPDI(access, filter)),
+		ie.NewUpdateURR(ie.NewURRID(1), ie.NewTimeThreshold(time.Second)),
+	}))
+	now := &state{
+		Settings: &settings.Settings{GTPU: []netip.Addr{netip.MustParseAddr("198.18.0.1")}, Instances: map[string]uint16{"corp": 5}},
+	}
+	hasher := keyhash.New(nil)
+	f.Fuzz(func(t *testing.T, first, second []byte) {
+		rules, totals := &session.Session{Pfcp: &session.PFCPState{}}, &session.Totals{}
+		for _, payload := range [][]byte{first, second} {
+			header := message.NewHeaderNodeRelated(version, 0, 0, payload)
+			e := &edit{state: now, session: rules, totals: totals, time: 1}
+			body, err := new(tree).parse(header, header.MarshalLen())
+			if err == nil {
+				err = e.apply(body)
+			}
+			if why := (*refusal)(nil); err != nil && (!errors.As(err, &why) || why.cause < ie.CauseRequestRejected) {
+				t.Fatalf("%v has no cause", err)
+			} else if err != nil {
+				return
+			}
+			matches, err := rules.Compile(&hasher)
+			if err != nil {
+				return
+			}
+			for i := range totals {
+				totals[i] += 10
+			}
+			reports, _ := rules.Review(totals, 5000, session.AnyTrigger)
+			usageReports(ie.UsageReportWithinSessionReportRequest, append(reports, e.reports...), nil)
+			if alarm := rules.Alarm(totals); alarm.At <= 5000 || alarm.Activity <= totals.Activity() {
+				t.Fatalf("the alarm %+v rings again at once in %v", alarm, rules)
+			}
+			apiconv.ShowRules(rules, &api.Control{}, totals)
+
+			stored, err := proto.Marshal(rules)
+			if rules = (&session.Session{}); err != nil || proto.Unmarshal(stored, rules) != nil {
+				t.Fatalf("it cannot be stored: %v", err)
+			}
+			if again, err := rules.Compile(&hasher); err != nil || len(again) != len(matches) || apiconv.ToAPI(rules).Pfcp == nil {
+				t.Fatalf("%d keys became %d: %v", len(matches), len(again), err)
+			}
+		}
+	})
+}

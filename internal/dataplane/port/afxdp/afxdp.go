@@ -1,0 +1,124 @@
+// Package afxdp drives Linux interfaces through AF_XDP sockets, with no cgo. The
+// kernel's own stack sees none of their frames.
+//
+// Each worker has one block of buffers, which all of its sockets lend to the kernel.
+// So a packet leaves from the buffer that it arrived in, and where the devices'
+// drivers can do without, nothing copies it at all.
+package afxdp
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/port/netdev"
+	"github.com/bricks/bricks/internal/inet"
+)
+
+// Driver implements [port.Driver].
+type Driver struct {
+	devices []*device
+	queues  []*queue
+}
+
+type device struct {
+	*netdev.Interface
+	program *program
+	sockets []*socket // one for each queue
+}
+
+// Open opens interfaces of the calling thread's network namespace.
+func Open(config port.Config) (*Driver, error) { return OpenWithin(config, netdev.Here) }
+
+// OpenWithin has within run each device's opening, in a namespace of its choice.
+func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
+	bufferSize, err := bufferSizeFor(config)
+	if err != nil {
+		return nil, err
+	}
+	d := &Driver{}
+	for range config.Queues {
+		d.queues = append(d.queues, newQueue(len(config.Devices), bufferSize))
+	}
+	for id, wanted := range config.Devices {
+		if err := within(port.ID(id), func() error { return d.open(wanted) }); err != nil {
+			if errors.Is(err, os.ErrPermission) {
+				err = fmt.Errorf("%w: run as the machine's root, or with CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN and CAP_NET_RAW", err)
+			}
+			return nil, errors.Join(fmt.Errorf("interface %q: %w", wanted.Name, err), d.Close())
+		}
+	}
+	return d, nil
+}
+
+func (d *Driver) open(wanted port.Device) error {
+	link, err := netdev.Open(wanted, netdev.ReceiveTags)
+	if err != nil {
+		return err
+	}
+	dev := &device{Interface: link}
+	d.devices = append(d.devices, dev)
+	// A socket gets the frames of one queue, so those of any further queue would be lost.
+	if err := netdev.CheckQueues(link.Name, len(d.queues)); err != nil {
+		return err
+	}
+	if dev.program, err = attachProgram(link, len(d.queues)); err != nil {
+		return err
+	}
+	for index, q := range d.queues {
+		s, err := q.open(link.Index, index, dev.program.native)
+		if err != nil {
+			return err
+		}
+		dev.sockets = append(dev.sockets, s)
+		if err := dev.program.deliverTo(index, s); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Mode says how a device's frames come: "zero-copy", "copy" by its driver, or
+// "generic" if that has no XDP.
+func (d *Driver) Mode(id port.ID) string {
+	switch dev := d.devices[id]; {
+	case !dev.program.native:
+		return "generic"
+	case dev.sockets[0].isZeroCopy():
+		return "zero-copy"
+	default:
+		return "copy"
+	}
+}
+
+// Queue implements [port.Driver].
+func (d *Driver) Queue(index int) port.Queue { return d.queues[index] }
+
+// MAC implements [port.Driver].
+func (d *Driver) MAC(id port.ID) inet.MAC { return d.devices[id].MAC }
+
+// LinkUp implements [port.Driver].
+func (d *Driver) LinkUp(id port.ID) bool { return d.devices[id].HasCarrier() }
+
+// Missed implements [port.Driver].
+func (d *Driver) Missed(id port.ID) (frames uint64) {
+	for _, s := range d.devices[id].sockets {
+		frames += s.missed()
+	}
+	return frames
+}
+
+// Close implements [port.Driver].
+func (d *Driver) Close() (err error) {
+	for _, dev := range d.devices {
+		if dev.program != nil {
+			err = errors.Join(err, dev.program.close())
+		}
+		for _, s := range dev.sockets {
+			err = errors.Join(err, s.close())
+		}
+		err = errors.Join(err, dev.Close())
+	}
+	return err
+}

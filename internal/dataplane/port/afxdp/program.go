@@ -1,0 +1,83 @@
+package afxdp
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+
+	"github.com/bricks/bricks/internal/dataplane/port/netdev"
+)
+
+// program is the XDP program that hands each of a device's frames to its queue's
+// socket. Only descriptors hold it, so it goes with the process, however that ends.
+type program struct {
+	sockets    *ebpf.Map
+	attachment link.Link
+	native     bool // the device's driver runs it, before the kernel makes a packet of the frame
+}
+
+// Permitted reports whether this process may use XDP, which root of a user namespace may not.
+func Permitted() bool {
+	sockets, err := newSocketMap(1)
+	return err == nil && sockets.Close() == nil
+}
+
+func newSocketMap(queues int) (*ebpf.Map, error) {
+	sockets, err := ebpf.NewMap(&ebpf.MapSpec{Name: "bricks", Type: ebpf.XSKMap, KeySize: 4, ValueSize: 4, MaxEntries: uint32(queues)})
+	if errors.Is(err, os.ErrPermission) {
+		err = unix.EPERM // the library's advice is for older kernels
+	}
+	return sockets, err
+}
+
+func attachProgram(to *netdev.Interface, queues int) (*program, error) {
+	sockets, err := newSocketMap(queues)
+	if err != nil {
+		return nil, fmt.Errorf("make a map of XDP sockets: %w", err)
+	}
+	p := &program{sockets: sockets}
+	if err := p.attach(to); err != nil {
+		return nil, errors.Join(err, sockets.Close())
+	}
+	return p, nil
+}
+
+func (p *program) attach(to *netdev.Interface) error {
+	const queueIndexOffset, drop = 16, 1 // in struct xdp_md; XDP_DROP
+	code, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "bricks", Type: ebpf.XDP, Instructions: asm.Instructions{
+		// return bpf_redirect_map(sockets, frame->rx_queue_index, XDP_DROP)
+		asm.LoadMem(asm.R2, asm.R1, queueIndexOffset, asm.Word),
+		asm.LoadMapPtr(asm.R1, p.sockets.FD()),
+		asm.Mov.Imm(asm.R3, drop),
+		asm.FnRedirectMap.Call(),
+		asm.Return(),
+	}})
+	if err != nil {
+		return fmt.Errorf("load the XDP program: %w", err)
+	}
+	defer code.Close()
+	options := link.XDPOptions{Program: code, Interface: to.Index, Flags: link.XDPDriverMode}
+	p.attachment, err = link.AttachXDP(options)
+	if p.native = err == nil; !p.native {
+		options.Flags = link.XDPGenericMode
+		p.attachment, err = link.AttachXDP(options)
+	}
+	switch {
+	case errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST):
+		return fmt.Errorf("it has an XDP program already; stop whatever uses it, or run `ip link set %s xdp off`", to.Name)
+	case err != nil:
+		return fmt.Errorf("attach the XDP program, which takes Linux 5.9: %w", err)
+	}
+	return nil
+}
+
+func (p *program) deliverTo(queue int, s *socket) error {
+	return p.sockets.Put(uint32(queue), uint32(s.fd))
+}
+
+func (p *program) close() error { return errors.Join(p.attachment.Close(), p.sockets.Close()) }

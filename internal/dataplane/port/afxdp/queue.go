@@ -1,0 +1,146 @@
+package afxdp
+
+import (
+	"errors"
+	"fmt"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/base/prefetch"
+	"github.com/bricks/bricks/internal/dataplane/port"
+)
+
+// A buffer is half a page or a whole one.
+const smallBuffer, largeBuffer = 2048, 4096
+
+func bufferSizeFor(config port.Config) (int, error) {
+	needed := unix.XDP_PACKET_HEADROOM + config.FrameRoom()
+	if needed <= smallBuffer {
+		return smallBuffer, nil
+	}
+	if needed <= largeBuffer {
+		return largeBuffer, nil
+	}
+	return 0, fmt.Errorf("afxdp takes an MTU of up to %d; lower it, or use another driver", config.MTU()-(needed-largeBuffer))
+}
+
+// buffersFor leaves a worker its share, however many buffers the kernel has.
+func buffersFor(devices int) int { return devices*(receiveBuffers+sendBuffers) + port.PoolSize }
+
+// LockedMemory is the bytes that count against RLIMIT_MEMLOCK without CAP_IPC_LOCK:
+// each worker's buffers, once for each device.
+func LockedMemory(config port.Config) (int, error) {
+	bufferSize, err := bufferSizeFor(config)
+	return config.Queues * len(config.Devices) * buffersFor(len(config.Devices)) * bufferSize, err
+}
+
+// queue is one worker's buffers and sockets. To the kernel, a packet's address is
+// its offset in memory.
+type queue struct {
+	port.Pool
+	memory     *hugemem.Array[byte]
+	bufferSize uint64
+	sockets    []*socket // by device
+	polled     []unix.PollFd
+	arrived    [2 * port.MaxBurst]unsafe.Pointer
+}
+
+func newQueue(devices, bufferSize int) *queue {
+	buffers := make([]port.Packet, buffersFor(devices))
+	q := &queue{memory: hugemem.New[byte](len(buffers) * bufferSize), bufferSize: uint64(bufferSize)}
+	for i := range buffers {
+		buffers[i] = q.packetAt(uint64(i*bufferSize), 0)
+	}
+	q.Free(buffers)
+	return q
+}
+
+func (q *queue) open(ifindex, index int, native bool) (*socket, error) {
+	s, err := openSocket(q.memory.Items, int(q.bufferSize))
+	if err != nil {
+		return nil, err
+	}
+	q.refill(s)
+	if err := s.bind(ifindex, index, native); err != nil {
+		return nil, errors.Join(err, s.close())
+	}
+	q.sockets, q.polled = append(q.sockets, s), append(q.polled, unix.PollFd{Fd: int32(s.fd), Events: unix.POLLIN})
+	return s, nil
+}
+
+func (q *queue) packetAt(address uint64, length uint32) port.Packet {
+	const offsetShift = 48 // a received packet's offset in its buffer comes apart from the buffer's address
+	address = address&(1<<offsetShift-1) + address>>offsetShift
+	headroom := address & (q.bufferSize - 1)
+	return port.PacketIn(q.memory.Items[address-headroom:][:q.bufferSize], int(headroom), int(length))
+}
+
+func (q *queue) addressOf(packet port.Packet) uint64 {
+	return uint64(uintptr(packet.Start()) - uintptr(unsafe.Pointer(unsafe.SliceData(q.memory.Items))))
+}
+
+func (q *queue) Receive(from port.ID, packets []port.Packet) int {
+	s := q.sockets[from]
+	count := min(s.rx.ready(), len(packets), port.MaxBurst)
+	if count > 0 {
+		for i := range count {
+			frame := s.rx.step()
+			packets[i] = q.packetAt(frame.Addr, frame.Len)
+			// Another core or the device wrote them, and a tunnel's headers reach into a second cache line.
+			q.arrived[2*i], q.arrived[2*i+1] = packets[i].Start(), unsafe.Add(packets[i].Start(), 64)
+		}
+		prefetch.Lines(q.arrived[:2*count])
+		s.rx.consumer.Store(s.rx.next)
+		s.receiving -= count
+	} else {
+		s.push()
+		if s.fill.needsWakeup() {
+			_ = s.wake(unix.SYS_RECVFROM) // the next poll tries again
+		}
+	}
+	if s.receiving < receiveBuffers {
+		q.refill(s)
+	}
+	return count
+}
+
+func (q *queue) refill(s *socket) {
+	for range min(receiveBuffers-s.receiving, q.Available()) {
+		packet, _ := q.Allocate()
+		*s.fill.step() = q.addressOf(packet) &^ (q.bufferSize - 1)
+		s.receiving++
+	}
+	s.fill.producer.Store(s.fill.next)
+}
+
+func (q *queue) Send(to port.ID, packets []port.Packet) int {
+	s := q.sockets[to]
+	q.reclaim(s)
+	count := min(len(packets), sendBuffers-s.sending)
+	for _, packet := range packets[:count] {
+		*s.tx.step() = unix.XDPDesc{Addr: q.addressOf(packet), Len: uint32(packet.Len())}
+	}
+	s.sending += count
+	s.tx.producer.Store(s.tx.next)
+	s.push()
+	q.Free(packets[count:])
+	return count
+}
+
+// reclaim takes back the buffers that have been sent.
+func (q *queue) reclaim(s *socket) {
+	count := s.completion.ready()
+	for range count {
+		q.Free([]port.Packet{q.packetAt(*s.completion.step(), 0)})
+	}
+	s.sending -= count
+	s.completion.consumer.Store(s.completion.next)
+}
+
+func (q *queue) Wait(timeout time.Duration) {
+	limit := unix.NsecToTimespec(int64(timeout))
+	_, _ = unix.Ppoll(q.polled, &limit, nil) // an interrupted wait is only a short one
+}

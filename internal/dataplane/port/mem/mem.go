@@ -1,0 +1,173 @@
+// Package mem is a driver whose devices are rings in this process's memory. It
+// serves tests, benchmarks and clusters that run without privileges.
+package mem
+
+import (
+	"cmp"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/inet"
+)
+
+// defaultCapacity is the number of frames that can wait for one queue of one device.
+const defaultCapacity = 2048
+
+// Wire carries the frames that a device sends. It must not keep them.
+type Wire func(frames []port.Packet)
+
+// Device is a network interface. It outlives the drivers that open it.
+type Device struct {
+	MAC  inet.MAC
+	Wire Wire
+	// Capacity is a power of two, or 0 for the default.
+	Capacity int
+
+	// Down takes the carrier away.
+	Down atomic.Bool
+
+	rings  atomic.Pointer[[]*ring] // one for each queue; nil while not open
+	missed atomic.Uint64
+}
+
+// Deliver copies frames to the device, for the queue that spread picks.
+func (d *Device) Deliver(spread int, frames ...[]byte) {
+	if rings := d.rings.Load(); rings != nil && !d.Down.Load() {
+		if refused := (*rings)[spread%len(*rings)].push(frames); refused > 0 {
+			d.missed.Add(uint64(refused))
+		}
+	}
+}
+
+// Driver implements [port.Driver].
+type Driver struct {
+	devices []*Device
+	queues  []*queue
+}
+
+// Open opens the devices that config names.
+func Open(config port.Config, available map[string]*Device) (*Driver, error) {
+	d := &Driver{}
+	for range config.Queues {
+		d.queues = append(
+			d.queues,
+			&queue{Pool: port.NewPool(config.FrameRoom()), driver: d, arrival: make(chan struct{}, 1), timer: time.NewTimer(0)},
+		)
+	}
+	for _, wanted := range config.Devices {
+		device := available[wanted.Name]
+		if device == nil {
+			return nil, fmt.Errorf("no in-process device %q", wanted.Name)
+		}
+		var rings []*ring
+		for _, q := range d.queues {
+			r := newRing(cmp.Or(device.Capacity, defaultCapacity), config.FrameRoom(), q.arrival)
+			rings, q.rings = append(rings, r), append(q.rings, r)
+		}
+		device.rings.Store(&rings)
+		d.devices = append(d.devices, device)
+	}
+	return d, nil
+}
+
+// Queue implements [port.Driver].
+func (d *Driver) Queue(index int) port.Queue { return d.queues[index] }
+
+// MAC implements [port.Driver].
+func (d *Driver) MAC(id port.ID) inet.MAC { return d.devices[id].MAC }
+
+// LinkUp implements [port.Driver].
+func (d *Driver) LinkUp(id port.ID) bool { return !d.devices[id].Down.Load() }
+
+// Missed implements [port.Driver].
+func (d *Driver) Missed(id port.ID) uint64 { return d.devices[id].missed.Load() }
+
+// Close implements [port.Driver].
+func (d *Driver) Close() error {
+	for _, device := range d.devices {
+		device.rings.Store(nil)
+	}
+	return nil
+}
+
+type queue struct {
+	*port.Pool
+	driver  *Driver
+	rings   []*ring // by device
+	arrival chan struct{}
+	timer   *time.Timer
+}
+
+func (q *queue) Receive(from port.ID, packets []port.Packet) int {
+	return q.rings[from].pop(q.Pool, packets)
+}
+
+func (q *queue) Send(to port.ID, packets []port.Packet) (sent int) {
+	if device := q.driver.devices[to]; !device.Down.Load() {
+		device.Wire(packets)
+		sent = len(packets)
+	}
+	q.Free(packets)
+	return sent
+}
+
+func (q *queue) Wait(timeout time.Duration) {
+	q.timer.Reset(timeout)
+	select {
+	case <-q.arrival:
+	case <-q.timer.C:
+	}
+}
+
+// ring takes frames from any goroutine and gives them to one. As in a network
+// card, a frame is copied once, into a buffer that the receiver then trades for
+// an empty one.
+type ring struct {
+	producer   sync.Mutex
+	head, tail atomic.Uint32
+	slots      []port.Packet
+	arrival    chan<- struct{}
+}
+
+func newRing(capacity, frameRoom int, arrival chan<- struct{}) *ring {
+	return &ring{slots: port.NewBuffers(capacity, frameRoom), arrival: arrival}
+}
+
+func (r *ring) push(frames [][]byte) (refused int) {
+	r.producer.Lock()
+	head, tail, capacity := r.head.Load(), r.tail.Load(), uint32(len(r.slots))
+	for _, frame := range frames {
+		if slot := &r.slots[tail&(capacity-1)]; tail-head < capacity && len(frame) <= len(slot.Emptied().Room()) {
+			*slot = slot.Emptied()
+			slot.Resize(copy(slot.Room(), frame))
+			tail++
+		} else {
+			refused++
+		}
+	}
+	r.tail.Store(tail)
+	r.producer.Unlock()
+	select {
+	case r.arrival <- struct{}{}:
+	default:
+	}
+	return refused
+}
+
+func (r *ring) pop(pool *port.Pool, packets []port.Packet) int {
+	head := r.head.Load()
+	count := min(int(r.tail.Load()-head), len(packets), pool.Available())
+	if count == 0 {
+		return 0
+	}
+	for rest, at := packets[:count], int(head)&(len(r.slots)-1); len(rest) > 0; at = 0 {
+		n := copy(rest, r.slots[at:])
+		pool.Take(r.slots[at:][:n])
+		rest = rest[n:]
+	}
+	r.head.Store(head + uint32(count))
+	return count
+}

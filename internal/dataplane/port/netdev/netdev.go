@@ -1,0 +1,66 @@
+// Package netdev is what the drivers for Linux interfaces have in common.
+package netdev
+
+import (
+	"errors"
+	"fmt"
+	"net"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/inet"
+)
+
+// Within runs a device's opening, in a network namespace of its choice.
+type Within func(id port.ID, open func() error) error
+
+// Here is the calling thread's namespace.
+func Here(_ port.ID, open func() error) error { return open() }
+
+// Interface is a Linux interface that is fit for a data plane.
+type Interface struct {
+	Name  string
+	Index int
+	MAC   inet.MAC
+	// socket receives nothing. It remembers the namespace, and holds the interface
+	// open to multicast for no longer than the process lives.
+	socket int
+}
+
+// Open checks an interface of the calling thread's namespace, and turns offloads off.
+func Open(wanted port.Device, offloads ...Offload) (*Interface, error) {
+	link, err := net.InterfaceByName(wanted.Name)
+	switch {
+	case err != nil:
+		return nil, errors.New("there is no such interface; `ip link` lists them")
+	case len(link.HardwareAddr) != 6:
+		return nil, errors.New("it is not an Ethernet interface")
+	case link.MTU < wanted.MTU:
+		return nil, fmt.Errorf("its MTU is %d; run `ip link set %s mtu %d`", link.MTU, link.Name, wanted.MTU)
+	case link.Flags&net.FlagUp == 0:
+		return nil, fmt.Errorf("it is down; run `ip link set %s up`", link.Name)
+	}
+	if err := Disable(link.Name, offloads...); err != nil {
+		return nil, err
+	}
+	i := &Interface{Name: link.Name, Index: link.Index, MAC: inet.MACFrom(link.HardwareAddr)}
+	if i.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		return nil, fmt.Errorf("open packet socket: %w", err)
+	}
+	// Neighbour solicitations come to multicast addresses.
+	everyGroup := &unix.PacketMreq{Ifindex: int32(link.Index), Type: unix.PACKET_MR_ALLMULTI}
+	if err := unix.SetsockoptPacketMreq(i.socket, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, everyGroup); err != nil {
+		return nil, errors.Join(fmt.Errorf("accept multicast: %w", err), i.Close())
+	}
+	return i, nil
+}
+
+// HasCarrier reports whether the link is up.
+func (i *Interface) HasCarrier() bool {
+	request, err := unix.NewIfreq(i.Name)
+	return err == nil && unix.IoctlIfreq(i.socket, unix.SIOCGIFFLAGS, request) == nil && request.Uint16()&unix.IFF_RUNNING != 0
+}
+
+// Close lets go of the interface.
+func (i *Interface) Close() error { return unix.Close(i.socket) }

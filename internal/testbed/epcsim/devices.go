@@ -1,0 +1,42 @@
+package epcsim
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/lab"
+)
+
+func (b *benchCommands) devices() *cobra.Command {
+	command := &cobra.Command{Use: "devices", Short: "One node on each kind of virtual device, beside dpdk-testpmd", Args: cobra.NoArgs}
+	options := bench.DeviceOptions{Note: func(note string) { fmt.Fprintln(command.ErrOrStderr(), "note:", note) }}
+	command.Flags().IntVar(&options.Sessions, "sessions", 1_000_000, "subscribers, over which the packets spread uniformly")
+	command.Flags().StringSliceVar(&options.Devices, "devices", bench.DeviceNames(), "the node's drivers and devices")
+	command.Flags().DurationVar(&options.Duration, "duration", time.Second, "of each forwarder's turn")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if options.Sessions < 1 || options.Sessions > maxBenchSessions {
+			return fmt.Errorf("--sessions must be from 1 to %d", maxBenchSessions)
+		}
+		if err := options.Check(); err != nil {
+			return err
+		}
+		if !lab.Permitted() {
+			return runSandboxed(c.Context())
+		}
+		return b.report(c, len(options.Devices), func(step func()) ([]bench.Figure, error) {
+			l, err := lab.Up(c.Context(), lab.Options{Name: fmt.Sprint("sim", os.Getpid()), Nodes: 1})
+			if err != nil {
+				return nil, err
+			}
+			options.Rounds = b.rounds
+			figures, err := bench.Devices(c.Context(), l, options, step)
+			return figures, errors.Join(err, l.Down())
+		})
+	}
+	return command
+}

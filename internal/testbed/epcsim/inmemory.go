@@ -1,0 +1,186 @@
+package epcsim
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"runtime"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
+	"github.com/bricks/bricks/internal/testbed/bench"
+)
+
+// These benchmarks need no lab: they run within the process.
+
+func spread(median, slowest, fastest float64) string {
+	return fmt.Sprintf("%.2f\t%.2f-%.2f", median/1e6, slowest/1e6, fastest/1e6)
+}
+
+func (b *benchCommands) tables() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "tables",
+		Short: "The GPT's engines and the FIB, beside DPDK's tables if it is built in",
+		Args:  cobra.NoArgs,
+	}
+	var options bench.TableOptions
+	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000}, "numbers of uniformly random 16-byte keys")
+	command.Flags().IntSliceVar(&options.ValueBits, "value-bits", []int{2}, "widths of the engines' values")
+	command.Flags().IntSliceVar(&options.FilterBits, "filter-bits", []int{0}, "widths of their filters; to filtable, 0 means 8")
+	command.Flags().StringSliceVar(&options.Tables, "tables", bench.TableNames, "which of ours to measure")
+	command.Flags().BoolVar(&options.Baselines, "baselines", dpdk.Built, "also measure rte_efd and rte_hash")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		options.Rounds = b.rounds
+		if err := checkTableOptions(options); err != nil {
+			return err
+		}
+		return b.profiled(func() error {
+			bar := cli.Progress("measuring", options.Steps())
+			options.Step, options.Note = func() { _ = bar.Add(1) }, func(note string) { fmt.Fprintln(c.ErrOrStderr(), "note:", note) }
+			rows, err := bench.Tables(c.Context(), options)
+			if err != nil {
+				return err
+			}
+			return b.Print(c, rows, func(w io.Writer) {
+				fmt.Fprintf(w, "One core, median of %d, SIMD: %s\n", b.rounds, b.simd)
+				writeTableRows(w, rows)
+			})
+		})
+	}
+	return command
+}
+
+func checkTableOptions(o bench.TableOptions) error {
+	if err := errors.Join(checkSizes("keys", o.Keys, maxBenchKeys), checkSizes("value-bits", o.ValueBits, gpt.MaxValueBits)); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(o.FilterBits, func(bits int) bool { return bits < 0 || bits > gpt.MaxFilterBits }) {
+		return fmt.Errorf("--filter-bits must be from 0 to %d", gpt.MaxFilterBits)
+	}
+	for _, name := range o.Tables {
+		if !slices.Contains(bench.TableNames, name) {
+			return fmt.Errorf("--tables: there is no %q, only %s", name, strings.Join(bench.TableNames, ", "))
+		}
+	}
+	if o.Rounds > 0 && o.Steps() == 0 {
+		return errors.New("none of these tables has such values and such a filter")
+	}
+	return nil
+}
+
+func writeTableRows(w io.Writer, rows []bench.TableRow) {
+	fmt.Fprintln(w, "OP\tTABLE\tKEYS\tBITS/KEY\tM/S\tRANGE\tRATIO\tALSO")
+	for _, r := range rows {
+		ratio, also := "-", "-"
+		if r.Baseline != "" {
+			ratio = fmt.Sprintf("%.2fx %s", r.Ratio, r.Baseline)
+		}
+		switch {
+		case r.Seconds > 0:
+			also = fmt.Sprintf("%.3g s", r.Seconds)
+		case r.DeltaBytes > 0:
+			also = fmt.Sprintf("%.0f bytes a delta", r.DeltaBytes)
+		case r.Filtered > 0:
+			also = fmt.Sprintf("%.2f%% filtered", 100*r.Filtered)
+		case r.Misrouted > 0:
+			also = fmt.Sprintf("%.2f%% misrouted", 100*r.Misrouted)
+		}
+		rates := spread(r.PerSecond, r.Slowest, r.Fastest)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%.2f\t%s\t%s\t%s\n", r.Op, r.Label(), bench.Count(r.Keys), r.BitsPerKey, rates, ratio, also)
+	}
+}
+
+func (b *benchCommands) pipeline() *cobra.Command {
+	command := &cobra.Command{Use: "pipeline", Short: "One node forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
+	var options bench.PipelineOptions
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000}, "several are compared with the first")
+	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
+	services := command.Flags().Uint8("services", 0, "also compare a node with this many services: beside them, and through one")
+	command.Flags().BoolVar(&options.Quotas, "quotas", false, "also compare sessions with quotas, which take the general path")
+	command.Flags().BoolVar(&options.Plain, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := errors.Join(
+			checkSizes("sessions", options.Sessions, maxBenchSessions), checkSizes("workers", []int{options.Workers}, runtime.NumCPU()),
+		); err != nil {
+			return err
+		}
+		options.Rounds, options.Services = b.rounds, int(*services)
+		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.Pipeline(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) services() *cobra.Command {
+	command := &cobra.Command{Use: "services", Short: "A service's table beside a hash table of digests", Args: cobra.NoArgs}
+	states := command.Flags().IntSlice("states", []int{128_000, 1_000_000}, "numbers of connections")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("states", *states, balancer.MaxConnections); err != nil {
+			return err
+		}
+		return b.report(c, len(*states), func(step func()) ([]bench.Figure, error) {
+			return bench.Services(c.Context(), bench.ServiceOptions{States: *states, Rounds: b.rounds, Step: step})
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) setsep() *cobra.Command {
+	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, and under churn", Args: cobra.NoArgs}
+	var options bench.SetSepOptions
+	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000, 8_000_000}, "sizes; churn takes the first, builds the last")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("keys", options.Keys, maxBenchKeys); err != nil {
+			return err
+		}
+		options.Rounds = b.rounds
+		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.SetSep(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) architectures() *cobra.Command {
+	command := &cobra.Command{
+		Use: "architectures", Short: "ScaleBricks beside full FIB duplication and hash partitioning, on four nodes", Args: cobra.NoArgs,
+	}
+	var options bench.ArchitectureOptions
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{10_000, 100_000, 1_000_000, 4_000_000}, "the sizes to compare at")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if err := checkSizes("sessions", options.Sessions, maxBenchSessions); err != nil {
+			return err
+		}
+		options.Rounds = b.rounds
+		return b.report(c, len(options.Sessions), func(step func()) ([]bench.Figure, error) {
+			options.Step = step
+			return bench.Architectures(c.Context(), options)
+		})
+	}
+	return command
+}
+
+func (b *benchCommands) pauses() *cobra.Command {
+	command := &cobra.Command{
+		Use: "pauses", Short: "How long forwarding stops for garbage collection, snapshots and table resizes", Args: cobra.NoArgs,
+	}
+	sessions := command.Flags().Int("sessions", 1_000_000, "the size that the node grows to")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if *sessions < bench.LeastPauseSessions || *sessions > maxBenchSessions {
+			return fmt.Errorf("--sessions must be from %d to %d", bench.LeastPauseSessions, maxBenchSessions)
+		}
+		return b.report(c, 1+b.rounds, func(step func()) ([]bench.Figure, error) {
+			return bench.Pauses(c.Context(), *sessions, b.rounds, step)
+		})
+	}
+	return command
+}

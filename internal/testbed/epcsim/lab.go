@@ -1,0 +1,184 @@
+package epcsim
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/testbed/lab"
+)
+
+type labCommands struct {
+	*app
+	name string
+}
+
+func (a *app) labCommand() *cobra.Command {
+	l := &labCommands{app: a}
+	group := cli.Group(
+		"lab",
+		"A cluster and its network, in network namespaces",
+		l.up(),
+		l.down(),
+		l.exec(),
+		l.phone(),
+		l.onNode("kill", "SIGKILL a node", "killed", func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Kill(node) }),
+		l.onNode(
+			"stop",
+			"SIGTERM a node, which hands its traffic over first",
+			"stopped",
+			func(_ *cobra.Command, up *lab.Lab, node string) error {
+				return up.Signal(node, syscall.SIGTERM)
+			},
+		),
+		l.onNode(
+			"start",
+			"Start a node with the data it has, and wait until it forwards",
+			"forwarding",
+			func(c *cobra.Command, up *lab.Lab, node string) error {
+				return up.Start(c.Context(), node)
+			},
+		),
+		l.onNode(
+			"isolate",
+			"Cut all of a node's links",
+			"isolated",
+			func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Isolate(node) },
+		),
+		l.onNode(
+			"heal",
+			"Mend a node's links",
+			"connected",
+			func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Heal(node) },
+		),
+	)
+	group.PersistentFlags().StringVar(&l.name, "name", "bricks", "the lab's name, which begins its namespaces' names")
+	return group
+}
+
+func (l *labCommands) say(c *cobra.Command, value any, format string, args ...any) error {
+	return l.Print(c, value, func(w io.Writer) { fmt.Fprintf(w, format+"\n", args...) })
+}
+
+func (l *labCommands) up() *cobra.Command {
+	command := &cobra.Command{Use: "up", Short: "Build the lab, and wait until its nodes forward", Args: cobra.NoArgs}
+	cluster := newClusterFlags(command)
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		options, err := cluster.parse(l.name)
+		if err != nil {
+			return err
+		}
+		up, err := lab.Up(c.Context(), options)
+		if err != nil {
+			return err
+		}
+		return l.say(
+			c,
+			up,
+			"lab %s is up: %s forward with %s; their logs are like %s",
+			up.Name,
+			strings.Join(up.Members, ", "),
+			up.Driver,
+			up.LogFile("n1"),
+		)
+	}
+	return command
+}
+
+func (l *labCommands) down() *cobra.Command {
+	return &cobra.Command{
+		Use:   "down",
+		Short: "Remove the lab and its data",
+		Args:  cobra.NoArgs,
+		RunE: func(c *cobra.Command, _ []string) error {
+			up, err := lab.Open(l.name)
+			if err == nil {
+				err = up.Down()
+			}
+			if err != nil && !errors.Is(err, lab.ErrNoLab) {
+				return err
+			}
+			return l.say(c, map[string]string{"name": l.name, "state": "down"}, "lab %s is down", l.name)
+		},
+	}
+}
+
+func (l *labCommands) onNode(verb, short, state string, do func(*cobra.Command, *lab.Lab, string) error) *cobra.Command {
+	return &cobra.Command{Use: verb + " NODE", Short: short, Args: cobra.ExactArgs(1), RunE: func(c *cobra.Command, args []string) error {
+		up, err := lab.Open(l.name)
+		if err == nil {
+			err = do(c, up, args[0])
+		}
+		if err != nil {
+			return err
+		}
+		return l.say(c, map[string]string{"node": args[0], "state": state}, "%s is %s", args[0], state)
+	}}
+}
+
+// enter opens the lab, and sets the environment for programs within it.
+func (l *labCommands) enter() (*lab.Lab, error) {
+	up, err := lab.Open(l.name)
+	if err != nil {
+		return nil, err
+	}
+	for name, value := range up.Environment() {
+		err = errors.Join(err, os.Setenv(name, value))
+	}
+	return up, err
+}
+
+func (l *labCommands) exec() *cobra.Command {
+	return &cobra.Command{
+		Use:   "exec HOST -- COMMAND...",
+		Short: "Run a command in a host's namespace, with bricksctl's environment set",
+		Args:  cobra.MinimumNArgs(2),
+		RunE: func(_ *cobra.Command, args []string) error {
+			up, err := l.enter()
+			if err != nil {
+				return err
+			}
+			path, err := exec.LookPath(args[1])
+			if err != nil {
+				return err
+			}
+			return up.In(args[0], func() error { return syscall.Exec(path, args[1:], os.Environ()) })
+		},
+	}
+}
+
+func (l *labCommands) phone() *cobra.Command {
+	wanted := &api.Session{}
+	command := &cobra.Command{
+		Use:   "phone -- COMMAND...",
+		Short: "Run a command on a subscriber's Linux stack, attached through the cluster",
+		Args:  cobra.MinimumNArgs(1),
+		RunE: func(c *cobra.Command, args []string) error {
+			up, err := l.enter()
+			if err != nil {
+				return err
+			}
+			phone, err := up.AttachPhone(c.Context(), wanted)
+			if err != nil {
+				return err
+			}
+			program := exec.Command(args[0], args[1:]...)
+			err = runChild(c.Context(), program, func() error { return phone.In(program.Start) })
+			return cmp.Or(phone.Detach(), err)
+		},
+	}
+	command.Flags().StringSliceVar(&wanted.Ue, "ue", []string{"100.95.0.1", "2001:db8:17f::1"}, "the phone's `addresses`")
+	command.Flags().StringVar(&wanted.Ran, "ran", "198.18.1.3", "the base station: one of ran's addresses")
+	command.Flags().StringVar(&wanted.Node, "node", "", "the handling node")
+	command.Flags().Uint32Var(&wanted.Qfi, "qfi", 0, "the QoS flow")
+	return command
+}

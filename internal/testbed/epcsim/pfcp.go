@@ -1,0 +1,105 @@
+package epcsim
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/internal/base/priority"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
+	"github.com/bricks/bricks/internal/testbed/smf"
+)
+
+// pfcpAddress is a flag's ADDR or ADDR:PORT.
+type pfcpAddress struct{ *netip.AddrPort }
+
+func (a pfcpAddress) Type() string { return "address" }
+
+func (a pfcpAddress) String() string {
+	if !a.IsValid() {
+		return ""
+	}
+	return a.AddrPort.String()
+}
+
+func (a pfcpAddress) Set(text string) error {
+	parsed, err := netip.ParseAddrPort(text)
+	if bare, bareErr := netip.ParseAddr(text); bareErr == nil {
+		parsed, err = netip.AddrPortFrom(bare, smf.Port), nil
+	}
+	if err != nil || !parsed.Addr().Is4() || parsed.Addr().IsUnspecified() || parsed.Port() == 0 {
+		return errors.New("it must be an IPv4 address, as the lab's control network has no other, with or without :PORT")
+	}
+	*a.AddrPort = parsed
+	return nil
+}
+
+func pfcpFlags(command *cobra.Command, options *sim.PFCPOptions, gatewayUsage string) {
+	command.Flags().Var(pfcpAddress{&options.Gateway}, "pfcp", gatewayUsage)
+	command.Flags().Var(pfcpAddress{&options.SMF}, "smf", "the SMF's own `address` on ctl (default: a free port, beside any real SMF)")
+}
+
+func writeSignalling(w io.Writer, s sim.Signalling) {
+	fmt.Fprintf(w, "PFCP\t%d requests, %d sent again; the slowest took %.0f ms\n", s.Requests, s.Retransmitted, s.SlowestMS)
+	if s.Usage != nil {
+		fmt.Fprintf(w, "usage\t%v\n", s.Usage)
+	}
+}
+
+func signallingVerdict(s sim.Signalling) (err error) {
+	for _, fault := range s.Faults() {
+		err = errors.Join(err, errors.New(fault))
+	}
+	if s.Usage != nil && s.Usage.Undercounted > 0 {
+		err = errors.Join(err, fmt.Errorf("%d subscribers were reported to have used less than was delivered", s.Usage.Undercounted))
+	}
+	return err
+}
+
+func (b *benchCommands) pfcp() *cobra.Command {
+	command := &cobra.Command{Use: "pfcp", Short: "Sessions established a second over PFCP, as a cluster fills", Args: cobra.NoArgs}
+	testbed, options := newTestbedFlags(command), sim.FillOptions{PFCP: sim.PFCPOptions{Gateway: lab.PFCP}}
+	pfcpFlags(command, &options.PFCP, "the gateway's `address`")
+	command.Flags().IntVar(&options.Sessions, "sessions", 100_000, "how far to fill it")
+	command.Flags().IntVar(&options.Outstanding, "outstanding", 256, "requests under way at once")
+	command.Flags().DurationVar(&options.Window, "window", 3*time.Second, "how long to time establishments at each level")
+	command.Flags().BoolVar(&options.Keep, "keep", false, "leave the sessions in the lab")
+	command.Flags().IntVar(&options.Beside, "beside", 0, "leave so many subscribers to an earlier run with --keep and --smf")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if c.Flags().Changed("rounds") {
+			return errors.New("this benchmark has no rounds; --window sets how long it measures")
+		}
+		if err := options.Check(); err != nil {
+			return err
+		}
+		options.Keep = options.Keep || testbed.temporary()
+		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
+			priority.Patient() // it shares the cores with the nodes
+			return b.profiled(func() error {
+				levels, err := sim.Fill(c.Context(), cluster, options)
+				if len(levels) == 0 {
+					return err
+				}
+				for i := range levels {
+					levels[i].SIMD = b.simd
+				}
+				return errors.Join(err, b.Print(c, levels, func(w io.Writer) { writeLevels(w, levels) }))
+			})
+		})
+	}
+	return command
+}
+
+func writeLevels(w io.Writer, levels []sim.Level) {
+	fmt.Fprintln(w, "SIMD:", levels[0].SIMD)
+	fmt.Fprintln(w, "SESSIONS\tESTABLISHED/S\tP50 MS\tP99 MS\tMAX MS\tSENT AGAIN\tDELETED/S\tWHILE FILLING/S")
+	for _, l := range levels {
+		fmt.Fprintf(w, "%d\t%.0f\t%.1f\t%.1f\t%.1f\t", l.Sessions, l.PerSecond, l.Latency.P50/1000, l.Latency.P99/1000, l.Latency.Max/1000)
+		fmt.Fprintf(w, "%d\t%.0f\t%.0f\n", l.Retransmitted, l.DeletedPerSecond, l.FillingPerSecond)
+	}
+}

@@ -1,0 +1,106 @@
+package epcsim
+
+import (
+	"bufio"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
+)
+
+func (a *app) replayCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "replay CAPTURE",
+		Short: "Send a capture's PFCP requests and user packets through a cluster, at the lab's addresses",
+		Args:  cobra.ExactArgs(1),
+	}
+	testbed := newTestbedFlags(command)
+	noPFCP := command.Flags().Bool("no-pfcp", false, "ignore the capture's PFCP, and send each user packet both ways")
+	output := command.Flags().String("write", "", "write the PFCP and GTP-U that the cluster sends to this pcap `file`")
+	command.RunE = func(c *cobra.Command, args []string) error {
+		capture, err := readCapture(args[0], *output)
+		if err != nil {
+			return err
+		}
+		show := func(r sim.ReplayResult) error { return a.Print(c, r, func(w io.Writer) { writeReplay(w, r) }) }
+		replay := capture.Replay
+		if capture.HasConversation() && !*noPFCP {
+			replay = capture.Play
+		} else if capture.Empty() {
+			return cmp.Or(show(capture.Summary()), fmt.Errorf("%s holds no user packets to replay", args[0]))
+		}
+		return testbed.with(c, func(cluster lab.Testbed) error {
+			return recording(*output, func(recorder *sim.Recorder) error {
+				result, err := replay(c.Context(), cluster, recorder)
+				if err != nil {
+					return err
+				}
+				return cmp.Or(show(result), replayVerdict(result))
+			})
+		})
+	}
+	return command
+}
+
+func readCapture(path, output string) (*sim.Capture, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	read, _ := file.Stat()
+	if written, err := os.Stat(output); err == nil && os.SameFile(read, written) {
+		return nil, errors.New("--write would overwrite the capture")
+	}
+	capture, err := sim.ReadCapture(file)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return capture, nil
+}
+
+// recording gives work a recorder, or nil if there is no path.
+func recording(path string, work func(*sim.Recorder) error) error {
+	if path == "" {
+		return work(nil)
+	}
+	file, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	buffered := bufio.NewWriter(file)
+	recorder := sim.NewRecorder(buffered)
+	return errors.Join(work(recorder), cmp.Or(recorder.Err(), buffered.Flush()), file.Close())
+}
+
+func writeReplay(w io.Writer, r sim.ReplayResult) {
+	fmt.Fprintf(w, "capture\t%d frames, %d user packets, %d sessions\n", r.Frames, r.UserPackets, r.Sessions)
+	if p := r.PFCP; p != nil {
+		fmt.Fprintf(w, "requests\t%d in %d associations: %d accepted, %d refused\n", p.Requests, p.Associations, p.Accepted, p.Refused)
+		fmt.Fprintf(w, "also\t%d probes, %d packets buffered, %d pages, %d End Markers\n", p.Probes, p.Buffered, p.Pages, p.EndMarkers)
+		for _, failure := range p.Failures {
+			fmt.Fprintf(w, "failed\t%s\n", failure)
+		}
+	}
+	writeTally(w, r.Tally)
+	for _, skipped := range r.Skipped {
+		fmt.Fprintf(w, "skipped\t%d: %s\n", skipped.Packets, skipped.Reason)
+	}
+}
+
+func replayVerdict(r sim.ReplayResult) error {
+	switch {
+	case r.PFCP != nil && len(r.PFCP.Failures) > 0:
+		return errors.New(r.PFCP.Failures[0])
+	case r.PFCP != nil && r.PFCP.Requests > 0 && r.Tally == sim.Tally{}:
+		return nil // a conversation may give packets no way through
+	default:
+		return verdict(r.Tally, false)
+	}
+}

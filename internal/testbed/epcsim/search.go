@@ -1,0 +1,100 @@
+package epcsim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/sim"
+)
+
+// searchFlags describe a search for each size and direction.
+type searchFlags struct {
+	sim.Search
+	load              sim.Options
+	sizes, directions []string
+	who               string
+}
+
+func (b *benchCommands) search() *cobra.Command {
+	command := &cobra.Command{Use: "search", Short: "A gateway's loss-free rate and its latency there, as in RFC 2544", Args: cobra.NoArgs}
+	testbed, flags, f := newTestbedFlags(command), command.Flags(), &searchFlags{load: sim.Options{Size: "64"}}
+	pfcpFlags(command, &f.load.PFCP, "make the sessions as an SMF, in the gateway at this `address`")
+	flags.IntVar(&f.load.Sessions, "sessions", 10_000, "subscribers, over which the packets spread uniformly")
+	flags.StringVar(&f.load.Family, "family", "ipv4", "ipv4, ipv6 or mixed, inside and outside the tunnels")
+	flags.Uint8Var(&f.load.QFI, "qfi", 9, "every session's QoS flow; 0 mixes LTE and 5G")
+	flags.StringSliceVar(&f.sizes, "size", []string{"64"}, "a search for each: bytes in a subscriber's IP packet, or imix")
+	flags.StringSliceVar(&f.directions, "direction", []string{"downlink", "uplink"}, "a search for each: downlink, uplink or both")
+	flags.DurationVar(&f.Trial, "trial", time.Second, "how long to offer each rate")
+	flags.Float64Var(&f.Tolerance, "loss", 0, "the `percentage` of packets that a trial may lose")
+	flags.StringVar(&f.who, "who", "gateway", "what to call the gateway in the figures")
+	keep := flags.Bool("keep", false, "leave the sessions in the lab")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		searches, err := f.searches()
+		if err != nil {
+			return err
+		}
+		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
+			return b.report(c, b.rounds*len(searches)*sim.SearchTrials, func(step func()) ([]bench.Figure, error) {
+				load, err := sim.NewLoad(c.Context(), cluster, f.load)
+				if err != nil {
+					return nil, err
+				}
+				figures, err := f.measure(c.Context(), load, searches, b.rounds, step)
+				return figures, errors.Join(err, load.Close(!*keep && !testbed.temporary()))
+			})
+		})
+	}
+	return command
+}
+
+func (f *searchFlags) searches() (searches []sim.Search, err error) {
+	for _, f.Size = range f.sizes {
+		for _, f.Direction = range f.directions {
+			if err := f.Check(); err != nil {
+				return nil, err
+			}
+			searches = append(searches, f.Search)
+		}
+	}
+	if len(searches) == 0 {
+		return nil, errors.New("--size and --direction each need a value")
+	}
+	return searches, f.load.Check()
+}
+
+func (f *searchFlags) measure(ctx context.Context, load *sim.Load, searches []sim.Search, rounds int, step func()) ([]bench.Figure, error) {
+	var sheet bench.Sheet
+	for range rounds {
+		for _, s := range searches {
+			found, err := load.Search(ctx, s, step)
+			if err != nil {
+				return nil, err
+			}
+			add := func(what, unit string, value float64) {
+				what = fmt.Sprintf("%s %s: %s", s.Direction, s.Size, what)
+				sheet.Add(bench.Subject{What: what, Who: f.who, Size: f.load.Sessions, Unit: unit}, value)
+			}
+			add("offered in a flood", "Mpps", found.Flooded.Offered()/1e6)
+			add("delivered in a flood", "Mpps", found.Flooded.PerSecond/1e6)
+			add("delivered in a window", "Mpps", found.Windowed.PerSecond/1e6)
+			add("CPU, whole machine", "ns/packet", found.Windowed.Cost.Machine)
+			add("CPU, tester", "ns/packet", found.Windowed.Cost.Tester)
+			add("CPU, tester's sending", "ns/packet", found.Windowed.Cost.Sending)
+			add("loss-free", "Mpps", found.LossFree.Offered()/1e6)
+			add("the tester was the limit", "yes=1", map[bool]float64{true: 1}[found.TesterLimited])
+			if l := found.LossFree.Latency; found.LossFree.Delivered > 0 {
+				add("latency p50", "µs", l.P50)
+				add("latency p99", "µs", l.P99)
+				add("latency p99.9", "µs", l.P999)
+				add("latency max", "µs", l.Max)
+			}
+		}
+	}
+	return sheet.Figures(), nil
+}

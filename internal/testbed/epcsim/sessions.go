@@ -1,0 +1,29 @@
+package epcsim
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bricks/bricks/internal/base/priority"
+	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/lab"
+)
+
+func (b *benchCommands) sessions() *cobra.Command {
+	command := &cobra.Command{Use: "sessions", Short: "Fill a cluster in batches, weigh it, and restart all its nodes", Args: cobra.NoArgs}
+	testbed := newTestbedFlags(command)
+	sessions := command.Flags().Int("sessions", 1_000_000, "plain sessions; they stay in a lab given by --name")
+	command.RunE = func(c *cobra.Command, _ []string) error {
+		if *sessions < max(b.rounds, 1) || *sessions > maxBenchSessions {
+			return fmt.Errorf("--sessions must be from --rounds to %d", maxBenchSessions)
+		}
+		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
+			priority.Patient() // it shares the cores with the nodes
+			return b.report(c, 2*b.rounds+1, func(step func()) ([]bench.Figure, error) {
+				return bench.Sessions(c.Context(), cluster, *sessions, b.rounds, step)
+			})
+		})
+	}
+	return command
+}

@@ -1,0 +1,116 @@
+package inprocess
+
+import (
+	"encoding/binary"
+	"hash/maphash"
+	"sync"
+
+	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/port/mem"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/testbed/lab"
+)
+
+// router does what the lab's does: ECMP over static next hops, whose Ethernet
+// addresses it learns from announcements.
+type router struct {
+	cluster *Cluster
+	seed    maphash.Seed
+	sim     map[lab.Link]*mem.Device
+
+	mutex  sync.RWMutex
+	owners map[inet.Addr]inet.MAC
+}
+
+func newRouter(c *Cluster) *router {
+	r := &router{cluster: c, seed: maphash.MakeSeed(), owners: map[inet.Addr]inet.MAC{}, sim: map[lab.Link]*mem.Device{}}
+	for _, link := range []lab.Link{lab.Access, lab.Core} {
+		r.sim[link] = &mem.Device{MAC: lab.SimMAC, Wire: eachFrame(func(frame []byte) { r.fromOutside(link, frame) })}
+	}
+	return r
+}
+
+func eachFrame(handle func(frame []byte)) mem.Wire {
+	return func(frames []port.Packet) {
+		for _, frame := range frames {
+			handle(frame.Bytes())
+		}
+	}
+}
+
+// forward readdresses a frame and takes a hop off its packet.
+func forward(frame []byte, ip *inet.IP, to inet.MAC) {
+	ip.DecrementTTL(frame[inet.EthernetSize:])
+	inet.Ethernet{Destination: to, Source: lab.RouterMAC, Type: ip.Family.EtherType()}.Put(frame[:inet.EthernetSize])
+}
+
+// fromOutside hashes ports where a packet shows them, so a first fragment may
+// go elsewhere than the rest, as with some real routers.
+func (r *router) fromOutside(link lab.Link, frame []byte) {
+	var ip inet.IP
+	if !ip.Parse(frame[inet.EthernetSize:]) {
+		return
+	}
+	sourcePort, destinationPort, _ := ip.Ports(frame[inet.EthernetSize:])
+	flow := maphash.Comparable(
+		r.seed,
+		[...]uint64{ip.Source.Lo, ip.Destination.Hi, ip.Destination.Lo, uint64(sourcePort), uint64(destinationPort)},
+	)
+	machines := r.cluster.machines
+	r.mutex.RLock()
+	to := r.owners[machines[flow%uint64(len(machines))].addresses[link][ip.Family]]
+	r.mutex.RUnlock()
+	forward(frame, &ip, to)
+	r.cluster.deliver(link, int(flow>>40), frame)
+}
+
+func (r *router) fromNode(link lab.Link, frame []byte) {
+	ethernet, size := inet.ParseEthernet(frame)
+	var ip inet.IP
+	message, isDiscovery := inet.ParseARP(frame[size:])
+	if ethernet.Type != inet.EtherTypeARP {
+		if !ip.Parse(frame[size:]) {
+			return
+		}
+		message, isDiscovery = inet.ParseND(&ip, ip.ICMP(frame[size:]), ethernet.Source)
+	}
+	switch {
+	case !isDiscovery && ethernet.VLAN != 0: // the further network instances are empty
+	case !isDiscovery && link == lab.Core && lab.Subscribers[ip.Family].Contains(ip.Destination.Netip()):
+		r.fromOutside(link, frame)
+	case !isDiscovery:
+		forward(frame, &ip, lab.SimMAC)
+		r.sim[link].Deliver(0, frame)
+	case message.Question:
+		answer := make([]byte, 128)
+		length, to, etherType := message.Answer(lab.RouterMAC).Put(answer[size:])
+		inet.Ethernet{Destination: to, Source: lab.RouterMAC, VLAN: ethernet.VLAN, Type: etherType}.Put(answer[:size])
+		r.cluster.deliver(link, 0, answer[:size+length])
+	default:
+		r.mutex.Lock()
+		r.owners[message.Target] = message.MAC
+		r.mutex.Unlock()
+	}
+}
+
+// fromNode takes a frame that a machine sent.
+func (c *Cluster) fromNode(from *machine, link lab.Link, frame []byte) {
+	switch {
+	case from.isolated.Load():
+	case link == lab.Interconnect:
+		const sourcePort = inet.EthernetSize + inet.IPv4HeaderSize
+		c.deliver(link, int(binary.BigEndian.Uint16(frame[sourcePort:])), frame)
+	default:
+		c.router.fromNode(link, frame)
+	}
+}
+
+// deliver is a link's switch.
+func (c *Cluster) deliver(link lab.Link, spread int, frame []byte) {
+	to, from := inet.MACFrom(frame), inet.MACFrom(frame[6:])
+	for _, m := range c.machines {
+		if device := m.devices[string(link)]; (to == device.MAC || to.IsGroup() && from != device.MAC) && !m.isolated.Load() {
+			device.Deliver(spread, frame)
+		}
+	}
+}

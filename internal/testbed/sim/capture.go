@@ -1,0 +1,235 @@
+package sim
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/layers"
+	"github.com/gopacket/gopacket/pcapgo"
+
+	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/smf"
+)
+
+// Limits of a capture.
+const (
+	maxCaptured  = 512 << 20 // bytes of user packets and PFCP
+	maxFrame     = 256 << 10
+	maxGTPHeader = 96
+)
+
+// Reasons to skip a frame that a conversation may still have a use for.
+const (
+	notTunnelled = "not GTP-U"
+	notRoutable  = "link-local, multicast or loopback, which a gateway must not forward"
+)
+
+// Capture is the user packets of a capture file, and its PFCP.
+type Capture struct {
+	Frames  int
+	Skipped map[string]int // by reason
+
+	packets []*userPacket
+	conversation
+	size        int
+	reassembler *inet.Reassembler
+}
+
+type userPacket struct {
+	// A packet outside any tunnel has no sender, tunnel or header.
+	sender inet.Addr
+	tunnel tunnel
+	header gtpu.Header
+	// message is the GTP-U header and the packet, which ip describes.
+	message []byte
+	ip      inet.IP
+}
+
+func (p *userPacket) packet() []byte { return p.message[p.header.Size:] }
+
+type tunnel struct {
+	endpoint inet.Addr
+	teid     uint32
+}
+
+// ReadCapture reads pcap or pcapng, of Ethernet, Linux cooked or raw IP frames.
+func ReadCapture(r io.Reader) (c *Capture, err error) {
+	defer func() {
+		if cause := recover(); cause != nil { // the library trusts a file's lengths
+			c, err = nil, fmt.Errorf("the capture is damaged: %v", cause)
+		}
+	}()
+	next, err := openCapture(bufio.NewReader(r))
+	if err != nil {
+		return nil, fmt.Errorf("it is not a pcap or pcapng file: %w", err)
+	}
+	c = &Capture{Skipped: map[string]int{}, conversation: newConversation(), reassembler: inet.NewReassembler(256, 4*lab.MTU, 0)}
+	for {
+		frame, truncated, linkType, err := next()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, fmt.Errorf("frame %d: %w", c.Frames+1, err)
+		}
+		c.Frames++
+		if reason := c.add(networkLayer(frame, linkType), truncated); reason != "" {
+			c.Skipped[reason]++
+		}
+		if c.size > maxCaptured {
+			return nil, fmt.Errorf("it has over %d MiB to replay; split it with editcap", maxCaptured>>20)
+		}
+	}
+	if c.reassembler.Expire(time.Hour); c.reassembler.Abandoned > 0 {
+		c.Skipped["a fragment is missing"] = int(c.reassembler.Abandoned)
+	}
+	return c, nil
+}
+
+type frameReader func() (frame []byte, truncated bool, linkType layers.LinkType, err error)
+
+func openCapture(r *bufio.Reader) (frameReader, error) {
+	if magic, _ := r.Peek(4); !bytes.Equal(magic, []byte("\n\r\r\n")) {
+		reader, err := pcapgo.NewReader(r)
+		if err != nil {
+			return nil, err
+		}
+		reader.SetSnaplen(maxFrame)
+		return func() ([]byte, bool, layers.LinkType, error) {
+			frame, info, err := reader.ReadPacketData()
+			return frame, info.CaptureLength < info.Length, reader.LinkType(), err
+		}, nil
+	}
+	reader, err := pcapgo.NewNgReader(r, pcapgo.NgReaderOptions{WantMixedLinkType: true})
+	if err != nil {
+		return nil, err
+	}
+	return func() ([]byte, bool, layers.LinkType, error) {
+		frame, info, err := reader.ReadPacketData()
+		if err != nil {
+			return nil, false, 0, err
+		}
+		return frame, info.CaptureLength < info.Length, info.AncillaryData[0].(layers.LinkType), nil
+	}, nil
+}
+
+// networkLayer returns a frame from its first IP header on, or nil.
+func networkLayer(frame []byte, linkType layers.LinkType) []byte {
+	decoded := gopacket.NewPacket(frame, linkType, gopacket.DecodeOptions{Lazy: true, NoCopy: true})
+	if network := decoded.NetworkLayer(); network != nil && len(network.LayerContents()) > 0 {
+		return frame[cap(frame)-cap(network.LayerContents()):]
+	}
+	return nil
+}
+
+// add takes one frame's IP packet, and returns why it is skipped, if it is.
+func (c *Capture) add(packet []byte, truncated bool) (reason string) {
+	if len(packet) >= inet.IPv4HeaderSize && packet[0]>>4 == 4 && int(packet[0]&0xf)*4 <= len(packet) && packet[0]&0xf >= 5 {
+		inet.SealIPv4(packet[:packet[0]&0xf*4]) // a capture is taken before offloads, or anonymised after
+	}
+	var outer inet.IP
+	if parsed := outer.Parse(packet); !parsed && truncated {
+		return "cut short by the capture"
+	} else if !parsed {
+		return notTunnelled
+	} else if outer.Protocol != inet.ProtocolUDP {
+		return c.addPlain(packet, outer)
+	}
+	payload := outer.Payload(packet)
+	if outer.Fragment != inet.Whole {
+		whole, ok := c.reassembler.Add(outer.Piece(packet), payload, 0)
+		if !ok {
+			return "a bad fragment"
+		}
+		if whole == nil {
+			return ""
+		}
+		payload = whole
+	}
+	udp := inet.ParseUDP(payload)
+	uses := func(port uint16) bool {
+		return udp != nil && (udp.DestinationPort() == port || udp.SourcePort() == port)
+	}
+	switch {
+	case uses(gtpu.Port):
+		return c.addTunnelled(outer, udp)
+	case uses(smf.Port):
+		c.size += len(udp)
+		return c.addPFCP(path{outer.Source, outer.Destination}, bytes.Clone(udp.Payload()))
+	default:
+		return c.addPlain(packet, outer)
+	}
+}
+
+// addPlain keeps what may be a subscriber's packet on the core network.
+func (c *Capture) addPlain(packet []byte, ip inet.IP) (reason string) {
+	if c.establishes && ip.Fragment == inet.Whole && ip.Length <= lab.MTU && ip.Source.Routable() && ip.Destination.Routable() {
+		c.size += int(ip.Length)
+		c.script = append(c.script, step{packet: &userPacket{message: bytes.Clone(packet[:ip.Length]), ip: ip}})
+	}
+	return notTunnelled
+}
+
+func (c *Capture) addTunnelled(outer inet.IP, udp inet.UDP) (reason string) {
+	p := userPacket{sender: outer.Source}
+	switch err := p.header.Parse(udp.Payload()); {
+	case errors.Is(err, gtpu.ErrMalformed):
+		return notTunnelled
+	case p.header.Type != gtpu.GPDU:
+		return "GTP-U signalling"
+	case err != nil || p.header.Size > maxGTPHeader-inet.UDPHeaderSize:
+		return "extension headers that a gateway refuses"
+	case !p.ip.Parse(p.header.Payload(udp.Payload())):
+		return "the tunnel holds no whole IP packet"
+	case p.ip.Length > lab.MTU:
+		return "larger than the lab's MTU"
+	}
+	p.tunnel, p.message = tunnel{outer.Destination, p.header.TEID}, bytes.Clone(udp.Payload()[:p.header.Size+p.ip.Length])
+	binary.BigEndian.PutUint16(p.message[2:], uint16(len(p.message)-gtpu.MinHeaderSize)) // without any padding
+	c.script, c.size = append(c.script, step{packet: &p}), c.size+len(p.message)
+	if !p.ip.Source.Routable() || !p.ip.Destination.Routable() {
+		return notRoutable
+	}
+	c.packets = append(c.packets, &p)
+	return ""
+}
+
+// subscribers says for each packet which of its addresses is the subscriber's. A
+// 5G container tells. Else an address that was one before is; else the one
+// address that all the tunnel's packets share; else whoever spoke first.
+func (c *Capture) subscribers() []inet.Addr {
+	known := map[inet.Addr]bool{}
+	type ends struct {
+		first          *inet.IP
+		severalSources bool
+	}
+	tunnels := map[tunnel]ends{}
+	for _, p := range c.packets {
+		if p.header.HasContainer && p.header.Direction == gtpu.Uplink {
+			known[p.ip.Source] = true
+		} else if p.header.HasContainer {
+			known[p.ip.Destination] = true
+		}
+		e := tunnels[p.tunnel]
+		if e.first == nil {
+			e.first = &p.ip
+		}
+		e.severalSources = e.severalSources || p.ip.Source != e.first.Source && p.ip.Destination == e.first.Destination
+		tunnels[p.tunnel] = e
+	}
+	ues := make([]inet.Addr, len(c.packets))
+	for i, p := range c.packets {
+		if ues[i] = p.ip.Source; !known[ues[i]] && (known[p.ip.Destination] || tunnels[p.tunnel].severalSources) {
+			ues[i] = p.ip.Destination
+		}
+		known[ues[i]] = true
+	}
+	return ues
+}

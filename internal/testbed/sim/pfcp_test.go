@@ -1,0 +1,173 @@
+package sim
+
+import (
+	"bytes"
+	"net/netip"
+	"slices"
+	"testing"
+
+	"github.com/wmnsk/go-pfcp/ie"
+	"github.com/wmnsk/go-pfcp/message"
+
+	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/smf"
+)
+
+func address(text string) inet.Addr { return inet.AddrFrom(netip.MustParseAddr(text)) }
+
+func tunnelAt(text string, teid uint32) smf.Tunnel {
+	return smf.TunnelAt(netip.MustParseAddr(text), teid)
+}
+
+// silentPeer has a socket, but sends nothing.
+func silentPeer(t testing.TB) *peer {
+	socket, err := inet.Listen(netip.MustParseAddrPort("127.0.0.1:0"), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := &peer{client: smf.New(socket, smf.Options{}), sessions: map[uint64]*ruleSet{}, bySEID: map[uint64]*ruleSet{}}
+	t.Cleanup(func() { _ = p.client.Close() })
+	return p
+}
+
+// establishment is an Open5GS session at addresses that are not the lab's.
+func establishment(p *peer, gateway string) []byte {
+	return smf.Marshal(message.MsgTypeSessionEstablishmentRequest, 0, 1, p.client.Establishment(&smf.Session{
+		SEID: 1, IPv4: netip.MustParseAddr("10.45.0.2"), QFI: 5, Uplink: tunnelAt(gateway, 1), Advertisements: tunnelAt(gateway, 2),
+		Downlink: tunnelAt("192.0.2.100", 1), Solicitations: tunnelAt("192.0.2.101", 1),
+	}))
+}
+
+// establish takes a recorded request into the model, as if the cluster had accepted it.
+func (p *player) establish(t testing.TB, from *peer, datagram []byte) (translated []byte, s *ruleSet) {
+	recorded, _ := smf.Parse(datagram)
+	(&conversation{gateways: p.atlas.gateways}).learnGateways(recorded.Elements)
+	request, err := smf.Parse(p.atlas.translate(from, recorded))
+	if err != nil {
+		t.Fatal(err)
+	}
+	s = from.begin(1, 1)
+	s.apply(request, &smf.Message{})
+	p.model.list(s)
+	return request.Raw, s
+}
+
+func testPlayer() *player { return (&Capture{conversation: newConversation()}).newPlayer() }
+
+func packetBetween(source, destination inet.Addr, protocol uint8, teid uint32) transit {
+	t := transit{packet: make([]byte, minSize), teid: teid}
+	inet.PutIP(t.packet, source, destination, protocol, 0)
+	t.ip.Parse(t.packet)
+	return t
+}
+
+func TestRecordedGatewaysAreKeptApartAndOutOfTheLab(t *testing.T) {
+	p := testPlayer()
+	for _, gateway := range []string{"192.0.2.1", "192.0.2.2"} {
+		from := silentPeer(t)
+		translated, _ := p.establish(t, from, establishment(from, gateway))
+		if bytes.Contains(translated, []byte{192, 0, 2}) || bytes.Contains(translated, []byte{10, 45, 0, 2}) {
+			t.Errorf("a recorded address is left in %x", translated)
+		}
+	}
+	if len(p.model.byTEID) != 4 || len(p.model.byAddress) != 2 {
+		t.Errorf("%d tunnels and %d subscribers", len(p.model.byTEID), len(p.model.byAddress))
+	}
+}
+
+func TestTheModelFollowsTheRules(t *testing.T) {
+	p, from := testPlayer(), silentPeer(t)
+	_, s := p.establish(t, from, establishment(from, "192.0.2.1"))
+	ue, server, uplink := s.addresses()[0], serverAddress(inet.V4), p.atlas.teids[tunnel{address("192.0.2.1"), 1}]
+	to := func(recorded string, qfi uint8) outlet {
+		end := endsOf(p.atlas.tunnel(tunnelAt(recorded, 1)))[0]
+		return outlet{clusterAddress(inet.V4), end.endpoint, end.teid, qfi, gtpu.Downlink}
+	}
+	downlink := packetBetween(server, ue, inet.ProtocolUDP, 0)
+	for name, c := range map[string]struct {
+		transit
+		leaves bool
+		outlet outlet
+	}{
+		"downlink":     {downlink, true, to("192.0.2.100", 5)},
+		"uplink":       {packetBetween(ue, server, inet.ProtocolUDP, uplink), true, outlet{}},
+		"solicitation": {packetBetween(address("fe80::2"), address("ff02::2"), inet.ProtocolICMPv6, uplink), true, to("192.0.2.101", 0)},
+		"spoofed":      {packetBetween(server, server, inet.ProtocolUDP, uplink), false, outlet{}},
+		"no tunnel":    {packetBetween(ue, server, inet.ProtocolUDP, 99), false, outlet{}},
+	} {
+		if f := p.model.trace(c.transit); f.leaves != c.leaves || f.outlet != c.outlet {
+			t.Errorf("%s: %+v", name, f)
+		}
+	}
+	idle := smf.Encode(ie.NewUpdateFAR(ie.NewFARID(smf.DownlinkFAR), ie.NewApplyAction(smf.Buffer|smf.Notify)))
+	s.apply(&smf.Message{Elements: idle}, &smf.Message{})
+	if f := p.model.trace(downlink); f.heldBy != s || !f.pages {
+		t.Errorf("idle: %+v", f)
+	}
+}
+
+func TestFilters(t *testing.T) {
+	f := flow{inet.ProtocolUDP, flowEnd{address("192.0.2.7"), 53}, flowEnd{address("10.0.0.1"), 4000}}
+	for description, want := range map[string]bool{
+		"permit out ip from any to assigned":                      true,
+		"permit out udp from 192.0.2.0/24 53 to assigned":         true,
+		"permit out 17 from 192.0.2.7 to any 80,3000-4000":        true,
+		"permit out tcp from any to assigned":                     false,
+		"permit out ip from 192.0.3.0/24 to assigned":             false,
+		"permit out ip from any 4000 to assigned 53":              false,
+		"permit out 58 from ff02::2/128 to assigned":              false,
+		"permit out ip from any to":                               false,
+		"permit out ip from any to assigned 4000 and other words": false,
+		"": false,
+	} {
+		if f.matches(description) != want {
+			t.Errorf("%q: want %v", description, want)
+		}
+	}
+}
+
+func TestTheLedgerCatchesWrongUsage(t *testing.T) {
+	for name, c := range map[string]struct{ uplink, downlink, over, under uint64 }{
+		"as delivered": {100, 150, 0, 0},
+		"as sent":      {100, 200, 0, 0},
+		"too much":     {100, 201, 1, 0},
+		"swapped":      {200, 100, 1, 0},
+		"too little":   {100, 149, 0, 1},
+	} {
+		l := ledger{reported: make([]smf.Volume, 1)}
+		l.credit(&smf.Message{SEID: uint64(downlinkTEID(0, 3)), Elements: smf.Encode(
+			ie.NewUsageReportWithinSessionDeletionResponse(
+				ie.NewVolumeMeasurement(7, c.uplink+c.downlink, c.uplink, c.downlink, 0, 0, 0),
+			),
+		)})
+		usage := l.compare([]subscriber{{sentBytes: [2]uint64{200, 100}, deliveredBytes: [2]uint64{150, 100}}})
+		if usage.Overcounted != c.over || usage.Undercounted != c.under {
+			t.Errorf("%s: %+v", name, usage)
+		}
+	}
+}
+
+func FuzzRecordedRequest(f *testing.F) {
+	from := silentPeer(f)
+	f.Add(establishment(from, "192.0.2.1"))
+	f.Add(establishment(from, "2001:db8:ffff::1"))
+	f.Fuzz(func(t *testing.T, datagram []byte) {
+		if _, err := smf.Parse(datagram); err != nil || len(datagram) > lab.MTU {
+			return
+		}
+		p := testPlayer()
+		_, s := p.establish(t, from, datagram)
+		for _, far := range s.fars {
+			if end, ok := far.farEnd(); ok && !slices.Contains(slices.Concat(lab.SimRAN, lab.GTPU), end.endpoint.Netip()) {
+				t.Errorf("the cluster would send to %v", end.endpoint)
+			}
+		}
+		for _, ue := range p.model.subscriberOf(s) {
+			for _, pdr := range s.pdrs {
+				p.model.trace(packetBetween(ue, ue, inet.ProtocolUDP, pdr.tunnel().TEID))
+			}
+		}
+	})
+}

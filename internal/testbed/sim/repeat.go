@@ -1,0 +1,71 @@
+package sim
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+
+	"github.com/wmnsk/go-pfcp/message"
+
+	"github.com/bricks/bricks/internal/testbed/smf"
+)
+
+// Exchanges are requests that a gateway has answered, and that would be answered
+// differently if it carried them out again.
+type Exchanges struct {
+	client            *smf.Client
+	requests, answers [][]byte
+	remaining         *smf.Session
+}
+
+// Exchange establishes two more sessions, and deletes one of them.
+func (s *SMF) Exchange(ctx context.Context) (e *Exchanges, err error) {
+	e = &Exchanges{client: s.client}
+	var sessions [2]*smf.Session
+	for i := range sessions {
+		index := MaxSessions + sleepers + i
+		sessions[i] = profileOf(index, "ipv4").idleSession(s.client, index, 0)
+		s.client.Complete(sessions[i])
+		answer, err := e.exchange(ctx, message.MsgTypeSessionEstablishmentRequest, 0, s.client.Establishment(sessions[i]))
+		if err == nil {
+			err = sessions[i].Accept(answer)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	// An SMF that has gone on to delete a session does not repeat its establishment.
+	e.requests, e.answers, e.remaining = e.requests[:1], e.answers[:1], sessions[0]
+	_, err = e.exchange(ctx, message.MsgTypeSessionDeletionRequest, sessions[1].GatewaySEID, nil)
+	return e, err
+}
+
+func (e *Exchanges) exchange(ctx context.Context, kind uint8, seid uint64, elements smf.Elements) (*smf.Message, error) {
+	request := smf.Marshal(kind, seid, e.client.NextSequence(), elements)
+	answer, err := e.client.Exchange(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	e.requests, e.answers = append(e.requests, request), append(e.answers, answer.Raw)
+	return answer, answer.Err()
+}
+
+// Repeat sends the requests again, as if their answers had been lost, and counts the
+// answers that are the same to the byte. Then it deletes the other session.
+func (e *Exchanges) Repeat(ctx context.Context) (repeated, same int, err error) {
+	again := make([]*smf.Message, len(e.requests))
+	if err := concurrently(ctx, len(again), outstanding, func(ctx context.Context, i int) (err error) {
+		again[i], err = e.client.Exchange(ctx, e.requests[i])
+		return err
+	}); err != nil {
+		return 0, 0, err
+	}
+	for i, answer := range again {
+		if bytes.Equal(answer.Raw, e.answers[i]) {
+			same++
+		}
+	}
+	e.remaining.GatewaySEID = cmp.Or(again[0].SenderSEID(), e.remaining.GatewaySEID)
+	_, err = e.client.Delete(ctx, e.remaining)
+	return len(again), same, err
+}
