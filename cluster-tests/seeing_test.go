@@ -19,7 +19,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
@@ -181,7 +181,7 @@ func (g *gateway) limitAndEndCaptures() {
 	}
 	counted, byID := g.startCapture("100.64.0.4", "--count", "3", "-w", path, "-o", "json"), g.startCapture(idOf(s))
 	var others []*runningCapture
-	for range dataplane.MaxTaps - 2 {
+	for range link.MaxCaptures - 2 {
 		others = append(others, g.startCapture("100.64.0.99"))
 	}
 	g.bricksctl("capture", "100.64.0.4").fails("which is the limit")

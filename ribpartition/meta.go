@@ -119,6 +119,7 @@ func (r *RIB) adopt(next *ribpb.Meta) {
 		r.onMeta(next)
 	}
 	r.meta.Store(next)
+	r.conditionChanged()
 	r.metaChanged.notify()
 }
 

@@ -88,6 +88,9 @@ type Node struct {
 	// OnMeta is called with the current Meta and then each later one, in order.
 	// A version counts as seen once it returns.
 	OnMeta func(*ribpb.Meta)
+	// OnCondition is called whenever [RIB.Condition] may have changed, before the change is
+	// acknowledged. It may be nil. Calls may be concurrent, and must not wait for the RIB.
+	OnCondition func()
 	// Health says whether the node takes traffic, and what keeps it from that
 	// other than catching up or being drained.
 	Health func() (serving bool, trouble string)
@@ -113,6 +116,7 @@ type RIB struct {
 	metaGroup   *metaMachine
 	meta        atomic.Pointer[ribpb.Meta]
 	metaChanged signal
+	onCondition func()     // set before started is closed
 	adopting    sync.Mutex // guards onMeta
 
 	waiting  atomic.Pointer[string]
@@ -182,6 +186,7 @@ func (r *RIB) Start(node Node) error {
 	r.onMeta = node.OnMeta
 	r.onMeta(r.Meta())
 	r.adopting.Unlock()
+	r.onCondition = node.OnCondition
 	close(r.started)
 
 	if err := r.keepReplicas(r.ctx); err != nil {
@@ -232,6 +237,13 @@ func (r *RIB) Condition() (c failover.Condition) {
 	return c
 }
 
+// conditionChanged must follow every store of something that Condition reads.
+func (r *RIB) conditionChanged() {
+	if r.isStarted() && r.onCondition != nil {
+		r.onCondition()
+	}
+}
+
 // RecordsBySlot counts the cluster's records, as of the shards' latest updates.
 func (r *RIB) RecordsBySlot() (counts [failover.MaxSlots]int) {
 	for shard := range r.subscriptions {
@@ -262,6 +274,7 @@ func (r *RIB) Fault() error {
 func (r *RIB) fail(err error) {
 	r.mux.closeStreams(func(id int) bool { return id != grpcStream })
 	if r.fault.CompareAndSwap(nil, &err) {
+		r.conditionChanged()
 		r.log.Error().Err(err).Msg("storage failed; this node acknowledges nothing until it is repaired and restarted")
 	}
 }

@@ -189,6 +189,7 @@ func (r *reception) takeCopy(update *ribpb.Update) error {
 		r.slots = ribpb.SlotSet(update.Slots)
 		if copied := r.copied.Load(); copied != nil {
 			r.copied.Store(new(copied.And(r.slots)))
+			r.rib.conditionChanged()
 		}
 		held := 0
 		for slot, count := range update.News.GetRecordsBySlot() {
@@ -210,6 +211,7 @@ func (r *reception) takeCopy(update *ribpb.Update) error {
 		}
 	}
 	r.copied.Store(new(r.slots))
+	r.rib.conditionChanged()
 	return nil
 }
 
@@ -247,6 +249,7 @@ func (r *reception) conclude(update *ribpb.Update) error {
 	}
 	r.number = update.Number
 	r.news.Store(update.News)
+	r.rib.conditionChanged()
 	return nil
 }
 

@@ -6,38 +6,10 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
-	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
-
-// Cluster is what the data plane must know of the cluster.
-type Cluster struct {
-	failover.Layout
-	ID uint32
-
-	// Addresses has every member's addresses, by link.
-	Addresses map[failover.Node][maxLinks][]netip.Addr
-	// GTPU has the cluster's tunnel addresses, at most one of each family.
-	GTPU []netip.Addr
-	// Protected lists more that subscribers may not reach. The addresses above
-	// and the node's access and interconnect networks always are.
-	Protected []netip.Prefix
-
-	// FlowKeys looks downlink TCP and UDP up by the 5-tuple.
-	FlowKeys bool
-	// RefuseOversize answers ICMP too-big, where the packet forbids fragmenting,
-	// instead of fragmenting its tunnel packet.
-	RefuseOversize bool
-
-	// Instances lists the VLANs of the core link that are networks of their own.
-	// Each has the addresses and gateways of the default one.
-	Instances []uint16
-	Buffering Buffering
-
-	Services       []balancer.Spec
-	MaxConnections int
-}
 
 // cluster is a Cluster in the form that workers read.
 type cluster struct {
@@ -48,9 +20,9 @@ type cluster struct {
 	gtpu           [2]inet.Addr // by family
 	protected      prefixSet
 	members        [failover.MaxNodes]member
-	buffering      Buffering
+	buffering      link.Buffering
 	// links has the plane's, and then one for each further network instance.
-	links []*link
+	links []*netif
 
 	// The plain path looks closer only at these: martians, back ends, services and what is protected.
 	// So it does the same for other traffic, whether or not there are any.
@@ -72,7 +44,7 @@ var martians = func() (s networks) {
 	return s
 }()
 
-func (c *cluster) findOddNetworks(services []balancer.Spec) {
+func (c *cluster) findOddNetworks(services []link.Service) {
 	c.oddSources, c.oddDestinations = martians, martians
 	for _, prefix := range c.protected.prefixes[inet.V4] {
 		base, mask := prefix.IPv4()
@@ -92,20 +64,24 @@ func (c *cluster) findOddNetworks(services []balancer.Spec) {
 }
 
 type member struct {
-	addresses [maxLinks][2]inet.Addr // by link and family
-	nextHop   *neighbour             // on the interconnect; nil for this node
+	addresses [port.MaxLinks][2]inet.Addr // by link and family
+	nextHop   *neighbour                  // on the interconnect; nil for this node
 }
 
-func (m *member) interconnect() inet.Addr { return m.addresses[Interconnect][inet.V4] }
+func (m *member) interconnect() inet.Addr { return m.addresses[port.Interconnect][inet.V4] }
 
-// SetCluster takes effect with each worker's next burst.
-func (p *Plane) SetCluster(from Cluster) {
+// setCluster takes effect with each worker's next burst.
+func (p *Forwarder) setCluster(from link.Cluster) {
 	c := &cluster{
 		Layout:         from.Layout,
 		id:             from.ID & interconnect.ClusterMask,
 		buffering:      from.Buffering,
 		flowKeys:       from.FlowKeys,
 		refuseOversize: from.RefuseOversize,
+	}
+	c.Holders = nil
+	for _, holders := range from.Holders {
+		c.Holders = append(c.Holders, slices.Clone(holders))
 	}
 	for _, prefix := range from.Protected {
 		c.protected.add(prefix)
@@ -123,13 +99,13 @@ func (p *Plane) SetCluster(from Cluster) {
 		for id := range addresses {
 			m.addresses[id] = convert(addresses[id])
 		}
-		if node != c.Self && len(p.links) > int(Interconnect) && !m.interconnect().IsZero() {
-			m.nextHop = p.links[Interconnect].pinNextHop(m.interconnect())
+		if node != c.Self && len(p.links) > int(port.Interconnect) && !m.interconnect().IsZero() {
+			m.nextHop = p.links[port.Interconnect].pinNextHop(m.interconnect())
 		}
 	}
 	for _, l := range p.links {
 		for _, prefix := range l.config.Addresses {
-			if l.id != Core { // servers that subscribers use may be on the core link
+			if l.id != port.Core { // servers that subscribers use may be on the core link
 				c.protected.add(prefix)
 			}
 		}
@@ -139,21 +115,21 @@ func (p *Plane) SetCluster(from Cluster) {
 	for _, vlan := range from.Instances {
 		l := p.cluster.Load().instance(vlan)
 		if l == nil {
-			config := p.links[Core].config
+			config := p.links[port.Core].config
 			config.VLAN = vlan
-			l = newLink(Core, config, p.links[Core].mac)
+			l = newNetif(port.Core, config, p.links[port.Core].mac)
 			l.instance = vlan
 		}
 		c.links = append(c.links, l)
 	}
 	p.cluster.Store(c)
-	p.balancer.SetServices(from.Services, from.MaxConnections, p.Now())
+	p.balancer.SetServices(specsOf(from.Services), from.MaxConnections, p.now())
 }
 
 // instance returns the core link of a network instance, or nil if there is none.
-func (c *cluster) instance(instance uint16) *link {
+func (c *cluster) instance(instance uint16) *netif {
 	for _, l := range c.links {
-		if l.id == Core && l.instance == instance {
+		if l.id == port.Core && l.instance == instance {
 			return l
 		}
 	}

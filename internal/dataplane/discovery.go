@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
@@ -17,10 +18,10 @@ const (
 	maxQuestions = 32
 )
 
-func (w *Worker) receiveARP(l *link, packet port.Packet) {
+func (w *Worker) receiveARP(l *netif, packet port.Packet) {
 	message, ok := inet.ParseARP(packet.Bytes())
 	if !ok {
-		w.drop(packet, DropMalformed)
+		w.drop(packet, link.DropMalformed)
 		return
 	}
 	w.free(packet)
@@ -28,7 +29,7 @@ func (w *Worker) receiveARP(l *link, packet port.Packet) {
 }
 
 // discover learns from an ARP or neighbour discovery message, and answers it.
-func (w *Worker) discover(l *link, message inet.Discovery) {
+func (w *Worker) discover(l *netif, message inet.Discovery) {
 	if !message.Question {
 		w.learn(l, message.Target, message.MAC)
 		return
@@ -40,13 +41,13 @@ func (w *Worker) discover(l *link, message inet.Discovery) {
 }
 
 // answersFor reports whether routers should send this node what is meant for a.
-func (w *Worker) answersFor(l *link, a inet.Addr) bool {
+func (w *Worker) answersFor(l *netif, a inet.Addr) bool {
 	switch {
 	case a.IsZero():
 		return false
 	case a == l.linkLocal:
 		return true
-	case l.id == Interconnect:
+	case l.id == port.Interconnect:
 		return a == l.address[a.Family()]
 	default:
 		return w.cluster.belongsTo(w.view.Claims, l.id, a)
@@ -58,7 +59,7 @@ func (w *Worker) announce(nodes failover.NodeSet) {
 	for node := range nodes.All() {
 		for _, l := range w.cluster.links {
 			for _, a := range w.cluster.members[node].addresses[l.id] {
-				if !a.IsZero() && l.id != Interconnect {
+				if !a.IsZero() && l.id != port.Interconnect {
 					w.sendDiscovery(l, inet.Discovery{Target: a, MAC: l.mac})
 				}
 			}
@@ -68,7 +69,7 @@ func (w *Worker) announce(nodes failover.NodeSet) {
 
 // ask never names an address that another node may be answering for as the
 // asker's, because the station asked would learn it.
-func (w *Worker) ask(l *link, n *neighbour) {
+func (w *Worker) ask(l *netif, n *neighbour) {
 	n.askAt, n.unanswered = w.now+askAgainAfter, n.unanswered+1
 	question := inet.Discovery{Question: true, Target: n.address, MAC: l.mac, Asker: l.linkLocal}
 	if n.address.Is4() {
@@ -79,7 +80,7 @@ func (w *Worker) ask(l *link, n *neighbour) {
 	w.sendDiscovery(l, question)
 }
 
-func (w *Worker) sendDiscovery(l *link, message inet.Discovery) {
+func (w *Worker) sendDiscovery(l *netif, message inet.Discovery) {
 	if packet, ok := w.allocate(); ok {
 		size, to, etherType := message.Put(packet.Room())
 		packet.Resize(size)
@@ -89,7 +90,7 @@ func (w *Worker) sendDiscovery(l *link, message inet.Discovery) {
 
 // learn updates a station that is in the table, and sends what waited for it.
 // It adds none, so strangers cannot fill the table.
-func (w *Worker) learn(l *link, a inet.Addr, mac inet.MAC) {
+func (w *Worker) learn(l *netif, a inet.Addr, mac inet.MAC) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	n := l.neighbours[a]
@@ -105,21 +106,21 @@ func (w *Worker) learn(l *link, a inet.Addr, mac inet.MAC) {
 	}
 }
 
-func (l *link) takeWaiting(n *neighbour) (waiting []waitingPacket) {
+func (l *netif) takeWaiting(n *neighbour) (waiting []waitingPacket) {
 	waiting, n.waiting = n.waiting, nil
 	l.waiting -= len(waiting)
 	return waiting
 }
 
 // awaitNeighbour keeps a copy of packet until its next hop answers.
-func (w *Worker) awaitNeighbour(l *link, packet port.Packet, n *neighbour, etherType uint16) {
+func (w *Worker) awaitNeighbour(l *netif, packet port.Packet, n *neighbour, etherType uint16) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	switch mac := inet.MAC(n.mac.Load()); {
 	case mac != 0: // another worker got the answer just now
 		w.sendFrame(l, packet, mac, etherType)
 	case l.waiting == maxWaiting || len(n.waiting) == maxWaitingForEach || n.evicted.Load():
-		w.drop(packet, DropUnresolved)
+		w.drop(packet, link.DropUnresolved)
 	default:
 		n.waiting = append(n.waiting, waitingPacket{bytes.Clone(packet.Bytes()), etherType})
 		l.waiting++
@@ -132,7 +133,7 @@ func (w *Worker) awaitNeighbour(l *link, packet port.Packet, n *neighbour, ether
 
 // refreshNeighbours asks again where it is due, and gives up on silent stations.
 // A gateway keeps its last address meanwhile: there is nothing better to try.
-func (w *Worker) refreshNeighbours(l *link) {
+func (w *Worker) refreshNeighbours(l *netif) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	questions := 0
@@ -153,7 +154,7 @@ func (w *Worker) refreshNeighbours(l *link) {
 }
 
 // SilentGateways describes the gateways that do not answer.
-func (p *Plane) SilentGateways() (silent []string) {
+func (p *Forwarder) SilentGateways() (silent []string) {
 	for _, l := range p.cluster.Load().links {
 		l.mutex.Lock()
 		for _, n := range l.gateway {

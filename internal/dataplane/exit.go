@@ -9,7 +9,7 @@ import (
 // exit collects a worker's frames for one link. It also has what plain IPv4 needs
 // of that link laid flat, so that a packet follows no pointer to it.
 type exit struct {
-	link *link
+	link *netif
 
 	mtu, headerSize int
 	network, mask   uint32
@@ -21,7 +21,7 @@ type exit struct {
 	nextHops nextHopCache
 }
 
-func (e *exit) open(l *link) {
+func (e *exit) open(l *netif) {
 	header := make([]byte, l.headerSize)
 	inet.Ethernet{Source: l.mac, VLAN: l.config.VLAN, Type: inet.EtherTypeIPv4}.Put(header)
 	if e.link, e.headerSize, e.source = l, l.headerSize, word.Load(header[6:]); l.config.VLAN != 0 {

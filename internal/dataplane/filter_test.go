@@ -4,6 +4,8 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/gpt/othello"
+	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
 func withFilter(r *rig) { r.engine = othello.Engine{FilterBits: 14} }
@@ -12,18 +14,18 @@ func TestAFilterStopsStrangersWhereTheyEnter(t *testing.T) {
 	r := newRig(t, withFilter)
 	r.add(1)
 	for ingress := range r.nodes {
-		r.send(ingress, Core, datagram{from: server4, to: "100.64.9.9"}.bytes())
-		r.send(ingress, Access, inFlow(uplinkTEID+1, 0, datagram{from: ue4, to: server4}.bytes()))
-		if header := r.untunnel(r.one(Access), ran4); header.MessageType != 26 {
+		r.send(ingress, port.Core, datagram{from: server4, to: "100.64.9.9"}.bytes())
+		r.send(ingress, port.Access, inFlow(uplinkTEID+1, 0, datagram{from: ue4, to: server4}.bytes()))
+		if header := r.untunnel(r.one(port.Access), ran4); header.MessageType != 26 {
 			t.Errorf("no Error Indication: %+v", header)
 		}
 	}
-	r.expectDrops(map[Drop]uint64{DropUnknownSession: 6})
-	if c := r.counters(); c.Events[EventFiltered] != 6 || c.Crossed != (Counters{}).Crossed {
-		t.Errorf("%d were filtered, and these crossed: %v", c.Events[EventFiltered], c.Crossed[:3])
+	r.expectDrops(map[link.Drop]uint64{link.DropUnknownSession: 6})
+	if c := r.counters(); c.Events[link.EventFiltered] != 6 || c.Crossed != (link.Counters{}).Crossed {
+		t.Errorf("%d were filtered, and these crossed: %v", c.Events[link.EventFiltered], c.Crossed[:3])
 	}
 	for ingress := range r.nodes {
-		r.send(ingress, Core, datagram{from: server4, to: ue4}.bytes())
-		r.one(Access)
+		r.send(ingress, port.Core, datagram{from: server4, to: ue4}.bytes())
+		r.one(port.Access)
 	}
 }

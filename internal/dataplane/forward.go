@@ -7,6 +7,7 @@ import (
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -51,16 +52,16 @@ func (w *Worker) carryOut(it *item, entry *session.Entry, hash keyhash.Hash) {
 // downlink puts a packet from the core into its subscriber's tunnel.
 func (w *Worker) downlink(it *item, v verdict) {
 	it.parseIP()
-	ip, inner, fits := &it.ip, it.packet.Bytes(), w.links[Access].config.MTU-int(v.Overhead)
+	ip, inner, fits := &it.ip, it.packet.Bytes(), w.links[port.Access].config.MTU-int(v.Overhead)
 	switch {
 	case !ip.Source.Routable():
-		w.drop(it.packet, DropMartian)
+		w.drop(it.packet, link.DropMartian)
 	case ip.TTL <= 1:
 		w.bounce(it, inet.TimeExceeded, 0)
 	case len(inner) > fits && w.cluster.refuseOversize && len(inner) > minIPv6MTU && !ip.MayFragment(inner):
 		w.bounce(it, inet.TooBig, max(fits, minIPv6MTU))
 	case w.cluster.gtpu[v.Peer.Family()].IsZero():
-		w.drop(it.packet, DropNoRoute)
+		w.drop(it.packet, link.DropNoRoute)
 	case w.account(it, v, len(inner)):
 		w.takeHop(it, v)
 		gtpu.PutGPDU(it.packet.Prepend(gtpu.GPDUHeaderSize(v.QFI)), v.TEID, v.QFI, gtpu.Downlink)
@@ -75,17 +76,17 @@ func (w *Worker) uplink(it *item, v verdict) {
 	core, ip := w.cluster.instance(it.instance), &it.ip
 	switch {
 	case it.endMarker:
-		w.drop(it.packet, DropUnsupported)
+		w.drop(it.packet, link.DropUnsupported)
 	case !it.parseIP():
-		w.drop(it.packet, DropMalformed)
+		w.drop(it.packet, link.DropMalformed)
 	case v.rule == nil && !v.Allows(ip.Source):
-		w.drop(it.packet, DropSpoofed)
+		w.drop(it.packet, link.DropSpoofed)
 	case !ip.Destination.Routable() || ip.SourceRouted:
-		w.drop(it.packet, DropMartian)
+		w.drop(it.packet, link.DropMartian)
 	case w.cluster.protected.contains(ip.Destination):
-		w.drop(it.packet, DropProtected)
+		w.drop(it.packet, link.DropProtected)
 	case core == nil:
-		w.drop(it.packet, DropNoRoute)
+		w.drop(it.packet, link.DropNoRoute)
 	case ip.TTL <= 1:
 		w.bounce(it, inet.TimeExceeded, 0)
 	case it.packet.Len() > core.config.MTU && !ip.MayFragment(it.packet.Bytes()):
@@ -101,7 +102,7 @@ func (w *Worker) uplink(it *item, v verdict) {
 func (w *Worker) relay(it *item, v verdict) {
 	it.parseIP()
 	if it.endMarker {
-		w.counters.Events[EventEndMarkerSent]++
+		w.counters.Events[link.EventEndMarkerSent]++
 	} else if !w.account(it, v, int(it.innerEnd-it.innerStart)) {
 		return
 	}
@@ -120,10 +121,10 @@ func (w *Worker) relay(it *item, v verdict) {
 func (w *Worker) account(it *item, v verdict, size int) bool {
 	switch {
 	case v.rule != nil && v.program.overQuota(v.rule):
-		w.drop(it.packet, DropOverQuota)
+		w.drop(it.packet, link.DropOverQuota)
 		return false
 	case v.rule != nil && !w.chargeRule(v, size), v.rule == nil && !w.charge(v.meter, v.Entry, size):
-		w.drop(it.packet, DropPoliced)
+		w.drop(it.packet, link.DropPoliced)
 		return false
 	}
 	w.counters.Forwarded[v.Direction&1][it.hops]++
@@ -135,7 +136,7 @@ func (w *Worker) takeHop(it *item, v verdict) {
 	ip, packet := &it.ip, it.packet.Bytes()
 	ip.DecrementTTL(packet)
 	if ip.Protocol == inet.ProtocolTCP && ip.Fragment == inet.Whole && inet.IsSYN(ip.Payload(packet)) {
-		mtu := min(w.links[Access].config.MTU-int(v.Overhead), w.links[Core].config.MTU)
+		mtu := min(w.links[port.Access].config.MTU-int(v.Overhead), w.links[port.Core].config.MTU)
 		inet.ClampMSS(ip.Payload(packet), uint16(mtu-ip.Family.HeaderSize()-inet.TCPHeaderSize))
 	}
 }
@@ -146,7 +147,7 @@ func (w *Worker) passOn(it *item, slot uint8, hash keyhash.Hash) {
 	if it.wasHeld { // handed back by a new node whose GPT had not changed yet
 		header.Kind, header.Hops = interconnect.HeldDownlink+it.direction, interconnect.MaxHops
 	} else if it.hops == interconnect.MaxHops {
-		w.drop(it.packet, DropHopLimit)
+		w.drop(it.packet, link.DropHopLimit)
 		return
 	}
 	w.cross(it.packet, w.view.Steer[slot], header, hash.Lo)
@@ -160,16 +161,16 @@ func (w *Worker) reject(it *item, hash keyhash.Hash) {
 	switch isOurs := handler == w.cluster.Self; {
 	case it.direction == interconnect.Downlink && (isOurs || it.hops > 0) && w.followRoute(it):
 	case !isOurs:
-		w.drop(it.packet, DropMisrouted)
+		w.drop(it.packet, link.DropMisrouted)
 	default:
 		if it.direction == interconnect.Uplink && it.teid != 0 && !it.endMarker && w.view.Uses.Has(w.cluster.Self) {
 			it.parseIP()
 			w.indicateError(it)
 		}
 		if slot == gpt.Absent && it.hops == 0 {
-			w.counters.Events[EventFiltered]++
+			w.counters.Events[link.EventFiltered]++
 		}
-		w.drop(it.packet, DropUnknownSession)
+		w.drop(it.packet, link.DropUnknownSession)
 	}
 }
 
@@ -207,12 +208,12 @@ func (w *Worker) copyToPeers(content []byte, header *interconnect.Header, flowHa
 // cross sends an IP packet, or a message of its own, to another node.
 func (w *Worker) cross(packet port.Packet, to failover.Node, header *interconnect.Header, flowHash uint64) {
 	if to >= failover.MaxNodes || w.cluster.members[to].nextHop == nil {
-		w.drop(packet, DropNoHandler)
+		w.drop(packet, link.DropNoHandler)
 		return
 	}
-	out, peer, length := &w.exits[Interconnect], &w.cluster.members[to], packet.Len()+interconnect.Overhead
+	out, peer, length := &w.exits[port.Interconnect], &w.cluster.members[to], packet.Len()+interconnect.Overhead
 	if length > out.link.config.MTU {
-		w.drop(packet, DropTooBig)
+		w.drop(packet, link.DropTooBig)
 		return
 	}
 	if header.Kind.HasPacket() {

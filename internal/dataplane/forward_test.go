@@ -12,6 +12,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -24,8 +25,8 @@ var (
 )
 
 func withVLAN(r *rig) {
-	r.links = func(links *[maxLinks]LinkConfig) {
-		links[Access].VLAN, links[Core].VLAN, links[Interconnect].VLAN = 10, 20, 30
+	r.links = func(links *[port.MaxLinks]LinkConfig) {
+		links[port.Access].VLAN, links[port.Core].VLAN, links[port.Interconnect].VLAN = 10, 20, 30
 	}
 }
 
@@ -46,8 +47,8 @@ func TestBothWaysFromEveryNode(t *testing.T) {
 							to:      ends[1],
 							payload: hello,
 						}
-						r.send(ingress, Core, down.bytes())
-						frame := r.one(Access)
+						r.send(ingress, port.Core, down.bytes())
+						frame := r.one(port.Access)
 						header := r.untunnel(frame, ran)
 						marks := map[uint32][]layers.GTPExtensionHeader{9: {{Type: 0x85, Content: []byte{0, 9}}}}[qfi]
 						sameMark := func(a, b layers.GTPExtensionHeader) bool {
@@ -60,8 +61,8 @@ func TestBothWaysFromEveryNode(t *testing.T) {
 						if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); (tag != nil && tag.VLANIdentifier == 10) != (r.nodes[0].links[0].config.VLAN != 0) {
 							t.Fatalf("wrong VLAN: %v", frame)
 						}
-						r.send(ingress, Access, tunnel(ran, up.bytes()))
-						if frame := r.one(Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+						r.send(ingress, port.Access, tunnel(ran, up.bytes()))
+						if frame := r.one(port.Core); !bytes.Equal(packetOf(frame), up.hopped()) {
 							t.Fatalf("uplink: %v", frame)
 						}
 					}
@@ -88,8 +89,8 @@ func TestOptionalFieldsExtensionsAndPadding(t *testing.T) {
 		{GTPExtensionHeaders: append([]layers.GTPExtensionHeader{{Type: 0xc0, Content: []byte{1, 2}}, {Type: 0x40, Content: []byte{8, 104}}}, container...)},
 	} {
 		header.MessageType, header.TEID = 255, uplinkTEID
-		r.send(0, Access, gtp(ran4, header, append(up.bytes(), 0, 0, 0)))
-		if frame := r.one(Core); !bytes.Equal(frame.Data()[inet.EthernetSize:], up.hopped()) {
+		r.send(0, port.Access, gtp(ran4, header, append(up.bytes(), 0, 0, 0)))
+		if frame := r.one(port.Core); !bytes.Equal(frame.Data()[inet.EthernetSize:], up.hopped()) {
 			t.Errorf("%+v gave %v", header, frame)
 		}
 	}
@@ -107,35 +108,35 @@ func TestEveryDropIsCounted(t *testing.T) {
 	for name, c := range map[string]struct {
 		link   port.ID
 		packet []byte
-		reason Drop
+		reason link.Drop
 	}{
-		"spoofed IPv4":           {Access, up("100.64.0.6", server4), DropSpoofed},
-		"spoofed IPv6":           {Access, up("2001:db8:100:6::1", server6), DropSpoofed},
-		"link-local source":      {Access, up("fe80::1", server6), DropSpoofed},
-		"to the GTP-U address":   {Access, up(ue4, gateway4), DropProtected},
-		"to it over IPv6":        {Access, up(ue6, gateway6), DropProtected},
-		"to the control network": {Access, up(ue4, "198.19.0.11"), DropProtected},
-		"to another node":        {Access, up(ue4, "198.18.20.13"), DropProtected},
-		"to the interconnect":    {Access, up(ue4, "198.18.30.200"), DropProtected},
-		"source-routed": {Access, tunnel(ran4, serialize(&layers.IPv4{
+		"spoofed IPv4":           {port.Access, up("100.64.0.6", server4), link.DropSpoofed},
+		"spoofed IPv6":           {port.Access, up("2001:db8:100:6::1", server6), link.DropSpoofed},
+		"link-local source":      {port.Access, up("fe80::1", server6), link.DropSpoofed},
+		"to the GTP-U address":   {port.Access, up(ue4, gateway4), link.DropProtected},
+		"to it over IPv6":        {port.Access, up(ue6, gateway6), link.DropProtected},
+		"to the control network": {port.Access, up(ue4, "198.19.0.11"), link.DropProtected},
+		"to another node":        {port.Access, up(ue4, "198.18.20.13"), link.DropProtected},
+		"to the interconnect":    {port.Access, up(ue4, "198.18.30.200"), link.DropProtected},
+		"source-routed": {port.Access, tunnel(ran4, serialize(&layers.IPv4{
 			Version: 4, TTL: 9, SrcIP: ip(ue4).AsSlice(), DstIP: ip(server4).AsSlice(), Options: []layers.IPv4Option{{OptionType: 131, OptionLength: 7, OptionData: []byte{4, 198, 19, 0, 11}}},
-		})), DropMartian},
-		"to multicast":             {Access, up(ue4, "224.0.0.1"), DropMartian},
-		"to loopback":              {Access, up(ue4, "127.0.0.1"), DropMartian},
-		"from loopback":            {Core, datagram{from: "127.0.0.1", to: ue4}.bytes(), DropMartian},
-		"not IP in the tunnel":     {Access, tunnel(ran4, []byte("no IP packet, only some text")), DropMalformed},
-		"truncated in the tunnel":  {Access, tunnel(ran4, datagram{from: ue4, to: server4, payload: hello}.bytes()[:30]), DropMalformed},
-		"bad outer UDP checksum":   {Access, corrupt(up(ue4, server4), 66), DropBadChecksum},
-		"bad IP checksum":          {Core, corrupt(datagram{from: server4, to: ue4}.bytes(), 4), DropMalformed},
-		"unknown subscriber":       {Core, datagram{from: server4, to: "100.64.9.9"}.bytes(), DropUnknownSession},
-		"another port":             {Access, datagram{from: ran4, to: gateway4}.bytes(), DropNotForUs},
-		"not tunnelled":            {Access, datagram{from: ran4, to: ue4}.bytes(), DropNotForUs},
-		"an End Marker":            {Access, gtp(ran4, layers.GTPv1U{MessageType: 254, TEID: uplinkTEID}, nil), DropUnsupported},
-		"a stranger's frame":       {Interconnect, datagram{from: "198.18.30.99", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), DropForeignFrame},
-		"another cluster's frame":  {Interconnect, datagram{from: "198.18.30.12", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 2}}.bytes(), DropForeignFrame},
-		"a member's frame, access": {Access, datagram{from: "198.18.30.12", to: "198.18.10.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), DropNotForUs},
-		"a member's frame, core":   {Core, datagram{from: "198.18.30.12", to: "198.18.20.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), DropNotForUs},
-		"an ICMP error's last hop": {Core, datagram{from: server4, to: ue4, ttl: 1, transport: &layers.ICMPv4{TypeCode: 3 << 8}}.bytes(), DropTTL},
+		})), link.DropMartian},
+		"to multicast":             {port.Access, up(ue4, "224.0.0.1"), link.DropMartian},
+		"to loopback":              {port.Access, up(ue4, "127.0.0.1"), link.DropMartian},
+		"from loopback":            {port.Core, datagram{from: "127.0.0.1", to: ue4}.bytes(), link.DropMartian},
+		"not IP in the tunnel":     {port.Access, tunnel(ran4, []byte("no IP packet, only some text")), link.DropMalformed},
+		"truncated in the tunnel":  {port.Access, tunnel(ran4, datagram{from: ue4, to: server4, payload: hello}.bytes()[:30]), link.DropMalformed},
+		"bad outer UDP checksum":   {port.Access, corrupt(up(ue4, server4), 66), link.DropBadChecksum},
+		"bad IP checksum":          {port.Core, corrupt(datagram{from: server4, to: ue4}.bytes(), 4), link.DropMalformed},
+		"unknown subscriber":       {port.Core, datagram{from: server4, to: "100.64.9.9"}.bytes(), link.DropUnknownSession},
+		"another port":             {port.Access, datagram{from: ran4, to: gateway4}.bytes(), link.DropNotForUs},
+		"not tunnelled":            {port.Access, datagram{from: ran4, to: ue4}.bytes(), link.DropNotForUs},
+		"an End Marker":            {port.Access, gtp(ran4, layers.GTPv1U{MessageType: 254, TEID: uplinkTEID}, nil), link.DropUnsupported},
+		"a stranger's frame":       {port.Interconnect, datagram{from: "198.18.30.99", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), link.DropForeignFrame},
+		"another cluster's frame":  {port.Interconnect, datagram{from: "198.18.30.12", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 2}}.bytes(), link.DropForeignFrame},
+		"a member's frame, access": {port.Access, datagram{from: "198.18.30.12", to: "198.18.10.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), link.DropNotForUs},
+		"a member's frame, core":   {port.Core, datagram{from: "198.18.30.12", to: "198.18.20.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), link.DropNotForUs},
+		"an ICMP error's last hop": {port.Core, datagram{from: server4, to: ue4, ttl: 1, transport: &layers.ICMPv4{TypeCode: 3 << 8}}.bytes(), link.DropTTL},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
@@ -143,7 +144,7 @@ func TestEveryDropIsCounted(t *testing.T) {
 			before := r.drops()
 			r.send(0, c.link, c.packet)
 			before[c.reason]++
-			if got := r.drops(); !maps.Equal(got, before) || len(r.take(Access))+len(r.take(Core)) > 0 {
+			if got := r.drops(); !maps.Equal(got, before) || len(r.take(port.Access))+len(r.take(port.Core)) > 0 {
 				t.Errorf("drops %v, want %v, and no frame", got, before)
 			}
 		})
@@ -156,19 +157,19 @@ func TestFlowKeys(t *testing.T) {
 		s.Flows = []string{"udp/" + server4 + ":4000/5000", "udp/[" + server6 + "]:4000/5000"}
 	})
 	for _, ends := range families {
-		r.send(0, Core, datagram{from: ends[1], to: ends[0]}.bytes())
-		r.untunnel(r.one(Access), ran4)
-		r.send(0, Core, datagram{from: ends[1], to: ends[0], transport: &layers.UDP{SrcPort: 4000, DstPort: 5001}}.bytes())
+		r.send(0, port.Core, datagram{from: ends[1], to: ends[0]}.bytes())
+		r.untunnel(r.one(port.Access), ran4)
+		r.send(0, port.Core, datagram{from: ends[1], to: ends[0], transport: &layers.UDP{SrcPort: 4000, DstPort: 5001}}.bytes())
 	}
 	hidden := make([]byte, 64) // a first fragment whose ports lie behind destination options
 	inet.PutIP(hidden, inet.AddrFrom(ip(server6)), inet.AddrFrom(ip(ue6)), 44, 0)
 	hidden[40], hidden[43], hidden[48] = 60, 1, inet.ProtocolUDP
-	r.send(0, Core, hidden)
-	if frames := r.take(Access); len(frames) > 0 || r.drops()[DropUnknownSession] != 3 {
+	r.send(0, port.Core, hidden)
+	if frames := r.take(port.Access); len(frames) > 0 || r.drops()[link.DropUnknownSession] != 3 {
 		t.Fatalf("unlisted flows: %v, drops %v", frames, r.drops())
 	}
-	r.send(0, Core, datagram{from: server4, to: ue4, transport: &layers.ICMPv4{}}.bytes())
-	r.untunnel(r.one(Access), ran4)
+	r.send(0, port.Core, datagram{from: server4, to: ue4, transport: &layers.ICMPv4{}}.bytes())
+	r.untunnel(r.one(port.Access), ran4)
 }
 
 func TestPolicer(t *testing.T) {
@@ -183,13 +184,13 @@ func TestPolicer(t *testing.T) {
 			passes int
 		}{{0, 1}, {4 * time.Second, 0}, {4 * time.Second, 1}} {
 			r.nodes[0].epoch = r.nodes[0].epoch.Add(-step.wait)
-			r.send(0, Core, packet)
-			r.send(0, Core, packet)
-			if got := len(r.take(Access)); got != step.passes {
+			r.send(0, port.Core, packet)
+			r.send(0, port.Core, packet)
+			if got := len(r.take(port.Access)); got != step.passes {
 				t.Fatalf("after %v more, %d passed", step.wait, got)
 			}
 		}
-		if usage := r.usage(0)[session.PassedAccount]; r.drops()[DropPoliced] != 4 || usage[session.DownBytes] != 2000 {
+		if usage := r.usage(0)[session.PassedAccount]; r.drops()[link.DropPoliced] != 4 || usage[session.DownBytes] != 2000 {
 			t.Errorf("drops %v, usage %v", r.drops(), usage)
 		}
 	}
@@ -204,12 +205,12 @@ func TestMSSIsClampedBothWays(t *testing.T) {
 	}
 	for i, ends := range families {
 		fits := 1500 - 44 - 40 - 20*i
-		r.send(0, Core, syn(ends[1], ends[0], 1460).bytes())
-		if got := r.untunnel(r.one(Access), ran4).Payload; !bytes.Equal(got, syn(ends[1], ends[0], fits).hopped()) {
+		r.send(0, port.Core, syn(ends[1], ends[0], 1460).bytes())
+		if got := r.untunnel(r.one(port.Access), ran4).Payload; !bytes.Equal(got, syn(ends[1], ends[0], fits).hopped()) {
 			t.Errorf("downlink SYN: % x", got)
 		}
-		r.send(0, Access, tunnel(ran4, syn(ends[0], ends[1], 1460).bytes()))
-		if got := packetOf(r.one(Core)); !bytes.Equal(got, syn(ends[0], ends[1], fits).hopped()) {
+		r.send(0, port.Access, tunnel(ran4, syn(ends[0], ends[1], 1460).bytes()))
+		if got := packetOf(r.one(port.Core)); !bytes.Equal(got, syn(ends[0], ends[1], fits).hopped()) {
 			t.Errorf("uplink SYN: % x", got)
 		}
 	}
@@ -222,17 +223,17 @@ func TestStragglersFollowAMovedSession(t *testing.T) {
 	now := time.Now()
 	r.nodes[1].tables.PassOn(1, 2, now)
 	down := datagram{from: server4, to: ue4}.bytes()
-	r.send(0, Core, down)
-	r.untunnel(r.one(Access), ran4)
+	r.send(0, port.Core, down)
+	r.untunnel(r.one(port.Access), ran4)
 	if got := r.counters().Forwarded[0]; got != [3]uint64{0, 0, 1} {
 		t.Errorf("packets by hops: %v", got)
 	}
 
 	r.nodes[2].tables.PassOn(1, 1, now) // each now points to the other
-	r.send(0, Core, down)
+	r.send(0, port.Core, down)
 	r.nodes[1].tables.Expire(now.Add(time.Minute))
-	r.send(0, Core, down)
-	if drops := r.drops(); len(r.take(Access)) > 0 || drops[DropHopLimit] != 1 || drops[DropUnknownSession] != 1 {
+	r.send(0, port.Core, down)
+	if drops := r.drops(); len(r.take(port.Access)) > 0 || drops[link.DropHopLimit] != 1 || drops[link.DropUnknownSession] != 1 {
 		t.Errorf("drops: %v", drops)
 	}
 }
@@ -241,23 +242,29 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 	r := newRig(t)
 	r.add(1)
 	for _, n := range r.nodes {
-		n.devices[Access].Wire, n.devices[Core].Wire = func([]port.Packet) {}, func([]port.Packet) {}
+		n.devices[port.Access].Wire, n.devices[port.Core].Wire = func([]port.Packet) {}, func([]port.Packet) {}
 	}
 	crossing := make([][]byte, 1)
-	r.nodes[0].devices[Interconnect].Wire = func(frames []port.Packet) {
+	r.nodes[0].devices[port.Interconnect].Wire = func(frames []port.Packet) {
 		for _, frame := range frames {
 			crossing[0] = frame.Bytes()
-			r.nodes[1].devices[Interconnect].Deliver(0, crossing...)
+			r.nodes[1].devices[port.Interconnect].Deliver(0, crossing...)
 		}
 	}
 	var frames [2][][]byte
 	for _, ends := range families {
-		frames[Core] = append(frames[Core], r.frameIP(0, Core, datagram{from: ends[1], to: ends[0], payload: make([]byte, 1452)}.bytes()))
-		frames[Access] = append(frames[Access], r.frameIP(0, Access, tunnel(ran4, datagram{from: ends[0], to: ends[1]}.bytes())))
+		frames[port.Core] = append(
+			frames[port.Core],
+			r.frameIP(0, port.Core, datagram{from: ends[1], to: ends[0], payload: make([]byte, 1452)}.bytes()),
+		)
+		frames[port.Access] = append(
+			frames[port.Access],
+			r.frameIP(0, port.Access, tunnel(ran4, datagram{from: ends[0], to: ends[1]}.bytes())),
+		)
 	}
 	allocations := testing.AllocsPerRun(100, func() {
-		r.nodes[0].devices[Access].Deliver(0, frames[Access]...)
-		r.nodes[0].devices[Core].Deliver(0, frames[Core]...)
+		r.nodes[0].devices[port.Access].Deliver(0, frames[port.Access]...)
+		r.nodes[0].devices[port.Core].Deliver(0, frames[port.Core]...)
 		r.settle()
 	})
 	if forwarded := r.counters().Forwarded; allocations != 0 || forwarded[0][1] != 202 || forwarded[1][1] != 202 {
@@ -281,8 +288,13 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 	r := rigs[0]
 	for range 2 { // the second packets find their connection known
 		reply := datagram{from: backend, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}, payload: hello}
-		f.Add(uint8(1), uint8(Access), true, r.frameIP(1, Access, tunnel(ran4, datagram{from: ue4, to: service4, payload: hello}.bytes())))
-		f.Add(uint8(1), uint8(Core), true, r.frameIP(1, Core, reply.bytes()))
+		f.Add(
+			uint8(1),
+			uint8(port.Access),
+			true,
+			r.frameIP(1, port.Access, tunnel(ran4, datagram{from: ue4, to: service4, payload: hello}.bytes())),
+		)
+		f.Add(uint8(1), uint8(port.Core), true, r.frameIP(1, port.Core, reply.bytes()))
 	}
 	for _, ends := range families {
 		for _, transport := range []gopacket.SerializableLayer{nil, &layers.TCP{SYN: true}, &layers.ICMPv4{TypeCode: 8 << 8}} {
@@ -298,15 +310,15 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 				payload:   hello,
 			}
 			for node := range 2 {
-				f.Add(uint8(node), uint8(Core), false, r.frameIP(node, Core, down.bytes()))
-				f.Add(uint8(node), uint8(Access), true, r.frameIP(node, Access, tunnel(ran4, up.bytes())))
+				f.Add(uint8(node), uint8(port.Core), false, r.frameIP(node, port.Core, down.bytes()))
+				f.Add(uint8(node), uint8(port.Access), true, r.frameIP(node, port.Access, tunnel(ran4, up.bytes())))
 				f.Add(
 					uint8(node),
-					uint8(Access),
+					uint8(port.Access),
 					false,
 					r.frameIP(
 						node,
-						Access,
+						port.Access,
 						gtp(ran6, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}, up.bytes()),
 					),
 				)
@@ -317,7 +329,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 				transport: &layers.UDP{DstPort: 7420},
 				payload:   append([]byte{0x10, 0x40, 1, 0, 0, 0, 0, 1}, down.bytes()...),
 			}
-			f.Add(uint8(1), uint8(Interconnect), true, r.frameIP(1, Interconnect, crossing.bytes()))
+			f.Add(uint8(1), uint8(port.Interconnect), true, r.frameIP(1, port.Interconnect, crossing.bytes()))
 		}
 	}
 	f.Fuzz(func(t *testing.T, node, link uint8, seal bool, frame []byte) {
@@ -327,7 +339,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 			inet.SealIPv4(frame[50:70])
 		}
 		for _, r := range rigs {
-			r.out = [maxLinks][][]byte{}
+			r.out = [port.MaxLinks][][]byte{}
 			for _, n := range r.nodes {
 				n.worker.icmpErrors, n.worker.gtpuErrors = [2]bucket{}, 0
 				n.worker.signals = 0
@@ -343,12 +355,12 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 		if a, b := rigs[0].counters(), rigs[1].counters(); a.Forwarded != b.Forwarded || a.Drops != b.Drops {
 			t.Fatalf("counters differ:\n%+v\n%+v", a, b)
 		}
-		for id := range maxLinks {
+		for id := range port.MaxLinks {
 			// When to ask for a neighbour again goes by the real clock, and an announcement has a random number.
 			byChance := func(frame []byte) bool {
 				var header interconnect.Header
 				return frame[13] == 0x06 || bytes.HasPrefix(frame, []byte{0x33, 0x33}) ||
-					id == Interconnect && header.Parse(frame[42:]) == nil && header.Kind == interconnect.Announcement
+					id == port.Interconnect && header.Parse(frame[42:]) == nil && header.Kind == interconnect.Announcement
 			}
 			a, b := slices.DeleteFunc(rigs[0].out[id], byChance), slices.DeleteFunc(rigs[1].out[id], byChance)
 			if !slices.EqualFunc(a, b, bytes.Equal) {
@@ -363,7 +375,7 @@ func TestANodeThatWakesDoesNotTrustItsTables(t *testing.T) {
 	r.add(0)
 	for passes, pause := range []time.Duration{5 * r.cluster.Interval, wakingTakes} {
 		r.nodes[0].epoch = r.nodes[0].epoch.Add(-pause)
-		r.nodes[0].devices[Core].Deliver(0, r.frameIP(0, Core, datagram{from: server4, to: ue4}.bytes()))
+		r.nodes[0].devices[port.Core].Deliver(0, r.frameIP(0, port.Core, datagram{from: server4, to: ue4}.bytes()))
 		if r.nodes[0].worker.Poll(); len(r.tunnels()) != passes {
 			t.Errorf("after %v: drops %v", pause, r.drops())
 		}
@@ -378,7 +390,7 @@ func TestCountsOutgrowTheirWord(t *testing.T) {
 		r.nodes[0].tables.ledger.meter(session.Downlink, 0).count += packets*onePacket + bytes
 		r.nodes[0].tables.Collect(false, 0, nil)
 	}
-	r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+	r.send(0, port.Core, datagram{from: server4, to: ue4}.bytes())
 	if usage := r.usage(0)[session.PassedAccount]; usage != [4]uint64{3*packets + 1, 3*bytes + 28} {
 		t.Errorf("%+v", usage)
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
@@ -53,7 +54,7 @@ func (w *Worker) receiveFragment(it *item) {
 	}
 	// The checksum is the only proof that the right fragments were joined.
 	if udp := inet.ParseUDP(it.ip.Payload(it.packet.Bytes())); it.hops > 0 && udp != nil && !udp.ChecksumOK(&it.ip) {
-		w.drop(it.packet, DropBadChecksum)
+		w.drop(it.packet, link.DropBadChecksum)
 		return
 	}
 	w.parseTunnel(it)
@@ -83,7 +84,7 @@ func (w *Worker) reassemble(it *item) bool {
 	payload, ok := f.reassembler.Add(ip.Piece(it.packet.Bytes()), ip.Payload(it.packet.Bytes()), w.now)
 	w.free(it.packet)
 	if !ok {
-		w.counters.Drops[DropBadFragment]++
+		w.counters.Drops[link.DropBadFragment]++
 	}
 	if payload == nil {
 		return false
@@ -91,11 +92,11 @@ func (w *Worker) reassemble(it *item) bool {
 	if it.packet, ok = w.allocate(); !ok {
 		return false
 	}
-	w.counters.Events[EventReassembled]++
+	w.counters.Events[link.EventReassembled]++
 	it.packet.Resize(ip.Family.HeaderSize() + copy(it.packet.Room()[ip.Family.HeaderSize():], payload))
 	inet.PutIP(it.packet.Bytes(), ip.Source, ip.Destination, ip.Protocol, 0)
 	if !it.parseIP() || it.ip.Fragment != inet.Whole { // fragments within fragments
-		w.drop(it.packet, DropBadFragment)
+		w.drop(it.packet, link.DropBadFragment)
 		return false
 	}
 	return true
@@ -106,6 +107,6 @@ func (w *Worker) expireFragments() {
 	f.mutex.Lock()
 	defer f.mutex.Unlock()
 	f.reassembler.Expire(w.now)
-	w.counters.Drops[DropReassembly] += f.reassembler.Abandoned
+	w.counters.Drops[link.DropReassembly] += f.reassembler.Abandoned
 	f.reassembler.Abandoned = 0
 }

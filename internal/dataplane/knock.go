@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -17,16 +19,10 @@ const (
 	maxAnswers = 8192
 )
 
-// Door is a TCP port of a back end.
-type Door struct {
-	Address inet.Addr
-	Port    uint16
-}
-
-// Knock queues a SYN. If the back end accepts it, the door comes through Answers.
+// probeTCP queues a SYN. If the back end accepts it, the door comes through Answers.
 // It fails if this node has no way there, since silence would then say nothing of the back end.
-func (p *Plane) Knock(ctx context.Context, door Door) error {
-	if !p.links[Core].probeWayTo(door.Address) {
+func (p *Forwarder) probeTCP(ctx context.Context, door link.Endpoint) error {
+	if !p.links[port.Core].probeWayTo(door.Address) {
 		return errors.New("the core link has no way to the back end")
 	}
 	return p.order(ctx, func(w *Worker) { w.sendTCP(door, w.secretOf(door), inet.TCPSyn) })
@@ -34,7 +30,7 @@ func (p *Plane) Knock(ctx context.Context, door Door) error {
 
 // probeWayTo reports whether the link seems to lead to an address. If that takes a gateway, it
 // is asked again now, so that its silence shows before a back end's would.
-func (l *link) probeWayTo(a inet.Addr) bool {
+func (l *netif) probeWayTo(a inet.Addr) bool {
 	if l.isOnLink(a) {
 		return true
 	}
@@ -47,16 +43,13 @@ func (l *link) probeWayTo(a inet.Addr) bool {
 	return !l.address[a.Family()].IsZero() && gateway != nil && gateway.unanswered <= 1 // one may be under way
 }
 
-// Answers delivers the doors that have opened.
-func (p *Plane) Answers() <-chan Door { return p.answers }
-
 // secretOf is a sequence number that nobody but the back end gets to see.
-func (w *Worker) secretOf(door Door) uint32 {
+func (w *Worker) secretOf(door link.Endpoint) uint32 {
 	return uint32(w.tables.hasher.Sum(keyhash.Key{Hi: door.Address.Hi ^ uint64(door.Port), Lo: ^door.Address.Lo}).Lo)
 }
 
-func (w *Worker) sendTCP(to Door, sequence uint32, flags uint8) {
-	core := w.links[Core]
+func (w *Worker) sendTCP(to link.Endpoint, sequence uint32, flags uint8) {
+	core := w.links[port.Core]
 	flow := inet.Flow{Source: core.address[to.Address.Family()], Destination: to.Address, SourcePort: knockPort, DestinationPort: to.Port}
 	if packet, ok := w.allocate(); ok {
 		packet.Resize(inet.PutTCP(packet.Room(), flow, sequence, flags))
@@ -67,7 +60,7 @@ func (w *Worker) sendTCP(to Door, sequence uint32, flags uint8) {
 // receiveAnswer consumes a packet for this node if it answers a knock.
 func (w *Worker) receiveAnswer(it *item) bool {
 	source, destination, _ := it.ip.Ports(it.packet.Bytes())
-	door := Door{it.ip.Source, source}
+	door := link.Endpoint{Address: it.ip.Source, Port: source}
 	sequence, accepted := inet.Accepts(it.ip.Payload(it.packet.Bytes()))
 	if it.ip.Protocol != inet.ProtocolTCP || destination != knockPort || !accepted || sequence != w.secretOf(door) {
 		return false
@@ -75,9 +68,22 @@ func (w *Worker) receiveAnswer(it *item) bool {
 	w.free(it.packet)
 	w.sendTCP(door, sequence+1, inet.TCPRst)
 	select {
-	case w.plane.answers <- door:
+	case w.plane.tcpAnswers <- door:
 	default:
-		w.counters.Events[EventNoticeLost]++
+		w.counters.Events[link.EventNoticeLost]++
 	}
 	return true
+}
+
+// takeTCPAnswers returns the endpoints that have accepted a probe since the last call.
+func (p *Forwarder) takeTCPAnswers() (endpoints []link.Endpoint) {
+	for range maxAnswers {
+		select {
+		case endpoint := <-p.tcpAnswers:
+			endpoints = append(endpoints, endpoint)
+		default:
+			return endpoints
+		}
+	}
+	return endpoints
 }

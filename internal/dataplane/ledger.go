@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 
 	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -109,7 +110,7 @@ func (a *account) bytes(way session.Direction) uint64 {
 }
 
 // renewWatch follows a new version of an SMF's session, whose program the compiler holds.
-func (t *Tables) renewWatch(who Identity, index uint32, s *session.Session) {
+func (t *Tables) renewWatch(who link.Session, index uint32, s *session.Session) {
 	w := &t.ledger.watches.Items[index]
 	for way, counting := range t.compiler.Metered() {
 		if counting.Passed != 0 && counting != w.metered[way] {
@@ -118,9 +119,8 @@ func (t *Tables) renewWatch(who Identity, index uint32, s *session.Session) {
 		}
 	}
 	totals := &t.ledger.scratch
-	if clear(totals[:]); who.Totals != nil {
-		who.Totals(totals[:])
-	}
+	clear(totals[:])
+	copy(totals[:], who.Totals)
 	w.hasAccounts = len(t.programs.get(index).accounts) > 0
 	t.learn(index, totals)
 	t.ledger.setAlarm(w, s.Alarm(totals))

@@ -7,6 +7,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
@@ -22,7 +23,7 @@ const (
 // liveness is the data plane's part in failover. Heartbeats come from the first
 // worker, so they stop when forwarding does.
 type liveness struct {
-	condition func() failover.Condition
+	condition atomic.Pointer[failover.Condition] // as the control plane last set it
 	trouble   atomic.Pointer[string]
 	beatAt    atomic.Int64 // since the epoch
 
@@ -35,11 +36,11 @@ type liveness struct {
 
 var (
 	workerHangs = "a worker hangs"
-	linkIsDown  = [...]string{Access: "its access link is down", Core: "its core link is down"}
+	linkIsDown  = [...]string{port.Access: "its access link is down", port.Core: "its core link is down"}
 )
 
-// Trouble says what the data plane finds wrong with its own node, if anything.
-func (p *Plane) Trouble() string {
+// trouble says what the data plane finds wrong with its own node, if anything.
+func (p *Forwarder) trouble() string {
 	// The first worker watches the others, and this is all that watches it.
 	beatAt := time.Duration(p.liveness.beatAt.Load())
 	if beatAt > 0 && time.Since(p.epoch)-beatAt > 10*hungAfter+p.cluster.Load().Interval {
@@ -51,13 +52,16 @@ func (p *Plane) Trouble() string {
 	return ""
 }
 
-// Hangs reports whether a worker has stopped polling.
-func (p *Plane) Hangs() bool { return p.Trouble() == workerHangs }
+// Health implements [link.Forwarder].
+func (p *Forwarder) Health() link.Health {
+	trouble := p.trouble()
+	return link.Health{View: *p.view.Load(), Trouble: trouble, Hangs: trouble == workerHangs}
+}
 
 func (w *Worker) receiveHeartbeat(from failover.Node, packet port.Packet) {
 	heartbeat, ok := failover.ParseHeartbeat(packet.Bytes())
 	if !ok {
-		w.drop(packet, DropMalformed)
+		w.drop(packet, link.DropMalformed)
 		return
 	}
 	w.plane.balancer.HearMark(from, packet.Bytes()[failover.HeartbeatSize:], w.now)
@@ -88,7 +92,7 @@ func (w *Worker) tick() {
 // beat renews the view, acts on it and tells the peers.
 func (w *Worker) beat(elapsed time.Duration) {
 	live := &w.plane.liveness
-	condition, trouble := live.condition(), w.findTrouble(elapsed)
+	condition, trouble := *live.condition.Load(), w.findTrouble(elapsed)
 	condition.Withdrawn = condition.Withdrawn || trouble != nil
 	live.trouble.Store(trouble)
 	live.beatAt.Store(int64(w.now))
@@ -102,7 +106,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 		w.plane.view.Store(w.view)
 	}
 	gained := view.Claims &^ old.Claims
-	w.counters.Events[EventTakeover] += uint64((gained &^ self).Len())
+	w.counters.Events[link.EventTakeover] += uint64((gained &^ self).Len())
 	// A peer that has just died may have taken our addresses in a false alarm that we slept through.
 	if old.Covered && !view.Covered || old.Uses&^view.Uses != 0 {
 		gained = view.Claims

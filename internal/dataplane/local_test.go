@@ -12,6 +12,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
@@ -19,8 +20,8 @@ import (
 func TestEchoIsAnsweredToItsPort(t *testing.T) {
 	r := newRig(t)
 	for _, ran := range []string{ran4, ran6} {
-		r.send(2, Access, gtp(ran, layers.GTPv1U{MessageType: 1, SequenceNumberFlag: true, SequenceNumber: 77}, []byte{14, 3}))
-		frame := r.one(Access)
+		r.send(2, port.Access, gtp(ran, layers.GTPv1U{MessageType: 1, SequenceNumberFlag: true, SequenceNumber: 77}, []byte{14, 3}))
+		frame := r.one(port.Access)
 		header := r.untunnel(frame, ran)
 		if header.MessageType != 2 || header.SequenceNumber != 77 || !bytes.Equal(header.Payload, []byte{14, 0}) ||
 			frame.TransportLayer().(*layers.UDP).DstPort != 3333 {
@@ -34,33 +35,33 @@ func TestErrorIndication(t *testing.T) {
 	unknown := func(teid uint32) []byte {
 		return gtp(ran4, layers.GTPv1U{MessageType: 255, TEID: teid}, datagram{from: ue4, to: server4}.bytes())
 	}
-	r.send(1, Access, unknown(0x01020304))
+	r.send(1, port.Access, unknown(0x01020304))
 	if header := r.untunnel(
-		r.one(Access),
+		r.one(port.Access),
 		ran4,
 	); header.MessageType != 26 ||
 		!bytes.Equal(header.Payload, []byte{16, 1, 2, 3, 4, 133, 0, 4, 198, 18, 0, 1}) {
 		t.Errorf("%+v", header)
 	}
-	if r.send(1, Access, unknown(0)); len(r.take(Access)) > 0 {
+	if r.send(1, port.Access, unknown(0)); len(r.take(port.Access)) > 0 {
 		t.Error("TEID 0 was answered")
 	}
 
 	flood := make([][]byte, port.MaxBurst)
 	for i := range flood {
-		flood[i] = r.frameIP(0, Access, unknown(5))
+		flood[i] = r.frameIP(0, port.Access, unknown(5))
 	}
 	r.beat(1)
-	r.take(Access)
-	r.nodes[0].devices[Access].Deliver(0, flood...)
-	if r.settle(); len(r.take(Access)) != int(errorBurst/errorInterval) {
+	r.take(port.Access)
+	r.nodes[0].devices[port.Access].Deliver(0, flood...)
+	if r.settle(); len(r.take(port.Access)) != int(errorBurst/errorInterval) {
 		t.Error("a burst of unknown TEIDs was not limited")
 	}
 
 	r.nodes[0].condition.Withdrawn = true
 	r.beat(1)
-	r.take(Access)
-	if r.send(0, Access, unknown(5)); len(r.take(Access)) > 0 {
+	r.take(port.Access)
+	if r.send(0, port.Access, unknown(5)); len(r.take(port.Access)) > 0 {
 		t.Error("a node that does not serve sent one")
 	}
 }
@@ -69,14 +70,14 @@ func TestUnknownExtensionIsRefusedWithTheKnownOnes(t *testing.T) {
 	r := newRig(t)
 	r.send(
 		0,
-		Access,
+		port.Access,
 		gtp(
 			ran4,
 			layers.GTPv1U{MessageType: 255, TEID: 1, GTPExtensionHeaders: []layers.GTPExtensionHeader{{Type: 0x83, Content: []byte{0, 0}}}},
 			nil,
 		),
 	)
-	if header := r.untunnel(r.one(Access), ran4); header.MessageType != 31 {
+	if header := r.untunnel(r.one(port.Access), ran4); header.MessageType != 31 {
 		t.Errorf("%+v", header)
 	}
 }
@@ -100,8 +101,8 @@ func TestPing(t *testing.T) {
 		link     port.ID
 		from, to string
 	}{
-		{Access, ran4, gateway4}, {Access, ran6, gateway6}, {Access, ran4, "198.18.10.11"}, {Core, server4, "198.18.20.11"},
-		{Core, server6, "2001:db8:20::b"}, {Core, server4, gateway4}, {Interconnect, "198.18.30.99", "198.18.30.11"},
+		{port.Access, ran4, gateway4}, {port.Access, ran6, gateway6}, {port.Access, ran4, "198.18.10.11"}, {port.Core, server4, "198.18.20.11"},
+		{port.Core, server6, "2001:db8:20::b"}, {port.Core, server4, gateway4}, {port.Interconnect, "198.18.30.99", "198.18.30.11"},
 	} {
 		r.send(0, c.link, icmp(c.from, c.to, 8<<8, 128<<8, 0x10002, hello).bytes())
 		want := icmp(c.to, c.from, 0, 129<<8, 0x10002, hello)
@@ -115,11 +116,11 @@ func TestPing(t *testing.T) {
 func TestICMPErrors(t *testing.T) {
 	r := newRig(t, func(r *rig) {
 		r.cluster.RefuseOversize = true
-		r.links = func(links *[maxLinks]LinkConfig) { links[Core].MTU = 1400 }
+		r.links = func(links *[port.MaxLinks]LinkConfig) { links[port.Core].MTU = 1400 }
 	})
 	r.add(1)
 	for family, ends := range families {
-		node, quoted := linkAddress(Core, 12, inet.Family(family)).String(), []int{548, 1232}[family]
+		node, quoted := linkAddress(port.Core, 12, inet.Family(family)).String(), []int{548, 1232}[family]
 		expect := func(name string, got []byte, want datagram, ttl uint8) {
 			t.Helper()
 			if want.ttl = ttl; !bytes.Equal(got, want.bytes()) {
@@ -127,20 +128,20 @@ func TestICMPErrors(t *testing.T) {
 			}
 		}
 		down, up := datagram{from: ends[1], to: ends[0], ttl: 1}.bytes(), datagram{from: ends[0], to: ends[1], ttl: 1}.bytes()
-		r.send(0, Core, down)
-		expect("downlink TTL", packetOf(r.one(Core)), icmp(node, ends[1], 11<<8, 3<<8, 0, down), 64)
-		r.send(0, Access, tunnel(ran4, up))
-		expect("uplink TTL", r.untunnel(r.one(Access), ran4).Payload, icmp(node, ends[0], 11<<8, 3<<8, 0, up), 63)
+		r.send(0, port.Core, down)
+		expect("downlink TTL", packetOf(r.one(port.Core)), icmp(node, ends[1], 11<<8, 3<<8, 0, down), 64)
+		r.send(0, port.Access, tunnel(ran4, up))
+		expect("uplink TTL", r.untunnel(r.one(port.Access), ran4).Payload, icmp(node, ends[0], 11<<8, 3<<8, 0, up), 63)
 
 		down = datagram{from: ends[1], to: ends[0], dontFragment: true, payload: make([]byte, 1440)}.bytes()
-		r.send(0, Core, down)
-		expect("downlink size", packetOf(r.one(Core)), icmp(node, ends[1], 3<<8|4, 2<<8, 1464, down[:quoted]), 64)
+		r.send(0, port.Core, down)
+		expect("downlink size", packetOf(r.one(port.Core)), icmp(node, ends[1], 3<<8|4, 2<<8, 1464, down[:quoted]), 64)
 		up = datagram{from: ends[0], to: ends[1], dontFragment: true, payload: make([]byte, 1400)}.bytes()
-		r.send(0, Access, tunnel(ran4, up))
-		expect("uplink size", r.untunnel(r.one(Access), ran4).Payload, icmp(node, ends[0], 3<<8|4, 2<<8, 1400, up[:quoted]), 63)
+		r.send(0, port.Access, tunnel(ran4, up))
+		expect("uplink size", r.untunnel(r.one(port.Access), ran4).Payload, icmp(node, ends[0], 3<<8|4, 2<<8, 1400, up[:quoted]), 63)
 	}
-	r.send(0, Access, tunnel(ran4, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}.bytes()))
-	if fragments := r.take(Core); len(fragments) != 2 || len(packetOf(fragments[0])) != 1396 {
+	r.send(0, port.Access, tunnel(ran4, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}.bytes()))
+	if fragments := r.take(port.Core); len(fragments) != 2 || len(packetOf(fragments[0])) != 1396 {
 		t.Errorf("an uplink packet that may be fragmented gave %v", fragments)
 	}
 }
@@ -150,9 +151,9 @@ func TestFullSizeDownlinkLeavesInFragments(t *testing.T) {
 		r := newRig(t)
 		r.add(1, func(s *api.Session) { s.Ran = ran })
 		down := datagram{from: server4, to: ue4, dontFragment: true, payload: bytes.Repeat([]byte{7}, 1472)}
-		r.send(0, Core, down.bytes())
+		r.send(0, port.Core, down.bytes())
 		var joined []byte
-		for _, frame := range r.take(Access) {
+		for _, frame := range r.take(port.Access) {
 			fragment := frame.Layer(gopacket.LayerTypeFragment)
 			if fragment == nil || len(packetOf(frame)) > 1500 {
 				t.Fatalf("%v", frame)
@@ -192,16 +193,16 @@ func TestFragmentsMeetWhereverTheyEnter(t *testing.T) {
 					b := make([]byte, 1500)
 					fragments = append(fragments, b[:cutter.Next(b)])
 				}
-				r.send(ingress/3, Access, fragments[order[0]])
-				r.send(ingress%3, Access, fragments[order[1]])
-				if got := packetOf(r.one(Core)); !bytes.Equal(got, up.hopped()) {
+				r.send(ingress/3, port.Access, fragments[order[0]])
+				r.send(ingress%3, port.Access, fragments[order[1]])
+				if got := packetOf(r.one(port.Core)); !bytes.Equal(got, up.hopped()) {
 					t.Fatalf("by nodes %d and %d, in order %v: % x", ingress/3, ingress%3, order, got)
 				}
 			}
 		}
 	}
 	r.beat(1)
-	if c := r.counters(); c.Forwarded[1][2] != 0 || c.Drops[DropReassembly] != 0 {
+	if c := r.counters(); c.Forwarded[1][2] != 0 || c.Drops[link.DropReassembly] != 0 {
 		t.Errorf("by hops %v, drops %v", c.Forwarded[1], r.drops())
 	}
 }
@@ -241,7 +242,7 @@ func (r *rig) owners(id port.ID) map[string]inet.MAC {
 func (r *rig) solicit(node int, target string) {
 	solicitation := icmp("2001:db8:20::1", target, 0, 135<<8, 0, ip(target).AsSlice())
 	solicitation.ttl = 255
-	r.send(node, Core, solicitation.bytes())
+	r.send(node, port.Core, solicitation.bytes())
 }
 
 func TestAddressesFollowTheLiveNode(t *testing.T) {
@@ -249,10 +250,10 @@ func TestAddressesFollowTheLiveNode(t *testing.T) {
 	r.add(2)
 	r.add(1)
 	answers := func(node int) int {
-		r.take(Core)
-		r.arp(node, Core, layers.ARPRequest, "198.18.20.1", "198.18.20.12")
+		r.take(port.Core)
+		r.arp(node, port.Core, layers.ARPRequest, "198.18.20.1", "198.18.20.12")
 		r.solicit(node, "2001:db8:20::c")
-		return len(r.owners(Core))
+		return len(r.owners(port.Core))
 	}
 	if answers(1) != 2 || answers(2) != 0 {
 		t.Fatal("only the owner should answer")
@@ -260,9 +261,9 @@ func TestAddressesFollowTheLiveNode(t *testing.T) {
 
 	r.nodes[1].dead = true
 	r.beat(4)
-	r.take(Access)
+	r.take(port.Access)
 	r.beat(2)
-	for _, id := range []port.ID{Access, Core} {
+	for _, id := range []port.ID{port.Access, port.Core} {
 		owners := r.owners(id)
 		for _, family := range []inet.Family{inet.V4, inet.V6} {
 			if a := linkAddress(id, 12, family).String(); owners[a] != nodeMAC(2, id) {
@@ -270,8 +271,8 @@ func TestAddressesFollowTheLiveNode(t *testing.T) {
 			}
 		}
 	}
-	r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
-	if frame := r.one(Access); inet.MACFrom(frame.Data()[6:]) != nodeMAC(2, Access) || answers(2) != 2 {
+	r.send(0, port.Core, datagram{from: server4, to: ue4}.bytes())
+	if frame := r.one(port.Access); inet.MACFrom(frame.Data()[6:]) != nodeMAC(2, port.Access) || answers(2) != 2 {
 		t.Errorf("the standby did not take over: %v", frame)
 	}
 
@@ -280,18 +281,19 @@ func TestAddressesFollowTheLiveNode(t *testing.T) {
 		t.Error("a node that is catching up claims its addresses")
 	}
 	r.nodes[1].condition.CaughtUp = true
-	if r.beat(3); r.owners(Core)["198.18.20.12"] != nodeMAC(1, Core) || answers(2) != 0 {
+	if r.beat(3); r.owners(port.Core)["198.18.20.12"] != nodeMAC(1, port.Core) || answers(2) != 0 {
 		t.Error("the addresses did not go back")
 	}
 }
 
 func TestANodeWithoutALinkOrAWorkerWithdraws(t *testing.T) {
 	r := newRig(t)
-	r.nodes[1].devices[Core].Down.Store(true)
-	r.nodes[2].workers = append(r.nodes[2].workers, newWorker(r.nodes[2].Plane, 1, true)) // which never runs
+	r.nodes[1].devices[port.Core].Down.Store(true)
+	r.nodes[2].workers = append(r.nodes[2].workers, newWorker(r.nodes[2].Forwarder, 1, true)) // which never runs
 	r.beat(3)
-	if uses := r.nodes[0].View().Uses; uses != 1 || r.nodes[1].Trouble() != linkIsDown[Core] || r.nodes[2].Trouble() != workerHangs {
-		t.Errorf("uses %b; troubles %q and %q", uses, r.nodes[1].Trouble(), r.nodes[2].Trouble())
+	if uses := r.nodes[0].Health().Uses; uses != 1 || r.nodes[1].Health().Trouble != linkIsDown[port.Core] ||
+		r.nodes[2].Health().Trouble != workerHangs {
+		t.Errorf("uses %b; troubles %q and %q", uses, r.nodes[1].Health().Trouble, r.nodes[2].Health().Trouble)
 	}
 }
 
@@ -300,15 +302,15 @@ func TestPacketsWaitForAnOnLinkNeighbour(t *testing.T) {
 	r := newRig(t)
 	r.add(0, func(s *api.Session) { s.Ran = station })
 	for range maxWaitingForEach + 3 {
-		r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
+		r.send(0, port.Core, datagram{from: server4, to: ue4}.bytes())
 	}
-	if question := r.take(Access)[0].Layer(layers.LayerTypeARP).(*layers.ARP); net.IP(question.DstProtAddress).String() != station {
+	if question := r.take(port.Access)[0].Layer(layers.LayerTypeARP).(*layers.ARP); net.IP(question.DstProtAddress).String() != station {
 		t.Fatalf("%+v", question)
 	}
-	r.arp(0, Access, layers.ARPReply, station, "198.18.10.11")
-	r.send(0, Core, datagram{from: server4, to: ue4}.bytes())
-	frames := r.take(Access)
-	if r.untunnel(frames[0], station); len(frames) != maxWaitingForEach+1 || r.drops()[DropUnresolved] != 3 {
+	r.arp(0, port.Access, layers.ARPReply, station, "198.18.10.11")
+	r.send(0, port.Core, datagram{from: server4, to: ue4}.bytes())
+	frames := r.take(port.Access)
+	if r.untunnel(frames[0], station); len(frames) != maxWaitingForEach+1 || r.drops()[link.DropUnresolved] != 3 {
 		t.Errorf("%d frames, drops %v", len(frames), r.drops())
 	}
 }
@@ -321,9 +323,10 @@ func TestSurvivorsAnnounceThemselvesWhenAPeerDies(t *testing.T) {
 	r.nodes[2].dead = true
 	r.beat(10)
 	// Node 0 takes the dead node's addresses, and so has other reasons to announce.
-	if !slices.ContainsFunc(r.out[Core], func(frame []byte) bool {
+	if !slices.ContainsFunc(r.out[port.Core], func(frame []byte) bool {
 		message, isARP := inet.ParseARP(frame[inet.EthernetSize:])
-		return isARP && !message.Question && message.Target.Netip() == linkAddress(Core, 12, inet.V4) && message.MAC == nodeMAC(1, Core)
+		return isARP && !message.Question && message.Target.Netip() == linkAddress(port.Core, 12, inet.V4) &&
+			message.MAC == nodeMAC(1, port.Core)
 	}) {
 		t.Error("node 1 did not announce its address")
 	}

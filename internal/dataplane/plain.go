@@ -50,17 +50,17 @@ func (h *plainHeader) matches(frame []byte) bool {
 }
 
 // admit parses frames from one link.
-func (w *Worker) admit(l *link, frames []port.Packet) {
+func (w *Worker) admit(l *netif, frames []port.Packet) {
 	// A node that stands in for another has more addresses of its own to watch for.
 	standsIn := w.view.Claims&^failover.SetOf(w.cluster.Self) != 0
-	thorough := w.thorough || l.id == Core && standsIn
+	thorough := w.thorough || l.id == port.Core && standsIn
 	for _, frame := range frames {
 		admitted := false
 		if l.plain.matches(frame.Bytes()) && !thorough {
 			switch packet := frame.Stripped(l.headerSize); l.id {
-			case Access:
+			case port.Access:
 				admitted = w.admitPlainUplink(packet, 0)
-			case Core:
+			case port.Core:
 				admitted = w.admitPlainDownlink(packet, 0)
 			default:
 				admitted = w.admitPlainCrossing(l, packet)
@@ -80,7 +80,7 @@ func (w *Worker) admitPlainDownlink(packet port.Packet, hops uint8) bool {
 	ip := (*inet.PlainIPv4)(b)
 	ue, length := inet.Addr4(ip.Destination()), ip.Length()
 	if !ip.IsPlain() || !ip.SumsUp() || length < ipSize || length > len(b) ||
-		ue.Lo == w.exits[Core].link.address[inet.V4].Lo || ue.Lo == w.cluster.gtpu[inet.V4].Lo {
+		ue.Lo == w.exits[port.Core].link.address[inet.V4].Lo || ue.Lo == w.cluster.gtpu[inet.V4].Lo {
 		return false
 	}
 	it := w.burst.push(session.AddressKey(ue))
@@ -112,7 +112,7 @@ func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
 	return true
 }
 
-func (w *Worker) admitPlainCrossing(l *link, packet port.Packet) bool {
+func (w *Worker) admitPlainCrossing(l *netif, packet port.Packet) bool {
 	b := packet.Bytes()
 	if len(b) < interconnect.Overhead {
 		return false
@@ -139,7 +139,7 @@ func needsCare(ip *inet.PlainIPv4, packet []byte) bool {
 
 // plainDownlink takes a back end's packet only once putOff has parsed it, and its service is known. Otherwise that is 0.
 func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter, service uint32) bool {
-	out, inner, source := &w.exits[Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4].Lo
+	out, inner, source := &w.exits[port.Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4].Lo
 	ip := (*inet.PlainIPv4)(inner)
 	if !ip.IsPlain() || needsCare(ip, inner) || len(inner)+int(entry.Overhead) > out.mtu || !entry.Peer.Is4() || source == 0 ||
 		entry.Peer.Lo == source || ip.Protocol() == inet.ProtocolICMP { // which may be an error about a service's connection
@@ -175,7 +175,7 @@ func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter, service
 
 // plainUplink does likewise with a packet for a service, and its back end.
 func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter, backend uint32) bool {
-	out, packet := &w.exits[Core], it.packet.Resized(int(it.innerEnd)).Stripped(int(it.innerStart))
+	out, packet := &w.exits[port.Core], it.packet.Resized(int(it.innerEnd)).Stripped(int(it.innerStart))
 	inner := packet.Bytes()
 	if len(inner) < ipSize || it.qfi != entry.QFI && it.qfi != 0 && entry.QFI != 0 {
 		return false

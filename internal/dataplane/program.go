@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
@@ -15,20 +16,13 @@ import (
 // beyond the meter. A new version takes that state over.
 type program struct {
 	session.Program
-	Owner
+	link.Owner
 	meter                uint32
 	idlePeriod, discards uint32
 
 	buckets  [][2]bucket // by policer and way
 	accounts []*account  // nil for those that only the meter counts for
 	queue    *queue      // nil unless it buffers, or has packets left from that
-}
-
-// Owner names a session for its SMF.
-type Owner struct {
-	ID          uint64
-	SEID        uint64 // the SMF's
-	Association uint32
 }
 
 // programs is an array by meter, of which only the used parts exist.
@@ -55,7 +49,7 @@ func (ps *programs) set(meter uint32, p *program) {
 // buffered, which later ones must not overtake.
 func (t *Tables) setProgram(id uint64, meter uint32, control *session.PFCPState) (draining bool) {
 	p := &program{
-		Program: t.compiler.Program(), Owner: Owner{id, control.Seid, control.Association},
+		Program: t.compiler.Program(), Owner: link.Owner{ID: id, SEID: control.Seid, Association: control.Association},
 		meter: meter, idlePeriod: control.IdlePeriod, discards: control.Discards,
 	}
 	if old := t.programs.get(meter); old != nil {
@@ -127,7 +121,7 @@ func (w *Worker) classify(it *item, meter uint32, hash keyhash.Hash) {
 		q.mutex.Unlock()
 	}
 	if p == nil {
-		w.drop(it.packet, DropUnknownSession)
+		w.drop(it.packet, link.DropUnknownSession)
 		return
 	}
 	w.apply(it, p, hash)
@@ -152,10 +146,10 @@ func (w *Worker) apply(it *item, p *program, hash keyhash.Hash) {
 	rule, foreign := p.match(it, it.packet.Bytes())
 	switch {
 	case foreign:
-		w.drop(it.packet, DropSpoofed)
+		w.drop(it.packet, link.DropSpoofed)
 		return
 	case rule == nil:
-		w.drop(it.packet, DropNoRule)
+		w.drop(it.packet, link.DropNoRule)
 		return
 	}
 	switch v := (verdict{&rule.Entry, w.tables.ledger.meter(rule.Direction, p.meter), p, rule}); rule.Action {
@@ -169,10 +163,10 @@ func (w *Worker) apply(it *item, p *program, hash keyhash.Hash) {
 	case session.Buffer:
 		w.hold(it, p, rule, hash)
 	case session.GateClosed:
-		w.drop(it.packet, DropGateClosed)
+		w.drop(it.packet, link.DropGateClosed)
 	case session.OverQuota:
-		w.drop(it.packet, DropOverQuota)
+		w.drop(it.packet, link.DropOverQuota)
 	default:
-		w.drop(it.packet, DropByRule)
+		w.drop(it.packet, link.DropByRule)
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bricks/bricks/gtpu"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -92,7 +93,7 @@ type tunnelled struct {
 
 // tunnels decodes what left on the access link. gopacket takes every payload for IP, so this does not use take.
 func (r *rig) tunnels() (all []tunnelled) {
-	for _, frame := range r.out[Access] {
+	for _, frame := range r.out[port.Access] {
 		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
 		if udp, isUDP := packet.TransportLayer().(*layers.UDP); isUDP {
 			m := udp.Payload
@@ -108,7 +109,7 @@ func (r *rig) tunnels() (all []tunnelled) {
 			all = append(all, t)
 		}
 	}
-	r.out[Access] = nil
+	r.out[port.Access] = nil
 	return all
 }
 
@@ -119,7 +120,7 @@ func (r *rig) expectTunnels(want ...tunnelled) {
 	}
 }
 
-func (r *rig) expectDrops(want map[Drop]uint64) {
+func (r *rig) expectDrops(want map[link.Drop]uint64) {
 	if got := r.drops(); fmt.Sprint(got) != fmt.Sprint(want) {
 		r.Helper()
 		r.Fatalf("drops %v, want %v", got, want)
@@ -143,10 +144,10 @@ func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
 		r.install(0, rules)
 		r.nodes[0].tables.programs.set(0, nil)
 		down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
-		r.send(0, Core, down.bytes())
+		r.send(0, port.Core, down.bytes())
 		r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "85010001", string(down.hopped())})
-		r.send(1, Access, inFlow(uplinkTEID, 1, up.bytes()))
-		if frame := r.one(Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+		r.send(1, port.Access, inFlow(uplinkTEID, 1, up.bytes()))
+		if frame := r.one(port.Core); !bytes.Equal(packetOf(frame), up.hopped()) {
 			t.Errorf("uplink: %v", frame)
 		}
 	}
@@ -156,10 +157,10 @@ func TestProgramsDoNotAllocate(t *testing.T) {
 	r := newRig(t)
 	r.install(0, open5GS())
 	n := r.nodes[0]
-	n.devices[Core].Wire = func([]port.Packet) {}
-	frame := r.frameIP(0, Access, inFlow(uplinkTEID, 1, datagram{from: ue6, to: server6}.bytes()))
+	n.devices[port.Core].Wire = func([]port.Packet) {}
+	frame := r.frameIP(0, port.Access, inFlow(uplinkTEID, 1, datagram{from: ue6, to: server6}.bytes()))
 	allocations := testing.AllocsPerRun(100, func() {
-		n.devices[Access].Deliver(0, frame)
+		n.devices[port.Access].Deliver(0, frame)
 		n.worker.Poll()
 	})
 	if forwarded := r.counters().Forwarded[session.Uplink][0]; allocations != 0 || forwarded != 101 {
@@ -180,16 +181,16 @@ func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
 		}.bytes()
 	}
 	solicitation, advertisement := icmp("fe80::5", "ff02::2", 133), icmp("fe80::1", "fe80::5", 134)
-	r.send(0, Access, inFlow(uplinkTEID, 1, solicitation))
+	r.send(0, port.Access, inFlow(uplinkTEID, 1, solicitation))
 	r.expectTunnels(tunnelled{smf4, 255, 11, "", string(solicitation)})
-	r.send(2, Access, inFlow(uplinkTEID+1, 0, advertisement))
+	r.send(2, port.Access, inFlow(uplinkTEID+1, 0, advertisement))
 	r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "", string(advertisement)})
 
 	// Other packets must come from the subscriber, though the uplink rule names no address.
-	r.send(0, Access, inFlow(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
-	r.send(0, Access, inFlow(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
-	r.send(0, Access, inFlow(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
-	r.expectDrops(map[Drop]uint64{DropSpoofed: 2, DropNoRule: 1})
+	r.send(0, port.Access, inFlow(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
+	r.send(0, port.Access, inFlow(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
+	r.send(0, port.Access, inFlow(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
+	r.expectDrops(map[link.Drop]uint64{link.DropSpoofed: 2, link.DropNoRule: 1})
 	if usage := r.usage(1); usage != r.usage(0) {
 		t.Errorf("signalling was counted: %v", usage)
 	}
@@ -271,11 +272,11 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 				}
 			}
 			if up {
-				r.send(random.IntN(3), Access, tunnel(ran4, packet))
+				r.send(random.IntN(3), port.Access, tunnel(ran4, packet))
 			} else {
-				r.send(random.IntN(3), Core, packet)
+				r.send(random.IntN(3), port.Core, packet)
 			}
-			gotOut := make([]uint32, len(r.take(Core)))
+			gotOut := make([]uint32, len(r.take(port.Core)))
 			for _, out := range r.tunnels() {
 				gotOut = append(gotOut, out.teid)
 			}
@@ -324,7 +325,7 @@ func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
 	n := r.nodes[0]
 	for _, d := range []datagram{{transport: &layers.TCP{}, payload: make([]byte, size-40)}, {payload: make([]byte, size-28)}} {
 		d.from, d.to = server4, ue4
-		n.devices[Core].Deliver(0, slices.Repeat([][]byte{r.frameIP(0, Core, d.bytes())}, 10)...)
+		n.devices[port.Core].Deliver(0, slices.Repeat([][]byte{r.frameIP(0, port.Core, d.bytes())}, 10)...)
 	}
 	r.settle() // one burst, so one moment
 	byContainer := map[string]int{}
@@ -350,12 +351,12 @@ func TestAQuotaStopsTrafficAtOnceAndRingsItsAlarm(t *testing.T) {
 	totals.Account(session.PassedAccount)[session.UpBytes], totals.Account(firstURR)[session.UpBytes] = 750, 750
 	tables.Learn(1, &totals)
 	for sent := 1; sent <= 5; sent++ {
-		r.send(0, Core, datagram{from: server4, to: ue4, payload: make([]byte, 72)}.bytes())
+		r.send(0, port.Core, datagram{from: server4, to: ue4, payload: make([]byte, 72)}.bytes())
 		if alarms := tables.Collect(false, 1, everySlot); (len(alarms) == 1) != (sent >= 3) {
 			t.Fatalf("after %d packets, the alarms are %v", sent, alarms)
 		}
 	}
-	r.expectDrops(map[Drop]uint64{DropOverQuota: 2})
+	r.expectDrops(map[link.Drop]uint64{link.DropOverQuota: 2})
 	if usage := r.usage(0)[firstURR]; usage != [4]uint64{3, 300} {
 		t.Errorf("usage %v", usage)
 	}
@@ -376,9 +377,9 @@ func TestARelayPassesOnWhateverItsTunnelHolds(t *testing.T) {
 	r := newRig(t)
 	r.install(1, sgw(otherRAN, 33))
 	packet := datagram{from: ue4, to: server4, ttl: 1}.bytes()
-	r.send(0, Access, inFlow(22, 9, packet))
-	r.send(2, Access, inFlow(21, 0, []byte("not IP")))
-	r.send(2, Access, gtp(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
+	r.send(0, port.Access, inFlow(22, 9, packet))
+	r.send(2, port.Access, inFlow(21, 0, []byte("not IP")))
+	r.send(2, port.Access, gtp(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
 	r.expectTunnels(
 		tunnelled{
 			otherRAN,
@@ -402,24 +403,24 @@ func TestTheClusterCanBeBothGatewaysButCannotLoop(t *testing.T) {
 	}))
 	r.installAs(2, 2, sgw(gateway4, uplinkTEID))
 	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}
-	r.send(0, Core, down.bytes())
+	r.send(0, port.Core, down.bytes())
 	r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "", string(down.hopped())})
-	r.send(0, Access, inFlow(22, 0, up.bytes()))
-	if frame := r.one(Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+	r.send(0, port.Access, inFlow(22, 0, up.bytes()))
+	if frame := r.one(port.Core); !bytes.Equal(packetOf(frame), up.hopped()) {
 		t.Errorf("uplink: %v", frame)
 	}
 
 	r.installAs(2, 2, sgw(gateway4, 22))
-	r.send(0, Access, inFlow(22, 0, up.bytes()))
+	r.send(0, port.Access, inFlow(22, 0, up.bytes()))
 	r.expectTunnels()
-	r.expectDrops(map[Drop]uint64{DropHopLimit: 1})
+	r.expectDrops(map[link.Drop]uint64{link.DropHopLimit: 1})
 }
 
 func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	const vlan = 100
 	r := newRig(t, func(r *rig) { r.cluster.Instances = []uint16{vlan} })
 	for _, n := range r.nodes {
-		n.worker.learn(n.cluster.Load().instance(vlan), inet.AddrFrom(linkAddress(Core, 1, inet.V4)), routerMAC+1)
+		n.worker.learn(n.cluster.Load().instance(vlan), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4)), routerMAC+1)
 	}
 	r.installAs(1, 1, open5GS())
 	r.installAs(2, 2, open5GS(func(s *session.Session) {
@@ -428,14 +429,14 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	}))
 	tagged := func(id uint16, etherType layers.EthernetType, payload []byte) []byte {
 		return serialize(
-			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, Core)), EthernetType: layers.EthernetTypeDot1Q},
+			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
 			&layers.Dot1Q{VLANIdentifier: id, Type: etherType},
 			gopacket.Payload(payload),
 		)
 	}
 	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
-	r.send(0, Core, down.bytes())
-	r.nodes[0].devices[Core].Deliver(
+	r.send(0, port.Core, down.bytes())
+	r.nodes[0].devices[port.Core].Deliver(
 		0,
 		tagged(vlan, layers.EthernetTypeIPv4, down.bytes()),
 		tagged(vlan+1, layers.EthernetTypeIPv4, down.bytes()),
@@ -445,22 +446,22 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 		tunnelled{ran4, 255, downlinkTEID, "85010001", string(down.hopped())},
 		tunnelled{ran4, 255, 90, "85010001", string(down.hopped())},
 	)
-	r.expectDrops(map[Drop]uint64{DropNotForUs: 1})
+	r.expectDrops(map[link.Drop]uint64{link.DropNotForUs: 1})
 
-	r.out[Core] = nil
-	r.send(0, Access, inFlow(70, 1, up.bytes()))
-	frame := r.one(Core)
+	r.out[port.Core] = nil
+	r.send(0, port.Access, inFlow(70, 1, up.bytes()))
+	frame := r.one(port.Core)
 	if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); tag == nil || tag.VLANIdentifier != vlan ||
 		inet.MACFrom(frame.Data()) != routerMAC+1 {
 		t.Errorf("uplink: %v", frame)
 	}
 
 	var question [64]byte
-	own, router := inet.AddrFrom(linkAddress(Core, 11, inet.V4)), inet.AddrFrom(linkAddress(Core, 1, inet.V4))
+	own, router := inet.AddrFrom(linkAddress(port.Core, 11, inet.V4)), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4))
 	inet.Discovery{Question: true, Target: own, Asker: router, MAC: routerMAC + 1}.Put(question[:])
-	r.nodes[0].devices[Core].Deliver(0, tagged(vlan, layers.EthernetTypeARP, question[:]))
+	r.nodes[0].devices[port.Core].Deliver(0, tagged(vlan, layers.EthernetTypeARP, question[:]))
 	r.settle()
-	if answer := r.one(Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
+	if answer := r.one(port.Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
 		t.Errorf("the answer to ARP: %v", answer)
 	}
 }
@@ -490,7 +491,7 @@ func followRoutes(t *testing.T, r *rig) {
 	for to, teid := range map[string]uint32{"100.70.0.1": 10, "100.70.255.255": 10, "2001:db8:200:ffff::1": 10, "100.80.0.1": 10, "100.70.1.8": 20, "100.70.1.9": 30} {
 		down := datagram{from: map[bool]string{true: server4, false: server6}[ip(to).Is4()], to: to}
 		for ingress := range r.nodes {
-			r.send(ingress, Core, down.bytes())
+			r.send(ingress, port.Core, down.bytes())
 			r.expectTunnels(tunnelled{ran4, 255, teid, "85010001", string(down.hopped())})
 		}
 	}
@@ -498,17 +499,17 @@ func followRoutes(t *testing.T, r *rig) {
 		t.Errorf("the handler counted %d packets", counted)
 	}
 	for _, source := range []string{ue4, "100.70.3.3"} {
-		r.send(0, Access, inFlow(10, 1, datagram{from: source, to: server4}.bytes()))
-		r.one(Core)
+		r.send(0, port.Access, inFlow(10, 1, datagram{from: source, to: server4}.bytes()))
+		r.one(port.Core)
 	}
-	r.send(0, Access, inFlow(10, 5, datagram{from: ue4, to: server4}.bytes())) // a tunnel's only rule takes any QFI
-	r.one(Core)
-	r.send(0, Access, inFlow(10, 1, datagram{from: "100.71.0.0", to: server4}.bytes()))
-	r.send(0, Core, datagram{from: server4, to: "100.71.0.0"}.bytes())
-	r.expectDrops(map[Drop]uint64{DropSpoofed: 1, DropUnknownSession: 1})
+	r.send(0, port.Access, inFlow(10, 5, datagram{from: ue4, to: server4}.bytes())) // a tunnel's only rule takes any QFI
+	r.one(port.Core)
+	r.send(0, port.Access, inFlow(10, 1, datagram{from: "100.71.0.0", to: server4}.bytes()))
+	r.send(0, port.Core, datagram{from: server4, to: "100.71.0.0"}.bytes())
+	r.expectDrops(map[link.Drop]uint64{link.DropSpoofed: 1, link.DropUnknownSession: 1})
 }
 
-func (r *rig) notices(node int) (all []Notice) {
+func (r *rig) notices(node int) (all []link.Notice) {
 	for len(r.nodes[node].notices) > 0 {
 		all = append(all, <-r.nodes[node].notices)
 	}
@@ -521,22 +522,25 @@ func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
 	signal := func(message []byte) {
 		r.send(
 			0,
-			Access,
+			port.Access,
 			datagram{from: ran4, to: gateway4, transport: &layers.UDP{SrcPort: 2152, DstPort: 2152}, payload: message}.bytes(),
 		)
 	}
 	signal(gtpu.AppendErrorIndication(nil, downlinkTEID, ip(ran4)))
 	signal(gtpu.AppendEchoResponse(nil, 1))
-	lost := Tunnel{Peer: inet.AddrFrom(ip(ran4)), TEID: downlinkTEID}
+	lost := session.Tunnel{Peer: inet.AddrFrom(ip(ran4)), TEID: downlinkTEID}
 	for node := range r.nodes {
 		got := r.notices(node)
-		if !slices.Equal(got, []Notice{{Kind: ErrorIndicated, Tunnel: lost}, {Kind: EchoAnswered, Tunnel: Tunnel{Peer: lost.Peer}}}) {
+		if !slices.Equal(
+			got,
+			[]link.Notice{{Kind: link.ErrorIndicated, Tunnel: lost}, {Kind: link.EchoAnswered, Tunnel: session.Tunnel{Peer: lost.Peer}}},
+		) {
 			t.Errorf("node %d: %+v", node, got)
 		}
 	}
 	tables := r.nodes[2].tables
 	owner, slot, _ := tables.Sender(lost)
-	if owner != (Owner{1, 4, 3}) || slot != 2 || !slices.Equal(tables.Paths(), []Path{{lost.Peer, 3}}) {
+	if owner != (link.Owner{ID: 1, SEID: 4, Association: 3}) || slot != 2 || !slices.Equal(tables.Paths(), []link.Path{{Peer: lost.Peer, Association: 3}}) {
 		t.Errorf("sender %+v in slot %d; paths %v", owner, slot, tables.Paths())
 	}
 	tables.Remove(1)

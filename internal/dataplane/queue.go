@@ -9,16 +9,11 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
-
-// Buffering limits the packets that wait for idle subscribers.
-type Buffering struct {
-	SessionPackets, NodeBytes int
-	Timeout                   time.Duration
-}
 
 const (
 	// heldWeight is what a buffered packet costs beside its bytes.
@@ -107,13 +102,13 @@ func (t *Tables) ReportAgain(id uint64) {
 func (w *Worker) hold(it *item, p *program, rule *session.Rule, hash keyhash.Hash) {
 	q, limits, all := p.queue, &w.cluster.buffering, &w.tables.queues
 	if it.endMarker {
-		w.drop(it.packet, DropUnsupported)
+		w.drop(it.packet, link.DropUnsupported)
 		return
 	}
 	w.report(q, p, rule, it.wasHeld)
 	weight := int64(heldWeight + it.packet.Len())
 	if len(q.packets) >= limits.SessionPackets || all.bytes.Load()+weight > int64(limits.NodeBytes) {
-		w.drop(it.packet, DropBufferFull)
+		w.drop(it.packet, link.DropBufferFull)
 		return
 	}
 	h, position := held{*it, bytes.Clone(it.packet.Bytes()), hash, w.now, p.discards}, len(q.packets)
@@ -125,7 +120,7 @@ func (w *Worker) hold(it *item, p *program, rule *session.Rule, hash keyhash.Has
 	if all.bytes.Add(weight); !q.listed {
 		all.list(q)
 	}
-	w.counters.Events[EventBuffered]++
+	w.counters.Events[link.EventBuffered]++
 	w.free(it.packet)
 }
 
@@ -133,7 +128,7 @@ func (w *Worker) hold(it *item, p *program, rule *session.Rule, hash keyhash.Has
 func (w *Worker) report(q *queue, p *program, rule *session.Rule, toldAlready bool) {
 	if rule.Notify && (!q.reported || q.reportedPeriod != p.idlePeriod) {
 		q.reportedPeriod = p.idlePeriod
-		q.reported = toldAlready || w.notify(Notice{Kind: DownlinkData, Owner: p.Owner, Rule: rule.ID, QFI: rule.QFI})
+		q.reported = toldAlready || w.notify(link.Notice{Kind: link.DownlinkData, Owner: p.Owner, Rule: rule.ID, QFI: rule.QFI})
 	}
 }
 
@@ -164,7 +159,7 @@ func (w *Worker) release(q *queue, p *program) {
 	}
 	w.take(q, func(h *held) bool {
 		if h.discards != p.discards {
-			w.counters.Drops[DropBufferDiscarded]++
+			w.counters.Drops[link.DropBufferDiscarded]++
 			return true
 		}
 		if rule, _ := p.match(&h.item, h.content); rule != nil && rule.Action == session.Buffer {
@@ -194,7 +189,7 @@ func (w *Worker) visit(q *queue) int {
 	switch {
 	case len(q.packets) == 0:
 	case p == nil || p.queue != q:
-		w.counters.Drops[DropBufferDiscarded] += uint64(len(q.packets))
+		w.counters.Drops[link.DropBufferDiscarded] += uint64(len(q.packets))
 		w.take(q, func(*held) bool { return true })
 	case handler != w.cluster.Self && handler != failover.Nobody:
 		w.take(q, func(h *held) bool {
@@ -211,7 +206,7 @@ func (w *Worker) visit(q *queue) int {
 		})
 	case w.now-q.packets[0].at > w.cluster.buffering.Timeout:
 		// Paging has failed. The next packet starts afresh, with a report of its own.
-		w.counters.Drops[DropBufferDiscarded] += uint64(len(q.packets))
+		w.counters.Drops[link.DropBufferDiscarded] += uint64(len(q.packets))
 		w.take(q, func(*held) bool { return true })
 		q.reported = false
 	}

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -18,7 +20,7 @@ func numbered(n int) datagram { return datagram{from: server4, to: ue4, id: uint
 
 func (r *rig) sendNumbered(from, to int) {
 	for n := from; n < to; n++ {
-		r.send(n%3, Core, numbered(n).bytes())
+		r.send(n%3, port.Core, numbered(n).bytes())
 	}
 }
 
@@ -38,7 +40,7 @@ func (r *rig) expectNumbered(count int) {
 
 func (r *rig) expectPages(count int) {
 	got := slices.Concat(r.notices(0), r.notices(1), r.notices(2))
-	if !slices.Equal(got, slices.Repeat([]Notice{{Kind: DownlinkData, Owner: Owner{1, 4, 3}, Rule: 1, QFI: 1}}, count)) {
+	if !slices.Equal(got, slices.Repeat([]link.Notice{{Kind: link.DownlinkData, Owner: link.Owner{ID: 1, SEID: 4, Association: 3}, Rule: 1, QFI: 1}}, count)) {
 		r.Helper()
 		r.Fatalf("%+v, want %d reports", got, count)
 	}
@@ -58,7 +60,7 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 		// A packet that arrives with the change must not overtake, nor may the flush need one.
 		r.install(1, open5GS())
 		if tables.Expire(time.Now()); period > 0 {
-			r.nodes[1].devices[Core].Deliver(0, r.frameIP(1, Core, numbered(80).bytes()))
+			r.nodes[1].devices[port.Core].Deliver(0, r.frameIP(1, port.Core, numbered(80).bytes()))
 			r.nodes[1].worker.Poll()
 		} else {
 			r.settle()
@@ -69,7 +71,9 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 		if len(tables.draining) > 0 || tables.programs.get(0).queue != nil {
 			t.Fatal("the session is not back on its entries")
 		}
-		r.check(tables.Compare(Identity{ID: 1, Version: r.version, Slot: 1}, func() (*session.Session, error) { return open5GS(), nil }))
+		r.check(
+			tables.Compare(link.Session{ID: 1, Version: r.version, Slot: 1, Rules: must(open5GS().Marshal())}),
+		)
 	}
 	if counted := r.usage(1)[firstURR][session.DownPackets]; counted != 3*81 {
 		t.Errorf("%d packets were counted", counted)
@@ -77,7 +81,7 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 }
 
 func TestBuffersHaveLimits(t *testing.T) {
-	for name, limits := range map[string]Buffering{"session": {10, 1 << 20, time.Hour}, "node": {100, 10 * (heldWeight + 28), time.Hour}} {
+	for name, limits := range map[string]link.Buffering{"session": {10, 1 << 20, time.Hour}, "node": {100, 10 * (heldWeight + 28), time.Hour}} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, func(r *rig) { r.cluster.Buffering = limits })
 			r.install(1, idle(1))
@@ -85,7 +89,7 @@ func TestBuffersHaveLimits(t *testing.T) {
 			r.install(1, open5GS())
 			r.settle()
 			r.expectNumbered(10)
-			r.expectDrops(map[Drop]uint64{DropBufferFull: 5})
+			r.expectDrops(map[link.Drop]uint64{link.DropBufferFull: 5})
 		})
 	}
 }
@@ -109,7 +113,7 @@ func TestBufferedPacketsAreDiscarded(t *testing.T) {
 			r.sendNumbered(0, 5)
 			discard(r)
 			r.settle()
-			r.expectDrops(map[Drop]uint64{DropBufferDiscarded: 5})
+			r.expectDrops(map[link.Drop]uint64{link.DropBufferDiscarded: 5})
 			r.sendNumbered(5, 7)
 			r.expectPages(2)
 		})

@@ -16,6 +16,7 @@ import (
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
 	"github.com/bricks/bricks/internal/inet"
@@ -47,16 +48,16 @@ type rig struct {
 	engine  gpt.Engine
 	builder gpt.Builder
 	table   gpt.Table
-	cluster Cluster
+	cluster link.Cluster
 	version uint64
-	links   func(*[maxLinks]LinkConfig)
-	out     [maxLinks][][]byte // since the last take; the interconnect's are delivered too
+	links   func(*[port.MaxLinks]LinkConfig)
+	out     [port.MaxLinks][][]byte // since the last take; the interconnect's are delivered too
 }
 
 type testNode struct {
-	*Plane
+	*Forwarder
 	worker    *Worker
-	devices   [maxLinks]*mem.Device
+	devices   [port.MaxLinks]*mem.Device
 	condition failover.Condition
 	dead      bool
 }
@@ -78,14 +79,14 @@ func must[T any](value T, err error) T {
 }
 
 func newRig(t testing.TB, adjust ...func(*rig)) *rig {
-	r := &rig{TB: t, engine: setsep.Engine{}, links: func(*[maxLinks]LinkConfig) {}}
-	r.cluster = Cluster{
+	r := &rig{TB: t, engine: setsep.Engine{}, links: func(*[port.MaxLinks]LinkConfig) {}}
+	r.cluster = link.Cluster{
 		Layout:    failover.Layout{Members: 0b111, Holders: [][]failover.Node{{0}, {1}, {2}}, Interval: time.Hour, Timeout: 3 * time.Hour},
 		ID:        1,
 		GTPU:      []netip.Addr{ip(gateway4), ip(gateway6)},
 		Protected: []netip.Prefix{netip.MustParsePrefix("198.19.0.0/24")},
-		Addresses: map[failover.Node][maxLinks][]netip.Addr{},
-		Buffering: Buffering{SessionPackets: 100, NodeBytes: 1 << 20, Timeout: 100 * time.Hour},
+		Addresses: map[failover.Node][port.MaxLinks][]netip.Addr{},
+		Buffering: link.Buffering{SessionPackets: 100, NodeBytes: 1 << 20, Timeout: 100 * time.Hour},
 	}
 	for _, change := range adjust {
 		change(r)
@@ -96,44 +97,46 @@ func newRig(t testing.TB, adjust ...func(*rig)) *rig {
 	}
 	for index, n := range r.nodes {
 		r.cluster.Self = failover.Node(index)
-		n.SetCluster(r.cluster)
+		n.Tell(link.SetCluster{Cluster: r.cluster})
 	}
 	r.beat(10)
 	for index := range r.nodes {
-		for _, id := range []port.ID{Access, Core} {
+		for _, id := range []port.ID{port.Access, port.Core} {
 			for _, family := range []inet.Family{inet.V4, inet.V6} {
 				r.nodes[index].worker.learn(r.nodes[index].links[id], inet.AddrFrom(linkAddress(id, 1, family)), routerMAC)
 			}
 		}
 	}
-	r.out = [maxLinks][][]byte{}
+	r.out = [port.MaxLinks][][]byte{}
 	return r
 }
 
 func (r *rig) addNode(index int) {
 	n := &testNode{condition: failover.Condition{CaughtUp: true, Slots: failover.SlotSet{}.Not()}}
-	var links [maxLinks]LinkConfig
-	var addresses [maxLinks][]netip.Addr
+	var links [port.MaxLinks]LinkConfig
+	var addresses [port.MaxLinks][]netip.Addr
 	config, devices := port.Config{Queues: 1}, map[string]*mem.Device{}
-	for id := range maxLinks {
+	for id := range port.MaxLinks {
 		links[id].MTU = 1600
-		for _, family := range []inet.Family{inet.V4, inet.V6}[:2-id/Interconnect] {
+		for _, family := range []inet.Family{inet.V4, inet.V6}[:2-id/port.Interconnect] {
 			a := linkAddress(id, 11+index, family)
 			addresses[id] = append(addresses[id], a)
 			links[id].Addresses = append(links[id].Addresses, netip.PrefixFrom(a, 24+40*int(family)))
-			if id != Interconnect {
+			if id != port.Interconnect {
 				links[id].MTU, links[id].Gateways = 1500, append(links[id].Gateways, linkAddress(id, 1, family))
 			}
 		}
 		n.devices[id] = &mem.Device{MAC: nodeMAC(index, id), Wire: func(frames []port.Packet) { r.carry(n, id, frames) }}
-		config.Devices, devices[LinkNames[id]] = append(config.Devices, port.Device{Name: LinkNames[id], MTU: 1600}), n.devices[id]
+		config.Devices, devices[port.LinkNames[id]] = append(
+			config.Devices,
+			port.Device{Name: port.LinkNames[id], MTU: 1600},
+		), n.devices[id]
 	}
 	r.links(&links)
 	r.cluster.Addresses[failover.Node(index)] = addresses
-	n.Plane = New(Config{
+	n.Forwarder = New(Config{
 		Driver: must(mem.Open(config, devices)), Links: links[:], Workers: 1, Tables: must(NewTables(hasher, r.table)),
-		Condition: func() failover.Condition { return n.condition },
-	}, Cluster{})
+	}, link.Cluster{})
 	n.worker, r.nodes = n.Worker(0), append(r.nodes, n)
 	n.worker.ipID = 0
 }
@@ -142,7 +145,10 @@ func (r *rig) carry(from *testNode, id port.ID, frames []port.Packet) {
 	for _, frame := range frames {
 		r.out[id] = append(r.out[id], bytes.Clone(frame.Bytes()))
 		for _, n := range r.nodes {
-			if to := inet.MACFrom(frame.Bytes()); id == Interconnect && n != from && !n.dead && (to == n.devices[id].MAC || to.IsGroup()) {
+			if to := inet.MACFrom(
+				frame.Bytes(),
+			); id == port.Interconnect && n != from && !n.dead &&
+				(to == n.devices[id].MAC || to.IsGroup()) {
 				n.devices[id].Deliver(0, frame.Bytes())
 			}
 		}
@@ -162,6 +168,7 @@ func (r *rig) settle() {
 func (r *rig) beat(times int) {
 	for range times {
 		for _, n := range r.nodes {
+			n.Tell(link.SetCondition{Condition: n.condition})
 			n.epoch = n.epoch.Add(-r.cluster.Interval)
 		}
 		r.settle()
@@ -184,12 +191,8 @@ func (r *rig) install(node uint8, rules *session.Session) { r.installAs(1, node,
 func (r *rig) installAs(id uint64, node uint8, rules *session.Session) {
 	r.Helper()
 	r.version++
-	r.check(
-		r.nodes[node].tables.Install(
-			Identity{ID: id, Version: r.version, Slot: node},
-			func() (*session.Session, error) { return rules, nil },
-		),
-	)
+	stored := link.Session{ID: id, Version: r.version, Slot: node, Rules: must(rules.Marshal())}
+	r.check(link.Ask(r.nodes[node], link.Install{Session: stored}).Err())
 	for _, match := range must(rules.Compile(&hasher)) {
 		r.check(r.builder.Set(hasher.Sum(match.Key), gpt.Value(node)))
 	}
@@ -256,24 +259,24 @@ func (r *rig) one(id port.ID) gopacket.Packet {
 	r.Helper()
 	packets := r.take(id)
 	if len(packets) != 1 {
-		r.Fatalf("%d frames left on the %s link, want 1; drops: %v", len(packets), LinkNames[id], r.drops())
+		r.Fatalf("%d frames left on the %s link, want 1; drops: %v", len(packets), port.LinkNames[id], r.drops())
 	}
 	return packets[0]
 }
 
-func (r *rig) counters() (total Counters) {
+func (r *rig) counters() (total link.Counters) {
 	for _, n := range r.nodes {
 		n.worker.Publish()
-		total.add(new(n.Counters()))
+		total.Add(new(n.Counters()))
 	}
 	return total
 }
 
-func (r *rig) drops() map[Drop]uint64 {
-	drops := map[Drop]uint64{}
+func (r *rig) drops() map[link.Drop]uint64 {
+	drops := map[link.Drop]uint64{}
 	for reason, count := range r.counters().Drops {
 		if count > 0 {
-			drops[Drop(reason)] = count
+			drops[link.Drop(reason)] = count
 		}
 	}
 	return drops

@@ -1,10 +1,9 @@
 package dataplane
 
 import (
-	"time"
-
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -12,12 +11,6 @@ import (
 
 // A packet's handling node translates between a service's address and a back end's, at the edge
 // towards the core. So a session's rules, and a subscriber, see only the service's.
-
-// Balancer has the services, and their connections.
-func (p *Plane) Balancer() *balancer.Balancer { return p.balancer }
-
-// Now is the time that the balancer goes by.
-func (p *Plane) Now() time.Duration { return time.Since(p.epoch) }
 
 // balanced has a burst's packets to services and from back ends. They go after the others, and together.
 type balanced struct {
@@ -63,7 +56,11 @@ func (w *Worker) handlePutOff() {
 	later.packets, later.flows = later.packets[:0], later.flows[:0]
 }
 
-var dropFor = [...]Drop{balancer.Unknown: DropNoConnection, balancer.NoBackend: DropNoBackend, balancer.Full: DropServiceFull}
+var dropFor = [...]link.Drop{
+	balancer.Unknown:   link.DropNoConnection,
+	balancer.NoBackend: link.DropNoBackend,
+	balancer.Full:      link.DropServiceFull,
+}
 
 // toService gives a parsed packet its back end, if it is for a service. It reports false if it dropped it.
 // The sender is nil for an error of the gateway's own, which alone may be about anybody's connection.
@@ -114,7 +111,7 @@ func (w *Worker) fromService(it *item) bool {
 	switch {
 	case !service.IsZero():
 		w.translate(ip, packet, flow.Source, service)
-	case it.hops == 0 && !it.doubted && len(w.links) > int(Interconnect):
+	case it.hops == 0 && !it.doubted && len(w.links) > int(port.Interconnect):
 		it.doubted = true
 		w.doubtful = append(w.doubtful, *it)
 		return false
@@ -127,7 +124,7 @@ func (w *Worker) fromService(it *item) bool {
 func (w *Worker) settleDoubts() (frames int) {
 	const mostBursts = 32 // more than a receive ring holds
 	for count := burstSize; count >= burstSize && frames < mostBursts*burstSize; frames += count {
-		count = w.receive(w.links[Interconnect])
+		count = w.receive(w.links[port.Interconnect])
 		w.process()
 	}
 	w.again, w.doubtful = append(w.again, w.doubtful...), w.doubtful[:0]
@@ -138,7 +135,7 @@ func (w *Worker) translate(ip *inet.IP, packet []byte, old, updated inet.Addr) {
 	if ip.Fragment == inet.FirstFragment {
 		w.plane.translations.leave(ip.Piece(packet).Datagram, updated, w.now)
 	}
-	w.counters.Events[EventTranslated]++
+	w.counters.Events[link.EventTranslated]++
 	ip.Translate(packet, old, updated)
 }
 
@@ -151,7 +148,7 @@ func (w *Worker) announceConnection(c balancer.Connection) {
 
 func (w *Worker) receiveAnnouncement(sender uint8, packet port.Packet) {
 	if w.plane.balancer.Hear(sender, packet.Bytes(), w.now) != nil {
-		w.drop(packet, DropMalformed)
+		w.drop(packet, link.DropMalformed)
 	} else {
 		w.free(packet)
 	}

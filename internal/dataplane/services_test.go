@@ -13,6 +13,8 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/control/apiconv"
 	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
@@ -27,9 +29,9 @@ func withServices(r *rig) {
 }
 
 func (r *rig) serve(service string, backends ...string) {
-	spec := balancer.Spec{Address: inet.AddrFrom(ip(service)), Revision: 1, IdleTimeout: 1000 * time.Hour}
+	spec := link.Service{Address: inet.AddrFrom(ip(service)), Revision: 1, IdleTimeout: 1000 * time.Hour}
 	for _, backend := range backends {
-		spec.Backends = append(spec.Backends, balancer.Backend{Address: inet.AddrFrom(ip(backend)), Weight: 1})
+		spec.Backends = append(spec.Backends, link.Backend{Address: inet.AddrFrom(ip(backend)), Weight: 1})
 	}
 	r.cluster.Services, r.cluster.MaxConnections = append(r.cluster.Services, spec), 100
 }
@@ -45,14 +47,14 @@ func (r *rig) buildTables() {
 // expectUplink and expectDownlink compare with a packet that gopacket has built, checksums and all.
 func (r *rig) expectUplink(sent []byte, want datagram) {
 	r.Helper()
-	if r.send(0, Access, tunnel(ran4, sent)); !bytes.Equal(packetOf(r.one(Core)), want.hopped()) {
+	if r.send(0, port.Access, tunnel(ran4, sent)); !bytes.Equal(packetOf(r.one(port.Core)), want.hopped()) {
 		r.Errorf("% x did not become % x", sent, want.hopped())
 	}
 }
 
 func (r *rig) expectDownlink(sent []byte, want datagram) {
 	r.Helper()
-	if r.send(2, Core, sent); !bytes.Equal(r.untunnel(r.one(Access), ran4).Payload, want.hopped()) {
+	if r.send(2, port.Core, sent); !bytes.Equal(r.untunnel(r.one(port.Access), ran4).Payload, want.hopped()) {
 		r.Errorf("% x did not become % x", sent, want.hopped())
 	}
 }
@@ -93,7 +95,7 @@ func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
 			r.expectUplink(unreachable(ue, service, down(service)).bytes(), unreachable(ue, backend, down(backend)))
 		}
 	}
-	r.expectDrops(map[Drop]uint64{})
+	r.expectDrops(map[link.Drop]uint64{})
 }
 
 func TestABackEndServesSeveralAddresses(t *testing.T) {
@@ -118,9 +120,9 @@ func TestABackEndServesSeveralAddresses(t *testing.T) {
 func TestAReplyMayOvertakeTheAnnouncementOfItsConnection(t *testing.T) {
 	r := newRig(t, withServices)
 	r.add(1)
-	r.nodes[1].devices[Access].Deliver(0, r.frameIP(1, Access, tunnel(ran4, datagram{from: ue4, to: service4}.bytes())))
+	r.nodes[1].devices[port.Access].Deliver(0, r.frameIP(1, port.Access, tunnel(ran4, datagram{from: ue4, to: service4}.bytes())))
 	r.nodes[1].worker.Poll()
-	r.one(Core)
+	r.one(port.Core)
 	r.add(2) // which reads its core link first
 	reply := datagram{from: server4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}
 	sent := reply.bytes()
@@ -131,13 +133,17 @@ func TestAReplyMayOvertakeTheAnnouncementOfItsConnection(t *testing.T) {
 func TestServicesCountWhatTheyDrop(t *testing.T) {
 	r := newRig(t, withServices)
 	r.add(1)
-	r.send(0, Access, tunnel(ran4, datagram{from: ue4, to: closed4}.bytes()))
-	r.send(0, Access, tunnel(ran4, icmp(ue4, service4, 3<<8, 0, 0, datagram{from: service4, to: ue4}.bytes()).bytes()))
-	for port := range 101 {
-		r.send(0, Access, tunnel(ran4, datagram{from: ue4, to: service4, transport: &layers.UDP{SrcPort: layers.UDPPort(port)}}.bytes()))
+	r.send(0, port.Access, tunnel(ran4, datagram{from: ue4, to: closed4}.bytes()))
+	r.send(0, port.Access, tunnel(ran4, icmp(ue4, service4, 3<<8, 0, 0, datagram{from: service4, to: ue4}.bytes()).bytes()))
+	for source := range 101 {
+		r.send(
+			0,
+			port.Access,
+			tunnel(ran4, datagram{from: ue4, to: service4, transport: &layers.UDP{SrcPort: layers.UDPPort(source)}}.bytes()),
+		)
 	}
-	r.take(Core)
-	r.expectDrops(map[Drop]uint64{DropNoBackend: 1, DropNoConnection: 1, DropServiceFull: 1})
+	r.take(port.Core)
+	r.expectDrops(map[link.Drop]uint64{link.DropNoBackend: 1, link.DropNoConnection: 1, link.DropServiceFull: 1})
 }
 
 func TestAnErrorMustBeAboutItsSendersConnection(t *testing.T) {
@@ -147,18 +153,18 @@ func TestAnErrorMustBeAboutItsSendersConnection(t *testing.T) {
 	r.installAs(2, 1, must(apiconv.FromAPI(&api.Session{Ue: []string{other}, Ran: ran4, UplinkTeid: 77, DownlinkTeid: 78})))
 	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
 	about := datagram{from: service4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}
-	r.send(0, Access, inFlow(77, 0, icmp(other, service4, 3<<8|4, 0, 576, about.bytes()).bytes()))
-	r.expectDrops(map[Drop]uint64{DropNoConnection: 1})
+	r.send(0, port.Access, inFlow(77, 0, icmp(other, service4, 3<<8|4, 0, 576, about.bytes()).bytes()))
+	r.expectDrops(map[link.Drop]uint64{link.DropNoConnection: 1})
 }
 
 func TestAPolicedPacketStartsNoConnection(t *testing.T) {
 	r := newRig(t, withServices)
 	r.install(1, open5GS(func(s *session.Session) { s.Qers[0].MaxUplinkKbps = 1 }))
-	for port := range layers.UDPPort(20) {
-		request := datagram{from: ue4, to: service4, payload: make([]byte, 1200), transport: &layers.UDP{SrcPort: 10000 + port}}
-		r.send(1, Access, inFlow(uplinkTEID, 1, request.bytes()))
+	for source := range layers.UDPPort(20) {
+		request := datagram{from: ue4, to: service4, payload: make([]byte, 1200), transport: &layers.UDP{SrcPort: 10000 + source}}
+		r.send(1, port.Access, inFlow(uplinkTEID, 1, request.bytes()))
 	}
-	passed := len(r.take(Core))
+	passed := len(r.take(port.Core))
 	if connections, _ := r.nodes[0].balancer.Count(); connections != passed || passed == 0 || passed == 20 {
 		t.Errorf("%d packets passed, and made %d connections", passed, connections)
 	}
@@ -175,8 +181,8 @@ func TestUDPsZeroChecksumKeepsItsMeaning(t *testing.T) {
 	payload := datagram{from: ue4, to: server4, payload: []byte{0, 0}}.bytes()[checksumAt:][:2]
 	for range 2 { // the general way, and the plain one
 		for want, sent := range map[string][]byte{"\x00\x00": zeroed, "\xff\xff": datagram{from: ue4, to: service4, payload: payload}.bytes()} {
-			r.send(0, Access, tunnel(ran4, sent))
-			if got := packetOf(r.one(Core))[checksumAt:][:2]; string(got) != want {
+			r.send(0, port.Access, tunnel(ran4, sent))
+			if got := packetOf(r.one(port.Core))[checksumAt:][:2]; string(got) != want {
 				t.Errorf("the checksum is % x, want % x", got, want)
 			}
 		}
@@ -187,7 +193,7 @@ func TestAHeartbeatShowsThatAnAnnouncementWasLost(t *testing.T) {
 	r := newRig(t, withServices)
 	r.nodes[1].balancer.AppendAnnouncement(nil, balancer.Connection{})
 	r.beat(1)
-	if from, _, lost := r.nodes[0].balancer.TakeLoss(r.nodes[0].Now() + time.Second); !lost || from != 1 {
+	if from, _, lost := r.nodes[0].balancer.TakeLoss(r.nodes[0].now() + time.Second); !lost || from != 1 {
 		t.Errorf("lost: %v, from node %d", lost, from)
 	}
 }
@@ -197,40 +203,43 @@ func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
 	r.add(1)
 	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
 	reply := datagram{from: server4, to: ue4, ttl: 1, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}.bytes()
-	r.send(0, Core, reply)
-	if got, want := packetOf(r.one(Core)), icmp("198.18.20.12", server4, 11<<8, 0, 0, reply).bytes(); !bytes.Equal(got, want) {
+	r.send(0, port.Core, reply)
+	if got, want := packetOf(r.one(port.Core)), icmp("198.18.20.12", server4, 11<<8, 0, 0, reply).bytes(); !bytes.Equal(got, want) {
 		t.Errorf("got % x\nwant % x", got, want)
 	}
 }
 
 func TestANodeWhoseGatewayIsSilentDoesNotKnock(t *testing.T) {
 	n := newRig(t).nodes[0]
-	knocks := func(backend string) bool { return n.Knock(t.Context(), Door{inet.AddrFrom(ip(backend)), 80}) == nil }
+	knocks := func(backend string) bool {
+		return n.probeTCP(t.Context(), link.Endpoint{Address: inet.AddrFrom(ip(backend)), Port: 80}) == nil
+	}
 	for round, want := range []bool{true, true, false} {
 		if knocks(server4) != want || !knocks("198.18.20.99") {
 			t.Errorf("round %d: want %v through the gateway, and a knock on the link", round, want)
 		}
 		n.worker.now += askAgainAfter
-		n.worker.refreshNeighbours(n.links[Core])
+		n.worker.refreshNeighbours(n.links[port.Core])
 	}
 }
 
 func TestAKnockIsHalfAHandshake(t *testing.T) {
 	r := newRig(t)
-	door, self := Door{inet.AddrFrom(ip(server4)), 80}, linkAddress(Core, 11, inet.V4).String()
-	r.check(r.nodes[0].Knock(t.Context(), door))
+	door, self := link.Endpoint{Address: inet.AddrFrom(ip(server4)), Port: 80}, linkAddress(port.Core, 11, inet.V4).String()
+	r.check(r.nodes[0].probeTCP(t.Context(), door))
 	r.settle()
-	syn := r.one(Core).TransportLayer().(*layers.TCP)
+	syn := r.one(port.Core).TransportLayer().(*layers.TCP)
 	for _, answer := range []layers.TCP{{RST: true, ACK: true, Ack: syn.Seq + 1}, {SYN: true, ACK: true}, {SYN: true, ACK: true, Ack: syn.Seq + 1}} {
 		answer.SrcPort, answer.DstPort = syn.DstPort, syn.SrcPort
-		r.send(0, Core, datagram{from: server4, to: self, transport: &answer}.bytes())
+		r.send(0, port.Core, datagram{from: server4, to: self, transport: &answer}.bytes())
 	}
 	reset := datagram{
 		from:      self,
 		to:        server4,
 		transport: &layers.TCP{SrcPort: knockPort, DstPort: 80, RST: true, Seq: syn.Seq + 1, Window: 0xff00},
 	}
-	if !bytes.Equal(packetOf(r.one(Core))[20:], reset.bytes()[20:]) || len(r.nodes[0].Answers()) != 1 || <-r.nodes[0].Answers() != door {
+	if !bytes.Equal(packetOf(r.one(port.Core))[20:], reset.bytes()[20:]) ||
+		!slices.Equal(link.Ask(r.nodes[0], link.TakeTCPAnswers{}), []link.Endpoint{door}) {
 		t.Error("the one good answer was not reset and reported")
 	}
 }
@@ -248,9 +257,9 @@ func FuzzTranslate(f *testing.F) {
 	r.add(1)
 	f.Fuzz(func(t *testing.T, packet []byte) {
 		if len(packet) > 0 && len(packet) < 1400 { // nor may it upset a node, from either side
-			r.send(0, Access, tunnel(ran4, packet))
-			r.send(0, Core, packet)
-			r.out = [maxLinks][][]byte{}
+			r.send(0, port.Access, tunnel(ran4, packet))
+			r.send(0, port.Core, packet)
+			r.out = [port.MaxLinks][][]byte{}
 		}
 		var parsed inet.IP
 		if packet = slices.Clone(packet); !parsed.Parse(packet) {

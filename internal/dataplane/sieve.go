@@ -21,18 +21,18 @@ type sieve struct {
 	next  uint
 }
 
-func (s *sieve) keeps(l *link, frame port.Packet) bool {
+func (s *sieve) keeps(l *netif, frame port.Packet) bool {
 	ethernet, size := inet.ParseEthernet(frame.Bytes())
 	if ethernet.Type != inet.EtherTypeIPv4 && ethernet.Type != inet.EtherTypeIPv6 {
 		return false
 	}
 	packet := frame.Stripped(size)
 	switch {
-	case l.id == Access:
+	case l.id == port.Access:
 		return s.keepsTunnel(packet)
-	case l.id == Core && ethernet.VLAN == l.config.VLAN:
+	case l.id == port.Core && ethernet.VLAN == l.config.VLAN:
 		return s.keepsBare(packet, 0)
-	case l.id == Core:
+	case l.id == port.Core:
 		return s.keepsBare(packet, ethernet.VLAN)
 	}
 	var header interconnect.Header

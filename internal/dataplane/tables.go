@@ -3,6 +3,7 @@ package dataplane
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -11,6 +12,7 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/internal/base/rowindex"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
@@ -49,15 +51,8 @@ type Tables struct {
 	// draining keeps the entries of a session until its buffered packets have left.
 	draining map[uint64][]session.Match
 	tunnels  tunnels
+	decoder  session.Decoder
 	compiler session.Compiler
-}
-
-// Identity says which session, in which state, is being installed.
-type Identity struct {
-	ID, Version uint64
-	Slot        uint8
-	// Totals fills in the session's usage, as far as it is durable. It may be nil.
-	Totals func(counters []uint64)
 }
 
 type departure struct {
@@ -104,8 +99,8 @@ func (t *Tables) Expect(ids []uint64, keys []keyhash.Hash) {
 }
 
 // Install adds a session or replaces its rules. Its usage carries on. The rules
-// are asked for only if this version is not installed already.
-func (t *Tables) Install(who Identity, rules func() (*session.Session, error)) error {
+// are decoded only if this version is not installed already.
+func (t *Tables) Install(who link.Session) error {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	b, meter := t.books.find(who.ID)
@@ -114,7 +109,7 @@ func (t *Tables) Install(who Identity, rules func() (*session.Session, error)) e
 		t.wake(meter) // a move may just have ended
 		return nil
 	}
-	s, err := t.compile(rules)
+	s, err := t.compile(who.Rules)
 	if err != nil {
 		return err
 	}
@@ -174,8 +169,8 @@ func (t *Tables) replace(meter uint32, key keyhash.Hash, entry session.Entry) {
 	}
 }
 
-func (t *Tables) compile(rules func() (*session.Session, error)) (*session.Session, error) {
-	s, err := rules()
+func (t *Tables) compile(stored []byte) (*session.Session, error) {
+	s, err := t.decoder.Decode(stored)
 	if err != nil {
 		return nil, err
 	}
@@ -275,21 +270,24 @@ func (t *Tables) Mark() uint64 {
 	return uint64(t.marks)
 }
 
-// Untouched lists the sessions within scope that have been neither installed
-// nor compared since mark.
-func (t *Tables) Untouched(mark uint64, scope func(id uint64) bool) (ids []uint64) {
+// Untouched lists the sessions that have been neither installed nor compared since
+// mark. Each call looks at scanChunk meters, so that installs do not wait for all.
+func (t *Tables) Untouched(mark uint64, from uint32) link.Untouched {
+	runtime.Gosched() // lets an install that waited for the previous call take the mutex
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	for _, b := range t.scan {
-		if uint64(b.touched) < mark && !b.leaving && scope(b.id) {
-			ids = append(ids, b.id)
+	next := min(from+scanChunk, t.books.unused)
+	part := link.Untouched{Next: next, Done: next == t.books.unused}
+	for meter := from; meter < next; meter++ {
+		if b := &t.books.Items[meter]; b.open && !b.leaving && uint64(b.touched) < mark {
+			part.IDs = append(part.IDs, b.id)
 		}
 	}
-	return ids
+	return part
 }
 
 // Compare returns how the FIB differs from a session's rules, or nil.
-func (t *Tables) Compare(who Identity, rules func() (*session.Session, error)) error {
+func (t *Tables) Compare(who link.Session) error {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	b, meter := t.books.find(who.ID)
@@ -297,7 +295,7 @@ func (t *Tables) Compare(who Identity, rules func() (*session.Session, error)) e
 		return errors.New("it is missing from the FIB")
 	}
 	b.touched = t.marks
-	if _, err := t.compile(rules); err != nil {
+	if _, err := t.compile(who.Rules); err != nil {
 		return err
 	}
 	for _, match := range t.compiler.Matches {
@@ -326,15 +324,11 @@ func (t *Tables) Probe(key keyhash.Key) (slot gpt.Value, id uint64) {
 }
 
 // Size is how much the tables hold.
-type Size struct {
-	SessionsBySlot                 [failover.MaxSlots]int
-	FIBEntries, FIBBytes, GPTBytes int
-	BufferedBytes                  int
-}
-
-// Size is how much the tables hold.
-func (t *Tables) Size() Size {
+func (t *Tables) Size() link.Size {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	return Size{t.bySlot, t.fib.Len(), t.fib.Bytes(), t.gpt.Bytes(), int(t.queues.bytes.Load())}
+	return link.Size{
+		SessionsBySlot: t.bySlot, FIBEntries: t.fib.Len(), FIBBytes: t.fib.Bytes(), GPTBytes: t.gpt.Bytes(),
+		BufferedBytes: int(t.queues.bytes.Load()),
+	}
 }

@@ -2,31 +2,61 @@ package dataplane
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/control/apiconv"
-	"github.com/bricks/bricks/internal/session"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 func keysFor(teid int) int { return 2 + teid/4%2 }
 
-func rulesFor(ue, teid int) func() (*session.Session, error) {
+// withRules returns who with the rules of an API session.
+func withRules(who link.Session, ue, teid int) link.Session {
 	// Not every session's keys fit its book.
 	addresses := []string{fmt.Sprint("100.64.0.", ue), fmt.Sprintf("2001:db8:100:%x::", ue)}[:keysFor(teid)-1]
-	return func() (*session.Session, error) {
-		return apiconv.FromAPI(
-			&api.Session{Ue: addresses, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)},
-		)
+	rules := must(apiconv.FromAPI(&api.Session{Ue: addresses, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)}))
+	who.Rules = must(rules.Marshal())
+	return who
+}
+
+func untouched(tables *Tables, mark uint64) (ids []uint64) {
+	for part := (link.Untouched{}); !part.Done; {
+		part = tables.Untouched(mark, part.Next)
+		ids = append(ids, part.IDs...)
+	}
+	return ids
+}
+
+func TestUntouchedSessionsAreFoundAcrossParts(t *testing.T) {
+	tables := must(NewTables(hasher, must(setsep.NewTable(1))))
+	install := func(id int) {
+		if err := tables.Install(withRules(link.Session{ID: uint64(id)}, 1+id%200, id)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	const sessions = 2*scanChunk + 1
+	for id := 1; id <= sessions; id++ {
+		install(id)
+	}
+	mark, want := tables.Mark(), []uint64{1, scanChunk, scanChunk + 1, sessions}
+	for id := 1; id <= sessions; id++ {
+		if !slices.Contains(want, uint64(id)) {
+			install(id)
+		}
+	}
+	if got := untouched(tables, mark); !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
 	}
 }
 
 func TestTablesAgreeWithMap(t *testing.T) {
 	random, tables := testseed.Rand(t), must(NewTables(hasher, must(setsep.NewTable(1))))
 	type stored struct {
-		who  Identity
+		who  link.Session
 		teid int
 	}
 	want := map[int]stored{}
@@ -37,24 +67,24 @@ func TestTablesAgreeWithMap(t *testing.T) {
 			delete(want, ue)
 			continue
 		}
-		want[ue] = stored{Identity{ID: uint64(ue), Version: uint64(step), Slot: uint8(step % 4)}, step}
-		if err := tables.Install(want[ue].who, rulesFor(ue, step)); err != nil {
+		want[ue] = stored{link.Session{ID: uint64(ue), Version: uint64(step), Slot: uint8(step % 4)}, step}
+		if err := tables.Install(withRules(want[ue].who, ue, step)); err != nil {
 			t.Fatal(err)
 		}
 	}
 	mark := tables.Mark()
 	keys, bySlot := 0, [256]int{}
 	for ue, s := range want {
-		if err := tables.Compare(s.who, rulesFor(ue, s.teid)); err != nil {
+		if err := tables.Compare(withRules(s.who, ue, s.teid)); err != nil {
 			t.Errorf("session %d: %v", ue, err)
 		}
-		if tables.Compare(s.who, rulesFor(ue, s.teid+1)) == nil {
+		if tables.Compare(withRules(s.who, ue, s.teid+1)) == nil {
 			t.Errorf("session %d compares equal to other rules", ue)
 		}
 		bySlot[s.who.Slot]++
 		keys += keysFor(s.teid)
 	}
-	size, extra := tables.Size(), tables.Untouched(mark, func(uint64) bool { return true })
+	size, extra := tables.Size(), untouched(tables, mark)
 	if size.FIBEntries != keys || size.SessionsBySlot != bySlot || len(extra) > 0 || tables.books.unused > restingMeters+201 {
 		t.Errorf("%d entries for %d sessions; extra %v; %d meters used", size.FIBEntries, len(want), extra, tables.books.unused)
 	}
@@ -65,12 +95,12 @@ func TestAKeyEndsUpWithTheSessionThatStays(t *testing.T) {
 	for _, order := range [][2]uint64{{1, 2}, {2, 1}} {
 		tables := must(NewTables(hasher, must(setsep.NewTable(1))))
 		for _, id := range order {
-			if err := tables.Install(Identity{ID: id}, rulesFor(5, int(id))); err != nil {
+			if err := tables.Install(withRules(link.Session{ID: id}, 5, int(id))); err != nil {
 				t.Fatal(err)
 			}
 		}
 		tables.Remove(1)
-		err := tables.Compare(Identity{ID: 2}, rulesFor(5, 2))
+		err := tables.Compare(withRules(link.Session{ID: 2}, 5, 2))
 		if err != nil || tables.Size().FIBEntries != 2 || len(tables.displaced) > 0 {
 			t.Errorf("installed in the order %v: %v, %d entries", order, err, tables.Size().FIBEntries)
 		}

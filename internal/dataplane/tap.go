@@ -7,6 +7,7 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -16,28 +17,17 @@ import (
 // The pipeline knows nothing of it, and pays nothing while there are none.
 
 const (
-	// MaxTaps is how many captures a node takes at once.
-	MaxTaps = 4
 	// tapBytes is the size of a tap's ring for each worker.
 	tapBytes = 4 << 20
 )
 
 // ErrTooManyTaps is Tap's only error.
-var ErrTooManyTaps = fmt.Errorf("%d captures are running, which is the limit", MaxTaps)
+var ErrTooManyTaps = fmt.Errorf("%d captures are running, which is the limit", link.MaxCaptures)
 
-// Frame is a copy of one that a node received or sent.
-type Frame struct {
-	At      time.Time
-	Link    port.ID
-	Sent    bool
-	Dropped bool
-	Reason  Drop
-	Data    []byte
-}
-
-// Tap collects one subscriber's frames.
-type Tap struct {
-	plane     *Plane
+// capture collects one subscriber's frames.
+type capture struct {
+	id        link.CaptureID
+	plane     *Forwarder
 	footprint atomic.Pointer[session.CaptureFilter]
 	rings     []ring // by worker
 	lost      atomic.Uint64
@@ -45,72 +35,89 @@ type Tap struct {
 
 // ring passes frames from one worker to one reader, and neither waits for the other.
 type ring struct {
-	frames          []Frame
+	frames          []link.Frame
 	published, read atomic.Uint64
 
 	// For the worker alone.
 	written uint64
 	// inFlight has the received frames that may yet be dropped, by their buffers.
-	inFlight map[unsafe.Pointer]*Frame
+	inFlight map[unsafe.Pointer]*link.Frame
 	sieve    sieve
 }
 
-// Tap starts a capture. Every poll that begins after it returns takes part.
-func (p *Plane) Tap(footprint *session.CaptureFilter) (*Tap, error) {
-	t, size := &Tap{plane: p, rings: make([]ring, len(p.workers))}, 0
+// startCapture starts a capture. Every poll that begins after it returns takes part.
+func (p *Forwarder) startCapture(footprint *session.CaptureFilter) (*capture, error) {
+	t, size := &capture{id: link.CaptureID(p.lastCaptureID.Add(1)), plane: p, rings: make([]ring, len(p.workers))}, 0
 	t.Follow(footprint)
 	for _, l := range p.links {
 		size = max(size, l.config.MTU+inet.EthernetSize+inet.VLANTagSize)
 	}
 	for i := range t.rings {
 		r, memory := &t.rings[i], make([]byte, tapBytes/size*size)
-		r.inFlight = make(map[unsafe.Pointer]*Frame, burstSize)
+		r.inFlight = make(map[unsafe.Pointer]*link.Frame, burstSize)
 		for room := range slices.Chunk(memory, size) {
-			r.frames = append(r.frames, Frame{Data: room})
+			r.frames = append(r.frames, link.Frame{Data: room})
 		}
 	}
-	if !p.changeTaps(func(taps []*Tap) []*Tap { return append(taps, t) }) {
+	if !p.changeTaps(func(taps []*capture) []*capture { return append(taps, t) }) {
 		return nil, ErrTooManyTaps
 	}
 	return t, nil
 }
 
 // Taps lists those that are open.
-func (p *Plane) Taps() []*Tap {
+func (p *Forwarder) Taps() []*capture {
 	if taps := p.taps.Load(); taps != nil {
 		return slices.Clone(*taps)
 	}
 	return nil
 }
 
-func (p *Plane) changeTaps(change func([]*Tap) []*Tap) (fits bool) {
+func (p *Forwarder) changeTaps(change func([]*capture) []*capture) (fits bool) {
 	p.tapping.Lock()
 	defer p.tapping.Unlock()
 	taps := change(p.Taps())
 	if len(taps) == 0 {
 		p.taps.Store(nil)
-	} else if len(taps) <= MaxTaps {
+	} else if len(taps) <= link.MaxCaptures {
 		p.taps.Store(&taps)
 	}
-	return len(taps) <= MaxTaps
+	return len(taps) <= link.MaxCaptures
 }
 
 // Follow changes what the tap collects.
-func (t *Tap) Follow(footprint *session.CaptureFilter) { t.footprint.Store(footprint) }
+func (t *capture) Follow(footprint *session.CaptureFilter) {
+	t.footprint.Store(&session.CaptureFilter{
+		Prefixes: slices.Clone(footprint.Prefixes), Instances: slices.Clone(footprint.Instances),
+		TEIDs: slices.Clone(footprint.TEIDs), Tunnels: slices.Clone(footprint.Tunnels),
+	})
+}
+
+// capture returns the running capture with an ID, or nil.
+func (p *Forwarder) capture(id link.CaptureID) *capture {
+	for _, t := range p.Taps() {
+		if t.id == id {
+			return t
+		}
+	}
+	return nil
+}
 
 // Close ends the capture.
-func (t *Tap) Close() {
-	t.plane.changeTaps(func(taps []*Tap) []*Tap { return slices.DeleteFunc(taps, func(other *Tap) bool { return other == t }) })
+func (t *capture) Close() {
+	t.plane.changeTaps(func(taps []*capture) []*capture {
+		return slices.DeleteFunc(taps, func(other *capture) bool { return other == t })
+	})
 }
 
 // Take returns the frames since the last call, and how many more found no room.
 // It is for one goroutine.
-func (t *Tap) Take() (frames []Frame, lost uint64) {
+func (t *capture) Take() (frames []link.Frame, lost uint64) {
 	for i := range t.rings {
 		r := &t.rings[i]
 		for next, end := r.read.Load(), r.published.Load(); next < end; next = r.read.Add(1) {
 			frame := r.frames[next%uint64(len(r.frames))]
-			if frame.Data = slices.Clone(frame.Data); frame.Link == Interconnect {
+			if frame.Data = slices.Clone(frame.Data); frame.Link == port.Interconnect {
 				frame.Data = withoutCrossing(frame.Data)
 			}
 			frames = append(frames, frame)
@@ -123,10 +130,10 @@ func (t *Tap) Take() (frames []Frame, lost uint64) {
 type tappedQueue struct {
 	port.Queue
 	worker *Worker
-	taps   []*Tap
+	taps   []*capture
 }
 
-func (w *Worker) attach(taps []*Tap) {
+func (w *Worker) attach(taps []*capture) {
 	w.tapped, w.queue = tappedQueue{w.queue, w, taps}, &w.tapped
 }
 
@@ -172,7 +179,7 @@ func (q *tappedQueue) collect(id port.ID, packets []port.Packet, sent bool) {
 				continue
 			}
 			frame := &r.frames[r.written%uint64(len(r.frames))]
-			*frame = Frame{At: time.Now(), Link: id, Sent: sent, Data: append(frame.Data[:0], packet.Bytes()...)}
+			*frame = link.Frame{At: time.Now(), Link: id, Sent: sent, Data: append(frame.Data[:0], packet.Bytes()...)}
 			if r.written++; !sent {
 				r.inFlight[bufferOf(packet)] = frame
 			}
@@ -191,7 +198,7 @@ func (q *tappedQueue) forget(packets []port.Packet) {
 }
 
 // blame notes a drop on the frame in which the packet arrived.
-func (q *tappedQueue) blame(packet port.Packet, reason Drop) {
+func (q *tappedQueue) blame(packet port.Packet, reason link.Drop) {
 	for _, t := range q.taps {
 		if frame := t.rings[q.worker.index].inFlight[bufferOf(packet)]; frame != nil {
 			frame.Dropped, frame.Reason = true, reason

@@ -12,13 +12,14 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
 
 // tapped has the usual session on node 1, another beside it, and a tap for the first on every node.
-func tapped(t testing.TB, adjust ...func(*rig)) (r *rig, taps []*Tap) {
+func tapped(t testing.TB, adjust ...func(*rig)) (r *rig, taps []*capture) {
 	r = newRig(t, adjust...)
 	rules := must(apiconv.FromAPI(&api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}))
 	r.install(1, rules)
@@ -26,18 +27,18 @@ func tapped(t testing.TB, adjust ...func(*rig)) (r *rig, taps []*Tap) {
 	var compiler session.Compiler
 	r.check(compiler.Compile(rules, &hasher))
 	for _, n := range r.nodes {
-		taps = append(taps, must(n.Tap(compiler.CaptureFilter())))
+		taps = append(taps, must(n.startCapture(compiler.CaptureFilter())))
 	}
 	return r, taps
 }
 
 // seen describes the frames as NODE, < for received or > for sent, LINK, and any drop.
-func seen(r *rig, taps []*Tap) string {
+func seen(r *rig, taps []*capture) string {
 	var all []string
 	for node, tap := range taps {
 		frames, _ := tap.Take()
 		for _, f := range frames {
-			text := fmt.Sprint(node, map[bool]string{false: "<", true: ">"}[f.Sent], LinkNames[f.Link])
+			text := fmt.Sprint(node, map[bool]string{false: "<", true: ">"}[f.Sent], port.LinkNames[f.Link])
 			if f.Dropped {
 				text += ":" + f.Reason.String()
 			}
@@ -62,14 +63,14 @@ func TestATapSeesOneSubscriber(t *testing.T) {
 			packet []byte
 			want   string
 		}{
-			"downlink":            {Core, datagram{from: server4, to: ue4}.bytes(), "0<core" + crossing + " 1>access"},
-			"IPv6":                {Core, datagram{from: server6, to: ue6}.bytes(), "0<core" + crossing + " 1>access"},
-			"in fragments":        {Core, big(ue4), "0<core" + crossing + " 1>access 1>access"},
-			"uplink":              {Access, tunnel(ran6, up(ue4)), "0<access" + crossing + " 1>core"},
-			"spoofed":             {Access, tunnel(ran4, up("100.64.0.6")), "0<access" + crossing + ":spoofed_source"},
-			"another's downlink":  {Core, datagram{from: server4, to: "100.64.0.6"}.bytes(), ""},
-			"another's fragments": {Core, big("100.64.0.6"), ""},
-			"another's uplink":    {Access, othersUplink, ""},
+			"downlink":            {port.Core, datagram{from: server4, to: ue4}.bytes(), "0<core" + crossing + " 1>access"},
+			"IPv6":                {port.Core, datagram{from: server6, to: ue6}.bytes(), "0<core" + crossing + " 1>access"},
+			"in fragments":        {port.Core, big(ue4), "0<core" + crossing + " 1>access 1>access"},
+			"uplink":              {port.Access, tunnel(ran6, up(ue4)), "0<access" + crossing + " 1>core"},
+			"spoofed":             {port.Access, tunnel(ran4, up("100.64.0.6")), "0<access" + crossing + ":spoofed_source"},
+			"another's downlink":  {port.Core, datagram{from: server4, to: "100.64.0.6"}.bytes(), ""},
+			"another's fragments": {port.Core, big("100.64.0.6"), ""},
+			"another's uplink":    {port.Access, othersUplink, ""},
 		} {
 			r.send(0, c.link, c.packet)
 			r.beat(1)
@@ -77,8 +78,8 @@ func TestATapSeesOneSubscriber(t *testing.T) {
 				t.Errorf("%s, with instances %v: got %q, want %q", name, instances, got, c.want)
 			}
 		}
-		r.nodes[0].devices[Core].Deliver(0, serialize(
-			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, Core)), EthernetType: layers.EthernetTypeDot1Q},
+		r.nodes[0].devices[port.Core].Deliver(0, serialize(
+			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
 			&layers.Dot1Q{VLANIdentifier: 100, Type: layers.EthernetTypeIPv4}, gopacket.Payload(datagram{from: server4, to: ue4}.bytes()),
 		))
 		if r.settle(); seen(r, taps) != "" {
@@ -94,18 +95,18 @@ func TestAFullTapLosesOnlyItsCopies(t *testing.T) {
 	r, taps := tapped(t)
 	packets := len(taps[1].rings[0].frames)
 	for range packets {
-		r.send(1, Core, datagram{from: server4, to: ue4}.bytes())
+		r.send(1, port.Core, datagram{from: server4, to: ue4}.bytes())
 	}
-	if frames, lost := taps[1].Take(); len(frames) != packets || int(lost) != packets || len(r.out[Access]) != packets {
-		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.out[Access]), len(frames), lost)
+	if frames, lost := taps[1].Take(); len(frames) != packets || int(lost) != packets || len(r.out[port.Access]) != packets {
+		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.out[port.Access]), len(frames), lost)
 	}
-	if r.send(1, Core, datagram{from: server4, to: ue4}.bytes()); seen(r, taps) != "1<core 1>access" {
+	if r.send(1, port.Core, datagram{from: server4, to: ue4}.bytes()); seen(r, taps) != "1<core 1>access" {
 		t.Error("the tap did not recover")
 	}
-	for range MaxTaps - 1 {
-		must(r.nodes[1].Tap(&session.CaptureFilter{}))
+	for range link.MaxCaptures - 1 {
+		must(r.nodes[1].startCapture(&session.CaptureFilter{}))
 	}
-	if _, err := r.nodes[1].Tap(&session.CaptureFilter{}); !errors.Is(err, ErrTooManyTaps) {
+	if _, err := r.nodes[1].startCapture(&session.CaptureFilter{}); !errors.Is(err, ErrTooManyTaps) {
 		t.Error(err)
 	}
 	for _, tap := range r.nodes[1].Taps() {
@@ -118,18 +119,21 @@ func TestAFullTapLosesOnlyItsCopies(t *testing.T) {
 
 func FuzzSieve(f *testing.F) {
 	r, taps := tapped(f)
-	r.send(0, Core, datagram{from: server4, to: ue4, payload: make([]byte, 1472)}.bytes())
-	r.send(0, Access, tunnel(ran6, datagram{from: ue6, to: server6}.bytes()))
+	r.send(0, port.Core, datagram{from: server4, to: ue4, payload: make([]byte, 1472)}.bytes())
+	r.send(0, port.Access, tunnel(ran6, datagram{from: ue6, to: server6}.bytes()))
 	for id, frames := range r.out {
 		for _, frame := range frames {
 			f.Add(uint8(id), frame)
 		}
 	}
 	f.Fuzz(func(t *testing.T, id uint8, frame []byte) {
-		s, l := sieve{CaptureFilter: taps[0].footprint.Load(), cluster: r.nodes[0].cluster.Load()}, r.nodes[0].links[port.ID(id)%maxLinks]
+		s, l := sieve{
+			CaptureFilter: taps[0].footprint.Load(),
+			cluster:       r.nodes[0].cluster.Load(),
+		}, r.nodes[0].links[port.ID(id)%port.MaxLinks]
 		frame = frame[:min(len(frame), port.MaxMTU)]
 		buffer := append(slices.Clone(frame), 0)
-		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == Interconnect &&
+		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == port.Interconnect &&
 			len(withoutCrossing(buffer)) < inet.EthernetSize+ipSize {
 			t.Error("a frame without a packet was kept")
 		}

@@ -4,44 +4,35 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 )
 
-// Tunnel is the far end of one.
-type Tunnel = session.Tunnel
-
-// Path is a peer that the sessions of one association have tunnels to.
-type Path struct {
-	Peer        inet.Addr
-	Association uint32
-}
-
 // tunnels finds the sessions of SMFs by where they send to.
 type tunnels struct {
-	meters map[Tunnel]uint32 // of the session that named it last
-	paths  map[Path]int      // counts rules
+	meters map[session.Tunnel]uint32 // of the session that named it last
+	paths  map[link.Path]int         // counts rules
 }
 
-func newTunnels() tunnels { return tunnels{map[Tunnel]uint32{}, map[Path]int{}} }
+func newTunnels() tunnels { return tunnels{map[session.Tunnel]uint32{}, map[link.Path]int{}} }
 
-func (p *program) eachTunnel(visit func(Tunnel, Path)) {
+func (p *program) eachTunnel(visit func(session.Tunnel, link.Path)) {
 	for i := range p.Rules {
 		if r := &p.Rules[i]; !r.Peer.IsZero() && !r.ToControl {
-			visit(Tunnel{Peer: r.Peer, TEID: r.TEID}, Path{r.Peer, p.Association})
+			visit(session.Tunnel{Peer: r.Peer, TEID: r.TEID}, link.Path{Peer: r.Peer, Association: p.Association})
 		}
 	}
 }
 
 func (t *tunnels) add(p *program) {
-	p.eachTunnel(func(tunnel Tunnel, path Path) {
+	p.eachTunnel(func(tunnel session.Tunnel, path link.Path) {
 		t.meters[tunnel] = p.meter
 		t.paths[path]++
 	})
 }
 
 func (t *tunnels) remove(p *program) {
-	p.eachTunnel(func(tunnel Tunnel, path Path) {
+	p.eachTunnel(func(tunnel session.Tunnel, path link.Path) {
 		if t.meters[tunnel] == p.meter {
 			delete(t.meters, tunnel)
 		}
@@ -52,7 +43,7 @@ func (t *tunnels) remove(p *program) {
 }
 
 // Sender returns the session that sends into a tunnel, and its slot.
-func (t *Tables) Sender(tunnel Tunnel) (owner Owner, slot uint8, found bool) {
+func (t *Tables) Sender(tunnel session.Tunnel) (owner link.Owner, slot uint8, found bool) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	meter, found := t.tunnels.meters[tunnel]
@@ -63,7 +54,7 @@ func (t *Tables) Sender(tunnel Tunnel) (owner Owner, slot uint8, found bool) {
 }
 
 // Paths lists those of the sessions here.
-func (t *Tables) Paths() []Path {
+func (t *Tables) Paths() []link.Path {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	return slices.Collect(maps.Keys(t.tunnels.paths))

@@ -12,6 +12,7 @@ import (
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -34,10 +35,10 @@ const staleAfter, wakingTakes = 1500 * time.Millisecond, 100 * time.Millisecond
 
 // Worker forwards the packets of one queue.
 type Worker struct {
-	plane  *Plane
+	plane  *Forwarder
 	index  int
 	queue  port.Queue
-	links  []*link
+	links  []*netif
 	tables *Tables
 	// hasCompany says that other workers may touch the same meters.
 	hasCompany bool
@@ -54,7 +55,7 @@ type Worker struct {
 	burst    burst
 	balanced balanced
 	expected expected
-	exits    [maxLinks]exit
+	exits    [port.MaxLinks]exit
 	freed    [1]port.Packet // a slice of a local would escape to the heap
 	// again holds packets that take the pipeline once the burst that caused them is
 	// done: ICMP errors for subscribers, and tunnel packets for the cluster itself.
@@ -83,7 +84,7 @@ type Worker struct {
 		stalled time.Duration
 	}
 
-	counters  Counters
+	counters  link.Counters
 	published published
 	tapped    tappedQueue // stands in for queue during a poll, if there are taps
 }
@@ -145,7 +146,7 @@ func (a *arrival) crossing(slot uint8) *interconnect.Header {
 	return &interconnect.Header{Kind: a.direction, Hops: a.hops + 1, Slot: slot, Instance: a.instance}
 }
 
-func newWorker(p *Plane, index int, hasCompany bool) *Worker {
+func newWorker(p *Forwarder, index int, hasCompany bool) *Worker {
 	w := &Worker{
 		plane: p, index: index, hasCompany: hasCompany, links: p.links, tables: p.tables,
 		again: make([]item, 0, burstSize), ipID: rand.Uint32(),
@@ -202,7 +203,7 @@ func (w *Worker) Poll() (frames int) {
 }
 
 // receive admits what is waiting on a link, up to a burst.
-func (w *Worker) receive(l *link) (frames int) {
+func (w *Worker) receive(l *netif) (frames int) {
 	for more := true; more && frames < burstSize; {
 		count := w.queue.Receive(l.id, w.received[:])
 		if count == 0 {
@@ -243,12 +244,12 @@ func (w *Worker) process() {
 	w.busyAt = w.now
 	if !w.view.Current || w.now < w.wakingUntil {
 		for i := range count {
-			w.drop(b.items[i].packet, DropNotCurrent)
+			w.drop(b.items[i].packet, link.DropNotCurrent)
 		}
 		return
 	}
-	w.exits[Access].refresh(w.thorough)
-	w.exits[Core].refresh(w.thorough)
+	w.exits[port.Access].refresh(w.thorough)
+	w.exits[port.Core].refresh(w.thorough)
 	w.tables.hasher.SumBatch(b.keys[:count], b.hashes[:])
 	count = w.steer(count)
 
@@ -344,7 +345,7 @@ var inOrder = func() (order [burstSize]uint8) {
 	return order
 }()
 
-func (w *Worker) drop(packet port.Packet, reason Drop) {
+func (w *Worker) drop(packet port.Packet, reason link.Drop) {
 	w.counters.Drops[reason]++
 	w.tapped.blame(packet, reason)
 	w.free(packet)

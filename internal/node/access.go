@@ -55,7 +55,7 @@ type call struct {
 func (n *Node) authorize(ctx context.Context, method string) (*call, error) {
 	remote, _ := peer.FromContext(ctx)
 	c := &call{log: n.log, method: method, from: remote.Addr.String(), audited: !changesNothing(method)}
-	if !n.config.guards("api") {
+	if !n.config.Guards("api") {
 		return c, nil
 	}
 	var err error

@@ -14,8 +14,9 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/base/simd"
-	"github.com/bricks/bricks/internal/control/grpcapi"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/control/inspectpb"
+	"github.com/bricks/bricks/internal/control/sessions"
+	"github.com/bricks/bricks/internal/dataplane/link"
 )
 
 // maxCalls is how many calls one connection may have under way.
@@ -55,25 +56,26 @@ func (n *Node) setHealth(serving bool) {
 
 // inspector answers the controllers of all nodes.
 type inspector struct {
-	grpcapi.UnimplementedInspectServer
+	inspectpb.UnimplementedInspectServer
 	*Node
 }
 
-func (i inspector) GetNodeStatus(context.Context, *grpcapi.GetNodeStatusRequest) (*api.NodeStatus, error) {
+func (i inspector) GetNodeStatus(context.Context, *inspectpb.GetNodeStatusRequest) (*api.NodeStatus, error) {
 	if !i.started.Load() {
 		return &api.NodeStatus{}, nil
 	}
-	return i.status(i.plane.Counters()), nil
+	return i.status(link.Ask(i.forwarder, link.GetStats{})), nil
 }
 
-func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
-	size, view, self := n.tables.Size(), n.plane.View(), n.rib.Self()
+func (n *Node) status(stats link.Stats) *api.NodeStatus {
+	counters, size := &stats.Counters, &stats.Size
+	view, self := n.forwarder.Health().View, n.rib.Self()
 	s := &api.NodeStatus{
 		FibEntries: uint64(size.FIBEntries), FibBytes: uint64(size.FIBBytes), GptBytes: uint64(size.GPTBytes), Drops: map[string]uint64{},
-		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: n.plane.SilentGateways(),
-		GptEngines: n.gpt.Engines(), Simd: simd.InUse().String(),
+		StandsInFor: n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)), SilentGateways: stats.SilentGateways,
+		GptEngines: stats.GPTEngines, Simd: simd.InUse().String(),
 	}
-	handlers, held := grpcapi.NewDirectory(n.rib.Meta(), n.serving()), n.rib.Meta().SlotsHeldBy(self)
+	handlers, held := sessions.NewDirectory(n.rib.Meta(), n.serving()), n.rib.Meta().SlotsHeldBy(self)
 	for slot, count := range size.SessionsBySlot {
 		if handlers.Handler(uint8(slot)) == n.config.Name {
 			s.Sessions += uint64(count)
@@ -95,20 +97,20 @@ func (n *Node) status(counters dataplane.Counters) *api.NodeStatus {
 	}
 	for reason, count := range counters.Drops {
 		if count > 0 {
-			s.Drops[dataplane.Drop(reason).String()] = count
+			s.Drops[link.Drop(reason).String()] = count
 		}
 	}
 	return s
 }
 
-func (i inspector) SaveUsage(ctx context.Context, request *grpcapi.SaveUsageRequest) (*grpcapi.SaveUsageResponse, error) {
+func (i inspector) SaveUsage(ctx context.Context, request *inspectpb.SaveUsageRequest) (*inspectpb.SaveUsageResponse, error) {
 	if !i.started.Load() {
-		return &grpcapi.SaveUsageResponse{}, nil
+		return &inspectpb.SaveUsageResponse{}, nil
 	}
-	return &grpcapi.SaveUsageResponse{}, i.usage.Save(ctx, request.Ids...)
+	return &inspectpb.SaveUsageResponse{}, i.usage.Save(ctx, request.Ids...)
 }
 
-func (i inspector) AwaitMeta(ctx context.Context, request *grpcapi.AwaitMetaRequest) (*grpcapi.AwaitMetaResponse, error) {
+func (i inspector) AwaitMeta(ctx context.Context, request *inspectpb.AwaitMetaRequest) (*inspectpb.AwaitMetaResponse, error) {
 	for changed := i.rib.MetaChanged(); i.rib.Meta().GetVersion() < request.Version; {
 		select {
 		case <-changed:
@@ -117,9 +119,9 @@ func (i inspector) AwaitMeta(ctx context.Context, request *grpcapi.AwaitMetaRequ
 			return nil, ctx.Err()
 		}
 	}
-	return &grpcapi.AwaitMetaResponse{}, nil
+	return &inspectpb.AwaitMetaResponse{}, nil
 }
 
-func (i inspector) GetPFCPStatus(context.Context, *grpcapi.GetPFCPStatusRequest) (*api.PFCPStatus, error) {
+func (i inspector) GetPFCPStatus(context.Context, *inspectpb.GetPFCPStatusRequest) (*api.PFCPStatus, error) {
 	return i.pfcp.Status()
 }

@@ -11,8 +11,9 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/grpcapi"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/control/inspectpb"
+	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -27,16 +28,16 @@ const (
 
 var errStarting = status.Error(codes.FailedPrecondition, "it is starting")
 
-func (i inspector) Probe(_ context.Context, request *grpcapi.ProbeRequest) (*grpcapi.ProbeResponse, error) {
+func (i inspector) Probe(_ context.Context, request *inspectpb.ProbeRequest) (*inspectpb.ProbeResponse, error) {
 	if !i.started.Load() {
 		return nil, errStarting
 	}
-	view, meta := i.plane.View(), i.rib.Meta()
-	response := &grpcapi.ProbeResponse{Current: view.Current}
+	view, meta := i.forwarder.Health().View, i.rib.Meta()
+	response := &inspectpb.ProbeResponse{Current: view.Current}
 	for _, key := range request.Keys {
-		slot, id := i.tables.Probe(keyhash.Key{Hi: key.Hi, Lo: key.Lo})
-		answer := &grpcapi.ProbeResponse_Answer{Filtered: true, SteersTo: i.config.Name, Session: id}
-		if slot != gpt.Absent {
+		probed := link.Ask(i.forwarder, link.Probe{Key: keyhash.Key{Hi: key.Hi, Lo: key.Lo}})
+		answer := &inspectpb.ProbeResponse_Answer{Filtered: true, SteersTo: i.config.Name, Session: probed.ID}
+		if slot := probed.Slot; slot != gpt.Absent {
 			answer.Filtered, answer.Slot, answer.SteersTo = false, uint32(slot), meta.Member(view.Steer[uint8(slot)]).GetName()
 		}
 		response.Answers = append(response.Answers, answer)
@@ -44,7 +45,7 @@ func (i inspector) Probe(_ context.Context, request *grpcapi.ProbeRequest) (*grp
 	return response, nil
 }
 
-func (i inspector) Tap(request *api.Subscriber, stream grpcapi.Inspect_TapServer) error {
+func (i inspector) Tap(request *api.Subscriber, stream inspectpb.Inspect_TapServer) error {
 	if !i.started.Load() {
 		return errStarting
 	}
@@ -54,17 +55,17 @@ func (i inspector) Tap(request *api.Subscriber, stream grpcapi.Inspect_TapServer
 	} else if err != nil {
 		return err
 	}
-	tap, err := i.plane.Tap(footprint)
-	if err != nil {
+	capture := link.Ask(i.forwarder, link.StartCapture{Filter: *footprint})
+	if err := capture.Refusal.Err(); err != nil {
 		return status.Error(codes.ResourceExhausted, err.Error())
 	}
-	defer tap.Close()
+	defer i.forwarder.Tell(link.StopCapture{ID: capture.ID})
 	tasks, ctx := errgroup.WithContext(stream.Context())
-	tasks.Go(func() error { return i.drain(ctx, tap, stream.Send) })
+	tasks.Go(func() error { return i.drain(ctx, capture.ID, stream.Send) })
 	tasks.Go(func() error {
 		for pause.For(ctx, followInterval) {
 			if footprint, certain, err := i.controller.Footprint(ctx, request); certain {
-				tap.Follow(footprint)
+				i.forwarder.Tell(link.SetCaptureFilter{ID: capture.ID, Filter: *footprint})
 			} else if status.Code(err) == codes.NotFound {
 				return err
 			}
@@ -74,13 +75,14 @@ func (i inspector) Tap(request *api.Subscriber, stream grpcapi.Inspect_TapServer
 	return tasks.Wait()
 }
 
-func (i inspector) drain(ctx context.Context, tap *dataplane.Tap, send func(*api.CaptureResponse) error) error {
+func (i inspector) drain(ctx context.Context, id link.CaptureID, send func(*api.CaptureResponse) error) error {
 	for sentAt := (time.Time{}); pause.For(ctx, drainInterval); {
-		frames, lost := tap.Take()
+		captured := link.Ask(i.forwarder, link.ReadCapture{ID: id})
+		frames, lost := captured.Frames, captured.Lost
 		for len(frames) > 0 || lost > 0 || time.Since(sentAt) > time.Second {
 			response, count := &api.CaptureResponse{Node: i.config.Name, Lost: lost}, min(len(frames), framesPerResponse)
 			for _, f := range frames[:count] {
-				frame := &api.Frame{Nanoseconds: uint64(f.At.UnixNano()), Link: dataplane.LinkNames[f.Link], Sent: f.Sent, Data: f.Data}
+				frame := &api.Frame{Nanoseconds: uint64(f.At.UnixNano()), Link: port.LinkNames[f.Link], Sent: f.Sent, Data: f.Data}
 				if response.Frames = append(response.Frames, frame); f.Dropped {
 					frame.Drop = f.Reason.String()
 				}

@@ -13,7 +13,8 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
 // maxScrapes is how many may be under way at once.
@@ -59,17 +60,17 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	s, started := scrape(metrics), c.started.Load()
 	s.gauge("build_info", "Always 1.", "name", "version", "go_version", "driver")(
 		1, c.config.Name, cli.Version, runtime.Version(), c.config.Driver)
-	s.gauge("serving", "Whether the node takes traffic.")(oneIf(started && c.plane.View().Uses.Has(c.rib.Self())))
+	s.gauge("serving", "Whether the node takes traffic.")(oneIf(started && c.forwarder.Health().Uses.Has(c.rib.Self())))
 	s.gauge("storage_fault", "Whether the node's disk has failed it.")(oneIf(c.rib.Fault() != nil))
 	if started {
-		counters := c.plane.Counters()
-		c.collectPackets(s, &counters)
-		c.collectNode(s, c.status(counters))
+		stats := link.Ask(c.forwarder, link.GetStats{})
+		c.collectPackets(s, &stats.Counters)
+		c.collectNode(s, stats)
 		c.collectCluster(s)
 	}
 }
 
-func (collector) collectPackets(s scrape, counters *dataplane.Counters) {
+func (collector) collectPackets(s scrape, counters *link.Counters) {
 	forwarded := s.counter("forwarded_packets_total", "Subscribers' packets handled here, by crossings.", "direction", "hops")
 	for direction, name := range []string{"downlink", "uplink"} {
 		for hops, count := range counters.Forwarded[direction] {
@@ -78,20 +79,21 @@ func (collector) collectPackets(s scrape, counters *dataplane.Counters) {
 	}
 	dropped := s.counter("dropped_packets_total", "Packets dropped here.", "reason")
 	for reason, count := range counters.Drops {
-		dropped(count, dataplane.Drop(reason).String())
+		dropped(count, link.Drop(reason).String())
 	}
 	events := s.counter("events_total", "What the data plane did beside forwarding.", "event")
 	for event, count := range counters.Events {
-		events(count, dataplane.Event(event).String())
+		events(count, link.Event(event).String())
 	}
 	frames := s.counter("link_frames_total", "Frames on each link.", "link", "direction")
-	for id, name := range dataplane.LinkNames {
+	for id, name := range port.LinkNames {
 		frames(counters.Received[id], name, "received")
 		frames(counters.Sent[id], name, "sent")
 	}
 }
 
-func (c collector) collectNode(s scrape, status *api.NodeStatus) {
+func (c collector) collectNode(s scrape, stats link.Stats) {
+	status := c.status(stats)
 	crossed := s.counter("crossed_packets_total", "Packets sent to each other node.", "to")
 	for node, count := range status.PacketsTo {
 		crossed(count, node)
@@ -100,11 +102,11 @@ func (c collector) collectNode(s scrape, status *api.NodeStatus) {
 	_, silent, withdrew := c.failovers.read()
 	failovers(silent, "silent")
 	failovers(withdrew, "withdrew")
-	s.gauge("serving_nodes", "Nodes that this one steers traffic to, itself included.")(uint64(c.plane.View().Uses.Len()))
+	s.gauge("serving_nodes", "Nodes that this one steers traffic to, itself included.")(uint64(c.forwarder.Health().Uses.Len()))
 	s.gauge("silent_gateways", "Gateways that do not answer this node.")(uint64(len(status.SilentGateways)))
-	s.gauge("captures", "Captures that are running.")(uint64(len(c.plane.Taps())))
+	s.gauge("captures", "Captures that are running.")(uint64(stats.Captures))
 
-	s.gauge("buffered_bytes", "Memory of the packets that wait for idle subscribers.")(uint64(c.tables.Size().BufferedBytes))
+	s.gauge("buffered_bytes", "Memory of the packets that wait for idle subscribers.")(uint64(stats.Size.BufferedBytes))
 	s.gauge("pfcp_holder", "Whether the node has the PFCP address.")(oneIf(c.pfcp.Holds()))
 	messages := s.counter("pfcp_messages_total", "PFCP messages received here, by what became of them.", "outcome")
 	for outcome, count := range c.pfcp.Counters() {
@@ -140,7 +142,7 @@ func (c collector) collectCluster(s scrape) {
 		replicas(uint64(len(slices.DeleteFunc(shard.Replicas, func(name string) bool { return !status.Node(name).IsUp() }))), id)
 		sessions(shard.Sessions, id)
 	}
-	connections, _ := c.plane.Balancer().Count()
+	connections := link.Ask(c.forwarder, link.CountConnections{}).Total
 	s.gauge("service_connections", "Connections to services that are remembered.")(uint64(connections))
 	closed := slices.DeleteFunc(status.Services, func(s *api.Service) bool { return s.Open() > 0 })
 	s.gauge("services_without_backend", "Services of which no back end takes new connections.")(uint64(len(closed)))

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -19,13 +20,15 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt/engines"
 	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/inspectpb"
 	"github.com/bricks/bricks/internal/control/pfcp"
 	"github.com/bricks/bricks/internal/control/service"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/control/usage"
 	"github.com/bricks/bricks/internal/control/vip"
 	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/afpacket"
 	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
@@ -112,15 +115,16 @@ type Node struct {
 	listings  listings
 
 	rib        *ribpartition.RIB
+	sessions   *sessions.Manager
 	controller *grpcapi.Controller
 	pfcp       *pfcp.Server
 	services   service.Keeper
 	// These are set before started.
-	usage  *usage.Keeper
-	gpt    *engines.Table
-	tables *dataplane.Tables
-	plane  *dataplane.Plane
+	usage     *usage.Keeper
+	forwarder link.Forwarder
 
+	// telling orders the calls of tellCondition, so that the latest condition is the one that stays.
+	telling   sync.Mutex
 	started   atomic.Bool
 	withdrawn atomic.Bool
 	// lately is the nodes that served within the last doubtFor.
@@ -146,11 +150,11 @@ func New(config *Config, host Host) (*Node, error) {
 		pfcp:     pfcp.New(host.PFCP, host.Log),
 	}
 	ribConfig := ribpartition.Config{
-		Name: config.Name, Dir: config.DataDir, Profile: config.profile(), Settings: config.Cluster,
+		Name: config.Name, Dir: config.DataDir, Profile: profileOf(config), Settings: config.Cluster,
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
 		Listener: host.Peer, Dial: host.Dial, Log: host.Log, ElectionTimeout: host.ElectionTimeout, OnWrite: n.timings.write,
 		Register: func(server *grpc.Server) {
-			grpcapi.RegisterInspectServer(server, inspector{Node: n})
+			inspectpb.RegisterInspectServer(server, inspector{Node: n})
 			n.pfcp.Register(server)
 			service.RegisterShareServer(server, &n.services)
 		},
@@ -161,7 +165,8 @@ func New(config *Config, host Host) (*Node, error) {
 	if n.rib, err = ribpartition.Open(ribConfig); err != nil {
 		return nil, errors.Join(advise(err), host.close())
 	}
-	n.controller = grpcapi.New(n.rib, n.serving, func() *balancer.Balancer { return n.plane.Balancer() })
+	n.sessions = sessions.NewManager(n.rib, n.serving)
+	n.controller = grpcapi.New(n.rib, n.sessions, n.serving)
 	return n, nil
 }
 
@@ -199,9 +204,9 @@ func (n *Node) Run(ctx context.Context) error {
 		if err := n.start(ctx, tasks); err != nil {
 			return unlessStopping(advise(err))
 		}
-		rebalance := func(ctx context.Context) { n.controller.Rebalance(ctx, n.log) }
+		rebalance := func(ctx context.Context) { n.sessions.Rebalance(ctx, n.log) }
 		keepServices := func(ctx context.Context) {
-			n.services.Run(ctx, service.Node{RIB: n.rib, Plane: n.plane, Serving: n.serving, Log: n.log})
+			n.services.Run(ctx, service.Node{RIB: n.rib, Forwarder: n.forwarder, Serving: n.serving, OnReady: n.tellCondition, Log: n.log})
 		}
 		for _, duty := range []func(context.Context){n.pfcp.Run, n.usage.Run, rebalance, keepServices} {
 			tasks.Go(func() error {
@@ -232,61 +237,72 @@ func (n *Node) start(ctx context.Context, tasks *errgroup.Group) error {
 				Msg("the cluster's setting holds, not this file's; `bricksctl settings set` changes it")
 		}
 	}
-	if n.gpt, err = engines.NewTable(len(meta.Shards)); err != nil {
+	forwarder, err := n.newForwarder(meta)
+	if err != nil {
 		return err
 	}
-	if n.tables, err = dataplane.NewTables(keyhash.New(meta.Seed), n.gpt); err != nil {
-		return err
-	}
-	planeConfig := dataplane.Config{
-		Driver:    n.host.Driver,
-		Workers:   n.config.Workers,
-		CPUs:      n.config.CPUs,
-		Tables:    n.tables,
-		Condition: n.condition,
-	}
-	for _, link := range n.config.links() {
-		parsed, _ := link.parse() // Complete has checked it
-		planeConfig.Links = append(planeConfig.Links, parsed)
-	}
-	n.plane = dataplane.New(planeConfig, n.describe(meta))
+	n.forwarder = forwarder
 	// Heartbeats begin before the shards are read, which may take long. After a loss of
 	// power, the first node to finish would otherwise seem cut off, and be repaired around.
-	tasks.Go(func() error { return n.plane.Run(ctx) })
+	tasks.Go(func() error { return forwarder.Run(ctx) })
 	err = n.rib.Start(ribpartition.Node{
-		Table: n.gpt, FIB: &fib{Tables: n.tables}, Health: n.fitness,
-		Alive:  func() failover.NodeSet { return n.plane.View().Hears | failover.SetOf(n.rib.Self()) },
-		OnMeta: func(meta *ribpb.Meta) { n.plane.SetCluster(n.describe(meta)) },
+		Table: gptAdapter{n.forwarder}, FIB: fibAdapter{n.forwarder}, Health: n.fitness, OnCondition: n.tellCondition,
+		Alive:  func() failover.NodeSet { return n.forwarder.Health().Hears | failover.SetOf(n.rib.Self()) },
+		OnMeta: func(meta *ribpb.Meta) { n.forwarder.Tell(link.SetCluster{Cluster: n.describe(meta)}) },
 	})
 	if err != nil {
 		return err
 	}
-	n.pfcp.Attach(pfcp.Node{RIB: n.rib, Controller: n.controller, Plane: n.plane, Tables: n.tables, Serving: n.serving})
-	n.usage = usage.New(usage.Config{RIB: n.rib, Controller: n.controller, Plane: n.plane, Tables: n.tables, Courier: n.pfcp, Log: n.log})
+	n.controller.Attach(n.forwarder)
+	n.pfcp.Attach(pfcp.Node{RIB: n.rib, Sessions: n.sessions, Forwarder: n.forwarder, Serving: n.serving})
+	n.usage = usage.New(usage.Config{RIB: n.rib, Sessions: n.sessions, Forwarder: n.forwarder, Courier: n.pfcp, Log: n.log})
 	n.started.Store(true)
+	n.tellCondition()
 	return nil
 }
 
-func (n *Node) serving() failover.NodeSet {
-	return n.plane.View().Uses | failover.NodeSet(n.lately.Load())
+// newForwarder makes the forwarder, with empty tables. The rest of the node knows it only as a [link.Forwarder].
+func (n *Node) newForwarder(meta *ribpb.Meta) (*dataplane.Forwarder, error) {
+	table, err := engines.NewTable(len(meta.Shards))
+	if err != nil {
+		return nil, err
+	}
+	tables, err := dataplane.NewTables(keyhash.New(meta.Seed), table)
+	if err != nil {
+		return nil, err
+	}
+	config := dataplane.Config{Driver: n.host.Driver, Workers: n.config.Workers, CPUs: n.config.CPUs, Tables: tables}
+	for _, l := range n.config.LinkList() {
+		parsed, _ := l.Parse() // Complete has checked it
+		config.Links = append(config.Links, parsed)
+	}
+	return dataplane.New(config, n.describe(meta)), nil
 }
 
-func (n *Node) condition() failover.Condition {
+func (n *Node) serving() failover.NodeSet {
+	return n.forwarder.Health().Uses | failover.NodeSet(n.lately.Load())
+}
+
+// tellCondition gives the forwarder the node's condition, for its heartbeats. It must
+// follow every change of the RIB's condition, the services' readiness or withdrawn.
+func (n *Node) tellCondition() {
 	if !n.started.Load() {
-		return failover.Condition{}
+		return
 	}
+	n.telling.Lock()
+	defer n.telling.Unlock()
 	condition := n.rib.Condition()
 	if !n.services.Ready() {
 		condition.CaughtUp, condition.Slots = false, failover.SlotSet{}
 	}
 	condition.Withdrawn = condition.Withdrawn || n.withdrawn.Load()
-	return condition
+	n.forwarder.Tell(link.SetCondition{Condition: condition})
 }
 
 func (n *Node) fitness() (serving bool, trouble string) {
-	switch view := n.plane.View(); {
-	case n.plane.Trouble() != "":
-		return false, n.plane.Trouble()
+	switch view := n.forwarder.Health(); {
+	case view.Trouble != "":
+		return false, view.Trouble
 	case view.Alone:
 		return false, "it reaches no other node over the interconnect"
 	case view.Behind:
@@ -306,10 +322,9 @@ func (n *Node) watch(ctx context.Context) error {
 		select {
 		case <-ctx.Done():
 			return nil
-		case now := <-ticker.C:
-			n.tables.Expire(now)
+		case <-ticker.C:
 		}
-		meta, view, self := n.rib.Meta(), n.plane.View(), n.rib.Self()
+		meta, view, self := n.rib.Meta(), n.forwarder.Health().View, n.rib.Self()
 		if meta.Member(self).GetName() != n.config.Name {
 			return ErrRemoved
 		}
@@ -334,7 +349,7 @@ func (n *Node) watch(ctx context.Context) error {
 func (n *Node) Snapshot(ctx context.Context) { n.rib.Compact(ctx) }
 
 // Size is how much the tables of a node that has started hold.
-func (n *Node) Size() dataplane.Size { return n.tables.Size() }
+func (n *Node) Size() link.Size { return link.Ask(n.forwarder, link.GetStats{}).Size }
 
 // HandOver gives this node's traffic and leaderships to the others, so that a
 // stop which follows loses no packet.
@@ -345,8 +360,9 @@ func (n *Node) HandOver(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, handOverTimeout)
 	defer cancel()
 	n.withdrawn.Store(true)
+	n.tellCondition()
 	n.rib.Resign(ctx)
-	for view := n.plane.View(); !view.Covered && view.Uses != 0 && ctx.Err() == nil; view = n.plane.View() {
+	for view := n.forwarder.Health().View; !view.Covered && view.Uses != 0 && ctx.Err() == nil; view = n.forwarder.Health().View {
 		time.Sleep(watchInterval)
 	}
 	n.pfcp.HandOver(ctx)

@@ -5,22 +5,22 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli/backup"
-	"github.com/bricks/bricks/internal/control/grpcapi"
 	"github.com/bricks/bricks/internal/control/service"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/ribpartition"
 )
 
 // Salvage writes a backup from the data directories of stopped nodes. If some
 // shard is in none of them, it writes the rest and returns an error. As in any
 // backup, the sessions of SMFs are left out.
-func Salvage(path string, dirs []string, warn func(error)) (sessions int, err error) {
+func Salvage(path string, dirs []string, warn func(error)) (count int, err error) {
 	wreck, err := ribpartition.Salvage(dirs, warn)
 	if err != nil {
 		return 0, err
 	}
-	directory := grpcapi.NewDirectory(wreck.Meta, 0)
+	directory := sessions.NewDirectory(wreck.Meta, 0)
 	cluster := &api.Status{Settings: wreck.Meta.Settings, Services: service.Of(wreck.Meta).Services}
-	sessions, err = backup.WriteFile(path, cluster, func(visit func(*api.Session) error) error {
+	count, err = backup.WriteFile(path, cluster, func(visit func(*api.Session) error) error {
 		for _, record := range wreck.Records {
 			session, err := directory.Session(record)
 			if err == nil && session.Pfcp == nil {
@@ -39,5 +39,5 @@ func Salvage(path string, dirs []string, warn func(error)) (sessions int, err er
 			len(wreck.Meta.Shards),
 		)
 	}
-	return sessions, err
+	return count, err
 }

@@ -4,9 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"net/netip"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -23,69 +20,6 @@ const (
 	// maxConnections is for each listener. More wait in the kernel's backlog.
 	maxConnections = 4096
 )
-
-// Listeners names those that tls.plaintext may list.
-var Listeners = []string{"api", "peers", "metrics", "status"}
-
-// TLS says where a node's credentials are, and which listeners do without them.
-type TLS struct {
-	Dir       string   `yaml:"dir,omitempty"`
-	Plaintext []string `yaml:"plaintext,omitempty,flow"`
-}
-
-// exposed reports whether a listener reaches beyond this machine.
-func (c *Config) exposed(listener string) bool {
-	beyond := func(address string) bool {
-		parsed, _ := netip.ParseAddrPort(address)
-		return !parsed.Addr().IsLoopback()
-	}
-	if listener == "peers" {
-		return slices.ContainsFunc(c.Members, func(m Member) bool { return beyond(m.Address) })
-	}
-	return beyond(map[string]string{"api": c.Listen.API, "metrics": c.Listen.Metrics, "status": c.Listen.Status}[listener])
-}
-
-// guards reports whether a listener takes only TLS. Those that can change something
-// do so on loopback too, or every user of the machine would be an admin.
-func (c *Config) guards(listener string) bool {
-	changes := listener == "api" || listener == "peers"
-	return !slices.Contains(c.TLS.Plaintext, listener) && (c.exposed(listener) || changes && c.TLS.Dir != "")
-}
-
-func (c *Config) checkTLS(f *findings) {
-	for i, listener := range c.TLS.Plaintext {
-		c.TLS.Plaintext[i] = strings.ToLower(listener)
-		f.unless(
-			slices.Contains(Listeners, c.TLS.Plaintext[i]),
-			"tls.plaintext",
-			"%q is none of %s",
-			listener,
-			strings.Join(Listeners, ", "),
-		)
-	}
-	if !slices.ContainsFunc(Listeners, c.guards) {
-		c.TLS.Dir = ""
-	} else if c.TLS.Dir == "" {
-		c.TLS.Dir = pki.NodeDir
-	}
-}
-
-// Credentials loads this node's. It returns nil for a node that needs none.
-func (c *Config) Credentials() (*pki.Credentials, error) {
-	if c.TLS.Dir == "" {
-		return nil, nil
-	}
-	credentials, err := pki.Load(c.TLS.Dir)
-	if err == nil {
-		if holder := credentials.Identity(); holder.Role != pki.Node || holder.Name != c.Name {
-			err = fmt.Errorf("the certificate in %s is for the %s %q, not the node %q", c.TLS.Dir, holder.Role, holder.Name, c.Name)
-		}
-	}
-	if err != nil {
-		return nil, fmt.Errorf("tls.dir: %w", err)
-	}
-	return credentials, nil
-}
 
 // security is a node's credentials, and the count of what they kept out.
 type security struct {
@@ -127,7 +61,7 @@ func secure(config *Config, host *Host) (*security, error) {
 		s.refused.WithLabelValues(reason)
 	}
 	guard := func(name string, listener net.Listener, roles []pki.Role, protocols ...string) net.Listener {
-		if listener = netutil.LimitListener(listener, maxConnections); !config.guards(name) {
+		if listener = netutil.LimitListener(listener, maxConnections); !config.Guards(name) {
 			return listener
 		}
 		return credentials.Guard(listener, pki.Gate{Roles: roles, Protocols: protocols, Refused: func(from net.Addr, err error) {
@@ -140,7 +74,7 @@ func secure(config *Config, host *Host) (*security, error) {
 	if host.Dial == nil {
 		host.Dial = ribpartition.DialTCP
 	}
-	if config.guards("peers") {
+	if config.Guards("peers") {
 		host.Dial = credentials.Secure(host.Dial)
 	}
 	return s, nil

@@ -9,6 +9,7 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/internal/dataplane/link"
 )
 
 const notifyInterval = time.Second
@@ -42,10 +43,10 @@ func (n *Node) pulse() (status string, alive bool) {
 	if !n.started.Load() {
 		return "joining the cluster and loading its sessions", true
 	}
-	n.tables.Size() // never returns if a writer of the tables is stuck
+	link.Ask(n.forwarder, link.GetStats{}) // never returns if a writer of the tables is stuck
 	serving, trouble := n.fitness()
 	if serving {
 		return "serving", true
 	}
-	return "not serving: " + cmp.Or(trouble, "it is drained, catching up or handing over"), !n.plane.Hangs()
+	return "not serving: " + cmp.Or(trouble, "it is drained, catching up or handing over"), !n.forwarder.Health().Hangs
 }

@@ -68,7 +68,7 @@ func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
 		must(err)
 	}
 	config := &Config{
-		Name: "n1", DataDir: t.TempDir(), Members: []Member{{"n1", host.Peer.Addr().String()}},
+		Name: "n1", DataDir: t.TempDir(), Members: []Member{{Name: "n1", Address: host.Peer.Addr().String()}},
 		Cluster: map[string]string{"gtpu_addresses": "198.18.0.1", "shards": "1"},
 		Links: Links{
 			Access: Link{Device: "access", Addresses: []string{"198.18.10.11/24"}},

@@ -11,6 +11,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/internal/control/inspectpb"
 )
 
 // retapInterval is how soon a capture asks a node that is new, or was lost.
@@ -44,7 +45,7 @@ func (c *Controller) keepTap(ctx context.Context, node string, request *api.Subs
 		if member == nil {
 			continue
 		}
-		problem, err := "it does not answer", api.Relay(ctx, NewInspectClient(c.rib.Connection(member)).Tap, request, send)
+		problem, err := "it does not answer", api.Relay(ctx, inspectpb.NewInspectClient(c.rib.Connection(member)).Tap, request, send)
 		switch s := status.Convert(err); s.Code() {
 		case codes.InvalidArgument, codes.NotFound, codes.ResourceExhausted:
 			return err

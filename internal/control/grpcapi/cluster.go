@@ -2,42 +2,19 @@ package grpcapi
 
 import (
 	"context"
-	"fmt"
-	"net/netip"
-	"regexp"
 	"slices"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/control/service"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
-
-var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
-
-// CheckMember checks a member's name and peer address.
-func CheckMember(name, address string) error {
-	if !validName.MatchString(name) {
-		return fmt.Errorf("the name %.64q must be up to 63 letters, digits, dots, dashes and underscores", name)
-	}
-	if a, err := netip.ParseAddrPort(address); err != nil || a.Port() == 0 || a.Addr().IsUnspecified() || a.String() != address {
-		return fmt.Errorf("the address %.64q of %s must be an IP address and a port, such as 192.0.2.1:7401", address, name)
-	}
-	return nil
-}
-
-func (c *Controller) changeMeta(ctx context.Context, edit func(*ribpb.Meta) error) error {
-	ctx, cancel := bounded(ctx)
-	defer cancel()
-	_, err := c.rib.ChangeMeta(ctx, edit)
-	return unavailable(err)
-}
 
 func refuse(format string, args ...any) error {
 	return status.Errorf(codes.FailedPrecondition, format, args...)
@@ -45,13 +22,13 @@ func refuse(format string, args ...any) error {
 
 // ChangeNode implements [api.ClusterServer].
 func (c *Controller) ChangeNode(ctx context.Context, request *api.ChangeNodeRequest) (*api.ChangeNodeResponse, error) {
-	err := c.changeMeta(ctx, func(meta *ribpb.Meta) error {
+	err := c.sessions.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
 		member := meta.Named(request.Name)
 		if request.Change == api.ChangeNodeRequest_CHANGE_ADD {
 			return admit(meta, member, request)
 		}
 		if member == nil {
-			return noSuchNode(meta, request.Name)
+			return sessions.NoSuchNode(meta, request.Name)
 		}
 		switch request.Change {
 		case api.ChangeNodeRequest_CHANGE_RESUME:
@@ -71,7 +48,7 @@ func (c *Controller) ChangeNode(ctx context.Context, request *api.ChangeNodeRequ
 }
 
 func checkAddress(meta *ribpb.Meta, request *api.ChangeNodeRequest) error {
-	if err := CheckMember(request.Name, request.Address); err != nil {
+	if err := settings.CheckMember(request.Name, request.Address); err != nil {
 		return invalid(err)
 	}
 	i := slices.IndexFunc(meta.Members, func(m *ribpb.Member) bool { return m.Address == request.Address && m.Name != request.Name })
@@ -124,7 +101,7 @@ func (c *Controller) replace(meta *ribpb.Meta, member *ribpb.Member, request *ap
 
 // ChangeSettings implements [api.ClusterServer].
 func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSettingsRequest) (*api.ChangeSettingsResponse, error) {
-	err := c.changeMeta(ctx, func(meta *ribpb.Meta) (err error) {
+	err := c.sessions.ChangeMeta(ctx, func(meta *ribpb.Meta) (err error) {
 		services := service.Of(meta).Services
 		// One that clashes already, with a node that came later, is not this change's fault.
 		services = slices.DeleteFunc(services, func(s *api.Service) bool { return checkAgainst(meta, s) != nil })
@@ -138,10 +115,10 @@ func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSett
 
 // EndAssociation implements [api.ClusterServer].
 func (c *Controller) EndAssociation(ctx context.Context, request *api.EndAssociationRequest) (*api.EndAssociationResponse, error) {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := sessions.Bounded(ctx)
 	defer cancel()
 	var found bool // also by an earlier round, which took effect
-	_, err := c.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
+	_, err := c.sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
 		association := annex.Find(func(a *session.Association) bool { return a.NodeId == request.NodeId })
 		if found = found || association != nil; !found {
 			return status.Errorf(codes.NotFound, "no SMF has the Node ID %.64q; `bricksctl status` lists them", request.NodeId)
@@ -149,26 +126,11 @@ func (c *Controller) EndAssociation(ctx context.Context, request *api.EndAssocia
 		annex.End(association.GetNumber())
 		return nil
 	})
-	return &api.EndAssociationResponse{}, unavailable(err)
-}
-
-// ChangeAnnex is [ribpartition.RIB.ChangeMeta] for what the cluster stores of its SMFs.
-func (c *Controller) ChangeAnnex(
-	ctx context.Context,
-	edit func(*session.AssociationTable) error,
-) (annex *session.AssociationTable, err error) {
-	_, err = c.rib.ChangeMeta(ctx, func(meta *ribpb.Meta) (err error) {
-		annex = session.DecodeAssociationTable(meta.Annex)
-		if err = edit(annex); err == nil {
-			meta.Annex, err = proto.Marshal(annex)
-		}
-		return err
-	})
-	return annex, err
+	return &api.EndAssociationResponse{}, sessions.Unavailable(err)
 }
 
 // Verify implements [api.ClusterServer]. It takes as long as the caller allows.
 func (c *Controller) Verify(ctx context.Context, _ *api.VerifyRequest) (*api.VerifyResponse, error) {
 	differences, err := c.rib.Verify(ctx)
-	return &api.VerifyResponse{Sessions: c.sessions(), Differences: differences}, unavailable(err)
+	return &api.VerifyResponse{Sessions: c.countSessions(), Differences: differences}, sessions.Unavailable(err)
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
@@ -22,25 +23,25 @@ const (
 
 // GetSession implements [api.SessionsServer].
 func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequest) (*api.Session, error) {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := sessions.Bounded(ctx)
 	defer cancel()
 	record, err := c.find(ctx, request)
 	if err != nil {
-		return nil, unavailable(err)
+		return nil, sessions.Unavailable(err)
 	}
 	// A session can be shown while its latest usage cannot be saved.
 	saving, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
 	defer cancel()
-	if c.SaveUsage(saving, record.ID()) == nil {
+	if c.sessions.SaveUsage(saving, record.ID()) == nil {
 		if again, err := c.find(saving, request); err == nil {
 			record = again
 		}
 	}
-	rules, err := Rules(record)
+	rules, err := sessions.Rules(record)
 	if err != nil {
 		return nil, err
 	}
-	plain, totals := c.directory().present(record.ID(), record.Slot(), rules), Totals(record)
+	plain, totals := c.sessions.Directory().Present(record.ID(), record.Slot(), rules), sessions.Totals(record)
 	if plain.Usage = apiconv.UsageOf(totals.Account(session.PassedAccount)); rules.Pfcp != nil {
 		apiconv.ShowRules(rules, plain.Pfcp, totals)
 	}
@@ -53,7 +54,7 @@ func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (
 		if err != nil {
 			return nil, invalid(err)
 		}
-		record, err := c.rib.Find(ctx, c.hasher().Sum(session.AddressKey(inet.AddrFrom(ue))))
+		record, err := c.rib.Find(ctx, c.sessions.Hasher().Sum(session.AddressKey(inet.AddrFrom(ue))))
 		if err == nil && record == nil {
 			err = status.Errorf(codes.NotFound, "no session has the address %v", ue)
 		}
@@ -74,16 +75,16 @@ func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (
 func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.Sessions_ListSessionsServer) error {
 	meta := c.rib.Meta()
 	if request.Node != "" && meta.Named(request.Node) == nil {
-		return noSuchNode(meta, request.Node)
+		return sessions.NoSuchNode(meta, request.Node)
 	}
 	for shard := range meta.Shards {
-		records, err := c.listShard(stream.Context(), shard)
+		records, err := c.sessions.ListShard(stream.Context(), shard)
 		if err != nil {
-			return unavailable(err)
+			return sessions.Unavailable(err)
 		}
-		directory := c.directory()
+		directory := c.sessions.Directory()
 		if request.Node != "" {
-			records = slices.DeleteFunc(records, func(r ribpartition.Record) bool { return directory.node[r.Slot()] != request.Node })
+			records = slices.DeleteFunc(records, func(r ribpartition.Record) bool { return directory.Handler(r.Slot()) != request.Node })
 		}
 		for part := range slices.Chunk(records, sessionsPerResponse) {
 			response := &api.ListSessionsResponse{Sessions: make([]*api.Session, len(part))}
@@ -98,10 +99,4 @@ func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.S
 		}
 	}
 	return nil
-}
-
-func (c *Controller) listShard(ctx context.Context, shard int) ([]ribpartition.Record, error) {
-	ctx, cancel := bounded(ctx)
-	defer cancel()
-	return c.rib.ListShard(ctx, shard)
 }

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/control/inspectpb"
 	"github.com/bricks/bricks/internal/control/service"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -17,7 +18,7 @@ import (
 
 // changeServices returns once the serving nodes have the result, or have had two seconds for it.
 func (c *Controller) changeServices(ctx context.Context, edit func(*ribpb.Meta, *service.Stored) error) (changed bool, err error) {
-	err = c.changeMeta(ctx, func(meta *ribpb.Meta) error {
+	err = c.sessions.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
 		differs, err := service.Change(meta, func(stored *service.Stored) error { return edit(meta, stored) })
 		changed = changed || differs // perhaps in an earlier round, which took effect
 		return err
@@ -31,7 +32,12 @@ func (c *Controller) changeServices(ctx context.Context, edit func(*ribpb.Meta, 
 	var calls sync.WaitGroup
 	for node := range (c.serving() & meta.Joined()).All() {
 		calls.Go(func() {
-			_, _ = NewInspectClient(c.rib.Connection(meta.Member(node))).AwaitMeta(ctx, &AwaitMetaRequest{Version: meta.Version})
+			_, _ = inspectpb.NewInspectClient(
+				c.rib.Connection(meta.Member(node)),
+			).AwaitMeta(
+				ctx,
+				&inspectpb.AwaitMetaRequest{Version: meta.Version},
+			)
 		})
 	}
 	calls.Wait()
@@ -108,4 +114,4 @@ func (c *Controller) ListServices(context.Context, *api.ListServicesRequest) (*a
 	return &api.ListServicesResponse{Services: c.services()}, nil
 }
 
-func (c *Controller) services() []*api.Service { return service.Of(c.rib.Meta()).Counted(c.balancer()) }
+func (c *Controller) services() []*api.Service { return service.Of(c.rib.Meta()).Counted(c.forwarder) }

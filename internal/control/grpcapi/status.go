@@ -12,6 +12,8 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/control/inspectpb"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
@@ -31,7 +33,12 @@ func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*a
 		calls.Go(func() {
 			ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
 			defer cancel()
-			if node, err := NewInspectClient(c.rib.Connection(member)).GetNodeStatus(ctx, &GetNodeStatusRequest{}); err == nil {
+			if node, err := inspectpb.NewInspectClient(
+				c.rib.Connection(member),
+			).GetNodeStatus(
+				ctx,
+				&inspectpb.GetNodeStatusRequest{},
+			); err == nil {
 				inspected.Store(member.Name, node)
 			}
 		})
@@ -42,7 +49,7 @@ func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*a
 	s := &api.Status{
 		ClusterId: fmt.Sprintf("%08x", meta.ClusterId),
 		Settings:  meta.Settings,
-		Sessions:  c.sessions(),
+		Sessions:  c.countSessions(),
 		Services:  c.services(),
 	}
 	for _, member := range meta.Members {
@@ -65,15 +72,6 @@ func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*a
 	return s, nil
 }
 
-// PFCPHolder returns the node that should have the PFCP address: the one that had
-// it last, while that serves, and otherwise the next.
-func PFCPHolder(annex *session.AssociationTable, serving failover.NodeSet) failover.Node {
-	if last := failover.Node(annex.Holder); serving.Has(last) {
-		return last
-	}
-	return serving.After(failover.Node(annex.Holder))
-}
-
 func (c *Controller) pfcpStatus(ctx context.Context) (_ *api.PFCPStatus, problems []string) {
 	ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
 	defer cancel()
@@ -81,7 +79,7 @@ func (c *Controller) pfcpStatus(ctx context.Context) (_ *api.PFCPStatus, problem
 	address, holder := settings.Of(
 		meta.Settings,
 	).PFCP.Address, meta.Member(
-		PFCPHolder(session.DecodeAssociationTable(meta.Annex), c.serving()),
+		sessions.PFCPHolder(session.DecodeAssociationTable(meta.Annex), c.serving()),
 	)
 	if !address.IsValid() {
 		return nil, nil
@@ -90,14 +88,14 @@ func (c *Controller) pfcpStatus(ctx context.Context) (_ *api.PFCPStatus, problem
 	if holder == nil {
 		return unheld, []string{"no node has the PFCP address"}
 	}
-	held, err := NewInspectClient(c.rib.Connection(holder)).GetPFCPStatus(ctx, &GetPFCPStatusRequest{})
+	held, err := inspectpb.NewInspectClient(c.rib.Connection(holder)).GetPFCPStatus(ctx, &inspectpb.GetPFCPStatusRequest{})
 	if err != nil {
 		return unheld, []string{fmt.Sprintf("%s does not serve PFCP: %s", holder.Name, status.Convert(err).Message())}
 	}
 	return held, nil
 }
 
-func (c *Controller) sessions() (total uint64) {
+func (c *Controller) countSessions() (total uint64) {
 	for _, count := range c.rib.RecordsBySlot() {
 		total += uint64(count)
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
@@ -46,12 +47,12 @@ func (c *Controller) findSubscriber(ctx context.Context, request *api.Subscriber
 		s.problem, err = err, nil
 	}
 	if err != nil || s.record == nil {
-		return s, unavailable(err)
+		return s, sessions.Unavailable(err)
 	}
-	if s.rules, err = Rules(s.record); err != nil {
+	if s.rules, err = sessions.Rules(s.record); err != nil {
 		return nil, err
 	}
-	return s, s.compiler.Compile(s.rules, c.hasher())
+	return s, s.compiler.Compile(s.rules, c.sessions.Hasher())
 }
 
 // findAddress tries the address and then the longest route, as the data plane does.
@@ -67,14 +68,14 @@ func (c *Controller) findAddress(ctx context.Context, request *api.Subscriber, s
 	a := inet.AddrFrom(s.address)
 	keys := []keyhash.Key{session.InInstance(session.AddressKey(a), s.instance)}
 	s.keys = keys[:1:1]
-	if s.record, err = c.rib.Find(ctx, c.hasher().Sum(keys[0])); s.record != nil || err != nil {
+	if s.record, err = c.rib.Find(ctx, c.sessions.Hasher().Sum(keys[0])); s.record != nil || err != nil {
 		return err
 	}
 	for length := min(s.address.BitLen(), 64) - 1; length >= 0; length-- {
 		keys = append(keys, session.InInstance(session.RouteKey(a, uint8(length)), s.instance))
 	}
 	hashes := make([]keyhash.Hash, len(keys))
-	c.hasher().SumBatch(keys, hashes)
+	c.sessions.Hasher().SumBatch(keys, hashes)
 	taken, err := c.rib.Taken(ctx, hashes[1:])
 	for i, hash := range hashes {
 		if taken[hash] {

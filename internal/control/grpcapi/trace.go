@@ -8,7 +8,9 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/control/apiconv"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/control/inspectpb"
+	"github.com/bricks/bricks/internal/control/sessions"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
@@ -30,17 +32,17 @@ func (c *Controller) Trace(ctx context.Context, request *api.Subscriber) (*api.T
 	var survey ribpartition.Survey
 	var calls sync.WaitGroup
 	calls.Go(func() { survey = c.rib.Survey(ctx) })
-	meta, directory, trace := c.rib.Meta(), c.directory(), &api.TraceResponse{}
+	meta, directory, trace := c.rib.Meta(), c.sessions.Directory(), &api.TraceResponse{}
 	probes := c.probe(ctx, meta, keys)
 	calls.Wait()
 
 	if s.record != nil {
-		trace.Session = directory.present(s.record.ID(), s.record.Slot(), s.rules)
+		trace.Session = directory.Present(s.record.ID(), s.record.Slot(), s.rules)
 	} else if s.problem != nil {
 		trace.Problem = s.problem.Error()
 	}
 	for i, key := range keys {
-		shard := c.hasher().Sum(key).Part(len(meta.Shards))
+		shard := c.sessions.Hasher().Sum(key).Part(len(meta.Shards))
 		leader, _ := survey.Leader(shard)
 		way := &api.Way{Direction: "downlink", Shard: uint32(shard), Leader: meta.Member(leader).GetName()}
 		way.Key = strings.TrimPrefix(session.Describe(key), "uplink ") // a tunnel may come from the core too
@@ -63,20 +65,29 @@ func (c *Controller) Trace(ctx context.Context, request *api.Subscriber) (*api.T
 }
 
 // probes has the answers of the nodes that gave any, by name.
-type probes map[string]*ProbeResponse
+type probes map[string]*inspectpb.ProbeResponse
 
 func (c *Controller) probe(ctx context.Context, meta *ribpb.Meta, keys []keyhash.Key) probes {
 	ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
 	defer cancel()
-	request, all := &ProbeRequest{}, probes{}
+	request, all := &inspectpb.ProbeRequest{}, probes{}
 	for _, key := range keys {
-		request.Keys = append(request.Keys, &ProbeRequest_Key{Hi: key.Hi, Lo: key.Lo})
+		request.Keys = append(request.Keys, &inspectpb.ProbeRequest_Key{Hi: key.Hi, Lo: key.Lo})
 	}
 	var mutex sync.Mutex
 	var calls sync.WaitGroup
 	for _, member := range meta.Members {
 		calls.Go(func() {
-			if response, _ := NewInspectClient(c.rib.Connection(member)).Probe(ctx, request); len(response.GetAnswers()) == len(keys) {
+			if response, _ := inspectpb.NewInspectClient(
+				c.rib.Connection(member),
+			).Probe(
+				ctx,
+				request,
+			); len(
+				response.GetAnswers(),
+			) == len(
+				keys,
+			) {
 				mutex.Lock()
 				defer mutex.Unlock()
 				all[member.Name] = response
@@ -99,21 +110,21 @@ func (p probes) follow(node string, index int, routed bool) *api.Ingress {
 		ingress.Slot = &answer.Slot
 	}
 	if ingress.SteersTo, ingress.EndsAt = answer.SteersTo, answer.SteersTo; answer.Session != 0 {
-		ingress.FibSession = FormatID(answer.Session)
+		ingress.FibSession = sessions.FormatID(answer.Session)
 	}
 	switch handler := p[answer.SteersTo]; {
 	case !p[node].Current:
-		ingress.EndsAt, ingress.Drop = node, dataplane.DropNotCurrent.String()
+		ingress.EndsAt, ingress.Drop = node, link.DropNotCurrent.String()
 	case answer.SteersTo == "":
-		ingress.EndsAt, ingress.Drop = node, dataplane.DropNoHandler.String()
+		ingress.EndsAt, ingress.Drop = node, link.DropNoHandler.String()
 	case handler == nil: // which its own row shows
 	case !handler.Current:
-		ingress.Drop = dataplane.DropNotCurrent.String()
+		ingress.Drop = link.DropNotCurrent.String()
 	case handler.Answers[index].Session != 0 || routed:
 	case handler.Answers[index].SteersTo != answer.SteersTo:
-		ingress.Drop = dataplane.DropMisrouted.String()
+		ingress.Drop = link.DropMisrouted.String()
 	default:
-		ingress.Drop = dataplane.DropUnknownSession.String()
+		ingress.Drop = link.DropUnknownSession.String()
 	}
 	return ingress
 }

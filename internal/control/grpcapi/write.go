@@ -15,6 +15,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
@@ -70,12 +71,12 @@ func (c *Controller) Batch(ctx context.Context, request *api.BatchRequest) (*api
 	if err != nil {
 		return nil, invalid(err)
 	}
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := sessions.Bounded(ctx)
 	defer cancel()
 
 	digest, meta := sha256.Sum256(content), c.rib.Meta()
 	b := &sessionBatch{
-		Controller: c, hasher: c.hasher(), shards: len(meta.Shards), settings: settings.Of(meta.Settings),
+		Controller: c, hasher: c.sessions.Hasher(), shards: len(meta.Shards), settings: settings.Of(meta.Settings),
 		dice: keyhash.New(slices.Concat(meta.Seed, digest[:])),
 	}
 	response := &api.BatchResponse{Results: make([]*api.WriteResult, len(request.Writes))}
@@ -117,7 +118,7 @@ type job struct {
 }
 
 func (j *job) fail(err error) {
-	s := status.Convert(unavailable(err))
+	s := status.Convert(sessions.Unavailable(err))
 	j.result.Code, j.result.Error = uint32(s.Code()), s.Message()
 }
 
@@ -129,8 +130,8 @@ func (b *sessionBatch) throw(j *job) uint64 {
 // attempt tries each job once, and returns those that must try again.
 func (b *sessionBatch) attempt(ctx context.Context, jobs []*job) (again []*job) {
 	jobs = b.readCurrent(ctx, jobs)
-	places := b.placer.begin(b.rib, b.serving())
-	defer places.end()
+	places := b.sessions.BeginPlacement()
+	defer places.End()
 	writes := make([]ribpartition.Write, 0, len(jobs))
 	jobs = slices.DeleteFunc(jobs, func(j *job) bool {
 		write, err := b.prepare(j, places)
@@ -141,7 +142,7 @@ func (b *sessionBatch) attempt(ctx context.Context, jobs []*job) (again []*job) 
 		}
 		return err != nil
 	})
-	results, directory := b.rib.Write(ctx, writes), b.directory()
+	results, directory := b.rib.Write(ctx, writes), b.sessions.Directory()
 	for i, j := range jobs {
 		switch err := b.conclude(j, results[i], directory); {
 		case errors.Is(err, errTryAgain) && j.attempt < maxAttempts:
@@ -176,13 +177,13 @@ func (b *sessionBatch) readCurrent(ctx context.Context, jobs []*job) []*job {
 	return slices.DeleteFunc(jobs, func(j *job) bool { return j.result.Code != 0 })
 }
 
-func (b *sessionBatch) prepare(j *job, places *placement) (write ribpartition.Write, err error) {
+func (b *sessionBatch) prepare(j *job, places *sessions.Placement) (write ribpartition.Write, err error) {
 	j.throws, j.drawnTEID = 0, 0
 	write.Request = b.throw(j)
 	switch kind := j.write.GetKind().(type) {
 	case *api.Write_Add:
 		write.Record, err = b.prepareAdd(j, kind.Add.GetSession(), places)
-		if err == nil && !places.admit(b.settings.MaxSessions) {
+		if err == nil && !places.Admit(b.settings.MaxSessions) {
 			j.next = write.Record
 			return probe(write.Request, j.id), nil // its first try may have taken the last place
 		}
@@ -207,7 +208,7 @@ func probe(request, id uint64) ribpartition.Write {
 	return ribpartition.Write{Request: request, ID: id, IfVersion: math.MaxUint64}
 }
 
-func (b *sessionBatch) prepareAdd(j *job, plain *api.Session, places *placement) (ribpartition.Record, error) {
+func (b *sessionBatch) prepareAdd(j *job, plain *api.Session, places *sessions.Placement) (ribpartition.Record, error) {
 	if plain == nil {
 		return nil, invalid(errors.New("session is required"))
 	}
@@ -223,7 +224,7 @@ func (b *sessionBatch) prepareAdd(j *job, plain *api.Session, places *placement)
 	if err != nil {
 		return nil, err
 	}
-	slot, err := places.choose(plain.Node, plain.Region, nil)
+	slot, err := places.Choose(plain.Node, plain.Region, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -242,12 +243,12 @@ var changeable = []string{
 	"ue", "ran", "uplink_teid", "downlink_teid", "node", "region", "qfi", "imsi", "flows", "max_uplink_kbps", "max_downlink_kbps",
 }
 
-func (b *sessionBatch) prepareUpdate(j *job, update *api.UpdateSessionRequest, places *placement) (ribpartition.Record, error) {
+func (b *sessionBatch) prepareUpdate(j *job, update *api.UpdateSessionRequest, places *sessions.Placement) (ribpartition.Record, error) {
 	paths := update.UpdateMask.GetPaths()
 	if len(paths) == 0 || slices.ContainsFunc(paths, func(path string) bool { return !slices.Contains(changeable, path) }) {
 		return nil, status.Errorf(codes.InvalidArgument, "update_mask must name some of %v", changeable)
 	}
-	rules, err := Rules(j.current)
+	rules, err := sessions.Rules(j.current)
 	if err != nil {
 		return nil, err
 	}
@@ -268,7 +269,7 @@ func (b *sessionBatch) prepareUpdate(j *job, update *api.UpdateSessionRequest, p
 		}
 	}
 	if rules, err = b.rulesOf(plain); err == nil && moves {
-		slot, err = places.choose(plain.Node, plain.Region, &slot)
+		slot, err = places.Choose(plain.Node, plain.Region, &slot)
 	}
 	if err != nil {
 		return nil, err
@@ -281,7 +282,7 @@ func (b *sessionBatch) prepareMove(
 	j *job,
 	rules *session.Session,
 	update *api.UpdateSessionRequest,
-	places *placement,
+	places *sessions.Placement,
 ) (ribpartition.Record, error) {
 	var node, region string
 	for _, path := range update.UpdateMask.Paths {
@@ -291,10 +292,10 @@ func (b *sessionBatch) prepareMove(
 		case "region":
 			region = update.Session.Region
 		default:
-			return nil, refuse("an SMF controls session %s, so only its node or region can be changed here", FormatID(j.id))
+			return nil, refuse("an SMF controls session %s, so only its node or region can be changed here", sessions.FormatID(j.id))
 		}
 	}
-	slot, err := places.choose(node, region, new(j.current.Slot()))
+	slot, err := places.Choose(node, region, new(j.current.Slot()))
 	if err != nil {
 		return nil, err
 	}
@@ -327,7 +328,7 @@ func (b *sessionBatch) record(j *job, rules *session.Session, slot uint8, drawTE
 		}
 		rules.SetUplinkTEID(j.drawnTEID)
 	}
-	record, err := b.Encode(&b.compiler, j.id, slot, rules)
+	record, err := b.sessions.Encode(&b.compiler, j.id, slot, rules)
 	if err != nil {
 		return nil, invalid(err)
 	}
@@ -337,7 +338,7 @@ func (b *sessionBatch) record(j *job, rules *session.Session, slot uint8, drawTE
 var errTryAgain = status.Error(codes.Aborted, "other writes kept getting in the way")
 
 // conclude decodes the record again, since a batch's jobs share the memory of one set of rules.
-func (b *sessionBatch) conclude(j *job, result ribpartition.Result, directory *Directory) (err error) {
+func (b *sessionBatch) conclude(j *job, result ribpartition.Result, directory *sessions.Directory) (err error) {
 	var rules *session.Session
 	if j.next != nil {
 		if rules, err = b.decoder.Decode(j.next.Body()); err != nil {
@@ -349,21 +350,21 @@ func (b *sessionBatch) conclude(j *job, result ribpartition.Result, directory *D
 		return result.Err
 	case result.Code == ribpartition.OK:
 		if rules != nil {
-			j.result.Session = directory.present(j.id, result.Slot, rules)
+			j.result.Session = directory.Present(j.id, result.Slot, rules)
 		} else if j.write.GetUpdate() != nil {
-			j.result.Session = &api.Session{Id: FormatID(j.id)} // changed, and deleted since
+			j.result.Session = &api.Session{Id: sessions.FormatID(j.id)} // changed, and deleted since
 		}
 		return nil
 	case result.Code == ribpartition.NotFound && j.write.GetAdd() != nil: // it was a probe
-		return errFull
+		return sessions.ErrFull
 	case result.Code == ribpartition.NotFound:
 		return notFound(j.id)
 	case result.Code == ribpartition.Changed && j.write.GetAdd().GetSession().GetId() != "":
-		return status.Errorf(codes.AlreadyExists, "session %s exists", FormatID(j.id))
+		return status.Errorf(codes.AlreadyExists, "session %s exists", sessions.FormatID(j.id))
 	case result.Code == ribpartition.Changed:
 		return errTryAgain
 	case result.Code != ribpartition.KeyTaken:
-		return status.Errorf(codes.Internal, "the RIB refused session %s with code %d", FormatID(j.id), result.Code)
+		return status.Errorf(codes.Internal, "the RIB refused session %s with code %d", sessions.FormatID(j.id), result.Code)
 	}
 	taken := "a key"
 	if rules != nil {
@@ -374,5 +375,5 @@ func (b *sessionBatch) conclude(j *job, result ribpartition.Result, directory *D
 			taken = session.Describe(matches[result.Key].Key)
 		}
 	}
-	return status.Errorf(codes.AlreadyExists, "%s belongs to session %s", taken, FormatID(result.Owner))
+	return status.Errorf(codes.AlreadyExists, "%s belongs to session %s", taken, sessions.FormatID(result.Owner))
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
@@ -26,7 +26,7 @@ type endpoint struct {
 	address netip.AddrPort
 }
 
-func (s *Server) holder() failover.Node { return grpcapi.PFCPHolder(s.state().annex, s.Serving()) }
+func (s *Server) holder() failover.Node { return sessions.PFCPHolder(s.state().annex, s.Serving()) }
 
 // Holds reports whether this node has the PFCP address.
 func (s *Server) Holds() bool { return s.holding.Load() }
@@ -105,7 +105,7 @@ func (s *Server) recordHolder(ctx context.Context) {
 	if self := uint32(s.RIB.Self()); s.state().annex.Holder != self {
 		ctx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
-		_, _ = s.Controller.ChangeAnnex(ctx, func(annex *session.AssociationTable) error { // the next round tries again
+		_, _ = s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error { // the next round tries again
 			if s.Holds() {
 				annex.Holder = self
 			}

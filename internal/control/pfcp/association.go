@@ -11,7 +11,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
 )
@@ -77,7 +77,7 @@ func (s *Server) associate(ctx context.Context, from netip.AddrPort, body group)
 		return p.fault
 	}
 	var setup uint32
-	annex, err := s.Controller.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
+	annex, err := s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
 		a := annex.Find(func(a *session.Association) bool { return a.NodeId == nodeID })
 		if a != nil && a.Setup == setup { // an earlier round took effect
 			return nil
@@ -141,7 +141,7 @@ func (s *Server) releaseAssociation(ctx context.Context, r *request) ([]byte, er
 
 // end remembers the request that asked for it, if any.
 func (s *Server) end(ctx context.Context, a *session.Association, reason string, request ...uint64) error {
-	annex, err := s.Controller.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
+	annex, err := s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
 		if annex.Numbered(a.Number) != nil {
 			annex.End(a.Number)
 			annex.Releases = slices.Concat(annex.Releases[max(0, len(annex.Releases)-maxAssociations):], request)
@@ -180,7 +180,7 @@ func (s *Server) sweepShards(ctx context.Context, now *state) error {
 		}
 		var deletes []ribpartition.Write
 		for _, record := range records {
-			if rules, err := grpcapi.Rules(record); err == nil && rules.Pfcp != nil && now.hasEnded(rules.Pfcp.Association) {
+			if rules, err := sessions.Rules(record); err == nil && rules.Pfcp != nil && now.hasEnded(rules.Pfcp.Association) {
 				deletes = append(deletes, ribpartition.Write{Request: rand.Uint64(), ID: record.ID()})
 			}
 		}
@@ -192,7 +192,7 @@ func (s *Server) sweepShards(ctx context.Context, now *state) error {
 		}
 	}
 	_, err := within(ctx, func(ctx context.Context) (*session.AssociationTable, error) {
-		return s.Controller.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
+		return s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
 			annex.Swept = max(annex.Swept, now.annex.Ended)
 			return nil
 		})

@@ -70,7 +70,7 @@ func (s *Server) chooseTEID(control *session.PFCPState, w wish, home int, c *cho
 	}
 	for shards := len(s.state().meta.Shards); w.detect.Teid == 0; {
 		teid := rand.Uint32()
-		if key := session.TunnelKey(teid); s.Controller.Hasher().Sum(key).Part(shards) == home && !slices.Contains(c.keys, key) {
+		if key := session.TunnelKey(teid); s.Sessions.Hasher().Sum(key).Part(shards) == home && !slices.Contains(c.keys, key) {
 			w.detect.Teid, c.keys = teid, append(c.keys, key)
 		}
 	}
@@ -135,7 +135,7 @@ func (s *Server) place(now *state, rules *session.Session, current *uint8) (slot
 			}
 		}
 		// A subscriber is better served by the wrong node than by none.
-		if slot, done, err = s.Controller.Place(node, region, current); err == nil {
+		if slot, done, err = s.Sessions.Place(node, region, current); err == nil {
 			rules.Pfcp.PlacedBy, rules.Region, rules.Pinned = rule.Text, region, true
 			return slot, done, nil
 		}
@@ -144,5 +144,5 @@ func (s *Server) place(now *state, rules *session.Session, current *uint8) (slot
 	if current != nil {
 		return *current, func() {}, nil
 	}
-	return s.Controller.Place("", "", nil)
+	return s.Sessions.Place("", "", nil)
 }

@@ -12,7 +12,7 @@ import (
 
 	"github.com/wmnsk/go-pfcp/ie"
 
-	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -55,7 +55,7 @@ func (s *Server) commit(ctx context.Context, w *write) ([]byte, error) {
 			return nil, refuse(ie.CauseNoResourcesAvailable, "%v", err)
 		}
 		defer done()
-		op.Record, err = s.Controller.Encode(compiler, w.id, slot, w.session)
+		op.Record, err = s.Sessions.Encode(compiler, w.id, slot, w.session)
 		switch bad := (*session.RuleError)(nil); {
 		case errors.As(err, &bad):
 			return nil, ruleName{ie.RuleIDTypePDR, bad.ID}.fails("%v", bad.Cause)
@@ -105,7 +105,7 @@ func (s *Server) contest(ctx context.Context, w *write, match session.Match, own
 	if err != nil || recalled.Record == nil {
 		return cmp.Or(err, error(errAgain))
 	}
-	other, err := grpcapi.Rules(recalled.Record)
+	other, err := sessions.Rules(recalled.Record)
 	if err != nil {
 		return err
 	}

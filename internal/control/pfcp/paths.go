@@ -12,6 +12,7 @@ import (
 
 	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/internal/control/pfcp/pfcppb"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 )
 
@@ -87,7 +88,7 @@ func (s *Server) probePaths(ctx context.Context, timeout time.Duration) {
 	sequence := uint16(s.Sequence())
 	for try := 0; try < echoTries && len(s.paths.waitingFor()) > 0; try++ {
 		for _, peer := range s.paths.waitingFor() {
-			if s.Plane.SendEcho(ctx, peer, sequence) != nil || !pause.For(ctx, echoPace) {
+			if s.Forwarder.Order(ctx, link.SendEcho{Peer: peer, Sequence: sequence}) != nil || !pause.For(ctx, echoPace) {
 				return
 			}
 		}

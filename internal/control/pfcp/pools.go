@@ -111,7 +111,7 @@ func (s *Server) draw(ctx context.Context, q search, care bool) (netip.Addr, err
 	}
 	shards := len(s.state().meta.Shards)
 	hashOf := func(position uint64) keyhash.Hash {
-		return s.Controller.Hasher().Sum(session.InInstance(session.AddressKey(q.nth(position)), q.instance))
+		return s.Sessions.Hasher().Sum(session.InInstance(session.AddressKey(q.nth(position)), q.instance))
 	}
 	start := s.pools.advance(q, 1, func(position uint64) bool { return hashOf(position).Part(shards) == q.home })
 	if !care {

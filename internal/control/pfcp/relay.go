@@ -6,8 +6,9 @@ import (
 	"net/netip"
 
 	"github.com/bricks/bricks/internal/control/pfcp/pfcppb"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
+	"github.com/bricks/bricks/internal/session"
 )
 
 // relay answers the servers of all nodes.
@@ -37,10 +38,10 @@ func (r relay) EndTunnels(ctx context.Context, request *pfcppb.EndTunnelsRequest
 	if !r.attached.Load() {
 		return nil, errStarting
 	}
-	err := r.Plane.Quiesce(ctx)
+	err := r.Forwarder.Order(ctx, link.Quiesce{})
 	for _, t := range request.Tunnels {
 		if err == nil {
-			err = r.Plane.SendEndMarker(ctx, dataplane.Tunnel{Peer: addrOf(t.Peer), TEID: t.Teid}, uint8(t.Qfi))
+			err = r.Forwarder.Order(ctx, link.SendEndMarker{Tunnel: session.Tunnel{Peer: addrOf(t.Peer), TEID: t.Teid}, QFI: uint8(t.Qfi)})
 		}
 	}
 	return &pfcppb.EndTunnelsResponse{}, err
@@ -51,7 +52,7 @@ func (r relay) ListPaths(context.Context, *pfcppb.ListPathsRequest) (*pfcppb.Lis
 		return nil, errStarting
 	}
 	response := &pfcppb.ListPathsResponse{}
-	for _, path := range r.Tables.Paths() {
+	for _, path := range link.Ask(r.Forwarder, link.ListPaths{}) {
 		response.Paths = append(response.Paths, &pfcppb.Path{Peer: path.Peer.Netip().AsSlice(), Association: path.Association})
 	}
 	return response, nil

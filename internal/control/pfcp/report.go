@@ -9,8 +9,7 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/usage"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 )
 
@@ -26,7 +25,7 @@ const (
 
 func (s *Server) report(
 	ctx context.Context,
-	owner dataplane.Owner,
+	owner link.Owner,
 	sequence uint32,
 	kind uint8,
 	reports ...*ie.IE,
@@ -45,20 +44,18 @@ func (s *Server) reportNotices(ctx context.Context) {
 	room := make(chan struct{}, maxReports)
 	var lostTunnels sync.Map // those being reported
 	for {
-		var notice dataplane.Notice
-		select {
-		case <-ctx.Done():
+		notice, err := s.Forwarder.NextNotice(ctx)
+		if err != nil {
 			return
-		case notice = <-s.Plane.Notices():
 		}
-		if notice.Kind == dataplane.EchoAnswered {
+		if notice.Kind == link.EchoAnswered {
 			s.paths.answered(notice.Peer)
 			continue
 		}
 		room <- struct{}{}
 		s.tasks.Go(func() {
 			defer func() { <-room }()
-			if notice.Kind == dataplane.DownlinkData {
+			if notice.Kind == link.DownlinkData {
 				s.reportDownlinkData(ctx, notice)
 			} else if _, underWay := lostTunnels.LoadOrStore(notice.Tunnel, nil); !underWay {
 				s.reportLostTunnel(ctx, notice.Tunnel)
@@ -68,37 +65,34 @@ func (s *Server) reportNotices(ctx context.Context) {
 	}
 }
 
-func (s *Server) reportDownlinkData(ctx context.Context, notice dataplane.Notice) {
+func (s *Server) reportDownlinkData(ctx context.Context, notice link.Notice) {
 	var service *ie.IE
 	if notice.QFI != 0 {
 		service = ie.NewDownlinkDataServiceInformation(false, true, 0, notice.QFI)
 	}
 	report := ie.NewDownlinkDataReport(ie.NewPDRID(notice.Rule), service)
 	if _, err := s.report(ctx, notice.Owner, s.Sequence(), reportDownlinkData, report); err != nil {
-		s.Tables.ReportAgain(notice.ID)
+		s.Forwarder.Tell(link.ReportAgain{ID: notice.ID})
 	}
 }
 
 // reportLostTunnel runs on every node, and acts on the session's handler. It takes
 // a second at least, since each packet on its way brings another Error Indication.
-func (s *Server) reportLostTunnel(ctx context.Context, tunnel dataplane.Tunnel) {
-	owner, slot, found := s.Tables.Sender(tunnel)
-	if !found || s.Plane.View().Steer[slot] != s.RIB.Self() {
+func (s *Server) reportLostTunnel(ctx context.Context, tunnel session.Tunnel) {
+	sender := link.Ask(s.Forwarder, link.FindSender{Tunnel: tunnel})
+	if !sender.Found || s.Forwarder.Health().Steer[sender.Slot] != s.RIB.Self() {
 		return
 	}
 	report := ie.NewErrorIndicationReport(newFTEID(tunnel.TEID, tunnel.Peer.Netip()))
-	_, _ = s.report(ctx, owner, s.Sequence(), reportErrorIndication, report) // the next packet brings another
+	_, _ = s.report(ctx, sender.Owner, s.Sequence(), reportErrorIndication, report) // the next packet brings another
 	pause.For(ctx, time.Second)
 }
 
-// Deliver implements [usage.Courier].
-func (s *Server) Deliver(ctx context.Context, owner dataplane.Owner, dispatch *session.ReportRequest) error {
+// Deliver sends usage reports to a session's SMF, and says whether the SMF denied knowing the session.
+func (s *Server) Deliver(ctx context.Context, owner link.Owner, dispatch *session.ReportRequest) (unknown bool, err error) {
 	reports := usageReports(ie.UsageReportWithinSessionReportRequest, dispatch.Reports, nil)
 	cause, err := s.report(ctx, owner, dispatch.Sequence, reportUsage, reports...)
-	if cause == ie.CauseSessionContextNotFound {
-		return usage.ErrOrphan
-	}
-	return err
+	return cause == ie.CauseSessionContextNotFound, err
 }
 
 // usageReports gives query, if there is one, to the reports that answer it.

@@ -24,10 +24,10 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/base/batch"
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/grpcapi"
 	"github.com/bricks/bricks/internal/control/pfcp/pfcppb"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
@@ -44,10 +44,9 @@ type Host interface {
 
 // Node is the rest of the node.
 type Node struct {
-	RIB        *ribpartition.RIB
-	Controller *grpcapi.Controller
-	Plane      *dataplane.Plane
-	Tables     *dataplane.Tables
+	RIB       *ribpartition.RIB
+	Sessions  *sessions.Manager
+	Forwarder link.Forwarder
 	// Serving says which nodes take traffic, and is slow to give one up.
 	Serving func() failover.NodeSet
 }

@@ -10,9 +10,9 @@ import (
 
 	"github.com/wmnsk/go-pfcp/ie"
 
-	"github.com/bricks/bricks/internal/control/grpcapi"
 	"github.com/bricks/bricks/internal/control/pfcp/pfcppb"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/control/sessions"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
@@ -81,7 +81,7 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, a *session.Associ
 	for w.id == 0 || ribpartition.ShardOf(w.id, shards) != home {
 		w.id = rand.Uint64()
 	}
-	done, admitted := s.Controller.Admit(e.MaxSessions)
+	done, admitted := s.Sessions.Admit(e.MaxSessions)
 	if !admitted {
 		return s.answerWhenFull(ctx, &w)
 	}
@@ -126,7 +126,7 @@ func (s *Server) homeOf(r *request, e *edit) int {
 			break
 		}
 	}
-	return s.Controller.Hasher().Sum(key).Part(len(e.meta.Shards))
+	return s.Sessions.Hasher().Sum(key).Part(len(e.meta.Shards))
 }
 
 // undo deletes a session that no SMF knows of, if it came to be. It would keep its address for ever.
@@ -155,7 +155,7 @@ func (s *Server) find(ctx context.Context, r *request) (f found, err error) {
 		return f, err
 	}
 	if f.record != nil {
-		if f.rules, err = grpcapi.Rules(f.record); err != nil {
+		if f.rules, err = sessions.Rules(f.record); err != nil {
 			return f, err
 		}
 	}
@@ -171,7 +171,7 @@ func (s *Server) find(ctx context.Context, r *request) (f found, err error) {
 
 func (s *Server) modify(ctx context.Context, r *request) ([]byte, error) {
 	if touchesUsage(r.body) {
-		if err := s.Controller.SaveUsage(ctx, r.SEID); err != nil {
+		if err := s.Sessions.SaveUsage(ctx, r.SEID); err != nil {
 			return nil, err
 		}
 	}
@@ -183,7 +183,7 @@ func (s *Server) tryModify(ctx context.Context, r *request, attempt int) ([]byte
 	if err != nil || f.answer != nil {
 		return f.answer, err
 	}
-	e := s.newEdit(f.rules, grpcapi.Totals(f.record))
+	e := s.newEdit(f.rules, sessions.Totals(f.record))
 	e.session.Pfcp.Closing = false // after a deletion that failed
 	if fseid := r.body.find(ie.FSEID); fseid != nil {
 		e.session.Pfcp.Seid = e.seid(fseid)
@@ -211,7 +211,7 @@ func (s *Server) endTunnels(ctx context.Context, slot uint8, tunnels []*pfcppb.T
 	ctx, cancel := context.WithTimeout(ctx, courtesy)
 	defer cancel()
 	err := errors.New("no node handles the session")
-	if handler := s.state().meta.Member(s.Plane.View().Steer[slot]); handler != nil {
+	if handler := s.state().meta.Member(s.Forwarder.Health().Steer[slot]); handler != nil {
 		_, err = pfcppb.NewRelayClient(s.RIB.Connection(handler)).EndTunnels(ctx, &pfcppb.EndTunnelsRequest{Tunnels: tunnels})
 	}
 	if err != nil {
@@ -227,7 +227,7 @@ func (s *Server) delete(ctx context.Context, r *request) ([]byte, error) {
 		if err != nil || f.answer != nil {
 			return f.answer, err
 		}
-		e := s.newEdit(f.rules, grpcapi.Totals(f.record))
+		e := s.newEdit(f.rules, sessions.Totals(f.record))
 		w := write{edit: e, id: r.SEID, before: f.record}
 		if closed = f.rules.Pfcp.Closing; len(f.rules.Urrs) > 0 && !saved {
 			if !closed {
@@ -237,7 +237,7 @@ func (s *Server) delete(ctx context.Context, r *request) ([]byte, error) {
 				}
 			}
 			closed, saved = true, true
-			return nil, cmp.Or(s.Controller.SaveUsage(ctx, r.SEID), error(errAgain))
+			return nil, cmp.Or(s.Sessions.SaveUsage(ctx, r.SEID), error(errAgain))
 		}
 		e.reports = s.flushOutbox(ctx, r.SEID, f.rules.Pfcp)
 		for _, c := range f.rules.Urrs {
@@ -262,9 +262,9 @@ func (s *Server) flushOutbox(ctx context.Context, id uint64, control *session.PF
 	}
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout+courtesy)
 	defer cancel()
-	owner := dataplane.Owner{ID: id, SEID: control.Seid, Association: control.Association}
+	owner := link.Owner{ID: id, SEID: control.Seid, Association: control.Association}
 	for _, dispatch := range control.PendingReports {
-		if s.Deliver(ctx, owner, dispatch) != nil {
+		if unknown, err := s.Deliver(ctx, owner, dispatch); unknown || err != nil {
 			left = append(left, dispatch.Reports...)
 		}
 	}

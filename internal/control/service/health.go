@@ -7,7 +7,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/internal/control/settings"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
@@ -17,10 +17,10 @@ const upAfter, downAfter = 2, 3
 const storePatience = 5 * time.Second
 
 // streaks has each door's run of answers, or below 0 of silences.
-type streaks map[dataplane.Door]int
+type streaks map[link.Endpoint]int
 
-func doorOf(s *api.Service, b *api.Backend) dataplane.Door {
-	return dataplane.Door{Address: addrOf(b.Address), Port: uint16(s.GetCheckPort())}
+func doorOf(s *api.Service, b *api.Backend) link.Endpoint {
+	return link.Endpoint{Address: addrOf(b.Address), Port: uint16(s.GetCheckPort())}
 }
 
 // judge brings the back ends' health up to date, and calls changed for each that differs.
@@ -57,14 +57,18 @@ func (k *Keeper) knock(ctx context.Context, before streaks) streaks {
 	meta, after := k.RIB.Meta(), streaks{}
 	for _, s := range Of(meta).Services {
 		for _, b := range s.Backends {
-			if door := doorOf(s, b); door.Port != 0 && after[door] == 0 && k.checks() && k.Plane.Knock(ctx, door) == nil {
+			if door := doorOf(
+				s,
+				b,
+			); door.Port != 0 && after[door] == 0 && k.checks() &&
+				k.Forwarder.Order(ctx, link.ProbeTCP{Endpoint: door}) == nil {
 				after[door] = min(before[door], 0) - 1
 			}
 		}
 	}
 	pause.For(ctx, settings.Of(meta.Settings).CheckInterval)
-	for range len(k.Plane.Answers()) {
-		if door := <-k.Plane.Answers(); after[door] < 0 {
+	for _, door := range link.Ask(k.Forwarder, link.TakeTCPAnswers{}) {
+		if after[door] < 0 {
 			after[door] = max(before[door], 0) + 1
 		}
 	}

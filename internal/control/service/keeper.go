@@ -15,15 +15,13 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/dataplane"
-	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/ribpartition"
 )
 
 const (
-	tick = 100 * time.Millisecond
-	// Every connection is looked at once in so many ticks.
-	ticksPerSweep = 20
+	// lossInterval is how often the forwarder is asked for lost announcements.
+	lossInterval = 100 * time.Millisecond
 
 	// A node that cannot get a table for so long builds its own, which is as right. Only
 	// new states may then go to another back end than they would on other nodes.
@@ -35,9 +33,11 @@ const (
 
 // Node is the rest of a node, as its keeper needs it.
 type Node struct {
-	RIB     *ribpartition.RIB
-	Plane   *dataplane.Plane
-	Serving func() failover.NodeSet
+	RIB       *ribpartition.RIB
+	Forwarder link.Forwarder
+	Serving   func() failover.NodeSet
+	// OnReady is called once, when Ready has become true.
+	OnReady func()
 	Log     zerolog.Logger
 }
 
@@ -46,9 +46,7 @@ type Node struct {
 type Keeper struct {
 	UnimplementedShareServer
 	Node
-	balancer *balancer.Balancer
-	ready    atomic.Bool
-	building sync.Mutex // so that all who ask get the same table
+	ready atomic.Bool
 }
 
 // Ready reports whether the node has the tables and connections that it missed before it started.
@@ -56,21 +54,24 @@ func (k *Keeper) Ready() bool { return k.ready.Load() }
 
 // Run returns when ctx ends.
 func (k *Keeper) Run(ctx context.Context, node Node) {
-	k.Node, k.balancer = node, node.Plane.Balancer()
+	k.Node = node
 	for !k.catchUp(ctx) {
 		if !pause.For(ctx, askAgainAfter) {
 			return
 		}
 	}
 	k.ready.Store(true)
+	k.OnReady()
 	var duties sync.WaitGroup
 	for _, duty := range []func(context.Context){k.followPools, k.mendLosses, k.checkHealth} {
 		duties.Go(func() { duty(ctx) })
 	}
-	for pause.For(ctx, tick) {
-		k.balancer.Sweep(ticksPerSweep, k.Plane.Now())
-	}
 	duties.Wait()
+}
+
+// services says of each service in the forwarder whether it has its table.
+func (k *Keeper) services() map[link.ServiceRevision]bool {
+	return link.Ask(k.Forwarder, link.ListServices{})
 }
 
 func first(nodes failover.NodeSet) failover.Node { return nodes.After(failover.MaxNodes - 1) }
@@ -82,7 +83,7 @@ func (k *Keeper) catchUp(ctx context.Context) bool {
 	if !k.RIB.Condition().CaughtUp {
 		return false
 	}
-	if k.balancer.Directory() == nil {
+	if len(k.services()) == 0 {
 		return true
 	}
 	others := k.RIB.Meta().Joined() &^ failover.SetOf(k.RIB.Self())
@@ -116,13 +117,17 @@ func (k *Keeper) followPools(ctx context.Context) {
 	}
 }
 
+// getTables gives each service its table: from the node that source names, or else by building it here.
 func (k *Keeper) getTables(ctx context.Context, source func() failover.Node) {
-	for address, pool := range k.balancer.Directory().Services() {
+	for service, hasTable := range k.services() {
+		if hasTable {
+			continue
+		}
 		asking, cancel := context.WithTimeout(ctx, tablePatience)
-		for pool.Table() == nil && k.balancer.Directory().Service(address) == pool {
+		for k.lacksTable(service) {
 			if builder := source(); builder == k.RIB.Self() || builder == failover.Nobody || asking.Err() != nil {
-				k.build(pool)
-			} else if k.fetchTable(asking, builder, pool) != nil {
+				link.Ask(k.Forwarder, link.GetServiceTable{Service: service})
+			} else if k.fetchTable(asking, builder, service) != nil {
 				pause.For(asking, askAgainAfter)
 			}
 		}
@@ -130,25 +135,22 @@ func (k *Keeper) getTables(ctx context.Context, source func() failover.Node) {
 	}
 }
 
-func (k *Keeper) build(pool *balancer.Pool) *balancer.Table {
-	k.building.Lock()
-	defer k.building.Unlock()
-	if pool.Table() == nil {
-		_ = pool.Install(k.balancer.Export(pool)) // fails only for another node's images
-	}
-	return pool.Table()
+// lacksTable reports whether a revision is still its service's current one, and has no table.
+func (k *Keeper) lacksTable(service link.ServiceRevision) bool {
+	hasTable, current := k.services()[service]
+	return current && !hasTable
 }
 
-func (k *Keeper) fetchTable(ctx context.Context, from failover.Node, pool *balancer.Pool) error {
+func (k *Keeper) fetchTable(ctx context.Context, from failover.Node, service link.ServiceRevision) error {
 	client, err := k.client(from)
 	if err != nil {
 		return err
 	}
-	table, err := client.GetTable(ctx, &GetTableRequest{Address: pool.Address.String(), Revision: pool.Revision})
+	table, err := client.GetTable(ctx, &GetTableRequest{Address: service.Address.String(), Revision: service.Revision})
 	if err != nil {
 		return err
 	}
-	return pool.Install(table.Images)
+	return link.Ask(k.Forwarder, link.InstallServiceTable{Service: service, Images: table.Images}).Err()
 }
 
 var errNotReady = status.Error(codes.Unavailable, "the node is starting")
@@ -158,22 +160,23 @@ func (k *Keeper) GetTable(_ context.Context, request *GetTableRequest) (*Table, 
 	if !k.Ready() {
 		return nil, errNotReady
 	}
-	pool := k.balancer.Directory().Service(addrOf(request.Address))
-	if pool == nil || pool.Revision != request.Revision {
+	service := link.ServiceRevision{Address: addrOf(request.Address), Revision: request.Revision}
+	images := link.Ask(k.Forwarder, link.GetServiceTable{Service: service})
+	if images == nil {
 		return nil, status.Error(codes.FailedPrecondition, "the node has another revision of the service")
 	}
-	return &Table{Images: k.build(pool).Images}, nil
+	return &Table{Images: images}, nil
 }
 
 // mendLosses copies what lost announcements would have told: from their sender, or else from any node.
 func (k *Keeper) mendLosses(ctx context.Context) {
-	for pause.For(ctx, tick) {
-		from, since, lost := k.balancer.TakeLoss(k.Plane.Now())
-		for lost && k.balancer.Directory() != nil {
+	for pause.For(ctx, lossInterval) {
+		loss, askedAt := link.Ask(k.Forwarder, link.TakeAnnouncementLoss{}), time.Now()
+		for from, lost := loss.From, loss.Lost; lost && len(k.services()) > 0; {
 			if !k.peers().Has(from) {
 				from = first(k.peers())
 			}
-			err := k.copyFrom(ctx, from, k.Plane.Now()-since+balancer.CopyMargin)
+			err := k.copyFrom(ctx, from, loss.Within+time.Since(askedAt))
 			k.Log.Debug().AnErr("error", err).Msg("copied connections, since announcements were lost")
 			lost = pause.For(ctx, time.Second) && err != nil
 		}
@@ -191,7 +194,7 @@ func (k *Keeper) copyFrom(ctx context.Context, node failover.Node, within time.D
 	for err == nil {
 		var connections *Connections
 		if connections, err = stream.Recv(); err == nil {
-			err = k.balancer.Merge(connections.Part, k.Plane.Now())
+			err = link.Ask(k.Forwarder, link.MergeConnections{Part: connections.Part}).Err()
 		}
 	}
 	if errors.Is(err, io.EOF) {
@@ -205,8 +208,12 @@ func (k *Keeper) CopyConnections(request *CopyRequest, stream Share_CopyConnecti
 	if !k.Ready() {
 		return errNotReady
 	}
-	for part := range k.balancer.Copy(time.Duration(request.WithinNanoseconds), k.Plane.Now()) {
-		if err := stream.Send(&Connections{Part: part}); err != nil {
+	for copied := (link.CopiedConnections{}); !copied.Done; {
+		copied = link.Ask(k.Forwarder, link.CopyConnections{Within: time.Duration(request.WithinNanoseconds), From: copied.Next})
+		if len(copied.Part) == 0 {
+			continue
+		}
+		if err := stream.Send(&Connections{Part: copied.Part}); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -150,16 +151,16 @@ func (s *Stored) check() error {
 	return nil
 }
 
-// Specs is the services as a balancer takes them.
-func (s *Stored) Specs() (specs []balancer.Spec) {
+// Specs returns the services as the forwarder takes them.
+func (s *Stored) Specs() (specs []link.Service) {
 	for _, service := range s.Services {
-		spec := balancer.Spec{
+		spec := link.Service{
 			Address: addrOf(service.Address), Revision: service.Revision,
 			ByConnection: service.Affinity == api.AffinityConnection, IdleTimeout: time.Duration(service.IdleSeconds) * time.Second,
 		}
 		for _, b := range service.Backends {
 			if b.Healthy {
-				spec.Backends = append(spec.Backends, balancer.Backend{Address: addrOf(b.Address), Weight: int(b.GetWeight())})
+				spec.Backends = append(spec.Backends, link.Backend{Address: addrOf(b.Address), Weight: int(b.GetWeight())})
 			}
 		}
 		specs = append(specs, spec)
@@ -167,9 +168,9 @@ func (s *Stored) Specs() (specs []balancer.Spec) {
 	return specs
 }
 
-// Counted returns the services with the connections that a balancer knows of.
-func (s *Stored) Counted(b *balancer.Balancer) []*api.Service {
-	_, counts := b.Count()
+// Counted returns the services with the connections that the forwarder knows of.
+func (s *Stored) Counted(forwarder link.Forwarder) []*api.Service {
+	counts := link.Ask(forwarder, link.CountConnections{}).ByBackend
 	for _, service := range s.Services {
 		for _, backend := range service.Backends {
 			backend.Connections = uint64(counts[[2]inet.Addr{addrOf(service.Address), addrOf(backend.Address)}])

@@ -19,9 +19,9 @@ import (
 
 	"github.com/bricks/bricks/internal/base/batch"
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/grpcapi"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -38,12 +38,11 @@ const (
 
 // Config is the rest of the node.
 type Config struct {
-	RIB        *ribpartition.RIB
-	Controller *grpcapi.Controller
-	Plane      *dataplane.Plane
-	Tables     *dataplane.Tables
-	Courier    Courier
-	Log        zerolog.Logger
+	RIB       *ribpartition.RIB
+	Sessions  *sessions.Manager
+	Forwarder link.Forwarder
+	Courier   Courier
+	Log       zerolog.Logger
 }
 
 // Keeper is one node's. Its methods are safe for concurrent use.
@@ -96,13 +95,14 @@ func (k *Keeper) Run(ctx context.Context) {
 	var scanned, checkpointed uint64 // the traffic by then
 	var checkpointAt time.Time
 	for rest := scanInterval; pause.For(ctx, rest); {
-		now, traffic := time.Now(), k.Plane.Metered()
+		now, progress := time.Now(), link.Ask(k.Forwarder, link.GetUsageProgress{})
+		traffic := progress.Packets
 		checkpoint := traffic != checkpointed && !now.Before(checkpointAt)
 		if checkpoint {
 			// The rest of the interval is for the addition to reach the disks.
 			checkpointed, checkpointAt = traffic, now.Add(k.interval()*3/4-scanInterval/2)
 		}
-		if checkpoint || traffic != scanned || k.Tables.NextAlarm() <= now.UnixMilli() {
+		if checkpoint || traffic != scanned || progress.NextAlarm <= now.UnixMilli() {
 			scanned = traffic
 			for _, id := range k.collect(checkpoint) {
 				if k.beginReview(id) {
@@ -125,15 +125,14 @@ func (k *Keeper) interval() time.Duration {
 }
 
 func (k *Keeper) collect(checkpoint bool) (alarms []uint64) {
-	view, self := k.Plane.View(), k.RIB.Self()
-	return k.Tables.Collect(checkpoint, time.Now().UnixMilli(), func(slot uint8) bool { return view.Current && view.Steer[slot] == self })
+	return link.Ask(k.Forwarder, link.ScanUsage{Now: time.Now().UnixMilli(), Checkpoint: checkpoint})
 }
 
 // gather hands the shards what has been collected, and what is new in some sessions.
 func (k *Keeper) gather(ids ...uint64) {
 	k.mutex.Lock()
 	defer k.mutex.Unlock()
-	for id, counters := range k.Tables.TakeCollected(ids...) {
+	for id, counters := range link.Ask(k.Forwarder, link.TakeUsage{IDs: ids}) {
 		s, amount := k.shards[ribpartition.ShardOf(id, len(k.shards))], ribpartition.TallyOf(counters)
 		if earlier := s.unsaved[id]; earlier != nil {
 			amount = amount.Plus(earlier, nil)
@@ -192,7 +191,7 @@ func (k *Keeper) finish(ctx context.Context, s *shard) error {
 		}
 		for i, tally := range tallies {
 			ribpartition.Tally(tally).Decode(totals[:])
-			k.Tables.Learn(s.open[0].IDs[i], &totals)
+			k.Forwarder.Tell(link.SetTotals{ID: s.open[0].IDs[i], Totals: totals})
 		}
 	}
 	s.open = nil
@@ -201,7 +200,7 @@ func (k *Keeper) finish(ctx context.Context, s *shard) error {
 
 // Save returns once all that this node has counted for some sessions is durable.
 func (k *Keeper) Save(ctx context.Context, ids ...uint64) error {
-	if err := k.Plane.Quiesce(ctx); err != nil {
+	if err := k.Forwarder.Order(ctx, link.Quiesce{}); err != nil {
 		return err
 	}
 	k.gather(ids...)

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/bricks/bricks/internal/control/grpcapi"
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/control/sessions"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
 )
@@ -28,12 +28,12 @@ const (
 type Courier interface {
 	// Sequence returns a number for a new message.
 	Sequence() uint32
-	// Deliver returns nil once the SMF has answered, or ErrOrphan.
-	Deliver(ctx context.Context, owner dataplane.Owner, dispatch *session.ReportRequest) error
+	// Deliver returns once the SMF has answered, and says whether the SMF denied knowing the session.
+	Deliver(ctx context.Context, owner link.Owner, request *session.ReportRequest) (unknown bool, err error)
 }
 
-// ErrOrphan means that the SMF does not know the session.
-var ErrOrphan = errors.New("its SMF does not know the session")
+// errUnknownToSMF means that the SMF does not know the session.
+var errUnknownToSMF = errors.New("its SMF does not know the session")
 
 func (k *Keeper) beginReview(id uint64) bool {
 	k.mutex.Lock()
@@ -53,12 +53,12 @@ func (k *Keeper) review(ctx context.Context, id uint64) {
 	for done := false; err == nil && !done; {
 		done, err = r.step(ctx)
 	}
-	if errors.Is(err, ErrOrphan) {
-		k.Log.Warn().Str("session", grpcapi.FormatID(id)).Err(err).Msg("deleting a session")
+	if errors.Is(err, errUnknownToSMF) {
+		k.Log.Warn().Str("session", sessions.FormatID(id)).Err(err).Msg("deleting a session")
 		_, err = k.RIB.WriteOne(ctx, ribpartition.Write{Request: rand.Uint64(), ID: id})
 	}
 	if err != nil && ctx.Err() == nil {
-		k.Log.Debug().Str("session", grpcapi.FormatID(id)).Err(err).Msg("a usage report must wait")
+		k.Log.Debug().Str("session", sessions.FormatID(id)).Err(err).Msg("a usage report must wait")
 		r.putOff(soonestRetry)
 	}
 	k.mutex.Lock()
@@ -80,15 +80,15 @@ func (r *review) step(ctx context.Context) (done bool, err error) {
 		return true, err
 	}
 	r.version = found.Record.Version()
-	s, err := grpcapi.Rules(found.Record)
+	s, err := sessions.Rules(found.Record)
 	if err != nil || s.Pfcp == nil {
 		return true, err
 	}
-	totals := grpcapi.Totals(found.Record)
+	totals := sessions.Totals(found.Record)
 	changed := r.update(s, totals)
 	if changed {
 		write := ribpartition.Write{Request: rand.Uint64(), ID: r.id, IfVersion: r.version}
-		if write.Record, err = r.Controller.Encode(&session.Compiler{}, r.id, found.Record.Slot(), s); err != nil {
+		if write.Record, err = r.Sessions.Encode(&session.Compiler{}, r.id, found.Record.Slot(), s); err != nil {
 			return true, err
 		}
 		if outcome, err := r.RIB.WriteOne(ctx, write); err != nil || outcome.Code != ribpartition.OK {
@@ -102,7 +102,7 @@ func (r *review) step(ctx context.Context) (done bool, err error) {
 		return true, nil
 	case isEmpty:
 		if !changed { // a new version has brought its own alarm
-			r.Tables.SetAlarm(r.id, r.version, s.Alarm(totals))
+			r.Forwarder.Tell(link.SetAlarm{ID: r.id, Version: r.version, Alarm: s.Alarm(totals)})
 		}
 		return true, nil
 	default:
@@ -112,12 +112,12 @@ func (r *review) step(ctx context.Context) (done bool, err error) {
 }
 
 func (r *review) deliver(ctx context.Context, control *session.PFCPState) error {
-	owner := dataplane.Owner{ID: r.id, SEID: control.Seid, Association: control.Association}
+	owner := link.Owner{ID: r.id, SEID: control.Seid, Association: control.Association}
 	r.delivered = r.delivered[:0]
 	for _, dispatch := range control.PendingReports {
-		err := r.Courier.Deliver(ctx, owner, dispatch)
-		if errors.Is(err, ErrOrphan) {
-			return err
+		unknown, err := r.Courier.Deliver(ctx, owner, dispatch)
+		if unknown {
+			return errUnknownToSMF
 		}
 		if r.stuck = err != nil; r.stuck {
 			break
@@ -129,7 +129,7 @@ func (r *review) deliver(ctx context.Context, control *session.PFCPState) error 
 
 func (r *review) putOff(by time.Duration) {
 	at := time.Now().Add(min(max(by, soonestRetry), latestRetry))
-	r.Tables.SetAlarm(r.id, r.version, session.Alarm{Activity: session.Never, At: at.UnixMilli()})
+	r.Forwarder.Tell(link.SetAlarm{ID: r.id, Version: r.version, Alarm: session.Alarm{Activity: session.Never, At: at.UnixMilli()}})
 }
 
 // update takes out what was delivered, and puts in what is due.

@@ -10,7 +10,6 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/node"
 )
@@ -70,7 +69,7 @@ func (c *checker) run() []*Finding {
 
 func (c *checker) eachDevice(check func(subject string, device port.Device)) {
 	for id, device := range c.Ports().Devices {
-		check("links."+dataplane.LinkNames[id], device)
+		check("links."+port.LinkNames[id], device)
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
@@ -145,8 +146,8 @@ func compareArchitectures(ctx context.Context, sheet *Sheet, sessions, trials in
 	packets := trialSize(sessions)
 	for range trials {
 		for i, r := range rigs {
-			saturated, err := r.measure(dataplane.Core, packets, backlog)
-			lone, loneErr := r.measure(dataplane.Core, packets/lonePackets, 1)
+			saturated, err := r.measure(port.Core, packets, backlog)
+			lone, loneErr := r.measure(port.Core, packets/lonePackets, 1)
 			if err = cmp.Or(err, loneErr, ctx.Err()); err != nil {
 				return fmt.Errorf("%s: %w", rivals[i].name, err)
 			}

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/session"
 )
@@ -31,9 +31,9 @@ func TestWrongAnswersFailATableRace(t *testing.T) {
 
 func TestOneWrongSessionFailsATrial(t *testing.T) {
 	const sessions = 1000
-	for link, spoil := range []func(*session.Session){
-		dataplane.Access: func(s *session.Session) { s.Qers[0].UplinkClosed = true },
-		dataplane.Core:   func(s *session.Session) { s.Fars[0].Teid++ },
+	for id, spoil := range []func(*session.Session){
+		port.Access: func(s *session.Session) { s.Qers[0].UplinkClosed = true },
+		port.Core:   func(s *session.Session) { s.Fars[0].Teid++ },
 	} {
 		tables, err := fillTables(t.Context(), sessions, open5GSShape())
 		if err != nil {
@@ -44,7 +44,7 @@ func TestOneWrongSessionFailsATrial(t *testing.T) {
 			t.Fatal(err)
 		}
 		r, victim := newRig(sessions, stations...), subscriberOf(7)
-		if _, err := r.measure(port.ID(link), 8*sessions, backlog); err != nil {
+		if _, err := r.measure(port.ID(id), 8*sessions, backlog); err != nil {
 			t.Fatal(err)
 		}
 		if usage := tables.TakeCollected(uint64(victim))[uint64(victim)]; len(usage) <= 2*session.CountersPerAccount {
@@ -52,12 +52,15 @@ func TestOneWrongSessionFailsATrial(t *testing.T) {
 		}
 		rules := open5GSShape()(victim)
 		spoil(rules)
-		who := dataplane.Identity{ID: uint64(victim), Version: 1, Slot: victim.slot()}
-		if err := tables.Install(who, func() (*session.Session, error) { return rules, nil }); err != nil {
+		stored, err := rules.Marshal()
+		if err != nil {
 			t.Fatal(err)
 		}
-		if _, err := r.send(port.ID(link), 8*sessions, backlog); err == nil {
-			t.Errorf("%s: the trial passed", directions[link])
+		if err := tables.Install(link.Session{ID: uint64(victim), Version: 1, Slot: victim.slot(), Rules: stored}); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := r.send(port.ID(id), 8*sessions, backlog); err == nil {
+			t.Errorf("%s: the trial passed", directions[id])
 		}
 	}
 }
@@ -72,7 +75,7 @@ func TestArchitecturesTakeThePapersHops(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		trial, err := r.measure(dataplane.Core, 20_000, backlog)
+		trial, err := r.measure(port.Core, 20_000, backlog)
 		want := map[string]float64{duplication: 0.75, partitioning: 1.5, scaleBricks: 0.75}[a.name]
 		if hops := float64(trial.crossings) / float64(trial.packets); err != nil || hops < want-0.07 || hops > want+0.07 {
 			t.Errorf("%s: %.2f hops a packet, want %.2f; %v", a.name, hops, want, err)

@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 
 	"github.com/bricks/bricks/gtpu"
-	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
@@ -21,8 +20,8 @@ const (
 
 // By link.
 var (
-	frameSizes = [2]int{dataplane.Access: gtpuOffset + gtpu.QFIHeaderSize + packetSize, dataplane.Core: inet.EthernetSize + packetSize}
-	directions = [2]string{dataplane.Access: "uplink", dataplane.Core: "downlink"}
+	frameSizes = [2]int{port.Access: gtpuOffset + gtpu.QFIHeaderSize + packetSize, port.Core: inet.EthernetSize + packetSize}
+	directions = [2]string{port.Access: "uplink", port.Core: "downlink"}
 )
 
 // tester makes frames for one subscriber after another, and checks what becomes of them.
@@ -53,7 +52,7 @@ func newTester(sessions int) *tester {
 		for i := range t.bursts[link] {
 			frame := make([]byte, size)
 			inet.Ethernet{Source: routerMAC, Type: inet.EtherTypeIPv4}.Put(frame[:inet.EthernetSize])
-			if outer := frame[inet.EthernetSize:]; port.ID(link) == dataplane.Access {
+			if outer := frame[inet.EthernetSize:]; port.ID(link) == port.Access {
 				gtpu.PutGPDU(inet.PutUDP(outer[inet.IPv4HeaderSize:], gtpu.Port, gtpu.Port).Payload(), 0, qfi, gtpu.Uplink)
 				inet.PutIP(outer, inet.AddrFrom(ranAddress), inet.AddrFrom(gatewayAddress), inet.ProtocolUDP, 0)
 			}
@@ -72,7 +71,7 @@ func (t *tester) next(link port.ID, count int, to inet.MAC) [][]byte {
 	for i, s := range t.rest[:count] {
 		frame := t.bursts[link][i]
 		to.Put(frame)
-		if inner := (*inet.PlainIPv4)(frame[len(frame)-packetSize:]); link == dataplane.Core {
+		if inner := (*inet.PlainIPv4)(frame[len(frame)-packetSize:]); link == port.Core {
 			inner.Put(t.serverOf(s), uint32(s), inet.ProtocolUDP, packetSize, 0)
 		} else {
 			inner.Put(uint32(s), t.far, inet.ProtocolUDP, packetSize, 0)
@@ -107,7 +106,7 @@ func (t *tester) check(link port.ID, frame []byte) {
 	outer, inner := (*inet.PlainIPv4)(frame[inet.EthernetSize:]), (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
 	s := subscriber(inner.Source())
 	right := inet.MACFrom(frame) == routerMAC && outer.SumsUp() && inner.SumsUp() && inner.TTL() == inet.DefaultTTL-1
-	if link == dataplane.Access {
+	if link == port.Access {
 		teid, flow, _ := gtpu.PlainGPDU((*[gtpu.QFIHeaderSize]byte)(frame[gtpuOffset:]), len(frame)-gtpuOffset)
 		s = subscriber(inner.Destination())
 		right = right && teid == s.downlinkTEID() && flow == qfi && inner.Source() == t.far

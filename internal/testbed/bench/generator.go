@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/gtpu"
-	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/testbed/lab"
@@ -67,7 +66,7 @@ func (g *generator) send(link port.ID, burst []port.Packet) {
 	teids := g.teids[len(g.order)-len(g.rest)-len(burst):]
 	for i, frame := range frames {
 		burst[i] = burst[i].Emptied().Resized(len(frame))
-		if copy(burst[i].Bytes(), frame); link == dataplane.Access {
+		if copy(burst[i].Bytes(), frame); link == port.Access {
 			gtpu.SetTEID(burst[i].Bytes()[gtpuOffset:], teids[i])
 		}
 	}

@@ -19,7 +19,6 @@ import (
 	"github.com/bricks/bricks/internal/base/priority"
 	"github.com/bricks/bricks/internal/cli/client"
 	"github.com/bricks/bricks/internal/control/vip"
-	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
 	"github.com/bricks/bricks/internal/inet"
@@ -48,14 +47,14 @@ type treadmill struct {
 }
 
 func (t *treadmill) Receive(from port.ID, packets []port.Packet) int {
-	if from == dataplane.Core && t.running.Load() {
+	if from == port.Core && t.running.Load() {
 		t.core.Deliver(0, t.tester.next(from, pauseBurst, t.core.MAC)...)
 	}
 	return t.Queue.Receive(from, packets)
 }
 
 func (t *treadmill) Send(to port.ID, packets []port.Packet) int {
-	if to != dataplane.Access || t.tester.made == 0 {
+	if to != port.Access || t.tester.made == 0 {
 		return t.Queue.Send(to, packets)
 	}
 	for _, packet := range packets {
@@ -128,10 +127,10 @@ func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, erro
 	}
 	link := func(id port.ID) node.Link {
 		address, router := fmt.Sprint(addressOn(id, 1), "/24"), addressOn(id, routerHost).String()
-		return node.Link{Device: dataplane.LinkNames[id], Addresses: []string{address}, Gateways: []string{router}}
+		return node.Link{Device: port.LinkNames[id], Addresses: []string{address}, Gateways: []string{router}}
 	}
 	config := &node.Config{
-		Name: "n1", DataDir: dir, CPUs: []int{lastCPU()}, Links: node.Links{Access: link(dataplane.Access), Core: link(dataplane.Core)},
+		Name: "n1", DataDir: dir, CPUs: []int{lastCPU()}, Links: node.Links{Access: link(port.Access), Core: link(port.Core)},
 		Members: []node.Member{{Name: "n1", Address: host.Peer.Addr().String()}},
 		Cluster: map[string]string{"gtpu_addresses": gatewayAddress.String()},
 	}
@@ -171,7 +170,7 @@ func (r *pauseRig) measure(ctx context.Context, rounds int, step func()) error {
 	if _, err := r.cluster.Await(ctx, func(s *api.Status) bool { return s.Healthy }); err != nil {
 		return err
 	}
-	r.access.Deliver(0, announcement(addressOn(dataplane.Access, routerHost), routerMAC))
+	r.access.Deliver(0, announcement(addressOn(port.Access, routerHost), routerMAC))
 	if err := r.create(ctx, 0, r.sessions/2); err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
@@ -133,7 +134,7 @@ func (o PipelineOptions) besideServices(ctx context.Context, rules shape) (team,
 	}
 	cluster := describeCluster(0, 1)
 	cluster.Services, cluster.MaxConnections = idleServices(o.Services, 16), o.Sessions[0]
-	t.rigs[0].stations[0].plane.SetCluster(cluster)
+	t.rigs[0].stations[0].plane.Tell(link.SetCluster{Cluster: cluster})
 	t.name += fmt.Sprintf(", %d services", o.Services)
 	return t, nil
 }
@@ -144,15 +145,17 @@ func (o PipelineOptions) throughService(ctx context.Context, rules shape) (team,
 	if err != nil {
 		return team{}, err
 	}
-	r, service := t.rigs[0], idleServices(1, 0)[0].Address
+	r, service := t.rigs[0], idleServices(1, 0)[0]
 	t.name = Count(o.Sessions[0]) + " sessions, through a service"
-	r.far, r.backends = service.Uint32(), make([]uint32, o.Sessions[0])
+	r.far, r.backends = service.Address.Uint32(), make([]uint32, o.Sessions[0])
 	for err == nil && slices.Contains(r.backends, 0) {
-		_, err = r.measure(dataplane.Access, o.Sessions[0], backlog)
+		_, err = r.measure(port.Access, o.Sessions[0], backlog)
 	}
-	balancer := r.stations[0].plane.Balancer()
-	pool := balancer.Directory().Service(service)
-	return t, cmp.Or(err, pool.Install(balancer.Export(pool)))
+	revision := link.ServiceRevision{Address: service.Address, Revision: service.Revision}
+	if err == nil && link.Ask(r.stations[0].plane, link.GetServiceTable{Service: revision}) == nil {
+		err = errors.New("the forwarder lacks the service")
+	}
+	return t, err
 }
 
 func fillTables(ctx context.Context, sessions int, rules shape) (*dataplane.Tables, error) {

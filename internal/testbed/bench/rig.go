@@ -8,6 +8,7 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
 	"github.com/bricks/bricks/internal/inet"
@@ -29,7 +30,7 @@ func addressOn(link port.ID, host int) netip.Addr {
 // station is a worker over the mem driver, which the benchmark polls itself. It
 // holds on to what the worker sends, to be looked at once the clock has stopped.
 type station struct {
-	plane *dataplane.Plane
+	plane *dataplane.Forwarder
 	port.Queue
 	worker  *dataplane.Worker
 	devices []*mem.Device // its node's, by link
@@ -61,8 +62,8 @@ func newStations(self, nodes, workers int, tables *dataplane.Tables) ([]*station
 	var devices []*mem.Device
 	ports, named := port.Config{Queues: workers}, map[string]*mem.Device{}
 	ready := failover.Condition{CaughtUp: true, Slots: failover.SlotSet{}.Not()}
-	config := dataplane.Config{Workers: workers, Tables: tables, Condition: func() failover.Condition { return ready }}
-	for link, name := range dataplane.LinkNames {
+	config := dataplane.Config{Workers: workers, Tables: tables}
+	for link, name := range port.LinkNames {
 		named[name] = &mem.Device{MAC: macOf(self), Capacity: 2 * backlog}
 		devices, ports.Devices = append(devices, named[name]), append(ports.Devices, port.Device{Name: name})
 		config.Links = append(config.Links, dataplane.LinkConfig{
@@ -77,6 +78,7 @@ func newStations(self, nodes, workers int, tables *dataplane.Tables) ([]*station
 	stations := make([]*station, workers)
 	config.Driver = stationDriver{driver, stations}
 	plane := dataplane.New(config, describeCluster(self, nodes))
+	plane.Tell(link.SetCondition{Condition: ready})
 	for index := range stations {
 		stations[index] = &station{Queue: driver.Queue(index), devices: devices, index: index}
 		stations[index].plane, stations[index].worker = plane, plane.Worker(index)
@@ -87,8 +89,8 @@ func newStations(self, nodes, workers int, tables *dataplane.Tables) ([]*station
 	return stations, nil
 }
 
-func describeCluster(self, nodes int) dataplane.Cluster {
-	cluster := dataplane.Cluster{
+func describeCluster(self, nodes int) link.Cluster {
+	cluster := link.Cluster{
 		Layout: failover.Layout{Self: failover.Node(self), Members: 1<<nodes - 1, Interval: 5 * time.Millisecond, Timeout: time.Hour},
 		GTPU:   []netip.Addr{gatewayAddress}, Addresses: map[failover.Node][3][]netip.Addr{},
 	}
@@ -96,7 +98,7 @@ func describeCluster(self, nodes int) dataplane.Cluster {
 		cluster.Holders = append(cluster.Holders, []failover.Node{failover.Node(slot % nodes)})
 	}
 	for node := range nodes {
-		cluster.Addresses[failover.Node(node)] = [3][]netip.Addr{dataplane.Interconnect: {addressOn(dataplane.Interconnect, node+1)}}
+		cluster.Addresses[failover.Node(node)] = [3][]netip.Addr{port.Interconnect: {addressOn(port.Interconnect, node+1)}}
 	}
 	return cluster
 }
@@ -149,11 +151,11 @@ func (r *rig) poll(s *station) {
 }
 
 func (r *rig) carry(from *station, link port.ID, frame []byte) {
-	if link != dataplane.Interconnect {
+	if link != port.Interconnect {
 		r.check(link, frame)
 		return
 	}
-	if len(frame) == frameSizes[dataplane.Core]+interconnect.Overhead {
+	if len(frame) == frameSizes[port.Core]+interconnect.Overhead {
 		r.crossings++
 	}
 	for node, s := range r.stations {

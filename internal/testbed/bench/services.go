@@ -14,6 +14,7 @@ import (
 	"github.com/bricks/bricks/internal/base/hugemem"
 	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -46,11 +47,11 @@ func Services(ctx context.Context, o ServiceOptions) ([]Figure, error) {
 }
 
 // idleServices are far from any address that the benchmarks' traffic has.
-func idleServices(count, backends int) (specs []balancer.Spec) {
+func idleServices(count, backends int) (specs []link.Service) {
 	for i := range uint32(count) {
-		spec := balancer.Spec{Address: inet.Addr4(0xc0000200 + i), Revision: 1, ByConnection: true, IdleTimeout: time.Hour}
+		spec := link.Service{Address: inet.Addr4(0xc0000200 + i), Revision: 1, ByConnection: true, IdleTimeout: time.Hour}
 		for j := range uint32(backends) {
-			spec.Backends = append(spec.Backends, balancer.Backend{Address: inet.Addr4(0xac100000 + i<<8 + j), Weight: 1})
+			spec.Backends = append(spec.Backends, link.Backend{Address: inet.Addr4(0xac100000 + i<<8 + j), Weight: 1})
 		}
 		specs = append(specs, spec)
 	}
@@ -81,7 +82,11 @@ func (r *serviceRace) setPool() error {
 // learn has each connection's first packet arrive, and then shuffles them.
 func (r *serviceRace) learn() error {
 	const portsPerDevice = 16
-	r.spec = idleServices(1, 32)[0]
+	service := idleServices(1, 32)[0]
+	r.spec = balancer.Spec{Address: service.Address, Revision: service.Revision, ByConnection: true, IdleTimeout: service.IdleTimeout}
+	for _, backend := range service.Backends {
+		r.spec.Backends = append(r.spec.Backends, balancer.Backend(backend))
+	}
 	if err := r.setPool(); err != nil {
 		return err
 	}

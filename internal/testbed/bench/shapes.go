@@ -6,6 +6,7 @@ import (
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/dataplane"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
@@ -92,7 +93,11 @@ func quotaShape() shape {
 }
 
 func install(tables *dataplane.Tables, s subscriber, rules shape) error {
-	return tables.Install(dataplane.Identity{ID: uint64(s), Slot: s.slot()}, func() (*session.Session, error) { return rules(s), nil })
+	stored, err := rules(s).Marshal()
+	if err != nil {
+		return err
+	}
+	return tables.Install(link.Session{ID: uint64(s), Slot: s.slot(), Rules: stored})
 }
 
 // buildGPT returns the table that sends every key of the sessions to its slot.

@@ -1,4 +1,4 @@
-package grpcapi
+package sessions
 
 import (
 	"strings"
@@ -19,8 +19,8 @@ type placer struct {
 	adding   atomic.Int64 // those that are new, and not moving
 }
 
-// placement is one round of choices.
-type placement struct {
+// Placement is one round of choices.
+type Placement struct {
 	placer       *placer
 	meta         *ribpb.Meta
 	serving      failover.NodeSet
@@ -29,25 +29,28 @@ type placement struct {
 	total, added int64 // sessions stored, and admitted in this round
 }
 
-func (p *placer) begin(rib *ribpartition.RIB, serving failover.NodeSet) *placement {
-	places := &placement{placer: p, meta: rib.Meta(), serving: serving, stored: rib.RecordsBySlot()}
+func (p *placer) begin(rib *ribpartition.RIB, serving failover.NodeSet) *Placement {
+	places := &Placement{placer: p, meta: rib.Meta(), serving: serving, stored: rib.RecordsBySlot()}
 	for slot := range places.meta.Slots {
 		places.total += int64(places.stored[slot])
 	}
 	return places
 }
 
-func (p *placement) end() {
+// BeginPlacement starts a round of choices, which the caller must end.
+func (c *Manager) BeginPlacement() *Placement { return c.placer.begin(c.rib, c.serving()) }
+
+func (p *Placement) End() {
 	for slot := range p.meta.Slots {
 		p.placer.underWay[slot].Add(-p.chosen[slot])
 	}
 	p.placer.adding.Add(-p.added)
 }
 
-var errFull = status.Error(codes.ResourceExhausted, "the cluster has as many sessions as its setting max_sessions allows")
+var ErrFull = status.Error(codes.ResourceExhausted, "the cluster has as many sessions as its setting max_sessions allows")
 
-// admit counts a new session in, unless there are limit already.
-func (p *placement) admit(limit int) bool {
+// Admit counts a new session in, unless there are limit already.
+func (p *Placement) Admit(limit int) bool {
 	if p.total+p.placer.adding.Add(1) > int64(limit) {
 		p.placer.adding.Add(-1)
 		return false
@@ -57,8 +60,8 @@ func (p *placement) admit(limit int) bool {
 }
 
 // Admit counts one more session towards limit until done is called, unless there is no room.
-func (c *Controller) Admit(limit int) (done func(), admitted bool) {
-	if !c.placer.begin(c.rib, 0).admit(limit) {
+func (c *Manager) Admit(limit int) (done func(), admitted bool) {
+	if !c.placer.begin(c.rib, 0).Admit(limit) {
 		return nil, false
 	}
 	return func() { c.placer.adding.Add(-1) }, true
@@ -66,15 +69,15 @@ func (c *Controller) Admit(limit int) (done func(), admitted bool) {
 
 // Place chooses a slot as for an added session. The choice counts towards the
 // slot's load until done is called.
-func (c *Controller) Place(node, region string, current *uint8) (slot uint8, done func(), err error) {
+func (c *Manager) Place(node, region string, current *uint8) (slot uint8, done func(), err error) {
 	places := c.placer.begin(c.rib, c.serving())
-	if slot, err = places.choose(node, region, current); err != nil || places.chosen[slot] == 0 {
+	if slot, err = places.Choose(node, region, current); err != nil || places.chosen[slot] == 0 {
 		return slot, func() {}, err
 	}
 	return slot, func() { c.placer.underWay[slot].Add(-1) }, nil
 }
 
-func noSuchNode(meta *ribpb.Meta, name string) error {
+func NoSuchNode(meta *ribpb.Meta, name string) error {
 	return status.Errorf(
 		codes.InvalidArgument,
 		"there is no node %.64q; there are %s",
@@ -83,15 +86,15 @@ func noSuchNode(meta *ribpb.Meta, name string) error {
 	)
 }
 
-// choose returns the least loaded slot of the node or the region, or of all if
+// Choose returns the least loaded slot of the node or the region, or of all if
 // both are empty. The current slot, if there is one, is kept if it qualifies.
-func (p *placement) choose(node, region string, current *uint8) (uint8, error) {
+func (p *Placement) Choose(node, region string, current *uint8) (uint8, error) {
 	allowed := p.meta.Where(func(m *ribpb.Member) bool {
 		return (node == "" || m.Name == node) && (region == "" || m.GetProfile().GetRegion() == region)
 	})
 	switch {
 	case node != "" && p.meta.Named(node) == nil:
-		return 0, noSuchNode(p.meta, node)
+		return 0, NoSuchNode(p.meta, node)
 	case allowed == 0 && node != "":
 		return 0, status.Errorf(codes.InvalidArgument, "node %s is not in region %q", node, region)
 	case allowed == 0:
@@ -125,4 +128,4 @@ func (p *placement) choose(node, region string, current *uint8) (uint8, error) {
 	)
 }
 
-func (p *placement) load(slot int) int { return p.stored[slot] + int(p.placer.underWay[slot].Load()) }
+func (p *Placement) load(slot int) int { return p.stored[slot] + int(p.placer.underWay[slot].Load()) }

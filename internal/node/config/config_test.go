@@ -1,4 +1,4 @@
-package node
+package config
 
 import (
 	"os"
@@ -10,19 +10,19 @@ import (
 )
 
 func example(t testing.TB) string {
-	content, err := os.ReadFile("../../examples/node.yaml")
+	content, err := os.ReadFile("../../../examples/node.yaml")
 	if err != nil {
 		t.Fatal(err)
 	}
 	return string(content)
 }
 
-func load(t *testing.T, text string) (*Config, error) {
+func load(t *testing.T, text string) (*Node, error) {
 	path := filepath.Join(t.TempDir(), "node.yaml")
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	return LoadConfig(path)
+	return Load(path)
 }
 
 func TestSpellingsOfTheSameConfiguration(t *testing.T) {
@@ -85,7 +85,7 @@ func FuzzConfig(f *testing.F) {
 	f.Add(example(f))
 	f.Add("cluster: &a {x: *a}\nmembers: &b [*b]")
 	f.Fuzz(func(t *testing.T, text string) {
-		var config Config
+		var config Node
 		if decodeYAML([]byte(text), &config) == nil && config.Complete() == nil &&
 			(config.Complete() != nil || len(config.Ports().Devices) < 2) {
 			t.Fatal("a complete configuration is not valid")
@@ -107,10 +107,10 @@ func TestPlainTextIsOnlyForLoopbackOrOnRequest(t *testing.T) {
 		"metrics in plain":     {beyond, beyond, beyond, TLS{Plaintext: []string{"Metrics"}}, "api peers"},
 		"nothing but in plain": {beyond, beyond, local, TLS{Dir: "d", Plaintext: []string{"api", "peers"}}, ""},
 	} {
-		config := Config{Listen: Listen{c.api, c.metrics, local}, Members: []Member{{"n1", local}, {"n2", c.peer}}, TLS: c.tls}
+		config := Node{Listen: Listen{c.api, c.metrics, local}, Members: []Member{{"n1", local}, {"n2", c.peer}}, TLS: c.tls}
 		var f findings
 		config.checkTLS(&f)
-		got := strings.Join(slices.DeleteFunc(slices.Clone(Listeners), func(l string) bool { return !config.guards(l) }), " ")
+		got := strings.Join(slices.DeleteFunc(slices.Clone(Listeners), func(l string) bool { return !config.Guards(l) }), " ")
 		if f.err != nil || got != c.want || (config.TLS.Dir == "") != (got == "") {
 			t.Errorf("%s: TLS on %q from %q, want on %q (%v)", name, got, config.TLS.Dir, c.want, f.err)
 		}

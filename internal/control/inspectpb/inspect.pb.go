@@ -4,9 +4,9 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        (unknown)
-// source: internal/control/grpcapi/inspect.proto
+// source: internal/control/inspectpb/inspect.proto
 
-package grpcapi
+package inspectpb
 
 import (
 	api "github.com/bricks/bricks/api"
@@ -32,7 +32,7 @@ type GetNodeStatusRequest struct {
 
 func (x *GetNodeStatusRequest) Reset() {
 	*x = GetNodeStatusRequest{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[0]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -44,7 +44,7 @@ func (x *GetNodeStatusRequest) String() string {
 func (*GetNodeStatusRequest) ProtoMessage() {}
 
 func (x *GetNodeStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[0]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -57,7 +57,7 @@ func (x *GetNodeStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetNodeStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetNodeStatusRequest) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{0}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{0}
 }
 
 type SaveUsageRequest struct {
@@ -69,7 +69,7 @@ type SaveUsageRequest struct {
 
 func (x *SaveUsageRequest) Reset() {
 	*x = SaveUsageRequest{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[1]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -81,7 +81,7 @@ func (x *SaveUsageRequest) String() string {
 func (*SaveUsageRequest) ProtoMessage() {}
 
 func (x *SaveUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[1]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -94,7 +94,7 @@ func (x *SaveUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SaveUsageRequest.ProtoReflect.Descriptor instead.
 func (*SaveUsageRequest) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{1}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *SaveUsageRequest) GetIds() []uint64 {
@@ -112,7 +112,7 @@ type SaveUsageResponse struct {
 
 func (x *SaveUsageResponse) Reset() {
 	*x = SaveUsageResponse{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[2]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -124,7 +124,7 @@ func (x *SaveUsageResponse) String() string {
 func (*SaveUsageResponse) ProtoMessage() {}
 
 func (x *SaveUsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[2]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -137,7 +137,7 @@ func (x *SaveUsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SaveUsageResponse.ProtoReflect.Descriptor instead.
 func (*SaveUsageResponse) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{2}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{2}
 }
 
 type GetPFCPStatusRequest struct {
@@ -148,7 +148,7 @@ type GetPFCPStatusRequest struct {
 
 func (x *GetPFCPStatusRequest) Reset() {
 	*x = GetPFCPStatusRequest{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[3]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -160,7 +160,7 @@ func (x *GetPFCPStatusRequest) String() string {
 func (*GetPFCPStatusRequest) ProtoMessage() {}
 
 func (x *GetPFCPStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[3]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -173,7 +173,7 @@ func (x *GetPFCPStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetPFCPStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetPFCPStatusRequest) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{3}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{3}
 }
 
 type AwaitMetaRequest struct {
@@ -185,7 +185,7 @@ type AwaitMetaRequest struct {
 
 func (x *AwaitMetaRequest) Reset() {
 	*x = AwaitMetaRequest{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[4]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -197,7 +197,7 @@ func (x *AwaitMetaRequest) String() string {
 func (*AwaitMetaRequest) ProtoMessage() {}
 
 func (x *AwaitMetaRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[4]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -210,7 +210,7 @@ func (x *AwaitMetaRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AwaitMetaRequest.ProtoReflect.Descriptor instead.
 func (*AwaitMetaRequest) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{4}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *AwaitMetaRequest) GetVersion() uint64 {
@@ -228,7 +228,7 @@ type AwaitMetaResponse struct {
 
 func (x *AwaitMetaResponse) Reset() {
 	*x = AwaitMetaResponse{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[5]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -240,7 +240,7 @@ func (x *AwaitMetaResponse) String() string {
 func (*AwaitMetaResponse) ProtoMessage() {}
 
 func (x *AwaitMetaResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[5]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -253,7 +253,7 @@ func (x *AwaitMetaResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AwaitMetaResponse.ProtoReflect.Descriptor instead.
 func (*AwaitMetaResponse) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{5}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{5}
 }
 
 type ProbeRequest struct {
@@ -265,7 +265,7 @@ type ProbeRequest struct {
 
 func (x *ProbeRequest) Reset() {
 	*x = ProbeRequest{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[6]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -277,7 +277,7 @@ func (x *ProbeRequest) String() string {
 func (*ProbeRequest) ProtoMessage() {}
 
 func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[6]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -290,7 +290,7 @@ func (x *ProbeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeRequest.ProtoReflect.Descriptor instead.
 func (*ProbeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{6}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ProbeRequest) GetKeys() []*ProbeRequest_Key {
@@ -311,7 +311,7 @@ type ProbeResponse struct {
 
 func (x *ProbeResponse) Reset() {
 	*x = ProbeResponse{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[7]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -323,7 +323,7 @@ func (x *ProbeResponse) String() string {
 func (*ProbeResponse) ProtoMessage() {}
 
 func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[7]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -336,7 +336,7 @@ func (x *ProbeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeResponse.ProtoReflect.Descriptor instead.
 func (*ProbeResponse) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{7}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ProbeResponse) GetAnswers() []*ProbeResponse_Answer {
@@ -363,7 +363,7 @@ type ProbeRequest_Key struct {
 
 func (x *ProbeRequest_Key) Reset() {
 	*x = ProbeRequest_Key{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[8]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -375,7 +375,7 @@ func (x *ProbeRequest_Key) String() string {
 func (*ProbeRequest_Key) ProtoMessage() {}
 
 func (x *ProbeRequest_Key) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[8]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -388,7 +388,7 @@ func (x *ProbeRequest_Key) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeRequest_Key.ProtoReflect.Descriptor instead.
 func (*ProbeRequest_Key) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{6, 0}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{6, 0}
 }
 
 func (x *ProbeRequest_Key) GetHi() uint64 {
@@ -418,7 +418,7 @@ type ProbeResponse_Answer struct {
 
 func (x *ProbeResponse_Answer) Reset() {
 	*x = ProbeResponse_Answer{}
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[9]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -430,7 +430,7 @@ func (x *ProbeResponse_Answer) String() string {
 func (*ProbeResponse_Answer) ProtoMessage() {}
 
 func (x *ProbeResponse_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_control_grpcapi_inspect_proto_msgTypes[9]
+	mi := &file_internal_control_inspectpb_inspect_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -443,7 +443,7 @@ func (x *ProbeResponse_Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeResponse_Answer.ProtoReflect.Descriptor instead.
 func (*ProbeResponse_Answer) Descriptor() ([]byte, []int) {
-	return file_internal_control_grpcapi_inspect_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_control_inspectpb_inspect_proto_rawDescGZIP(), []int{7, 0}
 }
 
 func (x *ProbeResponse_Answer) GetSlot() uint32 {
@@ -474,11 +474,11 @@ func (x *ProbeResponse_Answer) GetFiltered() bool {
 	return false
 }
 
-var File_internal_control_grpcapi_inspect_proto protoreflect.FileDescriptor
+var File_internal_control_inspectpb_inspect_proto protoreflect.FileDescriptor
 
-const file_internal_control_grpcapi_inspect_proto_rawDesc = "" +
+const file_internal_control_inspectpb_inspect_proto_rawDesc = "" +
 	"\n" +
-	"&internal/control/grpcapi/inspect.proto\x12\x11bricks.inspect.v1\x1a\x10api/bricks.proto\"\x16\n" +
+	"(internal/control/inspectpb/inspect.proto\x12\x11bricks.inspect.v1\x1a\x10api/bricks.proto\"\x16\n" +
 	"\x14GetNodeStatusRequest\"$\n" +
 	"\x10SaveUsageRequest\x12\x10\n" +
 	"\x03ids\x18\x01 \x03(\x06R\x03ids\"\x13\n" +
@@ -506,22 +506,22 @@ const file_internal_control_grpcapi_inspect_proto_rawDesc = "" +
 	"\rGetPFCPStatus\x12'.bricks.inspect.v1.GetPFCPStatusRequest\x1a\x15.bricks.v1.PFCPStatus\x12J\n" +
 	"\x05Probe\x12\x1f.bricks.inspect.v1.ProbeRequest\x1a .bricks.inspect.v1.ProbeResponse\x12V\n" +
 	"\tAwaitMeta\x12#.bricks.inspect.v1.AwaitMetaRequest\x1a$.bricks.inspect.v1.AwaitMetaResponse\x12:\n" +
-	"\x03Tap\x12\x15.bricks.v1.Subscriber\x1a\x1a.bricks.v1.CaptureResponse0\x01B:Z8github.com/bricks/bricks/internal/control/grpcapib\x06proto3"
+	"\x03Tap\x12\x15.bricks.v1.Subscriber\x1a\x1a.bricks.v1.CaptureResponse0\x01B<Z:github.com/bricks/bricks/internal/control/inspectpbb\x06proto3"
 
 var (
-	file_internal_control_grpcapi_inspect_proto_rawDescOnce sync.Once
-	file_internal_control_grpcapi_inspect_proto_rawDescData []byte
+	file_internal_control_inspectpb_inspect_proto_rawDescOnce sync.Once
+	file_internal_control_inspectpb_inspect_proto_rawDescData []byte
 )
 
-func file_internal_control_grpcapi_inspect_proto_rawDescGZIP() []byte {
-	file_internal_control_grpcapi_inspect_proto_rawDescOnce.Do(func() {
-		file_internal_control_grpcapi_inspect_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_control_grpcapi_inspect_proto_rawDesc), len(file_internal_control_grpcapi_inspect_proto_rawDesc)))
+func file_internal_control_inspectpb_inspect_proto_rawDescGZIP() []byte {
+	file_internal_control_inspectpb_inspect_proto_rawDescOnce.Do(func() {
+		file_internal_control_inspectpb_inspect_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_control_inspectpb_inspect_proto_rawDesc), len(file_internal_control_inspectpb_inspect_proto_rawDesc)))
 	})
-	return file_internal_control_grpcapi_inspect_proto_rawDescData
+	return file_internal_control_inspectpb_inspect_proto_rawDescData
 }
 
-var file_internal_control_grpcapi_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
-var file_internal_control_grpcapi_inspect_proto_goTypes = []any{
+var file_internal_control_inspectpb_inspect_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_control_inspectpb_inspect_proto_goTypes = []any{
 	(*GetNodeStatusRequest)(nil), // 0: bricks.inspect.v1.GetNodeStatusRequest
 	(*SaveUsageRequest)(nil),     // 1: bricks.inspect.v1.SaveUsageRequest
 	(*SaveUsageResponse)(nil),    // 2: bricks.inspect.v1.SaveUsageResponse
@@ -537,7 +537,7 @@ var file_internal_control_grpcapi_inspect_proto_goTypes = []any{
 	(*api.PFCPStatus)(nil),       // 12: bricks.v1.PFCPStatus
 	(*api.CaptureResponse)(nil),  // 13: bricks.v1.CaptureResponse
 }
-var file_internal_control_grpcapi_inspect_proto_depIdxs = []int32{
+var file_internal_control_inspectpb_inspect_proto_depIdxs = []int32{
 	8,  // 0: bricks.inspect.v1.ProbeRequest.keys:type_name -> bricks.inspect.v1.ProbeRequest.Key
 	9,  // 1: bricks.inspect.v1.ProbeResponse.answers:type_name -> bricks.inspect.v1.ProbeResponse.Answer
 	0,  // 2: bricks.inspect.v1.Inspect.GetNodeStatus:input_type -> bricks.inspect.v1.GetNodeStatusRequest
@@ -559,26 +559,26 @@ var file_internal_control_grpcapi_inspect_proto_depIdxs = []int32{
 	0,  // [0:2] is the sub-list for field type_name
 }
 
-func init() { file_internal_control_grpcapi_inspect_proto_init() }
-func file_internal_control_grpcapi_inspect_proto_init() {
-	if File_internal_control_grpcapi_inspect_proto != nil {
+func init() { file_internal_control_inspectpb_inspect_proto_init() }
+func file_internal_control_inspectpb_inspect_proto_init() {
+	if File_internal_control_inspectpb_inspect_proto != nil {
 		return
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_control_grpcapi_inspect_proto_rawDesc), len(file_internal_control_grpcapi_inspect_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_control_inspectpb_inspect_proto_rawDesc), len(file_internal_control_inspectpb_inspect_proto_rawDesc)),
 			NumEnums:      0,
 			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
-		GoTypes:           file_internal_control_grpcapi_inspect_proto_goTypes,
-		DependencyIndexes: file_internal_control_grpcapi_inspect_proto_depIdxs,
-		MessageInfos:      file_internal_control_grpcapi_inspect_proto_msgTypes,
+		GoTypes:           file_internal_control_inspectpb_inspect_proto_goTypes,
+		DependencyIndexes: file_internal_control_inspectpb_inspect_proto_depIdxs,
+		MessageInfos:      file_internal_control_inspectpb_inspect_proto_msgTypes,
 	}.Build()
-	File_internal_control_grpcapi_inspect_proto = out.File
-	file_internal_control_grpcapi_inspect_proto_goTypes = nil
-	file_internal_control_grpcapi_inspect_proto_depIdxs = nil
+	File_internal_control_inspectpb_inspect_proto = out.File
+	file_internal_control_inspectpb_inspect_proto_goTypes = nil
+	file_internal_control_inspectpb_inspect_proto_depIdxs = nil
 }

@@ -1,4 +1,4 @@
-package grpcapi
+package sessions
 
 import (
 	"context"
@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/bricks/bricks/internal/control/inspectpb"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
@@ -17,14 +18,14 @@ const idlePatience = 100 * time.Millisecond
 
 // SaveUsage returns once a session's record has all that the living nodes had
 // counted before the call. It asks every node, as the session may just have moved.
-func (c *Controller) SaveUsage(ctx context.Context, id uint64) error {
+func (c *Manager) SaveUsage(ctx context.Context, id uint64) error {
 	if _, err := c.saves.Do(ctx, id); err != nil {
 		return fmt.Errorf("%w: usage could not be saved: %w", ribpartition.ErrUnavailable, err)
 	}
 	return nil
 }
 
-func (c *Controller) saveEverywhere(ids []uint64) ([]struct{}, error) {
+func (c *Manager) saveEverywhere(ids []uint64) ([]struct{}, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	var calls errgroup.Group
@@ -37,13 +38,13 @@ func (c *Controller) saveEverywhere(ids []uint64) ([]struct{}, error) {
 }
 
 // saveAt keeps asking for as long as the node serves.
-func (c *Controller) saveAt(ctx context.Context, member *ribpb.Member, ids []uint64) error {
+func (c *Manager) saveAt(ctx context.Context, member *ribpb.Member, ids []uint64) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	answers, ticker := make(chan error, 1), time.NewTicker(idlePatience)
 	defer ticker.Stop()
 	ask := func() {
-		_, err := NewInspectClient(c.rib.Connection(member)).SaveUsage(ctx, &SaveUsageRequest{Ids: ids})
+		_, err := inspectpb.NewInspectClient(c.rib.Connection(member)).SaveUsage(ctx, &inspectpb.SaveUsageRequest{Ids: ids})
 		answers <- err
 	}
 	go ask()

@@ -4,9 +4,9 @@
 // versions:
 // - protoc-gen-go-grpc v1.6.2
 // - protoc             (unknown)
-// source: internal/control/grpcapi/inspect.proto
+// source: internal/control/inspectpb/inspect.proto
 
-package grpcapi
+package inspectpb
 
 import (
 	context "context"
@@ -326,5 +326,5 @@ var Inspect_ServiceDesc = grpc.ServiceDesc{
 			ServerStreams: true,
 		},
 	},
-	Metadata: "internal/control/grpcapi/inspect.proto",
+	Metadata: "internal/control/inspectpb/inspect.proto",
 }

@@ -1,4 +1,4 @@
-package grpcapi
+package sessions
 
 import (
 	"context"
@@ -20,7 +20,7 @@ const (
 
 // Rebalance moves sessions off nodes that are leaving and onto nodes that are
 // new, whenever this node leads the cluster, until ctx ends.
-func (c *Controller) Rebalance(ctx context.Context, log zerolog.Logger) {
+func (c *Manager) Rebalance(ctx context.Context, log zerolog.Logger) {
 	ticker := time.NewTicker(rebalanceInterval)
 	defer ticker.Stop()
 	for {
@@ -37,7 +37,7 @@ func (c *Controller) Rebalance(ctx context.Context, log zerolog.Logger) {
 	}
 }
 
-func (c *Controller) rebalance(ctx context.Context) error {
+func (c *Manager) rebalance(ctx context.Context) error {
 	meta, counts := c.rib.Meta(), c.rib.RecordsBySlot()
 	filling := meta.Where((*ribpb.Member).GetFilling) & meta.Available()
 	var abandoned failover.SlotSet
@@ -54,7 +54,7 @@ func (c *Controller) rebalance(ctx context.Context) error {
 		return nil
 	}
 	for shard := range meta.Shards {
-		records, err := c.listShard(ctx, shard)
+		records, err := c.ListShard(ctx, shard)
 		if err != nil {
 			return err
 		}
@@ -64,7 +64,7 @@ func (c *Controller) rebalance(ctx context.Context) error {
 			}
 		}
 	}
-	return c.changeMeta(ctx, func(meta *ribpb.Meta) error {
+	return c.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
 		for _, member := range meta.Members {
 			member.Filling = member.Filling && !filling.Has(member.Node())
 		}
@@ -73,16 +73,16 @@ func (c *Controller) rebalance(ctx context.Context) error {
 }
 
 // moveSome leaves a session that changed meanwhile for the next round.
-func (c *Controller) moveSome(
+func (c *Manager) moveSome(
 	ctx context.Context,
 	records []ribpartition.Record,
 	abandoned failover.SlotSet,
 	filling failover.NodeSet,
 ) error {
-	ctx, cancel := bounded(ctx)
+	ctx, cancel := Bounded(ctx)
 	defer cancel()
 	places := c.placer.begin(c.rib, c.serving())
-	defer places.end()
+	defer places.End()
 	var writes []ribpartition.Write
 	for _, record := range records {
 		rules, err := Rules(record)
@@ -91,8 +91,8 @@ func (c *Controller) moveSome(
 		}
 		slot, moves := record.Slot(), abandoned.Has(record.Slot())
 		if moves {
-			if slot, err = places.choose("", rules.Region, nil); err != nil {
-				slot, err = places.choose("", "", nil) // its region has no node left
+			if slot, err = places.Choose("", rules.Region, nil); err != nil {
+				slot, err = places.Choose("", "", nil) // its region has no node left
 			}
 		} else if !rules.Pinned {
 			slot, moves = places.takeShare(slot, filling)
@@ -116,7 +116,7 @@ func (c *Controller) moveSome(
 
 // takeShare returns the emptiest slot of the filling nodes, if it is below the
 // mean and from is above it.
-func (p *placement) takeShare(from uint8, filling failover.NodeSet) (to uint8, moves bool) {
+func (p *Placement) takeShare(from uint8, filling failover.NodeSet) (to uint8, moves bool) {
 	total, open := 0, 0
 	for i, slot := range p.meta.Slots {
 		if slot.Open {

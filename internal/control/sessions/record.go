@@ -1,4 +1,4 @@
-package grpcapi
+package sessions
 
 import (
 	"google.golang.org/grpc/codes"
@@ -10,10 +10,10 @@ import (
 )
 
 // Hasher hashes keys as the cluster does.
-func (c *Controller) Hasher() *keyhash.Hasher { return c.hasher() }
+func (c *Manager) Hasher() *keyhash.Hasher { return c.hasher() }
 
 // Encode compiles a session and returns its record, whose keys are in the order of the compiler's matches.
-func (c *Controller) Encode(compiler *session.Compiler, id uint64, slot uint8, rules *session.Session) (ribpartition.Record, error) {
+func (c *Manager) Encode(compiler *session.Compiler, id uint64, slot uint8, rules *session.Session) (ribpartition.Record, error) {
 	if err := compiler.Compile(rules, c.hasher()); err != nil {
 		return nil, err
 	}

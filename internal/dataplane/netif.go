@@ -17,8 +17,8 @@ const (
 	maxWaitingForEach = 128
 )
 
-// link is one device and its network.
-type link struct {
+// netif is one device and its network.
+type netif struct {
 	id         port.ID
 	instance   uint16 // its VLAN, if it is not the default network of its device
 	config     LinkConfig
@@ -56,8 +56,8 @@ type waitingPacket struct {
 	etherType uint16
 }
 
-func newLink(id port.ID, config LinkConfig, mac inet.MAC) *link {
-	l := &link{id: id, config: config, mac: mac, linkLocal: mac.LinkLocal(), neighbours: map[inet.Addr]*neighbour{}}
+func newNetif(id port.ID, config LinkConfig, mac inet.MAC) *netif {
+	l := &netif{id: id, config: config, mac: mac, linkLocal: mac.LinkLocal(), neighbours: map[inet.Addr]*neighbour{}}
 	l.headerSize, l.plain = inet.Ethernet{VLAN: config.VLAN}.Size(), plainHeaderOf(mac, config.VLAN)
 	for _, prefix := range config.Addresses {
 		a := inet.AddrFrom(prefix.Addr())
@@ -70,19 +70,19 @@ func newLink(id port.ID, config LinkConfig, mac inet.MAC) *link {
 	return l
 }
 
-func (l *link) name() string {
+func (l *netif) name() string {
 	if l.instance != 0 {
 		return fmt.Sprint("VLAN ", l.instance)
 	}
-	return LinkNames[l.id]
+	return port.LinkNames[l.id]
 }
 
-func (l *link) isOnLink(a inet.Addr) bool {
+func (l *netif) isOnLink(a inet.Addr) bool {
 	return l.network[a.Family()].Contains(a) && !l.address[a.Family()].IsZero()
 }
 
 // pinNextHop returns the lasting next hop towards a, or nil if there is none.
-func (l *link) pinNextHop(a inet.Addr) *neighbour {
+func (l *netif) pinNextHop(a inet.Addr) *neighbour {
 	if l.isOnLink(a) {
 		return l.neighbour(a, true)
 	}
@@ -90,7 +90,7 @@ func (l *link) pinNextHop(a inet.Addr) *neighbour {
 }
 
 // neighbour finds or adds a station. It returns nil if the table is full.
-func (l *link) neighbour(a inet.Addr, pin bool) *neighbour {
+func (l *netif) neighbour(a inet.Addr, pin bool) *neighbour {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	n := l.neighbours[a]
@@ -107,7 +107,7 @@ func (l *link) neighbour(a inet.Addr, pin bool) *neighbour {
 
 // makeRoom evicts a station that has not answered, so that a scan of the link
 // cannot keep real ones out. It looks at a few only, which the map picks by chance.
-func (l *link) makeRoom() bool {
+func (l *netif) makeRoom() bool {
 	tries := 8
 	for _, n := range l.neighbours {
 		if !n.pinned && n.mac.Load() == 0 {
@@ -121,7 +121,7 @@ func (l *link) makeRoom() bool {
 	return false
 }
 
-func (l *link) giveUp(n *neighbour) {
+func (l *netif) giveUp(n *neighbour) {
 	l.abandoned.Add(uint64(len(l.takeWaiting(n))))
 	if !n.pinned {
 		n.evicted.Store(true)
@@ -147,7 +147,7 @@ func (c *nextHopCache) mac(a inet.Addr) inet.MAC {
 	return 0
 }
 
-func (c *nextHopCache) find(l *link, a inet.Addr) *neighbour {
+func (c *nextHopCache) find(l *netif, a inet.Addr) *neighbour {
 	if l.instance != 0 { // its addresses may be another network's too
 		return l.neighbour(a, false)
 	}

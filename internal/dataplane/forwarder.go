@@ -26,22 +26,20 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/internal/base/priority"
 	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// The links of a node, which are also the order of its driver's devices.
 const (
-	Access port.ID = iota
-	Core
-	Interconnect
-	maxLinks
+	// expiryInterval is how often the tables drop the sessions that have moved away.
+	expiryInterval = 20 * time.Millisecond
+	// The services' connections are checked for expiry in so many parts, one part in each interval.
+	connectionSweepInterval, connectionSweepParts = 100 * time.Millisecond, 20
 )
-
-// LinkNames are the links as people call them.
-var LinkNames = [maxLinks]string{"access", "core", "interconnect"}
 
 // LinkConfig is the network on one device.
 type LinkConfig struct {
@@ -58,58 +56,54 @@ type Config struct {
 	Workers int
 	CPUs    []int // if set, one for each worker to be pinned to
 	Tables  *Tables
-
-	// Condition is asked before each heartbeat, and must not block.
-	Condition func() failover.Condition
 }
 
-// Plane is a node's data plane.
-type Plane struct {
+// Forwarder is a node's data plane. The control plane reaches it as a [link.Forwarder].
+type Forwarder struct {
 	driver    port.Driver
-	links     []*link
+	links     []*netif
 	tables    *Tables
 	fragments *fragments
 	liveness  liveness
 	workers   []*Worker
 	cpus      []int
 	epoch     time.Time
-	notices   chan Notice
+	notices   chan link.Notice
 	orders    chan func(*Worker) // for the first worker
 
 	balancer     *balancer.Balancer
+	building     sync.Mutex // held while a service's table is built, so that all who ask get the same table
 	translations notes[inet.Addr]
-	answers      chan Door
+	tcpAnswers   chan link.Endpoint
 
-	cluster atomic.Pointer[cluster]
-	view    atomic.Pointer[failover.View]
-	taps    atomic.Pointer[[]*Tap] // nil while there is none
-	tapping sync.Mutex             // for changing taps
+	cluster       atomic.Pointer[cluster]
+	view          atomic.Pointer[failover.View]
+	taps          atomic.Pointer[[]*capture] // nil while there is none
+	tapping       sync.Mutex                 // for changing taps
+	lastCaptureID atomic.Uint64
 }
 
 // New returns a data plane that forwards nothing until Run.
-func New(config Config, initial Cluster) *Plane {
-	p := &Plane{driver: config.Driver, tables: config.Tables, cpus: config.CPUs, epoch: time.Now()}
-	p.notices, p.orders = make(chan Notice, maxNotices), make(chan func(*Worker), maxOrders)
-	p.balancer, p.answers = balancer.New(config.Tables.hasher), make(chan Door, maxAnswers)
-	p.liveness.condition = config.Condition
+func New(config Config, initial link.Cluster) *Forwarder {
+	p := &Forwarder{driver: config.Driver, tables: config.Tables, cpus: config.CPUs, epoch: time.Now()}
+	p.notices, p.orders = make(chan link.Notice, maxNotices), make(chan func(*Worker), maxOrders)
+	p.balancer, p.tcpAnswers = balancer.New(config.Tables.hasher), make(chan link.Endpoint, maxAnswers)
+	p.liveness.condition.Store(&failover.Condition{})
 	for id, linkConfig := range config.Links {
-		p.links = append(p.links, newLink(port.ID(id), linkConfig, config.Driver.MAC(port.ID(id))))
+		p.links = append(p.links, newNetif(port.ID(id), linkConfig, config.Driver.MAC(port.ID(id))))
 	}
-	p.fragments = newFragments(max(config.Links[Access].MTU, config.Links[Core].MTU))
+	p.fragments = newFragments(max(config.Links[port.Access].MTU, config.Links[port.Core].MTU))
 	for index := range config.Workers {
 		p.workers = append(p.workers, newWorker(p, index, config.Workers > 1))
 	}
 	p.cluster.Store(&cluster{})
-	p.SetCluster(initial)
+	p.setCluster(initial)
 	p.view.Store(&failover.View{})
 	return p
 }
 
-// View is the node's latest verdict on itself and its peers.
-func (p *Plane) View() failover.View { return *p.view.Load() }
-
 // Run forwards until ctx ends.
-func (p *Plane) Run(ctx context.Context) error {
+func (p *Forwarder) Run(ctx context.Context) error {
 	workers, ctx := errgroup.WithContext(ctx)
 	var stop atomic.Bool
 	context.AfterFunc(ctx, func() { stop.Store(true) })
@@ -124,10 +118,20 @@ func (p *Plane) Run(ctx context.Context) error {
 			return nil
 		})
 	}
+	every := func(interval time.Duration, task func()) {
+		workers.Go(func() error {
+			for pause.For(ctx, interval) {
+				task()
+			}
+			return nil
+		})
+	}
+	every(expiryInterval, func() { p.tables.Expire(time.Now()) })
+	every(connectionSweepInterval, func() { p.balancer.Sweep(connectionSweepParts, p.now()) })
 	return workers.Wait()
 }
 
-func (p *Plane) pin(index int) error {
+func (p *Forwarder) pin(index int) error {
 	if len(p.cpus) == 0 {
 		return nil
 	}
@@ -141,7 +145,7 @@ func (p *Plane) pin(index int) error {
 
 // Worker attaches a worker to its queue on the calling thread. It is for tests
 // and benchmarks that call Poll themselves, in place of Run.
-func (p *Plane) Worker(index int) *Worker {
+func (p *Forwarder) Worker(index int) *Worker {
 	w := p.workers[index]
 	w.queue = p.driver.Queue(index)
 	return w

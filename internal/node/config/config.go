@@ -1,4 +1,5 @@
-package node
+// Package config reads and checks a node's YAML file.
+package config
 
 import (
 	"cmp"
@@ -13,7 +14,6 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/base/textfile"
-	"github.com/bricks/bricks/internal/control/grpcapi"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/port"
@@ -31,8 +31,8 @@ const (
 // Drivers are the choices for a node's driver.
 var Drivers = []string{"afpacket", "afxdp", "dpdk"}
 
-// Config is a node's YAML file. docs/configuration.md describes each field.
-type Config struct {
+// Node is a node's YAML file. docs/configuration.md describes each field.
+type Node struct {
 	Version  int    `yaml:"version"`
 	Name     string `yaml:"name"`
 	Region   string `yaml:"region,omitempty"`
@@ -80,15 +80,15 @@ type Member struct {
 	Address string `yaml:"address"`
 }
 
-// LoadConfig reads and checks a file.
-func LoadConfig(path string) (*Config, error) {
+// Load reads and checks a file.
+func Load(path string) (*Node, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
 	text, err := textfile.Read(file, maxConfigSize)
-	config := &Config{}
+	config := &Node{}
 	if err == nil {
 		err = decodeYAML(text, config)
 	}
@@ -114,7 +114,7 @@ func (f *findings) unless(ok bool, field, format string, args ...any) bool {
 func (f *findings) check(field string, err error) bool { return f.unless(err == nil, field, "%v", err) }
 
 // Complete fills in the defaults and checks every field.
-func (c *Config) Complete() error {
+func (c *Node) Complete() error {
 	c.Version, c.Workers = cmp.Or(c.Version, configVersion), cmp.Or(c.Workers, max(1, len(c.CPUs)))
 	c.DataDir = cmp.Or(c.DataDir, "/var/lib/bricks")
 	c.LogLevel, c.Driver = strings.ToLower(cmp.Or(c.LogLevel, "info")), strings.ToLower(cmp.Or(c.Driver, "afpacket"))
@@ -161,7 +161,7 @@ func (c *Config) Complete() error {
 		for name, vlan := range parsed.Instances {
 			f.unless(int(vlan) != c.Links.Core.VLAN, "cluster.network_instances", "give %s another VLAN than the core link's own", name)
 		}
-		access, _ := c.Links.Access.parse()
+		access, _ := c.Links.Access.Parse()
 		for _, a := range parsed.GTPU {
 			f.unless(
 				len(access.Addresses) == 0 || hasFamily(access.Addresses, a),
@@ -174,20 +174,20 @@ func (c *Config) Complete() error {
 	return f.err
 }
 
-func (c *Config) checkMembers(f *findings) {
+func (c *Node) checkMembers(f *findings) {
 	if f.unless(c.Name != "", "name", "give this node's name") {
 		f.unless(c.PeerAddress() != "", "members", "list this node, %q, with its address", c.Name)
 	}
 	f.unless(len(c.Members) <= failover.MaxNodes, "members", "list at most %d", failover.MaxNodes)
 	for i, member := range c.Members {
 		field := fmt.Sprintf("members[%d]", i)
-		f.check(field, grpcapi.CheckMember(member.Name, member.Address))
+		f.check(field, settings.CheckMember(member.Name, member.Address))
 		repeats := slices.ContainsFunc(c.Members[:i], func(m Member) bool { return m.Name == member.Name || m.Address == member.Address })
 		f.unless(!repeats, field, "an earlier member has the same name or address")
 	}
 }
 
-func (c *Config) checkLinks(f *findings) {
+func (c *Node) checkLinks(f *findings) {
 	access, core, between := &c.Links.Access, &c.Links.Core, &c.Links.Interconnect
 	access.MTU, core.MTU = cmp.Or(access.MTU, 1500), cmp.Or(core.MTU, 1500)
 	largest := max(access.MTU, core.MTU)
@@ -196,9 +196,9 @@ func (c *Config) checkLinks(f *findings) {
 		f.unless(between.MTU >= largest+crossingRoom, "links.interconnect.mtu",
 			"make it at least %d: it carries whole packets of the other links", largest+crossingRoom)
 	}
-	links := c.links()
+	links := c.LinkList()
 	for id, link := range links {
-		field := "links." + dataplane.LinkNames[id]
+		field := "links." + port.LinkNames[id]
 		if f.unless(link.Device != "", field+".device", "name the interface or DPDK device") {
 			f.unless(
 				!slices.ContainsFunc(links[:id], func(l Link) bool { return l.Device == link.Device }),
@@ -208,21 +208,21 @@ func (c *Config) checkLinks(f *findings) {
 		}
 		f.unless(link.MTU >= minMTU && link.MTU <= port.MaxMTU, field+".mtu", "give a number from %d to %d", minMTU, port.MaxMTU)
 		f.unless(link.VLAN >= 0 && link.VLAN < 4095, field+".vlan", "give a number from 1 to 4094, or leave it out")
-		if parsed, err := link.parse(); f.check(field, err) && port.ID(id) == dataplane.Interconnect {
+		if parsed, err := link.Parse(); f.check(field, err) && port.ID(id) == port.Interconnect {
 			f.unless(len(parsed.Addresses) == 1 && parsed.Addresses[0].Addr().Is4(), field+".addresses", "give one IPv4 address")
 		}
 	}
 }
 
-// links lists the links that are configured, in the data plane's order.
-func (c *Config) links() []Link {
+// LinkList lists the links that are configured, in the data plane's order.
+func (c *Node) LinkList() []Link {
 	if c.Links.Interconnect.MTU == 0 {
 		return []Link{c.Links.Access, c.Links.Core}
 	}
 	return []Link{c.Links.Access, c.Links.Core, c.Links.Interconnect}
 }
 
-func (l Link) parse() (config dataplane.LinkConfig, err error) {
+func (l Link) Parse() (config dataplane.LinkConfig, err error) {
 	config.MTU, config.VLAN = l.MTU, uint16(l.VLAN)
 	var bare []string
 	for _, text := range l.Addresses {
@@ -255,7 +255,7 @@ func hasFamily(prefixes []netip.Prefix, of netip.Addr) bool {
 }
 
 // PeerAddress is where this node listens for the others.
-func (c *Config) PeerAddress() string {
+func (c *Node) PeerAddress() string {
 	if i := slices.IndexFunc(c.Members, func(m Member) bool { return m.Name == c.Name }); i >= 0 {
 		return c.Members[i].Address
 	}
@@ -263,9 +263,9 @@ func (c *Config) PeerAddress() string {
 }
 
 // Ports is what the driver is opened with.
-func (c *Config) Ports() port.Config {
+func (c *Node) Ports() port.Config {
 	ports := port.Config{Queues: c.Workers}
-	for _, link := range c.links() {
+	for _, link := range c.LinkList() {
 		ports.Devices = append(ports.Devices, port.Device{Name: link.Device, MTU: link.MTU})
 	}
 	return ports

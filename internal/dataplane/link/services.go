@@ -1,0 +1,115 @@
+package link
+
+import (
+	"time"
+
+	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/internal/inet"
+)
+
+// A service is an address whose connections the forwarder spreads over back ends. Each revision
+// of a service needs a lookup table that is the same on all nodes: one node builds the table, and
+// the others install its images. Forwarders announce new connections to each other over the
+// interconnect, and the control plane copies the connections whose announcements were lost.
+
+// Service describes a service.
+type Service struct {
+	Address inet.Addr
+	// Revision differs whenever anything else does.
+	Revision uint64
+	// ByConnection chooses a back end for each connection. Otherwise all of a UE's connections share one.
+	ByConnection bool
+	IdleTimeout  time.Duration
+	// Backends lists the healthy back ends.
+	Backends []Backend
+}
+
+// Backend is one of a service's servers.
+type Backend struct {
+	Address inet.Addr
+	// Weight is the back end's share of new UEs or connections. With 0 it keeps those that it has.
+	Weight int
+}
+
+// ServiceRevision names one revision of a service.
+type ServiceRevision struct {
+	Address  inet.Addr
+	Revision uint64
+}
+
+// ListServices asks for the current revision of each service, and whether that revision has its table.
+type ListServices struct {
+	query[map[ServiceRevision]bool]
+}
+
+// GetServiceTable asks for the images of a service's table, which the forwarder builds first
+// if it has none. The reply is nil if the forwarder has another revision of the service.
+type GetServiceTable struct {
+	query[[][]byte]
+	Service ServiceRevision
+}
+
+// InstallServiceTable gives a service the table that another node has built.
+type InstallServiceTable struct {
+	query[Refusal]
+	Service ServiceRevision
+	Images  [][]byte
+}
+
+// CountConnections asks how many connections to services the forwarder remembers.
+type CountConnections struct{ query[ConnectionCounts] }
+
+// ConnectionCounts is the reply to CountConnections.
+type ConnectionCounts struct {
+	Total int
+	// ByBackend is keyed by a service's address and a back end's.
+	ByBackend map[[2]inet.Addr]int
+}
+
+// TakeAnnouncementLoss asks whether announcements from some node were lost. Each loss is reported once.
+type TakeAnnouncementLoss struct{ query[AnnouncementLoss] }
+
+// AnnouncementLoss is the reply to TakeAnnouncementLoss.
+type AnnouncementLoss struct {
+	Lost bool
+	From failover.Node
+	// Within is how far back a copy must reach, if it were made now, to make up for the loss.
+	Within time.Duration
+}
+
+// CopyConnections asks for the connections that were announced or renewed within some time.
+type CopyConnections struct {
+	query[CopiedConnections]
+	Within time.Duration
+	// From is 0 at first, and then the previous reply's Next.
+	From uint32
+}
+
+// CopiedConnections is one part of the reply to CopyConnections.
+type CopiedConnections struct {
+	Part []byte // at most 1,024 connections, in the form that MergeConnections takes
+	Next uint32
+	Done bool
+}
+
+// MergeConnections adds the connections of another node's copy to those that the forwarder knows.
+type MergeConnections struct {
+	query[Refusal]
+	Part []byte
+}
+
+// Endpoint is a TCP port of a back end.
+type Endpoint struct {
+	Address inet.Addr
+	Port    uint16
+}
+
+// ProbeTCP queues a health check: a SYN on the core link, and a reset if the back end accepts it.
+// The order fails if the node has no route there, since silence would then say nothing of the back end.
+type ProbeTCP struct {
+	order
+	Endpoint Endpoint
+}
+
+// TakeTCPAnswers asks for the endpoints that have accepted a probe since the last such query, at most 8,192.
+type TakeTCPAnswers struct{ query[[]Endpoint] }

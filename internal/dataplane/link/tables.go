@@ -1,0 +1,109 @@
+package link
+
+import (
+	"github.com/bricks/bricks/gpt"
+	"github.com/bricks/bricks/keyhash"
+)
+
+// These messages keep the forwarder's two tables in step with the RIB. The GPT maps every key
+// of the cluster to a slot, which is a group of sessions that fail over together. The FIB has the
+// sessions of the slots that this node holds.
+
+// UpdateGPT applies an update to one shard's segment of the GPT.
+type UpdateGPT struct {
+	query[Refusal]
+	Segment int
+	Update  []byte
+}
+
+// DigestGPT asks for the checksum of one segment of the GPT.
+type DigestGPT struct {
+	query[uint32]
+	Segment int
+}
+
+// LookupGPT asks for the slot of each key.
+type LookupGPT struct {
+	query[[]gpt.Value]
+	Keys []keyhash.Hash
+}
+
+// Session is one version of a session, as the RIB stores it.
+type Session struct {
+	ID, Version uint64
+	Slot        uint8
+	// Rules is the stored form of a session.Session.
+	Rules []byte
+	// Totals is the session's durable usage: a session.Totals that may lack its trailing zeros.
+	Totals []uint64
+}
+
+// Install adds a session to the FIB, or replaces its rules. Its usage carries on.
+type Install struct {
+	query[Refusal]
+	Session Session
+}
+
+// Remove takes a session out of the FIB, if it is there.
+type Remove struct {
+	command
+	ID uint64
+}
+
+// PassOn says that a session has moved to another slot. For a short time, the
+// forwarder sends the packets that still reach it to that slot's node.
+type PassOn struct {
+	command
+	ID   uint64
+	Slot uint8
+}
+
+// Reserve makes room for about so many sessions in all, so that the FIB need not grow in steps.
+type Reserve struct {
+	command
+	Sessions int
+}
+
+// Prefetch names a few sessions and keys that are about to change, so that their cache misses overlap.
+type Prefetch struct {
+	command
+	IDs  []uint64
+	Keys []keyhash.Hash
+}
+
+// Compare asks how the FIB differs from a session. The refusal is empty if it does not.
+type Compare struct {
+	query[Refusal]
+	Session Session
+}
+
+// Mark asks for a number that names this moment. A full copy or an audit of a shard begins
+// with Mark, and ends with ListUntouched to find the sessions that the RIB no longer has.
+type Mark struct{ query[uint64] }
+
+// ListUntouched asks for the sessions that were neither installed nor compared since a mark.
+type ListUntouched struct {
+	query[Untouched]
+	Mark uint64
+	// From is 0 at first, and then the previous reply's Next.
+	From uint32
+}
+
+// Untouched is one part of the reply to ListUntouched.
+type Untouched struct {
+	IDs  []uint64 // at most 4,096
+	Next uint32
+	Done bool
+}
+
+// Probe looks a key up in both tables, as a worker would.
+type Probe struct {
+	query[Probed]
+	Key keyhash.Key
+}
+
+// Probed is the reply to Probe.
+type Probed struct {
+	Slot gpt.Value // by the GPT
+	ID   uint64    // of the session that has the key in the FIB, or 0
+}

@@ -1,0 +1,93 @@
+// Package command is the command line of bricks-node: running a node, and the verbs config, check and salvage.
+package command
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+	"go.yaml.in/yaml/v3"
+	"golang.org/x/term"
+
+	"github.com/bricks/bricks/internal/cli"
+	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/preflight"
+)
+
+// New returns the root command.
+func New() *cobra.Command {
+	root := &cobra.Command{Use: "bricks-node", Short: "Run one node of a Bricks cluster", Args: cobra.NoArgs}
+	path := root.PersistentFlags().StringP("config", "c", "/etc/bricks/node.yaml", "the node's configuration `file`")
+	root.RunE = func(c *cobra.Command, _ []string) error { return run(c.Context(), *path) }
+	root.AddCommand(&cobra.Command{
+		Use: "config", Short: "Check the configuration, and print it as understood", Args: cobra.NoArgs,
+		RunE: func(c *cobra.Command, _ []string) error {
+			config, err := node.LoadConfig(*path)
+			if err != nil {
+				return err
+			}
+			return yaml.NewEncoder(c.OutOrStdout()).Encode(config)
+		},
+	}, &cobra.Command{
+		Use:   "salvage BACKUP DATA_DIR...",
+		Short: "Write a backup from stopped nodes' data, after a quorum is lost for good",
+		Args:  cobra.MinimumNArgs(2),
+		RunE: func(c *cobra.Command, args []string) error {
+			sessions, err := node.Salvage(args[0], args[1:], func(err error) { fmt.Fprintln(c.ErrOrStderr(), "skipped:", err) })
+			if sessions > 0 || err == nil {
+				fmt.Fprintf(c.OutOrStdout(), "wrote %d sessions to %s\n", sessions, args[0])
+			}
+			return err
+		},
+	})
+	root.AddCommand(preflight.Command(path))
+	return root
+}
+
+func run(signalled context.Context, path string) error {
+	config, err := node.LoadConfig(path)
+	if err != nil {
+		return err
+	}
+	log := newLogger(config)
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	node.TuneProcess(ctx, config)
+	host, err := node.OpenHost(config, log)
+	if err != nil {
+		return err
+	}
+	n, err := node.New(config, host)
+	if err != nil {
+		return err
+	}
+	log.Info().Str("version", cli.Version).Str("driver", config.Driver).Str("api", config.Listen.API).Msg("starting")
+	go n.NotifySystemd(ctx)
+
+	context.AfterFunc(signalled, func() {
+		log.Info().Msg("handing over")
+		n.HandOver(ctx)
+		stop()
+	})
+	if err := n.Run(ctx); !errors.Is(err, node.ErrRemoved) && err != nil {
+		return err
+	} else if err != nil {
+		log.Warn().Msg(err.Error())
+	}
+	log.Info().Msg("stopped")
+	return nil
+}
+
+func newLogger(config *node.Config) zerolog.Logger {
+	zerolog.TimeFieldFormat = time.RFC3339Nano
+	level, _ := zerolog.ParseLevel(config.LogLevel) // LoadConfig has checked it
+	log := zerolog.New(os.Stderr)
+	if term.IsTerminal(int(os.Stderr.Fd())) {
+		log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly})
+	}
+	return log.Level(level).With().Timestamp().Str("node", config.Name).Logger()
+}
