@@ -25,26 +25,33 @@ import (
 // subject is an engine, and what its paper promises.
 type subject struct {
 	gpt.Engine
-	widest int
+	widest int // the most bits in a value
 	// Its size is fixed bits a key, and perValueBit for each of a value's.
 	fixed, perValueBit float64
-	passes             float64 // the share of strangers that get a value
+	passes             float64 // the share of unknown keys that get a value
 }
 
 var subjects = []subject{
-	{setsep.Engine{}, setsep.MaxValueBits, 0.5, 1.5, 1},
-	{othello.Engine{}, gpt.MaxValueBits, 0, 2.33, 1},
-	{othello.Engine{FilterBits: 1}, gpt.MaxValueBits, 2.33, 2.33, 0.533 * 0.632},
-	{othello.Engine{FilterBits: 8}, gpt.MaxValueBits, 8 * 2.33, 2.33, 0.533 * 0.632 / 128},
-	{othello.Engine{FilterBits: 14}, gpt.MaxValueBits, 14 * 2.33, 2.33, 0.533 * 0.632 / 8192},
-	{ludo.Engine{}, gpt.MaxValueBits, 3.76, 1.05, 1},
-	{ludo.Engine{FilterBits: 14}, gpt.MaxValueBits, 3.76 + 14*1.05, 1.05, 1.0 / 16384},
+	{Engine: setsep.Engine{}, widest: setsep.MaxValueBits, fixed: 0.5, perValueBit: 1.5, passes: 1},
+	{Engine: othello.Engine{}, widest: gpt.MaxValueBits, fixed: 0, perValueBit: 2.33, passes: 1},
+	{Engine: othello.Engine{FilterBits: 1}, widest: gpt.MaxValueBits, fixed: 2.33, perValueBit: 2.33, passes: 0.533 * 0.632},
+	{Engine: othello.Engine{FilterBits: 8}, widest: gpt.MaxValueBits, fixed: 8 * 2.33, perValueBit: 2.33, passes: 0.533 * 0.632 / 128},
+	{Engine: othello.Engine{FilterBits: 14}, widest: gpt.MaxValueBits, fixed: 14 * 2.33, perValueBit: 2.33, passes: 0.533 * 0.632 / 8192},
+	{Engine: ludo.Engine{}, widest: gpt.MaxValueBits, fixed: 3.76, perValueBit: 1.05, passes: 1},
+	{Engine: ludo.Engine{FilterBits: 14}, widest: gpt.MaxValueBits, fixed: 3.76 + 14*1.05, perValueBit: 1.05, passes: 1.0 / 16384},
 	// The second level has 13%, 3% and 0.05% of the keys, at 128 bits and a tag of 8.
-	{filtable.Engine{FilterBits: 6}, gpt.MaxValueBits, 1.05 * (0.87*6 + 0.13*136), 1.05, 7.6 / 63},
-	{filtable.Engine{}, gpt.MaxValueBits, 1.05 * (0.97*8 + 0.03*136), 1.05, 7.6 / 255},
-	{filtable.Engine{FilterBits: 14}, gpt.MaxValueBits, 1.05 * 14, 1.05, 7.6 / 16383},
+	{
+		Engine:      filtable.Engine{FilterBits: 6},
+		widest:      gpt.MaxValueBits,
+		fixed:       1.05 * (0.87*6 + 0.13*136),
+		perValueBit: 1.05,
+		passes:      7.6 / 63,
+	},
+	{Engine: filtable.Engine{}, widest: gpt.MaxValueBits, fixed: 1.05 * (0.97*8 + 0.03*136), perValueBit: 1.05, passes: 7.6 / 255},
+	{Engine: filtable.Engine{FilterBits: 14}, widest: gpt.MaxValueBits, fixed: 1.05 * 14, perValueBit: 1.05, passes: 7.6 / 16383},
 }
 
+// forEach runs a test for every subject, in parallel.
 func forEach(t *testing.T, test func(*testing.T, subject)) {
 	for _, s := range subjects {
 		t.Run(fmt.Sprintf("%T%v", s.Engine, s.Engine), func(t *testing.T) {
@@ -65,7 +72,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// twins are a table with its builders, and a plain map that has the same keys.
+// twins is a table with its builders, and a Go map that has the same keys.
 type twins struct {
 	testing.TB
 	gpt.Table
@@ -73,9 +80,9 @@ type twins struct {
 	want     map[keyhash.Hash]gpt.Value
 }
 
-// newTwins has the first so many keys, with random values.
+// newTwins returns a fixture that holds the keys from 0 to keys-1, with random values.
 func newTwins(t testing.TB, engine gpt.Engine, segments, valueBits, keys int, random *rand.Rand) *twins {
-	w := &twins{t, must(engine.NewTable(segments)), make([]gpt.Builder, segments), map[keyhash.Hash]gpt.Value{}}
+	w := &twins{TB: t, Table: must(engine.NewTable(segments)), builders: make([]gpt.Builder, segments), want: map[keyhash.Hash]gpt.Value{}}
 	for i := range keys {
 		w.want[hashOf(i)] = gpt.Value(random.IntN(1 << valueBits))
 	}
@@ -85,6 +92,7 @@ func newTwins(t testing.TB, engine gpt.Engine, segments, valueBits, keys int, ra
 	return w
 }
 
+// build gives a segment a new builder of the wanted keys, and applies its image.
 func (w *twins) build(engine gpt.Engine, segment, valueBits int) {
 	var own []gpt.Entry
 	for hash, value := range w.want {
@@ -125,7 +133,7 @@ func (w *twins) delete(hash keyhash.Hash) (segment int) {
 	return hash.Part(len(w.builders))
 }
 
-// lookup holds the batched lookups, vector or portable, equal to the plain one.
+// lookup returns the values from LookupBatch, and fails unless Lookup gives the same.
 func (w *twins) lookup(hashes []keyhash.Hash) []gpt.Value {
 	values := make([]gpt.Value, len(hashes))
 	w.LookupBatch(hashes, values)
@@ -147,12 +155,14 @@ func (w *twins) compareValues() {
 	}
 }
 
+// compare fails unless the table and the builders hold exactly what the map holds.
 func (w *twins) compare() {
 	w.Helper()
 	w.compareValues()
 	count := 0
 	for segment, builder := range w.builders {
-		if count += builder.Len(); builder.Digest() != w.Digest(segment) {
+		count += builder.Len()
+		if builder.Digest() != w.Digest(segment) {
 			w.Fatalf("segment %d: the digests differ", segment)
 		}
 	}
@@ -161,7 +171,7 @@ func (w *twins) compare() {
 	}
 }
 
-// passing is the share of these keys that get a value.
+// passing returns the share of the keys from first on that get a value other than Absent.
 func (w *twins) passing(first, keys int) float64 {
 	hashes := make([]keyhash.Hash, keys)
 	for i := range hashes {
@@ -219,9 +229,10 @@ func TestSizesAndFiltersAreThePapers(t *testing.T) {
 		if built := w.bitsPerKey(); built > 1.05*size {
 			t.Errorf("%.2f bits a key when built, want %.2f", built, size)
 		}
-		checkFilter("strangers", -strangers)
+		checkFilter("unknown keys", -strangers)
 		for i := range keys { // down to half the keys, all of them new
-			if w.flush(w.delete(hashOf(i))); i%2 == 0 {
+			w.flush(w.delete(hashOf(i)))
+			if i%2 == 0 {
 				w.flush(w.set(hashOf(keys+i), gpt.Value(random.IntN(16))))
 			}
 			if w.bitsPerKey() > 1.5*size {
@@ -283,7 +294,8 @@ func TestAnImageStartsAnotherTable(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
 		w := newTwins(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
 		for i := range 200 {
-			if w.flush(w.set(hashOf(2900+i), gpt.Value(i%8))); i == 100 {
+			w.flush(w.set(hashOf(2900+i), gpt.Value(i%8)))
+			if i == 100 {
 				w.Table = must(s.NewTable(1))
 				if image := w.builders[0].Image(); !gpt.IsImage(image) || w.Apply(0, image) != nil {
 					t.Fatal("the image was refused")
@@ -387,7 +399,8 @@ func TestReadersDuringChangesAndResizes(t *testing.T) {
 				images++
 			}
 		}
-		if stop(); images < 6 || t.Failed() {
+		stop()
+		if images < 6 || t.Failed() {
 			t.Fatalf("%T%v, after %d resizes", s.Engine, s.Engine, images)
 		}
 	}
@@ -415,7 +428,8 @@ func TestEnginesChangeUnderAReader(t *testing.T) {
 		w.flush(w.set(hashOf(key), w.want[hashOf(key)]^3))
 		w.compare()
 	}
-	if buildAll(setsep.Engine{}); w.Bytes() != alone {
+	buildAll(setsep.Engine{})
+	if w.Bytes() != alone {
 		t.Errorf("it takes %d bytes, and took %d before", w.Bytes(), alone)
 	}
 }

@@ -56,7 +56,8 @@ func imagesAndDeltas(t *testing.T, s subject) (w *twins, updates [][]byte) {
 		w.set(hashOf(keys+i), 7)
 	}
 	for segment := range segments {
-		if updates = append(updates, w.flush(segment)); gpt.IsImage(updates[segments+segment]) {
+		updates = append(updates, w.flush(segment))
+		if gpt.IsImage(updates[segments+segment]) {
 			t.Fatal("the changes made no delta")
 		}
 	}

@@ -1,16 +1,21 @@
-// Package gpt defines the global partition table: a map from keys to small
-// values that is tiny because it does not store the keys. A key that was set
-// gets its value. Any other key gets an arbitrary one, or [Absent] if the table
-// has a filter and that knows it for a stranger.
+// Package gpt defines the global partition table (GPT) of ScaleBricks: a map from keys to
+// small values that is tiny because it does not store the keys. A key that was set
+// gets its value. An unknown key gets an arbitrary value, or [Absent] if the table
+// has a filter and the filter rejects the key.
 //
-// The engines are in the packages setsep, othello, ludo and filtable. Each takes
-// keys as package keyhash hashes them, and comes in two halves. A [Builder]
-// holds the keys of one segment of the hash space and turns changes into updates.
-// A [Table] holds every segment, answers lookups, and knows only what updates
-// tell it. Builders and tables may be on different machines:
+// An [Engine] is one algorithm for such a table. The engines are in the packages
+// setsep, othello, ludo and filtable, and all take keys as package keyhash hashes them.
+//
+// The hash space is cut into equal ranges, called segments. A [Builder] holds the keys
+// of one segment and turns changes into updates. A [Table] holds every segment, answers
+// lookups, and knows only what updates tell it. Builders and tables may be on different machines:
 //
 //	builder.Set(hash, value)
 //	table.Apply(hash.Part(segments), builder.Flush(nil))
+//
+// An update is either an image, which replaces a whole segment, or a delta, which changes
+// part of it. A table must get each of a builder's updates once and in order, or start
+// again from an image.
 package gpt
 
 import (
@@ -19,14 +24,14 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// The limits of every engine. SetSep has narrower values, and no filter.
+// These are the limits of all engines. SetSep has narrower values, and no filter.
 const (
 	MaxSegments   = 1024
 	MaxValueBits  = 15
 	MaxFilterBits = 14
 )
 
-// Lookahead is how many keys to give [Builder.Expect] at once.
+// Lookahead is how many keys a caller should give [Builder.Expect] at once.
 const Lookahead = 32
 
 // Value is what a key maps to.
@@ -38,7 +43,7 @@ const Absent Value = 0xffff
 // Format is the first byte of an update. It names the engine, and the version of the rest.
 type Format byte
 
-// These are the formats of this version.
+// These are the formats that this version reads and writes, one for each engine.
 const (
 	SetSep Format = iota + 1
 	Othello
@@ -49,13 +54,13 @@ const (
 // An update's second byte is its kind.
 const (
 	KindImage = 1 // replaces a segment
-	KindDelta = 2 // changes it
+	KindDelta = 2 // changes part of a segment
 )
 
 // IsImage reports whether an update replaces its whole segment.
 func IsImage(update []byte) bool { return len(update) > 1 && update[1] == KindImage }
 
-// ErrCrowded means that a segment could not be solved at any size that was tried.
+// ErrCrowded means that a segment's keys did not fit at any size that was tried.
 // Distinct keys that are hashed with a secret seed do not cause it.
 var ErrCrowded = errors.New("keys are repeated, or their hashes are too much alike")
 
@@ -65,17 +70,18 @@ type Entry struct {
 	Value Value
 }
 
-// Engine makes the two halves of one kind of table.
+// Engine is one algorithm for the table. It makes tables, and the builders that update them.
 type Engine interface {
 	// NewTable returns an empty table. A key is in segment hash.Part(segments).
 	NewTable(segments int) (Table, error)
 
-	// Build returns the builder of one segment, holding entries. A repeated key
-	// gives ErrCrowded. Values start valueBits wide and widen when they must.
+	// Build returns a builder that holds entries, for one of a table's segments. A repeated
+	// key gives ErrCrowded. Values start valueBits wide and widen when they must.
 	Build(segments, valueBits int, entries []Entry) (Builder, error)
 }
 
-// Builder holds the keys of one segment. It is not safe for concurrent use.
+// Builder holds the keys of one segment, and turns changes to them into updates for
+// a [Table]. It is not safe for concurrent use.
 type Builder interface {
 	// Set inserts a key or changes its value. It fails for a value that is wider
 	// than the engine supports, or with ErrCrowded, and then changes no key.
@@ -84,22 +90,23 @@ type Builder interface {
 	// Delete removes a key, if it is there.
 	Delete(hash keyhash.Hash)
 
-	// Expect may ready the cache for changing a few keys, so that their misses overlap.
+	// Expect prefetches the memory that setting or deleting these keys will touch, so
+	// that their cache misses overlap. It is only a hint, and changes no key.
 	Expect(hashes []keyhash.Hash)
 
 	// Len is the number of keys.
 	Len() int
 
-	// Flush returns the update that brings a table from the previous Flush to
-	// now, which is empty if there is nothing to tell. The first one is an Image.
+	// Flush returns the update that has every change since the previous Flush. The
+	// update is empty if no table need change. The first Flush returns an image.
 	// It may use the memory of buffer, which may be nil.
 	Flush(buffer []byte) []byte
 
-	// Image returns an update that replaces the whole segment. It is also the
-	// segment's serialised form. If changes are waiting, the next Flush is one too.
+	// Image returns an update that replaces the whole segment. It is also the segment's
+	// serialised form. If changes are waiting for Flush, the next Flush returns an image too.
 	Image() []byte
 
-	// Digest equals Table.Digest once the table has every update.
+	// Digest returns a checksum of the segment. It equals Table.Digest once the table has every update.
 	Digest() uint32
 }
 
@@ -110,16 +117,16 @@ type Table interface {
 	// Lookup returns the value of one key.
 	Lookup(hash keyhash.Hash) Value
 
-	// LookupBatch fills values, which must be at least as long as hashes.
+	// LookupBatch stores the value of each key in values, which must be at least as long as hashes.
 	LookupBatch(hashes []keyhash.Hash, values []Value)
 
-	// Apply takes a builder's updates, in order. One that is malformed or out of
-	// order is refused, and changes nothing. An image does not say which segment it is.
+	// Apply applies a builder's next update to a segment. It refuses an update that is malformed or
+	// out of order, and then changes nothing. It cannot tell if an image was built for another segment.
 	Apply(segment int, update []byte) error
 
 	// Digest is a checksum of one segment.
 	Digest(segment int) uint32
 
-	// Bytes is the memory that lookups read.
+	// Bytes is the size of the memory that lookups read.
 	Bytes() int
 }

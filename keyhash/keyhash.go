@@ -1,5 +1,9 @@
 // Package keyhash turns keys into the hashes that all tables share.
 //
+// A caller makes a [Hasher] from a secret seed with [New], and then turns each [Key] into
+// a [Hash]. Everyone who shares a table must use the same seed. Hashes are stored and
+// sent between nodes, so the function may never change.
+//
 // The hash is a keyed permutation of 128 bits, so two 16-byte keys never collide.
 // A table can therefore keep the hash in place of the key, and a packet is hashed
 // once however many tables it visits. The seed keeps outsiders from choosing
@@ -42,7 +46,7 @@ func (h Hash) Compare(other Hash) int {
 	return cmp.Or(cmp.Compare(h.Hi, other.Hi), cmp.Compare(h.Lo, other.Lo))
 }
 
-// Part says which of n equal parts of the hash space holds h.
+// Part cuts the hash space into n equal ranges, and returns the index of the range that holds h.
 func (h Hash) Part(n int) int { return int(h.Hi >> 32 * uint64(n) >> 32) }
 
 // Hasher hashes keys under one seed, with the same result on every CPU.
@@ -64,16 +68,17 @@ func (h *Hasher) Sum(k Key) Hash {
 	return Hash(twoRounds(twoRounds(k, h.roundKeys[0], h.roundKeys[1]), h.roundKeys[2], h.roundKeys[3]))
 }
 
+// twoRounds mixes Lo into Hi under the first round key, and then Hi into Lo under the second.
 func twoRounds(k Key, first, second uint64) Key {
 	k.Hi = mix(k.Hi ^ first ^ k.Lo)
 	k.Lo = mix(k.Lo ^ second ^ k.Hi)
 	return k
 }
 
-// SumBytes hashes a key of any length. Two such keys can collide, though all 128
-// bits would have to, and a table would then take them for one.
+// SumBytes hashes a key of any length. Two such keys can collide, though only if all
+// 128 bits do, and a table would then treat them as one key.
 func (h *Hasher) SumBytes(key []byte) Hash {
-	sum := h.Sum(Key{Lo: uint64(len(key))}) // which tells padding from a key's own zeros
+	sum := h.Sum(Key{Lo: uint64(len(key))}) // the length tells padding from a key's own zeros
 	for piece := range slices.Chunk(key, Size) {
 		var padded [Size]byte
 		copy(padded[:], piece)
@@ -94,10 +99,10 @@ func (h *Hasher) SumBatch(keys []Key, hashes []Hash) {
 	}
 }
 
-// multiplier is odd, so no two words have the same product. tools/kernels has it too.
+// multiplier is odd, so no two words have the same product. It must equal the constant in tools/kernels.
 const multiplier = 0x9e3779b97f4a7c15
 
-// mix uses only the low half of a product, since vector units have no other.
+// mix scrambles a word reversibly. It uses only the low half of the product, since vector units do not compute the high half.
 func mix(x uint64) uint64 {
 	x *= multiplier
 	return x ^ x>>32

@@ -2,4 +2,5 @@
 
 package keyhash
 
+// sumVectors hashes no keys, since this architecture has no vector kernel.
 func (*Hasher) sumVectors([]Key, []Hash) int { return 0 }

@@ -9,8 +9,8 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Expect readies the cache for inserting a few keys, so that their misses overlap.
-// It is for the writer.
+// Prefetch starts loading the memory that inserting a few keys will touch, so that their cache
+// misses overlap. Only the writer may call it.
 func (t *Table[V]) Expect(hashes []keyhash.Hash) {
 	s := t.current.Load()
 	for _, hash := range hashes {
@@ -20,7 +20,7 @@ func (t *Table[V]) Expect(hashes []keyhash.Hash) {
 	for _, hash := range hashes {
 		first, second := bucketsOf(hash, len(s.buckets))
 		from, count := s.freeSlotOf(first, second), 1
-		if from < 0 { // a key will have to make way
+		if from < 0 { // both buckets are full, so a key will have to move
 			from, count = first*slotsPerBucket, slotsPerBucket
 		}
 		for slot := from; slot < from+count; slot++ {
@@ -29,9 +29,9 @@ func (t *Table[V]) Expect(hashes []keyhash.Hash) {
 	}
 }
 
-// tryPut is the short way to add a key. It does nothing if both of the key's buckets are full, or
-// if either has its tag, so that it may be there already. The first bucket is preferred, since a
-// large burst then need not read the second.
+// tryPut is the quick way to add a key, and reports whether it did. It does nothing if both of the key's
+// buckets are full, or if either has the key's tag, so that the key may be there already. The first
+// bucket is preferred, since a large burst of lookups then need not read the second.
 //
 // Few instructions depend on the tags, and no branch is hard to predict. So while the CPU
 // waits for one key's buckets, it runs on and asks for the next key's.
@@ -54,7 +54,7 @@ func (s *store[V]) tryPut(h keyhash.Hash, value V) bool {
 	return true
 }
 
-// insert adds a key that is not in s, and reports whether there was room.
+// insert adds a key that is not in s, moving other keys if it must, and reports whether there was room.
 func (t *Table[V]) insert(s *store[V], hash keyhash.Hash, value V) bool {
 	first, second := bucketsOf(hash, len(s.buckets))
 	if free := s.freeSlotOf(first, second); free >= 0 {
@@ -77,7 +77,7 @@ func (t *Table[V]) insert(s *store[V], hash keyhash.Hash, value V) bool {
 	return true
 }
 
-// freeSlotOf returns a free slot of the first bucket, or else of the second, or -1.
+// freeCellOf returns a free cell of the first bucket, or else of the second, or -1.
 func (s *store[V]) freeSlotOf(first, second int) int {
 	if free := s.FreeSlot(first); free >= 0 {
 		return free
@@ -85,8 +85,8 @@ func (s *store[V]) freeSlotOf(first, second int) int {
 	return s.FreeSlot(second)
 }
 
-// prefetchOthers asks for every bucket that a key of two full buckets could move to.
-// The search would wait for the first one's before it read the second one's keys.
+// prefetchOthers prefetches every bucket that a key of two full buckets could move to. Without
+// it, the search would wait for the first bucket's alternatives before it read the second bucket's keys.
 func (s *store[V]) prefetchOthers(first, second int) {
 	var others [2 * slotsPerBucket]unsafe.Pointer
 	for i := range slotsPerBucket {

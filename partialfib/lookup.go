@@ -10,7 +10,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// These are how many keys pass through the stages together.
+// These are how many keys pass through a lookup's stages together: in all, and in the portable implementation.
 const burstSize, portableBurst = 256, 32
 
 // Lookup returns the value of one key, and whether it is there.
@@ -55,8 +55,8 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 	}
 }
 
-// lookupBurst reads the buckets, prefetches the entries that their tags point
-// to, and only then compares keys.
+// lookupBurst looks up at most burstSize keys. It reads the buckets, prefetches the entries that their
+// tags point to, and only then compares keys. The caller must check that no change overlapped it.
 func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) {
 	const fewKeys = 32 // Go clears the whole array, which a small burst would notice
 	var guesses []unsafe.Pointer
@@ -80,7 +80,8 @@ func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) 
 	}
 }
 
-// guess points each guess at an entry whose tag matches, or nil, and prefetches those entries.
+// guess sets guesses[i] to the address of an entry that has the tag of hashes[i], or to nil if there
+// is none. It prefetches those entries, and does not read them.
 func (s *store[V]) guess(hashes []keyhash.Hash, guesses []unsafe.Pointer) {
 	entries, entrySize := unsafe.Pointer(&s.entries[0]), unsafe.Sizeof(s.entries[0])
 	for done := guessVectors(s.buckets, entries, entrySize, hashes, guesses); done < len(hashes); done += portableBurst {
@@ -89,12 +90,14 @@ func (s *store[V]) guess(hashes []keyhash.Hash, guesses []unsafe.Pointer) {
 	}
 }
 
-// guessPortable takes up to portableBurst keys.
+// guessPortable is guess without vector instructions, for up to portableBurst keys.
 // Which bucket holds a key cannot be predicted, so it is chosen without a branch.
 func guessPortable(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer) {
 	const bucketSize = unsafe.Sizeof(buckets[0])
 	var storage [portableBurst][2]unsafe.Pointer
-	start, places, guesses := unsafe.Pointer(&buckets[0]), storage[:len(hashes)], guesses[:len(hashes)]
+	start := unsafe.Pointer(&buckets[0])
+	places := storage[:len(hashes)] // the addresses of each key's two buckets
+	guesses = guesses[:len(hashes)]
 	for i, hash := range hashes {
 		first, second := bucketsOf(hash, len(buckets))
 		places[i][0], places[i][1] = unsafe.Add(start, uintptr(first)*bucketSize), unsafe.Add(start, uintptr(second)*bucketSize)
@@ -112,5 +115,5 @@ func guessPortable(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize ui
 		bucket := (uintptr(place[bit&1]) - uintptr(start)) / bucketSize
 		guesses[i] = unsafe.Add(entries, (bucket*slotsPerBucket+bit/tagBits)*entrySize)
 	}
-	prefetch.Ends(guesses, entrySize-1)
+	prefetch.LinesAndEnds(guesses, entrySize-1)
 }

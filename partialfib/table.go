@@ -1,16 +1,16 @@
-// Package partialfib is the exact table of a ScaleBricks node: a bucketed cuckoo
-// hash table from hashed keys to values of any fixed size.
+// Package partialfib is a ScaleBricks node's part of the forwarding table (FIB): an exact,
+// bucketed cuckoo hash table from hashed keys to values of any fixed size.
 //
-// A key lives in one of two buckets. A bucket is one word of four 16-bit tags;
-// the keys and values are in a separate array, indexed by slot. The tags are
-// small enough to stay in cache, so a lookup usually costs one miss, and an
-// absent key none:
+// A key lives in one of two buckets, each of four cells. A bucket is one word that has a
+// tag, 16 bits of the key's hash, for each cell. The keys and values are in a separate array,
+// indexed by cell. The tags are small enough to stay in cache, so a lookup usually costs
+// one miss, and an absent key none:
 //
 //	buckets: | tag tag tag tag | tag tag tag tag | ...
 //	entries: | hash value | hash value | hash value | hash value | ...
 //
-// One goroutine at a time may write. Any number may read meanwhile: they take no
-// lock, never wait for the writer, and see each change whole or not at all.
+// A caller makes a [Table] with [New]. One goroutine at a time may write. Any number may read
+// meanwhile: they take no lock, never wait for the writer, and see each change whole or not at all.
 package partialfib
 
 import (
@@ -25,27 +25,27 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Occupancy, in percent of the slots.
+// These are occupancies, in percent of the cells.
 const (
 	growAbove   = 95
 	afterResize = 70
 	shrinkBelow = 20
-	reserved    = 88
-	presized    = 94
+	reserved    = 88 // after Reserve
+	presized    = 94 // with as many keys as New was told to expect
 )
 
-// minBuckets is where chance no longer fills a table much before growAbove.
+// minBuckets is the size of the smallest table. In a smaller one, inserts would often fail by chance well before growAbove.
 const minBuckets = 256
 
 // Table maps hashes to values of type V, which must hold no pointers.
 type Table[V any] struct {
-	current atomic.Pointer[store[V]]
-	count   atomic.Uint64
+	current atomic.Pointer[store[V]] // replaced whole by a resize
+	count   atomic.Uint64            // of keys
 
-	latch  latch.Latch
-	shadow *hugemem.Array[entry[V]] // the old state of the one entry being changed
+	latch  latch.Latch              // tells readers of changes that overlapped their reads
+	shadow *hugemem.Array[entry[V]] // the old state of the one entry being changed, which readers use meanwhile
 
-	floor  int // buckets, below which the table does not shrink
+	floor  int // the number of buckets below which the table does not shrink
 	search cuckoo.Search
 }
 
@@ -60,6 +60,7 @@ func New[V any](capacity int) (*Table[V], error) {
 	return t, nil
 }
 
+// bucketsFor returns the number of buckets that the keys would fill to this percentage.
 func bucketsFor(keys, percent int) int {
 	return max(minBuckets, keys*100/percent/slotsPerBucket+1)
 }
@@ -67,7 +68,7 @@ func bucketsFor(keys, percent int) int {
 // Len is the number of keys.
 func (t *Table[V]) Len() int { return int(t.count.Load()) }
 
-// Slots is the number of keys that would fill the table completely.
+// Cells is the number of keys that would fill the table completely.
 func (t *Table[V]) Slots() int { return len(t.current.Load().entries) }
 
 // Bytes is the memory that the table takes.
@@ -80,9 +81,11 @@ func (t *Table[V]) Bytes() int {
 func (t *Table[V]) Set(hash keyhash.Hash, value V) {
 	s := t.current.Load()
 	full := t.Len()*100 >= len(s.entries)*growAbove
-	if !full && s.tryPut(hash, value) {
-		latch.Increment(&t.count)
-		return
+	if !full {
+		if added := s.tryPut(hash, value); added {
+			latch.Increment(&t.count)
+			return
+		}
 	}
 	if e := s.entryOf(hash); e != nil {
 		t.beginChange(e)
@@ -99,7 +102,7 @@ func (t *Table[V]) Set(hash keyhash.Hash, value V) {
 	latch.Increment(&t.count)
 }
 
-// Reserve makes room for about so many keys in all, in one step where inserts would take many.
+// Reserve makes room for about this number of keys in all. It resizes once, where inserts would resize many times.
 func (t *Table[V]) Reserve(keys int) {
 	if keys*100 > t.Slots()*growAbove {
 		t.resize(bucketsFor(keys, reserved))
@@ -123,7 +126,7 @@ func (t *Table[V]) Delete(hash keyhash.Hash) bool {
 	return true
 }
 
-// All yields every key and value. It is for the writer, which must not change
+// All yields every key and value. Only the writer may call it, and must not change
 // the table meanwhile.
 func (t *Table[V]) All() iter.Seq2[keyhash.Hash, V] {
 	return func(yield func(keyhash.Hash, V) bool) {
@@ -137,26 +140,29 @@ func (t *Table[V]) All() iter.Seq2[keyhash.Hash, V] {
 	}
 }
 
+// beginChange copies an entry to the shadow, and sends the key's readers there until the caller calls latch.End.
 func (t *Table[V]) beginChange(e *entry[V]) {
 	t.shadow.Items[0] = *e
 	t.latch.Begin(stripeOf(e.hash))
 }
 
-// resize fills a new store beside the old one, which readers use until the swap.
+// resize fills a new store of at least this many buckets, and makes it current. Readers use the old store until then.
 func (t *Table[V]) resize(buckets int) *store[V] {
 	old := t.current.Load()
 	// A scratch table has a latch of its own, so its moves disturb no reader.
 	scratch := &Table[V]{shadow: hugemem.New[entry[V]](1)}
 	for ; ; buckets = buckets * 3 / 2 {
-		if fresh := newStore[V](buckets); scratch.insertAll(fresh, old) {
+		fresh := newStore[V](buckets)
+		if fits := scratch.insertAll(fresh, old); fits {
 			t.current.Store(fresh)
 			return fresh
 		}
 	}
 }
 
-// insertAll keeps each key with the same one of its two hashes where it can.
-// Buckets are in the order of those, so both stores are then gone through in order.
+// insertAll copies every entry to an empty store, and reports whether they all fitted. Where it can, it
+// keeps a key that was in its first bucket in its first, and likewise for the second. A bucket's number
+// rises with the hash bits that pick it, so both stores are then gone through in order.
 func (t *Table[V]) insertAll(to, from *store[V]) bool {
 	defer runtime.KeepAlive(from)
 	for slot := range from.entries {

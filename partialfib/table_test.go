@@ -42,7 +42,7 @@ func TestReservedRoomIsEnough(t *testing.T) {
 		table.Set(hashOf(i), i)
 	}
 	if first, _ := table.Lookup(hashOf(0)); first != 7 || table.Len() != keys || table.Slots() != slots {
-		t.Fatalf("%d keys in %d slots, of %d reserved; the first is %d", table.Len(), table.Slots(), slots, first)
+		t.Fatalf("%d keys in %d cells, of %d reserved; the first is %d", table.Len(), table.Slots(), slots, first)
 	}
 }
 
@@ -64,8 +64,11 @@ func TestAgreesWithMap(t *testing.T) {
 					if _, present := want[hash]; random.IntN(100) < setPercent {
 						want[hash] = [3]uint16{uint16(random.Uint32()), 2, 3}
 						table.Set(hash, want[hash])
-					} else if delete(want, hash); table.Delete(hash) != present {
-						t.Fatalf("Delete did not report %v", present)
+					} else {
+						delete(want, hash)
+						if deleted := table.Delete(hash); deleted != present {
+							t.Fatalf("Delete did not report %v", present)
+						}
 					}
 				}
 				for _, hash := range universe {
@@ -90,7 +93,7 @@ func TestAgreesWithMap(t *testing.T) {
 					t.Fatalf("Len or All differ from the map of %d keys", len(want))
 				}
 				if table.Slots() > max(5*len(want)+5, minBuckets*slotsPerBucket) {
-					t.Fatalf("%d slots for %d keys", table.Slots(), len(want))
+					t.Fatalf("%d cells for %d keys", table.Slots(), len(want))
 				}
 			}
 		})
@@ -128,8 +131,9 @@ func TestFillsTo93PercentBeforeGrowing(t *testing.T) {
 		slots := table.Slots()
 		table.Set(hashOf(i), 0)
 		if table.Slots() != slots {
-			if growths++; i*100 < slots*93 {
-				t.Errorf("grew at %d keys in %d slots", i, slots)
+			growths++
+			if i*100 < slots*93 {
+				t.Errorf("grew at %d keys in %d cells", i, slots)
 			}
 		}
 	}
@@ -138,7 +142,7 @@ func TestFillsTo93PercentBeforeGrowing(t *testing.T) {
 	}
 }
 
-// A value names its key and repeats its version, so a torn or foreign one shows.
+// stamped is a value that names its key and repeats its version, so that a torn value, or another key's, shows.
 type stamped [6]uint32
 
 func stamp(key int, version uint32) stamped {
@@ -212,8 +216,8 @@ func TestReaderPassesStalledWriter(t *testing.T) {
 	}
 }
 
-// An insert takes no latch, so a reader that is already at the slot may see half of the new entry.
-func TestReaderNoticesThatItsSlotChangedKeys(t *testing.T) {
+// An insert takes no latch, so a reader that is already at the cell may see half of the new entry.
+func TestReaderNoticesThatItsCellChangedKeys(t *testing.T) {
 	table := mustNew[stamped](t)
 	old, wanted := hashOf(1), hashOf(1)
 	wanted.Hi ^= 0xffff_ffff_ff00_00ff // all but the tag
@@ -225,7 +229,7 @@ func TestReaderNoticesThatItsSlotChangedKeys(t *testing.T) {
 	table.Delete(old)
 	table.Set(wanted, stamp(2, 8))
 	if guesses[0] != unsafe.Pointer(s.entryOf(wanted)) {
-		t.Fatal("the new key did not take the slot that the reader guessed")
+		t.Fatal("the new key did not take the cell that the reader guessed")
 	}
 	if !table.latch.Stripes[stripeOf(wanted)].TouchedSince(mark) {
 		t.Error("the reader would trust what it read")

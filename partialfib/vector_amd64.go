@@ -10,8 +10,8 @@ import (
 
 //go:generate go run -C ../tools ./kernels -pkg partialfib -out ../partialfib/kernels_amd64.s -stubs ../partialfib/kernels_amd64.go
 
-// guessVectors does what guessPortable does for as many keys as fill whole
-// vectors, and returns that number.
+// guessVectors is the vector implementation of store.guess: for each key, it finds and prefetches an
+// entry with the key's tag. It takes as many keys as fill whole vectors, and returns that number.
 func guessVectors(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer) int {
 	count := len(hashes) &^ 7
 	if simd.InUse() < simd.AVX2 || count == 0 {

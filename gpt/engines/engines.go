@@ -1,4 +1,9 @@
-// Package engines has every engine by its name, and a table that takes the updates of any.
+// Package engines chooses among the engines of the global partition table at run time.
+//
+// [Named] turns the name and filter width in a configuration into a [gpt.Engine], from which
+// a caller makes builders. [Table] accepts the updates of every engine, so the receiver
+// of an update need not know which engine made it, and the engine can change while
+// the table is being read.
 package engines
 
 import (
@@ -17,7 +22,7 @@ import (
 
 var names = map[gpt.Format]string{gpt.SetSep: "setsep", gpt.Othello: "othello", gpt.Ludo: "ludo", gpt.Filtable: "filtable"}
 
-// Names lists them, in the order of their formats.
+// Names returns the engines' names, in the order of their [gpt.Format] numbers.
 func Names() (list []string) {
 	for _, format := range slices.Sorted(maps.Keys(names)) {
 		list = append(list, names[format])
@@ -25,7 +30,8 @@ func Names() (list []string) {
 	return list
 }
 
-// Named returns an engine. Two are equal if they make the same tables.
+// Named returns the engine with this name and a filter of filterBits. Two of its results
+// are equal (==) if they make the same tables.
 func Named(name string, filterBits int) (gpt.Engine, error) {
 	switch {
 	case filterBits < 0 || filterBits > gpt.MaxFilterBits:

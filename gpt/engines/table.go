@@ -11,19 +11,20 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Table is a [gpt.Table] in which each segment is of the engine that sent its last image.
-// Engines can therefore be changed while it is read, a segment at a time.
+// Table is a [gpt.Table] in which each segment uses the engine that made its latest image.
+// The engine can therefore be changed while the table is read, a segment at a time.
 type Table struct {
 	current atomic.Pointer[lineup]
-	writer  sync.Mutex
+	writer  sync.Mutex // serialises Apply
 }
 
-// lineup never changes. A segment that goes to another engine stays as it was in
-// its old table, for readers that are still there, until no segment uses that table.
+// assignment says which engine's table serves each segment. It is immutable, and Apply replaces
+// it whole. A segment that moves to another engine stays as it was in its old table, for
+// lookups that are still under way, until no segment uses that table.
 type lineup struct {
 	formats []gpt.Format // by segment
-	tables  []gpt.Table  // by segment; the same for the same format
-	mixed   bool
+	tables  []gpt.Table  // by segment; segments of the same format share one table
+	mixed   bool         // whether the formats differ
 }
 
 // NewTable returns a table in which every key has the value 0.
@@ -34,7 +35,8 @@ func NewTable(segments int) (*Table, error) {
 	}
 	t := &Table{}
 	t.current.Store(&lineup{
-		formats: slices.Repeat([]gpt.Format{gpt.SetSep}, segments), tables: slices.Repeat([]gpt.Table{first}, segments),
+		formats: slices.Repeat([]gpt.Format{gpt.SetSep}, segments),
+		tables:  slices.Repeat([]gpt.Table{first}, segments),
 	})
 	return t, nil
 }
@@ -68,6 +70,7 @@ func (t *Table) Apply(segment int, update []byte) error {
 	return nil
 }
 
+// tableFor returns the table that serves segments of this format, or a new one if no segment has the format.
 func (l *lineup) tableFor(format gpt.Format) (gpt.Table, error) {
 	if i := slices.Index(l.formats, format); i >= 0 {
 		return l.tables[i], nil
@@ -84,7 +87,7 @@ func (t *Table) Lookup(hash keyhash.Hash) gpt.Value {
 	return tables[hash.Part(len(tables))].Lookup(hash)
 }
 
-// LookupBatch implements [gpt.Table]. While engines are mixed, it takes a key at a time.
+// LookupBatch implements [gpt.Table]. While the segments' engines differ, it looks up one key at a time.
 func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 	l := t.current.Load()
 	if !l.mixed {
@@ -96,7 +99,7 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 	}
 }
 
-// Engines names those that the segments have.
+// Engines returns the names of the engines that the segments use now.
 func (t *Table) Engines() (list []string) {
 	for _, format := range slices.Compact(slices.Sorted(slices.Values(t.current.Load().formats))) {
 		list = append(list, names[format])

@@ -1,16 +1,18 @@
 // Package filtable is the Cuckoo Filtable, the table of the Cuckoo Forwarder (Shi,
-// dissertation, section 3.4.2). It maps keys to values of 1 to 15 bits, and knows
-// all but 7.6 × 2^-FilterBits of strangers for [gpt.Absent].
+// dissertation, section 3.4.2). It maps keys to values of 1 to 15 bits, and gives
+// [gpt.Absent] for all but 7.6 × 2^-FilterBits of unknown keys.
 //
-// The first level is a cuckoo filter, 95% full, with a value beside each fingerprint.
-// Keys that have a fingerprint and a bucket in common would hide each other there,
-// so all of them are in a second level, which keeps their whole hashes:
+// The first level is a cuckoo filter, 95% full. A bucket has four cells, each with a key's fingerprint,
+// called its tag, and its value. Keys that have a tag and a bucket in common would hide each
+// other there, so all of them are in a second level, which also keeps their whole hashes:
 //
 //	segment: | hashes of level 2 | buckets of level 1 | buckets of level 2 |
 //	bucket:  | tag tag tag tag | value value value value |
 //
-// Unlike the thesis's, a key's two buckets follow from each other by its tag. Keys
+// Unlike in the dissertation, a key's two buckets follow from each other by its tag. Keys
 // then share both buckets or neither, which halves the second level.
+//
+// [Engine] makes builders and tables, as package gpt describes.
 package filtable
 
 import (
@@ -25,7 +27,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// The widths of a fingerprint. At the least, one key in eight is in the second level already.
+// These are widths of a fingerprint. At MinFilterBits, one key in eight is in the second level already.
 const (
 	MinFilterBits     = 6
 	DefaultFilterBits = 8
@@ -45,6 +47,7 @@ func (e Engine) Build(segments, valueBits int, entries []gpt.Entry) (gpt.Builder
 	return format.Build(segments, valueBits, cmp.Or(e.FilterBits, DefaultFilterBits), entries)
 }
 
+// format describes the Filtable to package mirror, which provides the builder and the table.
 var format = &mirror.Format{
 	Name:            "filtable",
 	ID:              gpt.Filtable,
@@ -58,7 +61,8 @@ var format = &mirror.Format{
 	LookupBurst: lookupBurst,
 }
 
-// sizes solves for how many keys collide, which is more the smaller that makes the first level.
+// sizes returns the number of buckets in each level, for a capacity of this many keys. It finds the number
+// of colliding keys by iteration, since they leave the first level, and a smaller first level has more collisions.
 func sizes(room, filterBits int) [2]int {
 	keys, colliding := float64(room), 0.0
 	for range 20 {
@@ -69,55 +73,67 @@ func sizes(room, filterBits int) [2]int {
 	return [2]int{cuckoo.BucketsFor(int(keys - colliding)), cuckoo.BucketsFor(int(colliding + byChance))}
 }
 
-// level is the geometry of one. A tag of 0 marks a free slot.
-type level struct{ start, buckets, tagBits, valueBits int }
+// level is the geometry of the first or the second level. A tag of 0 marks a free cell.
+type level struct {
+	start              int // the position of the first bucket's first bit within the segment
+	buckets            int
+	tagBits, valueBits int
+}
 
 const hashBits = 8 * keyhash.Size
 
 func firstLevel(s *mirror.Shape) level {
-	return level{s.Sizes[1] * cuckoo.Slots * hashBits, s.Sizes[0], s.FilterBits, s.ValueBits}
+	return level{start: s.Sizes[1] * cuckoo.Slots * hashBits, buckets: s.Sizes[0], tagBits: s.FilterBits, valueBits: s.ValueBits}
 }
 
-// secondLevel has tags too, so that a stranger seldom reads a hash.
+// secondLevel returns the geometry of the second level. It has tags too, so that an unknown key seldom reads a hash.
 func secondLevel(s *mirror.Shape) level {
-	return level{firstLevel(s).bucketAt(s.Sizes[0]), s.Sizes[1], 8, s.ValueBits}
+	return level{start: firstLevel(s).bucketAt(s.Sizes[0]), buckets: s.Sizes[1], tagBits: 8, valueBits: s.ValueBits}
 }
 
+// bucketPos returns the position of a bucket's first bit within the segment.
 func (l level) bucketAt(bucket int) int { return l.start + bucket*cuckoo.Slots*(l.tagBits+l.valueBits) }
+
+// tagPos returns the bit position of a cell's tag.
 func (l level) tagAt(slot int) int {
 	return l.bucketAt(slot/cuckoo.Slots) + slot%cuckoo.Slots*l.tagBits
 }
 
+// valuePos returns the bit position of a cell's value.
 func (l level) valueAt(slot int) int {
 	return l.bucketAt(slot/cuckoo.Slots) + l.valueOffset(slot%cuckoo.Slots)
 }
 
-// valueOffset is how far into a bucket one of its four values is.
+// valueOffset returns how many bits into a bucket one of its four values is.
 func (l level) valueOffset(place int) int { return cuckoo.Slots*l.tagBits + place*l.valueBits }
 
-// class is all that a level knows of a key.
+// class is a key's two buckets and its tag in one level. The first level cannot tell keys of one class apart.
 type class struct {
 	buckets [2]int
 	tag     uint64
 }
 
+// tagOf makes a tag, which is never 0, from 32 bits of a hash.
 func (l level) tagOf(random uint32) uint64 { return 1 + uint64(random)*mirror.Ones(l.tagBits)>>32 }
 
+// classOf returns the class of a key with this first bucket, whose tag comes from random.
 func (l level) classOf(bucket int, random uint32) class {
 	tag := l.tagOf(random)
-	return class{[2]int{bucket, l.other(bucket, tag)}, tag}
+	return class{buckets: [2]int{bucket, l.other(bucket, tag)}, tag: tag}
 }
 
-// firstClass is spelt out once more in lookupPortable.
+// firstClass returns a key's class in the first level. lookupPortable repeats this computation.
 func firstClass(s *mirror.Shape, h keyhash.Hash) class {
 	return firstLevel(s).classOf(blocks.Of(h, s.Segments, s.Sizes[0]), uint32(h.Lo))
 }
 
+// secondClass returns a key's class in the second level.
 func secondClass(s *mirror.Shape, h keyhash.Hash) class {
 	return secondLevel(s).classOf(int(uint64(uint32(h.Hi))*uint64(s.Sizes[1])>>32), uint32(h.Lo>>32))
 }
 
-// other mirrors a bucket about a point that the tag picks, and so is its own inverse.
+// alternate returns the other bucket of a key with this tag. It reflects the bucket about a point
+// that the tag picks, and so is its own inverse.
 // The tag is mixed well, since evenly spaced points would keep a search among few buckets.
 func (l level) other(bucket int, tag uint64) int {
 	const scatter = 0x9e3779b1
@@ -126,7 +142,7 @@ func (l level) other(bucket int, tag uint64) int {
 	return other + l.buckets&(other>>63)
 }
 
-// matches has a bit for each of a bucket's tags that equals tag.
+// matches returns a word in which the top bit of each of a bucket's four tags is set if that tag equals tag.
 func (l level) matches(tags, tag uint64) uint64 {
 	lowest := (1 | 1<<(l.tagBits&63)) * (1 | uint64(1)<<(2*l.tagBits&63))
 	highest := lowest << ((l.tagBits - 1) & 63)
@@ -134,7 +150,7 @@ func (l level) matches(tags, tag uint64) uint64 {
 	return ^(difference&(highest-lowest) + (highest - lowest) | difference) & highest
 }
 
-// slotOf is that of the lowest bit in matches.
+// cellOf returns the cell of the lowest tag that is marked in a result of level.matches.
 func (l level) slotOf(bucket int, matches uint64) int {
 	return bucket*cuckoo.Slots + int(uint8(bits.TrailingZeros64(matches))/uint8(l.tagBits))
 }

@@ -2,5 +2,5 @@
 
 package filtable
 
-// lookupAVX512 is never called here, since Directory.Vectors gives it no keys.
+// lookupAVX512 stands in for the kernel. It is never called on this architecture, where Directory.VectorKeys returns 0.
 func lookupAVX512(...any) { panic("no AVX-512") }

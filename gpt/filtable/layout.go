@@ -14,18 +14,20 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// layout implements [mirror.Layout].
+// layout holds the keys of both levels, and decides which level each is in. A key is in the first level
+// unless another key has the same class, that is, the same tag and buckets. It implements [mirror.Layout].
 type layout struct {
 	source        *mirror.Source
 	first, second store
-	// avoided has the thesis's collision avoidance sets: the keys in the second level, by their
-	// class in the first. No key of such a class may enter the first, where it would hide them.
+	// avoidanceSets are the dissertation's collision avoidance sets: the keys in the second level, by the id of
+	// their class in the first. No key of such a class may enter the first level, where it would hide them.
 	avoided map[uint64][]keyhash.Hash
 }
 
-// id is the same whichever of its buckets a key starts from.
+// id identifies a class. It is the same whichever of its two buckets a key starts from.
 func (c class) id() uint64 { return uint64(min(c.buckets[0], c.buckets[1]))<<16 | c.tag }
 
+// newLayout writes entries to a zeroed source, and reports whether they fitted.
 func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 	l := &layout{source: source, avoided: map[uint64][]keyhash.Hash{}}
 	l.first, l.second = newStore(source, firstLevel(&source.Shape)), newStore(source, secondLevel(&source.Shape))
@@ -37,7 +39,7 @@ func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 		}
 		l.Expect(hashes[:len(some)])
 		for _, e := range some {
-			if !l.Set(e.Hash, e.Value) {
+			if fits := l.Set(e.Hash, e.Value); !fits {
 				return nil, false
 			}
 		}
@@ -45,36 +47,39 @@ func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 	return l, true
 }
 
+// Set implements [mirror.Layout].
 func (l *layout) Set(hash keyhash.Hash, value gpt.Value) bool {
 	c, e := firstClass(&l.source.Shape, hash), gpt.Entry{Hash: hash, Value: value}
 	slot := l.first.find(l.source.View(), c)
 	switch {
-	case slot >= 0 && l.first.keys.Items[slot] == hash:
+	case slot >= 0 && l.first.keys.Items[slot] == hash: // the key is in the first level
 		l.first.setValue(slot, value)
 		return true
-	case slot >= 0:
-		if !l.demote(c, l.first.entryIn(slot)) {
+	case slot >= 0: // another key of its class is there, so both go to the second level
+		if moved := l.demote(c, l.first.entryIn(slot)); !moved {
 			return false
 		}
 		l.first.clear(slot)
-	case l.avoided[c.id()] == nil:
+	case l.avoided[c.id()] == nil: // no other key has its class
 		return l.first.insert(c, e)
-	case slices.Contains(l.avoided[c.id()], hash):
+	case slices.Contains(l.avoided[c.id()], hash): // the key is in the second level
 		l.second.setValue(findSecond(l.source.View(), hash), value)
 		return true
 	}
 	return l.demote(c, e)
 }
 
-// demote puts a key of class c into the second level.
+// insertSecond puts a key into the second level and into the avoidance set of c, its class in the
+// first. It reports whether there was room.
 func (l *layout) demote(c class, e gpt.Entry) bool {
-	if !l.second.insert(secondClass(&l.source.Shape, e.Hash), e) {
+	if fits := l.second.insert(secondClass(&l.source.Shape, e.Hash), e); !fits {
 		return false
 	}
 	l.avoided[c.id()] = append(l.avoided[c.id()], e.Hash)
 	return true
 }
 
+// Delete implements [mirror.Layout].
 func (l *layout) Delete(hash keyhash.Hash) {
 	c, view := firstClass(&l.source.Shape, hash), l.source.View()
 	if slot := l.first.find(view, c); slot >= 0 && l.first.keys.Items[slot] == hash {
@@ -87,18 +92,22 @@ func (l *layout) Delete(hash keyhash.Hash) {
 		return
 	}
 	l.second.clear(findSecond(view, hash))
-	// A key that is left alone goes back, or churn would fill the second level.
-	if set = slices.Delete(set, i, i+1); len(set) == 1 {
-		if slot := findSecond(view, set[0]); l.first.insert(c, l.second.entryIn(slot)) {
+	set = slices.Delete(set, i, i+1)
+	// A key that is left alone in its class goes back to the first level, or churn would fill the second.
+	if len(set) == 1 {
+		slot := findSecond(view, set[0])
+		if moved := l.first.insert(c, l.second.entryIn(slot)); moved {
 			l.second.clear(slot)
 			set = nil
 		}
 	}
-	if l.avoided[c.id()] = set; len(set) == 0 {
+	l.avoided[c.id()] = set
+	if len(set) == 0 {
 		delete(l.avoided, c.id())
 	}
 }
 
+// Prefetch implements [mirror.Layout], for the first level only.
 func (l *layout) Expect(hashes []keyhash.Hash) {
 	lines := make([]unsafe.Pointer, 0, 4*gpt.Lookahead)
 	for _, hash := range hashes {
@@ -109,8 +118,10 @@ func (l *layout) Expect(hashes []keyhash.Hash) {
 	prefetch.Lines(lines)
 }
 
+// Len implements [mirror.Layout].
 func (l *layout) Len() int { return l.first.count + l.second.count }
 
+// All implements [mirror.Layout].
 func (l *layout) All() iter.Seq[gpt.Entry] {
 	return func(yield func(gpt.Entry) bool) {
 		defer runtime.KeepAlive(l)
@@ -124,13 +135,14 @@ func (l *layout) All() iter.Seq[gpt.Entry] {
 	}
 }
 
-// store is one level, with its keys. It implements [cuckoo.Table].
+// store is one level's cuckoo table. Its tags and values are in the source, and it keeps the
+// keys beside them. It implements [cuckoo.Table].
 type store struct {
 	level
 	source    *mirror.Source
-	keys      *hugemem.Array[keyhash.Hash] // by slot
-	showsKeys bool                         // to the tables
-	count     int
+	keys      *hugemem.Array[keyhash.Hash] // by cell
+	showsKeys bool                         // whether the whole hashes are written to the source too, as in the second level
+	count     int                          // of keys
 	search    cuckoo.Search
 }
 
@@ -138,11 +150,15 @@ func newStore(source *mirror.Source, l level) store {
 	return store{level: l, source: source, keys: hugemem.New[keyhash.Hash](l.buckets * cuckoo.Slots)}
 }
 
+// tagIn returns the tag in a cell, which is 0 if the cell is free.
 func (s *store) tagIn(slot int) uint64 {
 	return s.source.Bits.Load(s.tagAt(slot)) & mirror.Ones(s.tagBits)
 }
+
+// OtherBucket implements [cuckoo.Table].
 func (s *store) Other(slot int) int { return s.other(slot/cuckoo.Slots, s.tagIn(slot)) }
 
+// FreeCell implements [cuckoo.Table].
 func (s *store) FreeSlot(bucket int) int {
 	if free := s.matches(s.source.Bits.Load(s.bucketAt(bucket)), 0); free != 0 {
 		return s.slotOf(bucket, free)
@@ -150,6 +166,7 @@ func (s *store) FreeSlot(bucket int) int {
 	return -1
 }
 
+// entryIn returns the key in a cell, with its value.
 func (s *store) entryIn(slot int) gpt.Entry {
 	return gpt.Entry{Hash: s.keys.Items[slot], Value: s.valueIn(s.source.View(), slot)}
 }
@@ -158,16 +175,19 @@ func (s *store) setValue(slot int, value gpt.Value) {
 	s.source.Put(s.valueAt(slot), s.valueBits, uint64(value))
 }
 
+// put writes a key, its tag and its value to a cell.
 func (s *store) put(slot int, tag uint64, e gpt.Entry) {
 	s.keys.Items[slot] = e.Hash
 	s.source.Put(s.tagAt(slot), s.tagBits, tag)
-	if s.setValue(slot, e.Value); s.showsKeys {
+	s.setValue(slot, e.Value)
+	if s.showsKeys {
 		for i, quarter := range [4]uint64{e.Hash.Hi, e.Hash.Hi >> 32, e.Hash.Lo, e.Hash.Lo >> 32} {
 			s.source.Put(slot*hashBits+32*i, 32, quarter)
 		}
 	}
 }
 
+// insert adds a key of class c, moving other keys if it must, and reports whether there was room.
 func (s *store) insert(c class, e gpt.Entry) bool {
 	path := s.search.Find(s, c.buckets[0], c.buckets[1], nil)
 	if path == nil {
@@ -181,6 +201,7 @@ func (s *store) insert(c class, e gpt.Entry) bool {
 	return true
 }
 
+// clear frees a cell.
 func (s *store) clear(slot int) {
 	s.source.Put(s.tagAt(slot), s.tagBits, 0)
 	s.count--

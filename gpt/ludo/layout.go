@@ -16,26 +16,28 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// layout is the paper's maintenance structure. It implements [mirror.Layout].
+// layout is the paper's maintenance structure: a cuckoo table that holds the keys. It implements [mirror.Layout].
 //
-// A bucket's keys fill its places in order, whatever their slots are. Their values are in the source alone.
+// A bucket's keys fill its cells in order. Their values are in the source alone, each in the
+// field of the bucket that the bucket's seed picks for the key, whatever the key's cell is.
 type layout struct {
 	geometry
-	source  *mirror.Source
-	keys    *hugemem.Array[keyhash.Hash] // by place
-	counts  *hugemem.Array[uint8]        // by bucket
-	locator *forest.Forest
+	source  *mirror.Source               // the bits that tables read
+	keys    *hugemem.Array[keyhash.Hash] // by cell
+	counts  *hugemem.Array[uint8]        // how many keys each bucket has
+	locator *forest.Forest               // gives each key's side: 0 for its first bucket, 1 for its second
 	search  cuckoo.Search
 }
 
-// lay fills the buckets before it makes the locator, so that moving a key costs little.
+// newLayout writes entries to a zeroed source, and reports whether they fitted. It fills the
+// buckets before it makes the locator, so that moving a key costs little.
 func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 	buckets := source.Sizes[1]
 	l := &layout{geometry: geometryOf(&source.Shape), source: source}
 	l.keys, l.counts = hugemem.New[keyhash.Hash](buckets*cuckoo.Slots), hugemem.New[uint8](buckets)
 
 	// First buckets are in the order of blocks, so most keys go in with no cache miss.
-	var left []gpt.Entry
+	var left []gpt.Entry // the entries that their first buckets could not take
 	blocks.Sort(source.Segments, source.Sizes[0], entries).Each(1, func(_ int, entries []gpt.Entry) {
 		for _, e := range entries {
 			if place := l.FreeSlot(l.bucketsOf(e.Hash)[0]); place >= 0 && l.fits(place, e.Hash) {
@@ -62,10 +64,12 @@ func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 	return l, fits
 }
 
+// keysIn returns the keys of a bucket, in the order of their cells.
 func (l *layout) keysIn(bucket int) []keyhash.Hash {
 	return l.keys.Items[bucket*cuckoo.Slots:][:l.counts.Items[bucket]]
 }
 
+// usedCells yields every cell that has a key, with that key.
 func (l *layout) places(yield func(int, keyhash.Hash) bool) {
 	defer runtime.KeepAlive(l)
 	for bucket := range l.counts.Items {
@@ -77,7 +81,7 @@ func (l *layout) places(yield func(int, keyhash.Hash) bool) {
 	}
 }
 
-// FreeSlot implements [cuckoo.Table], to which a place is a slot.
+// FreeCell implements [cuckoo.Table].
 func (l *layout) FreeSlot(bucket int) int {
 	if count := int(l.counts.Items[bucket]); count < cuckoo.Slots {
 		return bucket*cuckoo.Slots + count
@@ -91,6 +95,7 @@ func (l *layout) Other(place int) int {
 	return buckets[0] + buckets[1] - place/cuckoo.Slots
 }
 
+// sideOf returns what the locator must say for a key in this cell: 0 in its first bucket, and 1 in its second.
 func (l *layout) sideOf(place int, hash keyhash.Hash) gpt.Value {
 	if place/cuckoo.Slots == l.bucketsOf(hash)[0] {
 		return 0
@@ -98,10 +103,10 @@ func (l *layout) sideOf(place int, hash keyhash.Hash) gpt.Value {
 	return 1
 }
 
-// find returns the key's place, or -1.
+// find returns the key's cell, or -1.
 func (l *layout) find(hash keyhash.Hash) int {
 	for _, bucket := range l.bucketsOf(hash) {
-		// Free places are zero, so only that key needs the count, and its cache miss.
+		// Free cells are zero, so only the zero hash needs the count, and its cache miss.
 		i := slices.Index(l.keys.Items[bucket*cuckoo.Slots:][:cuckoo.Slots], hash)
 		if i >= 0 && (hash != keyhash.Hash{} || i < int(l.counts.Items[bucket])) {
 			return bucket*cuckoo.Slots + i
@@ -110,17 +115,18 @@ func (l *layout) find(hash keyhash.Hash) int {
 	return -1
 }
 
-// slotAt is the position of the slot of the key in a place.
+// fieldPos returns the bit position of the field that belongs to the key in a cell.
 func (l *layout) slotAt(place int) int {
 	at := l.bucketAt(place / cuckoo.Slots)
 	return at + l.offsetOf(l.keys.Items[place], l.source.Bits.Load(at))
 }
 
+// entryIn returns the key in a cell, with its value.
 func (l *layout) entryIn(place int) gpt.Entry {
 	return gpt.Entry{Hash: l.keys.Items[place], Value: gpt.Value(l.source.Bits.Load(l.slotAt(place)) & mirror.Ones(l.ValueBits))}
 }
 
-// fits reports whether a bucket would have a seed, were a key put in one of its places.
+// fits reports whether some seed would give a bucket's keys different fields, with this key put in one of its cells.
 func (l *layout) fits(place int, hash keyhash.Hash) bool {
 	var keys [cuckoo.Slots]keyhash.Hash
 	count := copy(keys[:], l.keysIn(place/cuckoo.Slots))
@@ -128,17 +134,18 @@ func (l *layout) fits(place int, hash keyhash.Hash) bool {
 	return seedsFor(keys[:max(count, place%cuckoo.Slots+1)]) != 0
 }
 
-// put replaces the key in a place, or fills the first free one, and writes the bucket anew.
+// put replaces the key in a cell, or fills a bucket's first free cell, and writes the bucket's seed and fields anew.
 func (l *layout) put(place int, e gpt.Entry) {
 	bucket, bits := place/cuckoo.Slots, l.source.Bits
 	at := l.bucketAt(bucket)
 	seed := bits.Load(at) % (1 << seedBits)
-	var contents, slots [cuckoo.Slots]uint64
+	var contents, slots [cuckoo.Slots]uint64 // by cell, and by field
 	for i, hash := range l.keysIn(bucket) {
 		contents[i] = bits.Load(at + l.offsetOf(hash, seed))
 	}
 	contents[place%cuckoo.Slots] = uint64(e.Value) | mirror.Fingerprint(e.Hash, l.FilterBits)<<l.ValueBits
-	l.keys.Items[place], l.counts.Items[bucket] = e.Hash, max(l.counts.Items[bucket], uint8(place%cuckoo.Slots+1))
+	l.keys.Items[place] = e.Hash
+	l.counts.Items[bucket] = max(l.counts.Items[bucket], uint8(place%cuckoo.Slots+1))
 
 	seed = chooseSeed(seedsFor(l.keysIn(bucket)), seed)
 	for i, hash := range l.keysIn(bucket) {
@@ -150,6 +157,7 @@ func (l *layout) put(place int, e gpt.Entry) {
 	}
 }
 
+// findPath returns a cuckoo path that makes room for a new key and leaves every bucket a seed, or nil.
 func (l *layout) findPath(hash keyhash.Hash) []int {
 	buckets := l.bucketsOf(hash)
 	return l.search.Find(l, buckets[0], buckets[1], func(path []int) bool {
@@ -162,7 +170,7 @@ func (l *layout) findPath(hash keyhash.Hash) []int {
 	})
 }
 
-// shift moves the keys along a path, and puts a new one at its end.
+// shift moves the keys along a cuckoo path, and puts a new entry in its last cell.
 func (l *layout) shift(path []int, e gpt.Entry) {
 	for i, from := range path[1:] {
 		l.put(path[i], l.entryIn(from))
@@ -170,37 +178,43 @@ func (l *layout) shift(path []int, e gpt.Entry) {
 	l.put(path[len(path)-1], e)
 }
 
+// Set implements [mirror.Layout].
 func (l *layout) Set(hash keyhash.Hash, value gpt.Value) bool {
 	if place := l.find(hash); place >= 0 {
 		l.source.Put(l.slotAt(place), l.ValueBits, uint64(value))
 		return true
 	}
 	path := l.findPath(hash)
-	if path == nil || !l.locator.Set(hash, l.sideOf(path[len(path)-1], hash)) {
+	if path == nil {
+		return false
+	}
+	if added := l.locator.Set(hash, l.sideOf(path[len(path)-1], hash)); !added {
 		return false
 	}
 	l.shift(path, gpt.Entry{Hash: hash, Value: value})
 	for _, place := range path[:len(path)-1] {
 		moved := l.keys.Items[place]
-		l.locator.Set(moved, l.sideOf(place, moved)) // which always has room for a key that it knows
+		l.locator.Set(moved, l.sideOf(place, moved)) // cannot fail for a key that the locator has
 	}
 	return true
 }
 
+// Delete implements [mirror.Layout].
 func (l *layout) Delete(hash keyhash.Hash) {
 	place := l.find(hash)
 	if place < 0 {
 		return
 	}
 	l.locator.Delete(hash)
-	l.source.Flip(l.slotAt(place)+l.ValueBits, mirror.Ones(l.FilterBits)) // so that it is a stranger from now on
+	l.source.Flip(l.slotAt(place)+l.ValueBits, mirror.Ones(l.FilterBits)) // so that the filter rejects the key from now on
 	keys := l.keysIn(place / cuckoo.Slots)
 	l.keys.Items[place] = keys[len(keys)-1]
 	keys[len(keys)-1] = keyhash.Hash{}
 	l.counts.Items[place/cuckoo.Slots]--
 }
 
-// Expect readies the rest only once it knows where a key is. A change of value needs no locator.
+// Prefetch implements [mirror.Layout]. It prefetches the keys of both buckets, and the rest only
+// once it knows where a key is: a change of value needs one bucket, and no locator.
 func (l *layout) Expect(hashes []keyhash.Hash) {
 	lines, strangers := make([]unsafe.Pointer, 0, 4*gpt.Lookahead), make([]keyhash.Hash, 0, gpt.Lookahead)
 	for _, hash := range hashes {
@@ -224,8 +238,10 @@ func (l *layout) Expect(hashes []keyhash.Hash) {
 	l.locator.Expect(strangers)
 }
 
+// Len implements [mirror.Layout].
 func (l *layout) Len() int { return l.locator.Len() }
 
+// All implements [mirror.Layout].
 func (l *layout) All() iter.Seq[gpt.Entry] {
 	return func(yield func(gpt.Entry) bool) {
 		l.places(func(place int, _ keyhash.Hash) bool { return yield(l.entryIn(place)) })

@@ -9,13 +9,15 @@ import (
 
 //go:generate go run -C ../../tools ./kernels -pkg ludo -out ../gpt/ludo/kernels_amd64.s -stubs ../gpt/ludo/kernels_amd64.go
 
+// lookup returns the value of one key. The locator picks the key's bucket, and the bucket's seed picks its field.
 func lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
 	g := geometryOf(&view.Shape)
 	at := g.bucketAt(g.bucketsOf(hash)[forest.Locator.Lookup(view, hash)&1])
 	return g.valueIn(view.Load(at+g.offsetOf(hash, view.Load(at))), hash)
 }
 
-// lookupBurst has the locator's answers in values, until it puts its own there.
+// lookupBurst looks up at most [mirror.BurstSize] keys. It first fills values with the
+// locator's answers, and then replaces each with the key's value.
 func lookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
 	forest.Locator.LookupBurst(d, hashes, values)
 	done := d.Vectors(len(hashes))
@@ -28,9 +30,11 @@ func lookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value)
 	}
 }
 
+// lookupPortable replaces the locator's answers in values with the values of at most
+// [mirror.PortableBurst] keys, without vector instructions.
 func lookupPortable(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
 	var reads mirror.Reads
-	var starts [mirror.PortableBurst]int
+	var starts [mirror.PortableBurst]int // the position of each key's bucket
 	for i, hash := range hashes {
 		s := d.Of(hash)
 		g := geometryOf(&s.Shape)

@@ -2,15 +2,17 @@
 // values of 1 to 15 bits in 3.69 bits a key, plus 1.05 for each value bit.
 //
 // It is a cuckoo table, 95% full, from which the keys have been taken away. In their
-// place, a one-bit Othello says which of its two buckets a key is in, and each
-// bucket has a seed under which its keys fall into different slots:
+// place, a one-bit Othello table, the locator, says which of its two buckets a key is in. Each bucket
+// has four fields (the paper's slots), and a seed under which its keys fall into different fields:
 //
-//	segment: | locator: an Othello | bucket 0 | bucket 1 | ... |
-//	bucket:  | seed (5) | slot | slot | slot | slot |
-//	slot:    | value | fingerprint |
+//	segment: | locator | bucket 0 | bucket 1 | ... |
+//	bucket:  | seed (5) | field | field | field | field |
+//	field:   | value | fingerprint |
 //
 // The paper keeps an overflow table for buckets that need a longer seed. Here the
 // cuckoo search avoids making one, so a lookup has no such case.
+//
+// [Engine] makes builders and tables, as package gpt describes.
 package ludo
 
 import (
@@ -26,7 +28,7 @@ import (
 
 // Engine is Ludo as a [gpt.Engine].
 type Engine struct {
-	// FilterBits widen each slot, so that all but 2^-FilterBits of strangers are [gpt.Absent].
+	// FilterBits widen each field, so that all but 2^-FilterBits of unknown keys are [gpt.Absent].
 	FilterBits int
 }
 
@@ -38,6 +40,8 @@ func (e Engine) Build(segments, valueBits int, entries []gpt.Entry) (gpt.Builder
 	return format.Build(segments, valueBits, e.FilterBits, entries)
 }
 
+// format describes Ludo to package mirror, which provides the builder and the table.
+// A shape's two sizes count the locator's blocks and the buckets.
 var format = &mirror.Format{
 	Name:     "ludo",
 	ID:       gpt.Ludo,
@@ -52,34 +56,36 @@ var format = &mirror.Format{
 
 const seedBits = 5
 
-// geometry is that of a segment's buckets.
+// geometry locates the buckets in a segment's bits.
 type geometry struct {
 	*mirror.Shape
-	start, slotBits int
+	start    int // the position of the first bucket, after the locator
+	slotBits int
 }
 
 func geometryOf(s *mirror.Shape) geometry {
-	return geometry{s, forest.Locator.In(s).Bits(), s.ValueBits + s.FilterBits}
+	return geometry{Shape: s, start: forest.Locator.In(s).Bits(), slotBits: s.ValueBits + s.FilterBits}
 }
 
-// bucketsOf returns the buckets for which the locator says 0 and 1.
+// bucketsOf returns a key's two buckets: the one for which the locator says 0, and the one for which it says 1.
 func (g geometry) bucketsOf(h keyhash.Hash) [2]int {
 	return [2]int{blocks.Of(h, g.Segments, g.Sizes[1]), int(uint64(uint32(h.Hi)) * uint64(g.Sizes[1]) >> 32)}
 }
 
+// bucketPos returns the position of a bucket's first bit within the segment.
 func (g geometry) bucketAt(bucket int) int {
 	return g.start + bucket*(seedBits+cuckoo.Slots*g.slotBits)
 }
 
-// offsetOf is how far into a bucket a key's slot is, given the bucket's first bits.
+// offsetOf returns how many bits into its bucket a key's field is. Only the low seedBits of seed count.
 func (g geometry) offsetOf(h keyhash.Hash, seed uint64) int {
 	return seedBits + slotOf(h, seed)*g.slotBits
 }
 
-// slotOf takes the pair of Lo's bits that a seed names.
+// fieldOf returns which of a bucket's fields a key uses. It is the pair of Lo's bits that the seed names.
 func slotOf(h keyhash.Hash, seed uint64) int { return int(h.Lo >> (2 * seed & 63) & 3) }
 
-// seedsFor tries all 32 seeds at once, and sets bit 2*seed for each that parts the keys.
+// seedsFor tries all 32 seeds at once, and sets bit 2*seed for each that gives the keys different fields.
 func seedsFor(keys []keyhash.Hash) uint64 {
 	seeds := uint64(0x5555_5555_5555_5555)
 	for i := range keys {
@@ -91,11 +97,13 @@ func seedsFor(keys []keyhash.Hash) uint64 {
 	return seeds
 }
 
-// chooseSeed keeps the current one if it can, since the other keys then keep their slots.
+// chooseSeed picks a seed from a result of seedsFor. It keeps the current seed if it can, since the
+// other keys then keep their fields.
 func chooseSeed(seeds, current uint64) uint64 {
 	return (current + uint64(bits.TrailingZeros64(bits.RotateLeft64(seeds, -2*int(current))))/2) % (1 << seedBits)
 }
 
+// valueIn returns the value in a field, or [gpt.Absent] if the field's fingerprint is not the key's.
 func (g geometry) valueIn(slot uint64, h keyhash.Hash) gpt.Value {
 	if slot>>(g.ValueBits&63)&mirror.Ones(g.FilterBits) != mirror.Fingerprint(h, g.FilterBits) {
 		return gpt.Absent

@@ -34,7 +34,7 @@ func Example() {
 	// Output: node 1 after an update of 12 bytes
 }
 
-// Keys may be of any length, and a filter knows most of those that were never set.
+// Keys may be of any length, and a filter rejects most keys that were never set.
 func Example_byteStrings() {
 	hasher, engine := keyhash.New([]byte("a secret seed")), othello.Engine{FilterBits: 8}
 	known, stranger := hasher.SumBytes([]byte("imsi-001010000000001")), hasher.SumBytes([]byte("imsi-001010000000002"))

@@ -8,17 +8,17 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// MapSegments is how many a [Map] has. Each grows and is exported by itself, so no call takes long.
+// MapSegments is the number of segments in a [Map]. Each grows and is exported by itself, so no call takes long.
 const MapSegments = 16
 
-// Map is the OthelloMap of Concury: an exact map that keeps its keys in an Othello's graph.
-// A table of them then takes one pass to make, with no search for hash functions. Where the
-// paper has a second Othello to find a key's index, here the graph gives it.
+// Map is the OthelloMap of the Concury load balancer: an exact map that keeps its keys in an Othello graph.
+// [Map.Image] then makes an Othello table of them in one pass, with no search for hash functions. Where the
+// paper has a second Othello table to find a key's index, here the graph gives it.
 //
 // Make one with [NewMap]. It is not safe for concurrent use.
 type Map[V any] struct{ segments [MapSegments]forest.Map[V] }
 
-// NewMap returns an empty one.
+// NewMap returns an empty map.
 func NewMap[V any]() *Map[V] {
 	m := &Map[V]{}
 	for i := range m.segments {
@@ -27,14 +27,16 @@ func NewMap[V any]() *Map[V] {
 	return m
 }
 
-// Find returns a key's value, or nil. The pointer lasts until the next Set or Delete.
+// Find returns a key's value, or nil. The pointer is valid until the next Set or Delete.
 func (m *Map[V]) Find(hash keyhash.Hash) *V { return m.segments[hash.Part(MapSegments)].Find(hash) }
 
 // Set inserts a key or changes its value. Its only error is [gpt.ErrCrowded].
 func (m *Map[V]) Set(hash keyhash.Hash, value V) error {
 	if found := m.Find(hash); found != nil {
 		*found = value
-	} else if !m.segments[hash.Part(MapSegments)].Add(hash, value) {
+		return nil
+	}
+	if added := m.segments[hash.Part(MapSegments)].Add(hash, value); !added {
 		return gpt.ErrCrowded
 	}
 	return nil
@@ -51,8 +53,8 @@ func (m *Map[V]) Len() (count int) {
 	return count
 }
 
-// Image returns one segment of a table of MapSegments, in which each key has the low
-// valueBits of what project makes of it.
+// Image returns an update that replaces one segment of an Othello table of MapSegments segments.
+// In it, each key has the low valueBits of what project returns for the key.
 func (m *Map[V]) Image(segment, valueBits int, project func(keyhash.Hash, V) gpt.Value) ([]byte, error) {
 	if segment < 0 || segment >= MapSegments {
 		return nil, fmt.Errorf("othello: an image of segment %d of %d", segment, MapSegments)

@@ -9,7 +9,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-func TestAMapAndItsTablesAgreeWithAPlainMap(t *testing.T) {
+func TestAMapAndItsTablesAgreeWithAGoMap(t *testing.T) {
 	const keys, valueBits = 20_000, 12
 	random, hasher := testseed.Rand(t), keyhash.New([]byte("test"))
 	m, want := othello.NewMap[int](), map[keyhash.Hash]int{}

@@ -1,5 +1,5 @@
 // Package othello is Othello hashing, the table of Concise (Yu, Belazzougui, Qian and Zhang).
-// It maps keys to values of 1 to 15 bits, in 2.33 bits a key for each.
+// It maps keys to values of 1 to 15 bits, in 2.33 bits a key for each value bit.
 //
 // A key picks a cell in each of two arrays, and its value is their XOR:
 //
@@ -7,8 +7,11 @@
 //	          └───────┐              key → 01 XOR 11 = 10
 //	B: |    |    |    | 11 |
 //
-// The two are close together, so a lookup waits for one cache miss. A
+// The two cells are close together, so a lookup waits for one cache miss. A
 // change flips a few cells and searches for nothing, which suits heavy churn.
+//
+// [Engine] makes builders and tables, as package gpt describes. [Map] is an exact map
+// that can export its keys as such a table.
 package othello
 
 import (
@@ -19,7 +22,7 @@ import (
 
 // Engine is Othello as a [gpt.Engine].
 type Engine struct {
-	// FilterBits widen each cell, so that all but 2^-FilterBits × 2/3 of strangers are [gpt.Absent].
+	// FilterBits widen each cell, so that all but 2^-FilterBits × 2/3 of unknown keys are [gpt.Absent].
 	FilterBits int
 }
 
@@ -31,6 +34,7 @@ func (e Engine) Build(segments, valueBits int, entries []gpt.Entry) (gpt.Builder
 	return format.Build(segments, valueBits, e.FilterBits, entries)
 }
 
+// format describes Othello to package mirror, which provides the builder and the table.
 var format = &mirror.Format{
 	Name:     "othello",
 	ID:       gpt.Othello,

@@ -2,12 +2,12 @@ package setsep
 
 import "github.com/bricks/bricks/gpt"
 
-// The cost of a search nearly doubles with each key in the group, so evening
-// out the groups saves far more than it costs.
+// This file spreads a block's buckets evenly over its groups. The cost of the search for a group's
+// hash function nearly doubles with each key in the group, so that saves far more than it costs.
 
 // assignBuckets chooses a group for every bucket of a new block. The largest
-// buckets go first, each to its lightest candidate; a second pass reconsiders
-// each choice in the light of all others.
+// buckets go first, each to the candidate group that has the fewest keys; a second pass
+// reconsiders each choice in the light of all others.
 func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) {
 	var groupSizes [groupsPerBlock]int
 	order := largestFirst(bucketSizes)
@@ -16,7 +16,7 @@ func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) {
 			if pass > 0 {
 				groupSizes[b.groupOf(bucket)] -= bucketSizes[bucket]
 			}
-			// The choice rides in the low bits, so that min needs no branch.
+			// The choice is kept in the low two bits, so that min needs no branch.
 			c := &candidates[bucket]
 			lightest := min(groupSizes[c[0]]<<2, groupSizes[c[1]]<<2|1, groupSizes[c[2]]<<2|2, groupSizes[c[3]]<<2|3)
 			b.choose(bucket, uint8(lightest&3))
@@ -25,6 +25,7 @@ func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) {
 	}
 }
 
+// largestFirst returns the buckets by falling size. It is a counting sort, to which all sizes from 15 up are equal.
 func largestFirst(sizes *[bucketsPerBlock]int) (order [bucketsPerBlock]uint8) {
 	const ranks = 16
 	rank := func(size int) int { return max(ranks-1-size, 0) }
@@ -42,11 +43,15 @@ func largestFirst(sizes *[bucketsPerBlock]int) (order [bucketsPerBlock]uint8) {
 	return order
 }
 
-// move gives one bucket another group.
-type move struct{ bucket, choice, to uint8 }
+// move gives one bucket another of its four candidate groups.
+type move struct {
+	bucket uint8
+	choice uint8 // the index of the new group among the bucket's candidates
+	to     uint8 // the new group
+}
 
-// bestMove finds the move out of a group that leaves the larger of the two
-// groups smallest, if any move is an improvement.
+// bestMove finds the move out of group from that leaves the larger of the two
+// groups smallest. It reports false if no move is an improvement.
 func bestMove(groups [][]gpt.Entry, from uint8) (best move, found bool) {
 	var bucketSizes [bucketsPerBlock]int32
 	for i := range groups[from] {
@@ -62,14 +67,15 @@ func bestMove(groups [][]gpt.Entry, from uint8) (best move, found bool) {
 		bucketSizes[bucket] = 0 // consider each bucket once
 		for choice, to := range candidates[bucket] {
 			if larger := max(len(groups[from])-size, len(groups[to])+size); larger < worst {
-				best, found, worst = move{bucket, uint8(choice), to}, true, larger
+				best = move{bucket: bucket, choice: uint8(choice), to: to}
+				found, worst = true, larger
 			}
 		}
 	}
 	return best, found
 }
 
-// carryOut moves the bucket's keys and records its new choice.
+// apply moves the bucket's keys to their new group, and records the bucket's new choice in the block.
 func (m move) carryOut(b block, groups [][]gpt.Entry) {
 	from := b.groupOf(m.bucket)
 	staying := groups[from][:0]

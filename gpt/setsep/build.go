@@ -11,11 +11,11 @@ import (
 	"github.com/bricks/bricks/gpt/internal/blocks"
 )
 
-// groupRoom is how many keys a group has room for, before it needs memory of its
-// own. Few outgrow it, even in a full table.
+// groupCapacity is how many keys a group can hold in its block's shared slice, before it
+// needs memory of its own. Few groups outgrow it, even in a full table.
 const groupRoom = crowdedSize + 2
 
-// Build returns the builder of one of a table's segments, holding entries. A repeated
+// Build returns a builder that holds entries, for one of a table's segments. A repeated
 // key gives [gpt.ErrCrowded]. It uses every core.
 func Build(segments, valueBits int, entries []gpt.Entry) (*Builder, error) {
 	if err := checkSegments(segments); err != nil {
@@ -33,14 +33,14 @@ func Build(segments, valueBits int, entries []gpt.Entry) (*Builder, error) {
 		return nil, err
 	}
 	b := &Builder{segments: segments, count: len(entries)}
-	if b.rebuild([][]gpt.Entry{entries}, valueBits, keysPerBlock) {
+	if repeated := b.rebuild([][]gpt.Entry{entries}, valueBits, keysPerBlock); repeated {
 		return nil, fmt.Errorf("setsep: %w", gpt.ErrCrowded)
 	}
 	b.serial = uint16(b.Digest())
 	return b, nil
 }
 
-// rebuild lays the keys out anew, at about load keys a block. It reports whether any is repeated.
+// rebuild lays the keys out anew, at about load keys a block. It reports whether any key is repeated.
 func (b *Builder) rebuild(keys [][]gpt.Entry, valueBits, load int) bool {
 	b.shape = shape{blocks: max(1, (b.count+load-1)/load), valueBits: valueBits}
 	b.data = make([]byte, b.size())
@@ -50,14 +50,16 @@ func (b *Builder) rebuild(keys [][]gpt.Entry, valueBits, load int) bool {
 
 	var repeated atomic.Bool
 	blocks.Sort(b.segments, b.blocks, keys...).Each(runtime.GOMAXPROCS(0), func(index int, entries []gpt.Entry) {
-		if b.buildBlock(index, entries); slices.ContainsFunc(b.groupsOf(index), repeatsAKey) {
+		b.buildBlock(index, entries)
+		if slices.ContainsFunc(b.groupsOf(index), repeatsAKey) {
 			repeated.Store(true)
 		}
 	})
 	return repeated.Load()
 }
 
-// repeatsAKey compares a key with those before it only if one of them has the same 6 bits.
+// repeatsAKey reports whether a group holds a key twice. To save time, it compares a key with
+// the earlier keys only if one of them has the same top 6 bits of Lo.
 func repeatsAKey(group []gpt.Entry) bool {
 	var seen uint64
 	for i, entry := range group {
@@ -70,6 +72,7 @@ func repeatsAKey(group []gpt.Entry) bool {
 	return false
 }
 
+// buildBlock assigns one block's buckets to groups, sorts its entries into those groups, and solves each group.
 func (b *Builder) buildBlock(index int, entries []gpt.Entry) {
 	block, groups := b.block(b.data, index), b.groupsOf(index)
 	var bucketSizes [bucketsPerBlock]int

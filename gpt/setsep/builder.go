@@ -10,42 +10,44 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Keys a block. Between the limits, 2-bit values take 3.3 to 4.2 bits a key.
+// A load is the mean number of keys in a block. Between minLoad and maxLoad, 2-bit values take 3.3 to 4.2 bits a key.
 const (
-	maxLoad     = 1088
-	minLoad     = 864
-	grownLoad   = 912
-	shrunkLoad  = 1024
-	crowdedSize = 18 // keys in a group, above which an insert rebalances
+	maxLoad     = 1088 // above which the segment grows
+	minLoad     = 864  // below which the segment shrinks
+	grownLoad   = 912  // after growing
+	shrunkLoad  = 1024 // after shrinking
+	crowdedSize = 18   // keys in a group, above which an insert rebalances
 )
 
-// Builder holds the keys of one segment. It implements [gpt.Builder].
+// Builder holds the keys of one segment, and turns changes to them into updates. It implements [gpt.Builder].
 type Builder struct {
 	shape
-	segments int
-	count    int
-	groups   [][]gpt.Entry // groupsPerBlock for each block
-	unsolved []uint64      // for each block, a bit for each overflowed group
+	segments int           // in the whole table
+	count    int           // of keys
+	groups   [][]gpt.Entry // the keys of each group; groupsPerBlock for each block
+	unsolved []uint64      // for each block, a bit for each group whose keys are in the overflow list
 	data     []byte        // what a table holds once it has every update
 
-	patches []byte // since the last Flush
-	rebuilt bool   // since the last Flush, which makes patches useless
-	serial  uint16 // of the last update
+	patches []byte // the encoded changes to data since the last Flush
+	rebuilt bool   // whether the next Flush must return an image, which makes patches useless
+	serial  uint16 // the serial number of the last update
 }
 
-// place is where a key belongs, and its index in that group or -1.
+// location says in which block and group a key belongs.
 type place struct {
 	blockIndex int
 	block      block
-	groups     [][]gpt.Entry
+	groups     [][]gpt.Entry // the keys of all the block's groups
 	group      uint8
-	index      int
+	index      int // of the key in its group, or -1 if the key is not there
 }
 
+// groupsOf returns the keys of each group of a block.
 func (b *Builder) groupsOf(blockIndex int) [][]gpt.Entry {
 	return b.groups[blockIndex*groupsPerBlock:][:groupsPerBlock]
 }
 
+// find returns where a key is, or would be inserted.
 func (b *Builder) find(hash keyhash.Hash) place {
 	p := place{blockIndex: b.blockOf(hash, b.segments)}
 	p.block, p.groups = b.block(b.data, p.blockIndex), b.groupsOf(p.blockIndex)
@@ -54,7 +56,8 @@ func (b *Builder) find(hash keyhash.Hash) place {
 	return p
 }
 
-// Expect implements [gpt.Builder]. Each stage prefetches what the next one reads.
+// Expect implements [gpt.Builder]: it prefetches what changing these keys will touch.
+// Each stage prefetches what the next one reads.
 func (b *Builder) Expect(hashes []keyhash.Hash) {
 	var groups [gpt.Lookahead]*[]gpt.Entry
 	for some := range slices.Chunk(hashes, len(groups)) {
@@ -121,15 +124,15 @@ func (b *Builder) Delete(hash keyhash.Hash) {
 	}
 }
 
-// repair solves a changed group again, after moving a bucket out of it if asked
-// to, and records the difference as one patch.
+// repair solves a changed group again, and records the bytes that changed as one patch.
+// If rebalance is set, it first tries to move a bucket out of the group.
 func (b *Builder) repair(p place, rebalance bool) {
-	spans := append(make([]span, 0, 3), span{b.recordOffset(p.group), b.recordSize()})
+	spans := append(make([]span, 0, 3), span{offset: b.recordOffset(p.group), size: b.recordSize()})
 	if rebalance {
 		if m, found := bestMove(p.groups, p.group); found {
 			m.carryOut(p.block, p.groups)
 			b.solveGroup(p.blockIndex, m.to)
-			spans = append(spans, span{int(m.bucket / 4), 1}, span{b.recordOffset(m.to), b.recordSize()})
+			spans = append(spans, span{offset: int(m.bucket / 4), size: 1}, span{offset: b.recordOffset(m.to), size: b.recordSize()})
 		}
 	}
 	b.solveGroup(p.blockIndex, p.group)
@@ -138,6 +141,7 @@ func (b *Builder) repair(p place, rebalance bool) {
 	}
 }
 
+// solveGroup writes a record that gives the group's keys their values, or marks the group unsolved.
 func (b *Builder) solveGroup(blockIndex int, group uint8) {
 	r := b.block(b.data, blockIndex).record(b.shape, group)
 	r.solve(b.groupsOf(blockIndex)[group])
@@ -147,7 +151,7 @@ func (b *Builder) solveGroup(blockIndex int, group uint8) {
 	}
 }
 
-// overflowOf lists the keys of a block's unsolved groups.
+// overflowOf lists the keys of a block's unsolved groups, sorted by hash.
 func (b *Builder) overflowOf(blockIndex int) (list overflow) {
 	for groups := b.unsolved[blockIndex]; groups != 0; groups &= groups - 1 {
 		list = append(list, b.groupsOf(blockIndex)[bits.TrailingZeros64(groups)]...)
@@ -156,6 +160,7 @@ func (b *Builder) overflowOf(blockIndex int) (list overflow) {
 	return list
 }
 
+// overflow lists the keys of all the segment's unsolved groups.
 func (b *Builder) overflow() (list overflow) {
 	for blockIndex := range b.blocks {
 		list = append(list, b.overflowOf(blockIndex)...)
@@ -176,7 +181,7 @@ func (b *Builder) Flush(buffer []byte) []byte {
 	case len(b.patches) > 0:
 		b.serial++
 		update = slices.Grow(update, headerSize+len(b.patches))
-		update = append(header{kindPatches, b.serial, b.shape}.appendTo(update), b.patches...)
+		update = append(header{kind: kindPatches, serial: b.serial, shape: b.shape}.appendTo(update), b.patches...)
 	}
 	b.patches, b.rebuilt = b.patches[:0], false
 	return update
@@ -184,8 +189,9 @@ func (b *Builder) Flush(buffer []byte) []byte {
 
 // Image implements [gpt.Builder].
 func (b *Builder) Image() []byte {
-	b.rebuilt = b.rebuilt || len(b.patches) > 0 // they would take the image's table back in time
-	return encodeImage(header{kindImage, b.serial, b.shape}, b.segments, b.data, b.overflow())
+	// The waiting patches are in the image already. Applied after it, they would take a table back in time.
+	b.rebuilt = b.rebuilt || len(b.patches) > 0
+	return encodeImage(header{kind: kindImage, serial: b.serial, shape: b.shape}, b.segments, b.data, b.overflow())
 }
 
 // Digest implements [gpt.Builder].

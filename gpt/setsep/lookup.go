@@ -11,11 +11,11 @@ import (
 )
 
 const (
-	// These are how many keys pass through the stages together.
+	// These are how many keys pass through a lookup's stages together: in all, and in the portable implementation.
 	burstSize, portableBurst = 256, 64
 
-	// A burst leaves a key to Lookup by giving it a value from unsure up: the key is
-	// in overflow, or the segments' values are being widened.
+	// A burst gives a key a value of unresolved or more to leave it to Lookup. It does so if the key
+	// is in the overflow list, or while the segments' values differ in width.
 	unsure = 1 << 15
 )
 
@@ -65,7 +65,8 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 	}
 }
 
-// lookupBurst is the paper's Algorithm 1. It reports whether it is sure of every value.
+// lookupBurst is the paper's Algorithm 1, for up to burstSize keys. It reports whether it resolved
+// every key. The caller must check that no change overlapped it.
 func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) (sure bool) {
 	if d.valueBits == 0 {
 		for i := range values {
@@ -80,6 +81,7 @@ func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) (sure
 	return sure
 }
 
+// lookupPortable is lookupBurst without vector instructions, for up to portableBurst keys.
 func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) (sure bool) {
 	var storage [portableBurst]unsafe.Pointer
 	at := storage[:len(hashes)]
@@ -88,12 +90,14 @@ func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) (s
 	locateChoices(d.segments, geometry.blockSize(), hashes, at)
 	prefetch.Lines(at)
 	locateRecords(geometry.recordSize(), hashes, at)
-	prefetch.Ends(at, uintptr(geometry.recordSize()-1))
+	prefetch.LinesAndEnds(at, uintptr(geometry.recordSize()-1))
 	return evaluate(d.valueBits, hashes, at, values)
 }
 
 // The stages are separate functions so that each loop keeps its state in registers.
 
+// locateChoices sets each address to the start of the key's block, where the buckets' choices are.
+//
 //go:noinline
 func locateChoices(segments []segment, blockSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
 	for i, hash := range hashes[:len(at)] {
@@ -102,6 +106,8 @@ func locateChoices(segments []segment, blockSize int, hashes []keyhash.Hash, at 
 	}
 }
 
+// locateRecords advances each address from the key's block to the record of its group.
+//
 //go:noinline
 func locateRecords(recordSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
 	for i, hash := range hashes[:len(at)] {
@@ -110,14 +116,17 @@ func locateRecords(recordSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
 	}
 }
 
+// evaluate computes each key's value from the record at its address, and reports whether it resolved every key.
+//
 //go:noinline
 func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values []gpt.Value) (sure bool) {
-	hashes, values, sure = hashes[:len(at)], values[:len(at)], true
+	hashes, values = hashes[:len(at)], values[:len(at)]
+	sure = true
 	lastPair := (valueBits - 1) / 2 * 2 * functionSize
 	valueMask := uint32(1)<<valueBits - 1 // an odd width's last pair has a bit too many
 	for i, record := range at {
 		var value uint32
-		var pair uint64 // of functions, which go from the last to the first
+		var pair uint64 // two functions; the pairs are read from the last to the first
 		for key, offset := hashes[i].Lo, lastPair; offset >= 0; offset -= 2 * functionSize {
 			pair = binary.LittleEndian.Uint64((*[8]byte)(unsafe.Add(record, offset))[:])
 			value = value<<2 + 2*apply(uint32(pair>>24), key) + apply(uint32(pair), key)
@@ -130,7 +139,7 @@ func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values 
 	return sure
 }
 
-// apply gives a key's bit under a function, which has its index in bits 0-15 and its array in 16-23.
+// applyFunction returns a key's bit under a function, which has its index in bits 0-15 and its array in 16-23.
 func apply(function uint32, key uint64) (bit uint32) {
 	return function >> 16 >> position(key, uint16(function)) & 1
 }

@@ -7,14 +7,16 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// overflow holds the keys of unsolved groups exactly, sorted by hash. A table
-// never changes one in place.
+// overflow lists the keys and values of the groups for which no hash function was found, sorted
+// by hash. A table never changes a list in place, since lookups may be reading it.
 type overflow []gpt.Entry
 
+// find returns a key's index, or the index at which to insert it, and whether the key is there.
 func (o overflow) find(hash keyhash.Hash) (int, bool) {
 	return slices.BinarySearchFunc(o, hash, func(e gpt.Entry, h keyhash.Hash) int { return e.Hash.Compare(h) })
 }
 
+// value returns a key's value, or 0 if the key is not in the list.
 func (o overflow) value(hash keyhash.Hash) gpt.Value {
 	if i, found := o.find(hash); found {
 		return o[i].Value

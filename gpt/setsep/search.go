@@ -7,15 +7,15 @@ import (
 	"github.com/bricks/bricks/internal/base/simd"
 )
 
-// maxGroupSize bounds a search. Larger groups have no solution worth looking for.
+// maxGroupSize is the most keys for which a hash function is searched. Larger groups have no solution worth looking for.
 const maxGroupSize = 32
 
 // Kernel names the instructions that the tables use on this CPU: "avx512", "avx2" or "portable".
 func Kernel() string { return simd.InUse().String() }
 
-// searchPortable returns the lowest index whose function gives keys[:zeros] and
+// searchPortable returns the lowest index whose hash function gives keys[:zeros] and
 // keys[zeros:count] no position in common, or overflowIndex if there is none.
-// Both halves must hold a key. On every kernel, search gives the same answers.
+// Both parts must hold a key. The vector kernels give the same answers.
 func searchPortable(keys *[maxGroupSize]uint64, zeros, count int) int {
 	const eachByte = 0x0101_0101_0101_0101
 	for first := uint32(0); first < overflowIndex; first += 8 {
@@ -28,8 +28,8 @@ func searchPortable(keys *[maxGroupSize]uint64, zeros, count int) int {
 	return overflowIndex
 }
 
-// positionsUnderEight is positions for eight indexes from first on, a byte for each.
-// From one index to the next, the hash of a key grows by its G2.
+// positionsUnderEight returns what positions would for each of the eight indexes from first on, a byte for each.
+// From one index to the next, the hash of a key grows by its G2, which is the key's upper half.
 func positionsUnderEight(keys []uint64, first uint32) (taken uint64) {
 	for _, key := range keys {
 		g2 := uint32(key >> 32)
@@ -43,10 +43,12 @@ func positionsUnderEight(keys []uint64, first uint32) (taken uint64) {
 	return taken
 }
 
+// separates reports whether the hash function with this index gives the two sets of keys no position in common.
 func separates(zeros, ones []uint64, index uint16) bool {
 	return positions(zeros, index)&positions(ones, index) == 0
 }
 
+// positions returns a bit for each position of the 8-bit array that a key takes, under the hash function with this index.
 func positions(keys []uint64, index uint16) (taken uint8) {
 	for _, key := range keys {
 		taken |= 1 << position(key, index)
@@ -82,8 +84,8 @@ func (r record) solve(entries []gpt.Entry) {
 	}
 }
 
-// partition puts the keys whose value has bit clear first, and counts them. It
-// writes each key to both ends, since a branch on a random bit would mispredict.
+// partition fills keys with the low words of the entries' hashes, first those whose value has bit clear, and
+// returns how many those are. It writes each key to both ends, since a branch on a random bit would mispredict.
 func partition(keys *[maxGroupSize]uint64, entries []gpt.Entry, bit int) (zeros int) {
 	last := len(entries) - 1
 	for i := range entries {

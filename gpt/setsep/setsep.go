@@ -1,6 +1,7 @@
 // Package setsep is SetSep, the set separation table of ScaleBricks (Zhou et
 // al., SIGCOMM 2015). It maps keys to values of 1 to 8 bits in 0.5 bits a key,
-// plus 1.5 for each value bit.
+// plus 1.5 for each value bit. [Build] returns a [Builder], which holds the keys, and its
+// updates go to a [Table], which answers lookups; package gpt describes the two.
 //
 // Keys fall into blocks of about 1024, and within a block into 256 buckets.
 // Each bucket chooses one of four candidate groups, so that the block's 64
@@ -13,7 +14,7 @@
 //	record: | index (16) array (8) | index (16) array (8) | ...  one a value bit
 //
 // A lookup reads a choice and then a record: two cache lines, prefetched in
-// stages across a batch.
+// stages across a burst of keys.
 //
 // Beyond the paper, the table changes while it is read. An insert rebalances
 // its block if the group is crowded and solves the groups that it touched; the
@@ -31,7 +32,7 @@ import (
 // MaxValueBits is the width of the widest value.
 const MaxValueBits = 8
 
-// Engine is SetSep as a [gpt.Engine].
+// Engine is SetSep as a [gpt.Engine]. It has no filter.
 type Engine struct{}
 
 // NewTable implements [gpt.Engine].

@@ -62,6 +62,7 @@ func (p pair) delete(h keyhash.Hash) {
 	must(p.TB, p.Apply(segment, p.builders[segment].Flush(nil)))
 }
 
+// check fails unless the table and its builders hold exactly what want holds.
 func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
 	p.Helper()
 	var hashes []keyhash.Hash
@@ -118,7 +119,7 @@ func TestSizeWhenBuiltAndAfterChurn(t *testing.T) {
 	p.expect(want)
 }
 
-// crowded returns keys of one bucket, which no function can separate for long.
+// crowded returns the i-th of many keys in one bucket. No function can separate more than a few dozen of them.
 func crowded(i int) keyhash.Hash { return keyhash.Hash{Hi: 7, Lo: hashOf(i).Lo} }
 
 func TestOverflowTakesWhatCannotBeSolved(t *testing.T) { testsimd.Each(t, fillAndEmptyOverflow) }
@@ -222,7 +223,8 @@ func randomSegment(random *rand.Rand, valueBits int) segment {
 	return s
 }
 
-// compareBurst also fails if a kernel is unsure without cause, which Lookup would hide.
+// compareBurst checks a burst against the records. It also fails if a kernel leaves a key unresolved without cause,
+// which Lookup would hide.
 func compareBurst(t *testing.T, table *Table, hashes []keyhash.Hash) {
 	d, values, wantSure := table.directory.Load(), make([]gpt.Value, len(hashes)), true
 	sure := d.lookupBurst(hashes, values)
@@ -254,7 +256,8 @@ func TestReadersDuringUpdatesAndResizes(t *testing.T) {
 	// A key flips between a value and its complement, so half a flip is neither.
 	hashes := make([]keyhash.Hash, permanent)
 	for i := range hashes {
-		if hashes[i] = hashOf(i); i < 8 {
+		hashes[i] = hashOf(i)
+		if i < 8 {
 			hashes[i] = crowded(i)
 		}
 		p.set(hashes[i], gpt.Value(i%4))
@@ -310,7 +313,8 @@ func TestReaderPassesStalledWriter(t *testing.T) {
 	clear(live) // and the writer goes no further
 	values := make([]gpt.Value, 1)
 	for h, value := range want {
-		if p.LookupBatch([]keyhash.Hash{h}, values); values[0] != value {
+		p.LookupBatch([]keyhash.Hash{h}, values)
+		if values[0] != value {
 			t.Fatalf("key %x has value %d, want %d", h, values[0], value)
 		}
 	}

@@ -13,19 +13,19 @@ import (
 	"github.com/bricks/bricks/internal/base/latch"
 )
 
-// Table is the lookup half of SetSep. It implements [gpt.Table].
+// Table answers SetSep lookups, from the updates of one builder for each segment. It implements [gpt.Table].
 type Table struct {
 	directory atomic.Pointer[directory]
 
-	latch    latch.Latch
-	shadow   *hugemem.Array[byte] // the old content of the block being patched
+	latch    latch.Latch          // a block's stripe is the low byte of its index
+	shadow   *hugemem.Array[byte] // the old content of the block being patched, which readers use meanwhile
 	shadowed atomic.Uint64        // which block that is; see blockID
 
-	writer  sync.Mutex
-	serials []uint16 // of each segment's last update
+	writer  sync.Mutex // serialises Apply and Digest, and guards serials
+	serials []uint16   // the serial number of each segment's last update
 }
 
-// directory lists the segments. Only the blocks' bytes change in place.
+// directory lists the segments for lookups. Only the blocks' bytes change in place; any other change makes a new directory.
 type directory struct {
 	segments  []segment
 	valueBits int // of every segment, or 0 while they differ
@@ -55,19 +55,21 @@ func newDirectory(segments []segment) *directory {
 	return d
 }
 
+// segment is the table's data for one range of the hash space.
 type segment struct {
 	shape
-	data     []byte
+	data     []byte               // the blocks
 	memory   *hugemem.Array[byte] // owns data
-	overflow overflow
+	overflow overflow             // the keys of unsolved groups
 }
 
 func newSegment(s shape) segment {
-	// A batched lookup loads each three-byte function as up to eight bytes.
+	// A burst of lookups loads each three-byte function as up to eight bytes.
 	memory := hugemem.New[byte](s.size() + 8)
 	return segment{shape: s, data: memory.Items[:s.size()], memory: memory}
 }
 
+// blockID identifies a block among those of all segments.
 func blockID(segment, block int) uint64 { return uint64(segment)<<32 | uint64(block) }
 
 // NewTable returns a table in which every key has the value 0.
@@ -96,8 +98,10 @@ func (t *Table) Apply(index int, update []byte) error {
 		return nil
 	}
 	h, body, err := decodeHeader(update)
+	if err != nil {
+		return err
+	}
 	switch {
-	case err != nil:
 	case h.kind == kindImage:
 		err = t.applyImage(index, h.shape, body)
 	case h.kind != kindPatches:
@@ -115,6 +119,7 @@ func (t *Table) Apply(index int, update []byte) error {
 	return err
 }
 
+// applyPatches applies the patches of a delta to segment index, or none of them if any is malformed.
 func (t *Table) applyPatches(index int, s shape, body []byte) (err error) {
 	// All patches are checked before the first is applied. Decoding twice is cheaper than keeping them.
 	for rest := body; len(rest) > 0; {
@@ -130,6 +135,7 @@ func (t *Table) applyPatches(index int, s shape, body []byte) (err error) {
 	return nil
 }
 
+// applyImage fills a new segment beside segment index, which readers use until the swap.
 func (t *Table) applyImage(index int, s shape, body []byte) error {
 	data, list, err := decodeImage(s, len(t.serials), body)
 	if err != nil {
@@ -142,8 +148,8 @@ func (t *Table) applyImage(index int, s shape, body []byte) error {
 	return nil
 }
 
-// applyPatch adds overflow entries before a record points to them, and removes
-// them only after no record does.
+// applyPatch changes one block while it is being read. It adds overflow entries before
+// a record points to them, and removes them only after no record does.
 func (t *Table) applyPatch(index int, p patch) {
 	segments := t.directory.Load().segments
 	s := segments[index]
@@ -172,6 +178,7 @@ func (t *Table) applyPatch(index int, p patch) {
 	}
 }
 
+// replace publishes a new directory in which s is segment index.
 func (t *Table) replace(index int, s segment) {
 	segments := slices.Clone(t.directory.Load().segments)
 	segments[index] = s

@@ -10,7 +10,8 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// The format of updates. Numbers are little-endian.
+// These constants describe the format of updates. An image replaces a segment, and patches change
+// some bytes of its blocks. Sizes are in bytes, and numbers are little-endian.
 //
 //	header:   format (1) kind (1) serial (2) value bits (1) blocks (4)
 //	image:    header, segments (2), every block, overflow, digest (4)
@@ -18,7 +19,8 @@ import (
 //	          block (4) spans (1) {offset (2) size (1) bytes} overflow of that block
 //	overflow: count (uvarint) {hash (16) value (1)}
 //
-// Each update's serial number is one more than the last, from the builder's first digest on. A table refuses a gap.
+// Each update's serial number is one more than the last, and a table refuses a gap. A builder
+// starts counting at its first digest, so that another builder's patches hardly ever fit.
 const (
 	formatVersion     = byte(gpt.SetSep)
 	headerSize        = 9
@@ -35,8 +37,9 @@ var (
 // span is a range of a block's bytes.
 type span struct{ offset, size int }
 
+// header is the start of every update.
 type header struct {
-	kind   byte
+	kind   byte // kindImage or kindPatches
 	serial uint16
 	shape
 }
@@ -54,6 +57,7 @@ func appendOverflow(b []byte, list overflow) []byte {
 	return b
 }
 
+// appendPatch encodes one block's change: the spans of its new content, and its whole overflow list.
 func appendPatch(b []byte, blockIndex int, content block, spans []span, list overflow) []byte {
 	b = append(binary.LittleEndian.AppendUint32(b, uint32(blockIndex)), byte(len(spans)))
 	for _, s := range spans {
@@ -70,6 +74,7 @@ func encodeImage(h header, segments int, data []byte, list overflow) []byte {
 	return binary.LittleEndian.AppendUint32(image, digest(data, list))
 }
 
+// digest returns the CRC-32C of a segment's blocks and overflow list.
 func digest(data []byte, list overflow) uint32 {
 	return crc32.Update(crc32.Checksum(data, castagnoli), castagnoli, appendOverflow(nil, list))
 }
@@ -100,6 +105,7 @@ func decodeOverflow(b []byte) (list overflow, rest []byte, err error) {
 	return list, b, nil
 }
 
+// decodeImage checks the body of an image for a table of this many segments, and returns its blocks and overflow list.
 func decodeImage(s shape, segments int, body []byte) (data []byte, list overflow, err error) {
 	if (len(body)-2)/s.blockSize() < s.blocks {
 		return nil, nil, errTruncated
@@ -122,10 +128,11 @@ func decodeImage(s shape, segments int, body []byte) (data []byte, list overflow
 // patch is one block's change, checked against the segment's shape.
 type patch struct {
 	blockIndex int
-	spans      []byte // still encoded
-	overflow   overflow
+	spans      []byte   // still encoded
+	overflow   overflow // all of the block's keys that are in unsolved groups
 }
 
+// decodePatch checks and decodes the first patch in b.
 func decodePatch(s shape, b []byte) (p patch, rest []byte, err error) {
 	if len(b) < 5 {
 		return p, nil, errTruncated
@@ -149,6 +156,7 @@ func decodePatch(s shape, b []byte) (p patch, rest []byte, err error) {
 	return p, rest, err
 }
 
+// writeTo copies the patch's spans into a block.
 func (p patch) writeTo(b block) {
 	for spans := p.spans; len(spans) > 0; spans = spans[3+int(spans[2]):] {
 		copy(b[binary.LittleEndian.Uint16(spans):], spans[3:][:spans[2]])

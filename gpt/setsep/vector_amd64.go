@@ -10,7 +10,8 @@ import (
 
 //go:generate go run -C ../../tools ./kernels -pkg setsep -out ../gpt/setsep/kernels_amd64.s -stubs ../gpt/setsep/kernels_amd64.go
 
-// search is searchPortable, on the kernel in use.
+// search returns the lowest index whose hash function separates keys[:zeros] from keys[zeros:count],
+// or overflowIndex if there is none. It runs the best kernel that the CPU has.
 func search(keys *[maxGroupSize]uint64, zeros, count int) int {
 	switch simd.InUse() {
 	case simd.AVX512:
@@ -22,7 +23,7 @@ func search(keys *[maxGroupSize]uint64, zeros, count int) int {
 	}
 }
 
-// searchAVX2 checks each of the kernel's candidates, of which about one in three is false.
+// searchAVX2 is search for AVX2. The kernel offers candidates, of which about one in three is false, so each is checked.
 func searchAVX2(keys *[maxGroupSize]uint64, zeros, count int) int {
 	index := candidateAVX2(keys, zeros, count, 0)
 	for index < overflowIndex && !separates(keys[:zeros], keys[zeros:count], uint16(index)) {
@@ -31,13 +32,15 @@ func searchAVX2(keys *[maxGroupSize]uint64, zeros, count int) int {
 	return min(index, overflowIndex)
 }
 
-// lookupVectors looks up as many keys as fill whole vectors, and returns that number.
+// lookupVectors looks up as many keys as fill whole vectors, and returns that number. It also
+// reports whether it resolved them all; Lookup must resolve the others.
 func (d *directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (count int, sure bool) {
 	count = len(hashes) &^ 7
 	if count == 0 || len(d.segments) > vectorSegments {
 		return 0, true
 	}
-	c, words, answers := &d.columns, (*[2]uint64)(unsafe.Pointer(&hashes[0])), &values[:count][0]
+	c := &d.columns
+	words, answers := (*[2]uint64)(unsafe.Pointer(&hashes[0])), &values[:count][0]
 	switch simd.InUse() {
 	case simd.AVX512:
 		return count, lookupAVX512(&c.bases, &c.blocks, &candidateOffsets, len(d.segments), d.valueBits, words, answers, count)

@@ -7,8 +7,11 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
+// lookupVectors looks up no keys, since this architecture has no vector kernel.
 func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, sure bool) { return 0, true }
 
+// search returns the lowest index whose hash function separates keys[:zeros] from keys[zeros:count],
+// or overflowIndex if there is none.
 func search(keys *[maxGroupSize]uint64, zeros, count int) int {
 	return searchPortable(keys, zeros, count)
 }

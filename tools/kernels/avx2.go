@@ -19,7 +19,7 @@ import (
 // ymm is a vector in a register, or a constant one in memory.
 type ymm struct{ Op }
 
-// words has 64 bits for each key.
+// words is two vectors that have 64 bits for each of eight keys.
 type words [2]ymm
 
 // keyOfWord says which key each of the eight words belongs to.
@@ -39,6 +39,7 @@ func literal(name string, lanes [4]uint64) ymm {
 	return ymm{constants[name]}
 }
 
+// each64 returns a constant with n in every lane of 64 bits. eachByte, eachWord and each32 do so for their widths.
 func each64(n uint64) ymm { return literal(fmt.Sprintf("each64_%x", n), [4]uint64{n, n, n, n}) }
 
 func eachByte(n uint8) ymm { return each32(uint32(n) * 0x0101_0101) }
@@ -50,7 +51,7 @@ func each32(n uint32) ymm {
 	return literal(fmt.Sprintf("each32_%x", n), [4]uint64{pair, pair, pair, pair})
 }
 
-// emit runs an instruction into a new register. Its sources are in Go's order, which is the reverse of Intel's.
+// emit emits an instruction whose result goes to a new register. Its sources are in Go's order, which is the reverse of Intel's.
 func emit[Instruction func(...Op) | func(a, b Op) | func(a, b, c Op) | func(a, b, c, d Op)](instruction Instruction, sources ...Op) ymm {
 	result := YMM()
 	for i, source := range sources {
@@ -83,7 +84,7 @@ func (v ymm) store16(to Mem) {
 	VMOVDQU(packed, to)
 }
 
-// broadcast repeats 32 bits from memory or from a general register.
+// broadcast fills a vector with 32 bits from memory or from a general register.
 func broadcast(from Op) ymm {
 	if scalar, is := from.(reg.GPVirtual); is { // only AVX-512 broadcasts from there
 		from = XMM()
@@ -91,6 +92,8 @@ func broadcast(from Op) ymm {
 	}
 	return emit(VPBROADCASTD, from)
 }
+
+// These emit one instruction each. The number in a name is the width of the lanes, in bits.
 
 func (v ymm) and(w ymm) ymm             { return emit(VPAND, w, v) }
 func (v ymm) or(w ymm) ymm              { return emit(VPOR, w, v) }
@@ -121,48 +124,56 @@ func (v ymm) pickFrom(table Mem) ymm {
 	return emit(VBLENDVPS, inUpperEight, emit(VPERMD, table.Offset(32), v), emit(VPERMD, table, v))
 }
 
-// join makes words of their halves.
+// join makes words of 64 bits from their low and high halves.
 func join(low, high ymm) words {
 	return words{emit(VPUNPCKLDQ, high, low), emit(VPUNPCKHDQ, high, low)}
 }
 
-// asWords readies values for multiply and times, which ignore the high halves.
+// asWords widens values for multiply and times. The high halves are not zero, but those two ignore them.
 func (v ymm) asWords() words { return join(v, v) }
 
 func (w words) lowHalves() ymm  { return emit(VSHUFPS, U8(0b10_00_10_00), w[1], w[0]) }
 func (w words) highHalves() ymm { return emit(VSHUFPS, U8(0b11_01_11_01), w[1], w[0]) }
 
+// each applies f to both vectors.
 func (w words) each(f func(ymm) ymm) words { return words{f(w[0]), f(w[1])} }
 
 func (w words) add(x words) words  { return words{w[0].add64(x[0]), w[1].add64(x[1])} }
 func (w words) and(mask ymm) words { return words{w[0].and(mask), w[1].and(mask)} }
 
-// multiply and times make whole words of the products of the low halves.
+// multiply returns the 64-bit products of the words' low halves.
 func (w words) multiply(x words) words {
 	return words{emit(VPMULUDQ, x[0], w[0]), emit(VPMULUDQ, x[1], w[1])}
 }
+
+// times is multiply with the same factor for both vectors.
 func (w words) times(factor ymm) words { return w.multiply(words{factor, factor}) }
 
 func (w words) shiftRight(by uint8) words { return words{w[0].shiftRight64(by), w[1].shiftRight64(by)} }
 
-// hashesAt is the address of the eight hashes from index on.
+// hashesAt returns the address of the eight hashes from index on.
 func hashesAt(hashes, index reg.Register) Mem {
 	offset := GP64()
 	LEAQ(Mem{Base: index, Index: index, Scale: 1}, offset)
 	return Mem{Base: hashes, Index: offset, Scale: 8}
 }
 
+// loadWords loads the same word of eight hashes. The unpack instruction picks Hi or Lo.
 func loadWords(unpack func(...Op), at Mem) words {
 	return words{emit(unpack, at.Offset(32), load(at)), emit(unpack, at.Offset(96), load(at.Offset(64)))}
 }
 
+// loadHiWords loads the Hi words of the eight hashes from index on.
 func loadHis(hashes, index reg.Register) words {
 	return loadWords(VPUNPCKLQDQ, hashesAt(hashes, index))
 }
+
+// loadLoWords loads the Lo words of the eight hashes from index on.
 func loadLos(hashes, index reg.Register) words {
 	return loadWords(VPUNPCKHQDQ, hashesAt(hashes, index))
 }
 
+// storeHashes writes eight hashes from index on, given their Hi and Lo words.
 func storeHashes(hashes, index reg.Register, hi, lo words) {
 	at := hashesAt(hashes, index)
 	for i := range hi {
@@ -180,7 +191,7 @@ func (c column) loadWords(index reg.Register) words {
 	return words{load(c.at(index, 0)), load(c.at(index, 4))}
 }
 
-// gather reads a word from the address that each scalar stands for. It broadcasts
+// gather loads a word for each scalar, from the memory that address makes of it. It broadcasts
 // and blends, since AMD's gather instruction is slow.
 func (all scalars) gather(address func(reg.Register) Mem) (w words) {
 	at := func(word int) ymm { return emit(VPBROADCASTQ, address(all[word])) }

@@ -25,13 +25,14 @@ func splat(scalar Op) reg.VecVirtual {
 	return vector
 }
 
+// splatNumber returns a vector with a constant in every lane.
 func splatNumber(number uint64) reg.VecVirtual {
 	scalar := GP64()
 	MOVQ(U64(number), scalar)
 	return splat(scalar)
 }
 
-// apply runs a three-operand instruction into a new vector, so that kernels read as expressions.
+// apply emits a three-operand instruction whose result goes to a new vector. Its sources are in Go's order, the reverse of Intel's.
 func apply(instruction func(...Op), right, left Op) reg.VecVirtual {
 	result := ZMM()
 	instruction(right, left, result)
@@ -48,10 +49,10 @@ func shiftLeftBy(a, by Op) reg.VecVirtual      { return apply(VPSLLVQ, by, a) }
 func subtract(a, b Op) reg.VecVirtual          { return apply(VPSUBQ, b, a) }
 func shiftRightBy(a, by Op) reg.VecVirtual     { return apply(VPSRLVQ, by, a) }
 
-// multiply takes the low 32 bits of each lane.
+// multiply returns the 64-bit products of the low 32 bits of each lane.
 func multiply(a, b Op) reg.VecVirtual { return apply(VPMULUDQ, b, a) }
 
-// pick returns the lanes of a table of 16, in two vectors, that indexes name.
+// pick looks each lane of indexes up in a table of 16 words, which is in the two vectors low and high.
 func pick(indexes reg.VecVirtual, low, high Op) reg.VecVirtual {
 	result := ZMM()
 	VMOVDQA64(indexes, result)
@@ -59,10 +60,10 @@ func pick(indexes reg.VecVirtual, low, high Op) reg.VecVirtual {
 	return result
 }
 
-// hashReader parts an array of hashes into their Hi and Lo words.
+// hashReader loads the Hi or the Lo words from an array of hashes.
 type hashReader struct {
 	hashes    reg.Register
-	even, odd reg.VecVirtual
+	even, odd reg.VecVirtual // the indexes of the Hi words, and of the Lo words, in eight hashes
 }
 
 func newHashReader(hashes reg.Register) hashReader {
@@ -70,7 +71,7 @@ func newHashReader(hashes reg.Register) hashReader {
 	return hashReader{hashes, even, add(even, splatNumber(1))}
 }
 
-// at returns one word of the eight hashes from index on.
+// at returns the same word of the eight hashes from index on. word is r.even or r.odd.
 func (r hashReader) at(index reg.Register, word reg.VecVirtual) reg.VecVirtual {
 	offset, first := GP64(), ZMM()
 	LEAQ(Mem{Base: index, Index: index, Scale: 1}, offset)

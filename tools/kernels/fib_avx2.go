@@ -10,23 +10,27 @@ import (
 // each miss adds time, so a second bucket is fetched only if the first lacks the tag.
 const smallBurst = 64
 
-// fibBurst is what the stages of the FIB's search share.
+// fibBurst is the state that the stages of the FIB's search share.
 type fibBurst struct {
 	buckets, hashes, count reg.Register
 	// For each key, the numbers of its two buckets, and its tag four times over.
 	firsts, seconds, tags column
 }
 
-// fibGuessAVX2 generates the search of both buckets' tags. CPUs with AVX-512 run it too:
+// fibGuessAVX2 generates partialfib's search for a key's 16-bit tag in its two cuckoo buckets, which
+// gives the entry that probably holds the key. CPUs with AVX-512 run it too:
 // it waits for memory, and comparing eight keys at once only delays their entries' prefetches.
 func fibGuessAVX2() {
 	TEXT("guessAVX2", 0,
 		"func(buckets *uint64, bucketCount int, entries, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)")
 	Pragma("noescape")
-	Doc("guessAVX2 is the vector twin of guessPortable, for 8 to 256 keys in steps of 8.",
-		"If several slots have a key's tag, the two may guess different ones.")
+	Doc("guessAVX2 is the vector implementation of guessPortable, for 8 to 256 keys in steps of 8.",
+		"If several cells have a key's tag, the two may guess different ones.")
 
-	b := fibBurst{argument("buckets"), argument("hashes"), argument("count"), newColumn(), newColumn(), newColumn()}
+	b := fibBurst{
+		buckets: argument("buckets"), hashes: argument("hashes"), count: argument("count"),
+		firsts: newColumn(), seconds: newColumn(), tags: newColumn(),
+	}
 	b.locateBuckets()
 	b.prefetch("prefetchFirsts", b.firsts)
 	CMPQ(b.count, U8(smallBurst))
@@ -39,10 +43,12 @@ func fibGuessAVX2() {
 	RET()
 }
 
+// bucketAt returns the address of the bucket with this number.
 func (b fibBurst) bucketAt(number reg.Register) Mem {
 	return Mem{Base: b.buckets, Index: number, Scale: 8}
 }
 
+// locateBuckets fills the columns with each key's two buckets and its tag.
 func (b fibBurst) locateBuckets() {
 	// The tag is bytes 1 and 2 of Hi, and at least 1. These pick those bytes four times, from each word of a 16-byte half.
 	const ofFirst, ofSecond = 0x0201_0201_0201_0201, 0x0a09_0a09_0a09_0a09
@@ -56,6 +62,7 @@ func (b fibBurst) locateBuckets() {
 	})
 }
 
+// prefetch prefetches the bucket that a column names for each key.
 func (b fibBurst) prefetch(label string, numbers column) {
 	eachVector(label, b.count, func(index reg.Register) {
 		for _, number := range numbers.loadScalars(index) {
@@ -64,7 +71,8 @@ func (b fibBurst) prefetch(label string, numbers column) {
 	})
 }
 
-// dropNeedlessSeconds has a key read its first bucket twice if its tag is there, as most are. That costs no miss.
+// dropNeedlessSeconds replaces a key's second bucket with its first if the first has its tag, as it
+// does for most keys. Reading the first bucket twice costs no cache miss.
 func (b fibBurst) dropNeedlessSeconds() {
 	eachVector("dropNeedlessSeconds", b.count, func(index reg.Register) {
 		stored := b.firsts.loadScalars(index).gather(b.bucketAt)
@@ -78,7 +86,7 @@ func (b fibBurst) dropNeedlessSeconds() {
 }
 
 // match compares a key's eight tags at once, and prefetches the entry of the first that is equal. It takes
-// the keys one by one and has no branch, so that a bucket that is slow to come holds up no other key's entry.
+// the keys one by one and has no branch, so that a bucket that is slow to load delays no other key's entry.
 func (b fibBurst) match() {
 	entries, entrySize, guesses, halfEntrySize := argument("entries"), argument("entrySize"), column{array("guesses")}, GP64()
 	MOVQ(entrySize, halfEntrySize)
@@ -89,7 +97,7 @@ func (b fibBurst) match() {
 		entry := GP64()
 		TZCNTL(matches.As32(), entry.As32())
 		ANDL(U8(0b110), entry.As32())                          // twice the place within its bucket
-		LEAQ(Mem{Base: entry, Index: bucket, Scale: 8}, entry) // twice the slot
+		LEAQ(Mem{Base: entry, Index: bucket, Scale: 8}, entry) // twice the cell
 		IMULQ(halfEntrySize, entry)
 		ADDQ(entries, entry)
 		TESTL(matches.As32(), matches.As32())
@@ -106,7 +114,7 @@ func (b fibBurst) match() {
 	})
 }
 
-// compareTags returns two bits for each of a key's eight slots that has its tag, with the
+// compareTags returns two bits for each of a key's eight cells that has its tag, with the
 // first bucket's in the low byte. It also returns the first bucket if that has any, or else the second.
 func (b fibBurst) compareTags(index reg.Register, word int) (bucket reg.Register, matches reg.GPVirtual) {
 	first, second, stored, equal, matches := GP64(), GP64(), XMM(), XMM(), GP64()

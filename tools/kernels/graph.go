@@ -6,38 +6,44 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// A graph's ends and a walk's queues, as package forest has them.
+// These constants repeat the layout of package forest's graph and walk. A graph has two rows of bytes: each
+// edge's cell in array A, and its cell in array B. A walk has two queues of cells, each in three columns.
 const (
-	scannedVectors, endsSize = 3, 256
+	scannedVectors, endsSize = 3, 256 // the vectors that are read of each row, and a row's length
 	columnSize               = 220 + 2 + mostNeighbours
-	mostNeighbours           = 8
+	mostNeighbours           = 8 // of one cell, beyond which the walk gives up
 	queueSize                = 3 * columnSize
 )
 
+// splatByte returns a vector with one byte in every lane.
 func splatByte(from Op) reg.VecVirtual {
 	vector := ZMM()
 	VPBROADCASTB(from, vector)
 	return vector
 }
 
-// compareBytes returns the lanes in which a row has, or with VPCMPB's predicate 4 has not, a value.
+// compareBytes returns a mask of the bytes of row that are equal or unequal to value, as the predicate
+// says. If a mask is given in among, only its bytes are compared.
 func compareBytes(predicate uint8, row Op, value reg.VecVirtual, among ...Op) reg.OpmaskVirtual {
 	lanes := K()
 	VPCMPB(append(append([]Op{U8(predicate), row, value}, among...), lanes)...)
 	return lanes
 }
 
+// These are predicates of VPCMPB.
 const equal, unequal = 0, 4
 
+// graphKernels generates the kernels that search the graph of an Othello block.
 func graphKernels() {
 	graphBetween()
 	graphWalk()
 }
 
+// graphBetween generates the search for the edge between two cells, which also counts their other edges.
 func graphBetween() {
 	TEXT("betweenAVX512", NOSPLIT, "func(ends *[2][256]uint8, a, b uint8) (edge, othersAtA, othersAtB int)")
 	Pragma("noescape")
-	Doc("betweenAVX512 is the vector twin of between. It gives 256 for no edge.")
+	Doc("betweenAVX512 is the vector implementation of edgeBetween. It gives 256 for no edge.")
 	ends, edge, others := array("ends"), GP64(), [2]reg.GPVirtual{GP64(), GP64()}
 	cells := [2]reg.VecVirtual{splatByte(Load(Param("a"), GP32())), splatByte(Load(Param("b"), GP32()))}
 	MOVQ(U32(endsSize), edge)
@@ -66,11 +72,13 @@ func graphBetween() {
 	RET()
 }
 
-// graphWalk appends a cell's neighbours with no branch on how many there are.
+// graphWalk generates the breadth-first search from both ends of an edge, which finds the side with
+// fewer cells. It appends a cell's neighbours to the queue with no branch on how many there are.
 func graphWalk() {
 	TEXT("walkAVX512", NOSPLIT, "func(ends *[2][256]uint8, walk *uint8) (side, count int)")
 	Pragma("noescape")
-	Doc("walkAVX512 is the vector twin of the loop in smallerSide. At a cell with over 8 neighbours, it gives up with a count of -1.")
+	Doc("walkAVX512 is the vector implementation of the loop in smallerSide.",
+		"At a cell with over 8 neighbours, it gives up with a count of -1.")
 	ends, walk := argument("ends"), array("walk")
 	done, side, count, lengths := GP64(), GP64(), GP64(), [2]reg.GPVirtual{GP64(), GP64()}
 	XORQ(done, done)

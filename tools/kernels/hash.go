@@ -6,14 +6,14 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// multiplier is package keyhash's.
+// multiplier must equal the constant of that name in package keyhash.
 const multiplier = 0x9e3779b97f4a7c15
 
-// hashAVX512 generates the batched hash.
+// hashAVX512 generates the kernel that hashes keys eight at a time, for package keyhash.
 func hashAVX512() {
 	TEXT("sumAVX512", NOSPLIT, "func(roundKeys *[4]uint64, keys, hashes *[2]uint64, count int)")
 	Pragma("noescape")
-	Doc("sumAVX512 is the vector twin of Sum, for keys in steps of 8.")
+	Doc("sumAVX512 is the vector implementation of Sum, for keys in steps of 8.")
 
 	var roundKeys [4]reg.VecVirtual
 	address := argument("roundKeys")
@@ -43,12 +43,12 @@ func hashAVX512() {
 	RET()
 }
 
-// hashAVX2 generates the batched hash for CPUs with no 64-bit multiply. It keeps each word
+// hashAVX2 generates the same kernel for CPUs with no 64-bit vector multiply. It keeps each word
 // as two halves of 32 bits, which also makes a shift by 32 free.
 func hashAVX2() {
 	TEXT("sumAVX2", NOSPLIT, "func(roundKeys *[4]uint64, keys, hashes *[2]uint64, count int)")
 	Pragma("noescape")
-	Doc("sumAVX2 is the vector twin of Sum, for keys in steps of 8.")
+	Doc("sumAVX2 is the vector implementation of Sum, for keys in steps of 8.")
 
 	roundKeys, count := array("roundKeys"), argument("count")
 	keys, hashes := argument("keys"), argument("hashes")

@@ -1,5 +1,13 @@
-// Command kernels generates the tables' vector code. Each kernel has a portable
-// twin in its package, and a test that holds the two equal.
+// Command kernels generates the tables' vector code, as Go assembly for amd64. `go generate` runs it
+// once for each package that has kernels, which the flag -pkg names.
+//
+// It is written with avo. A function in capitals, such as MOVQ, emits that instruction, and GP64,
+// YMM, ZMM and K allocate virtual registers. So the Go code here runs when the kernel is generated,
+// and only the instructions that it emits run in Bricks. avx2.go and avx512.go have helpers that let a
+// kernel read as expressions on eight keys.
+//
+// Each kernel has a portable implementation in its package, and a test that holds the two equal.
+// The constants of a table's layout are repeated here, and must change together with the package's.
 package main
 
 import (
@@ -40,26 +48,28 @@ func main() {
 // argument loads one of the kernel's arguments into a register.
 func argument(name string) reg.Register { return Load(Param(name), GP64()) }
 
-// array is the memory that an argument points to.
+// array returns the memory that one of the kernel's arguments points to.
 func array(name string) Mem { return Mem{Base: argument(name)} }
 
 // A batched kernel takes up to maxKeys keys in one call, keysPerVector at a time.
 const keysPerVector, maxKeys = 8, 256
 
-// twoLanes is the word that has these two values of 32 bits.
+// twoLanes packs two values of 32 bits into a word.
 func twoLanes(low, high uint64) uint64 { return high<<32 | low }
 
-// column has a word for each key. It carries results from one stage of a kernel to the next.
+// column is an array with a word for each key. On the kernel's stack, it carries results from one stage to the next.
 type column struct{ Mem }
 
+// newColumn allocates a column on the kernel's stack.
 func newColumn() column { return column{AllocLocal(8 * maxKeys)} }
 
-// at is the address of one of the eight words from index on.
+// at returns the address of one of the eight words from index on.
 func (c column) at(index reg.Register, word int) Mem { return c.Offset(8*word).Idx(index, 8) }
 
 // scalars are eight words in general registers.
 type scalars [keysPerVector]reg.Register
 
+// loadScalars loads the eight words from index on into general registers.
 func (c column) loadScalars(index reg.Register) (all scalars) {
 	for word := range all {
 		all[word] = GP64()
@@ -68,7 +78,8 @@ func (c column) loadScalars(index reg.Register) (all scalars) {
 	return all
 }
 
-// eachVector loops over count keys, a positive multiple of keysPerVector.
+// eachVector emits a loop over count keys, which must be a positive multiple of keysPerVector.
+// body emits the work for the vector of keys that starts at index.
 func eachVector(label string, count reg.Register, body func(index reg.Register)) {
 	index := GP64()
 	XORQ(index, index)

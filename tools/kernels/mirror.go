@@ -6,23 +6,26 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// A forest's geometry, as package forest has it.
+// This file generates the AVX-512 lookups of the Othello, Ludo and Filtable engines, whose segments are arrays of bits.
+
+// These constants repeat the geometry of an Othello block in package forest.
 const cellsA, cellsB, seedBits = 168, 128, 8
 
-// bitLookup is the frame of a lookup in segments of bits, as package mirror has them.
-// Its positions count bits from the address 0.
+// bitLookup has the registers that such a lookup uses throughout. The lookup alternates between passes, which
+// compute a position for each key, and fetches, which load the bits there. A position counts bits from the address 0.
 type bitLookup struct {
 	hashReader
 	count, values, zero  reg.Register
 	segments, one, seven reg.VecVirtual
 }
 
-// newBitLookup starts a function that has these columns of the directory, beside the usual ones.
+// newBitLookup starts a kernel. Its arguments are columns of mirror.Directory, with a word for each
+// segment: those that every engine has, and those named in columns.
 func newBitLookup(columns string) *bitLookup {
 	TEXT("lookupAVX512", 0,
 		"func(bases, "+columns+", valueBits, filterBits *[16]uint64, segments int, hashes *[2]uint64, values *uint16, count int)")
 	Pragma("noescape")
-	Doc("lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.")
+	Doc("lookupAVX512 is the vector implementation of lookupPortable, for 8 to 256 keys in steps of 8.")
 	k := &bitLookup{hashReader: newHashReader(argument("hashes")), zero: GP64()}
 	k.count, k.values = argument("count"), argument("values")
 	k.segments, k.one, k.seven = splat(argument("segments")), splatNumber(1), splatNumber(7)
@@ -30,13 +33,16 @@ func newBitLookup(columns string) *bitLookup {
 	return k
 }
 
-// keys is a vector of them, during one pass.
+// keyVector is the eight keys that a pass is working on.
 type keys struct {
 	*bitLookup
-	index                   reg.Register
-	hi, lo, scaled, segment reg.VecVirtual
+	index   reg.Register   // of the first key
+	hi, lo  reg.VecVirtual // the words of the hashes
+	scaled  reg.VecVirtual // the segment in the high half, and how far into it the key is in the low half
+	segment reg.VecVirtual
 }
 
+// pass emits a loop over all keys, in which body emits the work for one vector.
 func (k *bitLookup) pass(label string, body func(keys)) {
 	eachVector(label, k.count, func(index reg.Register) {
 		v := keys{bitLookup: k, index: index, hi: k.hi(index), lo: k.lo(index)}
@@ -46,19 +52,26 @@ func (k *bitLookup) pass(label string, body func(keys)) {
 	})
 }
 
-// of reads a column of the directory, at each key's segment.
+// ofSegment reads the directory's column of this name, at each key's segment.
 func (v keys) of(name string) reg.VecVirtual {
 	address, low := argument(name), ZMM()
 	VMOVDQU64(Mem{Base: address}, low)
 	return pick(v.segment, low, Mem{Base: address, Disp: 64})
 }
 
-func (v keys) start() reg.VecVirtual              { return shiftLeft(v.of("bases"), 3) }
-func (v keys) blockAmong(count Op) reg.VecVirtual { return shiftRight(multiply(v.scaled, count), 32) }
-func (v keys) ones(bits Op) reg.VecVirtual        { return subtract(shiftLeftBy(v.one, bits), v.one) }
-func (v keys) valuesAt() Mem                      { return Mem{Base: v.values, Index: v.index, Scale: 2} }
+// start returns the position of each key's segment.
+func (v keys) start() reg.VecVirtual { return shiftLeft(v.of("bases"), 3) }
 
-// answer stores the low bits of content as the values, or Absent where the filter's bits of objections are not 0.
+// blockAmong returns each key's block, in a segment of count blocks.
+func (v keys) blockAmong(count Op) reg.VecVirtual { return shiftRight(multiply(v.scaled, count), 32) }
+
+// lowMask returns a mask of this many low bits in each lane.
+func (v keys) ones(bits Op) reg.VecVirtual { return subtract(shiftLeftBy(v.one, bits), v.one) }
+
+// valuesAt returns the address of the keys' values.
+func (v keys) valuesAt() Mem { return Mem{Base: v.values, Index: v.index, Scale: 2} }
+
+// storeValues stores the low bits of content as the values, or gpt.Absent where the low filterBits of mismatches are not 0.
 func (v keys) answer(content, objections reg.VecVirtual) {
 	value, isAbsent := and(content, v.ones(v.of("valueBits"))), K()
 	VPTESTMQ(objections, v.ones(v.of("filterBits")), isAbsent)
@@ -66,27 +79,32 @@ func (v keys) answer(content, objections reg.VecVirtual) {
 	VPMOVQW(value, v.valuesAt())
 }
 
-// reads has a position for each key, and then what is there.
+// reads is one load for each key. words first has the address of the position's byte, and after a fetch the word there.
 type reads struct{ positions, words column }
 
 func newReads() reads { return reads{newColumn(), newColumn()} }
 
+// locate records the position that each key will read.
 func (v keys) ask(r reads, position reg.VecVirtual) {
 	r.positions.store(v.index, position)
 	r.words.store(v.index, shiftRight(position, 3))
 }
 
+// fetch loads the word at every key's position.
 func (k *bitLookup) fetch(label string, r reads) { r.words.fetch(label, k.count, r.words, k.zero) }
 
+// read returns the fetched bits, shifted so that each key's position is the lowest bit.
 func (v keys) read(r reads) reg.VecVirtual {
 	return shiftRightBy(r.words.load(v.index), and(r.positions.load(v.index), v.seven))
 }
 
+// end finishes the kernel.
 func (k *bitLookup) end() {
 	VZEROUPPER()
 	RET()
 }
 
+// forestLookup generates Othello's lookup. It reads the seed of a key's block, and then XORs the two cells that the seed picks.
 func forestLookup() {
 	k, a, b := newBitLookup("blocks"), newReads(), newReads()
 	k.pass("locateSeeds", func(v keys) { v.ask(a, add(v.start(), shiftLeft(v.blockAmong(v.of("blocks")), 3))) })
@@ -112,7 +130,8 @@ func forestLookup() {
 	k.end()
 }
 
-// ludoLookup finds the locator's answers in the values.
+// ludoLookup generates the second half of Ludo's lookup. On entry, values has the locator's choice of bucket
+// for each key. The kernel reads that bucket's seed, and then the field that the seed picks.
 func ludoLookup() {
 	k, r := newBitLookup("blocks, buckets"), newReads()
 	locatorBlock, seedSize, three, lastSeed := splatNumber(seedBits+cellsA+cellsB), splatNumber(5), splatNumber(3), splatNumber(31)
@@ -126,11 +145,11 @@ func ludoLookup() {
 		v.ask(r, add(add(v.start(), multiply(v.of("blocks"), locatorBlock)), multiply(bucket, add(shiftLeft(slotBits(v), 2), seedSize))))
 	})
 	k.fetch("fetchSeeds", r)
-	k.pass("locateSlots", func(v keys) {
+	k.pass("locateFields", func(v keys) {
 		slot := and(shiftRightBy(v.lo, shiftLeft(and(v.read(r), lastSeed), 1)), three)
 		v.ask(r, add(add(r.positions.load(v.index), seedSize), multiply(slot, slotBits(v))))
 	})
-	k.fetch("fetchSlots", r)
+	k.fetch("fetchFields", r)
 	k.pass("check", func(v keys) {
 		slot := v.read(r)
 		v.answer(slot, xor(shiftRightBy(slot, v.of("valueBits")), xor(v.hi, v.lo)))
@@ -138,7 +157,8 @@ func ludoLookup() {
 	k.end()
 }
 
-// filtableLookup reads the first level.
+// filtableLookup generates the lookup in the Filtable's first level. It searches a key's two buckets
+// for its tag, and reads the value that goes with the tag.
 func filtableLookup() {
 	k, sides, values, missing := newBitLookup("buckets, secondBuckets"), [2]reads{newReads(), newReads()}, newReads(), newColumn()
 	scatter := splatNumber(0x9e3779b1)

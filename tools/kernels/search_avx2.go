@@ -14,7 +14,8 @@ const (
 	indexesPerPass                 = vectorsOfBytes * bytesPerVector
 )
 
-// searchAVX2 generates SetSep's function search, with an index in each byte.
+// searchAVX2 generates SetSep's search for a hash function that gives two sets of keys no position in
+// common. G1 and G2 are the halves of a key. Each byte of a vector tries one function index.
 //
 // A key's position under the index first+j is the top three bits of (G1 + first*G2) + j*G2. The
 // kernel adds only the top bytes of those two terms, and tabulates the second's once for all passes.
@@ -58,22 +59,25 @@ func searchAVX2() {
 	RET()
 }
 
-// group goes through the keys to separate. Steps has the top byte of j*G2, for each key and each j of a pass.
+// group is a cursor over the keys to separate.
 type group struct {
-	keys, steps     Mem
-	key, stepsOfKey reg.Register
+	keys       Mem
+	steps      Mem          // the top byte of j*G2, for each key and each j of a pass
+	key        reg.Register // the index of the current key
+	stepsOfKey reg.Register // the address of its steps
 }
 
 func (g group) g1() Mem                { return g.keys.Idx(g.key, 8) }
 func (g group) g2() Mem                { return g.keys.Offset(4).Idx(g.key, 8) }
 func (g group) stepsIn(vector int) Mem { return Mem{Base: g.stepsOfKey, Disp: vector * bytesPerVector} }
 
+// rewind goes back to the first key.
 func (g group) rewind() {
 	XORQ(g.key, g.key)
 	LEAQ(g.steps, g.stepsOfKey)
 }
 
-// eachKey goes on from the current key up to end, and takes at least one.
+// eachKey emits a loop from the current key up to end, which runs at least once.
 func (g group) eachKey(label string, end reg.Register, body func()) {
 	Label(label)
 	body()
@@ -86,7 +90,7 @@ func (g group) eachKey(label string, end reg.Register, body func()) {
 // positions has a byte for each index of a pass, with a bit for each position that is taken.
 type positions [vectorsOfBytes]ymm
 
-// collect returns the positions that the keys up to end are sure to take, under the indexes from first on.
+// collect returns the positions that the keys from the current one up to end are sure to take, under the indexes from first on.
 func (g group) collect(label string, end reg.Register, first ymm) (taken positions) {
 	Comment("Collect the positions of the " + label + ".")
 	powersOfTwo := load(each64(0x80_40_20_10_08_04_02_01))

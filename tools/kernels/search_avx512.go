@@ -6,15 +6,15 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// searchAVX512 generates SetSep's function search. Each 32-bit lane tries one function
-// index. A pass tries four vectors of indexes: it collects, lane by lane, the
-// positions that the keys with bit 0 take and those that the keys with bit 1 take.
+// searchAVX512 generates SetSep's search for a hash function that separates a group's keys by one bit of their values.
+// Each 32-bit lane tries one function index. A pass tries four vectors of indexes: it collects, lane
+// by lane, the positions that the keys with bit 0 take and those that the keys with bit 1 take.
 // The first lane where they are disjoint wins.
 func searchAVX512() {
 	const lanesShift, lanes, vectorsPerPass = 4, 16, 4
 	TEXT("searchAVX512", NOSPLIT, "func(keys *[32]uint64, zeros, count int) int")
 	Pragma("noescape")
-	Doc("searchAVX512 is the vector twin of searchPortable.")
+	Doc("searchAVX512 is the vector implementation of searchPortable.")
 	keys, zeros, count := array("keys"), argument("zeros"), argument("count")
 
 	var laneNumbers [lanes / 2]uint64

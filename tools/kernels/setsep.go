@@ -1,7 +1,7 @@
 package main
 
-// SetSep's kernels share these with package setsep.
+// These constants must equal those of the same names in package setsep, which explains them.
 const (
-	choicesSize, groupsPerBlock, functionSize = 64, 64, 3
+	choicesSize, groupsPerBlock, functionSize = 64, 64, 3 // the sizes are in bytes
 	maxGroupSize, overflowIndex               = 32, 0xffff
 )

@@ -6,7 +6,7 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// setsepBurst is what the stages of the AVX2 lookup share.
+// setsepBurst is the state that the stages of SetSep's AVX2 lookup share.
 type setsepBurst struct {
 	hashes, count, valueBits reg.Register
 	recordSize               ymm
@@ -14,22 +14,23 @@ type setsepBurst struct {
 	blocks, places column
 }
 
-// setsepLookupAVX2 generates the batched lookup, with the stages of its twin. Each
-// stage ends by prefetching what the next one reads, for the whole burst.
+// setsepLookupAVX2 generates SetSep's lookup of a burst of keys. A key's bucket has a choice of group, and that group's record
+// has a hash function for each value bit. Each stage ends by prefetching what the next one reads, for the whole burst.
 func setsepLookupAVX2() {
 	TEXT("lookupAVX2", 0, "func(basesLow, basesHigh, blocks *[16]uint32, offsets *[16]uint8, "+
-		"segments, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)")
+		"segments, valueBits int, hashes *[2]uint64, values *uint16, count int) (resolved bool)")
 	Pragma("noescape")
-	Doc("lookupAVX2 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.")
+	Doc("lookupAVX2 is the vector implementation of lookupPortable, for 8 to 256 keys in steps of 8.")
 
 	b := setsepBurst{hashes: argument("hashes"), count: argument("count"), valueBits: argument("valueBits")}
-	b.recordSize, b.blocks, b.places = broadcast(b.valueBits).multiply32(each32(functionSize)), newColumn(), newColumn()
+	b.recordSize = broadcast(b.valueBits).multiply32(each32(functionSize))
+	b.blocks, b.places = newColumn(), newColumn()
 	b.locateChoices()
 	b.locateRecords()
 	overflowed, sure := b.evaluate(), GP8()
 	VPTEST(overflowed.Op, overflowed.Op)
 	SETEQ(sure)
-	Store(sure, Return("sure"))
+	Store(sure, Return("resolved"))
 	VZEROUPPER()
 	RET()
 }

@@ -6,14 +6,15 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// setsepLookupAVX512 generates the batched lookup. Passes that compute addresses
-// alternate with passes that fetch from them.
+// setsepLookupAVX512 generates SetSep's lookup of a burst of keys. It reads the choice of each key's bucket, which gives
+// a group, and then applies the hash functions in that group's record, one for each value bit. Passes that
+// compute addresses alternate with passes that fetch from them.
 func setsepLookupAVX512() {
 	const signature = "func(bases, blocks *[16]uint64, offsets *[16]uint8, segments, valueBits int, " +
-		"hashes *[2]uint64, values *uint16, count int) (sure bool)"
+		"hashes *[2]uint64, values *uint16, count int) (resolved bool)"
 	TEXT("lookupAVX512", 0, signature)
 	Pragma("noescape")
-	Doc("lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.")
+	Doc("lookupAVX512 is the vector implementation of lookupPortable, for 8 to 256 keys in steps of 8.")
 
 	table := func(name string) (low, high reg.VecVirtual) {
 		address := argument(name)
@@ -102,7 +103,7 @@ func setsepLookupAVX512() {
 	sure := GP8()
 	KORTESTW(overflowed, overflowed)
 	SETEQ(sure)
-	Store(sure, Return("sure"))
+	Store(sure, Return("resolved"))
 	VZEROUPPER()
 	RET()
 }

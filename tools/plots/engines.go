@@ -11,15 +11,18 @@ import (
 	"gonum.org/v1/plot/vg"
 )
 
-// drawEngines sets lookups against size, with a line through each engine's widths of value.
+// drawEngines writes engines.svg, which plots each engine's rate of lookups against its bits a key, with a
+// point for each width of value. If there are no figures, it removes the old plot.
 func drawEngines(dir string) error {
 	path := filepath.Join(dir, "engines.svg")
 	figures, err := read(dir, "engines")
 	var points []figure
 	for i, f := range figures {
+		// rte_efd gets only its first point.
 		if f.What != "lookup" || slices.ContainsFunc(points, func(p figure) bool { return p.Who == f.Who && f.Who == "rte_efd" }) {
 			continue
 		}
+		// The size that belongs to a lookup rate is the next one in the file.
 		if size := slices.IndexFunc(figures[i:], func(s figure) bool { return s.What == "size" }); size >= 0 {
 			f.Who, _, _ = strings.Cut(f.Who, ",")
 			f.Size, f.Unit = figures[i+size].Median, "M lookups a second"
@@ -27,7 +30,8 @@ func drawEngines(dir string) error {
 		}
 	}
 	if err != nil || len(points) == 0 {
-		return errors.Join(err, os.RemoveAll(path))
+		removeErr := os.RemoveAll(path)
+		return errors.Join(err, removeErr)
 	}
 	p, err := newPlot("8 M keys on one core, with values of 2, 8 and 15 bits", "bits a key", byContestant(points, "lookup"))
 	if err != nil {

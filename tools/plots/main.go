@@ -1,4 +1,9 @@
-// Command plots draws the figures that `epcsim bench all` left in a directory, as SVG files there.
+// Command plots draws the benchmark results that `epcsim bench all` left in a directory.
+//
+//	plots DIRECTORY
+//
+// Each part of the benchmarks leaves its figures in PART.json. The command writes an SVG
+// file beside them for each chart, and removes the file of a chart that has no figures.
 package main
 
 import (
@@ -18,25 +23,42 @@ import (
 	"gonum.org/v1/plot/vg"
 )
 
-// chart is one quantity by size, with a line for each contestant.
+// chart describes a plot of one quantity against size, with a line for each thing that was measured.
 type chart struct {
-	file, part, what, title, size string
-	logarithmic                   bool // the sizes
+	file        string // the SVG file's name, without its extension
+	part        string // the benchmark whose JSON file has the figures
+	what        string // the figures' What
+	title       string
+	size        string // the label of the x axis
+	logarithmic bool   // whether the x axis is
 }
 
 var charts = []chart{
-	{"batch", "setsep", "lookups by batch size", "SetSep lookups on one core", "keys in a batch", true},
-	{"throughput", "architectures", "throughput of a node", "Throughput of one core in a cluster of four", "sessions", true},
-	{"latency", "architectures", "latency in the nodes", "A lone packet's time in the nodes", "sessions", true},
-	{"capacity", "architectures", "sessions in 1 GiB a node", "Sessions in 1 GiB of tables a node (computed)", "nodes", false},
+	{
+		file: "batch", part: "setsep", what: "lookups by batch size",
+		title: "SetSep lookups on one core", size: "keys in a batch", logarithmic: true,
+	},
+	{
+		file: "throughput", part: "architectures", what: "throughput of a node",
+		title: "Throughput of one core in a cluster of four", size: "sessions", logarithmic: true,
+	},
+	{
+		file: "latency", part: "architectures", what: "latency in the nodes",
+		title: "A lone packet's time in the nodes", size: "sessions", logarithmic: true,
+	},
+	{
+		file: "capacity", part: "architectures", what: "sessions in 1 GiB a node",
+		title: "Sessions in 1 GiB of tables a node (computed)", size: "nodes",
+	},
 }
 
+// figure is one benchmark result, as it is in the JSON file.
 type figure struct {
-	What, Who, Unit           string
-	Size, Median, Least, Most float64
+	What, Who, Unit           string  // the quantity, the table or design that was measured, and the quantity's unit
+	Size, Median, Least, Most float64 // the x value, and the median and range of the runs
 }
 
-// series is one contestant's figures, as gonum wants its points and error bars.
+// series is the figures of one line, as gonum wants its points and error bars.
 type series []figure
 
 func (s series) Len() int                { return len(s) }
@@ -46,7 +68,8 @@ func (s series) YError(i int) (down, up float64) {
 }
 
 func main() {
-	if log.SetFlags(0); len(os.Args) != 2 {
+	log.SetFlags(0)
+	if len(os.Args) != 2 {
 		log.Fatal("usage: plots DIRECTORY")
 	}
 	plot.DefaultFont = font.Font{Typeface: "Liberation", Variant: "Sans"}
@@ -60,7 +83,7 @@ func main() {
 	}
 }
 
-// read returns no figures for a part that has not run.
+// readFigures returns the figures of one part of the benchmarks, or none if that part has not run.
 func read(dir, part string) ([]figure, error) {
 	var result struct{ Figures []figure }
 	content, err := os.ReadFile(filepath.Join(dir, part+".json"))
@@ -72,6 +95,7 @@ func read(dir, part string) ([]figure, error) {
 	return result.Figures, err
 }
 
+// seriesByWho collects the figures of one quantity into a series for each Who.
 func byContestant(figures []figure, what string) (lines []series) {
 	for _, f := range figures {
 		if f.What != what {
@@ -86,6 +110,7 @@ func byContestant(figures []figure, what string) (lines []series) {
 	return lines
 }
 
+// newPlot returns a plot with a line, points and error bars for each series.
 func newPlot(title, size string, lines []series) (*plot.Plot, error) {
 	p := plot.New()
 	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = title, size, lines[0][0].Unit
@@ -97,35 +122,43 @@ func newPlot(title, size string, lines []series) (*plot.Plot, error) {
 			return nil, err
 		}
 		colour := plotutil.DarkColors[i%len(plotutil.DarkColors)]
-		line.Color, line.Width, points.Color, points.Shape, bars.Color, bars.Width = colour, 1.5, colour, plotutil.Shape(i), colour, 0.5
+		line.Color, points.Color, bars.Color = colour, colour, colour
+		line.Width, bars.Width = 1.5, 0.5
+		points.Shape = plotutil.Shape(i)
 		p.Add(bars, line, points)
 		p.Legend.Add(s[0].Who, line, points)
 	}
 	return p, nil
 }
 
+// draw writes the chart's SVG file, or removes it if there are no figures.
 func (c chart) draw(dir string) error {
 	path := filepath.Join(dir, c.file+".svg")
 	figures, err := read(dir, c.part)
 	lines := byContestant(figures, c.what)
 	if err != nil || len(lines) == 0 {
-		return errors.Join(err, os.RemoveAll(path)) // an old plot must not outlive its figures
+		removeErr := os.RemoveAll(path) // an old plot must not outlive its figures
+		return errors.Join(err, removeErr)
 	}
 	p, err := newPlot(c.title, c.size, lines)
 	if err != nil {
 		return err
 	}
-	p.Y.Min, p.Y.Max = 0, 1.35*p.Y.Max // the legend's room
+	p.Y.Min, p.Y.Max = 0, 1.35*p.Y.Max // room for the legend
 	var ticks plot.ConstantTicks
 	for _, f := range lines[0] {
 		ticks = append(ticks, plot.Tick{Value: f.Size, Label: label(f.Size)})
 	}
-	if p.X.Tick.Marker, p.X.Max = ticks, 1.02*p.X.Max; c.logarithmic { // the last label's room
-		p.X.Scale, p.X.Max = plot.LogScale{}, 1.25*p.X.Max
+	p.X.Tick.Marker = ticks
+	p.X.Max *= 1.02 // room for the last label
+	if c.logarithmic {
+		p.X.Scale = plot.LogScale{}
+		p.X.Max *= 1.25
 	}
 	return p.Save(16*vg.Centimeter, 10*vg.Centimeter, path)
 }
 
+// tickLabel formats a size for an axis, with k for thousands and M for millions.
 func label(size float64) string {
 	switch {
 	case size >= 1e6:

@@ -1,5 +1,8 @@
-// Package blocks cuts a segment into ranges of the hash space, which engines solve
-// one at a time, within the cache.
+// Package blocks cuts a segment of the global partition table into equal ranges of the hash
+// space, called blocks. An engine solves one block at a time, so its work stays within the cache.
+//
+// [IndexOf] gives a key's block, both for building and for lookups. To build a segment, an
+// engine passes its entries to [Sort], and solves each block in a callback of [Sorted.Each].
 package blocks
 
 import (
@@ -12,8 +15,8 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Of says which of a segment's count blocks holds a key. It uses the top bits of Hi
-// that choosing the segment left over.
+// IndexOf returns which of a segment's count blocks holds a key, in a table of this many
+// segments. It uses the top bits of Hi that choosing the segment left over.
 func Of(h keyhash.Hash, segments, count int) int {
 	return int(uint64(uint32(h.Hi>>32)*uint32(segments)) * uint64(count) >> 32)
 }
@@ -24,7 +27,7 @@ type Sorted struct {
 	ends   []int // block i is from ends[i] to ends[i+1]
 }
 
-// Sort is a counting sort.
+// Sort copies the entries of all the lists into the order of their blocks, of which there are count. It is a counting sort.
 func Sort(segments, count int, lists ...[]gpt.Entry) Sorted {
 	ends := make([]int, count+2)
 	for _, entries := range lists {
@@ -43,10 +46,10 @@ func Sort(segments, count int, lists ...[]gpt.Entry) Sorted {
 			*end++
 		}
 	}
-	return Sorted{memory, ends[:count+1]}
+	return Sorted{memory: memory, ends: ends[:count+1]}
 }
 
-// Each visits every block once, on up to so many goroutines. The entries last only for the visit.
+// Each calls visit once for every block, from at most this many goroutines. The entries are valid only during the call.
 func (s Sorted) Each(goroutines int, visit func(block int, entries []gpt.Entry)) {
 	var next atomic.Int64
 	var workers sync.WaitGroup

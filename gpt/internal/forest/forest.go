@@ -14,26 +14,31 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Forest holds the keys and their graph, as the thesis's OthelloSet does. The values
-// are in the cells alone. It implements [mirror.Layout].
+// Forest is the builder's side of an Othello table, like the OthelloSet of Shi's dissertation. Each key is an edge
+// between two cells, one in array A and one in array B, whose XOR is the key's value. Forest holds the
+// keys and their graph; the values are in the cells alone. It implements [mirror.Layout].
 type Forest struct {
 	Geometry
-	source *mirror.Source
-	graphs *hugemem.Array[graph]
-	count  int
+	source *mirror.Source        // the seeds and cells
+	graphs *hugemem.Array[graph] // by block
+	count  int                   // of keys
 
-	walk  walk
-	lines []unsafe.Pointer
+	walk  walk             // scratch space for flipSide
+	lines []unsafe.Pointer // scratch space for Prefetch
 }
 
-// Lay returns a forest of entries, and reports whether they fitted. It uses every core.
+// Build writes entries to a zeroed source, and returns their forest. It reports false if they
+// did not fit. It uses every core.
 func (r Role) Lay(source *mirror.Source, entries []gpt.Entry) (*Forest, bool) {
 	g := r.In(&source.Shape)
 	f := &Forest{Geometry: g, source: source, graphs: hugemem.New[graph](g.Blocks), count: len(entries)}
 	var failed atomic.Bool
 	blocks.Sort(g.Segments, g.Blocks, entries).Each(runtime.GOMAXPROCS(0), func(block int, entries []gpt.Entry) {
 		var s solver
-		if failed.Load() || !s.solve(entries, 0) {
+		if failed.Load() {
+			return
+		}
+		if solved := s.solve(entries, 0); !solved {
 			failed.Store(true)
 			return
 		}
@@ -46,32 +51,40 @@ func (r Role) Lay(source *mirror.Source, entries []gpt.Entry) (*Forest, bool) {
 	return f, !failed.Load()
 }
 
-// place is where a key is, or would be.
+// location is where a key's edge is, or would be.
 type place struct {
-	*graph
-	start int // of the block's cells
-	block int
-	pair  pair
+	*graph     // of the key's block
+	start  int // the bit position of the block's cells
+	block  int
+	pair   pair // the edge's two ends
 }
 
 func (f *Forest) placeOf(hash keyhash.Hash) place {
 	block := f.blockOf(hash)
-	return place{&f.graphs.Items[block], f.cellAt(block, 0), block, pairOf(ends(hash, f.source.Bits[block]))}
+	return place{
+		graph: &f.graphs.Items[block],
+		start: f.cellAt(block, 0),
+		block: block,
+		pair:  pairOf(ends(hash, f.source.Bits[block])),
+	}
 }
 
+// endPos returns the bit position of a cell of the block, given its array (0 for A, 1 for B) and its number there.
 func (f *Forest) endAt(p place, array, end uint8) int {
 	return p.start + int(cellOf(array, end))*f.width()
 }
 
-// xor returns what a key's cells make now, but for their marks.
+// storedPayload returns the XOR of a key's two cells, without their in-use bit.
 func (f *Forest) xor(p place) uint64 {
 	bits := f.source.Bits
 	return (bits.Load(f.endAt(p, 0, p.pair.a)) ^ bits.Load(f.endAt(p, 1, p.pair.b))) & mirror.Ones(f.width()) &^ f.inUse()
 }
 
-// flipSide flips the smaller side of a key's edge. It reports false if the sides are joined anyway.
+// flipSide XORs mask into every cell on the smaller side of a key's edge, which changes the value of that key
+// alone. othersAtA and othersAtB count the other edges at its two cells. It reports false, and
+// flips nothing, if another path joins the two sides.
 func (f *Forest) flipSide(p place, othersAtA, othersAtB int, mask uint64) bool {
-	if min(othersAtA, othersAtB) == 0 { // as for two keys in three
+	if min(othersAtA, othersAtB) == 0 { // a side is a single cell, as for two keys in three
 		array := uint8(min(othersAtA, 1))
 		f.source.Flip(f.endAt(p, array, p.pair.in(array)), mask)
 		return true
@@ -83,7 +96,7 @@ func (f *Forest) flipSide(p place, othersAtA, othersAtB int, mask uint64) bool {
 	return count > 0
 }
 
-// mark flips the mark of each end that has no other edge.
+// flipInUse flips the in-use bit of each of a key's cells that has no other edge.
 func (f *Forest) mark(p place, othersAtA, othersAtB int) {
 	for array, others := range [2]int{othersAtA, othersAtB} {
 		if f.FilterBits > 0 && others == 0 {
@@ -100,27 +113,32 @@ func (f *Forest) Set(hash keyhash.Hash, value gpt.Value) bool {
 	if edge != noEdge && p.hashes[edge] == hash {
 		return difference == 0 || f.flipSide(p, othersAtA, othersAtB, difference)
 	}
-	switch count := p.count(); {
-	case count == maxKeys:
+	count := p.count()
+	if count == maxKeys {
 		return false
-	case edge == noEdge && f.flipSide(p, othersAtA, othersAtB, difference):
+	}
+	// If the new edge would make a cycle, the block needs another seed.
+	acyclic := edge == noEdge && f.flipSide(p, othersAtA, othersAtB, difference)
+	if acyclic {
 		f.mark(p, othersAtA, othersAtB)
 		p.put(count, hash, p.pair)
-	case !f.reseed(p, entry):
+	} else if solved := f.reseed(p, entry); !solved {
 		return false
 	}
 	f.count++
 	return true
 }
 
-// reseed solves a block again, with one more key.
+// reseed finds a new seed for a block's keys and one more, and rewrites the block. It reports false,
+// and changes nothing, if there is no such seed.
 func (f *Forest) reseed(p place, extra gpt.Entry) bool {
 	var s solver
 	entries := make([]gpt.Entry, 0, maxKeys)
 	for _, hash := range p.hashes[:p.count()] {
 		entries = append(entries, f.entryOf(hash))
 	}
-	if entries = append(entries, extra); !s.solve(entries, f.source.Bits[p.block]+1) {
+	entries = append(entries, extra)
+	if solved := s.solve(entries, f.source.Bits[p.block]+1); !solved {
 		return false
 	}
 	f.source.Put(p.block*seedBits, seedBits, uint64(s.seed))
@@ -140,14 +158,16 @@ func (f *Forest) Delete(hash keyhash.Hash) {
 	}
 	p.remove(edge)
 	f.count--
-	// Packets go on coming for a key that has just left. If no mark will stop them, its fingerprint is spoilt.
-	if f.mark(p, othersAtA, othersAtB); f.FilterBits > 1 && min(othersAtA, othersAtB) > 0 {
+	f.mark(p, othersAtA, othersAtB)
+	// Packets go on coming for a key that has just left. If both its cells are still in use, only
+	// the fingerprint can reject them, so it is made wrong.
+	if f.FilterBits > 1 && min(othersAtA, othersAtB) > 0 {
 		noise := (hash.Hi>>16 | 1) & mirror.Ones(f.FilterBits-1)
 		f.flipSide(p, othersAtA, othersAtB, noise<<(f.ValueBits+1))
 	}
 }
 
-// Expect implements [mirror.Layout].
+// Prefetch implements [mirror.Layout]. It prefetches each key's graph and cells, and then the hash of its edge.
 func (f *Forest) Expect(hashes []keyhash.Hash) {
 	places, lines := make([]place, 0, gpt.Lookahead), f.lines[:0]
 	for _, hash := range hashes {
@@ -167,6 +187,7 @@ func (f *Forest) Expect(hashes []keyhash.Hash) {
 // Len implements [mirror.Layout].
 func (f *Forest) Len() int { return f.count }
 
+// entryOf reads the value of a key that is in the forest.
 func (f *Forest) entryOf(hash keyhash.Hash) gpt.Entry {
 	return gpt.Entry{Hash: hash, Value: gpt.Value(f.xor(f.placeOf(hash)) & mirror.Ones(f.ValueBits))}
 }

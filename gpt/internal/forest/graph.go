@@ -9,70 +9,79 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// maxKeys is 8 standard deviations above a block's mean. Hardly any seed would part more.
+// maxKeys is the most keys in a block, 8 standard deviations above the mean. With more, hardly any seed would avoid a cycle.
 const maxKeys = 220
 
-// graph is a block's keys, and the ends of their edges. A cell's edges are found by scanning
-// a few cache lines, which costs less than a miss for each would. The size is one line short of a
+// graph holds a block's keys. Each key is an edge between a cell of array A and a cell of array B, and
+// an edge's index is its place in the arrays below. A cell's edges are found by scanning a few cache
+// lines, which costs less than a miss for each would. The size is one line short of a
 // page, or all graphs would compete for the same few places in the cache.
 type graph struct {
-	// ends has each edge's cell in A, and then in B, counted from 1. Free places have 0.
+	// ends has each edge's cell in A, and then in B, counted from 1. The edges come first, and the free places have 0.
 	ends   [2][256]uint8
-	hashes [maxKeys]keyhash.Hash
+	hashes [maxKeys]keyhash.Hash // each edge's key
 }
 
-// noEdge is no index of one.
+// noEdge stands for a missing edge. It is above every edge's index.
 const noEdge = maxKeys
 
-// scanned is how many places the vector kernels read. They serve the graphs that need no more: nearly all.
+// kernelEdges is how many places of ends the vector kernels read. They serve the graphs with fewer edges, which is nearly all.
 const scanned = 192
 
+// count returns the number of edges.
 func (g *graph) count() int { return bytes.IndexByte(g.ends[0][:], 0) }
 
-// appendLines adds what a scan will read.
+// appendLines appends the addresses of the cache lines that a scan for edges will read.
 func (g *graph) appendLines(lines []unsafe.Pointer) []unsafe.Pointer {
 	a, b := unsafe.Pointer(g), unsafe.Add(unsafe.Pointer(g), unsafe.Sizeof(g.ends[0])) // a field's address would read g
 	return append(lines, a, unsafe.Add(a, 64), unsafe.Add(a, 128), b, unsafe.Add(b, 64), unsafe.Add(b, 128))
 }
 
-// pair is a key's two cells, as a graph has them. An array would not stay in registers.
+// pair is an edge's two ends: its cells in A and in B, each counted from 1. An array would not stay in registers.
 type pair struct{ a, b uint8 }
 
+// pairOf converts two cells of a block to the ends of an edge.
 func pairOf(a, b cell) pair { return pair{uint8(a + 1), uint8(b - cellsA + 1)} }
 
+// endIn returns the end in array 0 (A) or 1 (B), without a branch.
 func (p pair) in(array uint8) uint8 { return p.a ^ (p.a^p.b)*array }
 
+// cellOf converts an end in array 0 (A) or 1 (B) back to a cell of the block.
 func cellOf(array, end uint8) cell { return cell(array)*cellsA + cell(end) - 1 }
 
+// pairOf returns the ends of an edge.
 func (g *graph) pairOf(edge int) pair { return pair{g.ends[0][uint8(edge)], g.ends[1][uint8(edge)]} }
 
+// put stores a key and its ends as the edge with this index.
 func (g *graph) put(edge int, hash keyhash.Hash, p pair) {
 	g.hashes[edge], g.ends[0][edge], g.ends[1][edge] = hash, p.a, p.b
 }
 
-// remove gives the edge's index to the last one.
+// remove deletes an edge. The last edge takes its index.
 func (g *graph) remove(edge int) {
 	last := g.count() - 1
 	g.put(edge, g.hashes[last], g.pairOf(last))
 	g.ends[0][last], g.ends[1][last] = 0, 0
 }
 
-// at yields the edges of a cell.
+// edgesAt yields the edges that have this end in array 0 (A) or 1 (B).
 func (g *graph) at(array int, end uint8) iter.Seq[int] {
 	return func(yield func(int) bool) {
 		for edge := -1; ; {
 			i := bytes.IndexByte(g.ends[array][edge+1:], end)
-			if edge += i + 1; i < 0 || !yield(edge) {
+			edge += i + 1
+			if i < 0 || !yield(edge) {
 				return
 			}
 		}
 	}
 }
 
+// canUseKernels reports whether this CPU has the vector kernels, and the graph is small enough for them.
 func (g *graph) takesVectors() bool { return simd.HasVBMI2() && g.ends[0][scanned-1] == 0 }
 
-// between returns the edge that joins two cells, or noEdge: two would be a cycle. It also
-// counts the other edges of each.
+// edgeBetween returns the edge that joins two cells, or noEdge. There is at most one, since two
+// would be a cycle. It also counts the other edges at each cell.
 func (g *graph) between(p pair) (edge, othersAtA, othersAtB int) {
 	if g.takesVectors() {
 		edge, othersAtA, othersAtB = betweenAVX512(&g.ends, p.a, p.b)
@@ -89,15 +98,19 @@ func (g *graph) between(p pair) (edge, othersAtA, othersAtB int) {
 	return edge, othersAtA, othersAtB
 }
 
-// queue lists the cells on one side of an edge, each with the one that led to it. walkAVX512 writes 8 at a time.
-type queue struct{ array, end, from [maxKeys + 2 + 8]uint8 }
+// queue lists the cells found so far on one side of an edge. It has 8 spare places, since walkAVX512 writes 8 at a time.
+type queue struct {
+	array [maxKeys + 2 + 8]uint8 // each cell's array: 0 for A, 1 for B
+	end   [maxKeys + 2 + 8]uint8 // its number in that array
+	from  [maxKeys + 2 + 8]uint8 // the number of the cell that led to it, in the other array
+}
 
-// walk has a queue for each side.
+// walk is a breadth-first search from both ends of an edge, with a queue for each side.
 type walk [2]queue
 
-// smallerSide counts the cells that can be reached from p's in A, or from its cell in B, whichever
-// are fewer, without taking an edge between the two. It returns 0 if another path joins them.
-// The sides take turns, so the cost does not depend on the larger.
+// smallerSide finds the cells that can be reached from each end of p without taking an edge between the
+// two. It returns the queue of the side with fewer cells and their count, or a count of 0 if another
+// path joins the ends. The sides take turns, so the cost does not depend on the larger.
 func (w *walk) smallerSide(g *graph, p pair) (*queue, int) {
 	w[0].array[0], w[0].end[0], w[0].from[0] = 0, p.a, p.b
 	w[1].array[0], w[1].end[0], w[1].from[0] = 1, p.b, p.a
@@ -111,7 +124,7 @@ func (w *walk) smallerSide(g *graph, p pair) (*queue, int) {
 		side, done := turn%2, turn/2
 		q, length := &w[side], lengths[side]
 		array, end := q.array[done], q.end[done]
-		if int(array) != side && end == p.in(array) {
+		if int(array) != side && end == p.in(array) { // the search has reached the other end of p
 			return q, 0
 		}
 		for edge := range g.at(int(array), end) {
@@ -120,7 +133,8 @@ func (w *walk) smallerSide(g *graph, p pair) (*queue, int) {
 				length++
 			}
 		}
-		if lengths[side] = length; length == done+1 {
+		lengths[side] = length
+		if length == done+1 { // this side has no more cells
 			return q, length
 		}
 	}

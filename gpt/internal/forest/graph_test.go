@@ -9,7 +9,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-func TestTheKernelsAgreeWithTheirTwins(t *testing.T) {
+func TestTheKernelsAgreeWithThePortableImplementation(t *testing.T) {
 	random, had := testseed.Rand(t), simd.InUse()
 	defer simd.Use(had)
 	type answer struct {

@@ -2,7 +2,7 @@
 
 package forest
 
-// These are never called here, since the CPU has none of their features.
+// These stand in for the AVX-512 kernels, so that the package compiles. They are never called on this architecture.
 
 func lookupAVX512(...any) { panic("no AVX-512") }
 

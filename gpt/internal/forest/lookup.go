@@ -8,22 +8,22 @@ import (
 
 //go:generate go run -C ../../../tools ./kernels -pkg forest -out ../gpt/internal/forest/kernels_amd64.s -stubs ../gpt/internal/forest/kernels_amd64.go
 
-// Role is what a forest is for.
+// Role says what a forest, a table of Othello hashing, holds for each key. That decides the width of its cells.
 type Role bool
 
 const (
-	// Values is a forest with its segment's values and filter.
+	// Values is a forest that holds its segment's values and filter, as in the Othello engine.
 	Values Role = false
-	// Locator is one with a single bit for each key.
+	// Locator is a forest that holds one bit for each key: in Ludo, which of its two buckets the key is in.
 	Locator Role = true
 )
 
-// In returns the geometry of the forest in a segment, whose first size counts the blocks.
+// Geometry returns the geometry of the forest in a segment of this shape, whose first size counts the blocks.
 func (r Role) In(s *mirror.Shape) Geometry {
 	if r == Locator {
-		return Geometry{s.Segments, s.Sizes[0], 1, 0}
+		return Geometry{Segments: s.Segments, Blocks: s.Sizes[0], ValueBits: 1}
 	}
-	return Geometry{s.Segments, s.Sizes[0], s.ValueBits, s.FilterBits}
+	return Geometry{Segments: s.Segments, Blocks: s.Sizes[0], ValueBits: s.ValueBits, FilterBits: s.FilterBits}
 }
 
 // Lookup returns the value of one key.
@@ -34,9 +34,10 @@ func (r Role) Lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
 	return g.combine(hash, view.Load(g.cellAt(block, a)), view.Load(g.cellAt(block, b)))
 }
 
+// These columns give the vector kernel a Locator's widths: no filter, and values of one bit.
 var allZero, allOne = mirror.Column{}, mirror.Column{1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1}
 
-// LookupBurst takes up to [mirror.BurstSize] keys.
+// LookupBurst looks up at most [mirror.BurstSize] keys, with the vector kernel where it can.
 func (r Role) LookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
 	done := d.Vectors(len(hashes))
 	if done > 0 {
@@ -51,7 +52,8 @@ func (r Role) LookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []g
 	}
 }
 
-// lookupPortable takes the seeds to be in the cache: there is one byte for each block.
+// lookupPortable looks up at most [mirror.PortableBurst] keys without vector instructions. It does
+// not prefetch the seeds: at one byte for each block, they are likely to be in the cache.
 func (r Role) lookupPortable(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
 	var first, second mirror.Reads
 	for i, hash := range hashes {

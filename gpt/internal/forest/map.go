@@ -7,24 +7,25 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Keys a block. While a map grows, the cells that it writes are within 7% of their least size.
+// A load is the mean number of keys in a block. A map is resized to resizedLoad when it leaves the range from minLoad
+// to maxLoad. While a map grows, the cells that it writes are within 7% of their least size.
 const mostLoad, resizedLoad, leastLoad = 134, 120, 90
 
-// Map is one segment of an exact map whose graph has no cycle, so that cells for
-// any function of its values can be written in one pass.
+// Map is one segment of an exact map. It keeps its keys as the edges of an Othello graph with no cycle,
+// so that a forest for any function of its values can be written in one pass.
 type Map[V any] struct {
-	segments, count int
+	segments, count int // the segments of the whole table, and the keys of this one
 	blocks          []mapBlock[V]
 }
 
-// mapBlock has each value at the index of its key's edge.
+// mapBlock is one block of a Map: its graph, and each key's value at the index of the key's edge.
 type mapBlock[V any] struct {
 	graph
 	values [maxKeys]V
-	seed   uint8
+	seed   uint8 // picks the hash function under which the graph has no cycle
 }
 
-// NewMap returns an empty segment, for a table of so many.
+// NewMap returns an empty segment, for a table of this many segments.
 func NewMap[V any](segments int) Map[V] {
 	return Map[V]{segments: segments, blocks: make([]mapBlock[V], 1)}
 }
@@ -36,6 +37,7 @@ func (m *Map[V]) blockOf(hash keyhash.Hash) *mapBlock[V] {
 	return &m.blocks[blocks.Of(hash, m.segments, len(m.blocks))]
 }
 
+// find returns the index of a key's edge, or noEdge.
 func (b *mapBlock[V]) find(hash keyhash.Hash) int {
 	if edge, _, _ := b.between(pairOf(ends(hash, b.seed))); edge != noEdge && b.hashes[edge] == hash {
 		return edge
@@ -43,7 +45,7 @@ func (b *mapBlock[V]) find(hash keyhash.Hash) int {
 	return noEdge
 }
 
-// Find returns a key's value, or nil. The pointer lasts until the next Add or Delete.
+// Find returns a key's value, or nil. The pointer is valid until the next Add or Delete.
 func (m *Map[V]) Find(hash keyhash.Hash) *V {
 	b := m.blockOf(hash)
 	if edge := b.find(hash); edge != noEdge {
@@ -52,18 +54,24 @@ func (m *Map[V]) Find(hash keyhash.Hash) *V {
 	return nil
 }
 
-// Add takes a key that is not there, and reports whether it found a place.
+// Add inserts a key that is not in the map, and reports whether it fitted.
 func (m *Map[V]) Add(hash keyhash.Hash, value V) bool {
 	if m.count >= len(m.blocks)*mostLoad {
 		m.resize(m.count/resizedLoad + 1)
 	}
-	added := m.blockOf(hash).add(hash, value) || m.resize(m.count/leastLoad+2) && m.blockOf(hash).add(hash, value)
+	added := m.blockOf(hash).add(hash, value)
+	if !added { // try again with emptier blocks
+		if resized := m.resize(m.count/leastLoad + 2); resized {
+			added = m.blockOf(hash).add(hash, value)
+		}
+	}
 	if added {
 		m.count++
 	}
 	return added
 }
 
+// add inserts a key, under a new seed if its edge would make a cycle. It reports whether the key fitted.
 func (b *mapBlock[V]) add(hash keyhash.Hash, value V) bool {
 	count, p := b.count(), pairOf(ends(hash, b.seed))
 	if count == maxKeys {
@@ -77,20 +85,22 @@ func (b *mapBlock[V]) add(hash keyhash.Hash, value V) bool {
 	return true
 }
 
+// connected reports whether a path of several edges joins two cells.
 func (b *mapBlock[V]) joins(p pair) bool {
 	var w walk
 	_, count := w.smallerSide(&b.graph, p)
 	return count == 0
 }
 
-// link finds a seed for the first so many hashes, and makes them the graph's edges.
+// reseed finds a seed under which the first count hashes make no cycle, and makes them the graph's edges.
+// It reports false, and leaves the edges as they were, if there is no such seed.
 func (b *mapBlock[V]) link(count int) bool {
 	var s solver
 	var entries [maxKeys]gpt.Entry
 	for i := range count {
 		entries[i].Hash = b.hashes[i]
 	}
-	if !s.solve(entries[:count], b.seed) {
+	if solved := s.solve(entries[:count], b.seed); !solved {
 		return false
 	}
 	b.seed = s.seed
@@ -108,13 +118,14 @@ func (m *Map[V]) Delete(hash keyhash.Hash) {
 		b.values[edge] = b.values[last]
 		clear(b.values[last : last+1]) // it may hold pointers
 		b.remove(edge)
-		if m.count--; m.count < (len(m.blocks)-1)*leastLoad {
+		m.count--
+		if m.count < (len(m.blocks)-1)*leastLoad {
 			m.resize(m.count/resizedLoad + 1)
 		}
 	}
 }
 
-// resize changes nothing if it fails.
+// resize spreads the keys over size blocks. It reports false, and changes nothing, if they do not fit.
 func (m *Map[V]) resize(size int) bool {
 	resized, counts := make([]mapBlock[V], size), make([]int, size)
 	for i := range m.blocks {
@@ -129,7 +140,7 @@ func (m *Map[V]) resize(size int) bool {
 		}
 	}
 	for i := range resized {
-		if !resized[i].link(counts[i]) {
+		if solved := resized[i].link(counts[i]); !solved {
 			return false
 		}
 	}
@@ -137,12 +148,12 @@ func (m *Map[V]) resize(size int) bool {
 	return true
 }
 
-// Shape is that of the forest that AppendForest writes.
+// Shape returns the shape of the segment that AppendForest writes.
 func (m *Map[V]) Shape(valueBits int) mirror.Shape {
 	return mirror.Shape{Segments: m.segments, ValueBits: valueBits, Sizes: [2]int{len(m.blocks), 1}}
 }
 
-// AppendForest appends a forest in which each key has what project makes of its value.
+// AppendForest appends the bits of a forest in which each key looks up what project returns for it.
 func (m *Map[V]) AppendForest(to []byte, valueBits int, project func(keyhash.Hash, V) gpt.Value) []byte {
 	for i := range m.blocks {
 		to = append(to, m.blocks[i].seed)
@@ -155,7 +166,7 @@ func (m *Map[V]) AppendForest(to []byte, valueBits int, project func(keyhash.Has
 		for edge := range entries {
 			entries[edge] = gpt.Entry{Hash: b.hashes[edge], Value: project(b.hashes[edge], b.values[edge]) & (1<<valueBits - 1)}
 		}
-		s.solve(entries, b.seed) // which succeeds at once
+		s.solve(entries, b.seed) // succeeds at once, since this seed gives no cycle
 		to = s.appendCells(to, Geometry{ValueBits: valueBits}, entries)
 	}
 	return to

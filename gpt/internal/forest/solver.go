@@ -6,33 +6,36 @@ import (
 	"github.com/bricks/bricks/gpt"
 )
 
-// solver finds a seed for one block by peeling: it takes off cells that have one edge,
-// until no edge is left. If some are, they make a cycle.
+// solver finds a seed under which one block's keys, as edges between cells, make no cycle. It tests a seed by
+// peeling: it removes the edge of each leaf, a cell with one edge, until there is no leaf. Any edges left make a cycle.
 type solver struct {
-	seed uint8
-	// Each cell has its degree, and the sums of its edges' indexes and of its neighbours.
-	// With one edge left, those name it.
+	seed uint8 // the last seed tried
+	// sums packs three numbers for each cell: its degree, the sum of its edges' indexes, and the sum
+	// of its neighbours. Once a cell has one edge left, the sums are that edge and that neighbour.
 	sums   [cellsPerBlock]uint64
-	leaves [cellsPerBlock + 1]cell // in the order of their peeling
-	peeled int
+	leaves [cellsPerBlock + 1]cell // in the order in which they were peeled
+	peeled int                     // how many of the leaves were peeled
 }
 
+// sumOf returns what one edge adds to the sums of a cell. The functions after it unpack the three numbers.
 func sumOf(edge int, neighbour cell) uint64 { return uint64(edge)<<40 | uint64(neighbour)<<16 | 1 }
-func degreeOf(sum uint64) uint16            { return uint16(sum) }
-func neighbourOf(sum uint64) cell           { return cell(sum >> 16) }
-func edgeOf(sum uint64) int                 { return int(sum >> 40) }
 
-// solve tries every seed, from first on. About every second one has no cycle.
+func degreeOf(sum uint64) uint16  { return uint16(sum) }
+func neighbourOf(sum uint64) cell { return cell(sum >> 16) }
+func edgeOf(sum uint64) int       { return int(sum >> 40) }
+
+// solve tries every seed, from first on, and reports whether one gives no cycle. About every second seed does.
 func (s *solver) solve(entries []gpt.Entry, first uint8) bool {
 	for try := 0; try < 1<<seedBits && len(entries) <= maxKeys; try++ {
-		if s.seed = first + uint8(try); s.peel(entries) {
+		s.seed = first + uint8(try)
+		if acyclic := s.peel(entries); acyclic {
 			return true
 		}
 	}
 	return false
 }
 
-// peel avoids branches on degrees, which are as good as random.
+// peel reports whether the entries make no cycle under s.seed. It avoids branches on degrees, which are as good as random.
 func (s *solver) peel(entries []gpt.Entry) bool {
 	clear(s.sums[:])
 	for i := range entries {
@@ -42,17 +45,19 @@ func (s *solver) peel(entries []gpt.Entry) bool {
 	}
 	leaves := 0
 	for c, sum := range &s.sums {
-		if s.leaves[leaves] = cell(c); degreeOf(sum) == 1 {
+		s.leaves[leaves] = cell(c)
+		if degreeOf(sum) == 1 {
 			leaves++
 		}
 	}
 	peeled := 0
 	for next := 0; next < leaves; next++ {
 		leaf := s.leaves[next]
-		// A leaf whose last neighbour went before it has a sum of 0, and is its tree's root.
+		// A leaf whose last neighbour was peeled before it has a sum of 0, and is its tree's root.
 		sum := s.sums[leaf]
 		hasEdge := uint64(degreeOf(sum))
-		s.leaves[peeled], peeled = leaf, peeled+int(hasEdge)
+		s.leaves[peeled] = leaf
+		peeled += int(hasEdge)
 		parent := &s.sums[neighbourOf(sum)]
 		*parent -= sumOf(edgeOf(sum), leaf) & -hasEdge
 		s.leaves[leaves] = neighbourOf(sum)
@@ -64,7 +69,8 @@ func (s *solver) peel(entries []gpt.Entry) bool {
 	return peeled == len(entries)
 }
 
-// appendCells appends the solved block's cells. Going backwards, each leaf's parent has its value already.
+// appendCells computes the cells of a solved block, and appends them as packed bits. It takes
+// the leaves in the reverse order of their peeling, so each leaf's parent has its value already.
 func (s *solver) appendCells(to []byte, g Geometry, entries []gpt.Entry) []byte {
 	var cells [cellsPerBlock]uint32
 	for i, inUse := s.peeled-1, uint32(g.inUse()); i >= 0; i-- {
@@ -72,14 +78,19 @@ func (s *solver) appendCells(to []byte, g Geometry, entries []gpt.Entry) []byte 
 		cells[neighbourOf(sum)] |= inUse
 		cells[s.leaves[i]] = cells[neighbourOf(sum)] ^ uint32(g.payload(entries[edgeOf(sum)]))
 	}
-	pending, bits := uint64(0), 0
+	pending, bits := uint64(0), 0 // the bits not yet appended, and their number
 	for _, c := range &cells {
-		if pending, bits = pending|uint64(c)<<(bits&63), bits+g.width(); bits >= 32 {
-			to, pending, bits = binary.LittleEndian.AppendUint32(to, uint32(pending)), pending>>32, bits-32
+		pending |= uint64(c) << (bits & 63)
+		bits += g.width()
+		if bits >= 32 {
+			to = binary.LittleEndian.AppendUint32(to, uint32(pending))
+			pending >>= 32
+			bits -= 32
 		}
 	}
 	for ; bits > 0; bits -= 8 {
-		to, pending = append(to, byte(pending)), pending>>8
+		to = append(to, byte(pending))
+		pending >>= 8
 	}
 	return to
 }

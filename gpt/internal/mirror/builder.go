@@ -11,31 +11,33 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// In percent of a segment's keys, when it is rebuilt.
+// These are in percent of the keys that a segment had when it was last rebuilt.
 const (
-	grownRoom, shrunkRoom = 120, 110
+	grownRoom, shrunkRoom = 120, 110 // its capacity after growing, and after shrinking
 	shrinkBelow           = 85
 )
 
 const (
-	// A segment of fewer keys is not worth shrinking.
+	// A segment with fewer keys than smallSegment is not worth shrinking. No segment has a smaller capacity.
 	smallSegment = 1024
-	// tries is how many sizes get a chance, each a fifth above the last.
+	// maxTries is how many capacities a rebuild tries, each a fifth above the last.
 	tries = 4
 )
 
-// builder implements [gpt.Builder].
+// builder implements [gpt.Builder] for any [Format]. The engine's layout places the keys. The
+// builder resizes the segment, and turns the bits that the layout flipped into updates.
 type builder struct {
 	format      *Format
-	source      *Source
-	layout      Layout
-	least, most int // keys, beyond which it is rebuilt
-	serial      uint16
+	source      *Source // the segment's bits
+	layout      Layout  // the segment's keys
+	least, most int     // outside this range, the segment is rebuilt at another size
+	serial      uint16  // the serial number of the last update
 }
 
-// Build returns the builder of one segment, with exactly the room for entries.
+// Build returns a builder that holds entries, for one of a table's segments. The segment starts with no spare capacity.
 func (f *Format) Build(segments, valueBits, filterBits int, entries []gpt.Entry) (gpt.Builder, error) {
-	b, shape := &builder{format: f}, Shape{Segments: segments, ValueBits: valueBits, FilterBits: filterBits, Sizes: [2]int{1, 1}}
+	b := &builder{format: f}
+	shape := Shape{Segments: segments, ValueBits: valueBits, FilterBits: filterBits, Sizes: [2]int{1, 1}}
 	if err := f.check(shape); err != nil {
 		return nil, err
 	}
@@ -46,7 +48,8 @@ func (f *Format) Build(segments, valueBits, filterBits int, entries []gpt.Entry)
 	return b, nil
 }
 
-// rebuild lays the keys out beside the old ones, which stay if it fails.
+// rebuild lays the entries out in a new segment, whose capacity is this percentage of their number.
+// It widens the values if it must. If it fails, the old segment stays.
 func (b *builder) rebuild(shape Shape, entries []gpt.Entry, percent int) error {
 	var used gpt.Value
 	for i := range entries {
@@ -70,17 +73,20 @@ func (b *builder) rebuild(shape Shape, entries []gpt.Entry, percent int) error {
 	return fmt.Errorf("%s: %w", b.format.Name, gpt.ErrCrowded)
 }
 
+// entries returns a copy of all keys and values, with room to append one more.
 func (b *builder) entries() []gpt.Entry {
 	return slices.AppendSeq(make([]gpt.Entry, 0, b.Len()+1), b.layout.All())
 }
 
+// Set implements [gpt.Builder]. A key that does not fit, or a value that is too wide, causes a rebuild.
 func (b *builder) Set(hash keyhash.Hash, value gpt.Value) error {
 	if value>>b.source.ValueBits == 0 {
 		fits := b.layout.Set(hash, value)
-		if b.source.commit(); fits && b.Len() <= b.most {
-			return nil
-		} else if fits {
-			b.resize(grownRoom)
+		b.source.commit()
+		if fits {
+			if b.Len() > b.most {
+				b.resize(grownRoom)
+			}
 			return nil
 		}
 	}
@@ -88,34 +94,41 @@ func (b *builder) Set(hash keyhash.Hash, value gpt.Value) error {
 	return b.rebuild(b.source.Shape, append(others, gpt.Entry{Hash: hash, Value: value}), grownRoom)
 }
 
+// Delete implements [gpt.Builder].
 func (b *builder) Delete(hash keyhash.Hash) {
 	b.layout.Delete(hash)
-	if b.source.commit(); b.Len() < b.least && b.least > smallSegment {
+	b.source.commit()
+	if b.Len() < b.least && b.least > smallSegment {
 		b.resize(shrunkRoom)
 	}
 }
 
-// resize may fail without harm, since every key has its place already.
+// resize rebuilds the segment with a capacity of this percentage of its keys. A failure does
+// no harm, since every key has its place already; the next try waits until their number has changed.
 func (b *builder) resize(percent int) {
-	if b.rebuild(b.source.Shape, b.entries(), percent) != nil {
+	if err := b.rebuild(b.source.Shape, b.entries(), percent); err != nil {
 		b.least, b.most = b.Len()*shrinkBelow/100, b.Len()*grownRoom/100
 	}
 }
 
+// Expect implements [gpt.Builder]: it prefetches what changing these keys will touch.
 func (b *builder) Expect(hashes []keyhash.Hash) {
 	for some := range slices.Chunk(hashes, gpt.Lookahead) {
 		b.layout.Expect(some)
 	}
 }
 
+// Len implements [gpt.Builder].
 func (b *builder) Len() int { return b.layout.Len() }
 
+// Flush implements [gpt.Builder].
 func (b *builder) Flush(buffer []byte) []byte {
 	s := b.source
 	if s.published && len(s.flips) == 0 {
 		return buffer[:0]
 	}
-	if b.serial++; !s.published {
+	b.serial++
+	if !s.published {
 		s.published = true
 		return b.Image()
 	}
@@ -127,14 +140,16 @@ func (b *builder) Flush(buffer []byte) []byte {
 	return delta
 }
 
+// Image implements [gpt.Builder].
 func (b *builder) Image() []byte {
-	if s := b.source; len(s.flips) > 0 { // whoever takes the image must not get these again
+	if s := b.source; len(s.flips) > 0 { // the image has these flips, so no delta may repeat them
 		s.published, s.flips, s.committed = false, nil, 0
 	}
 	defer runtime.KeepAlive(b.source)
 	return b.format.encodeImage(b.serial, b.source.Shape, func(to []byte) []byte { return append(to, b.source.data()...) })
 }
 
+// Digest implements [gpt.Builder].
 func (b *builder) Digest() uint32 {
 	defer runtime.KeepAlive(b.source)
 	return digest(b.source.Shape, b.source.data())

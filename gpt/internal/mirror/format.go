@@ -1,9 +1,13 @@
-// Package mirror is all that Othello, Ludo and the Filtable have in common. To each
+// Package mirror has the code that the Othello, Ludo and Filtable engines share. To each
 // of them a segment is an array of bits. The builder flips bits in its own array, a
-// [Source], and the updates have every [Table] flip the same ones.
+// [Source], and the updates make every [Table] flip the same bits, so that a table mirrors its sources.
 //
-// An engine gives a [Format]: where its keys go, and how to read them. It gets
-// growth, updates, serialisation and lock-free reading from here.
+// An engine supplies a [Format], which sizes a segment and looks keys up in it, and a [Layout], which
+// holds the keys and writes their bits. In return, [Format.Build] and [Format.NewTable] give
+// it resizing, updates, serialisation and lock-free reading.
+//
+// A position is the index of a bit within a segment. A change is all the flips of one Set or
+// Delete, and a lookup sees a change whole or not at all.
 package mirror
 
 import (
@@ -15,35 +19,41 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Format describes an engine.
+// Format describes an engine: how large its segments are, and how keys are written to them and looked up.
 type Format struct {
-	Name string
-	ID   gpt.Format
-	// LeastFilterBits is above 0 if the engine cannot do without a filter.
+	Name string     // for error messages
+	ID   gpt.Format // the first byte of its updates
+	// MinFilterBits is the narrowest filter. It is above 0 if the engine cannot do without one.
 	LeastFilterBits int
-	// Headroom is how far a segment may be filled beyond its room, in percent.
+	// Headroom is how far a segment may be filled beyond its capacity before it grows, in percent.
 	Headroom int
 
-	// Sizes gives a shape's sizes, with room for so many keys.
+	// Sizes returns the Shape.Sizes of a segment with a capacity of this many keys.
 	Sizes func(room, filterBits int) [2]int
-	// Bits is the length of a segment.
+	// Bits returns the length of a segment, in bits.
 	Bits func(Shape) int
-	// Lay writes entries to a zeroed source, and reports whether they fitted.
+	// NewLayout writes entries to a zeroed source, and reports whether they fitted.
 	Lay func(source *Source, entries []gpt.Entry) (Layout, bool)
 
-	// Both lookups must stay within the segment, whatever its bits are.
+	// Lookup returns the value of one key. Like LookupBurst, it must stay within the segment whatever its bits are.
 	Lookup func(View, keyhash.Hash) gpt.Value
-	// LookupBurst takes up to BurstSize keys, and as many values.
+	// LookupBurst looks up at most BurstSize keys, and is given as many values.
 	LookupBurst func(*Directory, []keyhash.Hash, []gpt.Value)
 }
 
-// Layout holds the keys of a segment of one shape, and keeps its source right.
+// Layout is an engine's part of a builder. It holds the keys of a segment of one shape, and
+// flips bits in the segment's [Source] so that each key looks up its value.
 type Layout interface {
-	// Set reports false if there is no room for a new key. The others keep their values.
+	// Set inserts a key or changes its value. It reports false if there is no room for
+	// a new key, and the other keys then keep their values.
 	Set(keyhash.Hash, gpt.Value) bool
+	// Delete removes a key, if it is there.
 	Delete(keyhash.Hash)
+	// Prefetch starts loading what changing these keys will touch. It takes at most [gpt.Lookahead] keys.
 	Expect([]keyhash.Hash)
+	// Len is the number of keys.
 	Len() int
+	// All yields every key and its value.
 	All() iter.Seq[gpt.Entry]
 }
 
@@ -51,10 +61,11 @@ type Layout interface {
 type Shape struct {
 	Segments              int // of the whole table
 	ValueBits, FilterBits int
-	// Sizes count the blocks or buckets of the engine's two parts.
+	// Sizes count the blocks or buckets in each of a segment's two parts. The engine decides what the parts are.
 	Sizes [2]int
 }
 
+// check returns an error if the engine cannot have a segment of this shape.
 func (f *Format) check(s Shape) error {
 	switch {
 	case s.Segments < 1 || s.Segments > gpt.MaxSegments:
@@ -69,27 +80,29 @@ func (f *Format) check(s Shape) error {
 	return nil
 }
 
+// bytes returns the length of a segment in bytes, without padding.
 func (f *Format) bytes(s Shape) int { return (f.Bits(s) + 7) / 8 }
 
 // Bits is an array of bits, counted from the low end of its first byte.
 type Bits []byte
 
-// padding lets the last bit be read or flipped as part of two words.
+// padding is how many spare bytes follow a segment. They let the last bit be read or flipped as part of two words.
 const padding = 16
 
-// Load returns at least 57 bits, from a position on.
+// Load returns at least 57 bits, from a position on. The bit at the position is the lowest.
 func (b Bits) Load(at int) uint64 { return binary.LittleEndian.Uint64(b[at>>3:]) >> (at & 7) }
 
-// flip keeps to aligned words: reading one that overlaps a recent store would stall the CPU.
+// flip XORs mask into the bits from a position on. It keeps to aligned words, since reading
+// a word that overlaps a recent store would stall the CPU.
 func (b Bits) flip(at int, mask uint64) {
 	words := b[at>>6<<3:][:16]
 	binary.LittleEndian.PutUint64(words, binary.LittleEndian.Uint64(words)^mask<<(at&63))
 	binary.LittleEndian.PutUint64(words[8:], binary.LittleEndian.Uint64(words[8:])^mask>>1>>(^at&63))
 }
 
-// Ones returns a mask of the low n bits, for n below 64.
+// LowMask returns a mask of the low n bits, for n below 64.
 func Ones(n int) uint64 { return 1<<(n&63) - 1 }
 
-// Fingerprint is a key's mark in a filter of so many bits. Neither word alone would
-// do: keys that share a place have some bits of each in common.
+// Fingerprint returns the filterBits bits by which a filter recognises a key. Neither word of the hash alone
+// would do, since keys that share a place in the table have some bits of each word in common.
 func Fingerprint(h keyhash.Hash, filterBits int) uint64 { return (h.Hi ^ h.Lo) & Ones(filterBits) }

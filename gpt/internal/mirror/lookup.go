@@ -9,17 +9,17 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// These are how many keys pass through a lookup's stages together.
+// These are how many keys pass through a lookup's stages together: in all, and in a portable implementation.
 const (
 	BurstSize     = 256
 	PortableBurst = 64
 )
 
-// Directory lists the segments. Only their bits change in place.
+// Directory lists a table's segments for lookups. Only their bits change in place; a new segment makes a new Directory.
 type Directory struct {
 	Segments []Segment
 
-	// The vector lookups pick from these columns, and so take up to 16 segments.
+	// These columns repeat each segment's address and shape for the vector kernels, which therefore take up to 16 segments.
 	Bases, ValueBits, FilterBits Column
 	Sizes                        [2]Column
 }
@@ -30,13 +30,14 @@ type Column = [16]uint64
 func newDirectory(segments []Segment) *Directory {
 	d := &Directory{Segments: segments}
 	for i, s := range segments[:min(len(segments), len(d.Bases))] {
-		d.Bases[i], d.ValueBits[i], d.FilterBits[i] = uint64(uintptr(s.Address(0))), uint64(s.ValueBits), uint64(s.FilterBits)
+		d.Bases[i] = uint64(uintptr(s.Address(0)))
+		d.ValueBits[i], d.FilterBits[i] = uint64(s.ValueBits), uint64(s.FilterBits)
 		d.Sizes[0][i], d.Sizes[1][i] = uint64(s.Sizes[0]), uint64(s.Sizes[1])
 	}
 	return d
 }
 
-// Vectors says how many of so many keys a vector lookup can take.
+// VectorKeys returns how many of a burst's keys an AVX-512 kernel can take: a multiple of 8, or 0 if no kernel can run.
 func (d *Directory) Vectors(keys int) int {
 	if simd.InUse() != simd.AVX512 || len(d.Segments) > len(d.Bases) {
 		return 0
@@ -44,19 +45,19 @@ func (d *Directory) Vectors(keys int) int {
 	return keys &^ 7
 }
 
-// Words is how the vector lookups take hashes.
+// HashWords returns the address of the first hash, in the type that the vector kernels take.
 func Words(hashes []keyhash.Hash) *[2]uint64 { return (*[2]uint64)(unsafe.Pointer(&hashes[0])) }
 
-// Of returns a key's segment.
+// SegmentOf returns a key's segment.
 func (d *Directory) Of(hash keyhash.Hash) *Segment { return &d.Segments[hash.Part(len(d.Segments))] }
 
-// View is a segment as it was before the change that is under way.
+// View reads a segment as it was before the change that is under way, if there is one.
 type View struct {
 	*Segment
-	old []flip
+	old []flip // the bits that the change overwrites, each in place of a flip's mask
 }
 
-// Load returns at least 57 bits, from a position on.
+// Load returns at least 57 bits, from a position on, as they were before the change.
 func (v View) Load(at int) uint64 {
 	word := v.Bits.Load(at)
 	for _, f := range v.old {
@@ -72,21 +73,23 @@ func (v View) Load(at int) uint64 {
 // Lookup implements [gpt.Table]. It tries again only if the writer made progress
 // meanwhile, so one that is descheduled stalls nobody.
 func (t *Table) Lookup(hash keyhash.Hash) gpt.Value {
-	for shadow := &t.shadow.Items[0]; ; {
+	shadow := &t.shadow.Items[0]
+	for {
 		mark := t.sequence.Mark()
 		view := View{Segment: t.directory.Load().Of(hash)}
 		if mark.Busy() && shadow.segment == hash.Part(view.Segments) {
 			view.old = shadow.old[:shadow.count]
 		}
 		value := t.format.Lookup(view, hash)
-		if runtime.KeepAlive(view); t.sequence.Unchanged(mark) {
+		runtime.KeepAlive(view)
+		if t.sequence.Unchanged(mark) {
 			return value
 		}
 	}
 }
 
-// LookupBatch implements [gpt.Table]. A burst that met a change has warmed the
-// cache, so its second try is short, and less likely to meet another.
+// LookupBatch implements [gpt.Table]. A burst that overlapped a change has warmed the cache, so its second
+// try is short, and less likely to overlap another. If it does, the keys are looked up one by one.
 func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 	for len(hashes) > 0 {
 		n, whole := min(len(hashes), BurstSize), false

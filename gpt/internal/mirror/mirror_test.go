@@ -8,7 +8,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// array is the plainest engine: a key is the position of its value.
+// array is the simplest engine: a key is the position of its value.
 type array struct {
 	Layout
 	source *Source
@@ -52,7 +52,8 @@ func TestReadersPassAStalledWriter(t *testing.T) {
 		defer table.sequence.Advance()
 		table.LookupBatch(hashes[:], values[:])
 		for _, hash := range hashes {
-			if hash.Hi = 1 << 63; table.Lookup(hash) != 0 {
+			hash.Hi = 1 << 63
+			if table.Lookup(hash) != 0 {
 				t.Fatalf("the other segment shows the change at %d", hash.Lo)
 			}
 		}

@@ -7,19 +7,19 @@ import (
 	"github.com/bricks/bricks/internal/base/prefetch"
 )
 
-// Reads has a place for each key of a portable burst. They are all asked for, then
-// prefetched, and then read, so that their cache misses overlap.
+// Reads holds one pending read of a segment's bits for each key of a portable burst. The caller
+// locates all the reads, prefetches them, and only then loads them, so that their cache misses overlap.
 type Reads struct {
-	addresses [PortableBurst]unsafe.Pointer
-	shifts    [PortableBurst]uint8
+	addresses [PortableBurst]unsafe.Pointer // of the byte that holds the first bit
+	shifts    [PortableBurst]uint8          // of that bit within its byte
 }
 
-// Ask notes the position that key i will read.
+// Locate records that key i will read segment s from a bit position on.
 func (r *Reads) Ask(i int, s *Segment, at int) {
 	r.addresses[i], r.shifts[i] = s.Address(at), uint8(at&7)
 }
 
-// Prefetch covers the first so many keys.
+// Prefetch starts loading the reads of the first count keys.
 func (r *Reads) Prefetch(count int) { prefetch.Lines(r.addresses[:count]) }
 
 // Load returns at least 57 bits, from key i's position on.

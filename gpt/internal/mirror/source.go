@@ -8,7 +8,7 @@ import (
 	"github.com/bricks/bricks/internal/base/hugemem"
 )
 
-// Segment is the memory of one.
+// Segment is the array of bits for one range of the hash space, with its shape.
 type Segment struct {
 	Shape
 	Bits   Bits                 // with padding
@@ -17,44 +17,47 @@ type Segment struct {
 
 func (f *Format) newSegment(s Shape) Segment {
 	memory := hugemem.New[byte](f.bytes(s) + padding)
-	return Segment{s, memory.Items, memory}
+	return Segment{Shape: s, Bits: memory.Items, memory: memory}
 }
 
+// data returns the segment's bytes without the padding.
 func (s *Segment) data() []byte { return s.Bits[:len(s.Bits)-padding] }
 
-// Address is where a bit is, for prefetching.
+// Address returns the address of the byte that holds the bit at a position.
 func (s *Segment) Address(at int) unsafe.Pointer {
 	return unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.Bits)), at>>3)
 }
 
-// Source is a segment as a table will have it after the next update. Only Lay may
-// write to its Bits directly.
+// Source is a builder's copy of a segment, as a table will have it after the next update. It records
+// the bits that are flipped, to make that update. Only [Format.NewLayout] may write to its Bits directly.
 type Source struct {
 	Segment
 	// published is false while the next update must be an image, which makes flips useless.
 	published bool
 	flips     []flip // since the last update
-	committed int    // how many of them belong to finished changes
+	committed int    // how many of the flips belong to finished changes
 }
 
 // View reads the source as a table would.
 func (s *Source) View() View { return View{Segment: &s.Segment} }
 
-// Flip flips up to 48 bits.
+// Flip XORs a mask of up to 48 bits into the segment at a position, and records it for the next delta.
 func (s *Source) Flip(at int, mask uint64) {
 	if mask == 0 {
 		return
 	}
-	if s.Bits.flip(at, mask); !s.published {
+	s.Bits.flip(at, mask)
+	if !s.published {
 		return
 	}
-	if n := len(s.flips); n > s.committed { // a neighbour may fit into the last flip
+	if n := len(s.flips); n > s.committed { // the bits may fit into this change's previous flip
 		if gap := uint(at - s.flips[n-1].at()); gap < maskBits && mask>>(maskBits-gap) == 0 {
 			s.flips[n-1] ^= flip(mask << gap)
 			return
 		}
 	}
-	if s.flips = append(s.flips, newFlip(at, mask)); mask>>maskBits != 0 {
+	s.flips = append(s.flips, newFlip(at, mask))
+	if mask>>maskBits != 0 {
 		s.flips = append(s.flips, newFlip(at+maskBits, mask>>maskBits))
 	}
 }
@@ -73,10 +76,10 @@ func (s *Source) Write(at int, content []byte) {
 	}
 }
 
-// commit ends a change.
+// commit ends a change: tables will apply the flips since the last commit as one step.
 func (s *Source) commit() {
 	switch n := len(s.flips); {
-	case n-s.committed > maxFlips || n > maxFlips+len(s.Bits)/flipSize: // an image is shorter
+	case n-s.committed > maxFlips || n > maxFlips+len(s.Bits)/flipSize: // the change is too long for a delta, or an image is shorter
 		s.published, s.flips = false, nil
 	case n > s.committed:
 		s.flips[n-1] |= last

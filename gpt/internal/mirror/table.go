@@ -16,23 +16,23 @@ import (
 	"github.com/bricks/bricks/internal/base/prefetch"
 )
 
-// Table implements [gpt.Table].
+// Table implements [gpt.Table] for any [Format]. It applies the builders' updates to its own copy of their bits.
 type Table struct {
 	format    *Format
 	directory atomic.Pointer[Directory]
 	shadow    *hugemem.Array[shadow]
 
-	_        [64]byte // keeps the writer's stores off the lines that readers need
-	sequence latch.Sequence
+	_        [64]byte       // keeps the writer's stores off the lines that readers need
+	sequence latch.Sequence // odd while a change is being applied
 	_        [64]byte
 
-	writer  sync.Mutex
-	serials []uint16 // of each segment's last update
+	writer  sync.Mutex // serialises Apply and Digest, and guards serials
+	serials []uint16   // the serial number of each segment's last update
 }
 
-// shadow has what the change under way overwrites.
+// shadow holds the bits that the change under way overwrites. Lookups read them from here until the change ends.
 type shadow struct {
-	segment, count int
+	segment, count int            // the index of the changed segment, and how much of old is in use
 	old            [maxFlips]flip // each with the old bits in place of a mask
 }
 
@@ -55,12 +55,14 @@ func (f *Format) NewTable(segments int) (gpt.Table, error) {
 func (t *Table) Apply(index int, update []byte) error {
 	t.writer.Lock()
 	err := t.apply(index, update)
-	if t.writer.Unlock(); err != nil {
+	t.writer.Unlock()
+	if err != nil {
 		return fmt.Errorf("%s: %w", t.format.Name, err)
 	}
 	return nil
 }
 
+// apply checks an update's header, and applies the update to segment index. The caller holds t.writer.
 func (t *Table) apply(index int, update []byte) (err error) {
 	switch {
 	case index < 0 || index >= len(t.serials):
@@ -105,12 +107,14 @@ func (t *Table) applyImage(index int, body []byte) error {
 	return nil
 }
 
+// applyDelta applies encoded flips to segment index, one change at a time, or none of them if any is malformed.
 func (t *Table) applyDelta(index int, flips []byte) error {
 	s := &t.directory.Load().Segments[index]
 	if err := s.checkFlips(flips); err != nil {
 		return err
 	}
-	for shadow := &t.shadow.Items[0]; len(flips) > 0; flips = flips[shadow.count*flipSize:] {
+	shadow := &t.shadow.Items[0]
+	for ; len(flips) > 0; flips = flips[shadow.count*flipSize:] {
 		count := 0
 		for f := flip(0); f&last == 0; count++ {
 			f = readFlip(flips[count*flipSize:])
@@ -127,14 +131,18 @@ func (t *Table) applyDelta(index int, flips []byte) error {
 	return nil
 }
 
-// checkFlips also prefetches, so that the misses of a delta's changes overlap.
+// checkFlips returns an error unless the encoded flips are whole changes within the segment.
+// For a long delta it also prefetches their bits, so that the cache misses overlap.
 func (s *Segment) checkFlips(flips []byte) error {
 	open := 0 // flips of a change that has not ended
-	for several := len(flips) > 8*flipSize; len(flips) >= flipSize; flips = flips[flipSize:] {
+	several := len(flips) > 8*flipSize
+	for ; len(flips) >= flipSize; flips = flips[flipSize:] {
 		f := readFlip(flips)
-		if open++; f.at() >= 8*len(s.data()) || open > maxFlips {
+		open++
+		if f.at() >= 8*len(s.data()) || open > maxFlips {
 			return errors.New("a change is too long, or beyond its segment")
-		} else if f&last != 0 {
+		}
+		if f&last != 0 {
 			open = 0
 		}
 		if several {

@@ -9,7 +9,8 @@ import (
 	"github.com/bricks/bricks/gpt"
 )
 
-// The format of updates. Numbers are little-endian.
+// These sizes describe the format of updates. An image replaces a segment, and a delta flips
+// some of its bits. Sizes are in bytes, and numbers are little-endian.
 //
 //	header: format (1) kind (1) serial (2)
 //	image:  header, shape, the bits, digest (4)
@@ -18,18 +19,19 @@ import (
 //
 // A flip that was applied twice, or not at all, would spoil other keys. So each update's
 // serial number is one more than the last, and a table refuses a gap. A builder starts
-// counting at its digest, so that another's deltas hardly ever fit.
+// counting at its first digest, so that another builder's deltas hardly ever fit.
 const headerSize, shapeSize, digestSize, flipSize = 4, 12, 4, 8
 
-// flip is a position in its top 39 bits, a bit that marks the last flip of a change,
-// and in its low 24 the mask to be flipped there. Readers see a change whole.
+// flip is an XOR of up to 24 adjacent bits of a segment. Its top 39 bits are the position of the first,
+// the next bit is endOfChange, and its low 24 bits are the mask.
 type flip uint64
 
 const (
-	maskBits      = 24
-	last     flip = 1 << maskBits
+	maskBits = 24
+	// endOfChange marks the last flip of one Set or Delete. Readers see such a change whole or not at all.
+	last flip = 1 << maskBits
 
-	// maxFlips bounds a change. A larger one is sent as an image.
+	// maxFlips is the most flips in one change. A larger change is sent as an image.
 	maxFlips = 4096
 )
 
@@ -41,6 +43,7 @@ func (f flip) mask() uint64 { return uint64(f) & Ones(maskBits) }
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+// digest returns the CRC-32C of a segment's shape and bits.
 func digest(s Shape, data []byte) uint32 {
 	return crc32.Update(crc32.Checksum(appendShape(nil, s), castagnoli), castagnoli, data)
 }
@@ -54,7 +57,8 @@ func appendShape(b []byte, s Shape) []byte {
 	return binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(b, uint32(s.Sizes[0])), uint32(s.Sizes[1]))
 }
 
-// Image makes one that no delta follows. The function appends the segment's bits.
+// StandaloneImage returns an image that no builder stands behind, so no delta can follow it.
+// appendBits must append the segment's bits to its argument.
 func (f *Format) Image(s Shape, appendBits func([]byte) []byte) ([]byte, error) {
 	if err := f.check(s); err != nil {
 		return nil, err
@@ -62,6 +66,7 @@ func (f *Format) Image(s Shape, appendBits func([]byte) []byte) ([]byte, error) 
 	return f.encodeImage(0, s, appendBits), nil
 }
 
+// encodeImage returns an image whose bits appendBits appends.
 func (f *Format) encodeImage(serial uint16, s Shape, appendBits func([]byte) []byte) []byte {
 	image := f.appendHeader(make([]byte, 0, headerSize+shapeSize+f.bytes(s)+digestSize), gpt.KindImage, serial)
 	image = appendBits(appendShape(image, s))
@@ -70,6 +75,7 @@ func (f *Format) encodeImage(serial uint16, s Shape, appendBits func([]byte) []b
 
 var errTruncated = errors.New("the update is truncated")
 
+// decodeImage checks what follows an image's header, and returns the segment's shape and bits.
 func (f *Format) decodeImage(body []byte) (s Shape, data []byte, err error) {
 	if len(body) < shapeSize+digestSize {
 		return s, nil, errTruncated
@@ -79,7 +85,8 @@ func (f *Format) decodeImage(body []byte) (s Shape, data []byte, err error) {
 	if err := f.check(s); err != nil {
 		return s, nil, err
 	}
-	if data = body[shapeSize : len(body)-digestSize]; len(data) != f.bytes(s) {
+	data = body[shapeSize : len(body)-digestSize]
+	if len(data) != f.bytes(s) {
 		return s, nil, fmt.Errorf("an image has %d bytes, and its shape takes %d", len(data), f.bytes(s))
 	}
 	if binary.LittleEndian.Uint32(body[len(body)-digestSize:]) != digest(s, data) {

@@ -8,7 +8,8 @@ import (
 
 const hugePageSize = 2 << 20
 
-// allocate returns nil if the kernel refuses the mapping.
+// allocate maps size zeroed bytes, and returns them with the function that unmaps them. A mapping
+// of a huge page or more is aligned to one. It returns nil if the kernel refuses the mapping.
 func allocate(size int) (memory unsafe.Pointer, release func()) {
 	slack := 0
 	if size >= hugePageSize {

@@ -1,6 +1,10 @@
 // Package hugemem allocates tables outside the Go heap, on huge pages where the
 // kernel has them. The garbage collector neither scans these tables nor counts
 // them towards its next cycle.
+//
+// [New] returns an [Array], whose items must hold no pointers; [CheckType] tests a type for that.
+// The memory is unmapped some time after the Array becomes unreachable, even if a slice
+// of its items is still in use. Where memory cannot be mapped, New uses the Go heap.
 package hugemem
 
 import (
@@ -28,10 +32,10 @@ func New[T any](n int) *Array[T] {
 	return array
 }
 
-// Bytes is the size of the items.
+// Bytes is the size of all the items together.
 func (a *Array[T]) Bytes() int { return len(a.Items) * int(reflect.TypeFor[T]().Size()) }
 
-// CheckType refuses a type that holds pointers, which the collector would miss.
+// CheckType returns an error if T holds pointers, which the garbage collector would miss.
 func CheckType[T any]() error {
 	if t := reflect.TypeFor[T](); holdsPointers(t) {
 		return fmt.Errorf("type %v holds pointers", t)
@@ -51,6 +55,6 @@ func holdsPointers(t reflect.Type) bool {
 		}
 		return false
 	default:
-		return t.Kind() > reflect.Complex128
+		return t.Kind() > reflect.Complex128 // the kinds up to Complex128 are bool and the numbers
 	}
 }

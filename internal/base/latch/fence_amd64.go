@@ -2,7 +2,7 @@ package latch
 
 import "sync/atomic"
 
-// loadFence is free on x86, which never reorders loads.
+// loadFence keeps earlier loads ahead of later ones. It does nothing on x86, which never reorders loads.
 func loadFence() {}
 
 // Publish is a release store: a reader that sees the value sees every earlier store too. x86 keeps
@@ -12,7 +12,7 @@ func loadFence() {}
 //go:noescape
 func Publish(word *atomic.Uint64, value uint64)
 
-// Increment publishes the next value of a count that has one writer. Later stores stay behind it too.
+// Increment adds one to a count that has a single writer, as a release store. No later store becomes visible before it.
 //
 //go:noescape
 func Increment(count *atomic.Uint64)

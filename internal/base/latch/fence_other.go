@@ -14,6 +14,6 @@ func loadFence() {
 // Publish is a release store: a reader that sees the value sees every earlier store too.
 func Publish(word *atomic.Uint64, value uint64) { word.Store(value) }
 
-// Increment publishes the next value of a count that has one writer. It must be an addition and not
+// Increment adds one to a count that has a single writer. It must be an atomic addition and not
 // a mere release store, so that the change that it begins cannot become visible before it.
 func Increment(count *atomic.Uint64) { count.Add(1) }

@@ -6,19 +6,20 @@ import "unsafe"
 // may drop the prefetches beyond them, as AMD's Zen 5 seems to.
 const step = 32
 
-// Ahead paces the prefetches of a loop that reads each address in turn. Call it before reading address i.
+// Ahead paces the prefetches of a loop that reads each address in turn, so that they
+// stay one or two steps ahead of the reads. Call it before reading address i.
 func Ahead(addresses []unsafe.Pointer, i int) {
 	if i%step == 0 {
 		prefetchStep(addresses, i)
 	}
 }
 
-// prefetchStep is apart, so that Ahead is inlined.
+// prefetchStep prefetches the next step of addresses. It is a separate function so that Ahead is inlined.
 //
 //go:noinline
 func prefetchStep(addresses []unsafe.Pointer, i int) { Lines(nextStep(addresses, i)) }
 
-// nextStep returns the step after the one that begins at i. At 0, it returns the first two steps.
+// nextStep returns the addresses of the step after the one that begins at i. If i is 0, it returns the first two steps.
 func nextStep(addresses []unsafe.Pointer, i int) []unsafe.Pointer {
 	end := min(i+2*step, len(addresses))
 	if i == 0 {

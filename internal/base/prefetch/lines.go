@@ -4,10 +4,10 @@ import "unsafe"
 
 const lineSize = 64
 
-// mostBytes keeps one long slice from pushing the others out of the cache.
+// maxBytes is how much of one slice is prefetched, so that a long slice does not push the others out of the cache.
 const mostBytes = 12 * lineSize
 
-// AppendLines adds an address in each cache line of items, or of their start if they are many. It reads none.
+// AppendLines appends to lines one address in each cache line of items, up to maxBytes. It does not read the items.
 func AppendLines[T any](lines []unsafe.Pointer, items []T) []unsafe.Pointer {
 	start := unsafe.Pointer(unsafe.SliceData(items))
 	size := min(uintptr(len(items))*unsafe.Sizeof(items[0]), mostBytes)

@@ -17,8 +17,8 @@ next:
 done:
 	RET
 
-// func Ends(addresses []unsafe.Pointer, last uintptr)
-TEXT ·Ends(SB), NOSPLIT, $0-32
+// func LinesAndEnds(addresses []unsafe.Pointer, last uintptr)
+TEXT ·LinesAndEnds(SB), NOSPLIT, $0-32
 	MOVQ addresses_base+0(FP), SI
 	MOVQ addresses_len+8(FP), CX
 	MOVQ last+24(FP), DX

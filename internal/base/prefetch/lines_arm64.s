@@ -15,8 +15,8 @@ next:
 done:
 	RET
 
-// func Ends(addresses []unsafe.Pointer, last uintptr)
-TEXT ·Ends(SB), NOSPLIT, $0-32
+// func LinesAndEnds(addresses []unsafe.Pointer, last uintptr)
+TEXT ·LinesAndEnds(SB), NOSPLIT, $0-32
 	MOVD addresses_base+0(FP), R0
 	MOVD addresses_len+8(FP), R1
 	MOVD last+24(FP), R3

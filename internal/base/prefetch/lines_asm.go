@@ -9,7 +9,8 @@ import "unsafe"
 //go:noescape
 func Lines(addresses []unsafe.Pointer)
 
-// Ends is Lines for items that may straddle two lines: it also prefetches last bytes further on.
+// LinesAndEnds is Lines for items that may straddle two cache lines. It prefetches each
+// address and that address plus last, which is the offset of an item's last byte.
 //
 //go:noescape
-func Ends(addresses []unsafe.Pointer, last uintptr)
+func LinesAndEnds(addresses []unsafe.Pointer, last uintptr)

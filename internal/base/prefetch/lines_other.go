@@ -7,5 +7,5 @@ import "unsafe"
 // Lines does nothing on this architecture.
 func Lines([]unsafe.Pointer) {}
 
-// Ends does nothing either.
-func Ends([]unsafe.Pointer, uintptr) {}
+// LinesAndEnds does nothing on this architecture.
+func LinesAndEnds([]unsafe.Pointer, uintptr) {}

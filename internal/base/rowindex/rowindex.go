@@ -1,7 +1,9 @@
 // Package rowindex finds the rows of a table by a key that the rows hold already.
-// It keeps 32 bits of each key's hash and the row's number, so it can only
-// suggest rows, and the caller compares their keys. That takes about 11 bytes a
-// key, whatever its size, and nothing on the Go heap.
+//
+// An [Index] keeps only 32 bits of each key's hash and the row's number. That takes about
+// 11 bytes a key, whatever the key's size, and nothing on the Go heap. In return the
+// index can only suggest rows: the caller ranges over [Index.Rows] and compares each
+// row's key with the key that it wants.
 package rowindex
 
 import (
@@ -14,24 +16,27 @@ import (
 	"github.com/bricks/bricks/internal/base/prefetch"
 )
 
-// Occupancy, in percent of the slots.
+// These are occupancies, in percent of the cells.
 const (
 	growAbove   = 82
 	afterResize = 62
-	reserved    = 75
+	reserved    = 75 // after Reserve
 	shrinkBelow = 20
-	minSlots    = 512
 )
 
-// Index is a hash table with linear probing. It is not safe for concurrent use.
+// minCells is the size of the smallest index.
+const minSlots = 512
+
+// Index maps hashes to row numbers, in a hash table with linear probing. It is not safe for concurrent use.
 type Index struct {
 	memory *hugemem.Array[slot]
-	count  int
+	count  int // of cells in use
 }
 
+// cell is one position in the hash table.
 type slot struct {
 	hash uint32
-	next uint32 // the row's number plus one, or 0 in a free slot
+	next uint32 // 0 in a free cell
 }
 
 // New returns an empty index.
@@ -39,15 +44,17 @@ func New() *Index { return &Index{memory: hugemem.New[slot](minSlots)} }
 
 var seed = maphash.MakeSeed()
 
-// Hash is for keys that are not hashes themselves. It differs between processes.
+// Hash hashes a key that is not a hash already. Its results differ between processes.
 func Hash(key uint64) uint32 { return uint32(maphash.Comparable(seed, key)) }
 
 // Len is the number of keys.
 func (x *Index) Len() int { return x.count }
 
-// home keeps slots in the order of their hashes, so a resize reads and writes in order.
+// home returns the cell at which probing for a hash starts. It keeps cells in the order
+// of their hashes, so a resize reads and writes memory in order.
 func (x *Index) home(hash uint32) int { return int(uint64(hash) * uint64(len(x.memory.Items)) >> 32) }
 
+// nextCell returns the cell that is probed after cell i.
 func (x *Index) after(i int) int {
 	if i+1 == len(x.memory.Items) {
 		return 0
@@ -66,20 +73,21 @@ func (x *Index) Rows(hash uint32) iter.Seq[uint32] {
 	}
 }
 
-// Prefetch readies the cache for a hash, so that the misses of several overlap.
+// Prefetch starts loading the cell for a hash, so that the cache misses of several calls overlap.
 func (x *Index) Prefetch(hash uint32) {
 	prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&x.memory.Items[x.home(hash)])})
 }
 
-// Add notes that a row has a key with this hash.
+// Add records that a row has a key with this hash.
 func (x *Index) Add(hash, row uint32) {
 	if x.count*100 >= len(x.memory.Items)*growAbove {
 		x.resize(x.count * 100 / afterResize)
 	}
-	x.put(slot{hash, row + 1})
+	x.put(slot{hash: hash, next: row + 1})
 	x.count++
 }
 
+// put stores s in the first free cell from its home on.
 func (x *Index) put(s slot) {
 	i := x.home(s.hash)
 	for x.memory.Items[i].next != 0 {
@@ -88,7 +96,7 @@ func (x *Index) put(s slot) {
 	x.memory.Items[i] = s
 }
 
-// Remove undoes one Add, if there was one.
+// Remove undoes one Add of this hash and row. It does nothing if there was none.
 func (x *Index) Remove(hash, row uint32) {
 	slots, hole := x.memory.Items, x.home(hash)
 	for ; slots[hole] != (slot{hash, row + 1}); hole = x.after(hole) {
@@ -96,29 +104,31 @@ func (x *Index) Remove(hash, row uint32) {
 			return
 		}
 	}
-	// A later slot moves up if the way from its home leads through the hole.
+	// A later entry moves into the hole if probing from its home passes through the hole.
 	for i := x.after(hole); slots[i].next != 0; i = x.after(i) {
 		if uint(i-x.home(slots[i].hash)) >= uint(i-hole) {
 			slots[hole], hole = slots[i], i
 		}
 	}
 	slots[hole] = slot{}
-	if x.count--; x.count*100 < len(slots)*shrinkBelow && len(slots) > minSlots {
+	x.count--
+	if x.count*100 < len(slots)*shrinkBelow && len(slots) > minSlots {
 		x.resize(x.count * 100 / afterResize)
 	}
 }
 
-// Reserve makes room for so many keys in all.
+// Reserve makes room for this number of keys in all.
 func (x *Index) Reserve(keys int) {
 	if keys*100 > len(x.memory.Items)*growAbove {
 		x.resize(keys * 100 / reserved)
 	}
 }
 
+// resize moves the entries to a new array of this many cells, or of minCells if that is more.
 func (x *Index) resize(slots int) {
 	old := x.memory
 	x.memory = hugemem.New[slot](max(minSlots, slots))
-	// Gathering the used slots first spares a branch on each that would often mispredict.
+	// Gathering the used cells first spares a branch on each that would often mispredict.
 	used := 0
 	for _, s := range old.Items {
 		old.Items[used] = s

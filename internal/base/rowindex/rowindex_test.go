@@ -10,7 +10,7 @@ import (
 func TestIndexAgreesWithMap(t *testing.T) {
 	random, index, want, count := testseed.Rand(t), New(), map[uint32][]uint32{}, 0
 	for step := range 120_000 {
-		// Some hashes crowd the last slots, and spill over into the first.
+		// Some hashes crowd the last cells, and spill over into the first.
 		hash, row := Hash(random.Uint64N(2000)), random.Uint32N(3)
 		if random.IntN(50) == 0 {
 			hash = ^random.Uint32N(20)
@@ -25,11 +25,12 @@ func TestIndexAgreesWithMap(t *testing.T) {
 		default:
 			index.Remove(hash, row)
 		}
-		if slices.Sort(want[hash]); !slices.Equal(slices.Sorted(index.Rows(hash)), want[hash]) || index.Len() != count {
+		slices.Sort(want[hash])
+		if !slices.Equal(slices.Sorted(index.Rows(hash)), want[hash]) || index.Len() != count {
 			t.Fatalf("step %d: hash %x has rows %v, not %v", step, hash, slices.Sorted(index.Rows(hash)), want[hash])
 		}
 	}
 	if len(index.memory.Items) != minSlots {
-		t.Errorf("%d slots are left for %d keys", len(index.memory.Items), count)
+		t.Errorf("%d cells are left for %d keys", len(index.memory.Items), count)
 	}
 }

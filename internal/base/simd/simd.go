@@ -1,5 +1,8 @@
 // Package simd chooses the instruction set for every vector kernel in Bricks.
 //
+// A kernel is an assembly routine that tools/kernels generates. Its caller asks [InUse]
+// for the [Level], and runs the kernel of that level or else a portable implementation in Go.
+//
 // The choice is made once, at start, from what the CPU offers. Go's own switches
 // narrow it: GODEBUG=cpu.avx512f=off leaves AVX2, and GODEBUG=cpu.avx2=off leaves
 // the portable code. All levels give the same results bit for bit, so the nodes
@@ -13,7 +16,7 @@ type Level uint8
 
 // The levels, slowest first.
 const (
-	Portable Level = iota // plain Go, which arm64 runs
+	Portable Level = iota // no assembly, as on arm64
 	AVX2                  // with BMI1, BMI2 and POPCNT: Intel since Haswell, AMD since Zen
 	AVX512                // F, BW, DQ and VL: Intel's servers since Skylake, AMD since Zen 4
 )
@@ -23,6 +26,7 @@ func (l Level) String() string { return [...]string{"portable", "avx2", "avx512"
 
 var inUse = highest()
 
+// highest returns the best level that this CPU offers.
 func highest() Level {
 	x86 := &cpu.X86
 	switch {
