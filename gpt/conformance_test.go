@@ -72,115 +72,120 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// twins is a table with its builders, and a Go map that has the same keys.
-type twins struct {
+// fixture is a table with its builders, and a Go map that has the same keys.
+type fixture struct {
 	testing.TB
 	gpt.Table
 	builders []gpt.Builder
 	want     map[keyhash.Hash]gpt.Value
 }
 
-// newTwins returns a fixture that holds the keys from 0 to keys-1, with random values.
-func newTwins(t testing.TB, engine gpt.Engine, segments, valueBits, keys int, random *rand.Rand) *twins {
-	w := &twins{TB: t, Table: must(engine.NewTable(segments)), builders: make([]gpt.Builder, segments), want: map[keyhash.Hash]gpt.Value{}}
+// newFixture returns a fixture that holds the keys from 0 to keys-1, with random values.
+func newFixture(t testing.TB, engine gpt.Engine, segments, valueBits, keys int, random *rand.Rand) *fixture {
+	fx := &fixture{
+		TB:       t,
+		Table:    must(engine.NewTable(segments)),
+		builders: make([]gpt.Builder, segments),
+		want:     map[keyhash.Hash]gpt.Value{},
+	}
 	for i := range keys {
-		w.want[hashOf(i)] = gpt.Value(random.IntN(1 << valueBits))
+		fx.want[hashOf(i)] = gpt.Value(random.IntN(1 << valueBits))
 	}
 	for segment := range segments {
-		w.build(engine, segment, valueBits)
+		fx.build(engine, segment, valueBits)
 	}
-	return w
+	return fx
 }
 
 // build gives a segment a new builder of the wanted keys, and applies its image.
-func (w *twins) build(engine gpt.Engine, segment, valueBits int) {
+func (fx *fixture) build(engine gpt.Engine, segment, valueBits int) {
 	var own []gpt.Entry
-	for hash, value := range w.want {
-		if hash.Part(len(w.builders)) == segment {
+	for hash, value := range fx.want {
+		if hash.Part(len(fx.builders)) == segment {
 			own = append(own, gpt.Entry{Hash: hash, Value: value})
 		}
 	}
 	slices.SortFunc(own, func(a, b gpt.Entry) int { return a.Hash.Compare(b.Hash) }) // so that a seed replays
-	w.builders[segment] = must(engine.Build(len(w.builders), valueBits, own))
-	w.flush(segment)
+	fx.builders[segment] = must(engine.Build(len(fx.builders), valueBits, own))
+	fx.flush(segment)
 }
 
-func (w *twins) flush(segment int) (update []byte) {
-	update = w.builders[segment].Flush(nil)
-	if err := w.Apply(segment, update); err != nil {
-		w.Fatal(err)
+func (fx *fixture) flush(segment int) (update []byte) {
+	update = fx.builders[segment].Flush(nil)
+	if err := fx.Apply(segment, update); err != nil {
+		fx.Fatal(err)
 	}
 	return update
 }
 
-func (w *twins) flushAll() {
-	for segment := range w.builders {
-		w.flush(segment)
+func (fx *fixture) flushAll() {
+	for segment := range fx.builders {
+		fx.flush(segment)
 	}
 }
 
-func (w *twins) set(hash keyhash.Hash, value gpt.Value) (segment int) {
-	segment, w.want[hash] = hash.Part(len(w.builders)), value
-	if err := w.builders[segment].Set(hash, value); err != nil {
-		w.Fatal(err)
+func (fx *fixture) set(hash keyhash.Hash, value gpt.Value) (segment int) {
+	segment, fx.want[hash] = hash.Part(len(fx.builders)), value
+	if err := fx.builders[segment].Set(hash, value); err != nil {
+		fx.Fatal(err)
 	}
 	return segment
 }
 
-func (w *twins) delete(hash keyhash.Hash) (segment int) {
-	delete(w.want, hash)
-	w.builders[hash.Part(len(w.builders))].Delete(hash)
-	return hash.Part(len(w.builders))
+func (fx *fixture) delete(hash keyhash.Hash) (segment int) {
+	delete(fx.want, hash)
+	fx.builders[hash.Part(len(fx.builders))].Delete(hash)
+	return hash.Part(len(fx.builders))
 }
 
 // lookup returns the values from LookupBatch, and fails unless Lookup gives the same.
-func (w *twins) lookup(hashes []keyhash.Hash) []gpt.Value {
+func (fx *fixture) lookup(hashes []keyhash.Hash) []gpt.Value {
 	values := make([]gpt.Value, len(hashes))
-	w.LookupBatch(hashes, values)
+	fx.LookupBatch(hashes, values)
 	for i, hash := range hashes {
-		if alone := w.Lookup(hash); alone != values[i] {
-			w.Fatalf("key %x: LookupBatch gives %d, and Lookup %d", hash, values[i], alone)
+		if alone := fx.Lookup(hash); alone != values[i] {
+			fx.Fatalf("key %x: LookupBatch gives %d, and Lookup %d", hash, values[i], alone)
 		}
 	}
 	return values
 }
 
-func (w *twins) compareValues() {
-	w.Helper()
-	hashes := slices.Collect(maps.Keys(w.want))
-	for i, value := range w.lookup(hashes) {
-		if value != w.want[hashes[i]] {
-			w.Fatalf("key %x has the value %d, want %d", hashes[i], value, w.want[hashes[i]])
+func (fx *fixture) compareValues() {
+	fx.Helper()
+	hashes := slices.Collect(maps.Keys(fx.want))
+	for i, value := range fx.lookup(hashes) {
+		if value != fx.want[hashes[i]] {
+			fx.Fatalf("key %x has the value %d, want %d", hashes[i], value, fx.want[hashes[i]])
 		}
 	}
 }
 
 // compare fails unless the table and the builders hold exactly what the map holds.
-func (w *twins) compare() {
-	w.Helper()
-	w.compareValues()
+func (fx *fixture) compare() {
+	fx.Helper()
+	fx.compareValues()
 	count := 0
-	for segment, builder := range w.builders {
+	for segment, builder := range fx.builders {
 		count += builder.Len()
-		if builder.Digest() != w.Digest(segment) {
-			w.Fatalf("segment %d: the digests differ", segment)
+		if builder.Digest() != fx.Digest(segment) {
+			fx.Fatalf("segment %d: the digests differ", segment)
 		}
 	}
-	if count != len(w.want) {
-		w.Fatalf("the builders hold %d keys, want %d", count, len(w.want))
+	if count != len(fx.want) {
+		fx.Fatalf("the builders hold %d keys, want %d", count, len(fx.want))
 	}
 }
 
 // passing returns the share of the keys from first on that get a value other than Absent.
-func (w *twins) passing(first, keys int) float64 {
+func (fx *fixture) passing(first, keys int) float64 {
 	hashes := make([]keyhash.Hash, keys)
 	for i := range hashes {
 		hashes[i] = hashOf(first + i)
 	}
-	return float64(len(slices.DeleteFunc(w.lookup(hashes), func(v gpt.Value) bool { return v == gpt.Absent }))) / float64(keys)
+	return float64(len(slices.DeleteFunc(fx.lookup(hashes), func(v gpt.Value) bool { return v == gpt.Absent }))) / float64(keys)
 }
 
-func (w *twins) bitsPerKey() float64 { return 8 * float64(w.Bytes()) / float64(len(w.want)) }
+func (fx *fixture) bitsPerKey() float64 { return 8 * float64(fx.Bytes()) / float64(len(fx.want)) }
 
 // More than 16 segments take the portable lookups. TestReleasedResultsStay has every level of SIMD.
 func TestAgreesWithAMap(t *testing.T) {
@@ -188,27 +193,27 @@ func TestAgreesWithAMap(t *testing.T) {
 		random := testseed.Rand(t)
 		for _, c := range [][2]int{{1, 1}, {3, 2 + random.IntN(s.widest-2)}, {17, s.widest}} {
 			const keys = 9000
-			w := newTwins(t, s.Engine, c[0], c[1], keys/3, random)
-			w.compare()
+			fx := newFixture(t, s.Engine, c[0], c[1], keys/3, random)
+			fx.compare()
 			for _, setPercent := range []int{95, 50, 3} {
 				for range 2 * keys {
 					hash := hashOf(random.IntN(keys))
 					segment := hash.Part(c[0])
 					if random.IntN(20) == 0 {
-						w.builders[segment].Expect([]keyhash.Hash{hash, hashOf(random.IntN(keys))})
+						fx.builders[segment].Expect([]keyhash.Hash{hash, hashOf(random.IntN(keys))})
 					}
 					if random.IntN(100) < setPercent {
-						w.set(hash, gpt.Value(random.IntN(1<<c[1])))
+						fx.set(hash, gpt.Value(random.IntN(1<<c[1])))
 					} else {
-						w.delete(hash)
+						fx.delete(hash)
 					}
 					if random.IntN(3) == 0 {
-						w.flush(segment)
+						fx.flush(segment)
 					}
 				}
-				w.flushAll()
-				w.compare()
-				w.passing(keys, 1000)
+				fx.flushAll()
+				fx.compare()
+				fx.passing(keys, 1000)
 			}
 		}
 	})
@@ -216,94 +221,94 @@ func TestAgreesWithAMap(t *testing.T) {
 
 func TestSizesAndFiltersAreThePapers(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
-		const keys, strangers = 100_000, 50_000
+		const keys, unknownKeys = 100_000, 50_000
 		random := testseed.Rand(t)
-		w := newTwins(t, s.Engine, 1, 4, keys, random)
+		fx := newFixture(t, s.Engine, 1, 4, keys, random)
 		size := s.fixed + 4*s.perValueBit
 		checkFilter := func(who string, first int) {
 			t.Helper()
-			if passing := w.passing(first, strangers); passing > 1.05*s.passes+6*math.Sqrt(s.passes/strangers)+2.0/strangers {
+			if passing := fx.passing(first, unknownKeys); passing > 1.05*s.passes+6*math.Sqrt(s.passes/unknownKeys)+2.0/unknownKeys {
 				t.Errorf("%.5f of %s get a value, want %.5f", passing, who, s.passes)
 			}
 		}
-		if built := w.bitsPerKey(); built > 1.05*size {
+		if built := fx.bitsPerKey(); built > 1.05*size {
 			t.Errorf("%.2f bits a key when built, want %.2f", built, size)
 		}
-		checkFilter("unknown keys", -strangers)
+		checkFilter("unknown keys", -unknownKeys)
 		for i := range keys { // down to half the keys, all of them new
-			w.flush(w.delete(hashOf(i)))
+			fx.flush(fx.delete(hashOf(i)))
 			if i%2 == 0 {
-				w.flush(w.set(hashOf(keys+i), gpt.Value(random.IntN(16))))
+				fx.flush(fx.set(hashOf(keys+i), gpt.Value(random.IntN(16))))
 			}
-			if w.bitsPerKey() > 1.5*size {
-				t.Fatalf("%.2f bits a key at %d keys", w.bitsPerKey(), len(w.want))
+			if fx.bitsPerKey() > 1.5*size {
+				t.Fatalf("%.2f bits a key at %d keys", fx.bitsPerKey(), len(fx.want))
 			}
 		}
-		w.compare()
-		checkFilter("deleted keys", keys-strangers)
+		fx.compare()
+		checkFilter("deleted keys", keys-unknownKeys)
 	})
 }
 
 func TestValuesWiden(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
-		w := newTwins(t, s.Engine, 4, 2, 5000, testseed.Rand(t))
-		w.flush(w.set(hashOf(0), 1<<s.widest-1))
-		if w.builders[hashOf(1).Part(4)].Set(hashOf(1), 1<<s.widest) == nil {
+		fx := newFixture(t, s.Engine, 4, 2, 5000, testseed.Rand(t))
+		fx.flush(fx.set(hashOf(0), 1<<s.widest-1))
+		if fx.builders[hashOf(1).Part(4)].Set(hashOf(1), 1<<s.widest) == nil {
 			t.Error("it took a value that is too wide")
 		}
-		w.flushAll()
-		w.compare()
+		fx.flushAll()
+		fx.compare()
 	})
 }
 
 func TestAnImageMayHaveChangesThatWereNotFlushed(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
-		w := newTwins(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
+		fx := newFixture(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
 		for i := range 40 {
-			w.set(hashOf(i), w.want[hashOf(i)]^5)
+			fx.set(hashOf(i), fx.want[hashOf(i)]^5)
 		}
-		if err := w.Apply(0, w.builders[0].Image()); err != nil {
+		if err := fx.Apply(0, fx.builders[0].Image()); err != nil {
 			t.Fatal(err)
 		}
-		w.flush(0)
-		w.compare()
+		fx.flush(0)
+		fx.compare()
 	})
 }
 
 func TestADeltaOutOfItsOrderIsRefused(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
-		w := newTwins(t, s.Engine, 2, 2, 1000, rand.New(rand.NewPCG(1, 1))) // one pair of builders in 65,536 counts alike
+		fx := newFixture(t, s.Engine, 2, 2, 1000, rand.New(rand.NewPCG(1, 1))) // one pair of builders in 65,536 counts alike
 		hash, deltas := hashOf(0), [2][]byte{}
 		own, other := hash.Part(2), 1-hash.Part(2)
 		for i := range deltas {
-			deltas[i] = w.builders[w.set(hash, w.want[hash]^1)].Flush(nil)
+			deltas[i] = fx.builders[fx.set(hash, fx.want[hash]^1)].Flush(nil)
 		}
 		for i, step := range []struct {
 			segment, delta int
 			fits           bool
 		}{{other, 0, false}, {own, 1, false}, {own, 0, true}, {own, 0, false}, {own, 1, true}} {
-			if err := w.Apply(step.segment, deltas[step.delta]); (err == nil) != step.fits {
+			if err := fx.Apply(step.segment, deltas[step.delta]); (err == nil) != step.fits {
 				t.Fatalf("step %d: %v", i, err)
 			}
 		}
-		w.compare()
+		fx.compare()
 	})
 }
 
 func TestAnImageStartsAnotherTable(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
-		w := newTwins(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
+		fx := newFixture(t, s.Engine, 1, 3, 3000, testseed.Rand(t))
 		for i := range 200 {
-			w.flush(w.set(hashOf(2900+i), gpt.Value(i%8)))
+			fx.flush(fx.set(hashOf(2900+i), gpt.Value(i%8)))
 			if i == 100 {
-				w.Table = must(s.NewTable(1))
-				if image := w.builders[0].Image(); !gpt.IsImage(image) || w.Apply(0, image) != nil {
+				fx.Table = must(s.NewTable(1))
+				if image := fx.builders[0].Image(); !gpt.IsImage(image) || fx.Apply(0, image) != nil {
 					t.Fatal("the image was refused")
 				}
 			}
 		}
-		w.compare()
-		if update := w.builders[0].Flush(nil); update != nil {
+		fx.compare()
+		if update := fx.builders[0].Flush(nil); update != nil {
 			t.Errorf("with no change, there is an update of %d bytes", len(update))
 		}
 	})
@@ -319,40 +324,41 @@ func TestBadArgumentsAreRefused(t *testing.T) {
 		if _, err := s.Build(1, 2, []gpt.Entry{{Hash: hashOf(1)}, {Hash: hashOf(2)}, {Hash: hashOf(1)}}); !errors.Is(err, gpt.ErrCrowded) {
 			t.Errorf("with a repeated key: %v", err)
 		}
-		w := newTwins(t, s.Engine, 1, 2, 100, testseed.Rand(t))
-		image := w.builders[0].Image()
+		fx := newFixture(t, s.Engine, 1, 2, 100, testseed.Rand(t))
+		image := fx.builders[0].Image()
 		spoilt := bytes.Clone(image)
 		spoilt[len(spoilt)/2] ^= 1
-		if w.Apply(1, image) == nil || w.Apply(-1, image) == nil || w.Apply(0, spoilt) == nil || w.Apply(0, image[:len(image)-1]) == nil {
+		if fx.Apply(1, image) == nil || fx.Apply(-1, image) == nil || fx.Apply(0, spoilt) == nil ||
+			fx.Apply(0, image[:len(image)-1]) == nil {
 			t.Error("it took a bad update")
 		}
 		if must(s.NewTable(2)).Apply(0, image) == nil {
 			t.Error("it took the image of a table with other segments")
 		}
-		w.compare()
+		fx.compare()
 	})
 }
 
 // Nobody can choose such keys without the seed. Still, they must cost no other key its value.
 func TestKeysThatCrowdOnePlace(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
-		w := newTwins(t, s.Engine, 1, 2, 500, testseed.Rand(t))
+		fx := newFixture(t, s.Engine, 1, 2, 500, testseed.Rand(t))
 		for i := range 24 {
 			hash := keyhash.Hash{Hi: 7 + uint64(i)<<8, Lo: 7}
-			if err := w.builders[0].Set(hash, gpt.Value(i%4)); err == nil {
-				w.want[hash] = gpt.Value(i % 4)
+			if err := fx.builders[0].Set(hash, gpt.Value(i%4)); err == nil {
+				fx.want[hash] = gpt.Value(i % 4)
 			} else if !errors.Is(err, gpt.ErrCrowded) {
 				t.Fatal(err)
 			}
-			w.flush(0)
-			w.compare()
+			fx.flush(0)
+			fx.compare()
 		}
 	})
 }
 
-// read looks keys up until it is stopped. Key i must have the value i%4, or if i%8 is
+// startReader looks keys up until it is stopped. Key i must have the value i%4, or if i%8 is
 // 4 or more, perhaps its complement: half a change would give neither.
-func read(t *testing.T, table gpt.Table, keys int) (stop func()) {
+func startReader(t *testing.T, table gpt.Table, keys int) (stop func()) {
 	hashes := make([]keyhash.Hash, keys)
 	for i := range hashes {
 		hashes[i] = hashOf(i)
@@ -380,22 +386,22 @@ func TestReadersDuringChangesAndResizes(t *testing.T) {
 	for _, s := range subjects { // in turn, so that the reader has a core
 		const permanent, transient, updates = 900, 3000, 60_000
 		random := testseed.Rand(t)
-		w, images := newTwins(t, s.Engine, 1, 2, 0, random), 0
+		fx, images := newFixture(t, s.Engine, 1, 2, 0, random), 0
 		for i := range permanent {
-			w.flush(w.set(hashOf(i), gpt.Value(i%4)))
+			fx.flush(fx.set(hashOf(i), gpt.Value(i%4)))
 		}
-		stop := read(t, w.Table, permanent)
+		stop := startReader(t, fx.Table, permanent)
 		for i := range updates {
 			switch key, filling := permanent+random.IntN(transient), i/10_000%2 == 0; {
 			case i%4 == 0:
 				key = random.IntN(permanent-4) | 4
-				w.set(hashOf(key), gpt.Value(key%4^3*random.IntN(2)))
+				fx.set(hashOf(key), gpt.Value(key%4^3*random.IntN(2)))
 			case filling:
-				w.set(hashOf(key), gpt.Value(key%4))
+				fx.set(hashOf(key), gpt.Value(key%4))
 			default:
-				w.delete(hashOf(key))
+				fx.delete(hashOf(key))
 			}
-			if gpt.IsImage(w.flush(0)) {
+			if gpt.IsImage(fx.flush(0)) {
 				images++
 			}
 		}
@@ -409,28 +415,28 @@ func TestReadersDuringChangesAndResizes(t *testing.T) {
 func TestEnginesChangeUnderAReader(t *testing.T) {
 	const segments, keys = 4, 2000
 	random := testseed.Rand(t)
-	w := newTwins(t, setsep.Engine{}, segments, 2, 0, random)
-	w.Table = must(engines.NewTable(segments))
+	fx := newFixture(t, setsep.Engine{}, segments, 2, 0, random)
+	fx.Table = must(engines.NewTable(segments))
 	for i := range keys {
-		w.want[hashOf(i)] = gpt.Value(i % 4)
+		fx.want[hashOf(i)] = gpt.Value(i % 4)
 	}
 	buildAll := func(engine gpt.Engine) {
 		for segment := range segments {
-			w.build(engine, segment, 2)
+			fx.build(engine, segment, 2)
 		}
 	}
 	buildAll(setsep.Engine{})
-	alone := w.Bytes()
-	defer read(t, w.Table, keys)()
+	alone := fx.Bytes()
+	defer startReader(t, fx.Table, keys)()
 	for range 100 {
-		w.build(subjects[random.IntN(len(subjects))].Engine, random.IntN(segments), 2)
+		fx.build(subjects[random.IntN(len(subjects))].Engine, random.IntN(segments), 2)
 		key := random.IntN(keys-4) | 4
-		w.flush(w.set(hashOf(key), w.want[hashOf(key)]^3))
-		w.compare()
+		fx.flush(fx.set(hashOf(key), fx.want[hashOf(key)]^3))
+		fx.compare()
 	}
 	buildAll(setsep.Engine{})
-	if w.Bytes() != alone {
-		t.Errorf("it takes %d bytes, and took %d before", w.Bytes(), alone)
+	if fx.Bytes() != alone {
+		t.Errorf("it takes %d bytes, and took %d before", fx.Bytes(), alone)
 	}
 }
 
@@ -446,13 +452,13 @@ func FuzzApply(f *testing.F) {
 		f.Add(uint8(i), builder.Flush(nil))
 	}
 	f.Fuzz(func(t *testing.T, engine uint8, update []byte) {
-		w := twins{TB: t, Table: must(engines.NewTable(1))}
-		if err := w.Apply(0, images[int(engine)%len(images)]); err != nil {
+		fx := fixture{TB: t, Table: must(engines.NewTable(1))}
+		if err := fx.Apply(0, images[int(engine)%len(images)]); err != nil {
 			t.Fatal(err)
 		}
-		if before := w.Digest(0); w.Apply(0, update) != nil && w.Digest(0) != before {
+		if before := fx.Digest(0); fx.Apply(0, update) != nil && fx.Digest(0) != before {
 			t.Fatal("a refused update changed the table")
 		}
-		w.passing(0, 45)
+		fx.passing(0, 45)
 	})
 }

@@ -20,7 +20,7 @@ var record = flag.Bool("record", false, "write the files that testdata lacks")
 // A file is never written again: a new format gets a new one.
 func TestStoredUpdatesKeepTheirMeaning(t *testing.T) {
 	forEach(t, func(t *testing.T, s subject) {
-		w, updates := imagesAndDeltas(t, s)
+		fx, updates := imagesAndDeltas(t, s)
 		path := fmt.Sprintf("testdata/%s%v.json", strings.TrimSuffix(fmt.Sprintf("%T", s.Engine), ".Engine"), s.Engine)
 		path = strings.NewReplacer("{", "-", "}", "").Replace(strings.Replace(path, "{}", "", 1))
 		if _, err := os.Stat(path); err != nil && *record {
@@ -28,38 +28,38 @@ func TestStoredUpdatesKeepTheirMeaning(t *testing.T) {
 		}
 		var stored [][]byte
 		must(0, json.Unmarshal(must(os.ReadFile(path)), &stored))
-		w.Table = must(engines.NewTable(len(w.builders)))
+		fx.Table = must(engines.NewTable(len(fx.builders)))
 		for i, update := range stored {
-			must(0, w.Apply(i%len(w.builders), update))
+			must(0, fx.Apply(i%len(fx.builders), update))
 		}
-		w.compareValues()
+		fx.compareValues()
 	})
 }
 
 // imagesAndDeltas gives each segment's image, and then a delta for each.
-func imagesAndDeltas(t *testing.T, s subject) (w *twins, updates [][]byte) {
+func imagesAndDeltas(t *testing.T, s subject) (fx *fixture, updates [][]byte) {
 	const segments, keys, valueBits = 2, 2400, 3
-	w = newTwins(t, s.Engine, segments, valueBits, 0, nil)
+	fx = newFixture(t, s.Engine, segments, valueBits, 0, nil)
 	for i := range keys {
-		w.want[hashOf(i)] = gpt.Value(i % 7)
+		fx.want[hashOf(i)] = gpt.Value(i % 7)
 	}
 	for i := 0; i < 24 && s.Engine == (setsep.Engine{}); i++ { // for its overflow
-		w.want[keyhash.Hash{Hi: 7 + uint64(i)<<8, Lo: 7}] = gpt.Value(i % 4)
+		fx.want[keyhash.Hash{Hi: 7 + uint64(i)<<8, Lo: 7}] = gpt.Value(i % 4)
 	}
 	for segment := range segments {
-		w.build(s.Engine, segment, valueBits)
-		updates = append(updates, w.builders[segment].Image())
+		fx.build(s.Engine, segment, valueBits)
+		updates = append(updates, fx.builders[segment].Image())
 	}
 	for i := range 10 {
-		w.delete(hashOf(i))
-		w.set(hashOf(10+i), 7)
-		w.set(hashOf(keys+i), 7)
+		fx.delete(hashOf(i))
+		fx.set(hashOf(10+i), 7)
+		fx.set(hashOf(keys+i), 7)
 	}
 	for segment := range segments {
-		updates = append(updates, w.flush(segment))
+		updates = append(updates, fx.flush(segment))
 		if gpt.IsImage(updates[segments+segment]) {
 			t.Fatal("the changes made no delta")
 		}
 	}
-	return w, updates
+	return fx, updates
 }

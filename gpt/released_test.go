@@ -48,24 +48,24 @@ func TestReleasedResultsStay(t *testing.T) {
 func writeHistory(t *testing.T, to io.Writer, engine gpt.Engine, segments, valueBits int) {
 	const keys = 4000
 	random := rand.New(rand.NewPCG(1, 2))
-	w := newTwins(t, engine, segments, valueBits, keys/2, random)
+	fx := newFixture(t, engine, segments, valueBits, keys/2, random)
 	hashes := make([]keyhash.Hash, keys)
 	for i := range hashes {
 		hashes[i] = hashOf(i)
 	}
-	for _, builder := range w.builders {
+	for _, builder := range fx.builders {
 		must(to.Write(builder.Image()))
 	}
 	for _, setPercent := range []int{90, 10} {
 		for range keys {
 			hash := hashes[random.IntN(keys)]
 			if random.IntN(100) < setPercent {
-				w.set(hash, gpt.Value(random.IntN(1<<valueBits)))
+				fx.set(hash, gpt.Value(random.IntN(1<<valueBits)))
 			} else {
-				w.delete(hash)
+				fx.delete(hash)
 			}
-			must(to.Write(w.flush(hash.Part(segments))))
+			must(to.Write(fx.flush(hash.Part(segments))))
 		}
-		must(0, binary.Write(to, binary.LittleEndian, w.lookup(hashes)))
+		must(0, binary.Write(to, binary.LittleEndian, fx.lookup(hashes)))
 	}
 }

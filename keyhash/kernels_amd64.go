@@ -2,12 +2,12 @@
 
 package keyhash
 
-// sumAVX512 is the vector twin of Sum, for keys in steps of 8.
+// sumAVX512 is the vector implementation of Sum, for keys in steps of 8.
 //
 //go:noescape
 func sumAVX512(roundKeys *[4]uint64, keys *[2]uint64, hashes *[2]uint64, count int)
 
-// sumAVX2 is the vector twin of Sum, for keys in steps of 8.
+// sumAVX2 is the vector implementation of Sum, for keys in steps of 8.
 //
 //go:noescape
 func sumAVX2(roundKeys *[4]uint64, keys *[2]uint64, hashes *[2]uint64, count int)

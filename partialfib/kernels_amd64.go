@@ -2,8 +2,8 @@
 
 package partialfib
 
-// guessAVX2 is the vector twin of guessPortable, for 8 to 256 keys in steps of 8.
-// If several slots have a key's tag, the two may guess different ones.
+// guessAVX2 is the vector implementation of guessPortable, for 8 to 256 keys in steps of 8.
+// If several cells have a key's tag, the two may guess different ones.
 //
 //go:noescape
 func guessAVX2(buckets *uint64, bucketCount int, entries uintptr, entrySize uintptr, hashes *[2]uint64, guesses *uintptr, count int)

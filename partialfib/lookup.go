@@ -96,24 +96,30 @@ func guessPortable(buckets []atomic.Uint64, entries unsafe.Pointer, entrySize ui
 	const bucketSize = unsafe.Sizeof(buckets[0])
 	var storage [portableBurst][2]unsafe.Pointer
 	start := unsafe.Pointer(&buckets[0])
-	places := storage[:len(hashes)] // the addresses of each key's two buckets
+	bucketAddresses := storage[:len(hashes)] // the addresses of each key's two buckets
 	guesses = guesses[:len(hashes)]
 	for i, hash := range hashes {
 		first, second := bucketsOf(hash, len(buckets))
-		places[i][0], places[i][1] = unsafe.Add(start, uintptr(first)*bucketSize), unsafe.Add(start, uintptr(second)*bucketSize)
+		bucketAddresses[i][0], bucketAddresses[i][1] = unsafe.Add(
+			start,
+			uintptr(first)*bucketSize,
+		), unsafe.Add(
+			start,
+			uintptr(second)*bucketSize,
+		)
 	}
 	prefetch.Lines(unsafe.Slice(&storage[0][0], 2*len(hashes)))
 
 	for i := range hashes {
-		place, tags := &places[i], uint64(tagOf(hashes[i]))*eachTag
-		marked := zeroTags((*atomic.Uint64)(place[0]).Load()^tags)>>1 | zeroTags((*atomic.Uint64)(place[1]).Load()^tags)
+		addresses, tags := &bucketAddresses[i], uint64(tagOf(hashes[i]))*eachTag
+		marked := zeroTags((*atomic.Uint64)(addresses[0]).Load()^tags)>>1 | zeroTags((*atomic.Uint64)(addresses[1]).Load()^tags)
 		if marked == 0 {
 			guesses[i] = nil
 			continue
 		}
 		bit := uintptr(bits.TrailingZeros64(marked)) // odd for the second bucket
-		bucket := (uintptr(place[bit&1]) - uintptr(start)) / bucketSize
-		guesses[i] = unsafe.Add(entries, (bucket*slotsPerBucket+bit/tagBits)*entrySize)
+		bucket := (uintptr(addresses[bit&1]) - uintptr(start)) / bucketSize
+		guesses[i] = unsafe.Add(entries, (bucket*cellsPerBucket+bit/tagBits)*entrySize)
 	}
 	prefetch.LinesAndEnds(guesses, entrySize-1)
 }

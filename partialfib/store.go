@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	slotsPerBucket = cuckoo.Slots
+	cellsPerBucket = cuckoo.CellsPerBucket
 	tagBits        = 16
 	eachTag        = 0x0001_0001_0001_0001 // multiplying a tag by this repeats it in all four cells
 	topOfEachTag   = eachTag << (tagBits - 1)
@@ -36,7 +36,7 @@ type store[V any] struct {
 func newStore[V any](buckets int) *store[V] {
 	s := &store[V]{
 		bucketMemory: hugemem.New[atomic.Uint64](buckets),
-		entryMemory:  hugemem.New[entry[V]](buckets * slotsPerBucket),
+		entryMemory:  hugemem.New[entry[V]](buckets * cellsPerBucket),
 	}
 	s.buckets, s.entries = s.bucketMemory.Items, s.entryMemory.Items
 	return s
@@ -66,25 +66,25 @@ func zeroTags(bucket uint64) uint64 { return (bucket - eachTag) &^ bucket & topO
 
 // firstMatch returns the cell of the lowest tag that is marked in a result of matches.
 func firstMatch(bucket int, marked uint64) int {
-	return bucket*slotsPerBucket + bits.TrailingZeros64(marked)/tagBits
+	return bucket*cellsPerBucket + bits.TrailingZeros64(marked)/tagBits
 }
 
 // tag returns the tag of a cell, which is 0 if the cell is free.
-func (s *store[V]) tag(slot int) uint16 {
-	return uint16(s.buckets[slot/slotsPerBucket].Load() >> (slot % slotsPerBucket * tagBits))
+func (s *store[V]) tag(cell int) uint16 {
+	return uint16(s.buckets[cell/cellsPerBucket].Load() >> (cell % cellsPerBucket * tagBits))
 }
 
 // setTag writes a cell's tag with a release store, so a reader that sees the tag sees the entry too.
-func (s *store[V]) setTag(slot int, tag uint16) {
-	bucket, shift := &s.buckets[slot/slotsPerBucket], slot%slotsPerBucket*tagBits
+func (s *store[V]) setTag(cell int, tag uint16) {
+	bucket, shift := &s.buckets[cell/cellsPerBucket], cell%cellsPerBucket*tagBits
 	latch.Publish(bucket, bucket.Load()&^(0xffff<<shift)|uint64(tag)<<shift)
 }
 
 // put fills a free cell. The tag comes last, since readers find the entry by it.
-func (s *store[V]) put(slot int, h keyhash.Hash, value V) {
-	e := &s.entries[slot]
+func (s *store[V]) put(cell int, h keyhash.Hash, value V) {
+	e := &s.entries[cell]
 	e.hash, e.value = h, value
-	s.setTag(slot, tagOf(h))
+	s.setTag(cell, tagOf(h))
 }
 
 // find returns the key's cell, or -1. It reads both buckets before it looks at either, so that their misses overlap.
@@ -94,8 +94,8 @@ func (s *store[V]) find(h keyhash.Hash) int {
 	// The second bucket's marks are the odd bits, which lets a mask choose the bucket where a branch would mispredict.
 	for marked := inFirst>>1 | inSecond; marked != 0; marked &= marked - 1 {
 		isSecond := bits.TrailingZeros64(marked) & 1
-		if slot := firstMatch(first^(first^second)&-isSecond, marked); s.entries[slot].hash == h {
-			return slot
+		if cell := firstMatch(first^(first^second)&-isSecond, marked); s.entries[cell].hash == h {
+			return cell
 		}
 	}
 	return -1
@@ -103,14 +103,14 @@ func (s *store[V]) find(h keyhash.Hash) int {
 
 // entryOf returns the key's entry, or nil.
 func (s *store[V]) entryOf(h keyhash.Hash) *entry[V] {
-	if slot := s.find(h); slot >= 0 {
-		return &s.entries[slot]
+	if cell := s.find(h); cell >= 0 {
+		return &s.entries[cell]
 	}
 	return nil
 }
 
-// FreeSlot implements [cuckoo.Table].
-func (s *store[V]) FreeSlot(bucket int) int {
+// FreeCell implements [cuckoo.Table].
+func (s *store[V]) FreeCell(bucket int) int {
 	if free := matches(s.buckets[bucket].Load(), 0); free != 0 {
 		return firstMatch(bucket, free)
 	}

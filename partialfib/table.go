@@ -27,11 +27,11 @@ import (
 
 // These are occupancies, in percent of the cells.
 const (
-	growAbove   = 95
-	afterResize = 70
-	shrinkBelow = 20
-	reserved    = 88 // after Reserve
-	presized    = 94 // with as many keys as New was told to expect
+	growAbove    = 95
+	afterResize  = 70
+	shrinkBelow  = 20
+	afterReserve = 88 // after Reserve
+	presized     = 94 // with as many keys as New was told to expect
 )
 
 // minBuckets is the size of the smallest table. In a smaller one, inserts would often fail by chance well before growAbove.
@@ -45,8 +45,8 @@ type Table[V any] struct {
 	latch  latch.Latch              // tells readers of changes that overlapped their reads
 	shadow *hugemem.Array[entry[V]] // the old state of the one entry being changed, which readers use meanwhile
 
-	floor  int // the number of buckets below which the table does not shrink
-	search cuckoo.Search
+	floorBuckets int // the number of buckets below which the table does not shrink
+	search       cuckoo.Search
 }
 
 // New returns a table with room for capacity keys. It grows beyond that, and
@@ -55,21 +55,21 @@ func New[V any](capacity int) (*Table[V], error) {
 	if err := hugemem.CheckType[V](); err != nil {
 		return nil, fmt.Errorf("partialfib: %w", err)
 	}
-	t := &Table[V]{shadow: hugemem.New[entry[V]](1), floor: bucketsFor(capacity, presized)}
-	t.current.Store(newStore[V](t.floor))
+	t := &Table[V]{shadow: hugemem.New[entry[V]](1), floorBuckets: bucketsFor(capacity, presized)}
+	t.current.Store(newStore[V](t.floorBuckets))
 	return t, nil
 }
 
 // bucketsFor returns the number of buckets that the keys would fill to this percentage.
 func bucketsFor(keys, percent int) int {
-	return max(minBuckets, keys*100/percent/slotsPerBucket+1)
+	return max(minBuckets, keys*100/percent/cellsPerBucket+1)
 }
 
 // Len is the number of keys.
 func (t *Table[V]) Len() int { return int(t.count.Load()) }
 
 // Cells is the number of keys that would fill the table completely.
-func (t *Table[V]) Slots() int { return len(t.current.Load().entries) }
+func (t *Table[V]) Cells() int { return len(t.current.Load().entries) }
 
 // Bytes is the memory that the table takes.
 func (t *Table[V]) Bytes() int {
@@ -104,24 +104,24 @@ func (t *Table[V]) Set(hash keyhash.Hash, value V) {
 
 // Reserve makes room for about this number of keys in all. It resizes once, where inserts would resize many times.
 func (t *Table[V]) Reserve(keys int) {
-	if keys*100 > t.Slots()*growAbove {
-		t.resize(bucketsFor(keys, reserved))
+	if keys*100 > t.Cells()*growAbove {
+		t.resize(bucketsFor(keys, afterReserve))
 	}
 }
 
 // Delete removes a key, and reports whether it was there.
 func (t *Table[V]) Delete(hash keyhash.Hash) bool {
 	s := t.current.Load()
-	slot := s.find(hash)
-	if slot < 0 {
+	cell := s.find(hash)
+	if cell < 0 {
 		return false
 	}
-	t.beginChange(&s.entries[slot])
-	s.setTag(slot, 0)
+	t.beginChange(&s.entries[cell])
+	s.setTag(cell, 0)
 	t.latch.End(stripeOf(hash))
 	latch.Publish(&t.count, t.count.Load()-1)
-	if t.Len()*100 < len(s.entries)*shrinkBelow && len(s.buckets) > t.floor {
-		t.resize(max(t.floor, bucketsFor(t.Len(), afterResize)))
+	if t.Len()*100 < len(s.entries)*shrinkBelow && len(s.buckets) > t.floorBuckets {
+		t.resize(max(t.floorBuckets, bucketsFor(t.Len(), afterResize)))
 	}
 	return true
 }
@@ -132,8 +132,8 @@ func (t *Table[V]) All() iter.Seq2[keyhash.Hash, V] {
 	return func(yield func(keyhash.Hash, V) bool) {
 		s := t.current.Load()
 		defer runtime.KeepAlive(s)
-		for slot := range s.entries {
-			if s.tag(slot) != 0 && !yield(s.entries[slot].hash, s.entries[slot].value) {
+		for cell := range s.entries {
+			if s.tag(cell) != 0 && !yield(s.entries[cell].hash, s.entries[cell].value) {
 				return
 			}
 		}
@@ -165,16 +165,16 @@ func (t *Table[V]) resize(buckets int) *store[V] {
 // rises with the hash bits that pick it, so both stores are then gone through in order.
 func (t *Table[V]) insertAll(to, from *store[V]) bool {
 	defer runtime.KeepAlive(from)
-	for slot := range from.entries {
-		if from.tag(slot) == 0 {
+	for cell := range from.entries {
+		if from.tag(cell) == 0 {
 			continue
 		}
-		e := &from.entries[slot]
+		e := &from.entries[cell]
 		bucket, other := bucketsOf(e.hash, len(to.buckets))
-		if first, _ := bucketsOf(e.hash, len(from.buckets)); first != slot/slotsPerBucket {
+		if first, _ := bucketsOf(e.hash, len(from.buckets)); first != cell/cellsPerBucket {
 			bucket = other
 		}
-		if free := to.FreeSlot(bucket); free >= 0 {
+		if free := to.FreeCell(bucket); free >= 0 {
 			to.put(free, e.hash, e.value)
 		} else if !t.insert(to, e.hash, e.value) {
 			return false

@@ -36,13 +36,13 @@ func TestReservedRoomIsEnough(t *testing.T) {
 	table := mustNew[int](t)
 	table.Set(hashOf(0), 7)
 	table.Reserve(keys)
-	slots := table.Slots()
+	cells := table.Cells()
 	for i := 1; i < keys; i++ {
-		table.Expect([]keyhash.Hash{hashOf(i)})
+		table.Prefetch([]keyhash.Hash{hashOf(i)})
 		table.Set(hashOf(i), i)
 	}
-	if first, _ := table.Lookup(hashOf(0)); first != 7 || table.Len() != keys || table.Slots() != slots {
-		t.Fatalf("%d keys in %d cells, of %d reserved; the first is %d", table.Len(), table.Slots(), slots, first)
+	if first, _ := table.Lookup(hashOf(0)); first != 7 || table.Len() != keys || table.Cells() != cells {
+		t.Fatalf("%d keys in %d cells, of %d reserved; the first is %d", table.Len(), table.Cells(), cells, first)
 	}
 }
 
@@ -92,8 +92,8 @@ func TestAgreesWithMap(t *testing.T) {
 				if table.Len() != len(want) || !maps.Equal(maps.Collect(table.All()), want) {
 					t.Fatalf("Len or All differ from the map of %d keys", len(want))
 				}
-				if table.Slots() > max(5*len(want)+5, minBuckets*slotsPerBucket) {
-					t.Fatalf("%d cells for %d keys", table.Slots(), len(want))
+				if table.Cells() > max(5*len(want)+5, minBuckets*cellsPerBucket) {
+					t.Fatalf("%d cells for %d keys", table.Cells(), len(want))
 				}
 			}
 		})
@@ -128,12 +128,12 @@ func TestEveryKernelGuessesTheKeysOwnEntry(t *testing.T) {
 func TestFillsTo93PercentBeforeGrowing(t *testing.T) {
 	table, growths := mustNew[uint32](t), 0
 	for i := range 300_000 {
-		slots := table.Slots()
+		cells := table.Cells()
 		table.Set(hashOf(i), 0)
-		if table.Slots() != slots {
+		if table.Cells() != cells {
 			growths++
-			if i*100 < slots*93 {
-				t.Errorf("grew at %d keys in %d cells", i, slots)
+			if i*100 < cells*93 {
+				t.Errorf("grew at %d keys in %d cells", i, cells)
 			}
 		}
 	}
@@ -180,7 +180,7 @@ func readDuringUpdatesAndResizes(t *testing.T) {
 	}
 	resizes := 0
 	for version := range uint32(updates) {
-		slots := table.Slots()
+		cells := table.Cells()
 		switch filling := version/50_000%2 == 0; {
 		case random.IntN(3) == 0:
 			key := random.IntN(permanent)
@@ -190,7 +190,7 @@ func readDuringUpdatesAndResizes(t *testing.T) {
 		default:
 			table.Delete(hashOf(permanent + random.IntN(transient)))
 		}
-		if table.Slots() != slots {
+		if table.Cells() != cells {
 			resizes++
 		}
 	}

@@ -14,14 +14,14 @@ import (
 // Table is a [gpt.Table] in which each segment uses the engine that made its latest image.
 // The engine can therefore be changed while the table is read, a segment at a time.
 type Table struct {
-	current atomic.Pointer[lineup]
+	current atomic.Pointer[assignment]
 	writer  sync.Mutex // serialises Apply
 }
 
 // assignment says which engine's table serves each segment. It is immutable, and Apply replaces
 // it whole. A segment that moves to another engine stays as it was in its old table, for
 // lookups that are still under way, until no segment uses that table.
-type lineup struct {
+type assignment struct {
 	formats []gpt.Format // by segment
 	tables  []gpt.Table  // by segment; segments of the same format share one table
 	mixed   bool         // whether the formats differ
@@ -34,7 +34,7 @@ func NewTable(segments int) (*Table, error) {
 		return nil, err
 	}
 	t := &Table{}
-	t.current.Store(&lineup{
+	t.current.Store(&assignment{
 		formats: slices.Repeat([]gpt.Format{gpt.SetSep}, segments),
 		tables:  slices.Repeat([]gpt.Table{first}, segments),
 	})
@@ -45,25 +45,25 @@ func NewTable(segments int) (*Table, error) {
 func (t *Table) Apply(segment int, update []byte) error {
 	t.writer.Lock()
 	defer t.writer.Unlock()
-	l := t.current.Load()
-	if segment < 0 || segment >= len(l.tables) {
-		return fmt.Errorf("an update for segment %d of %d", segment, len(l.tables))
+	a := t.current.Load()
+	if segment < 0 || segment >= len(a.tables) {
+		return fmt.Errorf("an update for segment %d of %d", segment, len(a.tables))
 	}
-	if len(update) == 0 || gpt.Format(update[0]) == l.formats[segment] {
-		return l.tables[segment].Apply(segment, update)
+	if len(update) == 0 || gpt.Format(update[0]) == a.formats[segment] {
+		return a.tables[segment].Apply(segment, update)
 	}
 	format := gpt.Format(update[0])
 	if !gpt.IsImage(update) {
-		return fmt.Errorf("a segment of format %d got an update of format %d that is no image", l.formats[segment], format)
+		return fmt.Errorf("a segment of format %d got an update of format %d that is no image", a.formats[segment], format)
 	}
-	table, err := l.tableFor(format)
+	table, err := a.tableFor(format)
 	if err == nil {
 		err = table.Apply(segment, update)
 	}
 	if err != nil {
 		return err
 	}
-	next := &lineup{formats: slices.Clone(l.formats), tables: slices.Clone(l.tables)}
+	next := &assignment{formats: slices.Clone(a.formats), tables: slices.Clone(a.tables)}
 	next.formats[segment], next.tables[segment] = format, table
 	next.mixed = slices.Min(next.formats) != slices.Max(next.formats)
 	t.current.Store(next)
@@ -71,12 +71,12 @@ func (t *Table) Apply(segment int, update []byte) error {
 }
 
 // tableFor returns the table that serves segments of this format, or a new one if no segment has the format.
-func (l *lineup) tableFor(format gpt.Format) (gpt.Table, error) {
-	if i := slices.Index(l.formats, format); i >= 0 {
-		return l.tables[i], nil
+func (a *assignment) tableFor(format gpt.Format) (gpt.Table, error) {
+	if i := slices.Index(a.formats, format); i >= 0 {
+		return a.tables[i], nil
 	}
 	if engine, err := Named(names[format], 0); err == nil {
-		return engine.NewTable(len(l.tables))
+		return engine.NewTable(len(a.tables))
 	}
 	return nil, fmt.Errorf("an update has format %d, which this version does not know", format)
 }
@@ -89,13 +89,13 @@ func (t *Table) Lookup(hash keyhash.Hash) gpt.Value {
 
 // LookupBatch implements [gpt.Table]. While the segments' engines differ, it looks up one key at a time.
 func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
-	l := t.current.Load()
-	if !l.mixed {
-		l.tables[0].LookupBatch(hashes, values)
+	a := t.current.Load()
+	if !a.mixed {
+		a.tables[0].LookupBatch(hashes, values)
 		return
 	}
 	for i, hash := range hashes {
-		values[i] = l.tables[hash.Part(len(l.tables))].Lookup(hash)
+		values[i] = a.tables[hash.Part(len(a.tables))].Lookup(hash)
 	}
 }
 
@@ -112,10 +112,10 @@ func (t *Table) Digest(segment int) uint32 { return t.current.Load().tables[segm
 
 // Bytes implements [gpt.Table].
 func (t *Table) Bytes() (total int) {
-	l := t.current.Load()
-	for i, format := range l.formats {
-		if slices.Index(l.formats, format) == i {
-			total += l.tables[i].Bytes()
+	a := t.current.Load()
+	for i, format := range a.formats {
+		if slices.Index(a.formats, format) == i {
+			total += a.tables[i].Bytes()
 		}
 	}
 	return total

@@ -49,24 +49,24 @@ func (e Engine) Build(segments, valueBits int, entries []gpt.Entry) (gpt.Builder
 
 // format describes the Filtable to package mirror, which provides the builder and the table.
 var format = &mirror.Format{
-	Name:            "filtable",
-	ID:              gpt.Filtable,
-	LeastFilterBits: MinFilterBits,
-	Headroom:        1,
+	Name:          "filtable",
+	ID:            gpt.Filtable,
+	MinFilterBits: MinFilterBits,
+	Headroom:      1,
 
 	Sizes:       sizes,
-	Bits:        func(s mirror.Shape) int { return secondLevel(&s).bucketAt(s.Sizes[1]) },
-	Lay:         lay,
+	Bits:        func(s mirror.Shape) int { return secondLevel(&s).bucketPos(s.Sizes[1]) },
+	NewLayout:   newLayout,
 	Lookup:      lookup,
 	LookupBurst: lookupBurst,
 }
 
 // sizes returns the number of buckets in each level, for a capacity of this many keys. It finds the number
 // of colliding keys by iteration, since they leave the first level, and a smaller first level has more collisions.
-func sizes(room, filterBits int) [2]int {
-	keys, colliding := float64(room), 0.0
+func sizes(capacity, filterBits int) [2]int {
+	keys, colliding := float64(capacity), 0.0
 	for range 20 {
-		classes := float64(cuckoo.BucketsFor(int(keys-colliding))) / 2 * float64(mirror.Ones(filterBits))
+		classes := float64(cuckoo.BucketsFor(int(keys-colliding))) / 2 * float64(mirror.LowMask(filterBits))
 		colliding = keys * -math.Expm1(-keys/classes)
 	}
 	byChance := 3 * math.Sqrt(2*colliding)
@@ -83,29 +83,33 @@ type level struct {
 const hashBits = 8 * keyhash.Size
 
 func firstLevel(s *mirror.Shape) level {
-	return level{start: s.Sizes[1] * cuckoo.Slots * hashBits, buckets: s.Sizes[0], tagBits: s.FilterBits, valueBits: s.ValueBits}
+	return level{start: s.Sizes[1] * cuckoo.CellsPerBucket * hashBits, buckets: s.Sizes[0], tagBits: s.FilterBits, valueBits: s.ValueBits}
 }
 
 // secondLevel returns the geometry of the second level. It has tags too, so that an unknown key seldom reads a hash.
 func secondLevel(s *mirror.Shape) level {
-	return level{start: firstLevel(s).bucketAt(s.Sizes[0]), buckets: s.Sizes[1], tagBits: 8, valueBits: s.ValueBits}
+	return level{start: firstLevel(s).bucketPos(s.Sizes[0]), buckets: s.Sizes[1], tagBits: 8, valueBits: s.ValueBits}
 }
 
 // bucketPos returns the position of a bucket's first bit within the segment.
-func (l level) bucketAt(bucket int) int { return l.start + bucket*cuckoo.Slots*(l.tagBits+l.valueBits) }
+func (l level) bucketPos(bucket int) int {
+	return l.start + bucket*cuckoo.CellsPerBucket*(l.tagBits+l.valueBits)
+}
 
 // tagPos returns the bit position of a cell's tag.
-func (l level) tagAt(slot int) int {
-	return l.bucketAt(slot/cuckoo.Slots) + slot%cuckoo.Slots*l.tagBits
+func (l level) tagPos(cell int) int {
+	return l.bucketPos(cell/cuckoo.CellsPerBucket) + cell%cuckoo.CellsPerBucket*l.tagBits
 }
 
 // valuePos returns the bit position of a cell's value.
-func (l level) valueAt(slot int) int {
-	return l.bucketAt(slot/cuckoo.Slots) + l.valueOffset(slot%cuckoo.Slots)
+func (l level) valuePos(cell int) int {
+	return l.bucketPos(cell/cuckoo.CellsPerBucket) + l.valueOffset(cell%cuckoo.CellsPerBucket)
 }
 
 // valueOffset returns how many bits into a bucket one of its four values is.
-func (l level) valueOffset(place int) int { return cuckoo.Slots*l.tagBits + place*l.valueBits }
+func (l level) valueOffset(inBucket int) int {
+	return cuckoo.CellsPerBucket*l.tagBits + inBucket*l.valueBits
+}
 
 // class is a key's two buckets and its tag in one level. The first level cannot tell keys of one class apart.
 type class struct {
@@ -114,17 +118,17 @@ type class struct {
 }
 
 // tagOf makes a tag, which is never 0, from 32 bits of a hash.
-func (l level) tagOf(random uint32) uint64 { return 1 + uint64(random)*mirror.Ones(l.tagBits)>>32 }
+func (l level) tagOf(random uint32) uint64 { return 1 + uint64(random)*mirror.LowMask(l.tagBits)>>32 }
 
 // classOf returns the class of a key with this first bucket, whose tag comes from random.
 func (l level) classOf(bucket int, random uint32) class {
 	tag := l.tagOf(random)
-	return class{buckets: [2]int{bucket, l.other(bucket, tag)}, tag: tag}
+	return class{buckets: [2]int{bucket, l.alternate(bucket, tag)}, tag: tag}
 }
 
 // firstClass returns a key's class in the first level. lookupPortable repeats this computation.
 func firstClass(s *mirror.Shape, h keyhash.Hash) class {
-	return firstLevel(s).classOf(blocks.Of(h, s.Segments, s.Sizes[0]), uint32(h.Lo))
+	return firstLevel(s).classOf(blocks.IndexOf(h, s.Segments, s.Sizes[0]), uint32(h.Lo))
 }
 
 // secondClass returns a key's class in the second level.
@@ -135,7 +139,7 @@ func secondClass(s *mirror.Shape, h keyhash.Hash) class {
 // alternate returns the other bucket of a key with this tag. It reflects the bucket about a point
 // that the tag picks, and so is its own inverse.
 // The tag is mixed well, since evenly spaced points would keep a search among few buckets.
-func (l level) other(bucket int, tag uint64) int {
+func (l level) alternate(bucket int, tag uint64) int {
 	const scatter = 0x9e3779b1
 	spread := uint32(tag) * scatter
 	other := int(uint64((spread^spread>>16)*scatter)*uint64(l.buckets)>>32) - bucket
@@ -151,6 +155,6 @@ func (l level) matches(tags, tag uint64) uint64 {
 }
 
 // cellOf returns the cell of the lowest tag that is marked in a result of level.matches.
-func (l level) slotOf(bucket int, matches uint64) int {
-	return bucket*cuckoo.Slots + int(uint8(bits.TrailingZeros64(matches))/uint8(l.tagBits))
+func (l level) cellOf(bucket int, matches uint64) int {
+	return bucket*cuckoo.CellsPerBucket + int(uint8(bits.TrailingZeros64(matches))/uint8(l.tagBits))
 }

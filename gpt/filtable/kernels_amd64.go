@@ -2,7 +2,7 @@
 
 package filtable
 
-// lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.
+// lookupAVX512 is the vector implementation of lookupPortable, for 8 to 256 keys in steps of 8.
 //
 //go:noescape
 func lookupAVX512(bases *[16]uint64, buckets *[16]uint64, secondBuckets *[16]uint64, valueBits *[16]uint64, filterBits *[16]uint64, segments int, hashes *[2]uint64, values *uint16, count int)

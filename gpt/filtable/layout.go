@@ -21,24 +21,24 @@ type layout struct {
 	first, second store
 	// avoidanceSets are the dissertation's collision avoidance sets: the keys in the second level, by the id of
 	// their class in the first. No key of such a class may enter the first level, where it would hide them.
-	avoided map[uint64][]keyhash.Hash
+	avoidanceSets map[uint64][]keyhash.Hash
 }
 
 // id identifies a class. It is the same whichever of its two buckets a key starts from.
 func (c class) id() uint64 { return uint64(min(c.buckets[0], c.buckets[1]))<<16 | c.tag }
 
 // newLayout writes entries to a zeroed source, and reports whether they fitted.
-func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
-	l := &layout{source: source, avoided: map[uint64][]keyhash.Hash{}}
+func newLayout(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
+	l := &layout{source: source, avoidanceSets: map[uint64][]keyhash.Hash{}}
 	l.first, l.second = newStore(source, firstLevel(&source.Shape)), newStore(source, secondLevel(&source.Shape))
-	l.second.showsKeys = true
+	l.second.writesHashes = true
 	var hashes [gpt.Lookahead]keyhash.Hash
-	for some := range slices.Chunk(entries, len(hashes)) {
-		for i, e := range some {
+	for chunk := range slices.Chunk(entries, len(hashes)) {
+		for i, e := range chunk {
 			hashes[i] = e.Hash
 		}
-		l.Expect(hashes[:len(some)])
-		for _, e := range some {
+		l.Prefetch(hashes[:len(chunk)])
+		for _, e := range chunk {
 			if fits := l.Set(e.Hash, e.Value); !fits {
 				return nil, false
 			}
@@ -50,43 +50,43 @@ func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 // Set implements [mirror.Layout].
 func (l *layout) Set(hash keyhash.Hash, value gpt.Value) bool {
 	c, e := firstClass(&l.source.Shape, hash), gpt.Entry{Hash: hash, Value: value}
-	slot := l.first.find(l.source.View(), c)
+	cell := l.first.find(l.source.View(), c)
 	switch {
-	case slot >= 0 && l.first.keys.Items[slot] == hash: // the key is in the first level
-		l.first.setValue(slot, value)
+	case cell >= 0 && l.first.keys.Items[cell] == hash: // the key is in the first level
+		l.first.setValue(cell, value)
 		return true
-	case slot >= 0: // another key of its class is there, so both go to the second level
-		if moved := l.demote(c, l.first.entryIn(slot)); !moved {
+	case cell >= 0: // another key of its class is there, so both go to the second level
+		if moved := l.insertSecond(c, l.first.entryIn(cell)); !moved {
 			return false
 		}
-		l.first.clear(slot)
-	case l.avoided[c.id()] == nil: // no other key has its class
+		l.first.clear(cell)
+	case l.avoidanceSets[c.id()] == nil: // no other key has its class
 		return l.first.insert(c, e)
-	case slices.Contains(l.avoided[c.id()], hash): // the key is in the second level
+	case slices.Contains(l.avoidanceSets[c.id()], hash): // the key is in the second level
 		l.second.setValue(findSecond(l.source.View(), hash), value)
 		return true
 	}
-	return l.demote(c, e)
+	return l.insertSecond(c, e)
 }
 
 // insertSecond puts a key into the second level and into the avoidance set of c, its class in the
 // first. It reports whether there was room.
-func (l *layout) demote(c class, e gpt.Entry) bool {
+func (l *layout) insertSecond(c class, e gpt.Entry) bool {
 	if fits := l.second.insert(secondClass(&l.source.Shape, e.Hash), e); !fits {
 		return false
 	}
-	l.avoided[c.id()] = append(l.avoided[c.id()], e.Hash)
+	l.avoidanceSets[c.id()] = append(l.avoidanceSets[c.id()], e.Hash)
 	return true
 }
 
 // Delete implements [mirror.Layout].
 func (l *layout) Delete(hash keyhash.Hash) {
 	c, view := firstClass(&l.source.Shape, hash), l.source.View()
-	if slot := l.first.find(view, c); slot >= 0 && l.first.keys.Items[slot] == hash {
-		l.first.clear(slot)
+	if cell := l.first.find(view, c); cell >= 0 && l.first.keys.Items[cell] == hash {
+		l.first.clear(cell)
 		return
 	}
-	set := l.avoided[c.id()]
+	set := l.avoidanceSets[c.id()]
 	i := slices.Index(set, hash)
 	if i < 0 {
 		return
@@ -95,24 +95,28 @@ func (l *layout) Delete(hash keyhash.Hash) {
 	set = slices.Delete(set, i, i+1)
 	// A key that is left alone in its class goes back to the first level, or churn would fill the second.
 	if len(set) == 1 {
-		slot := findSecond(view, set[0])
-		if moved := l.first.insert(c, l.second.entryIn(slot)); moved {
-			l.second.clear(slot)
+		cell := findSecond(view, set[0])
+		if moved := l.first.insert(c, l.second.entryIn(cell)); moved {
+			l.second.clear(cell)
 			set = nil
 		}
 	}
-	l.avoided[c.id()] = set
+	l.avoidanceSets[c.id()] = set
 	if len(set) == 0 {
-		delete(l.avoided, c.id())
+		delete(l.avoidanceSets, c.id())
 	}
 }
 
 // Prefetch implements [mirror.Layout], for the first level only.
-func (l *layout) Expect(hashes []keyhash.Hash) {
+func (l *layout) Prefetch(hashes []keyhash.Hash) {
 	lines := make([]unsafe.Pointer, 0, 4*gpt.Lookahead)
 	for _, hash := range hashes {
 		for _, bucket := range firstClass(&l.source.Shape, hash).buckets {
-			lines = append(lines, l.source.Address(l.first.bucketAt(bucket)), unsafe.Pointer(&l.first.keys.Items[bucket*cuckoo.Slots]))
+			lines = append(
+				lines,
+				l.source.Address(l.first.bucketPos(bucket)),
+				unsafe.Pointer(&l.first.keys.Items[bucket*cuckoo.CellsPerBucket]),
+			)
 		}
 	}
 	prefetch.Lines(lines)
@@ -126,8 +130,8 @@ func (l *layout) All() iter.Seq[gpt.Entry] {
 	return func(yield func(gpt.Entry) bool) {
 		defer runtime.KeepAlive(l)
 		for _, s := range []*store{&l.first, &l.second} {
-			for slot := range s.keys.Items {
-				if s.tagIn(slot) != 0 && !yield(s.entryIn(slot)) {
+			for cell := range s.keys.Items {
+				if s.tagIn(cell) != 0 && !yield(s.entryIn(cell)) {
 					return
 				}
 			}
@@ -139,50 +143,52 @@ func (l *layout) All() iter.Seq[gpt.Entry] {
 // keys beside them. It implements [cuckoo.Table].
 type store struct {
 	level
-	source    *mirror.Source
-	keys      *hugemem.Array[keyhash.Hash] // by cell
-	showsKeys bool                         // whether the whole hashes are written to the source too, as in the second level
-	count     int                          // of keys
-	search    cuckoo.Search
+	source       *mirror.Source
+	keys         *hugemem.Array[keyhash.Hash] // by cell
+	writesHashes bool                         // whether the whole hashes are written to the source too, as in the second level
+	count        int                          // of keys
+	search       cuckoo.Search
 }
 
 func newStore(source *mirror.Source, l level) store {
-	return store{level: l, source: source, keys: hugemem.New[keyhash.Hash](l.buckets * cuckoo.Slots)}
+	return store{level: l, source: source, keys: hugemem.New[keyhash.Hash](l.buckets * cuckoo.CellsPerBucket)}
 }
 
 // tagIn returns the tag in a cell, which is 0 if the cell is free.
-func (s *store) tagIn(slot int) uint64 {
-	return s.source.Bits.Load(s.tagAt(slot)) & mirror.Ones(s.tagBits)
+func (s *store) tagIn(cell int) uint64 {
+	return s.source.Bits.Load(s.tagPos(cell)) & mirror.LowMask(s.tagBits)
 }
 
 // OtherBucket implements [cuckoo.Table].
-func (s *store) Other(slot int) int { return s.other(slot/cuckoo.Slots, s.tagIn(slot)) }
+func (s *store) OtherBucket(cell int) int {
+	return s.alternate(cell/cuckoo.CellsPerBucket, s.tagIn(cell))
+}
 
 // FreeCell implements [cuckoo.Table].
-func (s *store) FreeSlot(bucket int) int {
-	if free := s.matches(s.source.Bits.Load(s.bucketAt(bucket)), 0); free != 0 {
-		return s.slotOf(bucket, free)
+func (s *store) FreeCell(bucket int) int {
+	if free := s.matches(s.source.Bits.Load(s.bucketPos(bucket)), 0); free != 0 {
+		return s.cellOf(bucket, free)
 	}
 	return -1
 }
 
 // entryIn returns the key in a cell, with its value.
-func (s *store) entryIn(slot int) gpt.Entry {
-	return gpt.Entry{Hash: s.keys.Items[slot], Value: s.valueIn(s.source.View(), slot)}
+func (s *store) entryIn(cell int) gpt.Entry {
+	return gpt.Entry{Hash: s.keys.Items[cell], Value: s.valueIn(s.source.View(), cell)}
 }
 
-func (s *store) setValue(slot int, value gpt.Value) {
-	s.source.Put(s.valueAt(slot), s.valueBits, uint64(value))
+func (s *store) setValue(cell int, value gpt.Value) {
+	s.source.Put(s.valuePos(cell), s.valueBits, uint64(value))
 }
 
 // put writes a key, its tag and its value to a cell.
-func (s *store) put(slot int, tag uint64, e gpt.Entry) {
-	s.keys.Items[slot] = e.Hash
-	s.source.Put(s.tagAt(slot), s.tagBits, tag)
-	s.setValue(slot, e.Value)
-	if s.showsKeys {
+func (s *store) put(cell int, tag uint64, e gpt.Entry) {
+	s.keys.Items[cell] = e.Hash
+	s.source.Put(s.tagPos(cell), s.tagBits, tag)
+	s.setValue(cell, e.Value)
+	if s.writesHashes {
 		for i, quarter := range [4]uint64{e.Hash.Hi, e.Hash.Hi >> 32, e.Hash.Lo, e.Hash.Lo >> 32} {
-			s.source.Put(slot*hashBits+32*i, 32, quarter)
+			s.source.Put(cell*hashBits+32*i, 32, quarter)
 		}
 	}
 }
@@ -202,7 +208,7 @@ func (s *store) insert(c class, e gpt.Entry) bool {
 }
 
 // clear frees a cell.
-func (s *store) clear(slot int) {
-	s.source.Put(s.tagAt(slot), s.tagBits, 0)
+func (s *store) clear(cell int) {
+	s.source.Put(s.tagPos(cell), s.tagBits, 0)
 	s.count--
 }

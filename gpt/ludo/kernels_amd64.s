@@ -112,7 +112,7 @@ fetchSeeds:
 	JLT  fetchSeeds
 	XORQ SI, SI
 
-locateSlots:
+locateFields:
 	LEAQ      (SI)(SI*1), DI
 	VMOVDQU64 (AX)(DI*8), Z2
 	VMOVDQA64 Z0, Z6
@@ -150,10 +150,10 @@ locateSlots:
 	VMOVDQU64 Z2, 2048(SP)(SI*8)
 	ADDQ      $0x08, SI
 	CMPQ      SI, DX
-	JLT       locateSlots
+	JLT       locateFields
 	XORQ      SI, SI
 
-fetchSlots:
+fetchFields:
 	MOVQ 2048(SP)(SI*8), DI
 	MOVQ (CX)(DI*1), DI
 	MOVQ DI, 2048(SP)(SI*8)
@@ -180,7 +180,7 @@ fetchSlots:
 	MOVQ DI, 2104(SP)(SI*8)
 	ADDQ $0x08, SI
 	CMPQ SI, DX
-	JLT  fetchSlots
+	JLT  fetchFields
 	XORQ CX, CX
 
 check:

@@ -31,17 +31,17 @@ type layout struct {
 
 // newLayout writes entries to a zeroed source, and reports whether they fitted. It fills the
 // buckets before it makes the locator, so that moving a key costs little.
-func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
+func newLayout(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 	buckets := source.Sizes[1]
 	l := &layout{geometry: geometryOf(&source.Shape), source: source}
-	l.keys, l.counts = hugemem.New[keyhash.Hash](buckets*cuckoo.Slots), hugemem.New[uint8](buckets)
+	l.keys, l.counts = hugemem.New[keyhash.Hash](buckets*cuckoo.CellsPerBucket), hugemem.New[uint8](buckets)
 
 	// First buckets are in the order of blocks, so most keys go in with no cache miss.
 	var left []gpt.Entry // the entries that their first buckets could not take
 	blocks.Sort(source.Segments, source.Sizes[0], entries).Each(1, func(_ int, entries []gpt.Entry) {
 		for _, e := range entries {
-			if place := l.FreeSlot(l.bucketsOf(e.Hash)[0]); place >= 0 && l.fits(place, e.Hash) {
-				l.put(place, e)
+			if cell := l.FreeCell(l.bucketsOf(e.Hash)[0]); cell >= 0 && l.fits(cell, e.Hash) {
+				l.put(cell, e)
 			} else {
 				left = append(left, e)
 			}
@@ -56,25 +56,25 @@ func lay(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 	}
 
 	sides := make([]gpt.Entry, 0, len(entries))
-	for place, hash := range l.places {
-		sides = append(sides, gpt.Entry{Hash: hash, Value: l.sideOf(place, hash)})
+	for cell, hash := range l.usedCells {
+		sides = append(sides, gpt.Entry{Hash: hash, Value: l.sideOf(cell, hash)})
 	}
 	var fits bool
-	l.locator, fits = forest.Locator.Lay(source, sides)
+	l.locator, fits = forest.Locator.Build(source, sides)
 	return l, fits
 }
 
 // keysIn returns the keys of a bucket, in the order of their cells.
 func (l *layout) keysIn(bucket int) []keyhash.Hash {
-	return l.keys.Items[bucket*cuckoo.Slots:][:l.counts.Items[bucket]]
+	return l.keys.Items[bucket*cuckoo.CellsPerBucket:][:l.counts.Items[bucket]]
 }
 
 // usedCells yields every cell that has a key, with that key.
-func (l *layout) places(yield func(int, keyhash.Hash) bool) {
+func (l *layout) usedCells(yield func(int, keyhash.Hash) bool) {
 	defer runtime.KeepAlive(l)
 	for bucket := range l.counts.Items {
 		for i, hash := range l.keysIn(bucket) {
-			if !yield(bucket*cuckoo.Slots+i, hash) {
+			if !yield(bucket*cuckoo.CellsPerBucket+i, hash) {
 				return
 			}
 		}
@@ -82,22 +82,22 @@ func (l *layout) places(yield func(int, keyhash.Hash) bool) {
 }
 
 // FreeCell implements [cuckoo.Table].
-func (l *layout) FreeSlot(bucket int) int {
-	if count := int(l.counts.Items[bucket]); count < cuckoo.Slots {
-		return bucket*cuckoo.Slots + count
+func (l *layout) FreeCell(bucket int) int {
+	if count := int(l.counts.Items[bucket]); count < cuckoo.CellsPerBucket {
+		return bucket*cuckoo.CellsPerBucket + count
 	}
 	return -1
 }
 
-// Other implements [cuckoo.Table].
-func (l *layout) Other(place int) int {
-	buckets := l.bucketsOf(l.keys.Items[place])
-	return buckets[0] + buckets[1] - place/cuckoo.Slots
+// OtherBucket implements [cuckoo.Table].
+func (l *layout) OtherBucket(cell int) int {
+	buckets := l.bucketsOf(l.keys.Items[cell])
+	return buckets[0] + buckets[1] - cell/cuckoo.CellsPerBucket
 }
 
 // sideOf returns what the locator must say for a key in this cell: 0 in its first bucket, and 1 in its second.
-func (l *layout) sideOf(place int, hash keyhash.Hash) gpt.Value {
-	if place/cuckoo.Slots == l.bucketsOf(hash)[0] {
+func (l *layout) sideOf(cell int, hash keyhash.Hash) gpt.Value {
+	if cell/cuckoo.CellsPerBucket == l.bucketsOf(hash)[0] {
 		return 0
 	}
 	return 1
@@ -107,53 +107,53 @@ func (l *layout) sideOf(place int, hash keyhash.Hash) gpt.Value {
 func (l *layout) find(hash keyhash.Hash) int {
 	for _, bucket := range l.bucketsOf(hash) {
 		// Free cells are zero, so only the zero hash needs the count, and its cache miss.
-		i := slices.Index(l.keys.Items[bucket*cuckoo.Slots:][:cuckoo.Slots], hash)
+		i := slices.Index(l.keys.Items[bucket*cuckoo.CellsPerBucket:][:cuckoo.CellsPerBucket], hash)
 		if i >= 0 && (hash != keyhash.Hash{} || i < int(l.counts.Items[bucket])) {
-			return bucket*cuckoo.Slots + i
+			return bucket*cuckoo.CellsPerBucket + i
 		}
 	}
 	return -1
 }
 
 // fieldPos returns the bit position of the field that belongs to the key in a cell.
-func (l *layout) slotAt(place int) int {
-	at := l.bucketAt(place / cuckoo.Slots)
-	return at + l.offsetOf(l.keys.Items[place], l.source.Bits.Load(at))
+func (l *layout) fieldPos(cell int) int {
+	pos := l.bucketPos(cell / cuckoo.CellsPerBucket)
+	return pos + l.offsetOf(l.keys.Items[cell], l.source.Bits.Load(pos))
 }
 
 // entryIn returns the key in a cell, with its value.
-func (l *layout) entryIn(place int) gpt.Entry {
-	return gpt.Entry{Hash: l.keys.Items[place], Value: gpt.Value(l.source.Bits.Load(l.slotAt(place)) & mirror.Ones(l.ValueBits))}
+func (l *layout) entryIn(cell int) gpt.Entry {
+	return gpt.Entry{Hash: l.keys.Items[cell], Value: gpt.Value(l.source.Bits.Load(l.fieldPos(cell)) & mirror.LowMask(l.ValueBits))}
 }
 
 // fits reports whether some seed would give a bucket's keys different fields, with this key put in one of its cells.
-func (l *layout) fits(place int, hash keyhash.Hash) bool {
-	var keys [cuckoo.Slots]keyhash.Hash
-	count := copy(keys[:], l.keysIn(place/cuckoo.Slots))
-	keys[place%cuckoo.Slots] = hash
-	return seedsFor(keys[:max(count, place%cuckoo.Slots+1)]) != 0
+func (l *layout) fits(cell int, hash keyhash.Hash) bool {
+	var keys [cuckoo.CellsPerBucket]keyhash.Hash
+	count := copy(keys[:], l.keysIn(cell/cuckoo.CellsPerBucket))
+	keys[cell%cuckoo.CellsPerBucket] = hash
+	return seedsFor(keys[:max(count, cell%cuckoo.CellsPerBucket+1)]) != 0
 }
 
 // put replaces the key in a cell, or fills a bucket's first free cell, and writes the bucket's seed and fields anew.
-func (l *layout) put(place int, e gpt.Entry) {
-	bucket, bits := place/cuckoo.Slots, l.source.Bits
-	at := l.bucketAt(bucket)
-	seed := bits.Load(at) % (1 << seedBits)
-	var contents, slots [cuckoo.Slots]uint64 // by cell, and by field
+func (l *layout) put(cell int, e gpt.Entry) {
+	bucket, bits := cell/cuckoo.CellsPerBucket, l.source.Bits
+	pos := l.bucketPos(bucket)
+	seed := bits.Load(pos) % (1 << seedBits)
+	var contents, fields [cuckoo.CellsPerBucket]uint64 // by cell, and by field
 	for i, hash := range l.keysIn(bucket) {
-		contents[i] = bits.Load(at + l.offsetOf(hash, seed))
+		contents[i] = bits.Load(pos + l.offsetOf(hash, seed))
 	}
-	contents[place%cuckoo.Slots] = uint64(e.Value) | mirror.Fingerprint(e.Hash, l.FilterBits)<<l.ValueBits
-	l.keys.Items[place] = e.Hash
-	l.counts.Items[bucket] = max(l.counts.Items[bucket], uint8(place%cuckoo.Slots+1))
+	contents[cell%cuckoo.CellsPerBucket] = uint64(e.Value) | mirror.Fingerprint(e.Hash, l.FilterBits)<<l.ValueBits
+	l.keys.Items[cell] = e.Hash
+	l.counts.Items[bucket] = max(l.counts.Items[bucket], uint8(cell%cuckoo.CellsPerBucket+1))
 
 	seed = chooseSeed(seedsFor(l.keysIn(bucket)), seed)
 	for i, hash := range l.keysIn(bucket) {
-		slots[slotOf(hash, seed)] = contents[i]
+		fields[fieldOf(hash, seed)] = contents[i]
 	}
-	l.source.Put(at, seedBits, seed)
-	for i, content := range slots {
-		l.source.Put(at+seedBits+i*l.slotBits, l.slotBits, content)
+	l.source.Put(pos, seedBits, seed)
+	for i, content := range fields {
+		l.source.Put(pos+seedBits+i*l.fieldBits, l.fieldBits, content)
 	}
 }
 
@@ -180,8 +180,8 @@ func (l *layout) shift(path []int, e gpt.Entry) {
 
 // Set implements [mirror.Layout].
 func (l *layout) Set(hash keyhash.Hash, value gpt.Value) bool {
-	if place := l.find(hash); place >= 0 {
-		l.source.Put(l.slotAt(place), l.ValueBits, uint64(value))
+	if cell := l.find(hash); cell >= 0 {
+		l.source.Put(l.fieldPos(cell), l.ValueBits, uint64(value))
 		return true
 	}
 	path := l.findPath(hash)
@@ -192,50 +192,50 @@ func (l *layout) Set(hash keyhash.Hash, value gpt.Value) bool {
 		return false
 	}
 	l.shift(path, gpt.Entry{Hash: hash, Value: value})
-	for _, place := range path[:len(path)-1] {
-		moved := l.keys.Items[place]
-		l.locator.Set(moved, l.sideOf(place, moved)) // cannot fail for a key that the locator has
+	for _, cell := range path[:len(path)-1] {
+		moved := l.keys.Items[cell]
+		l.locator.Set(moved, l.sideOf(cell, moved)) // cannot fail for a key that the locator has
 	}
 	return true
 }
 
 // Delete implements [mirror.Layout].
 func (l *layout) Delete(hash keyhash.Hash) {
-	place := l.find(hash)
-	if place < 0 {
+	cell := l.find(hash)
+	if cell < 0 {
 		return
 	}
 	l.locator.Delete(hash)
-	l.source.Flip(l.slotAt(place)+l.ValueBits, mirror.Ones(l.FilterBits)) // so that the filter rejects the key from now on
-	keys := l.keysIn(place / cuckoo.Slots)
-	l.keys.Items[place] = keys[len(keys)-1]
+	l.source.Flip(l.fieldPos(cell)+l.ValueBits, mirror.LowMask(l.FilterBits)) // so that the filter rejects the key from now on
+	keys := l.keysIn(cell / cuckoo.CellsPerBucket)
+	l.keys.Items[cell] = keys[len(keys)-1]
 	keys[len(keys)-1] = keyhash.Hash{}
-	l.counts.Items[place/cuckoo.Slots]--
+	l.counts.Items[cell/cuckoo.CellsPerBucket]--
 }
 
 // Prefetch implements [mirror.Layout]. It prefetches the keys of both buckets, and the rest only
 // once it knows where a key is: a change of value needs one bucket, and no locator.
-func (l *layout) Expect(hashes []keyhash.Hash) {
-	lines, strangers := make([]unsafe.Pointer, 0, 4*gpt.Lookahead), make([]keyhash.Hash, 0, gpt.Lookahead)
+func (l *layout) Prefetch(hashes []keyhash.Hash) {
+	lines, newKeys := make([]unsafe.Pointer, 0, 4*gpt.Lookahead), make([]keyhash.Hash, 0, gpt.Lookahead)
 	for _, hash := range hashes {
 		for _, bucket := range l.bucketsOf(hash) {
-			lines = append(lines, unsafe.Pointer(&l.keys.Items[bucket*cuckoo.Slots]))
+			lines = append(lines, unsafe.Pointer(&l.keys.Items[bucket*cuckoo.CellsPerBucket]))
 		}
 	}
 	prefetch.Lines(lines)
 	lines = lines[:0]
 	for _, hash := range hashes {
-		if place := l.find(hash); place >= 0 {
-			lines = append(lines, l.source.Address(l.bucketAt(place/cuckoo.Slots)))
+		if cell := l.find(hash); cell >= 0 {
+			lines = append(lines, l.source.Address(l.bucketPos(cell/cuckoo.CellsPerBucket)))
 			continue
 		}
 		for _, bucket := range l.bucketsOf(hash) {
-			lines = append(lines, l.source.Address(l.bucketAt(bucket)), unsafe.Pointer(&l.counts.Items[bucket]))
+			lines = append(lines, l.source.Address(l.bucketPos(bucket)), unsafe.Pointer(&l.counts.Items[bucket]))
 		}
-		strangers = append(strangers, hash)
+		newKeys = append(newKeys, hash)
 	}
 	prefetch.Lines(lines)
-	l.locator.Expect(strangers)
+	l.locator.Prefetch(newKeys)
 }
 
 // Len implements [mirror.Layout].
@@ -244,6 +244,6 @@ func (l *layout) Len() int { return l.locator.Len() }
 // All implements [mirror.Layout].
 func (l *layout) All() iter.Seq[gpt.Entry] {
 	return func(yield func(gpt.Entry) bool) {
-		l.places(func(place int, _ keyhash.Hash) bool { return yield(l.entryIn(place)) })
+		l.usedCells(func(cell int, _ keyhash.Hash) bool { return yield(l.entryIn(cell)) })
 	}
 }

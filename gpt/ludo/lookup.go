@@ -12,17 +12,17 @@ import (
 // lookup returns the value of one key. The locator picks the key's bucket, and the bucket's seed picks its field.
 func lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
 	g := geometryOf(&view.Shape)
-	at := g.bucketAt(g.bucketsOf(hash)[forest.Locator.Lookup(view, hash)&1])
-	return g.valueIn(view.Load(at+g.offsetOf(hash, view.Load(at))), hash)
+	pos := g.bucketPos(g.bucketsOf(hash)[forest.Locator.Lookup(view, hash)&1])
+	return g.valueIn(view.Load(pos+g.offsetOf(hash, view.Load(pos))), hash)
 }
 
 // lookupBurst looks up at most [mirror.BurstSize] keys. It first fills values with the
 // locator's answers, and then replaces each with the key's value.
 func lookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
 	forest.Locator.LookupBurst(d, hashes, values)
-	done := d.Vectors(len(hashes))
+	done := d.VectorKeys(len(hashes))
 	if done > 0 {
-		lookupAVX512(&d.Bases, &d.Sizes[0], &d.Sizes[1], &d.ValueBits, &d.FilterBits, len(d.Segments), mirror.Words(hashes),
+		lookupAVX512(&d.Bases, &d.Sizes[0], &d.Sizes[1], &d.ValueBits, &d.FilterBits, len(d.Segments), mirror.HashWords(hashes),
 			&values[0], done)
 	}
 	for ; done < len(hashes); done += mirror.PortableBurst {
@@ -36,14 +36,14 @@ func lookupPortable(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Val
 	var reads mirror.Reads
 	var starts [mirror.PortableBurst]int // the position of each key's bucket
 	for i, hash := range hashes {
-		s := d.Of(hash)
+		s := d.SegmentOf(hash)
 		g := geometryOf(&s.Shape)
-		starts[i] = g.bucketAt(g.bucketsOf(hash)[values[i]&1])
-		reads.Ask(i, s, starts[i])
+		starts[i] = g.bucketPos(g.bucketsOf(hash)[values[i]&1])
+		reads.Locate(i, s, starts[i])
 	}
 	reads.Prefetch(len(hashes))
 	for i, hash := range hashes {
-		s := d.Of(hash)
+		s := d.SegmentOf(hash)
 		g := geometryOf(&s.Shape)
 		values[i] = g.valueIn(s.Bits.Load(starts[i]+g.offsetOf(hash, reads.Load(i))), hash)
 	}

@@ -48,8 +48,8 @@ var format = &mirror.Format{
 	Headroom: 1,
 
 	Sizes:       func(room, _ int) [2]int { return [2]int{forest.BlocksFor(room), cuckoo.BucketsFor(room)} },
-	Bits:        func(s mirror.Shape) int { return geometryOf(&s).bucketAt(s.Sizes[1]) },
-	Lay:         lay,
+	Bits:        func(s mirror.Shape) int { return geometryOf(&s).bucketPos(s.Sizes[1]) },
+	NewLayout:   newLayout,
 	Lookup:      lookup,
 	LookupBurst: lookupBurst,
 }
@@ -59,31 +59,31 @@ const seedBits = 5
 // geometry locates the buckets in a segment's bits.
 type geometry struct {
 	*mirror.Shape
-	start    int // the position of the first bucket, after the locator
-	slotBits int
+	start     int // the position of the first bucket, after the locator
+	fieldBits int
 }
 
 func geometryOf(s *mirror.Shape) geometry {
-	return geometry{Shape: s, start: forest.Locator.In(s).Bits(), slotBits: s.ValueBits + s.FilterBits}
+	return geometry{Shape: s, start: forest.Locator.Geometry(s).Bits(), fieldBits: s.ValueBits + s.FilterBits}
 }
 
 // bucketsOf returns a key's two buckets: the one for which the locator says 0, and the one for which it says 1.
 func (g geometry) bucketsOf(h keyhash.Hash) [2]int {
-	return [2]int{blocks.Of(h, g.Segments, g.Sizes[1]), int(uint64(uint32(h.Hi)) * uint64(g.Sizes[1]) >> 32)}
+	return [2]int{blocks.IndexOf(h, g.Segments, g.Sizes[1]), int(uint64(uint32(h.Hi)) * uint64(g.Sizes[1]) >> 32)}
 }
 
 // bucketPos returns the position of a bucket's first bit within the segment.
-func (g geometry) bucketAt(bucket int) int {
-	return g.start + bucket*(seedBits+cuckoo.Slots*g.slotBits)
+func (g geometry) bucketPos(bucket int) int {
+	return g.start + bucket*(seedBits+cuckoo.CellsPerBucket*g.fieldBits)
 }
 
 // offsetOf returns how many bits into its bucket a key's field is. Only the low seedBits of seed count.
 func (g geometry) offsetOf(h keyhash.Hash, seed uint64) int {
-	return seedBits + slotOf(h, seed)*g.slotBits
+	return seedBits + fieldOf(h, seed)*g.fieldBits
 }
 
 // fieldOf returns which of a bucket's fields a key uses. It is the pair of Lo's bits that the seed names.
-func slotOf(h keyhash.Hash, seed uint64) int { return int(h.Lo >> (2 * seed & 63) & 3) }
+func fieldOf(h keyhash.Hash, seed uint64) int { return int(h.Lo >> (2 * seed & 63) & 3) }
 
 // seedsFor tries all 32 seeds at once, and sets bit 2*seed for each that gives the keys different fields.
 func seedsFor(keys []keyhash.Hash) uint64 {
@@ -104,9 +104,9 @@ func chooseSeed(seeds, current uint64) uint64 {
 }
 
 // valueIn returns the value in a field, or [gpt.Absent] if the field's fingerprint is not the key's.
-func (g geometry) valueIn(slot uint64, h keyhash.Hash) gpt.Value {
-	if slot>>(g.ValueBits&63)&mirror.Ones(g.FilterBits) != mirror.Fingerprint(h, g.FilterBits) {
+func (g geometry) valueIn(field uint64, h keyhash.Hash) gpt.Value {
+	if field>>(g.ValueBits&63)&mirror.LowMask(g.FilterBits) != mirror.Fingerprint(h, g.FilterBits) {
 		return gpt.Absent
 	}
-	return gpt.Value(slot & mirror.Ones(g.ValueBits))
+	return gpt.Value(field & mirror.LowMask(g.ValueBits))
 }

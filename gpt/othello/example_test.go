@@ -37,12 +37,12 @@ func Example() {
 // Keys may be of any length, and a filter rejects most keys that were never set.
 func Example_byteStrings() {
 	hasher, engine := keyhash.New([]byte("a secret seed")), othello.Engine{FilterBits: 8}
-	known, stranger := hasher.SumBytes([]byte("imsi-001010000000001")), hasher.SumBytes([]byte("imsi-001010000000002"))
+	known, unknown := hasher.SumBytes([]byte("imsi-001010000000001")), hasher.SumBytes([]byte("imsi-001010000000002"))
 	builder, err := engine.Build(1, 2, []gpt.Entry{{Hash: known, Value: 2}})
 	check(err)
 	table, err := engine.NewTable(1)
 	check(err)
 	check(table.Apply(0, builder.Flush(nil)))
-	fmt.Println(table.Lookup(known), table.Lookup(stranger) == gpt.Absent)
+	fmt.Println(table.Lookup(known), table.Lookup(unknown) == gpt.Absent)
 	// Output: 2 true
 }

@@ -60,5 +60,5 @@ func (m *Map[V]) Image(segment, valueBits int, project func(keyhash.Hash, V) gpt
 		return nil, fmt.Errorf("othello: an image of segment %d of %d", segment, MapSegments)
 	}
 	s := &m.segments[segment]
-	return format.Image(s.Shape(valueBits), func(to []byte) []byte { return s.AppendForest(to, valueBits, project) })
+	return format.StandaloneImage(s.Shape(valueBits), func(to []byte) []byte { return s.AppendForest(to, valueBits, project) })
 }

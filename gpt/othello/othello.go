@@ -41,9 +41,9 @@ var format = &mirror.Format{
 	Headroom: 5, // beyond that, cycles grow common
 
 	Sizes: func(room, _ int) [2]int { return [2]int{forest.BlocksFor(room), 1} },
-	Bits:  func(s mirror.Shape) int { return forest.Values.In(&s).Bits() },
-	Lay: func(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
-		return forest.Values.Lay(source, entries)
+	Bits:  func(s mirror.Shape) int { return forest.Values.Geometry(&s).Bits() },
+	NewLayout: func(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
+		return forest.Values.Build(source, entries)
 	},
 	Lookup:      forest.Values.Lookup,
 	LookupBurst: forest.Values.LookupBurst,

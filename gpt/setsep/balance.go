@@ -19,7 +19,7 @@ func assignBuckets(b block, bucketSizes *[bucketsPerBlock]int) {
 			// The choice is kept in the low two bits, so that min needs no branch.
 			c := &candidates[bucket]
 			lightest := min(groupSizes[c[0]]<<2, groupSizes[c[1]]<<2|1, groupSizes[c[2]]<<2|2, groupSizes[c[3]]<<2|3)
-			b.choose(bucket, uint8(lightest&3))
+			b.setChoice(bucket, uint8(lightest&3))
 			groupSizes[c[lightest&3]] += bucketSizes[bucket]
 		}
 	}
@@ -76,7 +76,7 @@ func bestMove(groups [][]gpt.Entry, from uint8) (best move, found bool) {
 }
 
 // apply moves the bucket's keys to their new group, and records the bucket's new choice in the block.
-func (m move) carryOut(b block, groups [][]gpt.Entry) {
+func (m move) apply(b block, groups [][]gpt.Entry) {
 	from := b.groupOf(m.bucket)
 	staying := groups[from][:0]
 	for _, entry := range groups[from] {
@@ -87,5 +87,5 @@ func (m move) carryOut(b block, groups [][]gpt.Entry) {
 		}
 	}
 	groups[from] = staying
-	b.choose(m.bucket, m.choice)
+	b.setChoice(m.bucket, m.choice)
 }

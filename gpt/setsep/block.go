@@ -51,7 +51,9 @@ func (s shape) size() int       { return s.blocks * s.blockSize() }
 func (s shape) recordOffset(group uint8) int { return choicesSize + int(group)*s.recordSize() }
 
 // blockOf returns the index of a key's block, in a table of this many segments.
-func (s shape) blockOf(h keyhash.Hash, segments int) int { return blocks.Of(h, segments, s.blocks) }
+func (s shape) blockOf(h keyhash.Hash, segments int) int {
+	return blocks.IndexOf(h, segments, s.blocks)
+}
 
 // block returns one block of a segment's data.
 func (s shape) block(data []byte, index int) block {
@@ -70,7 +72,7 @@ func (b block) groupOf(bucket uint8) uint8 {
 }
 
 // setChoice makes a bucket choose one of its four candidate groups.
-func (b block) choose(bucket, choice uint8) {
+func (b block) setChoice(bucket, choice uint8) {
 	shift := bucket % 4 * 2
 	b[bucket/4] = b[bucket/4]&^(3<<shift) | choice<<shift
 }

@@ -13,7 +13,7 @@ import (
 
 // groupCapacity is how many keys a group can hold in its block's shared slice, before it
 // needs memory of its own. Few groups outgrow it, even in a full table.
-const groupRoom = crowdedSize + 2
+const groupCapacity = crowdedSize + 2
 
 // Build returns a builder that holds entries, for one of a table's segments. A repeated
 // key gives [gpt.ErrCrowded]. It uses every core.
@@ -81,9 +81,9 @@ func (b *Builder) buildBlock(index int, entries []gpt.Entry) {
 	}
 	assignBuckets(block, &bucketSizes)
 
-	slab := make([]gpt.Entry, groupsPerBlock*groupRoom)
+	slab := make([]gpt.Entry, groupsPerBlock*groupCapacity)
 	for group := range groups {
-		groups[group] = slab[group*groupRoom:][:0:groupRoom]
+		groups[group] = slab[group*groupCapacity:][:0:groupCapacity]
 	}
 	for _, entry := range entries {
 		group := block.groupOf(bucketOf(entry.Hash))

@@ -34,7 +34,7 @@ type Builder struct {
 }
 
 // location says in which block and group a key belongs.
-type place struct {
+type location struct {
 	blockIndex int
 	block      block
 	groups     [][]gpt.Entry // the keys of all the block's groups
@@ -48,8 +48,8 @@ func (b *Builder) groupsOf(blockIndex int) [][]gpt.Entry {
 }
 
 // find returns where a key is, or would be inserted.
-func (b *Builder) find(hash keyhash.Hash) place {
-	p := place{blockIndex: b.blockOf(hash, b.segments)}
+func (b *Builder) find(hash keyhash.Hash) location {
+	p := location{blockIndex: b.blockOf(hash, b.segments)}
 	p.block, p.groups = b.block(b.data, p.blockIndex), b.groupsOf(p.blockIndex)
 	p.group = p.block.groupOf(bucketOf(hash))
 	p.index = slices.IndexFunc(p.groups[p.group], func(e gpt.Entry) bool { return e.Hash == hash })
@@ -60,18 +60,18 @@ func (b *Builder) find(hash keyhash.Hash) place {
 // Each stage prefetches what the next one reads.
 func (b *Builder) Expect(hashes []keyhash.Hash) {
 	var groups [gpt.Lookahead]*[]gpt.Entry
-	for some := range slices.Chunk(hashes, len(groups)) {
-		for _, hash := range some {
+	for chunk := range slices.Chunk(hashes, len(groups)) {
+		for _, hash := range chunk {
 			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&b.block(b.data, b.blockOf(hash, b.segments))[0])})
 		}
-		for i, hash := range some {
+		for i, hash := range chunk {
 			index := b.blockOf(hash, b.segments)
 			block := b.block(b.data, index)
 			group := block.groupOf(bucketOf(hash))
 			groups[i] = &b.groupsOf(index)[group]
 			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(groups[i]), unsafe.Pointer(&block[b.recordOffset(group)])})
 		}
-		for _, members := range groups[:len(some)] {
+		for _, members := range groups[:len(chunk)] {
 			var lines [16]unsafe.Pointer
 			prefetch.Lines(prefetch.AppendLines(lines[:0], *members))
 		}
@@ -126,11 +126,11 @@ func (b *Builder) Delete(hash keyhash.Hash) {
 
 // repair solves a changed group again, and records the bytes that changed as one patch.
 // If rebalance is set, it first tries to move a bucket out of the group.
-func (b *Builder) repair(p place, rebalance bool) {
+func (b *Builder) repair(p location, rebalance bool) {
 	spans := append(make([]span, 0, 3), span{offset: b.recordOffset(p.group), size: b.recordSize()})
 	if rebalance {
 		if m, found := bestMove(p.groups, p.group); found {
-			m.carryOut(p.block, p.groups)
+			m.apply(p.block, p.groups)
 			b.solveGroup(p.blockIndex, m.to)
 			spans = append(spans, span{offset: int(m.bucket / 4), size: 1}, span{offset: b.recordOffset(m.to), size: b.recordSize()})
 		}

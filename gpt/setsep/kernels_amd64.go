@@ -2,7 +2,7 @@
 
 package setsep
 
-// searchAVX512 is the vector twin of searchPortable.
+// searchAVX512 is the vector implementation of searchPortable.
 //
 //go:noescape
 func searchAVX512(keys *[32]uint64, zeros int, count int) int
@@ -12,12 +12,12 @@ func searchAVX512(keys *[32]uint64, zeros int, count int) int
 //go:noescape
 func candidateAVX2(keys *[32]uint64, zeros int, count int, from int) int
 
-// lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.
+// lookupAVX512 is the vector implementation of lookupPortable, for 8 to 256 keys in steps of 8.
 //
 //go:noescape
-func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (resolved bool)
 
-// lookupAVX2 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.
+// lookupAVX2 is the vector implementation of lookupPortable, for 8 to 256 keys in steps of 8.
 //
 //go:noescape
-func lookupAVX2(basesLow *[16]uint32, basesHigh *[16]uint32, blocks *[16]uint32, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+func lookupAVX2(basesLow *[16]uint32, basesHigh *[16]uint32, blocks *[16]uint32, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (resolved bool)

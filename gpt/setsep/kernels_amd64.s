@@ -329,7 +329,7 @@ DATA each32_0<>+16(SB)/8, $0x0000000000000000
 DATA each32_0<>+24(SB)/8, $0x0000000000000000
 GLOBL each32_0<>(SB), RODATA|NOPTR, $32
 
-// func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+// func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (resolved bool)
 // Requires: AVX, AVX512F, MMX+
 TEXT ·lookupAVX512(SB), $4096-65
 	MOVQ         segments+24(FP), AX
@@ -575,7 +575,7 @@ evaluated:
 	JGT      pair
 	KORTESTW K1, K1
 	SETEQ    AL
-	MOVB     AL, sure+64(FP)
+	MOVB     AL, resolved+64(FP)
 	VZEROUPPER
 	RET
 
@@ -589,7 +589,7 @@ DATA evenLanes<>+48(SB)/8, $0x000000000000000c
 DATA evenLanes<>+56(SB)/8, $0x000000000000000e
 GLOBL evenLanes<>(SB), RODATA|NOPTR, $64
 
-// func lookupAVX2(basesLow *[16]uint32, basesHigh *[16]uint32, blocks *[16]uint32, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (sure bool)
+// func lookupAVX2(basesLow *[16]uint32, basesHigh *[16]uint32, blocks *[16]uint32, offsets *[16]uint8, segments int, valueBits int, hashes *[2]uint64, values *uint16, count int) (resolved bool)
 // Requires: AVX, AVX2, MMX+
 TEXT ·lookupAVX2(SB), $4096-73
 	MOVQ         hashes+48(FP), AX
@@ -861,7 +861,7 @@ pair:
 	JLT          evaluate
 	VPTEST       Y3, Y3
 	SETEQ        AL
-	MOVB         AL, sure+72(FP)
+	MOVB         AL, resolved+72(FP)
 	VZEROUPPER
 	RET
 

@@ -16,7 +16,7 @@ const (
 
 	// A burst gives a key a value of unresolved or more to leave it to Lookup. It does so if the key
 	// is in the overflow list, or while the segments' values differ in width.
-	unsure = 1 << 15
+	unresolved = 1 << 15
 )
 
 // Lookup implements [gpt.Table].
@@ -51,11 +51,11 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 		n := min(len(hashes), burstSize)
 		mark := t.latch.Any.Mark()
 		d := t.directory.Load()
-		sure := d.lookupBurst(hashes[:n], values[:n])
-		if whole := t.latch.Any.Unchanged(mark) && !mark.Busy(); !whole || !sure {
+		resolved := d.lookupBurst(hashes[:n], values[:n])
+		if undisturbed := t.latch.Any.Unchanged(mark) && !mark.Busy(); !undisturbed || !resolved {
 			for i, hash := range hashes[:n] {
 				block := d.segments[hash.Part(len(d.segments))].blockOf(hash, len(d.segments))
-				if values[i] >= unsure || t.latch.Stripes[uint8(block)].TouchedSince(mark) {
+				if values[i] >= unresolved || t.latch.Stripes[uint8(block)].TouchedSince(mark) {
 					values[i] = t.Lookup(hash)
 				}
 			}
@@ -67,31 +67,31 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 
 // lookupBurst is the paper's Algorithm 1, for up to burstSize keys. It reports whether it resolved
 // every key. The caller must check that no change overlapped it.
-func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) (sure bool) {
+func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) (resolved bool) {
 	if d.valueBits == 0 {
 		for i := range values {
-			values[i] = unsure
+			values[i] = unresolved
 		}
 		return false
 	}
-	done, sure := d.lookupVectors(hashes, values)
+	done, resolved := d.lookupVectors(hashes, values)
 	for ; done < len(hashes); done += portableBurst {
-		sure = d.lookupPortable(hashes[done:min(done+portableBurst, len(hashes))], values[done:]) && sure
+		resolved = d.lookupPortable(hashes[done:min(done+portableBurst, len(hashes))], values[done:]) && resolved
 	}
-	return sure
+	return resolved
 }
 
 // lookupPortable is lookupBurst without vector instructions, for up to portableBurst keys.
-func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) (sure bool) {
+func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) (resolved bool) {
 	var storage [portableBurst]unsafe.Pointer
-	at := storage[:len(hashes)]
+	addresses := storage[:len(hashes)]
 	geometry := shape{valueBits: d.valueBits}
 
-	locateChoices(d.segments, geometry.blockSize(), hashes, at)
-	prefetch.Lines(at)
-	locateRecords(geometry.recordSize(), hashes, at)
-	prefetch.LinesAndEnds(at, uintptr(geometry.recordSize()-1))
-	return evaluate(d.valueBits, hashes, at, values)
+	locateChoices(d.segments, geometry.blockSize(), hashes, addresses)
+	prefetch.Lines(addresses)
+	locateRecords(geometry.recordSize(), hashes, addresses)
+	prefetch.LinesAndEnds(addresses, uintptr(geometry.recordSize()-1))
+	return evaluate(d.valueBits, hashes, addresses, values)
 }
 
 // The stages are separate functions so that each loop keeps its state in registers.
@@ -99,47 +99,47 @@ func (d *directory) lookupPortable(hashes []keyhash.Hash, values []gpt.Value) (s
 // locateChoices sets each address to the start of the key's block, where the buckets' choices are.
 //
 //go:noinline
-func locateChoices(segments []segment, blockSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
-	for i, hash := range hashes[:len(at)] {
+func locateChoices(segments []segment, blockSize int, hashes []keyhash.Hash, addresses []unsafe.Pointer) {
+	for i, hash := range hashes[:len(addresses)] {
 		s := &segments[hash.Part(len(segments))]
-		at[i] = unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.data)), s.blockOf(hash, len(segments))*blockSize)
+		addresses[i] = unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.data)), s.blockOf(hash, len(segments))*blockSize)
 	}
 }
 
 // locateRecords advances each address from the key's block to the record of its group.
 //
 //go:noinline
-func locateRecords(recordSize int, hashes []keyhash.Hash, at []unsafe.Pointer) {
-	for i, hash := range hashes[:len(at)] {
-		group := block((*[choicesSize]byte)(at[i])[:]).groupOf(bucketOf(hash))
-		at[i] = unsafe.Add(at[i], choicesSize+int(group)*recordSize)
+func locateRecords(recordSize int, hashes []keyhash.Hash, addresses []unsafe.Pointer) {
+	for i, hash := range hashes[:len(addresses)] {
+		group := block((*[choicesSize]byte)(addresses[i])[:]).groupOf(bucketOf(hash))
+		addresses[i] = unsafe.Add(addresses[i], choicesSize+int(group)*recordSize)
 	}
 }
 
 // evaluate computes each key's value from the record at its address, and reports whether it resolved every key.
 //
 //go:noinline
-func evaluate(valueBits int, hashes []keyhash.Hash, at []unsafe.Pointer, values []gpt.Value) (sure bool) {
-	hashes, values = hashes[:len(at)], values[:len(at)]
-	sure = true
+func evaluate(valueBits int, hashes []keyhash.Hash, addresses []unsafe.Pointer, values []gpt.Value) (resolved bool) {
+	hashes, values = hashes[:len(addresses)], values[:len(addresses)]
+	resolved = true
 	lastPair := (valueBits - 1) / 2 * 2 * functionSize
 	valueMask := uint32(1)<<valueBits - 1 // an odd width's last pair has a bit too many
-	for i, record := range at {
+	for i, record := range addresses {
 		var value uint32
 		var pair uint64 // two functions; the pairs are read from the last to the first
 		for key, offset := hashes[i].Lo, lastPair; offset >= 0; offset -= 2 * functionSize {
 			pair = binary.LittleEndian.Uint64((*[8]byte)(unsafe.Add(record, offset))[:])
-			value = value<<2 + 2*apply(uint32(pair>>24), key) + apply(uint32(pair), key)
+			value = value<<2 + 2*applyFunction(uint32(pair>>24), key) + applyFunction(uint32(pair), key)
 		}
 		values[i] = gpt.Value(value & valueMask)
 		if uint16(pair) == overflowIndex {
-			values[i], sure = unsure, false
+			values[i], resolved = unresolved, false
 		}
 	}
-	return sure
+	return resolved
 }
 
 // applyFunction returns a key's bit under a function, which has its index in bits 0-15 and its array in 16-23.
-func apply(function uint32, key uint64) (bit uint32) {
+func applyFunction(function uint32, key uint64) (bit uint32) {
 	return function >> 16 >> position(key, uint16(function)) & 1
 }

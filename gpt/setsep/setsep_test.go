@@ -63,7 +63,7 @@ func (p pair) delete(h keyhash.Hash) {
 }
 
 // check fails unless the table and its builders hold exactly what want holds.
-func (p pair) expect(want map[keyhash.Hash]gpt.Value) {
+func (p pair) check(want map[keyhash.Hash]gpt.Value) {
 	p.Helper()
 	var hashes []keyhash.Hash
 	for h := range want {
@@ -116,7 +116,7 @@ func TestSizeWhenBuiltAndAfterChurn(t *testing.T) {
 			t.Fatalf("%.2f bits a key at %d keys", size, len(want))
 		}
 	}
-	p.expect(want)
+	p.check(want)
 }
 
 // crowded returns the i-th of many keys in one bucket. No function can separate more than a few dozen of them.
@@ -129,7 +129,7 @@ func fillAndEmptyOverflow(t *testing.T) {
 	for i := range 60 {
 		want[crowded(i)] = gpt.Value(i % 4)
 		p.set(crowded(i), gpt.Value(i%4))
-		p.expect(want)
+		p.check(want)
 	}
 	if n := len(p.directory.Load().segments[0].overflow); n != 60 {
 		t.Fatalf("%d keys in overflow, want 60", n)
@@ -138,7 +138,7 @@ func fillAndEmptyOverflow(t *testing.T) {
 	for i := range 55 {
 		delete(want, crowded(i))
 		p.delete(crowded(i))
-		p.expect(want)
+		p.check(want)
 	}
 	if n := len(p.directory.Load().segments[0].overflow); n != 0 {
 		t.Fatalf("%d keys left in overflow", n)
@@ -226,14 +226,14 @@ func randomSegment(random *rand.Rand, valueBits int) segment {
 // compareBurst checks a burst against the records. It also fails if a kernel leaves a key unresolved without cause,
 // which Lookup would hide.
 func compareBurst(t *testing.T, table *Table, hashes []keyhash.Hash) {
-	d, values, wantSure := table.directory.Load(), make([]gpt.Value, len(hashes)), true
-	sure := d.lookupBurst(hashes, values)
+	d, values, wantResolved := table.directory.Load(), make([]gpt.Value, len(hashes)), true
+	resolved := d.lookupBurst(hashes, values)
 	for i, hash := range hashes {
 		s := &d.segments[hash.Part(len(d.segments))]
 		b := s.block(s.data, s.blockOf(hash, len(d.segments)))
 		r := b.record(s.shape, b.groupOf(bucketOf(hash)))
-		wantSure = wantSure && !r.overflowed()
-		if r.overflowed() != (values[i] >= unsure) || !r.overflowed() && values[i] != r.value(hash) {
+		wantResolved = wantResolved && !r.overflowed()
+		if r.overflowed() != (values[i] >= unresolved) || !r.overflowed() && values[i] != r.value(hash) {
 			t.Fatalf(
 				"%v, %d segments of %d bits: key %d has %#x, and the record %x",
 				simd.InUse(),
@@ -245,8 +245,8 @@ func compareBurst(t *testing.T, table *Table, hashes []keyhash.Hash) {
 			)
 		}
 	}
-	if sure != wantSure {
-		t.Fatalf("%v: sure is %v", simd.InUse(), sure)
+	if resolved != wantResolved {
+		t.Fatalf("%v: resolved is %v", simd.InUse(), resolved)
 	}
 }
 

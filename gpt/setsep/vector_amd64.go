@@ -34,7 +34,7 @@ func searchAVX2(keys *[maxGroupSize]uint64, zeros, count int) int {
 
 // lookupVectors looks up as many keys as fill whole vectors, and returns that number. It also
 // reports whether it resolved them all; Lookup must resolve the others.
-func (d *directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (count int, sure bool) {
+func (d *directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (count int, resolved bool) {
 	count = len(hashes) &^ 7
 	if count == 0 || len(d.segments) > vectorSegments {
 		return 0, true

@@ -8,7 +8,9 @@ import (
 )
 
 // lookupVectors looks up no keys, since this architecture has no vector kernel.
-func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, sure bool) { return 0, true }
+func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, resolved bool) {
+	return 0, true
+}
 
 // search returns the lowest index whose hash function separates keys[:zeros] from keys[zeros:count],
 // or overflowIndex if there is none.

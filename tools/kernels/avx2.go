@@ -164,12 +164,12 @@ func loadWords(unpack func(...Op), at Mem) words {
 }
 
 // loadHiWords loads the Hi words of the eight hashes from index on.
-func loadHis(hashes, index reg.Register) words {
+func loadHiWords(hashes, index reg.Register) words {
 	return loadWords(VPUNPCKLQDQ, hashesAt(hashes, index))
 }
 
 // loadLoWords loads the Lo words of the eight hashes from index on.
-func loadLos(hashes, index reg.Register) words {
+func loadLoWords(hashes, index reg.Register) words {
 	return loadWords(VPUNPCKHQDQ, hashesAt(hashes, index))
 }
 

@@ -55,7 +55,7 @@ func (b fibBurst) locateBuckets() {
 	repeatTag, leastTag := literal("repeatTag", [4]uint64{ofFirst, ofSecond, ofFirst, ofSecond}), each32(0x0001_0001)
 	bucketCount := broadcast(argument("bucketCount"))
 	eachVector("locateBuckets", b.count, func(index reg.Register) {
-		hi, lo := loadHis(b.hashes, index), loadLos(b.hashes, index)
+		hi, lo := loadHiWords(b.hashes, index), loadLoWords(b.hashes, index)
 		b.firsts.storeWords(index, lo.shiftRight(32).times(bucketCount).shiftRight(32))
 		b.seconds.storeWords(index, lo.times(bucketCount).shiftRight(32))
 		b.tags.storeWords(index, hi.each(func(v ymm) ymm { return emit(VPMAXUW, leastTag, repeatTag.pickBytesFrom(v)) }))

@@ -64,7 +64,7 @@ func hashAVX2() {
 		return halves{products.lowHalves().xor(productHigh), productHigh} // x ^ x>>32
 	}
 	eachVector("next", count, func(index reg.Register) {
-		his, los := loadHis(keys, index), loadLos(keys, index)
+		his, los := loadHiWords(keys, index), loadLoWords(keys, index)
 		hi, lo := halves{his.lowHalves(), his.highHalves()}, halves{los.lowHalves(), los.highHalves()}
 		for i := 0; i < 4; i += 2 {
 			hi = round(hi, lo, roundKeys.Offset(8*i))

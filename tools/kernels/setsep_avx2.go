@@ -11,7 +11,7 @@ type setsepBurst struct {
 	hashes, count, valueBits reg.Register
 	recordSize               ymm
 	// For each key, the address of its block, and of what the next stage reads there.
-	blocks, places column
+	blocks, addresses column
 }
 
 // setsepLookupAVX2 generates SetSep's lookup of a burst of keys. A key's bucket has a choice of group, and that group's record
@@ -24,13 +24,13 @@ func setsepLookupAVX2() {
 
 	b := setsepBurst{hashes: argument("hashes"), count: argument("count"), valueBits: argument("valueBits")}
 	b.recordSize = broadcast(b.valueBits).multiply32(each32(functionSize))
-	b.blocks, b.places = newColumn(), newColumn()
+	b.blocks, b.addresses = newColumn(), newColumn()
 	b.locateChoices()
 	b.locateRecords()
-	overflowed, sure := b.evaluate(), GP8()
+	overflowed, resolved := b.evaluate(), GP8()
 	VPTEST(overflowed.Op, overflowed.Op)
-	SETEQ(sure)
-	Store(sure, Return("resolved"))
+	SETEQ(resolved)
+	Store(resolved, Return("resolved"))
 	VZEROUPPER()
 	RET()
 }
@@ -40,17 +40,17 @@ func (b setsepBurst) locateChoices() {
 	segments, blockSize := broadcast(argument("segments")), b.recordSize.multiply32(each32(groupsPerBlock)).add32(each32(choicesSize))
 	basesLow, basesHigh, blockCounts := array("basesLow"), array("basesHigh"), array("blocks")
 	eachVector("locateChoices", b.count, func(index reg.Register) {
-		hi := loadHis(b.hashes, index)
+		hi := loadHiWords(b.hashes, index)
 		scaled := hi.shiftRight(32).times(segments)
 		segment := scaled.highHalves()
 		blockIndex := scaled.multiply(segment.pickFrom(blockCounts).asWords()).shiftRight(32)
 		block := join(segment.pickFrom(basesLow), segment.pickFrom(basesHigh)).add(blockIndex.times(blockSize))
 		b.blocks.storeWords(index, block)
 		choicesOffset := hi.shiftRight(2).and(each64(0b11_1100)) // bucket/16*4
-		b.places.storeWords(index, block.add(choicesOffset))
+		b.addresses.storeWords(index, block.add(choicesOffset))
 	})
 	eachVector("prefetchChoices", b.count, func(index reg.Register) {
-		for _, choices := range b.places.loadScalars(index) {
+		for _, choices := range b.addresses.loadScalars(index) {
 			PREFETCHT0(Mem{Base: choices})
 		}
 	})
@@ -60,20 +60,20 @@ func (b setsepBurst) locateChoices() {
 func (b setsepBurst) locateRecords() {
 	candidateOffsets := emit(VBROADCASTI128, array("offsets"))
 	eachVector("locateRecords", b.count, func(index reg.Register) {
-		bucket := loadHis(b.hashes, index).lowHalves() // in the low byte
-		choices := b.places.loadScalars(index).gather(func(at reg.Register) Mem { return Mem{Base: at} }).lowHalves()
+		bucket := loadHiWords(b.hashes, index).lowHalves() // in the low byte
+		choices := b.addresses.loadScalars(index).gather(func(at reg.Register) Mem { return Mem{Base: at} }).lowHalves()
 		shift := bucket.add32(bucket).and(each32(0b1_1110)) // bucket%16*2
 		choice := choices.shiftRightBy32(shift).and(each32(0b11))
 		row := bucket.shiftRight32(4).and(each32(0b1100))        // bucket/64*4
 		offset := row.or(choice).pickBytesFrom(candidateOffsets) // in the low byte
 		group := bucket.add32(offset).and(each32(groupsPerBlock - 1))
-		b.places.storeWords(index, b.blocks.loadWords(index).add(group.asWords().times(b.recordSize)).add(eachWord(choicesSize)))
+		b.addresses.storeWords(index, b.blocks.loadWords(index).add(group.asWords().times(b.recordSize)).add(eachWord(choicesSize)))
 	})
 	Comment("A record may straddle two cache lines.")
 	recordSize := GP64()
 	IMUL3Q(U8(functionSize), b.valueBits, recordSize)
 	eachVector("prefetchRecords", b.count, func(index reg.Register) {
-		for _, record := range b.places.loadScalars(index) {
+		for _, record := range b.addresses.loadScalars(index) {
 			PREFETCHT0(Mem{Base: record})
 			PREFETCHT0(Mem{Base: record, Index: recordSize, Scale: 1, Disp: -1})
 		}
@@ -93,13 +93,13 @@ func (b setsepBurst) evaluate() (anyOverflowed ymm) {
 	anyOverflowed = one.xor(one)
 
 	eachVector("evaluate", b.count, func(index reg.Register) {
-		lo := loadLos(b.hashes, index)
+		lo := loadLoWords(b.hashes, index)
 		g1, g2 := lo.lowHalves(), lo.highHalves()
 		appendBit := func(value, function ymm) ymm {
 			position := function.and(indexMask).multiply32(g2).add32(g1).shiftRight32(29)
 			return value.add32(value).or(function.shiftRight32(16).shiftRightBy32(position).and(one))
 		}
-		records, value, offset := b.places.loadScalars(index), one.xor(one), GP64()
+		records, value, offset := b.addresses.loadScalars(index), one.xor(one), GP64()
 		MOVQ(lastPair, offset)
 		Label("pair")
 		Comment("One word holds two functions.")

@@ -28,7 +28,7 @@ func setsepLookupAVX512() {
 	XORQ(offset, offset)
 	one, three, recordsStart, lowByte := splatNumber(1), splatNumber(3), splatNumber(choicesSize), splatNumber(0xff)
 	recordSize := multiply(splat(bitsLeft), three)
-	places, words := newColumn(), newColumn()
+	addresses, words := newColumn(), newColumn()
 
 	basesLow, basesHigh := table("bases")
 	blocksLow, blocksHigh := table("blocks")
@@ -39,7 +39,7 @@ func setsepLookupAVX512() {
 		segment := shiftRight(scaled, 32)
 		blockIndex := shiftRight(multiply(scaled, pick(segment, blocksLow, blocksHigh)), 32)
 		block := add(pick(segment, basesLow, basesHigh), multiply(blockIndex, blockSize))
-		places.store(index, block)
+		addresses.store(index, block)
 		words.store(index, add(block, shiftRight(and(hi, lowByte), 2)))
 	})
 	words.fetch("fetchChoices", count, words, offset)
@@ -53,7 +53,7 @@ func setsepLookupAVX512() {
 		bucket := and(reader.hi(index), lowByte)
 		choice := and(shiftRightBy(words.load(index), shiftLeft(and(bucket, three), 1)), three)
 		group := and(add(bucket, pick(or(shiftLeft(shiftRight(bucket, 6), 2), choice), offsetsLow, offsetsHigh)), groups)
-		places.store(index, add(add(places.load(index), recordsStart), multiply(group, recordSize)))
+		addresses.store(index, add(add(addresses.load(index), recordsStart), multiply(group, recordSize)))
 		VMOVDQU(xor(one, one).AsX(), valuesAt(index))
 	})
 
@@ -63,23 +63,23 @@ func setsepLookupAVX512() {
 	recordBytes := GP64()
 	IMUL3Q(U8(functionSize), bitsLeft, recordBytes)
 	eachVector("prefetchEnds", count, func(index reg.Register) {
-		for _, record := range places.loadScalars(index) {
+		for _, record := range addresses.loadScalars(index) {
 			PREFETCHT0(Mem{Base: record, Index: recordBytes, Scale: 1, Disp: -1})
 		}
 	})
 	Label("narrow")
 
-	indexMask, unsure, weight, overflowed := splatNumber(overflowIndex), splatNumber(1<<15), splatNumber(1), K()
+	indexMask, unresolved, weight, overflowed := splatNumber(overflowIndex), splatNumber(1<<15), splatNumber(1), K()
 	overflowMark := splatNumber(overflowIndex)
 	KXORW(reg.K0, reg.K0, overflowed)
 	Label("pair")
 	Comment("One word holds two functions.")
-	words.fetch("fetchFunctions", count, places, offset)
+	words.fetch("fetchFunctions", count, addresses, offset)
 	eachVector("evaluate", count, func(index reg.Register) {
 		lo, pair, value, isOverflow := reader.lo(index), words.load(index), ZMM(), K()
 		VPMOVZXWQ(valuesAt(index), value)
 		VPCMPEQQ(and(pair, indexMask), overflowMark, isOverflow)
-		VPORQ(unsure, value, isOverflow, value)
+		VPORQ(unresolved, value, isOverflow, value)
 		KORW(isOverflow, overflowed, overflowed)
 		evaluate := func(function, weight reg.VecVirtual) {
 			position, isSet := shiftRight(shiftLeft(add(lo, multiply(and(function, indexMask), shiftRight(lo, 32))), 32), 61), K()
@@ -100,10 +100,10 @@ func setsepLookupAVX512() {
 	SUBQ(U8(2), bitsLeft)
 	JGT(LabelRef("pair"))
 
-	sure := GP8()
+	resolved := GP8()
 	KORTESTW(overflowed, overflowed)
-	SETEQ(sure)
-	Store(sure, Return("resolved"))
+	SETEQ(resolved)
+	Store(resolved, Return("resolved"))
 	VZEROUPPER()
 	RET()
 }

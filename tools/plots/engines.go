@@ -15,7 +15,7 @@ import (
 // point for each width of value. If there are no figures, it removes the old plot.
 func drawEngines(dir string) error {
 	path := filepath.Join(dir, "engines.svg")
-	figures, err := read(dir, "engines")
+	figures, err := readFigures(dir, "engines")
 	var points []figure
 	for i, f := range figures {
 		// rte_efd gets only its first point.
@@ -33,7 +33,7 @@ func drawEngines(dir string) error {
 		removeErr := os.RemoveAll(path)
 		return errors.Join(err, removeErr)
 	}
-	p, err := newPlot("8 M keys on one core, with values of 2, 8 and 15 bits", "bits a key", byContestant(points, "lookup"))
+	p, err := newPlot("8 M keys on one core, with values of 2, 8 and 15 bits", "bits a key", seriesByWho(points, "lookup"))
 	if err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func drawEngines(dir string) error {
 	p.X.Min, p.Y.Min, p.X.Max = 0, 0, 1.02*p.X.Max
 	var ticks plot.ConstantTicks
 	for size := 0.0; size < p.X.Max; size += 5 {
-		ticks = append(ticks, plot.Tick{Value: size, Label: label(size)})
+		ticks = append(ticks, plot.Tick{Value: size, Label: tickLabel(size)})
 	}
 	p.X.Tick.Marker = ticks
 	return p.Save(18*vg.Centimeter, 12*vg.Centimeter, path)

@@ -29,26 +29,26 @@ type chart struct {
 	part        string // the benchmark whose JSON file has the figures
 	what        string // the figures' What
 	title       string
-	size        string // the label of the x axis
+	xLabel      string // the label of the x axis
 	logarithmic bool   // whether the x axis is
 }
 
 var charts = []chart{
 	{
 		file: "batch", part: "setsep", what: "lookups by batch size",
-		title: "SetSep lookups on one core", size: "keys in a batch", logarithmic: true,
+		title: "SetSep lookups on one core", xLabel: "keys in a batch", logarithmic: true,
 	},
 	{
 		file: "throughput", part: "architectures", what: "throughput of a node",
-		title: "Throughput of one core in a cluster of four", size: "sessions", logarithmic: true,
+		title: "Throughput of one core in a cluster of four", xLabel: "sessions", logarithmic: true,
 	},
 	{
 		file: "latency", part: "architectures", what: "latency in the nodes",
-		title: "A lone packet's time in the nodes", size: "sessions", logarithmic: true,
+		title: "A lone packet's time in the nodes", xLabel: "sessions", logarithmic: true,
 	},
 	{
 		file: "capacity", part: "architectures", what: "sessions in 1 GiB a node",
-		title: "Sessions in 1 GiB of tables a node (computed)", size: "nodes",
+		title: "Sessions in 1 GiB of tables a node (computed)", xLabel: "nodes",
 	},
 }
 
@@ -84,7 +84,7 @@ func main() {
 }
 
 // readFigures returns the figures of one part of the benchmarks, or none if that part has not run.
-func read(dir, part string) ([]figure, error) {
+func readFigures(dir, part string) ([]figure, error) {
 	var result struct{ Figures []figure }
 	content, err := os.ReadFile(filepath.Join(dir, part+".json"))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -96,7 +96,7 @@ func read(dir, part string) ([]figure, error) {
 }
 
 // seriesByWho collects the figures of one quantity into a series for each Who.
-func byContestant(figures []figure, what string) (lines []series) {
+func seriesByWho(figures []figure, what string) (lines []series) {
 	for _, f := range figures {
 		if f.What != what {
 			continue
@@ -111,9 +111,9 @@ func byContestant(figures []figure, what string) (lines []series) {
 }
 
 // newPlot returns a plot with a line, points and error bars for each series.
-func newPlot(title, size string, lines []series) (*plot.Plot, error) {
+func newPlot(title, xLabel string, lines []series) (*plot.Plot, error) {
 	p := plot.New()
-	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = title, size, lines[0][0].Unit
+	p.Title.Text, p.X.Label.Text, p.Y.Label.Text = title, xLabel, lines[0][0].Unit
 	p.Legend.Top, p.Legend.Left, p.Legend.XOffs, p.Legend.Padding = true, true, vg.Points(8), vg.Points(3)
 	for i, s := range lines {
 		line, points, lineErr := plotter.NewLinePoints(s)
@@ -134,20 +134,20 @@ func newPlot(title, size string, lines []series) (*plot.Plot, error) {
 // draw writes the chart's SVG file, or removes it if there are no figures.
 func (c chart) draw(dir string) error {
 	path := filepath.Join(dir, c.file+".svg")
-	figures, err := read(dir, c.part)
-	lines := byContestant(figures, c.what)
+	figures, err := readFigures(dir, c.part)
+	lines := seriesByWho(figures, c.what)
 	if err != nil || len(lines) == 0 {
 		removeErr := os.RemoveAll(path) // an old plot must not outlive its figures
 		return errors.Join(err, removeErr)
 	}
-	p, err := newPlot(c.title, c.size, lines)
+	p, err := newPlot(c.title, c.xLabel, lines)
 	if err != nil {
 		return err
 	}
 	p.Y.Min, p.Y.Max = 0, 1.35*p.Y.Max // room for the legend
 	var ticks plot.ConstantTicks
 	for _, f := range lines[0] {
-		ticks = append(ticks, plot.Tick{Value: f.Size, Label: label(f.Size)})
+		ticks = append(ticks, plot.Tick{Value: f.Size, Label: tickLabel(f.Size)})
 	}
 	p.X.Tick.Marker = ticks
 	p.X.Max *= 1.02 // room for the last label
@@ -159,7 +159,7 @@ func (c chart) draw(dir string) error {
 }
 
 // tickLabel formats a size for an axis, with k for thousands and M for millions.
-func label(size float64) string {
+func tickLabel(size float64) string {
 	switch {
 	case size >= 1e6:
 		return fmt.Sprint(size/1e6, " M")

@@ -17,7 +17,7 @@ import (
 
 // IndexOf returns which of a segment's count blocks holds a key, in a table of this many
 // segments. It uses the top bits of Hi that choosing the segment left over.
-func Of(h keyhash.Hash, segments, count int) int {
+func IndexOf(h keyhash.Hash, segments, count int) int {
 	return int(uint64(uint32(h.Hi>>32)*uint32(segments)) * uint64(count) >> 32)
 }
 
@@ -32,7 +32,7 @@ func Sort(segments, count int, lists ...[]gpt.Entry) Sorted {
 	ends := make([]int, count+2)
 	for _, entries := range lists {
 		for i := range entries {
-			ends[Of(entries[i].Hash, segments, count)+2]++
+			ends[IndexOf(entries[i].Hash, segments, count)+2]++
 		}
 	}
 	for i := 1; i < len(ends); i++ {
@@ -41,7 +41,7 @@ func Sort(segments, count int, lists ...[]gpt.Entry) Sorted {
 	memory := hugemem.New[gpt.Entry](ends[count+1])
 	for _, entries := range lists {
 		for _, entry := range entries {
-			end := &ends[Of(entry.Hash, segments, count)+1]
+			end := &ends[IndexOf(entry.Hash, segments, count)+1]
 			memory.Items[*end] = entry
 			*end++
 		}

@@ -29,8 +29,8 @@ type Forest struct {
 
 // Build writes entries to a zeroed source, and returns their forest. It reports false if they
 // did not fit. It uses every core.
-func (r Role) Lay(source *mirror.Source, entries []gpt.Entry) (*Forest, bool) {
-	g := r.In(&source.Shape)
+func (r Role) Build(source *mirror.Source, entries []gpt.Entry) (*Forest, bool) {
+	g := r.Geometry(&source.Shape)
 	f := &Forest{Geometry: g, source: source, graphs: hugemem.New[graph](g.Blocks), count: len(entries)}
 	var failed atomic.Bool
 	blocks.Sort(g.Segments, g.Blocks, entries).Each(runtime.GOMAXPROCS(0), func(block int, entries []gpt.Entry) {
@@ -43,73 +43,73 @@ func (r Role) Lay(source *mirror.Source, entries []gpt.Entry) (*Forest, bool) {
 			return
 		}
 		source.Bits[block] = s.seed
-		s.appendCells(source.Bits[g.cellAt(block, 0)/8:][:0], g, entries)
+		s.appendCells(source.Bits[g.cellPos(block, 0)/8:][:0], g, entries)
 		for i := range entries {
-			f.graphs.Items[block].put(i, entries[i].Hash, pairOf(ends(entries[i].Hash, s.seed)))
+			f.graphs.Items[block].put(i, entries[i].Hash, pairOf(cellsOf(entries[i].Hash, s.seed)))
 		}
 	})
 	return f, !failed.Load()
 }
 
 // location is where a key's edge is, or would be.
-type place struct {
+type location struct {
 	*graph     // of the key's block
 	start  int // the bit position of the block's cells
 	block  int
 	pair   pair // the edge's two ends
 }
 
-func (f *Forest) placeOf(hash keyhash.Hash) place {
+func (f *Forest) locate(hash keyhash.Hash) location {
 	block := f.blockOf(hash)
-	return place{
+	return location{
 		graph: &f.graphs.Items[block],
-		start: f.cellAt(block, 0),
+		start: f.cellPos(block, 0),
 		block: block,
-		pair:  pairOf(ends(hash, f.source.Bits[block])),
+		pair:  pairOf(cellsOf(hash, f.source.Bits[block])),
 	}
 }
 
 // endPos returns the bit position of a cell of the block, given its array (0 for A, 1 for B) and its number there.
-func (f *Forest) endAt(p place, array, end uint8) int {
-	return p.start + int(cellOf(array, end))*f.width()
+func (f *Forest) endPos(p location, array, end uint8) int {
+	return p.start + int(cellOf(array, end))*f.cellBits()
 }
 
 // storedPayload returns the XOR of a key's two cells, without their in-use bit.
-func (f *Forest) xor(p place) uint64 {
+func (f *Forest) storedPayload(p location) uint64 {
 	bits := f.source.Bits
-	return (bits.Load(f.endAt(p, 0, p.pair.a)) ^ bits.Load(f.endAt(p, 1, p.pair.b))) & mirror.Ones(f.width()) &^ f.inUse()
+	return (bits.Load(f.endPos(p, 0, p.pair.a)) ^ bits.Load(f.endPos(p, 1, p.pair.b))) & mirror.LowMask(f.cellBits()) &^ f.inUseBit()
 }
 
 // flipSide XORs mask into every cell on the smaller side of a key's edge, which changes the value of that key
 // alone. othersAtA and othersAtB count the other edges at its two cells. It reports false, and
 // flips nothing, if another path joins the two sides.
-func (f *Forest) flipSide(p place, othersAtA, othersAtB int, mask uint64) bool {
+func (f *Forest) flipSide(p location, othersAtA, othersAtB int, mask uint64) bool {
 	if min(othersAtA, othersAtB) == 0 { // a side is a single cell, as for two keys in three
 		array := uint8(min(othersAtA, 1))
-		f.source.Flip(f.endAt(p, array, p.pair.in(array)), mask)
+		f.source.Flip(f.endPos(p, array, p.pair.endIn(array)), mask)
 		return true
 	}
 	side, count := f.walk.smallerSide(p.graph, p.pair)
 	for i := range count {
-		f.source.Flip(f.endAt(p, side.array[i], side.end[i]), mask)
+		f.source.Flip(f.endPos(p, side.array[i], side.end[i]), mask)
 	}
 	return count > 0
 }
 
 // flipInUse flips the in-use bit of each of a key's cells that has no other edge.
-func (f *Forest) mark(p place, othersAtA, othersAtB int) {
+func (f *Forest) flipInUse(p location, othersAtA, othersAtB int) {
 	for array, others := range [2]int{othersAtA, othersAtB} {
 		if f.FilterBits > 0 && others == 0 {
-			f.source.Flip(f.endAt(p, uint8(array), p.pair.in(uint8(array))), f.inUse())
+			f.source.Flip(f.endPos(p, uint8(array), p.pair.endIn(uint8(array))), f.inUseBit())
 		}
 	}
 }
 
 // Set implements [mirror.Layout].
 func (f *Forest) Set(hash keyhash.Hash, value gpt.Value) bool {
-	p, entry := f.placeOf(hash), gpt.Entry{Hash: hash, Value: value}
-	edge, othersAtA, othersAtB := p.between(p.pair)
-	difference := f.xor(p) ^ f.payload(entry)
+	p, entry := f.locate(hash), gpt.Entry{Hash: hash, Value: value}
+	edge, othersAtA, othersAtB := p.edgeBetween(p.pair)
+	difference := f.storedPayload(p) ^ f.payload(entry)
 	if edge != noEdge && p.hashes[edge] == hash {
 		return difference == 0 || f.flipSide(p, othersAtA, othersAtB, difference)
 	}
@@ -120,7 +120,7 @@ func (f *Forest) Set(hash keyhash.Hash, value gpt.Value) bool {
 	// If the new edge would make a cycle, the block needs another seed.
 	acyclic := edge == noEdge && f.flipSide(p, othersAtA, othersAtB, difference)
 	if acyclic {
-		f.mark(p, othersAtA, othersAtB)
+		f.flipInUse(p, othersAtA, othersAtB)
 		p.put(count, hash, p.pair)
 	} else if solved := f.reseed(p, entry); !solved {
 		return false
@@ -131,7 +131,7 @@ func (f *Forest) Set(hash keyhash.Hash, value gpt.Value) bool {
 
 // reseed finds a new seed for a block's keys and one more, and rewrites the block. It reports false,
 // and changes nothing, if there is no such seed.
-func (f *Forest) reseed(p place, extra gpt.Entry) bool {
+func (f *Forest) reseed(p location, extra gpt.Entry) bool {
 	var s solver
 	entries := make([]gpt.Entry, 0, maxKeys)
 	for _, hash := range p.hashes[:p.count()] {
@@ -144,41 +144,41 @@ func (f *Forest) reseed(p place, extra gpt.Entry) bool {
 	f.source.Put(p.block*seedBits, seedBits, uint64(s.seed))
 	f.source.Write(p.start, s.appendCells(make([]byte, 0, 4*cellsPerBlock), f.Geometry, entries))
 	for edge, e := range entries {
-		p.put(edge, e.Hash, pairOf(ends(e.Hash, s.seed)))
+		p.put(edge, e.Hash, pairOf(cellsOf(e.Hash, s.seed)))
 	}
 	return true
 }
 
 // Delete implements [mirror.Layout]. Without a filter, it changes no cell.
 func (f *Forest) Delete(hash keyhash.Hash) {
-	p := f.placeOf(hash)
-	edge, othersAtA, othersAtB := p.between(p.pair)
+	p := f.locate(hash)
+	edge, othersAtA, othersAtB := p.edgeBetween(p.pair)
 	if edge == noEdge || p.hashes[edge] != hash {
 		return
 	}
 	p.remove(edge)
 	f.count--
-	f.mark(p, othersAtA, othersAtB)
+	f.flipInUse(p, othersAtA, othersAtB)
 	// Packets go on coming for a key that has just left. If both its cells are still in use, only
 	// the fingerprint can reject them, so it is made wrong.
 	if f.FilterBits > 1 && min(othersAtA, othersAtB) > 0 {
-		noise := (hash.Hi>>16 | 1) & mirror.Ones(f.FilterBits-1)
+		noise := (hash.Hi>>16 | 1) & mirror.LowMask(f.FilterBits-1)
 		f.flipSide(p, othersAtA, othersAtB, noise<<(f.ValueBits+1))
 	}
 }
 
 // Prefetch implements [mirror.Layout]. It prefetches each key's graph and cells, and then the hash of its edge.
-func (f *Forest) Expect(hashes []keyhash.Hash) {
-	places, lines := make([]place, 0, gpt.Lookahead), f.lines[:0]
+func (f *Forest) Prefetch(hashes []keyhash.Hash) {
+	locations, lines := make([]location, 0, gpt.Lookahead), f.lines[:0]
 	for _, hash := range hashes {
-		p := f.placeOf(hash)
-		places = append(places, p)
-		lines = append(p.appendLines(lines), f.source.Address(f.endAt(p, 0, p.pair.a)), f.source.Address(f.endAt(p, 1, p.pair.b)))
+		p := f.locate(hash)
+		locations = append(locations, p)
+		lines = append(p.appendLines(lines), f.source.Address(f.endPos(p, 0, p.pair.a)), f.source.Address(f.endPos(p, 1, p.pair.b)))
 	}
 	prefetch.Lines(lines)
 	f.lines = lines[:0]
-	for _, p := range places {
-		edge, _, _ := p.between(p.pair)
+	for _, p := range locations {
+		edge, _, _ := p.edgeBetween(p.pair)
 		f.lines = append(f.lines, unsafe.Pointer(&p.hashes[min(edge, maxKeys-1)]))
 	}
 	prefetch.Lines(f.lines)
@@ -189,7 +189,7 @@ func (f *Forest) Len() int { return f.count }
 
 // entryOf reads the value of a key that is in the forest.
 func (f *Forest) entryOf(hash keyhash.Hash) gpt.Entry {
-	return gpt.Entry{Hash: hash, Value: gpt.Value(f.xor(f.placeOf(hash)) & mirror.Ones(f.ValueBits))}
+	return gpt.Entry{Hash: hash, Value: gpt.Value(f.storedPayload(f.locate(hash)) & mirror.LowMask(f.ValueBits))}
 }
 
 // All implements [mirror.Layout].

@@ -41,30 +41,30 @@ type Geometry struct {
 func BlocksFor(keys int) int { return (keys + keysPerBlock - 1) / keysPerBlock }
 
 // Bits is the forest's length, in bits.
-func (g Geometry) Bits() int { return g.cellAt(g.Blocks, 0) }
+func (g Geometry) Bits() int { return g.cellPos(g.Blocks, 0) }
 
 // cellBits is the width of a cell.
-func (g Geometry) width() int { return g.ValueBits + g.FilterBits }
+func (g Geometry) cellBits() int { return g.ValueBits + g.FilterBits }
 
-func (g Geometry) blockOf(h keyhash.Hash) int { return blocks.Of(h, g.Segments, g.Blocks) }
+func (g Geometry) blockOf(h keyhash.Hash) int { return blocks.IndexOf(h, g.Segments, g.Blocks) }
 
 // cellPos returns the position of a cell's first bit within the segment.
-func (g Geometry) cellAt(block int, c cell) int {
-	return g.Blocks*seedBits + (block*cellsPerBlock+int(c))*g.width()
+func (g Geometry) cellPos(block int, c cell) int {
+	return g.Blocks*seedBits + (block*cellsPerBlock+int(c))*g.cellBits()
 }
 
 // cell is the index of a cell within a block. The cells of A come first, and then those of B.
 type cell = uint16
 
 // cellsOf returns a key's two cells under a block's seed. Each comes from 16 bits of Lo, plus seed times another 16.
-func ends(h keyhash.Hash, seed uint8) (a, b cell) {
+func cellsOf(h keyhash.Hash, seed uint8) (a, b cell) {
 	x := h.Lo * (uint64(seed)<<16 + 1)
 	return cell(x >> 48 * cellsA >> 16), cellsA + cell(x>>25%cellsB)
 }
 
 // inUseBit is the bit that is set in a cell with an edge, or 0 without a filter. It is the emptiness
 // indicator of Shi's dissertation (section 3.4.3), and alone rejects two unknown keys in three.
-func (g Geometry) inUse() uint64 { return mirror.Ones(g.FilterBits) & 1 << g.ValueBits }
+func (g Geometry) inUseBit() uint64 { return mirror.LowMask(g.FilterBits) & 1 << g.ValueBits }
 
 // payload returns what the XOR of a key's cells must be: its value and its fingerprint.
 func (g Geometry) payload(e gpt.Entry) uint64 {
@@ -74,9 +74,9 @@ func (g Geometry) payload(e gpt.Entry) uint64 {
 // combine returns a key's value from the contents of its two cells. It returns [gpt.Absent] if
 // there is a filter, and either the fingerprint differs or one of the cells is not in use.
 func (g Geometry) combine(h keyhash.Hash, a, b uint64) gpt.Value {
-	objections := ((a^b)>>(g.ValueBits&63)^h.Hi^h.Lo)&^1 | ^(a&b)>>(g.ValueBits&63)&1
-	if objections&mirror.Ones(g.FilterBits) != 0 {
+	mismatches := ((a^b)>>(g.ValueBits&63)^h.Hi^h.Lo)&^1 | ^(a&b)>>(g.ValueBits&63)&1
+	if mismatches&mirror.LowMask(g.FilterBits) != 0 {
 		return gpt.Absent
 	}
-	return gpt.Value((a ^ b) & mirror.Ones(g.ValueBits))
+	return gpt.Value((a ^ b) & mirror.LowMask(g.ValueBits))
 }

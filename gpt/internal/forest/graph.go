@@ -26,7 +26,7 @@ type graph struct {
 const noEdge = maxKeys
 
 // kernelEdges is how many places of ends the vector kernels read. They serve the graphs with fewer edges, which is nearly all.
-const scanned = 192
+const kernelEdges = 192
 
 // count returns the number of edges.
 func (g *graph) count() int { return bytes.IndexByte(g.ends[0][:], 0) }
@@ -44,7 +44,7 @@ type pair struct{ a, b uint8 }
 func pairOf(a, b cell) pair { return pair{uint8(a + 1), uint8(b - cellsA + 1)} }
 
 // endIn returns the end in array 0 (A) or 1 (B), without a branch.
-func (p pair) in(array uint8) uint8 { return p.a ^ (p.a^p.b)*array }
+func (p pair) endIn(array uint8) uint8 { return p.a ^ (p.a^p.b)*array }
 
 // cellOf converts an end in array 0 (A) or 1 (B) back to a cell of the block.
 func cellOf(array, end uint8) cell { return cell(array)*cellsA + cell(end) - 1 }
@@ -65,7 +65,7 @@ func (g *graph) remove(edge int) {
 }
 
 // edgesAt yields the edges that have this end in array 0 (A) or 1 (B).
-func (g *graph) at(array int, end uint8) iter.Seq[int] {
+func (g *graph) edgesAt(array int, end uint8) iter.Seq[int] {
 	return func(yield func(int) bool) {
 		for edge := -1; ; {
 			i := bytes.IndexByte(g.ends[array][edge+1:], end)
@@ -78,17 +78,17 @@ func (g *graph) at(array int, end uint8) iter.Seq[int] {
 }
 
 // canUseKernels reports whether this CPU has the vector kernels, and the graph is small enough for them.
-func (g *graph) takesVectors() bool { return simd.HasVBMI2() && g.ends[0][scanned-1] == 0 }
+func (g *graph) canUseKernels() bool { return simd.HasVBMI2() && g.ends[0][kernelEdges-1] == 0 }
 
 // edgeBetween returns the edge that joins two cells, or noEdge. There is at most one, since two
 // would be a cycle. It also counts the other edges at each cell.
-func (g *graph) between(p pair) (edge, othersAtA, othersAtB int) {
-	if g.takesVectors() {
+func (g *graph) edgeBetween(p pair) (edge, othersAtA, othersAtB int) {
+	if g.canUseKernels() {
 		edge, othersAtA, othersAtB = betweenAVX512(&g.ends, p.a, p.b)
 		return min(edge, noEdge), othersAtA, othersAtB
 	}
 	edge, othersAtB = noEdge, bytes.Count(g.ends[1][:], []byte{p.b})
-	for atA := range g.at(0, p.a) {
+	for atA := range g.edgesAt(0, p.a) {
 		if g.ends[1][atA] == p.b {
 			edge, othersAtB = atA, othersAtB-1
 		} else {
@@ -114,7 +114,7 @@ type walk [2]queue
 func (w *walk) smallerSide(g *graph, p pair) (*queue, int) {
 	w[0].array[0], w[0].end[0], w[0].from[0] = 0, p.a, p.b
 	w[1].array[0], w[1].end[0], w[1].from[0] = 1, p.b, p.a
-	if g.takesVectors() {
+	if g.canUseKernels() {
 		if side, count := walkAVX512(&g.ends, &w[0].array[0]); count >= 0 {
 			return &w[side], count
 		}
@@ -124,10 +124,10 @@ func (w *walk) smallerSide(g *graph, p pair) (*queue, int) {
 		side, done := turn%2, turn/2
 		q, length := &w[side], lengths[side]
 		array, end := q.array[done], q.end[done]
-		if int(array) != side && end == p.in(array) { // the search has reached the other end of p
+		if int(array) != side && end == p.endIn(array) { // the search has reached the other end of p
 			return q, 0
 		}
-		for edge := range g.at(int(array), end) {
+		for edge := range g.edgesAt(int(array), end) {
 			if neighbour := g.ends[1-array][edge]; neighbour != q.from[done] {
 				q.array[length], q.end[length], q.from[length] = 1-array, neighbour, end
 				length++

@@ -18,7 +18,7 @@ func TestTheKernelsAgreeWithThePortableImplementation(t *testing.T) {
 	}
 	ask := func(g *graph, p pair, level simd.Level) (a answer) {
 		simd.Use(level)
-		a.between[0], a.between[1], a.between[2] = g.between(p)
+		a.between[0], a.between[1], a.between[2] = g.edgeBetween(p)
 		side, count := new(walk).smallerSide(g, p)
 		for i := range count {
 			a.cells = append(a.cells, cellOf(side.array[i], side.end[i]))

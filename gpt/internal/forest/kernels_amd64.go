@@ -2,17 +2,18 @@
 
 package forest
 
-// lookupAVX512 is the vector twin of lookupPortable, for 8 to 256 keys in steps of 8.
+// lookupAVX512 is the vector implementation of lookupPortable, for 8 to 256 keys in steps of 8.
 //
 //go:noescape
 func lookupAVX512(bases *[16]uint64, blocks *[16]uint64, valueBits *[16]uint64, filterBits *[16]uint64, segments int, hashes *[2]uint64, values *uint16, count int)
 
-// betweenAVX512 is the vector twin of between. It gives 256 for no edge.
+// betweenAVX512 is the vector implementation of edgeBetween. It gives 256 for no edge.
 //
 //go:noescape
 func betweenAVX512(ends *[2][256]uint8, a uint8, b uint8) (edge int, othersAtA int, othersAtB int)
 
-// walkAVX512 is the vector twin of the loop in smallerSide. At a cell with over 8 neighbours, it gives up with a count of -1.
+// walkAVX512 is the vector implementation of the loop in smallerSide.
+// At a cell with over 8 neighbours, it gives up with a count of -1.
 //
 //go:noescape
 func walkAVX512(ends *[2][256]uint8, walk *uint8) (side int, count int)

@@ -19,7 +19,7 @@ const (
 )
 
 // Geometry returns the geometry of the forest in a segment of this shape, whose first size counts the blocks.
-func (r Role) In(s *mirror.Shape) Geometry {
+func (r Role) Geometry(s *mirror.Shape) Geometry {
 	if r == Locator {
 		return Geometry{Segments: s.Segments, Blocks: s.Sizes[0], ValueBits: 1}
 	}
@@ -28,10 +28,10 @@ func (r Role) In(s *mirror.Shape) Geometry {
 
 // Lookup returns the value of one key.
 func (r Role) Lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
-	g := r.In(&view.Shape)
+	g := r.Geometry(&view.Shape)
 	block := g.blockOf(hash)
-	a, b := ends(hash, uint8(view.Load(block*seedBits)))
-	return g.combine(hash, view.Load(g.cellAt(block, a)), view.Load(g.cellAt(block, b)))
+	a, b := cellsOf(hash, uint8(view.Load(block*seedBits)))
+	return g.combine(hash, view.Load(g.cellPos(block, a)), view.Load(g.cellPos(block, b)))
 }
 
 // These columns give the vector kernel a Locator's widths: no filter, and values of one bit.
@@ -39,13 +39,13 @@ var allZero, allOne = mirror.Column{}, mirror.Column{1, 1, 1, 1, 1, 1, 1, 1, 1, 
 
 // LookupBurst looks up at most [mirror.BurstSize] keys, with the vector kernel where it can.
 func (r Role) LookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
-	done := d.Vectors(len(hashes))
+	done := d.VectorKeys(len(hashes))
 	if done > 0 {
 		valueBits, filterBits := &d.ValueBits, &d.FilterBits
 		if r == Locator {
 			valueBits, filterBits = &allOne, &allZero
 		}
-		lookupAVX512(&d.Bases, &d.Sizes[0], valueBits, filterBits, len(d.Segments), mirror.Words(hashes), &values[0], done)
+		lookupAVX512(&d.Bases, &d.Sizes[0], valueBits, filterBits, len(d.Segments), mirror.HashWords(hashes), &values[0], done)
 	}
 	for ; done < len(hashes); done += mirror.PortableBurst {
 		r.lookupPortable(d, hashes[done:min(done+mirror.PortableBurst, len(hashes))], values[done:])
@@ -57,16 +57,16 @@ func (r Role) LookupBurst(d *mirror.Directory, hashes []keyhash.Hash, values []g
 func (r Role) lookupPortable(d *mirror.Directory, hashes []keyhash.Hash, values []gpt.Value) {
 	var first, second mirror.Reads
 	for i, hash := range hashes {
-		s := d.Of(hash)
-		g := r.In(&s.Shape)
+		s := d.SegmentOf(hash)
+		g := r.Geometry(&s.Shape)
 		block := g.blockOf(hash)
-		a, b := ends(hash, s.Bits[block])
-		first.Ask(i, s, g.cellAt(block, a))
-		second.Ask(i, s, g.cellAt(block, b))
+		a, b := cellsOf(hash, s.Bits[block])
+		first.Locate(i, s, g.cellPos(block, a))
+		second.Locate(i, s, g.cellPos(block, b))
 	}
 	first.Prefetch(len(hashes))
 	second.Prefetch(len(hashes))
 	for i, hash := range hashes {
-		values[i] = r.In(&d.Of(hash).Shape).combine(hash, first.Load(i), second.Load(i))
+		values[i] = r.Geometry(&d.SegmentOf(hash).Shape).combine(hash, first.Load(i), second.Load(i))
 	}
 }

@@ -9,7 +9,7 @@ import (
 
 // A load is the mean number of keys in a block. A map is resized to resizedLoad when it leaves the range from minLoad
 // to maxLoad. While a map grows, the cells that it writes are within 7% of their least size.
-const mostLoad, resizedLoad, leastLoad = 134, 120, 90
+const maxLoad, resizedLoad, minLoad = 134, 120, 90
 
 // Map is one segment of an exact map. It keeps its keys as the edges of an Othello graph with no cycle,
 // so that a forest for any function of its values can be written in one pass.
@@ -34,12 +34,12 @@ func NewMap[V any](segments int) Map[V] {
 func (m *Map[V]) Len() int { return m.count }
 
 func (m *Map[V]) blockOf(hash keyhash.Hash) *mapBlock[V] {
-	return &m.blocks[blocks.Of(hash, m.segments, len(m.blocks))]
+	return &m.blocks[blocks.IndexOf(hash, m.segments, len(m.blocks))]
 }
 
 // find returns the index of a key's edge, or noEdge.
 func (b *mapBlock[V]) find(hash keyhash.Hash) int {
-	if edge, _, _ := b.between(pairOf(ends(hash, b.seed))); edge != noEdge && b.hashes[edge] == hash {
+	if edge, _, _ := b.edgeBetween(pairOf(cellsOf(hash, b.seed))); edge != noEdge && b.hashes[edge] == hash {
 		return edge
 	}
 	return noEdge
@@ -56,12 +56,12 @@ func (m *Map[V]) Find(hash keyhash.Hash) *V {
 
 // Add inserts a key that is not in the map, and reports whether it fitted.
 func (m *Map[V]) Add(hash keyhash.Hash, value V) bool {
-	if m.count >= len(m.blocks)*mostLoad {
+	if m.count >= len(m.blocks)*maxLoad {
 		m.resize(m.count/resizedLoad + 1)
 	}
 	added := m.blockOf(hash).add(hash, value)
 	if !added { // try again with emptier blocks
-		if resized := m.resize(m.count/leastLoad + 2); resized {
+		if resized := m.resize(m.count/minLoad + 2); resized {
 			added = m.blockOf(hash).add(hash, value)
 		}
 	}
@@ -73,20 +73,20 @@ func (m *Map[V]) Add(hash keyhash.Hash, value V) bool {
 
 // add inserts a key, under a new seed if its edge would make a cycle. It reports whether the key fitted.
 func (b *mapBlock[V]) add(hash keyhash.Hash, value V) bool {
-	count, p := b.count(), pairOf(ends(hash, b.seed))
+	count, p := b.count(), pairOf(cellsOf(hash, b.seed))
 	if count == maxKeys {
 		return false
 	}
 	b.hashes[count], b.values[count] = hash, value
-	if edge, othersAtA, othersAtB := b.between(p); edge != noEdge || min(othersAtA, othersAtB) > 0 && b.joins(p) {
-		return b.link(count + 1)
+	if edge, othersAtA, othersAtB := b.edgeBetween(p); edge != noEdge || min(othersAtA, othersAtB) > 0 && b.connected(p) {
+		return b.reseed(count + 1)
 	}
 	b.put(count, hash, p)
 	return true
 }
 
 // connected reports whether a path of several edges joins two cells.
-func (b *mapBlock[V]) joins(p pair) bool {
+func (b *mapBlock[V]) connected(p pair) bool {
 	var w walk
 	_, count := w.smallerSide(&b.graph, p)
 	return count == 0
@@ -94,7 +94,7 @@ func (b *mapBlock[V]) joins(p pair) bool {
 
 // reseed finds a seed under which the first count hashes make no cycle, and makes them the graph's edges.
 // It reports false, and leaves the edges as they were, if there is no such seed.
-func (b *mapBlock[V]) link(count int) bool {
+func (b *mapBlock[V]) reseed(count int) bool {
 	var s solver
 	var entries [maxKeys]gpt.Entry
 	for i := range count {
@@ -105,7 +105,7 @@ func (b *mapBlock[V]) link(count int) bool {
 	}
 	b.seed = s.seed
 	for i := range count {
-		b.put(i, b.hashes[i], pairOf(ends(b.hashes[i], b.seed)))
+		b.put(i, b.hashes[i], pairOf(cellsOf(b.hashes[i], b.seed)))
 	}
 	return true
 }
@@ -119,7 +119,7 @@ func (m *Map[V]) Delete(hash keyhash.Hash) {
 		clear(b.values[last : last+1]) // it may hold pointers
 		b.remove(edge)
 		m.count--
-		if m.count < (len(m.blocks)-1)*leastLoad {
+		if m.count < (len(m.blocks)-1)*minLoad {
 			m.resize(m.count/resizedLoad + 1)
 		}
 	}
@@ -131,7 +131,7 @@ func (m *Map[V]) resize(size int) bool {
 	for i := range m.blocks {
 		from := &m.blocks[i]
 		for edge, hash := range from.hashes[:from.count()] {
-			to := blocks.Of(hash, m.segments, size)
+			to := blocks.IndexOf(hash, m.segments, size)
 			if counts[to] == maxKeys {
 				return false
 			}
@@ -140,7 +140,7 @@ func (m *Map[V]) resize(size int) bool {
 		}
 	}
 	for i := range resized {
-		if solved := resized[i].link(counts[i]); !solved {
+		if solved := resized[i].reseed(counts[i]); !solved {
 			return false
 		}
 	}

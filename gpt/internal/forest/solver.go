@@ -39,7 +39,7 @@ func (s *solver) solve(entries []gpt.Entry, first uint8) bool {
 func (s *solver) peel(entries []gpt.Entry) bool {
 	clear(s.sums[:])
 	for i := range entries {
-		a, b := ends(entries[i].Hash, s.seed)
+		a, b := cellsOf(entries[i].Hash, s.seed)
 		s.sums[a] += sumOf(i, b)
 		s.sums[b] += sumOf(i, a)
 	}
@@ -73,7 +73,7 @@ func (s *solver) peel(entries []gpt.Entry) bool {
 // the leaves in the reverse order of their peeling, so each leaf's parent has its value already.
 func (s *solver) appendCells(to []byte, g Geometry, entries []gpt.Entry) []byte {
 	var cells [cellsPerBlock]uint32
-	for i, inUse := s.peeled-1, uint32(g.inUse()); i >= 0; i-- {
+	for i, inUse := s.peeled-1, uint32(g.inUseBit()); i >= 0; i-- {
 		sum := s.sums[s.leaves[i]]
 		cells[neighbourOf(sum)] |= inUse
 		cells[s.leaves[i]] = cells[neighbourOf(sum)] ^ uint32(g.payload(entries[edgeOf(sum)]))
@@ -81,7 +81,7 @@ func (s *solver) appendCells(to []byte, g Geometry, entries []gpt.Entry) []byte 
 	pending, bits := uint64(0), 0 // the bits not yet appended, and their number
 	for _, c := range &cells {
 		pending |= uint64(c) << (bits & 63)
-		bits += g.width()
+		bits += g.cellBits()
 		if bits >= 32 {
 			to = binary.LittleEndian.AppendUint32(to, uint32(pending))
 			pending >>= 32

@@ -13,25 +13,25 @@ import (
 
 // These are in percent of the keys that a segment had when it was last rebuilt.
 const (
-	grownRoom, shrunkRoom = 120, 110 // its capacity after growing, and after shrinking
-	shrinkBelow           = 85
+	grownCapacity, shrunkCapacity = 120, 110 // its capacity after growing, and after shrinking
+	shrinkBelow                   = 85
 )
 
 const (
 	// A segment with fewer keys than smallSegment is not worth shrinking. No segment has a smaller capacity.
 	smallSegment = 1024
 	// maxTries is how many capacities a rebuild tries, each a fifth above the last.
-	tries = 4
+	maxTries = 4
 )
 
 // builder implements [gpt.Builder] for any [Format]. The engine's layout places the keys. The
 // builder resizes the segment, and turns the bits that the layout flipped into updates.
 type builder struct {
-	format      *Format
-	source      *Source // the segment's bits
-	layout      Layout  // the segment's keys
-	least, most int     // outside this range, the segment is rebuilt at another size
-	serial      uint16  // the serial number of the last update
+	format           *Format
+	source           *Source // the segment's bits
+	layout           Layout  // the segment's keys
+	minKeys, maxKeys int     // outside this range, the segment is rebuilt at another size
+	serial           uint16  // the serial number of the last update
 }
 
 // Build returns a builder that holds entries, for one of a table's segments. The segment starts with no spare capacity.
@@ -59,16 +59,16 @@ func (b *builder) rebuild(shape Shape, entries []gpt.Entry, percent int) error {
 	if err := b.format.check(shape); err != nil {
 		return err
 	}
-	room := max(len(entries)*percent/100, smallSegment)
-	for range tries {
-		shape.Sizes = b.format.Sizes(room, shape.FilterBits)
+	capacity := max(len(entries)*percent/100, smallSegment)
+	for range maxTries {
+		shape.Sizes = b.format.Sizes(capacity, shape.FilterBits)
 		source := &Source{Segment: b.format.newSegment(shape)}
-		if layout, fits := b.format.Lay(source, entries); fits && layout.Len() == len(entries) {
+		if layout, fits := b.format.NewLayout(source, entries); fits && layout.Len() == len(entries) {
 			b.source, b.layout = source, layout
-			b.least, b.most = len(entries)*shrinkBelow/100, room+room*b.format.Headroom/100
+			b.minKeys, b.maxKeys = len(entries)*shrinkBelow/100, capacity+capacity*b.format.Headroom/100
 			return nil
 		}
-		room = room * grownRoom / 100
+		capacity = capacity * grownCapacity / 100
 	}
 	return fmt.Errorf("%s: %w", b.format.Name, gpt.ErrCrowded)
 }
@@ -84,22 +84,22 @@ func (b *builder) Set(hash keyhash.Hash, value gpt.Value) error {
 		fits := b.layout.Set(hash, value)
 		b.source.commit()
 		if fits {
-			if b.Len() > b.most {
-				b.resize(grownRoom)
+			if b.Len() > b.maxKeys {
+				b.resize(grownCapacity)
 			}
 			return nil
 		}
 	}
 	others := slices.DeleteFunc(b.entries(), func(e gpt.Entry) bool { return e.Hash == hash })
-	return b.rebuild(b.source.Shape, append(others, gpt.Entry{Hash: hash, Value: value}), grownRoom)
+	return b.rebuild(b.source.Shape, append(others, gpt.Entry{Hash: hash, Value: value}), grownCapacity)
 }
 
 // Delete implements [gpt.Builder].
 func (b *builder) Delete(hash keyhash.Hash) {
 	b.layout.Delete(hash)
 	b.source.commit()
-	if b.Len() < b.least && b.least > smallSegment {
-		b.resize(shrunkRoom)
+	if b.Len() < b.minKeys && b.minKeys > smallSegment {
+		b.resize(shrunkCapacity)
 	}
 }
 
@@ -107,14 +107,14 @@ func (b *builder) Delete(hash keyhash.Hash) {
 // no harm, since every key has its place already; the next try waits until their number has changed.
 func (b *builder) resize(percent int) {
 	if err := b.rebuild(b.source.Shape, b.entries(), percent); err != nil {
-		b.least, b.most = b.Len()*shrinkBelow/100, b.Len()*grownRoom/100
+		b.minKeys, b.maxKeys = b.Len()*shrinkBelow/100, b.Len()*grownCapacity/100
 	}
 }
 
 // Expect implements [gpt.Builder]: it prefetches what changing these keys will touch.
 func (b *builder) Expect(hashes []keyhash.Hash) {
-	for some := range slices.Chunk(hashes, gpt.Lookahead) {
-		b.layout.Expect(some)
+	for chunk := range slices.Chunk(hashes, gpt.Lookahead) {
+		b.layout.Prefetch(chunk)
 	}
 }
 

@@ -24,7 +24,7 @@ type Format struct {
 	Name string     // for error messages
 	ID   gpt.Format // the first byte of its updates
 	// MinFilterBits is the narrowest filter. It is above 0 if the engine cannot do without one.
-	LeastFilterBits int
+	MinFilterBits int
 	// Headroom is how far a segment may be filled beyond its capacity before it grows, in percent.
 	Headroom int
 
@@ -33,7 +33,7 @@ type Format struct {
 	// Bits returns the length of a segment, in bits.
 	Bits func(Shape) int
 	// NewLayout writes entries to a zeroed source, and reports whether they fitted.
-	Lay func(source *Source, entries []gpt.Entry) (Layout, bool)
+	NewLayout func(source *Source, entries []gpt.Entry) (Layout, bool)
 
 	// Lookup returns the value of one key. Like LookupBurst, it must stay within the segment whatever its bits are.
 	Lookup func(View, keyhash.Hash) gpt.Value
@@ -50,7 +50,7 @@ type Layout interface {
 	// Delete removes a key, if it is there.
 	Delete(keyhash.Hash)
 	// Prefetch starts loading what changing these keys will touch. It takes at most [gpt.Lookahead] keys.
-	Expect([]keyhash.Hash)
+	Prefetch([]keyhash.Hash)
 	// Len is the number of keys.
 	Len() int
 	// All yields every key and its value.
@@ -72,8 +72,8 @@ func (f *Format) check(s Shape) error {
 		return fmt.Errorf("%s: %d segments, want 1 to %d", f.Name, s.Segments, gpt.MaxSegments)
 	case s.ValueBits < 1 || s.ValueBits > gpt.MaxValueBits:
 		return fmt.Errorf("%s: values of %d bits, want 1 to %d", f.Name, s.ValueBits, gpt.MaxValueBits)
-	case s.FilterBits < f.LeastFilterBits || s.FilterBits > gpt.MaxFilterBits:
-		return fmt.Errorf("%s: %d filter bits, want %d to %d", f.Name, s.FilterBits, f.LeastFilterBits, gpt.MaxFilterBits)
+	case s.FilterBits < f.MinFilterBits || s.FilterBits > gpt.MaxFilterBits:
+		return fmt.Errorf("%s: %d filter bits, want %d to %d", f.Name, s.FilterBits, f.MinFilterBits, gpt.MaxFilterBits)
 	case min(s.Sizes[0], s.Sizes[1]) < 1:
 		return fmt.Errorf("%s: a segment has an empty part", f.Name)
 	}
@@ -90,19 +90,19 @@ type Bits []byte
 const padding = 16
 
 // Load returns at least 57 bits, from a position on. The bit at the position is the lowest.
-func (b Bits) Load(at int) uint64 { return binary.LittleEndian.Uint64(b[at>>3:]) >> (at & 7) }
+func (b Bits) Load(pos int) uint64 { return binary.LittleEndian.Uint64(b[pos>>3:]) >> (pos & 7) }
 
 // flip XORs mask into the bits from a position on. It keeps to aligned words, since reading
 // a word that overlaps a recent store would stall the CPU.
-func (b Bits) flip(at int, mask uint64) {
-	words := b[at>>6<<3:][:16]
-	binary.LittleEndian.PutUint64(words, binary.LittleEndian.Uint64(words)^mask<<(at&63))
-	binary.LittleEndian.PutUint64(words[8:], binary.LittleEndian.Uint64(words[8:])^mask>>1>>(^at&63))
+func (b Bits) flip(pos int, mask uint64) {
+	words := b[pos>>6<<3:][:16]
+	binary.LittleEndian.PutUint64(words, binary.LittleEndian.Uint64(words)^mask<<(pos&63))
+	binary.LittleEndian.PutUint64(words[8:], binary.LittleEndian.Uint64(words[8:])^mask>>1>>(^pos&63))
 }
 
 // LowMask returns a mask of the low n bits, for n below 64.
-func Ones(n int) uint64 { return 1<<(n&63) - 1 }
+func LowMask(n int) uint64 { return 1<<(n&63) - 1 }
 
 // Fingerprint returns the filterBits bits by which a filter recognises a key. Neither word of the hash alone
 // would do, since keys that share a place in the table have some bits of each word in common.
-func Fingerprint(h keyhash.Hash, filterBits int) uint64 { return (h.Hi ^ h.Lo) & Ones(filterBits) }
+func Fingerprint(h keyhash.Hash, filterBits int) uint64 { return (h.Hi ^ h.Lo) & LowMask(filterBits) }

@@ -38,7 +38,7 @@ func newDirectory(segments []Segment) *Directory {
 }
 
 // VectorKeys returns how many of a burst's keys an AVX-512 kernel can take: a multiple of 8, or 0 if no kernel can run.
-func (d *Directory) Vectors(keys int) int {
+func (d *Directory) VectorKeys(keys int) int {
 	if simd.InUse() != simd.AVX512 || len(d.Segments) > len(d.Bases) {
 		return 0
 	}
@@ -46,10 +46,12 @@ func (d *Directory) Vectors(keys int) int {
 }
 
 // HashWords returns the address of the first hash, in the type that the vector kernels take.
-func Words(hashes []keyhash.Hash) *[2]uint64 { return (*[2]uint64)(unsafe.Pointer(&hashes[0])) }
+func HashWords(hashes []keyhash.Hash) *[2]uint64 { return (*[2]uint64)(unsafe.Pointer(&hashes[0])) }
 
 // SegmentOf returns a key's segment.
-func (d *Directory) Of(hash keyhash.Hash) *Segment { return &d.Segments[hash.Part(len(d.Segments))] }
+func (d *Directory) SegmentOf(hash keyhash.Hash) *Segment {
+	return &d.Segments[hash.Part(len(d.Segments))]
+}
 
 // View reads a segment as it was before the change that is under way, if there is one.
 type View struct {
@@ -58,13 +60,13 @@ type View struct {
 }
 
 // Load returns at least 57 bits, from a position on, as they were before the change.
-func (v View) Load(at int) uint64 {
-	word := v.Bits.Load(at)
+func (v View) Load(pos int) uint64 {
+	word := v.Bits.Load(pos)
 	for _, f := range v.old {
-		if gap := f.at() - at; gap >= 0 {
-			word = word&^(Ones(maskBits)<<gap) | f.mask()<<gap
+		if gap := f.pos() - pos; gap >= 0 {
+			word = word&^(LowMask(maskBits)<<gap) | f.mask()<<gap
 		} else {
-			word = word&^(Ones(maskBits)>>-gap) | f.mask()>>-gap
+			word = word&^(LowMask(maskBits)>>-gap) | f.mask()>>-gap
 		}
 	}
 	return word
@@ -76,7 +78,7 @@ func (t *Table) Lookup(hash keyhash.Hash) gpt.Value {
 	shadow := &t.shadow.Items[0]
 	for {
 		mark := t.sequence.Mark()
-		view := View{Segment: t.directory.Load().Of(hash)}
+		view := View{Segment: t.directory.Load().SegmentOf(hash)}
 		if mark.Busy() && shadow.segment == hash.Part(view.Segments) {
 			view.old = shadow.old[:shadow.count]
 		}
@@ -92,15 +94,15 @@ func (t *Table) Lookup(hash keyhash.Hash) gpt.Value {
 // try is short, and less likely to overlap another. If it does, the keys are looked up one by one.
 func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 	for len(hashes) > 0 {
-		n, whole := min(len(hashes), BurstSize), false
-		for try := 0; try < 2 && !whole; try++ {
+		n, undisturbed := min(len(hashes), BurstSize), false
+		for try := 0; try < 2 && !undisturbed; try++ {
 			mark := t.sequence.Mark()
 			d := t.directory.Load()
 			t.format.LookupBurst(d, hashes[:n], values[:n])
 			runtime.KeepAlive(d)
-			whole = t.sequence.Unchanged(mark) && !mark.Busy()
+			undisturbed = t.sequence.Unchanged(mark) && !mark.Busy()
 		}
-		for i := 0; i < n && !whole; i++ {
+		for i := 0; i < n && !undisturbed; i++ {
 			values[i] = t.Lookup(hashes[i])
 		}
 		hashes, values = hashes[n:], values[n:]

@@ -22,11 +22,13 @@ func (a array) Set(hash keyhash.Hash, value gpt.Value) bool {
 }
 
 var arrayFormat = &Format{
-	Name:        "array",
-	Sizes:       func(int, int) [2]int { return [2]int{1, 1} },
-	Bits:        func(Shape) int { return 1000 },
-	Lay:         func(source *Source, _ []gpt.Entry) (Layout, bool) { return array{source: source}, true },
-	Lookup:      func(v View, h keyhash.Hash) gpt.Value { return gpt.Value(v.Load(int(h.Lo)) & Ones(gpt.MaxValueBits)) },
+	Name:      "array",
+	Sizes:     func(int, int) [2]int { return [2]int{1, 1} },
+	Bits:      func(Shape) int { return 1000 },
+	NewLayout: func(source *Source, _ []gpt.Entry) (Layout, bool) { return array{source: source}, true },
+	Lookup: func(v View, h keyhash.Hash) gpt.Value {
+		return gpt.Value(v.Load(int(h.Lo)) & LowMask(gpt.MaxValueBits))
+	},
 	LookupBurst: func(*Directory, []keyhash.Hash, []gpt.Value) {},
 }
 
@@ -45,8 +47,8 @@ func TestReadersPassAStalledWriter(t *testing.T) {
 	builder, table := newArray(t)
 	lookupAll := func() (values [900]gpt.Value) {
 		var hashes [900]keyhash.Hash
-		for at := range hashes {
-			hashes[at].Lo = uint64(at)
+		for pos := range hashes {
+			hashes[pos].Lo = uint64(pos)
 		}
 		table.sequence.Advance() // the shadow still has what the last change overwrote
 		defer table.sequence.Advance()
@@ -61,13 +63,13 @@ func TestReadersPassAStalledWriter(t *testing.T) {
 	}
 	for range 100 {
 		var before [900]gpt.Value
-		for at := range before {
-			before[at] = table.Lookup(keyhash.Hash{Lo: uint64(at)})
+		for pos := range before {
+			before[pos] = table.Lookup(keyhash.Hash{Lo: uint64(pos)})
 		}
-		at := random.IntN(900)
-		_ = builder.Set(keyhash.Hash{Lo: uint64(at)}, before[at]^gpt.Value(1+random.IntN(1<<gpt.MaxValueBits-1)))
+		pos := random.IntN(900)
+		_ = builder.Set(keyhash.Hash{Lo: uint64(pos)}, before[pos]^gpt.Value(1+random.IntN(1<<gpt.MaxValueBits-1)))
 		if err := table.Apply(0, builder.Flush(nil)); err != nil || lookupAll() != before {
-			t.Fatalf("readers saw the change at %d; %v", at, err)
+			t.Fatalf("readers saw the change at %d; %v", pos, err)
 		}
 	}
 }

@@ -15,8 +15,8 @@ type Reads struct {
 }
 
 // Locate records that key i will read segment s from a bit position on.
-func (r *Reads) Ask(i int, s *Segment, at int) {
-	r.addresses[i], r.shifts[i] = s.Address(at), uint8(at&7)
+func (r *Reads) Locate(i int, s *Segment, pos int) {
+	r.addresses[i], r.shifts[i] = s.Address(pos), uint8(pos&7)
 }
 
 // Prefetch starts loading the reads of the first count keys.

@@ -24,8 +24,8 @@ func (f *Format) newSegment(s Shape) Segment {
 func (s *Segment) data() []byte { return s.Bits[:len(s.Bits)-padding] }
 
 // Address returns the address of the byte that holds the bit at a position.
-func (s *Segment) Address(at int) unsafe.Pointer {
-	return unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.Bits)), at>>3)
+func (s *Segment) Address(pos int) unsafe.Pointer {
+	return unsafe.Add(unsafe.Pointer(unsafe.SliceData(s.Bits)), pos>>3)
 }
 
 // Source is a builder's copy of a segment, as a table will have it after the next update. It records
@@ -42,37 +42,39 @@ type Source struct {
 func (s *Source) View() View { return View{Segment: &s.Segment} }
 
 // Flip XORs a mask of up to 48 bits into the segment at a position, and records it for the next delta.
-func (s *Source) Flip(at int, mask uint64) {
+func (s *Source) Flip(pos int, mask uint64) {
 	if mask == 0 {
 		return
 	}
-	s.Bits.flip(at, mask)
+	s.Bits.flip(pos, mask)
 	if !s.published {
 		return
 	}
 	if n := len(s.flips); n > s.committed { // the bits may fit into this change's previous flip
-		if gap := uint(at - s.flips[n-1].at()); gap < maskBits && mask>>(maskBits-gap) == 0 {
+		if gap := uint(pos - s.flips[n-1].pos()); gap < maskBits && mask>>(maskBits-gap) == 0 {
 			s.flips[n-1] ^= flip(mask << gap)
 			return
 		}
 	}
-	s.flips = append(s.flips, newFlip(at, mask))
+	s.flips = append(s.flips, newFlip(pos, mask))
 	if mask>>maskBits != 0 {
-		s.flips = append(s.flips, newFlip(at+maskBits, mask>>maskBits))
+		s.flips = append(s.flips, newFlip(pos+maskBits, mask>>maskBits))
 	}
 }
 
 // Put writes a field of up to 48 bits.
-func (s *Source) Put(at, width int, value uint64) { s.Flip(at, (s.Bits.Load(at)^value)&Ones(width)) }
+func (s *Source) Put(pos, width int, value uint64) {
+	s.Flip(pos, (s.Bits.Load(pos)^value)&LowMask(width))
+}
 
 // Write writes whole bytes, from a bit's position on.
-func (s *Source) Write(at int, content []byte) {
+func (s *Source) Write(pos int, content []byte) {
 	const step = maskBits / 8
 	for piece := range slices.Chunk(content, step) {
 		var word [8]byte
 		copy(word[:], piece)
-		s.Put(at, 8*len(piece), binary.LittleEndian.Uint64(word[:]))
-		at += maskBits
+		s.Put(pos, 8*len(piece), binary.LittleEndian.Uint64(word[:]))
+		pos += maskBits
 	}
 }
 
@@ -82,7 +84,7 @@ func (s *Source) commit() {
 	case n-s.committed > maxFlips || n > maxFlips+len(s.Bits)/flipSize: // the change is too long for a delta, or an image is shorter
 		s.published, s.flips = false, nil
 	case n > s.committed:
-		s.flips[n-1] |= last
+		s.flips[n-1] |= endOfChange
 	}
 	s.committed = len(s.flips)
 }

@@ -38,7 +38,7 @@ type shadow struct {
 
 // NewTable returns a table that has no keys.
 func (f *Format) NewTable(segments int) (gpt.Table, error) {
-	shape := Shape{Segments: segments, ValueBits: 1, FilterBits: f.LeastFilterBits, Sizes: [2]int{1, 1}}
+	shape := Shape{Segments: segments, ValueBits: 1, FilterBits: f.MinFilterBits, Sizes: [2]int{1, 1}}
 	if err := f.check(shape); err != nil {
 		return nil, err
 	}
@@ -116,15 +116,15 @@ func (t *Table) applyDelta(index int, flips []byte) error {
 	shadow := &t.shadow.Items[0]
 	for ; len(flips) > 0; flips = flips[shadow.count*flipSize:] {
 		count := 0
-		for f := flip(0); f&last == 0; count++ {
+		for f := flip(0); f&endOfChange == 0; count++ {
 			f = readFlip(flips[count*flipSize:])
-			shadow.old[count] = newFlip(f.at(), s.Bits.Load(f.at()))
+			shadow.old[count] = newFlip(f.pos(), s.Bits.Load(f.pos()))
 		}
 		shadow.segment, shadow.count = index, count
 		t.sequence.Advance()
 		for i := range count {
 			f := readFlip(flips[i*flipSize:])
-			s.Bits.flip(f.at(), f.mask())
+			s.Bits.flip(f.pos(), f.mask())
 		}
 		t.sequence.Advance()
 	}
@@ -139,14 +139,14 @@ func (s *Segment) checkFlips(flips []byte) error {
 	for ; len(flips) >= flipSize; flips = flips[flipSize:] {
 		f := readFlip(flips)
 		open++
-		if f.at() >= 8*len(s.data()) || open > maxFlips {
+		if f.pos() >= 8*len(s.data()) || open > maxFlips {
 			return errors.New("a change is too long, or beyond its segment")
 		}
-		if f&last != 0 {
+		if f&endOfChange != 0 {
 			open = 0
 		}
 		if several {
-			prefetch.Lines([]unsafe.Pointer{s.Address(f.at())})
+			prefetch.Lines([]unsafe.Pointer{s.Address(f.pos())})
 		}
 	}
 	if len(flips) > 0 || open > 0 {

@@ -29,17 +29,19 @@ type flip uint64
 const (
 	maskBits = 24
 	// endOfChange marks the last flip of one Set or Delete. Readers see such a change whole or not at all.
-	last flip = 1 << maskBits
+	endOfChange flip = 1 << maskBits
 
 	// maxFlips is the most flips in one change. A larger change is sent as an image.
 	maxFlips = 4096
 )
 
-func newFlip(at int, mask uint64) flip { return flip(at)<<(maskBits+1) | flip(mask&Ones(maskBits)) }
-func readFlip(b []byte) flip           { return flip(binary.LittleEndian.Uint64(b)) }
+func newFlip(pos int, mask uint64) flip {
+	return flip(pos)<<(maskBits+1) | flip(mask&LowMask(maskBits))
+}
+func readFlip(b []byte) flip { return flip(binary.LittleEndian.Uint64(b)) }
 
-func (f flip) at() int      { return int(f >> (maskBits + 1)) }
-func (f flip) mask() uint64 { return uint64(f) & Ones(maskBits) }
+func (f flip) pos() int     { return int(f >> (maskBits + 1)) }
+func (f flip) mask() uint64 { return uint64(f) & LowMask(maskBits) }
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -59,7 +61,7 @@ func appendShape(b []byte, s Shape) []byte {
 
 // StandaloneImage returns an image that no builder stands behind, so no delta can follow it.
 // appendBits must append the segment's bits to its argument.
-func (f *Format) Image(s Shape, appendBits func([]byte) []byte) ([]byte, error) {
+func (f *Format) StandaloneImage(s Shape, appendBits func([]byte) []byte) ([]byte, error) {
 	if err := f.check(s); err != nil {
 		return nil, err
 	}

@@ -11,25 +11,25 @@ package cuckoo
 import "slices"
 
 // CellsPerBucket is the size of a bucket. Cells are numbered across the table, so bucket b starts at cell b*CellsPerBucket.
-const Slots = 4
+const CellsPerBucket = 4
 
 // maxVisited bounds a search, in buckets visited.
-const maxTrail = 8192
+const maxVisited = 8192
 
 // BucketsFor returns the number of buckets that the keys would fill to 95%. It adds a few, since chance fills small tables early.
-func BucketsFor(keys int) int { return keys*100/95/Slots + 16 }
+func BucketsFor(keys int) int { return keys*100/95/CellsPerBucket + 16 }
 
 // Table is the view of a cuckoo table that a search needs.
 type Table interface {
 	// FreeCell returns the first free cell of a bucket, or -1 if the bucket is full.
-	FreeSlot(bucket int) int
+	FreeCell(bucket int) int
 	// OtherBucket returns the bucket to which the key in a cell could move.
-	Other(slot int) int
+	OtherBucket(cell int) int
 }
 
 // Search is a breadth-first search for a free cell. It reuses its memory from call to call. The zero value is ready for use.
 type Search struct {
-	trail []step // the buckets found so far, in the order of their visits
+	queue []step // the buckets found so far, in the order of their visits
 	path  []int  // the latest result
 }
 
@@ -45,17 +45,17 @@ type step struct {
 // of the next, and the last takes the new key. Moving keys in that order keeps them all in the
 // table at every moment. The path is valid until the next call, and accept may be nil.
 func (s *Search) Find(t Table, first, second int, accept func(path []int) bool) []int {
-	s.trail = append(s.trail[:0], step{bucket: first, parent: -1}, step{bucket: second, parent: -1})
-	for i, expanded := 0, 0; i < len(s.trail); i++ {
-		if free := t.FreeSlot(s.trail[i].bucket); free >= 0 {
-			valid := s.trace(i, free)
+	s.queue = append(s.queue[:0], step{bucket: first, parent: -1}, step{bucket: second, parent: -1})
+	for i, expanded := 0, 0; i < len(s.queue); i++ {
+		if free := t.FreeCell(s.queue[i].bucket); free >= 0 {
+			valid := s.buildPath(i, free)
 			if valid && (accept == nil || accept(s.path)) {
 				return s.path
 			}
 		}
 		// Expanding reads keys, which misses the cache, so it waits until
 		// every bucket found so far has proved useless.
-		for ; i == len(s.trail)-1 && expanded <= i && i < maxTrail; expanded++ {
+		for ; i == len(s.queue)-1 && expanded <= i && i < maxVisited; expanded++ {
 			s.expand(t, expanded)
 		}
 	}
@@ -64,22 +64,22 @@ func (s *Search) Find(t Table, first, second int, accept func(path []int) bool) 
 
 // expand queues the other bucket of each key in the bucket of step parent.
 func (s *Search) expand(t Table, parent int) {
-	bucket := s.trail[parent].bucket
-	end := t.FreeSlot(bucket) // if the bucket has a free cell, the path to it was refused
+	bucket := s.queue[parent].bucket
+	end := t.FreeCell(bucket) // if the bucket has a free cell, the path to it was refused
 	if end < 0 {
-		end = (bucket + 1) * Slots
+		end = (bucket + 1) * CellsPerBucket
 	}
-	for slot := bucket * Slots; slot < end; slot++ {
-		s.trail = append(s.trail, step{bucket: t.Other(slot), parent: parent, via: slot})
+	for cell := bucket * CellsPerBucket; cell < end; cell++ {
+		s.queue = append(s.queue, step{bucket: t.OtherBucket(cell), parent: parent, via: cell})
 	}
 }
 
 // buildPath sets s.path to the way back from a free cell, in the bucket of step end, to a bucket
 // of the new key. It reports false if the way passes through a bucket twice.
-func (s *Search) trace(end, free int) bool {
+func (s *Search) buildPath(end, free int) bool {
 	s.path = append(s.path[:0], free)
-	for at := s.trail[end]; at.parent >= 0; at = s.trail[at.parent] {
-		if slices.ContainsFunc(s.path, func(slot int) bool { return slot/Slots == at.via/Slots }) {
+	for at := s.queue[end]; at.parent >= 0; at = s.queue[at.parent] {
+		if slices.ContainsFunc(s.path, func(cell int) bool { return cell/CellsPerBucket == at.via/CellsPerBucket }) {
 			return false
 		}
 		s.path = append(s.path, at.via)

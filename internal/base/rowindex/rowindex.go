@@ -18,29 +18,29 @@ import (
 
 // These are occupancies, in percent of the cells.
 const (
-	growAbove   = 82
-	afterResize = 62
-	reserved    = 75 // after Reserve
-	shrinkBelow = 20
+	growAbove    = 82
+	afterResize  = 62
+	afterReserve = 75 // after Reserve
+	shrinkBelow  = 20
 )
 
 // minCells is the size of the smallest index.
-const minSlots = 512
+const minCells = 512
 
 // Index maps hashes to row numbers, in a hash table with linear probing. It is not safe for concurrent use.
 type Index struct {
-	memory *hugemem.Array[slot]
+	memory *hugemem.Array[cell]
 	count  int // of cells in use
 }
 
 // cell is one position in the hash table.
-type slot struct {
-	hash uint32
-	next uint32 // 0 in a free cell
+type cell struct {
+	hash       uint32
+	rowPlusOne uint32 // 0 in a free cell
 }
 
 // New returns an empty index.
-func New() *Index { return &Index{memory: hugemem.New[slot](minSlots)} }
+func New() *Index { return &Index{memory: hugemem.New[cell](minCells)} }
 
 var seed = maphash.MakeSeed()
 
@@ -55,7 +55,7 @@ func (x *Index) Len() int { return x.count }
 func (x *Index) home(hash uint32) int { return int(uint64(hash) * uint64(len(x.memory.Items)) >> 32) }
 
 // nextCell returns the cell that is probed after cell i.
-func (x *Index) after(i int) int {
+func (x *Index) nextCell(i int) int {
 	if i+1 == len(x.memory.Items) {
 		return 0
 	}
@@ -65,8 +65,8 @@ func (x *Index) after(i int) int {
 // Rows yields the rows that were added under a hash. The index may not change meanwhile.
 func (x *Index) Rows(hash uint32) iter.Seq[uint32] {
 	return func(yield func(uint32) bool) {
-		for i := x.home(hash); x.memory.Items[i].next != 0; i = x.after(i) {
-			if s := x.memory.Items[i]; s.hash == hash && !yield(s.next-1) {
+		for i := x.home(hash); x.memory.Items[i].rowPlusOne != 0; i = x.nextCell(i) {
+			if s := x.memory.Items[i]; s.hash == hash && !yield(s.rowPlusOne-1) {
 				return
 			}
 		}
@@ -83,36 +83,36 @@ func (x *Index) Add(hash, row uint32) {
 	if x.count*100 >= len(x.memory.Items)*growAbove {
 		x.resize(x.count * 100 / afterResize)
 	}
-	x.put(slot{hash: hash, next: row + 1})
+	x.put(cell{hash: hash, rowPlusOne: row + 1})
 	x.count++
 }
 
 // put stores s in the first free cell from its home on.
-func (x *Index) put(s slot) {
+func (x *Index) put(s cell) {
 	i := x.home(s.hash)
-	for x.memory.Items[i].next != 0 {
-		i = x.after(i)
+	for x.memory.Items[i].rowPlusOne != 0 {
+		i = x.nextCell(i)
 	}
 	x.memory.Items[i] = s
 }
 
 // Remove undoes one Add of this hash and row. It does nothing if there was none.
 func (x *Index) Remove(hash, row uint32) {
-	slots, hole := x.memory.Items, x.home(hash)
-	for ; slots[hole] != (slot{hash, row + 1}); hole = x.after(hole) {
-		if slots[hole].next == 0 {
+	cells, hole := x.memory.Items, x.home(hash)
+	for ; cells[hole] != (cell{hash, row + 1}); hole = x.nextCell(hole) {
+		if cells[hole].rowPlusOne == 0 {
 			return
 		}
 	}
 	// A later entry moves into the hole if probing from its home passes through the hole.
-	for i := x.after(hole); slots[i].next != 0; i = x.after(i) {
-		if uint(i-x.home(slots[i].hash)) >= uint(i-hole) {
-			slots[hole], hole = slots[i], i
+	for i := x.nextCell(hole); cells[i].rowPlusOne != 0; i = x.nextCell(i) {
+		if uint(i-x.home(cells[i].hash)) >= uint(i-hole) {
+			cells[hole], hole = cells[i], i
 		}
 	}
-	slots[hole] = slot{}
+	cells[hole] = cell{}
 	x.count--
-	if x.count*100 < len(slots)*shrinkBelow && len(slots) > minSlots {
+	if x.count*100 < len(cells)*shrinkBelow && len(cells) > minCells {
 		x.resize(x.count * 100 / afterResize)
 	}
 }
@@ -120,19 +120,19 @@ func (x *Index) Remove(hash, row uint32) {
 // Reserve makes room for this number of keys in all.
 func (x *Index) Reserve(keys int) {
 	if keys*100 > len(x.memory.Items)*growAbove {
-		x.resize(keys * 100 / reserved)
+		x.resize(keys * 100 / afterReserve)
 	}
 }
 
 // resize moves the entries to a new array of this many cells, or of minCells if that is more.
-func (x *Index) resize(slots int) {
+func (x *Index) resize(cells int) {
 	old := x.memory
-	x.memory = hugemem.New[slot](max(minSlots, slots))
+	x.memory = hugemem.New[cell](max(minCells, cells))
 	// Gathering the used cells first spares a branch on each that would often mispredict.
 	used := 0
 	for _, s := range old.Items {
 		old.Items[used] = s
-		used += int(min(s.next, 1))
+		used += int(min(s.rowPlusOne, 1))
 	}
 	for _, s := range old.Items[:used] {
 		x.put(s)

@@ -30,7 +30,7 @@ func TestIndexAgreesWithMap(t *testing.T) {
 			t.Fatalf("step %d: hash %x has rows %v, not %v", step, hash, slices.Sorted(index.Rows(hash)), want[hash])
 		}
 	}
-	if len(index.memory.Items) != minSlots {
+	if len(index.memory.Items) != minCells {
 		t.Errorf("%d cells are left for %d keys", len(index.memory.Items), count)
 	}
 }

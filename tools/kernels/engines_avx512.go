@@ -34,7 +34,7 @@ func newBitLookup(columns string) *bitLookup {
 }
 
 // keyVector is the eight keys that a pass is working on.
-type keys struct {
+type keyVector struct {
 	*bitLookup
 	index   reg.Register   // of the first key
 	hi, lo  reg.VecVirtual // the words of the hashes
@@ -43,9 +43,9 @@ type keys struct {
 }
 
 // pass emits a loop over all keys, in which body emits the work for one vector.
-func (k *bitLookup) pass(label string, body func(keys)) {
+func (k *bitLookup) pass(label string, body func(keyVector)) {
 	eachVector(label, k.count, func(index reg.Register) {
-		v := keys{bitLookup: k, index: index, hi: k.hi(index), lo: k.lo(index)}
+		v := keyVector{bitLookup: k, index: index, hi: k.hi(index), lo: k.lo(index)}
 		v.scaled = multiply(shiftRight(v.hi, 32), k.segments)
 		v.segment = shiftRight(v.scaled, 32)
 		body(v)
@@ -53,28 +53,30 @@ func (k *bitLookup) pass(label string, body func(keys)) {
 }
 
 // ofSegment reads the directory's column of this name, at each key's segment.
-func (v keys) of(name string) reg.VecVirtual {
+func (v keyVector) ofSegment(name string) reg.VecVirtual {
 	address, low := argument(name), ZMM()
 	VMOVDQU64(Mem{Base: address}, low)
 	return pick(v.segment, low, Mem{Base: address, Disp: 64})
 }
 
 // start returns the position of each key's segment.
-func (v keys) start() reg.VecVirtual { return shiftLeft(v.of("bases"), 3) }
+func (v keyVector) start() reg.VecVirtual { return shiftLeft(v.ofSegment("bases"), 3) }
 
 // blockAmong returns each key's block, in a segment of count blocks.
-func (v keys) blockAmong(count Op) reg.VecVirtual { return shiftRight(multiply(v.scaled, count), 32) }
+func (v keyVector) blockAmong(count Op) reg.VecVirtual {
+	return shiftRight(multiply(v.scaled, count), 32)
+}
 
 // lowMask returns a mask of this many low bits in each lane.
-func (v keys) ones(bits Op) reg.VecVirtual { return subtract(shiftLeftBy(v.one, bits), v.one) }
+func (v keyVector) lowMask(bits Op) reg.VecVirtual { return subtract(shiftLeftBy(v.one, bits), v.one) }
 
 // valuesAt returns the address of the keys' values.
-func (v keys) valuesAt() Mem { return Mem{Base: v.values, Index: v.index, Scale: 2} }
+func (v keyVector) valuesAt() Mem { return Mem{Base: v.values, Index: v.index, Scale: 2} }
 
 // storeValues stores the low bits of content as the values, or gpt.Absent where the low filterBits of mismatches are not 0.
-func (v keys) answer(content, objections reg.VecVirtual) {
-	value, isAbsent := and(content, v.ones(v.of("valueBits"))), K()
-	VPTESTMQ(objections, v.ones(v.of("filterBits")), isAbsent)
+func (v keyVector) storeValues(content, mismatches reg.VecVirtual) {
+	value, isAbsent := and(content, v.lowMask(v.ofSegment("valueBits"))), K()
+	VPTESTMQ(mismatches, v.lowMask(v.ofSegment("filterBits")), isAbsent)
 	VPTERNLOGQ(U8(0xff), value, value, isAbsent, value)
 	VPMOVQW(value, v.valuesAt())
 }
@@ -85,7 +87,7 @@ type reads struct{ positions, words column }
 func newReads() reads { return reads{newColumn(), newColumn()} }
 
 // locate records the position that each key will read.
-func (v keys) ask(r reads, position reg.VecVirtual) {
+func (v keyVector) locate(r reads, position reg.VecVirtual) {
 	r.positions.store(v.index, position)
 	r.words.store(v.index, shiftRight(position, 3))
 }
@@ -94,7 +96,7 @@ func (v keys) ask(r reads, position reg.VecVirtual) {
 func (k *bitLookup) fetch(label string, r reads) { r.words.fetch(label, k.count, r.words, k.zero) }
 
 // read returns the fetched bits, shifted so that each key's position is the lowest bit.
-func (v keys) read(r reads) reg.VecVirtual {
+func (v keyVector) read(r reads) reg.VecVirtual {
 	return shiftRightBy(r.words.load(v.index), and(r.positions.load(v.index), v.seven))
 }
 
@@ -107,25 +109,25 @@ func (k *bitLookup) end() {
 // forestLookup generates Othello's lookup. It reads the seed of a key's block, and then XORs the two cells that the seed picks.
 func forestLookup() {
 	k, a, b := newBitLookup("blocks"), newReads(), newReads()
-	k.pass("locateSeeds", func(v keys) { v.ask(a, add(v.start(), shiftLeft(v.blockAmong(v.of("blocks")), 3))) })
+	k.pass("locateSeeds", func(v keyVector) { v.locate(a, add(v.start(), shiftLeft(v.blockAmong(v.ofSegment("blocks")), 3))) })
 	k.fetch("fetchSeeds", a)
 
 	lowByte, countA, lastB, perBlock := splatNumber(0xff), splatNumber(cellsA), splatNumber(cellsB-1), splatNumber(cellsA+cellsB)
-	k.pass("locateCells", func(v keys) {
-		blocks, width := v.of("blocks"), add(v.of("valueBits"), v.of("filterBits"))
+	k.pass("locateCells", func(v keyVector) {
+		blocks, width := v.ofSegment("blocks"), add(v.ofSegment("valueBits"), v.ofSegment("filterBits"))
 		block := add(add(v.start(), shiftLeft(blocks, 3)), multiply(v.blockAmong(blocks), multiply(width, perBlock)))
 		x := apply(VPMULLQ, v.lo, or(shiftLeft(and(a.words.load(v.index), lowByte), 16), k.one))
-		v.ask(a, add(block, multiply(shiftRight(multiply(shiftRight(x, 48), countA), 16), width)))
-		v.ask(b, add(block, multiply(add(and(shiftRight(x, 25), lastB), countA), width)))
+		v.locate(a, add(block, multiply(shiftRight(multiply(shiftRight(x, 48), countA), 16), width)))
+		v.locate(b, add(block, multiply(add(and(shiftRight(x, 25), lastB), countA), width)))
 	})
 	k.fetch("fetchA", a)
 	k.fetch("fetchB", b)
 
-	k.pass("combine", func(v keys) {
-		first, second, valueBits := v.read(a), v.read(b), v.of("valueBits")
-		strangePrint := apply(VPANDNQ, xor(shiftRightBy(xor(first, second), valueBits), xor(v.hi, v.lo)), k.one)
+	k.pass("combine", func(v keyVector) {
+		first, second, valueBits := v.read(a), v.read(b), v.ofSegment("valueBits")
+		wrongFingerprint := apply(VPANDNQ, xor(shiftRightBy(xor(first, second), valueBits), xor(v.hi, v.lo)), k.one)
 		unused := apply(VPANDNQ, k.one, shiftRightBy(and(first, second), valueBits))
-		v.answer(xor(first, second), or(strangePrint, unused))
+		v.storeValues(xor(first, second), or(wrongFingerprint, unused))
 	})
 	k.end()
 }
@@ -135,24 +137,27 @@ func forestLookup() {
 func ludoLookup() {
 	k, r := newBitLookup("blocks, buckets"), newReads()
 	locatorBlock, seedSize, three, lastSeed := splatNumber(seedBits+cellsA+cellsB), splatNumber(5), splatNumber(3), splatNumber(31)
-	slotBits := func(v keys) reg.VecVirtual { return add(v.of("valueBits"), v.of("filterBits")) }
-	k.pass("locateBuckets", func(v keys) {
+	fieldBits := func(v keyVector) reg.VecVirtual { return add(v.ofSegment("valueBits"), v.ofSegment("filterBits")) }
+	k.pass("locateBuckets", func(v keyVector) {
 		side, isSecond, random := ZMM(), K(), ZMM()
 		VPMOVZXWQ(v.valuesAt(), side)
 		VPTESTMQ(side, side, isSecond)
 		VPBLENDMQ(v.hi, v.scaled, isSecond, random)
-		bucket := shiftRight(multiply(random, v.of("buckets")), 32)
-		v.ask(r, add(add(v.start(), multiply(v.of("blocks"), locatorBlock)), multiply(bucket, add(shiftLeft(slotBits(v), 2), seedSize))))
+		bucket := shiftRight(multiply(random, v.ofSegment("buckets")), 32)
+		v.locate(
+			r,
+			add(add(v.start(), multiply(v.ofSegment("blocks"), locatorBlock)), multiply(bucket, add(shiftLeft(fieldBits(v), 2), seedSize))),
+		)
 	})
 	k.fetch("fetchSeeds", r)
-	k.pass("locateFields", func(v keys) {
-		slot := and(shiftRightBy(v.lo, shiftLeft(and(v.read(r), lastSeed), 1)), three)
-		v.ask(r, add(add(r.positions.load(v.index), seedSize), multiply(slot, slotBits(v))))
+	k.pass("locateFields", func(v keyVector) {
+		field := and(shiftRightBy(v.lo, shiftLeft(and(v.read(r), lastSeed), 1)), three)
+		v.locate(r, add(add(r.positions.load(v.index), seedSize), multiply(field, fieldBits(v))))
 	})
 	k.fetch("fetchFields", r)
-	k.pass("check", func(v keys) {
-		slot := v.read(r)
-		v.answer(slot, xor(shiftRightBy(slot, v.of("valueBits")), xor(v.hi, v.lo)))
+	k.pass("check", func(v keyVector) {
+		field := v.read(r)
+		v.storeValues(field, xor(shiftRightBy(field, v.ofSegment("valueBits")), xor(v.hi, v.lo)))
 	})
 	k.end()
 }
@@ -162,24 +167,30 @@ func ludoLookup() {
 func filtableLookup() {
 	k, sides, values, missing := newBitLookup("buckets, secondBuckets"), [2]reads{newReads(), newReads()}, newReads(), newColumn()
 	scatter := splatNumber(0x9e3779b1)
-	tagOf := func(v keys) reg.VecVirtual {
-		return add(shiftRight(multiply(v.lo, v.ones(v.of("filterBits"))), 32), k.one)
+	tagOf := func(v keyVector) reg.VecVirtual {
+		return add(shiftRight(multiply(v.lo, v.lowMask(v.ofSegment("filterBits"))), 32), k.one)
 	}
-	k.pass("locateBuckets", func(v keys) {
-		buckets, spread := v.of("buckets"), multiply(tagOf(v), scatter)
+	k.pass("locateBuckets", func(v keyVector) {
+		buckets, spread := v.ofSegment("buckets"), multiply(tagOf(v), scatter)
 		first := v.blockAmong(buckets)
 		other := subtract(shiftRight(multiply(multiply(xor(spread, apply(VPSRLD, U8(16), spread)), scatter), buckets), 32), first)
 		other = add(other, and(buckets, apply(VPSRAQ, U8(63), other)))
-		start, size := add(v.start(), shiftLeft(v.of("secondBuckets"), 9)), shiftLeft(add(v.of("valueBits"), v.of("filterBits")), 2)
-		v.ask(sides[0], add(start, multiply(first, size)))
-		v.ask(sides[1], add(start, multiply(other, size)))
+		start, size := add(
+			v.start(),
+			shiftLeft(v.ofSegment("secondBuckets"), 9),
+		), shiftLeft(
+			add(v.ofSegment("valueBits"), v.ofSegment("filterBits")),
+			2,
+		)
+		v.locate(sides[0], add(start, multiply(first, size)))
+		v.locate(sides[1], add(start, multiply(other, size)))
 	})
 	k.fetch("fetchFirst", sides[0])
 	k.fetch("fetchOther", sides[1])
 
-	k.pass("match", func(v keys) {
-		tag, tagBits, valueBits := tagOf(v), v.of("filterBits"), v.of("valueBits")
-		mask, found, unmatched := v.ones(tagBits), v.start(), or(k.one, k.one)
+	k.pass("match", func(v keyVector) {
+		tag, tagBits, valueBits := tagOf(v), v.ofSegment("filterBits"), v.ofSegment("valueBits")
+		mask, found, unmatched := v.lowMask(tagBits), v.start(), or(k.one, k.one)
 		for _, side := range sides {
 			tags, valueAt := v.read(side), add(side.positions.load(v.index), shiftLeft(tagBits, 2))
 			for range 4 {
@@ -191,10 +202,10 @@ func filtableLookup() {
 				tags, valueAt = shiftRightBy(tags, tagBits), add(valueAt, valueBits)
 			}
 		}
-		v.ask(values, found)
+		v.locate(values, found)
 		missing.store(v.index, unmatched)
 	})
 	k.fetch("fetchValues", values)
-	k.pass("answer", func(v keys) { v.answer(v.read(values), missing.load(v.index)) })
+	k.pass("answer", func(v keyVector) { v.storeValues(v.read(values), missing.load(v.index)) })
 	k.end()
 }

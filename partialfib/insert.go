@@ -11,7 +11,7 @@ import (
 
 // Prefetch starts loading the memory that inserting a few keys will touch, so that their cache
 // misses overlap. Only the writer may call it.
-func (t *Table[V]) Expect(hashes []keyhash.Hash) {
+func (t *Table[V]) Prefetch(hashes []keyhash.Hash) {
 	s := t.current.Load()
 	for _, hash := range hashes {
 		first, second := bucketsOf(hash, len(s.buckets))
@@ -19,12 +19,12 @@ func (t *Table[V]) Expect(hashes []keyhash.Hash) {
 	}
 	for _, hash := range hashes {
 		first, second := bucketsOf(hash, len(s.buckets))
-		from, count := s.freeSlotOf(first, second), 1
+		from, count := s.freeCellOf(first, second), 1
 		if from < 0 { // both buckets are full, so a key will have to move
-			from, count = first*slotsPerBucket, slotsPerBucket
+			from, count = first*cellsPerBucket, cellsPerBucket
 		}
-		for slot := from; slot < from+count; slot++ {
-			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&s.entries[slot])})
+		for cell := from; cell < from+count; cell++ {
+			prefetch.Lines([]unsafe.Pointer{unsafe.Pointer(&s.entries[cell])})
 		}
 	}
 }
@@ -47,17 +47,17 @@ func (s *store[V]) tryPut(h keyhash.Hash, value V) bool {
 	if sameTag != 0 || free == 0 {
 		return false
 	}
-	place := uint(bits.TrailingZeros64(free)) / tagBits % slotsPerBucket
-	e := &s.entries[uint(bucket)*slotsPerBucket+place]
+	inBucket := uint(bits.TrailingZeros64(free)) / tagBits % cellsPerBucket
+	e := &s.entries[uint(bucket)*cellsPerBucket+inBucket]
 	e.hash, e.value = h, value
-	latch.Publish(&buckets[bucket], tags|tag<<(place*tagBits))
+	latch.Publish(&buckets[bucket], tags|tag<<(inBucket*tagBits))
 	return true
 }
 
 // insert adds a key that is not in s, moving other keys if it must, and reports whether there was room.
 func (t *Table[V]) insert(s *store[V], hash keyhash.Hash, value V) bool {
 	first, second := bucketsOf(hash, len(s.buckets))
-	if free := s.freeSlotOf(first, second); free >= 0 {
+	if free := s.freeCellOf(first, second); free >= 0 {
 		s.put(free, hash, value)
 		return true
 	}
@@ -78,26 +78,26 @@ func (t *Table[V]) insert(s *store[V], hash keyhash.Hash, value V) bool {
 }
 
 // freeCellOf returns a free cell of the first bucket, or else of the second, or -1.
-func (s *store[V]) freeSlotOf(first, second int) int {
-	if free := s.FreeSlot(first); free >= 0 {
+func (s *store[V]) freeCellOf(first, second int) int {
+	if free := s.FreeCell(first); free >= 0 {
 		return free
 	}
-	return s.FreeSlot(second)
+	return s.FreeCell(second)
 }
 
 // prefetchOthers prefetches every bucket that a key of two full buckets could move to. Without
 // it, the search would wait for the first bucket's alternatives before it read the second bucket's keys.
 func (s *store[V]) prefetchOthers(first, second int) {
-	var others [2 * slotsPerBucket]unsafe.Pointer
-	for i := range slotsPerBucket {
-		others[i] = unsafe.Pointer(&s.buckets[s.Other(first*slotsPerBucket+i)])
-		others[slotsPerBucket+i] = unsafe.Pointer(&s.buckets[s.Other(second*slotsPerBucket+i)])
+	var others [2 * cellsPerBucket]unsafe.Pointer
+	for i := range cellsPerBucket {
+		others[i] = unsafe.Pointer(&s.buckets[s.OtherBucket(first*cellsPerBucket+i)])
+		others[cellsPerBucket+i] = unsafe.Pointer(&s.buckets[s.OtherBucket(second*cellsPerBucket+i)])
 	}
 	prefetch.Lines(others[:])
 }
 
-// Other implements [cuckoo.Table].
-func (s *store[V]) Other(slot int) int {
-	first, second := bucketsOf(s.entries[slot].hash, len(s.buckets))
-	return first + second - slot/slotsPerBucket
+// OtherBucket implements [cuckoo.Table].
+func (s *store[V]) OtherBucket(cell int) int {
+	first, second := bucketsOf(s.entries[cell].hash, len(s.buckets))
+	return first + second - cell/cellsPerBucket
 }
