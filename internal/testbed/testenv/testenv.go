@@ -1,9 +1,19 @@
 // Package testenv lets a test skip when the machine lacks something that it needs, such as
-// a privilege or a program. `make test` provides all of those, so there a skip is a failure.
+// a privilege, a program or a build tag, so that `go test ./...` passes with only Go installed.
+//
+// A test checks for what it needs first, and calls [Skip] or a helper such as [NeedPrograms].
+// `make test` provides all of those things and sets BRICKS_NO_SKIP, which turns a skip into a failure.
+//
+// `go test ./...` hides all output of a package that passes. So each skip is also written straight to
+// the terminal. Without a terminal, or for a cached result, `go test -v` shows the skips.
 package testenv
 
 import (
+	"fmt"
 	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -16,5 +26,41 @@ func Skip(t testing.TB, reason string) {
 	if os.Getenv(NoSkipVariable) != "" {
 		t.Fatalf("%s is set, but %s", NoSkipVariable, reason)
 	}
+	SkipOptional(t, reason)
+}
+
+// SkipOptional is like Skip, but never fails. It is for the few tests that `make test` leaves out on purpose.
+func SkipOptional(t testing.TB, reason string) {
+	t.Helper()
+	if !testing.Verbose() {
+		pkg := strings.TrimSuffix(filepath.Base(os.Args[0]), ".test")
+		announce(fmt.Sprintf("skip\t%s %s: %s\n", pkg, t.Name(), reason))
+	}
 	t.Skip(reason)
+}
+
+// announce writes a line to the controlling terminal, which `go test` does not capture,
+// or to standard error if there is no terminal.
+func announce(line string) {
+	terminal, err := os.OpenFile("/dev/tty", os.O_WRONLY, 0)
+	if err != nil {
+		fmt.Fprint(os.Stderr, line)
+		return
+	}
+	defer terminal.Close()
+	fmt.Fprint(terminal, line)
+}
+
+// NeedPrograms skips the test unless all the programs are in PATH.
+func NeedPrograms(t testing.TB, programs ...string) {
+	t.Helper()
+	var missing []string
+	for _, program := range programs {
+		if _, err := exec.LookPath(program); err != nil {
+			missing = append(missing, program)
+		}
+	}
+	if len(missing) > 0 {
+		Skip(t, "PATH has no "+strings.Join(missing, " and no "))
+	}
 }
