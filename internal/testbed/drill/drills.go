@@ -26,22 +26,22 @@ var All = []Drill{
 		Name:       "kill",
 		Summary:    "SIGKILL one node, and start it again once the others have made up for it",
 		bystanders: true,
-		run:        killAndReturn,
+		run:        killAndRestart,
 	},
 	{
 		Name:       "kill-leader",
 		Summary:    "SIGKILL the node that leads the most shards",
 		bystanders: true,
 		prepare:    chooseLeader,
-		run:        killAndReturn,
+		run:        killAndRestart,
 	},
 	{Name: "kill-pfcp", Summary: "SIGKILL each node in turn, under an SMF", overPFCP: true, run: killUnderSMF},
 	{Name: "freeze", Summary: "SIGSTOP one node, and let it run on later", needsLab: true, run: freeze},
 	{Name: "isolate", Summary: "Cut all links of one node", run: isolate},
-	cable("cut-interconnect", "Cut one node's interconnect", lab.Cut, lab.Interconnect),
-	cable("cut-control", "Cut one node's control link", lab.Cut, lab.Control),
-	cable("cut-one-way", "Let one node send on the interconnect, but not receive", lab.Deaf, lab.Interconnect),
-	cable("link-down", "Unplug one node's access link", lab.Unplugged, lab.Access),
+	linkFaultDrill("cut-interconnect", "Cut one node's interconnect", lab.Cut, lab.Interconnect),
+	linkFaultDrill("cut-control", "Cut one node's control link", lab.Cut, lab.Control),
+	linkFaultDrill("cut-one-way", "Let one node send on the interconnect, but not receive", lab.Deaf, lab.Interconnect),
+	linkFaultDrill("link-down", "Unplug one node's access link", lab.Unplugged, lab.Access),
 	{Name: "split", Summary: "Split the interconnect and the control network, half against half", needsLab: true, minNodes: 4, run: split},
 	{Name: "flap", Summary: "Cut and mend one node's links, again and again", run: flap},
 	{Name: "power-loss", Summary: "SIGKILL every node, and start them all", minNodes: 2, run: powerLoss},
@@ -63,91 +63,95 @@ var All = []Drill{
 	},
 }
 
-func (e *exercise) kill(name string) {
-	e.act(func() error { return e.testbed.Kill(name) }, "kill %s", name)
+func (e *execution) kill(name string) {
+	e.logAndDo(func() error { return e.testbed.Kill(name) }, "kill %s", name)
 }
 
-func (e *exercise) stop(name string) {
-	e.act(func() error { return e.lab.Signal(name, unix.SIGTERM) }, "stop %s", name)
+func (e *execution) stop(name string) {
+	e.logAndDo(func() error { return e.lab.Signal(name, unix.SIGTERM) }, "stop %s", name)
 }
 
-func (e *exercise) start(name string) {
-	e.act(func() error { return e.testbed.Start(e.ctx, name) }, "start %s", name)
-	e.note("%s forwards", name)
+func (e *execution) start(name string) {
+	e.logAndDo(func() error { return e.testbed.Start(e.ctx, name) }, "start %s", name)
+	e.logEvent("%s forwards", name)
 }
 
-func (e *exercise) wipe(name string) {
-	e.act(func() error { return os.RemoveAll(e.lab.DataDir(name)) }, "wipe the disk of %s", name)
+// wipe deletes a stopped node's data directory.
+func (e *execution) wipe(name string) {
+	e.logAndDo(func() error { return os.RemoveAll(e.lab.DataDir(name)) }, "wipe the disk of %s", name)
 }
 
-func killAndReturn(e *exercise) {
+func killAndRestart(e *execution) {
 	e.kill(e.victim)
 	e.awaitRepair()
 	e.start(e.victim)
 }
 
-func chooseLeader(e *exercise) {
+// chooseLeader makes the node that leads the most raft shards the victim.
+func chooseLeader(e *execution) {
 	leads := map[string]int{}
 	for _, shard := range e.awaitHealthy().GetShards() {
 		leads[shard.Leader]++
 	}
-	e.choose(slices.MaxFunc(e.testbed.Nodes(), func(a, b string) int { return leads[a] - leads[b] }))
+	e.setVictim(slices.MaxFunc(e.testbed.Nodes(), func(a, b string) int { return leads[a] - leads[b] }))
 }
 
-func freeze(e *exercise) {
-	e.act(func() error { return e.lab.Signal(e.victim, unix.SIGSTOP) }, "freeze %s", e.victim)
+func freeze(e *execution) {
+	e.logAndDo(func() error { return e.lab.Signal(e.victim, unix.SIGSTOP) }, "freeze %s", e.victim)
 	e.awaitRepair()
-	e.note("let %s run on", e.victim)
-	e.undo(e.lab.Signal(e.victim, unix.SIGCONT))
+	e.logEvent("let %s run on", e.victim)
+	e.recordCleanup(e.lab.Signal(e.victim, unix.SIGCONT))
 }
 
-// undo records the outcome of a step that is taken even after a failure.
-func (e *exercise) undo(err error) { e.err = errors.Join(e.err, err) }
+// recordCleanup keeps the error of a step that undoes a fault. Such a step is taken even after a failure.
+func (e *execution) recordCleanup(err error) { e.err = errors.Join(e.err, err) }
 
-func isolate(e *exercise) {
-	e.act(func() error { return e.testbed.Isolate(e.victim) }, "isolate %s", e.victim)
+func isolate(e *execution) {
+	e.logAndDo(func() error { return e.testbed.Isolate(e.victim) }, "isolate %s", e.victim)
 	e.awaitRepair()
-	e.note("heal %s", e.victim)
-	e.undo(e.testbed.Heal(e.victim))
+	e.logEvent("heal %s", e.victim)
+	e.recordCleanup(e.testbed.Heal(e.victim))
 }
 
-func cable(name, summary string, wiring lab.Wiring, link lab.Link) Drill {
-	return Drill{Name: name, Summary: summary, needsLab: true, run: func(e *exercise) {
-		e.act(func() error { return e.lab.Patch(e.victim, wiring, link) }, "break the %s link of %s", link, e.victim)
+// linkFaultDrill returns a drill that breaks one of the victim's links, and mends it once the cluster has recovered.
+func linkFaultDrill(name, summary string, state lab.Wiring, link lab.Link) Drill {
+	return Drill{Name: name, Summary: summary, needsLab: true, run: func(e *execution) {
+		e.logAndDo(func() error { return e.lab.Patch(e.victim, state, link) }, "break the %s link of %s", link, e.victim)
 		e.awaitRepair()
-		e.note("mend it")
-		e.undo(e.lab.Heal(e.victim))
+		e.logEvent("mend it")
+		e.recordCleanup(e.lab.Heal(e.victim))
 	}}
 }
 
-func split(e *exercise) {
+// split separates the last half of the nodes from the rest, on the interconnect and the control network.
+func split(e *execution) {
 	nodes := e.testbed.Nodes()
 	far := nodes[len(nodes)-len(nodes)/2:]
-	e.act(func() (err error) {
+	e.logAndDo(func() (err error) {
 		for _, name := range far {
 			err = errors.Join(err, e.lab.Patch(name, lab.Split, lab.Interconnect, lab.Control))
 		}
 		return err
 	}, "split off %s", strings.Join(far, " and "))
 	e.await("the split is seen", func(s *api.Status) bool { return !s.Healthy })
-	e.hold(3 * time.Second) // longer than any leader waits for a node
-	e.note("join the halves")
+	e.sleep(3 * time.Second) // longer than any leader waits for a node
+	e.logEvent("join the halves")
 	for _, name := range far {
-		e.undo(e.lab.Heal(name))
+		e.recordCleanup(e.lab.Heal(name))
 	}
 }
 
-func flap(e *exercise) {
-	// From too short to notice, to long enough for the leaders to go on without it.
+func flap(e *execution) {
+	// The cuts range from too short to notice, to long enough for the raft leaders to go on without the victim.
 	for _, ms := range []time.Duration{10, 40, 150, 20, 700, 2500, 60} {
-		e.act(func() error { return e.testbed.Isolate(e.victim) }, "isolate %s for %d ms", e.victim, ms)
-		e.hold(ms * time.Millisecond)
-		e.undo(e.testbed.Heal(e.victim))
-		e.steady()
+		e.logAndDo(func() error { return e.testbed.Isolate(e.victim) }, "isolate %s for %d ms", e.victim, ms)
+		e.sleep(ms * time.Millisecond)
+		e.recordCleanup(e.testbed.Heal(e.victim))
+		e.letTrafficRun()
 	}
 }
 
-func powerLoss(e *exercise) {
+func powerLoss(e *execution) {
 	everyNode := func(step func(name string) error) func() error {
 		return func() error {
 			var steps errgroup.Group
@@ -157,41 +161,42 @@ func powerLoss(e *exercise) {
 			return steps.Wait()
 		}
 	}
-	e.act(everyNode(e.testbed.Kill), "kill every node")
-	e.act(everyNode(func(name string) error { return e.testbed.Start(e.ctx, name) }), "start every node")
-	e.note("every node forwards")
+	e.logAndDo(everyNode(e.testbed.Kill), "kill every node")
+	e.logAndDo(everyNode(func(name string) error { return e.testbed.Start(e.ctx, name) }), "start every node")
+	e.logEvent("every node forwards")
 }
 
-func wipedDisk(e *exercise) {
+func wipedDisk(e *execution) {
 	e.kill(e.victim)
 	e.wipe(e.victim)
 	e.start(e.victim)
 }
 
-func shrinkDisk(e *exercise) {
+// shrinkDisk restarts the victim on a file system small enough for fullDisk to fill.
+func shrinkDisk(e *execution) {
 	e.stop(e.victim)
 	e.do(func() error { return e.lab.ShrinkDisk(e.victim, e.options.Traffic.Sessions) })
 	e.start(e.victim)
 	e.awaitHealthy()
 }
 
-func fullDisk(e *exercise) {
-	e.act(func() error { return e.lab.FillDisk(e.victim) }, "fill the disk of %s", e.victim)
-	// The log reuses its own free pages first, so it takes writes to notice.
+func fullDisk(e *execution) {
+	e.logAndDo(func() error { return e.lab.FillDisk(e.victim) }, "fill the disk of %s", e.victim)
+	// The raft log reuses its own free pages first, so the node notices only after more writes.
 	status := e.await(e.victim+" reports its disk", func(s *api.Status) bool {
-		e.do(func() error { return sim.Scribble(e.ctx, e.witness) })
+		e.do(func() error { return sim.Scribble(e.ctx, e.observer) })
 		return e.err != nil || s.Node(e.victim).GetState() == api.StateFaulty
 	})
-	e.note("%s says: %s", e.victim, status.Node(e.victim).GetDetail())
+	e.logEvent("%s says: %s", e.victim, status.Node(e.victim).GetDetail())
 	e.awaitRepair()
 	e.stop(e.victim)
-	e.act(func() error { return e.lab.RestoreDisk(e.victim) }, "make room")
+	e.logAndDo(func() error { return e.lab.RestoreDisk(e.victim) }, "make room")
 	e.start(e.victim)
 }
 
-func corruptSnapshot(e *exercise) {
-	e.stop(e.victim) // which takes snapshots
-	e.act(func() error {
+func corruptSnapshot(e *execution) {
+	e.stop(e.victim) // a node takes snapshots when it stops gracefully
+	e.logAndDo(func() error {
 		files, _ := filepath.Glob(filepath.Join(e.lab.DataDir(e.victim), "shard-*", "snapshots", "*", "state.bin"))
 		if len(files) == 0 {
 			return fmt.Errorf("%s has no snapshot", e.victim)
@@ -208,19 +213,20 @@ func corruptSnapshot(e *exercise) {
 		if err == nil || !strings.Contains(err.Error(), "damaged") {
 			return errors.Join(fmt.Errorf("%s did not refuse its damaged snapshot", e.victim), err)
 		}
-		e.note("%v", err)
+		e.logEvent("%v", err)
 		return nil
 	})
 	e.wipe(e.victim)
 	e.start(e.victim)
 }
 
-func move(e *exercise) {
+// move spreads up to 20,000 sessions over the nodes, and shifts them by one node in each round.
+func move(e *execution) {
 	const most = 20_000
 	ids, nodes := e.ids[:min(len(e.ids), most)], e.testbed.Nodes()
 	for round := range nodes {
-		e.act(func() error {
-			return e.witness.Bulk(e.ctx, len(ids), func(i int) *api.Write {
+		e.logAndDo(func() error {
+			return e.observer.Bulk(e.ctx, len(ids), func(i int) *api.Write {
 				return &api.Write{Kind: &api.Write_Update{Update: &api.UpdateSessionRequest{
 					Session: &api.Session{
 						Id:   ids[i],
@@ -233,11 +239,13 @@ func move(e *exercise) {
 	}
 }
 
-func (e *exercise) change(change api.ChangeNodeRequest_Change, name, goal string) {
-	e.act(func() error {
-		ctx, cancel := context.WithTimeout(e.ctx, patience)
+// changeNode adds, drains, resumes or removes a node. It waits until the cluster is redundant
+// and the node's state is goal, which is empty for a removed node.
+func (e *execution) changeNode(change api.ChangeNodeRequest_Change, name, goal string) {
+	e.logAndDo(func() error {
+		ctx, cancel := context.WithTimeout(e.ctx, waitTimeout)
 		defer cancel()
-		_, err := e.witness.ChangeNode(ctx, &api.ChangeNodeRequest{Change: change, Name: name, Address: lab.PeerAddress(name)})
+		_, err := e.observer.ChangeNode(ctx, &api.ChangeNodeRequest{Change: change, Name: name, Address: lab.PeerAddress(name)})
 		return err
 	}, "%s %s", strings.ToLower(strings.TrimPrefix(change.String(), "CHANGE_")), name)
 	status := e.await("the change is complete", func(s *api.Status) bool { return s.Node(name).GetState() == goal && s.Redundant })
@@ -245,21 +253,21 @@ func (e *exercise) change(change api.ChangeNodeRequest_Change, name, goal string
 	for _, node := range status.GetNodes() {
 		shares = append(shares, fmt.Sprintf("%s %d", node.Name, node.Sessions))
 	}
-	e.reachedRedundancy()
-	e.note("sessions: %s", strings.Join(shares, ", "))
+	e.recordRedundancy()
+	e.logEvent("sessions: %s", strings.Join(shares, ", "))
 }
 
-func drain(e *exercise) {
-	e.change(api.ChangeNodeRequest_CHANGE_DRAIN, e.victim, api.StateDrained)
+func drain(e *execution) {
+	e.changeNode(api.ChangeNodeRequest_CHANGE_DRAIN, e.victim, api.StateDrained)
 	// A drained node must be safe to switch off.
-	e.steady()
+	e.letTrafficRun()
 	e.kill(e.victim)
-	e.steady()
+	e.letTrafficRun()
 	e.start(e.victim)
-	e.change(api.ChangeNodeRequest_CHANGE_RESUME, e.victim, api.StateServing)
+	e.changeNode(api.ChangeNodeRequest_CHANGE_RESUME, e.victim, api.StateServing)
 }
 
-func rollingRestart(e *exercise) {
+func rollingRestart(e *execution) {
 	for _, name := range e.testbed.Nodes() {
 		e.stop(name)
 		e.start(name)
@@ -267,37 +275,40 @@ func rollingRestart(e *exercise) {
 	}
 }
 
-func (e *exercise) addNode() (name string) {
+// addNode starts a node on a new machine, admits it to the cluster, and routes traffic to it.
+func (e *execution) addNode() (name string) {
 	e.do(func() (err error) {
 		if name, err = e.lab.AddMachine(); err == nil {
 			_, err = e.lab.Launch(name)
 		}
 		return err
 	})
-	e.change(api.ChangeNodeRequest_CHANGE_ADD, name, api.StateServing)
+	e.changeNode(api.ChangeNodeRequest_CHANGE_ADD, name, api.StateServing)
 	e.awaitHealthy()
-	e.act(func() error { return e.lab.Route(e.lab.Nodes()) }, "give the router a next hop at %s", name)
-	e.steady()
+	e.logAndDo(func() error { return e.lab.Route(e.lab.Nodes()) }, "give the router a next hop at %s", name)
+	e.letTrafficRun()
 	return name
 }
 
-func (e *exercise) removeNode(name string) {
-	e.act(func() error {
+// removeNode undoes addNode, in reverse order.
+func (e *execution) removeNode(name string) {
+	e.logAndDo(func() error {
 		return e.lab.Route(slices.DeleteFunc(e.lab.Nodes(), func(other string) bool { return other == name }))
 	}, "take the router's next hop at %s away", name)
-	e.change(api.ChangeNodeRequest_CHANGE_REMOVE, name, "")
+	e.changeNode(api.ChangeNodeRequest_CHANGE_REMOVE, name, "")
 	e.do(func() error { return e.lab.RemoveMachine(name) })
-	e.steady()
+	e.letTrafficRun()
 }
 
-func grow(e *exercise) { e.removeNode(e.addNode()) }
+func grow(e *execution) { e.removeNode(e.addNode()) }
 
-func chooseLast(e *exercise) {
+// chooseLast makes the last node the victim.
+func chooseLast(e *execution) {
 	nodes := e.testbed.Nodes()
-	e.choose(nodes[len(nodes)-1])
+	e.setVictim(nodes[len(nodes)-1])
 }
 
-func shrink(e *exercise) {
+func shrink(e *execution) {
 	e.removeNode(e.victim)
 	e.addNode()
 }

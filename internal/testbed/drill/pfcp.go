@@ -6,30 +6,31 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// usageThreshold is low enough for usage reports to be under way when a node dies.
+// usageThreshold is each URR's volume threshold, in bytes. It is low enough for usage
+// reports to be under way when a node dies.
 const usageThreshold = 4000
 
-// PFCP is what an SMF saw of a drill.
+// PFCP is the part of a report that the simulated SMF observed.
 type PFCP struct {
 	sim.Signalling
-	// Repeated counts the requests that were sent again after a kill, and SameAnswers
-	// those that were answered as before it.
+	// Repeated counts the requests that were answered before a kill, and sent again after it.
+	// SameAnswers counts the repeats that got the same response as the first time.
 	Repeated    int        `json:"repeated"`
 	SameAnswers int        `json:"same_answers"`
 	Paging      sim.Paging `json:"paging"`
 }
 
-// killUnderSMF spares no node, so it also kills whichever has the PFCP address. Each
-// stays dead until the others have answered the SMF.
-func killUnderSMF(e *exercise) {
+// killUnderSMF kills and restarts every node in turn, including the node that has the
+// PFCP address. Each node stays dead until the other nodes have answered the SMF.
+func killUnderSMF(e *execution) {
 	smf, seen := e.load.SMF, e.report.PFCP
 	e.do(func() (err error) {
-		e.sleepers, err = smf.Sleep(e.ctx)
+		e.idleUEs, err = smf.Sleep(e.ctx)
 		return err
 	})
 	for _, name := range e.testbed.Nodes() {
 		var answered *sim.Exchanges
-		e.choose(name)
+		e.setVictim(name)
 		e.do(func() (err error) {
 			answered, err = smf.Exchange(e.ctx)
 			return err
@@ -41,21 +42,23 @@ func killUnderSMF(e *exercise) {
 			return err
 		})
 		e.do(func() error { return smf.Heartbeat(e.ctx) })
-		e.note("the SMF is answered")
-		e.steady()
+		e.logEvent("the SMF is answered")
+		e.letTrafficRun()
 		e.start(name)
 		e.awaitHealthy()
 	}
 }
 
-func (e *exercise) page() {
+// pageIdleUEs sends a downlink packet to each idle UE, and records how many were paged and reached.
+func (e *execution) pageIdleUEs() {
 	e.do(func() (err error) {
-		e.report.PFCP.Paging, err = e.sleepers.Page(e.ctx)
+		e.report.PFCP.Paging, err = e.idleUEs.Page(e.ctx)
 		return err
 	})
 }
 
-func (e *exercise) judgePFCP() {
+// evaluatePFCP adds the SMF's observations, and the failures among them, to the report.
+func (e *execution) evaluatePFCP() {
 	r, seen := &e.report, e.report.PFCP
 	seen.Signalling = e.load.SMF.Result()
 	r.Failures = append(r.Failures, seen.Faults()...)

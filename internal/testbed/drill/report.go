@@ -8,10 +8,10 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// outageGap is how long traffic must be whole for an outage to be over.
+// outageGap is how long traffic must flow without loss for the next loss to start a new outage.
 const outageGap = 100 // milliseconds
 
-// Report is what a drill cost.
+// Report is the result of a drill: what it cost in packets, sessions and time, and whether the cluster passed.
 type Report struct {
 	Drill    string   `json:"drill"`
 	Summary  string   `json:"summary"`
@@ -27,11 +27,12 @@ type Report struct {
 	SessionsLost int      `json:"sessions_lost"`
 	// RedundantAfterMS runs from the first step until every session has all its copies.
 	RedundantAfterMS int64 `json:"redundant_after_ms"`
-	// Bystanders are the packets that neither entered by the victim nor belonged to it.
+	// Bystanders counts the packets that neither entered by the victim (the node that was
+	// harmed) nor belonged to its sessions. It is nil if they were not told apart.
 	Bystanders *sim.Tally `json:"bystanders,omitempty"`
 	// PFCP is nil unless an SMF made the sessions.
 	PFCP *PFCP `json:"pfcp,omitempty"`
-	// Afterwards is one packet each way for every session, once all is over.
+	// Afterwards counts a final check, which sends one uplink and one downlink packet for every session.
 	Afterwards sim.Tally `json:"afterwards"`
 	Events     []Event   `json:"events"`
 }
@@ -42,7 +43,7 @@ func (r *Report) failIf(failed bool, format string, args ...any) {
 	}
 }
 
-// Event is a step of a drill.
+// Event is a step of a drill, with its time since the traffic started.
 type Event struct {
 	AtMS int64  `json:"at_ms"`
 	Text string `json:"text"`
@@ -52,23 +53,28 @@ func (e Event) String() string {
 	return fmt.Sprintf("%8.3f s  %s", float64(e.AtMS)/1000, cli.Text(e.Text))
 }
 
-// Outage runs, by the sender's clock, from the first packet that was lost, or
-// a second late, to the first packet after the last such one.
+// Outage is a stretch of loss. It runs, by the sender's clock, from the first packet that
+// was lost or a second late, until a packet gets through after the last such packet.
 type Outage struct {
 	AtMS     int64 `json:"at_ms"`
 	LengthMS int64 `json:"length_ms"`
 }
 
+// findOutages sets Outages and OutageMS from the timeline, which has a bucket for each millisecond.
 func (r *Report) findOutages() {
 	r.Outages = []Outage{}
 	open := false
 	for ms, bucket := range r.Timeline {
-		at, lossy, last := int64(ms), bucket.OnTime < bucket.Sent, len(r.Outages)-1
+		at := int64(ms)
+		lossy := bucket.OnTime < bucket.Sent
+		last := len(r.Outages) - 1
 		if lossy && !open && (last < 0 || at-r.Outages[last].AtMS-r.Outages[last].LengthMS > outageGap) {
-			r.Outages, last = append(r.Outages, Outage{AtMS: at}), last+1
+			r.Outages = append(r.Outages, Outage{AtMS: at})
+			last++
 		}
 		// Until a later packet gets through, nothing shows that the outage is over.
-		if open = lossy || open && bucket.Sent == 0; open {
+		open = lossy || open && bucket.Sent == 0
+		if open {
 			r.Outages[last].LengthMS = at + 1 - r.Outages[last].AtMS
 			r.OutageMS = max(r.OutageMS, r.Outages[last].LengthMS)
 		}
@@ -78,7 +84,7 @@ func (r *Report) findOutages() {
 // Figure is one line of a report.
 type Figure struct{ Name, Value string }
 
-// Figures are the report's results for people.
+// Figures returns the report's results, formatted for people to read.
 func (r Report) Figures() []Figure {
 	figures := []Figure{
 		{"outage", fmt.Sprintf("%d ms", r.OutageMS)},
@@ -101,7 +107,7 @@ func (r Report) Figures() []Figure {
 	return figures
 }
 
-// Verdict is one word.
+// Verdict returns "passed" or "FAILED".
 func (r Report) Verdict() string {
 	if r.Passed {
 		return "passed"
@@ -109,7 +115,7 @@ func (r Report) Verdict() string {
 	return "FAILED"
 }
 
-// WriteText writes the figures, separated from their names by tabs.
+// WriteText writes the verdict, the failures and the figures. A tab separates each figure from its name.
 func (r Report) WriteText(w io.Writer) {
 	fmt.Fprintf(w, "\ndrill %s %s\n", r.Drill, r.Verdict())
 	for _, failure := range r.Failures {

@@ -11,7 +11,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/testbrowser"
 )
 
-// timeline reads a millisecond from each character: whole, lossy or idle.
+// timeline makes a millisecond's bucket of each character: '.' has no loss, 'x' has some, and a space has no packets.
 func timeline(text string) (buckets []sim.Bucket) {
 	for _, c := range text {
 		buckets = append(buckets, map[rune]sim.Bucket{'.': {Sent: 2, OnTime: 2}, 'x': {Sent: 2, OnTime: 1}}[c])
@@ -27,7 +27,8 @@ func TestOutages(t *testing.T) {
 		"x" + strings.Repeat(".", 150) + "xx": {{0, 1}, {151, 2}},
 	} {
 		r := Report{Result: sim.Result{Timeline: timeline(text)}}
-		if r.findOutages(); !slices.Equal(r.Outages, want) {
+		r.findOutages()
+		if !slices.Equal(r.Outages, want) {
 			t.Errorf("%q: got %v, want %v", text, r.Outages, want)
 		}
 	}
@@ -43,9 +44,10 @@ func TestEachKindOfHarmFailsADrill(t *testing.T) {
 		"neither entered":    func(r *Report) { r.Bystanders = &sim.Tally{Lost: 1} },
 	} {
 		clean := sim.Tally{Sent: 1, Delivered: 1}
-		e := &exercise{report: Report{Result: sim.Result{Tally: clean}, Afterwards: clean}}
+		e := &execution{report: Report{Result: sim.Result{Tally: clean}, Afterwards: clean}}
 		harm(&e.report)
-		if e.judge(Drill{Lossless: true}); e.report.Passed != (want == "") || !strings.Contains(strings.Join(e.report.Failures, ""), want) {
+		e.evaluate(Drill{Lossless: true})
+		if e.report.Passed != (want == "") || !strings.Contains(strings.Join(e.report.Failures, ""), want) {
 			t.Errorf("want %q, got %q", want, e.report.Failures)
 		}
 	}
@@ -83,7 +85,8 @@ func TestThePageInABrowser(t *testing.T) {
 			t.Errorf("%s is %v, want %v", expression, got, want)
 		}
 	}
-	if tab.CheckLayout("drill"); len(tab.Errors) > 0 {
+	tab.CheckLayout("drill")
+	if len(tab.Errors) > 0 {
 		t.Error(tab.Errors)
 	}
 }

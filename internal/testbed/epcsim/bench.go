@@ -26,10 +26,11 @@ const (
 	maxBenchSessions = 16_000_000
 )
 
+// benchCommands builds the subcommands of `epcsim bench`, and holds the flags that they share.
 type benchCommands struct {
 	*app
 	rounds  int
-	profile string
+	profile string // the file for a CPU profile, or empty
 	// simd names the vector instructions of what is measured: this process, or a lab's nodes.
 	simd string
 }
@@ -43,6 +44,7 @@ func (a *app) benchCommand() *cobra.Command {
 	return group
 }
 
+// profiled checks --rounds and runs work, under the CPU profiler if --cpu-profile is set.
 func (b *benchCommands) profiled(work func() error) error {
 	if b.rounds < 1 || b.rounds > 1000 {
 		return errors.New("--rounds must be from 1 to 1000")
@@ -61,7 +63,7 @@ func (b *benchCommands) profiled(work func() error) error {
 	return errors.Join(err, file.Close())
 }
 
-// report runs a benchmark that calls step that many times, and prints its figures.
+// report runs a benchmark under a progress bar, and prints its figures. The benchmark must call step steps times.
 func (b *benchCommands) report(c *cobra.Command, steps int, run func(step func()) ([]bench.Figure, error)) error {
 	return b.profiled(func() error {
 		bar := cli.Progress("measuring", steps)
@@ -79,7 +81,8 @@ func (b *benchCommands) report(c *cobra.Command, steps int, run func(step func()
 	})
 }
 
-// onTestbed runs a benchmark of a cluster, whose nodes may have been started with other instructions than this process.
+// onTestbed runs a benchmark of a cluster. It asks the nodes for their vector instructions,
+// which may differ from those of this process.
 func (b *benchCommands) onTestbed(c *cobra.Command, testbed *testbedFlags, work func(lab.Testbed) error) error {
 	return testbed.with(c, func(cluster lab.Testbed) error {
 		b.simd = simdOfNodes(c.Context(), cluster)
@@ -87,15 +90,16 @@ func (b *benchCommands) onTestbed(c *cobra.Command, testbed *testbedFlags, work 
 	})
 }
 
-// simdOfNodes lists what the nodes use. Another gateway in a node's place does not answer, which gives "unknown".
+// simdOfNodes lists the vector instruction sets that the nodes use, joined by "+". It returns
+// "unknown" if the API does not answer, as when another gateway has taken a node's place.
 func simdOfNodes(ctx context.Context, cluster lab.Testbed) string {
-	const unknown, patience = "unknown", 5 * time.Second
+	const unknown, timeout = "unknown", 5 * time.Second
 	client, err := lab.Connect(cluster)
 	if err != nil {
 		return unknown
 	}
 	defer client.Close()
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	status, err := client.GetStatus(ctx, &api.GetStatusRequest{})
 	if err != nil {
@@ -109,6 +113,7 @@ func simdOfNodes(ctx context.Context, cluster lab.Testbed) string {
 	return strings.Join(slices.Compact(levels), "+")
 }
 
+// checkSizes requires a flag's values to be distinct, and from 1 to most.
 func checkSizes(flag string, sizes []int, most int) error {
 	if len(sizes) == 0 || slices.Min(sizes) < 1 || slices.Max(sizes) > most {
 		return fmt.Errorf("--%s must be from 1 to %d", flag, most)

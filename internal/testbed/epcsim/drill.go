@@ -15,24 +15,25 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// drillFlags are shared by drill and demo.
+// drillFlags holds the flags that `epcsim drill` and `epcsim demo` share.
 type drillFlags struct {
 	*app
 	testbed *testbedFlags
 	options drill.Options
-	page    string
+	htmlFile    string // the file for an HTML report, or empty
 }
 
 func (a *app) newDrillFlags(command *cobra.Command) *drillFlags {
 	d := &drillFlags{app: a, testbed: newTestbedFlags(command)}
 	d.options.Traffic = sim.Options{Sessions: 1000, Rate: 10_000, Size: "64", Churn: 100, Family: "mixed"}
-	trafficFlags(command, &d.options.Traffic)
+	addTrafficFlags(command, &d.options.Traffic)
 	command.Flags().StringVar(&d.options.Victim, "node", "", "the node that suffers (default: n2)")
 	command.Flags().DurationVar(&d.options.MaxOutage, "max-outage", 0, "fail if the outage is longer")
-	command.Flags().StringVar(&d.page, "html", "", "also write the report, with its timeline, to this `file`")
+	command.Flags().StringVar(&d.htmlFile, "html", "", "also write the report, with its timeline, to this `file`")
 	return d
 }
 
+// run carries out the named drill and prints its report. It returns an error if the cluster failed the drill.
 func (d *drillFlags) run(c *cobra.Command, name string) error {
 	chosen, err := drill.Find(name)
 	if err = cmp.Or(err, d.options.Traffic.Check()); err != nil {
@@ -40,7 +41,7 @@ func (d *drillFlags) run(c *cobra.Command, name string) error {
 	}
 	d.options.KeepSessions = d.testbed.temporary()
 	if !d.JSON {
-		d.options.Tell = func(event drill.Event) { fmt.Fprintln(c.OutOrStdout(), event) }
+		d.options.OnEvent = func(event drill.Event) { fmt.Fprintln(c.OutOrStdout(), event) }
 	}
 	return d.testbed.with(c, func(cluster lab.Testbed) error {
 		if t := d.options.Traffic; !d.JSON {
@@ -51,9 +52,11 @@ func (d *drillFlags) run(c *cobra.Command, name string) error {
 			return err
 		}
 		err = d.Print(c, report, report.WriteText)
-		if d.page != "" {
+		if d.htmlFile != "" {
 			var page bytes.Buffer
-			err = errors.Join(err, report.WriteHTML(&page), os.WriteFile(d.page, page.Bytes(), 0o666))
+			renderErr := report.WriteHTML(&page)
+			writeErr := os.WriteFile(d.htmlFile, page.Bytes(), 0o666)
+			err = errors.Join(err, renderErr, writeErr)
 		}
 		if !report.Passed {
 			err = errors.Join(err, fmt.Errorf("the drill failed: %s", report.Failures[0]))

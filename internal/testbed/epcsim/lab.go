@@ -17,9 +17,10 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
+// labCommands builds the subcommands of `epcsim lab`.
 type labCommands struct {
 	*app
-	name string
+	name string // the lab that --name selects
 }
 
 func (a *app) labCommand() *cobra.Command {
@@ -31,8 +32,8 @@ func (a *app) labCommand() *cobra.Command {
 		l.down(),
 		l.exec(),
 		l.phone(),
-		l.onNode("kill", "SIGKILL a node", "killed", func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Kill(node) }),
-		l.onNode(
+		l.nodeCommand("kill", "SIGKILL a node", "killed", func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Kill(node) }),
+		l.nodeCommand(
 			"stop",
 			"SIGTERM a node, which hands its traffic over first",
 			"stopped",
@@ -40,7 +41,7 @@ func (a *app) labCommand() *cobra.Command {
 				return up.Signal(node, syscall.SIGTERM)
 			},
 		),
-		l.onNode(
+		l.nodeCommand(
 			"start",
 			"Start a node with the data it has, and wait until it forwards",
 			"forwarding",
@@ -48,13 +49,13 @@ func (a *app) labCommand() *cobra.Command {
 				return up.Start(c.Context(), node)
 			},
 		),
-		l.onNode(
+		l.nodeCommand(
 			"isolate",
 			"Cut all of a node's links",
 			"isolated",
 			func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Isolate(node) },
 		),
-		l.onNode(
+		l.nodeCommand(
 			"heal",
 			"Mend a node's links",
 			"connected",
@@ -65,7 +66,8 @@ func (a *app) labCommand() *cobra.Command {
 	return group
 }
 
-func (l *labCommands) say(c *cobra.Command, value any, format string, args ...any) error {
+// printResult prints value if the output is JSON, and otherwise the formatted line.
+func (l *labCommands) printResult(c *cobra.Command, value any, format string, args ...any) error {
 	return l.Print(c, value, func(w io.Writer) { fmt.Fprintf(w, format+"\n", args...) })
 }
 
@@ -81,7 +83,7 @@ func (l *labCommands) up() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return l.say(
+		return l.printResult(
 			c,
 			up,
 			"lab %s is up: %s forward with %s; their logs are like %s",
@@ -107,12 +109,13 @@ func (l *labCommands) down() *cobra.Command {
 			if err != nil && !errors.Is(err, lab.ErrNoLab) {
 				return err
 			}
-			return l.say(c, map[string]string{"name": l.name, "state": "down"}, "lab %s is down", l.name)
+			return l.printResult(c, map[string]string{"name": l.name, "state": "down"}, "lab %s is down", l.name)
 		},
 	}
 }
 
-func (l *labCommands) onNode(verb, short, state string, do func(*cobra.Command, *lab.Lab, string) error) *cobra.Command {
+// nodeCommand returns `epcsim lab VERB NODE`, which calls do and then prints the node's new state.
+func (l *labCommands) nodeCommand(verb, short, state string, do func(*cobra.Command, *lab.Lab, string) error) *cobra.Command {
 	return &cobra.Command{Use: verb + " NODE", Short: short, Args: cobra.ExactArgs(1), RunE: func(c *cobra.Command, args []string) error {
 		up, err := lab.Open(l.name)
 		if err == nil {
@@ -121,12 +124,12 @@ func (l *labCommands) onNode(verb, short, state string, do func(*cobra.Command, 
 		if err != nil {
 			return err
 		}
-		return l.say(c, map[string]string{"node": args[0], "state": state}, "%s is %s", args[0], state)
+		return l.printResult(c, map[string]string{"node": args[0], "state": state}, "%s is %s", args[0], state)
 	}}
 }
 
-// enter opens the lab, and sets the environment for programs within it.
-func (l *labCommands) enter() (*lab.Lab, error) {
+// openAndSetEnv opens the lab, and sets this process's environment so that a bricksctl that it starts finds the cluster.
+func (l *labCommands) openAndSetEnv() (*lab.Lab, error) {
 	up, err := lab.Open(l.name)
 	if err != nil {
 		return nil, err
@@ -143,7 +146,7 @@ func (l *labCommands) exec() *cobra.Command {
 		Short: "Run a command in a host's namespace, with bricksctl's environment set",
 		Args:  cobra.MinimumNArgs(2),
 		RunE: func(_ *cobra.Command, args []string) error {
-			up, err := l.enter()
+			up, err := l.openAndSetEnv()
 			if err != nil {
 				return err
 			}
@@ -163,7 +166,7 @@ func (l *labCommands) phone() *cobra.Command {
 		Short: "Run a command on a subscriber's Linux stack, attached through the cluster",
 		Args:  cobra.MinimumNArgs(1),
 		RunE: func(c *cobra.Command, args []string) error {
-			up, err := l.enter()
+			up, err := l.openAndSetEnv()
 			if err != nil {
 				return err
 			}

@@ -15,7 +15,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// pfcpAddress is a flag's ADDR or ADDR:PORT.
+// pfcpAddress is a flag value of the form ADDR or ADDR:PORT. The port defaults to PFCP's, 8805.
 type pfcpAddress struct{ *netip.AddrPort }
 
 func (a pfcpAddress) Type() string { return "address" }
@@ -39,7 +39,8 @@ func (a pfcpAddress) Set(text string) error {
 	return nil
 }
 
-func pfcpFlags(command *cobra.Command, options *sim.PFCPOptions, gatewayUsage string) {
+// addPFCPFlags adds --pfcp, whose help text is gatewayUsage, and --smf.
+func addPFCPFlags(command *cobra.Command, options *sim.PFCPOptions, gatewayUsage string) {
 	command.Flags().Var(pfcpAddress{&options.Gateway}, "pfcp", gatewayUsage)
 	command.Flags().Var(pfcpAddress{&options.SMF}, "smf", "the SMF's own `address` on ctl (default: a free port, beside any real SMF)")
 }
@@ -51,7 +52,8 @@ func writeSignalling(w io.Writer, s sim.Signalling) {
 	}
 }
 
-func signallingVerdict(s sim.Signalling) (err error) {
+// checkSignalling returns an error if the simulated SMF saw a fault, or was told of too little usage.
+func checkSignalling(s sim.Signalling) (err error) {
 	for _, fault := range s.Faults() {
 		err = errors.Join(err, errors.New(fault))
 	}
@@ -61,10 +63,12 @@ func signallingVerdict(s sim.Signalling) (err error) {
 	return err
 }
 
+// pfcp returns `epcsim bench pfcp`.
 func (b *benchCommands) pfcp() *cobra.Command {
 	command := &cobra.Command{Use: "pfcp", Short: "Sessions established a second over PFCP, as a cluster fills", Args: cobra.NoArgs}
-	testbed, options := newTestbedFlags(command), sim.FillOptions{PFCP: sim.PFCPOptions{Gateway: lab.PFCP}}
-	pfcpFlags(command, &options.PFCP, "the gateway's `address`")
+	testbed := newTestbedFlags(command)
+	options := sim.FillOptions{PFCP: sim.PFCPOptions{Gateway: lab.PFCP}}
+	addPFCPFlags(command, &options.PFCP, "the gateway's `address`")
 	command.Flags().IntVar(&options.Sessions, "sessions", 100_000, "how far to fill it")
 	command.Flags().IntVar(&options.Outstanding, "outstanding", 256, "requests under way at once")
 	command.Flags().DurationVar(&options.Window, "window", 3*time.Second, "how long to time establishments at each level")
@@ -79,7 +83,7 @@ func (b *benchCommands) pfcp() *cobra.Command {
 		}
 		options.Keep = options.Keep || testbed.temporary()
 		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
-			priority.Patient() // it shares the cores with the nodes
+			priority.Patient() // this process shares the cores with the nodes
 			return b.profiled(func() error {
 				levels, err := sim.Fill(c.Context(), cluster, options)
 				if len(levels) == 0 {
@@ -88,13 +92,15 @@ func (b *benchCommands) pfcp() *cobra.Command {
 				for i := range levels {
 					levels[i].SIMD = b.simd
 				}
-				return errors.Join(err, b.Print(c, levels, func(w io.Writer) { writeLevels(w, levels) }))
+				printErr := b.Print(c, levels, func(w io.Writer) { writeLevels(w, levels) })
+				return errors.Join(err, printErr)
 			})
 		})
 	}
 	return command
 }
 
+// writeLevels prints a row for each number of sessions at which the rates were measured.
 func writeLevels(w io.Writer, levels []sim.Level) {
 	fmt.Fprintln(w, "SIMD:", levels[0].SIMD)
 	fmt.Fprintln(w, "SESSIONS\tESTABLISHED/S\tP50 MS\tP99 MS\tMAX MS\tSENT AGAIN\tDELETED/S\tWHILE FILLING/S")

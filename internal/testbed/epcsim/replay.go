@@ -33,21 +33,28 @@ func (a *app) replayCommand() *cobra.Command {
 		if capture.HasConversation() && !*noPFCP {
 			replay = capture.Play
 		} else if capture.Empty() {
-			return cmp.Or(show(capture.Summary()), fmt.Errorf("%s holds no user packets to replay", args[0]))
+			if err := show(capture.Summary()); err != nil {
+				return err
+			}
+			return fmt.Errorf("%s holds no user packets to replay", args[0])
 		}
 		return testbed.with(c, func(cluster lab.Testbed) error {
-			return recording(*output, func(recorder *sim.Recorder) error {
+			return withRecorder(*output, func(recorder *sim.Recorder) error {
 				result, err := replay(c.Context(), cluster, recorder)
 				if err != nil {
 					return err
 				}
-				return cmp.Or(show(result), replayVerdict(result))
+				if err := show(result); err != nil {
+					return err
+				}
+				return checkReplay(result)
 			})
 		})
 	}
 	return command
 }
 
+// readCapture reads the capture at path. It refuses a capture that writing to output would overwrite.
 func readCapture(path, output string) (*sim.Capture, error) {
 	file, err := os.Open(path)
 	if err != nil {
@@ -65,8 +72,8 @@ func readCapture(path, output string) (*sim.Capture, error) {
 	return capture, nil
 }
 
-// recording gives work a recorder, or nil if there is no path.
-func recording(path string, work func(*sim.Recorder) error) error {
+// withRecorder gives work a recorder that writes a pcap file at path, or nil if path is empty.
+func withRecorder(path string, work func(*sim.Recorder) error) error {
 	if path == "" {
 		return work(nil)
 	}
@@ -76,7 +83,11 @@ func recording(path string, work func(*sim.Recorder) error) error {
 	}
 	buffered := bufio.NewWriter(file)
 	recorder := sim.NewRecorder(buffered)
-	return errors.Join(work(recorder), cmp.Or(recorder.Err(), buffered.Flush()), file.Close())
+	workErr := work(recorder)
+	recordErr := recorder.Err()
+	flushErr := buffered.Flush()
+	closeErr := file.Close()
+	return errors.Join(workErr, cmp.Or(recordErr, flushErr), closeErr)
 }
 
 func writeReplay(w io.Writer, r sim.ReplayResult) {
@@ -94,13 +105,14 @@ func writeReplay(w io.Writer, r sim.ReplayResult) {
 	}
 }
 
-func replayVerdict(r sim.ReplayResult) error {
+// checkReplay returns an error if a PFCP request failed, or a packet was lost or wrong.
+func checkReplay(r sim.ReplayResult) error {
 	switch {
 	case r.PFCP != nil && len(r.PFCP.Failures) > 0:
 		return errors.New(r.PFCP.Failures[0])
 	case r.PFCP != nil && r.PFCP.Requests > 0 && r.Tally == sim.Tally{}:
-		return nil // a conversation may give packets no way through
+		return nil // the captured rules may let no packet through
 	default:
-		return verdict(r.Tally, false)
+		return checkTally(r.Tally, false)
 	}
 }

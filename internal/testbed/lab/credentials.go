@@ -12,24 +12,26 @@ import (
 )
 
 const (
-	// operator is the admin whom the lab's commands act as.
-	operator        = "operator"
+	// adminName is the name in the admin certificate that the lab's commands use.
+	adminName        = "operator"
 	certificateLife = 10 * 365 * 24 * time.Hour
 )
 
-// AuthorityDir holds the lab's own certificate authority.
+// AuthorityDir returns the directory of the lab's own certificate authority.
 func (l *Lab) AuthorityDir() string { return filepath.Join(l.dir(), "ca") }
 
-// CredentialsDir holds a node's credentials, or the operator's.
-func (l *Lab) CredentialsDir(name string) string { return l.file(name, "tls") }
+// CredentialsDir returns the directory with the key and certificate of a node, or of the admin.
+func (l *Lab) CredentialsDir(name string) string { return l.nodeFile(name, "tls") }
 
-func (l *Lab) foundAuthority() error {
+// createAuthority makes the lab's certificate authority, and issues the admin's certificate.
+func (l *Lab) createAuthority() error {
 	if _, err := pki.NewAuthority(l.AuthorityDir()); err != nil {
 		return err
 	}
-	return l.ensureCredentials(operator, pki.Admin)
+	return l.ensureCredentials(adminName, pki.Admin)
 }
 
+// ensureCredentials issues a certificate, unless the name has one already.
 func (l *Lab) ensureCredentials(name string, role pki.Role) error {
 	if _, err := os.Stat(l.CredentialsDir(name)); err == nil {
 		return nil
@@ -41,9 +43,9 @@ func (l *Lab) ensureCredentials(name string, role pki.Role) error {
 	return authority.Issue(l.CredentialsDir(name), pki.Request{Name: name, Role: role, Life: certificateLife})
 }
 
-// DialAPI implements [Testbed].
+// DialAPI implements [Testbed]: it connects over TLS, with the admin's certificate.
 func (l *Lab) DialAPI(ctx context.Context, address string) (net.Conn, error) {
-	dial, err := client.Secure(l.Dial, l.CredentialsDir(operator))
+	dial, err := client.Secure(l.Dial, l.CredentialsDir(adminName))
 	if err != nil {
 		return nil, err
 	}

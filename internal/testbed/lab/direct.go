@@ -10,53 +10,57 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// A direct lab is for measuring one gateway, which a router and bridges would
-// outweigh. Its only node has the router's Ethernet address, and the hosts have
-// the router's IP addresses:
+// A direct lab is for measuring one gateway, where a router and bridges would take more
+// CPU time than the gateway. Its only node has the router's Ethernet address, and the
+// hosts ran and net have the router's IP addresses:
 //
 //	ran ── access ── n1 ── core ── net
 
 var errDirect = errors.New("a direct lab has no router, and no switch on its access and core links")
 
-// edges are the hosts at the far ends of a direct lab's links.
-var edges = map[Link]string{Access: "ran", Core: "net"}
+// edgeHosts names the host at the far end of each of a direct lab's links.
+var edgeHosts = map[Link]string{Access: "ran", Core: "net"}
 
-func (l *Lab) cableDirectly(node end, link Link) error {
+// cableDirectly joins a node's access or core interface straight to ran or net.
+func (l *Lab) cableDirectly(node vethEnd, link Link) error {
 	node.mac = RouterMAC
-	return l.cable(node, end{edges[link], "eth0", SimMAC, link.Prefixes(routerHost)}, MTU)
+	return l.cable(node, vethEnd{host: edgeHosts[link], device: "eth0", mac: SimMAC, addresses: link.Prefixes(routerHost)}, MTU)
 }
 
-// openDirectWire uses AF_XDP. That costs the least of the gateway's time, and
-// only with XDP does a veth take frames from a gateway that runs in XDP.
+// openDirectWire is OpenWire for a direct lab. It uses AF_XDP, which takes the least CPU time
+// from the gateway. Also, a veth needs XDP to receive frames from a gateway that runs in XDP.
 func (l *Lab) openDirectWire() (port.Driver, error) {
 	config := port.Config{Queues: 1, Devices: []port.Device{{Name: "eth0", MTU: MTU}, {Name: "eth0", MTU: MTU}}}
-	driver, err := afxdp.OpenWithin(config, func(id port.ID, open func() error) error { return l.In(edges[Links[id]], open) })
+	driver, err := afxdp.OpenWithin(config, func(id port.ID, open func() error) error { return l.In(edgeHosts[Links[id]], open) })
 	if err != nil {
 		return nil, err
 	}
 	return directWire{driver}, nil
 }
 
+// directWire is the simulator's driver in a direct lab. Its queues do the missing router's work.
 type directWire struct{ port.Driver }
 
-// Queue announces the hosts, so that no packet waits for a new node to ask for them again.
+// Queue returns a queue, and announces the hosts' addresses on it, so that no packet
+// waits while a new node resolves them.
 func (w directWire) Queue(index int) port.Queue {
-	s := &standIn{w.Driver.Queue(index)}
+	s := &routerQueue{w.Driver.Queue(index)}
 	for device := range port.ID(2) {
-		for _, address := range routerOn(device) {
-			s.tell(device, inet.Discovery{Target: inet.AddrFrom(address), MAC: SimMAC})
+		for _, address := range routerAddresses(device) {
+			s.sendDiscovery(device, inet.Discovery{Target: inet.AddrFrom(address), MAC: SimMAC})
 		}
 	}
 	return s
 }
 
-func routerOn(device port.ID) []netip.Addr { return addresses(Links[device].Addresses(routerHost)...) }
+// routerAddresses returns the router's addresses on the access (0) or core (1) link.
+func routerAddresses(device port.ID) []netip.Addr { return mustParseAddrs(Links[device].Addresses(routerHost)...) }
 
-// standIn does what is left of the router's work: it takes a hop off subscribers'
-// packets, and answers for the hosts, whose kernels see nothing meanwhile.
-type standIn struct{ port.Queue }
+// routerQueue is a queue that does the router's work. It decrements the TTL on the core link, and
+// answers ARP and neighbour solicitations for the hosts, whose kernels see no frames meanwhile.
+type routerQueue struct{ port.Queue }
 
-func (s *standIn) Send(to port.ID, frames []port.Packet) int {
+func (s *routerQueue) Send(to port.ID, frames []port.Packet) int {
 	if Links[to] == Core {
 		var ip inet.IP
 		for _, frame := range frames {
@@ -68,7 +72,7 @@ func (s *standIn) Send(to port.ID, frames []port.Packet) int {
 	return s.Queue.Send(to, frames)
 }
 
-func (s *standIn) Receive(from port.ID, frames []port.Packet) int {
+func (s *routerQueue) Receive(from port.ID, frames []port.Packet) int {
 	var ip inet.IP
 	count := s.Queue.Receive(from, frames)
 	for _, frame := range frames[:count] {
@@ -79,6 +83,7 @@ func (s *standIn) Receive(from port.ID, frames []port.Packet) int {
 				s.answer(from, message)
 			}
 		case !ip.Parse(packet):
+			// The frame is not IP, so it passes unchanged.
 		case ip.Protocol == inet.ProtocolICMPv6 && ip.TTL == 255:
 			if message, ok := inet.ParseND(&ip, ip.ICMP(packet), ethernet.Source); ok {
 				s.answer(from, message)
@@ -90,13 +95,15 @@ func (s *standIn) Receive(from port.ID, frames []port.Packet) int {
 	return count
 }
 
-func (s *standIn) answer(device port.ID, message inet.Discovery) {
-	if message.Question && slices.Contains(routerOn(device), message.Target.Netip()) {
-		s.tell(device, message.Answer(SimMAC))
+// answer replies to an ARP request or a neighbour solicitation for one of the router's addresses.
+func (s *routerQueue) answer(device port.ID, message inet.Discovery) {
+	if message.Question && slices.Contains(routerAddresses(device), message.Target.Netip()) {
+		s.sendDiscovery(device, message.Answer(SimMAC))
 	}
 }
 
-func (s *standIn) tell(device port.ID, message inet.Discovery) {
+// sendDiscovery sends an ARP or neighbour discovery message.
+func (s *routerQueue) sendDiscovery(device port.ID, message inet.Discovery) {
 	if frame, ok := s.Allocate(); ok {
 		size, to, etherType := message.Put(frame.Room())
 		frame.Resize(size)

@@ -10,41 +10,42 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Wiring is the state of a host's cable to the switch.
+// Wiring is the state of a host's cable to the lab's switch.
 type Wiring int
 
-// The states.
+// The states of a cable.
 const (
-	Whole     Wiring = iota
-	Cut              // frames vanish both ways, and the carrier stays
-	Deaf             // the host can send, but gets only broadcasts
-	Unplugged        // the carrier is gone
-	Split            // the host reaches only others that are Split
+	Whole     Wiring = iota // frames pass in both directions
+	Cut                     // frames vanish in both directions, and the carrier stays
+	Deaf                    // the host can send, but receives only broadcasts
+	Unplugged               // the carrier is gone
+	Split                   // the host reaches only other hosts that are Split
 )
 
-// Patch changes a host's cables on some links.
-func (l *Lab) Patch(host string, wiring Wiring, links ...Link) error {
+// Patch puts a host's cables on the given links into a state.
+func (l *Lab) Patch(host string, state Wiring, links ...Link) error {
 	return l.In("switch", func() (err error) {
 		for _, link := range links {
-			err = errors.Join(err, patch(host, wiring, link))
+			err = errors.Join(err, setPortState(host, state, link))
 		}
 		return err
 	})
 }
 
-func patch(host string, wiring Wiring, link Link) error {
+// setPortState configures the bridge port of a host's cable. It must run in the switch's namespace.
+func setPortState(host string, state Wiring, link Link) error {
 	port, err := netlink.LinkByName(switchPort(host, link))
 	if err != nil {
 		return fmt.Errorf("%s has no %s link: %w", host, link, err)
 	}
 	bridgeName := string(link)
-	switch wiring {
+	switch state {
 	case Cut:
 		return netlink.LinkSetNoMaster(port)
 	case Unplugged:
 		return netlink.LinkSetDown(port)
 	case Deaf:
-		// A bridge that forgets the address, and does not flood to its port, has no way there.
+		// A bridge that has forgotten the host's address, and does not flood to its port, sends it no unicast frames.
 		return errors.Join(netlink.LinkSetLearning(port, false), netlink.LinkSetFlood(port, false), netlink.NeighDel(&netlink.Neigh{
 			LinkIndex:    port.Attrs().Index,
 			Family:       unix.AF_BRIDGE,
@@ -52,8 +53,9 @@ func patch(host string, wiring Wiring, link Link) error {
 			HardwareAddr: hardwareAddress(NodeMAC(host, link)),
 		}))
 	case Split:
-		bridgeName = otherSide(link)
+		bridgeName = splitBridge(link)
 	case Whole:
+		// The port goes back to the link's own bridge.
 	}
 	bridge, err := netlink.LinkByName(bridgeName)
 	if err != nil {
@@ -68,19 +70,20 @@ func patch(host string, wiring Wiring, link Link) error {
 }
 
 // Isolate implements [Testbed].
-func (l *Lab) Isolate(name string) error { return l.patchNode(name, Cut) }
+func (l *Lab) Isolate(name string) error { return l.setNodeLinks(name, Cut) }
 
 // Heal implements [Testbed].
-func (l *Lab) Heal(name string) error { return l.patchNode(name, Whole) }
+func (l *Lab) Heal(name string) error { return l.setNodeLinks(name, Whole) }
 
-func (l *Lab) patchNode(name string, wiring Wiring) error {
+// setNodeLinks puts all of a node's cables into a state.
+func (l *Lab) setNodeLinks(name string, state Wiring) error {
 	if err := l.checkNode(name); err != nil {
 		return err
 	}
 	if l.Direct {
 		return errDirect
 	}
-	return l.Patch(name, wiring, Links...)
+	return l.Patch(name, state, Links...)
 }
 
 // DataDir is where a node keeps its state.
@@ -97,16 +100,21 @@ func (l *Lab) ShrinkDisk(name string, sessions int) error {
 		}
 		return err
 	})
-	if err = errors.Join(err, os.Rename(data, aside), os.Mkdir(data, 0o700)); err != nil {
+	renameErr := os.Rename(data, aside)
+	mkdirErr := os.Mkdir(data, 0o700)
+	if err = errors.Join(err, renameErr, mkdirErr); err != nil {
 		return err
 	}
 	if err := unix.Mount("tmpfs", data, "tmpfs", 0, fmt.Sprint("size=", size)); err != nil {
-		return errors.Join(fmt.Errorf("mount a small disk: %w", err), os.Remove(data), os.Rename(aside, data))
+		removeErr := os.Remove(data)
+		restoreErr := os.Rename(aside, data)
+		return errors.Join(fmt.Errorf("mount a small disk: %w", err), removeErr, restoreErr)
 	}
-	return errors.Join(os.CopyFS(data, os.DirFS(aside)), os.RemoveAll(aside))
+	copyErr := os.CopyFS(data, os.DirFS(aside))
+	return errors.Join(copyErr, os.RemoveAll(aside))
 }
 
-// FillDisk takes all free space of a disk from ShrinkDisk, and of no other.
+// FillDisk takes all the free space of a node's file system. It refuses unless ShrinkDisk made that file system.
 func (l *Lab) FillDisk(name string) error {
 	var disk, parent unix.Stat_t
 	var space unix.Statfs_t
@@ -127,8 +135,13 @@ func (l *Lab) FillDisk(name string) error {
 // RestoreDisk undoes ShrinkDisk and FillDisk, and keeps the stopped node's data.
 func (l *Lab) RestoreDisk(name string) error {
 	data, aside := l.DataDir(name), l.DataDir(name)+".aside"
-	if err := errors.Join(os.RemoveAll(filepath.Join(data, "filler")), os.CopyFS(aside, os.DirFS(data))); err != nil {
+	removeErr := os.RemoveAll(filepath.Join(data, "filler"))
+	copyErr := os.CopyFS(aside, os.DirFS(data))
+	if err := errors.Join(removeErr, copyErr); err != nil {
 		return err
 	}
-	return errors.Join(unix.Unmount(data, unix.MNT_DETACH), os.Remove(data), os.Rename(aside, data))
+	unmountErr := unix.Unmount(data, unix.MNT_DETACH)
+	removeErr = os.Remove(data)
+	renameErr := os.Rename(aside, data)
+	return errors.Join(unmountErr, removeErr, renameErr)
 }

@@ -7,8 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net"
-	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -20,26 +18,25 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/dataplane/port/afpacket"
-	"github.com/bricks/bricks/internal/inet"
 )
 
-// DirVariable overrides where labs keep their nodes' files.
+// DirVariable names the environment variable that overrides where labs keep their nodes' files.
 const DirVariable = "BRICKS_LAB_DIR"
 
+// stateVersion is the version of lab.json's format.
 const stateVersion = 1
 
-// Lab is a lab's description. It is stored, so that later commands find the lab.
+// Lab is a cluster and its network, in network namespaces. It implements [Testbed].
+// Its fields are saved in lab.json, so that later commands can open the lab.
 type Lab struct {
 	Version  int               `json:"version"`
 	Name     string            `json:"name"`
-	Members  []string          `json:"nodes"`
-	Driver   string            `json:"driver"`
-	Workers  int               `json:"workers"`
-	Direct   bool              `json:"direct"`
-	Settings map[string]string `json:"settings"`
-	Binary   string            `json:"binary"`
+	Members  []string          `json:"nodes"`    // the nodes' names
+	Driver   string            `json:"driver"`   // afpacket, afxdp or dpdk
+	Workers  int               `json:"workers"`  // in each node
+	Direct   bool              `json:"direct"`   // see Options.Direct
+	Settings map[string]string `json:"settings"` // cluster settings that override the lab's defaults
+	Binary   string            `json:"binary"`   // the path of bricks-node
 }
 
 // Options describe a lab to build. Zero values mean four afpacket nodes.
@@ -51,13 +48,14 @@ type Options struct {
 	Settings map[string]string
 	// Direct cables the only node's access and core links straight to the simulator.
 	Direct bool
-	// Binary is bricks-node. If empty, it is looked for beside this program, then in PATH.
+	// Binary is the path of bricks-node. If it is empty, Up looks beside this program, then in PATH.
 	Binary string
 }
 
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$`)
 
-func named(name string) (*Lab, error) {
+// newLab returns an empty Lab, after checking its name and this process's privileges.
+func newLab(name string) (*Lab, error) {
 	if !validName.MatchString(name) {
 		return nil, fmt.Errorf("the lab name %q must be up to 48 letters, digits, dashes and underscores", name)
 	}
@@ -71,17 +69,26 @@ func (l *Lab) dir() string {
 	return filepath.Join(cmp.Or(os.Getenv(DirVariable), "/var/lib/bricks-lab"), l.Name)
 }
 
+// createDir makes the lab's directory, and fails if it exists.
+func (l *Lab) createDir() error {
+	parentErr := os.MkdirAll(filepath.Dir(l.dir()), 0o700)
+	return errors.Join(parentErr, os.Mkdir(l.dir(), 0o700))
+}
+
 // Up builds a lab, and returns once its cluster is healthy.
 func Up(ctx context.Context, options Options) (*Lab, error) {
-	l, err := named(options.Name)
+	l, err := newLab(options.Name)
 	if err != nil {
 		return nil, err
 	}
-	l.Driver, l.Workers, l.Settings = cmp.Or(options.Driver, "afpacket"), cmp.Or(options.Workers, 1), options.Settings
+	l.Driver = cmp.Or(options.Driver, "afpacket")
+	l.Workers = cmp.Or(options.Workers, 1)
+	l.Settings = options.Settings
+	l.Direct = options.Direct
 	if options.Nodes < 0 || options.Nodes > MaxNodes {
 		return nil, fmt.Errorf("a lab has 1 to %d nodes", MaxNodes)
 	}
-	if l.Direct = options.Direct; l.Direct && (options.Nodes != 1 || l.Workers != 1) {
+	if l.Direct && (options.Nodes != 1 || l.Workers != 1) {
 		return nil, errors.New("a direct lab has one node, with one worker")
 	}
 	for n := range cmp.Or(options.Nodes, 4) {
@@ -98,7 +105,7 @@ func Up(ctx context.Context, options Options) (*Lab, error) {
 			return nil, fmt.Errorf("the namespace %s exists; if it is a lab's, run `epcsim lab down --name %s`", l.namespace(host), l.Name)
 		}
 	}
-	if err := errors.Join(os.MkdirAll(filepath.Dir(l.dir()), 0o700), os.Mkdir(l.dir(), 0o700)); errors.Is(err, fs.ErrExist) {
+	if err := l.createDir(); errors.Is(err, fs.ErrExist) {
 		return nil, fmt.Errorf("lab %s exists; run `epcsim lab down --name %[1]s` first", l.Name)
 	} else if err != nil {
 		return nil, err
@@ -109,8 +116,29 @@ func Up(ctx context.Context, options Options) (*Lab, error) {
 	return l, nil
 }
 
+// Cable builds the network of a lab of four nodes, but starts no node. The caller
+// runs what it likes in the nodes' namespaces.
+func Cable(name string) (*Lab, error) {
+	l, err := newLab(name)
+	if err != nil {
+		return nil, err
+	}
+	for n := range 4 {
+		l.Members = append(l.Members, NodeName(n+1))
+	}
+	if err := l.createDir(); err != nil {
+		return nil, err
+	}
+	if err := runSteps(l.save, l.buildNetwork); err != nil {
+		return nil, errors.Join(err, l.Down())
+	}
+	return l, nil
+}
+
+// build makes the lab's files and network, and starts its nodes.
 func (l *Lab) build(ctx context.Context) error {
-	if err := errors.Join(l.save(), l.foundAuthority()); err != nil {
+	saveErr := l.save()
+	if err := errors.Join(saveErr, l.createAuthority()); err != nil {
 		return err
 	}
 	if err := l.buildNetwork(); err != nil {
@@ -142,7 +170,7 @@ var ErrNoLab = errors.New("there is no such lab")
 
 // Open finds a lab that is up.
 func Open(name string) (*Lab, error) {
-	l, err := named(name)
+	l, err := newLab(name)
 	if err != nil {
 		return nil, err
 	}
@@ -173,6 +201,7 @@ func (l *Lab) Down() (err error) {
 	return errors.Join(err, os.RemoveAll(l.dir()))
 }
 
+// removeNode kills a node, and deletes its namespace and its files.
 func (l *Lab) removeNode(name string) error {
 	err := l.Kill(name)
 	if errors.Is(err, ErrNotRunning) {
@@ -182,20 +211,23 @@ func (l *Lab) removeNode(name string) error {
 	return errors.Join(err, l.deleteHost(name), os.RemoveAll(filepath.Dir(l.DataDir(name))))
 }
 
-// AddMachine cables one more node, which is not yet started, admitted or routed to.
+// AddMachine adds a namespace for one more node, and cables it. It is up to the caller to
+// start the node, admit it to the cluster and route traffic to it.
 func (l *Lab) AddMachine() (name string, err error) {
 	for n := 1; name == "" || slices.Contains(l.Members, name); n++ {
-		if name = NodeName(n); n > MaxNodes {
+		name = NodeName(n)
+		if n > MaxNodes {
 			return "", fmt.Errorf("a lab has at most %d nodes", MaxNodes)
 		}
 	}
 	l.Members = append(l.Members, name)
-	return name, errors.Join(l.save(), l.attachNode(name))
+	saveErr := l.save()
+	return name, errors.Join(saveErr, l.attachNode(name))
 }
 
 // RemoveMachine takes a node's machine out of the lab.
 func (l *Lab) RemoveMachine(name string) error {
-	// Deleting the cables frees their names now; the namespace would take its time.
+	// Deleting the veth pairs frees their names now; the kernel would delete them with the namespace only later.
 	err := l.In("switch", func() (err error) {
 		for _, link := range Links {
 			err = errors.Join(err, netlink.LinkDel(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: switchPort(name, link)}}))
@@ -210,68 +242,10 @@ func (l *Lab) RemoveMachine(name string) error {
 // Nodes implements [Testbed].
 func (l *Lab) Nodes() []string { return slices.Clone(l.Members) }
 
+// checkNode returns an error unless the lab has a node of that name.
 func (l *Lab) checkNode(name string) error {
 	if !slices.Contains(l.Members, name) {
 		return fmt.Errorf("lab %s has no node %q; it has %s", l.Name, name, strings.Join(l.Members, ", "))
 	}
 	return nil
-}
-
-// Dial implements [Testbed]: it connects from ctl.
-func (l *Lab) Dial(ctx context.Context, address string) (conn net.Conn, err error) {
-	err = l.In("ctl", func() error {
-		conn, err = new(net.Dialer).DialContext(ctx, "tcp", address)
-		return err
-	})
-	return conn, err
-}
-
-// ListenUDP implements [Testbed]: it listens on ctl.
-func (l *Lab) ListenUDP(address netip.AddrPort) (socket inet.Socket, err error) {
-	err = l.In("ctl", func() error {
-		socket, err = inet.Listen(address, nil)
-		return err
-	})
-	return socket, err
-}
-
-// OpenWire implements [Testbed].
-func (l *Lab) OpenWire() (port.Driver, error) {
-	if l.Direct {
-		return l.openDirectWire()
-	}
-	return l.openDevices([2]string{"ran", "eth0"}, [2]string{"net", "eth0"})
-}
-
-// OpenTap shows the frames that reach a node's access (device 0) and core (1) links.
-func (l *Lab) OpenTap(name string) (port.Driver, error) {
-	if l.Driver != "afxdp" || NodeNumber(name) == 0 {
-		return l.openDevices([2]string{name, string(Access)}, [2]string{name, string(Core)})
-	}
-	// XDP takes frames before a socket can see them, so this watches them leave the switch.
-	driver, err := l.openDevices([2]string{"switch", switchPort(name, Access)}, [2]string{"switch", switchPort(name, Core)})
-	if err != nil {
-		return nil, err
-	}
-	if err := driver.SeeOutgoing(); err != nil {
-		return nil, errors.Join(err, driver.Close())
-	}
-	return switchTap{driver, name}, nil
-}
-
-// switchTap has the addresses of the node whose frames it shows.
-type switchTap struct {
-	port.Driver
-	node string
-}
-
-func (t switchTap) MAC(id port.ID) inet.MAC { return NodeMAC(t.node, Links[id]) }
-
-// openDevices takes each device's host and name.
-func (l *Lab) openDevices(devices ...[2]string) (*afpacket.Driver, error) {
-	config := port.Config{Queues: 1}
-	for _, device := range devices {
-		config.Devices = append(config.Devices, port.Device{Name: device[1], MTU: MTU})
-	}
-	return afpacket.OpenWithin(config, func(id port.ID, open func() error) error { return l.In(devices[id][0], open) })
 }

@@ -21,6 +21,7 @@ import (
 // namespaceDir is where iproute2 keeps named namespaces, so `ip netns` sees ours.
 const namespaceDir = "/run/netns"
 
+// namespace returns the name of a host's network namespace.
 func (l *Lab) namespace(host string) string { return l.Name + "-" + host }
 
 // onOwnThread runs work on a thread whose namespace it may change.
@@ -36,7 +37,8 @@ func onOwnThread(work func() error) error {
 		defer home.Close()
 		err = work()
 		// A thread that cannot get back stays locked, and so ends with this goroutine.
-		if netns.Set(home) == nil {
+		restoreErr := netns.Set(home)
+		if restoreErr == nil {
 			runtime.UnlockOSThread()
 		}
 		done <- err
@@ -61,6 +63,7 @@ func (l *Lab) In(host string, work func() error) error {
 	})
 }
 
+// createHost makes a host's network namespace.
 func (l *Lab) createHost(host string, withIPv6 bool) error {
 	return onOwnThread(func() error {
 		created, err := netns.NewNamed(l.namespace(host))
@@ -77,17 +80,21 @@ func prepareHost(withIPv6 bool) error {
 	if !withIPv6 {
 		values["ipv6/conf/default/disable_ipv6"] = "1"
 	}
-	return errors.Join(sysctl(values), configure("lo"))
+	return errors.Join(sysctl(values), configureDevice("lo"))
 }
 
 func (l *Lab) deleteHost(host string) error {
 	path := filepath.Join(namespaceDir, l.namespace(host))
-	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) || netns.DeleteNamed(l.namespace(host)) == nil {
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	return os.Remove(path) // it was never mounted
+	if err := netns.DeleteNamed(l.namespace(host)); err == nil {
+		return nil
+	}
+	return os.Remove(path) // the file exists, but no namespace was ever mounted on it
 }
 
+// sysctl writes values below /proc/sys/net, in the calling thread's namespace.
 func sysctl(values map[string]string) (err error) {
 	for name, value := range values {
 		err = errors.Join(err, os.WriteFile("/proc/sys/net/"+name, []byte(value), 0))
@@ -95,13 +102,14 @@ func sysctl(values map[string]string) (err error) {
 	return err
 }
 
-// end is one end of a cable.
-type end struct {
+// vethEnd describes one end of a veth pair.
+type vethEnd struct {
 	host, device string
-	mac          inet.MAC // 0 for any
-	addresses    []string
+	mac          inet.MAC // 0 lets the kernel choose
+	addresses    []string // in CIDR notation
 }
 
+// hardwareAddress converts an Ethernet address for netlink. Zero becomes nil.
 func hardwareAddress(mac inet.MAC) net.HardwareAddr {
 	if mac == 0 {
 		return nil
@@ -111,8 +119,9 @@ func hardwareAddress(mac inet.MAC) net.HardwareAddr {
 	return address
 }
 
-// cable joins two hosts with a veth pair that hands over frames as a wire would.
-func (l *Lab) cable(a, b end, mtu int) error {
+// cable joins two hosts with a veth pair. It turns off the checksum and VLAN offloads,
+// so that frames arrive complete, as from a real wire.
+func (l *Lab) cable(a, b vethEnd, mtu int) error {
 	far, err := netns.GetFromName(l.namespace(b.host))
 	if err != nil {
 		return err
@@ -128,10 +137,11 @@ func (l *Lab) cable(a, b end, mtu int) error {
 		pair.PeerName, pair.PeerHardwareAddr, pair.PeerNamespace = b.device, hardwareAddress(b.mac), netlink.NsFd(far)
 		return netlink.LinkAdd(pair)
 	})
-	for _, e := range []end{a, b} {
+	for _, e := range []vethEnd{a, b} {
 		if err == nil {
 			err = l.In(e.host, func() error {
-				return errors.Join(netdev.Disable(e.device, netdev.SendChecksums, netdev.SendTags), configure(e.device, e.addresses...))
+				offloadErr := netdev.Disable(e.device, netdev.SendChecksums, netdev.SendTags)
+				return errors.Join(offloadErr, configureDevice(e.device, e.addresses...))
 			})
 		}
 	}
@@ -141,8 +151,8 @@ func (l *Lab) cable(a, b end, mtu int) error {
 	return nil
 }
 
-// configure gives a device addresses and brings it up.
-func configure(device string, addresses ...string) error {
+// configureDevice gives a device addresses and brings it up.
+func configureDevice(device string, addresses ...string) error {
 	link, err := netlink.LinkByName(device)
 	if err != nil {
 		return err
@@ -160,15 +170,16 @@ func configure(device string, addresses ...string) error {
 	return netlink.LinkSetUp(link)
 }
 
-// route sets the route to a prefix through one device: over the gateways, by
+// setRoute sets the route to a prefix through one device: over the gateways, by
 // ECMP if there are several, or directly if there are none.
-func route(prefix, device string, gateways ...string) error {
+func setRoute(prefix, device string, gateways ...string) error {
 	link, err := netlink.LinkByName(device)
 	if err != nil {
 		return err
 	}
 	r := &netlink.Route{}
-	if _, r.Dst, err = net.ParseCIDR(prefix); err != nil {
+	_, r.Dst, err = net.ParseCIDR(prefix)
+	if err != nil {
 		return err
 	}
 	for _, gateway := range gateways {

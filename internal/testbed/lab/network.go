@@ -11,14 +11,16 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
+// fixedHosts are the namespaces besides the nodes': base stations (ran), servers (net), the
+// operator and the SMF (ctl), the router, and the switch that holds the links' bridges.
 var fixedHosts = []string{"ran", "net", "ctl", "router", "switch"}
 
 func (l *Lab) hosts() []string { return slices.Concat(fixedHosts, l.Members) }
 
-// otherSide is the bridge that a link's other half is on, while it is split.
-func otherSide(link Link) string { return string(link) + "2" }
+// splitBridge names a link's second bridge, to which hosts move while the link is split in two.
+func splitBridge(link Link) string { return string(link) + "2" }
 
-// switchPort is the switch's end of a host's cable. Names are limited to 15 bytes.
+// switchPort names the switch's end of a host's cable. Interface names are limited to 15 bytes.
 func switchPort(host string, link Link) string { return fmt.Sprintf("%s-%.4s", host, link) }
 
 func (l *Lab) buildNetwork() error {
@@ -29,7 +31,7 @@ func (l *Lab) buildNetwork() error {
 	}
 	steps := []func() error{
 		func() error { return l.In("switch", createBridges) },
-		func() error { return l.plug(end{"ctl", "eth0", 0, Control.Prefixes(2)}, Control) },
+		func() error { return l.attachToLink(vethEnd{host: "ctl", device: "eth0", addresses: Control.Prefixes(2)}, Control) },
 	}
 	for _, name := range l.Members {
 		steps = append(steps, func() error { return l.attachNode(name) })
@@ -37,17 +39,24 @@ func (l *Lab) buildNetwork() error {
 	if !l.Direct {
 		steps = append(steps, l.buildRouter)
 	}
-	return inTurn(steps...)
+	return runSteps(steps...)
 }
 
+// buildRouter cables the router to the links and to ran and net, and sets up ECMP over the nodes.
 func (l *Lab) buildRouter() error {
-	const controlRouter, waitingBytes = 254, "8388608"
-	return inTurn(
-		func() error { return l.plug(end{"router", "access", 0, Access.Prefixes(routerHost)}, Access) },
-		func() error { return l.plug(end{"router", "core", 0, Core.Prefixes(routerHost)}, Core) },
-		func() error { return l.plug(end{"router", "control", 0, Control.Prefixes(controlRouter)}, Control) },
+	const (
+		controlRouter = 254       // the router's host number on the control link
+		waitingBytes  = "8388608" // may queue for a neighbour that is not yet resolved
+	)
+	attach := func(link Link, hostNumber int) error {
+		return l.attachToLink(vethEnd{host: "router", device: string(link), addresses: link.Prefixes(hostNumber)}, link)
+	}
+	return runSteps(
+		func() error { return attach(Access, routerHost) },
+		func() error { return attach(Core, routerHost) },
+		func() error { return attach(Control, controlRouter) },
 		func() error {
-			return l.In("ctl", func() error { return route("0.0.0.0/0", "eth0", Control.Addresses(controlRouter)...) })
+			return l.In("ctl", func() error { return setRoute("0.0.0.0/0", "eth0", Control.Addresses(controlRouter)...) })
 		},
 		func() error { return l.attachEdge("ran", 1, 3, SimRAN) },
 		func() error { return l.attachEdge("net", 2, 5, SimServers) },
@@ -66,7 +75,8 @@ func (l *Lab) buildRouter() error {
 	)
 }
 
-func inTurn(steps ...func() error) error {
+// runSteps runs steps in order, and stops at the first error.
+func runSteps(steps ...func() error) error {
 	for _, step := range steps {
 		if err := step(); err != nil {
 			return err
@@ -75,17 +85,16 @@ func inTurn(steps ...func() error) error {
 	return nil
 }
 
+// createBridges makes each link's two bridges in the calling thread's namespace.
 func createBridges() error {
 	// Where br_netfilter is loaded, it would reassemble and check bridged packets.
 	_ = sysctl(map[string]string{"bridge/bridge-nf-call-iptables": "0", "bridge/bridge-nf-call-ip6tables": "0"})
 	for _, link := range Links {
-		for _, name := range []string{string(link), otherSide(link)} {
+		for _, name := range []string{string(link), splitBridge(link)} {
 			attributes := netlink.NewLinkAttrs()
 			attributes.Name = name
-			if err := errors.Join(
-				netlink.LinkAdd(&netlink.Bridge{LinkAttrs: attributes, MulticastSnooping: new(false)}),
-				configure(name),
-			); err != nil {
+			addErr := netlink.LinkAdd(&netlink.Bridge{LinkAttrs: attributes, MulticastSnooping: new(false)})
+			if err := errors.Join(addErr, configureDevice(name)); err != nil {
 				return fmt.Errorf("create bridge %s: %w", name, err)
 			}
 		}
@@ -93,30 +102,35 @@ func createBridges() error {
 	return nil
 }
 
-func (l *Lab) plug(e end, link Link) error {
-	if l.Direct && edges[link] != "" {
+// attachToLink cables a host's interface to a link's bridge. In a direct lab, the access
+// and core links have no bridge, and the cable goes straight to ran or net.
+func (l *Lab) attachToLink(e vethEnd, link Link) error {
+	if l.Direct && edgeHosts[link] != "" {
 		return l.cableDirectly(e, link)
 	}
-	if err := l.cable(e, end{host: "switch", device: switchPort(e.host, link)}, link.mtu()); err != nil {
+	if err := l.cable(e, vethEnd{host: "switch", device: switchPort(e.host, link)}, link.mtu()); err != nil {
 		return err
 	}
 	return l.Patch(e.host, Whole, link)
 }
 
-// attachEdge puts ran or net, with hosts 2 to last, behind the router.
+// attachEdge puts ran or net behind the router, on 198.18.<network>.0/24 with the host numbers 2
+// to last. The router gets static neighbour entries for the addresses that the simulator plays.
 func (l *Lab) attachEdge(host string, network, last int, simulated []netip.Addr) error {
 	v4 := func(n int) string { return fmt.Sprintf("198.18.%d.%d", network, n) }
 	v6 := func(n int) string { return fmt.Sprintf("2001:db8:%d::%d", network, n) }
-	edge := end{host: host, device: "eth0", addresses: []string{v6(2) + "/64"}}
+	edge := vethEnd{host: host, device: "eth0", addresses: []string{v6(2) + "/64"}}
 	for n := 2; n <= last; n++ {
 		edge.addresses = append(edge.addresses, v4(n)+"/24")
 	}
-	if err := l.cable(edge, end{"router", host, RouterMAC, []string{v4(routerHost) + "/24", v6(routerHost) + "/64"}}, MTU); err != nil {
+	routerEnd := vethEnd{host: "router", device: host, mac: RouterMAC, addresses: []string{v4(routerHost) + "/24", v6(routerHost) + "/64"}}
+	if err := l.cable(edge, routerEnd, MTU); err != nil {
 		return err
 	}
-	return errors.Join(l.In(host, func() error {
-		return errors.Join(route("0.0.0.0/0", "eth0", v4(routerHost)), route("::/0", "eth0", v6(routerHost)))
-	}), l.In("router", func() error {
+	routeErr := l.In(host, func() error {
+		return errors.Join(setRoute("0.0.0.0/0", "eth0", v4(routerHost)), setRoute("::/0", "eth0", v6(routerHost)))
+	})
+	neighbourErr := l.In("router", func() error {
 		link, err := netlink.LinkByName(host)
 		for _, a := range simulated {
 			if err == nil {
@@ -131,26 +145,27 @@ func (l *Lab) attachEdge(host string, network, last int, simulated []netip.Addr)
 			}
 		}
 		return err
-	}))
+	})
+	return errors.Join(routeErr, neighbourErr)
 }
 
-// attachNode gives the kernel an address on the control link only; the other
-// links are the data plane's.
+// attachNode makes a node's namespace, and cables it to every link. The kernel gets an
+// address on the control link only, since the forwarder owns the other links.
 func (l *Lab) attachNode(name string) error {
 	err := l.createHost(name, false)
 	for _, link := range Links {
-		e := end{host: name, device: string(link), mac: NodeMAC(name, link)}
+		e := vethEnd{host: name, device: string(link), mac: NodeMAC(name, link)}
 		if link == Control {
 			e.addresses = link.Prefixes(NodeHost(name))
 		}
 		if err == nil {
-			err = l.plug(e, link)
+			err = l.attachToLink(e, link)
 		}
 	}
 	return err
 }
 
-// Route makes the router spread traffic over these nodes.
+// Route makes the router spread traffic over the given nodes, by ECMP.
 func (l *Lab) Route(nodes []string) error {
 	nextHops := func(link Link, family inet.Family) (gateways []string) {
 		for _, name := range nodes {
@@ -159,12 +174,18 @@ func (l *Lab) Route(nodes []string) error {
 		return gateways
 	}
 	return l.In("router", func() error {
-		err := route(services, "core", nextHops(Core, inet.V4)...)
+		err := setRoute(services, "core", nextHops(Core, inet.V4)...)
 		for _, family := range []inet.Family{inet.V4, inet.V6} {
 			err = errors.Join(err,
-				route(netip.PrefixFrom(GTPU[family], GTPU[family].BitLen()).String(), "access", nextHops(Access, family)...),
-				route(Subscribers[family].String(), "core", nextHops(Core, family)...))
+				setRoute(netip.PrefixFrom(GTPU[family], GTPU[family].BitLen()).String(), "access", nextHops(Access, family)...),
+				setRoute(Subscribers[family].String(), "core", nextHops(Core, family)...))
 		}
 		return err
 	})
+}
+
+// AddCable gives a node a spare interface: a veth pair to the switch's namespace, which is
+// attached to no bridge. Both ends are named device, and the node's end has the address RouterMAC.
+func (l *Lab) AddCable(name, device string) error {
+	return l.cable(vethEnd{host: name, device: device, mac: RouterMAC}, vethEnd{host: "switch", device: device}, MTU)
 }

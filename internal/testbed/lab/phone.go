@@ -25,21 +25,21 @@ import (
 
 const phoneCallTimeout = 10 * time.Second
 
-// Phone is a subscriber with a Linux stack: a namespace whose only way out is a
-// TUN device, which a base station in ran tunnels to the cluster.
+// Phone is a UE with a real Linux network stack: a namespace whose only route leads to a TUN
+// device. The Phone also acts as its base station, and relays the packets over GTP-U from the host ran.
 type Phone struct {
 	Sessions []*api.Session
 
-	byAddress     map[inet.Addr]*api.Session // an IPv6 one by its /64
-	deleteSession func(context.Context) error
+	byAddress     map[inet.Addr]*api.Session  // by UE address; an IPv6 address is keyed by its /64
+	deleteSessions func(context.Context) error // removes the sessions from the cluster
 	namespace     netns.NsHandle
 	tun           *os.File
-	station       *net.UDPConn
-	relays        sync.WaitGroup
+	baseStation       *net.UDPConn   // the GTP-U socket
+	relays        sync.WaitGroup // relayUplink and relayDownlink
 }
 
-// AttachPhone adds a session from wanted's addresses, base station and QFI. With more, at the
-// same base station, the phone stands for as many subscribers.
+// AttachPhone adds an API session with wanted's addresses, base station and QFI, and returns a phone
+// that uses it. Further sessions must have the same base station; the phone gets their addresses too.
 func (l *Lab) AttachPhone(ctx context.Context, wanted *api.Session, more ...*api.Session) (*Phone, error) {
 	cluster, err := Connect(l)
 	if err != nil {
@@ -53,7 +53,8 @@ func (l *Lab) AttachPhone(ctx context.Context, wanted *api.Session, more ...*api
 		return cluster.Bulk(ctx, len(added), func(i int) *api.Write { return client.Delete(added[i].Id) },
 			func(_ int, result *api.WriteResult) error { return client.Err(result) })
 	}
-	all, firstTEID := append([]*api.Session{wanted}, more...), 1+rand.Uint32N(1<<31)
+	all := append([]*api.Session{wanted}, more...)
+	firstTEID := 1 + rand.Uint32N(1<<31)
 	err = cluster.Bulk(ctx, len(all), func(i int) *api.Write {
 		all[i].DownlinkTeid = firstTEID + uint32(i)
 		return client.Add(all[i])
@@ -66,11 +67,11 @@ func (l *Lab) AttachPhone(ctx context.Context, wanted *api.Session, more ...*api
 	if err != nil {
 		return nil, errors.Join(err, deleteAll(ctx))
 	}
-	return l.switchOn(deleteAll, added...)
+	return l.newPhone(deleteAll, added...)
 }
 
-// AttachPhoneOverPFCP has an SMF establish the session, whose downlink tunnel must be
-// at one of ran's addresses.
+// AttachPhoneOverPFCP is like AttachPhone, but has an SMF establish the session. The
+// session's downlink tunnel must end at one of the addresses of the host ran.
 func (l *Lab) AttachPhoneOverPFCP(ctx context.Context, control *smf.Client, s *smf.Session) (*Phone, error) {
 	if !s.Downlink.IsValid() {
 		return nil, errors.New("the phone's session needs a downlink tunnel")
@@ -86,32 +87,34 @@ func (l *Lab) AttachPhoneOverPFCP(ctx context.Context, control *smf.Client, s *s
 			described.Ue = append(described.Ue, address.String())
 		}
 	}
-	return l.switchOn(func(ctx context.Context) error {
+	return l.newPhone(func(ctx context.Context) error {
 		_, err := control.Delete(ctx, s)
 		return err
 	}, described)
 }
 
-func (l *Lab) switchOn(deleteSession func(context.Context) error, sessions ...*api.Session) (*Phone, error) {
-	p := &Phone{Sessions: sessions, byAddress: map[inet.Addr]*api.Session{}, deleteSession: deleteSession, namespace: netns.None()}
+// newPhone starts a phone for sessions that exist. If it fails, it deletes them.
+func (l *Lab) newPhone(deleteSession func(context.Context) error, sessions ...*api.Session) (*Phone, error) {
+	p := &Phone{Sessions: sessions, byAddress: map[inet.Addr]*api.Session{}, deleteSessions: deleteSession, namespace: netns.None()}
 	if err := p.start(l); err != nil {
 		return nil, errors.Join(err, p.Detach())
 	}
 	return p, nil
 }
 
+// start opens the base station's socket and the TUN device, and relays between them.
 func (p *Phone) start(l *Lab) error {
 	if l.Direct {
 		return errDirect
 	}
 	ran := netip.MustParseAddr(p.Sessions[0].Ran)
 	if err := l.In("ran", func() (err error) {
-		p.station, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(ran, gtpu.Port)))
+		p.baseStation, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(ran, gtpu.Port)))
 		return err
 	}); err != nil {
 		return fmt.Errorf("start the base station: %w", err)
 	}
-	_ = p.station.SetReadBuffer(4 << 20) // a smaller one only costs TCP some retransmissions
+	_ = p.baseStation.SetReadBuffer(4 << 20) // a smaller one only costs TCP some retransmissions
 	if err := onOwnThread(p.createDevice); err != nil {
 		return fmt.Errorf("create the phone's device: %w", err)
 	}
@@ -120,6 +123,7 @@ func (p *Phone) start(l *Lab) error {
 	return nil
 }
 
+// createDevice moves the calling thread into a new namespace, and makes the TUN device there with the UEs' addresses.
 func (p *Phone) createDevice() (err error) {
 	if p.namespace, err = netns.New(); err != nil {
 		return err
@@ -131,26 +135,29 @@ func (p *Phone) createDevice() (err error) {
 	const device = "radio"
 	request, _ := unix.NewIfreq(device)
 	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
-	err = errors.Join(prepareHost(true), unix.IoctlIfreq(fd, unix.TUNSETIFF, request))
+	hostErr := prepareHost(true)
+	err = errors.Join(hostErr, unix.IoctlIfreq(fd, unix.TUNSETIFF, request))
 	p.tun = os.NewFile(uintptr(fd), device) // only an attached device can be polled
 	for _, s := range p.Sessions {
 		for _, text := range s.Ue {
 			ue, _ := apiconv.ParseUE(text)
-			if p.byAddress[inet.AddrFrom(ue).Device()] = s; inet.AddrFrom(ue).Lo == 0 {
+			p.byAddress[inet.AddrFrom(ue).Device()] = s
+			if inet.AddrFrom(ue).Lo == 0 {
 				ue = ue.Next() // a bare prefix: take its first host
 			}
 			everywhere := netip.PrefixFrom(ue, 0).Masked().String()
-			err = errors.Join(err, configure(device, netip.PrefixFrom(ue, ue.BitLen()).String()), route(everywhere, device))
+			err = errors.Join(err, configureDevice(device, netip.PrefixFrom(ue, ue.BitLen()).String()), setRoute(everywhere, device))
 		}
 	}
 	return err
 }
 
-// sessionOf takes an address that is nobody's for the first session's.
+// sessionOf returns the session that has a UE address, or the first session if none has it.
 func (p *Phone) sessionOf(a inet.Addr) *api.Session {
 	return cmp.Or(p.byAddress[a.Device()], p.Sessions[0])
 }
 
+// relayUplink tunnels the phone's packets to the gateway, until the TUN device is closed.
 func (p *Phone) relayUplink(gateway netip.AddrPort) {
 	buffer := make([]byte, 2*MTU)
 	for {
@@ -158,20 +165,21 @@ func (p *Phone) relayUplink(gateway netip.AddrPort) {
 		if err != nil {
 			return
 		}
-		// A phone's router solicitations are for an SMF, and ours would not answer.
+		// Link-local packets stay here: router solicitations are for an SMF, and the simulated SMF would not answer.
 		if ip := (inet.IP{}); ip.Parse(buffer[gtpu.QFIHeaderSize:][:size]) && ip.Source.Routable() {
 			s := p.sessionOf(ip.Source)
 			message := buffer[gtpu.QFIHeaderSize-gtpu.GPDUHeaderSize(uint8(s.Qfi)) : gtpu.QFIHeaderSize+size]
 			gtpu.PutGPDU(message, s.UplinkTeid, uint8(s.Qfi), gtpu.Uplink)
-			_, _ = p.station.WriteToUDPAddrPort(message, gateway) // radio is lossy too
+			_, _ = p.baseStation.WriteToUDPAddrPort(message, gateway) // a failed send is just a lost packet
 		}
 	}
 }
 
+// relayDownlink hands the phone the packets that arrive in its own tunnels, until the socket is closed.
 func (p *Phone) relayDownlink() {
 	buffer := make([]byte, 2*MTU)
 	for {
-		size, err := p.station.Read(buffer)
+		size, err := p.baseStation.Read(buffer)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -184,7 +192,7 @@ func (p *Phone) relayDownlink() {
 	}
 }
 
-// In runs work on the phone.
+// In runs work in the phone's network namespace.
 func (p *Phone) In(work func() error) error {
 	return onOwnThread(func() error {
 		if err := netns.Set(p.namespace); err != nil {
@@ -194,13 +202,13 @@ func (p *Phone) In(work func() error) error {
 	})
 }
 
-// Detach deletes the session and the phone.
+// Detach deletes the phone's sessions, and then the phone.
 func (p *Phone) Detach() error {
 	ctx, cancel := context.WithTimeout(context.Background(), phoneCallTimeout)
 	defer cancel()
-	err := p.deleteSession(ctx)
-	if p.station != nil {
-		err = errors.Join(err, p.station.Close())
+	err := p.deleteSessions(ctx)
+	if p.baseStation != nil {
+		err = errors.Join(err, p.baseStation.Close())
 	}
 	if p.tun != nil {
 		err = errors.Join(err, p.tun.Close())

@@ -29,14 +29,16 @@ const (
 	stopTimeout  = 30 * time.Second
 )
 
-// ErrNotRunning is the answer to signalling a node that is not running.
+// ErrNotRunning is returned for an operation that needs a node's process, when there is none.
 var ErrNotRunning = errors.New("it is not running")
 
-func (l *Lab) file(name, file string) string { return filepath.Join(l.dir(), name, file) }
+// nodeFile returns the path of a file in a node's directory.
+func (l *Lab) nodeFile(name, file string) string { return filepath.Join(l.dir(), name, file) }
 
 // LogFile is where a node's output goes.
-func (l *Lab) LogFile(name string) string { return l.file(name, "log") }
+func (l *Lab) LogFile(name string) string { return l.nodeFile(name, "log") }
 
+// config returns a node's complete, checked configuration.
 func (l *Lab) config(name string) (*node.Config, error) {
 	config := NodeConfig(name, l.Settings)
 	config.DataDir, config.Driver, config.Workers = l.DataDir(name), l.Driver, l.Workers
@@ -56,8 +58,8 @@ func (l *Lab) config(name string) (*node.Config, error) {
 	return config, config.Complete()
 }
 
-// Launch starts a node's process, and does not wait for it to forward. The channel
-// gets the process's last words when it ends.
+// Launch starts a node's process, and does not wait for it to forward. When the process
+// ends, the channel gets an error with its exit status and the last line of its log.
 func (l *Lab) Launch(name string) (<-chan error, error) {
 	if err := l.checkNode(name); err != nil {
 		return nil, err
@@ -65,8 +67,10 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 	if l.Signal(name, 0) == nil {
 		return nil, fmt.Errorf("%s is running already", name)
 	}
-	path := l.file(name, "node.yaml")
-	if err := errors.Join(l.ensureConfig(name, path), l.ensureCredentials(name, pki.Node)); err != nil {
+	path := l.nodeFile(name, "node.yaml")
+	configErr := l.ensureConfig(name, path)
+	credentialsErr := l.ensureCredentials(name, pki.Node)
+	if err := errors.Join(configErr, credentialsErr); err != nil {
 		return nil, err
 	}
 	log, err := os.OpenFile(l.LogFile(name), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
@@ -75,7 +79,9 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 	}
 	defer log.Close()
 	command := exec.Command(l.Binary, "--config", path)
-	command.Stdout, command.Stderr, command.Dir, command.SysProcAttr = log, log, "/", &syscall.SysProcAttr{Setsid: true}
+	command.Stdout, command.Stderr = log, log
+	command.Dir = "/"
+	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // the node outlives this process and its terminal
 	if err := l.In(name, command.Start); err != nil {
 		return nil, err
 	}
@@ -86,10 +92,10 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 		lines := strings.Split(strings.TrimSpace(string(content)), "\n")
 		ended <- fmt.Errorf("%s ended (%v): %s", name, command.ProcessState, lines[len(lines)-1])
 	}()
-	return ended, os.WriteFile(l.file(name, "pid"), []byte(strconv.Itoa(command.Process.Pid)), 0o600)
+	return ended, os.WriteFile(l.nodeFile(name, "pid"), []byte(strconv.Itoa(command.Process.Pid)), 0o600)
 }
 
-// ensureConfig leaves an existing file alone, so that it can be edited by hand.
+// ensureConfig writes a node's configuration file. It leaves an existing file alone, so that it can be edited by hand.
 func (l *Lab) ensureConfig(name, path string) error {
 	if _, err := os.Stat(path); err == nil {
 		return nil
@@ -106,7 +112,8 @@ func writeConfig(config *node.Config, path string) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, content, 0o600))
+	dirErr := os.MkdirAll(filepath.Dir(path), 0o700)
+	return errors.Join(dirErr, os.WriteFile(path, content, 0o600))
 }
 
 // Start implements [Testbed].
@@ -114,8 +121,8 @@ func (l *Lab) Start(ctx context.Context, name string) error {
 	return l.startAndAwait(ctx, []string{name}, Forwards(name))
 }
 
-// Forwards accepts a status in which a node does what it should after a start,
-// and nobody stands in for it any more.
+// Forwards returns a test of the cluster's status for the end of a node's start. The test passes if
+// the node is drained, or if it is serving or filling and no other node still answers for its addresses.
 func Forwards(name string) func(*api.Status) bool {
 	return func(s *api.Status) bool {
 		for _, other := range s.Nodes {
@@ -127,6 +134,7 @@ func Forwards(name string) func(*api.Status) bool {
 	}
 }
 
+// startAndAwait launches nodes, and polls the first of them until accept returns true. It fails as soon as one of them exits.
 func (l *Lab) startAndAwait(ctx context.Context, names []string, accept func(*api.Status) bool) error {
 	ctx, giveUp := context.WithCancelCause(ctx)
 	defer giveUp(nil)
@@ -143,7 +151,7 @@ func (l *Lab) startAndAwait(ctx context.Context, names []string, accept func(*ap
 			}
 		}()
 	}
-	// Ask the node itself: another may be cut off, or stopped.
+	// Ask a node that was just started: any other may be cut off, or stopped.
 	cluster, err := client.New([]string{APIAddress(names[0])}, l.DialAPI)
 	if err != nil {
 		return err
@@ -159,19 +167,20 @@ func (l *Lab) startAndAwait(ctx context.Context, names []string, accept func(*ap
 
 // PID is the ID of a node's latest process, or 0.
 func (l *Lab) PID(name string) int {
-	text, _ := os.ReadFile(l.file(name, "pid"))
+	text, _ := os.ReadFile(l.nodeFile(name, "pid"))
 	pid, _ := strconv.Atoi(string(text))
 	return pid
 }
 
-// process opens a node's process, making sure that its ID has not gone to another.
-func (l *Lab) process(name string) (pidfd int, err error) {
+// openProcess returns a pidfd for a node's process, after checking that its ID has not gone to another process.
+func (l *Lab) openProcess(name string) (pidfd int, err error) {
 	if err := l.checkNode(name); err != nil {
 		return 0, err
 	}
 	pid := l.PID(name)
-	if pidfd, err = unix.PidfdOpen(pid, 0); err == nil {
-		if arguments, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)); bytes.Contains(arguments, []byte(l.file(name, "node.yaml"))) {
+	pidfd, err = unix.PidfdOpen(pid, 0)
+	if err == nil {
+		if arguments, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)); bytes.Contains(arguments, []byte(l.nodeFile(name, "node.yaml"))) {
 			return pidfd, nil
 		}
 		_ = unix.Close(pidfd)
@@ -181,13 +190,16 @@ func (l *Lab) process(name string) (pidfd int, err error) {
 
 // Signal signals a node's process, and waits for its end after SIGKILL or SIGTERM.
 func (l *Lab) Signal(name string, signal unix.Signal) error {
-	pidfd, err := l.process(name)
+	pidfd, err := l.openProcess(name)
 	if err != nil {
 		return err
 	}
 	defer unix.Close(pidfd)
-	if err := unix.PidfdSendSignal(pidfd, signal, nil, 0); err != nil || signal != unix.SIGKILL && signal != unix.SIGTERM {
+	if err := unix.PidfdSendSignal(pidfd, signal, nil, 0); err != nil {
 		return err
+	}
+	if signal != unix.SIGKILL && signal != unix.SIGTERM {
+		return nil
 	}
 	for deadline := time.Now().Add(stopTimeout); time.Now().Before(deadline); {
 		if ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, 1000); ready > 0 {
@@ -200,11 +212,26 @@ func (l *Lab) Signal(name string, signal unix.Signal) error {
 // Kill implements [Testbed].
 func (l *Lab) Kill(name string) error { return l.Signal(name, unix.SIGKILL) }
 
-// Environment is what bricksctl needs to be found, and to find the cluster.
+// Environment returns the variables that put bricksctl on PATH, and give it the cluster's addresses and the admin's credentials.
 func (l *Lab) Environment() map[string]string {
 	return map[string]string{
 		client.ServerVariable: strings.Join(Servers(l.Members), ","),
-		client.TLSVariable:    l.CredentialsDir(operator),
+		client.TLSVariable:    l.CredentialsDir(adminName),
 		"PATH":                filepath.Dir(l.Binary) + string(os.PathListSeparator) + os.Getenv("PATH"),
 	}
+}
+
+// StartChanged is like Start, but first rewrites the node's configuration file: the usual one, as edited by change.
+func (l *Lab) StartChanged(ctx context.Context, name string, change func(*node.Config)) error {
+	config, err := l.config(name)
+	if err != nil {
+		return err
+	}
+	change(config)
+	completeErr := config.Complete()
+	writeErr := writeConfig(config, l.nodeFile(name, "node.yaml"))
+	if err := errors.Join(completeErr, writeErr); err != nil {
+		return err
+	}
+	return l.Start(ctx, name)
 }

@@ -1,4 +1,5 @@
-// Package testseed gives tests randomness that can be replayed.
+// Package testseed gives tests randomness that can be replayed. A test that fails shows its
+// seed in its log; run it again with BRICKS_SEED set to that number.
 package testseed
 
 import (

@@ -1,4 +1,5 @@
-// Package testsimd runs a test on each instruction set that the CPU has.
+// Package testsimd runs a test once for each level of vector instructions that the CPU has,
+// including none, so that the vector kernels and the portable code pass the same test.
 package testsimd
 
 import (
@@ -7,8 +8,8 @@ import (
 	"github.com/bricks/bricks/internal/base/simd"
 )
 
-// Each runs test as one subtest for each level, in turn. The level holds for the
-// whole process, so the calling test must not be parallel. Its subtests may be.
+// Each runs test as one subtest for each SIMD level, in turn. The level holds for the
+// whole process, so the calling test must not be parallel. Subtests of test may be parallel.
 func Each(t *testing.T, test func(t *testing.T)) {
 	defer simd.Use(simd.InUse())
 	for _, level := range simd.Supported() {

@@ -1,5 +1,14 @@
-// Package inprocess is the lab without privileges: real nodes as goroutines, on
-// the mem driver, with a small router, switch and control network in Go.
+// Package inprocess runs a whole cluster within one process, and needs no privilege.
+//
+// [Up] returns a [Cluster], which implements [lab.Testbed] with the same names and addresses as
+// the namespace lab. The nodes are the real ones, run as goroutines, with their data in a temporary
+// directory. Only their networks are simulated, and no packet leaves the process:
+//
+//   - router.go carries the frames of the access, core and interconnect links, over the mem driver.
+//   - control.go carries the control network's TCP: raft, gRPC and HTTP.
+//   - datagram.go carries the control network's UDP: PFCP.
+//
+// The caller must call [Cluster.Down], after which no goroutine of the cluster is left.
 package inprocess
 
 import (
@@ -30,9 +39,9 @@ import (
 // electionTimeout is short because these nodes are small, and stall together if at all.
 const electionTimeout = 300 * time.Millisecond
 
-// Cluster implements [lab.Testbed].
+// Cluster is a set of nodes in this process, with their simulated networks. It implements [lab.Testbed].
 type Cluster struct {
-	dir       string
+	dir       string // holds every node's data directory
 	log       zerolog.Logger
 	machines  []*machine
 	router    *router
@@ -40,19 +49,19 @@ type Cluster struct {
 	datagrams datagramNetwork
 }
 
-// machine is what outlives a node's run.
+// machine is a node's simulated host: the state that outlives a restart of the node.
 type machine struct {
 	config    *node.Config
-	devices   map[string]*mem.Device
-	addresses map[lab.Link][2]inet.Addr
-	isolated  atomic.Bool
-	apart     atomic.Bool // on the other side of a partition
+	devices   map[string]*mem.Device    // by link name
+	addresses map[lab.Link][2]inet.Addr // by link, then by address family
+	isolated  atomic.Bool               // all its links are cut
+	partitioned     atomic.Bool               // Partition has put it on the far side of the control network
 
-	mutex sync.Mutex
-	stop  func() error // nil unless running
+	mutex sync.Mutex   // guards stop
+	stop  func() error // stops the node and waits for it; nil unless it is running
 }
 
-// Up returns once the cluster is healthy. Of options, it heeds Nodes, Workers and Settings.
+// Up starts a cluster, and returns once it is healthy. It uses only Nodes, Workers and Settings from options.
 func Up(ctx context.Context, options lab.Options, log zerolog.Logger) (*Cluster, error) {
 	if options.Nodes < 0 || options.Nodes > lab.MaxNodes {
 		return nil, fmt.Errorf("a cluster has 1 to %d nodes", lab.MaxNodes)
@@ -69,9 +78,13 @@ func Up(ctx context.Context, options lab.Options, log zerolog.Logger) (*Cluster,
 	}
 	for _, member := range members {
 		m := c.newMachine(member.Name, options.Settings)
-		m.config.Members, m.config.Workers, m.config.Listen.API = members, options.Workers, lab.APIAddress(member.Name)
+		m.config.Members = members
+		m.config.Workers = options.Workers
+		m.config.Listen.API = lab.APIAddress(member.Name)
 		m.config.TLS.Plaintext = slices.Clone(node.Listeners) // nothing leaves this process
-		c.machines, err = append(c.machines, m), cmp.Or(err, m.config.Complete())
+		c.machines = append(c.machines, m)
+		configErr := m.config.Complete()
+		err = cmp.Or(err, configErr)
 	}
 	for _, m := range c.machines {
 		if err == nil {
@@ -107,7 +120,8 @@ func (c *Cluster) newMachine(name string, settings map[string]string) *machine {
 // DataDir is where a node keeps its state.
 func (c *Cluster) DataDir(name string) string { return filepath.Join(c.dir, name) }
 
-func (c *Cluster) with(name string, work func(*machine) error) error {
+// withMachine runs work on a node's machine, under the machine's lock.
+func (c *Cluster) withMachine(name string, work func(*machine) error) error {
 	i := slices.IndexFunc(c.machines, func(m *machine) bool { return m.config.Name == name })
 	if i < 0 {
 		return fmt.Errorf("there is no node %q", name)
@@ -119,7 +133,7 @@ func (c *Cluster) with(name string, work func(*machine) error) error {
 
 // Launch starts a node, and does not wait for it to forward.
 func (c *Cluster) Launch(name string) error {
-	return c.with(name, func(m *machine) (err error) {
+	return c.withMachine(name, func(m *machine) (err error) {
 		if m.stop != nil {
 			return fmt.Errorf("%s is running already", name)
 		}
@@ -155,6 +169,7 @@ func (c *Cluster) Start(ctx context.Context, name string) error {
 	return c.await(ctx, name, lab.Forwards(name))
 }
 
+// await polls one node for the cluster's status until accept returns true.
 func (c *Cluster) await(ctx context.Context, name string, accept func(*api.Status) bool) error {
 	cluster, err := client.New([]string{lab.APIAddress(name)}, c.Dial)
 	if err != nil {
@@ -167,9 +182,9 @@ func (c *Cluster) await(ctx context.Context, name string, accept func(*api.Statu
 	return err
 }
 
-// Kill implements [lab.Testbed]. The node is silenced first, so that it takes no leave.
+// Kill implements [lab.Testbed]. It isolates the node first, so that the other nodes see a crash and no graceful stop.
 func (c *Cluster) Kill(name string) error {
-	return c.with(name, func(m *machine) error {
+	return c.withMachine(name, func(m *machine) error {
 		if m.stop == nil {
 			return fmt.Errorf("%s: %w", name, lab.ErrNotRunning)
 		}
@@ -184,7 +199,7 @@ func (c *Cluster) Kill(name string) error {
 
 // Isolate implements [lab.Testbed].
 func (c *Cluster) Isolate(name string) error {
-	return c.with(name, func(m *machine) error {
+	return c.withMachine(name, func(m *machine) error {
 		m.isolated.Store(true)
 		return nil
 	})
@@ -192,17 +207,17 @@ func (c *Cluster) Isolate(name string) error {
 
 // Heal implements [lab.Testbed].
 func (c *Cluster) Heal(name string) error {
-	return c.with(name, func(m *machine) error {
+	return c.withMachine(name, func(m *machine) error {
 		m.isolated.Store(false)
 		return nil
 	})
 }
 
-// Partition cuts the control network between these nodes and the rest, and
-// mends any earlier cut. Clients still reach both sides.
+// Partition cuts the control network between the given nodes and the rest, and
+// mends any earlier partition. Clients still reach both sides.
 func (c *Cluster) Partition(side ...string) {
 	for _, m := range c.machines {
-		m.apart.Store(slices.Contains(side, m.config.Name))
+		m.partitioned.Store(slices.Contains(side, m.config.Name))
 	}
 }
 

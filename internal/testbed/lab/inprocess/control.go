@@ -12,29 +12,36 @@ import (
 )
 
 const (
-	socketBuffer = 16 << 10
+	socketBuffer = 16 << 10 // bytes in each direction of a connection
 	// stallPoll is how often a write that cannot get through tries again.
 	stallPoll = 5 * time.Millisecond
 )
 
-// controlNetwork carries connections in memory. A cut stalls them, as with TCP:
-// what was written arrives once the cut is mended.
+// controlNetwork simulates TCP between the machines. A cut link stalls a connection's
+// writes, which go through if the link is mended in time.
 type controlNetwork struct {
-	listeners sync.Map // by address
-	links     sync.Map // the open ends
+	listeners sync.Map // from address to *listener
+	conns     sync.Map // the set of open *controlConn
 }
 
+// listener accepts connections for a machine, and learns which machine dialled each.
 type listener struct {
 	*bufconn.Listener
 	network *controlNetwork
 	machine *machine
-	// dialling passes each dialler's machine to Accept, one at a time.
+	// dialling is a lock that dial takes and Accept releases, so that from matches the accepted connection.
 	dialling chan struct{}
-	from     chan *machine
+	from     chan *machine // the machine that is dialling
 }
 
 func (n *controlNetwork) listen(m *machine, address string) net.Listener {
-	l := &listener{bufconn.Listen(socketBuffer), n, m, make(chan struct{}, 1), make(chan *machine, 1)}
+	l := &listener{
+		Listener: bufconn.Listen(socketBuffer),
+		network:  n,
+		machine:  m,
+		dialling: make(chan struct{}, 1),
+		from:     make(chan *machine, 1),
+	}
 	n.listeners.Store(address, l)
 	return l
 }
@@ -49,7 +56,7 @@ func (l *listener) Accept() (net.Conn, error) {
 	return l.network.open(conn, l.machine, from), nil
 }
 
-// connected takes nil for the operator.
+// connected reports whether two machines can reach each other. A nil machine is a client outside the cluster.
 func connected(a, b *machine) bool {
 	if a == b {
 		return true
@@ -57,9 +64,10 @@ func connected(a, b *machine) bool {
 	if a == nil || b == nil {
 		return !cmp.Or(a, b).isolated.Load()
 	}
-	return !a.isolated.Load() && !b.isolated.Load() && a.apart.Load() == b.apart.Load()
+	return !a.isolated.Load() && !b.isolated.Load() && a.partitioned.Load() == b.partitioned.Load()
 }
 
+// dial connects to an address from a machine, or from outside the cluster if from is nil.
 func (n *controlNetwork) dial(ctx context.Context, from *machine, address string) (net.Conn, error) {
 	found, _ := n.listeners.Load(address)
 	l, listening := found.(*listener)
@@ -82,29 +90,31 @@ func (n *controlNetwork) dial(ctx context.Context, from *machine, address string
 
 // reset closes a machine's connections, as its kernel would for a dead process.
 func (n *controlNetwork) reset(m *machine) {
-	for open := range n.links.Range {
-		if e := open.(*end); e.local == m {
+	for open := range n.conns.Range {
+		if e := open.(*controlConn); e.local == m {
 			_ = e.Close()
 		}
 	}
 }
 
-type end struct {
+// controlConn is one end of a connection. Its writes stall while the two machines cannot reach each other.
+type controlConn struct {
 	net.Conn
 	network       *controlNetwork
-	local, remote *machine
+	local, remote *machine // nil for a client outside the cluster
 }
 
+// open wraps one end of a new connection, and registers it for reset.
 func (n *controlNetwork) open(conn net.Conn, local, remote *machine) net.Conn {
-	e := &end{conn, n, local, remote}
-	n.links.Store(e, nil)
+	e := &controlConn{Conn: conn, network: n, local: local, remote: remote}
+	n.conns.Store(e, nil)
 	return e
 }
 
-func (e *end) Write(b []byte) (int, error) {
-	// Like a node's TCP, it gives up after three seconds.
+func (e *controlConn) Write(b []byte) (int, error) {
+	// Like a node's real TCP connections, a stalled write gives up after three seconds.
 	for deadline := time.Now().Add(3 * time.Second); !connected(e.local, e.remote); time.Sleep(stallPoll) {
-		if _, open := e.network.links.Load(e); !open || time.Now().After(deadline) {
+		if _, open := e.network.conns.Load(e); !open || time.Now().After(deadline) {
 			_ = e.Close()
 			return 0, syscall.ETIMEDOUT
 		}
@@ -112,7 +122,7 @@ func (e *end) Write(b []byte) (int, error) {
 	return e.Conn.Write(b)
 }
 
-func (e *end) Close() error {
-	e.network.links.Delete(e)
+func (e *controlConn) Close() error {
+	e.network.conns.Delete(e)
 	return e.Conn.Close()
 }

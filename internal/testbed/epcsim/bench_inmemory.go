@@ -17,9 +17,10 @@ import (
 	"github.com/bricks/bricks/internal/testbed/bench"
 )
 
-// These benchmarks need no lab: they run within the process.
+// This file has the subcommands of `epcsim bench` that need no lab, because they run within the process.
 
-func spread(median, slowest, fastest float64) string {
+// formatRates formats rates in millions a second, as two columns: the median and the range.
+func formatRates(median, slowest, fastest float64) string {
 	return fmt.Sprintf("%.2f\t%.2f-%.2f", median/1e6, slowest/1e6, fastest/1e6)
 }
 
@@ -42,7 +43,8 @@ func (b *benchCommands) tables() *cobra.Command {
 		}
 		return b.profiled(func() error {
 			bar := cli.Progress("measuring", options.Steps())
-			options.Step, options.Note = func() { _ = bar.Add(1) }, func(note string) { fmt.Fprintln(c.ErrOrStderr(), "note:", note) }
+			options.Step = func() { _ = bar.Add(1) }
+			options.Note = func(note string) { fmt.Fprintln(c.ErrOrStderr(), "note:", note) }
 			rows, err := bench.Tables(c.Context(), options)
 			if err != nil {
 				return err
@@ -91,7 +93,7 @@ func writeTableRows(w io.Writer, rows []bench.TableRow) {
 		case r.Misrouted > 0:
 			also = fmt.Sprintf("%.2f%% misrouted", 100*r.Misrouted)
 		}
-		rates := spread(r.PerSecond, r.Slowest, r.Fastest)
+		rates := formatRates(r.PerSecond, r.Slowest, r.Fastest)
 		fmt.Fprintf(w, "%s\t%s\t%s\t%.2f\t%s\t%s\t%s\n", r.Op, r.Label(), bench.Count(r.Keys), r.BitsPerKey, rates, ratio, also)
 	}
 }
@@ -110,7 +112,8 @@ func (b *benchCommands) pipeline() *cobra.Command {
 		); err != nil {
 			return err
 		}
-		options.Rounds, options.Services = b.rounds, int(*services)
+		options.Rounds = b.rounds
+		options.Services = int(*services)
 		return b.report(c, options.Steps(), func(step func()) ([]bench.Figure, error) {
 			options.Step = step
 			return bench.Pipeline(c.Context(), options)

@@ -1,92 +1,51 @@
-// Package lab builds a whole network on one machine, out of network namespaces:
-//
-//	ran ──┐          ┌─ access ─┬────┬────┬────┐
-//	      ├─ router ─┤          n1   n2   n3   n4 ── interconnect
-//	net ──┘    │     └─ core ───┴────┴────┴────┤
-//	ctl ───────┴─────── control ───────────────┘
-//
-// The four shared links are bridges in the namespace "switch". The router spreads
-// both directions over the nodes by ECMP. Nothing has a route out.
 package lab
 
 import (
-	"context"
 	"fmt"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/cli/client"
-	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/node"
 )
 
-// Testbed is a running cluster with a network around it: a Lab, or its stand-in
-// within one process.
-type Testbed interface {
-	// Dial connects from where the operator stands.
-	Dial(ctx context.Context, address string) (net.Conn, error)
-	// DialAPI does too, and shows an admin's certificate if the nodes want one.
-	DialAPI(ctx context.Context, address string) (net.Conn, error)
-	// ListenUDP opens a socket there too, for an SMF. Port 0 picks a free one.
-	ListenUDP(address netip.AddrPort) (inet.Socket, error)
-	// OpenWire attaches a simulator at SimRAN (device 0) and SimServers (device 1).
-	// Its frames go from SimMAC to RouterMAC.
-	OpenWire() (port.Driver, error)
-	Nodes() []string
-
-	// Kill stops a node with no warning. Start brings it back with its data, and
-	// returns once it forwards.
-	Kill(name string) error
-	Start(ctx context.Context, name string) error
-	// Isolate silently cuts all of a node's links, and Heal mends them.
-	Isolate(name string) error
-	Heal(name string) error
-
-	Down() error
-}
-
-// Connect returns a client of all of a testbed's nodes.
-func Connect(t Testbed) (*client.Client, error) { return client.New(Servers(t.Nodes()), t.DialAPI) }
-
 // MaxNodes is the size of the largest lab.
 const MaxNodes = 32
 
-// Stations that the simulator plays. They are on the links of ran and net, but
-// those hosts do not own them, so their kernels keep out of it.
+// The base stations and the servers that the simulator plays. They are on the subnets of
+// the hosts ran and net, but those hosts' kernels do not own the addresses, and so do not answer.
 var (
-	SimRAN     = addresses("198.18.1.10", "198.18.1.11", "2001:db8:1::10")
-	SimServers = addresses("198.18.2.10", "2001:db8:2::10")
+	SimRAN     = mustParseAddrs("198.18.1.10", "198.18.1.11", "2001:db8:1::10")
+	SimServers = mustParseAddrs("198.18.2.10", "2001:db8:2::10")
 )
 
-// The cluster's addresses and its subscribers', by family.
+// The cluster's GTP-U addresses and the UEs' prefixes, indexed by [inet.Family].
 var (
-	GTPU        = addresses("198.18.0.1", "2001:db8::1")
+	GTPU        = mustParseAddrs("198.18.0.1", "2001:db8::1")
 	Subscribers = []netip.Prefix{netip.MustParsePrefix("100.64.0.0/10"), netip.MustParsePrefix("2001:db8:100::/40")}
 )
 
-// The two ends of PFCP: the cluster's address and Node ID, and the address of ctl.
+// The two ends of PFCP: the cluster's address, which is also its Node ID, and the SMF's address on the host ctl.
 var (
 	PFCP = netip.MustParseAddrPort("198.19.0.1:8805")
 	SMF  = netip.MustParseAddr("198.19.0.2")
 )
 
-// Ethernet addresses.
+// The Ethernet addresses of the router and the simulator, on the links between them.
 const (
 	RouterMAC inet.MAC = 0x02_00_00_00_00_01
 	SimMAC    inet.MAC = 0x02_00_00_00_00_02
 )
 
-// MTU is that of every link but the interconnect.
+// MTU is the MTU of every link but the interconnect.
 const MTU = 1500
 
-// Link is one of the networks that the nodes share. Its name is also its
-// interface's in each node.
+// Link is one of the networks that the nodes share. Its value is also the name of
+// each node's interface on that network.
 type Link string
 
 // The links.
@@ -97,7 +56,7 @@ const (
 	Control      Link = "control"
 )
 
-// Links lists them all.
+// Links lists every link. Access and Core are at the indices of their devices in a simulator's driver.
 var Links = []Link{Access, Core, Interconnect, Control}
 
 func (l Link) mtu() int {
@@ -108,14 +67,17 @@ func (l Link) mtu() int {
 }
 
 const (
+	// routerHost is the router's host number: the last part of its addresses.
 	routerHost = 1
-	// Subscribers must reach neither the control network nor the base stations.
+	// protected lists what UEs must not reach: the control network and the base stations.
 	protected = "198.19.0.0/24,198.18.1.0/24,2001:db8:1::/64"
-	services  = "198.18.3.0/24"
-	pools     = "100.127.0.0/16,2001:db8:1ff::/48"
+	// services is routed to the cluster, for the addresses of load-balanced services.
+	services = "198.18.3.0/24"
+	// pools are where the cluster takes UE addresses from, when an SMF asks it to choose.
+	pools = "100.127.0.0/16,2001:db8:1ff::/48"
 )
 
-// Prefixes returns the addresses of one host on the link: IPv4, then IPv6 if it has any.
+// Prefixes returns the addresses of a host number on the link, in CIDR notation: IPv4, then IPv6 if the link has it.
 func (l Link) Prefixes(host int) []string {
 	switch l {
 	case Control:
@@ -147,10 +109,10 @@ func NodeNumber(name string) int {
 	return 0
 }
 
-// NodeHost is a node's host number on every link.
+// NodeHost returns a node's host number, which is the last part of its address on every link.
 func NodeHost(name string) int { return 10 + NodeNumber(name) }
 
-// NodeMAC is a node's address on a link.
+// NodeMAC returns a node's Ethernet address on a link.
 func NodeMAC(name string, link Link) inet.MAC {
 	return 0x02<<40 | inet.MAC(1+slices.Index(Links, link))<<8 | inet.MAC(NodeNumber(name))
 }
@@ -159,7 +121,7 @@ func controlAddress(name string, tcpPort int) string {
 	return fmt.Sprintf("%s:%d", Control.Addresses(NodeHost(name))[0], tcpPort)
 }
 
-// PeerAddress is where a node listens for the others.
+// PeerAddress is where a node listens for the other nodes.
 func PeerAddress(name string) string { return controlAddress(name, api.DefaultPort+1) }
 
 // MetricsAddress is where a node serves /metrics.
@@ -179,8 +141,8 @@ func Servers(nodes []string) (servers []string) {
 	return servers
 }
 
-// NodeConfig is a node's configuration, but for its data directory and its
-// listeners. Odd nodes are in the region east, and even ones in west.
+// NodeConfig returns a node's configuration, without its data directory and its listeners. The
+// settings override the lab's defaults. Odd nodes are in the region east, and even nodes in west.
 func NodeConfig(name string, settings map[string]string) *node.Config {
 	link := func(l Link) node.Link {
 		config := node.Link{Device: string(l), MTU: l.mtu(), Addresses: l.Prefixes(NodeHost(name))}
@@ -200,7 +162,7 @@ func NodeConfig(name string, settings map[string]string) *node.Config {
 	}
 }
 
-func addresses(texts ...string) (parsed []netip.Addr) {
+func mustParseAddrs(texts ...string) (parsed []netip.Addr) {
 	for _, text := range texts {
 		parsed = append(parsed, netip.MustParseAddr(text))
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/bench"
 )
 
+// all returns `epcsim bench all`. Each part of the suite is one benchmark with fixed arguments.
 func (b *benchCommands) all() *cobra.Command {
 	command := &cobra.Command{Use: "all [PART...]", Short: "Run the whole suite, or parts of it again, and write a report"}
 	for _, part := range bench.Suite {
@@ -39,7 +40,10 @@ func (b *benchCommands) all() *cobra.Command {
 			return err
 		}
 		for _, part := range bench.Suite {
-			arguments := map[bool]string{false: part.Full, true: part.Quick}[*quick]
+			arguments := part.Full
+			if *quick {
+				arguments = part.Quick
+			}
 			if arguments != "" && (len(names) == 0 || slices.Contains(names, part.Name)) && c.Context().Err() == nil {
 				failures = errors.Join(failures, runPart(c, *dir, part.Name, arguments))
 			}
@@ -53,7 +57,8 @@ func (b *benchCommands) all() *cobra.Command {
 	return command
 }
 
-// runPart saves a failure too, so that no earlier figures stand in for it.
+// runPart runs one part of the suite, and saves its result as NAME.json in dir. It saves
+// a failure too, so that the report does not show an earlier run's figures.
 func runPart(c *cobra.Command, dir, name, arguments string) error {
 	fmt.Fprintln(c.ErrOrStderr(), "epcsim bench", arguments)
 	result := bench.RunPart(c.Context(), name, arguments, bench.ThisMachine(cli.Version))
@@ -67,6 +72,7 @@ func runPart(c *cobra.Command, dir, name, arguments string) error {
 	return err
 }
 
+// writeReport writes report.md from all the results in dir, including those of earlier runs.
 func writeReport(dir string) (results []bench.Result, err error) {
 	for _, part := range bench.Suite {
 		var result bench.Result

@@ -11,10 +11,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// sandboxVariable marks a process that Sandbox started.
+// sandboxVariable names the environment variable that marks a process that Sandbox
+// started. Its value is "probe" for the trial run, and "run" for the real one.
 const sandboxVariable = "BRICKS_LAB_SANDBOX"
 
-// ErrNoSandbox means that this machine gives no unprivileged user namespaces.
+// ErrNoSandbox means that this machine does not let an unprivileged user build a lab in a user namespace.
 var ErrNoSandbox = errors.New("user namespaces are not available")
 
 // Permitted reports whether this process may build a lab.
@@ -24,8 +25,8 @@ func Permitted() bool {
 	return unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &held[0]) == nil && held[0].Effective&needed == needed
 }
 
-// Sandbox returns this program's command line again, to be run as root of a user
-// namespace, where it may build labs. Cleanup removes what they leave.
+// Sandbox returns a command that runs this program's command line again, as root of a new user
+// namespace, where it may build labs. Call cleanup afterwards, to remove the labs' files.
 func Sandbox() (command *exec.Cmd, cleanup func(), err error) {
 	self, err := os.Executable()
 	if err != nil {
@@ -41,8 +42,11 @@ func Sandbox() (command *exec.Cmd, cleanup func(), err error) {
 		}
 		return c
 	}
-	// Some systems grant the namespace and then refuse what it is for, so try first.
-	if os.Getenv(sandboxVariable) != "" || prepare("probe").Run() != nil {
+	if os.Getenv(sandboxVariable) != "" {
+		return nil, nil, ErrNoSandbox
+	}
+	// Some systems grant the namespace, and then refuse mounts or bridges in it, so try those first.
+	if err := prepare("probe").Run(); err != nil {
 		return nil, nil, ErrNoSandbox
 	}
 	dir, err := os.MkdirTemp("", "bricks-lab-")
@@ -54,8 +58,8 @@ func Sandbox() (command *exec.Cmd, cleanup func(), err error) {
 	return command, func() { _ = os.RemoveAll(dir) }, nil
 }
 
-// EnterSandbox must be the first thing that a program using Sandbox does. In any
-// other process it does nothing.
+// EnterSandbox prepares a process that Sandbox started, and does nothing in any other
+// process. A program that uses Sandbox must call it first in main. In a trial run it exits.
 func EnterSandbox() {
 	mode := os.Getenv(sandboxVariable)
 	if mode == "" {
@@ -64,12 +68,10 @@ func EnterSandbox() {
 	// Named namespaces live under /run, which must be ours to write.
 	err := unix.Mount("tmpfs", "/run", "tmpfs", 0, "")
 	if mode == "probe" {
-		if errors.Join(
-			err,
-			createBridges(),
-			netlink.LinkAdd(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "a"}, PeerName: "b"}),
-			prepareHost(true),
-		) != nil {
+		bridgeErr := createBridges()
+		vethErr := netlink.LinkAdd(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "a"}, PeerName: "b"})
+		hostErr := prepareHost(true)
+		if errors.Join(err, bridgeErr, vethErr, hostErr) != nil {
 			os.Exit(1)
 		}
 		os.Exit(0)

@@ -13,18 +13,21 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// searchFlags describe a search for each size and direction.
+// searchFlags holds the flags of `epcsim bench search`, which looks for the highest
+// loss-free rate (RFC 2544, 26.1) once for each packet size and direction.
 type searchFlags struct {
 	sim.Search
-	load              sim.Options
+	load              sim.Options // the sessions to create
 	sizes, directions []string
-	who               string
+	who               string // the gateway's name in the figures
 }
 
 func (b *benchCommands) search() *cobra.Command {
 	command := &cobra.Command{Use: "search", Short: "A gateway's loss-free rate and its latency there, as in RFC 2544", Args: cobra.NoArgs}
-	testbed, flags, f := newTestbedFlags(command), command.Flags(), &searchFlags{load: sim.Options{Size: "64"}}
-	pfcpFlags(command, &f.load.PFCP, "make the sessions as an SMF, in the gateway at this `address`")
+	testbed := newTestbedFlags(command)
+	flags := command.Flags()
+	f := &searchFlags{load: sim.Options{Size: "64"}}
+	addPFCPFlags(command, &f.load.PFCP, "make the sessions as an SMF, in the gateway at this `address`")
 	flags.IntVar(&f.load.Sessions, "sessions", 10_000, "subscribers, over which the packets spread uniformly")
 	flags.StringVar(&f.load.Family, "family", "ipv4", "ipv4, ipv6 or mixed, inside and outside the tunnels")
 	flags.Uint8Var(&f.load.QFI, "qfi", 9, "every session's QoS flow; 0 mixes LTE and 5G")
@@ -53,9 +56,11 @@ func (b *benchCommands) search() *cobra.Command {
 	return command
 }
 
+// searches checks the flags, and returns a search for each pair of size and direction.
 func (f *searchFlags) searches() (searches []sim.Search, err error) {
-	for _, f.Size = range f.sizes {
-		for _, f.Direction = range f.directions {
+	for _, size := range f.sizes {
+		for _, direction := range f.directions {
+			f.Size, f.Direction = size, direction
 			if err := f.Check(); err != nil {
 				return nil, err
 			}
@@ -68,6 +73,7 @@ func (f *searchFlags) searches() (searches []sim.Search, err error) {
 	return searches, f.load.Check()
 }
 
+// measure runs every search in each round, and returns the figures over all rounds. It calls step after each trial.
 func (f *searchFlags) measure(ctx context.Context, load *sim.Load, searches []sim.Search, rounds int, step func()) ([]bench.Figure, error) {
 	var sheet bench.Sheet
 	for range rounds {
@@ -87,7 +93,11 @@ func (f *searchFlags) measure(ctx context.Context, load *sim.Load, searches []si
 			add("CPU, tester", "ns/packet", found.Windowed.Cost.Tester)
 			add("CPU, tester's sending", "ns/packet", found.Windowed.Cost.Sending)
 			add("loss-free", "Mpps", found.LossFree.Offered()/1e6)
-			add("the tester was the limit", "yes=1", map[bool]float64{true: 1}[found.TesterLimited])
+			limited := 0.0
+			if found.TesterLimited {
+				limited = 1
+			}
+			add("the tester was the limit", "yes=1", limited)
 			if l := found.LossFree.Latency; found.LossFree.Delivered > 0 {
 				add("latency p50", "µs", l.P50)
 				add("latency p99", "µs", l.P99)

@@ -13,25 +13,26 @@ import (
 //go:embed page.html
 var pageSource string
 
-var page = template.Must(template.New("").Parse(pageSource))
+var pageTemplate = template.Must(template.New("").Parse(pageSource))
 
-// The plots' inner size, in SVG units.
+// The plots' inner size, in SVG units. It must match page.html.
 const plotWidth, plotHeight = 800, 160
 
-// plot is the share of packets delivered in time, over a stretch of the drill.
+// plot shows the share of packets delivered in time, over a stretch of the drill.
 type plot struct {
 	Title  string
-	Points string
-	Ticks  []mark
-	Events []mark
+	Points string // the points of an SVG polyline
+	Ticks  []axisMark // the labels of the time axis
+	Events []axisMark // the drill's steps, labelled with their numbers
 }
 
-type mark struct {
+// axisMark is a labelled position on a plot's time axis.
+type axisMark struct {
 	X     float64
 	Label string
 }
 
-// WriteHTML writes a page that needs no other file.
+// WriteHTML writes the report as a self-contained page, with plots of its timeline.
 func (r Report) WriteHTML(w io.Writer) error {
 	plots := []plot{r.plot("The whole drill", 0, int64(len(r.Timeline)))}
 	if len(r.Outages) > 0 {
@@ -42,14 +43,16 @@ func (r Report) WriteHTML(w io.Writer) error {
 			r.plot("The longest outage", max(0, longest.AtMS-margin), min(int64(len(r.Timeline)), longest.AtMS+longest.LengthMS+margin)),
 		)
 	}
-	return page.Execute(w, struct {
+	return pageTemplate.Execute(w, struct {
 		Report
 		Plots []plot
 	}{r, plots})
 }
 
+// plot draws the timeline between two times, in milliseconds since the traffic started.
 func (r Report) plot(title string, from, to int64) plot {
-	p, span := plot{Title: title}, float64(max(to-from, 1))
+	p := plot{Title: title}
+	span := float64(max(to-from, 1))
 	x := func(ms int64) float64 { return math.Round(float64(ms-from)/span*plotWidth*10) / 10 }
 	var points strings.Builder
 	for step, at := (to-from)/plotWidth+1, from; at < to; at += step {
@@ -64,20 +67,20 @@ func (r Report) plot(title string, from, to int64) plot {
 	}
 	p.Points = points.String()
 
-	tick := roundStep(to - from)
+	tick := tickInterval(to - from)
 	for at := (from + tick - 1) / tick * tick; at <= to; at += tick {
-		p.Ticks = append(p.Ticks, mark{x(at), fmt.Sprintf("%g s", float64(at)/1000)})
+		p.Ticks = append(p.Ticks, axisMark{X: x(at), Label: fmt.Sprintf("%g s", float64(at)/1000)})
 	}
 	for i, event := range r.Events {
 		if event.AtMS >= from && event.AtMS <= to {
-			p.Events = append(p.Events, mark{x(event.AtMS), fmt.Sprint(i + 1)})
+			p.Events = append(p.Events, axisMark{X: x(event.AtMS), Label: fmt.Sprint(i + 1)})
 		}
 	}
 	return p
 }
 
-// roundStep is the least of 1, 2, 5, 10, ... that cuts span into at most ten parts.
-func roundStep(span int64) int64 {
+// tickInterval returns the least of 1, 2, 5, 10, ... that cuts span into at most ten parts.
+func tickInterval(span int64) int64 {
 	for decade := int64(1); ; decade *= 10 {
 		for _, factor := range []int64{1, 2, 5} {
 			if span <= 10*factor*decade {

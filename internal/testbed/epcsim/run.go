@@ -14,8 +14,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// trafficFlags takes options' values as the defaults.
-func trafficFlags(command *cobra.Command, options *sim.Options) {
+// addTrafficFlags adds the flags that describe sessions and traffic. The values in options are the defaults.
+func addTrafficFlags(command *cobra.Command, options *sim.Options) {
 	flags := command.Flags()
 	flags.IntVar(&options.Sessions, "sessions", options.Sessions, "subscribers")
 	flags.IntVar(&options.Rate, "rate", options.Rate, "packets a second, both directions together; 0 sends as fast as they come back")
@@ -29,25 +29,28 @@ func writeTally(w io.Writer, t sim.Tally) {
 	fmt.Fprintf(w, "sent\t%d\ndelivered\t%d\nlost\t%d\nwrong\t%d\n", t.Sent, t.Delivered, t.Lost, t.Wrong)
 }
 
-func verdict(t sim.Tally, mayLose bool) error {
+// checkTally returns an error if a packet was wrong or lost. With mayLose, it accepts loss unless every packet was lost.
+func checkTally(t sim.Tally, mayLose bool) error {
 	if t.Clean() || mayLose && t.Delivered > 0 && t.Wrong == 0 {
 		return nil
 	}
 	return fmt.Errorf("of %d packets, %d were lost and %d wrong", t.Sent, t.Lost, t.Wrong)
 }
 
+// runResult is the output of `epcsim run`.
 type runResult struct {
 	sim.Result
 	Sessions        int             `json:"sessions"`
-	CreatedInSecond float64         `json:"sessions_created_per_second"`
+	CreatedPerSecond float64         `json:"sessions_created_per_second"`
 	PFCP            *sim.Signalling `json:"pfcp,omitempty"`
 }
 
 func (a *app) runCommand() *cobra.Command {
 	command := &cobra.Command{Use: "run", Short: "Create sessions, send traffic both ways, and check every packet", Args: cobra.NoArgs}
-	testbed, options := newTestbedFlags(command), sim.Options{Sessions: 1000, Size: "64", Family: "ipv4"}
-	trafficFlags(command, &options)
-	pfcpFlags(
+	testbed := newTestbedFlags(command)
+	options := sim.Options{Sessions: 1000, Size: "64", Family: "ipv4"}
+	addTrafficFlags(command, &options)
+	addPFCPFlags(
 		command,
 		&options.PFCP,
 		"make the sessions as an SMF, in the gateway at this `address`; the cluster's is "+lab.PFCP.Addr().String(),
@@ -85,13 +88,14 @@ func (a *app) runCommand() *cobra.Command {
 			r := runResult{
 				Result:          result,
 				Sessions:        options.Sessions,
-				CreatedInSecond: float64(options.Sessions) / load.SetupTime.Seconds(),
+				CreatedPerSecond: float64(options.Sessions) / load.SetupTime.Seconds(),
 			}
-			// An SMF gets the last of the usage by deleting.
-			err = errors.Join(err, load.Close(!*keep && (!testbed.temporary() || load.SMF != nil)), verdict(r.Tally, *flood))
+			// PFCP sessions are deleted even from a temporary cluster, because the deletion response carries the final usage report.
+			closeErr := load.Close(!*keep && (!testbed.temporary() || load.SMF != nil))
+			err = errors.Join(err, closeErr, checkTally(r.Tally, *flood))
 			if load.SMF != nil {
 				r.PFCP = new(load.SMF.Result())
-				err = errors.Join(err, signallingVerdict(*r.PFCP))
+				err = errors.Join(err, checkSignalling(*r.PFCP))
 			}
 			return cmp.Or(a.Print(c, r, r.writeText), err)
 		})
@@ -100,7 +104,7 @@ func (a *app) runCommand() *cobra.Command {
 }
 
 func (r runResult) writeText(w io.Writer) {
-	fmt.Fprintf(w, "sessions\t%d, created at %.0f a second\n", r.Sessions, r.CreatedInSecond)
+	fmt.Fprintf(w, "sessions\t%d, created at %.0f a second\n", r.Sessions, r.CreatedPerSecond)
 	writeTally(w, r.Tally)
 	fmt.Fprintf(w, "rate\t%.0f packets a second of %.0f offered, for %.1f s\n", r.PerSecond, r.Offered(), r.Seconds)
 	fmt.Fprintf(w, "CPU\t%.0f ns a packet; the simulator took %.0f, and %.0f to send\n", r.Cost.Machine, r.Cost.Tester, r.Cost.Sending)

@@ -10,6 +10,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
+// sessions returns `epcsim bench sessions`.
 func (b *benchCommands) sessions() *cobra.Command {
 	command := &cobra.Command{Use: "sessions", Short: "Fill a cluster in batches, weigh it, and restart all its nodes", Args: cobra.NoArgs}
 	testbed := newTestbedFlags(command)
@@ -19,7 +20,7 @@ func (b *benchCommands) sessions() *cobra.Command {
 			return fmt.Errorf("--sessions must be from --rounds to %d", maxBenchSessions)
 		}
 		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
-			priority.Patient() // it shares the cores with the nodes
+			priority.Patient() // this process shares the cores with the nodes
 			return b.report(c, 2*b.rounds+1, func(step func()) ([]bench.Figure, error) {
 				return bench.Sessions(c.Context(), cluster, *sessions, b.rounds, step)
 			})

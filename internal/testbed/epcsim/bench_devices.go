@@ -12,6 +12,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
+// devices returns `epcsim bench devices`, which builds a lab of one node for itself.
 func (b *benchCommands) devices() *cobra.Command {
 	command := &cobra.Command{Use: "devices", Short: "One node on each kind of virtual device, beside dpdk-testpmd", Args: cobra.NoArgs}
 	options := bench.DeviceOptions{Note: func(note string) { fmt.Fprintln(command.ErrOrStderr(), "note:", note) }}
