@@ -15,14 +15,14 @@ const idle = time.Minute
 
 var address = inet.Addr4(0xc6120301)
 
-// nodes are balancers that hear each other's announcements.
+// nodes is a cluster of balancers that receive each other's announcements.
 type nodes struct {
 	testing.TB
 	all   []*Balancer
 	spec  Spec
 	limit int
 	now   time.Duration
-	deaf  bool
+	lossy bool // announcements are lost
 }
 
 func newNodes(t testing.TB, count int, byConnection bool, weights ...int) *nodes {
@@ -30,13 +30,13 @@ func newNodes(t testing.TB, count int, byConnection bool, weights ...int) *nodes
 	for range count {
 		n.all = append(n.all, New(keyhash.New([]byte("test"))))
 	}
-	n.weigh(weights...)
+	n.setWeights(weights...)
 	n.install(n.export())
 	return n
 }
 
-// weigh changes the pool. Back end i is left out if its weight is negative.
-func (n *nodes) weigh(weights ...int) {
+// setWeights makes a new revision of the pool. Back end i is left out if its weight is negative.
+func (n *nodes) setWeights(weights ...int) {
 	n.spec.Revision, n.spec.Backends = n.spec.Revision+1, nil
 	for i, weight := range weights {
 		if weight >= 0 {
@@ -62,14 +62,14 @@ func flowOf(device, port int) inet.Flow {
 	return inet.Flow{Source: inet.Addr4(0x64400000 + uint32(device)), Destination: address, SourcePort: uint16(port), Protocol: 17}
 }
 
-// send returns the back end's number.
+// send forwards a packet on a node, announces its connection if need be, and returns the back end's number.
 func (n *nodes) send(node int, f inet.Flow) (int, Outcome) {
 	b := n.all[node]
 	backend, outcome := b.Forward(b.Directory(), b.Directory().Service(address), f, true, n.now)
 	if outcome == Learned {
 		announcement := b.AppendAnnouncement(nil, Connection{f, backend})
 		for _, other := range n.all {
-			if other != b && !n.deaf && other.Hear(uint8(node), announcement, n.now) != nil {
+			if other != b && !n.lossy && other.Hear(uint8(node), announcement, n.now) != nil {
 				n.Fatal("an announcement was refused")
 			}
 		}
@@ -77,7 +77,8 @@ func (n *nodes) send(node int, f inet.Flow) (int, Outcome) {
 	return int(uint8(backend.Lo)), outcome
 }
 
-func (n *nodes) answers(node int, f inet.Flow, backend int) bool {
+// knowsReply reports whether a node would translate a back end's reply to the flow.
+func (n *nodes) knowsReply(node int, f inet.Flow, backend int) bool {
 	f.Destination = inet.Addr4(0xc6120200 + uint32(backend))
 	c, outcome := n.all[node].Reply(n.all[node].Directory(), f.Reversed(), n.now)
 	return outcome != Unknown && c.Destination == address
@@ -111,7 +112,8 @@ func TestStatesKeepTheirBackEnds(t *testing.T) {
 				if backend, known := want[state]; outcome > Learned || known && got != backend || !known && weights[got] <= 0 {
 					t.Fatalf("%v went to %d (%d), and had %d (%v); the weights are %v", f, got, outcome, backend, known, weights)
 				}
-				if want[state] = got; !n.answers(random.IntN(3), f, got) {
+				want[state] = got
+				if !n.knowsReply(random.IntN(3), f, got) {
 					t.Fatalf("the reply to %v is not known", f)
 				}
 			}
@@ -124,7 +126,7 @@ func TestStatesKeepTheirBackEnds(t *testing.T) {
 					delete(want, state)
 				}
 			}
-			n.weigh(weights...)
+			n.setWeights(weights...)
 			traffic(round)
 			images := n.export()
 			traffic(round)
@@ -142,11 +144,11 @@ func TestTheTableAloneKnowsTheStatesThatItWasBuiltFrom(t *testing.T) {
 	for i := range want {
 		want[i], _ = n.send(0, flowOf(i, 1))
 	}
-	n.weigh(0, 5, 1, 9)
+	n.setWeights(0, 5, 1, 9)
 	n.install(n.export())
 	pool := n.all[0].Directory().Service(address)
 	for i, backend := range want {
-		if got := pool.Table().Pick(n.all[0].stateOf(pool, flowOf(i, 1))); int(got) != backend {
+		if got := pool.Table().Pick(n.all[0].stateHash(pool, flowOf(i, 1))); int(got) != backend {
 			t.Fatalf("state %d has back end %d, want %d", i, got, backend)
 		}
 	}
@@ -156,7 +158,7 @@ func TestNewStatesFollowTheWeights(t *testing.T) {
 	const states, weightSum = 30_000, 10
 	weights := []int{1, 0, 2, 3, 4}
 	n := newNodes(t, 1, true, 1, 1, 1)
-	for round, prepare := range []func(){func() {}, func() { n.weigh(weights...) }, func() { n.install(n.export()) }} {
+	for round, prepare := range []func(){func() {}, func() { n.setWeights(weights...) }, func() { n.install(n.export()) }} {
 		prepare()
 		counts, chiSquared := make([]float64, len(weights)), 0.0
 		for i := range states {
@@ -179,7 +181,7 @@ func TestTheStatesOfARemovedBackEndSpreadByTheWeights(t *testing.T) {
 	for i := range states {
 		n.send(0, flowOf(i, 1))
 	}
-	n.weigh(-1, 1, 3)
+	n.setWeights(-1, 1, 3)
 	n.install(n.export())
 	for i := range states {
 		backend, _ := n.send(0, flowOf(i, 1))
@@ -211,14 +213,14 @@ func TestIdleConnectionsExpireOnEveryNode(t *testing.T) {
 func TestAShorterTimeoutForgetsOnlyIdleConnections(t *testing.T) {
 	n := newNodes(t, 2, true, 1, 1)
 	n.spec.IdleTimeout = time.Hour
-	n.weigh(1, -1)
+	n.setWeights(1, -1)
 	n.send(0, flowOf(1, 1))
 	n.send(0, flowOf(2, 1))
 	n.now, n.spec.IdleTimeout = 10*time.Minute, idle
-	for n.weigh(0, 1); n.now < 10*time.Minute+2*idle; n.now += idle / 2 {
+	for n.setWeights(0, 1); n.now < 10*time.Minute+2*idle; n.now += idle / 2 {
 		n.all[0].Sweep(1, n.now)
 		n.all[1].Sweep(1, n.now)
-		if backend, _ := n.send(0, flowOf(1, 1)); backend != 0 || !n.answers(1, flowOf(1, 1), 0) {
+		if backend, _ := n.send(0, flowOf(1, 1)); backend != 0 || !n.knowsReply(1, flowOf(1, 1), 0) {
 			t.Fatalf("the busy connection was forgotten at %v", n.now)
 		}
 	}
@@ -238,7 +240,7 @@ func TestADeviceOutlivesAConnectionThatGoesToAnotherService(t *testing.T) {
 	n.send(0, f)
 	f.Destination = twin.Address
 	b.Forward(b.Directory(), b.Directory().Service(twin.Address), f, true, n.now)
-	n.weigh(0, 1)
+	n.setWeights(0, 1)
 	if backend, _ := n.send(0, flowOf(1, 3)); backend != 0 {
 		t.Error("the device left its back end")
 	}
@@ -249,7 +251,7 @@ func TestADeletedServicesConnectionsLeaveItsSuccessorAlone(t *testing.T) {
 	n.send(0, flowOf(1, 1))
 	n.send(0, flowOf(2, 1))
 	n.all[0].SetServices([]Spec{{Address: inet.Addr4(0xc6120302)}}, n.limit, 0)
-	n.weigh(1)
+	n.setWeights(1)
 	n.send(0, flowOf(1, 2))
 	n.all[0].Sweep(1, n.now)
 	if connections, states := n.count(0); connections != 1 || states != 1 {
@@ -260,11 +262,12 @@ func TestADeletedServicesConnectionsLeaveItsSuccessorAlone(t *testing.T) {
 func TestANodeThatSweepsLateTakesWhatAnotherAdmitted(t *testing.T) {
 	n := newNodes(t, 2, true, 1)
 	n.limit = 1
-	n.weigh(1)
+	n.setWeights(1)
 	n.send(0, flowOf(1, 1))
 	n.now += 2 * idle
 	n.all[0].Sweep(1, n.now)
-	if n.send(0, flowOf(1, 2)); !n.answers(1, flowOf(1, 2), 0) {
+	n.send(0, flowOf(1, 2))
+	if !n.knowsReply(1, flowOf(1, 2), 0) {
 		t.Error("the connection was lost")
 	}
 }
@@ -281,9 +284,10 @@ func TestALossShowsThoughNoAnnouncementFollows(t *testing.T) {
 		n.send(0, flowOf(1, 1))
 		beat()
 		_, early := beat()
-		n.deaf = true
+		n.lossy = true
 		n.send(0, flowOf(1, 2))
-		if beat(); restarts {
+		beat()
+		if restarts {
 			n.all[0] = New(keyhash.Hasher{})
 		}
 		if since, lost := beat(); early || !lost || since != 2*time.Second {
@@ -296,7 +300,7 @@ func TestHeartbeatsThatWaitedThroughAPauseProveNothing(t *testing.T) {
 	n := newNodes(t, 2, true, 1)
 	old := n.all[0].AppendMark(nil)
 	n.all[1].HearMark(0, old, time.Second)
-	n.deaf = true
+	n.lossy = true
 	n.send(0, flowOf(1, 1))
 	n.all[1].HearMark(0, old, time.Minute)
 	n.all[1].HearMark(0, n.all[0].AppendMark(nil), time.Minute)
@@ -308,7 +312,7 @@ func TestHeartbeatsThatWaitedThroughAPauseProveNothing(t *testing.T) {
 func TestLimitsRefuseOnlyNewConnections(t *testing.T) {
 	n := newNodes(t, 1, true, 1)
 	n.limit = MaxPerDevice + 1
-	n.weigh(1)
+	n.setWeights(1)
 	for port := range MaxPerDevice {
 		n.send(0, flowOf(1, port))
 	}
@@ -320,20 +324,20 @@ func TestLimitsRefuseOnlyNewConnections(t *testing.T) {
 			t.Errorf("%+v: got %d", c, got)
 		}
 	}
-	n.weigh(0)
+	n.setWeights(0)
 	if _, got := n.send(0, flowOf(2, 0)); got != Known {
 		t.Errorf("a draining back end lost a connection: %d", got)
 	}
-	n.weigh(-1)
+	n.setWeights(-1)
 	if _, got := n.send(0, flowOf(2, 0)); got != NoBackend {
 		t.Errorf("with no back end: %d", got)
 	}
 }
 
-func TestACopyMendsLostAnnouncements(t *testing.T) {
+func TestACopyRepairsLostAnnouncements(t *testing.T) {
 	n, backends := newNodes(t, 2, true, 1, 1), make([]int, 3000)
 	for i := range backends {
-		n.deaf, n.now = i > 1000 && i < 2900, n.now+time.Millisecond
+		n.lossy, n.now = i > 1000 && i < 2900, n.now+time.Millisecond
 		backends[i], _ = n.send(0, flowOf(i, 1))
 		if _, _, lost := n.all[1].TakeLoss(n.now); lost {
 			t.Fatalf("a loss at %d, which may yet be a late announcement", i)
@@ -341,7 +345,7 @@ func TestACopyMendsLostAnnouncements(t *testing.T) {
 	}
 	n.now += time.Second
 	from, since, lost := n.all[1].TakeLoss(n.now)
-	if _, _, again := n.all[1].TakeLoss(n.now); !lost || again || n.answers(1, flowOf(2000, 1), backends[2000]) {
+	if _, _, again := n.all[1].TakeLoss(n.now); !lost || again || n.knowsReply(1, flowOf(2000, 1), backends[2000]) {
 		t.Fatalf("lost: %v, and again: %v", lost, again)
 	}
 	for part := range n.all[from].Copy(n.now-since, n.now) {
@@ -350,7 +354,7 @@ func TestACopyMendsLostAnnouncements(t *testing.T) {
 		}
 	}
 	for i, backend := range backends {
-		if !n.answers(1, flowOf(i, 1), backend) {
+		if !n.knowsReply(1, flowOf(i, 1), backend) {
 			t.Fatalf("connection %d is missing", i)
 		}
 	}
@@ -360,10 +364,11 @@ func TestAnAnnouncementMayComeBeforeItsBackEnd(t *testing.T) {
 	n := newNodes(t, 2, true, 1)
 	late := n.all[1]
 	n.all = n.all[:1]
-	n.weigh(0, 1)
+	n.setWeights(0, 1)
 	n.all = append(n.all, late)
 	n.send(0, flowOf(1, 1))
-	if n.weigh(1, 0); !n.answers(1, flowOf(1, 1), 1) {
+	n.setWeights(1, 0)
+	if !n.knowsReply(1, flowOf(1, 1), 1) {
 		t.Error("the connection was lost")
 	}
 }

@@ -8,36 +8,40 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// BurstSize is the most flows that Translations takes.
+// BurstSize is the most flows that TranslateBurst takes in one call.
 const BurstSize = 256
 
-// Burst is the memory that Translations works in. The zero value is ready for use.
+// Burst is a worker's scratch memory for TranslateBurst. The zero value is ready for use.
 type Burst struct {
-	keys    [BurstSize]keyhash.Key
-	hashes  [BurstSize]keyhash.Hash
-	codes   [BurstSize]gpt.Value
-	picks   [BurstSize]uint8
-	guesses [BurstSize]*backend // the table's; nil for a flow to a back end
-	entries [BurstSize]entry
-	found   [BurstSize]bool
-	others  [BurstSize]inet.Addr
+	keys         [BurstSize]keyhash.Key
+	hashes       [BurstSize]keyhash.Hash
+	codes        [BurstSize]gpt.Value
+	picks        [BurstSize]uint8
+	candidates   [BurstSize]*backend // each flow's back end by the table, not yet confirmed; nil for a flow to a back end
+	entries      [BurstSize]indexEntry
+	found        [BurstSize]bool
+	translations [BurstSize]inet.Addr // the result
 }
 
-// Translations takes flows as their subscribers send them, and gives the back end of each that is to a service, and
-// the service of each that is to a back end. The address is zero unless the connection is known and needs no renewal:
-// Forward or Reply must then decide, and find the cache ready. Alone, each would wait for up to three misses in a row.
+// Translations looks up the connections of a burst together and without a lock, so that their cache misses
+// overlap. Alone, each flow would wait for up to three misses in a row. Flows are given as the UE would send
+// them, so the caller reverses a reply's flow.
+//
+// For a flow to a service the result is its back end, and for a flow to a back end it is the service. The
+// address is zero unless the connection is known and needs no renewal. Forward or Reply must then decide,
+// and will find the memory in the cache. The result points into s.
 func (b *Balancer) Translations(d *Directory, flows []inet.Flow, s *Burst, now time.Duration) []inet.Addr {
 	for from, to := 0, 0; from < len(flows); from = to {
 		for to < len(flows) && flows[to].Destination == flows[from].Destination {
 			to++
 		}
-		b.guess(d.Service(flows[from].Destination), flows[from:to], s.guesses[from:to], s)
+		b.pickCandidates(d.Service(flows[from].Destination), flows[from:to], s.candidates[from:to], s)
 	}
 	for i := range flows {
-		if guess := s.guesses[i]; guess != nil {
-			s.keys[i] = b.keyOf(flows[i], guess.address)
+		if candidate := s.candidates[i]; candidate != nil {
+			s.keys[i] = b.flowKey(flows[i], candidate.address)
 		} else {
-			s.keys[i] = b.keyOf(flows[i], flows[i].Destination)
+			s.keys[i] = b.flowKey(flows[i], flows[i].Destination)
 		}
 	}
 	b.hasher.SumBatch(s.keys[:len(flows)], s.hashes[:])
@@ -45,31 +49,34 @@ func (b *Balancer) Translations(d *Directory, flows []inet.Flow, s *Burst, now t
 
 	var p *Pool
 	for i := range flows {
-		e, guess := &s.entries[i], s.guesses[i]
+		e, candidate := &s.entries[i], s.candidates[i]
 		if s.found[i] && (p == nil || p.Address != e.service) {
 			p = d.Service(e.service)
 		}
-		switch s.others[i] = (inet.Addr{}); {
+		s.translations[i] = inet.Addr{}
+		switch {
 		case !s.found[i] || p == nil || !p.isFresh(e.renewed, now):
-		case guess == nil:
-			s.others[i] = e.service
-		case guess.id == e.backend:
-			s.others[i] = guess.address
+			// The address stays zero.
+		case candidate == nil:
+			s.translations[i] = e.service
+		case candidate.id == e.backend:
+			s.translations[i] = candidate.address
 		}
 	}
-	return s.others[:len(flows)]
+	return s.translations[:len(flows)]
 }
 
-// guess takes flows to one service, or if p is nil to one back end.
-func (b *Balancer) guess(p *Pool, flows []inet.Flow, guesses []*backend, s *Burst) {
+// pickCandidates sets each flow's back end as the service's table gives it. All the flows have one
+// destination: the service p or, if p is nil, a back end, for which the candidates are nil.
+func (b *Balancer) pickCandidates(p *Pool, flows []inet.Flow, candidates []*backend, s *Burst) {
 	if p == nil {
-		clear(guesses)
+		clear(candidates)
 		return
 	}
 	table := p.table.Load()
 	if table == nil {
-		for i := range guesses {
-			guesses[i] = &noBackend
+		for i := range candidates {
+			candidates[i] = &noBackend
 		}
 		return
 	}
@@ -78,9 +85,10 @@ func (b *Balancer) guess(p *Pool, flows []inet.Flow, guesses []*backend, s *Burs
 	}
 	b.hasher.SumBatch(s.keys[:len(flows)], s.hashes[:])
 	table.PickBatch(s.hashes[:len(flows)], s.codes[:], s.picks[:])
-	for i := range guesses {
-		guesses[i] = &table.backends[s.picks[i]]
+	for i := range candidates {
+		candidates[i] = &table.backends[s.picks[i]]
 	}
 }
 
+// noBackend is the candidate when a service has no table yet. No connection confirms it.
 var noBackend backend

@@ -10,128 +10,156 @@ import (
 )
 
 const (
-	// MaxConnections is the most that the limit can be. With more, a segment of an OthelloMap would keep the mutex too long.
+	// MaxConnections is the highest limit on connections that can be set. With more, exporting
+	// one segment of an OthelloMap would hold the balancer's mutex for too long.
 	MaxConnections = 1 << 21
-	// MaxPerDevice keeps one device from taking them all.
+	// MaxPerDevice keeps one device (an IPv4 address or IPv6 /64) from using up the limit.
 	MaxPerDevice = 1 << 14
 )
 
-// withSlack is how many a node takes from the others, which may have swept before it.
+// withSlack returns how many connections a node stores at most. That is more than the limit,
+// because another node may have swept idle connections earlier, and admitted new ones.
 func withSlack(limit int) int { return limit + limit/4 + 1 }
 
-// Connection is a subscriber's flow to a service, and the back end that has it.
+// Connection is a UE's flow to a service, and the back end that serves it.
 type Connection struct {
 	inet.Flow
 	Backend inet.Addr
 }
 
-// index finds connections as their back ends see them, and so serves both directions.
-type index = partialfib.Table[entry]
+// index finds a connection by its flow as the back end sees it: from the UE to the back end's
+// own address. So one index serves both directions. Readers take no lock.
+type index = partialfib.Table[indexEntry]
 
-type entry struct {
+// indexEntry is what a packet needs to know of its connection.
+type indexEntry struct {
 	service inet.Addr
 	backend backendID
-	record  uint32
-	renewed time.Duration
+	record  uint32        // the position in connectionStore.records
+	renewed time.Duration // when the connection was last learned or renewed
 }
 
-// record is free while its backend is 0.
+// record describes a connection in full, for sweeping and copying, as the index keeps no keys.
+// A record is free while its backend is 0.
 type record struct {
 	Connection
 	backend backendID
 	renewed time.Duration
 }
 
-type connections struct {
-	limit   int
-	index   *index
-	records *hugemem.Array[record] // only address space, until they are taken
-	used    uint32                 // the records beyond were never taken
-	free    []uint32
-	swept   uint32 // where the next sweep begins
-	// byDevice counts them by a hash. The few devices that share a counter share its limit.
+// connectionStore holds the connections of all services. Changes need the balancer's mutex.
+type connectionStore struct {
+	limit       int // above which this node admits no new connection
+	index       *index
+	records     *hugemem.Array[record] // takes only address space until records are used
+	used        uint32                 // records from this position on have never been used
+	free        []uint32               // the positions of freed records
+	sweepCursor uint32                 // the position that Sweep visited last
+	// byDevice counts connections by 16 bits of their device's hash. The few devices that
+	// share a counter share its limit.
 	byDevice *[1 << 16]int32
 }
 
-// open sizes the index for the first limit, so that no packet waits for it to grow.
-func (c *connections) open(limit int) {
-	if c.limit = min(limit, MaxConnections); c.index == nil {
-		c.index, _ = partialfib.New[entry](withSlack(c.limit)) // fails only for a type with pointers
-		c.records, c.byDevice = hugemem.New[record](withSlack(MaxConnections)), new([1 << 16]int32)
+// setLimit sets the limit on connections. The first call also allocates the store, with an
+// index large enough for that limit, so that no packet waits for the index to grow.
+func (c *connectionStore) setLimit(limit int) {
+	c.limit = min(limit, MaxConnections)
+	if c.index == nil {
+		c.index, _ = partialfib.New[indexEntry](withSlack(c.limit)) // fails only for a type with pointers
+		c.records = hugemem.New[record](withSlack(MaxConnections))
+		c.byDevice = new([1 << 16]int32)
 	}
 }
 
-func (c *connections) count() int { return int(c.used) - len(c.free) }
+func (c *connectionStore) count() int { return int(c.used) - len(c.free) }
 
-// keyOf has room for all of an IPv4 flow. IPv6 addresses are hashed into it.
-func (b *Balancer) keyOf(f inet.Flow, far inet.Addr) keyhash.Key {
+// flowKey returns the key of a flow, with destination in place of the flow's own. An IPv4 flow
+// fits a key whole. IPv6 addresses are hashed into it.
+func (b *Balancer) flowKey(f inet.Flow, destination inet.Addr) keyhash.Key {
 	ports := uint64(f.Protocol)<<32 | uint64(f.SourcePort)<<16 | uint64(f.DestinationPort)
 	if f.Source.Is4() {
-		return keyhash.Key{Hi: f.Source.Lo<<32 | uint64(far.Uint32()), Lo: ports}
+		return keyhash.Key{Hi: f.Source.Lo<<32 | uint64(destination.Uint32()), Lo: ports}
 	}
 	h := b.hasher.Sum(keyhash.Key(f.Source))
-	h = b.hasher.Sum(keyhash.Key{Hi: h.Hi ^ far.Hi, Lo: h.Lo ^ far.Lo})
+	h = b.hasher.Sum(keyhash.Key{Hi: h.Hi ^ destination.Hi, Lo: h.Lo ^ destination.Lo})
 	return keyhash.Key{Hi: h.Hi, Lo: h.Lo ^ ports}
 }
 
-func (b *Balancer) hashOf(f inet.Flow, backend inet.Addr) keyhash.Hash {
-	return b.hasher.Sum(b.keyOf(f, backend))
+// connectionHash returns the hash under which the index has a flow's connection to a back end.
+func (b *Balancer) connectionHash(f inet.Flow, backend inet.Addr) keyhash.Hash {
+	return b.hasher.Sum(b.flowKey(f, backend))
 }
 
-// StateKey returns what a pool's table knows a flow's state by, once it is hashed.
+// StateKey returns the key of the state that a flow belongs to: its connection or its device,
+// by the pool's affinity. The pool's table is looked up by the key's hash.
 func (b *Balancer) StateKey(p *Pool, f inet.Flow) keyhash.Key {
 	if !p.ByConnection {
 		f = inet.Flow{Source: f.Source.Device()}
 	}
-	return b.keyOf(f, p.Address)
+	return b.flowKey(f, p.Address)
 }
 
-func (b *Balancer) stateOf(p *Pool, f inet.Flow) keyhash.Hash { return b.hasher.Sum(b.StateKey(p, f)) }
-
-func (b *Balancer) quotaOf(subscriber inet.Addr) *int32 {
-	return &b.connections.byDevice[uint16(b.hasher.Sum(keyhash.Key(subscriber.Device())).Lo)]
+func (b *Balancer) stateHash(p *Pool, f inet.Flow) keyhash.Hash {
+	return b.hasher.Sum(b.StateKey(p, f))
 }
 
-func (b *Balancer) hasRoomFor(subscriber inet.Addr) bool {
-	return b.connections.count() < b.connections.limit && *b.quotaOf(subscriber) < MaxPerDevice
+// deviceCounter returns the counter of connections for the device at a UE's address.
+func (b *Balancer) deviceCounter(ue inet.Addr) *int32 {
+	return &b.connections.byDevice[uint16(b.hasher.Sum(keyhash.Key(ue.Device())).Lo)]
 }
 
-// store adds or renews a connection, and makes its back end that of its state. It reports false if there is no room.
+// hasRoomFor reports whether the overall limit and the device's limit allow another connection.
+func (b *Balancer) hasRoomFor(ue inet.Addr) bool {
+	return b.connections.count() < b.connections.limit && *b.deviceCounter(ue) < MaxPerDevice
+}
+
+// store adds or renews a connection, and moves the connection's state to the same back end.
+// It reports false if there is no room. The caller holds the mutex.
 func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration) bool {
-	c, hash, stateHash := &b.connections, b.hashOf(f, to.address), b.stateOf(p, f)
+	c := &b.connections
+	hash, stateHash := b.connectionHash(f, to.address), b.stateHash(p, f)
 	if p.ByConnection {
-		b.forgetRival(p, f, stateHash, to.id)
+		b.removeConflicting(p, f, stateHash, to.id)
 	}
 	e, known := c.index.Lookup(hash)
-	if known && e.backend != to.id { // the same ports served another service, or this back end's last life
-		b.forget(e.record)
+	if known && e.backend != to.id { // the ports were used for another service, or before the back end left and returned
+		b.remove(e.record)
 		known = false
 	}
-	switch {
-	case known:
-		renewed, p.states.Find(stateHash).backend = max(renewed, e.renewed), to.id
-	case c.count() >= withSlack(c.limit) || !p.join(stateHash, to.id):
-		return false
-	default:
-		e.record = c.take()
-		*b.quotaOf(f.Source)++
-		b.members[to.id].connections++
+	if known {
+		renewed = max(renewed, e.renewed)
+		p.states.Find(stateHash).backend = to.id
+	} else {
+		if c.count() >= withSlack(c.limit) {
+			return false
+		}
+		if added := p.addConnection(stateHash, to.id); !added {
+			return false
+		}
+		e.record = c.allocateRecord()
+		*b.deviceCounter(f.Source)++
+		b.liveBackends[to.id].connections++
 	}
-	c.records.Items[e.record] = record{Connection{f, to.address}, to.id, renewed}
-	c.index.Set(hash, entry{p.Address, to.id, e.record, renewed})
+	c.records.Items[e.record] = record{Connection: Connection{Flow: f, Backend: to.address}, backend: to.id, renewed: renewed}
+	c.index.Set(hash, indexEntry{service: p.Address, backend: to.id, record: e.record, renewed: renewed})
 	return true
 }
 
-// forgetRival is for when two nodes chose at once. The loser's connection must not confirm the table.
-func (b *Balancer) forgetRival(p *Pool, f inet.Flow, stateHash keyhash.Hash, winner backendID) {
+// removeConflicting removes the flow's connection to a back end other than winner. There is such a
+// connection when two nodes chose at once. Left in the index, it could confirm a wrong answer of the table.
+func (b *Balancer) removeConflicting(p *Pool, f inet.Flow, stateHash keyhash.Hash, winner backendID) {
 	if s := p.states.Find(stateHash); s != nil && s.backend != winner {
-		if e, known := b.connections.index.Lookup(b.hashOf(f, p.withID(s.backend).address)); known && e.backend == s.backend {
-			b.forget(e.record)
+		if e, known := b.connections.index.Lookup(
+			b.connectionHash(f, p.backendWithID(s.backend).address),
+		); known &&
+			e.backend == s.backend {
+			b.remove(e.record)
 		}
 	}
 }
 
-func (c *connections) take() (record uint32) {
+// allocateRecord returns the position of a free record.
+func (c *connectionStore) allocateRecord() (record uint32) {
 	if last := len(c.free) - 1; last >= 0 {
 		record, c.free = c.free[last], c.free[:last]
 		return record
@@ -140,38 +168,41 @@ func (c *connections) take() (record uint32) {
 	return c.used - 1
 }
 
-// forget removes a connection, and its state if that has no other.
-func (b *Balancer) forget(number uint32) {
+// remove deletes the connection at a position in the records, and its state if the state has
+// no other connection. The caller holds the mutex.
+func (b *Balancer) remove(position uint32) {
 	c := &b.connections
-	r := &c.records.Items[number]
-	if p := b.Directory().Service(r.Destination); p != nil && r.backend > p.earlierIDs {
-		p.leave(b.stateOf(p, r.Flow))
+	r := &c.records.Items[position]
+	if p := b.Directory().Service(r.Destination); p != nil && r.backend > p.lastEarlierID {
+		p.removeConnection(b.stateHash(p, r.Flow))
 	}
-	if m := b.members[r.backend]; m != nil {
+	if m := b.liveBackends[r.backend]; m != nil {
 		m.connections--
 	}
-	*b.quotaOf(r.Source)--
-	c.index.Delete(b.hashOf(r.Flow, r.Backend))
-	*r, c.free = record{}, append(c.free, number)
+	*b.deviceCounter(r.Source)--
+	c.index.Delete(b.connectionHash(r.Flow, r.Backend))
+	*r = record{}
+	c.free = append(c.free, position)
 }
 
-// holdFor is how many records are visited before packets get a turn at the mutex.
-const holdFor = 256
+// recordsPerLock is how many records Sweep visits before packets get a turn at the mutex.
+const recordsPerLock = 256
 
-// Sweep visits one of so many parts of the connections, and forgets those that are idle or whose back end has gone.
+// Sweep removes connections that have expired or whose back end has gone. Each call goes on
+// from the last and visits 1/parts of the records.
 func (b *Balancer) Sweep(parts int, now time.Duration) {
-	for visited, done := 0, false; !done; visited += holdFor {
+	for visited, done := 0, false; !done; visited += recordsPerLock {
 		b.mutex.Lock()
 		c := &b.connections
-		for range min(holdFor, c.used) {
-			c.swept = (c.swept + 1) % c.used
-			if r := &c.records.Items[c.swept]; r.backend != 0 {
-				if m := b.members[r.backend]; m == nil || m.pool.hasExpired(r.renewed, now) {
-					b.forget(c.swept)
+		for range min(recordsPerLock, c.used) {
+			c.sweepCursor = (c.sweepCursor + 1) % c.used
+			if r := &c.records.Items[c.sweepCursor]; r.backend != 0 {
+				if m := b.liveBackends[r.backend]; m == nil || m.pool.hasExpired(r.renewed, now) {
+					b.remove(c.sweepCursor)
 				}
 			}
 		}
-		done = (visited+holdFor)*parts >= int(c.used)
+		done = (visited+recordsPerLock)*parts >= int(c.used)
 		b.mutex.Unlock()
 	}
 }

@@ -12,21 +12,25 @@ import (
 )
 
 const (
-	codeBits = 12
-	codes    = 1 << codeBits
+	// A service's table maps a state to a code of codeBits, and an array maps the code to a back end.
+	codeBits  = 12
+	codeCount = 1 << codeBits
 
 	// MaxBackends is how many a service can have.
 	MaxBackends = 256
 )
 
-// Spec describes a service.
+// Spec describes a service: an address whose traffic is spread over back ends.
 type Spec struct {
 	Address inet.Addr
-	// Revision differs whenever anything else does.
-	Revision     uint64
-	ByConnection bool // or else by device
+	// Revision changes whenever another field does.
+	Revision uint64
+	// ByConnection sets what a state is, the unit that keeps its back end: a single connection,
+	// or else a device with all its connections.
+	ByConnection bool
 	IdleTimeout  time.Duration
-	// Backends lists the healthy ones. One with a weight of 0 keeps its states, and gets no more.
+	// Backends lists the healthy back ends. A back end of weight 0 is draining: it keeps its
+	// states, and gets no new ones.
 	Backends []Backend
 }
 
@@ -36,64 +40,72 @@ type Backend struct {
 	Weight  int
 }
 
-// Pool is one revision of a service.
+// Pool is one revision of a service, with its back ends' shares and its lookup table.
 type Pool struct {
 	Spec
-	backends []backend // in the order of the spec's
-	// The first open codes are shared out by weight. Each draining back end has one of the rest.
-	codes [codes]uint8
-	open  int
+	backends []backend // in the order of Spec.Backends
+	// codes maps each code to a position in backends. The first weightedCodes codes are divided
+	// by weight. Each draining back end has one of the rest.
+	codes         [codeCount]uint8
+	weightedCodes int
 
-	table atomic.Pointer[Table] // an older pool's, until this one has its own
-	// states is shared by the revisions, under the balancer's mutex.
+	table atomic.Pointer[Table] // an earlier revision's table, until InstallTable is called
+	// states is the paper's OthelloMap, with every state of the service. The revisions share it,
+	// under the balancer's mutex.
 	states *othello.Map[state]
-	// earlierIDs is the last that was given before states began. Connections up to it are of an earlier service.
-	earlierIDs backendID
-	// timedFrom is when IdleTimeout took its value.
-	timedFrom time.Duration
+	// lastEarlierID is the last back end ID given out before states was made. A connection with an
+	// ID up to it belongs to an earlier service at this address, and has no state here.
+	lastEarlierID backendID
+	// timeoutChangedAt is when IdleTimeout took its current value.
+	timeoutChangedAt time.Duration
 }
 
-// backend is no back end at all while its id is 0.
+// backend is a back end within a pool. An id of 0 means no back end.
 type backend struct {
 	address   inet.Addr
 	id        backendID
-	firstCode gpt.Value
+	firstCode gpt.Value // the code that an exported table gives this back end's states
 	draining  bool
 }
 
+// state is the current back end of a device or connection, and how many connections keep the state alive.
 type state struct {
 	backend     backendID
-	connections int32 // also to the back ends that it had before
+	connections int32 // includes connections to back ends that the state had before
 }
 
+// newPool makes the pool for a revision. Unless the affinity has changed, it takes over the states, back
+// end IDs and table of old, the previous revision, which may be nil. New back ends get IDs after *lastID.
 func newPool(spec Spec, old *Pool, lastID *backendID, now time.Duration) *Pool {
 	if old == nil || old.ByConnection != spec.ByConnection {
-		old = &Pool{states: othello.NewMap[state](), earlierIDs: *lastID}
+		old = &Pool{states: othello.NewMap[state](), lastEarlierID: *lastID}
 	}
-	p := &Pool{Spec: spec, states: old.states, earlierIDs: old.earlierIDs, timedFrom: old.timedFrom}
+	p := &Pool{Spec: spec, states: old.states, lastEarlierID: old.lastEarlierID, timeoutChangedAt: old.timeoutChangedAt}
 	if p.IdleTimeout != old.IdleTimeout {
-		p.timedFrom = now
+		p.timeoutChangedAt = now
 	}
 	for _, b := range spec.Backends {
-		id := old.at(b.Address).id
+		id := old.backendAt(b.Address).id
 		if id == 0 {
 			*lastID++
 			id = *lastID
 		}
 		p.backends = append(p.backends, backend{address: b.Address, id: id, draining: b.Weight == 0})
 	}
-	p.shareOut()
+	p.assignCodes()
 	if table := old.table.Load(); table != nil {
-		p.table.Store(table.within(p))
+		p.table.Store(table.restrictedTo(p))
 	}
 	return p
 }
 
-func (p *Pool) at(address inet.Addr) backend {
+// backendAt returns the back end at an address, or the zero backend.
+func (p *Pool) backendAt(address inet.Addr) backend {
 	return p.find(func(b backend) bool { return b.address == address })
 }
 
-func (p *Pool) withID(id backendID) backend {
+// backendWithID returns the back end with an ID, or the zero backend.
+func (p *Pool) backendWithID(id backendID) backend {
 	return p.find(func(b backend) bool { return b.id == id })
 }
 
@@ -104,22 +116,25 @@ func (p *Pool) find(matches func(backend) bool) backend {
 	return backend{}
 }
 
-// shareOut gives each back end a code, and then each further code to the one that is furthest below its share.
-func (p *Pool) shareOut() {
-	shares, total, draining := make([]int, len(p.Backends)), 0, 0
+// assignCodes fills p.codes. Each back end gets one code, and each further code goes to the
+// back end that is furthest below its share by weight.
+func (p *Pool) assignCodes() {
+	shares := make([]int, len(p.Backends)) // each back end's codes beyond its first
+	totalWeight, draining := 0, 0
 	for _, b := range p.Backends {
-		if total += b.Weight; b.Weight == 0 {
+		totalWeight += b.Weight
+		if b.Weight == 0 {
 			draining++
 		}
 	}
-	if total > 0 {
-		p.open = codes - draining
+	if totalWeight > 0 {
+		p.weightedCodes = codeCount - draining
 	}
-	for given := len(shares); given < codes && total > 0; given++ {
-		lack := func(i int) int { return p.Backends[i].Weight*p.open - (1+shares[i])*total }
+	for given := len(shares); given < codeCount && totalWeight > 0; given++ {
+		deficit := func(i int) int { return p.Backends[i].Weight*p.weightedCodes - (1+shares[i])*totalWeight }
 		neediest := -1
 		for i, b := range p.Backends {
-			if b.Weight > 0 && (neediest < 0 || lack(i) > lack(neediest)) {
+			if b.Weight > 0 && (neediest < 0 || deficit(i) > deficit(neediest)) {
 				neediest = i
 			}
 		}
@@ -136,41 +151,47 @@ func (p *Pool) shareOut() {
 	}
 }
 
-// choose returns the back end for a new state. That is the table's, unless the table is
-// behind the pool, or has hit the code of one that is draining.
+// choose returns the back end for a new state, or the zero backend if no back end has weight. It
+// takes the table's answer, unless the table is of an earlier revision or names a draining back end.
 func (p *Pool) choose(hash keyhash.Hash) backend {
 	if table := p.Table(); table != nil {
-		if b := table.pick(hash); !b.draining {
+		if b := table.pickBackend(hash); !b.draining {
 			return b
 		}
 	}
-	if p.open == 0 {
+	if p.weightedCodes == 0 {
 		return backend{}
 	}
-	return p.backends[p.codes[uint64(uint32(hash.Hi)>>codeBits)*uint64(p.open)>>(32-codeBits)]]
+	return p.backends[p.codes[uint64(uint32(hash.Hi)>>codeBits)*uint64(p.weightedCodes)>>(32-codeBits)]]
 }
 
-// join gives a state another connection, and that one's back end.
-func (p *Pool) join(hash keyhash.Hash, to backendID) bool {
+// addConnection counts another connection of a state, and moves the state to that connection's
+// back end. It creates the state if need be, and reports false if the OthelloMap has no room.
+func (p *Pool) addConnection(hash keyhash.Hash, to backendID) bool {
 	if s := p.states.Find(hash); s != nil {
-		s.backend, s.connections = to, s.connections+1
+		s.backend = to
+		s.connections++
 		return true
 	}
-	return p.states.Set(hash, state{to, 1}) == nil
+	return p.states.Set(hash, state{backend: to, connections: 1}) == nil
 }
 
-func (p *Pool) leave(hash keyhash.Hash) {
+// removeConnection counts one connection less for a state, and deletes the state with its last connection.
+func (p *Pool) removeConnection(hash keyhash.Hash) {
 	s := p.states.Find(hash)
-	if s.connections--; s.connections == 0 {
+	s.connections--
+	if s.connections == 0 {
 		p.states.Delete(hash)
 	}
 }
 
-// isFresh reports whether a connection needs no renewal yet.
+// isFresh reports whether a connection needs no renewal yet. A packet renews its connection,
+// and has it announced again, once a quarter of the idle timeout has passed.
 func (p *Pool) isFresh(renewed, now time.Duration) bool { return now-renewed < p.IdleTimeout/4 }
 
-// hasExpired adds the time between renewals, since other nodes hear of nothing else. A
-// connection that was renewed at the pace of a longer timeout gets time to follow this one.
+// hasExpired reports whether a connection has been idle for too long. It allows a quarter more than
+// the timeout, since other nodes hear only of renewals. After the timeout changes, the time counts
+// from the change, because connections were renewed at the pace of the old timeout until then.
 func (p *Pool) hasExpired(renewed, now time.Duration) bool {
-	return now-max(renewed, p.timedFrom) > p.IdleTimeout+p.IdleTimeout/4
+	return now-max(renewed, p.timeoutChangedAt) > p.IdleTimeout+p.IdleTimeout/4
 }

@@ -8,50 +8,56 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Table is Concury's data plane for one service: an Othello that gives a state's
-// code, and an array that gives the code's back end.
+// Table is Concury's lookup structure for one service: an Othello that maps a state (a device or
+// a connection) to a code, and an array that maps the code to a back end. A Table never changes.
 //
 // The paper fills the free cells at random, which spreads unknown states nearly
 // evenly. Here the code is mixed with bits of the hash that the Othello does not
 // use, which spreads them evenly whatever is in the cells.
 type Table struct {
-	revision uint64
+	revision uint64 // of the pool that the table was built for
 	othello  gpt.Table
-	codes    *[codes]uint8
+	codes    *[codeCount]uint8 // each code's position in backends
 	backends *[MaxBackends]backend
-	// Images are for the nodes that do not have it yet.
+	// Images are the Othello's encoded segments, kept for the nodes that have yet to fetch them.
 	Images [][]byte
 }
 
-func mixed(code gpt.Value, hash keyhash.Hash) gpt.Value { return (code ^ gpt.Value(hash.Hi)) % codes }
+// mixCode XORs a code with bits of the state's hash. Mixing twice gives the code back.
+func mixCode(code gpt.Value, hash keyhash.Hash) gpt.Value {
+	return (code ^ gpt.Value(hash.Hi)) % codeCount
+}
 
-// Pick returns a state's back end, as an index into the spec's.
-func (t *Table) Pick(hash keyhash.Hash) uint8 { return t.codes[mixed(t.othello.Lookup(hash), hash)] }
+// Pick returns a state's back end, as an index into Spec.Backends of the table's revision.
+func (t *Table) Pick(hash keyhash.Hash) uint8 { return t.codes[mixCode(t.othello.Lookup(hash), hash)] }
 
-// PickBatch is Pick for many states, whose cache misses then overlap. It needs scratch as long as hashes.
+// PickBatch is Pick for many states, whose cache misses then overlap. Both scratch and picks
+// must be at least as long as hashes.
 func (t *Table) PickBatch(hashes []keyhash.Hash, scratch []gpt.Value, picks []uint8) {
 	t.othello.LookupBatch(hashes, scratch)
 	scratch, picks = scratch[:len(hashes)], picks[:len(hashes)]
 	for i, codes := 0, t.codes[:]; i < len(hashes); i++ {
-		picks[i] = codes[mixed(scratch[i], hashes[i])]
+		picks[i] = codes[mixCode(scratch[i], hashes[i])]
 	}
 }
 
-// Bytes is the memory that lookups read.
+// Bytes returns the size of the memory that lookups read.
 func (t *Table) Bytes() int { return t.othello.Bytes() + len(t.codes) }
 
-func (t *Table) pick(hash keyhash.Hash) backend { return t.backends[t.Pick(hash)] }
+// pickBackend is Pick, but returns the back end itself.
+func (t *Table) pickBackend(hash keyhash.Hash) backend { return t.backends[t.Pick(hash)] }
 
-// within returns the table without the back ends that a later pool has lost.
-func (t *Table) within(p *Pool) *Table {
+// restrictedTo returns a copy of the table for use by a later pool. Back ends that the pool no
+// longer has become the zero backend.
+func (t *Table) restrictedTo(p *Pool) *Table {
 	kept := &Table{revision: t.revision, othello: t.othello, codes: t.codes, backends: new([MaxBackends]backend)}
 	for i, b := range t.backends {
-		kept.backends[i] = p.withID(b.id)
+		kept.backends[i] = p.backendWithID(b.id)
 	}
 	return kept
 }
 
-// Table returns the pool's own, or nil if it has none yet.
+// Table returns the table built for this revision, or nil if none is installed yet.
 func (p *Pool) Table() *Table {
 	if table := p.table.Load(); table != nil && table.revision == p.Revision {
 		return table
@@ -59,32 +65,32 @@ func (p *Pool) Table() *Table {
 	return nil
 }
 
-// Export makes the images of a table for the states that the pool has now. Packets
-// that need the mutex wait for one segment at most.
+// Export builds a table from the states that the pool has now, and returns one image for each
+// segment. It releases the mutex between segments, so a packet waits for one segment at most.
 func (b *Balancer) Export(p *Pool) (images [][]byte) {
-	const spread = 4 * MaxBackends // so that IDs seldom share a place
-	var recent [spread]backend
+	const cacheSize = 4 * MaxBackends // large enough that IDs seldom collide
+	var cache [cacheSize]backend      // saves searching the pool for each state's back end
 	codeOf := func(hash keyhash.Hash, s state) gpt.Value {
-		known := &recent[s.backend%spread]
-		if known.id != s.backend {
-			*known = p.withID(s.backend)
-			known.id = s.backend
+		cached := &cache[s.backend%cacheSize]
+		if cached.id != s.backend {
+			*cached = p.backendWithID(s.backend)
+			cached.id = s.backend
 		}
-		if known.address.IsZero() { // it has gone, and this leaves its states the random codes of their hashes
+		if cached.address.IsZero() { // the back end has gone, so its states get the random codes of their hashes
 			return 0
 		}
-		return mixed(known.firstCode, hash)
+		return mixCode(cached.firstCode, hash)
 	}
 	for segment := range othello.MapSegments {
 		b.mutex.Lock()
-		image, _ := p.states.Image(segment, codeBits, codeOf) // fails only for other arguments
+		image, _ := p.states.Image(segment, codeBits, codeOf) // fails only for an invalid segment or width
 		b.mutex.Unlock()
 		images = append(images, image)
 	}
 	return images
 }
 
-// Install gives the pool its table, from what Export made of the same revision on any node.
+// Install gives the pool its table, from the images that ExportTable made for the same revision on any node.
 func (p *Pool) Install(images [][]byte) error {
 	table, err := othello.Engine{}.NewTable(othello.MapSegments)
 	if len(images) != othello.MapSegments {
