@@ -8,31 +8,31 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 )
 
-// Features are the first four octets of UP Function Features, the first one lowest.
+// Features holds the first four octets of UP Function Features (TS 29.244, 8.2.25), the first octet lowest.
 type Features uint32
 
 // The features that change what this SMF asks for.
 const (
-	FTUP Features = 1 << 4  // the gateway chooses its TEIDs
-	MNOP Features = 1 << 20 // it counts packets
+	FTUP Features = 1 << 4  // the gateway allocates its own F-TEIDs
+	MNOP Features = 1 << 20 // the gateway counts packets as well as bytes
 )
 
 // Has reports whether the gateway advertised a feature when the association was set up.
 func (c *Client) Has(feature Features) bool { return Features(c.features.Load())&feature != 0 }
 
-// NodeID is the client's Node ID element.
+// NodeID returns the client's Node ID IE.
 func (c *Client) NodeID() Elements { return c.nodeID }
 
-// FSEID is the element that names a session of the client's.
+// FSEID returns the F-SEID IE for one of the client's sessions (TS 29.244, 8.2.37).
 func (c *Client) FSEID(seid uint64) Elements {
 	address := c.address.Addr()
-	family := flag(address.Is4(), addressV4) | flag(address.Is6(), addressV6)
+	family := flagIf(address.Is4(), addressV4) | flagIf(address.Is6(), addressV6)
 	return Element(ie.FSEID, be.AppendUint64([]byte{family}, seid), address.AsSlice())
 }
 
-// Associate sets up the association.
+// Associate sets up the PFCP association, and stores the features that the gateway advertises.
 func (c *Client) Associate(ctx context.Context) (*Message, error) {
-	answer, err := c.demand(ctx, message.MsgTypeAssociationSetupRequest, 0, c.nodeID, c.stamp, Encode(ie.NewCPFunctionFeatures(0)))
+	answer, err := c.requestAccepted(ctx, message.MsgTypeAssociationSetupRequest, 0, c.nodeID, c.stamp, Encode(ie.NewCPFunctionFeatures(0)))
 	if err != nil {
 		return answer, fmt.Errorf("set up the PFCP association: %w", err)
 	}
@@ -44,9 +44,10 @@ func (c *Client) Associate(ctx context.Context) (*Message, error) {
 	return answer, nil
 }
 
-// Heartbeat returns the gateway's recovery time stamp. The client sends none unasked.
+// Heartbeat sends a Heartbeat Request, and returns the gateway's recovery time stamp. The
+// client never sends heartbeats on its own.
 func (c *Client) Heartbeat(ctx context.Context) (stamp uint32, err error) {
-	answer, err := c.demand(ctx, message.MsgTypeHeartbeatRequest, 0, c.stamp)
+	answer, err := c.requestAccepted(ctx, message.MsgTypeHeartbeatRequest, 0, c.stamp)
 	if err != nil {
 		return 0, fmt.Errorf("heartbeat: %w", err)
 	}
@@ -55,14 +56,15 @@ func (c *Client) Heartbeat(ctx context.Context) (stamp uint32, err error) {
 
 // Release ends the association, and so its sessions. Not every gateway answers it.
 func (c *Client) Release(ctx context.Context) error {
-	if _, err := c.demand(ctx, message.MsgTypeAssociationReleaseRequest, 0, c.nodeID); err != nil {
+	if _, err := c.requestAccepted(ctx, message.MsgTypeAssociationReleaseRequest, 0, c.nodeID); err != nil {
 		return fmt.Errorf("release the PFCP association: %w", err)
 	}
 	return nil
 }
 
-// demand is Request for what must be accepted. It returns a refusal's answer too.
-func (c *Client) demand(ctx context.Context, kind uint8, seid uint64, parts ...Elements) (*Message, error) {
+// requestAccepted is Request, but also fails if the answer has the wrong type or rejects the
+// request. It then returns the answer with the error.
+func (c *Client) requestAccepted(ctx context.Context, kind uint8, seid uint64, parts ...Elements) (*Message, error) {
 	answer, err := c.Request(ctx, kind, seid, parts...)
 	if err != nil {
 		return nil, err

@@ -1,10 +1,14 @@
-// Package smf is the control plane's end of PFCP (3GPP TS 29.244), for testing
-// gateways. It shares no code with the cluster's end, so each checks the other.
+// Package smf is the SMF's end of PFCP (3GPP TS 29.244), for testing gateways (UPFs). It
+// shares no code with the cluster's end, so each checks the other.
 //
-// Make a [Client] on a socket, and [Client.Associate]. Then [Client.Establish] makes
-// sessions as Open5GS does, and [Client.Request], [Client.Send] and [Client.Exchange]
-// send anything else. Calls block until they are answered, and any number may run
-// at once. Meanwhile the client answers the gateway's requests.
+// Make a [Client] on a socket, and call [Client.Associate]. Then [Client.Establish] creates a
+// [Session] with the rules that Open5GS would send, and [Client.Request], [Client.Send] and
+// [Client.Exchange] send anything else. Calls block until they are answered, and any number
+// may run at once. Meanwhile the client answers the gateway's requests.
+//
+// A [Message] is not decoded into a tree. Its information elements (IEs) stay in wire format,
+// as [Elements], and are read in place. An "answer" is a PFCP response, and a "kind" is the type
+// number of a message or an IE.
 package smf
 
 import (
@@ -35,20 +39,21 @@ type Options struct {
 	Gateway netip.AddrPort
 	// NodeID is an address or a name. It defaults to the socket's address.
 	NodeID string
-	// Started is the recovery time stamp. It defaults to now.
+	// Started is the time in the SMF's Recovery Time Stamp. It defaults to now.
 	Started time.Time
-	// Attempts and Interval default to Open5GS's: 3, and 2.5 s.
+	// Attempts is how often a request is sent, and Interval is the wait after each attempt.
+	// They default to Open5GS's values: 3, and 2.5 s.
 	Attempts int
 	Interval time.Duration
 
-	// OnReport gets each request of the gateway's but heartbeats, once, before it is
-	// answered. Tap gets each datagram from the gateway. Both may keep what they get.
-	// They run on the goroutine that receives, so they must not wait for an answer.
+	// OnReport is called once for each request from the gateway, except heartbeats, before the
+	// request is answered. Tap is called with each datagram from the gateway. Both may keep their
+	// argument. They run on the receiving goroutine, so they must not wait for an answer.
 	OnReport func(*Message)
 	Tap      func(datagram []byte)
 }
 
-// Counts say how a client has fared.
+// Counts are a client's statistics.
 type Counts struct {
 	Requests      uint64 `json:"requests"`
 	Retransmitted uint64 `json:"retransmitted"`
@@ -66,33 +71,34 @@ type Client struct {
 	socket        inet.Socket
 	address       netip.AddrPort
 	options       Options
-	nodeID, stamp Elements
-	sequence      atomic.Uint32
+	nodeID, stamp Elements      // the client's Node ID and Recovery Time Stamp IEs
+	sequence      atomic.Uint32 // the last sequence number used
 	lastSEID      atomic.Uint64
-	features      atomic.Uint32
-	closed        chan struct{}
+	features      atomic.Uint32 // the gateway's Features
+	closed        chan struct{} // closed when the receiving goroutine ends
 
 	calls struct {
 		sync.Mutex
-		waiting map[uint32]chan *Message // by sequence number
+		waiting map[uint32]chan *Message // where to deliver each outstanding request's answer, by sequence number
 		counts  Counts
 	}
 
-	// These belong to the goroutine that receives.
-	gatewaySEIDs map[uint64]uint64 // by the SMF's
-	gatewayStamp uint32
-	answered     answerMemory
+	// These fields belong to the receiving goroutine.
+	gatewaySEIDs map[uint64]uint64 // the gateway's SEID of each session, by the SMF's SEID
+	gatewayStamp uint32            // the gateway's latest recovery time stamp
+	answered     answerCache
 }
 
-// New takes over a socket, which must be bound to an address, and sends nothing yet.
+// New returns a client that owns the socket, which must be bound to an address. It sends nothing yet.
 func New(socket inet.Socket, options Options) *Client {
 	address, _ := netip.ParseAddrPort(socket.LocalAddr().String())
-	options.Attempts, options.Interval = cmp.Or(options.Attempts, 3), cmp.Or(options.Interval, 2500*time.Millisecond)
+	options.Attempts = cmp.Or(options.Attempts, 3)
+	options.Interval = cmp.Or(options.Interval, 2500*time.Millisecond)
 	c := &Client{
 		socket: socket, address: address, options: options, closed: make(chan struct{}),
 		nodeID:       Encode(ie.NewNodeIDHeuristic(cmp.Or(options.NodeID, address.Addr().String()))),
 		stamp:        Encode(ie.NewRecoveryTimeStamp(cmp.Or(options.Started, time.Now()))),
-		gatewaySEIDs: map[uint64]uint64{}, answered: answerMemory{seed: maphash.MakeSeed()},
+		gatewaySEIDs: map[uint64]uint64{}, answered: answerCache{seed: maphash.MakeSeed()},
 	}
 	c.calls.waiting = map[uint32]chan *Message{}
 	// The gateway may still remember its answers to the last client at this address.
@@ -108,7 +114,7 @@ func (c *Client) Close() error {
 	return err
 }
 
-// Address is where the client listens.
+// Address returns the address of the client's socket.
 func (c *Client) Address() netip.AddrPort { return c.address }
 
 // Counts returns the counts so far.
@@ -118,7 +124,8 @@ func (c *Client) Counts() Counts {
 	return c.calls.counts
 }
 
-func (c *Client) count(change func(*Counts)) {
+// updateCounts changes the statistics under their lock.
+func (c *Client) updateCounts(change func(*Counts)) {
 	c.calls.Lock()
 	defer c.calls.Unlock()
 	change(&c.calls.counts)
@@ -127,13 +134,13 @@ func (c *Client) count(change func(*Counts)) {
 // NextSequence returns a fresh sequence number.
 func (c *Client) NextSequence() uint32 { return c.sequence.Add(1) & sequenceMask }
 
-// Request sends a request of a type, and returns the answer, whatever its cause.
-// [Encode] turns go-pfcp's elements into a part.
+// Request sends a request of the given type with the given IEs, and returns the answer, whatever
+// its cause. [Encode] turns go-pfcp's IEs into a part.
 func (c *Client) Request(ctx context.Context, kind uint8, seid uint64, parts ...Elements) (*Message, error) {
 	return c.Exchange(ctx, Marshal(kind, seid, c.NextSequence(), parts...))
 }
 
-// Send is Request for a message of go-pfcp's, in which it sets the sequence number.
+// Send is Request for a message built with go-pfcp. It sets the message's sequence number.
 func (c *Client) Send(ctx context.Context, request message.Message) (*Message, error) {
 	request.SetSequenceNumber(c.NextSequence())
 	datagram := make([]byte, request.MarshalLen())
@@ -143,15 +150,15 @@ func (c *Client) Send(ctx context.Context, request message.Message) (*Message, e
 	return c.Exchange(ctx, datagram)
 }
 
-// Exchange sends a datagram as it is, again if need be, until an answer has its
-// sequence number. All but that number may be malformed.
+// Exchange sends a datagram as it is, and retransmits it until an answer has its sequence
+// number (TS 29.244, 6.4). Everything but that number may be malformed.
 func (c *Client) Exchange(ctx context.Context, datagram []byte) (*Message, error) {
 	request, size := parseHeader(datagram)
 	if size == 0 {
 		return nil, fmt.Errorf("%w: it has no sequence number", ErrMalformed)
 	}
 	answers, begun := make(chan *Message, 1), time.Now()
-	if !c.expect(request.Sequence, answers) {
+	if registered := c.registerCall(request.Sequence, answers); !registered {
 		return nil, fmt.Errorf("a request with sequence number %d is under way", request.Sequence)
 	}
 	answer, err := c.transmit(ctx, datagram, answers)
@@ -162,7 +169,9 @@ func (c *Client) Exchange(ctx context.Context, datagram []byte) (*Message, error
 	return answer, err
 }
 
-func (c *Client) expect(sequence uint32, answers chan *Message) bool {
+// registerCall has the answer with a sequence number delivered to a channel. It reports false
+// if another request with that number is outstanding.
+func (c *Client) registerCall(sequence uint32, answers chan *Message) bool {
 	c.calls.Lock()
 	defer c.calls.Unlock()
 	if c.calls.waiting[sequence] != nil {
@@ -173,10 +182,11 @@ func (c *Client) expect(sequence uint32, answers chan *Message) bool {
 	return true
 }
 
+// transmit sends a request until its answer arrives or the attempts run out.
 func (c *Client) transmit(ctx context.Context, datagram []byte, answers chan *Message) (*Message, error) {
 	for attempt := range c.options.Attempts {
 		if attempt > 0 {
-			c.count(func(n *Counts) { n.Retransmitted++ })
+			c.updateCounts(func(n *Counts) { n.Retransmitted++ })
 		}
 		if err := c.Write(datagram); err != nil {
 			return nil, err
@@ -191,7 +201,7 @@ func (c *Client) transmit(ctx context.Context, datagram []byte, answers chan *Me
 			return nil, net.ErrClosed
 		}
 	}
-	c.count(func(n *Counts) { n.Unanswered++ })
+	c.updateCounts(func(n *Counts) { n.Unanswered++ })
 	return nil, fmt.Errorf("%w from %v in %d attempts", ErrNoAnswer, c.options.Gateway, c.options.Attempts)
 }
 
@@ -201,6 +211,7 @@ func (c *Client) Write(datagram []byte) error {
 	return err
 }
 
+// receive handles the gateway's datagrams until the socket is closed.
 func (c *Client) receive() {
 	defer close(c.closed)
 	buffer := make([]byte, 1<<16)
@@ -209,23 +220,25 @@ func (c *Client) receive() {
 		if err != nil {
 			return
 		}
-		// Real SMFs know a gateway by its address and port, and hear nobody else.
+		// Real SMFs know a gateway by its address and port, and ignore other senders.
 		if from.Addr().Unmap() == c.options.Gateway.Addr() && from.Port() == c.options.Gateway.Port() {
-			c.take(bytes.Clone(buffer[:size]))
+			c.handleDatagram(bytes.Clone(buffer[:size]))
 		}
 	}
 }
 
-func (c *Client) take(datagram []byte) {
+// handleDatagram answers a request from the gateway, or passes an answer to the call that waits for it.
+func (c *Client) handleDatagram(datagram []byte) {
 	if c.options.Tap != nil {
 		c.options.Tap(datagram)
 	}
 	m, err := Parse(datagram)
 	if err != nil {
-		c.count(func(n *Counts) { n.Malformed++ })
+		c.updateCounts(func(n *Counts) { n.Malformed++ })
 		return
 	}
-	if c.learn(m); m.IsRequest() {
+	c.trackGateway(m)
+	if m.IsRequest() {
 		c.serve(m)
 		return
 	}
@@ -237,16 +250,18 @@ func (c *Client) take(datagram []byte) {
 	}
 }
 
-// learn follows the gateway's restarts and sessions, however they were asked for.
-func (c *Client) learn(m *Message) {
+// trackGateway counts the gateway's restarts and records its SEIDs. It reads only the gateway's
+// messages, so it also covers sessions that were established with raw requests.
+func (c *Client) trackGateway(m *Message) {
 	if stamp := m.RecoveryStamp(); stamp != 0 && stamp != c.gatewayStamp {
 		if c.gatewayStamp != 0 {
-			c.count(func(n *Counts) { n.Restarts++ })
+			c.updateCounts(func(n *Counts) { n.Restarts++ })
 		}
 		c.gatewayStamp = stamp
 	}
 	switch {
 	case m.Cause() != ie.CauseRequestAccepted:
+		// Only an accepted request creates or deletes a session.
 	case m.Type == message.MsgTypeSessionEstablishmentResponse:
 		c.gatewaySEIDs[m.SEID] = m.SenderSEID()
 	case m.Type == message.MsgTypeSessionDeletionResponse:

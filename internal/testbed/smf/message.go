@@ -11,6 +11,7 @@ import (
 // Port is PFCP's UDP port.
 const Port = 8805
 
+// The message header (TS 29.244, 7.2.2).
 const (
 	version1 = 1 << 5
 	flagSEID = 1
@@ -20,29 +21,31 @@ const (
 	sequenceMask      = 1<<24 - 1
 )
 
-// ErrMalformed is why Parse refuses a message.
+// ErrMalformed is returned for a datagram that is not a well-formed PFCP message.
 var ErrMalformed = errors.New("malformed PFCP message")
 
 // Message is a PFCP message. It points into the bytes that it was parsed from.
 type Message struct {
 	Type     uint8
-	SEID     uint64 // the receiver's, in a session's messages
+	SEID     uint64 // the receiver's SEID; only session messages have one
 	Sequence uint32
 	Elements
 	// Raw is the whole datagram.
 	Raw []byte
 }
 
-// Parse is as strict as Open5GS: a datagram is one message of version 1, to the byte.
+// Parse parses a datagram as strictly as Open5GS does: it must hold exactly one message of
+// version 1, with no byte to spare.
 func Parse(datagram []byte) (*Message, error) {
 	m, size := parseHeader(datagram)
-	if size == 0 || datagram[0]>>5 != 1 || 4+int(be.Uint16(datagram[2:])) != len(datagram) || !m.whole() {
+	if size == 0 || datagram[0]>>5 != 1 || 4+int(be.Uint16(datagram[2:])) != len(datagram) || !m.wellFormed() {
 		return nil, ErrMalformed
 	}
 	return &m, nil
 }
 
-// parseHeader returns size 0 if there is no room for a header.
+// parseHeader parses a message's header without checking it, and returns the header's size.
+// The size is 0 if the datagram is too short.
 func parseHeader(datagram []byte) (m Message, size int) {
 	b, size := Elements(datagram), nodeHeaderSize
 	if b.Octet(0)&flagSEID != 0 {
@@ -51,11 +54,14 @@ func parseHeader(datagram []byte) (m Message, size int) {
 	if len(b) < size {
 		return Message{}, 0
 	}
-	m.Type, m.Sequence, m.Elements, m.Raw = b[1], uint32(b.Number(size-4, 3)), b[size:], b
+	m.Type = b[1]
+	m.Sequence = uint32(b.Number(size-4, 3))
+	m.Elements = b[size:]
+	m.Raw = b
 	return m, size
 }
 
-// Marshal makes a message. Only a session's messages carry the SEID.
+// Marshal encodes a message from its IEs. Only session messages carry the SEID.
 func Marshal(kind uint8, seid uint64, sequence uint32, parts ...Elements) []byte {
 	size := sessionHeaderSize
 	for _, part := range parts {
@@ -74,7 +80,8 @@ func Marshal(kind uint8, seid uint64, sequence uint32, parts ...Elements) []byte
 	return b
 }
 
-// IsRequest reports whether the message calls for an answer, whose type is the next one.
+// IsRequest reports whether the message is a request. Its answer then has the next higher
+// type (TS 29.244, 7.3).
 func (m *Message) IsRequest() bool {
 	if m.Type <= message.MsgTypeVersionNotSupportedResponse {
 		return m.Type%2 == 1 && m.Type != message.MsgTypeVersionNotSupportedResponse
@@ -85,16 +92,16 @@ func (m *Message) IsRequest() bool {
 // Decode returns go-pfcp's view of the message.
 func (m *Message) Decode() (message.Message, error) { return message.Parse(m.Raw) }
 
-// Cause is an answer's cause, or 0 if it has none.
+// Cause returns an answer's cause (TS 29.244, 8.2.1), or 0 if it has none.
 func (m *Message) Cause() uint8 { return m.Find(ie.Cause).Octet(0) }
 
-// SenderSEID is the SEID of the message's F-SEID, or 0.
+// SenderSEID returns the SEID in the message's F-SEID, or 0.
 func (m *Message) SenderSEID() uint64 { return m.Find(ie.FSEID).Number(1, 8) }
 
-// RecoveryStamp is when the sender last started, in seconds from 1900, or 0.
+// RecoveryStamp returns when the sender last started, in seconds since 1900, or 0.
 func (m *Message) RecoveryStamp() uint32 { return uint32(m.Find(ie.RecoveryTimeStamp).Number(0, 4)) }
 
-// Err is nil for an answer that accepts its request, and else a [Refusal].
+// Err returns nil for an answer that accepts its request, and otherwise a [Refusal].
 func (m *Message) Err() error {
 	if m.Cause() == ie.CauseRequestAccepted || m.Type == message.MsgTypeHeartbeatResponse {
 		return nil
@@ -102,10 +109,10 @@ func (m *Message) Err() error {
 	return Refusal(m.Cause())
 }
 
-// Refusal is the cause with which a request was refused.
+// Refusal is an error that holds the cause with which a request was rejected.
 type Refusal uint8
 
-var refusals = map[uint8]string{
+var causeTexts = map[uint8]string{
 	0:                                       "the answer has no cause",
 	ie.CauseRequestRejected:                 "request rejected",
 	ie.CauseSessionContextNotFound:          "session context not found",
@@ -124,7 +131,7 @@ var refusals = map[uint8]string{
 }
 
 func (r Refusal) Error() string {
-	if text, known := refusals[uint8(r)]; known {
+	if text, known := causeTexts[uint8(r)]; known {
 		return fmt.Sprintf("refused with cause %d (%s)", uint8(r), text)
 	}
 	return fmt.Sprintf("refused with cause %d", uint8(r))

@@ -7,19 +7,19 @@ import (
 	"github.com/wmnsk/go-pfcp/ie"
 )
 
-// The rules of a session, numbered as by Open5GS. Its URR, QER and BAR are each number 1.
+// The IDs of a session's rules, as Open5GS numbers them. The URR, QER and BAR each have ID 1.
 const (
 	DownlinkPDR      = 1
 	UplinkPDR        = 2
-	AdvertisementPDR = 3 // from the SMF to the subscriber
-	SolicitationPDR  = 4 // from the subscriber to the SMF
+	AdvertisementPDR = 3 // router advertisements, from the SMF to the UE
+	SolicitationPDR  = 4 // router solicitations, from the UE to the SMF
 
 	DownlinkFAR     = 1
 	UplinkFAR       = 2
 	SolicitationFAR = 3
 )
 
-// Flags of Apply Action.
+// Flags of Apply Action (TS 29.244, 8.2.26).
 const (
 	Drop = 1 << iota
 	Forward
@@ -29,10 +29,10 @@ const (
 
 const (
 	defaultAMBR      = 1_000_000 // kbit/s
-	defaultThreshold = 100 << 20
+	defaultThreshold = 100 << 20 // bytes
 )
 
-// What all sessions have in common is encoded once.
+// The IEs that all sessions have in common are encoded once.
 var (
 	internet   = ie.NewNetworkInstanceFQDN("internet")
 	n3, n6     = ie.NewTGPPInterfaceType(ie.TGPPInterfaceTypeN33GPPAccess), ie.NewTGPPInterfaceType(ie.TGPPInterfaceTypeN6)
@@ -42,18 +42,24 @@ var (
 	toAccess   = Encode(ie.NewDestinationInterface(ie.DstInterfaceAccess), internet, n3)
 	toSMF      = Encode(ie.NewDestinationInterface(ie.DstInterfaceCPFunction))
 
-	solicitations = Encode(ie.NewSDFFilter("permit out 58 from ff02::2/128 to assigned", "", "", "", 0))
-	chooseShared  = Element(ie.FTEID, []byte{tunnelV4 | tunnelV6 | choose | chooseByID, 5})
-	chooseOwn     = Element(ie.FTEID, []byte{tunnelV4 | tunnelV6 | choose})
+	solicitationFilter = Encode(ie.NewSDFFilter("permit out 58 from ff02::2/128 to assigned", "", "", "", 0))
+	chooseShared       = Element(
+		ie.FTEID,
+		[]byte{tunnelV4 | tunnelV6 | choose | chooseByID, 5},
+	) // the gateway chooses one F-TEID for all PDRs with CHOOSE ID 5
+	chooseOwn = Element(
+		ie.FTEID,
+		[]byte{tunnelV4 | tunnelV6 | choose},
+	) // the gateway chooses an F-TEID for this PDR alone
 
-	urr, qer, bar = ie.NewURRID(1), ie.NewQERID(1), ie.NewBARID(1)
-	removeGTPU    = ie.New(ie.OuterHeaderRemoval, []byte{6}) // of either family
-	last, first   = ie.NewPrecedence(65535), ie.NewPrecedence(255)
+	urr, qer, bar                 = ie.NewURRID(1), ie.NewQERID(1), ie.NewBARID(1)
+	removeGTPU                    = ie.New(ie.OuterHeaderRemoval, []byte{6}) // GTP-U/UDP/IP of either family
+	lowPrecedence, highPrecedence = ie.NewPrecedence(65535), ie.NewPrecedence(255)
 
-	downlinkPDR      = Encode(ie.NewPDRID(DownlinkPDR), last, ie.NewFARID(DownlinkFAR), urr, qer)
-	uplinkPDR        = Encode(ie.NewPDRID(UplinkPDR), last, ie.NewFARID(UplinkFAR), urr, qer)
-	advertisementPDR = Encode(ie.NewPDRID(AdvertisementPDR), first, removeGTPU, ie.NewFARID(DownlinkFAR))
-	solicitationPDR  = Encode(ie.NewPDRID(SolicitationPDR), first, removeGTPU, ie.NewFARID(SolicitationFAR))
+	downlinkPDR      = Encode(ie.NewPDRID(DownlinkPDR), lowPrecedence, ie.NewFARID(DownlinkFAR), urr, qer)
+	uplinkPDR        = Encode(ie.NewPDRID(UplinkPDR), lowPrecedence, ie.NewFARID(UplinkFAR), urr, qer)
+	advertisementPDR = Encode(ie.NewPDRID(AdvertisementPDR), highPrecedence, removeGTPU, ie.NewFARID(DownlinkFAR))
+	solicitationPDR  = Encode(ie.NewPDRID(SolicitationPDR), highPrecedence, removeGTPU, ie.NewFARID(SolicitationFAR))
 
 	removeEither, removeIPv4 = Encode(removeGTPU), Element(ie.OuterHeaderRemoval, []byte{0})
 
@@ -64,17 +70,17 @@ var (
 	createUplinkFAR = Encode(ie.NewCreateFAR(
 		ie.NewFARID(UplinkFAR), forward, ie.NewForwardingParameters(ie.NewDestinationInterface(ie.DstInterfaceCore), internet, n6)))
 
-	volumeURR    = Encode(urr, ie.NewMeasurementMethod(0, 1, 0), ie.NewReportingTriggers(0x02, 0, 0)) // by a volume threshold
-	countPackets = Encode(ie.NewMeasurementInformation(0x10))
-	openQER      = Encode(qer, ie.NewGateStatus(ie.GateStatusOpen, ie.GateStatusOpen))
-	createBAR    = Encode(ie.NewCreateBAR(bar))
-	subscription = Encode(ie.NewUserID(0x01, "001010000000001", "", "", ""), ie.NewAPNDNN("internet"), ie.NewSNSSAI(1, 0xffffff))
+	volumeURR      = Encode(urr, ie.NewMeasurementMethod(0, 1, 0), ie.NewReportingTriggers(0x02, 0, 0)) // reports at a volume threshold
+	countPackets   = Encode(ie.NewMeasurementInformation(0x10))
+	openQER        = Encode(qer, ie.NewGateStatus(ie.GateStatusOpen, ie.GateStatusOpen))
+	createBAR      = Encode(ie.NewCreateBAR(bar))
+	subscriberInfo = Encode(ie.NewUserID(0x01, "001010000000001", "", "", ""), ie.NewAPNDNN("internet"), ie.NewSNSSAI(1, 0xffffff))
 
 	sendEndMarker = Encode(ie.NewPFCPSMReqFlags(0x02))
 	queryURR      = Encode(ie.NewQueryURR(urr))
 )
 
-// Establishment returns the elements of the request that establishes s.
+// Establishment returns the IEs of the Session Establishment Request for s.
 func (c *Client) Establishment(s *Session) Elements {
 	uplink, advertisements := chooseShared, chooseOwn
 	if s.Uplink.IsValid() {
@@ -84,7 +90,7 @@ func (c *Client) Establishment(s *Session) Elements {
 	if s.QFI != 0 {
 		qfi = Element(ie.QFI, []byte{s.QFI})
 	} else {
-		source = s.addresses(0)
+		source = s.ueIPAddress(0)
 	}
 	if c.Has(MNOP) {
 		packets = countPackets
@@ -102,25 +108,26 @@ func (c *Client) Establishment(s *Session) Elements {
 	return slices.Concat(
 		c.nodeID,
 		c.FSEID(s.SEID),
-		Element(ie.CreatePDR, downlinkPDR, Element(ie.PDI, fromCore, s.addresses(asDestination))),
+		Element(ie.CreatePDR, downlinkPDR, Element(ie.PDI, fromCore, s.ueIPAddress(asDestination))),
 		Element(ie.CreatePDR, uplinkPDR, removal, Element(ie.PDI, fromAccess, uplink, source, qfi)),
 		Element(ie.CreatePDR, advertisementPDR, Element(ie.PDI, fromSMF, advertisements)),
-		Element(ie.CreatePDR, solicitationPDR, Element(ie.PDI, fromAccess, uplink, solicitations)),
+		Element(ie.CreatePDR, solicitationPDR, Element(ie.PDI, fromAccess, uplink, solicitationFilter)),
 		Element(ie.CreateFAR, downlinkFAR),
 		createUplinkFAR,
 		Element(ie.CreateFAR, solicitationFAR, Element(ie.ForwardingParameters, toSMF, s.Solicitations.OuterHeader())),
 		Element(ie.CreateURR, volumeURR, threshold, packets),
 		Element(ie.CreateQER, openQER, Element(ie.MBR, bitRate(s.UplinkKbps), bitRate(s.DownlinkKbps)), qfi),
 		createBAR,
-		Element(ie.PDNType, []byte{flag(s.IPv4.IsValid(), ie.PDNTypeIPv4) | flag(s.IPv6.IsValid(), ie.PDNTypeIPv6)}),
-		subscription,
+		Element(ie.PDNType, []byte{flagIf(s.IPv4.IsValid(), ie.PDNTypeIPv4) | flagIf(s.IPv6.IsValid(), ie.PDNTypeIPv6)}),
+		subscriberInfo,
 	)
 }
 
-func (s *Session) addresses(role uint8) Elements {
-	flags := role | flag(s.IPv4.IsValid(), addressV4) | flag(s.IPv6.IsValid(), addressV6)
+// ueIPAddress returns the session's UE IP Address IE. The role is asDestination, or 0 for the source.
+func (s *Session) ueIPAddress(role uint8) Elements {
+	flags := role | flagIf(s.IPv4.IsValid(), addressV4) | flagIf(s.IPv6.IsValid(), addressV6)
 	return Element(ie.UEIPAddress, []byte{flags}, s.IPv4.AsSlice(), s.IPv6.AsSlice())
 }
 
-// bitRate has 40 bits.
+// bitRate encodes one direction of an MBR, in 40 bits (TS 29.244, 8.2.8). 0 stands for the default.
 func bitRate(kbps uint64) []byte { return be.AppendUint64(nil, cmp.Or(kbps, defaultAMBR))[3:] }

@@ -10,11 +10,11 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 )
 
-// Session is a default session as Open5GS makes it: a PDR each way, and two more
+// Session is a default session as Open5GS makes it: a PDR for each direction, and two more
 // that carry router solicitations to the SMF and its advertisements back. The URR
-// counts both ways, as it does with online charging.
+// counts both directions, as it does with online charging.
 type Session struct {
-	// IPv4 and IPv6 are the subscriber's addresses. One is enough.
+	// IPv4 and IPv6 are the UE's addresses. At least one must be set.
 	IPv4, IPv6 netip.Addr
 	// QFI is 0 for LTE.
 	QFI uint8
@@ -22,19 +22,20 @@ type Session struct {
 	OverIPv4 bool
 	// UplinkKbps and DownlinkKbps are the AMBR. Each defaults to 1 Gbit/s.
 	UplinkKbps, DownlinkKbps uint64
-	// Threshold is the bytes after which usage is reported. It defaults to 100 MiB.
+	// Threshold is the number of bytes after which usage is reported. It defaults to 100 MiB.
 	Threshold uint64
-	// Downlink is the base station's tunnel. Without one, the session begins idle.
+	// Downlink is the base station's tunnel. If it is not set, the session begins idle.
 	Downlink Tunnel
-	// Solicitations is the SMF's own tunnel. It defaults to one at the client's address.
+	// Solicitations is the tunnel on which the SMF receives router solicitations. It defaults
+	// to a tunnel at the client's address.
 	Solicitations Tunnel
 
-	// SEID is the SMF's. Establish chooses one if it is 0.
+	// SEID is the SMF's ID for the session. Establish chooses it if it is 0.
 	SEID uint64
-	// GatewaySEID is set by Establish.
+	// GatewaySEID is the gateway's ID for the session. Establish sets it.
 	GatewaySEID uint64
-	// Uplink and Advertisements are the gateway's tunnels. Establish sets them, unless
-	// both are given, as in a restoration.
+	// Uplink and Advertisements are the tunnels on which the gateway receives from the base station
+	// and from the SMF. Establish sets them, unless both are given, as in a restoration.
 	Uplink, Advertisements Tunnel
 }
 
@@ -42,7 +43,7 @@ type Session struct {
 // session, it returns the answer if there was one, even with an error.
 func (c *Client) Establish(ctx context.Context, s *Session) (*Message, error) {
 	c.Complete(s)
-	answer, err := c.demand(ctx, message.MsgTypeSessionEstablishmentRequest, 0, c.Establishment(s))
+	answer, err := c.requestAccepted(ctx, message.MsgTypeSessionEstablishmentRequest, 0, c.Establishment(s))
 	if err == nil {
 		err = s.Accept(answer)
 	}
@@ -52,7 +53,8 @@ func (c *Client) Establish(ctx context.Context, s *Session) (*Message, error) {
 	return answer, nil
 }
 
-// Complete fills in what the SMF chooses. Establish calls it.
+// Complete fills in the SEID and the tunnels that the SMF chooses, where they are not set.
+// Establish calls it.
 func (c *Client) Complete(s *Session) {
 	number := c.lastSEID.Add(1)
 	if s.SEID == 0 {
@@ -68,7 +70,7 @@ func (c *Client) Complete(s *Session) {
 	}
 }
 
-// Accept takes the gateway's choices from its answer to the establishment.
+// Accept checks a Session Establishment Response, and copies the gateway's SEID and tunnels from it.
 func (s *Session) Accept(answer *Message) error {
 	s.GatewaySEID = answer.SenderSEID()
 	switch {
@@ -91,22 +93,23 @@ func (s *Session) Accept(answer *Message) error {
 	return nil
 }
 
-// Modify sends a modification, which must be accepted.
+// Modify sends a Session Modification Request with the given IEs, and fails unless it is accepted.
 func (c *Client) Modify(ctx context.Context, s *Session, parts ...Elements) (*Message, error) {
-	return c.onSession(ctx, "modify", message.MsgTypeSessionModificationRequest, s, parts...)
+	return c.sessionRequest(ctx, "modify", message.MsgTypeSessionModificationRequest, s, parts...)
 }
 
-// Activate forwards the downlink, and what was buffered, to a base station.
+// Activate has the gateway forward the downlink to a base station, with any packets that it buffered.
 func (c *Client) Activate(ctx context.Context, s *Session, to Tunnel) (*Message, error) {
-	return c.redirect(ctx, s, to, nil)
+	return c.updateDownlink(ctx, s, to, nil)
 }
 
 // Handover is Activate with an End Marker for the old tunnel.
 func (c *Client) Handover(ctx context.Context, s *Session, to Tunnel) (*Message, error) {
-	return c.redirect(ctx, s, to, sendEndMarker)
+	return c.updateDownlink(ctx, s, to, sendEndMarker)
 }
 
-func (c *Client) redirect(ctx context.Context, s *Session, to Tunnel, flags Elements) (*Message, error) {
+// updateDownlink points the downlink FAR at a tunnel. Flags is a PFCPSMReq-Flags IE, or nil.
+func (c *Client) updateDownlink(ctx context.Context, s *Session, to Tunnel, flags Elements) (*Message, error) {
 	s.Downlink = to
 	return c.Modify(
 		ctx,
@@ -115,24 +118,26 @@ func (c *Client) redirect(ctx context.Context, s *Session, to Tunnel, flags Elem
 	)
 }
 
-// Idle has the gateway buffer the downlink, and report its first packet.
+// Idle has the gateway buffer the downlink, and report the first packet that it buffers.
 func (c *Client) Idle(ctx context.Context, s *Session) (*Message, error) {
 	s.Downlink = Tunnel{}
 	return c.Modify(ctx, s, Element(ie.UpdateFAR, bufferDownlink))
 }
 
-// Query asks for the usage since the last report. It is in the answer.
+// Query asks for the usage since the last report, which the gateway puts in its answer.
 func (c *Client) Query(ctx context.Context, s *Session) (*Message, error) {
 	return c.Modify(ctx, s, queryURR)
 }
 
-// Delete ends the session. The answer has its last usage.
+// Delete ends the session. The answer holds the session's final usage report.
 func (c *Client) Delete(ctx context.Context, s *Session) (*Message, error) {
-	return c.onSession(ctx, "delete", message.MsgTypeSessionDeletionRequest, s)
+	return c.sessionRequest(ctx, "delete", message.MsgTypeSessionDeletionRequest, s)
 }
 
-func (c *Client) onSession(ctx context.Context, verb string, kind uint8, s *Session, parts ...Elements) (*Message, error) {
-	answer, err := c.demand(ctx, kind, s.GatewaySEID, parts...)
+// sessionRequest sends a request for an established session, and fails unless the answer accepts
+// it and names that session. The verb goes into the error's text.
+func (c *Client) sessionRequest(ctx context.Context, verb string, kind uint8, s *Session, parts ...Elements) (*Message, error) {
+	answer, err := c.requestAccepted(ctx, kind, s.GatewaySEID, parts...)
 	if err == nil && answer.SEID != s.SEID {
 		err = fmt.Errorf("the answer is for session %d", answer.SEID)
 	}

@@ -23,7 +23,7 @@ func check(t testing.TB, err error) {
 	}
 }
 
-// gateway is the far end, which a test plays with go-pfcp.
+// gateway is the client's peer, which a test plays with go-pfcp.
 type gateway struct {
 	testing.TB
 	socket inet.Socket
@@ -68,6 +68,7 @@ var (
 	gtpuAddr = netip.MustParseAddr("192.0.2.2")
 )
 
+// established returns an accepting answer, whose TEIDs are for UplinkPDR and the PDRs after it.
 func established(seid uint64, sequence uint32, teids ...uint32) message.Message {
 	elements := []*ie.IE{nodeID, ok, ie.NewFSEID(77, net.IPv4(192, 0, 2, 1), nil)}
 	for i, teid := range teids {
@@ -133,7 +134,8 @@ func TestASessionFromAssociationToReport(t *testing.T) {
 	g.write(message.NewAssociationSetupResponse(request.Sequence(), nodeID, ok, ie.NewUPFunctionFeatures(0x10, 0, 0x10, 0)))
 	request, _ = g.read()
 	g.write(established(1, request.Sequence(), 5, 6, 5))
-	if check(t, calls.Wait()); s.GatewaySEID != 77 || s.Uplink != TunnelAt(gtpuAddr, 5) {
+	check(t, calls.Wait())
+	if s.GatewaySEID != 77 || s.Uplink != TunnelAt(gtpuAddr, 5) {
 		t.Errorf("%+v", s)
 	}
 	rules := request.(*message.SessionEstablishmentRequest)
@@ -178,7 +180,8 @@ func TestAWrongEstablishmentAnswerIsCaught(t *testing.T) {
 		"one tunnel for all": established(1, 0, 5, 5, 5),
 	} {
 		m, err := Parse(marshal(t, answer))
-		if check(t, err); (&Session{SEID: 1}).Accept(m) == nil {
+		check(t, err)
+		if (&Session{SEID: 1}).Accept(m) == nil {
 			t.Errorf("%s: accepted", name)
 		}
 	}
