@@ -2,53 +2,63 @@ package session
 
 import "github.com/bricks/bricks/keyhash"
 
-// The API describes a plain session: one tunnel each way, and one policer.
-// These are the IDs of its rules.
+// An API session is made through gRPC rather than by an SMF. It always has a PDR and a FAR for each direction,
+// and one QER for both. These are the IDs of those rules.
 const (
-	downlinkRule = 1
-	uplinkRule   = 2
-	sharedRule   = 1
+	apiDownlinkID = 1 // the downlink PDR and FAR
+	apiUplinkID   = 2 // the uplink PDR and FAR
+	apiQERID      = 1
 )
 
-// Expand returns the rules that p stands for, in the decoder's memory.
-func (d *Decoder) Expand(p *APISession) *Session { return d.rules.fill(p) }
+// Expand returns the PDRs, FARs and QER that an API session stands for. The result is valid until the decoder's next use.
+func (d *Decoder) Expand(fields *APISession) *Session { return d.rules.fill(fields) }
 
-// plainRules is a plain session with all its parts, in one allocation.
-type plainRules struct {
-	session       Session
-	down, up      PDR
-	toRAN, toCore FAR
-	police        QER
-	detects       [2]*PDR
-	forwards      [2]*FAR
-	polices       [1]*QER
-	policeIDs     [1]uint32
+// apiRules holds an API session's Session and every rule and list that it points to, so that they take one allocation.
+type apiRules struct {
+	session                Session
+	downlinkPDR, uplinkPDR PDR
+	downlinkFAR, uplinkFAR FAR
+	qer                    QER
+
+	// These arrays back the slices in session and in the PDRs.
+	pdrs   [2]*PDR
+	fars   [2]*FAR
+	qers   [1]*QER
+	qerIDs [1]uint32
 }
 
-func (r *plainRules) fill(p *APISession) *Session {
-	r.detects, r.forwards = [2]*PDR{&r.down, &r.up}, [2]*FAR{&r.toRAN, &r.toCore}
-	r.polices[0], r.policeIDs[0] = &r.police, sharedRule
-	shared := r.policeIDs[:]
-	r.down = PDR{Id: downlinkRule, Source: Interface_INTERFACE_CORE, Ue: p.Ue, Flows: p.Flows, FarId: downlinkRule, QerIds: shared}
-	r.up = PDR{Id: uplinkRule, Source: Interface_INTERFACE_ACCESS, Ue: p.Ue, Teid: p.UplinkTeid, FarId: uplinkRule, QerIds: shared}
-	r.toRAN = FAR{Id: downlinkRule, Destination: Interface_INTERFACE_ACCESS, Peer: p.Ran, Teid: p.DownlinkTeid}
-	r.toCore = FAR{Id: uplinkRule, Destination: Interface_INTERFACE_CORE}
-	r.police = QER{Id: sharedRule, Qfi: p.Qfi, MaxUplinkKbps: p.MaxUplinkKbps, MaxDownlinkKbps: p.MaxDownlinkKbps}
+// fill overwrites r with the rules that an API session stands for, and returns them as a Session.
+func (r *apiRules) fill(fields *APISession) *Session {
+	r.pdrs = [2]*PDR{&r.downlinkPDR, &r.uplinkPDR}
+	r.fars = [2]*FAR{&r.downlinkFAR, &r.uplinkFAR}
+	r.qers[0] = &r.qer
+	r.qerIDs[0] = apiQERID
+	r.downlinkPDR = PDR{
+		Id: apiDownlinkID, Source: Interface_INTERFACE_CORE, Ue: fields.Ue, Flows: fields.Flows,
+		FarId: apiDownlinkID, QerIds: r.qerIDs[:],
+	}
+	r.uplinkPDR = PDR{
+		Id: apiUplinkID, Source: Interface_INTERFACE_ACCESS, Ue: fields.Ue, Teid: fields.UplinkTeid,
+		FarId: apiUplinkID, QerIds: r.qerIDs[:],
+	}
+	r.downlinkFAR = FAR{Id: apiDownlinkID, Destination: Interface_INTERFACE_ACCESS, Peer: fields.Ran, Teid: fields.DownlinkTeid}
+	r.uplinkFAR = FAR{Id: apiUplinkID, Destination: Interface_INTERFACE_CORE}
+	r.qer = QER{Id: apiQERID, Qfi: fields.Qfi, MaxUplinkKbps: fields.MaxUplinkKbps, MaxDownlinkKbps: fields.MaxDownlinkKbps}
 	r.session = Session{
-		Pdrs:   r.detects[:],
-		Fars:   r.forwards[:],
-		Qers:   r.polices[:],
-		Imsi:   p.Imsi,
-		Region: p.Region,
-		Pinned: p.Pinned,
+		Pdrs:   r.pdrs[:],
+		Fars:   r.fars[:],
+		Qers:   r.qers[:],
+		Imsi:   fields.Imsi,
+		Region: fields.Region,
+		Pinned: fields.Pinned,
 	}
 	return &r.session
 }
 
-// FirstKey is that of a plain session's first address.
+// FirstKey returns the lookup key of an API session's first UE address. That key decides the session's shard.
 func (s *Session) FirstKey() keyhash.Key {
-	return AddressKey(address(ByID(s.Pdrs, downlinkRule).Ue[0]))
+	return AddressKey(inetAddress(ByID(s.Pdrs, apiDownlinkID).Ue[0]))
 }
 
-// SetUplinkTEID gives a plain session its uplink tunnel.
-func (s *Session) SetUplinkTEID(teid uint32) { ByID(s.Pdrs, uplinkRule).Teid = teid }
+// SetUplinkTEID sets the local TEID of an API session's uplink tunnel.
+func (s *Session) SetUplinkTEID(teid uint32) { ByID(s.Pdrs, apiUplinkID).Teid = teid }

@@ -6,11 +6,11 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// DecodeAssociationTable reads a stored annex. Only nodes write it, so it is never malformed.
+// DecodeAssociationTable decodes the cluster's stored PFCP associations. Only nodes write them, so they are never malformed.
 func DecodeAssociationTable(stored []byte) *AssociationTable {
-	annex := &AssociationTable{}
-	_ = proto.Unmarshal(stored, annex)
-	return annex
+	table := &AssociationTable{}
+	_ = proto.Unmarshal(stored, table)
+	return table
 }
 
 // Find returns the first association that matches, or nil.
@@ -21,12 +21,12 @@ func (a *AssociationTable) Find(match func(*Association) bool) *Association {
 	return nil
 }
 
-// Numbered returns the association with a number, or nil if it has ended.
+// Numbered returns the association that the cluster gave a number, or nil if that association has ended.
 func (a *AssociationTable) Numbered(number uint32) *Association {
 	return a.Find(func(other *Association) bool { return other.Number == number })
 }
 
-// End removes an association, whose sessions are then to be swept away.
+// End removes an association, if it exists. It increments Ended, which tells the PFCP server to delete the association's sessions.
 func (a *AssociationTable) End(number uint32) {
 	if a.Numbered(number) != nil {
 		a.Associations = slices.DeleteFunc(a.Associations, func(other *Association) bool { return other.Number == number })

@@ -8,9 +8,13 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// A key's first word is its kind (1 byte), its network instance (2 bytes, 0 for
-// the default), and a flow's protocol and ports or a route's length (5 bytes).
-// Hashes of keys are stored, so this layout may not change.
+// A key is the 128-bit value by which a packet finds its session in the GPT and the FIB:
+//
+//	Hi: kind (1 byte) | network instance's VLAN, 0 for the default (2 bytes) | detail (5 bytes)
+//	Lo: a TEID, an IPv4 address, the upper half of an IPv6 address, or a flow's two addresses
+//
+// The detail is a flow's protocol and ports, or a route's prefix length.
+// Hashes of keys are stored, so this layout must not change.
 const (
 	kindTEID = (iota + 1) << 56
 	kindUE4
@@ -24,12 +28,12 @@ const (
 	instanceShift = 40
 )
 
-// InInstance moves a downlink key from the default network instance to another.
+// InInstance moves a downlink key from the default network instance to the instance with the given VLAN.
 func InInstance(key keyhash.Key, instance uint16) keyhash.Key {
 	return keyhash.Key{Hi: key.Hi | uint64(instance)<<instanceShift, Lo: key.Lo}
 }
 
-// RouteKey is the key of the network behind a subscriber that has a, and a prefix of that length.
+// RouteKey returns the key of the framed route (a network behind a UE) that contains a and has the given prefix length.
 func RouteKey(a inet.Addr, length uint8) keyhash.Key {
 	if a.Is4() {
 		return keyhash.Key{Hi: kindRoute4 | uint64(length), Lo: uint64(a.Uint32() &^ (^uint32(0) >> length))}
@@ -37,10 +41,10 @@ func RouteKey(a inet.Addr, length uint8) keyhash.Key {
 	return keyhash.Key{Hi: kindRoute6 | uint64(length), Lo: a.Hi &^ (^uint64(0) >> length)}
 }
 
-// TunnelKey is the key of uplink packets.
+// TunnelKey returns the key of the packets that arrive in a GTP-U tunnel with a local TEID.
 func TunnelKey(teid uint32) keyhash.Key { return keyhash.Key{Hi: kindTEID, Lo: uint64(teid)} }
 
-// AddressKey is the key of downlink packets: an IPv4 address or an IPv6 /64.
+// AddressKey returns the key of downlink packets to a UE: its IPv4 address, or its IPv6 /64.
 func AddressKey(ue inet.Addr) keyhash.Key {
 	if ue.Is4() {
 		return keyhash.Key{Hi: kindUE4, Lo: uint64(ue.Uint32())}
@@ -48,8 +52,8 @@ func AddressKey(ue inet.Addr) keyhash.Key {
 	return keyhash.Key{Hi: kindUE6, Lo: ue.Hi}
 }
 
-// FlowKey is the key of a downlink 5-tuple. Two IPv6 addresses do not fit, so a
-// secret digest of the subscriber's /64 and the remote address stands for them.
+// FlowKey returns the key of a downlink 5-tuple. Two IPv6 addresses do not fit in a key, so a
+// keyed hash of the UE's /64 and the remote address stands for them.
 func FlowKey(hasher *keyhash.Hasher, protocol uint8, remote, ue inet.Addr, remotePort, uePort uint16) keyhash.Key {
 	tuple := uint64(protocol)<<32 | uint64(remotePort)<<16 | uint64(uePort)
 	if ue.Is4() {
@@ -59,8 +63,8 @@ func FlowKey(hasher *keyhash.Hasher, protocol uint8, remote, ue inet.Addr, remot
 	return keyhash.Key{Hi: kindFlow6 | tuple, Lo: hasher.Sum(keyhash.Key{Hi: digest.Hi ^ ue.Hi, Lo: digest.Lo}).Lo}
 }
 
-// AddressIn returns the first address that an address's or a route's key stands for.
-func AddressIn(key keyhash.Key) (a inet.Addr, has bool) {
+// AddressIn returns the lowest address that a UE address key or a route key covers. For any other key, ok is false.
+func AddressIn(key keyhash.Key) (a inet.Addr, ok bool) {
 	switch key.Hi & kindMask {
 	case kindUE4, kindRoute4:
 		return inet.Addr4(uint32(key.Lo)), true
@@ -70,7 +74,7 @@ func AddressIn(key keyhash.Key) (a inet.Addr, has bool) {
 	return a, false
 }
 
-// Describe names a key for people.
+// Describe returns a key as text for messages, such as "uplink TEID 7".
 func Describe(key keyhash.Key) string {
 	switch key.Hi & kindMask {
 	case kindTEID:

@@ -1,7 +1,6 @@
 package session
 
 import (
-	"math/bits"
 	"slices"
 	"unsafe"
 
@@ -10,122 +9,136 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// Program is a session's rules in order of precedence, for the packets that an
-// Entry cannot decide. It does not change once compiled.
+// Program is a session's compiled PDRs, in order of precedence. The forwarder matches a packet against it
+// when the packet's FIB Entry cannot decide. A Program does not change once compiled.
+//
+// Two terms recur here. An account is a set of usage counters, and each URR has one. A meter is the token bucket
+// and counters that the forwarder keeps for each direction of every session, and that FIB entries use.
 type Program struct {
 	Rules  []Rule
 	Quotas []Quota
-	// Metered is what the session's own meter counts for, each way.
+	// Metered holds, by Direction, the accounts that the session's meter counts for.
 	Metered [2]Counting
-	// Buckets is how many policers the rules need beside the meter's.
+	// Buckets is how many token buckets the rules need in each direction, besides the meter's.
 	Buckets int
-	// RouteLengths has a bit for the length of each route behind the subscriber, by family.
+	// RouteLengths has, by IP family, a bit set for the prefix length of each framed route.
 	RouteLengths [2]uint64
 
-	prefixes []inet.Prefix
-	filters  []filter
+	// Each rule refers to a span of these two lists.
+	prefixes []inet.Prefix // UE addresses and framed routes
+	filters  []filter      // SDF filters
 }
 
 // MaxLimits is how many bit rates may apply to one rule.
 const MaxLimits = 4
 
-// Rule is a Detect with all that it names.
+// Rule is a compiled PDR: its match conditions, together with the effects of the FAR, QERs and URRs that it names.
 type Rule struct {
-	Entry
-	Counting
-	Limits [MaxLimits]Limit // up to the first without a price
-	ID     uint16
-	// Instance is where ToCore sends packets.
+	Entry                     // the action, direction, outgoing tunnel and QFI
+	Counting                  // the accounts that count the rule's packets
+	Limits   [MaxLimits]Limit // the bit rates; unused elements come last, and are zero
+	ID       uint16           // the PDR's ID
+	// Instance is the VLAN of the network instance that ToCore sends packets to, or 0 for the default instance.
 	Instance uint16
-	// Container is the kind of PDU session container that Relay adds for a QFI.
+	// Container is the type of PDU session container that Relay adds if there is a QFI.
 	Container gtpu.Direction
-	Notify    bool // with Buffer
-	// ToControl says that Peer is the SMF, which takes no container.
+	// Notify says, with the action Buffer, that the SMF wants a Downlink Data Report.
+	Notify bool
+	// ToControl says that Peer is the SMF, whose packets get no PDU session container.
 	ToControl bool
 
-	// The conditions.
-	tunnelled      bool
-	needsContainer bool
-	instance       uint16
-	teid           uint32
-	subscriber     span // of prefixes
-	filters        span
-	qfis           uint64
+	// These are the match conditions: the PDI of TS 29.244, 7.5.2.2.
+	tunnelled      bool   // packets arrive in a GTP-U tunnel
+	needsContainer bool   // packets without a QFI do not match
+	instance       uint16 // the VLAN that packets without a tunnel arrive on
+	teid           uint32 // the local TEID of the tunnel
+	uePrefixes     span   // the UE's addresses in Program.prefixes; empty for any address
+	filters        span   // the SDF filters in Program.filters; empty for any packet
+	qfis           uint64 // a bitmap of the accepted QFIs; 0 for any
 }
 
+// span is the range [from, to) of indexes in one of a Program's lists.
 type span struct{ from, to uint16 }
 
 func (s span) empty() bool { return s.from == s.to }
 
-// Counting says, as bitmaps, which accounts count a packet that passes, and
-// which one that a policer drops.
-type Counting struct{ Passed, Policed uint32 }
+// Counting says which accounts count a rule's packets. Both fields are bitmaps of account numbers.
+type Counting struct {
+	Passed  uint32 // these count a packet that is within its bit rates
+	Policed uint32 // these count a packet that is dropped for exceeding a bit rate
+}
 
-// Limit is one policer that a rule's packets must pass.
+// Limit is a QER's maximum bit rate in one direction, which a token bucket enforces.
 type Limit struct {
+	// NanosPerByte is the time that one byte takes at that rate.
 	NanosPerByte float32
-	// Bucket is 0 for the one in the session's meter, and otherwise one more than the policer's index.
+	// Bucket is 0 for the bucket in the session's meter. Otherwise it is the QER's index in the session, plus 1.
 	Bucket uint8
 }
 
-// Quota stops an account's packets once its bytes reach a limit.
+// Quota is a URR's volume quota. The packets that Account counts are dropped once its bytes reach one of the Limits.
 type Quota struct {
 	Account uint8
 	Limits  byteLimits
 }
 
-// Packet is what rules are matched against.
+// Packet holds the properties of a packet that rules are matched against.
 type Packet struct {
-	Tunnelled bool
-	TEID      uint32
-	QFI       uint8 // 0 without a container
-	Instance  uint16
-	// IP is the subscriber's packet, which is in Bytes. It is nil if a tunnel holds something else.
+	Tunnelled bool   // the packet arrived in a GTP-U tunnel
+	TEID      uint32 // the tunnel's local TEID
+	QFI       uint8  // 0 without a PDU session container
+	Instance  uint16 // the VLAN of the network instance, for a packet without a tunnel
+	// IP is the parsed header of the UE's packet, which is in Bytes. It is nil if a tunnel carries something other than IP.
 	IP    *inet.IP
 	Bytes []byte
 }
 
-// AppendLines adds the cache lines that a packet will read, but for the filters, which sessions share.
+// AppendLines appends the addresses of the cache lines that a packet will read, for prefetching.
+// It leaves out the filters, which sessions share.
 func (p *Program) AppendLines(lines []unsafe.Pointer) []unsafe.Pointer {
 	return prefetch.AppendLines(prefetch.AppendLines(prefetch.AppendLines(lines, p.Rules), p.prefixes), p.Quotas)
 }
 
-// Match returns the first rule for a packet. If there is none, it says whether
-// one failed only for the subscriber's address.
-func (p *Program) Match(packet *Packet) (rule *Rule, foreign bool) {
+// Match returns the first rule that matches a packet (TS 29.244, 5.2.1). If no rule does, wrongAddress
+// says whether some rule failed only because the packet does not have the UE's address.
+func (p *Program) Match(packet *Packet) (rule *Rule, wrongAddress bool) {
 	for i := range p.Rules {
 		r := &p.Rules[i]
 		switch {
-		case !r.takes(packet):
+		case !r.matchesArrival(packet):
+			continue
 		case packet.IP == nil:
-			if r.subscriber.empty() && r.filters.empty() {
+			// A payload that is not IP matches only a rule with no condition on IP headers.
+			if r.uePrefixes.empty() && r.filters.empty() {
 				return r, false
 			}
-		case !p.passes(r, packet):
-		case p.Owns(r, r.Direction.subscriberOf(packet.IP)):
+		case !p.matchesFilters(r, packet):
+			continue
+		case p.Owns(r, r.Direction.ueAddress(packet.IP)):
 			return r, false
 		default:
-			foreign = true
+			wrongAddress = true
 		}
 	}
-	return nil, foreign
+	return nil, wrongAddress
 }
 
-func (w Direction) subscriberOf(ip *inet.IP) inet.Addr {
-	if w == Uplink {
+// ueAddress returns the address at the UE's end of a packet that travels in direction d.
+func (d Direction) ueAddress(ip *inet.IP) inet.Addr {
+	if d == Uplink {
 		return ip.Source
 	}
 	return ip.Destination
 }
 
-// takes checks how the packet arrived. Base stations may leave out the container
-// of a flow that a rule names.
-func (r *Rule) takes(packet *Packet) bool {
+// matchesArrival checks how a packet arrived: its tunnel and QFI, or else its network instance. A packet without
+// a QFI may match a rule that names QFIs, because base stations sometimes leave out the PDU session container.
+func (r *Rule) matchesArrival(packet *Packet) bool {
 	switch {
 	case r.tunnelled != packet.Tunnelled:
 		return false
 	case !r.tunnelled:
-		return r.subscriber.empty() || r.instance == packet.Instance
+		return r.uePrefixes.empty() || r.instance == packet.Instance
 	case packet.QFI == 0:
 		return r.teid == packet.TEID && !r.needsContainer
 	default:
@@ -133,31 +146,32 @@ func (r *Rule) takes(packet *Packet) bool {
 	}
 }
 
-// Owns reports whether a rule takes an address for its subscriber's.
+// Owns reports whether a is among a rule's UE addresses and framed routes. A rule with none accepts any address.
 func (p *Program) Owns(r *Rule, a inet.Addr) bool {
-	for i := r.subscriber.from; i < r.subscriber.to; i++ {
+	for i := r.uePrefixes.from; i < r.uePrefixes.to; i++ {
 		if p.prefixes[i].Contains(a) {
 			return true
 		}
 	}
-	return r.subscriber.empty()
+	return r.uePrefixes.empty()
 }
 
-func (p *Program) passes(r *Rule, packet *Packet) bool {
+// matchesFilters reports whether an IP packet matches one of a rule's SDF filters, or the rule has none.
+func (p *Program) matchesFilters(r *Rule, packet *Packet) bool {
 	for i := r.filters.from; i < r.filters.to; i++ {
-		if p.filters[i].passes(packet, r.Direction) {
+		if p.filters[i].matches(packet, r.Direction) {
 			return true
 		}
 	}
 	return r.filters.empty()
 }
 
-// Buffers reports whether any rule does.
+// Buffers reports whether any rule buffers its packets.
 func (p *Program) Buffers() bool {
 	return slices.ContainsFunc(p.Rules, func(r Rule) bool { return r.Action == Buffer })
 }
 
-// Unmetered returns the accounts that some rule counts in without the session's meter.
+// Unmetered returns a bitmap of the accounts that need counters of their own, because some rule counts in them without the meter.
 func (p *Program) Unmetered() (accounts uint32) {
 	for i := range p.Rules {
 		if r := &p.Rules[i]; r.Counting != p.Metered[r.Direction] {
@@ -165,13 +179,4 @@ func (p *Program) Unmetered() (accounts uint32) {
 		}
 	}
 	return accounts
-}
-
-// EachAccount yields the members of a bitmap of accounts.
-func EachAccount(accounts uint32) func(func(int) bool) {
-	return func(yield func(int) bool) {
-		for rest := accounts; rest != 0 && yield(bits.TrailingZeros32(rest)); {
-			rest &= rest - 1
-		}
-	}
 }

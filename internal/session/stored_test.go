@@ -9,10 +9,10 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// samples are stored sessions, the first of them with every field of a plain one.
+// samples returns sessions and their stored forms. The first is an API session with every field set.
 func samples(t testing.TB) (sessions []*Session, stored [][]byte) {
 	raw := func(text string) []byte { return netip.MustParseAddr(text).AsSlice() }
-	for _, plain := range []*APISession{
+	for _, fields := range []*APISession{
 		{
 			Ue: [][]byte{raw("100.64.0.5"), raw("2001:db8:100:1::")}, Ran: raw("2001:db8:1::2"), UplinkTeid: 7, DownlinkTeid: 9, Qfi: 5,
 			Region: "north", Pinned: true, Imsi: "001010123456789", MaxUplinkKbps: 1, MaxDownlinkKbps: 1<<40 - 1,
@@ -20,7 +20,7 @@ func samples(t testing.TB) (sessions []*Session, stored [][]byte) {
 		},
 		{Ue: [][]byte{raw("100.64.0.6")}, Ran: raw("198.18.1.2"), UplinkTeid: 8, DownlinkTeid: 10},
 	} {
-		sessions = append(sessions, new(Decoder).Expand(plain))
+		sessions = append(sessions, new(Decoder).Expand(fields))
 	}
 	sessions = append(sessions, &Session{Pfcp: &PFCPState{Seid: 3}, Urrs: []*URR{{Id: 1}}})
 	for _, s := range sessions {
@@ -42,7 +42,7 @@ func TestASessionComesBackWhateverTheDecoderReadBefore(t *testing.T) {
 		}
 	}
 	if len(stored[1]) > 24 {
-		t.Errorf("the least session takes %d bytes", len(stored[1]))
+		t.Errorf("the smallest session takes %d bytes", len(stored[1]))
 	}
 	hasher := keyhash.New(nil)
 	if matches, err := sessions[0].Compile(&hasher); err != nil || matches[0].Key != sessions[0].FirstKey() {
@@ -50,11 +50,11 @@ func TestASessionComesBackWhateverTheDecoderReadBefore(t *testing.T) {
 	}
 }
 
-func FuzzPlain(f *testing.F) {
+func FuzzDecodeAPISession(f *testing.F) {
 	_, stored := samples(f)
 	f.Add(stored[0][1:])
 	f.Fuzz(func(t *testing.T, body []byte) {
-		first, err := new(Decoder).Decode(append([]byte{plainMark}, body...))
+		first, err := new(Decoder).Decode(append([]byte{apiSessionMark}, body...))
 		if err != nil {
 			return
 		}
