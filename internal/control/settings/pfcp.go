@@ -14,43 +14,51 @@ import (
 )
 
 const (
+	// pfcpPort is PFCP's UDP port (TS 29.244, 4.2.2).
 	pfcpPort = 8805
-	// maxItems is the length of the longest list.
+	// maxItems is the most items that a list setting may have.
 	maxItems = 256
 )
 
-// PFCP is the settings of the PFCP front end.
+// PFCP holds the settings of the cluster's PFCP server.
 type PFCP struct {
-	Address   netip.AddrPort // invalid if there is none
-	Peers     []netip.Prefix
-	Connect   []netip.AddrPort
+	Address   netip.AddrPort   // the cluster's PFCP address and Node ID; invalid if PFCP is off
+	Peers     []netip.Prefix   // the SMFs that may use Address, including those in Connect
+	Connect   []netip.AddrPort // the SMFs with which the cluster starts the association itself
 	Pools     []Pool
 	Placement []Placement
 }
 
-// Pool is addresses for subscribers whose SMF leaves the choice to us.
+// Pool is a prefix from which a UE gets its address when the SMF asks the UPF to choose.
 type Pool struct {
-	Instance string // empty for those instances of the default network that have none of their own
+	// Instance is the network instance that the pool serves. If it is empty, the pool serves
+	// every instance that has neither a VLAN nor a pool of its own.
+	Instance string
 	Prefix   netip.Prefix
 }
 
-// Placement sends the sessions that meet one condition to a node or a region.
+// Placement is a rule that sends the PFCP sessions that meet one condition to a node or a region.
 type Placement struct {
-	Text string
+	Text string // the rule as it is written in the setting
 
-	Pool, RAN    netip.Prefix
-	Instance     string
-	Node, Region string // in lower case, as all settings are
+	// The condition is one of these three.
+	Pool     netip.Prefix // the UE's address is in this prefix
+	RAN      netip.Prefix // the base station's address is in this prefix
+	Instance string       // the session is in this network instance
+
+	// The target is one of these two. Like all settings, they are in lower case.
+	Node, Region string
 }
 
-// Allows reports whether a may speak PFCP to the cluster.
+// Allows reports whether an SMF at address a may send PFCP messages to the cluster.
 func (p *PFCP) Allows(a netip.Addr) bool {
 	return slices.ContainsFunc(p.Peers, func(peer netip.Prefix) bool { return peer.Contains(a) })
 }
 
+// eachItem turns a parser of one item into a parser of a setting that lists such items.
 func eachItem(parse func(s *Settings, item string) error) func(*Settings, string) error {
 	return func(s *Settings, text string) error {
-		items := split(text)
+		items := splitList(text)
 		if len(items) > maxItems {
 			return fmt.Errorf("list at most %d", maxItems)
 		}
@@ -63,6 +71,7 @@ func eachItem(parse func(s *Settings, item string) error) func(*Settings, string
 	}
 }
 
+// parseEndpoint parses a unicast address with an optional port, which defaults to PFCP's port.
 func parseEndpoint(text string) (netip.AddrPort, error) {
 	endpoint, err := netip.ParseAddrPort(text)
 	if a, bareErr := netip.ParseAddr(text); bareErr == nil {
@@ -74,6 +83,7 @@ func parseEndpoint(text string) (netip.AddrPort, error) {
 	return endpoint, nil
 }
 
+// parsePFCPAddress parses pfcp.address, which may be empty.
 func parsePFCPAddress(s *Settings, text string) (err error) {
 	if text != "" {
 		s.PFCP.Address, err = parseEndpoint(text)
@@ -81,13 +91,14 @@ func parsePFCPAddress(s *Settings, text string) (err error) {
 	return err
 }
 
+// parsePeer parses one item of pfcp.peers: an address or a prefix.
 func parsePeer(s *Settings, item string) error {
 	prefix, err := session.ParsePrefix(item)
 	s.PFCP.Peers = append(s.PFCP.Peers, prefix)
 	return err
 }
 
-// parseConnect also allows the peer.
+// parseConnect parses one item of pfcp.connect, and also adds that SMF to the allowed peers.
 func parseConnect(s *Settings, item string) error {
 	endpoint, err := parseEndpoint(item)
 	s.PFCP.Connect = append(s.PFCP.Connect, endpoint)
@@ -95,8 +106,10 @@ func parseConnect(s *Settings, item string) error {
 	return err
 }
 
+// validInstance matches the name of a network instance.
 var validInstance = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]{0,99}$`)
 
+// parsePool parses one item of pfcp.pools: PREFIX, or INSTANCE=PREFIX.
 func parsePool(s *Settings, item string) (err error) {
 	var pool Pool
 	if name, prefix, named := strings.Cut(item, "="); named && validInstance.MatchString(name) {
@@ -112,9 +125,10 @@ func parsePool(s *Settings, item string) (err error) {
 	return nil
 }
 
+// parseInstance parses one item of network_instances: NAME=VLAN.
 func parseInstance(s *Settings, item string) error {
-	name, number, _ := strings.Cut(item, "=")
-	vlan, err := strconv.ParseUint(number, 10, 12)
+	name, vlanText, _ := strings.Cut(item, "=")
+	vlan, err := strconv.ParseUint(vlanText, 10, 12)
 	switch {
 	case err != nil || vlan == 0 || vlan == 4095 || !validInstance.MatchString(name):
 		return errors.New("give names and their VLANs on the core link, from 1 to 4094, such as corp=100")
@@ -127,6 +141,7 @@ func parseInstance(s *Settings, item string) error {
 	return nil
 }
 
+// parsePlacement parses one item of pfcp.placement: KIND:VALUE=NODE, or KIND:VALUE=region:REGION.
 func parsePlacement(s *Settings, item string) (err error) {
 	condition, target, _ := strings.Cut(item, "=")
 	rule := Placement{Text: item, Node: target}

@@ -7,6 +7,7 @@ import (
 	"testing"
 )
 
+// with returns the stored settings of a new cluster that is given one setting besides its GTP-U address.
 func with(name, value string) (map[string]string, error) {
 	return Complete(map[string]string{"gtpu_addresses": "198.18.0.1", name: value})
 }

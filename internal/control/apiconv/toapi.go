@@ -10,6 +10,7 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
+// ueText formats a UE's address. An IPv6 address whose lower half is zero is shown as a /64.
 func ueText(ue netip.Addr) string {
 	if ue.Is6() && netip.PrefixFrom(ue, 64).Masked().Addr() == ue {
 		return ue.String() + "/64"
@@ -17,6 +18,7 @@ func ueText(ue netip.Addr) string {
 	return ue.String()
 }
 
+// addressText formats an address, or returns "" for the zero value.
 func addressText(a netip.Addr) string {
 	if !a.IsValid() {
 		return ""
@@ -24,34 +26,35 @@ func addressText(a netip.Addr) string {
 	return a.String()
 }
 
-// ToAPI is the reverse of FromAPI. Of an SMF's session it shows the default rules.
+// ToAPI is the reverse of FromAPI. For a PFCP session, it shows the fields of the default uplink and downlink PDRs.
+// The caller adds what the rules do not hold, such as the ID and the nodes.
 func ToAPI(s *session.Session) *api.Session {
 	downlink := s.DefaultRule(session.Interface_INTERFACE_CORE)
 	ran, teid := s.RAN()
-	plain := &api.Session{
+	shown := &api.Session{
 		Ran: addressText(ran), DownlinkTeid: teid, UplinkTeid: s.DefaultRule(session.Interface_INTERFACE_ACCESS).GetTeid(),
 		Imsi: s.Imsi, Region: s.Region, Pinned: new(s.Pinned),
 	}
 	for _, id := range downlink.GetQerIds() {
-		police := session.ByID(s.Qers, id)
-		plain.Qfi = cmp.Or(police.GetQfi(), plain.Qfi)
-		plain.MaxUplinkKbps = session.LowerLimit(plain.MaxUplinkKbps, police.GetMaxUplinkKbps())
-		plain.MaxDownlinkKbps = session.LowerLimit(plain.MaxDownlinkKbps, police.GetMaxDownlinkKbps())
+		qer := session.ByID(s.Qers, id)
+		shown.Qfi = cmp.Or(qer.GetQfi(), shown.Qfi)
+		shown.MaxUplinkKbps = session.LowerLimit(shown.MaxUplinkKbps, qer.GetMaxUplinkKbps())
+		shown.MaxDownlinkKbps = session.LowerLimit(shown.MaxDownlinkKbps, qer.GetMaxDownlinkKbps())
 	}
 	for _, ue := range s.UEs() {
-		plain.Ue = append(plain.Ue, ueText(ue))
+		shown.Ue = append(shown.Ue, ueText(ue))
 	}
 	for _, flow := range downlink.GetFlows() {
 		remote := netip.AddrPortFrom(session.NetipAddress(flow.Remote), uint16(flow.RemotePort))
-		plain.Flows = append(plain.Flows, fmt.Sprintf("%s/%v/%d", protocolNames[flow.Protocol], remote, flow.UePort))
+		shown.Flows = append(shown.Flows, fmt.Sprintf("%s/%v/%d", protocolNames[flow.Protocol], remote, flow.UePort))
 	}
 	if s.Pfcp != nil {
-		plain.Pfcp = &api.Control{PeerSeid: fmt.Sprintf("%016x", s.Pfcp.Seid), NetworkInstance: s.Pfcp.Instance}
+		shown.Pfcp = &api.Control{PeerSeid: fmt.Sprintf("%016x", s.Pfcp.Seid), NetworkInstance: s.Pfcp.Instance}
 	}
-	return plain
+	return shown
 }
 
-// UsageOf shows an account's counters.
+// UsageOf converts the four counters of an account (see session.Totals) to the API's message.
 func UsageOf(counters []uint64) *api.Usage {
 	return &api.Usage{
 		UplinkPackets: counters[session.UpPackets], UplinkBytes: counters[session.UpBytes],
@@ -59,7 +62,7 @@ func UsageOf(counters []uint64) *api.Usage {
 	}
 }
 
-// The API's words for the enums of a rule. They are released, whatever the enums are called.
+// These are the API's words for interfaces and FAR actions. They are released, so they stay even if the enums are renamed.
 var (
 	interfaceNames = map[session.Interface]string{
 		session.Interface_INTERFACE_ACCESS:      "access",
@@ -74,49 +77,56 @@ var (
 	}
 )
 
-// ShowRules adds every rule to shown.
+// ShowRules appends all of a session's PDRs, FARs, QERs and URRs to shown. totals holds the session's usage counters.
 func ShowRules(s *session.Session, shown *api.Control, totals *session.Totals) {
-	for _, d := range s.Pdrs {
-		shown.Pdrs = append(shown.Pdrs, showPDR(d))
+	for _, pdr := range s.Pdrs {
+		shown.Pdrs = append(shown.Pdrs, showPDR(pdr))
 	}
-	for _, f := range s.Fars {
+	for _, far := range s.Fars {
 		shown.Fars = append(shown.Fars, &api.ForwardingRule{
-			Id:          f.Id,
-			Action:      actionNames[f.Action],
-			Destination: interfaceNames[f.Destination],
-			Peer:        addressText(session.NetipAddress(f.Peer)),
-			Teid:        f.Teid,
+			Id:          far.Id,
+			Action:      actionNames[far.Action],
+			Destination: interfaceNames[far.Destination],
+			Peer:        addressText(session.NetipAddress(far.Peer)),
+			Teid:        far.Teid,
 		})
 	}
-	for _, p := range s.Qers {
+	for _, qer := range s.Qers {
 		shown.Qers = append(shown.Qers, &api.QoSRule{
-			Id: p.Id, Qfi: p.Qfi, MaxUplinkKbps: p.MaxUplinkKbps, MaxDownlinkKbps: p.MaxDownlinkKbps,
-			UplinkClosed: p.UplinkClosed, DownlinkClosed: p.DownlinkClosed,
+			Id: qer.Id, Qfi: qer.Qfi, MaxUplinkKbps: qer.MaxUplinkKbps, MaxDownlinkKbps: qer.MaxDownlinkKbps,
+			UplinkClosed: qer.UplinkClosed, DownlinkClosed: qer.DownlinkClosed,
 		})
 	}
-	for _, c := range s.Urrs {
+	for _, urr := range s.Urrs {
 		shown.Urrs = append(shown.Urrs, &api.UsageRule{
-			Id: c.Id, Reports: c.Reports, Unreported: UsageOf(c.Unreported(totals)), QuotaExhausted: c.Exhausted,
+			Id: urr.Id, Reports: urr.Reports, Unreported: UsageOf(urr.Unreported(totals)), QuotaExhausted: urr.Exhausted,
 		})
 	}
 }
 
-func showPDR(d *session.PDR) *api.DetectionRule {
+// showPDR converts a PDR to the API's message, which lists the framed routes after the UE's addresses.
+func showPDR(pdr *session.PDR) *api.DetectionRule {
 	rule := &api.DetectionRule{
-		Id: d.Id, Precedence: d.Precedence, Source: interfaceNames[d.Source], Teid: d.Teid, Far: d.FarId, Qers: d.QerIds, Urrs: d.UrrIds,
+		Id:         pdr.Id,
+		Precedence: pdr.Precedence,
+		Source:     interfaceNames[pdr.Source],
+		Teid:       pdr.Teid,
+		Far:        pdr.FarId,
+		Qers:       pdr.QerIds,
+		Urrs:       pdr.UrrIds,
 	}
-	for _, raw := range d.Ue {
+	for _, raw := range pdr.Ue {
 		rule.Ue = append(rule.Ue, ueText(session.NetipAddress(raw)))
 	}
-	for _, raw := range d.Routes {
+	for _, raw := range pdr.Routes {
 		rule.Ue = append(rule.Ue, session.RoutePrefix(raw).String())
 	}
 	for qfi := range uint32(session.MaxQFI + 1) {
-		if d.Qfis>>qfi&1 != 0 {
+		if pdr.Qfis>>qfi&1 != 0 {
 			rule.Qfis = append(rule.Qfis, qfi)
 		}
 	}
-	for _, f := range d.Filters {
+	for _, f := range pdr.Filters {
 		text := f.Description
 		if f.IsReference() {
 			text = fmt.Sprint("filter ", f.GetId())
@@ -128,17 +138,20 @@ func showPDR(d *session.PDR) *api.DetectionRule {
 	return rule
 }
 
-// ShowCandidate describes one of the rules of s for a trace.
+// ShowCandidate describes, for a trace, what one of a session's compiled PDRs matches and what it does with a packet.
 func ShowCandidate(s *session.Session, candidate session.Candidate) *api.WayRule {
-	r, d := candidate.Rule, candidate.PDR
-	shown := &api.WayRule{Match: showPDR(d), Action: "drop"}
+	r, pdr := candidate.Rule, candidate.PDR
+	shown := &api.WayRule{Match: showPDR(pdr), Action: "drop"}
 	switch r.Action {
 	case session.ToAccess, session.Relay:
 		shown.Action, shown.Peer, shown.Teid, shown.Qfi = "tunnel", r.Peer.String(), r.TEID, uint32(r.QFI)
 	case session.ToCore:
 		shown.Action = "to_core"
 	case session.Buffer:
-		shown.Action = map[bool]string{false: "buffer", true: "notify"}[r.Notify]
+		shown.Action = "buffer"
+		if r.Notify {
+			shown.Action = "notify"
+		}
 	case session.GateClosed:
 		shown.Drop = "gate_closed"
 	case session.OverQuota:
@@ -146,12 +159,13 @@ func ShowCandidate(s *session.Session, candidate session.Candidate) *api.WayRule
 	default:
 		shown.Drop = "by_rule"
 	}
-	for _, id := range d.QerIds {
-		police := session.ByID(s.Qers, id)
-		shown.MaxKbps = session.LowerLimit(
-			shown.MaxKbps,
-			[...]uint64{session.Downlink: police.MaxDownlinkKbps, session.Uplink: police.MaxUplinkKbps}[r.Direction],
-		)
+	for _, id := range pdr.QerIds {
+		qer := session.ByID(s.Qers, id)
+		kbps := qer.MaxDownlinkKbps
+		if r.Direction == session.Uplink {
+			kbps = qer.MaxUplinkKbps
+		}
+		shown.MaxKbps = session.LowerLimit(shown.MaxKbps, kbps)
 	}
 	return shown
 }
