@@ -24,7 +24,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// shown is a session as bricksctl's JSON has it.
+// shown is a session as bricksctl prints it in JSON.
 type shown struct {
 	ID           string   `json:"id"`
 	UE           []string `json:"ue"`
@@ -35,6 +35,7 @@ type shown struct {
 	DownlinkTEID uint32   `json:"downlink_teid"`
 }
 
+// add runs `bricksctl session add` for a UE address, with further arguments.
 func (c testCluster) add(ue string, more ...string) outcome {
 	return c.bricksctl(
 		append([]string{"session", "add", "-o", "json", "--ue", ue, "--ran", "198.18.1.2", "--downlink-teid", "0x10"}, more...)...)
@@ -44,7 +45,8 @@ func (c testCluster) add(ue string, more ...string) outcome {
 func stored(t *testing.T, cluster *client.Client) map[string]*api.Session {
 	sessions := map[string]*api.Session{}
 	check(t, cluster.Each(bounded(t), "", func(s *api.Session) error {
-		s.Home, s.Node, s.Standby, s.Pinned, sessions[s.Id] = "", "", "", nil, s
+		s.Home, s.Node, s.Standby, s.Pinned = "", "", "", nil
+		sessions[s.Id] = s
 		return nil
 	}))
 	return sessions
@@ -57,17 +59,17 @@ func expectSame(t *testing.T, got, want map[string]*api.Session) {
 	}
 }
 
-// steady keeps a slow machine's false alarms from changing which node a session shows.
+// steady has settings that keep a slow machine from causing a failover, which would change a session's node.
 var steady = map[string]string{"heartbeat.timeout": "1s", "heartbeat.interval": "20ms"}
 
 func TestSessionsThroughBricksctl(t *testing.T) {
 	c := upCluster(t, lab.Options{Settings: steady})
 	first := decode[shown](c.add("100.64.0.5", "--ue", "2001:db8:100:5::/64", "--node", "n2", "--uplink-teid", "7"))
-	if want := (shown{first.ID, []string{"100.64.0.5", "2001:db8:100:5::/64"}, "n2", "n4", "198.18.1.2", 7, 16}); fmt.Sprint(
-		first,
-	) != fmt.Sprint(
-		want,
-	) {
+	want := shown{
+		ID: first.ID, UE: []string{"100.64.0.5", "2001:db8:100:5::/64"}, Node: "n2", Standby: "n4",
+		RAN: "198.18.1.2", UplinkTEID: 7, DownlinkTEID: 16,
+	}
+	if fmt.Sprint(first) != fmt.Sprint(want) {
 		t.Errorf("got %+v, want %+v", first, want)
 	}
 	c.add("100.64.0.5").fails("address 100.64.0.5 belongs to session " + first.ID)
@@ -82,16 +84,15 @@ func TestSessionsThroughBricksctl(t *testing.T) {
 		t.Errorf("the least loaded node of the west is n4: %+v", s)
 	}
 	nodes := []string{decode[shown](c.add("100.64.0.7")).Node, decode[shown](c.add("100.64.0.8")).Node}
-	if slices.Sort(nodes); !slices.Equal(nodes, []string{"n1", "n3"}) {
+	slices.Sort(nodes)
+	if !slices.Equal(nodes, []string{"n1", "n3"}) {
 		t.Errorf("the least loaded nodes are n1 and n3, not %v", nodes)
 	}
 
 	c.bricksctl("session", "update", first.ID, "--ran", "198.18.1.3", "--downlink-teid", "17").ok()
 	c.bricksctl("session", "move", "2001:db8:100:5::77", "--node", "n1").ok()
-	if s := decode[shown](
-		c.bricksctl("session", "get", "100.64.0.5", "-o", "json"),
-	); s.ID != first.ID || s.Node != "n1" || s.RAN != "198.18.1.3" || s.DownlinkTEID != 17 ||
-		s.UplinkTEID != 7 {
+	s := decode[shown](c.bricksctl("session", "get", "100.64.0.5", "-o", "json"))
+	if s.ID != first.ID || s.Node != "n1" || s.RAN != "198.18.1.3" || s.DownlinkTEID != 17 || s.UplinkTEID != 7 {
 		t.Errorf("after a handover and a move: %+v", s)
 	}
 	c.verify()
@@ -139,7 +140,8 @@ func TestARetryOnAnotherNodeGetsTheFirstAnswer(t *testing.T) {
 		check(t, err)
 		defer one.Close()
 		answer, err := one.AddSession(bounded(t), request)
-		if check(t, err); first == nil {
+		check(t, err)
+		if first == nil {
 			first = answer
 			c.bricksctl("session", "delete", first.Id).ok()
 		}
@@ -168,7 +170,8 @@ func TestOneNodeIsACluster(t *testing.T) {
 	// The client may still be backing off from the restart.
 	await(t, c.Client, func(s *api.Status) bool { return s.Healthy && s.Nodes[0].PacketsByHops[0] == 100 })
 	got, err := c.GetSession(bounded(t), &api.GetSessionRequest{By: &api.GetSessionRequest_Id{Id: load.IDs()[0]}})
-	if check(t, err); got.Usage.UplinkPackets != 1 || got.Usage.DownlinkBytes < 64 {
+	check(t, err)
+	if got.Usage.UplinkPackets != 1 || got.Usage.DownlinkBytes < 64 {
 		t.Errorf("usage: %v", got.Usage)
 	}
 	check(t, load.Close(false))
@@ -179,15 +182,15 @@ func TestOneNodeIsACluster(t *testing.T) {
 		state, err = watch.Recv()
 	}
 	check(t, err)
-	mirror, err := grpc_reflection_v1.NewServerReflectionClient(c.Client).ServerReflectionInfo(bounded(t))
+	reflection, err := grpc_reflection_v1.NewServerReflectionClient(c.Client).ServerReflectionInfo(bounded(t))
 	check(t, err)
 	check(
 		t,
-		mirror.Send(
+		reflection.Send(
 			&grpc_reflection_v1.ServerReflectionRequest{MessageRequest: &grpc_reflection_v1.ServerReflectionRequest_ListServices{}},
 		),
 	)
-	if services, err := mirror.Recv(); err != nil || !strings.Contains(services.String(), "bricks.v1.Sessions") {
+	if services, err := reflection.Recv(); err != nil || !strings.Contains(services.String(), "bricks.v1.Sessions") {
 		t.Errorf("reflection: %v, %v", services, err)
 	}
 }
@@ -228,7 +231,7 @@ func TestARefusedServiceHoldsUpNoRestore(t *testing.T) {
 	expectSame(t, stored(t, to.Client), stored(t, from.Client))
 }
 
-func TestFilesNameASessionsHomeAndNotItsStandIn(t *testing.T) {
+func TestFilesNameASessionsHomeNodeEvenWhileItIsDrained(t *testing.T) {
 	options := lab.Options{Nodes: 2, Settings: steady}
 	from, saved, salvaged := upCluster(t, options), filepath.Join(t.TempDir(), "saved"), filepath.Join(t.TempDir(), "salvaged")
 	from.add("100.64.0.5", "--node", "n1").ok()
@@ -251,7 +254,7 @@ func TestFilesNameASessionsHomeAndNotItsStandIn(t *testing.T) {
 	}
 }
 
-func TestTheWayBackFromALostQuorum(t *testing.T) {
+func TestRecoveryFromALostQuorum(t *testing.T) {
 	c := upCluster(t, lab.Options{})
 	load, err := sim.NewLoad(bounded(t), c.Cluster, sim.Options{Sessions: 80, Size: "64", Family: "mixed"})
 	check(t, err)
@@ -270,23 +273,16 @@ func TestTheWayBackFromALostQuorum(t *testing.T) {
 	ctx, cancel := context.WithTimeout(bounded(t), 12*time.Second)
 	defer cancel()
 	response, err := c.Batch(ctx, &api.BatchRequest{Writes: []*api.Write{client.Delete("0000000000000001")}})
-	if check(
-		t,
-		err,
-	); codes.Code(response.Results[0].Code) != codes.Unavailable ||
-		!strings.Contains(response.Results[0].Error, "safe to retry") {
+	check(t, err)
+	if codes.Code(response.Results[0].Code) != codes.Unavailable || !strings.Contains(response.Results[0].Error, "safe to retry") {
 		t.Errorf("a write without a quorum: %v", response)
 	}
 
 	check(t, c.Kill("n1"))
 	check(t, c.Kill("n2"))
 	path, warn := filepath.Join(t.TempDir(), "backup"), func(err error) { t.Error(err) }
-	if _, err := node.Salvage(
-		path,
-		[]string{c.DataDir("n1")},
-		warn,
-	); err == nil ||
-		!strings.Contains(err.Error(), "lacks the sessions of shards") {
+	_, err = node.Salvage(path, []string{c.DataDir("n1")}, warn)
+	if err == nil || !strings.Contains(err.Error(), "lacks the sessions of shards") {
 		t.Errorf("from one node alone: %v", err)
 	}
 	_, err = node.Salvage(path, []string{c.DataDir("n1"), c.DataDir("n2")}, warn)

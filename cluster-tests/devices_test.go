@@ -7,9 +7,12 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
 	"github.com/bricks/bricks/internal/testbed/bench"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 func TestTheDevicesBenchmark(t *testing.T) {
+	needLab(t)
+	testenv.NeedPrograms(t, "dpdk-testpmd")
 	run := func(devices string) outcome {
 		return epcsim(t, strings.Fields("bench devices --sessions 1000 --rounds 1 --duration 200ms -o json --devices "+devices)...)
 	}
@@ -26,7 +29,8 @@ func TestTheDevicesBenchmark(t *testing.T) {
 	}
 
 	t.Setenv("PATH", "")
-	if o = run("afpacket"); decode[[]bench.Figure](o)[0].Baseline != "" || !strings.Contains(o.stderr, "dpdk-testpmd is not in PATH") {
+	o = run("afpacket")
+	if decode[[]bench.Figure](o)[0].Baseline != "" || !strings.Contains(o.stderr, "dpdk-testpmd is not in PATH") {
 		t.Errorf("without testpmd: %s%s", o.stdout, o.stderr)
 	}
 }

@@ -26,7 +26,8 @@ func TestEveryDrill(t *testing.T) {
 				l.in(t).epcsim("drill", d.Name, "--sessions", "400", "--rate", "2000", "-o", "json", "--html", page),
 			)
 			html, err := os.ReadFile(page)
-			if check(t, err); !report.Passed || report.Afterwards.Delivered != 800 || !strings.Contains(string(html), "<polyline") {
+			check(t, err)
+			if !report.Passed || report.Afterwards.Delivered != 800 || !strings.Contains(string(html), "<polyline") {
 				t.Errorf("%+v", report)
 			}
 			t.Logf("outage %d ms, %d of %d packets lost", report.OutageMS, report.Lost, report.Sent)
@@ -63,7 +64,8 @@ func TestDrillsUnderTheRaceDetector(t *testing.T) {
 			c.Cluster,
 			drill.Options{Traffic: sim.Options{Sessions: 100, Rate: 300, Size: "576", Churn: 20, Family: "mixed"}},
 		)
-		if check(t, err); !report.Passed {
+		check(t, err)
+		if !report.Passed {
 			t.Errorf("%s: %q", name, report.Failures)
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// TestEveryDrill has the default engine.
+// The default engine is left out, since TestEveryDrill runs on it.
 func TestEveryEngine(t *testing.T) {
 	l := upLab(t, "--set", "repair_after=1s", "--set", "shards=2", "--set", "gpt.engine=ludo")
 	for _, c := range [][2]string{{"othello", "8"}, {"filtable", "8"}, {"ludo", "0"}} {
@@ -25,7 +25,8 @@ func TestEveryEngine(t *testing.T) {
 			l.changeEngine("setsep", "0")
 			l.changeEngine(c[0], c[1])
 			result, err := traffic.Stop()
-			if check(t, err); !result.Clean() || !load.Sweep(bounded(t)).Clean() {
+			check(t, err)
+			if !result.Clean() || !load.Sweep(bounded(t)).Clean() {
 				t.Errorf("while the engine changed: %+v", result.Tally)
 			}
 			if c[1] != "0" {
@@ -54,7 +55,7 @@ func (l testLab) changeEngine(name, filterBits string) {
 	l.bricksctl("verify").ok()
 }
 
-// total adds one of the nodes' metrics up.
+// total sums a metric, given as a regular expression, over all nodes.
 func (l testLab) total(metric string) (sum float64) {
 	for _, node := range l.Nodes() {
 		for _, text := range found(`(?m)^`+metric+` (.*)$`, fetch(l.t, l, lab.MetricsAddress(node), "/metrics")) {
@@ -66,7 +67,8 @@ func (l testLab) total(metric string) (sum float64) {
 	return sum
 }
 
-// scan sends from the Internet to addresses that nobody has, in bursts that queues can hold.
+// scan sends downlink packets to addresses that no session has, and checks that the GPT's
+// filter drops nearly all of them at the ingress node. Its bursts are small enough for the queues.
 func (l testLab) scan() {
 	const bursts, burst = 40, 500
 	const unknown, filtered = `bricks_dropped_packets_total\{reason="unknown_session"\}`, `bricks_events_total\{event="filtered"\}`
@@ -84,7 +86,8 @@ func (l testLab) scan() {
 		eventually(l.t, "the scan to be dropped", func() bool { return l.total(unknown) >= most })
 	}
 	share := (l.total(filtered) - filteredBefore) / (l.total(unknown) - droppedBefore)
-	if l.t.Logf("%.1f%% of a scan was dropped where it entered", 100*share); share < 0.96 {
+	l.t.Logf("%.1f%% of a scan was dropped where it entered", 100*share)
+	if share < 0.96 {
 		l.t.Fail()
 	}
 	mustContain(l.t, l.bricksctl("trace", "100.126.0.1").ok().stdout+l.bricksctl("trace", "100.126.0.2").ok().stdout+

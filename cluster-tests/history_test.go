@@ -31,13 +31,15 @@ var (
 // then IPv6 prefixes, then uplink TEIDs.
 const addresses4, addresses6, teids = 3, 2, 3
 
+// keySet has a bit for each of those keys.
 type keySet uint8
 
+// session returns a session with these keys. The value, which tells one write from another, is its downlink TEID.
 func (k keySet) session(value uint32) *api.Session {
 	s := &api.Session{Ran: "198.18.1.2", DownlinkTeid: value}
 	for key := range addresses4 + addresses6 + teids {
 		switch {
-		case k>>key&1 == 0:
+		case k>>key&1 == 0: // the key is not in the set
 		case key < addresses4:
 			s.Ue = append(s.Ue, fmt.Sprint("100.64.0.", key+1))
 		case key < addresses4+addresses6:
@@ -60,6 +62,7 @@ func randomKeys(random *rand.Rand) keySet {
 	return keys
 }
 
+// request is the input of one API call in a history.
 type request struct {
 	op    string // add, update, move, delete, get or find
 	id    string
@@ -67,16 +70,18 @@ type request struct {
 	value uint32
 }
 
+// response is the outcome of one API call in a history.
 type response struct {
 	code  codes.Code
 	id    string
 	value uint32
 }
 
-// holding is the model's state: each key's session, and that session's value.
-type holding [addresses4 + addresses6 + teids]response
+// modelState is the state of the model: for each key, the session that has it and that session's value.
+type modelState [addresses4 + addresses6 + teids]response
 
-func (h holding) where(match func(key int, holder response) bool) (found response) {
+// where returns the session of a key that matches, or NotFound.
+func (h modelState) where(match func(key int, holder response) bool) (found response) {
 	found.code = codes.NotFound
 	for key, holder := range h {
 		if holder.id != "" && match(key, holder) {
@@ -86,7 +91,8 @@ func (h holding) where(match func(key int, holder response) bool) (found respons
 	return found
 }
 
-func (h holding) with(id string, keys keySet, value uint32) holding {
+// with returns the state in which a session has exactly these keys. An empty set deletes the session.
+func (h modelState) with(id string, keys keySet, value uint32) modelState {
 	for key := range h {
 		if keys>>key&1 != 0 {
 			h[key] = response{id: id, value: value}
@@ -97,10 +103,11 @@ func (h holding) with(id string, keys keySet, value uint32) holding {
 	return h
 }
 
+// model says what a single, sequential server would answer. A history is linearizable if it fits the model.
 var model = porcupine.Model{
-	Init: func() any { return holding{} },
+	Init: func() any { return modelState{} },
 	Step: func(state, input, output any) (bool, any) {
-		h, in, out := state.(holding), input.(request), output.(response)
+		h, in, out := state.(modelState), input.(request), output.(response)
 		own := h.where(func(_ int, holder response) bool { return holder.id == in.id })
 		rival := h.where(func(key int, holder response) bool { return in.keys>>key&1 != 0 && holder.id != in.id })
 		switch {
@@ -120,19 +127,19 @@ var model = porcupine.Model{
 	},
 }
 
-// historian makes calls, each until it has a definite answer, and records them.
-type historian struct {
-	epoch   time.Time
-	values  atomic.Uint32
-	mutex   sync.Mutex
+// recorder makes API calls, retries each until it has a definite answer, and records them as a history.
+type recorder struct {
+	epoch   time.Time     // the history's time 0
+	values  atomic.Uint32 // the latest value written
+	mutex   sync.Mutex    // guards history and ids
 	history []porcupine.Operation
-	ids     []string
-	// forgetful plants a fault: now and then a write is made twice, as if an
+	ids     []string // the latest few session IDs seen
+	// repeatWrites plants a fault: now and then a write is made twice, as if an
 	// answer was lost and the cluster did not recognise the retry.
-	forgetful bool
+	repeatWrites bool
 }
 
-func (h *historian) choose(random *rand.Rand) request {
+func (h *recorder) choose(random *rand.Rand) request {
 	h.mutex.Lock()
 	defer h.mutex.Unlock()
 	op := []string{"add", "add", "add", "update", "move", "delete", "delete", "get", "find"}[random.IntN(9)]
@@ -180,9 +187,9 @@ func call(ctx context.Context, cluster *client.Client, in request, requestID, no
 	}
 }
 
-func (h *historian) makeCall(ctx context.Context, cluster *client.Client, random *rand.Rand) error {
+func (h *recorder) makeCall(ctx context.Context, cluster *client.Client, random *rand.Rand) error {
 	in, requestID, node, begun := h.choose(random), client.RequestID(), lab.NodeName(1+random.IntN(4)), time.Since(h.epoch)
-	if h.forgetful && random.IntN(4) == 0 {
+	if h.repeatWrites && random.IntN(4) == 0 {
 		_, _ = call(ctx, cluster, in, client.RequestID(), node)
 	}
 	s, err := call(ctx, cluster, in, requestID, node)
@@ -203,15 +210,15 @@ func (h *historian) makeCall(ctx context.Context, cluster *client.Client, random
 	return nil
 }
 
-// sabotage brings faults one after another, each while calls are getting through,
-// and mends each. Its pauses only let the faults last; nothing depends on their length.
-func sabotage(t *testing.T, c testCluster, random *rand.Rand, calls *atomic.Int32) {
+// injectFaults isolates, partitions or kills nodes, three times over, each time while calls are getting
+// through, and mends each fault. Its pauses only let the faults last; nothing depends on their length.
+func injectFaults(t *testing.T, c testCluster, random *rand.Rand, calls *atomic.Int32) {
 	for range 3 {
 		nodes := c.Nodes()
 		random.Shuffle(len(nodes), func(i, j int) { nodes[i], nodes[j] = nodes[j], nodes[i] })
 		victims, lasting := nodes[:1+random.IntN(4)/3*(1+random.IntN(3))], time.Duration(random.IntN(900))*time.Millisecond
 		if random.IntN(12) == 0 {
-			lasting += 2 * time.Second // long enough for the leaders to go on without it
+			lasting += 2 * time.Second // long enough for the leaders to go on without the victims
 		}
 		for due := calls.Load() + 20 + random.Int32N(20); calls.Load() < due && !t.Failed(); {
 			time.Sleep(time.Millisecond)
@@ -237,7 +244,9 @@ func sabotage(t *testing.T, c testCluster, random *rand.Rand, calls *atomic.Int3
 	}
 }
 
-func checkHistory(t *testing.T, seed uint64, forgetful bool) porcupine.CheckResult {
+// checkHistory records concurrent clients' calls, and checks them against the model. The cluster
+// suffers faults meanwhile, unless the clients plant their own fault by repeating writes.
+func checkHistory(t *testing.T, seed uint64, repeatWrites bool) porcupine.CheckResult {
 	const clients, minCalls = 4, 140
 	c := upCluster(
 		t,
@@ -245,12 +254,12 @@ func checkHistory(t *testing.T, seed uint64, forgetful bool) porcupine.CheckResu
 			Settings: map[string]string{"shards": "4", "repair_after": "1h", "heartbeat.interval": "20ms", "heartbeat.timeout": "100ms"},
 		},
 	)
-	h, ctx := &historian{epoch: time.Now(), forgetful: forgetful}, bounded(t)
+	h, ctx := &recorder{epoch: time.Now(), repeatWrites: repeatWrites}, bounded(t)
 	var mended atomic.Bool
 	var calls atomic.Int32
 	var callers sync.WaitGroup
 	for i := range uint64(clients) {
-		// Each begins at another node.
+		// Each client begins at a different node.
 		servers := lab.Servers(c.Nodes())
 		cluster, err := client.New(slices.Concat(servers[i:], servers[:i]), c.Dial)
 		check(t, err)
@@ -268,8 +277,8 @@ func checkHistory(t *testing.T, seed uint64, forgetful bool) porcupine.CheckResu
 	func() {
 		defer callers.Wait()
 		defer mended.Store(true)
-		if !forgetful {
-			sabotage(t, c, rand.New(rand.NewPCG(seed, clients)), &calls)
+		if !repeatWrites {
+			injectFaults(t, c, rand.New(rand.NewPCG(seed, clients)), &calls)
 		}
 	}()
 	c.verify()

@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -27,30 +28,33 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
 	"github.com/bricks/bricks/internal/testbed/bench"
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/sim"
 	"github.com/bricks/bricks/internal/testbed/testcaptures"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 func TestLinuxThroughEachDriver(t *testing.T) {
-	setups := [][]string{{"--driver", "afpacket"}, {"--workers", "2"}}
-	if dpdk.Built {
-		setups = append(setups, []string{"--driver", "dpdk"})
-	}
-	if afxdp.Permitted() {
-		setups = append(setups, []string{"--driver", "afxdp", "--workers", "2"})
-	}
-	for _, setup := range setups {
+	needPhone(t)
+	testenv.NeedPrograms(t, "ping", "ip", "tshark")
+	for _, setup := range [][]string{
+		{"--driver", "afpacket"}, {"--workers", "2"}, {"--driver", "dpdk"}, {"--driver", "afxdp", "--workers", "2"},
+	} {
 		t.Run(strings.Join(setup, " "), func(t *testing.T) {
+			if slices.Contains(setup, "dpdk") && !dpdk.Built {
+				testenv.Skip(t, "DPDK is not built in; install it, and add -tags dpdk")
+			}
+			if slices.Contains(setup, "afxdp") {
+				needXDP(t)
+			}
 			l := upLab(t, setup...)
 			for _, target := range [][2]string{{"ran", "198.18.0.1"}, {"ran", "2001:db8::1"}, {"net", "198.18.20.12"}, {"net", "2001:db8:20::12"}} {
 				l.exec(target[0], "ping", "-c1", "-w60", target[1]).ok()
 			}
-			l.phoneCalls("198.18.1.2", "198.18.2.2", 100<<20)
-			l.phoneCalls("2001:db8:1::2", "2001:db8:2::2", 4<<20)
+			l.checkPhoneTraffic("198.18.1.2", "198.18.2.2", 100<<20)
+			l.checkPhoneTraffic("2001:db8:1::2", "2001:db8:2::2", 4<<20)
 			result := decode[sim.Tally](
 				l.epcsim("run", "--duration", "1s", "--size", "imix", "--family", "mixed", "--churn", "100", "--zipf", "0.9", "-o", "json"),
 			)
@@ -75,9 +79,9 @@ func (l testLab) checkKillDetachesXDP() {
 	check(l.t, l.Start(bounded(l.t), "n1"))
 }
 
-// phoneCalls has a phone ping a server and exchange data with it, and has tshark
+// checkPhoneTraffic has a phone ping a server and exchange data with it, and has tshark
 // read what the gateway sent.
-func (l testLab) phoneCalls(ran, server string, size int64) {
+func (l testLab) checkPhoneTraffic(ran, server string, size int64) {
 	t := l.t
 	phone, err := l.AttachPhone(bounded(t), &api.Session{Ue: []string{"100.64.0.5", "2001:db8:100:5::1"}, Ran: ran, Qfi: 9})
 	check(t, err)
@@ -140,7 +144,8 @@ func (l testLab) echo(phone *lab.Phone, server string, size int64) (err error) {
 	if err = conn.SetDeadline(time.Now().Add(patience)); err == nil {
 		_, err = io.CopyN(received, conn, size)
 	}
-	if err = cmp.Or(err, sides.Wait()); err == nil && !bytes.Equal(sent.Sum(nil), received.Sum(nil)) {
+	err = cmp.Or(err, sides.Wait())
+	if err == nil && !bytes.Equal(sent.Sum(nil), received.Sum(nil)) {
 		err = errors.New("the data came back changed")
 	}
 	return err
@@ -184,7 +189,7 @@ func (l testLab) captureAtRouter() (stop func() (path string)) {
 	}
 }
 
-// checkHops reads the counters as Prometheus would.
+// checkHops scrapes the nodes' metrics, and checks that no packet crossed the interconnect twice.
 func (l testLab) checkHops() {
 	var byHops [3]float64
 	for _, node := range l.Nodes() {
@@ -206,6 +211,7 @@ func (l testLab) checkHops() {
 
 func TestPublicCapturesReplay(t *testing.T) {
 	paths := testcaptures.All(t)
+	testenv.NeedPrograms(t, "tshark")
 	l := upLab(t)
 	replayed, linkLocal := 0, false
 	for _, path := range paths {
@@ -235,6 +241,7 @@ func TestPublicCapturesReplay(t *testing.T) {
 }
 
 func TestTheDemoCleansUp(t *testing.T) {
+	needLab(t)
 	before, _ := filepath.Glob("/run/netns/sim*")
 	o := epcsim(t, "demo", "--rate", "2000").ok()
 	if !strings.Contains(o.stderr, "namespace lab") || !strings.Contains(o.stdout, "drill kill passed") {
@@ -260,10 +267,15 @@ func TestTheBenchmarksCheckTheirAnswers(t *testing.T) {
 		"pipeline --sessions 1000,100 --workers 2 --services 4", "setsep --keys 5000", "architectures --sessions 500", "pauses --sessions 2000",
 		"services --states 3000",
 	} {
-		figures := decode[[]bench.Figure](epcsim(t, strings.Fields("bench "+command+" --rounds 1 -o json")...))
-		if len(figures) < 6 || figures[0].Median <= 0 {
-			t.Errorf("%s: %+v", command, figures)
-		}
+		t.Run(strings.Fields(command)[0], func(t *testing.T) {
+			if strings.Contains(command, "--workers 2") && runtime.NumCPU() < 2 {
+				testenv.Skip(t, "two workers need two CPUs")
+			}
+			figures := decode[[]bench.Figure](epcsim(t, strings.Fields("bench "+command+" --rounds 1 -o json")...))
+			if len(figures) < 6 || figures[0].Median <= 0 {
+				t.Errorf("%s: %+v", command, figures)
+			}
+		})
 	}
 }
 

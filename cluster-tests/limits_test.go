@@ -17,7 +17,8 @@ import (
 func TestLimitsRefuseClearly(t *testing.T) {
 	g := upGateway(t, map[string]string{"max_sessions": "2"})
 	refused := func(err error, code codes.Code, reason string) {
-		if t.Helper(); status.Code(err) != code || !strings.Contains(err.Error(), reason) {
+		t.Helper()
+		if status.Code(err) != code || !strings.Contains(err.Error(), reason) {
 			t.Errorf("got %v, want %v with %q", err, code, reason)
 		}
 	}
@@ -33,7 +34,7 @@ func TestLimitsRefuseClearly(t *testing.T) {
 	check(t, err)
 	last := establishment(g.smf, 2, ueAt("100.64.0.2"))
 	check(t, g.exchange(last).Err())
-	g.verify() // every node has heard of both
+	g.verify() // so that every node has heard of both sessions
 
 	_, err = g.AddSession(bounded(t), request("third", "100.64.0.3"))
 	refused(err, codes.ResourceExhausted, "max_sessions")
@@ -41,7 +42,7 @@ func TestLimitsRefuseClearly(t *testing.T) {
 		t.Errorf("an SMF's session beyond the limit got %v", answer.Err())
 	}
 
-	// A repeat of a request that got in is no further session.
+	// A repeat of a request that was accepted does not count as another session.
 	if again, err := g.AddSession(bounded(t), request("first", "100.64.0.1")); again.GetId() != first.Id {
 		t.Errorf("the repeat got %v, %v", again, err)
 	}

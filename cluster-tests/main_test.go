@@ -21,14 +21,17 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/cli/bricksctl"
 	"github.com/bricks/bricks/internal/cli/client"
+	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/lab/inprocess"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 // patience is far more than anything should take, so that a slow machine fails nothing.
 const patience = 3 * time.Minute
 
+// binDir is where build puts the programs.
 var binDir string
 
 func TestMain(m *testing.M) {
@@ -45,24 +48,48 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+// build compiles the programs, the first time that a test needs them. It adds no flag that
+// `go test` might lack, such as -trimpath, so that the packages come from the build cache.
 var build = sync.OnceValue(func() error {
-	tags := map[bool]string{true: "dpdk"}[dpdk.Built]
+	tags := ""
+	if dpdk.Built {
+		tags = "dpdk"
+	}
 	for name, dir := range map[string]string{"bricks-node": "node", "bricksctl": "bricksctl", "epcsim": "epcsim"} {
-		if output, err := exec.Command(
-			"go",
-			"build",
-			"-trimpath",
-			"-tags",
-			tags,
-			"-o",
-			filepath.Join(binDir, name),
-			"../cmd/"+dir,
-		).CombinedOutput(); err != nil {
+		command := exec.Command("go", "build", "-tags", tags, "-o", filepath.Join(binDir, name), "../cmd/"+dir)
+		if output, err := command.CombinedOutput(); err != nil {
 			return fmt.Errorf("%w: %s", err, output)
 		}
 	}
 	return nil
 })
+
+// needLab skips the test unless this process may make network namespaces.
+func needLab(t *testing.T) {
+	t.Helper()
+	if !lab.Permitted() {
+		testenv.Skip(t, "the lab needs root or a user namespace; run go test under scripts/as-root.sh")
+	}
+}
+
+// needPhone skips the test unless it may build a lab and attach a [lab.Phone], which has a TUN device.
+func needPhone(t *testing.T) {
+	t.Helper()
+	needLab(t)
+	tun, err := os.OpenFile("/dev/net/tun", os.O_RDWR, 0)
+	if err != nil {
+		testenv.Skip(t, "the lab's phone needs a TUN device: "+err.Error())
+	}
+	check(t, tun.Close())
+}
+
+// needXDP skips the test unless this process may load XDP programs.
+func needXDP(t *testing.T) {
+	t.Helper()
+	if !afxdp.Permitted() {
+		testenv.Skip(t, "XDP needs real root; a user namespace is not enough")
+	}
+}
 
 func check(t testing.TB, err error) {
 	if err != nil {
@@ -71,6 +98,7 @@ func check(t testing.TB, err error) {
 	}
 }
 
+// bounded returns a context that ends with the test, or after a generous timeout.
 func bounded(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	t.Cleanup(cancel)
@@ -84,6 +112,7 @@ type outcome struct {
 	status         int
 }
 
+// ok ends the test unless the command succeeded.
 func (o outcome) ok() outcome {
 	if o.status != 0 {
 		o.Helper()
@@ -92,6 +121,7 @@ func (o outcome) ok() outcome {
 	return o
 }
 
+// fails ends the test unless the command failed, with reason in its error output.
 func (o outcome) fails(reason string) {
 	if o.status == 0 || !strings.Contains(o.stderr, reason) {
 		o.Helper()
@@ -99,6 +129,7 @@ func (o outcome) fails(reason string) {
 	}
 }
 
+// decode parses the JSON output of a command that must have succeeded.
 func decode[T any](o outcome) (value T) {
 	o.Helper()
 	if err := json.Unmarshal([]byte(o.ok().stdout), &value); err != nil {
@@ -107,7 +138,7 @@ func decode[T any](o outcome) (value T) {
 	return value
 }
 
-// epcsim runs the real binary.
+// epcsim runs the real epcsim program.
 func epcsim(t *testing.T, args ...string) outcome {
 	t.Helper()
 	check(t, build())
@@ -120,16 +151,20 @@ func epcsim(t *testing.T, args ...string) outcome {
 	return outcome{t, stdout.String(), stderr.String(), command.ProcessState.ExitCode()}
 }
 
-// testLab is a lab that is driven as its users drive it.
+// testLab is a namespace lab that a test drives through the real programs, as a user would.
 type testLab struct {
 	*lab.Lab
 	t *testing.T
 }
 
+// labs counts the labs so far, to give each its own name.
 var labs atomic.Int32
 
+// upLab runs `epcsim lab up` with args, or skips the test if it lacks the privileges. The lab
+// ends with the test. If the test fails, the cluster's status and the nodes' logs are shown.
 func upLab(t *testing.T, args ...string) testLab {
 	t.Helper()
+	needLab(t)
 	name := fmt.Sprintf("test%d-%d", os.Getpid(), labs.Add(1))
 	epcsim(t, append([]string{"lab", "up", "--name", name}, args...)...).ok()
 	opened, err := lab.Open(name)
@@ -148,12 +183,14 @@ func upLab(t *testing.T, args ...string) testLab {
 	return testLab{opened, t}
 }
 
+// in returns the same lab for use in a subtest.
 func (l testLab) in(t *testing.T) testLab { return testLab{l.Lab, t} }
 
 func (l testLab) epcsim(args ...string) outcome {
 	return epcsim(l.t, append(args, "--name", l.Name)...)
 }
 
+// exec runs a command in the namespace of one of the lab's hosts.
 func (l testLab) exec(host string, command ...string) outcome {
 	return epcsim(l.t, append([]string{"lab", "exec", "--name", l.Name, host, "--"}, command...)...)
 }
@@ -169,6 +206,7 @@ func connect(t *testing.T, testbed lab.Testbed) *client.Client {
 	return cluster
 }
 
+// await polls the cluster's status until accept returns true.
 func await(t *testing.T, cluster *client.Client, accept func(*api.Status) bool) *api.Status {
 	t.Helper()
 	status, err := cluster.Await(bounded(t), accept)
@@ -176,13 +214,14 @@ func await(t *testing.T, cluster *client.Client, accept func(*api.Status) bool) 
 	return status
 }
 
-// testCluster runs in this process.
+// testCluster is a cluster in this process, with an API client of all its nodes.
 type testCluster struct {
 	*inprocess.Cluster
 	*client.Client
 	t *testing.T
 }
 
+// upCluster starts a cluster in this process, which ends with the test. The nodes' warnings go to the test's log.
 func upCluster(t *testing.T, options lab.Options) testCluster {
 	t.Helper()
 	withoutAudit := zerolog.HookFunc(func(line *zerolog.Event, level zerolog.Level, _ string) {
@@ -198,12 +237,14 @@ func upCluster(t *testing.T, options lab.Options) testCluster {
 
 func (c testCluster) bricksctl(args ...string) outcome { return c.pipe("", args...) }
 
+// command returns bricksctl with args, to be run in this process against the cluster.
 func (c testCluster) command(args ...string) *cobra.Command {
 	command := bricksctl.Command(c.Dial)
 	command.SetArgs(append([]string{"--timeout", patience.String(), "--server", strings.Join(lab.Servers(c.Nodes()), ",")}, args...))
 	return command
 }
 
+// pipe runs bricksctl with the given standard input.
 func (c testCluster) pipe(stdin string, args ...string) outcome {
 	var stdout, stderr bytes.Buffer
 	command := c.command(args...)
@@ -214,6 +255,7 @@ func (c testCluster) pipe(stdin string, args ...string) outcome {
 	return outcome{c.t, stdout.String(), stderr.String(), status}
 }
 
+// verify waits until the cluster is healthy, and checks that its forwarding tables match the stored sessions.
 func (c testCluster) verify() {
 	c.t.Helper()
 	await(c.t, c.Client, (*api.Status).GetHealthy)

@@ -14,11 +14,12 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// certificateMetric needs TLS, which only the lab has.
+// certificateMetric is exported only with TLS, which an in-process cluster does not use.
 const certificateMetric = "bricks_certificate_expiry_timestamp_seconds"
 
 func (g *gateway) fetch(address, path string) string { return fetch(g.t, g.Cluster, address, path) }
 
+// fetch returns the body of an HTTP GET on the testbed's control network.
 func fetch(t *testing.T, testbed lab.Testbed, address, path string) string {
 	dial := func(ctx context.Context, _, address string) (net.Conn, error) { return testbed.Dial(ctx, address) }
 	web := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}
@@ -32,7 +33,7 @@ func fetch(t *testing.T, testbed lab.Testbed, address, path string) string {
 
 func (g *gateway) scrape(node string) string { return g.fetch(lab.MetricsAddress(node), "/metrics") }
 
-// found lists what the first group of a pattern matches.
+// found returns what the first group of a pattern matches in text, sorted and without repeats.
 func found(pattern, text string) (matches []string) {
 	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
 		matches = append(matches, match[1])
@@ -41,8 +42,8 @@ func found(pattern, text string) (matches []string) {
 	return slices.Compact(matches)
 }
 
-// exportWhatIsDocumentedAndUsed runs after n1 was killed.
-func (g *gateway) exportWhatIsDocumentedAndUsed() {
+// checkMetricsMatchDocs compares the exported metrics with the manual, the alerts and the dashboard. n1 must be dead.
+func (g *gateway) checkMetricsMatchDocs() {
 	read := func(path string) string {
 		content, err := os.ReadFile("../" + path)
 		check(g.t, err)
@@ -83,7 +84,8 @@ func (g *gateway) exportWhatIsDocumentedAndUsed() {
 	}
 }
 
-func (g *gateway) showTheFailover() {
+// checkStatusPage checks that the status page shows n1's failure and its return. n1 is dead before and after.
+func (g *gateway) checkStatusPage() {
 	page := g.fetch(lab.StatusAddress("n2"), "/")
 	mustContain(g.t, page, "n1 is down", "<strong>n1</strong>: it ", "took its sessions", "not back yet")
 	mustContain(g.t, page, "spoofed_source", "Answers for n1")

@@ -16,9 +16,9 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// FuzzPFCP sends a real node any request, for a session of its own if it takes
-// one. The answer must be well formed, and no bug's; a refusal must change
-// nothing; and another SMF's session must not change at all.
+// FuzzPFCP sends a real node arbitrary requests, addressed to a session of the fuzzer's own.
+// The response must be well formed, and its cause must not be "system failure". A refusal
+// must change nothing, and another SMF's session must not change at all.
 func FuzzPFCP(f *testing.F) {
 	cluster := quietCluster(f)
 	operator, err := lab.Connect(cluster)
@@ -80,6 +80,7 @@ func FuzzPFCP(f *testing.F) {
 	})
 }
 
+// fuzzSeeds returns message bodies to start from, by message type.
 func fuzzSeeds(c *smf.Client) map[uint8][]smf.Elements {
 	dual := &smf.Session{IPv4: subscriber(3).IPv4, IPv6: netip.MustParseAddr("2001:db8:100:3::1"), QFI: 1}
 	c.Complete(dual)

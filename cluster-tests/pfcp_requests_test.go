@@ -20,7 +20,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// verdict is an answer's cause, with its offending IE or failed rule.
+// verdict formats a response's cause, with its Offending IE or Failed Rule ID, as in "66 IE 56" or "73 PDR 9".
 func verdict(answer *smf.Message) string {
 	if rule := answer.Find(ie.FailedRuleID); rule != nil {
 		return fmt.Sprintf("%d %s %d", answer.Cause(), []string{"PDR", "FAR", "QER", "URR"}[rule[0]], rule.Number(1, len(rule)-1))
@@ -39,12 +39,12 @@ func TestPFCPRequests(t *testing.T) {
 		name string
 		run  func(*gateway)
 	}{
-		{"refusals", (*gateway).refuseWhole},
-		{"associations", (*gateway).keepSMFsApart},
-		{"pools", (*gateway).drawFromPools},
-		{"placement", (*gateway).placeByRules},
-		{"operators", (*gateway).showToOperators},
-		{"repeats", (*gateway).answerRepeatsAlike},
+		{"refusals", (*gateway).checkRefusals},
+		{"associations", (*gateway).checkAssociations},
+		{"pools", (*gateway).checkAddressPools},
+		{"placement", (*gateway).checkPlacement},
+		{"operators", (*gateway).checkOperatorsView},
+		{"repeats", (*gateway).checkRetransmissions},
 	} {
 		t.Run(part.name, func(t *testing.T) {
 			g.t = t
@@ -54,7 +54,8 @@ func TestPFCPRequests(t *testing.T) {
 	}
 }
 
-func (g *gateway) refuseWhole() {
+// checkRefusals sends bad requests, and checks that each gets the right cause and changes nothing.
+func (g *gateway) checkRefusals() {
 	s, other := g.establish(subscriber(1)), g.establish(subscriber(2))
 	before := g.bricksctl("session", "get", idOf(s)).ok().stdout
 	pdr := func(parts ...*ie.IE) *ie.IE {
@@ -133,7 +134,8 @@ func (g *gateway) awaitGone(s *smf.Session) {
 	await(g.t, g.Client, func(*api.Status) bool { return !g.exists(s) })
 }
 
-func (g *gateway) keepSMFsApart() {
+// checkAssociations checks that SMFs cannot touch each other's sessions, and what a restart or a release does to their own.
+func (g *gateway) checkAssociations() {
 	t, ctx, started := g.t, bounded(g.t), time.Unix(1_700_000_000, 0)
 	stranger := openSMF(t, g, netip.AddrPortFrom(lab.SMF.Next(), smf.Port), smf.Options{Attempts: 1, Interval: 100 * time.Millisecond})
 	if _, err := stranger.smf.Associate(ctx); !errors.Is(err, smf.ErrNoAnswer) {
@@ -156,10 +158,11 @@ func (g *gateway) keepSMFsApart() {
 	g.must(second.smf.Associate(ctx))
 	g.pingPong(theirs, 1)
 
-	// An SMF that thinks that we restarted sends its session again, with our TEIDs.
+	// An SMF that thinks that the gateway restarted sends its session again, with the TEIDs that the gateway chose.
 	restored := *theirs
 	g.must(second.smf.Establish(ctx, &restored))
-	if g.pingPong(&restored, 1); g.exists(theirs) {
+	g.pingPong(&restored, 1)
+	if g.exists(theirs) {
 		t.Error("the restored session's earlier self is left")
 	}
 
@@ -171,7 +174,7 @@ func (g *gateway) keepSMFsApart() {
 	g.must(restarted.smf.Exchange(ctx, release))
 	g.awaitGone(theirs)
 
-	// From our side, to an SMF that only answers.
+	// The gateway sets up an association with an SMF that only answers.
 	socket, err := g.ListenUDP(netip.AddrPortFrom(netip.MustParseAddr("198.19.0.7"), smf.Port))
 	check(t, err)
 	defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
@@ -180,7 +183,8 @@ func (g *gateway) keepSMFsApart() {
 	size, from, err := socket.ReadFromUDPAddrPort(buffer)
 	check(t, err)
 	setup, err := message.ParseAssociationSetupRequest(buffer[:size])
-	if check(t, err); from != lab.PFCP || !setup.UPFunctionFeatures.HasFTUP() || !setup.UPFunctionFeatures.HasEMPU() {
+	check(t, err)
+	if from != lab.PFCP || !setup.UPFunctionFeatures.HasFTUP() || !setup.UPFunctionFeatures.HasEMPU() {
 		t.Errorf("from %v: %+v", from, setup)
 	}
 	_, err = socket.WriteToUDPAddrPort(smf.Marshal(message.MsgTypeAssociationSetupResponse, 0, setup.Sequence(),
@@ -195,7 +199,7 @@ func (g *gateway) keepSMFsApart() {
 	g.pingPong(ours, 1)
 }
 
-func (g *gateway) drawFromPools() {
+func (g *gateway) checkAddressPools() {
 	draw := func(seid uint64, instance string, flags uint8) (answer *smf.Message, v4, v6 netip.Addr) {
 		answer = g.exchange(
 			establishment(g.smf, seid, []*ie.IE{ie.NewNetworkInstanceFQDN(instance), ie.New(ie.UEIPAddress, []byte{flags})}),
@@ -236,7 +240,8 @@ func (g *gateway) drawFromPools() {
 			ie.NewCreateFAR(ie.NewFARID(1), ie.NewApplyAction(smf.Forward)))),
 	)
 	again, _ := answer.Find(ie.CreatedPDR).Find(ie.UEIPAddress).UEAddresses()
-	if answer, _, _ = draw(109, "internet", chooseV4); again != overlapping || verdict(answer) != "79" {
+	answer, _, _ = draw(109, "internet", chooseV4)
+	if again != overlapping || verdict(answer) != "79" {
 		g.t.Errorf("got %v, with only %v free, and then %s", again, overlapping, verdict(answer))
 	}
 	byDNN := g.exchange(establishment(g.smf, 110, ueAt(again.String()), ie.NewAPNDNN("corp")))
@@ -246,7 +251,7 @@ func (g *gateway) drawFromPools() {
 	}
 }
 
-func (g *gateway) placeByRules() {
+func (g *gateway) checkPlacement() {
 	byPool := g.establish(subscriber(200))
 	byInstance := &smf.Session{
 		GatewaySEID: g.exchange(establishment(g.smf, 200, append(ueAt("100.64.0.200"), ie.NewNetworkInstance("Corp")))).SenderSEID(),
@@ -258,16 +263,18 @@ func (g *gateway) placeByRules() {
 	old := byPool.Downlink
 	g.must(g.smf.Handover(bounded(g.t), byPool, smf.TunnelAt(otherStation, 5)))
 	g.expect(old, -1)
-	if g.pingPong(byPool, 1); g.show(byPool).Node != "n4" {
+	g.pingPong(byPool, 1)
+	if g.show(byPool).Node != "n4" {
 		g.t.Error("the session did not follow its base station")
 	}
 	g.bricksctl("session", "move", idOf(byPool), "--node", "n1").ok()
-	if g.must(g.smf.Query(bounded(g.t), byPool)); g.show(byPool).Node != "n1" {
+	g.must(g.smf.Query(bounded(g.t), byPool))
+	if g.show(byPool).Node != "n1" {
 		g.t.Error("the rule undid the operator's move")
 	}
 }
 
-func (g *gateway) showToOperators() {
+func (g *gateway) checkOperatorsView() {
 	s := g.establish(subscriber(20))
 	g.pingPong(s, 3)
 	shown := g.show(s)
@@ -289,8 +296,9 @@ func (g *gateway) showToOperators() {
 	}
 }
 
-// Each request is repeated on another node than the one that answered it, after its session has gone.
-func (g *gateway) answerRepeatsAlike() {
+// checkRetransmissions repeats each request after its session has gone and the node that
+// answered it has died. Another node must send the same response.
+func (g *gateway) checkRetransmissions() {
 	s := subscriber(30)
 	g.smf.Complete(s)
 	requests := [][]byte{smf.Marshal(message.MsgTypeSessionEstablishmentRequest, 0, g.smf.NextSequence(), g.smf.Establishment(s))}
@@ -314,7 +322,8 @@ func (g *gateway) answerRepeatsAlike() {
 	g.bricksctl("session", "get", s.IPv4.String()).fails("no session has the address")
 	next := g.holder()
 	check(g.t, g.Start(bounded(g.t), holder))
-	if g.verify(); next == holder || g.smf.Counts().Restarts > 0 {
+	g.verify()
+	if next == holder || g.smf.Counts().Restarts > 0 {
 		g.t.Errorf("the address went from %s to %s; %+v", holder, next, g.smf.Counts())
 	}
 }

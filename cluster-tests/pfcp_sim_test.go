@@ -21,6 +21,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 	"github.com/bricks/bricks/internal/testbed/smf"
 	"github.com/bricks/bricks/internal/testbed/testcaptures"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 // The parts share a lab, so each also shows that the one before cleaned up.
@@ -42,6 +43,7 @@ func TestTheSimulatedSMF(t *testing.T) {
 	}
 }
 
+// framesMatching counts the frames of a capture file that match a tshark display filter.
 func framesMatching(t *testing.T, capture, filter string) int {
 	output, err := exec.Command("tshark", "-n", "-r", capture, "-Y", filter, "-o", "udp.check_checksum:TRUE").Output()
 	check(t, err)
@@ -53,11 +55,14 @@ var unforwarded = map[string]int{
 	"pfcp-open5gs-lte-2020.pcapng": 1, // a router solicitation, which that gateway answered itself
 }
 
+// replayConversations replays the public captures of PFCP, and has tshark check what the cluster sent.
 func (l testLab) replayConversations() {
 	t, dir := l.t, l.t.TempDir()
+	paths := testcaptures.All(t)
+	testenv.NeedPrograms(t, "tshark", "mergecap")
 	var total sim.Played
 	var written []string
-	for _, path := range testcaptures.All(t) {
+	for _, path := range paths {
 		name := filepath.Base(path)
 		if !strings.HasPrefix(name, "pfcp-") {
 			continue
@@ -72,7 +77,9 @@ func (l testLab) replayConversations() {
 			result.Sessions != framesMatching(t, path, "pfcp.msg_type == 50 && !icmp") {
 			t.Errorf("%s: %+v, %+v", name, result, played)
 		}
-		total.Requests, total.Pages, total.EndMarkers = total.Requests+played.Requests, total.Pages+played.Pages, total.EndMarkers+played.EndMarkers
+		total.Requests += played.Requests
+		total.Pages += played.Pages
+		total.EndMarkers += played.EndMarkers
 	}
 	if total.Pages == 0 || total.EndMarkers == 0 {
 		t.Fatalf("%+v", total)
@@ -103,10 +110,12 @@ func (l testLab) benchPFCP() {
 	}
 }
 
-// policeTCP uses rates that a busy machine can still fill, and different ones, to tell the directions apart.
+// policeTCP checks that TCP gets its MBR. The rates are low enough for a busy machine to
+// reach, and differ so as to tell the directions apart.
 func (l testLab) policeTCP() {
 	const uplinkKbps, downlinkKbps = 4000, 8000
 	t := l.t
+	needPhone(t)
 	socket, err := l.ListenUDP(netip.AddrPortFrom(lab.SMF, 0))
 	check(t, err)
 	control := smf.New(socket, smf.Options{Gateway: lab.PFCP})
@@ -130,7 +139,8 @@ func (l testLab) policeTCP() {
 		}
 		transfers.Go(func() error {
 			kbps, err := goodput(sender, receiver, int64(c.kbps)*1000/8)
-			if t.Logf("%.0f kbit/s with an MBR of %.0f", kbps, c.kbps); kbps < 0.9*c.kbps || kbps > 1.1*c.kbps {
+			t.Logf("%.0f kbit/s with an MBR of %.0f", kbps, c.kbps)
+			if kbps < 0.9*c.kbps || kbps > 1.1*c.kbps {
 				t.Fail()
 			}
 			return errors.Join(err, phone.Detach())
@@ -171,14 +181,16 @@ func goodput(sender, receiver net.Conn, bytesPerSecond int64) (kbps float64, err
 	return float64(8*received) / 1000 / time.Since(begun).Seconds(), err
 }
 
-// TestEveryDrill holds the cluster to a real SMF's patience. This one is too slow for that.
+// TestEveryDrill runs this drill with a real SMF's retry limit. Under the race detector the
+// nodes are too slow for that, so here the SMF makes more attempts.
 func TestThePFCPDrillUnderTheRaceDetector(t *testing.T) {
 	c := upCluster(t, lab.Options{Nodes: 3, Settings: map[string]string{"shards": "4"}})
 	d, err := drill.Find("kill-pfcp")
 	check(t, err)
 	traffic := sim.Options{Sessions: 24, Rate: 200, Size: "100", Churn: 4, Family: "mixed", PFCP: sim.PFCPOptions{Attempts: 20}}
 	report, err := d.Run(bounded(t), c.Cluster, drill.Options{Traffic: traffic})
-	if check(t, err); !report.Passed || report.PFCP.Repeated == 0 || report.PFCP.Usage.ReportedBytes == 0 {
+	check(t, err)
+	if !report.Passed || report.PFCP.Repeated == 0 || report.PFCP.Usage.ReportedBytes == 0 {
 		t.Errorf("%q, %+v", report.Failures, report.PFCP)
 	}
 }

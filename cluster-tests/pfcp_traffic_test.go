@@ -15,8 +15,16 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// Usage Report Triggers.
-const periodic, volumeThreshold, timeThreshold, immediate, volumeQuota, timeQuota, termination = 1 << 16, 1 << 17, 1 << 18, 1 << 23, 1 << 8, 1 << 9, 1 << 11
+// Bits of the Usage Report Trigger IE (TS 29.244, 8.2.41), whose three octets are read as one number.
+const (
+	periodic        = 1 << 16
+	volumeThreshold = 1 << 17
+	timeThreshold   = 1 << 18
+	immediate       = 1 << 23
+	volumeQuota     = 1 << 8
+	timeQuota       = 1 << 9
+	termination     = 1 << 11
+)
 
 func TestPFCPTraffic(t *testing.T) {
 	g := upGateway(t, map[string]string{})
@@ -30,24 +38,27 @@ func TestPFCPTraffic(t *testing.T) {
 		{"moves", (*gateway).countExactlyAcrossMoves},
 		{"thresholds and quotas", (*gateway).reportByVolume},
 		{"time", (*gateway).reportByTime},
-		{"a deaf SMF", (*gateway).keepReportsForADeafSMF},
+		{"a deaf SMF", (*gateway).checkUnacknowledgedReports},
 		{"crash", (*gateway).keepUsageThroughACrash},
 		{"lost tunnels", (*gateway).reportLostTunnelsAndPaths},
 	} {
-		if !t.Run(part.name, func(t *testing.T) {
+		passed := t.Run(part.name, func(t *testing.T) {
 			g.t = t
 			s := g.establish(subscriber(1))
 			part.run(g, s)
 			g.verify()
-			if g.must(g.smf.Delete(bounded(t), s)); len(g.reports) > 0 {
+			g.must(g.smf.Delete(bounded(t), s))
+			if len(g.reports) > 0 {
 				t.Errorf("a report too many: %x", (<-g.reports).Raw)
 			}
-		}) {
+		})
+		if !passed {
 			return
 		}
 	}
 }
 
+// awaitDrops waits until the nodes together have dropped count packets for a reason.
 func (g *gateway) awaitDrops(reason string, count uint64) {
 	await(g.t, g.Client, func(s *api.Status) bool {
 		var total uint64
@@ -79,14 +90,14 @@ func (g *gateway) pageAndHandOver(s *smf.Session) {
 			g.expect(s.Downlink, number)
 		}
 	}
-	for range 2 { // the second changes nothing, and so ends nothing
+	for range 2 { // the second handover changes nothing, and so sends no End Marker
 		g.must(g.smf.Handover(ctx, s, smf.TunnelAt(otherStation, 77)))
 	}
 	g.expect(old, -1)
 	g.pingPong(s, 1)
 }
 
-// The requests are shaped as Open5GS shapes them.
+// addAndChangeAFlow adds, changes and removes a QoS flow, with requests shaped as Open5GS shapes them.
 func (g *gateway) addAndChangeAFlow(s *smf.Session) {
 	core, access := ie.NewSourceInterface(ie.SrcInterfaceCore), ie.NewSourceInterface(ie.SrcInterfaceAccess)
 	filter := func(ports string) *ie.IE {
@@ -141,6 +152,8 @@ func (g *gateway) reachSubscribersAndTheirNetworks(s *smf.Session) {
 	g.must(g.smf.Delete(bounded(g.t), router))
 }
 
+// expectUsage checks that a message has exactly one usage report, with this URR, sequence
+// number and trigger, and with the bytes of so many uplink and downlink packets.
 func (g *gateway) expectUsage(m *smf.Message, urr, number, trigger uint32, uplink, downlink uint64) {
 	g.t.Helper()
 	usage, want := m.Usage(), smf.Volume{
@@ -163,7 +176,7 @@ func (g *gateway) countExactlyAcrossMoves(s *smf.Session) {
 	g.pingPong(s, 1)
 	g.expectUsage(g.modify(s, ie.NewRemoveURR(ie.NewURRID(1))), 1, 6, termination, 1, 1)
 
-	// A new URR starts from nothing, though it takes the old one's account.
+	// A new URR starts from nothing, though it reuses the old URR's counters.
 	g.pingPong(s, 1)
 	g.modify(
 		s,
@@ -227,8 +240,8 @@ func (g *gateway) reportByTime(s *smf.Session) {
 	}
 }
 
-// A report that is never acknowledged comes with the final one.
-func (g *gateway) keepReportsForADeafSMF(*smf.Session) {
+// checkUnacknowledgedReports checks that a report that the SMF never acknowledged comes with the final report.
+func (g *gateway) checkUnacknowledgedReports(*smf.Session) {
 	const udpPort = 9000
 	first, s := g.associate(udpPort, smf.Options{NodeID: "deaf.example"}), subscriber(2)
 	s.Threshold = 2 * packetSize

@@ -5,15 +5,14 @@ import (
 	"testing"
 
 	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
 	"github.com/bricks/bricks/internal/testbed/bench"
 	"github.com/bricks/bricks/internal/testbed/sim"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 func TestADirectLabMeasuresItsNode(t *testing.T) {
-	if !afxdp.Permitted() {
-		t.Skip("a user namespace may not use XDP")
-	}
+	needXDP(t)
+	testenv.NeedPrograms(t, "ip")
 	l := upLab(t, "--direct", "--driver", "afxdp")
 	l.epcsim("run", "--sessions", "64", "--duration", "200ms", "--size", "imix", "--family", "mixed").ok()
 	flood := decode[sim.Result](

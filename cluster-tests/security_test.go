@@ -29,14 +29,17 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
+// readingCalls are the API calls that a read-only client may make.
 var readingCalls = []string{"GetSession", "ListSessions", "GetStatus", "Trace", "ListServices"}
 
+// issue makes a certificate with bricksctl, and returns its directory.
 func (l testLab) issue(name, role, authority string) string {
 	dir := filepath.Join(l.t.TempDir(), "tls")
 	l.bricksctl("cert", "issue", name, "--role", role, "--ca", authority, "--out", dir).ok()
 	return dir
 }
 
+// dialAs dials over TLS with the credentials in dir.
 func (l testLab) dialAs(dir string, protocols ...string) client.Dial {
 	credentials, err := pki.Load(dir)
 	check(l.t, err)
@@ -50,7 +53,7 @@ func (l testLab) connectAs(dir string) *client.Client {
 	return cluster
 }
 
-// tryEverything makes each call of the API with an empty request, and returns how it ended.
+// tryEverything makes each call of the API with an empty request, and returns each call's status code.
 func tryEverything(t *testing.T, dial client.Dial) map[string]codes.Code {
 	cluster, err := client.New([]string{lab.APIAddress("n1")}, dial)
 	check(t, err)
@@ -74,6 +77,7 @@ func tryEverything(t *testing.T, dial client.Dial) map[string]codes.Code {
 	return outcomes
 }
 
+// auditLine is an audit record in a node's log.
 type auditLine struct {
 	Audit, By, Role, Outcome, Session, Change string
 	Sessions                                  []string
@@ -252,7 +256,8 @@ func TestOnlyAdminsChangeAnything(t *testing.T) {
 			shown = conn.(interface{ ConnectionState() tls.ConnectionState }).ConnectionState().PeerCertificates[0].SerialNumber.Text(16)
 			_ = conn.Close()
 		}
-		if check(t, l.Signal("n1", 0)); l.PID("n1") != pid {
+		check(t, l.Signal("n1", 0))
+		if l.PID("n1") != pid {
 			t.Error("the node was restarted")
 		}
 	})

@@ -20,14 +20,17 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli/client"
 	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
 const (
-	// Each subscriber has a UDP connection to every port of byConnection, and TCP connections to the other two.
+	// The services' addresses. Each UE has a UDP connection to every port of byConnection, and TCP connections to the other two.
 	byConnection, byDevice, overIPv6 = "198.18.3.1", "198.18.3.2", "2001:db8:3::1"
-	crowdSize, firstPort, ports      = 1000, 6000, 100
-	tcpPort                          = 5999
+
+	ueCount        = 1000
+	firstPort, ports = 6000, 100 // the back ends' UDP ports
+	tcpPort          = 5999
 )
 
 // Back ends are numbered by the last byte of their addresses, and start every answer with that.
@@ -35,70 +38,74 @@ var backendAddresses = []string{"198.18.2.2", "198.18.2.3", "198.18.2.4", "198.1
 
 func numberOf(address string) byte { return netip.MustParseAddr(address).As16()[15] }
 
-// handset has real sockets, and remembers who answered them.
-type handset struct {
+// serviceClient is one UE's real sockets, and the back ends that have answered them.
+type serviceClient struct {
 	udp      *net.UDPConn
-	tcp      []net.Conn
-	backends [ports]byte
-	device   byte
+	tcp      []net.Conn  // to byDevice, to overIPv6, and then any more to byDevice
+	backends [ports]byte // by UDP port; 0 until one answers
+	deviceBackend   byte        // the back end of all its connections to byDevice
 }
 
-type edge struct {
+// serviceTest is a lab with back ends on the host net, and many UEs on one phone.
+type serviceTest struct {
 	testLab
 	phone       *lab.Phone
-	subscribers []*handset
-	listeners   map[string]net.Listener
-	weights     [6]int // by back end; -1 for one that is not in the pool
-	opened      int    // ports
-	retries     atomic.Int64
+	subscribers []*serviceClient
+	listeners   map[string]net.Listener // by back end's address
+	weights     [6]int                  // by back end; -1 for one that is not in the pool
+	opened      int                     // how many UDP ports each UE has used so far
+	retries     atomic.Int64            // UDP requests that were sent again
 }
 
 func TestServices(t *testing.T) {
-	e := &edge{testLab: upLab(t, "--set", "repair_after=1s", "--set", "service.check_interval=200ms"), listeners: map[string]net.Listener{}}
+	needPhone(t)
+	testenv.NeedPrograms(t, "ping")
+	e := &serviceTest{testLab: upLab(t, "--set", "repair_after=1s", "--set", "service.check_interval=200ms"), listeners: map[string]net.Listener{}}
 	random := testseed.Rand(t)
 	for _, address := range backendAddresses {
 		e.serve(address)
 	}
-	e.gather()
+	e.attachUEs()
 	e.bricksctl("service", "set", byConnection, "--backend", "198.18.2.2", "--affinity", "connection").ok()
 	e.bricksctl("service", "set", overIPv6, "--backend", "2001:db8:2::2").ok()
 	e.bricksctl("service", "set", byDevice, "--backend", "198.18.20.11").fails("one of the cluster's own addresses")
 	e.bricksctl("settings", "set", "protected=198.18.3.0/24").fails("could not reach the service")
-	e.weigh(1, 2, 3, -1)
-	e.connect()
-	e.open(15)
-	e.followWeights(0)
+	e.setWeights(1, 2, 3, -1)
+	e.openTCP()
+	e.openUDP(15)
+	e.checkWeights(0)
 
 	node := e.Nodes()[random.IntN(4)]
 	for _, change := range []func(){
-		func() { e.weigh(5, 1, 1, -1) },
-		func() { e.weigh(1, 1, 0, 2) }, // one drains, and one is added
+		func() { e.setWeights(5, 1, 1, -1) },
+		func() { e.setWeights(1, 1, 0, 2) }, // one drains, and one is added
 		func() { e.move(random) },
-		func() { e.weigh(1, -1, 0, 3) },
+		func() { e.setWeights(1, -1, 0, 3) },
 		func() { e.epcsim("lab", "kill", node).ok() },
-		func() { e.weigh(2, 2, 1, 1) },
+		func() { e.setWeights(2, 2, 1, 1) },
 		func() { e.epcsim("lab", "start", node).ok() },
 	} {
-		var traffic errgroup.Group // new states come all through the change
+		var traffic errgroup.Group // new connections are opened all through the change
 		traffic.Go(func() error { return e.exchange(e.opened, e.opened+10) })
 		change()
 		check(t, traffic.Wait())
 		e.opened += 10
 		e.forgetRemoved()
 		sample := random.IntN(e.opened - 3)
-		check(t, errors.Join(e.exchange(sample, sample+3), e.exchange(e.opened-10, e.opened), e.talk()))
+		check(t, errors.Join(e.exchange(sample, sample+3), e.exchange(e.opened-10, e.opened), e.useTCP()))
 	}
 	await(t, connect(t, e), (*api.Status).GetHealthy)
-	e.open(15)
-	e.followWeights(ports - 15)
-	check(t, errors.Join(e.exchange(0, ports), e.talk()))
-	t.Logf("%d states kept their back ends; %d requests were sent again", crowdSize*(ports+2), e.retries.Load())
+	e.openUDP(15)
+	e.checkWeights(ports - 15)
+	check(t, errors.Join(e.exchange(0, ports), e.useTCP()))
+	t.Logf("%d states kept their back ends; %d requests were sent again", ueCount*(ports+2), e.retries.Load())
 
 	e.sendLargeDatagrams()
 	e.failHealthChecks()
 }
 
-func (e *edge) serve(address string) {
+// serve starts a back end, which answers on every UDP port and on the TCP port.
+func (e *serviceTest) serve(address string) {
 	ip := netip.MustParseAddr(address)
 	check(e.t, e.In("net", func() error {
 		for port := range uint16(ports) {
@@ -122,7 +129,8 @@ func (e *edge) serve(address string) {
 	e.listen(address)
 }
 
-func (e *edge) listen(address string) {
+// listen starts a back end's TCP server, which answers each byte with the back end's number.
+func (e *serviceTest) listen(address string) {
 	var listener net.Listener
 	check(e.t, e.In("net", func() (err error) {
 		listener, err = net.Listen("tcp", net.JoinHostPort(address, fmt.Sprint(tcpPort)))
@@ -146,9 +154,10 @@ func addressesOf(subscriber int) []string {
 	return []string{fmt.Sprintf("100.65.%d.%d", subscriber/250, 1+subscriber%250), fmt.Sprintf("2001:db8:100:%x::1", subscriber)}
 }
 
-func (e *edge) gather() {
+// attachUEs adds all the sessions, and opens each UE's UDP socket.
+func (e *serviceTest) attachUEs() {
 	var sessions []*api.Session
-	for i := range crowdSize {
+	for i := range ueCount {
 		sessions = append(sessions, &api.Session{Ue: addressesOf(i), Ran: "198.18.1.2"})
 	}
 	var err error
@@ -156,20 +165,20 @@ func (e *edge) gather() {
 	check(e.t, err)
 	e.t.Cleanup(func() { check(e.t, e.phone.Detach()) })
 	check(e.t, e.phone.In(func() error {
-		for i := range crowdSize {
+		for i := range ueCount {
 			socket, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(addressesOf(i)[0])})
 			if err != nil {
 				return err
 			}
 			e.t.Cleanup(func() { socket.Close() })
-			e.subscribers = append(e.subscribers, &handset{udp: socket})
+			e.subscribers = append(e.subscribers, &serviceClient{udp: socket})
 		}
 		return nil
 	}))
 }
 
-// weigh sets the pools of both IPv4 services.
-func (e *edge) weigh(weights ...int) {
+// setWeights sets the back ends' weights in both IPv4 services. A weight of -1 leaves a back end out.
+func (e *serviceTest) setWeights(weights ...int) {
 	copy(e.weights[2:], weights)
 	for _, service := range []string{byConnection, byDevice} {
 		args := []string{"service", "set", service}
@@ -182,7 +191,7 @@ func (e *edge) weigh(weights ...int) {
 	}
 }
 
-func (e *edge) dial(subscriber, family int) (conn net.Conn, err error) {
+func (e *serviceTest) dial(subscriber, family int) (conn net.Conn, err error) {
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(addressesOf(subscriber)[family])}, Timeout: patience, KeepAlive: -1}
 	err = e.phone.In(func() error {
 		conn, err = dialer.Dial("tcp", net.JoinHostPort([]string{byDevice, overIPv6}[family], fmt.Sprint(tcpPort)))
@@ -194,7 +203,7 @@ func (e *edge) dial(subscriber, family int) (conn net.Conn, err error) {
 	return conn, err
 }
 
-func (e *edge) each(work func(i int, s *handset) error) error {
+func (e *serviceTest) each(work func(i int, s *serviceClient) error) error {
 	var all errgroup.Group
 	all.SetLimit(32)
 	for i, s := range e.subscribers {
@@ -203,29 +212,31 @@ func (e *edge) each(work func(i int, s *handset) error) error {
 	return all.Wait()
 }
 
-func (e *edge) connect() {
-	check(e.t, e.each(func(i int, s *handset) error {
+func (e *serviceTest) openTCP() {
+	check(e.t, e.each(func(i int, s *serviceClient) error {
 		for family := range 2 {
 			conn, err := e.dial(i, family)
-			if s.tcp = append(s.tcp, conn); err != nil {
+			s.tcp = append(s.tcp, conn)
+			if err != nil {
 				return err
 			}
 		}
 		return nil
 	}))
-	check(e.t, e.talk())
+	check(e.t, e.useTCP())
 }
 
-// talk uses every TCP connection, which another back end would reset. Some subscribers also open another.
-func (e *edge) talk() error {
-	lucky := e.opened / 10 % 10
-	return e.each(func(i int, s *handset) error {
-		if s.tcp[0] == nil || i%10 == lucky {
+// useTCP uses every TCP connection, which any other back end would reset. A tenth of the UEs also open a new connection.
+func (e *serviceTest) useTCP() error {
+	opensAnother := e.opened / 10 % 10
+	return e.each(func(i int, s *serviceClient) error {
+		if s.tcp[0] == nil || i%10 == opensAnother {
 			conn, err := e.dial(i, 0)
 			if err != nil {
 				return err
 			}
-			if s.tcp = append(s.tcp, conn); s.tcp[0] == nil {
+			s.tcp = append(s.tcp, conn)
+			if s.tcp[0] == nil {
 				s.tcp = []net.Conn{conn, s.tcp[1]}
 			}
 		}
@@ -235,11 +246,11 @@ func (e *edge) talk() error {
 			if err = errors.Join(err, conn.SetDeadline(time.Now().Add(patience))); err == nil {
 				_, err = io.ReadFull(conn, answer)
 			}
-			if index == 0 && s.device == 0 {
-				s.device = answer[0]
+			if index == 0 && s.deviceBackend == 0 {
+				s.deviceBackend = answer[0]
 			}
-			if err != nil || index != 1 && answer[0] != s.device {
-				return fmt.Errorf("connection %d of subscriber %d reached %d, and not %d: %w", index, i, answer[0], s.device, err)
+			if err != nil || index != 1 && answer[0] != s.deviceBackend {
+				return fmt.Errorf("connection %d of subscriber %d reached %d, and not %d: %w", index, i, answer[0], s.deviceBackend, err)
 			}
 		}
 		return nil
@@ -247,16 +258,18 @@ func (e *edge) talk() error {
 }
 
 // ask sends a datagram until it is answered from the service's address.
-func (e *edge) ask(s *handset, port int, content []byte) (backend byte, err error) {
+func (e *serviceTest) ask(s *serviceClient, port int, content []byte) (backend byte, err error) {
 	to, answer := netip.AddrPortFrom(netip.MustParseAddr(byConnection), uint16(firstPort+port)), make([]byte, len(content)+2)
 	for begun := time.Now(); time.Since(begun) < patience; e.retries.Add(1) {
 		_, err := s.udp.WriteToUDPAddrPort(content, to)
 		for err = errors.Join(err, s.udp.SetReadDeadline(time.Now().Add(time.Second))); err == nil; {
 			var size int
 			var from netip.AddrPort
-			if size, from, err = s.udp.ReadFromUDPAddrPort(answer); err == nil && from == to && bytes.Equal(answer[1:size], content) {
+			size, from, err = s.udp.ReadFromUDPAddrPort(answer)
+			if err == nil && from == to && bytes.Equal(answer[1:size], content) {
 				return answer[0], nil
-			} else if err == nil && from.Addr() != to.Addr() && from.Addr().As4()[3] != 3 { // 3 is removed with answers under way
+			}
+			if err == nil && from.Addr() != to.Addr() && from.Addr().As4()[3] != 3 { // back end 3 is removed with answers under way
 				return 0, fmt.Errorf("an answer came from %v", from)
 			}
 		}
@@ -267,9 +280,9 @@ func (e *edge) ask(s *handset, port int, content []byte) (backend byte, err erro
 	return 0, fmt.Errorf("%v got no answer from %v", s.udp.LocalAddr(), to)
 }
 
-// exchange uses or opens every subscriber's UDP connections to some ports.
-func (e *edge) exchange(from, to int) error {
-	return e.each(func(i int, s *handset) error {
+// exchange uses or opens every UE's UDP connections to a range of ports, and checks that each keeps its back end.
+func (e *serviceTest) exchange(from, to int) error {
+	return e.each(func(i int, s *serviceClient) error {
 		for port := from; port < to; port++ {
 			backend, err := e.ask(s, port, fmt.Append(nil, rand.Uint64()))
 			if had := s.backends[port]; err != nil || had != 0 && backend != had {
@@ -281,29 +294,30 @@ func (e *edge) exchange(from, to int) error {
 	})
 }
 
-func (e *edge) open(count int) {
+// openUDP opens every UE's connections to the next count ports.
+func (e *serviceTest) openUDP(count int) {
 	check(e.t, e.exchange(e.opened, e.opened+count))
 	e.opened += count
 }
 
-// forgetRemoved lets the states of a back end that has left the pool choose again.
-func (e *edge) forgetRemoved() {
+// forgetRemoved stops expecting answers from back ends that have left the pool.
+func (e *serviceTest) forgetRemoved() {
 	for _, s := range e.subscribers {
 		for port, backend := range s.backends {
 			if e.weights[backend] < 0 {
 				s.backends[port] = 0
 			}
 		}
-		if e.weights[s.device] < 0 {
-			s.tcp, s.device = []net.Conn{nil, s.tcp[1]}, 0
+		if e.weights[s.deviceBackend] < 0 {
+			s.tcp, s.deviceBackend = []net.Conn{nil, s.tcp[1]}, 0
 		}
 	}
 }
 
-// followWeights tests the connections that were opened to the ports from one on.
-func (e *edge) followWeights(from int) {
+// checkWeights checks that the connections to the ports from index from onwards are spread as the weights say.
+func (e *serviceTest) checkWeights(from int) {
 	var counts [len(e.weights)]float64
-	total, weights, chiSquared := float64(crowdSize*(e.opened-from)), 0, 0.0
+	total, weights, chiSquared := float64(ueCount*(e.opened-from)), 0, 0.0
 	for _, s := range e.subscribers {
 		for _, backend := range s.backends[from:e.opened] {
 			counts[backend]++
@@ -322,10 +336,11 @@ func (e *edge) followWeights(from int) {
 	}
 }
 
-func (e *edge) move(random *rand.Rand) {
+// move moves half of the sessions to random nodes.
+func (e *serviceTest) move(random *rand.Rand) {
 	cluster := connect(e.t, e)
 	var moves errgroup.Group
-	for _, session := range e.phone.Sessions[:crowdSize/2] {
+	for _, session := range e.phone.Sessions[:ueCount/2] {
 		node := e.Nodes()[random.IntN(4)]
 		moves.Go(func() error {
 			_, err := cluster.UpdateSession(bounded(e.t), &api.UpdateSessionRequest{
@@ -339,7 +354,7 @@ func (e *edge) move(random *rand.Rand) {
 	check(e.t, moves.Wait())
 }
 
-func (e *edge) sendLargeDatagrams() {
+func (e *serviceTest) sendLargeDatagrams() {
 	s := e.subscribers[0]
 	if backend, err := e.ask(s, 0, bytes.Repeat([]byte("fragments "), 400)); err != nil || backend != s.backends[0] {
 		e.t.Errorf("a large datagram reached %d: %v", backend, err)
@@ -355,7 +370,7 @@ func (e *edge) sendLargeDatagrams() {
 	}))
 }
 
-func (e *edge) failHealthChecks() {
+func (e *serviceTest) failHealthChecks() {
 	cluster := connect(e.t, e)
 	open := func(count int) {
 		await(e.t, cluster, func(s *api.Status) bool { return s.Services[0].Open() == count })

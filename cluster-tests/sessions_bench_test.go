@@ -11,13 +11,13 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// forgetful loses a session when its node is killed.
-type forgetful struct {
+// lossyTestbed plants a fault: it deletes a session when a node is killed.
+type lossyTestbed struct {
 	lab.Testbed
 	cluster testCluster
 }
 
-func (f forgetful) Kill(name string) error {
+func (f lossyTestbed) Kill(name string) error {
 	ctx := bounded(f.cluster.t)
 	victim, err := f.cluster.GetSession(ctx, &api.GetSessionRequest{By: &api.GetSessionRequest_Ue{Ue: "10.0.0.7"}})
 	if err == nil {
@@ -27,13 +27,16 @@ func (f forgetful) Kill(name string) error {
 }
 
 func TestTheSessionsBenchmarkMissesNoSession(t *testing.T) {
-	figures := decode[[]bench.Figure](epcsim(t, "bench", "sessions", "--nodes", "1", "--sessions", "12000", "--rounds", "1", "-o", "json"))
-	if len(figures) != 7 || slices.ContainsFunc(figures, func(f bench.Figure) bool { return f.Median <= 0 }) {
-		t.Errorf("%+v", figures)
-	}
+	t.Run("in the lab", func(t *testing.T) {
+		needLab(t) // only the lab's nodes are processes, whose memory can be measured
+		figures := decode[[]bench.Figure](epcsim(t, strings.Fields("bench sessions --nodes 1 --sessions 12000 --rounds 1 -o json")...))
+		if len(figures) != 7 || slices.ContainsFunc(figures, func(f bench.Figure) bool { return f.Median <= 0 }) {
+			t.Errorf("%+v", figures)
+		}
+	})
 	c := upCluster(t, lab.Options{Nodes: 1})
 	for _, want := range []string{"1 of the acknowledged sessions", "has 99 sessions, and must be empty"} {
-		_, err := bench.Sessions(bounded(t), forgetful{c.Cluster, c}, 100, 1, func() {})
+		_, err := bench.Sessions(bounded(t), lossyTestbed{c.Cluster, c}, 100, 1, func() {})
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}

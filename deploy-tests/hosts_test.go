@@ -52,14 +52,16 @@ func hostTree(t *testing.T) string {
 	return tree
 }
 
-// host is a container that boots systemd in one node's namespace.
+// host is a container that boots systemd in the network namespace of one of the lab's nodes.
 type host struct {
 	site
 	name string
 }
 
+// file returns a path in the directory that holds the container's file system, console and process ID.
 func (h host) file(name string) string { return filepath.Join(h.dir, "hosts", h.name, name) }
 
+// create mounts the host's file system as an overlay on tree, and gives its interfaces the names eth1 to eth3.
 func (h host) create(tree string) {
 	for _, dir := range []string{"root", "upper", "work"} {
 		check(h.t, os.MkdirAll(h.file(dir), 0o755))
@@ -75,7 +77,7 @@ func (h host) create(tree string) {
 	}
 }
 
-// cgroups are the host's own, in each hierarchy that systemd uses. The machine
+// cgroups returns the host's cgroup in each hierarchy that systemd uses. The machine
 // that runs the tests may have no systemd to make them.
 func (h host) cgroups() (dirs []string) {
 	for _, root := range []string{"/sys/fs/cgroup", "/sys/fs/cgroup/unified", "/sys/fs/cgroup/systemd"} {
@@ -86,7 +88,7 @@ func (h host) cgroups() (dirs []string) {
 	return dirs
 }
 
-// boot starts with the devices as a machine that was just switched on has them.
+// boot starts the container and waits for SSH. The interfaces start down and with the default MTU, as after power-on.
 func (h host) boot() {
 	const script = `set -e
 		for device in eth1 eth2 eth3; do ip link set $device down mtu 1500; done
@@ -117,7 +119,7 @@ func (h host) boot() {
 	})
 }
 
-// pid is that of the host's systemd-nspawn, or 0.
+// pid returns the process ID of the host's systemd-nspawn, or 0 if it is not running.
 func (h host) pid() int {
 	text, _ := os.ReadFile(h.file("pid"))
 	pid, _ := strconv.Atoi(string(text))
@@ -151,6 +153,7 @@ func (h host) try(script string) (string, error) {
 	return h.asOperator(command)
 }
 
+// sh is like try, but ends the test if the script fails.
 func (h host) sh(script string) string {
 	h.t.Helper()
 	printed, err := h.try(script)
@@ -160,11 +163,12 @@ func (h host) sh(script string) string {
 	return printed
 }
 
+// service returns a property of the host's bricks-node unit.
 func (h host) service(property string) string {
 	return h.sh("systemctl show bricks-node --value --property " + property)
 }
 
-// runningVersion is that of the process, whatever is installed by now.
+// runningVersion returns the version of the node's running process, which may differ from the installed one.
 func (h host) runningVersion() string {
 	return h.sh("/proc/" + h.service("MainPID") + "/exe --version")
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/sim"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 var programs = []string{"bricks-node", "bricksctl", "epcsim"}
@@ -47,6 +48,7 @@ func mustHave(t *testing.T, text string, parts ...string) {
 	}
 }
 
+// mustBeClean ends the test unless the JSON output of `epcsim run` shows that every packet arrived intact.
 func mustBeClean(t *testing.T, report string) {
 	t.Helper()
 	var tally sim.Tally
@@ -55,7 +57,8 @@ func mustBeClean(t *testing.T, report string) {
 	}
 }
 
-// clone goes by way of a new repository, so that it has the edits not yet committed.
+// clone returns a fresh clone of the working tree. It goes through a new repository, so
+// that the clone has the edits that are not yet committed.
 func clone(t *testing.T) (dir string) {
 	origin, dir := t.TempDir(), t.TempDir()
 	run(t, "git", "init", "--bare", origin)
@@ -65,12 +68,14 @@ func clone(t *testing.T) (dir string) {
 	return dir
 }
 
+// commit makes a commit in the repository that the git options in where select.
 func commit(t *testing.T, where ...string) {
 	settings := []string{"-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"}
 	run(t, "git", append(append(settings, where...), "commit", "--allow-empty", "--message", "test")...)
 }
 
 func TestInstallFromAClone(t *testing.T) {
+	testenv.NeedPrograms(t, "git", "make", "bash")
 	source, root := clone(t), filepath.Join(t.TempDir(), "a root")
 	run(t, "make", "-C", source, "install", "VERSION=1.2.3", "PREFIX=/opt/bricks", "DESTDIR="+root)
 	check(t, os.RemoveAll(source))
@@ -87,11 +92,13 @@ func TestInstallFromAClone(t *testing.T) {
 }
 
 func TestVersionsAscend(t *testing.T) {
+	testenv.NeedPrograms(t, "git", "dpkg")
 	source := clone(t)
 	version := func() string { return run(t, filepath.Join(source, "scripts/version.sh")) }
 	versions := []string{version()}
 	for _, tag := range []string{"v1.0.0-rc1", "", "v1.0.0", "", "v1.0.1"} {
-		if commit(t, "-C", source); tag != "" {
+		commit(t, "-C", source)
+		if tag != "" {
 			run(t, "git", "-C", source, "tag", "--no-sign", tag)
 		}
 		versions = append(versions, version())

@@ -16,8 +16,10 @@ import (
 	"github.com/bricks/bricks/internal/cli/backup"
 	"github.com/bricks/bricks/internal/pki"
 	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
+// awkwardRegion has characters that YAML, HTML, Jinja or a shell might mangle.
 const awkwardRegion = `a: "b" <script> {{x}} $(y) 東🙂`
 
 // TestOperator follows a cluster through its life. Each step builds on the ones before.
@@ -168,7 +170,7 @@ func (s site) repack(name string, edit func(tree string)) string {
 	return path
 }
 
-// brokenDeb has a node that passes its checks, and then does not start.
+// brokenDeb returns a package whose node passes its checks, and then does not start.
 func (s site) brokenDeb() string {
 	return s.repack("broken", func(tree string) {
 		control := filepath.Join(tree, "DEBIAN/control")
@@ -324,6 +326,7 @@ func (s site) reboot() {
 }
 
 func TestPortableTarballs(t *testing.T) {
+	testenv.NeedPrograms(t, "make", "dpkg-deb", "tar")
 	for arch, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
 		dir := t.TempDir()
 		run(t, "make", "-C", "..", "package", "VERSION=1.0.0", "ARCH="+arch, "DIST="+dir)

@@ -23,6 +23,7 @@ import (
 	"github.com/bricks/bricks/internal/cli/client"
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/sim"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 var (
@@ -32,14 +33,19 @@ var (
 
 const sessions = 1000
 
-// site is four hosts, and the operator's machine with the example inventory.
+// site is a deployment under test: four hosts in a lab's network, and the operator's machine with the example inventory.
 type site struct {
 	*lab.Lab
 	t   *testing.T
-	dir string
+	dir string // holds the hosts, the packages and the inventory
 }
 
+// openSite boots a new site, or opens the site that an earlier run with -site and -keep left.
 func openSite(t *testing.T) site {
+	if os.Geteuid() != 0 || !lab.Permitted() {
+		testenv.Skip(t, "booting the hosts needs root")
+	}
+	testenv.NeedPrograms(t, "ansible-playbook", "debootstrap", "systemd-nspawn", "ssh", "ssh-keygen", "dpkg-deb", "ip", "make")
 	s := site{t: t, dir: cmp.Or(*siteDir, t.TempDir())}
 	t.Setenv(lab.DirVariable, s.path("labs"))
 	var err error
@@ -97,9 +103,12 @@ func (s site) hosts() (all []host) {
 	return all
 }
 
-// deb returns a package, which it builds if need be.
+// deb returns the path of a Debian package, which it builds if need be. Any options for make mean the DPDK package.
 func (s site) deb(version string, options ...string) string {
-	name := map[bool]string{false: "bricks", true: "bricks-dpdk"}[len(options) > 0]
+	name := "bricks"
+	if len(options) > 0 {
+		name = "bricks-dpdk"
+	}
 	path := s.path(fmt.Sprintf("dist/%s_%s_%s.deb", name, version, runtime.GOARCH))
 	if _, err := os.Stat(path); err != nil {
 		run(s.t, "make", append([]string{"-C", "..", "package", "VERSION=" + version, "DIST=" + s.path("dist")}, options...)...)
@@ -107,8 +116,12 @@ func (s site) deb(version string, options ...string) string {
 	return path
 }
 
+// variable returns the path of the file that overrides an inventory variable.
 func (s site) variable(owner, name string) string {
-	kind := map[bool]string{false: "host_vars", true: "group_vars"}[owner == "bricks"]
+	kind := "host_vars"
+	if owner == "bricks" {
+		kind = "group_vars"
+	}
 	return s.path(filepath.Join("ansible", kind, owner, name+".yml"))
 }
 
@@ -117,6 +130,7 @@ func (s site) set(owner, name, yaml string) { write(s.t, s.variable(owner, name)
 
 func (s site) unset(owner, name string) { check(s.t, os.Remove(s.variable(owner, name))) }
 
+// asOperator runs a command on the lab's control network, and returns all that it printed.
 func (s site) asOperator(command *exec.Cmd) (string, error) {
 	var printed strings.Builder
 	command.Stdout, command.Stderr = &printed, &printed
@@ -178,7 +192,7 @@ func (s site) await(accept func(*api.Status) bool) *api.Status {
 	return status
 }
 
-// whole returns the status of a cluster that must be healthy now, with every node serving.
+// mustBeHealthy returns the status of a cluster that must be healthy now, with this many nodes, all serving.
 func (s site) whole(nodes int) *api.Status {
 	s.t.Helper()
 	status := s.await(func(*api.Status) bool { return true })
@@ -209,6 +223,7 @@ func (s site) underTraffic(work func()) sim.Tally {
 	return result.Tally
 }
 
+// withoutLoss does work under traffic, of which no packet may be lost.
 func (s site) withoutLoss(work func()) {
 	s.t.Helper()
 	if tally := s.underTraffic(work); !tally.Clean() {
@@ -216,7 +231,7 @@ func (s site) withoutLoss(work func()) {
 	}
 }
 
-// restartingOnly does work, after which exactly these nodes must have another process.
+// restartingOnly does work, which must restart exactly the named nodes.
 func (s site) restartingOnly(names []string, work func()) {
 	s.t.Helper()
 	before := map[string]string{}

@@ -1,5 +1,5 @@
-// Package monitoring has promtool check the files beside it. The cluster's tests
-// hold them to the metrics that a node exports.
+// Package monitoring tests the Prometheus and Grafana files in this folder with promtool.
+// The tests in cluster-tests check that the files use only metrics that a node exports.
 package monitoring
 
 import (
@@ -10,6 +10,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 func check(t *testing.T, err error) {
@@ -25,11 +27,15 @@ func read(t *testing.T, path string) []byte {
 	return content
 }
 
+// promtool runs promtool from PATH, or the copy that `make test` fetches. It skips the test if there is neither.
 func promtool(t *testing.T, args ...string) {
 	t.Helper()
 	path, err := exec.LookPath("promtool")
 	if err != nil {
-		path = "../.tools/promtool" // from `make test`
+		path, err = exec.LookPath("../.tools/promtool")
+	}
+	if err != nil {
+		testenv.Skip(t, "PATH has no promtool; `make packages` fetches it")
 	}
 	if output, err := exec.Command(path, args...).CombinedOutput(); err != nil {
 		t.Fatalf("%v\n%s", err, output)
@@ -39,6 +45,9 @@ func promtool(t *testing.T, args ...string) {
 func TestAlerts(t *testing.T) {
 	promtool(t, "check", "rules", "--lint-fatal", "alerts.yml")
 	promtool(t, "test", "rules", "alerts_test.yml")
+}
+
+func TestEveryAlertHasATest(t *testing.T) {
 	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllSubmatch(read(t, "alerts.yml"), -1) {
 		if !strings.Contains(string(read(t, "alerts_test.yml")), "alertname: "+string(alert[1])+"\n") {
 			t.Errorf("%s has no test", alert[1])

@@ -21,9 +21,11 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/testbed/lab"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
-func TestSeeing(t *testing.T) {
+// The parts share a cluster, and each builds on the state that the earlier parts leave.
+func TestObservability(t *testing.T) {
 	g := upGateway(t, map[string]string{"shards": "3", "repair_after": "1h"})
 	for _, part := range []struct {
 		name string
@@ -32,14 +34,15 @@ func TestSeeing(t *testing.T) {
 		{"trace", (*gateway).traceEveryKindOfAddress},
 		{"capture's limits", (*gateway).limitAndEndCaptures},
 		{"capture", (*gateway).captureThroughAMoveAndAFailover},
-		{"metrics", (*gateway).exportWhatIsDocumentedAndUsed},
-		{"status page", (*gateway).showTheFailover},
+		{"metrics", (*gateway).checkMetricsMatchDocs},
+		{"status page", (*gateway).checkStatusPage},
 		{"no quorum", (*gateway).traceWithoutAQuorum},
 	} {
-		if !t.Run(part.name, func(t *testing.T) {
+		passed := t.Run(part.name, func(t *testing.T) {
 			g.t = t
 			part.run(g)
-		}) {
+		})
+		if !passed {
 			return
 		}
 	}
@@ -61,6 +64,7 @@ func mustContain(t *testing.T, text string, parts ...string) {
 	}
 }
 
+// trace runs `bricksctl trace`, checks that its text has all of says, and returns its JSON form.
 func (g *gateway) trace(subscriber string, says ...string) *api.TraceResponse {
 	g.t.Helper()
 	mustContain(g.t, g.bricksctl("trace", subscriber).ok().stdout, says...)
@@ -69,16 +73,16 @@ func (g *gateway) trace(subscriber string, says ...string) *api.TraceResponse {
 
 func (g *gateway) traceEveryKindOfAddress() {
 	t := g.t
-	plain := decode[shown](g.add("100.64.1.1,2001:db8:100:1::/64", "--node", "n2", "--qfi", "9", "--max-downlink-kbps", "5000"))
-	trace := g.trace("2001:db8:100:1::77", "downlink, by prefix 2001:db8:100:1::/64", fmt.Sprint("uplink, by TEID ", plain.UplinkTEID),
+	apiSession := decode[shown](g.add("100.64.1.1,2001:db8:100:1::/64", "--node", "n2", "--qfi", "9", "--max-downlink-kbps", "5000"))
+	trace := g.trace("2001:db8:100:1::77", "downlink, by prefix 2001:db8:100:1::/64", fmt.Sprint("uplink, by TEID ", apiSession.UplinkTEID),
 		"tunnel to 198.18.1.2 with TEID 16 and QFI 9, at up to 5000 kbit/s", "to the core")
-	if byID := g.trace(plain.ID); len(trace.Ways) != 2 || len(byID.Ways) != 3 {
+	if byID := g.trace(apiSession.ID); len(trace.Ways) != 2 || len(byID.Ways) != 3 {
 		t.Errorf("%d ways by address, and %d by ID", len(trace.Ways), len(byID.Ways))
 	}
 	for _, way := range trace.Ways {
 		for _, n := range way.Nodes {
-			holds := n.Node == "n2" || n.Node == plain.Standby
-			if way.Leader == "" || n.GetSlot() != way.GetSlot() || n.EndsAt != "n2" || n.Drop != "" || (n.FibSession == plain.ID) != holds {
+			holds := n.Node == "n2" || n.Node == apiSession.Standby
+			if way.Leader == "" || n.GetSlot() != way.GetSlot() || n.EndsAt != "n2" || n.Drop != "" || (n.FibSession == apiSession.ID) != holds {
 				t.Errorf("%v in %v", n, way)
 			}
 		}
@@ -129,7 +133,7 @@ func (b *sharedBuffer) String() string {
 	return b.buffer.String()
 }
 
-// runningCapture is bricksctl capture in the background, which n1 relays at first.
+// runningCapture is a `bricksctl capture` in the background. It is connected to n1 at first.
 type runningCapture struct {
 	t              *testing.T
 	stdout, stderr sharedBuffer
@@ -158,8 +162,10 @@ func (c *runningCapture) wait() outcome {
 	return outcome{c.t, c.stdout.String(), c.stderr.String(), status}.ok()
 }
 
-// tshark returns some fields of each frame.
+// tshark returns some fields of each frame in a capture's content. It skips the test if there is
+// no tshark, so call it in a subtest if later steps must still run.
 func tshark(t *testing.T, capture string, fields ...string) (frames [][]string) {
+	testenv.NeedPrograms(t, "tshark")
 	command := exec.Command("tshark", "-n", "-r", "-", "-T", "fields", "-E", "occurrence=l")
 	for _, field := range fields {
 		command.Args = append(command.Args, "-e", field)
@@ -190,9 +196,14 @@ func (g *gateway) limitAndEndCaptures() {
 	summary := decode[map[string]int](counted.wait())
 	written, err := os.ReadFile(path)
 	check(t, err)
-	if frames := tshark(t, string(written), "ip.dst"); len(frames) != 3 || summary["frames"] != 3 {
-		t.Error(frames, summary)
+	if summary["frames"] != 3 {
+		t.Error(summary)
 	}
+	t.Run("read by tshark", func(t *testing.T) {
+		if frames := tshark(t, string(written), "ip.dst"); len(frames) != 3 {
+			t.Error(frames)
+		}
+	})
 	g.must(g.smf.Delete(bounded(t), s))
 	mustContain(t, byID.wait().stderr, "the session has ended")
 	for _, other := range others {
@@ -234,9 +245,14 @@ func (g *gateway) captureThroughAMoveAndAFailover() {
 	c.interrupt()
 	result := c.wait()
 	mustContain(t, result.stderr, "n1: it does not answer", " 0 lost")
+	t.Run("read by tshark", func(t *testing.T) { checkCapturedFrames(t, result.stdout, want) })
+}
 
+// checkCapturedFrames checks that a capture of the UE 100.64.0.5 has as many frames of each kind
+// as want says, and that as many frames left the interconnect as entered it.
+func checkCapturedFrames(t *testing.T, capture string, want map[string]int) {
 	got, crossings := map[string]int{}, map[string]int{}
-	for _, f := range tshark(t, result.stdout, "frame.interface_name", "frame.packet_flags_direction", "frame.comment", "ip.src", "ip.dst") {
+	for _, f := range tshark(t, capture, "frame.interface_name", "frame.packet_flags_direction", "frame.comment", "ip.src", "ip.dst") {
 		node, link, _ := strings.Cut(f[0], "/")
 		if f[3] != "100.64.0.5" && f[4] != "100.64.0.5" && f[3] != "100.64.7.7" {
 			t.Error("not the subscriber's:", f)

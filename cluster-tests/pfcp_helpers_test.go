@@ -21,28 +21,30 @@ import (
 )
 
 const (
-	ranDevice port.ID = iota
-	netDevice
+	ranDevice port.ID = iota // the base stations' side of the wire
+	netDevice                // the servers' side
 
-	packetSize = 100
+	packetSize = 100 // bytes in a UE's IP packet
 )
 
+// Two base stations and a server, all played by the test.
 var station, otherStation, server = lab.SimRAN[0], lab.SimRAN[1], lab.SimServers[0]
 
-// gateway is a cluster in this process, with an SMF and a wire for single packets.
+// gateway is a cluster in this process, with an associated SMF and a queue to send and receive single packets.
 type gateway struct {
 	testCluster
 	*testSMF
 	wire port.Queue
 }
 
+// testSMF is a simulated SMF, and the reports that it has received.
 type testSMF struct {
 	smf     *smf.Client
 	reports chan *smf.Message
 }
 
 func upGateway(t *testing.T, settings map[string]string) *gateway {
-	// Tests expect each packet, so none may be an echo, or go astray in a false alarm on a busy machine.
+	// Tests expect each packet in turn, so there must be no GTP-U echo, and no failover caused by a busy machine.
 	settings["echo_interval"], settings["heartbeat.timeout"] = "1h", "1s"
 	g := &gateway{testCluster: upCluster(t, lab.Options{Settings: settings})}
 	driver, err := g.OpenWire()
@@ -65,12 +67,14 @@ func openSMF(t testing.TB, testbed lab.Testbed, address netip.AddrPort, options 
 	return s
 }
 
+// associate opens another SMF on a UDP port, and sets up its association.
 func (g *gateway) associate(udpPort uint16, options smf.Options) *testSMF {
 	s := openSMF(g.t, g, netip.AddrPortFrom(lab.SMF, udpPort), options)
 	g.must(s.smf.Associate(bounded(g.t)))
 	return s
 }
 
+// must ends the test unless a request was answered and accepted.
 func (g *gateway) must(answer *smf.Message, err error) *smf.Message {
 	if err == nil {
 		err = answer.Err()
@@ -98,7 +102,8 @@ func (g *gateway) modify(s *smf.Session, elements ...*ie.IE) *smf.Message {
 	return g.must(g.smf.Modify(bounded(g.t), s, smf.Encode(elements...)))
 }
 
-// establishment is a request with a downlink and an uplink PDR, to which more is added.
+// establishment returns a Session Establishment Request with a downlink PDR, an uplink PDR and their FARs.
+// The IEs in downlink go into the downlink PDI, and those in more into the request.
 func establishment(c *smf.Client, seid uint64, downlink []*ie.IE, more ...*ie.IE) []byte {
 	rules := smf.Encode(append([]*ie.IE{
 		ie.NewCreatePDR(ie.NewPDRID(1), ie.NewPDI(append(downlink, ie.NewSourceInterface(ie.SrcInterfaceCore))...), ie.NewFARID(1)),
@@ -118,6 +123,7 @@ func establishment(c *smf.Client, seid uint64, downlink []*ie.IE, more ...*ie.IE
 	return smf.Marshal(message.MsgTypeSessionEstablishmentRequest, 0, c.NextSequence(), c.NodeID(), c.FSEID(seid), rules)
 }
 
+// ueAt returns a UE IP Address IE for a downlink PDI.
 func ueAt(address string) []*ie.IE { return []*ie.IE{ie.NewUEIPAddress(0x06, address, "", 0, 0)} }
 
 func (g *gateway) exchange(request []byte) *smf.Message {
@@ -138,13 +144,16 @@ func (s *testSMF) nextReport(t *testing.T) *smf.Message {
 	}
 }
 
+// idOf returns a PFCP session's ID in the API, which is its SEID in hexadecimal.
 func idOf(s *smf.Session) string { return fmt.Sprintf("%016x", s.GatewaySEID) }
 
+// show returns a PFCP session as bricksctl shows it.
 func (g *gateway) show(s *smf.Session) *api.Session {
 	g.t.Helper()
 	return decode[*api.Session](g.bricksctl("session", "get", idOf(s), "-o", "json"))
 }
 
+// holder returns the node that has the cluster's PFCP address.
 func (g *gateway) holder() string {
 	return await(g.t, g.Client, func(s *api.Status) bool { return s.Pfcp.GetNode() != "" }).Pfcp.Node
 }
@@ -156,7 +165,7 @@ func udpPacket(from, to netip.Addr, udpPort uint16, payload []byte) []byte {
 	return packet
 }
 
-// userPacket has packetSize bytes, and ends in its number.
+// userPacket returns a UDP packet of packetSize bytes. Its last byte is number, and its ports are 5000 + number.
 func userPacket(from, to netip.Addr, number int) []byte {
 	return udpPacket(from, to, uint16(5000+number), append(make([]byte, packetSize-29), byte(number)))
 }
@@ -164,13 +173,8 @@ func userPacket(from, to netip.Addr, number int) []byte {
 func (g *gateway) send(device port.ID, packet []byte) {
 	frame, _ := g.wire.Allocate()
 	frame.Resize(copy(frame.Room(), packet))
-	inet.Ethernet{
-		Destination: lab.RouterMAC,
-		Source:      lab.SimMAC,
-		Type:        inet.EtherTypeIPv4,
-	}.Put(
-		frame.Prepend(inet.EthernetSize)[:inet.EthernetSize],
-	)
+	header := inet.Ethernet{Destination: lab.RouterMAC, Source: lab.SimMAC, Type: inet.EtherTypeIPv4}
+	header.Put(frame.Prepend(inet.EthernetSize)[:inet.EthernetSize])
 	g.wire.Send(device, []port.Packet{frame})
 }
 
@@ -203,7 +207,8 @@ func (g *gateway) receive(device port.ID) (a arrival) {
 	var ip inet.IP
 	packet := bytes.Clone(frames[0].Bytes()[inet.EthernetSize:])
 	ip.Parse(packet)
-	if a.to, a.payload = ip.Destination.Netip(), packet; device == ranDevice {
+	a.to, a.payload = ip.Destination.Netip(), packet
+	if device == ranDevice {
 		content := inet.ParseUDP(ip.Payload(packet)).Payload()
 		check(g.t, a.Parse(content))
 		a.payload = a.Payload(content)
@@ -211,7 +216,8 @@ func (g *gateway) receive(device port.ID) (a arrival) {
 	return a
 }
 
-// expect takes the next message for a base station: a packet with a number, or if that is negative an End Marker.
+// expect checks that the next message to a base station is in tunnel, and is the userPacket
+// with this number. The number -1 stands for an End Marker.
 func (g *gateway) expect(tunnel smf.Tunnel, number int) {
 	g.t.Helper()
 	a := g.receive(ranDevice)
@@ -224,7 +230,7 @@ func (g *gateway) expect(tunnel smf.Tunnel, number int) {
 	}
 }
 
-// pingPong has some packets pass each way, one at a time.
+// pingPong sends count packets downlink and count uplink, one at a time, and waits for each.
 func (g *gateway) pingPong(s *smf.Session, count int) {
 	g.t.Helper()
 	for number := range count {
@@ -235,7 +241,7 @@ func (g *gateway) pingPong(s *smf.Session, count int) {
 	}
 }
 
-// quietCluster is for fuzzing, which has no *testing.T to set it up with.
+// quietCluster starts a cluster of one node that logs nothing, for a fuzz target, which has no *testing.T.
 func quietCluster(f *testing.F) *inprocess.Cluster {
 	cluster, err := inprocess.Up(f.Context(), lab.Options{Nodes: 1, Settings: map[string]string{"shards": "2"}}, zerolog.Nop())
 	check(f, err)
