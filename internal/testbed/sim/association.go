@@ -6,41 +6,40 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"sync/atomic"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
 const (
-	// nodeName is a Node ID that no real SMF has. It is the same in every run, so the
-	// gateway clears away what an earlier one left.
-	nodeName = "epcsim.invalid"
-	// releasePatience is short, as some gateways never answer a release.
-	releasePatience = 2 * time.Second
+	// smfNodeID is a Node ID that no real SMF has. It is the same in every run, so the
+	// gateway deletes the sessions that an earlier run left.
+	smfNodeID = "epcsim.invalid"
+	// releaseTimeout is short, because some gateways never answer a release.
+	releaseTimeout = 2 * time.Second
 )
 
-// PFCPOptions say how to reach a gateway from where the operator stands.
+// PFCPOptions say how the simulated SMF reaches a gateway, and how it behaves.
 type PFCPOptions struct {
 	Gateway netip.AddrPort
-	// SMF is the simulator's own address. By default it is ctl's, with a free port. On
-	// PFCP's own port, where it takes a real SMF's place, the address is its Node ID too.
+	// SMF is the simulator's own address. The default is lab.SMF with a free port. On PFCP's
+	// standard port, where the simulator takes a real SMF's place, the address is also its Node ID.
 	SMF netip.AddrPort
-	// Threshold is the bytes after which a session's usage is reported, if not the default.
+	// Threshold is the number of bytes after which a session's usage is reported. 0 means the default.
 	Threshold uint64
-	// Attempts is how often a request is sent, if not as often as by a real SMF.
+	// Attempts is how often a request is sent at most. 0 means as often as Open5GS does.
 	Attempts int
 }
 
+// associate starts an SMF in the testbed, and sets up its association with the gateway.
+// The gateway's requests, except heartbeats, are passed to onReport, which may be nil.
 func (o PFCPOptions) associate(ctx context.Context, testbed lab.Testbed, onReport func(*smf.Message)) (*smf.Client, error) {
 	socket, err := testbed.ListenUDP(cmp.Or(o.SMF, netip.AddrPortFrom(lab.SMF, 0)))
 	if err != nil {
 		return nil, fmt.Errorf("start the SMF: %w", err)
 	}
-	options := smf.Options{Gateway: o.Gateway, NodeID: nodeName, Attempts: o.Attempts, OnReport: onReport}
+	options := smf.Options{Gateway: o.Gateway, NodeID: smfNodeID, Attempts: o.Attempts, OnReport: onReport}
 	if o.SMF.Port() == smf.Port {
 		options.NodeID = o.SMF.Addr().String()
 	}
@@ -52,37 +51,15 @@ func (o PFCPOptions) associate(ctx context.Context, testbed lab.Testbed, onRepor
 	if err == nil {
 		return client, nil
 	}
-	if errors.Is(err, smf.ErrNoAnswer) && options.NodeID == nodeName {
+	if errors.Is(err, smf.ErrNoAnswer) && options.NodeID == smfNodeID {
 		err = fmt.Errorf("%w; a gateway that looks up its peers' Node IDs needs --smf %v", err, lab.SMF)
 	}
 	return nil, errors.Join(err, client.Close())
 }
 
-// release is a courtesy, once the sessions are gone.
-func release(client *smf.Client) {
-	ctx, cancel := context.WithTimeout(context.Background(), releasePatience)
+// releaseAssociation ends the association once its sessions are deleted. A failure does not matter.
+func releaseAssociation(client *smf.Client) {
+	ctx, cancel := context.WithTimeout(context.Background(), releaseTimeout)
 	defer cancel()
 	_ = client.Release(ctx)
-}
-
-// concurrently makes count calls, so many at a time. After an error it starts no more,
-// but lets the others end, so that the caller knows of every session there is.
-func concurrently(ctx context.Context, count, outstanding int, call func(ctx context.Context, i int) error) error {
-	var next atomic.Int64
-	callers, going := errgroup.WithContext(ctx)
-	for range min(count, outstanding) {
-		callers.Go(func() error {
-			uncancelled := context.WithoutCancel(ctx)
-			for i := int(next.Add(1)) - 1; i < count; i = int(next.Add(1)) - 1 {
-				if err := going.Err(); err != nil {
-					return err
-				}
-				if err := call(uncancelled, i); err != nil {
-					return err
-				}
-			}
-			return nil
-		})
-	}
-	return callers.Wait()
 }

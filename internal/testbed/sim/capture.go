@@ -26,44 +26,47 @@ const (
 	maxGTPHeader = 96
 )
 
-// Reasons to skip a frame that a conversation may still have a use for.
+// Reasons why Replay skips a frame that a PFCP replay may still use.
 const (
 	notTunnelled = "not GTP-U"
 	notRoutable  = "link-local, multicast or loopback, which a gateway must not forward"
 )
 
-// Capture is the user packets of a capture file, and its PFCP.
+// Capture holds the user packets and PFCP requests of a capture file.
 type Capture struct {
-	Frames  int
-	Skipped map[string]int // by reason
+	Frames  int            // how many frames the file has
+	Skipped map[string]int // how many frames cannot be replayed, by reason
 
-	packets []*userPacket
-	conversation
-	size        int
+	packets []*userPacket // the tunnelled packets with routable addresses, which Replay sends
+	pfcpCapture
+	size        int // bytes kept, to compare with maxCaptured
 	reassembler *inet.Reassembler
 }
 
+// userPacket is a subscriber's IP packet in a capture.
 type userPacket struct {
-	// A packet outside any tunnel has no sender, tunnel or header.
+	// sender is the outer source address. A packet outside any tunnel has no sender, tunnel or header.
 	sender inet.Addr
 	tunnel tunnel
 	header gtpu.Header
-	// message is the GTP-U header and the packet, which ip describes.
+	// message holds the GTP-U header and then the inner packet, which ip describes.
 	message []byte
 	ip      inet.IP
 }
 
+// packet returns the inner IP packet.
 func (p *userPacket) packet() []byte { return p.message[p.header.Size:] }
 
+// tunnel identifies a GTP-U tunnel by its receiver's address and TEID.
 type tunnel struct {
-	endpoint inet.Addr
-	teid     uint32
+	address inet.Addr
+	teid    uint32
 }
 
-// ReadCapture reads pcap or pcapng, of Ethernet, Linux cooked or raw IP frames.
+// ReadCapture reads a pcap or pcapng file of Ethernet, Linux cooked or raw IP frames.
 func ReadCapture(r io.Reader) (c *Capture, err error) {
 	defer func() {
-		if cause := recover(); cause != nil { // the library trusts a file's lengths
+		if cause := recover(); cause != nil { // gopacket trusts the lengths in a file
 			c, err = nil, fmt.Errorf("the capture is damaged: %v", cause)
 		}
 	}()
@@ -71,7 +74,7 @@ func ReadCapture(r io.Reader) (c *Capture, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("it is not a pcap or pcapng file: %w", err)
 	}
-	c = &Capture{Skipped: map[string]int{}, conversation: newConversation(), reassembler: inet.NewReassembler(256, 4*lab.MTU, 0)}
+	c = &Capture{Skipped: map[string]int{}, pfcpCapture: newPFCPCapture(), reassembler: inet.NewReassembler(256, 4*lab.MTU, 0)}
 	for {
 		frame, truncated, linkType, err := next()
 		if errors.Is(err, io.EOF) {
@@ -87,14 +90,17 @@ func ReadCapture(r io.Reader) (c *Capture, err error) {
 			return nil, fmt.Errorf("it has over %d MiB to replay; split it with editcap", maxCaptured>>20)
 		}
 	}
-	if c.reassembler.Expire(time.Hour); c.reassembler.Abandoned > 0 {
+	c.reassembler.Expire(time.Hour)
+	if c.reassembler.Abandoned > 0 {
 		c.Skipped["a fragment is missing"] = int(c.reassembler.Abandoned)
 	}
 	return c, nil
 }
 
+// frameReader returns a file's next frame, or io.EOF.
 type frameReader func() (frame []byte, truncated bool, linkType layers.LinkType, err error)
 
+// openCapture tells pcap from pcapng by the magic number, and returns a reader for the file.
 func openCapture(r *bufio.Reader) (frameReader, error) {
 	if magic, _ := r.Peek(4); !bytes.Equal(magic, []byte("\n\r\r\n")) {
 		reader, err := pcapgo.NewReader(r)
@@ -129,10 +135,11 @@ func networkLayer(frame []byte, linkType layers.LinkType) []byte {
 	return nil
 }
 
-// add takes one frame's IP packet, and returns why it is skipped, if it is.
+// add sorts one frame's IP packet into the capture. It returns the reason why Replay skips
+// the frame, or "" if there is none.
 func (c *Capture) add(packet []byte, truncated bool) (reason string) {
 	if len(packet) >= inet.IPv4HeaderSize && packet[0]>>4 == 4 && int(packet[0]&0xf)*4 <= len(packet) && packet[0]&0xf >= 5 {
-		inet.SealIPv4(packet[:packet[0]&0xf*4]) // a capture is taken before offloads, or anonymised after
+		inet.SealIPv4(packet[:packet[0]&0xf*4]) // the checksum may be wrong, from offloading or anonymising
 	}
 	var outer inet.IP
 	if parsed := outer.Parse(packet); !parsed && truncated {
@@ -140,7 +147,7 @@ func (c *Capture) add(packet []byte, truncated bool) (reason string) {
 	} else if !parsed {
 		return notTunnelled
 	} else if outer.Protocol != inet.ProtocolUDP {
-		return c.addPlain(packet, outer)
+		return c.addUntunnelled(packet, outer)
 	}
 	payload := outer.Payload(packet)
 	if outer.Fragment != inet.Whole {
@@ -162,21 +169,22 @@ func (c *Capture) add(packet []byte, truncated bool) (reason string) {
 		return c.addTunnelled(outer, udp)
 	case uses(smf.Port):
 		c.size += len(udp)
-		return c.addPFCP(path{outer.Source, outer.Destination}, bytes.Clone(udp.Payload()))
+		return c.addPFCP(addressPair{from: outer.Source, to: outer.Destination}, bytes.Clone(udp.Payload()))
 	default:
-		return c.addPlain(packet, outer)
+		return c.addUntunnelled(packet, outer)
 	}
 }
 
-// addPlain keeps what may be a subscriber's packet on the core network.
-func (c *Capture) addPlain(packet []byte, ip inet.IP) (reason string) {
-	if c.establishes && ip.Fragment == inet.Whole && ip.Length <= lab.MTU && ip.Source.Routable() && ip.Destination.Routable() {
+// addUntunnelled keeps a packet for the PFCP replay, if it may be a subscriber's packet on the core network.
+func (c *Capture) addUntunnelled(packet []byte, ip inet.IP) (reason string) {
+	if c.hasEstablishment && ip.Fragment == inet.Whole && ip.Length <= lab.MTU && ip.Source.Routable() && ip.Destination.Routable() {
 		c.size += int(ip.Length)
 		c.script = append(c.script, step{packet: &userPacket{message: bytes.Clone(packet[:ip.Length]), ip: ip}})
 	}
 	return notTunnelled
 }
 
+// addTunnelled keeps the user packet in a G-PDU. It returns the reason to skip it, if any.
 func (c *Capture) addTunnelled(outer inet.IP, udp inet.UDP) (reason string) {
 	p := userPacket{sender: outer.Source}
 	switch err := p.header.Parse(udp.Payload()); {
@@ -191,9 +199,11 @@ func (c *Capture) addTunnelled(outer inet.IP, udp inet.UDP) (reason string) {
 	case p.ip.Length > lab.MTU:
 		return "larger than the lab's MTU"
 	}
-	p.tunnel, p.message = tunnel{outer.Destination, p.header.TEID}, bytes.Clone(udp.Payload()[:p.header.Size+p.ip.Length])
+	p.tunnel = tunnel{address: outer.Destination, teid: p.header.TEID}
+	p.message = bytes.Clone(udp.Payload()[:p.header.Size+p.ip.Length])
 	binary.BigEndian.PutUint16(p.message[2:], uint16(len(p.message)-gtpu.MinHeaderSize)) // without any padding
-	c.script, c.size = append(c.script, step{packet: &p}), c.size+len(p.message)
+	c.script = append(c.script, step{packet: &p})
+	c.size += len(p.message)
 	if !p.ip.Source.Routable() || !p.ip.Destination.Routable() {
 		return notRoutable
 	}
@@ -201,10 +211,10 @@ func (c *Capture) addTunnelled(outer inet.IP, udp inet.UDP) (reason string) {
 	return ""
 }
 
-// subscribers says for each packet which of its addresses is the subscriber's. A
-// 5G container tells. Else an address that was one before is; else the one
-// address that all the tunnel's packets share; else whoever spoke first.
-func (c *Capture) subscribers() []inet.Addr {
+// ueAddresses guesses, for each of c.packets, which of its two addresses is the UE's. In order, it goes by:
+// the direction in a PDU Session Container; an address already taken for a UE's; a destination that
+// several sources in the tunnel share. Otherwise the source is the UE, as it sent first.
+func (c *Capture) ueAddresses() []inet.Addr {
 	known := map[inet.Addr]bool{}
 	type ends struct {
 		first          *inet.IP
@@ -226,7 +236,8 @@ func (c *Capture) subscribers() []inet.Addr {
 	}
 	ues := make([]inet.Addr, len(c.packets))
 	for i, p := range c.packets {
-		if ues[i] = p.ip.Source; !known[ues[i]] && (known[p.ip.Destination] || tunnels[p.tunnel].severalSources) {
+		ues[i] = p.ip.Source
+		if !known[p.ip.Source] && (known[p.ip.Destination] || tunnels[p.tunnel].severalSources) {
 			ues[i] = p.ip.Destination
 		}
 		known[ues[i]] = true

@@ -9,19 +9,24 @@ import (
 
 // Cost is CPU time for each delivered packet, in nanoseconds.
 type Cost struct {
-	// Machine is all that any core did. On virtual links nothing less is fair, since the
-	// kernel receives a frame, and runs a gateway in XDP, in the time of whoever sent it.
+	// Machine is the busy time of all cores. On virtual links nothing less is fair, since the kernel
+	// receives a frame, and runs an XDP gateway, in the CPU time of the frame's sender.
 	Machine float64 `json:"machine"`
-	// Tester is the part of it in which the simulator made and checked packets.
+	// Tester is the part of Machine in which the simulator built and checked packets.
 	Tester float64 `json:"tester"`
-	// Sending is the part in the simulator's system calls to send, with all that they set off.
+	// Sending is the part of Machine in the simulator's system calls to send, with all the work that they cause.
 	Sending float64 `json:"sending"`
 }
 
-// clocks are the times from which a Cost follows.
-type clocks struct{ wall, sending, machine time.Duration }
+// clocks is a reading of cumulative times. A Cost is computed from the difference of two readings.
+type clocks struct {
+	wall    time.Duration
+	sending time.Duration // in the driver's Send
+	machine time.Duration // busy, summed over all cores
+}
 
-func (e *endpoint) clocks() clocks {
+// readClocks takes a reading. The machine's time stays 0 if there is no /proc.
+func (e *endpoint) readClocks() clocks {
 	c := clocks{wall: e.now(), sending: e.sending}
 	if fs, err := procfs.NewDefaultFS(); err == nil {
 		// The kernel times idleness exactly, but only samples what a busy core does.
@@ -31,8 +36,9 @@ func (e *endpoint) clocks() clocks {
 	return c
 }
 
+// costSince returns the cost of each packet delivered since an earlier reading.
 func (t *Traffic) costSince(before clocks) Cost {
-	now := t.endpoint.clocks()
+	now := t.endpoint.readClocks()
 	machine, sending := now.machine-before.machine, now.sending-before.sending
 	if t.polling {
 		machine -= t.idle

@@ -1,5 +1,3 @@
-// Package sim plays the base stations and the servers around a cluster, and checks
-// every packet that comes out of it.
 package sim
 
 import (
@@ -13,31 +11,31 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// The devices of a testbed's wire, and of a tap.
+// The two devices of a testbed's wire, and of a Tap: towards the base stations, and towards the servers.
 const (
-	ranSide port.ID = iota
-	netSide
+	accessSide port.ID = iota
+	coreSide
 )
 
 const (
 	sentTTL = inet.DefaultTTL
-	// arrivedTTL is what is left after the router and the gateway.
+	// arrivedTTL is what remains after the hops of the lab's router and the gateway.
 	arrivedTTL = sentTTL - 2
 )
 
-// endpoint sends and receives subscribers' packets on a wire. It belongs to one goroutine.
+// endpoint sends and receives subscribers' packets on an access and a core device. It belongs to one goroutine.
 type endpoint struct {
 	driver      port.Driver
 	queue       port.Queue
 	epoch       time.Time
 	reassembler *inet.Reassembler
-	outgoing    [2][]port.Packet
+	outgoing    [2][]port.Packet // frames that wait for flush, by device
 	received    [port.MaxBurst]port.Packet
 	scratch     [2 * lab.MTU]byte
 	ipID        uint32
-	sending     time.Duration // spent in the driver's Send
-	arrival     arrival       // here, as one for each frame would be allocated
-	recorder    *Recorder     // of what reaches the base stations; may be nil
+	sending     time.Duration // the time spent in the driver's Send
+	arrival     arrival       // reused for every frame, to save an allocation
+	recorder    *Recorder     // records what reaches the base stations; may be nil
 }
 
 func newEndpoint(driver port.Driver) *endpoint {
@@ -49,9 +47,11 @@ func newEndpoint(driver port.Driver) *endpoint {
 	}
 }
 
+// now returns the time since the endpoint was made.
 func (e *endpoint) now() time.Duration { return time.Since(e.epoch) }
 
-// sendUplink sends a GTP-U message from a base station. Fill writes it.
+// sendUplink queues a GTP-U message of size bytes from a base station, in fragments if need be.
+// It calls fill to write the message.
 func (e *endpoint) sendUplink(ran, gateway inet.Addr, sourcePort uint16, size int, fill func(message []byte)) {
 	family := ran.Family()
 	packet := e.scratch[:family.HeaderSize()+inet.UDPHeaderSize+size]
@@ -61,74 +61,89 @@ func (e *endpoint) sendUplink(ran, gateway inet.Addr, sourcePort uint16, size in
 	e.ipID++
 	inet.PutIP(packet, ran, gateway, inet.ProtocolUDP, uint16(e.ipID))
 	if len(packet) <= lab.MTU {
-		e.send(ranSide, family, func(b []byte) int { return copy(b, packet) })
+		e.send(accessSide, family, func(b []byte) int { return copy(b, packet) })
 		return
 	}
-	for cutter := inet.NewFragmenter(packet, lab.MTU, e.ipID); !cutter.Done(); {
-		e.send(ranSide, family, cutter.Next)
+	for fragmenter := inet.NewFragmenter(packet, lab.MTU, e.ipID); !fragmenter.Done(); {
+		e.send(accessSide, family, fragmenter.Next)
 	}
 }
 
+// sendDownlink queues an IP packet from a server.
 func (e *endpoint) sendDownlink(family inet.Family, packet []byte) {
-	e.send(netSide, family, func(b []byte) int { return copy(b, packet) })
+	e.send(coreSide, family, func(b []byte) int { return copy(b, packet) })
 }
 
+// send queues a frame, and flushes when a burst is full. It calls write to put the IP packet in
+// a buffer and return its size.
 func (e *endpoint) send(side port.ID, family inet.Family, write func([]byte) int) {
-	frame, _ := e.queue.Allocate() // the pool holds several bursts, and this holds two at most
+	frame, _ := e.queue.Allocate() // cannot fail: the pool holds several bursts, and the endpoint two at most
 	frame.Resize(write(frame.Room()))
 	ethernet := inet.Ethernet{Destination: lab.RouterMAC, Source: lab.SimMAC, Type: family.EtherType()}
 	ethernet.Put(frame.Prepend(inet.EthernetSize)[:inet.EthernetSize])
-	if e.outgoing[side] = append(e.outgoing[side], frame); len(e.outgoing[side]) == port.MaxBurst {
+	e.outgoing[side] = append(e.outgoing[side], frame)
+	if len(e.outgoing[side]) == port.MaxBurst {
 		e.flush()
 	}
 }
 
+// flush sends the queued frames.
 func (e *endpoint) flush() {
 	for side, frames := range e.outgoing {
 		if len(frames) > 0 {
 			begun := e.now()
 			e.queue.Send(port.ID(side), frames)
-			e.outgoing[side], e.sending = frames[:0], e.sending+e.now()-begun
+			e.outgoing[side] = frames[:0]
+			e.sending += e.now() - begun
 		}
 	}
 }
 
-// missed counts the frames that came faster than they were read.
-func (e *endpoint) missed() uint64 { return e.driver.Missed(ranSide) + e.driver.Missed(netSide) }
+// missed returns how many frames were dropped because they came faster than they were read.
+func (e *endpoint) missed() uint64 { return e.driver.Missed(accessSide) + e.driver.Missed(coreSide) }
 
-// arrival is a subscriber's packet that came in, or an End Marker.
+// arrival is a subscriber's packet that the simulator received, or an End Marker.
 type arrival struct {
-	packet []byte
-	// For one that came in a tunnel.
+	packet []byte // the inner packet, if it came in a tunnel
+	// These fields describe the tunnel, if there was one.
 	tunnelled bool
 	outer     inet.IP
 	header    gtpu.Header
-	intact    bool // the tunnel's ports and checksum are right
+	intact    bool // the UDP destination port and checksum are right
 }
 
-// outlet is where a packet leaves the gateway: a tunnel, or if zero, the core network.
-type outlet struct {
-	gateway, station inet.Addr
-	teid             uint32
-	qfi              uint8
-	direction        gtpu.Direction // of the container, which only a QFI calls for
+// egress is where a packet leaves the gateway: a tunnel or, for the zero value, the core network.
+type egress struct {
+	gateway, destination inet.Addr // the tunnel's source and destination
+	teid                 uint32
+	qfi                  uint8
+	direction            gtpu.Direction // in the PDU Session Container, which is present only with a QFI
 }
 
+// clusterAddress returns the cluster's GTP-U address of a family.
 func clusterAddress(family inet.Family) inet.Addr { return inet.AddrFrom(lab.GTPU[family]) }
 
-func (a *arrival) cameBy(o outlet) bool {
+// cameFrom reports whether the packet left the gateway by an egress.
+func (a *arrival) cameFrom(want egress) bool {
 	if !a.tunnelled {
-		return o == outlet{}
+		return want == egress{}
 	}
-	return a.intact && a.header.HasContainer == (o.qfi != 0) &&
-		o == outlet{a.outer.Source, a.outer.Destination, a.header.TEID, a.header.QFI, a.header.Direction}
+	return a.intact && a.header.HasContainer == (want.qfi != 0) &&
+		want == egress{
+			gateway:     a.outer.Source,
+			destination: a.outer.Destination,
+			teid:        a.header.TEID,
+			qfi:         a.header.QFI,
+			direction:   a.header.Direction,
+		}
 }
 
-// poll hands over what has arrived for the station mac, and returns the number of frames.
+// poll receives a burst from each device, and returns the number of frames. It calls handle for each
+// subscriber's packet or End Marker that is addressed to the device's mac. The arrival lasts only for the call.
 func (e *endpoint) poll(mac func(port.ID) inet.MAC, handle func(*arrival)) (frames int) {
-	for _, side := range []port.ID{ranSide, netSide} {
+	for _, side := range []port.ID{accessSide, coreSide} {
 		count := e.queue.Receive(side, e.received[:])
-		var ends [port.MaxBurst]unsafe.Pointer // another core wrote them, and drivers fetch only a frame's start
+		var ends [port.MaxBurst]unsafe.Pointer // another core wrote the frames, and drivers prefetch only their starts
 		for i, frame := range e.received[:count] {
 			ends[i] = unsafe.Add(frame.Start(), frame.Len()-1)
 		}
@@ -140,12 +155,14 @@ func (e *endpoint) poll(mac func(port.ID) inet.MAC, handle func(*arrival)) (fram
 			if ethernet.Destination != mac(side) || !a.outer.Parse(a.packet) {
 				continue
 			}
-			if a.packet = a.packet[:a.outer.Length]; side == ranSide {
-				e.recorder.packet(a.packet)
+			a.packet = a.packet[:a.outer.Length]
+			if side == accessSide {
+				e.recorder.recordPacket(a.packet)
+				if ok := e.decapsulate(a); !ok {
+					continue
+				}
 			}
-			if side == netSide || e.untunnel(a) {
-				handle(a)
-			}
+			handle(a)
 		}
 		e.queue.Free(e.received[:count])
 		frames += count
@@ -153,9 +170,12 @@ func (e *endpoint) poll(mac func(port.ID) inet.MAC, handle func(*arrival)) (fram
 	return frames
 }
 
+// simulatorMAC returns the simulator's Ethernet address, which is the same on both devices.
 func simulatorMAC(port.ID) inet.MAC { return lab.SimMAC }
 
-func (e *endpoint) untunnel(a *arrival) bool {
+// decapsulate replaces a.packet with the packet in its GTP-U tunnel, after reassembly if need be.
+// It reports false unless that yields a complete G-PDU or End Marker.
+func (e *endpoint) decapsulate(a *arrival) bool {
 	payload := a.outer.Payload(a.packet)
 	if a.outer.Fragment != inet.Whole {
 		payload, _ = e.reassembler.Add(a.outer.Piece(a.packet), payload, e.now())
@@ -165,6 +185,8 @@ func (e *endpoint) untunnel(a *arrival) bool {
 		a.header.Type != gtpu.GPDU && a.header.Type != gtpu.EndMarker {
 		return false
 	}
-	a.packet, a.tunnelled, a.intact = a.header.Payload(udp.Payload()), true, udp.DestinationPort() == gtpu.Port && udp.ChecksumOK(&a.outer)
+	a.packet = a.header.Payload(udp.Payload())
+	a.tunnelled = true
+	a.intact = udp.DestinationPort() == gtpu.Port && udp.ChecksumOK(&a.outer)
 	return true
 }

@@ -14,13 +14,14 @@ type Latency struct {
 	Max  float64 `json:"max"`
 }
 
-// histogram buckets a delay by the top bits of its floating-point form: the
+// histogram counts delays. A delay's bucket is the top bits of its float32 form: the
 // exponent, and six bits of the mantissa.
 type histogram struct {
 	counts [1 << 14]uint64
 	total  uint64
 }
 
+// droppedBits is how many low bits of the mantissa a bucket ignores.
 const droppedBits = 23 - 6
 
 func (h *histogram) add(delay time.Duration) {
@@ -28,10 +29,12 @@ func (h *histogram) add(delay time.Duration) {
 	h.total++
 }
 
+// percentile returns the delay, in microseconds, that a fraction of the delays do not exceed.
 func (h *histogram) percentile(fraction float64) float64 {
 	rank, seen := uint64(math.Ceil(fraction*float64(h.total))), uint64(0)
 	for bucket, count := range h.counts {
-		if seen += count; seen >= rank {
+		seen += count
+		if seen >= rank {
 			return math.Round(float64(math.Float32frombits(uint32(bucket)<<droppedBits))/100) / 10
 		}
 	}
@@ -39,5 +42,5 @@ func (h *histogram) percentile(fraction float64) float64 {
 }
 
 func (h *histogram) summary() Latency {
-	return Latency{h.percentile(0.5), h.percentile(0.9), h.percentile(0.99), h.percentile(0.999), h.percentile(1)}
+	return Latency{P50: h.percentile(0.5), P90: h.percentile(0.9), P99: h.percentile(0.99), P999: h.percentile(0.999), Max: h.percentile(1)}
 }

@@ -15,12 +15,13 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
+// minSize is the smallest packet size that can be asked for, in bytes.
 const minSize = 64
 
-// Flood is a rate that no sender reaches.
+// Flood is a rate that no sender reaches, so packets go as fast as they can be sent.
 const Flood = 1_000_000_000
 
-// directions lists, for each name, the ways that packets take in turn.
+// directions gives, for each value of Options.Direction, the two directions between which packets alternate.
 var directions = map[string][2]gtpu.Direction{
 	"":         {gtpu.Downlink, gtpu.Uplink},
 	"both":     {gtpu.Downlink, gtpu.Uplink},
@@ -28,27 +29,28 @@ var directions = map[string][2]gtpu.Direction{
 	"uplink":   {gtpu.Uplink, gtpu.Uplink},
 }
 
-// Options describe a population and its traffic.
+// Options describe a Load: its subscribers and their traffic.
 type Options struct {
 	Sessions int
 	// Rate is packets a second, both directions together. With 0, packets go as
 	// fast as they come back.
 	Rate int
-	// Size is the subscribers' IP packets' in bytes, or "imix".
+	// Size is the size of the subscribers' IP packets in bytes, or "imix".
 	Size string
 	// Direction is downlink, uplink, or by default both.
 	Direction string
-	// Zipf, if not 0, is the exponent by which few subscribers get most packets.
+	// Zipf, if not 0, is the exponent of a Zipf distribution, by which few subscribers get most packets.
 	Zipf float64
 	// Churn is how many sessions a second are deleted and added anew.
 	Churn int
 	// Family is ipv4, ipv6 or mixed.
 	Family string
-	// QFI, if not 0, is every session's. Otherwise they differ, and a third have none, as in LTE.
+	// QFI, if not 0, is the QFI of every session. Otherwise QFIs vary, and a third of the sessions
+	// have none, as in LTE.
 	QFI uint8
 	// Timeline keeps counts for each millisecond.
 	Timeline bool
-	// PFCP, if it has a gateway, makes the sessions in place of the cluster's API.
+	// PFCP, if it names a gateway, has the sessions made over PFCP and not through the cluster's API.
 	PFCP PFCPOptions
 }
 
@@ -77,6 +79,7 @@ func (o Options) Check() error {
 	return err
 }
 
+// sizes returns the packet sizes from which each packet's size is drawn at random.
 func (o Options) sizes() ([]uint16, error) {
 	if o.Size == "imix" {
 		return []uint16{64, 64, 64, 64, 64, 64, 64, 576, 576, 576, 576, 1500}, nil
@@ -88,32 +91,37 @@ func (o Options) sizes() ([]uint16, error) {
 	return []uint16{uint16(size)}, nil
 }
 
-func (o Options) population() []subscriber {
+// newSubscribers returns the subscribers, with no sessions yet.
+func (o Options) newSubscribers() []subscriber {
 	subscribers := make([]subscriber, o.Sessions)
 	for i := range subscribers {
 		s := &subscribers[i]
-		s.who = profileOf(i, o.Family)
-		s.who.qfi = cmp.Or(o.QFI, s.who.qfi)
+		s.profile = profileOf(i, o.Family)
+		s.profile.qfi = cmp.Or(o.QFI, s.profile.qfi)
 	}
 	return subscribers
 }
 
-// control makes and ends a Load's sessions: an operator, or an SMF.
-type control interface {
+// sessionControl creates and deletes a Load's sessions. It is an apiControl or an SMF.
+type sessionControl interface {
+	// create gives every subscriber its first session.
 	create(ctx context.Context) error
-	// replace runs beside the traffic, which leaves these subscribers' grants alone.
+	// replace deletes the sessions of some subscribers, and creates new ones. It runs concurrently
+	// with the traffic, which does not change these subscribers' sessions meanwhile.
 	replace(ctx context.Context, indices []int) replacement
+	// missing implements Load.Missing.
 	missing(ctx context.Context) (int, error)
+	// close disconnects from the gateway, after deleting the sessions if asked to.
 	close(deleting bool) error
 }
 
 // Load is a population of subscribers with sessions in a gateway.
 type Load struct {
 	options     Options
-	control     control
+	control     sessionControl
 	endpoint    *endpoint
 	subscribers []subscriber
-	popularity  []float64 // cumulative, for Zipf
+	popularity  []float64 // the subscribers' cumulative Zipf weights; nil for a uniform choice
 
 	// SMF is nil unless the sessions are made over PFCP.
 	SMF *SMF
@@ -121,18 +129,18 @@ type Load struct {
 	SetupTime time.Duration
 }
 
-// NewLoad creates the sessions.
+// NewLoad creates the subscribers' sessions in the gateway, and attaches to the testbed's network.
 func NewLoad(ctx context.Context, testbed lab.Testbed, options Options) (*Load, error) {
 	if err := options.Check(); err != nil {
 		return nil, err
 	}
-	l := &Load{options: options, subscribers: options.population()}
+	l := &Load{options: options, subscribers: options.newSubscribers()}
 	var err error
 	if options.PFCP.Gateway.IsValid() {
 		l.SMF, err = newSMF(ctx, testbed, l)
 		l.control = l.SMF
 	} else {
-		l.control, err = newOperator(ctx, testbed, l)
+		l.control, err = newAPIControl(ctx, testbed, l)
 	}
 	if err != nil {
 		return nil, err
@@ -147,17 +155,18 @@ func NewLoad(ctx context.Context, testbed lab.Testbed, options Options) (*Load, 
 	begun := time.Now()
 	err = l.control.create(ctx)
 	l.SetupTime = time.Since(begun)
-	if err == nil {
-		driver, openErr := testbed.OpenWire()
-		if err = openErr; err == nil {
-			l.endpoint = newEndpoint(driver)
-			return l, nil
-		}
+	if err != nil {
+		return nil, errors.Join(err, l.Close(true))
 	}
-	return nil, errors.Join(err, l.Close(true))
+	driver, err := testbed.OpenWire()
+	if err != nil {
+		return nil, errors.Join(err, l.Close(true))
+	}
+	l.endpoint = newEndpoint(driver)
+	return l, nil
 }
 
-// IDs lists the sessions' IDs. Traffic must not be churning them.
+// IDs lists the IDs of the API sessions. It must not be called while traffic with churn runs.
 func (l *Load) IDs() []string {
 	ids := make([]string, len(l.subscribers))
 	for i := range ids {
@@ -178,7 +187,8 @@ func (l *Load) Close(deleting bool) error {
 	return err
 }
 
-func (l *Load) pick() int {
+// pickSubscriber draws the index of the next packet's subscriber.
+func (l *Load) pickSubscriber() int {
 	if l.popularity == nil {
 		return rand.IntN(len(l.subscribers))
 	}

@@ -11,45 +11,45 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// maxLoops is how many sessions a packet may pass through.
+// maxLoops is how many sessions a packet may pass through, by tunnels that lead back to the cluster.
 const maxLoops = 4
 
-// model is the plain twin of a gateway: it works out where the rules send a packet.
-// It knows nothing of rates and quotas.
+// model is a reference implementation of a gateway: it works out where the sessions' rules send
+// a packet. It knows nothing of rates and quotas.
 type model struct {
-	byTEID    map[uint32]*ruleSet
-	byAddress map[inet.Addr]*ruleSet
+	byTEID    map[uint32]*modelSession
+	byAddress map[inet.Addr]*modelSession // by the UE's IPv4 address or IPv6 /64
 }
 
-// transit is a packet on its way into a session.
-type transit struct {
+// modelPacket is a user packet as it enters a session.
+type modelPacket struct {
 	packet []byte
 	ip     inet.IP
-	teid   uint32 // 0 from the core network
+	teid   uint32 // 0 if the packet comes from the core network
 	qfi    uint8
-	hops   uint8 // that it has lost so far
+	hops   uint8 // by how much its TTL should have fallen so far
 }
 
-// fate is what becomes of a packet: it leaves, it is held, or neither and it is dropped.
-type fate struct {
-	transit
-	leaves bool
-	outlet outlet
-	heldBy *ruleSet
-	pages  bool
+// outcome is what the model predicts for a packet: it leaves the gateway, is buffered, or else is dropped.
+type outcome struct {
+	modelPacket
+	leaves     bool
+	egress     egress        // where it leaves
+	bufferedBy *modelSession // the session that buffers it, or nil
+	notifies   bool          // buffering it calls for a Downlink Data Report
 }
 
-func (f fate) dropped() bool { return !f.leaves && f.heldBy == nil }
+func (o outcome) dropped() bool { return !o.leaves && o.bufferedBy == nil }
 
-// arriving is the packet as it reaches the simulator.
-func (f fate) arriving() []byte {
-	packet := bytes.Clone(f.packet)
-	setTTL(packet, f.ip.Family, f.ip.TTL-f.hops)
+// expectedPacket returns the packet as it should reach the simulator.
+func (o outcome) expectedPacket() []byte {
+	packet := bytes.Clone(o.packet)
+	setTTL(packet, o.ip.Family, o.ip.TTL-o.hops)
 	return packet
 }
 
-// list makes a session's tunnels and addresses lead to it.
-func (m *model) list(s *ruleSet) {
+// register lets the model find a session by its TEIDs and UE addresses.
+func (m *model) register(s *modelSession) {
 	for _, pdr := range s.pdrs {
 		if t := pdr.tunnel(); t.IsValid() {
 			m.byTEID[t.TEID] = s
@@ -60,65 +60,72 @@ func (m *model) list(s *ruleSet) {
 	}
 }
 
-// next is the session that a tunnel leads to, if it ends at the cluster itself.
-func (m *model) next(end tunnel) (s *ruleSet, loops bool) {
-	if end.endpoint != clusterAddress(end.endpoint.Family()) {
+// sessionBehind reports whether a tunnel loops back to the cluster, and returns the session that
+// it then leads to, which may be nil.
+func (m *model) sessionBehind(end tunnel) (s *modelSession, loops bool) {
+	if end.address != clusterAddress(end.address.Family()) {
 		return nil, false
 	}
 	return m.byTEID[end.teid], true
 }
 
-// trace follows a packet, and changes nothing.
-func (m *model) trace(t transit) fate {
-	s := m.byTEID[t.teid]
-	if t.teid == 0 {
-		s = m.byAddress[prefixOf(t.ip.Destination)]
+// trace predicts the outcome of a packet that enters the cluster. It changes nothing.
+func (m *model) trace(pkt modelPacket) outcome {
+	s := m.byTEID[pkt.teid]
+	if pkt.teid == 0 {
+		s = m.byAddress[prefixOf(pkt.ip.Destination)]
 	}
-	return m.through(s, t, maxLoops)
+	return m.traceSession(s, pkt, maxLoops)
 }
 
-func (m *model) through(s *ruleSet, t transit, loopsLeft int) fate {
+// traceSession applies a session's rules to a packet, and follows it into any further session.
+func (m *model) traceSession(s *modelSession, pkt modelPacket, loopsLeft int) outcome {
 	if s == nil || loopsLeft == 0 {
-		return fate{}
+		return outcome{}
 	}
-	pdr := s.detect(&t)
+	pdr := s.matchPDR(&pkt)
 	far := s.fars[string(pdr.get(ie.FARID))]
-	qfi, open := s.enforce(pdr)
-	end, tunnelled := far.farEnd()
-	// An old free5GC names no destination, and means the other side.
+	qfi, open := s.applyQERs(pdr)
+	end, tunnelled := far.outerTunnel()
+	// An old free5GC sends no Destination Interface, and means the side opposite the source.
 	towards := far.get(ie.DestinationInterface)
 	toAccess := towards == nil && !pdr.uplink() || towards != nil && towards.Octet(0)&0xf == ie.DstInterfaceAccess
-	switch action := far.action(); {
+	switch action := far.applyAction(); {
 	case pdr == nil || !open || action&(smf.Forward|smf.Buffer) == 0:
-		return fate{}
+		return outcome{}
 	case action&smf.Buffer != 0 || toAccess && !tunnelled:
-		return fate{transit: t, heldBy: s, pages: action&smf.Notify != 0 && !pdr.uplink()}
+		return outcome{modelPacket: pkt, bufferedBy: s, notifies: action&smf.Notify != 0 && !pdr.uplink()}
 	case !tunnelled:
-		t.hops += 2 // the gateway's, and the router's
-		return fate{transit: t, leaves: t.teid != 0 && t.ip.Source.Routable() && t.ip.Destination == serverAddress(t.ip.Family)}
-	case t.teid == 0:
-		t.hops += 2
+		pkt.hops += 2 // one for the gateway, and one for the lab's router
+		return outcome{
+			modelPacket: pkt,
+			leaves:      pkt.teid != 0 && pkt.ip.Source.Routable() && pkt.ip.Destination == serverAddress(pkt.ip.Family),
+		}
+	case pkt.teid == 0:
+		pkt.hops += 2
 	}
-	if t.teid, t.qfi = end.teid, cmp.Or(qfi, t.qfi); towards.Octet(0)&0xf == ie.DstInterfaceCPFunction {
-		t.qfi = 0
+	pkt.teid = end.teid
+	pkt.qfi = cmp.Or(qfi, pkt.qfi)
+	if towards.Octet(0)&0xf == ie.DstInterfaceCPFunction {
+		pkt.qfi = 0
 	}
-	if next, loops := m.next(end); loops {
-		return m.through(next, t, loopsLeft-1)
+	if next, loops := m.sessionBehind(end); loops {
+		return m.traceSession(next, pkt, loopsLeft-1)
 	}
-	way := outlet{gateway: clusterAddress(end.endpoint.Family()), station: end.endpoint, teid: t.teid, qfi: t.qfi}
-	if t.qfi != 0 && !toAccess {
-		way.direction = gtpu.Uplink
+	exit := egress{gateway: clusterAddress(end.address.Family()), destination: end.address, teid: pkt.teid, qfi: pkt.qfi}
+	if pkt.qfi != 0 && !toAccess {
+		exit.direction = gtpu.Uplink
 	}
-	return fate{transit: t, leaves: true, outlet: way}
+	return outcome{modelPacket: pkt, leaves: true, egress: exit}
 }
 
-// subscriberOf returns the addresses of a session's subscriber. An SGW-U's session
-// has none, but leads to one that does.
-func (m *model) subscriberOf(s *ruleSet) []inet.Addr {
+// ueAddresses returns the addresses of a session's UE. An SGW-U's session names none, so they
+// are taken from the session that its tunnel leads to.
+func (m *model) ueAddresses(s *modelSession) []inet.Addr {
 	addresses := s.addresses()
 	for _, far := range s.fars {
-		end, _ := far.farEnd()
-		if next, _ := m.next(end); next != nil && len(addresses) == 0 {
+		end, _ := far.outerTunnel()
+		if next, _ := m.sessionBehind(end); next != nil && len(addresses) == 0 {
 			addresses = next.addresses()
 		}
 	}

@@ -11,79 +11,87 @@ import (
 )
 
 const (
-	// sleepers are enough for every node of a small cluster to have some.
-	sleepers = 16
-	// reportPatience lets a gateway repeat a report a few times.
-	reportPatience = 10 * time.Second
+	// idleUECount is enough for every node of a small cluster to handle some idle UEs.
+	idleUECount = 16
+	// reportTimeout gives a gateway time to retransmit a report a few times.
+	reportTimeout = 10 * time.Second
 )
 
-// Sleepers are idle subscribers beside a Load's.
+// Sleepers are extra UEs, beside a Load's subscribers, whose sessions are idle. They test
+// buffering and paging.
 type Sleepers struct {
 	smf      *SMF
-	sessions [sleepers]*smf.Session
+	sessions [idleUECount]*smf.Session
 }
 
-// Paging is what became of one downlink packet for each idle subscriber.
+// Paging is the result of sending one downlink packet to each idle UE.
 type Paging struct {
 	Idle      int `json:"idle"`
-	Paged     int `json:"paged"`
-	Delivered int `json:"delivered"`
+	Paged     int `json:"paged"`     // UEs for which a Downlink Data Report came
+	Delivered int `json:"delivered"` // buffered packets that arrived after the UE was activated
 }
 
-func sleeper(i int) (index int, who profile) {
+// idleUE returns the subscriber index and the profile of the i-th idle UE.
+func idleUE(i int) (index int, profile ueProfile) {
 	return MaxSessions + i, profileOf(MaxSessions+i, "ipv4")
 }
 
-// Sleep attaches a few more subscribers, and lets them go idle.
+// Sleep establishes sessions for a few extra UEs, and makes them idle.
 func (s *SMF) Sleep(ctx context.Context) (*Sleepers, error) {
-	z := &Sleepers{smf: s}
-	return z, concurrently(ctx, sleepers, outstanding, func(ctx context.Context, i int) error {
-		index, who := sleeper(i)
-		session := who.idleSession(s.client, index, 0)
-		session.Downlink, z.sessions[i] = smf.TunnelAt(who.ran.Netip(), downlinkTEID(index, 0)), session
+	ues := &Sleepers{smf: s}
+	err := concurrently(ctx, idleUECount, outstandingRequests, func(ctx context.Context, i int) error {
+		index, profile := idleUE(i)
+		session := profile.idleSession(s.client, index, 0)
+		session.Downlink = smf.TunnelAt(profile.ran.Netip(), downlinkTEID(index, 0))
+		ues.sessions[i] = session
 		_, err := s.client.Establish(ctx, session)
 		if err == nil {
 			_, err = s.client.Idle(ctx, session)
 		}
 		return err
 	})
+	return ues, err
 }
 
-// Page sends each a packet, gives those that the gateway then reports a new tunnel,
-// looks for the packet there, and deletes them. The Load's traffic must have stopped.
-func (z *Sleepers) Page(ctx context.Context) (result Paging, err error) {
-	client, wire := z.smf.client, newChecker(z.smf.load.endpoint)
+// Page sends each idle UE a packet. It activates each UE that the gateway then reports, with a new tunnel,
+// and expects the packet there. Last, it deletes the sessions. The Load's traffic must have stopped.
+func (ues *Sleepers) Page(ctx context.Context) (result Paging, err error) {
+	client, checker := ues.smf.client, newChecker(ues.smf.load.endpoint)
 	packets := map[uint64][]byte{}
-	for i, session := range z.sessions {
-		index, who := sleeper(i)
-		packets[session.SEID] = probe{subscriber: uint32(index), size: minSize}.put(make([]byte, minSize), &who, sentTTL)
-		wire.endpoint.sendDownlink(inet.V4, packets[session.SEID])
+	for i, session := range ues.sessions {
+		index, profile := idleUE(i)
+		packets[session.SEID] = probe{subscriber: uint32(index), size: minSize}.put(make([]byte, minSize), &profile, sentTTL)
+		checker.endpoint.sendDownlink(inet.V4, packets[session.SEID])
 	}
-	wire.endpoint.flush()
-	paged := z.awaitPages(ctx)
-	for i, session := range z.sessions {
-		if index, who := sleeper(i); paged[session.SEID] && err == nil {
+	checker.endpoint.flush()
+	paged := ues.awaitReports(ctx)
+	for i, session := range ues.sessions {
+		if index, profile := idleUE(i); paged[session.SEID] && err == nil {
 			packet, teid := packets[session.SEID], downlinkTEID(index, 1)
 			setTTL(packet, inet.V4, arrivedTTL)
-			wire.expect(packet, outlet{inet.AddrFrom(session.Uplink.V4), who.ran, teid, who.qfi, gtpu.Downlink})
-			_, err = client.Activate(ctx, session, smf.TunnelAt(who.ran.Netip(), teid))
+			checker.expect(packet, egress{
+				gateway: inet.AddrFrom(session.Uplink.V4), destination: profile.ran, teid: teid, qfi: profile.qfi, direction: gtpu.Downlink,
+			})
+			_, err = client.Activate(ctx, session, smf.TunnelAt(profile.ran.Netip(), teid))
 		}
 	}
-	wire.awaitAtMost(0)
-	return Paging{sleepers, len(paged), int(wire.tally().Delivered)}, errors.Join(err,
-		concurrently(ctx, sleepers, outstanding, func(ctx context.Context, i int) error {
-			_, err := client.Delete(ctx, z.sessions[i])
-			return err
-		}))
+	checker.awaitAtMost(0)
+	result = Paging{Idle: idleUECount, Paged: len(paged), Delivered: int(checker.tally().Delivered)}
+	deleteErr := concurrently(ctx, idleUECount, outstandingRequests, func(ctx context.Context, i int) error {
+		_, err := client.Delete(ctx, ues.sessions[i])
+		return err
+	})
+	return result, errors.Join(err, deleteErr)
 }
 
-func (z *Sleepers) awaitPages(ctx context.Context) map[uint64]bool {
-	ctx, cancel := context.WithTimeout(ctx, reportPatience)
+// awaitReports waits for each idle UE's Downlink Data Report, and returns the SEIDs reported in time.
+func (ues *Sleepers) awaitReports(ctx context.Context) map[uint64]bool {
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
 	defer cancel()
 	paged := map[uint64]bool{}
-	for len(paged) < sleepers && ctx.Err() == nil {
+	for len(paged) < idleUECount && ctx.Err() == nil {
 		select {
-		case seid := <-z.smf.pages:
+		case seid := <-ues.smf.dataReports:
 			paged[seid] = true
 		case <-ctx.Done():
 		}

@@ -21,19 +21,19 @@ func tunnelAt(text string, teid uint32) smf.Tunnel {
 	return smf.TunnelAt(netip.MustParseAddr(text), teid)
 }
 
-// silentPeer has a socket, but sends nothing.
-func silentPeer(t testing.TB) *peer {
+// silentSMF returns an SMF that has a socket, but sends nothing.
+func silentSMF(t testing.TB) *replaySMF {
 	socket, err := inet.Listen(netip.MustParseAddrPort("127.0.0.1:0"), nil)
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &peer{client: smf.New(socket, smf.Options{}), sessions: map[uint64]*ruleSet{}, bySEID: map[uint64]*ruleSet{}}
+	p := &replaySMF{client: smf.New(socket, smf.Options{}), sessions: map[uint64]*modelSession{}, bySEID: map[uint64]*modelSession{}}
 	t.Cleanup(func() { _ = p.client.Close() })
 	return p
 }
 
-// establishment is an Open5GS session at addresses that are not the lab's.
-func establishment(p *peer, gateway string) []byte {
+// establishment returns the request for an Open5GS session, at addresses that are not the lab's.
+func establishment(p *replaySMF, gateway string) []byte {
 	return smf.Marshal(message.MsgTypeSessionEstablishmentRequest, 0, 1, p.client.Establishment(&smf.Session{
 		SEID: 1, IPv4: netip.MustParseAddr("10.45.0.2"), QFI: 5, Uplink: tunnelAt(gateway, 1), Advertisements: tunnelAt(gateway, 2),
 		Downlink: tunnelAt("192.0.2.100", 1), Solicitations: tunnelAt("192.0.2.101", 1),
@@ -41,32 +41,32 @@ func establishment(p *peer, gateway string) []byte {
 }
 
 // establish takes a recorded request into the model, as if the cluster had accepted it.
-func (p *player) establish(t testing.TB, from *peer, datagram []byte) (translated []byte, s *ruleSet) {
+func (p *pfcpReplay) establish(t testing.TB, from *replaySMF, datagram []byte) (translated []byte, s *modelSession) {
 	recorded, _ := smf.Parse(datagram)
-	(&conversation{gateways: p.atlas.gateways}).learnGateways(recorded.Elements)
-	request, err := smf.Parse(p.atlas.translate(from, recorded))
+	(&pfcpCapture{gateways: p.addresses.gateways}).learnGateways(recorded.Elements)
+	request, err := smf.Parse(p.addresses.translate(from, recorded))
 	if err != nil {
 		t.Fatal(err)
 	}
-	s = from.begin(1, 1)
+	s = from.addSession(1, 1)
 	s.apply(request, &smf.Message{})
-	p.model.list(s)
+	p.model.register(s)
 	return request.Raw, s
 }
 
-func testPlayer() *player { return (&Capture{conversation: newConversation()}).newPlayer() }
+func testReplay() *pfcpReplay { return (&Capture{pfcpCapture: newPFCPCapture()}).newPFCPReplay() }
 
-func packetBetween(source, destination inet.Addr, protocol uint8, teid uint32) transit {
-	t := transit{packet: make([]byte, minSize), teid: teid}
-	inet.PutIP(t.packet, source, destination, protocol, 0)
-	t.ip.Parse(t.packet)
-	return t
+func packetBetween(source, destination inet.Addr, protocol uint8, teid uint32) modelPacket {
+	pkt := modelPacket{packet: make([]byte, minSize), teid: teid}
+	inet.PutIP(pkt.packet, source, destination, protocol, 0)
+	pkt.ip.Parse(pkt.packet)
+	return pkt
 }
 
 func TestRecordedGatewaysAreKeptApartAndOutOfTheLab(t *testing.T) {
-	p := testPlayer()
+	p := testReplay()
 	for _, gateway := range []string{"192.0.2.1", "192.0.2.2"} {
-		from := silentPeer(t)
+		from := silentSMF(t)
 		translated, _ := p.establish(t, from, establishment(from, gateway))
 		if bytes.Contains(translated, []byte{192, 0, 2}) || bytes.Contains(translated, []byte{10, 45, 0, 2}) {
 			t.Errorf("a recorded address is left in %x", translated)
@@ -78,32 +78,32 @@ func TestRecordedGatewaysAreKeptApartAndOutOfTheLab(t *testing.T) {
 }
 
 func TestTheModelFollowsTheRules(t *testing.T) {
-	p, from := testPlayer(), silentPeer(t)
+	p, from := testReplay(), silentSMF(t)
 	_, s := p.establish(t, from, establishment(from, "192.0.2.1"))
-	ue, server, uplink := s.addresses()[0], serverAddress(inet.V4), p.atlas.teids[tunnel{address("192.0.2.1"), 1}]
-	to := func(recorded string, qfi uint8) outlet {
-		end := endsOf(p.atlas.tunnel(tunnelAt(recorded, 1)))[0]
-		return outlet{clusterAddress(inet.V4), end.endpoint, end.teid, qfi, gtpu.Downlink}
+	ue, server, uplink := s.addresses()[0], serverAddress(inet.V4), p.addresses.teids[tunnel{address("192.0.2.1"), 1}]
+	to := func(recorded string, qfi uint8) egress {
+		end := splitByAddress(p.addresses.mapTunnel(tunnelAt(recorded, 1)))[0]
+		return egress{clusterAddress(inet.V4), end.address, end.teid, qfi, gtpu.Downlink}
 	}
 	downlink := packetBetween(server, ue, inet.ProtocolUDP, 0)
 	for name, c := range map[string]struct {
-		transit
+		modelPacket
 		leaves bool
-		outlet outlet
+		outlet egress
 	}{
 		"downlink":     {downlink, true, to("192.0.2.100", 5)},
-		"uplink":       {packetBetween(ue, server, inet.ProtocolUDP, uplink), true, outlet{}},
+		"uplink":       {packetBetween(ue, server, inet.ProtocolUDP, uplink), true, egress{}},
 		"solicitation": {packetBetween(address("fe80::2"), address("ff02::2"), inet.ProtocolICMPv6, uplink), true, to("192.0.2.101", 0)},
-		"spoofed":      {packetBetween(server, server, inet.ProtocolUDP, uplink), false, outlet{}},
-		"no tunnel":    {packetBetween(ue, server, inet.ProtocolUDP, 99), false, outlet{}},
+		"spoofed":      {packetBetween(server, server, inet.ProtocolUDP, uplink), false, egress{}},
+		"no tunnel":    {packetBetween(ue, server, inet.ProtocolUDP, 99), false, egress{}},
 	} {
-		if f := p.model.trace(c.transit); f.leaves != c.leaves || f.outlet != c.outlet {
+		if f := p.model.trace(c.modelPacket); f.leaves != c.leaves || f.egress != c.outlet {
 			t.Errorf("%s: %+v", name, f)
 		}
 	}
 	idle := smf.Encode(ie.NewUpdateFAR(ie.NewFARID(smf.DownlinkFAR), ie.NewApplyAction(smf.Buffer|smf.Notify)))
 	s.apply(&smf.Message{Elements: idle}, &smf.Message{})
-	if f := p.model.trace(downlink); f.heldBy != s || !f.pages {
+	if f := p.model.trace(downlink); f.bufferedBy != s || !f.notifies {
 		t.Errorf("idle: %+v", f)
 	}
 }
@@ -128,7 +128,7 @@ func TestFilters(t *testing.T) {
 	}
 }
 
-func TestTheLedgerCatchesWrongUsage(t *testing.T) {
+func TestWrongUsageIsCaught(t *testing.T) {
 	for name, c := range map[string]struct{ uplink, downlink, over, under uint64 }{
 		"as delivered": {100, 150, 0, 0},
 		"as sent":      {100, 200, 0, 0},
@@ -136,8 +136,8 @@ func TestTheLedgerCatchesWrongUsage(t *testing.T) {
 		"swapped":      {200, 100, 1, 0},
 		"too little":   {100, 149, 0, 1},
 	} {
-		l := ledger{reported: make([]smf.Volume, 1)}
-		l.credit(&smf.Message{SEID: uint64(downlinkTEID(0, 3)), Elements: smf.Encode(
+		l := usageTotals{reported: make([]smf.Volume, 1)}
+		l.add(&smf.Message{SEID: uint64(downlinkTEID(0, 3)), Elements: smf.Encode(
 			ie.NewUsageReportWithinSessionDeletionResponse(
 				ie.NewVolumeMeasurement(7, c.uplink+c.downlink, c.uplink, c.downlink, 0, 0, 0),
 			),
@@ -150,21 +150,21 @@ func TestTheLedgerCatchesWrongUsage(t *testing.T) {
 }
 
 func FuzzRecordedRequest(f *testing.F) {
-	from := silentPeer(f)
+	from := silentSMF(f)
 	f.Add(establishment(from, "192.0.2.1"))
 	f.Add(establishment(from, "2001:db8:ffff::1"))
 	f.Fuzz(func(t *testing.T, datagram []byte) {
 		if _, err := smf.Parse(datagram); err != nil || len(datagram) > lab.MTU {
 			return
 		}
-		p := testPlayer()
+		p := testReplay()
 		_, s := p.establish(t, from, datagram)
 		for _, far := range s.fars {
-			if end, ok := far.farEnd(); ok && !slices.Contains(slices.Concat(lab.SimRAN, lab.GTPU), end.endpoint.Netip()) {
-				t.Errorf("the cluster would send to %v", end.endpoint)
+			if end, ok := far.outerTunnel(); ok && !slices.Contains(slices.Concat(lab.SimRAN, lab.GTPU), end.address.Netip()) {
+				t.Errorf("the cluster would send to %v", end.address)
 			}
 		}
-		for _, ue := range p.model.subscriberOf(s) {
+		for _, ue := range p.model.ueAddresses(s) {
 			for _, pdr := range s.pdrs {
 				p.model.trace(packetBetween(ue, ue, inet.ProtocolUDP, pdr.tunnel().TEID))
 			}

@@ -22,35 +22,37 @@ type Recorder struct {
 	err    error
 }
 
-// NewRecorder writes the file's header.
+// NewRecorder returns a Recorder that writes to w, and writes the file's header.
 func NewRecorder(w io.Writer) *Recorder {
 	writer := pcapgo.NewWriter(w)
 	return &Recorder{writer: writer, err: writer.WriteFileHeader(maxFrame, layers.LinkTypeRaw)}
 }
 
-// Err is the first error in writing.
+// Err returns the first error in writing, if any.
 func (r *Recorder) Err() error {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	return r.err
 }
 
-func (r *Recorder) packet(packet []byte) {
+// recordPacket writes an IP packet.
+func (r *Recorder) recordPacket(packet []byte) {
 	if r == nil {
 		return
 	}
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	info := gopacket.CaptureInfo{Timestamp: time.Now(), CaptureLength: len(packet), Length: len(packet)}
-	r.err = cmp.Or(r.err, r.writer.WritePacket(info, packet))
+	err := r.writer.WritePacket(info, packet)
+	r.err = cmp.Or(r.err, err)
 }
 
-// datagram makes up the headers that a socket has taken off.
-func (r *Recorder) datagram(from, to netip.AddrPort, payload []byte) {
+// recordDatagram writes a UDP payload, behind IP and UDP headers like those that the socket removed.
+func (r *Recorder) recordDatagram(from, to netip.AddrPort, payload []byte) {
 	source, destination := inet.AddrFrom(from.Addr()), inet.AddrFrom(to.Addr())
 	headerSize := destination.Family().HeaderSize()
 	packet := append(make([]byte, headerSize+inet.UDPHeaderSize), payload...)
 	inet.PutUDP(packet[headerSize:], from.Port(), to.Port()).Seal(source, destination)
 	inet.PutIP(packet, source, destination, inet.ProtocolUDP, 0)
-	r.packet(packet)
+	r.recordPacket(packet)
 }

@@ -15,14 +15,14 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// ReplayResult is what became of a capture.
+// ReplayResult is the result of replaying a capture.
 type ReplayResult struct {
 	Tally
 	Frames      int       `json:"frames"`
 	UserPackets int       `json:"user_packets"`
 	Sessions    int       `json:"sessions"`
 	Skipped     []Skipped `json:"skipped"`
-	// PFCP is nil unless a conversation was played.
+	// PFCP is nil unless the capture's PFCP requests were replayed.
 	PFCP *Played `json:"pfcp,omitempty"`
 }
 
@@ -32,32 +32,32 @@ type Skipped struct {
 	Packets int    `json:"packets"`
 }
 
-// Empty reports whether there is nothing to replay.
+// Empty reports whether the capture has no user packet that Replay could send.
 func (c *Capture) Empty() bool { return len(c.packets) == 0 }
 
-// Summary is the result before anything is sent.
+// Summary returns the part of the result that is known before anything is sent.
 func (c *Capture) Summary() ReplayResult {
 	return ReplayResult{Frames: c.Frames, UserPackets: len(c.packets), Skipped: listSkipped(c.Skipped)}
 }
 
+// listSkipped turns counts by reason into a sorted list, which is never nil.
 func listSkipped(counts map[string]int) []Skipped {
 	list := []Skipped{}
 	for _, reason := range slices.Sorted(maps.Keys(counts)) {
-		list = append(list, Skipped{reason, counts[reason]})
+		list = append(list, Skipped{Reason: reason, Packets: counts[reason]})
 	}
 	return list
 }
 
-// replayed is a subscriber of the capture, in the lab.
-type replayed struct {
+// replayUE is a UE of the capture, with its addresses and its API session in the lab.
+type replayUE struct {
 	ue, ran inet.Addr
 	session *api.Session
 }
 
-// Replay sends each user packet through the cluster twice: the way it went, and
-// with its addresses swapped, the other way. Uplink packets keep their GTP-U
-// header, but for the TEID. Every address is replaced by one of the lab's. The
-// recorder may be nil.
+// Replay creates an API session for each UE in the capture. Then it sends each user packet through
+// the cluster twice, as uplink and as downlink. Uplink packets keep their GTP-U header, except for
+// the TEID. Every address is replaced by one of the lab's. The recorder may be nil.
 func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed, recorder *Recorder) (result ReplayResult, err error) {
 	cluster, withFlows, err := connect(ctx, testbed)
 	if err != nil {
@@ -75,7 +75,8 @@ func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed, recorder *Rec
 		len(subscribers),
 		func(i int) *api.Session { return subscribers[i].session },
 		func(i int, created *api.Session) {
-			ids[i], subscribers[i].session.UplinkTeid = created.Id, created.UplinkTeid
+			ids[i] = created.Id
+			subscribers[i].session.UplinkTeid = created.UplinkTeid
 		},
 	); err != nil {
 		return result, err
@@ -84,37 +85,39 @@ func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed, recorder *Rec
 	if err != nil {
 		return result, err
 	}
-	r := newChecker(newEndpoint(driver))
-	r.endpoint.recorder = recorder
+	checker := newChecker(newEndpoint(driver))
+	checker.endpoint.recorder = recorder
 	for i := 0; i < len(c.packets) && ctx.Err() == nil; i++ {
 		if owners[i] != nil {
-			owners[i].sendBothWays(r, c.packets[i])
-			r.awaitAtMost(window / 4)
+			owners[i].sendUplinkAndDownlink(checker, c.packets[i])
+			checker.awaitAtMost(maxInFlight / 4)
 		}
 	}
-	r.awaitAtMost(0)
-	result.Tally = r.tally()
+	checker.awaitAtMost(0)
+	result.Tally = checker.tally()
 	return result, errors.Join(ctx.Err(), driver.Close())
 }
 
-// deriveSessions gives each subscriber address a session with the outer family
-// and the QFI of its tunnel. It returns them, and each packet's or nil.
-func (c *Capture) deriveSessions(withFlows bool) (subscribers, owners []*replayed) {
-	byAddress := map[inet.Addr]*replayed{}
-	for i, original := range c.subscribers() {
+// deriveSessions describes a session for each UE address, with the outer family and the QFI of the
+// UE's tunnel. It returns the UEs, and the UE of each of c.packets, or nil for a packet to skip.
+// With withFlows, each session also lists its packets' flows.
+func (c *Capture) deriveSessions(withFlows bool) (subscribers, owners []*replayUE) {
+	byAddress := map[inet.Addr]*replayUE{}
+	for i, original := range c.ueAddresses() {
 		p := c.packets[i]
 		s := byAddress[original]
 		if s == nil {
-			s = &replayed{
+			s = &replayUE{
 				ue:  subscriberAddress(original.Family(), len(subscribers)),
-				ran: inet.AddrFrom(lab.SimRAN[2*p.tunnel.endpoint.Family()]),
+				ran: inet.AddrFrom(lab.SimRAN[2*p.tunnel.address.Family()]),
 			}
 			s.session = &api.Session{Ue: []string{s.ue.String()}, Ran: s.ran.String(), DownlinkTeid: downlinkTEID(len(subscribers), 0)}
-			byAddress[original], subscribers = s, append(subscribers, s)
+			byAddress[original] = s
+			subscribers = append(subscribers, s)
 		}
 		s.session.Qfi = max(s.session.Qfi, uint32(p.header.QFI))
 		if source, destination, hasPorts := p.ip.Ports(p.packet()); hasPorts && withFlows {
-			protocol := map[uint8]string{inet.ProtocolTCP: "tcp", inet.ProtocolUDP: "udp"}[p.ip.Protocol]
+			protocol := protocolName(p.ip.Protocol)
 			flow := flowText(protocol, serverAddress(p.ip.Family), source, destination)
 			if known := slices.Contains(s.session.Flows, flow); !known && len(s.session.Flows) < apiconv.MaxFlows {
 				s.session.Flows = append(s.session.Flows, flow)
@@ -128,23 +131,41 @@ func (c *Capture) deriveSessions(withFlows bool) (subscribers, owners []*replaye
 	return subscribers, owners
 }
 
-func (s *replayed) sendBothWays(c *checker, p *userPacket) {
-	server, gateway, qfi := serverAddress(p.ip.Family), clusterAddress(s.ran.Family()), uint8(s.session.Qfi)
-	expect := func(packet []byte, by outlet) {
+// protocolName returns the API's name for TCP or UDP, and otherwise "".
+func protocolName(protocol uint8) string {
+	switch protocol {
+	case inet.ProtocolTCP:
+		return "tcp"
+	case inet.ProtocolUDP:
+		return "udp"
+	}
+	return ""
+}
+
+// sendUplinkAndDownlink sends a recorded packet from the UE to the lab's server, and from the server
+// to the UE. It tells the checker what to expect of each.
+func (s *replayUE) sendUplinkAndDownlink(c *checker, p *userPacket) {
+	server := serverAddress(p.ip.Family)
+	gateway := clusterAddress(s.ran.Family())
+	qfi := uint8(s.session.Qfi)
+	expect := func(packet []byte, via egress) {
 		packet = bytes.Clone(packet)
 		setTTL(packet, p.ip.Family, arrivedTTL)
 		tunnelHeaders := s.ran.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(qfi)
 		clampMSS(packet, lab.MTU-tunnelHeaders-p.ip.Family.HeaderSize()-inet.TCPHeaderSize)
-		c.expect(packet, by)
+		c.expect(packet, via)
 	}
 	uplink, downlink := readdress(p, s.ue, server), readdress(p, server, s.ue)
-	expect(uplink, outlet{})
+	expect(uplink, egress{})
 	c.sendInTunnel(s.ran, s.session.UplinkTeid, p.message[:p.header.Size], uplink)
-	expect(downlink, outlet{gateway, s.ran, s.session.DownlinkTeid, qfi, gtpu.Downlink})
+	expect(downlink, egress{gateway: gateway, destination: s.ran, teid: s.session.DownlinkTeid, qfi: qfi, direction: gtpu.Downlink})
 	c.endpoint.sendDownlink(p.ip.Family, downlink)
 }
 
-// readdress returns a copy with new addresses, and checksums corrected for them.
+// checksumOffsets holds the checksum's offset for each protocol whose checksum covers the IP addresses.
+var checksumOffsets = map[uint8]int{inet.ProtocolTCP: 16, inet.ProtocolUDP: 6, inet.ProtocolICMPv6: 2}
+
+// readdress returns a copy of a user packet with new addresses, a fresh TTL, and corrected checksums.
 func readdress(p *userPacket, source, destination inet.Addr) []byte {
 	be, packet := binary.BigEndian, bytes.Clone(p.packet())
 	if p.ip.Family == inet.V4 {
@@ -155,7 +176,7 @@ func readdress(p *userPacket, source, destination inet.Addr) []byte {
 		destination.Put6(packet[24:])
 	}
 	setTTL(packet, p.ip.Family, sentTTL)
-	field, covered := map[uint8]int{inet.ProtocolTCP: 16, inet.ProtocolUDP: 6, inet.ProtocolICMPv6: 2}[p.ip.Protocol]
+	field, covered := checksumOffsets[p.ip.Protocol]
 	segment := p.ip.Payload(packet)
 	if covered && p.ip.Fragment != inet.LaterFragment && len(segment) >= field+2 && be.Uint16(segment[field:]) != 0 {
 		old, updated := inet.PseudoHeader(p.ip.Source, p.ip.Destination, 0, 0), inet.PseudoHeader(source, destination, 0, 0)

@@ -10,16 +10,17 @@ import (
 )
 
 const (
-	// A search ends once it has the rate to within this part of the most that was forwarded.
+	// resolution ends a search: the rate is then known to within this fraction of the highest rate forwarded.
 	resolution = 1.0 / 64
-	// SearchTrials is the most trials in a search: three at no set rate, one at the top, and one for each halving.
+	// SearchTrials is the most trials in a search: three at no set rate, one at the highest rate
+	// forwarded, and one for each halving.
 	SearchTrials = 3 + 1 + 6
-	// nearSender is the part of the sender's best rate above which it counts as the limit.
+	// nearSender is the fraction of the sender's best rate above which the sender counts as the limit.
 	nearSender = 0.95
 )
 
-// Search looks for the highest rate that a gateway forwards without loss, in the
-// manner of RFC 2544.
+// Search describes a search for the highest rate that a gateway forwards without loss, in the
+// manner of RFC 2544, 26.1.
 type Search struct {
 	// Size and Direction are as in Options.
 	Size, Direction string
@@ -42,12 +43,12 @@ func (s Search) Check() error {
 
 // Throughput is what a Search found.
 type Throughput struct {
-	// Flooded is the trial in which the sender did all it could.
+	// Flooded is the trial in which packets were sent as fast as possible.
 	Flooded Result
-	// Windowed is the one in which packets went as fast as they came back. The gateway
-	// neither idled nor worked in vain, so this has the Cost to compare.
+	// Windowed is the trial in which packets were sent as fast as they came back. The gateway
+	// neither idled nor worked in vain, so this trial has the Cost to compare.
 	Windowed Result
-	// LossFree is the fastest that passed, or zero if none did.
+	// LossFree is the fastest trial that passed, or zero if none did.
 	LossFree Result
 	// TesterLimited says that the sender or the receiver, and not the gateway, kept LossFree down.
 	TesterLimited bool
@@ -59,20 +60,23 @@ func (l *Load) Search(ctx context.Context, s Search, step func()) (Throughput, e
 	l.options.Size, l.options.Direction = s.Size, s.Direction
 	return s.run(func(rate int) (Result, error) {
 		defer step()
-		return l.trial(ctx, rate, s.Trial), ctx.Err()
+		result := l.trial(ctx, rate, s.Trial)
+		return result, ctx.Err()
 	})
 }
 
+// trial offers traffic at one rate for a length of time. With rate 0, packets go as fast as they come back.
 func (l *Load) trial(ctx context.Context, rate int, length time.Duration) Result {
 	t := l.newTraffic()
 	// Making up for a pause would offer more than the rate, and a sleeping tester would add its waking to the latency.
-	t.pace = pace{rate: rate, backlog: time.Millisecond, patience: min(max(length/4, 50*time.Millisecond), 2*time.Second), polling: true}
-	t.flow(func(now time.Duration) (int, gtpu.Direction, bool) {
-		return l.pick(), t.nextDirection(), now-t.begun < length && ctx.Err() == nil
+	t.pace = pace{rate: rate, backlog: time.Millisecond, lossTimeout: min(max(length/4, 50*time.Millisecond), 2*time.Second), polling: true}
+	t.sendAndReceive(func(now time.Duration) (int, gtpu.Direction, bool) {
+		return l.pickSubscriber(), t.nextDirection(), now-t.begun < length && ctx.Err() == nil
 	})
 	return t.result
 }
 
+// run carries out the binary search. It calls offer for each trial.
 func (s Search) run(offer func(rate int) (Result, error)) (found Throughput, err error) {
 	try := func(rate float64) (r Result, passed bool) {
 		if err == nil {
@@ -83,23 +87,31 @@ func (s Search) run(offer func(rate int) (Result, error)) (found Throughput, err
 		}
 		return r, r.Delivered > 0 && s.tolerates(r.Lost, r.Sent)
 	}
-	try(0) // to find neighbours and fill caches
-	if found.Windowed, _ = try(0); err == nil && found.Windowed.Delivered == 0 {
+	try(0) // a warm-up, to resolve neighbours and fill caches
+	found.Windowed, _ = try(0)
+	if err == nil && found.Windowed.Delivered == 0 {
 		return found, fmt.Errorf("%s: none of %d packets arrived", s.Direction, found.Windowed.Sent)
 	}
 	var passed bool
-	if found.Flooded, passed = try(Flood); passed {
-		found.LossFree, found.TesterLimited = found.Flooded, true
+	found.Flooded, passed = try(Flood)
+	if passed {
+		found.LossFree = found.Flooded
+		found.TesterLimited = true
 		return found, err
 	}
-	found.TesterLimited = s.blamesReceiver(found.Flooded)
-	// Queues would let a short trial pass at more than the gateway can keep up.
+	found.TesterLimited = s.receiverCausedLoss(found.Flooded)
+	// Search no higher than what was forwarded: queues would let a short trial pass at a rate
+	// that the gateway cannot keep up.
 	most := max(found.Flooded.PerSecond, found.Windowed.PerSecond, 1/resolution)
 	for low, high, rate := 0.0, 1.0, 1.0; high-low > resolution && err == nil; rate = (low + high) / 2 {
 		r, passed := try(rate * most)
 		if !passed {
-			high, found.TesterLimited = rate, s.blamesReceiver(r)
-		} else if low = rate; r.Offered() > found.LossFree.Offered() {
+			high = rate
+			found.TesterLimited = s.receiverCausedLoss(r)
+			continue
+		}
+		low = rate
+		if r.Offered() > found.LossFree.Offered() {
 			found.LossFree = r
 		}
 	}
@@ -107,8 +119,8 @@ func (s Search) run(offer func(rate int) (Result, error)) (found Throughput, err
 	return found, err
 }
 
-// blamesReceiver reports whether a failed trial would have passed, had the simulator kept up.
-func (s Search) blamesReceiver(r Result) bool {
+// receiverCausedLoss reports whether a failed trial would have passed, had the simulator's receiver kept up.
+func (s Search) receiverCausedLoss(r Result) bool {
 	return r.Missed > 0 && s.tolerates(r.Lost-min(r.Missed, r.Lost), r.Sent)
 }
 

@@ -5,13 +5,13 @@ import (
 	"testing"
 )
 
-// rig stands for a tester and a gateway, by the packets a second that each part can take.
-type rig struct{ sender, gateway, receiver, alwaysLost, wrong uint64 }
+// fakeRig stands for a tester and a gateway, by the packets a second that each part can take.
+type fakeRig struct{ sender, gateway, receiver, alwaysLost, wrong uint64 }
 
-func (r rig) offer(rate int) (Result, error) {
+func (r fakeRig) offer(rate int) (Result, error) {
 	sent := min(uint64(rate), r.sender)
 	if rate == 0 {
-		sent = min(r.sender, max(r.gateway, window), r.receiver)
+		sent = min(r.sender, max(r.gateway, maxInFlight), r.receiver)
 	}
 	forwarded := min(sent-min(sent, r.alwaysLost), r.gateway)
 	delivered := min(forwarded, r.receiver)
@@ -22,23 +22,24 @@ func (r rig) offer(rate int) (Result, error) {
 
 func TestTheSearchFindsTheLimitAndWhoseItIs(t *testing.T) {
 	for name, c := range map[string]struct {
-		rig
+		fakeRig
 		queue         uint64 // a trial at a set rate loses what is above this
 		tolerance     float64
 		want          float64
 		testerLimited bool
 	}{
-		"gateway":        {rig: rig{sender: 1e6, gateway: 3e5, receiver: 1e6}, want: 3e5},
-		"short queue":    {rig: rig{sender: 1e6, gateway: 3e5, receiver: 1e6}, queue: 7e4, want: 7e4},
-		"sender":         {rig: rig{sender: 2e5, gateway: 3e5, receiver: 1e6}, want: 2e5, testerLimited: true},
-		"receiver":       {rig: rig{sender: 1e6, gateway: 1e6, receiver: 1e5}, want: 1e5, testerLimited: true},
-		"leaky":          {rig: rig{sender: 1e6, gateway: 3e5, receiver: 1e6, alwaysLost: 1}},
-		"leaky, allowed": {rig: rig{sender: 1e6, gateway: 3e5, receiver: 1e6, alwaysLost: 1}, tolerance: 0.01, want: 3e5},
+		"gateway":        {fakeRig: fakeRig{sender: 1e6, gateway: 3e5, receiver: 1e6}, want: 3e5},
+		"short queue":    {fakeRig: fakeRig{sender: 1e6, gateway: 3e5, receiver: 1e6}, queue: 7e4, want: 7e4},
+		"sender":         {fakeRig: fakeRig{sender: 2e5, gateway: 3e5, receiver: 1e6}, want: 2e5, testerLimited: true},
+		"receiver":       {fakeRig: fakeRig{sender: 1e6, gateway: 1e6, receiver: 1e5}, want: 1e5, testerLimited: true},
+		"leaky":          {fakeRig: fakeRig{sender: 1e6, gateway: 3e5, receiver: 1e6, alwaysLost: 1}},
+		"leaky, allowed": {fakeRig: fakeRig{sender: 1e6, gateway: 3e5, receiver: 1e6, alwaysLost: 1}, tolerance: 0.01, want: 3e5},
 	} {
 		trials := 0
 		found, err := Search{Tolerance: c.tolerance}.run(func(rate int) (Result, error) {
-			now := c.rig
-			if trials++; rate != 0 && c.queue != 0 {
+			now := c.fakeRig
+			trials++
+			if rate != 0 && c.queue != 0 {
 				now.gateway = c.queue
 			}
 			return now.offer(rate)
@@ -51,7 +52,7 @@ func TestTheSearchFindsTheLimitAndWhoseItIs(t *testing.T) {
 }
 
 func TestTheSearchFailsABrokenGateway(t *testing.T) {
-	for reason, r := range map[string]rig{
+	for reason, r := range map[string]fakeRig{
 		"1 were wrong":                 {sender: 1e6, gateway: 1e6, receiver: 1e6, wrong: 1},
 		"none of 1024 packets arrived": {sender: 1e6, receiver: 1e6},
 	} {

@@ -17,7 +17,7 @@ import (
 // A checker that cannot fail would make every drill worthless.
 func TestTheCheckerCatchesEachKindOfWrongPacket(t *testing.T) {
 	const index = 1
-	who := profileOf(index, "ipv4")
+	profile := profileOf(index, "ipv4")
 	for name, c := range map[string]struct {
 		spoil            func(*arrival)
 		times            int
@@ -35,14 +35,25 @@ func TestTheCheckerCatchesEachKindOfWrongPacket(t *testing.T) {
 		"no tunnel":          {func(a *arrival) { a.tunnelled = false }, 1, 0, 1},
 	} {
 		options := Options{Sessions: 2, Family: "ipv4", Size: "100"}
-		load := &Load{options: options, subscribers: options.population(), endpoint: &endpoint{}}
-		load.subscribers[index].grant = grant{generation: 5, gateway: clusterAddress(inet.V4)}
+		load := &Load{options: options, subscribers: options.newSubscribers(), endpoint: &endpoint{}}
+		load.subscribers[index].assignment = assignment{generation: 5, gateway: clusterAddress(inet.V4)}
 		traffic := load.newTraffic()
 		traffic.result.Sent = 1
 		a := &arrival{
-			packet:    probe{run: traffic.run, subscriber: index, size: 100, generation: 5}.put(make([]byte, 100), &who, arrivedTTL),
-			tunnelled: true, intact: true, outer: inet.IP{Source: inet.AddrFrom(lab.GTPU[inet.V4]), Destination: who.ran},
-			header: gtpu.Header{TEID: downlinkTEID(index, 5), QFI: who.qfi, HasContainer: true},
+			packet: probe{
+				runID:      traffic.runID,
+				subscriber: index,
+				size:       100,
+				generation: 5,
+			}.put(
+				make([]byte, 100),
+				&profile,
+				arrivedTTL,
+			),
+			tunnelled: true,
+			intact:    true,
+			outer:     inet.IP{Source: inet.AddrFrom(lab.GTPU[inet.V4]), Destination: profile.ran},
+			header:    gtpu.Header{TEID: downlinkTEID(index, 5), QFI: profile.qfi, HasContainer: true},
 		}
 		c.spoil(a)
 		for range c.times {
@@ -95,7 +106,7 @@ func TestReadCapture(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if s := c.Summary(); s.Frames != 2 || s.UserPackets != 1 || len(s.Skipped) != 1 || c.subscribers()[0] != inet.Addr4(0x0a000001) {
+		if s := c.Summary(); s.Frames != 2 || s.UserPackets != 1 || len(s.Skipped) != 1 || c.ueAddresses()[0] != inet.Addr4(0x0a000001) {
 			t.Errorf("%+v", s)
 		}
 		if _, err := ReadCapture(bytes.NewReader(file[:len(file)-9])); err == nil {

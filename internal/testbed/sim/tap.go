@@ -8,29 +8,29 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// Tap notes which subscribers' packets enter the cluster by one node.
+// Tap records which subscribers' packets enter the cluster by one node.
 type Tap struct {
 	endpoint *endpoint
 	load     *Load
 	node     string
-	entered  [][2]bool // by subscriber and direction
+	entered  [][2]bool // by the subscriber's index and the direction
 	stopping atomic.Bool
 	done     chan struct{}
 }
 
-// NewTap watches a node's access and core devices, which it takes over. Call it
-// before the traffic starts.
+// NewTap starts to watch a node's access and core devices, and takes ownership of their driver.
+// Call it before the traffic starts.
 func (l *Load) NewTap(node string, devices port.Driver) *Tap {
 	t := &Tap{endpoint: newEndpoint(devices), load: l, node: node, entered: make([][2]bool, len(l.subscribers)), done: make(chan struct{})}
 	go func() {
 		defer close(t.done)
-		note := func(a *arrival) {
+		record := func(a *arrival) {
 			if p, ok := readProbe(a.packet); ok && int(p.subscriber) < len(t.entered) {
 				t.entered[p.subscriber][p.direction&1] = true
 			}
 		}
 		for !t.stopping.Load() {
-			if t.endpoint.poll(devices.MAC, note) == 0 {
+			if frames := t.endpoint.poll(devices.MAC, record); frames == 0 {
 				time.Sleep(10 * time.Millisecond) // waking for every packet would disturb what is measured
 			}
 		}
@@ -38,8 +38,9 @@ func (l *Load) NewTap(node string, devices port.Driver) *Tap {
 	return t
 }
 
-// Bystanders tallies the packets that neither entered by the node nor belonged
-// to it. Call it once the traffic has stopped.
+// Bystanders closes the tap, and counts the packets that a failure of the node should not affect:
+// they did not enter by the node, and their sessions were never placed on it. Call it once the
+// traffic has stopped.
 func (t *Tap) Bystanders() (tally Tally, err error) {
 	t.stopping.Store(true)
 	<-t.done

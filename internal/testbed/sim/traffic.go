@@ -13,18 +13,19 @@ import (
 )
 
 const (
-	// window is the most packets in flight when there is no set rate. It fits
+	// maxInFlight is the window: the most packets in flight when there is no set rate. It fits
 	// every ring on the way, so overload alone loses none.
-	window = 1024
+	maxInFlight = 1024
 	// lostAfter is the silence after which packets in flight are given up.
 	lostAfter = time.Second
 	// lateAfter is the delay beyond which a packet counts towards an outage.
 	lateAfter = time.Second
 
-	rememberedPackets = 1 << 26 // for telling duplicates
+	// rememberedPackets is how many recent sequence numbers are kept to detect duplicates.
+	rememberedPackets = 1 << 26
 )
 
-// Tally is the outcome of checked traffic.
+// Tally counts the outcomes of checked packets.
 type Tally struct {
 	Sent      uint64 `json:"sent"`
 	Delivered uint64 `json:"delivered"`
@@ -42,11 +43,11 @@ type Result struct {
 	// Missed counts the frames that the simulator was too slow to receive.
 	Missed  uint64  `json:"missed"`
 	Seconds float64 `json:"seconds"`
-	// PerSecond is of the packets that arrived while the sending lasted.
+	// PerSecond is the rate of the packets that arrived while the sending lasted.
 	PerSecond float64 `json:"packets_per_second"`
 	Latency   Latency `json:"latency_us"`
 	Cost      Cost    `json:"cpu_ns_per_packet"`
-	// Churned counts the sessions that were replaced, and SlowestWrite is the
+	// Churned counts the sessions that were replaced, and SlowestWriteMS is the
 	// longest that one batch of those writes took, with its retries.
 	Churned        int     `json:"churned"`
 	SlowestWriteMS float64 `json:"slowest_write_ms"`
@@ -55,50 +56,52 @@ type Result struct {
 	Timeline []Bucket `json:"-"`
 }
 
-// Offered is the packets sent a second.
+// Offered returns the packets sent per second.
 func (r Result) Offered() float64 { return float64(r.Sent) / max(r.Seconds, 1e-9) }
 
 // Bucket counts the packets sent in one millisecond, and those of them that arrived in time.
 type Bucket struct{ Sent, OnTime uint32 }
 
-// pace is how packets are sent and waited for.
+// pace says how fast packets are sent, and how long they are waited for.
 type pace struct {
-	rate     int           // or 0, to send within the window
-	backlog  time.Duration // how much a sender that was held up makes up for at once
-	patience time.Duration // the silence after which packets in flight are given up
-	polling  bool          // never sleep
+	rate        int           // packets a second; 0 keeps up to maxInFlight packets in flight instead
+	backlog     time.Duration // the longest pause that the sender makes up for
+	lossTimeout time.Duration // the silence after which packets in flight are given up
+	polling     bool          // never sleep
 }
 
-// Traffic is a Load's packets under way. Its state belongs to its goroutine.
+// Traffic is one run of test packets for a Load's subscribers. The goroutine that sends and
+// receives owns its state. Other goroutines may call Elapsed, Delivered and Stop.
 type Traffic struct {
 	*Load
 	pace
-	run       uint32
-	begun     time.Duration
-	idle      time.Duration // with nothing to send or receive
-	sizes     []uint16
-	ways      [2]gtpu.Direction
-	result    Result
-	latencies histogram
-	arrived   []uint64 // a bit for each sequence number
-	written   uint64   // packets that the window no longer waits for
-	lastHeard time.Duration
-	expected  [lab.MTU]byte
-	churn     *churn
+	runID      uint32        // random; tells this run's packets from those of earlier runs
+	begun      time.Duration // by the endpoint's clock
+	idle       time.Duration // the time spent with nothing to send or receive
+	sizes      []uint16
+	directions [2]gtpu.Direction // packets alternate between these
+	result     Result
+	latencies  histogram
+	arrived    []uint64      // a bit for each of the last rememberedPackets sequence numbers
+	givenUp    uint64        // missing packets that no longer count as in flight
+	lastHeard  time.Duration // when a packet of this run last arrived
+	scratch    [lab.MTU]byte // where a packet is built, to send or to compare
+	churn      *churn        // nil unless the run came from Start
 
-	progress atomic.Uint64
+	progress atomic.Uint64 // result.Delivered, for other goroutines
 	stopping atomic.Bool
 	done     chan error
 }
 
+// newTraffic prepares a run, and resets the subscribers' packet counts.
 func (l *Load) newTraffic() *Traffic {
 	t := &Traffic{
-		Load:    l,
-		pace:    pace{backlog: 20 * time.Millisecond, patience: lostAfter},
-		ways:    directions[l.options.Direction],
-		run:     rand.Uint32(),
-		arrived: make([]uint64, rememberedPackets/64),
-		done:    make(chan error, 1),
+		Load:       l,
+		pace:       pace{backlog: 20 * time.Millisecond, lossTimeout: lostAfter},
+		directions: directions[l.options.Direction],
+		runID:      rand.Uint32(),
+		arrived:    make([]uint64, rememberedPackets/64),
+		done:       make(chan error, 1),
 	}
 	t.sizes, _ = l.options.sizes()
 	for i := range l.subscribers {
@@ -108,13 +111,14 @@ func (l *Load) newTraffic() *Traffic {
 	return t
 }
 
-// Start sends packets to subscribers picked by chance, until Stop.
+// Start sends packets for randomly chosen subscribers in the background, until Stop.
 func (l *Load) Start(ctx context.Context) *Traffic {
 	t := l.newTraffic()
-	t.rate, t.churn = l.options.Rate, startChurn(ctx, l)
+	t.rate = l.options.Rate
+	t.churn = startChurn(ctx, l)
 	go func() {
-		t.flow(func(time.Duration) (index int, direction gtpu.Direction, more bool) {
-			for index = l.pick(); l.subscribers[index].paused; {
+		t.sendAndReceive(func(time.Duration) (index int, direction gtpu.Direction, more bool) {
+			for index = l.pickSubscriber(); l.subscribers[index].paused; {
 				index = rand.IntN(len(l.subscribers))
 			}
 			return index, t.nextDirection(), !t.stopping.Load() && ctx.Err() == nil
@@ -124,48 +128,55 @@ func (l *Load) Start(ctx context.Context) *Traffic {
 	return t
 }
 
-// Elapsed is the time since the start, as the timeline counts it.
+// Elapsed returns the time since the start, by the clock of the timeline.
 func (t *Traffic) Elapsed() time.Duration { return t.endpoint.now() - t.begun }
 
-// Delivered is how many packets have arrived so far.
+// Delivered returns how many packets have arrived so far.
 func (t *Traffic) Delivered() uint64 { return t.progress.Load() }
 
-// Stop waits for the packets in flight, and for the churn's last writes.
+// Stop ends the sending, waits for the packets in flight and the churn's last writes, and returns the result.
 func (t *Traffic) Stop() (Result, error) {
 	t.stopping.Store(true)
 	err := <-t.done
 	return t.result, err
 }
 
-// Sweep sends one packet each way for every subscriber.
+// Sweep sends one packet in each direction for every subscriber, and waits for them.
 func (l *Load) Sweep(ctx context.Context) Tally {
 	t := l.newTraffic()
-	t.flow(func(time.Duration) (int, gtpu.Direction, bool) {
+	t.sendAndReceive(func(time.Duration) (int, gtpu.Direction, bool) {
 		return int(t.result.Sent / 2), gtpu.Direction(t.result.Sent % 2), int(t.result.Sent/2) < len(l.subscribers) && ctx.Err() == nil
 	})
 	return t.result.Tally
 }
 
-func (t *Traffic) nextDirection() gtpu.Direction { return t.ways[t.result.Sent%2] }
+func (t *Traffic) nextDirection() gtpu.Direction { return t.directions[t.result.Sent%2] }
 
-func (t *Traffic) inFlight() int { return int(t.result.Sent - t.result.Delivered - t.written) }
+func (t *Traffic) inFlight() int { return int(t.result.Sent - t.result.Delivered - t.givenUp) }
 
-// flow sends what next says, at its pace, and then drains.
-func (t *Traffic) flow(next func(now time.Duration) (index int, direction gtpu.Direction, more bool)) {
-	r, missed, before := &t.result, t.endpoint.missed(), t.endpoint.clocks()
-	credit, last, idling := 0.0, t.endpoint.now(), false
+// sendAndReceive is a run's main loop. It sends packets at the run's pace, each for the subscriber
+// that next returns, until next reports no more. Then it waits for the packets in flight, and
+// completes the result.
+func (t *Traffic) sendAndReceive(next func(now time.Duration) (index int, direction gtpu.Direction, more bool)) {
+	r := &t.result
+	missed, before := t.endpoint.missed(), t.endpoint.readClocks()
+	last := t.endpoint.now()
+	credit := 0.0 // how many packets may be sent
+	idling := false
 	t.lastHeard = last
 	for more := true; more; {
 		now := t.endpoint.now()
 		if idling {
 			t.idle += now - last
 		}
-		credit, last = t.earn(credit, now, now-last), now
+		credit = t.refillCredit(credit, now, now-last)
+		last = now
 		sending := min(int(credit), port.MaxBurst)
 		for range sending {
 			var index int
 			var direction gtpu.Direction
-			if index, direction, more = next(now); !more {
+			index, direction, more = next(now)
+			if !more {
 				break
 			}
 			t.send(index, direction, now)
@@ -175,43 +186,55 @@ func (t *Traffic) flow(next func(now time.Duration) (index int, direction gtpu.D
 		if t.churn != nil {
 			t.churn.step(now)
 		}
-		if idling = t.receive()+sending == 0; idling && !t.polling {
+		received := t.receive()
+		idling = received+sending == 0
+		if idling && !t.polling {
 			t.endpoint.queue.Wait(500 * time.Microsecond)
 			more = !t.stopping.Load()
 		}
 	}
-	r.Seconds, r.Cost = t.Elapsed().Seconds(), t.costSince(before)
+	r.Seconds = t.Elapsed().Seconds()
+	r.Cost = t.costSince(before)
 	r.PerSecond = float64(r.Delivered) / r.Seconds
-	for t.lastHeard = t.endpoint.now(); r.Delivered < r.Sent && t.endpoint.now()-t.lastHeard < t.patience; {
-		if t.receive() == 0 && !t.polling {
+	t.lastHeard = t.endpoint.now()
+	for r.Delivered < r.Sent && t.endpoint.now()-t.lastHeard < t.lossTimeout {
+		if received := t.receive(); received == 0 && !t.polling {
 			t.endpoint.queue.Wait(time.Millisecond)
 		}
 	}
-	r.Lost, r.Missed, r.Latency = r.Sent-r.Delivered, t.endpoint.missed()-missed, t.latencies.summary()
+	r.Lost = r.Sent - r.Delivered
+	r.Missed = t.endpoint.missed() - missed
+	r.Latency = t.latencies.summary()
 }
 
-// earn returns how many packets may be sent, once some time has passed.
-func (t *Traffic) earn(credit float64, now, passed time.Duration) float64 {
+// refillCredit returns how many packets may be sent now: by a token bucket if there is a rate, and
+// otherwise by the room in the window. After a silence, it empties the window of the missing packets.
+func (t *Traffic) refillCredit(credit float64, now, passed time.Duration) float64 {
 	if t.rate > 0 {
 		return min(credit+passed.Seconds()*float64(t.rate), 1+t.backlog.Seconds()*float64(t.rate))
 	}
-	if now-t.lastHeard > t.patience {
-		t.written, t.lastHeard = t.result.Sent-t.result.Delivered, now
+	if now-t.lastHeard > t.lossTimeout {
+		t.givenUp = t.result.Sent - t.result.Delivered
+		t.lastHeard = now
 	}
 	// Whole bursts cost the same for each packet, however slowly the gateway returns them.
-	return float64((window - max(t.inFlight(), 0)) / port.MaxBurst * port.MaxBurst)
+	return float64((maxInFlight - max(t.inFlight(), 0)) / port.MaxBurst * port.MaxBurst)
 }
 
+// send queues one test packet for a subscriber, and counts it.
 func (t *Traffic) send(index int, direction gtpu.Direction, now time.Duration) {
-	s, who := &t.subscribers[index], &t.subscribers[index].who
-	p := probe{t.run, uint32(index), t.result.Sent, now - t.begun, t.sizes[rand.IntN(len(t.sizes))], direction, s.generation}
-	packet := p.put(t.expected[:], who, sentTTL)
+	s, profile := &t.subscribers[index], &t.subscribers[index].profile
+	p := probe{
+		runID: t.runID, subscriber: uint32(index), sequence: t.result.Sent, sentAt: now - t.begun,
+		size: t.sizes[rand.IntN(len(t.sizes))], direction: direction, generation: s.generation,
+	}
+	packet := p.put(t.scratch[:], profile, sentTTL)
 	if direction == gtpu.Downlink {
-		t.endpoint.sendDownlink(who.ue.Family(), packet)
+		t.endpoint.sendDownlink(profile.ue.Family(), packet)
 	} else {
-		t.endpoint.sendUplink(who.ran, s.gateway, who.uePort, gtpu.GPDUHeaderSize(who.qfi)+len(packet), func(message []byte) {
-			gtpu.PutGPDU(message, s.uplinkTEID, who.qfi, gtpu.Uplink)
-			copy(message[gtpu.GPDUHeaderSize(who.qfi):], packet)
+		t.endpoint.sendUplink(profile.ran, s.gateway, profile.uePort, gtpu.GPDUHeaderSize(profile.qfi)+len(packet), func(message []byte) {
+			gtpu.PutGPDU(message, s.uplinkTEID, profile.qfi, gtpu.Uplink)
+			copy(message[gtpu.GPDUHeaderSize(profile.qfi):], packet)
 		})
 	}
 	t.arrived[p.sequence%rememberedPackets/64] &^= 1 << (p.sequence % 64)
@@ -226,25 +249,28 @@ func (t *Traffic) send(index int, direction gtpu.Direction, now time.Duration) {
 	}
 }
 
+// receive checks the frames that have arrived, and returns their number.
 func (t *Traffic) receive() (frames int) {
 	for {
 		now := t.endpoint.now()
 		count := t.endpoint.poll(simulatorMAC, func(a *arrival) { t.check(a, now) })
-		if frames += count; count < port.MaxBurst {
+		frames += count
+		if count < port.MaxBurst {
 			t.progress.Store(t.result.Delivered)
 			return frames
 		}
 	}
 }
 
+// check counts an arrived packet as delivered or wrong, and records its delay.
 func (t *Traffic) check(a *arrival, now time.Duration) {
 	p, ok := readProbe(a.packet)
-	if !ok || p.run != t.run {
-		return // not of this run; if it was, it counts as lost
+	if !ok || p.runID != t.runID {
+		return // not a packet of this run, or so damaged that it will count as lost
 	}
 	t.lastHeard = now
 	word, bit := &t.arrived[p.sequence%rememberedPackets/64], uint64(1)<<(p.sequence%64)
-	if !t.isRight(a, p) || *word&bit != 0 {
+	if !t.isCorrect(a, p) || *word&bit != 0 {
 		t.result.Wrong++
 		return
 	}
@@ -260,24 +286,31 @@ func (t *Traffic) check(a *arrival, now time.Duration) {
 	}
 }
 
-func (t *Traffic) isRight(a *arrival, p probe) bool {
+// isCorrect reports whether a packet is exactly what its probe describes, and came by the right tunnel or none.
+func (t *Traffic) isCorrect(a *arrival, p probe) bool {
 	index := int(p.subscriber)
 	if index >= len(t.subscribers) || p.size > lab.MTU || p.direction > gtpu.Uplink || p.sequence >= t.result.Sent {
 		return false
 	}
 	s, ttl := &t.subscribers[index], uint8(arrivedTTL)
-	// Over PFCP the gateway may be anyone's, and not all count themselves as a hop.
-	if t.SMF != nil && a.packet[ttlOffsets[s.who.ue.Family()]] == arrivedTTL+1 {
+	// Over PFCP the gateway may be another product, and not every gateway decrements the TTL.
+	if t.SMF != nil && a.packet[ttlOffsets[s.profile.ue.Family()]] == arrivedTTL+1 {
 		ttl++
 	}
-	if !bytes.Equal(a.packet, p.put(t.expected[:], &s.who, ttl)) {
+	if !bytes.Equal(a.packet, p.put(t.scratch[:], &s.profile, ttl)) {
 		return false
 	}
 	if p.direction == gtpu.Uplink {
 		return !a.tunnelled
 	}
-	// A packet that was held up may meet the address's next session, but never an earlier one.
+	// A delayed packet may use a later session of the subscriber, but never an earlier session.
 	generation := uint8(a.header.TEID)
 	return generation-p.generation <= s.generation+1-p.generation &&
-		a.cameBy(outlet{s.gateway, s.who.ran, downlinkTEID(index, generation), s.who.qfi, gtpu.Downlink})
+		a.cameFrom(egress{
+			gateway:     s.gateway,
+			destination: s.profile.ran,
+			teid:        downlinkTEID(index, generation),
+			qfi:         s.profile.qfi,
+			direction:   gtpu.Downlink,
+		})
 }

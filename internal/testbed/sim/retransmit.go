@@ -10,23 +10,24 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// Exchanges are requests that a gateway has answered, and that would be answered
-// differently if it carried them out again.
+// Exchanges are PFCP requests that a gateway has answered, kept to test its handling of
+// retransmissions. Each would get a different answer if the gateway carried it out again.
 type Exchanges struct {
 	client            *smf.Client
 	requests, answers [][]byte
-	remaining         *smf.Session
+	remaining         *smf.Session // the session that is not deleted yet
 }
 
-// Exchange establishes two more sessions, and deletes one of them.
+// Exchange establishes two extra sessions and deletes the second. It returns the first
+// establishment and the deletion, with their answers.
 func (s *SMF) Exchange(ctx context.Context) (e *Exchanges, err error) {
 	e = &Exchanges{client: s.client}
 	var sessions [2]*smf.Session
 	for i := range sessions {
-		index := MaxSessions + sleepers + i
+		index := MaxSessions + idleUECount + i
 		sessions[i] = profileOf(index, "ipv4").idleSession(s.client, index, 0)
 		s.client.Complete(sessions[i])
-		answer, err := e.exchange(ctx, message.MsgTypeSessionEstablishmentRequest, 0, s.client.Establishment(sessions[i]))
+		answer, err := e.sendAndKeep(ctx, message.MsgTypeSessionEstablishmentRequest, 0, s.client.Establishment(sessions[i]))
 		if err == nil {
 			err = sessions[i].Accept(answer)
 		}
@@ -35,26 +36,29 @@ func (s *SMF) Exchange(ctx context.Context) (e *Exchanges, err error) {
 		}
 	}
 	// An SMF that has gone on to delete a session does not repeat its establishment.
-	e.requests, e.answers, e.remaining = e.requests[:1], e.answers[:1], sessions[0]
-	_, err = e.exchange(ctx, message.MsgTypeSessionDeletionRequest, sessions[1].GatewaySEID, nil)
+	e.requests, e.answers = e.requests[:1], e.answers[:1]
+	e.remaining = sessions[0]
+	_, err = e.sendAndKeep(ctx, message.MsgTypeSessionDeletionRequest, sessions[1].GatewaySEID, nil)
 	return e, err
 }
 
-func (e *Exchanges) exchange(ctx context.Context, kind uint8, seid uint64, elements smf.Elements) (*smf.Message, error) {
+// sendAndKeep sends a request, and keeps the bytes of the request and of its answer.
+func (e *Exchanges) sendAndKeep(ctx context.Context, kind uint8, seid uint64, elements smf.Elements) (*smf.Message, error) {
 	request := smf.Marshal(kind, seid, e.client.NextSequence(), elements)
 	answer, err := e.client.Exchange(ctx, request)
 	if err != nil {
 		return nil, err
 	}
-	e.requests, e.answers = append(e.requests, request), append(e.answers, answer.Raw)
+	e.requests = append(e.requests, request)
+	e.answers = append(e.answers, answer.Raw)
 	return answer, answer.Err()
 }
 
 // Repeat sends the requests again, as if their answers had been lost, and counts the
-// answers that are the same to the byte. Then it deletes the other session.
+// answers that are the same to the byte. Then it deletes the remaining session.
 func (e *Exchanges) Repeat(ctx context.Context) (repeated, same int, err error) {
 	again := make([]*smf.Message, len(e.requests))
-	if err := concurrently(ctx, len(again), outstanding, func(ctx context.Context, i int) (err error) {
+	if err := concurrently(ctx, len(again), outstandingRequests, func(ctx context.Context, i int) (err error) {
 		again[i], err = e.client.Exchange(ctx, e.requests[i])
 		return err
 	}); err != nil {

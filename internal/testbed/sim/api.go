@@ -22,24 +22,25 @@ import (
 const (
 	// callTimeout is how long the simulator waits for one node before it tries another.
 	callTimeout = 4 * time.Second
-	// churnPatience is how long a cluster may refuse writes before the run fails.
-	churnPatience = 3 * time.Minute
+	// churnTimeout is how long a cluster may refuse writes before the run fails.
+	churnTimeout = 3 * time.Minute
 )
 
-// operator makes a Load's sessions through the cluster's API.
-type operator struct {
+// apiControl creates and deletes a Load's sessions through the cluster's API.
+type apiControl struct {
 	*Load
 	cluster   *client.Client
-	withFlows bool
+	withFlows bool // the cluster finds downlink sessions by 5-tuple, so each session must list its flows
 }
 
-func newOperator(ctx context.Context, testbed lab.Testbed, l *Load) (o *operator, err error) {
-	o = &operator{Load: l}
-	o.cluster, o.withFlows, err = connect(ctx, testbed)
-	return o, err
+func newAPIControl(ctx context.Context, testbed lab.Testbed, l *Load) (c *apiControl, err error) {
+	c = &apiControl{Load: l}
+	c.cluster, c.withFlows, err = connect(ctx, testbed)
+	return c, err
 }
 
-// connect also says whether the cluster's sessions need flows.
+// connect opens a client for the cluster's API, and reports whether the cluster needs sessions
+// to list their flows (downlink_key: flow).
 func connect(ctx context.Context, testbed lab.Testbed) (cluster *client.Client, withFlows bool, err error) {
 	if cluster, err = lab.Connect(testbed); err != nil {
 		return nil, false, err
@@ -54,41 +55,46 @@ func connect(ctx context.Context, testbed lab.Testbed) (cluster *client.Client, 
 	return cluster, status.Settings["downlink_key"] == "flow", nil
 }
 
-func (o *operator) sessionOf(index int, generation uint8) *api.Session {
-	return o.subscribers[index].who.session(index, generation, o.withFlows)
+// sessionOf returns the session that a subscriber should have, after churn has replaced it generation times.
+func (c *apiControl) sessionOf(index int, generation uint8) *api.Session {
+	return c.subscribers[index].profile.apiSession(index, generation, c.withFlows)
 }
 
-func (o *operator) grantOf(index int, created *api.Session) grant {
-	return grant{
+// assignmentOf extracts what the cluster assigned to a session that it has created.
+func (c *apiControl) assignmentOf(index int, created *api.Session) assignment {
+	return assignment{
 		id: created.Id, uplinkTEID: created.UplinkTeid, generation: uint8(created.DownlinkTeid), node: uint8(lab.NodeNumber(created.Node)),
-		gateway: inet.AddrFrom(lab.GTPU[o.subscribers[index].who.ran.Family()]),
+		gateway: inet.AddrFrom(lab.GTPU[c.subscribers[index].profile.ran.Family()]),
 	}
 }
 
-func (o *operator) create(ctx context.Context) error {
+// create gives every subscriber its first session.
+func (c *apiControl) create(ctx context.Context) error {
 	return createSessions(
 		ctx,
-		o.cluster,
-		len(o.subscribers),
-		func(i int) *api.Session { return o.sessionOf(i, 0) },
-		func(i int, created *api.Session) { o.subscribers[i].take(o.grantOf(i, created)) },
+		c.cluster,
+		len(c.subscribers),
+		func(i int) *api.Session { return c.sessionOf(i, 0) },
+		func(i int, created *api.Session) { c.subscribers[i].assign(c.assignmentOf(i, created)) },
 	)
 }
 
-func (o *operator) replace(ctx context.Context, indices []int) (r replacement) {
-	ctx, cancel := context.WithTimeout(ctx, churnPatience)
+// replace deletes the subscribers' sessions in one batch, and adds their next sessions in another.
+func (c *apiControl) replace(ctx context.Context, indices []int) (r replacement) {
+	ctx, cancel := context.WithTimeout(ctx, churnTimeout)
 	defer cancel()
-	o.cluster.AttemptTimeout = callTimeout
-	defer func() { o.cluster.AttemptTimeout = 0 }()
+	c.cluster.AttemptTimeout = callTimeout
+	defer func() { c.cluster.AttemptTimeout = 0 }()
 	var deletes, adds []*api.Write
 	for _, index := range indices {
-		s := &o.subscribers[index]
-		deletes, adds = append(deletes, client.Delete(s.id)), append(adds, client.Add(o.sessionOf(index, s.generation+1)))
+		s := &c.subscribers[index]
+		deletes = append(deletes, client.Delete(s.id))
+		adds = append(adds, client.Add(c.sessionOf(index, s.generation+1)))
 	}
 	var results []*api.WriteResult
 	for _, writes := range [][]*api.Write{deletes, adds} {
 		begun := time.Now()
-		results, r.err = o.cluster.Apply(ctx, writes...)
+		results, r.err = c.cluster.Apply(ctx, writes...)
 		r.slowest = max(r.slowest, time.Since(begun))
 		for _, result := range results {
 			r.err = cmp.Or(r.err, client.Err(result))
@@ -98,17 +104,18 @@ func (o *operator) replace(ctx context.Context, indices []int) (r replacement) {
 		}
 	}
 	for i, result := range results {
-		r.grants = append(r.grants, o.grantOf(indices[i], result.Session))
+		r.assignments = append(r.assignments, c.assignmentOf(indices[i], result.Session))
 	}
 	return r
 }
 
-func (o *operator) missing(ctx context.Context) (missing int, err error) {
-	missing = len(o.subscribers)
-	err = o.cluster.Each(ctx, "", func(stored *api.Session) error {
-		if index := indexOf(stored.DownlinkTeid); index >= 0 && index < len(o.subscribers) {
-			s := &o.subscribers[index]
-			if wanted := o.sessionOf(index, s.generation); stored.Id == s.id && stored.UplinkTeid == s.uplinkTEID &&
+// missing counts the subscribers whose session the cluster lacks, or has with other values.
+func (c *apiControl) missing(ctx context.Context) (missing int, err error) {
+	missing = len(c.subscribers)
+	err = c.cluster.Each(ctx, "", func(stored *api.Session) error {
+		if index := indexOf(stored.DownlinkTeid); index >= 0 && index < len(c.subscribers) {
+			s := &c.subscribers[index]
+			if wanted := c.sessionOf(index, s.generation); stored.Id == s.id && stored.UplinkTeid == s.uplinkTEID &&
 				stored.DownlinkTeid == wanted.DownlinkTeid && stored.Ran == wanted.Ran && slices.Equal(stored.Ue, wanted.Ue) {
 				missing--
 			}
@@ -118,15 +125,17 @@ func (o *operator) missing(ctx context.Context) (missing int, err error) {
 	return missing, err
 }
 
-func (o *operator) close(deleting bool) error {
-	defer o.cluster.Close()
+func (c *apiControl) close(deleting bool) error {
+	defer c.cluster.Close()
 	if !deleting {
 		return nil
 	}
-	return deleteSessions(o.cluster, o.IDs())
+	return deleteSessions(c.cluster, c.IDs())
 }
 
-// createSessions clears away what an earlier run left, if that is in the way.
+// createSessions adds count sessions, which wanted describes, and passes each stored session to created.
+// If a session already exists, it deletes all sessions of the simulator's base stations, which an
+// earlier run must have left, and starts over.
 func createSessions(
 	ctx context.Context,
 	cluster *client.Client,
@@ -146,7 +155,8 @@ func createSessions(
 				if result.Code == 0 {
 					created(i, result.Session)
 				}
-				return cmp.Or(client.Err(result), bar.Add(1))
+				barErr := bar.Add(1)
+				return cmp.Or(client.Err(result), barErr)
 			},
 		)
 	}
@@ -159,7 +169,8 @@ func createSessions(
 			}
 			return nil
 		})
-		if err = cmp.Or(err, deleteSessions(cluster, leftovers)); err == nil {
+		deleteErr := deleteSessions(cluster, leftovers)
+		if err = cmp.Or(err, deleteErr); err == nil {
 			err = create()
 		}
 	}
@@ -169,6 +180,7 @@ func createSessions(
 	return nil
 }
 
+// deleteSessions deletes sessions by ID. It ignores empty IDs, and sessions that are already gone.
 func deleteSessions(cluster *client.Client, ids []string) error {
 	ids = slices.DeleteFunc(ids, func(id string) bool { return id == "" })
 	return cluster.Bulk(
@@ -184,14 +196,14 @@ func deleteSessions(cluster *client.Client, ids []string) error {
 	)
 }
 
-// Scribble adds and deletes sessions that no Load uses, to make the logs grow.
+// Scribble adds and deletes sessions that no Load uses, to make the raft logs grow.
 func Scribble(ctx context.Context, cluster *client.Client) error {
 	ids := make([]string, 4000)
 	err := createSessions(
 		ctx,
 		cluster,
 		len(ids),
-		func(i int) *api.Session { return profileOf(MaxSessions+i, "ipv4").session(MaxSessions+i, 0, false) },
+		func(i int) *api.Session { return profileOf(MaxSessions+i, "ipv4").apiSession(MaxSessions+i, 0, false) },
 		func(i int, created *api.Session) { ids[i] = created.Id },
 	)
 	return errors.Join(err, deleteSessions(cluster, ids))

@@ -9,12 +9,13 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// flow is a packet as a filter sees it, whichever way it goes.
+// flow is a packet's 5-tuple as an SDF filter sees it, which is the same in both directions.
 type flow struct {
 	protocol   uint8
 	remote, ue flowEnd
 }
 
+// flowEnd is the address and port of one side of a flow.
 type flowEnd struct {
 	address inet.Addr
 	port    int // -1 if there is none
@@ -28,12 +29,13 @@ func flowOf(packet []byte, ip *inet.IP, uplink bool) flow {
 	if uplink {
 		from, to = to, from
 	}
-	return flow{ip.Protocol, from, to}
+	return flow{protocol: ip.Protocol, remote: from, ue: to}
 }
 
 var protocolNames = map[string]uint8{"icmp": inet.ProtocolICMP, "tcp": inet.ProtocolTCP, "udp": inet.ProtocolUDP}
 
-// matches takes "permit out PROTOCOL from REMOTE [PORTS] to UE [PORTS]". Anything else matches nothing.
+// matches reports whether the flow matches an SDF filter's Flow Description (TS 29.244, 8.2.5) of the
+// form "permit out PROTOCOL from REMOTE [PORTS] to UE [PORTS]". Any other text matches nothing.
 func (f flow) matches(description string) bool {
 	words := strings.Fields(description)
 	to := slices.Index(words, "to")
@@ -45,16 +47,19 @@ func (f flow) matches(description string) bool {
 		f.remote.matches(words[4:to]) && f.ue.matches(words[to+1:])
 }
 
+// matches reports whether the end matches the words "ADDRESS [PORTS]".
 func (e flowEnd) matches(words []string) bool {
 	return (len(words) == 1 || len(words) == 2 && e.inPorts(words[1])) && e.inNetwork(words[0])
 }
 
+// inNetwork reports whether the address matches a prefix, a host, "any" or "assigned".
 func (e flowEnd) inNetwork(text string) bool {
 	prefix, _ := netip.ParsePrefix(text)
 	host, _ := netip.ParseAddr(text)
 	return text == "any" || text == "assigned" || prefix.Contains(e.address.Netip()) || host == e.address.Netip()
 }
 
+// inPorts reports whether the port is in a list such as "80,3000-4000".
 func (e flowEnd) inPorts(ranges string) bool {
 	for text := range strings.SplitSeq(ranges, ",") {
 		first, last, isRange := strings.Cut(text, "-")
