@@ -7,11 +7,12 @@ import (
 	"google.golang.org/grpc"
 )
 
-// CaptureSilence is how long a capture may say nothing before its node counts as lost.
+// CaptureSilence is how long a capture stream may be silent before its node counts as lost.
 const CaptureSilence = 4 * time.Second
 
-// Relay opens a capture, as with [SessionsClient.Capture], and passes on its responses
-// until there is an error. That is CANCELED if the node falls silent.
+// Relay opens a capture stream by calling open, which is usually [SessionsClient.Capture], and
+// passes each response to deliver. It returns the first error of the stream or of deliver.
+// The error is CANCELED if the node is silent for CaptureSilence.
 func Relay(
 	ctx context.Context,
 	open func(context.Context, *Subscriber, ...grpc.CallOption) (grpc.ServerStreamingClient[CaptureResponse], error),
@@ -26,7 +27,7 @@ func Relay(
 	for ; err == nil; watchdog.Reset(CaptureSilence) {
 		var response *CaptureResponse
 		if response, err = stream.Recv(); err == nil {
-			watchdog.Stop() // a slow reader is no silent node
+			watchdog.Stop() // time spent in a slow deliver is not the node's silence
 			err = deliver(response)
 		}
 	}

@@ -2,16 +2,16 @@ package api
 
 import "slices"
 
-// The affinities of a service.
+// The values of Service.Affinity, which says what stays with one back end.
 const (
-	AffinityDevice     = "device"
-	AffinityConnection = "connection"
+	AffinityDevice     = "device"     // all connections from one IPv4 address or IPv6 /64
+	AffinityConnection = "connection" // each connection by itself
 )
 
 // DefaultIdleSeconds is the idle timeout of a service that was given none.
 const DefaultIdleSeconds = 300
 
-// Backend returns the one at an address, or nil.
+// Backend returns the service's back end with the given address, or nil.
 func (x *Service) Backend(address string) *Backend {
 	if i := slices.IndexFunc(x.GetBackends(), func(b *Backend) bool { return b.Address == address }); i >= 0 {
 		return x.Backends[i]
@@ -19,8 +19,9 @@ func (x *Service) Backend(address string) *Backend {
 	return nil
 }
 
-// Open counts the back ends that take new states: they are healthy, and not draining.
-func (x *Service) Open() (count int) {
+// AcceptingBackends counts the back ends that take new devices or connections: they
+// are healthy, and their weight is above 0.
+func (x *Service) AcceptingBackends() (count int) {
 	for _, b := range x.GetBackends() {
 		if b.Healthy && b.GetWeight() > 0 {
 			count++

@@ -10,12 +10,12 @@ import (
 
 const interval = 5 * time.Millisecond
 
-// ring is four nodes whose slots are each held by their node and the next.
+// ring is a cluster of four nodes. Slot i is held by node i and by the next node.
 type ring struct {
 	detectors  [4]Detector
 	conditions [4]Condition
 	views      [4]View
-	passes     func(from, to Node) bool
+	passes     func(from, to Node) bool // whether a heartbeat gets through
 }
 
 func newRing() *ring {
@@ -99,9 +99,10 @@ func TestOneBrokenPairMovesNoAddress(t *testing.T) {
 func TestOtherFramesExcuseHeartbeatsForAWhileOnly(t *testing.T) {
 	r := newRing()
 	r.passes = func(from, _ Node) bool { return from != 1 }
-	for tick := range int(2 * excusedFor / interval) {
+	for tick := range int(2 * trafficVouchesFor / interval) {
 		r.detectors[0].Heard(SetOf(1))
-		if r.tick(0, interval); tick == 10 && !r.views[0].Uses.Has(1) {
+		r.tick(0, interval)
+		if tick == 10 && !r.views[0].Uses.Has(1) {
 			t.Fatal("a node whose packets arrive was given up at once")
 		}
 	}
@@ -124,7 +125,7 @@ func TestFalseAlarmAfterAStopSteersToTheLiveHolder(t *testing.T) {
 	r.run(9)
 	r.expect(t, 0, []Node{0, 2, 3, 3}, SetOf(0))
 	r.passes = func(from, _ Node) bool { return from != 1 && from != 2 }
-	r.run(int(lastResort/interval) + 1)
+	r.run(int(fallbackPeriod/interval) + 1)
 	r.expect(t, 0, []Node{0, Nobody, 3, 3}, SetOf(0))
 }
 
@@ -135,7 +136,8 @@ func TestHoldersMakeBeforeTheyBreak(t *testing.T) {
 		ready NodeSet
 		want  []Node
 	}{{SetOf(2), []Node{1, 2, 3}}, {SetOf(2), []Node{1, 2, 3}}, {SetOf(2, 3), []Node{2, 3, 1}}, {SetOf(2, 3), []Node{2, 3}}} {
-		if holders = NextHolders(holders, wanted, step.ready); !slices.Equal(holders, step.want) {
+		holders = NextHolders(holders, wanted, step.ready)
+		if !slices.Equal(holders, step.want) {
 			t.Fatalf("got %v, want %v", holders, step.want)
 		}
 	}
@@ -159,7 +161,7 @@ func TestShardsStayEvenAsNodesComeAndGo(t *testing.T) {
 		for range 10 {
 			nodes := NodeSet(1 + random.IntN(255))
 			shards = PlaceShards(shards, nodes)
-			var replicas, leads load
+			var replicas, leads nodeLoad
 			for _, shard := range shards {
 				if shard.Replicas&^nodes != 0 || shard.Replicas.Len() != min(Replicas, nodes.Len()) || !shard.Replicas.Has(shard.Leader) {
 					t.Fatalf("%+v on %b", shard, nodes)
@@ -169,7 +171,7 @@ func TestShardsStayEvenAsNodesComeAndGo(t *testing.T) {
 					replicas[node]++
 				}
 			}
-			for _, l := range []load{replicas, leads} {
+			for _, l := range []nodeLoad{replicas, leads} {
 				if l[l.most(nodes)]-l[l.least(nodes)] > 1 {
 					t.Fatalf("uneven on %b: replicas %v, leaders %v", nodes, replicas[:8], leads[:8])
 				}

@@ -5,7 +5,8 @@ import "encoding/binary"
 // HeartbeatSize is the size of a Heartbeat on the wire. Other data may follow it.
 const HeartbeatSize = 9 * 8
 
-// Heartbeat is what a node's data plane tells every peer.
+// Heartbeat is the message that each node's forwarder sends to every peer at a fixed
+// interval. It shows that the sender is alive, and carries its view of the cluster.
 type Heartbeat struct {
 	// Serving says that the sender wants traffic.
 	Serving bool
@@ -13,16 +14,16 @@ type Heartbeat struct {
 	Hears NodeSet
 	// Uses lists the nodes that the sender steers traffic to.
 	Uses NodeSet
-	// Claims lists the peers whose addresses the sender answers for.
+	// Claims lists the failed peers for whose addresses the sender answers ARP and neighbour discovery.
 	Claims NodeSet
 	// Behind lists the nodes that are missing updates to their tables. A node
 	// that has lost the control network can learn this in no other way.
 	Behind NodeSet
-	// Slots lists the slots of which the sender has every entry.
+	// Slots lists the slots (groups of sessions) for which the sender has every FIB entry.
 	Slots SlotSet
 }
 
-// Append appends HeartbeatSize bytes to b.
+// Append appends the encoded heartbeat, HeartbeatSize bytes, to b.
 func (h Heartbeat) Append(b []byte) []byte {
 	var flags uint64
 	if h.Serving {
@@ -36,7 +37,7 @@ func (h Heartbeat) Append(b []byte) []byte {
 	return b
 }
 
-// ParseHeartbeat reports false if b is too short.
+// ParseHeartbeat decodes the heartbeat at the start of b. It reports false if b is too short.
 func ParseHeartbeat(b []byte) (Heartbeat, bool) {
 	if len(b) < HeartbeatSize {
 		return Heartbeat{}, false

@@ -2,14 +2,16 @@ package failover
 
 import "slices"
 
-// Replicas is the number of raft replicas of a shard, nodes allowing.
+// Replicas is the number of raft replicas of a shard, if the cluster has that many nodes.
 const Replicas = 3
 
-// WantedHolders returns the handler of a slot, and its standby if wanted. The
-// handler is the slot's home, or failing that a node that holds it already.
-// Successive slots of one home have different ordinals, and so different
+// WantedHolders returns the nodes that should hold a slot (a group of sessions that fail
+// over together): its handler, followed by a standby if standby is set.
+//
+// The handler is home, the node that the slot belongs to. If home is not available, a node among
+// the current holders is preferred. Ordinal numbers the slots of one home. It gives them different
 // standbys, which spreads the home's load when it dies. Nodes in near, such as
-// those of the home's region, go first.
+// those of the home's region, are picked first.
 func WantedHolders(home Node, ordinal int, current []Node, available, near NodeSet, standby bool) []Node {
 	pick := func(from NodeSet) Node {
 		if from&near != 0 {
@@ -25,10 +27,12 @@ func WantedHolders(home Node, ordinal int, current []Node, available, near NodeS
 		return current
 	}
 	handler := home
-	if i := slices.IndexFunc(current, available.Has); !available.Has(home) && i >= 0 {
-		handler = current[i]
-	} else if !available.Has(home) {
-		handler = pick(available)
+	if !available.Has(home) {
+		if i := slices.IndexFunc(current, available.Has); i >= 0 {
+			handler = current[i]
+		} else {
+			handler = pick(available)
+		}
 	}
 	if others := available &^ SetOf(handler); standby && others != 0 {
 		return []Node{handler, pick(others)}
@@ -36,10 +40,10 @@ func WantedHolders(home Node, ordinal int, current []Node, available, near NodeS
 	return []Node{handler}
 }
 
-// NextHolders takes one step from current towards wanted, making before it
-// breaks: new holders join at the end; once they are ready, they move to the
-// front; only then do the others go. Every live node must have seen one step
-// before the next is taken.
+// NextHolders returns a slot's holders after one make-before-break step from current
+// towards wanted. New holders join at the end of the list. Once they are in ready (they have
+// the slot's entries), they move to the front. Only then are the others removed.
+// Every live node must have seen one step before the next is taken.
 func NextHolders(current, wanted []Node, ready NodeSet) []Node {
 	without := func(list, unwanted []Node) []Node {
 		return slices.DeleteFunc(slices.Clone(list), SetOf(unwanted...).Has)
@@ -56,20 +60,21 @@ func NextHolders(current, wanted []Node, ready NodeSet) []Node {
 	}
 }
 
-// Placement is where a shard's replicas are, and which should lead.
+// Placement says which nodes have a shard's raft replicas, and which replica should lead.
 type Placement struct {
 	Replicas NodeSet
 	Leader   Node
 }
 
-// PlaceShards spreads replicas and leaders evenly over the available nodes,
-// moving as few as it can. It returns its own result unchanged.
+// PlaceShards spreads the shards' replicas and leaders evenly over the available nodes,
+// moving as few as it can. Given its own result and the same nodes, it changes nothing.
 func PlaceShards(current []Placement, available NodeSet) []Placement {
 	next := slices.Clone(current)
 	if available == 0 {
 		return next
 	}
-	var replicas, leads load
+	// Drop the replicas on unavailable nodes, and put new ones on the least loaded nodes.
+	var replicas, leads nodeLoad
 	for i := range next {
 		next[i].Replicas &= available
 		for node := range next[i].Replicas.All() {
@@ -83,18 +88,22 @@ func PlaceShards(current []Placement, available NodeSet) []Placement {
 			replicas[node]++
 		}
 	}
+	// Move replicas until no move evens out the load.
 	for moved := true; moved; {
 		moved = false
 		for i := range next {
 			shard := &next[i]
 			from, to := replicas.most(shard.Replicas), replicas.least(available&^shard.Replicas)
-			if to != Nobody && replicas.shift(from, to) {
+			if to != Nobody && replicas[from] >= replicas[to]+2 {
+				replicas[from]--
+				replicas[to]++
 				shard.Replicas ^= SetOf(from, to)
 				moved = true
 			}
 		}
 	}
 
+	// Give every shard a leader among its replicas, and then even out the leaders.
 	for i := range next {
 		if !next[i].Replicas.Has(next[i].Leader) {
 			next[i].Leader = leads.least(next[i].Replicas)
@@ -104,19 +113,20 @@ func PlaceShards(current []Placement, available NodeSet) []Placement {
 	for moved := true; moved; {
 		moved = false
 		for from := range available.All() {
-			moved = leads.handOver(next, from, leads[from]-2, new(SetOf(from))) || moved
+			moved = leads.transferLeadership(next, from, leads[from]-2, new(SetOf(from))) || moved
 		}
 	}
 	return next
 }
 
-// load counts something for each node.
-type load [MaxNodes]int
+// nodeLoad counts the replicas, or the leaderships, of each node.
+type nodeLoad [MaxNodes]int
 
-func (l *load) least(among NodeSet) Node { return l.extreme(among, 1) }
-func (l *load) most(among NodeSet) Node  { return l.extreme(among, -1) }
+func (l *nodeLoad) least(among NodeSet) Node { return l.minimize(among, 1) }
+func (l *nodeLoad) most(among NodeSet) Node  { return l.minimize(among, -1) }
 
-func (l *load) extreme(among NodeSet, sign int) Node {
+// minimize returns the node in among whose load, multiplied by sign, is lowest, or Nobody if among is empty.
+func (l *nodeLoad) minimize(among NodeSet, sign int) Node {
 	best := Nobody
 	for node := range among.All() {
 		if best == Nobody || sign*l[node] < sign*l[best] {
@@ -126,19 +136,10 @@ func (l *load) extreme(among NodeSet, sign int) Node {
 	return best
 }
 
-// shift moves one unit if that evens out the two nodes.
-func (l *load) shift(from, to Node) bool {
-	if l[from] < l[to]+2 {
-		return false
-	}
-	l[from]--
-	l[to]++
-	return true
-}
-
-// handOver passes one of from's leaderships to a node with at most limit of
-// them, through a chain of other leaders if no such node shares a shard with it.
-func (l *load) handOver(shards []Placement, from Node, limit int, visited *NodeSet) bool {
+// transferLeadership passes one of the leaderships of node from to a node that has at most limit
+// of them. If no such node shares a shard with it, leaderships move along a chain of other
+// leaders. It reports whether it found a way, and skips the nodes in visited.
+func (l *nodeLoad) transferLeadership(shards []Placement, from Node, limit int, visited *NodeSet) bool {
 	for i := range shards {
 		if shards[i].Leader != from {
 			continue
@@ -148,7 +149,7 @@ func (l *load) handOver(shards []Placement, from Node, limit int, visited *NodeS
 				continue
 			}
 			*visited |= SetOf(to)
-			if l[to] <= limit || l.handOver(shards, to, limit, visited) {
+			if l[to] <= limit || l.transferLeadership(shards, to, limit, visited) {
 				shards[i].Leader = to
 				l[from]--
 				l[to]++

@@ -1,13 +1,3 @@
-// Package failover decides who handles which packets while nodes come and go.
-//
-// The GPT maps a key to a slot, and each slot has a short list of holders: the
-// nodes with its FIB entries, in order of preference. Two mechanisms keep that
-// list useful. Within milliseconds, each node's [Detector] steers around holders
-// whose heartbeats have stopped, and picks who answers for their addresses. Within
-// seconds, the cluster's leader rewrites the lists, following [NextHolders] and
-// [PlaceShards].
-//
-// Nothing here does I/O or reads a clock.
 package failover
 
 import (
@@ -15,7 +5,7 @@ import (
 	"math/bits"
 )
 
-// Limits of a cluster.
+// The most nodes and slots that a cluster may have. A slot is a group of sessions that fail over together.
 const (
 	MaxNodes = 64
 	MaxSlots = 256
@@ -24,13 +14,13 @@ const (
 // Node is a member's index, below MaxNodes.
 type Node = uint8
 
-// Nobody stands where there is no node.
+// Nobody is the Node value that means "no node".
 const Nobody Node = 0xff
 
-// NodeSet is a set of nodes.
+// NodeSet is a set of nodes, with one bit for each.
 type NodeSet uint64
 
-// SetOf returns the set of nodes.
+// SetOf returns the set that holds the given nodes.
 func SetOf(nodes ...Node) (s NodeSet) {
 	for _, node := range nodes {
 		s |= 1 << node
@@ -41,10 +31,10 @@ func SetOf(nodes ...Node) (s NodeSet) {
 // Has reports whether node is in s.
 func (s NodeSet) Has(node Node) bool { return s>>node&1 != 0 }
 
-// Len is the number of nodes.
+// Len returns the number of nodes in s.
 func (s NodeSet) Len() int { return bits.OnesCount64(uint64(s)) }
 
-// All yields the nodes in order.
+// All yields the nodes of s in ascending order.
 func (s NodeSet) All() iter.Seq[Node] {
 	return func(yield func(Node) bool) {
 		for rest := s; rest != 0 && yield(Node(bits.TrailingZeros64(uint64(rest)))); {
@@ -53,7 +43,8 @@ func (s NodeSet) All() iter.Seq[Node] {
 	}
 }
 
-// After returns the first node of s that follows node, going round, or Nobody.
+// After returns the first node of s above node, wrapping around after the highest.
+// It returns Nobody if s is empty.
 func (s NodeSet) After(node Node) Node {
 	if s == 0 {
 		return Nobody
@@ -61,7 +52,7 @@ func (s NodeSet) After(node Node) Node {
 	return (node + 1 + Node(bits.TrailingZeros64(bits.RotateLeft64(uint64(s), -int(node)-1)))) % MaxNodes
 }
 
-// SlotSet is a set of slots.
+// SlotSet is a set of slots, with one bit for each.
 type SlotSet [MaxSlots / 64]uint64
 
 // Has reports whether slot is in s.

@@ -1,9 +1,14 @@
 // Package gtpu reads and writes GTP-U version 1 (3GPP TS 29.281), in place and
-// without allocating.
+// without allocating. A message starts with this header (TS 29.281, 5.1 and 5.2.1),
+// whose sizes are in bytes:
 //
 //	| flags (1) | type (1) | length (2) | TEID (4) |
 //	| sequence (2) | N-PDU (1) | next extension (1) |   if any of E, S and PN is set
-//	| size/4 (1) | content | next extension (1) | ...   while there is a next one
+//	| size/4 (1) | content | next extension (1) | ...   while there is a next extension
+//
+// To read any message, call [Header.Parse] and then [Header.Payload]. [ParseGPDUFast] is a
+// shortcut for the two commonest headers. To send a user's packet, leave [GPDUHeaderSize]
+// bytes in front of it and call [PutGPDU]. The Append functions build signalling messages.
 package gtpu
 
 import (
@@ -15,13 +20,13 @@ import (
 
 var be = binary.BigEndian
 
-// Port is GTP-U's UDP port.
+// Port is GTP-U's UDP port (TS 29.281, 4.4.2).
 const Port = 2152
 
-// Type is a message type.
+// Type is the Message Type field of the header.
 type Type uint8
 
-// The messages of GTP-U.
+// The message types of GTP-U (TS 29.281, 6.1).
 const (
 	EchoRequest         Type = 1
 	EchoResponse        Type = 2
@@ -31,7 +36,7 @@ const (
 	GPDU                Type = 255
 )
 
-// Direction is the type of a PDU session container (TS 38.415).
+// Direction is the PDU Type field of a PDU Session Container (TS 38.415, 5.5.3.1).
 type Direction uint8
 
 // The directions, as the container numbers them.
@@ -40,26 +45,28 @@ const (
 	Uplink   Direction = 1
 )
 
-// Header sizes.
+// Header sizes, in bytes.
 const (
-	MinHeaderSize = 8
-	QFIHeaderSize = 16
+	MinHeaderSize = 8  // the mandatory fields alone
+	QFIHeaderSize = 16 // with a PDU Session Container of four bytes, which carries the QFI
 
-	optionalHeaderSize = 12
+	optionalHeaderSize = 12 // with the optional fields, and no extension header
 )
 
 const (
-	versionOne    = 0x30 // with protocol type GTP
+	// The first byte of the header.
+	versionOne    = 0x30 // version 1, with protocol type GTP
 	versionMask   = 0xf0
-	flagExtension = 0x04
-	flagSequence  = 0x02
-	flagsOptional = 0x07
+	flagExtension = 0x04 // E
+	flagSequence  = 0x02 // S
+	flagsOptional = 0x07 // E, S and PN
 
+	// Extension header types (TS 29.281, 5.2.1).
 	extensionUDPPort      = 0x40
 	extensionLongPDCP     = 0x82
-	extensionContainer    = 0x85
+	extensionContainer    = 0x85 // the PDU Session Container
 	extensionPDCP         = 0xc0
-	comprehensionRequired = 0x80
+	comprehensionRequired = 0x80 // set in the types that a tunnel's endpoint may not skip
 )
 
 // Reasons for which Parse refuses a message.
@@ -68,21 +75,21 @@ var (
 	ErrUnsupportedExtension = errors.New("gtpu: unknown extension header that may not be skipped")
 )
 
-// Header is a parsed header.
+// Header holds the fields of a parsed GTP-U header.
 type Header struct {
 	TEID     uint32
-	Size     uint16 // with optional fields and extension headers
-	Length   uint16 // of the whole message
-	Sequence uint16
+	Size     uint16 // of the header in bytes, with optional fields and extension headers
+	Length   uint16 // of the whole message in bytes; unlike the field on the wire, it counts the first eight
+	Sequence uint16 // 0 unless the S flag is set
 	Type     Type
-	// QFI and Direction are the PDU session container's, if HasContainer.
+	// QFI and Direction come from the PDU Session Container, and are valid if HasContainer is set.
 	QFI          uint8
 	Direction    Direction
 	HasContainer bool
 }
 
-// Parse fills h from the message that starts b. After ErrUnsupportedExtension,
-// h is complete too, for those who only observe.
+// Parse fills h from the message at the start of b. After ErrUnsupportedExtension h is
+// complete too, so a caller that only observes traffic can go on.
 func (h *Header) Parse(b []byte) error {
 	if len(b) < MinHeaderSize || b[0]&versionMask != versionOne {
 		return ErrMalformed
@@ -98,6 +105,8 @@ func (h *Header) Parse(b []byte) error {
 	return h.parseOptional(b[:length])
 }
 
+// parseOptional reads the optional fields and walks the chain of extension headers.
+// b is the whole message.
 func (h *Header) parseOptional(b []byte) (err error) {
 	if len(b) < optionalHeaderSize {
 		return ErrMalformed
@@ -111,9 +120,12 @@ func (h *Header) parseOptional(b []byte) (err error) {
 			return ErrMalformed
 		}
 		switch kind := b[size-1]; kind {
-		case extensionContainer:
-			h.HasContainer, h.Direction, h.QFI = true, Direction(b[size+1]>>4), b[size+2]&0x3f
-		case extensionPDCP, extensionLongPDCP: // for handover between base stations
+		case extensionContainer: // TS 38.415, 5.5.2
+			h.HasContainer = true
+			h.Direction = Direction(b[size+1] >> 4)
+			h.QFI = b[size+2] & 0x3f
+		case extensionPDCP, extensionLongPDCP:
+			// PDCP numbers matter only to base stations during a handover, so they are skipped.
 		default:
 			if kind&comprehensionRequired != 0 {
 				err = ErrUnsupportedExtension
@@ -125,11 +137,13 @@ func (h *Header) parseOptional(b []byte) (err error) {
 	return err
 }
 
-// PlainGPDU reads a G-PDU of length bytes if it has one of the headers that
-// PutGPDU writes, which nearly all have. Otherwise it returns size 0; use Parse.
-func PlainGPDU(start *[QFIHeaderSize]byte, length int) (teid uint32, qfi uint8, size int) {
+// ParseGPDUFast reads a G-PDU of length bytes that has one of the two headers that PutGPDU
+// writes, as nearly all do. It returns the header's size, or 0 if the message needs Header.Parse.
+func ParseGPDUFast(start *[QFIHeaderSize]byte, length int) (teid uint32, qfi uint8, size int) {
+	// In the second eight bytes: a container of four bytes comes next, and nothing follows it.
 	const container, containerMask = extensionContainer<<32 | 1<<24, 0xffff<<24 | 0xff
 	first := word.Load(start[:])
+	// Subtracting the expected length field leaves the flags and the type, so one comparison checks all three.
 	switch int(first>>32) - length + MinHeaderSize {
 	case versionOne<<24 | int(GPDU)<<16:
 		size = MinHeaderSize
@@ -144,13 +158,13 @@ func PlainGPDU(start *[QFIHeaderSize]byte, length int) (teid uint32, qfi uint8, 
 	return uint32(first), qfi, size
 }
 
-// Payload is what follows the header of the parsed message.
+// Payload returns what follows the header in the message that h was parsed from.
 func (h *Header) Payload(message []byte) []byte { return message[h.Size:h.Length] }
 
-// SetTEID moves a message to another tunnel.
+// SetTEID overwrites the TEID in a message's header.
 func SetTEID(message []byte, teid uint32) { be.PutUint32(message[4:], teid) }
 
-// GPDUHeaderSize is the room that PutGPDU needs.
+// GPDUHeaderSize returns the size of the header that PutGPDU writes for a QFI.
 func GPDUHeaderSize(qfi uint8) int {
 	if qfi == 0 {
 		return MinHeaderSize
@@ -158,8 +172,8 @@ func GPDUHeaderSize(qfi uint8) int {
 	return QFIHeaderSize
 }
 
-// PutGPDU writes a header to the start of message, which must be the whole
-// message. With a QFI of 0 there is no PDU session container, as in LTE.
+// PutGPDU writes a G-PDU header to the start of message, which must be the whole
+// message. With a QFI of 0 there is no PDU Session Container, as in LTE.
 func PutGPDU(message []byte, teid uint32, qfi uint8, direction Direction) {
 	PutGPDUStart(message, len(message), teid, qfi, direction)
 }

@@ -22,7 +22,7 @@ var parseCases = []struct {
 	want          Header
 	err           error
 }{
-	{"plain", "30ff 0002 00000007 aabb", Header{TEID: 7, Size: 8, Length: 10, Type: GPDU}, nil},
+	{"minimal", "30ff 0002 00000007 aabb", Header{TEID: 7, Size: 8, Length: 10, Type: GPDU}, nil},
 	{"spare bit and trailing bytes", "38ff 0000 00000007 aabb", Header{TEID: 7, Size: 8, Length: 8, Type: GPDU}, nil},
 	{
 		"sequence only, so the next type is not read",
@@ -91,10 +91,10 @@ func FuzzParse(f *testing.F) {
 		if len(message) < QFIHeaderSize || len(message) > 0xffff {
 			return
 		}
-		teid, qfi, size := PlainGPDU((*[QFIHeaderSize]byte)(message), len(message))
+		teid, qfi, size := ParseGPDUFast((*[QFIHeaderSize]byte)(message), len(message))
 		if size != 0 &&
 			(err != nil || h.Type != GPDU || h.TEID != teid || h.QFI != qfi || int(h.Size) != size || int(h.Length) != len(message)) {
-			t.Fatalf("PlainGPDU gave %d and %d, but Parse %+v and %v", teid, size, h, err)
+			t.Fatalf("ParseGPDUFast gave %d and %d, but Parse %+v and %v", teid, size, h, err)
 		}
 	})
 }

@@ -1,12 +1,15 @@
-// Package interconnect is the format of the frames between a cluster's nodes.
+// Package interconnect defines the frames that the forwarders of a cluster's nodes
+// send to each other. A packet may arrive at any node, which passes it over the
+// interconnect to the node that handles its session.
 //
-// A frame is IPv4 and UDP, then this header, then an IP packet exactly as it
-// reached the cluster (or a heartbeat, or an announcement):
+// A frame is IPv4 and UDP, then a [Header], then an IP packet exactly as it reached
+// the cluster. A heartbeat or an announcement takes the packet's place in some [Kind]s.
 //
 //	| version (4 bits) | kind (4) | hops (2) | sender (6) | slot (8) | instance (12) | cluster (28) |
 //
-// The UDP source port carries bits of the key's hash, so that receive-side
-// scaling spreads frames over workers and keeps each subscriber's in order.
+// The UDP source port carries bits of the hash of the packet's lookup key (its TEID
+// or UE address). Receive-side scaling therefore spreads frames over workers, and
+// keeps each subscriber's frames in order.
 package interconnect
 
 import (
@@ -25,11 +28,11 @@ const (
 	// HeaderSize is the size of a Header on the wire.
 	HeaderSize = 8
 
-	// Overhead is what the interconnect adds to a packet: IPv4, UDP and Header.
+	// Overhead is the number of bytes that the interconnect adds to a packet: IPv4, UDP and Header.
 	Overhead = 20 + 8 + HeaderSize
 
-	// MaxHops is reached only by a packet whose session has just moved, or one
-	// for a network behind a subscriber.
+	// MaxHops is how often a packet may cross the interconnect. It crosses twice only if its
+	// session has just moved, or if it is for a framed route (a network behind a UE).
 	MaxHops = 2
 
 	// ClusterMask is the part of a cluster's ID that a header has room for.
@@ -41,14 +44,13 @@ type Kind uint8
 
 // The kinds of frame.
 const (
-	Downlink  Kind = iota // a packet from the core side
-	Uplink                // a tunnel packet from the access side
-	Fragment              // a fragment of a tunnel packet
-	Heartbeat             // a sign of life; see package failover
-	// The first two again, for a packet that its session's last node had buffered.
-	HeldDownlink
-	HeldUplink
-	Announcement // a connection to a service; see package balancer
+	Downlink         Kind = iota // a packet from the core side (N6, SGi)
+	Uplink                       // a GTP-U packet from the access side (N3, S1-U)
+	Fragment                     // an IP fragment of a GTP-U packet
+	Heartbeat                    // a failover.Heartbeat
+	BufferedDownlink             // as Downlink, but the session's previous node had buffered the packet
+	BufferedUplink               // as Uplink, but the session's previous node had buffered the packet
+	Announcement                 // load-balancer connections, which nodes share with each other; see package balancer
 )
 
 // HasPacket reports whether a frame of this kind carries an IP packet.
@@ -62,13 +64,14 @@ var (
 
 // Header starts the UDP payload of every frame.
 type Header struct {
-	Cluster uint32 // within ClusterMask; keeps apart clusters that share a switch
-	// Instance is the network that a downlink packet came from: a VLAN, or 0 for the default.
+	// Cluster is the cluster's ID within ClusterMask. It keeps apart clusters that share a switch.
+	Cluster uint32
+	// Instance is the network instance that a downlink packet came from: a VLAN ID, or 0 for the default.
 	Instance uint16
 	Kind     Kind
-	Hops     uint8 // crossings so far, this one included
-	Slot     uint8
-	Sender   uint8 // the node's index
+	Hops     uint8 // how often the packet has crossed the interconnect, including this time
+	Slot     uint8 // the packet's slot (a group of sessions that fail over together), as the sender looked it up
+	Sender   uint8 // the sending node's index
 }
 
 // Parse fills h from the start of b.
@@ -79,10 +82,14 @@ func (h *Header) Parse(b []byte) error {
 	if b[0]>>4 != Version {
 		return ErrVersion
 	}
-	// One field at a time: a literal would be built on the stack, and stall the CPU when copied.
+	// Fields are set one at a time: a literal would be built on the stack, and stall the CPU when copied.
 	all := word.Load(b)
-	h.Kind, h.Hops, h.Sender, h.Slot = Kind(all>>56&0xf), uint8(all>>54&3), uint8(all>>48&0x3f), uint8(all>>40)
-	h.Instance, h.Cluster = uint16(all>>28)&0xfff, uint32(all)&ClusterMask
+	h.Kind = Kind(all >> 56 & 0xf)
+	h.Hops = uint8(all >> 54 & 3)
+	h.Sender = uint8(all >> 48 & 0x3f)
+	h.Slot = uint8(all >> 40)
+	h.Instance = uint16(all>>28) & 0xfff
+	h.Cluster = uint32(all) & ClusterMask
 	if h.Kind > Announcement || h.Hops < 1 || h.Hops > MaxHops {
 		return ErrMalformed
 	}
@@ -95,5 +102,5 @@ func (h *Header) Put(b []byte) {
 		Version<<60|uint64(h.Kind)<<56|uint64(h.Hops)<<54|uint64(h.Sender)<<48|uint64(h.Slot)<<40|uint64(h.Instance)<<28|uint64(h.Cluster))
 }
 
-// SourcePort maps a hash to the range of dynamic ports.
+// SourcePort returns the UDP source port for a key's hash, in the dynamic range (RFC 6335, 6).
 func SourcePort(hash uint64) uint16 { return 0xc000 | uint16(hash) }

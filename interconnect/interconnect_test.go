@@ -29,7 +29,8 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		again := make([]byte, HeaderSize)
-		if h.Put(again); !bytes.HasPrefix(frame, again) {
+		h.Put(again)
+		if !bytes.HasPrefix(frame, again) {
 			t.Fatalf("% x came back as % x", frame, again)
 		}
 	})

@@ -6,7 +6,7 @@ import (
 	"github.com/bricks/bricks/internal/base/word"
 )
 
-// Ethernet types and sizes.
+// EtherTypes, and header sizes in bytes.
 const (
 	EtherTypeIPv4 = 0x0800
 	EtherTypeARP  = 0x0806
@@ -17,16 +17,16 @@ const (
 	VLANTagSize  = 4
 )
 
-// MAC is an Ethernet address in the low 48 bits. Zero is no address.
+// MAC is an Ethernet address in the low 48 bits. Zero means "no address".
 type MAC uint64
 
-// Broadcast reaches every station.
+// Broadcast is the address ff:ff:ff:ff:ff:ff.
 const Broadcast MAC = 1<<48 - 1
 
 // MACFrom reads an address from the start of b.
 func MACFrom(b []byte) MAC { return MAC(be.Uint32(b))<<16 | MAC(be.Uint16(b[4:])) }
 
-// Put writes six bytes to b.
+// Put writes the address to the first six bytes of b.
 func (m MAC) Put(b []byte) {
 	be.PutUint32(b, uint32(m>>16))
 	be.PutUint16(b[4:], uint16(m))
@@ -37,11 +37,11 @@ func (m MAC) String() string { return net.HardwareAddr(be.AppendUint64(nil, uint
 // IsGroup reports whether m is a multicast or the broadcast address.
 func (m MAC) IsGroup() bool { return m>>40&1 != 0 }
 
-// Ethernet is a frame's header.
+// Ethernet is the header of an Ethernet frame, with at most one IEEE 802.1Q tag.
 type Ethernet struct {
 	Destination, Source MAC
-	VLAN                uint16 // 0 for none
-	Type                uint16
+	VLAN                uint16 // the VLAN ID, or 0 for no tag
+	Type                uint16 // the EtherType of the payload
 }
 
 // ParseEthernet reads a header with at most one VLAN tag. It returns the
@@ -58,7 +58,7 @@ func ParseEthernet(frame []byte) (header Ethernet, size int) {
 	return header, EthernetSize + VLANTagSize
 }
 
-// Size is the number of bytes that Put writes.
+// Size returns the number of bytes that Put writes.
 func (e Ethernet) Size() int {
 	if e.VLAN != 0 {
 		return EthernetSize + VLANTagSize
@@ -68,7 +68,7 @@ func (e Ethernet) Size() int {
 
 // Put writes the header to b, which must be exactly Size bytes.
 func (e Ethernet) Put(b []byte) {
-	_ = b[EthernetSize-1]
+	_ = b[EthernetSize-1] // one bounds check for the writes below
 	word.Store(b, uint64(e.Destination<<16|e.Source>>32))
 	be.PutUint32(b[8:], uint32(e.Source))
 	if e.VLAN != 0 {

@@ -3,79 +3,88 @@ package inet
 // ICMPHeaderSize is the size of an ICMP or ICMPv6 header.
 const ICMPHeaderSize = 8
 
-// ICMPError is a reason to return a packet to its sender.
+// ICMPError is a kind of ICMP error message, in either family.
 type ICMPError uint8
 
 // The errors that a gateway sends.
 const (
 	TimeExceeded ICMPError = iota
-	TooBig
+	TooBig                 // for IPv4, Destination Unreachable with the code "fragmentation needed"
 )
 
-var icmp = [2]struct {
+// icmpByFamily holds the numbers in which ICMP (RFC 792) and ICMPv6 (RFC 4443) differ.
+var icmpByFamily = [2]struct {
 	protocol               uint8
-	echoRequest, echoReply uint8
+	echoRequest, echoReply uint8     // message types
 	errors                 [2]uint16 // type and code, by ICMPError
-	maxError               int       // size of the packet; RFC 1812 4.3.2.3, RFC 4443 2.4
+	maxError               int       // the size of the largest error packet (RFC 1812, 4.3.2.3; RFC 4443, 2.4)
 }{
-	V4: {ProtocolICMP, 8, 0, [2]uint16{11 << 8, 3<<8 | 4}, 576},
-	V6: {ProtocolICMPv6, 128, 129, [2]uint16{3 << 8, 2 << 8}, 1280},
+	V4: {protocol: ProtocolICMP, echoRequest: 8, echoReply: 0, errors: [2]uint16{TimeExceeded: 11 << 8, TooBig: 3<<8 | 4}, maxError: 576},
+	V6: {
+		protocol:    ProtocolICMPv6,
+		echoRequest: 128,
+		echoReply:   129,
+		errors:      [2]uint16{TimeExceeded: 3 << 8, TooBig: 2 << 8},
+		maxError:    1280,
+	},
 }
 
-// ICMP returns the parsed packet's ICMP message, or nil if it has none that is
-// whole and passes its checksum.
+// ICMP returns the parsed packet's ICMP or ICMPv6 message. It returns nil if the packet is of
+// another protocol, is a fragment, or has a message that is too short or fails its checksum.
 func (ip *IP) ICMP(packet []byte) []byte {
 	message := ip.Payload(packet)
-	if ip.Protocol != icmp[ip.Family].protocol || ip.Fragment != Whole || len(message) < ICMPHeaderSize ||
+	if ip.Protocol != icmpByFamily[ip.Family].protocol || ip.Fragment != Whole || len(message) < ICMPHeaderSize ||
 		icmpSum(ip.Source, ip.Destination, message).Checksum() != 0 {
 		return nil
 	}
 	return message
 }
 
-// IsEchoRequest reports whether an ICMP message is a ping.
-func (f Family) IsEchoRequest(message []byte) bool { return message[0] == icmp[f].echoRequest }
+// IsEchoRequest reports whether an ICMP message of this family is an echo request.
+func (f Family) IsEchoRequest(message []byte) bool { return message[0] == icmpByFamily[f].echoRequest }
 
-// PutEchoReply turns a ping's message into its answer. The message must follow
-// room for an IP header in packet.
+// PutEchoReply turns an echo request into its reply, in place. packet is room for an IP header,
+// followed by the request's ICMP message. id is the IPv4 Identification.
 func PutEchoReply(packet []byte, source, destination Addr, id uint16) {
 	family := destination.Family()
-	packet[family.HeaderSize()] = icmp[family].echoReply
-	sealICMP(packet, source, destination, id)
+	packet[family.HeaderSize()] = icmpByFamily[family].echoReply
+	finishICMP(packet, source, destination, id)
 }
 
-// DeservesError reports whether the parsed packet may be answered with an ICMP
-// error: it must be no error itself, and have a sender worth telling.
+// DeservesError reports whether the parsed packet may be answered with an ICMP error (RFC 1812, 4.3.2.7;
+// RFC 4443, 2.4). Later fragments, packets from an unroutable source, and ICMP other than echoes may not.
 func (ip *IP) DeservesError(packet []byte) bool {
 	if ip.Fragment == LaterFragment || !ip.Source.Routable() {
 		return false
 	}
 	message := ip.Payload(packet)
-	if ip.Protocol != icmp[ip.Family].protocol {
+	if ip.Protocol != icmpByFamily[ip.Family].protocol {
 		return true
 	}
-	return len(message) > 0 && (message[0] == icmp[ip.Family].echoRequest || message[0] == icmp[ip.Family].echoReply)
+	return len(message) > 0 && (message[0] == icmpByFamily[ip.Family].echoRequest || message[0] == icmpByFamily[ip.Family].echoReply)
 }
 
-// PutICMPError writes an error about offender to b, and returns its size. The
-// MTU is for TooBig only.
+// PutICMPError writes an IP packet with an ICMP error to b, and returns its size. The error
+// quotes as much of offender as fits. mtu is for TooBig, and must otherwise be 0.
 func PutICMPError(b []byte, kind ICMPError, mtu int, source, destination Addr, offender []byte) int {
 	family := destination.Family()
-	message := b[family.HeaderSize():icmp[family].maxError]
-	be.PutUint64(message, uint64(icmp[family].errors[kind])<<48|uint64(mtu))
+	message := b[family.HeaderSize():icmpByFamily[family].maxError]
+	be.PutUint64(message, uint64(icmpByFamily[family].errors[kind])<<48|uint64(mtu))
 	size := family.HeaderSize() + ICMPHeaderSize + copy(message[ICMPHeaderSize:], offender)
-	sealICMP(b[:size], source, destination, 0)
+	finishICMP(b[:size], source, destination, 0)
 	return size
 }
 
-func sealICMP(packet []byte, source, destination Addr, id uint16) {
+// finishICMP writes the IP header in front of the ICMP message in packet, and sets the message's checksum.
+func finishICMP(packet []byte, source, destination Addr, id uint16) {
 	family := destination.Family()
-	PutIP(packet, source, destination, icmp[family].protocol, id)
+	PutIP(packet, source, destination, icmpByFamily[family].protocol, id)
 	message := packet[family.HeaderSize():]
 	be.PutUint16(message[2:], 0)
 	be.PutUint16(message[2:], icmpSum(source, destination, message).Checksum())
 }
 
+// icmpSum sums an ICMP message. Only ICMPv6 includes a pseudo-header (RFC 4443, 2.3).
 func icmpSum(source, destination Addr, message []byte) Sum {
 	if destination.Is4() {
 		return Sum(0).Add(message)

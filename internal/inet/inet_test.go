@@ -11,8 +11,8 @@ import (
 
 func addr(text string) Addr { return AddrFrom(netip.MustParseAddr(text)) }
 
-// slowChecksum is RFC 1071 word for word.
-func slowChecksum(b []byte) uint16 {
+// referenceChecksum is RFC 1071 word for word.
+func referenceChecksum(b []byte) uint16 {
 	sum := 0
 	for i, octet := range b {
 		sum += int(octet) << (8 - i%2*8)
@@ -30,7 +30,7 @@ func TestChecksumsAgreeWithTheRFC(t *testing.T) {
 		for i := round % 3 * 40; i < len(b); i++ { // runs of ones make carries
 			b[i] = byte(random.Uint32())
 		}
-		if got, want := Sum(0).Add(b).Checksum(), slowChecksum(b); got != want {
+		if got, want := Sum(0).Add(b).Checksum(), referenceChecksum(b); got != want {
 			t.Fatalf("% x: got %04x, want %04x", b, got, want)
 		}
 		header := (*PlainIPv4)(b)
@@ -38,7 +38,7 @@ func TestChecksumsAgreeWithTheRFC(t *testing.T) {
 		for range 3 {
 			written := be.Uint16(header[10:])
 			SealIPv4(header[:])
-			if !header.IsPlain() || !header.SumsUp() || slowChecksum(header[:]) != 0 || be.Uint16(header[10:]) != written {
+			if !header.IsPlain() || !header.SumsUp() || referenceChecksum(header[:]) != 0 || be.Uint16(header[10:]) != written {
 				t.Fatalf("% x had the checksum %04x", header, written)
 			}
 			header.DecrementTTL()
@@ -78,8 +78,9 @@ func TestClampMSS(t *testing.T) {
 	} {
 		syn := append(make([]byte, TCPHeaderSize), c.options...)
 		syn[12], syn[13] = byte(len(syn)/4<<4), 0x02
-		be.PutUint16(syn[16:], slowChecksum(syn))
-		if ClampMSS(syn, 0x500); !bytes.Equal(syn[TCPHeaderSize:], c.want) || slowChecksum(syn) != 0 {
+		be.PutUint16(syn[16:], referenceChecksum(syn))
+		ClampMSS(syn, 0x500)
+		if !bytes.Equal(syn[TCPHeaderSize:], c.want) || referenceChecksum(syn) != 0 {
 			t.Errorf("%s: got % x", name, syn)
 		}
 	}
@@ -96,9 +97,9 @@ func TestFragmentsComeTogetherInAnyOrder(t *testing.T) {
 		PutIP(packet, ends[0], ends[1], ProtocolUDP, uint16(round))
 		var fragments [][]byte
 		mtu := 600 + random.IntN(680)
-		for cutter := NewFragmenter(packet, mtu, uint32(round)); !cutter.Done(); {
+		for fragmenter := NewFragmenter(packet, mtu, uint32(round)); !fragmenter.Done(); {
 			b := make([]byte, mtu)
-			fragments = append(fragments, b[:cutter.Next(b)])
+			fragments = append(fragments, b[:fragmenter.Next(b)])
 		}
 		var whole []byte
 		for _, i := range random.Perm(len(fragments)) {
@@ -140,7 +141,8 @@ func TestReassemblerLimits(t *testing.T) {
 	if whole, _ := r.Add(Piece{Datagram{ID: 10}, 0, true}, make([]byte, 8), time.Second/2); whole != nil {
 		t.Error("a stale later fragment was used")
 	}
-	if r.Expire(2 * time.Second); r.Abandoned != 4 || len(r.index) != 0 {
+	r.Expire(2 * time.Second)
+	if r.Abandoned != 4 || len(r.index) != 0 {
 		t.Errorf("%d abandoned, %d left", r.Abandoned, len(r.index))
 	}
 }

@@ -1,40 +1,44 @@
 package inet
 
-// IP protocols and sizes.
+// IP protocol numbers, header sizes in bytes, and header fields.
 const (
 	ProtocolICMP   = 1
 	ProtocolTCP    = 6
 	ProtocolUDP    = 17
 	ProtocolICMPv6 = 58
 
+	// IPv6 extension headers (RFC 8200, 4).
 	protocolHopByHop = 0
 	protocolRouting  = 43
 	protocolFragment = 44
-	protocolOptions  = 60
+	protocolOptions  = 60 // Destination Options
 
 	IPv4HeaderSize = 20
 	IPv6HeaderSize = 40
 
-	// DefaultTTL is the hop limit of packets that start here.
+	// DefaultTTL is the TTL or hop limit of the packets that this package builds.
 	DefaultTTL = 64
 
-	flagDontFragment  = 0x4000
-	flagMoreFragments = 0x2000
-	fragmentOffset    = 0x1fff
+	// The parts of IPv4's 16 bits of flags and fragment offset.
+	flagDontFragment   = 0x4000
+	flagMoreFragments  = 0x2000
+	fragmentOffsetMask = 0x1fff
 
+	// maxExtensionHeaders bounds the walk along an IPv6 header chain. A packet with this many is refused.
 	maxExtensionHeaders = 8
 )
 
-// IP is what forwarding needs to know of an IPv4 or IPv6 packet.
+// IP holds the fields of a parsed IPv4 or IPv6 header that forwarding needs. It does not keep
+// the packet, so the methods that need the bytes take the same packet again.
 type IP struct {
 	Source, Destination Addr
 	Length              uint16 // of the packet, without a frame's padding
 	HeaderLength        uint16 // with options and extension headers
 	Family              Family
-	Protocol            uint8
-	TTL                 uint8
+	Protocol            uint8 // of the payload, after the IPv6 extension headers up to any Fragment header
+	TTL                 uint8 // or IPv6's hop limit
 	Fragment            FragmentKind
-	// SourceRouted says that the packet names destinations beyond Destination.
+	// SourceRouted says that the packet has an IPv4 source route option, or an IPv6 Routing header with segments left.
 	SourceRouted bool
 }
 
@@ -43,12 +47,12 @@ type FragmentKind uint8
 
 // The kinds of fragment.
 const (
-	Whole FragmentKind = iota
-	FirstFragment
+	Whole         FragmentKind = iota // not a fragment
+	FirstFragment                     // at offset 0, so it starts with the transport header
 	LaterFragment
 )
 
-// Parse fills ip from the packet that starts b. It reports false if a length,
+// Parse fills ip from the packet at the start of b. It reports false if a length,
 // the version or the header checksum is wrong.
 func (ip *IP) Parse(b []byte) bool {
 	if len(b) < IPv4HeaderSize {
@@ -66,12 +70,13 @@ func (ip *IP) Parse(b []byte) bool {
 	ip.Length, ip.HeaderLength = length, headerLength
 	ip.Family, ip.Protocol, ip.TTL, ip.Fragment = V4, b[9], b[8], Whole
 	ip.SourceRouted = false
-	if flags := uint16(first); flags&(flagMoreFragments|fragmentOffset) != 0 {
-		if ip.Fragment = fragmentKind(flags & fragmentOffset); int(flags&fragmentOffset)*8+int(length) > 0xffff {
+	if flags := uint16(first); flags&(flagMoreFragments|fragmentOffsetMask) != 0 {
+		ip.Fragment = fragmentKind(flags & fragmentOffsetMask)
+		if int(flags&fragmentOffsetMask)*8+int(length) > 0xffff {
 			return false
 		}
 	}
-	sum := Sum(halves(first) + halves(second) + uint64(last))
+	sum := Sum(addHalves(first) + addHalves(second) + uint64(last))
 	if headerLength > IPv4HeaderSize {
 		sum = sum.Add(b[IPv4HeaderSize:headerLength])
 		eachOption(b[:headerLength], func(option []byte) {
@@ -82,7 +87,8 @@ func (ip *IP) Parse(b []byte) bool {
 	return sum.Checksum() == 0
 }
 
-// eachOption visits an IPv4 header's options. One of a wrong size takes the rest.
+// eachOption calls visit for each option of an IPv4 header (RFC 791, 3.1). An option
+// with an invalid length extends to the end of the header.
 func eachOption(header []byte, visit func(option []byte)) {
 	const end, nop = 0, 1
 	for rest := header[IPv4HeaderSize:]; len(rest) > 0 && rest[0] != end; {
@@ -97,10 +103,12 @@ func eachOption(header []byte, visit func(option []byte)) {
 	}
 }
 
+// isExtension reports whether protocol is one of the IPv6 extension headers that Parse skips.
 func isExtension(protocol uint8) bool {
 	return protocol == protocolHopByHop || protocol == protocolRouting || protocol == protocolOptions || protocol == protocolFragment
 }
 
+// fragmentKind classifies a fragment by its offset.
 func fragmentKind(offset uint16) FragmentKind {
 	if offset == 0 {
 		return FirstFragment
@@ -108,6 +116,7 @@ func fragmentKind(offset uint16) FragmentKind {
 	return LaterFragment
 }
 
+// parse6 is Parse for IPv6. It skips extension headers, and stops after a Fragment header.
 func (ip *IP) parse6(b []byte) bool {
 	if b[0]>>4 != 6 || len(b) < IPv6HeaderSize {
 		return false
@@ -117,7 +126,7 @@ func (ip *IP) parse6(b []byte) bool {
 		return false
 	}
 	*ip = IP{Source: Addr6(b[8:]), Destination: Addr6(b[24:]), Length: uint16(length), Family: V6, Protocol: b[6], TTL: b[7]}
-	// A mapped address on the wire would pass for an IPv4 one.
+	// An IPv4-mapped address on the wire would be mistaken for an IPv4 address.
 	if ip.Source.Is4() || ip.Destination.Is4() {
 		return false
 	}
@@ -140,10 +149,11 @@ func (ip *IP) parse6(b []byte) bool {
 	return false
 }
 
-// Payload is what follows the headers of the parsed packet.
+// Payload returns what follows the IP headers of the parsed packet.
 func (ip *IP) Payload(packet []byte) []byte { return packet[ip.HeaderLength:ip.Length] }
 
-// Ports returns the ports of a TCP or UDP packet, if it shows them.
+// Ports returns the ports of a TCP or UDP packet. It reports false for other protocols,
+// later fragments, and packets that are too short.
 func (ip *IP) Ports(packet []byte) (source, destination uint16, ok bool) {
 	payload := ip.Payload(packet)
 	if ip.Protocol != ProtocolTCP && ip.Protocol != ProtocolUDP || ip.Fragment == LaterFragment || len(payload) < 4 {
@@ -152,22 +162,22 @@ func (ip *IP) Ports(packet []byte) (source, destination uint16, ok bool) {
 	return be.Uint16(payload), be.Uint16(payload[2:]), true
 }
 
-// TOS is the parsed packet's type of service or traffic class.
+// TOS returns the parsed packet's IPv4 type of service or IPv6 traffic class.
 func (ip *IP) TOS(packet []byte) uint8 { return uint8(be.Uint16(packet) >> (4 * ip.Family)) }
 
-// MayHavePorts reports whether the parsed packet starts a datagram that is, or
-// hides behind further headers what may be, TCP or UDP.
+// MayHavePorts reports whether the parsed packet is the start of a TCP or UDP datagram, or might
+// be: in an IPv6 first fragment, further extension headers may hide the protocol.
 func (ip *IP) MayHavePorts() bool {
 	return ip.Fragment != LaterFragment &&
 		(ip.Protocol == ProtocolTCP || ip.Protocol == ProtocolUDP || ip.Family == V6 && isExtension(ip.Protocol))
 }
 
-// MayFragment reports whether a router may split the parsed packet.
+// MayFragment reports whether a router may fragment the parsed packet: it is IPv4, without Don't Fragment.
 func (ip *IP) MayFragment(packet []byte) bool {
 	return ip.Family == V4 && be.Uint16(packet[6:])&flagDontFragment == 0
 }
 
-// DecrementTTL takes one from the parsed packet's hop limit.
+// DecrementTTL subtracts one from the TTL or hop limit in packet, and corrects IPv4's checksum.
 func (ip *IP) DecrementTTL(packet []byte) {
 	if ip.Family == V6 {
 		packet[7]--
@@ -176,7 +186,7 @@ func (ip *IP) DecrementTTL(packet []byte) {
 	(*PlainIPv4)(packet).DecrementTTL()
 }
 
-// SetTTL changes the hop limit in a header that PutIP wrote.
+// SetTTL changes the TTL or hop limit in a header that PutIP wrote.
 func SetTTL(packet []byte, ttl uint8) {
 	if packet[0]>>4 == 6 {
 		packet[7] = ttl
@@ -186,11 +196,11 @@ func SetTTL(packet []byte, ttl uint8) {
 	SealIPv4(packet[:IPv4HeaderSize])
 }
 
-// PutIP writes a header without options to the start of packet, which must be
-// the whole packet. The family is the destination's; id is for IPv4 only.
+// PutIP writes an IP header without options to the start of packet, which must be the whole
+// packet. The destination decides the family. id is the IPv4 Identification.
 func PutIP(packet []byte, source, destination Addr, protocol uint8, id uint16) {
 	if !destination.Is4() {
-		_ = packet[IPv6HeaderSize-1]
+		_ = packet[IPv6HeaderSize-1] // one bounds check for the writes below
 		be.PutUint64(packet, 6<<60|uint64(len(packet)-IPv6HeaderSize)<<16|uint64(protocol)<<8|DefaultTTL)
 		source.Put6(packet[8:])
 		destination.Put6(packet[24:])
@@ -199,7 +209,7 @@ func PutIP(packet []byte, source, destination Addr, protocol uint8, id uint16) {
 	(*PlainIPv4)(packet).Put(source.Uint32(), destination.Uint32(), protocol, len(packet), id)
 }
 
-// SealIPv4 computes the checksum of an IPv4 header.
+// SealIPv4 computes the checksum of an IPv4 header, and writes it into the header.
 func SealIPv4(header []byte) {
 	be.PutUint16(header[10:], 0)
 	be.PutUint16(header[10:], Sum(0).Add(header).Checksum())

@@ -9,11 +9,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// socketBuffer holds a few thousand signalling messages.
+// socketBuffer is the size of a socket's receive buffer in bytes. It holds a few thousand signalling messages.
 const socketBuffer = 16 << 20
 
-// Socket is the part of a UDP socket that signalling needs, so that a network in
-// memory can stand in for the kernel's.
+// Socket is the part of a UDP socket that PFCP signalling needs. It lets an in-memory
+// network stand in for the kernel's.
 type Socket interface {
 	ReadFromUDPAddrPort(b []byte) (int, netip.AddrPort, error)
 	WriteToUDPAddrPort(b []byte, to netip.AddrPort) (int, error)
@@ -21,13 +21,13 @@ type Socket interface {
 	Close() error
 }
 
-// Listen opens a kernel socket with room for bursts. Prepare, unless nil, may set
-// options before it is bound.
+// Listen opens a kernel UDP socket with a large receive buffer. If prepare is not nil,
+// it is called before the socket is bound, and may set options.
 func Listen(address netip.AddrPort, prepare func(fd int) error) (Socket, error) {
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		controlErr := raw.Control(func(fd uintptr) {
 			// Without the privilege to force the size, the system's limit holds.
-			if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer) != nil {
+			if err := unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer); err != nil {
 				_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, socketBuffer)
 			}
 			if prepare != nil {

@@ -1,41 +1,50 @@
 package inet
 
-// Flow names a connection, as one of its ends sees it. An echo's identifier counts as both ports.
+// Flow is the 5-tuple of one direction of a connection. An ICMP echo's identifier counts as both ports.
 type Flow struct {
 	Source, Destination         Addr
 	SourcePort, DestinationPort uint16
 	Protocol                    uint8
 }
 
-// Reversed is the same connection, from its other end.
+// Reversed returns the flow of the opposite direction.
 func (f Flow) Reversed() Flow {
-	return Flow{f.Destination, f.Source, f.DestinationPort, f.SourcePort, f.Protocol}
+	return Flow{
+		Source:          f.Destination,
+		Destination:     f.Source,
+		SourcePort:      f.DestinationPort,
+		DestinationPort: f.SourcePort,
+		Protocol:        f.Protocol,
+	}
 }
 
-// layers are the parts of a packet, or of one that an ICMP error quotes.
-type layers struct {
+// packetParts is a packet split into its IP header and its transport segment, both in place.
+// It also describes the packet that an ICMP error quotes.
+type packetParts struct {
 	family    Family
 	protocol  uint8
 	header    []byte
 	transport []byte // empty in a later fragment
 }
 
-func (ip *IP) layers(packet []byte) layers {
-	l := layers{ip.Family, ip.Protocol, packet[:ip.HeaderLength], ip.Payload(packet)}
+// parts splits the parsed packet.
+func (ip *IP) parts(packet []byte) packetParts {
+	p := packetParts{family: ip.Family, protocol: ip.Protocol, header: packet[:ip.HeaderLength], transport: ip.Payload(packet)}
 	if ip.Fragment == LaterFragment {
-		l.transport = nil
+		p.transport = nil
 	}
-	return l
+	return p
 }
 
-// addresses returns the source and the destination, in place.
-func (l layers) addresses() [2][]byte {
-	if l.family == V4 {
-		return [2][]byte{l.header[12:16], l.header[16:20]}
+// addresses returns the header's source and destination fields, in place.
+func (p packetParts) addresses() [2][]byte {
+	if p.family == V4 {
+		return [2][]byte{p.header[12:16], p.header[16:20]}
 	}
-	return [2][]byte{l.header[8:24], l.header[24:40]}
+	return [2][]byte{p.header[8:24], p.header[24:40]}
 }
 
+// readAddr reads an address field of 4 or 16 bytes.
 func readAddr(b []byte) Addr {
 	if len(b) == 4 {
 		return Addr4(be.Uint32(b))
@@ -43,15 +52,16 @@ func readAddr(b []byte) Addr {
 	return Addr6(b)
 }
 
-func (l layers) flow() (f Flow, ok bool) {
-	addresses, kind := l.addresses(), icmp[l.family]
-	f = Flow{Source: readAddr(addresses[0]), Destination: readAddr(addresses[1]), Protocol: l.protocol}
-	switch t := l.transport; {
-	case len(t) < ICMPHeaderSize: // which is also the least that an error quotes
+// flow returns the 5-tuple. It reports false unless the packet is TCP, UDP or an ICMP echo.
+func (p packetParts) flow() (f Flow, ok bool) {
+	addresses, kind := p.addresses(), icmpByFamily[p.family]
+	f = Flow{Source: readAddr(addresses[0]), Destination: readAddr(addresses[1]), Protocol: p.protocol}
+	switch t := p.transport; {
+	case len(t) < ICMPHeaderSize: // eight bytes are also the least that an ICMP error quotes (RFC 792)
 		return f, false
-	case l.protocol == ProtocolTCP || l.protocol == ProtocolUDP:
+	case p.protocol == ProtocolTCP || p.protocol == ProtocolUDP:
 		f.SourcePort, f.DestinationPort = be.Uint16(t), be.Uint16(t[2:])
-	case l.protocol == kind.protocol && (t[0] == kind.echoRequest || t[0] == kind.echoReply):
+	case p.protocol == kind.protocol && (t[0] == kind.echoRequest || t[0] == kind.echoReply):
 		f.SourcePort, f.DestinationPort = be.Uint16(t[4:]), be.Uint16(t[4:])
 	default:
 		return f, false
@@ -59,81 +69,94 @@ func (l layers) flow() (f Flow, ok bool) {
 	return f, true
 }
 
-// quoted returns what an ICMP error has of the packet that caused it, which is usually cut short.
-func (ip *IP) quoted(packet []byte) (l layers, ok bool) {
+// quotedParts returns the packet that an ICMP error quotes, which is usually cut short. It reports
+// false if the parsed packet is no valid ICMP error, or if it quotes a later fragment.
+func (ip *IP) quotedParts(packet []byte) (p packetParts, ok bool) {
 	const unreachable4, timeExceeded4, parameterProblem4, firstInformational6 = 3, 11, 12, 128
 	message := ip.Payload(packet)
-	if ip.Protocol != icmp[ip.Family].protocol || len(message) < ICMPHeaderSize+ip.Family.HeaderSize() {
-		return l, false
+	if ip.Protocol != icmpByFamily[ip.Family].protocol || len(message) < ICMPHeaderSize+ip.Family.HeaderSize() {
+		return p, false
 	}
-	kind, q, size := message[0], message[ICMPHeaderSize:], ip.Family.HeaderSize()
-	if l.family = ip.Family; ip.Family == V4 {
-		l.protocol, size = q[9], int(q[0]&0xf)*4
-		ok = (kind == unreachable4 || kind == timeExceeded4 || kind == parameterProblem4) && be.Uint16(q[6:])&fragmentOffset == 0
-	} else if l.protocol, ok = q[6], kind < firstInformational6; l.protocol == protocolFragment && len(q) >= size+fragmentHeaderSize {
-		l.protocol, ok, size = q[size], ok && be.Uint16(q[size+2:])>>3 == 0, size+fragmentHeaderSize
+	kind := message[0]
+	q := message[ICMPHeaderSize:]  // the quoted packet
+	size := ip.Family.HeaderSize() // of its IP headers
+	p.family = ip.Family
+	if ip.Family == V4 {
+		p.protocol, size = q[9], int(q[0]&0xf)*4
+		ok = (kind == unreachable4 || kind == timeExceeded4 || kind == parameterProblem4) && be.Uint16(q[6:])&fragmentOffsetMask == 0
+	} else {
+		p.protocol = q[6]
+		ok = kind < firstInformational6 // RFC 4443, 2.1
+		if p.protocol == protocolFragment && len(q) >= size+fragmentHeaderSize {
+			p.protocol = q[size]
+			ok = ok && be.Uint16(q[size+2:])>>3 == 0
+			size += fragmentHeaderSize
+		}
 	}
 	if !ok || size < ip.Family.HeaderSize() || size > len(q) || ip.ICMP(packet) == nil {
-		return l, false
+		return p, false
 	}
-	l.header, l.transport = q[:size], q[size:]
-	return l, true
+	p.header, p.transport = q[:size], q[size:]
+	return p, true
 }
 
-// Flow returns the connection of the parsed packet. That of an ICMP error is the one that it
-// is about, as if the error came from the far end.
+// Flow returns the 5-tuple of the parsed packet. For an ICMP error it returns the reverse of the
+// quoted packet's 5-tuple, as if the error came from the far end of that connection.
 func (ip *IP) Flow(packet []byte) (f Flow, isError, ok bool) {
-	if quoted, isError := ip.quoted(packet); isError {
+	if quoted, isError := ip.quotedParts(packet); isError {
 		f, ok = quoted.flow()
 		return f.Reversed(), true, ok
 	}
-	l := ip.layers(packet)
-	f, ok = l.flow()
-	return f, false, ok && (l.protocol != ProtocolTCP || len(l.transport) >= TCPHeaderSize)
+	p := ip.parts(packet)
+	f, ok = p.flow()
+	return f, false, ok && (p.protocol != ProtocolTCP || len(p.transport) >= TCPHeaderSize)
 }
 
-// Translate puts one address in the place of another of its family, in the parsed packet
-// and in any that it quotes, and corrects the checksums.
+// Translate does network address translation: it replaces the address old with updated, which is of the same
+// family. It changes the parsed packet, ip, and any packet that an ICMP error quotes, and corrects the checksums.
 func (ip *IP) Translate(packet []byte, old, updated Addr) {
-	quoted, isError := ip.quoted(packet)
-	l := ip.layers(packet)
-	l.translate(old, updated)
-	ip.Source, ip.Destination = readAddr(l.addresses()[0]), readAddr(l.addresses()[1])
+	quoted, isError := ip.quotedParts(packet)
+	p := ip.parts(packet)
+	p.translate(old, updated)
+	ip.Source, ip.Destination = readAddr(p.addresses()[0]), readAddr(p.addresses()[1])
 	if isError {
 		quoted.translate(old, updated)
-		be.PutUint16(l.transport[2:], 0)
-		be.PutUint16(l.transport[2:], icmpSum(ip.Source, ip.Destination, l.transport).Checksum())
+		be.PutUint16(p.transport[2:], 0)
+		be.PutUint16(p.transport[2:], icmpSum(ip.Source, ip.Destination, p.transport).Checksum())
 	}
 }
 
-func (l layers) translate(old, updated Addr) {
-	fold := func(a Addr) uint16 { return ^Sum(halves(a.Hi) + halves(a.Lo)).Checksum() }
-	for _, field := range l.addresses() {
+// translate replaces old with updated in the source and destination fields, and patches the checksums that cover them.
+func (p packetParts) translate(old, updated Addr) {
+	fold := func(a Addr) uint16 { return ^Sum(addHalves(a.Hi) + addHalves(a.Lo)).Checksum() }
+	for _, field := range p.addresses() {
 		if readAddr(field) != old {
 			continue
 		}
-		if l.family == V4 {
+		if p.family == V4 {
 			be.PutUint32(field, updated.Uint32())
-			PatchChecksum(l.header[10:], fold(old), fold(updated))
+			PatchChecksum(p.header[10:], fold(old), fold(updated))
 		} else {
 			updated.Put6(field)
 		}
-		if checksum := l.checksum(); checksum != nil {
-			if PatchChecksum(checksum, fold(old), fold(updated)); l.protocol == ProtocolUDP && be.Uint16(checksum) == 0 {
-				be.PutUint16(checksum, 0xffff)
+		if checksum := p.checksumField(); checksum != nil {
+			PatchChecksum(checksum, fold(old), fold(updated))
+			if p.protocol == ProtocolUDP && be.Uint16(checksum) == 0 {
+				be.PutUint16(checksum, 0xffff) // in UDP, 0 means "no checksum" (RFC 768)
 			}
 		}
 	}
 }
 
-// checksum returns the transport's, if it is there and covers the addresses.
-func (l layers) checksum() []byte {
-	switch t := l.transport; {
-	case l.protocol == ProtocolTCP && len(t) >= 18:
+// checksumField returns the transport segment from its checksum on. It returns nil if the
+// checksum is absent, or does not cover the IP addresses.
+func (p packetParts) checksumField() []byte {
+	switch t := p.transport; {
+	case p.protocol == ProtocolTCP && len(t) >= 18:
 		return t[16:]
-	case l.protocol == ProtocolUDP && len(t) >= UDPHeaderSize && UDP(t).HasChecksum():
+	case p.protocol == ProtocolUDP && len(t) >= UDPHeaderSize && UDP(t).HasChecksum():
 		return t[6:]
-	case l.protocol == ProtocolICMPv6 && l.family == V6 && len(t) >= 4:
+	case p.protocol == ProtocolICMPv6 && p.family == V6 && len(t) >= 4:
 		return t[2:]
 	}
 	return nil

@@ -21,7 +21,7 @@ import (
 
 const (
 	authorityLife = 20 * 365 * 24 * time.Hour
-	// clockSkew is how far back a certificate begins, for machines whose clocks are behind.
+	// clockSkew is how far in the past a certificate's validity begins, for machines whose clocks are behind.
 	clockSkew = 24 * time.Hour
 )
 
@@ -30,16 +30,17 @@ var (
 	validHost = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9.-]{0,252}$`)
 )
 
-// Authority signs certificates.
+// Authority is a certificate authority, which issues and renews the credentials of nodes and clients.
 type Authority struct {
-	// trusted is its own certificate, and then any others that its holders are to trust.
-	trusted []byte
-	signer  tls.Certificate
+	// trustedPEM is the authority's own certificate, followed by any other authorities to trust.
+	// It is copied into every credentials directory.
+	trustedPEM []byte
+	signer     tls.Certificate
 }
 
-// NewAuthority makes one in dir, which must not have one.
+// NewAuthority creates an authority in dir, which must not already hold an authority's key.
 func NewAuthority(dir string) (*Authority, error) {
-	key, err := newKey(dir, AuthorityKeyFile)
+	key, err := createKey(dir, AuthorityKeyFile)
 	if err != nil {
 		return nil, err
 	}
@@ -48,33 +49,34 @@ func NewAuthority(dir string) (*Authority, error) {
 		NotBefore: time.Now().Add(-clockSkew), NotAfter: time.Now().Add(authorityLife),
 		IsCA: true, BasicConstraintsValid: true, MaxPathLenZero: true, KeyUsage: x509.KeyUsageCertSign,
 	}
-	if err := sign(dir, AuthorityFile, template, template, key.Public(), key); err != nil {
+	if err := writeCertificate(dir, AuthorityFile, template, template, key.Public(), key); err != nil {
 		return nil, err
 	}
 	return OpenAuthority(dir)
 }
 
-// OpenAuthority reads the one in dir.
+// OpenAuthority reads the authority that is kept in dir.
 func OpenAuthority(dir string) (*Authority, error) {
 	trusted, signer, err := readPair(dir, AuthorityFile, AuthorityKeyFile)
 	if err != nil {
 		return nil, err
 	}
-	return &Authority{trusted, signer}, nil
+	return &Authority{trustedPEM: trusted, signer: signer}, nil
 }
 
-// Expires is when the authority ends, and with it all that it has signed.
+// Expires returns when the authority's certificate expires. Nothing that it signs lasts longer.
 func (a *Authority) Expires() time.Time { return a.signer.Leaf.NotAfter }
 
-// Request describes a certificate.
+// Request describes a certificate to issue.
 type Request struct {
 	Name string
 	Role Role
-	// Addresses are a node's IP addresses or DNS names, for clients that verify those.
+	// Addresses are a node's IP addresses or DNS names, for clients that verify the address instead of ServerName.
 	Addresses []string
-	Life      time.Duration
+	Life      time.Duration // how long the certificate is valid, from now
 }
 
+// template validates the request, and returns the unsigned certificate for it.
 func (r Request) template() (*x509.Certificate, error) {
 	template := &x509.Certificate{
 		Subject:   pkix.Name{CommonName: r.Name, OrganizationalUnit: []string{string(r.Role)}},
@@ -87,7 +89,8 @@ func (r Request) template() (*x509.Certificate, error) {
 	case !slices.Contains(Roles, r.Role):
 		return nil, fmt.Errorf("the role %.64q is none of %v", r.Role, Roles)
 	case r.Role == Node:
-		template.ExtKeyUsage, template.DNSNames = append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth), []string{ServerName}
+		template.ExtKeyUsage = append(template.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
+		template.DNSNames = []string{ServerName}
 	case len(r.Addresses) > 0:
 		return nil, fmt.Errorf("only a node's certificate has addresses, and this one is %s", r.Role)
 	}
@@ -109,24 +112,24 @@ func (a *Authority) Issue(dir string, request Request) error {
 	if err != nil {
 		return err
 	}
-	key, err := newKey(dir, KeyFile)
+	key, err := createKey(dir, KeyFile)
 	if err != nil {
 		return err
 	}
-	return a.certify(dir, template, key.Public())
+	return a.writeCredentials(dir, template, key.Public())
 }
 
-// Renew replaces the certificate in dir with one that says the same for longer. The
-// key stays, so that a running node never finds a pair that does not match.
+// Renew replaces the certificate in dir with a new certificate for the same name, role and addresses.
+// The key stays, so that a running node never finds a pair that does not match.
 func (a *Authority) Renew(dir string, life time.Duration) error {
 	_, pair, err := readPair(dir, CertificateFile, KeyFile)
 	if err != nil {
 		return err
 	}
-	if err := a.vouchFor(pair.Leaf); err != nil {
+	if err := a.checkIssuer(pair.Leaf); err != nil {
 		return fmt.Errorf("%s: %w", filepath.Join(dir, CertificateFile), err)
 	}
-	holder, err := identify(pair.Leaf)
+	holder, err := identityOf(pair.Leaf)
 	if err != nil {
 		return err
 	}
@@ -138,13 +141,13 @@ func (a *Authority) Renew(dir string, life time.Duration) error {
 	if err != nil {
 		return err
 	}
-	return a.certify(dir, template, pair.Leaf.PublicKey)
+	return a.writeCredentials(dir, template, pair.Leaf.PublicKey)
 }
 
-// vouchFor keeps a directory's holder from choosing its own name and role. It ignores
-// dates, so that an expired certificate can be renewed.
-func (a *Authority) vouchFor(certificate *x509.Certificate) error {
-	issuers, err := parseCertificates(a.trusted)
+// checkIssuer checks that a trusted authority signed the certificate. Otherwise a directory's holder could choose
+// its own name and role, and have them renewed. It ignores dates, so that an expired certificate can be renewed.
+func (a *Authority) checkIssuer(certificate *x509.Certificate) error {
+	issuers, err := parseCertificates(a.trustedPEM)
 	if err != nil {
 		return fmt.Errorf("the authority's %s: %w", AuthorityFile, err)
 	}
@@ -154,24 +157,28 @@ func (a *Authority) vouchFor(certificate *x509.Certificate) error {
 	return nil
 }
 
-// Covers reports whether the credentials in dir are as Renew would leave them, and last until then.
+// Covers reports whether the credentials in dir need no renewal: this authority signed them,
+// they trust the same authorities as it does, and they are valid beyond until.
 func (a *Authority) Covers(dir string, until time.Time) bool {
-	held, err := read(dir)
-	return err == nil && bytes.Equal(held.trusted, a.trusted) &&
-		held.pair.Leaf.CheckSignatureFrom(a.signer.Leaf) == nil && held.identity.Expires.After(until)
+	current, err := readSnapshot(dir)
+	return err == nil && bytes.Equal(current.trustedPEM, a.trustedPEM) &&
+		current.pair.Leaf.CheckSignatureFrom(a.signer.Leaf) == nil && current.identity.Expires.After(until)
 }
 
-func (a *Authority) certify(dir string, template *x509.Certificate, key crypto.PublicKey) error {
+// writeCredentials signs a certificate for key, and writes it and the trusted authorities to dir.
+// The certificate expires no later than the authority.
+func (a *Authority) writeCredentials(dir string, template *x509.Certificate, key crypto.PublicKey) error {
 	if template.NotAfter.After(a.Expires()) {
 		template.NotAfter = a.Expires()
 	}
-	if err := writeFile(dir, AuthorityFile, a.trusted, 0o644); err != nil {
+	if err := writeFile(dir, AuthorityFile, a.trustedPEM, 0o644); err != nil {
 		return err
 	}
-	return sign(dir, CertificateFile, template, a.signer.Leaf, key, a.signer.PrivateKey)
+	return writeCertificate(dir, CertificateFile, template, a.signer.Leaf, key, a.signer.PrivateKey)
 }
 
-func sign(dir, name string, template, parent *x509.Certificate, key crypto.PublicKey, signer crypto.PrivateKey) error {
+// writeCertificate signs a certificate for key with the parent's private key, signer, and writes it as PEM.
+func writeCertificate(dir, name string, template, parent *x509.Certificate, key crypto.PublicKey, signer crypto.PrivateKey) error {
 	encoded, err := x509.CreateCertificate(rand.Reader, template, parent, key, signer)
 	if err != nil {
 		return err
@@ -179,7 +186,8 @@ func sign(dir, name string, template, parent *x509.Certificate, key crypto.Publi
 	return writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: encoded}), 0o644)
 }
 
-func newKey(dir, name string) (crypto.Signer, error) {
+// createKey generates a P-256 key, and writes it to a new file that only its owner can read.
+func createKey(dir, name string) (crypto.Signer, error) {
 	if _, err := os.Lstat(filepath.Join(dir, name)); err == nil {
 		return nil, fmt.Errorf("%s exists, and a key is never overwritten", filepath.Join(dir, name))
 	}
@@ -197,6 +205,7 @@ func newKey(dir, name string) (crypto.Signer, error) {
 	return key, writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: encoded}), 0o600)
 }
 
+// readPair reads a certificate and its key. It also returns the text of the certificate's file.
 func readPair(dir, certificateFile, keyFile string) (text []byte, pair tls.Certificate, err error) {
 	if text, err = readFile(dir, certificateFile); err != nil {
 		return nil, pair, err

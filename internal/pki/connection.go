@@ -14,24 +14,25 @@ import (
 
 const handshakeTimeout = 3 * time.Second
 
-// HTTP2 is the protocol that gRPC insists on naming in the handshake.
+// HTTP2 is the ALPN name of HTTP/2, which gRPC requires in the TLS handshake.
 const HTTP2 = "h2"
 
-// Dial connects to HOST:PORT.
+// Dial is a function that connects to HOST:PORT.
 type Dial = func(ctx context.Context, address string) (net.Conn, error)
 
-// Secure returns a Dial that reaches only nodes of a trusted authority.
+// Secure wraps dial in mutual TLS. The result connects only to servers that have a node's
+// certificate from a trusted authority. protocols are the ALPN names to offer.
 func (c *Credentials) Secure(dial Dial, protocols ...string) Dial {
 	return func(ctx context.Context, address string) (net.Conn, error) {
 		raw, err := dial(ctx, address)
 		if err != nil {
 			return nil, err
 		}
-		held := c.current.Load()
-		conn := abruptConn{tls.Client(raw, &tls.Config{
-			MinVersion: tls.VersionTLS13, NextProtos: protocols, ServerName: ServerName, RootCAs: held.pool,
-			// Certificates would send none to a server of another authority, and blur its complaint.
-			GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &held.pair, nil },
+		current := c.current.Load()
+		conn := noCloseNotifyConn{tls.Client(raw, &tls.Config{
+			MinVersion: tls.VersionTLS13, NextProtos: protocols, ServerName: ServerName, RootCAs: current.pool,
+			// With Config.Certificates, a server of another authority would be sent no certificate, and its error would mislead.
+			GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &current.pair, nil },
 			VerifyConnection:     requireRole(Node),
 		})}
 		ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
@@ -44,9 +45,10 @@ func (c *Credentials) Secure(dial Dial, protocols ...string) Dial {
 	}
 }
 
+// requireRole returns a tls.Config.VerifyConnection function that accepts only peers with one of the roles.
 func requireRole(roles ...Role) func(tls.ConnectionState) error {
 	return func(state tls.ConnectionState) error {
-		peer, err := identify(state.PeerCertificates[0])
+		peer, err := identityOf(state.PeerCertificates[0])
 		if err == nil && !slices.Contains(roles, peer.Role) {
 			err = fmt.Errorf("%.64q has the role %s, and this needs %v", peer.Name, peer.Role, roles)
 		}
@@ -54,98 +56,103 @@ func requireRole(roles ...Role) func(tls.ConnectionState) error {
 	}
 }
 
-// abruptConn closes without TLS's farewell, which can wait for seconds on a dead
-// peer. Every protocol above it frames its own messages.
-type abruptConn struct{ *tls.Conn }
+// noCloseNotifyConn is a TLS connection that closes without the close_notify alert, which can wait
+// for seconds on a dead peer. Every protocol above it frames its own messages, and so notices truncation.
+type noCloseNotifyConn struct{ *tls.Conn }
 
-func (c abruptConn) Close() error { return c.NetConn().Close() }
+func (c noCloseNotifyConn) Close() error { return c.NetConn().Close() }
 
-// Gate says whom a listener lets in.
+// Gate says which clients a TLS listener accepts.
 type Gate struct {
-	Roles     []Role
-	Protocols []string
-	// Refused is told of each failed handshake.
+	Roles     []Role   // a client's certificate must have one of these roles
+	Protocols []string // ALPN names
+	// Refused is called for each failed handshake. It must not be nil.
 	Refused func(from net.Addr, err error)
 }
 
-// Guard returns a listener whose connections carry nothing until their client has
-// shown a certificate. Their RemoteAddr is what Caller takes.
-func (c *Credentials) Guard(listener net.Listener, gate Gate) net.Listener {
-	return &guardedListener{listener, c, gate}
+// Guard wraps listener in mutual TLS. A connection carries no data until its client has shown an
+// acceptable certificate. Pass the connection's RemoteAddr to Caller to learn who the client is.
+func (c *Credentials) Guard(listener net.Listener, policy Gate) net.Listener {
+	return &tlsListener{Listener: listener, credentials: c, policy: policy}
 }
 
-type guardedListener struct {
+// tlsListener accepts mutual TLS connections, each with the credentials that are current at that moment.
+type tlsListener struct {
 	net.Listener
 	credentials *Credentials
-	gate        Gate
+	policy      Gate
 }
 
-// Accept leaves the handshake to the connection's own goroutine, so that a silent client holds up no other.
-func (l *guardedListener) Accept() (net.Conn, error) {
+// Accept returns a connection that does its handshake on first use, so that a silent client holds up no other client.
+func (l *tlsListener) Accept() (net.Conn, error) {
 	raw, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
-	held := l.credentials.current.Load()
+	current := l.credentials.current.Load()
 	conn := tls.Server(raw, &tls.Config{
 		MinVersion:             tls.VersionTLS13,
-		NextProtos:             l.gate.Protocols,
-		Certificates:           []tls.Certificate{held.pair},
+		NextProtos:             l.policy.Protocols,
+		Certificates:           []tls.Certificate{current.pair},
 		SessionTicketsDisabled: true,
 		ClientAuth:             tls.RequireAndVerifyClientCert,
-		ClientCAs:              held.pool,
-		VerifyConnection:       requireRole(l.gate.Roles...),
+		ClientCAs:              current.pool,
+		VerifyConnection:       requireRole(l.policy.Roles...),
 	})
-	return &guardedConn{abruptConn{conn}, sync.OnceValues(func() ([]*x509.Certificate, error) {
+	handshake := sync.OnceValues(func() ([]*x509.Certificate, error) {
 		ctx, cancel := context.WithTimeout(context.Background(), handshakeTimeout)
 		defer cancel()
 		if err := conn.HandshakeContext(ctx); err != nil {
-			l.gate.Refused(raw.RemoteAddr(), err)
+			l.policy.Refused(raw.RemoteAddr(), err)
 			return nil, err
 		}
 		return conn.ConnectionState().VerifiedChains[0], nil
-	})}, nil
+	})
+	return &serverConn{Conn: noCloseNotifyConn{conn}, handshake: handshake}, nil
 }
 
-type guardedConn struct {
+// serverConn is the server's end of a TLS connection. Read and Write first complete the handshake.
+type serverConn struct {
 	net.Conn
-	// chain shakes hands, once, and returns the client's certificate and its issuers.
-	chain func() ([]*x509.Certificate, error)
+	// handshake runs the TLS handshake on its first call. It returns the client's certificate, followed by its issuers.
+	handshake func() ([]*x509.Certificate, error)
 }
 
-func (c *guardedConn) Read(b []byte) (int, error) {
-	if _, err := c.chain(); err != nil {
+func (c *serverConn) Read(b []byte) (int, error) {
+	if _, err := c.handshake(); err != nil {
 		return 0, err
 	}
 	return c.Conn.Read(b)
 }
 
-func (c *guardedConn) Write(b []byte) (int, error) {
-	if _, err := c.chain(); err != nil {
+func (c *serverConn) Write(b []byte) (int, error) {
+	if _, err := c.handshake(); err != nil {
 		return 0, err
 	}
 	return c.Conn.Write(b)
 }
 
-func (c *guardedConn) RemoteAddr() net.Addr { return guardedAddr{c.Conn.RemoteAddr(), c} }
+func (c *serverConn) RemoteAddr() net.Addr { return clientAddr{Addr: c.Conn.RemoteAddr(), conn: c} }
 
-type guardedAddr struct {
+// clientAddr is a remote address that leads back to its connection. A request's handler is
+// given only the address, and Caller needs the connection.
+type clientAddr struct {
 	net.Addr
-	conn *guardedConn
+	conn *serverConn
 }
 
-// Caller says who is at the other end of a guarded connection. Connections outlast
-// certificates, so it checks again that this one is valid and its authority trusted.
+// Caller returns the identity of a client, given the RemoteAddr of its connection to a listener of this package. Connections
+// can outlast certificates, so it checks again that the certificate has not expired and that its authority is trusted.
 func (c *Credentials) Caller(remote net.Addr) (Identity, error) {
-	guarded, is := remote.(guardedAddr)
-	if !is {
+	client, ok := remote.(clientAddr)
+	if !ok {
 		return Identity{}, errors.New("the connection has no TLS")
 	}
-	chain, err := guarded.conn.chain()
+	chain, err := client.conn.handshake()
 	if err != nil {
 		return Identity{}, err
 	}
-	caller, err := identify(chain[0])
+	caller, err := identityOf(chain[0])
 	switch {
 	case time.Now().After(chain[0].NotAfter):
 		err = fmt.Errorf("the certificate of %.64q has expired", caller.Name)

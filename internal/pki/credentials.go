@@ -10,22 +10,23 @@ import (
 	"time"
 )
 
-// Credentials are one holder's certificate and key, and the authorities that it trusts.
+// Credentials are the certificate and key of one node or client, and the authorities that
+// it trusts. They are safe for concurrent use.
 type Credentials struct {
 	dir     string
-	current atomic.Pointer[material]
+	current atomic.Pointer[snapshot]
 }
 
-// material is a credentials directory at one moment.
-type material struct {
-	trusted     []byte // the text of authorities
+// snapshot is the content of a credentials directory at one moment. It does not change once it has been read.
+type snapshot struct {
+	trustedPEM  []byte // the text of AuthorityFile
 	pair        tls.Certificate
 	identity    Identity
-	authorities []*x509.Certificate
-	pool        *x509.CertPool
+	authorities []*x509.Certificate // parsed from trustedPEM
+	pool        *x509.CertPool      // the same authorities, as crypto/tls takes them
 }
 
-// Load reads dir, and checks that its certificate would be accepted now.
+// Load reads a credentials directory, and checks that its certificate would be accepted now.
 func Load(dir string) (*Credentials, error) {
 	c := &Credentials{dir: dir}
 	if _, err := c.Reload(); err != nil {
@@ -34,10 +35,10 @@ func Load(dir string) (*Credentials, error) {
 	return c, nil
 }
 
-// Reload reads the directory again, for the connections to come. After an error
+// Reload reads the directory again. New connections then use the new files. After an error
 // the credentials stay as they were.
 func (c *Credentials) Reload() (changed bool, err error) {
-	next, err := read(c.dir)
+	next, err := readSnapshot(c.dir)
 	if err == nil {
 		err = next.verify(c.dir)
 	}
@@ -45,34 +46,37 @@ func (c *Credentials) Reload() (changed bool, err error) {
 		return false, err
 	}
 	last := c.current.Swap(next)
-	return last == nil || !bytes.Equal(last.trusted, next.trusted) || !last.pair.Leaf.Equal(next.pair.Leaf), nil
+	return last == nil || !bytes.Equal(last.trustedPEM, next.trustedPEM) || !last.pair.Leaf.Equal(next.pair.Leaf), nil
 }
 
-// Identity is the holder's.
+// Identity returns the name and role in the credentials' own certificate.
 func (c *Credentials) Identity() Identity { return c.current.Load().identity }
 
-func read(dir string) (m *material, err error) {
-	m = &material{pool: x509.NewCertPool()}
-	if _, m.pair, err = readPair(dir, CertificateFile, KeyFile); err != nil {
+// readSnapshot reads and parses a credentials directory, without verifying its certificate.
+func readSnapshot(dir string) (s *snapshot, err error) {
+	s = &snapshot{pool: x509.NewCertPool()}
+	if _, s.pair, err = readPair(dir, CertificateFile, KeyFile); err != nil {
 		return nil, err
 	}
-	if m.identity, err = identify(m.pair.Leaf); err != nil {
+	if s.identity, err = identityOf(s.pair.Leaf); err != nil {
 		return nil, fmt.Errorf("%s: %w", filepath.Join(dir, CertificateFile), err)
 	}
-	if m.trusted, err = readFile(dir, AuthorityFile); err != nil {
+	if s.trustedPEM, err = readFile(dir, AuthorityFile); err != nil {
 		return nil, err
 	}
-	if m.authorities, err = parseCertificates(m.trusted); err != nil {
+	if s.authorities, err = parseCertificates(s.trustedPEM); err != nil {
 		return nil, fmt.Errorf("%s: %w", filepath.Join(dir, AuthorityFile), err)
 	}
-	for _, authority := range m.authorities {
-		m.pool.AddCert(authority)
+	for _, authority := range s.authorities {
+		s.pool.AddCert(authority)
 	}
-	return m, nil
+	return s, nil
 }
 
-func (m *material) verify(dir string) error {
-	leaf, path := m.pair.Leaf, filepath.Join(dir, CertificateFile)
+// verify checks that a peer with the same authorities would accept the certificate now: as a
+// client's, and for a node also as a server's. dir is for the error messages.
+func (s *snapshot) verify(dir string) error {
+	leaf, path := s.pair.Leaf, filepath.Join(dir, CertificateFile)
 	switch now := time.Now(); {
 	case now.After(leaf.NotAfter):
 		return fmt.Errorf("%s expired at %s; `bricksctl cert renew` renews it", path, leaf.NotAfter.Format(time.RFC3339))
@@ -80,17 +84,17 @@ func (m *material) verify(dir string) error {
 		return fmt.Errorf("%s is not valid until %s; is this machine's clock right?", path, leaf.NotBefore.Format(time.RFC3339))
 	}
 	options := x509.VerifyOptions{
-		Roots:         m.pool,
+		Roots:         s.pool,
 		Intermediates: x509.NewCertPool(),
 		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
-	for _, encoded := range m.pair.Certificate[1:] {
+	for _, encoded := range s.pair.Certificate[1:] {
 		if intermediate, err := x509.ParseCertificate(encoded); err == nil {
 			options.Intermediates.AddCert(intermediate)
 		}
 	}
 	_, err := leaf.Verify(options)
-	if err == nil && m.identity.Role == Node {
+	if err == nil && s.identity.Role == Node {
 		options.DNSName, options.KeyUsages = ServerName, []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
 		_, err = leaf.Verify(options)
 	}

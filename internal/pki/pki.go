@@ -1,7 +1,16 @@
-// Package pki makes a cluster's certificates, and the mutual TLS that uses them.
+// Package pki makes a cluster's certificates, and provides the mutual TLS that uses them.
 //
-// A certificate's common name says who holds it, and its organisational unit gives
-// the role. Files are PEM, so any other authority can make them too.
+// An [Authority] is a certificate authority that is kept in a directory. It issues a credentials
+// directory to each node or client: a key, its certificate, and the authorities to trust. A
+// certificate's common name says who holds it, and its organisational unit gives the
+// holder's [Role]. The files are PEM, so any other authority can make them too.
+//
+// [Load] reads a credentials directory. A client then connects through [Credentials.WrapDial].
+// A server listens through [Credentials.WrapListener], and asks [Credentials.Caller] who made each call.
+// [Credentials.Reload] picks up renewed files without a restart.
+//
+// A key is never overwritten, and files are replaced atomically, so a reader never finds a
+// certificate that does not match its key.
 package pki
 
 import (
@@ -27,10 +36,11 @@ const (
 // NodeDir is where a node looks for its credentials, unless told otherwise.
 const NodeDir = "/etc/bricks/tls"
 
-// ServerName is in every node's certificate. Clients verify it and not the address:
-// any node will do for any call, and an address may change.
+// ServerName is a DNS name in every node's certificate. Clients verify this name instead of
+// the address, because any node can serve any call, and an address may change.
 const ServerName = "bricks-node"
 
+// maxFileSize is the size in bytes of the largest PEM file that is read.
 const maxFileSize = 256 << 10
 
 // Role is what a certificate's holder may do.
@@ -38,30 +48,32 @@ type Role string
 
 // The roles.
 const (
-	Node     Role = "node"  // takes part in raft, and so can do anything
-	Admin    Role = "admin" // may make every call of the API
-	ReadOnly Role = "read-only"
+	Node     Role = "node"      // takes part in raft, and so can do anything
+	Admin    Role = "admin"     // may make every call of the API
+	ReadOnly Role = "read-only" // may make the calls that have no side effects
 )
 
-// Roles lists them all.
+// Roles lists every role.
 var Roles = []Role{Node, Admin, ReadOnly}
 
-// Identity is what a certificate says of its holder.
+// Identity describes the holder of a certificate.
 type Identity struct {
 	Name    string    `json:"name"`
 	Role    Role      `json:"role"`
-	Serial  string    `json:"serial"`
+	Serial  string    `json:"serial"` // in hexadecimal
 	Expires time.Time `json:"expires"`
 }
 
-func identify(certificate *x509.Certificate) (Identity, error) {
+// identityOf reads the holder's name and role from a certificate. It does not verify the certificate.
+func identityOf(certificate *x509.Certificate) (Identity, error) {
 	name, units := certificate.Subject.CommonName, certificate.Subject.OrganizationalUnit
 	if len(units) != 1 || !slices.Contains(Roles, Role(units[0])) {
 		return Identity{}, fmt.Errorf("the certificate of %.64q has no role; its OU must be one of %v", name, Roles)
 	}
-	return Identity{name, Role(units[0]), certificate.SerialNumber.Text(16), certificate.NotAfter}, nil
+	return Identity{Name: name, Role: Role(units[0]), Serial: certificate.SerialNumber.Text(16), Expires: certificate.NotAfter}, nil
 }
 
+// readFile reads a file of up to maxFileSize bytes.
 func readFile(dir, name string) ([]byte, error) {
 	file, err := os.Open(filepath.Join(dir, name))
 	if err != nil {
@@ -75,6 +87,7 @@ func readFile(dir, name string) ([]byte, error) {
 	return content, err
 }
 
+// parseCertificates parses PEM text, which must hold at least one certificate and no other blocks.
 func parseCertificates(text []byte) (certificates []*x509.Certificate, err error) {
 	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
 		certificate, err := x509.ParseCertificate(block.Bytes)
@@ -89,7 +102,7 @@ func parseCertificates(text []byte) (certificates []*x509.Certificate, err error
 	return certificates, nil
 }
 
-// writeFile shows a reader the old content or the new, even after a crash.
+// writeFile replaces a file atomically: a reader sees the old content or the new, even after a crash.
 func writeFile(dir, name string, content []byte, mode os.FileMode) error {
 	file, err := os.CreateTemp(dir, "."+name)
 	if err != nil {

@@ -19,7 +19,7 @@ func check(t testing.TB, err error) {
 	}
 }
 
-func fails(t *testing.T, err error, reason string) {
+func wantError(t *testing.T, err error, reason string) {
 	if err == nil || !strings.Contains(err.Error(), reason) {
 		t.Helper()
 		t.Errorf("got %v, want an error with %q", err, reason)
@@ -40,30 +40,26 @@ func issue(t testing.TB, authority *Authority, role Role, addresses ...string) *
 	return credentials
 }
 
-// trust has c trust the authorities whose certificates are given, and no others.
+// trust makes c trust the given authorities, and no others.
 func trust(t *testing.T, c *Credentials, authorities ...*Authority) {
 	var bundle []byte
 	for _, authority := range authorities {
-		bundle = append(bundle, authority.trusted...)
+		bundle = append(bundle, authority.trustedPEM...)
 	}
 	check(t, writeFile(c.dir, AuthorityFile, bundle, 0o644))
 	_, err := c.Reload()
 	check(t, err)
 }
 
-// meet returns the server's end if a byte gets through, and else why not.
-func meet(t *testing.T, server, client *Credentials, roles ...Role) (net.Conn, error) {
+// connect connects client to server. It returns the server's end if a byte gets through, and otherwise the reason.
+func connect(t *testing.T, server, client *Credentials, roles ...Role) (net.Conn, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	check(t, err)
 	defer listener.Close()
 	dialled := make(chan error, 1)
 	go func() {
-		conn, err := client.Secure(
-			func(_ context.Context, a string) (net.Conn, error) { return net.Dial("tcp", a) },
-		)(
-			t.Context(),
-			listener.Addr().String(),
-		)
+		dial := client.Secure(func(_ context.Context, a string) (net.Conn, error) { return net.Dial("tcp", a) })
+		conn, err := dial(t.Context(), listener.Addr().String())
 		if err == nil {
 			_, _ = conn.Write([]byte{1})
 			t.Cleanup(func() { _ = conn.Close() })
@@ -74,8 +70,9 @@ func meet(t *testing.T, server, client *Credentials, roles ...Role) (net.Conn, e
 	conn, err := server.Guard(listener, Gate{Roles: roles, Refused: func(_ net.Addr, err error) { refusal = err }}).Accept()
 	check(t, err)
 	defer conn.Close()
-	if _, err = io.ReadFull(conn, make([]byte, 1)); (err == nil) != (refusal == nil) {
-		t.Errorf("the read gave %v, and the gate was told %v", err, refusal)
+	_, err = io.ReadFull(conn, make([]byte, 1))
+	if (err == nil) != (refusal == nil) {
+		t.Errorf("the read gave %v, and the listener reported %v", err, refusal)
 	}
 	if err := <-dialled; err != nil {
 		return nil, err
@@ -86,22 +83,22 @@ func meet(t *testing.T, server, client *Credentials, roles ...Role) (net.Conn, e
 func TestWhoGetsIn(t *testing.T) {
 	ours, theirs := newAuthority(t), newAuthority(t)
 	server, admin := issue(t, ours, Node), issue(t, ours, Admin)
-	conn, err := meet(t, server, admin, Roles...)
+	conn, err := connect(t, server, admin, Roles...)
 	check(t, err)
 	if caller, err := server.Caller(conn.RemoteAddr()); err != nil || caller != admin.Identity() {
 		t.Errorf("the caller is %v, %v", caller, err)
 	}
 
-	_, err = meet(t, server, admin, Node)
-	fails(t, err, "has the role admin")
-	_, err = meet(t, admin, server, Roles...)
-	fails(t, err, "not valid for any names")
+	_, err = connect(t, server, admin, Node)
+	wantError(t, err, "has the role admin")
+	_, err = connect(t, admin, server, Roles...)
+	wantError(t, err, "not valid for any names")
 	stranger := issue(t, theirs, Admin)
-	_, err = meet(t, server, stranger, Roles...)
-	fails(t, err, "unknown authority")
+	_, err = connect(t, server, stranger, Roles...)
+	wantError(t, err, "unknown authority")
 	trust(t, stranger, theirs, ours)
-	_, err = meet(t, server, stranger, Roles...)
-	fails(t, err, "unknown authority")
+	_, err = connect(t, server, stranger, Roles...)
+	wantError(t, err, "unknown authority")
 }
 
 func TestAConnectionDoesNotOutlastItsCertificate(t *testing.T) {
@@ -109,20 +106,20 @@ func TestAConnectionDoesNotOutlastItsCertificate(t *testing.T) {
 	server, client := issue(t, next, Node), issue(t, last, Admin)
 	trust(t, server, next, last)
 	trust(t, client, next, last)
-	conn, err := meet(t, server, client, Admin)
+	conn, err := connect(t, server, client, Admin)
 	check(t, err)
 	_, err = server.Caller(conn.RemoteAddr())
 	check(t, err)
 
 	trust(t, server, next)
 	_, err = server.Caller(conn.RemoteAddr())
-	fails(t, err, "no longer trusted")
+	wantError(t, err, "no longer trusted")
 
 	trust(t, server, next, last)
-	chain, _ := conn.(*guardedConn).chain()
+	chain, _ := conn.(*serverConn).handshake()
 	chain[0].NotAfter = time.Now().Add(-time.Second)
 	_, err = server.Caller(conn.RemoteAddr())
-	fails(t, err, "has expired")
+	wantError(t, err, "has expired")
 }
 
 func TestRenewal(t *testing.T) {
@@ -138,15 +135,16 @@ func TestRenewal(t *testing.T) {
 
 	check(t, first.Renew(c.dir, -time.Hour))
 	_, err := c.Reload()
-	if fails(t, err, "expired at"); !c.current.Load().pair.Leaf.Equal(before) {
+	wantError(t, err, "expired at")
+	if !c.current.Load().pair.Leaf.Equal(before) {
 		t.Error("a bad certificate took the place of a good one")
 	}
 
-	trusted := second.trusted
-	fails(t, second.Renew(c.dir, time.Hour), "was not signed by")
-	second.trusted = slices.Concat(trusted, first.trusted) // as during a change of authority
+	trusted := second.trustedPEM
+	wantError(t, second.Renew(c.dir, time.Hour), "was not signed by")
+	second.trustedPEM = slices.Concat(trusted, first.trustedPEM) // as during a change of authority
 	check(t, second.Renew(c.dir, time.Hour))
-	second.trusted = trusted
+	second.trustedPEM = trusted
 	check(t, second.Renew(c.dir, 100*365*24*time.Hour))
 	changed, err := c.Reload()
 	check(t, err)
@@ -157,15 +155,15 @@ func TestRenewal(t *testing.T) {
 	for _, name := range []string{ServerName, "192.0.2.1", "upf.example"} {
 		check(t, after.VerifyHostname(name))
 	}
-	_, err = meet(t, c, issue(t, second, Node), Node)
+	_, err = connect(t, c, issue(t, second, Node), Node)
 	check(t, err)
 }
 
-func TestRenewalTakesNoWordOfTheHolders(t *testing.T) {
+func TestRenewalRefusesASelfMadeCertificate(t *testing.T) {
 	ours, homemade := newAuthority(t), newAuthority(t)
 	c := issue(t, homemade, Admin)
 	trust(t, c, ours, homemade)
-	fails(t, ours.Renew(c.dir, time.Hour), "was not signed by")
+	wantError(t, ours.Renew(c.dir, time.Hour), "was not signed by")
 	if changed, err := c.Reload(); changed || err != nil {
 		t.Errorf("after a refusal, Reload says %v, %v", changed, err)
 	}
@@ -177,15 +175,15 @@ func TestMistakes(t *testing.T) {
 	if info, err := os.Stat(filepath.Join(c.dir, KeyFile)); err != nil || info.Mode() != 0o600 {
 		t.Errorf("the key is %v, %v", info, err)
 	}
-	fails(t, authority.Issue(c.dir, Request{Name: "x", Role: Admin}), "never overwritten")
-	fails(t, authority.Issue(t.TempDir(), Request{Name: "a\nb", Role: Admin}), "letters, digits")
-	fails(t, authority.Issue(t.TempDir(), Request{Name: "x", Role: "root"}), "is none of")
-	fails(t, authority.Issue(t.TempDir(), Request{Name: "x", Role: Node, Addresses: []string{"a b"}}), "neither an IP address")
+	wantError(t, authority.Issue(c.dir, Request{Name: "x", Role: Admin}), "never overwritten")
+	wantError(t, authority.Issue(t.TempDir(), Request{Name: "a\nb", Role: Admin}), "letters, digits")
+	wantError(t, authority.Issue(t.TempDir(), Request{Name: "x", Role: "root"}), "is none of")
+	wantError(t, authority.Issue(t.TempDir(), Request{Name: "x", Role: Node, Addresses: []string{"a b"}}), "neither an IP address")
 	for file, reason := range map[string]string{KeyFile: "does not match", AuthorityFile: "is not valid by the ca.crt"} {
 		dir := issue(t, authority, Admin).dir
 		check(t, os.Rename(filepath.Join(other.dir, file), filepath.Join(dir, file)))
 		_, err := Load(dir)
-		fails(t, err, reason)
+		wantError(t, err, reason)
 	}
 }
 
@@ -193,15 +191,13 @@ func FuzzLoad(f *testing.F) {
 	good := issue(f, newAuthority(f), Node)
 	certificate, pair, err := readPair(good.dir, CertificateFile, KeyFile)
 	check(f, err)
-	f.Add(certificate, good.current.Load().trusted)
+	f.Add(certificate, good.current.Load().trustedPEM)
 	f.Add(certificate, []byte("-----BEGIN CERTIFICATE-----\n-----END CERTIFICATE-----\n"))
 	f.Fuzz(func(t *testing.T, certificate, trusted []byte) {
 		check(t, os.WriteFile(filepath.Join(good.dir, CertificateFile), certificate, 0o600))
 		check(t, os.WriteFile(filepath.Join(good.dir, AuthorityFile), trusted, 0o600))
-		if c, err := Load(
-			good.dir,
-		); err == nil &&
-			string(c.current.Load().pair.Leaf.RawSubjectPublicKeyInfo) != string(pair.Leaf.RawSubjectPublicKeyInfo) {
+		c, err := Load(good.dir)
+		if err == nil && string(c.current.Load().pair.Leaf.RawSubjectPublicKeyInfo) != string(pair.Leaf.RawSubjectPublicKeyInfo) {
 			t.Error("a certificate was taken for another key")
 		}
 	})

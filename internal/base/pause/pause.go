@@ -1,4 +1,9 @@
-// Package pause sleeps for as long as a context allows.
+// Package pause provides a sleep that a context can cut short. It suits loops that
+// poll or retry until they are cancelled:
+//
+//	for pause.For(ctx, interval) {
+//		poll()
+//	}
 package pause
 
 import (
@@ -6,7 +11,7 @@ import (
 	"time"
 )
 
-// For reports false if ctx ends first.
+// For sleeps for d, or until ctx ends. It reports whether ctx is still live.
 func For(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):

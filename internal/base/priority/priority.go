@@ -1,6 +1,10 @@
-// Package priority tells the kernel's scheduler which of a node's threads are in
-// a hurry. It matters where cores are shared. Without CAP_SYS_NICE, the kernel
-// refuses most of it, and the node is only slower.
+// Package priority tells the kernel's scheduler to favour a node's workers (its forwarding
+// threads) over the control plane, which runs on all other threads. It matters where they share cores.
+//
+// At start-up the process calls [LowerProcess], and [AvoidCPUs] if the workers have CPUs of their own.
+// Each worker then calls [RaiseThread] on its own thread.
+//
+// Failures are ignored. Without CAP_SYS_NICE the kernel refuses most of these requests, and the node is only slower.
 package priority
 
 import (
@@ -13,26 +17,27 @@ import (
 )
 
 const (
-	urgentNiceness = -10
-	urgentSlack    = 50 * time.Microsecond // the kernel's default
-	patientSlack   = time.Millisecond
+	// A thread's timer slack is how late the kernel may fire its timers, so as to group wake-ups.
+	workerNiceness    = -10
+	workerTimerSlack  = 50 * time.Microsecond // the kernel's default
+	controlTimerSlack = time.Millisecond
 )
 
-// Patient is for the whole process, and the threads that it starts later. They
-// then let others finish before they run, and their timers may be a little late,
-// which above all slows the Go runtime's own polling. The control plane so does
-// its work in fewer and longer stretches.
+// Patient gives all of the process's threads, and the threads that they start later, the policy
+// SCHED_BATCH and a wide timer slack. They then do not preempt other threads when they wake, and their
+// timers may be a little late, which above all slows the Go runtime's own polling. The control
+// plane thus does its work in fewer and longer stretches.
 func Patient() {
-	for _, id := range threads() {
+	for _, id := range threadIDs() {
 		if current, err := unix.SchedGetAttr(id, 0); err == nil && current.Policy == unix.SCHED_NORMAL {
 			_ = unix.SchedSetAttr(id, &unix.SchedAttr{Policy: unix.SCHED_BATCH, Nice: current.Nice}, 0)
-			_ = os.WriteFile(fmt.Sprintf("/proc/%d/timerslack_ns", id), strconv.AppendInt(nil, int64(patientSlack), 10), 0)
+			_ = os.WriteFile(fmt.Sprintf("/proc/%d/timerslack_ns", id), strconv.AppendInt(nil, int64(controlTimerSlack), 10), 0)
 		}
 	}
 }
 
-// KeepOff moves the process's threads, and those that it starts later, off some
-// CPUs. It returns how many CPUs they have left, or 0 if it left them as they were.
+// KeepOff moves the process's threads, and the threads that they start later, off the given
+// CPUs. It returns how many CPUs they have left, or 0 if it changed nothing.
 func KeepOff(cpus []int) (left int) {
 	var set unix.CPUSet
 	if len(cpus) == 0 || unix.SchedGetaffinity(0, &set) != nil {
@@ -41,13 +46,13 @@ func KeepOff(cpus []int) (left int) {
 	for _, cpu := range cpus {
 		set.Clear(cpu)
 	}
-	for _, id := range threads() {
+	for _, id := range threadIDs() {
 		_ = unix.SchedSetaffinity(id, &set) // the kernel refuses an empty set
 	}
 	return set.Count()
 }
 
-// AllowedCPUs lists those that the calling thread may run on, in order.
+// AllowedCPUs returns the CPUs that the calling thread may run on, in ascending order.
 func AllowedCPUs() (cpus []int) {
 	var set unix.CPUSet
 	if unix.SchedGetaffinity(0, &set) != nil {
@@ -61,7 +66,8 @@ func AllowedCPUs() (cpus []int) {
 	return cpus
 }
 
-func threads() (ids []int) {
+// threadIDs returns the kernel's IDs of this process's threads.
+func threadIDs() (ids []int) {
 	entries, _ := os.ReadDir("/proc/self/task")
 	for _, entry := range entries {
 		id, _ := strconv.Atoi(entry.Name())
@@ -70,11 +76,12 @@ func threads() (ids []int) {
 	return ids
 }
 
-// Urgent is for the calling thread, which must be locked: packets and heartbeats go before the control plane.
+// Urgent undoes LowerProcess for the calling thread and raises its priority, so that packets and
+// heartbeats go before the control plane. The goroutine must be locked to its thread.
 func Urgent() {
 	if current, err := unix.SchedGetAttr(0, 0); err == nil && current.Policy == unix.SCHED_BATCH {
 		_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_NORMAL, Nice: current.Nice}, 0)
 	}
-	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), urgentNiceness)
-	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(urgentSlack), 0, 0, 0)
+	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), workerNiceness)
+	_ = unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(workerTimerSlack), 0, 0, 0)
 }

@@ -1,4 +1,8 @@
-// Package textfile reads text as editors and spreadsheets save it.
+// Package textfile reads text as editors and spreadsheets save it, for files that
+// people write by hand, such as configurations and CSV.
+//
+// [Read] turns a file into clean UTF-8, or says how to save it properly. [Trim] cleans
+// a single value, and [Fold] makes names comparable however they are spelled.
 package textfile
 
 import (
@@ -13,8 +17,8 @@ import (
 	utf16 "golang.org/x/text/encoding/unicode"
 )
 
-// Read returns up to limit bytes of UTF-8 or UTF-16 as UTF-8, without a
-// byte-order mark and with LF line ends. It does not guess at code pages.
+// Read reads UTF-8 or UTF-16 text, and returns it as UTF-8 without a byte-order mark and with
+// LF line ends. Input of more than limit bytes is an error. Read does not guess at code pages.
 func Read(r io.Reader, limit int64) ([]byte, error) {
 	content, err := io.ReadAll(io.LimitReader(r, limit+1))
 	if err != nil {
@@ -23,6 +27,7 @@ func Read(r io.Reader, limit int64) ([]byte, error) {
 	if int64(len(content)) > limit {
 		return nil, fmt.Errorf("it is larger than the limit of %d MiB", limit>>20)
 	}
+	// These are the signatures of ZIP (.xlsx, .ods) and of OLE compound files (.xls).
 	if bytes.HasPrefix(content, []byte("PK\x03\x04")) || bytes.HasPrefix(content, []byte("\xd0\xcf\x11\xe0")) {
 		return nil, errors.New("it is a workbook or an archive; save it as text, such as CSV")
 	}
@@ -37,7 +42,8 @@ func Read(r io.Reader, limit int64) ([]byte, error) {
 	content = bytes.TrimRight(content, "\x1a") // DOS's end of file
 	number := 0
 	for line := range bytes.Lines(content) {
-		switch number++; {
+		number++
+		switch {
 		case !utf8.Valid(line):
 			return nil, fmt.Errorf("line %d is not UTF-8, but perhaps a code page such as Windows-1252; save the file as UTF-8", number)
 		case bytes.IndexByte(line, 0) >= 0:
@@ -49,7 +55,8 @@ func Read(r io.Reader, limit int64) ([]byte, error) {
 	return content, nil
 }
 
-// utf16Order also knows UTF-16 without a mark, by the zero byte of an ASCII letter.
+// utf16Order reports whether content is UTF-16, and in which byte order. Without a byte-order
+// mark, it goes by the zero byte of a leading ASCII character.
 func utf16Order(content []byte) (order utf16.Endianness, isUTF16 bool) {
 	if len(content) < 2 {
 		return order, false
@@ -61,13 +68,14 @@ func utf16Order(content []byte) (order utf16.Endianness, isUTF16 bool) {
 	return utf16.BigEndian, first == 0xfe && second == 0xff || first == 0 && second != 0
 }
 
-// Trim takes off what cannot be seen at the ends of a value: spaces of any kind, and
-// the marks of width and direction that come along with pasted text.
+// Trim removes invisible characters from both ends of a value: spaces of any kind, and
+// the zero-width and direction marks that come along with pasted text.
 func Trim(text string) string {
 	return strings.TrimFunc(text, func(r rune) bool { return unicode.IsSpace(r) || r >= utf8.RuneSelf && unicode.Is(unicode.Cf, r) })
 }
 
-// Fold makes names such as "Downlink TEID" and "downlink_teid" the same.
+// Fold keeps only the letters and digits of a name, in lower case, so that
+// "Downlink TEID" and "downlink_teid" compare equal.
 func Fold(name string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsLetter(r) || unicode.IsDigit(r) {

@@ -1,7 +1,10 @@
-// Package vip puts an address that several machines share on this one.
+// Package vip puts a virtual IP address, which several machines share, on this machine.
+// The cluster uses it for its PFCP address, which one node has at a time.
 //
-// The kernel gets the address with a short lifetime, which each claim renews. So
-// a node that dies or hangs lets go of it without doing anything.
+// The node that should have the address calls [Host.Claim] several times a second. The kernel gets
+// the address with a short lifetime, which each claim renews. So there is no call to release it: a
+// node that stops claiming, dies or hangs loses the address within seconds. Claim also announces
+// the address to the neighbours. Choosing the node is the caller's job.
 package vip
 
 import (
@@ -19,25 +22,29 @@ import (
 )
 
 const (
+	// lifetimeSeconds is how long the kernel keeps the address after a claim.
 	lifetimeSeconds = 2
-	// A new holder announces itself with every claim until the last one's address
-	// has surely expired, and then once in a while.
+	// A new holder announces itself with every claim for announceOftenFor, by when the previous holder's
+	// address has surely expired. After that it announces itself once every announceInterval.
 	announceOftenFor = 2 * lifetimeSeconds * time.Second
 	announceInterval = time.Second
 )
 
-// Host is this machine's kernel. It is not safe for concurrent use.
+// Host claims one virtual address in this machine's kernel. The zero value is ready for use.
+// It is not safe for concurrent use.
 type Host struct {
-	since, claimedAt, announcedAt time.Time
+	heldSince   time.Time // the start of the current unbroken run of claims
+	claimedAt   time.Time // the latest claim
+	announcedAt time.Time // the latest announcement
 }
 
-// Listen opens a socket on an address that the machine need not have yet.
+// Listen opens a UDP socket on an address that the machine need not have yet.
 func (*Host) Listen(address netip.AddrPort) (inet.Socket, error) {
 	return inet.Listen(address, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_FREEBIND, 1) })
 }
 
-// Claim takes an address, or keeps it. It must be repeated several times a second.
-// An address that the machine has for good is left as it is.
+// Claim adds an address to the machine, or renews its lifetime. It must be repeated several
+// times a second. An address that the machine has by other means is left as it is.
 func (h *Host) Claim(a netip.Addr) error {
 	link, err := linkFor(a)
 	if err != nil || link == nil {
@@ -52,22 +59,24 @@ func (h *Host) Claim(a netip.Addr) error {
 	}
 	now := time.Now()
 	if now.Sub(h.claimedAt) > announceInterval {
-		h.since = now
+		h.heldSince = now
 	}
-	if h.claimedAt = now; now.Sub(h.since) > announceOftenFor && now.Sub(h.announcedAt) < announceInterval {
+	h.claimedAt = now
+	if now.Sub(h.heldSince) > announceOftenFor && now.Sub(h.announcedAt) < announceInterval {
 		return nil
 	}
 	h.announcedAt = now
 	return announce(link.Attrs(), a)
 }
 
-// NeedsClaim reports whether Claim would have to add an address, or why it could not.
+// NeedsClaim reports whether Claim would have to add an address. The error says why Claim would find no interface for it.
 func NeedsClaim(a netip.Addr) (bool, error) {
 	link, err := linkFor(a)
 	return link != nil, err
 }
 
-// linkFor returns the interface in whose network a is, or nil if a needs no claim.
+// linkFor returns the interface whose subnet contains a. It returns nil if a needs no claim, because it
+// is a loopback address or the machine has it for longer than a claim would give.
 func linkFor(a netip.Addr) (netlink.Link, error) {
 	if a.IsLoopback() {
 		return nil, nil
@@ -78,10 +87,10 @@ func linkFor(a netip.Addr) (netlink.Link, error) {
 	}
 	index := 0
 	for _, own := range addresses {
-		switch isIt := own.IP.Equal(a.AsSlice()); {
-		case isIt && (own.Flags&unix.IFA_F_PERMANENT != 0 || own.ValidLft > lifetimeSeconds):
+		switch isSame := own.IP.Equal(a.AsSlice()); {
+		case isSame && (own.Flags&unix.IFA_F_PERMANENT != 0 || own.ValidLft > lifetimeSeconds):
 			return nil, nil
-		case !isIt && own.Contains(a.AsSlice()):
+		case !isSame && own.Contains(a.AsSlice()):
 			index = own.LinkIndex
 		}
 	}
@@ -91,7 +100,8 @@ func linkFor(a netip.Addr) (netlink.Link, error) {
 	return netlink.LinkByIndex(index)
 }
 
-// announce sends a gratuitous ARP, or an unsolicited neighbour advertisement.
+// announce tells the neighbours that link has the address a, by a gratuitous ARP (RFC 5227, 2.3) or an
+// unsolicited Neighbor Advertisement (RFC 4861, 7.2.6). It does nothing on a link that is not Ethernet.
 func announce(link *netlink.LinkAttrs, a netip.Addr) error {
 	const macSize = 6
 	if len(link.HardwareAddr) != macSize {

@@ -1,8 +1,12 @@
-// Package port is burst packet I/O. The drivers are in its subfolders.
+// Package port is the forwarder's interface to network devices: packet I/O in bursts.
+// The drivers are in its subfolders: afpacket, afxdp, dpdk and mem.
 //
-// A [Driver] opens a list of devices, and gives each worker a [Queue] onto all
-// of them. Packets are buffers on loan from the queue: whoever receives or
-// allocates one must send or free it on the same queue.
+// A [Driver] opens a list of devices. It gives each worker (a forwarding thread) one
+// [Queue], through which the worker receives from and sends to all of the devices.
+//
+// A [Packet] is a buffer on loan from a queue. Whoever receives or allocates a packet must
+// send or free it on the same queue, and must not touch it afterwards. Packets have
+// headroom, so tunnel headers can be added in place.
 package port
 
 import (
@@ -12,10 +16,10 @@ import (
 )
 
 const (
-	// MaxBurst is the most packets in one call.
+	// MaxBurst is the most packets that one call of a Queue may take.
 	MaxBurst = 64
 
-	// Headroom is the space in front of a fresh packet, for headers to come.
+	// Headroom is the number of bytes in front of a newly allocated packet, for headers to be prepended.
 	Headroom = 128
 
 	// MaxMTU is the largest MTU that a device may have.
@@ -34,10 +38,10 @@ type Device struct {
 // Config is what every driver is opened with.
 type Config struct {
 	Devices []Device
-	Queues  int
+	Queues  int // one for each worker
 }
 
-// MTU is the largest of the devices', and at least Ethernet's usual one.
+// MTU returns the largest MTU of the devices, and at least 1500.
 func (c Config) MTU() int {
 	mtu := 1500
 	for _, device := range c.Devices {
@@ -46,8 +50,8 @@ func (c Config) MTU() int {
 	return mtu
 }
 
-// FrameRoom is the least size of a buffer: the largest frame on any device, and
-// tunnel headers, which a reassembled packet has on top of a full-size one.
+// FrameRoom returns the number of bytes that a buffer needs after its headroom. That is the largest
+// frame of any device, plus tunnel headers, which a reassembled packet has on top of a full-size packet.
 func (c Config) FrameRoom() int {
 	const tunnelHeaders = 128
 	return c.MTU() + inet.EthernetSize + inet.VLANTagSize + tunnelHeaders
@@ -59,25 +63,25 @@ type Driver interface {
 	// to its thread.
 	Queue(index int) Queue
 
-	// MAC is a device's address.
+	// MAC returns a device's Ethernet address.
 	MAC(ID) inet.MAC
 
 	// LinkUp reports whether a device has a carrier.
 	LinkUp(ID) bool
 
-	// Missed counts the frames that a device dropped before Receive.
+	// Missed returns the number of frames that a device has dropped before Receive could return them.
 	Missed(ID) uint64
 
 	// Close releases the devices. No queue may be in use.
 	Close() error
 }
 
-// Queue is one worker's way to every device.
+// Queue is one worker's access to all of a driver's devices. It is not safe for concurrent use.
 type Queue interface {
-	// Receive fills packets with what has arrived, without waiting.
+	// Receive fills packets with what has arrived, and returns how many there are. It does not wait.
 	Receive(from ID, packets []Packet) int
 
-	// Send takes all of packets, and returns how many the device had room for.
+	// Send takes ownership of all the packets, and returns how many the device had room for. It frees the rest.
 	Send(to ID, packets []Packet) int
 
 	// Allocate returns an empty packet, or false if none is left.

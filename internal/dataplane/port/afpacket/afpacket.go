@@ -1,7 +1,10 @@
-// Package afpacket drives any Linux interface through AF_PACKET's memory-mapped
-// rings. It needs CAP_NET_RAW and CAP_NET_ADMIN, and no cgo.
+// Package afpacket is a port driver for any Linux interface, through the memory-mapped rings
+// of AF_PACKET sockets (see packet(7)). It needs CAP_NET_RAW and CAP_NET_ADMIN, and no cgo.
 //
-// The kernel sees every frame too, so the interface should have no addresses.
+// Each worker has one socket on each device, and the kernel spreads a device's frames over
+// its sockets by flow. Frames are copied between the rings and the worker's own buffers.
+//
+// The kernel's own stack sees every frame too, so the interface should have no addresses.
 package afpacket
 
 import (
@@ -23,23 +26,24 @@ type Driver struct {
 	queues  []*queue
 }
 
+// device is one open interface.
 type device struct {
 	*netdev.Interface
-	sockets []*socket // one for each queue
-	missed  atomic.Uint64
+	sockets []*socket     // one for each queue
+	missed  atomic.Uint64 // frames that the kernel or a socket has dropped
 }
 
 // Open opens interfaces of the calling thread's network namespace.
 func Open(config port.Config) (*Driver, error) { return OpenWithin(config, netdev.Here) }
 
-// OpenWithin has within run each device's opening, in a namespace of its choice.
+// OpenWithin is Open for interfaces in other network namespaces. It opens each device inside a call of within.
 func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 	d := &Driver{}
 	for range config.Queues {
 		d.queues = append(d.queues, &queue{Pool: port.NewPool(config.FrameRoom())})
 	}
 	for id, wanted := range config.Devices {
-		if err := within(port.ID(id), func() error { return d.open(wanted, config.FrameRoom()) }); err != nil {
+		if err := within(port.ID(id), func() error { return d.openDevice(wanted, config.FrameRoom()) }); err != nil {
 			if errors.Is(err, unix.EPERM) {
 				err = fmt.Errorf("%w: run as root, or with CAP_NET_RAW and CAP_NET_ADMIN", err)
 			}
@@ -49,8 +53,9 @@ func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 	return d, nil
 }
 
-func (d *Driver) open(wanted port.Device, frameRoom int) error {
-	// Merged frames exceed the MTU, and a gateway could only drop them.
+// openDevice prepares an interface, and gives each queue a socket on it.
+func (d *Driver) openDevice(wanted port.Device, frameRoom int) error {
+	// Frames that GRO has merged exceed the MTU, and a gateway could only drop them.
 	link, err := netdev.Open(wanted, netdev.ReceiveMerging)
 	if err != nil {
 		return err
@@ -62,13 +67,14 @@ func (d *Driver) open(wanted port.Device, frameRoom int) error {
 		if err != nil {
 			return err
 		}
-		dev.sockets, q.sockets = append(dev.sockets, s), append(q.sockets, s)
-		q.polled = append(q.polled, unix.PollFd{Fd: int32(s.fd), Events: unix.POLLIN})
+		dev.sockets = append(dev.sockets, s)
+		q.sockets = append(q.sockets, s)
+		q.pollFDs = append(q.pollFDs, unix.PollFd{Fd: int32(s.fd), Events: unix.POLLIN})
 	}
 	return fanOut(dev.sockets)
 }
 
-// SeeOutgoing has the driver also receive what others send on its devices.
+// SeeOutgoing makes the driver also receive the frames that other sockets send on its devices.
 func (d *Driver) SeeOutgoing() (err error) {
 	for _, dev := range d.devices {
 		for _, s := range dev.sockets {
@@ -110,10 +116,11 @@ func (d *Driver) Close() (err error) {
 	return err
 }
 
+// queue implements [port.Queue] for one worker.
 type queue struct {
 	*port.Pool
-	sockets []*socket // by device
-	polled  []unix.PollFd
+	sockets []*socket     // by device
+	pollFDs []unix.PollFd // the same sockets, for Wait
 }
 
 func (q *queue) Receive(from port.ID, packets []port.Packet) int {
@@ -127,8 +134,8 @@ func (q *queue) Send(to port.ID, packets []port.Packet) int {
 
 func (q *queue) Wait(timeout time.Duration) {
 	limit := unix.NsecToTimespec(int64(timeout))
-	_, _ = unix.Ppoll(q.polled, &limit, nil) // an interrupted wait is only a short one
-	for _, polled := range q.polled {
+	_, _ = unix.Ppoll(q.pollFDs, &limit, nil) // an interrupted wait is only a short one
+	for _, polled := range q.pollFDs {
 		if polled.Revents&unix.POLLERR != 0 {
 			// A link that went down leaves an error, which would end every wait until read.
 			_, _ = unix.GetsockoptInt(int(polled.Fd), unix.SOL_SOCKET, unix.SO_ERROR)

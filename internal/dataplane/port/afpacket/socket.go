@@ -20,41 +20,49 @@ import (
 const (
 	receiveFrames = 4096
 	sendFrames    = 512
-	blockSize     = 128 << 10
+	blockSize     = 128 << 10 // a ring is allocated in blocks of this many bytes
 
-	// A frame to send follows a virtio header, of which only the length of the headers is set.
+	// In the send ring, a struct virtio_net_hdr of 10 bytes lies between the slot's header and
+	// the frame. Only its hdr_len field is set.
 	headersLengthOffset, sendOffset = unix.SizeofTpacket2Hdr + 2, unix.SizeofTpacket2Hdr + 10
-	// lookAhead is how many frames are on their way into the cache.
+	// lookAhead is how many frames ahead the receive ring is prefetched.
 	lookAhead = 8
 	// frameOverhead is the most that the kernel puts in front of a received frame.
 	frameOverhead = 96
 )
 
+// socket is an AF_PACKET socket with its receive and send rings. It serves one worker on one device.
 type socket struct {
 	fd      int
-	mapping []byte
+	mapping []byte // the memory of both rings
 	rx, tx  ring
-	missed  *atomic.Uint64
+	missed  *atomic.Uint64 // the device's count of dropped frames
 }
 
+// ring is a packet ring that is shared with the kernel. It consists of slots of frameSize bytes,
+// each with a header whose status says whether the kernel or the worker owns the slot.
 type ring struct {
-	memory    []byte
+	memory    []byte // its size is a power of two
 	frameSize int
-	next      int // offset
+	offset    int // of the current slot in memory
 }
 
+// current returns the header of the current slot, and the whole slot.
 func (r *ring) current() (*unix.Tpacket2Hdr, []byte) {
-	frame := r.memory[r.next:][:r.frameSize]
+	frame := r.memory[r.offset:][:r.frameSize]
 	return (*unix.Tpacket2Hdr)(unsafe.Pointer(&frame[0])), frame
 }
 
+// prefetch starts to load the first three cache lines of the slot that is lookAhead slots away.
 func (r *ring) prefetch() {
-	frame := unsafe.Pointer(&r.memory[(r.next+lookAhead*r.frameSize)&(len(r.memory)-1)])
+	frame := unsafe.Pointer(&r.memory[(r.offset+lookAhead*r.frameSize)&(len(r.memory)-1)])
 	prefetch.Lines([]unsafe.Pointer{frame, unsafe.Add(frame, 64), unsafe.Add(frame, 128)})
 }
 
-func (r *ring) advance() { r.next = (r.next + r.frameSize) & (len(r.memory) - 1) }
+// advance moves on to the next slot.
+func (r *ring) advance() { r.offset = (r.offset + r.frameSize) & (len(r.memory) - 1) }
 
+// openSocket opens a socket on an interface, with slots for frames of up to frameRoom bytes.
 func openSocket(ifindex, frameRoom int, missed *atomic.Uint64) (*socket, error) {
 	// Protocol 0 receives nothing until bind names the interface.
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
@@ -68,6 +76,7 @@ func openSocket(ifindex, frameRoom int, missed *atomic.Uint64) (*socket, error) 
 	return s, nil
 }
 
+// configure sets the socket's options, maps its rings, and binds it to the interface.
 func (s *socket) configure(ifindex, frameSize int) (err error) {
 	enable := func(name int) error { return unix.SetsockoptInt(s.fd, unix.SOL_PACKET, name, 1) }
 	ringOf := func(name, frames int) error {
@@ -93,11 +102,11 @@ func (s *socket) configure(ifindex, frameSize int) (err error) {
 	}
 	s.rx = ring{memory: s.mapping[:receiveFrames*frameSize], frameSize: frameSize}
 	s.tx = ring{memory: s.mapping[receiveFrames*frameSize:], frameSize: frameSize}
-	everyProtocol := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+	everyProtocol := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL}) // in network byte order
 	return unix.Bind(s.fd, &unix.SockaddrLinklayer{Protocol: everyProtocol, Ifindex: ifindex})
 }
 
-// fanOut has the kernel share an interface's frames among sockets, by flow.
+// fanOut makes the kernel spread an interface's frames over the sockets, by flow.
 func fanOut(sockets []*socket) error {
 	if len(sockets) == 1 {
 		return nil
@@ -124,6 +133,8 @@ func (s *socket) close() (err error) {
 	return errors.Join(err, unix.Close(s.fd))
 }
 
+// receive copies waiting frames into buffers from pool, and returns how many it put in packets.
+// It counts frames that are truncated, too large or too short as missed.
 func (s *socket) receive(pool *port.Pool, packets []port.Packet) (count int) {
 	for range min(len(packets), pool.Available()) {
 		header, slot := s.rx.current()
@@ -161,14 +172,14 @@ func restoreTag(packet *port.Packet, tag uint16) {
 	binary.BigEndian.PutUint32(frame[12:], inet.EtherTypeVLAN<<16|uint32(tag))
 }
 
-// finishChecksum does what a sender on a virtual link left to its hardware. The
-// field already holds the sum of the pseudo-header.
+// finishChecksum completes a TCP or UDP checksum that a sender on a virtual link has left to
+// checksum offload. The checksum field already holds the sum of the pseudo-header.
 func finishChecksum(frame []byte) {
 	var ip inet.IP
 	if !ip.Parse(frame[inet.EthernetSize:]) {
 		return
 	}
-	segment, field := ip.Payload(frame[inet.EthernetSize:]), 6
+	segment, field := ip.Payload(frame[inet.EthernetSize:]), 6 // the offset of UDP's checksum
 	if ip.Protocol == inet.ProtocolTCP {
 		field = 16
 	} else if ip.Protocol != inet.ProtocolUDP {
@@ -179,6 +190,7 @@ func finishChecksum(frame []byte) {
 	}
 }
 
+// send copies packets into the send ring until it is full, tells the kernel, and returns how many it copied.
 func (s *socket) send(packets []port.Packet) (count int) {
 	for _, packet := range packets {
 		header, slot := s.tx.current()
@@ -186,7 +198,8 @@ func (s *socket) send(packets []port.Packet) (count int) {
 			break
 		}
 		length := copy(slot[sendOffset:], packet.Bytes())
-		// The kernel copies headers and borrows the rest, for which a veth then allocates a page.
+		// Declare the whole frame as headers. The kernel copies headers but only refers to the
+		// rest, for which a veth would then allocate a page.
 		binary.NativeEndian.PutUint16(slot[headersLengthOffset:], uint16(length))
 		header.Len = uint32(sendOffset - unix.SizeofTpacket2Hdr + length)
 		atomic.StoreUint32(&header.Status, unix.TP_STATUS_SEND_REQUEST)

@@ -1,9 +1,12 @@
-// Package afxdp drives Linux interfaces through AF_XDP sockets, with no cgo. The
-// kernel's own stack sees none of their frames.
+// Package afxdp is a port driver for Linux interfaces, through AF_XDP sockets and with no cgo.
+// An XDP program redirects every frame to a socket, so the kernel's own stack sees none of them.
 //
-// Each worker has one block of buffers, which all of its sockets lend to the kernel.
-// So a packet leaves from the buffer that it arrived in, and where the devices'
-// drivers can do without, nothing copies it at all.
+// Each worker has one socket on each device, bound to the device's queue of the same index.
+// A device must therefore have exactly one receive queue for each worker.
+//
+// Each worker also has one block of buffers (a UMEM), which all of its sockets share with the kernel.
+// A packet therefore leaves from the buffer that it arrived in. If the devices' kernel
+// drivers support zero-copy, it is never copied at all.
 package afxdp
 
 import (
@@ -22,6 +25,7 @@ type Driver struct {
 	queues  []*queue
 }
 
+// device is one open interface.
 type device struct {
 	*netdev.Interface
 	program *program
@@ -31,7 +35,7 @@ type device struct {
 // Open opens interfaces of the calling thread's network namespace.
 func Open(config port.Config) (*Driver, error) { return OpenWithin(config, netdev.Here) }
 
-// OpenWithin has within run each device's opening, in a namespace of its choice.
+// OpenWithin is Open for interfaces in other network namespaces. It opens each device inside a call of within.
 func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 	bufferSize, err := bufferSizeFor(config)
 	if err != nil {
@@ -42,7 +46,7 @@ func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 		d.queues = append(d.queues, newQueue(len(config.Devices), bufferSize))
 	}
 	for id, wanted := range config.Devices {
-		if err := within(port.ID(id), func() error { return d.open(wanted) }); err != nil {
+		if err := within(port.ID(id), func() error { return d.openDevice(wanted) }); err != nil {
 			if errors.Is(err, os.ErrPermission) {
 				err = fmt.Errorf("%w: run as the machine's root, or with CAP_BPF, CAP_IPC_LOCK, CAP_NET_ADMIN and CAP_NET_RAW", err)
 			}
@@ -52,7 +56,8 @@ func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 	return d, nil
 }
 
-func (d *Driver) open(wanted port.Device) error {
+// openDevice prepares an interface, attaches the XDP program, and gives each queue a socket on it.
+func (d *Driver) openDevice(wanted port.Device) error {
 	link, err := netdev.Open(wanted, netdev.ReceiveTags)
 	if err != nil {
 		return err
@@ -67,20 +72,20 @@ func (d *Driver) open(wanted port.Device) error {
 		return err
 	}
 	for index, q := range d.queues {
-		s, err := q.open(link.Index, index, dev.program.native)
+		s, err := q.addSocket(link.Index, index, dev.program.native)
 		if err != nil {
 			return err
 		}
 		dev.sockets = append(dev.sockets, s)
-		if err := dev.program.deliverTo(index, s); err != nil {
+		if err := dev.program.register(index, s); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Mode says how a device's frames come: "zero-copy", "copy" by its driver, or
-// "generic" if that has no XDP.
+// Mode says how a device's frames reach the sockets: "zero-copy", "copy" if its kernel
+// driver copies them, or "generic" if the program could not be attached to that driver.
 func (d *Driver) Mode(id port.ID) string {
 	switch dev := d.devices[id]; {
 	case !dev.program.native:

@@ -13,20 +13,21 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port/netdev"
 )
 
-// program is the XDP program that hands each of a device's frames to its queue's
-// socket. Only descriptors hold it, so it goes with the process, however that ends.
+// program is the XDP program that redirects each of a device's frames to the socket of its receive
+// queue. Only file descriptors keep it attached, so it goes away with the process, however that ends.
 type program struct {
-	sockets    *ebpf.Map
+	sockets    *ebpf.Map // an XSKMAP from queue index to socket
 	attachment link.Link
-	native     bool // the device's driver runs it, before the kernel makes a packet of the frame
+	native     bool // whether the device's driver runs the program, before the kernel makes an sk_buff of the frame
 }
 
-// Permitted reports whether this process may use XDP, which root of a user namespace may not.
+// Permitted reports whether this process may use XDP. The root user of a user namespace may not.
 func Permitted() bool {
 	sockets, err := newSocketMap(1)
 	return err == nil && sockets.Close() == nil
 }
 
+// newSocketMap creates an empty XSKMAP with one entry for each queue.
 func newSocketMap(queues int) (*ebpf.Map, error) {
 	sockets, err := ebpf.NewMap(&ebpf.MapSpec{Name: "bricks", Type: ebpf.XSKMap, KeySize: 4, ValueSize: 4, MaxEntries: uint32(queues)})
 	if errors.Is(err, os.ErrPermission) {
@@ -35,6 +36,7 @@ func newSocketMap(queues int) (*ebpf.Map, error) {
 	return sockets, err
 }
 
+// attachProgram attaches a new program to an interface. It drops a queue's frames until register gives it a socket.
 func attachProgram(to *netdev.Interface, queues int) (*program, error) {
 	sockets, err := newSocketMap(queues)
 	if err != nil {
@@ -47,6 +49,7 @@ func attachProgram(to *netdev.Interface, queues int) (*program, error) {
 	return p, nil
 }
 
+// attach loads the program, and attaches it in native mode or, failing that, in generic mode.
 func (p *program) attach(to *netdev.Interface) error {
 	const queueIndexOffset, drop = 16, 1 // in struct xdp_md; XDP_DROP
 	code, err := ebpf.NewProgram(&ebpf.ProgramSpec{Name: "bricks", Type: ebpf.XDP, Instructions: asm.Instructions{
@@ -63,7 +66,8 @@ func (p *program) attach(to *netdev.Interface) error {
 	defer code.Close()
 	options := link.XDPOptions{Program: code, Interface: to.Index, Flags: link.XDPDriverMode}
 	p.attachment, err = link.AttachXDP(options)
-	if p.native = err == nil; !p.native {
+	p.native = err == nil
+	if !p.native {
 		options.Flags = link.XDPGenericMode
 		p.attachment, err = link.AttachXDP(options)
 	}
@@ -76,7 +80,8 @@ func (p *program) attach(to *netdev.Interface) error {
 	return nil
 }
 
-func (p *program) deliverTo(queue int, s *socket) error {
+// register makes the program redirect a receive queue's frames to s.
+func (p *program) register(queue int, s *socket) error {
 	return p.sockets.Put(uint32(queue), uint32(s.fd))
 }
 

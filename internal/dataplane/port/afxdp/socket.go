@@ -10,61 +10,62 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A socket has at most so many buffers with the kernel. Its rings are no shorter, so
-// they always have room.
+// The most buffers that one socket lends to the kernel for receiving and for sending. Its rings
+// are at least this long, so they always have room.
 const receiveBuffers, sendBuffers = 4096, 512
 
-// fillSlots leaves a gap, or we would refill the very cache line that the kernel is taking from.
-const fillSlots = 2 * receiveBuffers
+// fillRingSize leaves a gap in the fill ring. Without it, the worker would refill the very cache line that the kernel is reading.
+const fillRingSize = 2 * receiveBuffers
 
-// releaseTakes bounds the wait for a queue's last socket, which the kernel lets go
-// of only some time after its process has ended.
-const releaseTakes = 5 * time.Second
+// releaseTimeout bounds the wait for a device queue's previous socket, which the kernel
+// releases only some time after its process has ended.
+const releaseTimeout = 5 * time.Second
 
-// socket is one queue of one device. Buffers go round through its four rings:
+// socket is an AF_XDP socket on one queue of one device. Buffers circulate through its four rings:
 //
 //	pool → fill → kernel → rx → worker → tx → kernel → completion → pool
 type socket struct {
 	fd               int
 	rx, tx           ring[unix.XDPDesc]
 	fill, completion ring[uint64]
-	// The buffers that are with the kernel, or on their way back.
+	// The numbers of buffers that are in the fill and rx rings, and in the tx and completion rings, or with the kernel in between.
 	receiving, sending int
 }
 
-// ring is shared with the kernel: one side produces, and the other consumes.
+// ring is a ring that is shared with the kernel: one side produces, and the other consumes.
 type ring[T any] struct {
-	slots                     []T
-	next                      uint32 // ours to produce or consume
+	entries                   []T
+	next                      uint32 // the worker's position; the kernel sees it once it is stored in producer or consumer
 	producer, consumer, flags *atomic.Uint32
 	mapping                   []byte
 }
 
-func (r *ring[T]) open(fd int, position int64, layout unix.XDPRingOffset, slots int) (err error) {
-	size := int(layout.Desc) + slots*int(unsafe.Sizeof(r.slots[0]))
+// mmap maps a ring of count entries from the socket fd. position selects which of the four rings.
+func (r *ring[T]) mmap(fd int, position int64, layout unix.XDPRingOffset, count int) (err error) {
+	size := int(layout.Desc) + count*int(unsafe.Sizeof(r.entries[0]))
 	if r.mapping, err = unix.Mmap(fd, position, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE); err != nil {
 		return err
 	}
 	word := func(offset uint64) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&r.mapping[offset])) }
 	r.producer, r.consumer, r.flags = word(layout.Producer), word(layout.Consumer), word(layout.Flags)
-	r.slots = unsafe.Slice((*T)(unsafe.Pointer(&r.mapping[layout.Desc])), slots)
+	r.entries = unsafe.Slice((*T)(unsafe.Pointer(&r.mapping[layout.Desc])), count)
 	return nil
 }
 
-// step returns our next slot, and moves past it.
-func (r *ring[T]) step() *T {
+// advance returns the worker's next entry, and moves past it.
+func (r *ring[T]) advance() *T {
 	r.next++
-	return &r.slots[(r.next-1)&uint32(len(r.slots)-1)]
+	return &r.entries[(r.next-1)&uint32(len(r.entries)-1)]
 }
 
-// ready counts what the kernel has produced for us.
+// ready returns the number of entries that the kernel has produced and the worker has not consumed.
 func (r *ring[T]) ready() int { return int(r.producer.Load() - r.next) }
 
-// needsWakeup reports whether the kernel has stopped looking at what we produce.
+// needsWakeup reports whether the kernel has stopped polling the ring, and needs a system call to go on.
 func (r *ring[T]) needsWakeup() bool { return r.flags.Load()&unix.XDP_RING_NEED_WAKEUP != 0 }
 
-// Each socket registers the memory for itself. Sharing one registration would
-// force a device that can do without copying to copy, if another cannot.
+// openSocket opens an unbound socket, with memory as its UMEM. Each socket registers the memory for itself:
+// a shared registration would force a zero-copy device to copy, if another device lacks zero-copy.
 func openSocket(memory []byte, bufferSize int) (*socket, error) {
 	fd, err := unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
@@ -72,7 +73,8 @@ func openSocket(memory []byte, bufferSize int) (*socket, error) {
 	}
 	s := &socket{fd: fd}
 	umem := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: uint32(bufferSize)}
-	// The buffers are aligned. But told so, the kernel keeps a note for each, which has left the cache by its next turn.
+	// The buffers are aligned. But in aligned mode the kernel keeps a descriptor for each buffer,
+	// which has left the cache by the time that the buffer is used again.
 	umem.Flags = unix.XDP_UMEM_UNALIGNED_CHUNK_FLAG
 	err = unix.SetsockoptString(fd, unix.SOL_XDP, unix.XDP_UMEM_REG, unsafe.String((*byte)(unsafe.Pointer(&umem)), unsafe.Sizeof(umem)))
 	if errors.Is(err, unix.ENOBUFS) {
@@ -86,24 +88,26 @@ func openSocket(memory []byte, bufferSize int) (*socket, error) {
 	return s, nil
 }
 
+// openRings creates the four rings, and maps them.
 func (s *socket) openRings() error {
 	set := func(name, value int) error { return unix.SetsockoptInt(s.fd, unix.SOL_XDP, name, value) }
-	layout, err := option[unix.XDPMmapOffsets](s, unix.XDP_MMAP_OFFSETS)
+	layout, err := getsockopt[unix.XDPMmapOffsets](s, unix.XDP_MMAP_OFFSETS)
 	if err := errors.Join(err,
-		set(unix.XDP_RX_RING, receiveBuffers), set(unix.XDP_UMEM_FILL_RING, fillSlots),
+		set(unix.XDP_RX_RING, receiveBuffers), set(unix.XDP_UMEM_FILL_RING, fillRingSize),
 		set(unix.XDP_TX_RING, sendBuffers), set(unix.XDP_UMEM_COMPLETION_RING, sendBuffers),
 	); err != nil {
 		return err
 	}
 	_ = set(unix.XDP_MAX_TX_SKB_BUDGET, sendBuffers) // before Linux 6.17, a call copies 32 frames at most
 	return errors.Join(
-		s.rx.open(s.fd, unix.XDP_PGOFF_RX_RING, layout.Rx, receiveBuffers),
-		s.tx.open(s.fd, unix.XDP_PGOFF_TX_RING, layout.Tx, sendBuffers),
-		s.fill.open(s.fd, unix.XDP_UMEM_PGOFF_FILL_RING, layout.Fr, fillSlots),
-		s.completion.open(s.fd, unix.XDP_UMEM_PGOFF_COMPLETION_RING, layout.Cr, sendBuffers),
+		s.rx.mmap(s.fd, unix.XDP_PGOFF_RX_RING, layout.Rx, receiveBuffers),
+		s.tx.mmap(s.fd, unix.XDP_PGOFF_TX_RING, layout.Tx, sendBuffers),
+		s.fill.mmap(s.fd, unix.XDP_UMEM_PGOFF_FILL_RING, layout.Fr, fillRingSize),
+		s.completion.mmap(s.fd, unix.XDP_UMEM_PGOFF_COMPLETION_RING, layout.Cr, sendBuffers),
 	)
 }
 
+// bind binds the socket to a queue of an interface. native says whether the XDP program runs in the device's driver.
 func (s *socket) bind(ifindex, queue int, native bool) error {
 	// Given no mode, the kernel tries zero-copy and then copying.
 	address := &unix.SockaddrXDP{Ifindex: uint32(ifindex), QueueID: uint32(queue), Flags: unix.XDP_USE_NEED_WAKEUP}
@@ -111,7 +115,7 @@ func (s *socket) bind(ifindex, queue int, native bool) error {
 		address.Flags |= unix.XDP_COPY
 	}
 	err := unix.Bind(s.fd, address)
-	for deadline := time.Now().Add(releaseTakes); errors.Is(err, unix.EBUSY) && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(releaseTimeout); errors.Is(err, unix.EBUSY) && time.Now().Before(deadline); {
 		time.Sleep(5 * time.Millisecond)
 		err = unix.Bind(s.fd, address)
 	}
@@ -121,7 +125,8 @@ func (s *socket) bind(ifindex, queue int, native bool) error {
 	return nil
 }
 
-func option[T any](s *socket, name uintptr) (value T, err error) {
+// getsockopt reads an SOL_XDP socket option of type T.
+func getsockopt[T any](s *socket, name uintptr) (value T, err error) {
 	size := uint32(unsafe.Sizeof(value))
 	to, room := unsafe.Pointer(&value), unsafe.Pointer(&size)
 	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_XDP, name, uintptr(to), uintptr(room), 0)
@@ -132,24 +137,25 @@ func option[T any](s *socket, name uintptr) (value T, err error) {
 }
 
 func (s *socket) isZeroCopy() bool {
-	options, _ := option[uint32](s, unix.XDP_OPTIONS)
+	options, _ := getsockopt[uint32](s, unix.XDP_OPTIONS)
 	return options&unix.XDP_OPTIONS_ZEROCOPY != 0
 }
 
+// missed returns the number of frames that the kernel has dropped instead of passing them to this socket.
 func (s *socket) missed() uint64 {
-	statistics, _ := option[unix.XDPStatistics](s, unix.XDP_STATISTICS)
+	statistics, _ := getsockopt[unix.XDPStatistics](s, unix.XDP_STATISTICS)
 	return statistics.Rx_dropped + statistics.Rx_ring_full
 }
 
-// wake has the kernel look at the rings: call is sendto for tx, or recvfrom for fill.
+// wake makes the kernel look at the rings. call is the system call to use: sendto for tx, or recvfrom for fill.
 func (s *socket) wake(call uintptr) unix.Errno {
 	_, _, errno := unix.RawSyscall6(call, uintptr(s.fd), 0, 0, unix.MSG_DONTWAIT, 0, 0)
 	return errno
 }
 
-// push gets the tx ring moving. A kernel that copies stops after a batch, and at
-// any frame that the device refuses; what is left then waits for the next push.
-func (s *socket) push() {
+// flushTx makes the kernel send what is in the tx ring. In copy mode the kernel stops after a batch,
+// and at any frame that the device refuses. What is left then waits for the next flushTx.
+func (s *socket) flushTx() {
 	const tries = 2
 	for try := 0; try < tries && s.tx.needsWakeup() && s.tx.consumer.Load() != s.tx.next; try++ {
 		if errno := s.wake(unix.SYS_SENDTO); errno != unix.EAGAIN && errno != unix.EBUSY {

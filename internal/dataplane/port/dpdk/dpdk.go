@@ -30,11 +30,13 @@ import (
 // Built reports whether this binary has DPDK.
 const Built = true
 
-// nap is how long an idle worker sleeps: poll-mode devices cannot wake it.
-const nap = 100 * time.Microsecond
+// idleSleep is the longest that an idle worker sleeps, because poll-mode devices cannot wake it.
+const idleSleep = 100 * time.Microsecond
 
+// This fails to compile unless port.Packet and the shim's struct packet have the same size.
 var _ [unsafe.Sizeof(port.Packet{})]byte = [C.sizeof_struct_packet]byte{}
 
+// check turns a C result that is a negative errno into an error.
 func check(operation string, result C.int) error {
 	if result < 0 {
 		return fmt.Errorf("%s: %w", operation, syscall.Errno(-result))
@@ -42,8 +44,8 @@ func check(operation string, result C.int) error {
 	return nil
 }
 
-// startEAL initialises DPDK, which a process can do once. That pins the calling
-// thread to one core, so it runs on a thread that then stays parked.
+// startEAL initialises DPDK, which a process can do only once. DPDK pins the calling
+// thread to one core, so the call is made on a thread of its own, which then stays parked.
 func startEAL(arguments []string) error {
 	argv := []*C.char{C.CString("bricks")}
 	for _, argument := range arguments {
@@ -52,21 +54,22 @@ func startEAL(arguments []string) error {
 	done := make(chan error)
 	go func() {
 		runtime.LockOSThread()
-		// This might be the main thread, whose mask tools report as the process's.
+		// Restore the CPU mask afterwards: this might be the main thread, whose mask tools report as the process's.
 		var cores unix.CPUSet
-		err := errors.Join(unix.SchedGetaffinity(0, &cores),
-			check("start DPDK with "+strings.Join(arguments, " "), C.shim_init(C.int(len(argv)), &argv[0])),
-			unix.SchedSetaffinity(0, &cores))
-		done <- err
+		saveErr := unix.SchedGetaffinity(0, &cores)
+		startErr := check("start DPDK with "+strings.Join(arguments, " "), C.shim_init(C.int(len(argv)), &argv[0]))
+		restoreErr := unix.SchedSetaffinity(0, &cores)
+		done <- errors.Join(saveErr, startErr, restoreErr)
 		select {}
 	}()
 	return <-done
 }
 
+// driver implements [port.Driver].
 type driver struct {
 	pool  *C.struct_rte_mempool
-	ports []C.uint16_t
-	macs  []inet.MAC
+	ports []C.uint16_t // DPDK's port IDs, by port.ID
+	macs  []inet.MAC   // by port.ID
 }
 
 // Open starts DPDK with the EAL's arguments, and opens devices by their DPDK
@@ -82,14 +85,15 @@ func Open(config port.Config, ealArguments []string) (port.Driver, error) {
 	}
 	d := &driver{pool: pool}
 	for _, device := range config.Devices {
-		if err := d.open(device, config.Queues); err != nil {
+		if err := d.openDevice(device, config.Queues); err != nil {
 			return nil, errors.Join(fmt.Errorf("DPDK device %q: %w", device.Name, err), d.Close())
 		}
 	}
 	return d, nil
 }
 
-func (d *driver) open(device port.Device, queues int) error {
+// openDevice finds a device by its DPDK name, and starts it with the given number of queues.
+func (d *driver) openDevice(device port.Device, queues int) error {
 	name := C.CString(device.Name)
 	defer C.free(unsafe.Pointer(name))
 	var id C.uint16_t
@@ -104,12 +108,13 @@ func (d *driver) open(device port.Device, queues int) error {
 	}
 	var mac C.struct_rte_ether_addr
 	err := check("read the MAC address", C.rte_eth_macaddr_get(id, &mac))
-	d.ports, d.macs = append(d.ports, id), append(d.macs, inet.MACFrom(C.GoBytes(unsafe.Pointer(&mac), 6)))
+	d.ports = append(d.ports, id)
+	d.macs = append(d.macs, inet.MACFrom(C.GoBytes(unsafe.Pointer(&mac), 6)))
 	return err
 }
 
 func (d *driver) Queue(index int) port.Queue {
-	C.rte_thread_register() // for a cache of buffers; without one the pool is only slower
+	C.rte_thread_register() // gives the thread a mempool cache; without one the pool is only slower
 	return &queue{driver: d, index: C.uint16_t(index)}
 }
 
@@ -119,16 +124,20 @@ func (d *driver) Missed(id port.ID) uint64 { return uint64(C.shim_missed(d.ports
 
 func (d *driver) Close() (err error) {
 	for _, id := range d.ports {
-		err = errors.Join(err, check("stop device", C.rte_eth_dev_stop(id)), check("close device", C.rte_eth_dev_close(id)))
+		stopErr := check("stop device", C.rte_eth_dev_stop(id))
+		closeErr := check("close device", C.rte_eth_dev_close(id))
+		err = errors.Join(err, stopErr, closeErr)
 	}
 	return err
 }
 
+// queue implements [port.Queue] for one worker, which uses the queue with the same index on every device.
 type queue struct {
 	*driver
 	index C.uint16_t
 }
 
+// burst returns packets as a C array and its length. It panics if there are more than port.MaxBurst.
 func burst(packets []port.Packet) (*C.struct_packet, C.uint16_t) {
 	packets = packets[:len(packets):min(cap(packets), port.MaxBurst)] // the shim's arrays hold no more
 	return (*C.struct_packet)(unsafe.Pointer(unsafe.SliceData(packets))), C.uint16_t(len(packets))
@@ -155,6 +164,6 @@ func (q *queue) Free(packets []port.Packet) {
 }
 
 func (q *queue) Wait(timeout time.Duration) {
-	limit := unix.NsecToTimespec(int64(min(timeout, nap)))
-	_ = unix.Nanosleep(&limit, nil) // an interrupted nap is only a short one
+	limit := unix.NsecToTimespec(int64(min(timeout, idleSleep)))
+	_ = unix.Nanosleep(&limit, nil) // an interrupted sleep is only a short one
 }

@@ -1,5 +1,7 @@
 //go:build dpdk
 
+// The C side of the DPDK driver. shim.h says what each function does.
+
 #include <string.h>
 
 #include <rte_bus.h>
@@ -9,6 +11,8 @@
 
 #include "shim.h"
 
+// MAX_BURST is port.MaxBurst. RING_SIZE is the number of descriptors of each receive and send
+// queue, and POOL_CACHE the number of mbufs that each thread keeps for itself.
 enum { MAX_BURST = 64, RING_SIZE = 1024, POOL_CACHE = 256 };
 
 _Static_assert(RTE_PKTMBUF_HEADROOM >= 128, "port.Headroom needs 128 bytes");
@@ -73,6 +77,7 @@ uint64_t shim_missed(uint16_t port)
 	return rte_eth_stats_get(port, &stats) ? 0 : stats.imissed + stats.ierrors + stats.rx_nombuf;
 }
 
+// packet_of describes an mbuf's data as a port.Packet.
 static struct packet packet_of(const struct rte_mbuf *m)
 {
 	return (struct packet){rte_pktmbuf_mtod(m, uintptr_t), m->data_len | (uint64_t)m->data_off << 16 | (uint64_t)m->buf_len << 32};
@@ -83,7 +88,7 @@ static uint16_t headroom_of(const struct packet *packet)
 	return packet->sizes >> 16;
 }
 
-// The pool has no private area, so an mbuf lies right before its buffer.
+// mbuf_of returns the mbuf that a packet is in. The pool has no private area, so an mbuf lies right before its buffer.
 static struct rte_mbuf *mbuf_of(const struct packet *packet)
 {
 	return (struct rte_mbuf *)(packet->data - headroom_of(packet)) - 1;

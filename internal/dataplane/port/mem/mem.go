@@ -1,5 +1,8 @@
-// Package mem is a driver whose devices are rings in this process's memory. It
+// Package mem is a port driver whose devices are rings in this process's memory. It
 // serves tests, benchmarks and clusters that run without privileges.
+//
+// The caller plays the network. It makes each [Device], passes the devices to [Open],
+// feeds frames in with [Device.Deliver], and gets the frames that a device sends through its [Wire].
 package mem
 
 import (
@@ -16,27 +19,29 @@ import (
 // defaultCapacity is the number of frames that can wait for one queue of one device.
 const defaultCapacity = 2048
 
-// Wire carries the frames that a device sends. It must not keep them.
+// Wire is called with the frames that a device sends, on the sending worker's goroutine. It must not keep them.
 type Wire func(frames []port.Packet)
 
-// Device is a network interface. It outlives the drivers that open it.
+// Device is a simulated network interface. It outlives the drivers that open it.
 type Device struct {
 	MAC  inet.MAC
 	Wire Wire
-	// Capacity is a power of two, or 0 for the default.
+	// Capacity is the number of frames that can wait for each queue: a power of two, or 0 for the default.
 	Capacity int
 
-	// Down takes the carrier away.
+	// Down simulates a lost carrier: while it is set, the device neither sends nor receives.
 	Down atomic.Bool
 
 	rings  atomic.Pointer[[]*ring] // one for each queue; nil while not open
-	missed atomic.Uint64
+	missed atomic.Uint64           // frames that found their ring full, or were too large
 }
 
-// Deliver copies frames to the device, for the queue that spread picks.
-func (d *Device) Deliver(spread int, frames ...[]byte) {
+// Deliver copies frames into one of the device's receive rings. flowHash picks the queue, as
+// receive-side scaling would. The frames are lost if the device is down or not open.
+func (d *Device) Deliver(flowHash int, frames ...[]byte) {
 	if rings := d.rings.Load(); rings != nil && !d.Down.Load() {
-		if refused := (*rings)[spread%len(*rings)].push(frames); refused > 0 {
+		refused := (*rings)[flowHash%len(*rings)].push(frames)
+		if refused > 0 {
 			d.missed.Add(uint64(refused))
 		}
 	}
@@ -48,7 +53,7 @@ type Driver struct {
 	queues  []*queue
 }
 
-// Open opens the devices that config names.
+// Open opens the devices that config names, looking them up in available.
 func Open(config port.Config, available map[string]*Device) (*Driver, error) {
 	d := &Driver{}
 	for range config.Queues {
@@ -65,7 +70,8 @@ func Open(config port.Config, available map[string]*Device) (*Driver, error) {
 		var rings []*ring
 		for _, q := range d.queues {
 			r := newRing(cmp.Or(device.Capacity, defaultCapacity), config.FrameRoom(), q.arrival)
-			rings, q.rings = append(rings, r), append(q.rings, r)
+			rings = append(rings, r)
+			q.rings = append(q.rings, r)
 		}
 		device.rings.Store(&rings)
 		d.devices = append(d.devices, device)
@@ -93,11 +99,12 @@ func (d *Driver) Close() error {
 	return nil
 }
 
+// queue implements [port.Queue] for one worker.
 type queue struct {
 	*port.Pool
 	driver  *Driver
-	rings   []*ring // by device
-	arrival chan struct{}
+	rings   []*ring       // by device
+	arrival chan struct{} // signalled when any of the rings gets frames, to end Wait
 	timer   *time.Timer
 }
 
@@ -122,27 +129,27 @@ func (q *queue) Wait(timeout time.Duration) {
 	}
 }
 
-// ring takes frames from any goroutine and gives them to one. As in a network
-// card, a frame is copied once, into a buffer that the receiver then trades for
-// an empty one.
+// ring is a receive ring, which any goroutine may push to and one worker pops from. As in a
+// network card, a frame is copied once, into a buffer that the worker then trades for an empty buffer.
 type ring struct {
-	producer   sync.Mutex
-	head, tail atomic.Uint32
-	slots      []port.Packet
+	producer   sync.Mutex    // held while pushing
+	head, tail atomic.Uint32 // the next positions to pop and to push; they only count up
+	buffers    []port.Packet // a power of two of them
 	arrival    chan<- struct{}
 }
 
 func newRing(capacity, frameRoom int, arrival chan<- struct{}) *ring {
-	return &ring{slots: port.NewBuffers(capacity, frameRoom), arrival: arrival}
+	return &ring{buffers: port.NewBuffers(capacity, frameRoom), arrival: arrival}
 }
 
+// push copies frames into the ring, and wakes the worker. It returns how many did not fit.
 func (r *ring) push(frames [][]byte) (refused int) {
 	r.producer.Lock()
-	head, tail, capacity := r.head.Load(), r.tail.Load(), uint32(len(r.slots))
+	head, tail, capacity := r.head.Load(), r.tail.Load(), uint32(len(r.buffers))
 	for _, frame := range frames {
-		if slot := &r.slots[tail&(capacity-1)]; tail-head < capacity && len(frame) <= len(slot.Emptied().Room()) {
-			*slot = slot.Emptied()
-			slot.Resize(copy(slot.Room(), frame))
+		if buffer := &r.buffers[tail&(capacity-1)]; tail-head < capacity && len(frame) <= len(buffer.Emptied().Room()) {
+			*buffer = buffer.Emptied()
+			buffer.Resize(copy(buffer.Room(), frame))
 			tail++
 		} else {
 			refused++
@@ -152,20 +159,21 @@ func (r *ring) push(frames [][]byte) (refused int) {
 	r.producer.Unlock()
 	select {
 	case r.arrival <- struct{}{}:
-	default:
+	default: // a wake-up is already pending
 	}
 	return refused
 }
 
+// pop moves waiting frames to packets, and refills their places in the ring from pool. It returns how many it moved.
 func (r *ring) pop(pool *port.Pool, packets []port.Packet) int {
 	head := r.head.Load()
 	count := min(int(r.tail.Load()-head), len(packets), pool.Available())
 	if count == 0 {
 		return 0
 	}
-	for rest, at := packets[:count], int(head)&(len(r.slots)-1); len(rest) > 0; at = 0 {
-		n := copy(rest, r.slots[at:])
-		pool.Take(r.slots[at:][:n])
+	for rest, at := packets[:count], int(head)&(len(r.buffers)-1); len(rest) > 0; at = 0 {
+		n := copy(rest, r.buffers[at:])
+		pool.Take(r.buffers[at:][:n])
 		rest = rest[n:]
 	}
 	r.head.Store(head + uint32(count))

@@ -1,4 +1,11 @@
-// Package netdev is what the drivers for Linux interfaces have in common.
+// Package netdev holds what the afpacket and afxdp drivers have in common: checking
+// and preparing a Linux network interface.
+//
+// [Open] checks an interface and returns it as an [Interface]. [Offload] and [CheckQueues] read
+// and change the settings that the ethtool command shows. Errors say how to fix the problem.
+//
+// An interface's name is looked up in the network namespace of the calling thread. A caller
+// that has entered another namespace must keep its goroutine locked to its thread.
 package netdev
 
 import (
@@ -12,23 +19,24 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// Within runs a device's opening, in a network namespace of its choice.
+// Within is a function that calls open in the network namespace where the device id is.
 type Within func(id port.ID, open func() error) error
 
-// Here is the calling thread's namespace.
+// Here is the NamespaceFunc that stays in the calling thread's namespace.
 func Here(_ port.ID, open func() error) error { return open() }
 
-// Interface is a Linux interface that is fit for a data plane.
+// Interface is a Linux network interface that Open has checked and prepared for forwarding.
 type Interface struct {
 	Name  string
 	Index int
 	MAC   inet.MAC
-	// socket receives nothing. It remembers the namespace, and holds the interface
-	// open to multicast for no longer than the process lives.
+	// socket is a packet socket that receives nothing. It remembers the interface's namespace, and
+	// keeps the interface in all-multicast mode for no longer than the process lives.
 	socket int
 }
 
-// Open checks an interface of the calling thread's namespace, and turns offloads off.
+// Open checks an interface of the calling thread's namespace, turns the given offloads off,
+// and makes the interface accept all multicast frames.
 func Open(wanted port.Device, offloads ...Offload) (*Interface, error) {
 	link, err := net.InterfaceByName(wanted.Name)
 	switch {
@@ -62,5 +70,5 @@ func (i *Interface) HasCarrier() bool {
 	return err == nil && unix.IoctlIfreq(i.socket, unix.SIOCGIFFLAGS, request) == nil && request.Uint16()&unix.IFF_RUNNING != 0
 }
 
-// Close lets go of the interface.
+// Close gives up the interface's all-multicast mode. The offloads stay off.
 func (i *Interface) Close() error { return unix.Close(i.socket) }
