@@ -8,28 +8,29 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// busyPatience is how long a node may take over one update and still be waited for.
-const busyPatience = 30 * time.Second
+// busyTimeout is how long a node may take over one update and still be waited for.
+const busyTimeout = 30 * time.Second
 
-// acknowledger answers a feed. While an update takes long, as when a large FIB
-// grows, it repeats the last answer: a leader that mistook slow for dead would
-// only add a fresh copy to the node's load.
+// acknowledger sends a node's acks for a shard leader's updates. While an update takes
+// long, as when a large FIB grows, it repeats the last ack: a leader that mistook a slow
+// node for a dead node would only add a fresh copy of the shard to the node's load.
 type acknowledger struct {
 	stream ribpb.Peer_FeedServer
-	wanted func() failover.SlotSet
+	wanted func() failover.SlotSet // the slots that the node wants, which every ack carries
 	timer  *time.Timer
 
-	mutex     sync.Mutex
-	number    uint64
-	busySince time.Time // zero while idle
+	mutex     sync.Mutex // guards the fields below, and sending on stream
+	number    uint64     // the update number in the last ack
+	busySince time.Time  // zero while idle
 }
 
 func newAcknowledger(stream ribpb.Peer_FeedServer, wanted func() failover.SlotSet) *acknowledger {
 	a := &acknowledger{stream: stream, wanted: wanted}
-	a.timer = time.AfterFunc(busyPatience, a.repeat)
+	a.timer = time.AfterFunc(busyTimeout, a.repeat)
 	return a
 }
 
+// send sends an ack, and ends the repeats that busy started.
 func (a *acknowledger) send(ack *ribpb.Ack) error {
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
@@ -43,18 +44,23 @@ func (a *acknowledger) write(ack *ribpb.Ack) error {
 	return a.stream.Send(ack)
 }
 
+// busy records that an update has arrived, and starts repeating the last ack until the next send.
 func (a *acknowledger) busy() {
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
 	a.busySince = time.Now()
-	a.timer.Reset(silentPatience / 4)
+	a.timer.Reset(silenceTimeout / 4)
 }
 
+// repeat runs on the timer. It sends the last ack again, unless the node is idle or has been busy for busyTimeout.
 func (a *acknowledger) repeat() {
 	a.mutex.Lock()
 	defer a.mutex.Unlock()
-	if time.Since(a.busySince) < busyPatience && a.write(&ribpb.Ack{Number: a.number}) == nil {
-		a.timer.Reset(silentPatience / 4)
+	if time.Since(a.busySince) >= busyTimeout {
+		return
+	}
+	if err := a.write(&ribpb.Ack{Number: a.number}); err == nil {
+		a.timer.Reset(silenceTimeout / 4)
 	}
 }
 

@@ -25,16 +25,16 @@ var ErrUnavailable = errors.New("the cluster is unavailable")
 
 // Write creates, replaces or deletes one record.
 type Write struct {
-	// Request must be unique to the write, and the same when it is repeated.
+	// Request identifies the write. It must be unique, and stay the same when the write is repeated.
 	Request uint64
-	ID      uint64
+	ID      uint64 // of the record
 	// Record is nil to delete.
 	Record Record
 	// IfVersion is the version to be replaced or deleted. With 0, a record must
 	// be new, and a delete takes any version.
 	IfVersion uint64
-	// Receipt, if set, is kept with a write that succeeds. While it is, other
-	// writes with the same one are Repeated, and Recall returns its reply.
+	// Receipt, if set, holds the caller's reply, and is stored if the write succeeds. While it is
+	// kept, other writes with the same receipt ID end as Repeated, and Recall returns the reply.
 	Receipt *ribpb.Receipt
 }
 
@@ -44,18 +44,19 @@ type Result struct {
 	Err error
 }
 
-// Write carries out the writes, in no order. It rides out changes of leader and
-// other writes' locks until ctx ends.
+// Write carries out the writes, in no particular order. It retries through changes
+// of leader and other writes' locks until ctx ends.
 func (r *RIB) Write(ctx context.Context, writes []Write) []Result {
 	results := make([]Result, len(writes))
 	var shards sync.WaitGroup
 	for shard, positions := range r.byShard(len(writes), func(i int) uint64 { return writes[i].ID }) {
 		shards.Go(func() {
 			for backoff := time.Millisecond; ; backoff = min(2*backoff, 50*time.Millisecond) {
-				if positions = r.writeShard(ctx, shard, writes, positions, results); len(positions) == 0 {
+				positions = r.writeShard(ctx, shard, writes, positions, results)
+				if len(positions) == 0 {
 					return
 				}
-				// Two writes that want each other's keys both give way; chance parts them.
+				// Two writes that want each other's keys both fail as busy. A random pause lets one go first.
 				if !pause.For(ctx, rand.N(4*backoff)) {
 					return
 				}
@@ -66,6 +67,7 @@ func (r *RIB) Write(ctx context.Context, writes []Write) []Result {
 	return results
 }
 
+// byShard groups the positions 0 to count-1 by the shard that stores the record id(position).
 func (r *RIB) byShard(count int, id func(int) uint64) map[int][]int {
 	positions := map[int][]int{}
 	for i := range count {
@@ -77,7 +79,7 @@ func (r *RIB) byShard(count int, id func(int) uint64) map[int][]int {
 
 var errBusy = fmt.Errorf("%w: another write to the session or one of its keys has not finished", ErrUnavailable)
 
-// writeShard fills the results at positions, and returns the busy ones.
+// writeShard sends the writes at positions to one shard, and fills their results. It returns the positions that were busy.
 func (r *RIB) writeShard(ctx context.Context, shard int, writes []Write, positions []int, results []Result) (busy []int) {
 	ops := make([]*ribpb.Op, len(positions))
 	for j, i := range positions {
@@ -104,7 +106,8 @@ func (r *RIB) writeShard(ctx context.Context, shard int, writes []Write, positio
 		case j >= len(outcomes):
 			results[i] = Result{Err: err}
 		case outcomes[j].Code == Busy:
-			results[i], busy = Result{Err: errBusy}, append(busy, i)
+			results[i] = Result{Err: errBusy}
+			busy = append(busy, i)
 		default:
 			results[i] = Result{Outcome: outcomes[j]}
 		}
@@ -122,7 +125,7 @@ func (r *RIB) propose(ctx context.Context, shard int, ops []*ribpb.Op, fence *ri
 		}
 		proposal := &ribpb.Proposal{Shard: uint32(shard), Ops: ops[:count], Fence: fence}
 		ops = ops[count:]
-		err = r.atLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
+		err = r.callLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
 			response, err := client.Propose(ctx, proposal)
 			if err == nil && len(response.Outcomes) != count {
 				return fmt.Errorf("%d outcomes for %d operations", len(response.Outcomes), count)
@@ -136,13 +139,13 @@ func (r *RIB) propose(ctx context.Context, shard int, ops []*ribpb.Op, fence *ri
 	return outcomes, err
 }
 
-// atLeader repeats call until it succeeds or ctx ends. The leader is whoever
-// feeds this node, and a call is abandoned as soon as that is someone else.
-func (r *RIB) atLeader(ctx context.Context, shard int, call func(context.Context, ribpb.PeerClient) error) error {
+// callLeader repeats call on a shard's leader until it succeeds or ctx ends. The leader is the node that
+// sends this node the shard's updates, and a call is abandoned as soon as a later term's leader does.
+func (r *RIB) callLeader(ctx context.Context, shard int, call func(context.Context, ribpb.PeerClient) error) error {
 	cause := errNotLeader
 	for {
 		if source := r.subscriptions[shard].source.Load(); source != nil && r.Meta().Member(source.leader) != nil {
-			attempt, cancel := either(ctx, source.ctx)
+			attempt, cancel := mergeContexts(ctx, source.ctx)
 			err := call(attempt, r.client(r.Meta().Member(source.leader)))
 			cancel()
 			if err == nil {
@@ -153,13 +156,13 @@ func (r *RIB) atLeader(ctx context.Context, shard int, call func(context.Context
 			}
 		}
 		if !pause.For(ctx, 10*time.Millisecond) {
-			return fmt.Errorf("%w: shard %d: %s", ErrUnavailable, shard, describe(cause))
+			return fmt.Errorf("%w: shard %d: %s", ErrUnavailable, shard, describeError(cause))
 		}
 	}
 }
 
-// describe spares people gRPC's wording.
-func describe(err error) string {
+// describeError words a gRPC error for an operator.
+func describeError(err error) string {
 	switch s := status.Convert(err); s.Code() {
 	case codes.Unavailable:
 		return "its leader cannot be reached, and there may be no quorum to elect another"
@@ -171,7 +174,7 @@ func describe(err error) string {
 }
 
 func (r *RIB) read(ctx context.Context, request *ribpb.ReadRequest) (response *ribpb.Records, err error) {
-	err = r.atLeader(ctx, int(request.Shard), func(ctx context.Context, client ribpb.PeerClient) (err error) {
+	err = r.callLeader(ctx, int(request.Shard), func(ctx context.Context, client ribpb.PeerClient) (err error) {
 		response, err = client.Read(ctx, request)
 		return err
 	})
@@ -202,7 +205,7 @@ func (r *RIB) Get(ctx context.Context, ids ...uint64) ([]Record, error) {
 	return records, shards.Wait()
 }
 
-// Find returns the record that has a key, or nil.
+// Find returns the record that has key, or nil.
 func (r *RIB) Find(ctx context.Context, key keyhash.Hash) (Record, error) {
 	for {
 		response, err := r.read(ctx, &ribpb.ReadRequest{Shard: uint32(key.Part(len(r.replicas))), Key: key.Append(nil)})
@@ -213,13 +216,13 @@ func (r *RIB) Find(ctx context.Context, key keyhash.Hash) (Record, error) {
 		if err != nil || records[0].has(key) {
 			return records[0], err
 		}
-		if !pause.For(ctx, 10*time.Millisecond) { // the key is changing hands
+		if !pause.For(ctx, 10*time.Millisecond) { // the key is changing its owner
 			return nil, errBusy
 		}
 	}
 }
 
-// Taken returns those of keys that some record has.
+// Taken returns the set of those keys that some record has.
 func (r *RIB) Taken(ctx context.Context, keys []keyhash.Hash) (map[keyhash.Hash]bool, error) {
 	byShard, taken := map[int][]byte{}, map[keyhash.Hash]bool{}
 	for _, key := range keys {
@@ -245,9 +248,10 @@ func (r *RIB) ListShard(ctx context.Context, shard int) ([]Record, error) {
 	return records, err
 }
 
-// list collects the whole shard, so that a change of leader can start it afresh.
+// list returns a shard's records and its claims on keys. It collects the whole shard
+// before it returns, so that it can start afresh after a change of leader.
 func (r *RIB) list(ctx context.Context, shard int) (records []Record, claims []*ribpb.Claim, err error) {
-	err = r.atLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
+	err = r.callLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
 		records, claims = nil, nil
 		stream, err := client.List(ctx, &ribpb.ShardRequest{Shard: uint32(shard)})
 		for err == nil {

@@ -13,67 +13,69 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Raft takes two to three election timeouts to replace a dead leader. The data
-// plane knows within milliseconds, so a follower that has also missed the leader's
-// last heartbeats stands early. A mistake costs an election, and nothing else.
+// Raft takes two to three election timeouts to replace a dead leader. The forwarder's
+// heartbeats show a dead node within milliseconds, so a follower that has also missed the
+// leader's last raft heartbeats campaigns early. A mistake costs an election, and nothing else.
 
-const vigilInterval = 50 * time.Millisecond
+const leaderWatchInterval = 50 * time.Millisecond
 
-// keepVigil runs for as long as the node does.
-func (r *RIB) keepVigil(ctx context.Context, alive func() failover.NodeSet) {
-	for pause.For(ctx, vigilInterval) {
+// watchLeaders looks for dead leaders in all of this node's raft groups until ctx ends.
+// It acts only while some member is dead and a majority is alive.
+func (r *RIB) watchLeaders(ctx context.Context, alive func() failover.NodeSet) {
+	for pause.For(ctx, leaderWatchInterval) {
 		meta, living := r.Meta(), alive()
 		if 2*living.Len() <= meta.Joined().Len() || meta.Joined()&^living == 0 || r.Fault() != nil {
 			continue
 		}
-		r.succeed(r.metaGroup.group, meta, living)
+		r.campaignIfLeaderDead(r.metaGroup.group, meta, living)
 		for shard := range r.replicas {
 			if replica := r.replicas[shard].Load(); replica != nil {
-				r.succeed(replica.group, meta, living)
+				r.campaignIfLeaderDead(replica.group, meta, living)
 			}
 		}
 	}
 }
 
-// succeed has the living voters take turns, so that they do not split the vote.
-// A later one is needed if an earlier one's log was too short.
-func (r *RIB) succeed(g *group, meta *ribpb.Meta, living failover.NodeSet) {
-	isLiving := func(id raft.ServerID) bool {
-		return meta.Where(func(m *ribpb.Member) bool { return m.Incarnation == string(id) })&living != 0
+// campaignIfLeaderDead starts an election in g if its leader is not alive and it is this node's turn. The live
+// voters take turns, so that they do not split the vote. A later turn is needed if an earlier voter's log was too short.
+func (r *RIB) campaignIfLeaderDead(g *group, meta *ribpb.Meta, alive failover.NodeSet) {
+	isAlive := func(id raft.ServerID) bool {
+		return meta.Where(func(m *ribpb.Member) bool { return m.Incarnation == string(id) })&alive != 0
 	}
 	contact := g.raft.LastContact()
 	if _, leader := g.raft.LeaderWithID(); leader != "" {
 		g.lastLeader = leader
 	}
-	if g.raft.State() != raft.Follower || g.lastLeader == "" || isLiving(g.lastLeader) || contact.Equal(g.stoodAfter) {
+	if g.raft.State() != raft.Follower || g.lastLeader == "" || isAlive(g.lastLeader) || contact.Equal(g.campaignedAfter) {
 		return
 	}
 	voters := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
-		return s.Suffrage != raft.Voter || !isLiving(s.ID)
+		return s.Suffrage != raft.Voter || !isAlive(s.ID)
 	})
 	turn := slices.IndexFunc(voters, func(s raft.Server) bool { return s.ID == raft.ServerID(r.identity.Incarnation) })
-	// A leader's heartbeats are up to a fifth of the timeout apart. One that is only
+	// A leader's heartbeats are up to a fifth of the timeout apart. A leader that is only
 	// silent gets the whole timeout: it may be overloaded, and elections would add to that.
-	patience := r.config.ElectionTimeout
-	if r.refuses(meta, g.lastLeader) {
-		patience = patience * 3 / 10
+	timeout := r.config.ElectionTimeout
+	if r.refusesConnections(meta, g.lastLeader) {
+		timeout = timeout * 3 / 10
 	}
-	if turn < 0 || time.Since(contact) < patience+time.Duration(turn)*r.config.ElectionTimeout/5 {
+	if turn < 0 || time.Since(contact) < timeout+time.Duration(turn)*r.config.ElectionTimeout/5 {
 		return
 	}
-	g.stoodAfter = contact
-	// This is the request by which a leader hands over. It also makes the others vote while they still know a leader.
+	g.campaignedAfter = contact
+	// The node sends itself TimeoutNow, the request by which a leader transfers leadership.
+	// The other voters then grant their votes even though they still know a leader.
 	request := &raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}}
 	if err := g.transport.TimeoutNow(voters[turn].ID, voters[turn].Address, request, &raft.TimeoutNowResponse{}); err != nil {
 		g.log.Debug().Err(err).Msg("cannot stand for election early")
 	}
 }
 
-// refuses reports whether connecting to a node has failed, as it does at once when its process has died.
-func (r *RIB) refuses(meta *ribpb.Meta, id raft.ServerID) bool {
+// refusesConnections reports whether connecting to a node has failed, as it does at once when its process has died.
+func (r *RIB) refusesConnections(meta *ribpb.Meta, id raft.ServerID) bool {
 	for _, member := range meta.Members {
 		if member.Incarnation == string(id) {
-			connection := r.connection(raftAddress(member))
+			connection := r.peers.Get(raftAddress(member))
 			connection.Connect()
 			return connection.GetState() == connectivity.TransientFailure
 		}

@@ -17,44 +17,47 @@ import (
 )
 
 const (
-	// A node is given up on when it has refused connections for refusedPatience,
-	// or been silent for silentPatience. Writes wait meanwhile.
-	refusedPatience = 300 * time.Millisecond
-	silentPatience  = 2 * time.Second
+	// A node counts as unreachable when it has refused connections for refusedTimeout,
+	// or been silent for silenceTimeout. Writes wait meanwhile.
+	refusedTimeout = 300 * time.Millisecond
+	silenceTimeout = 2 * time.Second
 
-	// maxQueuedUpdates may be reached while writes do not wait for a node. It then
-	// gets another copy, and this time they do.
+	// A feed's queue may reach maxQueuedUpdates while writes do not wait for its node.
+	// The node then gets another copy of the shard, and this time writes wait for it.
 	maxQueuedUpdates = 4096
 )
 
-// feed is a leader's stream to one node. Its changing fields are under the replica's mutex.
+// feed sends a shard leader's numbered updates to one node, and tracks what the node has acknowledged.
+// It opens a new stream whenever a stream breaks. The replica's mutex guards the fields that change.
 type feed struct {
 	publisher *publisher
 	member    *ribpb.Member
 	ctx       context.Context
 	stop      context.CancelFunc
-	work      signal
+	work      signal // wakes the sender
 
-	lost         bool   // writes do not wait for it
-	caughtUpAt   uint64 // the update with which a missing node has everything
-	acknowledged uint64
-	answered     bool // since the sender last asked
-	wanted       failover.SlotSet
-	synced       bool // whether queue continues what was sent
-	queue        []*update
-	start        *ribpb.Update // the state in which the leader began, until the first stream
+	unreachable  bool             // writes do not wait for the node
+	caughtUpAt   uint64           // the update with which a node that was declared missing has everything
+	acknowledged uint64           // the number of the last update that the node has installed
+	answered     bool             // an ack has come since the sender sent the last part of a partial copy
+	wanted       failover.SlotSet // the slots whose records the node asks for
+	synced       bool             // whether queue continues what was sent; if not, the node needs a full copy
+	queue        []*update        // not sent yet
+	start        *ribpb.Update    // the GPT with which the leader began its term; nil after the first stream
 	// An audit is asked for, then sent, then answered.
 	askedAudit, sentAudit *audit
 }
 
+// audit is a request that the node compare its tables with the shard. Its result is nil until the node answers or the stream breaks.
 type audit struct{ result *ribpb.AuditResponse }
 
 func newFeed(p *publisher, member *ribpb.Member) *feed {
-	f := &feed{publisher: p, member: member, lost: p.missing.Has(member.Node())}
+	f := &feed{publisher: p, member: member, unreachable: p.missing.Has(member.Node())}
 	f.ctx, f.stop = context.WithCancel(p.leader.ctx)
 	return f
 }
 
+// enqueue queues an update for the sender. If the queue is full, it is dropped in favour of a full copy.
 func (f *feed) enqueue(u *update) {
 	if len(f.queue) == maxQueuedUpdates {
 		f.synced, f.queue = false, nil
@@ -68,11 +71,13 @@ func (f *feed) enqueue(u *update) {
 
 // rejoin makes writes wait for the node again.
 func (f *feed) rejoin() {
-	if f.lost {
-		f.lost, f.caughtUpAt = false, f.publisher.number
+	if f.unreachable {
+		f.unreachable = false
+		f.caughtUpAt = f.publisher.number
 	}
 }
 
+// requestAudit returns the next audit that will be sent. Callers share an audit that has not been sent yet.
 func (f *feed) requestAudit() *audit {
 	if f.askedAudit == nil {
 		f.askedAudit = &audit{}
@@ -81,29 +86,32 @@ func (f *feed) requestAudit() *audit {
 	return f.askedAudit
 }
 
+// run opens one stream after another until the feed is stopped, and marks the node unreachable if they keep failing.
 func (f *feed) run() {
 	l := f.publisher.leader
 	for failingSince := time.Now(); ; {
-		connected, err := f.stream()
+		connected, err := f.runStream()
 		if status.Code(err) == codes.Aborted { // the node has heard of a later term
 			<-f.ctx.Done()
 		}
 		l.mutex.Lock()
-		// A node that greets and then cannot take the copy is no better than one that refuses.
+		// A node that answers the hello but cannot take the copy is no better than a node that refuses to connect.
 		if connected && f.acknowledged > 0 {
 			l.log.Debug().Err(err).Str("to", f.member.Name).Msg("feed broke")
 			failingSince = time.Now()
 		}
 		f.synced, f.queue, f.start = false, nil, nil
 		if f.sentAudit != nil {
-			f.sentAudit.result, f.sentAudit = &ribpb.AuditResponse{Differences: []string{"its stream broke: " + err.Error()}}, nil
+			f.sentAudit.result = &ribpb.AuditResponse{Differences: []string{"its stream broke: " + err.Error()}}
+			f.sentAudit = nil
 		}
-		if !f.lost && f.ctx.Err() == nil && (errors.Is(err, errSilent) || time.Since(failingSince) > refusedPatience) {
-			f.lost, f.publisher.probe = true, 0
+		if !f.unreachable && f.ctx.Err() == nil && (errors.Is(err, errSilent) || time.Since(failingSince) > refusedTimeout) {
+			f.unreachable = true
+			f.publisher.probeUpdate = 0
 		}
-		f.publisher.review()
+		f.publisher.updateMissing()
 		l.mutex.Unlock()
-		if !pause.For(f.ctx, redialAfter) {
+		if !pause.For(f.ctx, retryInterval) {
 			return
 		}
 	}
@@ -111,8 +119,8 @@ func (f *feed) run() {
 
 var errSilent = errors.New("the node does not answer")
 
-// stream runs one connection, until it fails.
-func (f *feed) stream() (connected bool, err error) {
+// runStream runs one stream until it fails. It reports whether the node answered at all.
+func (f *feed) runStream() (connected bool, err error) {
 	l := f.publisher.leader
 	ctx, cancel := context.WithCancelCause(f.ctx)
 	defer cancel(nil)
@@ -122,20 +130,20 @@ func (f *feed) stream() (connected bool, err error) {
 			// The mutex guards nothing here. Waiting for it stops the count while the leader
 			// itself can send nothing, as when it rebuilds a large GPT.
 			l.mutex.Lock()
-			silent := time.Duration(silence.Add(int64(keepaliveInterval))) > silentPatience
+			silent := time.Duration(silence.Add(int64(keepaliveInterval))) > silenceTimeout
 			l.mutex.Unlock()
 			if silent {
 				cancel(errSilent)
 			}
 		}
 	}()
-	halves, halvesCtx := errgroup.WithContext(ctx)
+	loops, loopsCtx := errgroup.WithContext(ctx)
 
-	stream, err := l.rib.client(f.member).Feed(halvesCtx)
+	stream, err := l.rib.client(f.member).Feed(loopsCtx)
 	if err != nil {
 		return false, cmp.Or(context.Cause(ctx), err)
 	}
-	halves.Go(func() error {
+	loops.Go(func() error {
 		// A failed send says only EOF; Recv has the reason.
 		_ = stream.Send(&ribpb.Update{Shard: uint32(l.id), Term: l.term, Leader: uint32(l.rib.self)})
 		for {
@@ -144,35 +152,39 @@ func (f *feed) stream() (connected bool, err error) {
 				return err
 			}
 			silence.Store(0)
-			f.receive(ack)
+			f.handleAck(ack)
 			if !connected {
 				connected = true
-				halves.Go(func() error {
-					(&sender{feed: f, send: stream.Send}).run(halvesCtx, ack)
+				loops.Go(func() error {
+					(&sender{feed: f, send: stream.Send}).run(loopsCtx, ack)
 					return nil
 				})
 			}
 		}
 	})
-	err = halves.Wait()
+	err = loops.Wait()
 	return connected, cmp.Or(context.Cause(ctx), err)
 }
 
-func (f *feed) receive(ack *ribpb.Ack) {
+// handleAck records a node's acknowledgement, and wakes the sender and the waiting writes.
+func (f *feed) handleAck(ack *ribpb.Ack) {
 	p := f.publisher
 	p.leader.mutex.Lock()
 	defer p.leader.mutex.Unlock()
-	// A missing node takes no traffic, so writes need not wait for its copy.
-	if f.acknowledged = ack.Number; ack.Number > 0 || !p.missing.Has(f.member.Node()) {
+	f.acknowledged = ack.Number
+	// A node that was declared missing takes no traffic, so writes need not wait for its copy.
+	if ack.Number > 0 || !p.missing.Has(f.member.Node()) {
 		f.rejoin()
 	}
 	if ack.Number > 0 && ack.Number >= f.caughtUpAt {
-		p.caughtUp(f.member.Node())
+		p.markCaughtUp(f.member.Node())
 	}
 	if ack.Audit != nil && f.sentAudit != nil {
-		f.sentAudit.result, f.sentAudit = ack.Audit, nil
+		f.sentAudit.result = ack.Audit
+		f.sentAudit = nil
 	}
-	f.wanted, f.answered = ribpb.SlotSet(ack.Slots), true
+	f.wanted = ribpb.SlotSet(ack.Slots)
+	f.answered = true
 	f.work.notify()
-	p.review()
+	p.updateMissing()
 }

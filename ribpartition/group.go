@@ -1,8 +1,6 @@
 package ribpartition
 
 import (
-	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -20,78 +17,72 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/ribpartition/internal/logstore"
+	"github.com/bricks/bricks/ribpartition/internal/transport"
 )
 
 const (
-	// A snapshot is due once the log holds one part in logShare of the state's size, and
-	// minLogBeforeSnapshot at least. A start takes far longer over a log than over a snapshot.
-	logShare             = 2
-	minLogBeforeSnapshot = 4 << 20
-	// entryWeight is added to each entry's size, for what storing and replaying it costs.
-	entryWeight = 512
+	// metaGroup is the ID of the raft group that keeps Meta. Shards are groups 0, 1, ...
+	metaGroup = 0xfffe
 
-	trailingEntries = 64
+	// A snapshot is due once the log has reached the state's size divided by stateToLogRatio, and at
+	// least minLogBeforeSnapshot bytes. At a start, replaying a log takes far longer than reading a snapshot.
+	stateToLogRatio      = 2
+	minLogBeforeSnapshot = 4 << 20
+	// entryOverhead is added to each entry's size, for what storing and replaying it costs.
+	entryOverhead = 512
+
+	trailingEntries = 64 // entries that stay in the log after a snapshot
 	raftTimeout     = 5 * time.Second
 )
 
 var errNotLeader = errors.New("no leader")
 
-// machine is a group's replicated state.
-type machine interface {
-	apply(entry []byte) (any, error)
-	// snapshot captures the state at once, and returns what writes it out later.
-	snapshot() func(*bufio.Writer) error
-	restore(*bufio.Reader) error
-	size() int
-	// lead runs for as long as this replica leads, with every earlier entry applied.
-	lead(ctx context.Context, term uint64)
-}
-
 // group is this node's replica of one raft group.
 type group struct {
-	id      int
+	id      int // a shard's number, or metaGroup
 	raft    *raft.Raft
-	storage *storage
+	storage *logstore.Store
 	fsm     *fsm
 	log     zerolog.Logger
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
 	transport *raft.NetworkTransport
-	// For the vigil alone.
-	lastLeader raft.ServerID
-	stoodAfter time.Time // the last contact, when this replica last stood early
+	// Only watchLeaders uses these two fields.
+	lastLeader      raft.ServerID
+	campaignedAfter time.Time // the time of the last contact with a leader, as of this replica's last early campaign
 }
 
-// openGroup starts a replica, which does not lead until run is called.
+// openGroup starts this node's replica of a raft group. It does none of a leader's work until run is called.
 func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	g := &group{id: id, fsm: &fsm{machine: m, fail: r.fail}, log: r.log.With().Str("group", groupName(id)).Logger()}
 	var err error
-	if g.storage, err = openStorage(groupDir(r.config.Dir, id), r.fail); err != nil {
+	if g.storage, err = logstore.Open(groupDir(r.config.Dir, id), r.fail); err != nil {
 		return nil, err
 	}
 	config := raft.DefaultConfig()
 	config.LocalID = raft.ServerID(r.identity.Incarnation)
 	config.LeaderLeaseTimeout = r.config.ElectionTimeout
-	config.HeartbeatTimeout = r.config.ElectionTimeout + time.Millisecond // which leaves campaign something to take off
+	config.HeartbeatTimeout = r.config.ElectionTimeout + time.Millisecond // so that campaign can shorten it
 	config.ElectionTimeout = config.HeartbeatTimeout
 	config.MaxAppendEntries, config.TrailingLogs = 16, trailingEntries
-	config.SnapshotThreshold = math.MaxUint64       // it counts entries, and ours differ in size; see compact
+	config.SnapshotThreshold = math.MaxUint64       // raft counts entries, but these differ in size; see compactLoop
 	config.CommitTimeout = r.config.ElectionTimeout // nothing waits for a follower to apply, so idle groups may be quiet
 	config.ShutdownOnRemove = false
 	config.Logger = raftLogger(g.log)
 	g.transport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
-		Stream: r.mux.open(id, r.raftAddress()), MaxPool: 2, Timeout: raftTimeout, Logger: config.Logger, MsgpackUseNewTimeFormat: true,
+		Stream: r.mux.Open(id, r.raftAddress()), MaxPool: 2, Timeout: raftTimeout, Logger: config.Logger, MsgpackUseNewTimeFormat: true,
 		// A leader has one entry under way, so pipelining gains nothing; and raft's
 		// pipeline can deadlock after a follower refuses an entry.
 		MaxRPCsInFlight: 1,
 	})
 	logs, err := raft.NewLogCache(trailingEntries/2, g.storage)
 	if err == nil {
-		g.raft, err = raft.NewRaft(config, g.fsm, logs, g.storage, g.storage.snapshots, g.transport)
+		g.raft, err = raft.NewRaft(config, g.fsm, logs, g.storage, g.storage.Snapshots(), g.transport)
 	}
 	if err != nil {
-		return nil, errors.Join(damaged(g.storage.dir, err), g.transport.Close(), g.storage.Close())
+		return nil, errors.Join(logstore.Damaged(g.storage.Dir(), err), g.transport.Close(), g.storage.Close())
 	}
 	return g, nil
 }
@@ -103,25 +94,26 @@ func groupName(id int) string {
 	return fmt.Sprint("shard ", id)
 }
 
+// run starts the goroutines that follow changes of leadership and compact the log.
 func (g *group) run(ctx context.Context) {
 	ctx, g.stop = context.WithCancel(ctx)
 	g.running.Go(func() { g.followLeadership(ctx) })
-	g.running.Go(func() { g.compact(ctx) })
+	g.running.Go(func() { g.compactLoop(ctx) })
 }
 
-func (g *group) close(m *mux) error {
+func (g *group) close(m *transport.Mux) error {
 	g.stop()
-	m.closeStreams(func(id int) bool { return id == g.id }) // first, or shutting down waits for dials
+	m.CloseStreams(func(id int) bool { return id == g.id }) // first, or shutting down waits for dials
 	err := g.raft.Shutdown().Error()
 	g.running.Wait()
 	return errors.Join(err, g.storage.Close())
 }
 
-// found makes a group of the given raft addresses, unless it has a past.
-func (g *group) found(addresses []string) error {
+// bootstrap creates the raft group with the given raft addresses as voters. It does nothing if the replica has state already.
+func (g *group) bootstrap(addresses []string) error {
 	var configuration raft.Configuration
 	for _, address := range addresses {
-		configuration.Servers = append(configuration.Servers, server(address, raft.Voter))
+		configuration.Servers = append(configuration.Servers, raftServer(address, raft.Voter))
 	}
 	if err := g.raft.BootstrapCluster(configuration).Error(); !errors.Is(err, raft.ErrCantBootstrap) {
 		return err
@@ -129,7 +121,7 @@ func (g *group) found(addresses []string) error {
 	return nil
 }
 
-// campaign has a replica that has just started stand for election now, if it knows
+// campaign makes a replica that has just started begin an election now, if it knows
 // no leader. Raft has no call for that, but checks at once when its timeout shrinks.
 func (g *group) campaign() error {
 	config := g.raft.ReloadableConfig()
@@ -137,6 +129,7 @@ func (g *group) campaign() error {
 	return g.raft.ReloadConfig(config)
 }
 
+// followLeadership runs lead while this replica is the leader, and cancels it when the leadership ends.
 func (g *group) followLeadership(ctx context.Context) {
 	var leading sync.WaitGroup
 	defer leading.Wait()
@@ -158,6 +151,8 @@ func (g *group) followLeadership(ctx context.Context) {
 	}
 }
 
+// lead waits until all earlier entries are applied, and then runs the state machine's work as leader.
+// It starts over if that work returns before ctx ends.
 func (g *group) lead(ctx context.Context) {
 	for ctx.Err() == nil {
 		term := g.raft.CurrentTerm()
@@ -165,19 +160,19 @@ func (g *group) lead(ctx context.Context) {
 			g.log.Info().Uint64("term", term).Msg("leading")
 			g.fsm.lead(ctx, term)
 		}
-		pause.For(ctx, redialAfter)
+		pause.For(ctx, retryInterval)
 	}
 }
 
-// confirm checks with a quorum that this replica still leads in term.
-func (g *group) confirm(ctx context.Context, term uint64) error {
+// verifyLeader checks with a quorum that this replica still leads in term.
+func (g *group) verifyLeader(ctx context.Context, term uint64) error {
 	if err := await(ctx, g.raft.VerifyLeader()); err != nil || g.raft.CurrentTerm() != term {
 		return errNotLeader
 	}
 	return nil
 }
 
-// commit appends message to the log, and returns what the machine made of it.
+// commit appends message to the log, and returns the state machine's result once the entry is applied.
 func (g *group) commit(ctx context.Context, message proto.Message) (any, error) {
 	entry, err := proto.MarshalOptions{}.MarshalAppend([]byte{storedFormat}, message)
 	if err != nil {
@@ -193,91 +188,31 @@ func (g *group) commit(ctx context.Context, message proto.Message) (any, error) 
 	return future.Response(), nil
 }
 
-func (g *group) compact(ctx context.Context) {
+// compactLoop takes a snapshot whenever one is due. It also releases the log's mapped
+// pages after each snapshot, and each time the log has grown by minLogBeforeSnapshot.
+func (g *group) compactLoop(ctx context.Context) {
 	for unmapped := 0; pause.For(ctx, time.Second); {
 		logged := int(g.fsm.logged.Load())
-		if logged >= max(minLogBeforeSnapshot, g.fsm.size()/logShare) {
+		if logged >= max(minLogBeforeSnapshot, g.fsm.size()/stateToLogRatio) {
 			g.takeSnapshot(ctx)
 		}
 		if logged < unmapped || logged > unmapped+minLogBeforeSnapshot {
-			g.storage.unmap()
+			g.storage.Unmap()
 			unmapped = logged
 		}
 	}
 }
 
+// takeSnapshot takes a snapshot now, and reports a disk error as a storage failure.
 func (g *group) takeSnapshot(ctx context.Context) {
-	// Raft flattens errors to text. Those that are not the disk's are passing
-	// ones, such as a change of members under way.
-	if err := await(ctx, g.raft.Snapshot()); err != nil && strings.Contains(err.Error(), g.storage.dir) {
-		g.storage.fail(err)
+	// Raft flattens errors to text, so a disk error is known by the path in it. Other
+	// errors are temporary, such as a configuration change under way.
+	if err := await(ctx, g.raft.Snapshot()); err != nil && strings.Contains(err.Error(), g.storage.Dir()) {
+		g.fsm.fail(err)
 	}
 }
 
-// fsm adapts a machine to raft.
-type fsm struct {
-	machine
-	fail   func(error)
-	broken atomic.Bool
-	logged atomic.Int64 // bytes since the last snapshot
-}
-
-func checkFormat(format byte) error {
-	if format != storedFormat {
-		return fmt.Errorf("data has format %d, and this version reads %d: upgrade Bricks", format, storedFormat)
-	}
-	return nil
-}
-
-// Apply stops for good at an entry that it cannot read: skipping it would make
-// this replica differ from the others.
-func (f *fsm) Apply(entry *raft.Log) (result any) {
-	f.logged.Add(int64(len(entry.Data) + entryWeight))
-	err := errors.New("an earlier entry is unreadable")
-	if len(entry.Data) > 0 && !f.broken.Load() {
-		if err = checkFormat(entry.Data[0]); err == nil {
-			result, err = f.apply(entry.Data[1:])
-		}
-	}
-	if err != nil {
-		f.broken.Store(true)
-		f.fail(fmt.Errorf("apply log entry %d: %w", entry.Index, err))
-		return err
-	}
-	return result
-}
-
-func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
-	if f.broken.Load() {
-		return nil, errors.New("the state lacks an unreadable entry")
-	}
-	f.logged.Store(0)
-	return snapshotWriter(f.snapshot()), nil
-}
-
-func (f *fsm) Restore(content io.ReadCloser) error {
-	reader := bufio.NewReaderSize(content, 1<<20)
-	format, err := reader.ReadByte()
-	if err == nil {
-		err = checkFormat(format)
-	}
-	if err != nil {
-		return err
-	}
-	f.logged.Store(0)
-	return f.restore(reader)
-}
-
-type snapshotWriter func(*bufio.Writer) error
-
-func (write snapshotWriter) Persist(sink raft.SnapshotSink) error {
-	buffered := bufio.NewWriterSize(sink, 1<<20)
-	return cmp.Or(buffered.WriteByte(storedFormat), write(buffered), buffered.Flush())
-}
-
-func (snapshotWriter) Release() {}
-
-// raftLogger passes raft's messages on at debug level: it calls every dropped
+// raftLogger passes raft's messages on at debug level, because raft calls every dropped
 // connection an error, and repeats that for as long as a peer is down.
 func raftLogger(log zerolog.Logger) hclog.Logger {
 	logger := hclog.NewInterceptLogger(&hclog.LoggerOptions{Output: io.Discard, Level: hclog.Off})
@@ -285,6 +220,7 @@ func raftLogger(log zerolog.Logger) hclog.Logger {
 	return logger
 }
 
+// raftSink is an hclog.SinkAdapter that writes to a zerolog logger.
 type raftSink struct{ log zerolog.Logger }
 
 func (s *raftSink) Accept(_ string, _ hclog.Level, message string, pairs ...any) {

@@ -6,18 +6,20 @@ import (
 )
 
 // A write that moves a record, or changes which keys it has in other shards, is
-// an intent. The record is locked from the first step to the last:
+// an intent. The home shard is the shard that stores the record. The record is
+// locked from the first step to the last:
 //
 //	begin   home shard    reserve its own new keys
 //	claim   other shards  reserve new keys, and mark those to be given up
 //	decide  home shard    the write takes effect, or is refused; the holders of
 //	                      both the old and the new slot get the record
 //	settle  other shards  keep or release keys; their GPT points to the new slot
-//	finish  home shard    its GPT points to the new slot; the old holders let go
+//	finish  home shard    its GPT points to the new slot; the old holders drop the record
 //
 // Each step is installed on every live node before the next begins, so a move
-// loses no packet. Each is safe to repeat, so a new leader simply carries on.
+// loses no packet. Each step is safe to repeat, so a new leader simply carries on.
 
+// begin stores the intent and reserves its new keys in this shard. It decides at once if no other shard's keys change.
 func (s *state) begin(op *ribpb.Op, before, after Record) Outcome {
 	s.intents[op.Id] = &ribpb.Intent{Request: op.Request, Id: op.Id, Before: before, After: after, Receipt: op.Receipt}
 	for _, key := range after.Keys() {
@@ -31,7 +33,8 @@ func (s *state) begin(op *ribpb.Op, before, after Record) Outcome {
 	return Outcome{Code: pending}
 }
 
-// passFence refuses what a deposed leader sent, or what the network delayed.
+// passFence reports whether a proposal from another shard's leader is current, and if so records
+// its fence. It refuses what a deposed leader sent, or what the network delayed.
 func (s *state) passFence(fence *ribpb.Fence) bool {
 	last := s.fences[fence.Home]
 	if fence.Term < last.GetTerm() || fence.Term == last.GetTerm() && fence.Sequence < last.GetSequence() {
@@ -41,6 +44,7 @@ func (s *state) passFence(fence *ribpb.Fence) bool {
 	return true
 }
 
+// claim reserves the keys in op.Keep, unless another record has any of them, and marks those in op.Release as not firm.
 func (s *state) claim(op *ribpb.Op) Outcome {
 	for position, key := range hashesIn(op.Keep) {
 		if outcome := s.checkKey(key, position, op.Id); outcome.Code != OK {
@@ -60,6 +64,7 @@ func (s *state) claim(op *ribpb.Op) Outcome {
 	return Outcome{}
 }
 
+// decide applies the intent's write if outcome is OK. Otherwise it releases the keys that begin reserved.
 func (s *state) decide(id, request uint64, outcome Outcome) {
 	intent := s.intents[id]
 	if intent == nil || intent.Request != request || intent.Outcome != nil {
@@ -67,9 +72,9 @@ func (s *state) decide(id, request uint64, outcome Outcome) {
 	}
 	before, after := Record(intent.Before), Record(intent.After)
 	if outcome.Code == OK {
-		outcome = success(after)
+		outcome = successOutcome(after)
 		s.replace(id, after)
-		s.receipts.keep(intent.Receipt)
+		s.receipts.add(intent.Receipt)
 	} else {
 		for _, key := range after.Keys() {
 			if !before.has(key) {
@@ -80,10 +85,11 @@ func (s *state) decide(id, request uint64, outcome Outcome) {
 	s.intents[id] = &ribpb.Intent{Request: request, Id: id, Before: before, After: after, Outcome: outcome.message()}
 }
 
+// settle makes the claims on the keys in op.Keep firm, with the final slot, and releases those in op.Release.
 func (s *state) settle(op *ribpb.Op) {
 	for _, key := range hashesIn(op.Keep) {
 		if current, has := s.claims.Lookup(key); has && current.id == op.Id {
-			s.setClaim(key, owner{op.Id, uint8(op.Slot), true})
+			s.setClaim(key, owner{id: op.Id, slot: uint8(op.Slot), firm: true})
 		}
 	}
 	for _, key := range hashesIn(op.Release) {
@@ -91,22 +97,24 @@ func (s *state) settle(op *ribpb.Op) {
 	}
 }
 
+// finish ends a decided intent: it completes any move, unlocks the record and caches the outcome.
 func (s *state) finish(id, request uint64) {
 	intent := s.intents[id]
 	if intent == nil || intent.Request != request || intent.Outcome == nil {
 		return
 	}
-	if record := s.records.get(id); record != nil && record.moving() {
-		s.replace(id, record.arrived())
+	if record := s.records.Get(id); record != nil && record.moving() {
+		s.replace(id, record.withMoveFinished())
 	}
 	delete(s.intents, id)
-	s.answers.remember(request, outcomeFrom(intent.Outcome))
+	s.outcomes.add(request, outcomeFrom(intent.Outcome))
 }
 
 // foreignOps returns an intent's next op for each other shard that it concerns:
 // claims until it is decided, and settlements after.
 func foreignOps(intent *ribpb.Intent, home, shards int) map[int]*ribpb.Op {
-	kind, final, other := ribpb.Op_KIND_CLAIM, Record(intent.After), Record(intent.Before)
+	kind := ribpb.Op_KIND_CLAIM
+	final, other := Record(intent.After), Record(intent.Before)
 	if intent.Outcome != nil {
 		kind = ribpb.Op_KIND_SETTLE
 		if Code(intent.Outcome.Code) != OK {
@@ -117,7 +125,7 @@ func foreignOps(intent *ribpb.Intent, home, shards int) map[int]*ribpb.Op {
 	opFor := func(key keyhash.Hash) *ribpb.Op {
 		shard := key.Part(shards)
 		if ops[shard] == nil {
-			ops[shard] = &ribpb.Op{Kind: kind, Id: intent.Id, Slot: uint32(success(final).Slot)}
+			ops[shard] = &ribpb.Op{Kind: kind, Id: intent.Id, Slot: uint32(successOutcome(final).Slot)}
 		}
 		return ops[shard]
 	}

@@ -19,23 +19,24 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-const greetTimeout = 500 * time.Millisecond
+const helloTimeout = 500 * time.Millisecond
 
-// Join finds the cluster, or founds it if every configured member is up and new.
-// It keeps trying until ctx ends; Waiting says what for.
+// Join finds the cluster, or bootstraps it if every configured member is up and new.
+// It keeps trying until ctx ends; Waiting says why it has not succeeded.
 func (r *RIB) Join(ctx context.Context) (*ribpb.Meta, error) {
 	for {
 		meta, err := r.tryJoin(ctx)
 		if err == nil {
 			r.self = meta.Named(r.config.Name).Node()
-			r.adopt(meta)
-			r.waiting.Store(nil)
+			r.installMeta(meta)
+			r.waitReason.Store(nil)
 			return meta, nil
 		}
-		if last := r.waiting.Swap(new(err.Error())); (last == nil || *last != err.Error()) && ctx.Err() == nil {
+		last := r.waitReason.Swap(new(err.Error()))
+		if (last == nil || *last != err.Error()) && ctx.Err() == nil {
 			r.log.Info().Str("reason", err.Error()).Msg("waiting to join the cluster")
 		}
-		if !pause.For(ctx, 2*redialAfter) {
+		if !pause.For(ctx, 2*retryInterval) {
 			return nil, fmt.Errorf("join the cluster: %w", errors.Join(context.Cause(ctx), err))
 		}
 	}
@@ -43,29 +44,31 @@ func (r *RIB) Join(ctx context.Context) (*ribpb.Meta, error) {
 
 // Waiting says why Join has not returned yet.
 func (r *RIB) Waiting() string {
-	if reason := r.waiting.Load(); reason != nil {
+	if reason := r.waitReason.Load(); reason != nil {
 		return *reason
 	}
 	return "looking for the other nodes"
 }
 
 func (r *RIB) tryJoin(ctx context.Context) (*ribpb.Meta, error) {
-	if err := cmp.Or(r.Fault(), r.foundIfNew(ctx)); err != nil {
+	fault := r.Fault()
+	bootstrapErr := r.bootstrapIfNew(ctx)
+	if err := cmp.Or(fault, bootstrapErr); err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 	defer cancel()
-	return r.ChangeMeta(ctx, r.enrol)
+	return r.ChangeMeta(ctx, r.registerSelf)
 }
 
-// foundIfNew asks for everyone's word that there is no cluster yet, so that a
-// node with a wiped disk cannot start a second one.
-func (r *RIB) foundIfNew(ctx context.Context) error {
+// bootstrapIfNew bootstraps the meta group if this node is the first configured member. Every member
+// must confirm that there is no cluster yet, so that a node with a wiped disk cannot start a second cluster.
+func (r *RIB) bootstrapIfNew(ctx context.Context) error {
 	if r.hello().Founded {
 		return nil
 	}
 	var founders, absent []string
-	for i, hello := range r.greet(ctx) {
+	for i, hello := range r.helloAll(ctx) {
 		switch seed := r.config.Members[i]; {
 		case hello.GetFounded():
 			return nil
@@ -83,9 +86,12 @@ func (r *RIB) foundIfNew(ctx context.Context) error {
 	case first != r.config.Name:
 		return fmt.Errorf("%s has yet to found the cluster", first)
 	}
-	return cmp.Or(r.metaGroup.found(founders), r.metaGroup.campaign())
+	bootstrapErr := r.metaGroup.bootstrap(founders)
+	campaignErr := r.metaGroup.campaign()
+	return cmp.Or(bootstrapErr, campaignErr)
 }
 
+// hello returns this node's answer to the Hello call: who it is, and what it knows of the meta group.
 func (r *RIB) hello() *ribpb.HelloResponse {
 	leader, _ := r.metaGroup.raft.LeaderWithID()
 	if r.Fault() != nil {
@@ -96,15 +102,15 @@ func (r *RIB) hello() *ribpb.HelloResponse {
 	}
 }
 
-// greet returns each configured member's answer, or nil.
-func (r *RIB) greet(ctx context.Context) []*ribpb.HelloResponse {
-	ctx, cancel := context.WithTimeout(ctx, greetTimeout)
+// helloAll calls Hello on each configured member, and returns their answers in order, with nil for no answer.
+func (r *RIB) helloAll(ctx context.Context) []*ribpb.HelloResponse {
+	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
 	defer cancel()
 	answers := make([]*ribpb.HelloResponse, len(r.config.Members))
 	var calls sync.WaitGroup
 	for i, seed := range r.config.Members {
 		calls.Go(func() {
-			answers[i], _ = ribpb.NewPeerClient(r.connection("@"+seed.Address)).Hello(ctx, &ribpb.HelloRequest{})
+			answers[i], _ = ribpb.NewPeerClient(r.peers.Get("@"+seed.Address)).Hello(ctx, &ribpb.HelloRequest{})
 		})
 	}
 	calls.Wait()
@@ -116,7 +122,9 @@ func (m *metaMachine) create(ctx context.Context) error {
 	config := m.rib.config
 	meta := &ribpb.Meta{Version: 1, Seed: make([]byte, 36), Settings: config.Settings}
 	rand.Read(meta.Seed)
-	meta.ClusterId, meta.Seed, meta.CreatedAt = binary.BigEndian.Uint32(meta.Seed), meta.Seed[4:], time.Now().Unix()
+	meta.ClusterId = binary.BigEndian.Uint32(meta.Seed) // the first four random bytes
+	meta.Seed = meta.Seed[4:]
+	meta.CreatedAt = time.Now().Unix()
 	policy, servers := config.Policy(meta.Settings), m.servers()
 	for index, seed := range config.Members {
 		i := slices.IndexFunc(servers, func(s raft.Server) bool { return strings.HasSuffix(string(s.Address), "@"+seed.Address) })
@@ -145,8 +153,9 @@ func (m *metaMachine) create(ctx context.Context) error {
 	return err
 }
 
-// enrol records this node's incarnation and profile.
-func (r *RIB) enrol(meta *ribpb.Meta) error {
+// registerSelf edits meta to record this node's incarnation (the ID of its data directory)
+// and profile. A member that joins for the first time also gets its slots.
+func (r *RIB) registerSelf(meta *ribpb.Meta) error {
 	name, address := r.config.Name, r.address
 	member := meta.Named(name)
 	switch {
@@ -168,7 +177,7 @@ func (r *RIB) enrol(meta *ribpb.Meta) error {
 	return nil
 }
 
-// checkProfile catches a configuration that was copied and not adapted.
+// checkProfile fails if profile has another member's address, as when a configuration was copied and not adapted.
 func checkProfile(meta *ribpb.Meta, member *ribpb.Member, profile *ribpb.Profile) error {
 	addresses := func(p *ribpb.Profile) []string {
 		return slices.Concat(p.GetAccessAddresses(), p.GetCoreAddresses(), p.GetInterconnectAddresses())
@@ -183,12 +192,14 @@ func checkProfile(meta *ribpb.Meta, member *ribpb.Member, profile *ribpb.Profile
 	return nil
 }
 
-// addSlots gives a member closed slots, first those that others have left.
+// addSlots makes a member the home of count more slots, which are not yet open to
+// sessions. It first reuses the slots of members that have left.
 func addSlots(meta *ribpb.Meta, home failover.Node, count int) error {
 	for range count {
 		i := slices.IndexFunc(meta.Slots, func(s *ribpb.Slot) bool { return failover.Node(s.Home) == failover.Nobody })
 		if i < 0 {
-			i, meta.Slots = len(meta.Slots), append(meta.Slots, &ribpb.Slot{})
+			i = len(meta.Slots)
+			meta.Slots = append(meta.Slots, &ribpb.Slot{})
 		}
 		meta.Slots[i].Home = uint32(home)
 	}

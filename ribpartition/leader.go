@@ -11,35 +11,39 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Limits of one proposal. An entry takes proposals until it reaches one of them.
+// Limits of one proposal. A log entry takes proposals until it reaches maxOps or maxOpBytes.
 const (
 	maxOps       = 2048
 	maxOpBytes   = 1 << 20
 	maxProposals = 1024 // waiting for a leader; more callers block
 
-	alignInterval = 100 * time.Millisecond
+	// reconfigureInterval is how often raft configurations and local replicas are compared with Meta.
+	reconfigureInterval = 100 * time.Millisecond
 )
 
-// leader is a replica during one term in which it leads.
+// leader is a shard's replica during one term in which it leads. It commits proposals,
+// serves reads, and publishes the changes to all nodes.
 type leader struct {
 	*replica
-	term      uint64
-	ctx       context.Context // ends with the term
-	resign    context.CancelCauseFunc
-	publisher *publisher
-	queue     chan *submission
-	applied   signal
-	fence     uint64 // the resolver's last sequence number
+	term          uint64
+	ctx           context.Context         // ends with the term
+	resign        context.CancelCauseFunc // ends ctx
+	publisher     *publisher
+	queue         chan *submission // proposals that wait for commitLoop
+	applied       signal           // notified after each applied entry
+	fenceSequence uint64           // the sequence number of the last fence that advance sent to other shards
 }
 
+// submission is a proposal on its way into the log. commitLoop sets the results, and then closes done.
 type submission struct {
 	proposal *ribpb.Proposal
 	done     chan struct{}
 	outcomes []Outcome
-	update   uint64
+	update   uint64 // the number of the update that published it
 	err      error
 }
 
+// lead runs the leader's goroutines until the term ends.
 func (r *replica) lead(ctx context.Context, term uint64) {
 	l := &leader{replica: r, term: term, queue: make(chan *submission, maxProposals)}
 	l.ctx, l.resign = context.WithCancelCause(ctx)
@@ -47,7 +51,8 @@ func (r *replica) lead(ctx context.Context, term uint64) {
 
 	r.mutex.Lock()
 	var err error
-	if l.publisher, err = newPublisher(l); err == nil {
+	l.publisher, err = newPublisher(l)
+	if err == nil {
 		r.leader, r.state.observer = l, l.publisher
 	}
 	r.mutex.Unlock()
@@ -56,17 +61,18 @@ func (r *replica) lead(ctx context.Context, term uint64) {
 		return
 	}
 
-	var duties sync.WaitGroup
-	for _, duty := range []func(){l.batch, l.resolve, l.keepMembers, l.publisher.run} {
-		duties.Go(duty)
+	var tasks sync.WaitGroup
+	for _, task := range []func(){l.commitLoop, l.resolveIntents, l.maintainConfig, l.publisher.run} {
+		tasks.Go(task)
 	}
 	<-l.ctx.Done()
 	r.mutex.Lock()
 	r.leader, r.state.observer = nil, nil
 	r.mutex.Unlock()
-	duties.Wait()
+	tasks.Wait()
 }
 
+// opBytes returns the size of the ops' payloads, which is what maxOpBytes limits.
 func opBytes(ops ...*ribpb.Op) (size int) {
 	for _, op := range ops {
 		size += len(op.Record) + len(op.Keep) + len(op.Release) + len(op.Receipt.GetReply())
@@ -77,9 +83,9 @@ func opBytes(ops ...*ribpb.Op) (size int) {
 	return size
 }
 
-// batch commits one entry at a time. What arrives meanwhile shares the next
-// one, and so one fsync.
-func (l *leader) batch() {
+// commitLoop commits one log entry at a time. Proposals that arrive meanwhile
+// share the next entry, and so one fsync.
+func (l *leader) commitLoop() {
 	for {
 		var batch []*submission
 		select {
@@ -92,27 +98,29 @@ func (l *leader) batch() {
 		for ops, size := 0, 0; len(entry.Proposals) < len(batch); {
 			proposal := batch[len(batch)-1].proposal
 			entry.Proposals = append(entry.Proposals, proposal)
-			ops, size = ops+len(proposal.Ops), size+opBytes(proposal.Ops...)
+			ops += len(proposal.Ops)
+			size += opBytes(proposal.Ops...)
 			if ops < maxOps && size < maxOpBytes && len(l.queue) > 0 {
 				batch = append(batch, <-l.queue)
 			}
 		}
 		response, err := l.commit(l.ctx, &entry)
 		for i, s := range batch {
-			if s.err = err; err == nil {
-				s.outcomes, s.update = response.(applied).outcomes[i], response.(applied).update
+			s.err = err
+			if err == nil {
+				s.outcomes, s.update = response.(applyResult).outcomes[i], response.(applyResult).update
 			}
 			close(s.done)
 		}
 	}
 }
 
-// propose returns once the ops are on a quorum's disks, their intents are
-// finished, and every live node has the result.
+// propose commits a proposal. It returns once the ops are on a quorum's disks, any intents
+// (writes of several steps) that they began are finished, and every live node has the result.
 func (l *leader) propose(ctx context.Context, proposal *ribpb.Proposal) ([]Outcome, error) {
-	ctx, cancel := either(ctx, l.ctx)
+	ctx, cancel := mergeContexts(ctx, l.ctx)
 	defer cancel()
-	if err := l.publisher.checkReach(); err != nil {
+	if err := l.publisher.checkQuorum(); err != nil {
 		return nil, err
 	}
 	s := &submission{proposal: proposal, done: make(chan struct{})}
@@ -141,7 +149,8 @@ func (l *leader) propose(ctx context.Context, proposal *ribpb.Proposal) ([]Outco
 				return false
 			}
 			var final bool
-			if s.outcomes[i], final = l.state.answers.get(op.Request); !final {
+			s.outcomes[i], final = l.state.outcomes.get(op.Request)
+			if !final {
 				s.outcomes[i].Code = Busy
 			}
 			s.update = l.publisher.number
@@ -154,44 +163,45 @@ func (l *leader) propose(ctx context.Context, proposal *ribpb.Proposal) ([]Outco
 	return s.outcomes, l.publisher.awaitInstalled(ctx, s.update)
 }
 
-// read runs look on a state that holds every acknowledged write. Raft's own check
-// may count an answer from before the call, so a majority of nodes must also
-// take a fresh update: none would, had a later leader acknowledged anything.
-func (l *leader) read(ctx context.Context, look func(*state)) error {
-	ctx, cancel := either(ctx, l.ctx)
+// read runs visit on a state that holds every acknowledged write. Raft's own check of
+// leadership may count an answer from before the call, so a majority of nodes must also
+// acknowledge a fresh update. No majority would, if a later leader had acknowledged a write.
+func (l *leader) read(ctx context.Context, visit func(*state)) error {
+	ctx, cancel := mergeContexts(ctx, l.ctx)
 	defer cancel()
 	l.mutex.Lock()
-	look(l.state)
+	visit(l.state)
 	fresh := l.publisher.emit()
 	l.mutex.Unlock()
-	if err := l.confirm(ctx, l.term); err != nil {
+	if err := l.verifyLeader(ctx, l.term); err != nil {
 		return err
 	}
 	return l.publisher.progress.until(ctx, &l.mutex, func() bool {
-		_, majority, _ := l.publisher.reach(fresh)
+		_, majority, _ := l.publisher.ackStatus(fresh)
 		return majority
 	})
 }
 
-func shardLineup(shard *ribpb.Shard) lineup {
-	return lineup{voters: failover.NodeSet(shard.Replicas), leaders: failover.SetOf(failover.Node(shard.Leader))}
+// desiredShardConfig returns the raft configuration that Meta asks of a shard.
+func desiredShardConfig(shard *ribpb.Shard) desiredConfig {
+	return desiredConfig{voters: failover.NodeSet(shard.Replicas), leaders: failover.SetOf(failover.Node(shard.Leader))}
 }
 
-// keepMembers brings the raft group in line with Meta.
-func (l *leader) keepMembers() {
+// maintainConfig keeps the raft group's configuration and leader in line with Meta, until the term ends.
+func (l *leader) maintainConfig() {
 	for {
 		meta := l.rib.Meta()
-		wanted := shardLineup(meta.Shards[l.id])
+		wanted := desiredShardConfig(meta.Shards[l.id])
 		if l.rib.stopping.Load() {
 			wanted.leaders = 0
 		}
 		// After an error, the configuration that raft shows may not be committed.
-		if err := l.rib.align(l.ctx, l.group, meta, wanted); err != nil {
+		if err := l.rib.reconfigure(l.ctx, l.group, meta, wanted); err != nil {
 			l.log.Debug().Err(err).Msg("change of members or leader failed")
 		} else {
-			l.publisher.setReplicas(l.roster(meta, wanted).members)
+			l.publisher.setReplicas(l.currentConfig(meta, wanted).members)
 		}
-		if !pause.For(l.ctx, alignInterval) {
+		if !pause.For(l.ctx, reconfigureInterval) {
 			return
 		}
 	}

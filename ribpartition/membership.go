@@ -14,26 +14,28 @@ import (
 // maxLag is how many entries a replica may be behind and still count as caught up.
 const maxLag = 32
 
-func server(address string, suffrage raft.ServerSuffrage) raft.Server {
+// raftServer returns the configuration entry for a raft address, INCARNATION@HOST:PORT. The incarnation is the server's ID.
+func raftServer(address string, suffrage raft.ServerSuffrage) raft.Server {
 	incarnation, _, _ := strings.Cut(address, "@")
 	return raft.Server{Suffrage: suffrage, ID: raft.ServerID(incarnation), Address: raft.ServerAddress(address)}
 }
 
-// lineup is who should be in a raft group.
-type lineup struct {
+// desiredConfig is the configuration that a raft group should have. Learners are raft's non-voters.
+type desiredConfig struct {
 	voters, learners failover.NodeSet
 	leaders          failover.NodeSet // any of these may lead
 }
 
-// roster is who is in a raft group.
-type roster struct {
-	members, voters failover.NodeSet
-	settled         bool // as the lineup wants it, whoever leads
+// currentConfig is the configuration that a raft group has now.
+type currentConfig struct {
+	members, voters failover.NodeSet // members includes the learners
+	settled         bool             // whether it matches the desired configuration, whoever leads
 }
 
 func (g *group) servers() []raft.Server { return g.raft.GetConfiguration().Configuration().Servers }
 
-func (g *group) roster(meta *ribpb.Meta, wanted lineup) (now roster) {
+// currentConfig reads the group's latest raft configuration, and compares it with wanted.
+func (g *group) currentConfig(meta *ribpb.Meta, wanted desiredConfig) (now currentConfig) {
 	servers := g.servers()
 	for _, s := range servers {
 		node := meta.Where(func(m *ribpb.Member) bool { return raftAddress(m) == string(s.Address) })
@@ -46,27 +48,27 @@ func (g *group) roster(meta *ribpb.Meta, wanted lineup) (now roster) {
 	return now
 }
 
-// align takes one step towards the lineup. A newcomer learns first and votes
-// once it has caught up; nobody leaves until every wanted voter votes.
-func (r *RIB) align(ctx context.Context, g *group, meta *ribpb.Meta, wanted lineup) error {
-	now := g.roster(meta, wanted)
-	serverOf := func(node failover.Node) raft.Server { return server(raftAddress(meta.Member(node)), raft.Voter) }
+// reconfigure makes at most one configuration change or leadership transfer towards wanted. It runs on g's leader.
+// A new server joins as a learner and votes once it has caught up. No server leaves until every wanted voter votes.
+func (r *RIB) reconfigure(ctx context.Context, g *group, meta *ribpb.Meta, wanted desiredConfig) error {
+	now := g.currentConfig(meta, wanted)
+	serverOf := func(node failover.Node) raft.Server { return raftServer(raftAddress(meta.Member(node)), raft.Voter) }
 	for node := range ((wanted.voters | wanted.learners) &^ now.members).All() {
 		return await(ctx, g.raft.AddNonvoter(serverOf(node).ID, serverOf(node).Address, 0, raftTimeout))
 	}
 	for node := range (wanted.voters &^ now.voters).All() {
-		if r.keepsUp(ctx, g, meta.Member(node)) {
+		if r.isCaughtUp(ctx, g, meta.Member(node)) {
 			return await(ctx, g.raft.AddVoter(serverOf(node).ID, serverOf(node).Address, 0, raftTimeout))
 		}
 	}
 	if !wanted.leaders.Has(r.self) {
-		// A leader that is on its way out hands over to whoever can take it.
+		// A leader that is leaving or stopping transfers leadership to any voter that can take it.
 		successors := wanted.leaders
 		if !wanted.voters.Has(r.self) || r.stopping.Load() {
 			successors = wanted.voters
 		}
 		for node := range (successors & now.voters &^ failover.SetOf(r.self)).All() {
-			if r.keepsUp(ctx, g, meta.Member(node)) {
+			if r.isCaughtUp(ctx, g, meta.Member(node)) {
 				return await(ctx, g.raft.LeadershipTransferToServer(serverOf(node).ID, serverOf(node).Address))
 			}
 		}
@@ -81,7 +83,7 @@ func (r *RIB) align(ctx context.Context, g *group, meta *ribpb.Meta, wanted line
 	for _, s := range g.servers() {
 		if !slices.ContainsFunc(keep, func(node failover.Node) bool { return serverOf(node).ID == s.ID }) {
 			if !r.majorityAnswers(ctx, g, meta, wanted.voters) {
-				return nil // the group that is left could not even commit its own birth
+				return nil // the remaining voters could not even commit this change
 			}
 			return await(ctx, g.raft.RemoveServer(s.ID, 0, raftTimeout))
 		}
@@ -89,26 +91,28 @@ func (r *RIB) align(ctx context.Context, g *group, meta *ribpb.Meta, wanted line
 	return nil
 }
 
+// majorityAnswers reports whether most of voters answer, and run a replica of g.
 func (r *RIB) majorityAnswers(ctx context.Context, g *group, meta *ribpb.Meta, voters failover.NodeSet) bool {
 	answering := 0
 	for node := range voters.All() {
-		if groupReport(r.askReport(ctx, meta.Member(node), nil), g.id) != nil {
+		if findGroupReport(r.fetchReport(ctx, meta.Member(node), nil), g.id) != nil {
 			answering++
 		}
 	}
 	return answering > voters.Len()/2
 }
 
-// keepsUp reports whether member's replica of g is fit to vote or lead.
-func (r *RIB) keepsUp(ctx context.Context, g *group, member *ribpb.Member) bool {
+// isCaughtUp reports whether member's replica of g is fit to vote or lead.
+func (r *RIB) isCaughtUp(ctx context.Context, g *group, member *ribpb.Member) bool {
 	applied := g.raft.AppliedIndex()
-	report := r.askReport(ctx, member, nil)
-	replica := groupReport(report, g.id)
+	report := r.fetchReport(ctx, member, nil)
+	replica := findGroupReport(report, g.id)
 	return replica.GetApplied() > 0 && replica.GetApplied()+maxLag >= applied && !report.Stopping && !report.Faulty &&
 		(report.CaughtUp || r.stopping.Load())
 }
 
-func groupReport(report *ribpb.Report, group int) *ribpb.GroupReport {
+// findGroupReport returns the part of a node's report that is about one raft group, or nil.
+func findGroupReport(report *ribpb.Report, group int) *ribpb.GroupReport {
 	for _, g := range report.GetGroups() {
 		if int(g.Group) == group {
 			return g

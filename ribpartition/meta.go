@@ -16,14 +16,16 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// metaMachine is the meta group's state: one document, swapped by version.
+// metaMachine is the state machine of the meta group, the raft group that keeps the
+// cluster's description. The state is one Meta, which each log entry replaces whole.
 type metaMachine struct {
 	*group
-	rib     *RIB
+	rib     *RIB // nil in Salvage
 	current atomic.Pointer[ribpb.Meta]
 	term    atomic.Uint64 // 0 unless this replica leads
 }
 
+// apply replaces Meta if the entry has the next version, and returns whether it did.
 func (m *metaMachine) apply(entry []byte) (any, error) {
 	next := &ribpb.Meta{}
 	if err := proto.Unmarshal(entry, next); err != nil {
@@ -36,11 +38,12 @@ func (m *metaMachine) apply(entry []byte) (any, error) {
 	return swapped, nil
 }
 
+// set stores a committed Meta, and passes it on to the RIB.
 func (m *metaMachine) set(next *ribpb.Meta) {
 	m.current.Store(next)
 	// Until the node has joined, this may be a replay of the distant past.
 	if m.rib != nil && m.rib.Meta() != nil {
-		m.rib.adopt(next)
+		m.rib.installMeta(next)
 	}
 }
 
@@ -55,7 +58,8 @@ func (m *metaMachine) snapshot() func(*bufio.Writer) error {
 func (m *metaMachine) restore(r *bufio.Reader) error {
 	content, err := io.ReadAll(r)
 	restored := &ribpb.Meta{}
-	if err = errors.Join(err, proto.Unmarshal(content, restored)); err == nil {
+	unmarshalErr := proto.Unmarshal(content, restored)
+	if err = errors.Join(err, unmarshalErr); err == nil {
 		m.set(restored)
 	}
 	return err
@@ -63,6 +67,7 @@ func (m *metaMachine) restore(r *bufio.Reader) error {
 
 func (m *metaMachine) size() int { return 0 }
 
+// lead commits the first Meta if there is none, and then runs the reconciler until the term ends.
 func (m *metaMachine) lead(ctx context.Context, term uint64) {
 	if m.current.Load().GetVersion() == 0 {
 		if err := m.create(ctx); err != nil {
@@ -76,13 +81,14 @@ func (m *metaMachine) lead(ctx context.Context, term uint64) {
 	case <-m.rib.started:
 		newReconciler(m.rib).run(ctx)
 	case <-time.After(5 * time.Second):
-		_ = await(ctx, m.raft.LeadershipTransfer()) // this node cannot join, so another must reconcile
+		_ = await(ctx, m.raft.LeadershipTransfer()) // this node cannot join, so another node must reconcile
 	case <-ctx.Done():
 	}
 }
 
+// swap commits next if it has the next version, and returns the current Meta. A nil next only reads. It fails except on the leader.
 func (m *metaMachine) swap(ctx context.Context, next *ribpb.Meta) (*ribpb.SwapMetaResponse, error) {
-	if err := m.confirm(ctx, m.term.Load()); err != nil {
+	if err := m.verifyLeader(ctx, m.term.Load()); err != nil {
 		return nil, err
 	}
 	response := &ribpb.SwapMetaResponse{}
@@ -105,13 +111,14 @@ func (r *RIB) Meta() *ribpb.Meta { return r.meta.Load() }
 func (r *RIB) MetaChanged() <-chan struct{} { return r.metaChanged.changed() }
 
 // LeadsCluster reports whether this node leads the meta group, and so should do
-// the chores that only one node should.
+// the work that only one node should do.
 func (r *RIB) LeadsCluster() bool { return r.metaGroup.term.Load() != 0 }
 
-// adopt takes a committed Meta, from whichever source has it first.
-func (r *RIB) adopt(next *ribpb.Meta) {
-	r.adopting.Lock()
-	defer r.adopting.Unlock()
+// installMeta makes a committed Meta the node's current Meta, unless it has that version or a later one.
+// A version may come from the local replica or, sooner, from a peer.
+func (r *RIB) installMeta(next *ribpb.Meta) {
+	r.metaMutex.Lock()
+	defer r.metaMutex.Unlock()
 	if next.GetVersion() <= r.Meta().GetVersion() {
 		return
 	}
@@ -123,16 +130,17 @@ func (r *RIB) adopt(next *ribpb.Meta) {
 	r.metaChanged.notify()
 }
 
-// ChangeMeta has edit change a copy of the latest Meta, and commits the result.
+// ChangeMeta calls edit on a copy of the latest Meta, and commits the result.
 // It may call edit again, also after its change took effect. An error from edit
 // is returned as it is; any other wraps ErrUnavailable.
 func (r *RIB) ChangeMeta(ctx context.Context, edit func(*ribpb.Meta) error) (*ribpb.Meta, error) {
 	var next *ribpb.Meta
 	for {
 		response, err := r.swapMeta(ctx, next)
-		if next = nil; err != nil {
-			if !pause.For(ctx, redialAfter) {
-				return nil, fmt.Errorf("%w: the meta group: %s", ErrUnavailable, describe(err))
+		next = nil
+		if err != nil {
+			if !pause.For(ctx, retryInterval) {
+				return nil, fmt.Errorf("%w: the meta group: %s", ErrUnavailable, describeError(err))
 			}
 			continue
 		}
@@ -144,7 +152,7 @@ func (r *RIB) ChangeMeta(ctx context.Context, edit func(*ribpb.Meta) error) (*ri
 		}
 		if response.Swapped || proto.Equal(next, response.Current) {
 			if r.Meta() != nil {
-				r.adopt(response.Current)
+				r.installMeta(response.Current)
 			}
 			return response.Current, nil
 		}
@@ -152,17 +160,18 @@ func (r *RIB) ChangeMeta(ctx context.Context, edit func(*ribpb.Meta) error) (*ri
 	}
 }
 
+// swapMeta finds the meta group's leader and calls its SwapMeta once.
 func (r *RIB) swapMeta(ctx context.Context, next *ribpb.Meta) (*ribpb.SwapMetaResponse, error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
 	leader := r.hello().MetaLeader
 	if leader == "" {
-		for _, hello := range r.greet(ctx) {
+		for _, hello := range r.helloAll(ctx) {
 			leader = cmp.Or(leader, hello.GetMetaLeader())
 		}
 	}
 	if leader == "" {
 		return nil, errors.New("no leader: most nodes must be up")
 	}
-	return ribpb.NewPeerClient(r.connection(leader)).SwapMeta(ctx, &ribpb.SwapMetaRequest{Next: next})
+	return ribpb.NewPeerClient(r.peers.Get(leader)).SwapMeta(ctx, &ribpb.SwapMetaRequest{Next: next})
 }

@@ -15,28 +15,28 @@ type Code uint8
 const (
 	OK       = Code(ribpb.Outcome_CODE_OK)
 	NotFound = Code(ribpb.Outcome_CODE_NOT_FOUND)
-	Changed  = Code(ribpb.Outcome_CODE_CHANGED) // the ID is in use, or its version is another
-	KeyTaken = Code(ribpb.Outcome_CODE_KEY_TAKEN)
-	Busy     = Code(ribpb.Outcome_CODE_BUSY) // another write is in the way; Write waits these out
-	Invalid  = Code(ribpb.Outcome_CODE_INVALID)
-	Repeated = Code(ribpb.Outcome_CODE_REPEATED) // an earlier write had the same receipt
+	Changed  = Code(ribpb.Outcome_CODE_CHANGED)   // the ID is in use, or the record has another version
+	KeyTaken = Code(ribpb.Outcome_CODE_KEY_TAKEN) // another record has one of the keys
+	Busy     = Code(ribpb.Outcome_CODE_BUSY)      // another write is in the way; Write retries these
+	Invalid  = Code(ribpb.Outcome_CODE_INVALID)   // the write is malformed
+	Repeated = Code(ribpb.Outcome_CODE_REPEATED)  // an earlier write had the same receipt
 
-	pending = Code(ribpb.Outcome_CODE_PENDING)
+	pending = Code(ribpb.Outcome_CODE_PENDING) // the write became an intent, which has several steps; callers never see this code
 )
 
 // Outcome is the answer to a write.
 type Outcome struct {
 	Code Code
-	// Slot is the record's, after OK.
+	// Slot is the record's slot, if Code is OK.
 	Slot uint8
-	// Key is a position among the record's keys, and Owner the record that has
-	// that key, after KeyTaken.
+	// If Code is KeyTaken, Key is the key's position among the record's keys, and
+	// Owner is the ID of the record that has the key.
 	Key   uint8
 	Owner uint64
 }
 
 func outcomeFrom(o *ribpb.Outcome) Outcome {
-	return Outcome{Code(o.GetCode()), uint8(o.GetSlot()), uint8(o.GetKey()), o.GetOwner()}
+	return Outcome{Code: Code(o.GetCode()), Slot: uint8(o.GetSlot()), Key: uint8(o.GetKey()), Owner: o.GetOwner()}
 }
 
 func (o Outcome) message() *ribpb.Outcome {
@@ -47,25 +47,26 @@ func (o Outcome) message() *ribpb.Outcome {
 // they are repeated.
 const RememberedWrites = 1 << 16
 
-// answers remembers the outcomes of the latest requests, in a fixed amount of memory.
-type answers struct {
-	ring      *hugemem.Array[answer]
-	byRequest *rowindex.Index
-	total     int // ever remembered
+// outcomeCache holds the outcomes of a shard's latest requests in a fixed amount
+// of memory, so that a repeated request gets its first outcome again.
+type outcomeCache struct {
+	ring      *hugemem.Array[cachedOutcome]
+	byRequest *rowindex.Index // finds a request's position in ring
+	total     int             // outcomes ever added
 }
 
-type answer struct {
+type cachedOutcome struct {
 	request uint64
 	Outcome
 }
 
-func newAnswers() answers {
-	a := answers{ring: hugemem.New[answer](RememberedWrites), byRequest: rowindex.New()}
+func newOutcomeCache() outcomeCache {
+	a := outcomeCache{ring: hugemem.New[cachedOutcome](RememberedWrites), byRequest: rowindex.New()}
 	a.byRequest.Reserve(2 * RememberedWrites) // it is always full, and quicker with room to spare
 	return a
 }
 
-func (a *answers) get(request uint64) (Outcome, bool) {
+func (a *outcomeCache) get(request uint64) (Outcome, bool) {
 	for row := range a.byRequest.Rows(rowindex.Hash(request)) {
 		if kept := a.ring.Items[row]; kept.request == request {
 			return kept.Outcome, true
@@ -74,8 +75,8 @@ func (a *answers) get(request uint64) (Outcome, bool) {
 	return Outcome{}, false
 }
 
-// remember ignores outcomes that are not final.
-func (a *answers) remember(request uint64, outcome Outcome) {
+// add stores an outcome, in place of the oldest once the cache is full. It ignores outcomes that are not final.
+func (a *outcomeCache) add(request uint64, outcome Outcome) {
 	if outcome.Code == Busy || outcome.Code == pending {
 		return
 	}
@@ -84,13 +85,13 @@ func (a *answers) remember(request uint64, outcome Outcome) {
 		a.byRequest.Remove(rowindex.Hash(a.ring.Items[row].request), row)
 		a.byRequest.Prefetch(rowindex.Hash(a.ring.Items[(row+Lookahead)%RememberedWrites].request))
 	}
-	a.ring.Items[row] = answer{request, outcome}
+	a.ring.Items[row] = cachedOutcome{request, outcome}
 	a.byRequest.Add(rowindex.Hash(request), row)
 	a.total++
 }
 
-// all returns the oldest first.
-func (a *answers) all() []answer {
+// all returns a copy of the cached outcomes, oldest first.
+func (a *outcomeCache) all() []cachedOutcome {
 	kept, oldest := a.ring.Items[:min(a.total, RememberedWrites)], a.total%RememberedWrites
 	return slices.Concat(kept[oldest:], kept[:oldest])
 }

@@ -3,76 +3,44 @@ package ribpartition
 import (
 	"encoding/binary"
 	"errors"
-	"iter"
+
+	"github.com/bricks/bricks/ribpartition/internal/recordstore"
 )
 
-// A pack is a row of items, each after its size in two bytes. Records travel and
-// rest in packs, which take no allocation for each. In an update an item is one of
+// A pack is a run of length-prefixed items in one byte slice; see package recordstore.
+// In the pack of an update that a shard's leader sends to a node, each item is one of
 //
-//	| record |              install it
-//	| ID (8) |              remove that record
-//	| ID (8) | slot (1) |   it has moved there
+//	| record |              install the record
+//	| ID (8) |              remove the record
+//	| ID (8) | slot (1) |   the record has moved to that slot
 const (
-	sizeSize    = 2
 	removalSize = 8
 	moveSize    = 9
-
-	packSize = 64 << 10
 )
 
 var errMalformed = errors.New("malformed content")
 
-func appendItem(pack, item []byte) []byte {
-	return append(binary.LittleEndian.AppendUint16(pack, uint16(len(item))), item...)
+func appendRemoval(pack []byte, record Record) []byte {
+	return recordstore.AppendItem(pack, record[:removalSize])
 }
-
-func appendRemoval(pack []byte, record Record) []byte { return appendItem(pack, record[:removalSize]) }
 
 func appendMove(pack []byte, moved Record) []byte {
-	return appendItem(pack, append(binary.BigEndian.AppendUint64(nil, moved.ID()), moved.Slot()))
+	return recordstore.AppendItem(pack, append(binary.BigEndian.AppendUint64(nil, moved.ID()), moved.Slot()))
 }
 
-// firstItem needs a whole one.
-func firstItem(pack []byte) Record {
-	end := sizeSize + int(binary.LittleEndian.Uint16(pack))
-	return pack[sizeSize:end:end]
-}
-
-// unpack appends a pack's items, which must all be acceptable.
+// unpack appends a pack's items to items. It fails unless the pack is whole and every item is acceptable.
 func unpack(items []Record, pack []byte, acceptable func(Record) bool) ([]Record, error) {
-	for len(pack) > 0 {
-		if len(pack) < sizeSize || len(pack) < sizeSize+int(binary.LittleEndian.Uint16(pack)) || !acceptable(firstItem(pack)) {
-			return nil, errMalformed
-		}
-		item := firstItem(pack)
-		items, pack = append(items, item), pack[sizeSize+len(item):]
+	items, ok := recordstore.Unpack(items, pack, acceptable)
+	if !ok {
+		return nil, errMalformed
 	}
 	return items, nil
 }
 
+// isChange reports whether item has one of the three forms that an update may hold.
 func isChange(item Record) bool {
 	return len(item) == removalSize || len(item) == moveSize || item.valid()
 }
 
-// packs yields the wanted records, about packSize at a time. Each pack lasts until the next.
-func packs(records iter.Seq[Record], wanted func(Record) bool) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		var pack []byte
-		for record := range records {
-			if !wanted(record) {
-				continue
-			}
-			if pack = appendItem(pack, record); len(pack) >= packSize {
-				if !yield(pack) {
-					return
-				}
-				pack = pack[:0]
-			}
-		}
-		if len(pack) > 0 {
-			yield(pack)
-		}
-	}
-}
-
+// anyRecord is the filter for recordstore.Packs that keeps every record.
 func anyRecord(Record) bool { return true }

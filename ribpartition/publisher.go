@@ -19,51 +19,54 @@ import (
 // keepaliveInterval paces updates when nothing changes. They carry the GPT's digest.
 const keepaliveInterval = 200 * time.Millisecond
 
-// publisher turns a leader's changes into numbered updates, and feeds them to
-// every node. The replica's mutex guards it.
+// publisher turns a shard leader's changes into numbered updates of the GPT and the FIBs,
+// and sends them to every node, each over its own feed. The replica's mutex guards it.
 //
-// A write is acknowledged without a node only after the others have been told
-// that this node is missing: they then take over its traffic, and tell it so in
-// their heartbeats. A majority must answer before anyone is declared missing, so
-// a leader that is itself cut off declares nobody, and acknowledges nothing.
+// A write is acknowledged without an unreachable node only after the others have been
+// told that this node is missing: they then take over its traffic, and tell it so in
+// their heartbeats. A majority must answer before any node is declared missing, so
+// a leader that is itself cut off declares no node missing, and acknowledges nothing.
 type publisher struct {
 	leader  *leader
 	engine  gpt.Engine
-	builder gpt.Builder
-	number  uint64 // of the last update
+	builder gpt.Builder // of the shard's segment of the GPT
+	number  uint64      // of the last update
 
-	// What has changed since: records, and keys, each with its slot or noSlot.
+	// What has changed since the last update: records, and keys, each with its slot or noSlot.
 	changes []change
 	keys    []keyhash.Hash
 	slots   []int
 
 	feeds    map[failover.Node]*feed
-	progress signal // an update was emitted or acknowledged, or a feed changed state
+	progress signal // notified when a node acknowledges an update, or a feed changes state
 
-	missing  failover.NodeSet
-	probe    uint64 // the update that a majority must answer before missing grows; or 0
-	notice   uint64 // the update that carried the latest addition to missing
-	replicas failover.NodeSet
+	missing       failover.NodeSet // the nodes declared missing
+	probeUpdate   uint64           // the update that a majority must answer before missing grows; or 0
+	missingUpdate uint64           // the update that carried the latest addition to missing
+	replicas      failover.NodeSet // the nodes in the shard's raft configuration; all nodes until that is known
 }
 
+// noSlot stands for the slot of a deleted key.
 const noSlot = -1
 
+// change is one record before and after a write. An empty record means that it does not exist.
 type change struct{ before, after Record }
 
-// update is shared by all feeds, each of which sends the changes that its node holds.
+// update is one numbered step of a shard. All feeds share it, and each sends only the records that its node holds.
 type update struct {
 	number  uint64
 	changes []change
-	gpt     []byte
-	digest  *uint32
+	gpt     []byte  // the encoded change to the GPT
+	digest  *uint32 // of the GPT after the change; only periodic updates have it
 	news    *ribpb.News
 }
 
+// newPublisher builds the shard's GPT and prepares a feed to each member, which run then starts.
 func newPublisher(l *leader) (*publisher, error) {
 	meta := l.rib.Meta()
 	p := &publisher{
 		leader: l, number: 1, feeds: map[failover.Node]*feed{},
-		// Whom the last leader missed is still behind.
+		// The nodes that the last leader declared missing are still behind.
 		missing: failover.NodeSet(l.rib.subscriptions[l.id].news.Load().GetMissing()), replicas: ^failover.NodeSet(0),
 	}
 	if err := p.followEngine(meta); err != nil {
@@ -80,15 +83,15 @@ func newPublisher(l *leader) (*publisher, error) {
 }
 
 // followEngine builds the GPT anew if the settings name another engine. The next
-// update then has its image, which each node swaps in as it does after a resize.
+// update then has the whole table, which each node swaps in as it does after a resize.
 func (p *publisher) followEngine(meta *ribpb.Meta) error {
 	l := p.leader
-	// Any engine's table is right, so one that a later version has added can wait for a leader that knows it.
+	// Any engine's table is correct, so an engine that only a later version has can wait for a leader of that version.
 	engine := cmp.Or[gpt.Engine](l.rib.config.Policy(meta.Settings).Engine, p.engine, setsep.Engine{})
 	if engine == p.engine {
 		return nil
 	}
-	entries := make([]gpt.Entry, 0, l.state.records.byKey.Len()+l.state.claims.Len())
+	entries := make([]gpt.Entry, 0, l.state.records.KeyCount()+l.state.claims.Len())
 	for key, to := range l.state.keys {
 		entries = append(entries, gpt.Entry{Hash: key, Value: gpt.Value(to.slot)})
 	}
@@ -108,7 +111,7 @@ func (p *publisher) keyDeleted(key keyhash.Hash) {
 	p.keys, p.slots = append(p.keys, key), append(p.slots, noSlot)
 }
 
-// flushGPT tells the builder of the keys that have changed, and returns its update.
+// flushGPT passes the changed keys to the builder, and returns the encoded change to the GPT.
 func (p *publisher) flushGPT() []byte {
 	for i, key := range p.keys {
 		if i%Lookahead == 0 {
@@ -128,6 +131,7 @@ func (p *publisher) recordChanged(before, after Record) {
 	p.changes = append(p.changes, change{before, after})
 }
 
+// news returns the shard's status, which goes to every node with each update.
 func (p *publisher) news() *ribpb.News {
 	counts := p.leader.state.bySlot[:]
 	for len(counts) > 0 && counts[len(counts)-1] == 0 {
@@ -144,6 +148,7 @@ func (p *publisher) news() *ribpb.News {
 // emit publishes what has changed, and returns the update's number.
 func (p *publisher) emit() uint64 { return p.emitWith(nil) }
 
+// emitWith is emit with a digest of the GPT for the nodes to check. The digest may be nil.
 func (p *publisher) emitWith(digest *uint32) uint64 {
 	p.number++
 	u := &update{number: p.number, changes: p.changes, gpt: p.flushGPT(), digest: digest, news: p.news()}
@@ -154,7 +159,7 @@ func (p *publisher) emitWith(digest *uint32) uint64 {
 	return p.number
 }
 
-// run keeps a feed going to each member.
+// run keeps a feed going to each member, follows changes of Meta and sends the periodic updates, until the term ends.
 func (p *publisher) run() {
 	l := p.leader
 	var feeding sync.WaitGroup
@@ -185,7 +190,7 @@ func (p *publisher) run() {
 				l.rib.fail(err)
 			}
 			p.emitWith(new(p.builder.Digest()))
-			p.review()
+			p.updateMissing()
 		}
 		l.mutex.Unlock()
 		select {
@@ -197,59 +202,61 @@ func (p *publisher) run() {
 	}
 }
 
-// reach returns the nodes that have been given up on, and whether a majority
-// has acknowledged an update.
-func (p *publisher) reach(number uint64) (lost failover.NodeSet, majority, everyone bool) {
+// ackStatus returns the unreachable nodes, whether a majority of all nodes has
+// acknowledged the update with that number, and whether every reachable node has.
+func (p *publisher) ackStatus(number uint64) (unreachable failover.NodeSet, majority, everyone bool) {
 	acknowledged := 0
 	for node, f := range p.feeds {
-		if f.lost {
-			lost |= failover.SetOf(node)
+		if f.unreachable {
+			unreachable |= failover.SetOf(node)
 		} else if f.acknowledged >= number {
 			acknowledged++
 		}
 	}
-	return lost, acknowledged > len(p.feeds)/2, acknowledged+lost.Len() == len(p.feeds)
+	return unreachable, acknowledged > len(p.feeds)/2, acknowledged+unreachable.Len() == len(p.feeds)
 }
 
-// review declares lost nodes missing, once a majority has shown that they are
-// the ones cut off.
-func (p *publisher) review() {
+// updateMissing declares unreachable nodes missing, once a majority has acknowledged a
+// later update and so shown that those nodes are cut off, not this leader.
+func (p *publisher) updateMissing() {
 	defer p.progress.notify()
-	switch lost, majority, _ := p.reach(p.probe); {
-	case lost&^p.missing == 0 || p.leader.leader != p.leader:
-		p.probe = 0
-	case p.probe == 0:
-		p.probe = p.emit()
+	switch unreachable, majority, _ := p.ackStatus(p.probeUpdate); {
+	case unreachable&^p.missing == 0 || p.leader.leader != p.leader:
+		p.probeUpdate = 0
+	case p.probeUpdate == 0:
+		p.probeUpdate = p.emit()
 	case majority:
-		p.leader.log.Warn().Strs("nodes", p.leader.rib.Meta().Names(lost&^p.missing)).Msg("going on without nodes that do not answer")
-		p.missing, p.probe = p.missing|lost, 0
-		p.notice = p.emit()
+		names := p.leader.rib.Meta().Names(unreachable &^ p.missing)
+		p.leader.log.Warn().Strs("nodes", names).Msg("going on without nodes that do not answer")
+		p.missing |= unreachable
+		p.probeUpdate = 0
+		p.missingUpdate = p.emit()
 	}
 }
 
-// caughtUp takes a node that has a fresh copy off the missing list.
-func (p *publisher) caughtUp(node failover.Node) {
+// markCaughtUp takes a node that has a fresh copy off the missing list.
+func (p *publisher) markCaughtUp(node failover.Node) {
 	if p.missing.Has(node) && p.leader.leader == p.leader {
 		p.missing &^= failover.SetOf(node)
 		p.emit()
 	}
 }
 
-// checkReach refuses a write that could not be acknowledged.
-func (p *publisher) checkReach() error {
+// checkQuorum returns an error if too few nodes are reachable for a write to be acknowledged.
+func (p *publisher) checkQuorum() error {
 	p.leader.mutex.Lock()
 	defer p.leader.mutex.Unlock()
-	if lost, majority, _ := p.reach(0); !majority && lost != 0 {
-		return fmt.Errorf("no quorum: only %d of %d nodes answer", len(p.feeds)-lost.Len(), len(p.feeds))
+	if unreachable, majority, _ := p.ackStatus(0); !majority && unreachable != 0 {
+		return fmt.Errorf("no quorum: only %d of %d nodes answer", len(p.feeds)-unreachable.Len(), len(p.feeds))
 	}
 	return nil
 }
 
-// awaitInstalled waits until every node that may be forwarding has an update.
+// awaitInstalled waits until every node that may be forwarding has installed the update with that number.
 func (p *publisher) awaitInstalled(ctx context.Context, number uint64) error {
 	return p.progress.until(ctx, &p.leader.mutex, func() bool {
-		lost, majority, everyone := p.reach(max(number, p.notice))
-		return majority && everyone && lost&^p.missing == 0
+		unreachable, majority, everyone := p.ackStatus(max(number, p.missingUpdate))
+		return majority && everyone && unreachable&^p.missing == 0
 	})
 }
 
@@ -259,9 +266,9 @@ func (p *publisher) setReplicas(replicas failover.NodeSet) {
 	p.replicas = replicas
 }
 
-// audit has every node compare its tables with this shard, at one point of its stream.
+// audit makes every node compare its tables with this shard, at one point of its feed, and returns the differences.
 func (p *publisher) audit(ctx context.Context) (differences []string, err error) {
-	ctx, cancel := either(ctx, p.leader.ctx)
+	ctx, cancel := mergeContexts(ctx, p.leader.ctx)
 	defer cancel()
 	audits := map[*feed]*audit{}
 	err = p.progress.until(ctx, &p.leader.mutex, func() bool {
@@ -270,7 +277,7 @@ func (p *publisher) audit(ctx context.Context) (differences []string, err error)
 			if audits[f] == nil {
 				audits[f] = f.requestAudit()
 			}
-			done = done && (f.lost || audits[f].result != nil)
+			done = done && (f.unreachable || audits[f].result != nil)
 		}
 		if done {
 			for _, f := range p.feeds {

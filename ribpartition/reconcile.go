@@ -14,37 +14,38 @@ import (
 
 const (
 	reconcileInterval = 100 * time.Millisecond
-	// trustAfter is how long a failed node must be well before it gets work again.
-	trustAfter = time.Second
+	// recoverAfter is how long a failed node must be healthy before it gets work again.
+	recoverAfter = time.Second
 	// maxMetaVoters keeps the meta group's quorum small in a large cluster.
 	maxMetaVoters = 5
 )
 
-// reconciler runs on the meta group's leader. Each round it asks every node how
-// it is, and takes one step towards the placement that it wants.
+// reconciler runs on the meta group's leader. Each round it collects every node's report,
+// and changes Meta by one step towards the placement of slots and shards that it wants.
 type reconciler struct {
 	rib *RIB
-	// contrarySince is when each node began to differ from its Failed flag.
-	contrarySince map[failover.Node]time.Time
+	// mismatchSince is when each node's health began to disagree with its Failed flag.
+	mismatchSince map[failover.Node]time.Time
 }
 
 func newReconciler(r *RIB) *reconciler {
-	return &reconciler{rib: r, contrarySince: map[failover.Node]time.Time{}}
+	return &reconciler{rib: r, mismatchSince: map[failover.Node]time.Time{}}
 }
 
+// run reconciles until ctx ends. A round that leaves Meta alone adjusts the meta group's own raft configuration.
 func (c *reconciler) run(ctx context.Context) {
 	r := c.rib
 	for pause.For(ctx, reconcileInterval) {
 		survey := r.Survey(ctx)
 		next := proto.CloneOf(survey.Meta)
-		c.judge(next, survey, time.Now())
+		c.updateFailed(next, survey, time.Now())
 		plan(next, survey, r.self)
 		var err error
 		if !proto.Equal(next, survey.Meta) {
 			next.Version++
 			_, err = r.metaGroup.swap(ctx, next)
 		} else {
-			err = r.align(ctx, r.metaGroup.group, next, r.metaLineup(next))
+			err = r.reconfigure(ctx, r.metaGroup.group, next, r.desiredMetaConfig(next))
 		}
 		if err != nil {
 			r.log.Debug().Err(err).Msg("reconciling failed")
@@ -52,7 +53,9 @@ func (c *reconciler) run(ctx context.Context) {
 	}
 }
 
-func (r *RIB) metaLineup(meta *ribpb.Meta) (wanted lineup) {
+// desiredMetaConfig returns the raft configuration that the meta group should have:
+// up to maxMetaVoters voters, available members first, and the other members as learners.
+func (r *RIB) desiredMetaConfig(meta *ribpb.Meta) (wanted desiredConfig) {
 	for _, nodes := range []failover.NodeSet{meta.Available(), meta.Joined()} {
 		for node := range nodes.All() {
 			if wanted.voters.Len() < maxMetaVoters {
@@ -61,44 +64,46 @@ func (r *RIB) metaLineup(meta *ribpb.Meta) (wanted lineup) {
 		}
 	}
 	wanted.learners = meta.Joined() &^ wanted.voters
-	if wanted.leaders = wanted.voters & meta.Available(); r.stopping.Load() {
+	wanted.leaders = wanted.voters & meta.Available()
+	if r.stopping.Load() {
 		wanted.leaders = 0
 	}
 	return wanted
 }
 
-// judge confirms failures and recoveries that have lasted. Traffic has moved
-// long before; this only decides when copying state elsewhere is worth it.
-func (c *reconciler) judge(next *ribpb.Meta, survey Survey, now time.Time) {
+// updateFailed flips a member's Failed flag in next once its failure or recovery has lasted. Traffic
+// has moved long before; the flag only decides when copying state elsewhere is worth it.
+func (c *reconciler) updateFailed(next *ribpb.Meta, survey Survey, now time.Time) {
 	for _, member := range next.Members {
 		report := survey.Reports[member.Node()]
-		well := report != nil && report.Trouble == ""
-		contrary, patience := !well, survey.policy.RepairAfter
+		healthy := report != nil && report.Trouble == ""
+		mismatch, delay := !healthy, survey.policy.RepairAfter
 		if member.Failed {
-			contrary, patience = well && report.CaughtUp, trustAfter
+			mismatch, delay = healthy && report.CaughtUp, recoverAfter
 		}
-		since, known := c.contrarySince[member.Node()]
+		since, known := c.mismatchSince[member.Node()]
 		switch {
-		case !contrary || !member.Joined():
-			delete(c.contrarySince, member.Node())
+		case !mismatch || !member.Joined():
+			delete(c.mismatchSince, member.Node())
 		case !known:
-			c.contrarySince[member.Node()] = now
-		case now.Sub(since) >= patience:
+			c.mismatchSince[member.Node()] = now
+		case now.Sub(since) >= delay:
 			member.Failed = !member.Failed
-			delete(c.contrarySince, member.Node())
+			delete(c.mismatchSince, member.Node())
 			c.rib.log.Warn().Str("member", member.Name).Bool("failed", member.Failed).Msg("moving work")
 		}
 	}
 }
 
-// plan makes next one step closer to what its members' states call for.
+// plan edits next to be one step closer to the placement that the members' states call for.
+// It also removes the leaving members that hold nothing any more.
 func plan(next *ribpb.Meta, survey Survey, self failover.Node) {
 	for shard, placement := range next.Shards {
 		if _, report := survey.Leader(shard); report != nil {
 			placement.Founders = nil
 		}
 	}
-	// Every step builds on the last, so the nodes that answer must have seen that.
+	// Every step builds on the previous step, so the nodes that answer must have seen the current Meta.
 	for _, report := range survey.Reports {
 		if report.MetaVersion < survey.Meta.Version && report.MetaVersion > 0 {
 			return
@@ -118,6 +123,8 @@ func plan(next *ribpb.Meta, survey Survey, self failover.Node) {
 	})
 }
 
+// planSlots moves each slot's holders one step towards the wanted holders. It opens a
+// slot to new sessions once they are in place, and closes the slots of leaving members.
 func planSlots(next *ribpb.Meta, survey Survey) {
 	for i, slot := range next.Slots {
 		wanted := wantedHolders(next, i, survey.policy)
@@ -133,6 +140,7 @@ func planSlots(next *ribpb.Meta, survey Survey) {
 	}
 }
 
+// wantedHolders returns the nodes that should hold the slot with that index, the handler first.
 func wantedHolders(meta *ribpb.Meta, index int, policy Policy) []failover.Node {
 	slot, ordinal := meta.Slots[index], 0
 	for _, earlier := range meta.Slots[:index] {
@@ -146,11 +154,12 @@ func wantedHolders(meta *ribpb.Meta, index int, policy Policy) []failover.Node {
 	return failover.WantedHolders(home, ordinal, slot.Holders, meta.Available(), near, policy.Standby)
 }
 
+// planShards places the shards' replicas and leaders. It waits until every shard has had a leader.
 func planShards(next *ribpb.Meta) {
 	var current []failover.Placement
 	for _, shard := range next.Shards {
 		if len(shard.Founders) > 0 {
-			return // a founder that was let go and came back would found the shard again
+			return // a first replica that was removed and came back would bootstrap the shard again
 		}
 		current = append(current, failover.Placement{Replicas: failover.NodeSet(shard.Replicas), Leader: failover.Node(shard.Leader)})
 	}

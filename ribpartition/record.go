@@ -9,6 +9,7 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition/internal/recordstore"
 )
 
 // Limits of a record.
@@ -17,9 +18,9 @@ const (
 	MaxRecordSize = 32 << 10
 )
 
-// Record is what the RIB stores: a body that it does not look into, the keys
-// that lead to it, the slot that handles it, and a [Tally]. Its bytes are the same
-// in the log, in memory and on the wire, and never change once it is stored:
+// Record is what the RIB stores: an opaque body, the hashes of the keys that lead
+// to it, the slot that handles it, and its counters (a [Tally]). Its bytes are the
+// same in the log, in memory and on the wire, and never change once it is stored:
 //
 //	| ID (8) | version (8) | slot (1) | previous slot (1) | flags (1) | keys (1) | tally size (2) |
 //	| hashes (16 each) | tally | body |
@@ -32,11 +33,11 @@ const (
 	slotOffset       = 16
 	previousOffset   = 17
 	flagsOffset      = 18
-	keyCountOffset   = 19
+	keyCountOffset   = recordstore.KeyCountOffset
 	tallySizeOffset  = 20
-	recordHeaderSize = 22
+	recordHeaderSize = recordstore.HeaderSize
 
-	flagEverywhere = 1
+	flagEverywhere = 1 // see SendEverywhere
 )
 
 // NewRecord returns a record with no version yet.
@@ -53,7 +54,7 @@ func NewRecord(id uint64, slot uint8, keys []keyhash.Hash, body []byte) (Record,
 	return append(r, body...), nil
 }
 
-// ShardOf is the home shard of the record with an ID.
+// ShardOf returns the home shard of the record with an ID: the shard that stores the record.
 func ShardOf(id uint64, shards int) int {
 	shard, _ := bits.Mul64(id, uint64(shards))
 	return int(shard)
@@ -70,26 +71,27 @@ func (r Record) bodyOffset() int {
 	return r.tallyOffset() + int(binary.BigEndian.Uint16(r[tallySizeOffset:]))
 }
 
-// ID names the record, and decides its home shard.
-func (r Record) ID() uint64 { return binary.BigEndian.Uint64(r) }
+// ID returns the record's unique ID, which decides its home shard.
+func (r Record) ID() uint64 { return recordstore.ID(r) }
 
-// Version changes with every write. A shard never uses one twice.
+// Version returns a number that changes with every write. A shard never uses a version twice.
 func (r Record) Version() uint64 { return binary.BigEndian.Uint64(r[versionOffset:]) }
 
-// Slot is where the record is handled.
+// Slot returns the slot whose holders handle the record. During a move it is the new slot.
 func (r Record) Slot() uint8 { return r[slotOffset] }
 
-// Tally is what has been added to the record; see [RIB.Add].
+// Tally returns the record's counters; see [RIB.Add].
 func (r Record) Tally() Tally { return Tally(r[r.tallyOffset():r.bodyOffset()]) }
 
+// withTally returns a copy of the record with its counters replaced.
 func (r Record) withTally(tally Tally) Record {
 	r = slices.Concat(r[:r.tallyOffset()], Record(tally), r.Body())
 	binary.BigEndian.PutUint16(r[tallySizeOffset:], uint16(len(tally)))
 	return r
 }
 
-// SendEverywhere has a record that is not stored yet installed on every node,
-// whatever slots it holds.
+// SendEverywhere marks the record to be installed on every node, whatever slots
+// the node holds. Call it before the record is written.
 func (r Record) SendEverywhere() { r[flagsOffset] |= flagEverywhere }
 
 // MovedTo returns a copy to be written in another slot.
@@ -99,19 +101,13 @@ func (r Record) MovedTo(slot uint8) Record {
 	return r
 }
 
-// Body is the owner's part.
+// Body returns the caller's data, which the RIB does not interpret.
 func (r Record) Body() []byte { return r[r.bodyOffset():] }
 
 // Keys yields the position and hash of each key. An empty record has none.
-func (r Record) Keys() iter.Seq2[int, keyhash.Hash] { return hashesIn(r.hashes()) }
+func (r Record) Keys() iter.Seq2[int, keyhash.Hash] { return hashesIn(recordstore.KeyHashes(r)) }
 
-func (r Record) hashes() []byte {
-	if len(r) < recordHeaderSize {
-		return nil
-	}
-	return r[recordHeaderSize:r.tallyOffset()]
-}
-
+// hashesIn yields the position and value of each hash in b, a run of encoded key hashes.
 func hashesIn(b []byte) iter.Seq2[int, keyhash.Hash] {
 	return func(yield func(int, keyhash.Hash) bool) {
 		for i := 0; i < len(b)/keyhash.Size && yield(i, keyhash.Decode(b[i*keyhash.Size:])); {
@@ -132,24 +128,24 @@ func (r Record) position(key keyhash.Hash) int {
 
 func (r Record) has(key keyhash.Hash) bool { return r.position(key) >= 0 }
 
-// RoutedSlot is where the GPT sends the record's packets: a move changes that last.
+// RoutedSlot returns the slot to which the GPT sends the record's packets. It is the old slot until a move's last step.
 func (r Record) RoutedSlot() uint8 { return r[previousOffset] }
 
 func (r Record) moving() bool { return r.RoutedSlot() != r.Slot() }
 
-// heldIn reports whether the holder of slots needs the record.
+// heldIn reports whether a node that holds slots needs the record. It is false for an empty record.
 func (r Record) heldIn(slots failover.SlotSet) bool {
 	return len(r) > 0 && (slots.Has(r.Slot()) || slots.Has(r.RoutedSlot()) || r[flagsOffset]&flagEverywhere != 0)
 }
 
-// stamp is for a record that has not been stored yet.
+// stamp sets the version and the previous slot in place, so the record must not have been stored yet.
 func (r Record) stamp(version uint64, previousSlot uint8) {
 	binary.BigEndian.PutUint64(r[versionOffset:], version)
 	r[previousOffset] = previousSlot
 }
 
-// arrived returns a copy whose move is over.
-func (r Record) arrived() Record {
+// withMoveFinished returns a copy whose packets are routed to its new slot.
+func (r Record) withMoveFinished() Record {
 	r = slices.Clone(r)
 	r[previousOffset] = r.Slot()
 	return r

@@ -14,23 +14,24 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/failover"
+	"github.com/bricks/bricks/ribpartition/internal/logstore"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// replica is this node's copy of one shard.
+// replica is this node's copy of one shard: a member of the shard's raft group, and the state machine that it drives.
 type replica struct {
 	*group
 	rib *RIB
 
-	mutex  sync.Mutex // also guards the leader's publisher
+	mutex  sync.Mutex // guards state and leader, and the leader's publisher and feeds
 	state  *state
 	leader *leader // nil unless this replica leads
 }
 
-// applied is the result of one log entry.
-type applied struct {
+// applyResult is the result of applying one log entry.
+type applyResult struct {
 	outcomes [][]Outcome // by proposal
-	update   uint64      // the number of the update that published it
+	update   uint64      // the number of the update that published the entry to the nodes; 0 unless this replica leads
 }
 
 func (r *replica) apply(content []byte) (any, error) {
@@ -40,7 +41,7 @@ func (r *replica) apply(content []byte) (any, error) {
 	}
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	var result applied
+	var result applyResult
 	for _, proposal := range entry.Proposals {
 		result.outcomes = append(result.outcomes, r.state.apply(proposal))
 	}
@@ -54,7 +55,7 @@ func (r *replica) apply(content []byte) (any, error) {
 func (r *replica) snapshot() func(*bufio.Writer) error {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	return r.state.image().writeTo
+	return r.state.snapshot().writeTo
 }
 
 func (r *replica) restore(content *bufio.Reader) error {
@@ -74,18 +75,19 @@ func (r *replica) restore(content *bufio.Reader) error {
 func (r *replica) size() int {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	return r.state.records.bytes + r.state.receipts.bytes
+	return r.state.records.Bytes() + r.state.receipts.bytes
 }
 
+// leading returns the replica's state as leader, or nil if it does not lead.
 func (r *replica) leading() *leader {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	return r.leader
 }
 
-// keepReplicas opens the replicas that Meta wants here, and deletes those that
-// both Meta and their shard have let go.
-func (r *RIB) keepReplicas(ctx context.Context) error {
+// syncReplicas opens the replicas that Meta places on this node or that are on its disk. It deletes
+// a replica once Meta places it elsewhere and the shard's leader has removed it from the raft group.
+func (r *RIB) syncReplicas(ctx context.Context) error {
 	meta := r.Meta()
 	var changes errgroup.Group
 	changes.SetLimit(runtime.GOMAXPROCS(0)) // reading a snapshot keeps a core busy
@@ -97,7 +99,9 @@ func (r *RIB) keepReplicas(ctx context.Context) error {
 			changes.Go(func() error { return r.openReplica(ctx, shard, placement) })
 		case current != nil && !wanted && r.subscriptions[shard].excludes(r.self):
 			r.replicas[shard].Store(nil)
-			if err := errors.Join(current.close(r.mux), removeStorage(dir)); err != nil {
+			closeErr := current.close(r.mux)
+			removeErr := logstore.Remove(dir)
+			if err := errors.Join(closeErr, removeErr); err != nil {
 				return errors.Join(err, changes.Wait())
 			}
 			current.log.Info().Msg("replica handed over")
@@ -106,6 +110,8 @@ func (r *RIB) keepReplicas(ctx context.Context) error {
 	return changes.Wait()
 }
 
+// openReplica starts this node's replica of a shard. It bootstraps the raft group if this
+// node is among the first replicas, and campaigns if Meta wants this node to lead.
 func (r *RIB) openReplica(ctx context.Context, shard int, placement *ribpb.Shard) (err error) {
 	opened := &replica{rib: r, state: newState(shard, len(r.replicas))}
 	if opened.group, err = r.openGroup(shard, opened); err != nil {
@@ -114,7 +120,7 @@ func (r *RIB) openReplica(ctx context.Context, shard int, placement *ribpb.Shard
 	opened.run(ctx)
 	r.replicas[shard].Store(opened)
 	if slices.Contains(placement.Founders, r.raftAddress()) {
-		err = opened.found(placement.Founders)
+		err = opened.bootstrap(placement.Founders)
 	}
 	if err == nil && failover.Node(placement.Leader) == r.self {
 		err = opened.campaign()

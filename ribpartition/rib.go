@@ -1,20 +1,3 @@
-// Package ribpartition is a cluster's routing information base: records that are
-// stored durably, each found by a few unique keys, from which every node's GPT
-// and FIB are derived.
-//
-// Keys and record IDs are divided among shards. Each shard is a raft group of
-// three, whose leader builds the shard's segment of the GPT and streams it to all
-// nodes, along with each record to the holders of its slot. One more raft group
-// keeps [ribpb.Meta]: the members, and where slots and shards are.
-//
-// A node calls, in order:
-//
-//	[Open]        read the data directory and listen for peers
-//	[RIB.Join]    find or found the cluster, which yields the seed for hashing keys
-//	[RIB.Start]   supply the tables to be kept up to date
-//	[RIB.Write], [RIB.Get], [RIB.ListShard], ...
-//	[RIB.Resign]  hand over leaderships, before a planned stop
-//	[RIB.Close]
 package ribpartition
 
 import (
@@ -35,31 +18,32 @@ import (
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/internal/base/batch"
 	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/ribpartition/internal/transport"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// DefaultElectionTimeout is how long a raft group does without a leader's word.
+// DefaultElectionTimeout is how long a raft follower waits to hear from its leader before it starts an election.
 const DefaultElectionTimeout = time.Second
 
-// Seed is a member as the configuration names it.
+// Seed is a member as the configuration lists it: its name, and the HOST:PORT of its peer listener.
 type Seed struct{ Name, Address string }
 
-// Config describes one node.
+// Config is what [Open] needs to know about this node and its cluster.
 type Config struct {
-	Name    string
-	Dir     string
-	Profile *ribpb.Profile
+	Name    string         // of this node, as in Members
+	Dir     string         // the data directory
+	Profile *ribpb.Profile // this node's region and addresses, which Join stores in Meta
 
-	// Members includes this node. A new cluster is made of exactly these, and
-	// takes its Settings from the first; later they only help to find it.
+	// Members includes this node. A new cluster is made of exactly these members, and
+	// takes its Settings from the first of them. Later the list only helps to find the cluster.
 	Members  []Seed
 	Settings map[string]string
 	// Policy reads what the RIB needs from the cluster's settings.
 	Policy func(settings map[string]string) Policy
 
-	// Listener takes the peers' connections. The RIB closes it.
+	// Listener accepts the peers' connections. The RIB closes it.
 	Listener net.Listener
-	// Dial is TCP if nil.
+	// Dial connects to peers. If it is nil, DialTCP is used.
 	Dial DialFunc
 	// Register may add services to the peers' gRPC server; see Connection.
 	Register func(*grpc.Server)
@@ -67,72 +51,75 @@ type Config struct {
 	// OnWrite, if set, is told how long each batch of writes to one shard took.
 	OnWrite func(time.Duration)
 
-	ElectionTimeout time.Duration
+	ElectionTimeout time.Duration // DefaultElectionTimeout if zero
 	Log             zerolog.Logger
 }
 
 // Policy is how a cluster places its state.
 type Policy struct {
+	// Shards is how many shards a new cluster gets, and SlotsPerNode how many slots a new member is home to.
 	Shards, SlotsPerNode int
-	Standby              bool
+	// Standby says whether each slot has a second holder, ready to take over.
+	Standby bool
 	// RepairAfter is how long a node may be out before its work is copied elsewhere.
 	RepairAfter time.Duration
-	// Engine builds the GPT. It is nil if this version does not have the one that the settings name.
+	// Engine builds the GPT. It is nil if this version lacks the engine that the settings name.
 	Engine gpt.Engine
 }
 
-// Node is the rest of a node, as the RIB needs it.
+// Node is what the RIB needs from the rest of a node: the tables that it fills, and a few callbacks.
 type Node struct {
-	Table gpt.Table // takes any engine's updates, with a segment for each shard
+	Table gpt.Table // the GPT; it takes any engine's updates, and has a segment for each shard
 	FIB   FIB
-	// OnMeta is called with the current Meta and then each later one, in order.
-	// A version counts as seen once it returns.
+	// OnMeta is called with the current Meta and then with each later version, in order.
+	// A version counts as seen once the call returns.
 	OnMeta func(*ribpb.Meta)
 	// OnCondition is called whenever [RIB.Condition] may have changed, before the change is
 	// acknowledged. It may be nil. Calls may be concurrent, and must not wait for the RIB.
 	OnCondition func()
-	// Health says whether the node takes traffic, and what keeps it from that
+	// Health says whether the node takes traffic, and names any trouble that prevents it,
 	// other than catching up or being drained.
 	Health func() (serving bool, trouble string)
-	// Alive lists the nodes that this one hears by other means, itself included.
+	// Alive lists the nodes whose forwarder heartbeats this node hears, itself included.
 	// It may be nil, and then a dead leader is replaced more slowly.
 	Alive func() failover.NodeSet
 }
 
-// RIB is one node's part in the RIB. Its methods are safe for concurrent use.
+// RIB is one node's part of the routing information base: its raft replicas, the receiving end of
+// every shard's updates, and a client for reads and writes. Its methods are safe for concurrent use.
 type RIB struct {
 	config   Config
 	log      zerolog.Logger
 	identity identity
-	address  string
-	mux      *mux
-	server   *grpc.Server
-	peers    peers
+	address  string // HOST:PORT of this node's peer listener
+	mux      *transport.Mux
+	server   *grpc.Server // serves the peers
+	peers    *transport.ClientPool
 
-	ctx     context.Context
+	ctx     context.Context // ends at Close
 	stop    context.CancelFunc
 	running sync.WaitGroup
 
 	metaGroup   *metaMachine
-	meta        atomic.Pointer[ribpb.Meta]
+	meta        atomic.Pointer[ribpb.Meta] // the newest committed Meta seen; it may be ahead of the local replica
 	metaChanged signal
 	onCondition func()     // set before started is closed
-	adopting    sync.Mutex // guards onMeta
+	metaMutex   sync.Mutex // serializes installMeta, and guards onMeta
 
-	waiting  atomic.Pointer[string]
-	fault    atomic.Pointer[error]
-	stopping atomic.Bool
+	waitReason atomic.Pointer[string] // why Join's last attempt failed; nil once it has succeeded
+	fault      atomic.Pointer[error]  // the first storage failure
+	stopping   atomic.Bool            // set by Resign
 
-	// Join sets self, and Start the rest before it closes started.
+	// Join sets self. Start sets the other fields below, and then closes started.
 	started       chan struct{}
 	self          failover.Node
 	table         gpt.Table
 	fib           FIB
 	onMeta        func(*ribpb.Meta)
 	health        func() (bool, string)
-	replicas      []atomic.Pointer[replica] // by shard
-	subscriptions []subscription
-	shared        []shared
+	replicas      []atomic.Pointer[replica] // by shard; nil where this node has no replica
+	subscriptions []subscription            // by shard
+	batchers      []shardBatchers           // by shard
 }
 
 // Open reads the data directory, creating it if need be, and starts to listen.
@@ -151,8 +138,10 @@ func Open(config Config) (*RIB, error) {
 	r := &RIB{config: config, log: config.Log, address: config.Members[own].Address, started: make(chan struct{})}
 	r.metaGroup = &metaMachine{rib: r}
 	var err error
-	if r.identity, err = loadIdentity(config.Dir, config.Name); err == nil {
-		r.mux = &mux{listener: config.Listener, dial: config.Dial, incarnation: r.identity.Incarnation, streams: map[int]*stream{}}
+	r.identity, err = loadIdentity(config.Dir, config.Name)
+	if err == nil {
+		r.mux = transport.NewMux(config.Listener, config.Dial, r.identity.Incarnation)
+		r.peers = transport.NewClientPool(r.mux)
 		r.metaGroup.group, err = r.openGroup(metaGroup, r.metaGroup)
 	}
 	if err != nil {
@@ -161,15 +150,16 @@ func Open(config Config) (*RIB, error) {
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	r.metaGroup.run(r.ctx)
 	r.server = newPeerServer(r)
-	listener := r.mux.open(grpcStream, r.raftAddress())
+	listener := r.mux.Open(transport.GRPCStream, r.raftAddress())
 	r.running.Go(func() { _ = r.server.Serve(listener) }) // fails only once the listener is closed
-	r.running.Go(r.mux.serve)
+	r.running.Go(r.mux.Serve)
 	return r, nil
 }
 
+// raftAddress returns this node's INCARNATION@HOST:PORT.
 func (r *RIB) raftAddress() string { return r.identity.Incarnation + "@" + r.address }
 
-// Self is this node's index among the members, once Join has returned.
+// Self returns this node's index among the members. It is valid once Join has returned.
 func (r *RIB) Self() failover.Node { return r.self }
 
 // Start opens this node's shards and begins to fill its tables.
@@ -177,30 +167,30 @@ func (r *RIB) Start(node Node) error {
 	shards := len(r.Meta().Shards)
 	r.table, r.fib, r.health = node.Table, node.FIB, node.Health
 	r.replicas, r.subscriptions = make([]atomic.Pointer[replica], shards), make([]subscription, shards)
-	road := batch.NewLimiter(sharedLanes)
+	limiter := batch.NewLimiter(maxConcurrentBatches)
 	for shard := range r.subscriptions {
 		r.subscriptions[shard].rib, r.subscriptions[shard].shard = r, shard
-		r.shared = append(r.shared, r.newShared(shard, road))
+		r.batchers = append(r.batchers, r.newBatchers(shard, limiter))
 	}
-	r.adopting.Lock()
+	r.metaMutex.Lock()
 	r.onMeta = node.OnMeta
 	r.onMeta(r.Meta())
-	r.adopting.Unlock()
+	r.metaMutex.Unlock()
 	r.onCondition = node.OnCondition
 	close(r.started)
 
-	if err := r.keepReplicas(r.ctx); err != nil {
+	if err := r.syncReplicas(r.ctx); err != nil {
 		return err
 	}
 	if node.Alive != nil {
-		r.running.Go(func() { r.keepVigil(r.ctx, node.Alive) })
+		r.running.Go(func() { r.watchLeaders(r.ctx, node.Alive) })
 	}
 	r.running.Go(func() {
-		for pause.For(r.ctx, alignInterval) && r.Fault() == nil {
-			if err := r.keepReplicas(r.ctx); err != nil {
+		for pause.For(r.ctx, reconfigureInterval) && r.Fault() == nil {
+			if err := r.syncReplicas(r.ctx); err != nil {
 				r.fail(err)
 			}
-			r.peers.prune(r.Meta())
+			r.prunePeers(r.Meta())
 		}
 	})
 	return nil
@@ -215,7 +205,7 @@ func (r *RIB) isStarted() bool {
 	}
 }
 
-// Condition is what the data plane's failure detector needs. It does not block.
+// Condition returns the state of this node's tables, for the forwarder's failure detector. It does not block.
 func (r *RIB) Condition() (c failover.Condition) {
 	if !r.isStarted() {
 		return c
@@ -254,7 +244,7 @@ func (r *RIB) RecordsBySlot() (counts [failover.MaxSlots]int) {
 	return counts
 }
 
-// RecordsIn counts one shard's records, likewise.
+// RecordsIn counts one shard's records, as of that shard's latest update.
 func (r *RIB) RecordsIn(shard int) (total int) {
 	for _, count := range r.subscriptions[shard].news.Load().GetRecordsBySlot() {
 		total += int(count)
@@ -271,15 +261,16 @@ func (r *RIB) Fault() error {
 	return nil
 }
 
+// fail records a storage failure, and cuts all raft groups off from their peers before it returns.
 func (r *RIB) fail(err error) {
-	r.mux.closeStreams(func(id int) bool { return id != grpcStream })
+	r.mux.CloseStreams(func(id int) bool { return id != transport.GRPCStream })
 	if r.fault.CompareAndSwap(nil, &err) {
 		r.conditionChanged()
 		r.log.Error().Err(err).Msg("storage failed; this node acknowledges nothing until it is repaired and restarted")
 	}
 }
 
-// Resign hands this node's leaderships to others, as far as it can before ctx ends.
+// Resign transfers this node's leaderships to other nodes. It returns when none is left, or when ctx ends.
 func (r *RIB) Resign(ctx context.Context) {
 	r.stopping.Store(true)
 	for r.isStarted() && r.Meta().Joined().Len() > 1 && slices.ContainsFunc(r.report().Groups, (*ribpb.GroupReport).GetLeading) {
@@ -289,7 +280,7 @@ func (r *RIB) Resign(ctx context.Context) {
 	}
 }
 
-// Compact snapshots every shard here, which shortens the next start.
+// Compact snapshots this node's replica of every shard, which shortens the next start.
 func (r *RIB) Compact(ctx context.Context) {
 	for shard := range r.replicas {
 		if replica := r.replicas[shard].Load(); replica != nil && r.Fault() == nil {
@@ -298,7 +289,7 @@ func (r *RIB) Compact(ctx context.Context) {
 	}
 }
 
-// Close stops everything. What was acknowledged is on disk already.
+// Close stops the replicas, the peer server and the connections. Acknowledged writes are on disk already.
 func (r *RIB) Close() error {
 	r.stop()
 	err := r.config.Listener.Close()
@@ -310,6 +301,6 @@ func (r *RIB) Close() error {
 			err = errors.Join(err, replica.close(r.mux))
 		}
 	}
-	r.peers.close()
+	r.peers.Close()
 	return err
 }

@@ -7,11 +7,12 @@ import (
 	"os"
 	"slices"
 
+	"github.com/bricks/bricks/ribpartition/internal/logstore"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Wreck is what Salvage found.
-type Wreck struct {
+// SalvageResult is the cluster's description and the records that Salvage could read.
+type SalvageResult struct {
 	Meta    *ribpb.Meta
 	Records []Record
 	// LostShards lists the shards of which no replica could be read.
@@ -20,10 +21,10 @@ type Wreck struct {
 
 // Salvage reads a cluster's records from the data directories of stopped nodes,
 // for when too few are left to form a quorum. Of each shard it takes the replica
-// whose log reaches furthest, with the writes that were never acknowledged.
+// whose log reaches furthest, including writes that were never acknowledged.
 //
-// What it cannot read goes to warn.
-func Salvage(dirs []string, warn func(error)) (*Wreck, error) {
+// It calls warn for each replica that it cannot read.
+func Salvage(dirs []string, warn func(error)) (*SalvageResult, error) {
 	for _, dir := range dirs {
 		if _, err := readIdentity(dir); err != nil {
 			return nil, fmt.Errorf("%s is not a node's data directory: %w", dir, err)
@@ -39,36 +40,38 @@ func Salvage(dirs []string, warn func(error)) (*Wreck, error) {
 			return nil, errors.New("the directories belong to different clusters")
 		}
 	}
-	wreck := &Wreck{Meta: meta}
+	result := &SalvageResult{Meta: meta}
 	for shard := range meta.Shards {
 		replicas := salvageGroup(dirs, shard, warn, func() *replica { return &replica{state: newState(shard, len(meta.Shards))} })
 		if len(replicas) == 0 {
-			wreck.LostShards = append(wreck.LostShards, shard)
+			result.LostShards = append(result.LostShards, shard)
 		} else {
-			for record := range replicas[0].state.records.all() {
-				wreck.Records = append(wreck.Records, slices.Clone(record))
+			for record := range replicas[0].state.records.All() {
+				result.Records = append(result.Records, slices.Clone(record))
 			}
 		}
 	}
-	return wreck, nil
+	return result, nil
 }
 
-// salvageGroup replays a group's replicas, and returns the furthest first.
+// salvageGroup replays each readable replica of a raft group into a state machine made by empty.
+// The state machine whose log reaches furthest comes first in the result.
 func salvageGroup[M machine](dirs []string, group int, warn func(error), empty func() M) (machines []M) {
 	var bestTerm, bestIndex uint64
 	for _, dir := range dirs {
 		if _, err := os.Stat(groupDir(dir, group)); err != nil {
 			continue
 		}
-		s, err := openStorage(groupDir(dir, group), warn)
+		s, err := logstore.Open(groupDir(dir, group), warn)
 		if err != nil {
 			warn(err)
 			continue
 		}
 		m := empty()
 		replay := &fsm{machine: m, fail: warn}
-		term, index, err := s.replay(replay)
-		if err = errors.Join(err, s.Close()); err != nil {
+		term, index, err := s.Replay(replay)
+		closeErr := s.Close()
+		if err = errors.Join(err, closeErr); err != nil {
 			warn(err)
 		}
 		if err != nil || replay.broken.Load() || index == 0 {
@@ -76,7 +79,8 @@ func salvageGroup[M machine](dirs []string, group int, warn func(error), empty f
 		}
 		machines = append(machines, m)
 		if cmp.Or(cmp.Compare(term, bestTerm), cmp.Compare(index, bestIndex)) > 0 {
-			bestTerm, bestIndex, machines[0], machines[len(machines)-1] = term, index, m, machines[0]
+			bestTerm, bestIndex = term, index
+			machines[0], machines[len(machines)-1] = m, machines[0]
 		}
 	}
 	return machines

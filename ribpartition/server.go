@@ -9,23 +9,24 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/bricks/bricks/ribpartition/internal/recordstore"
+	"github.com/bricks/bricks/ribpartition/internal/transport"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// streamWorkers serve calls on stacks that have grown already. Each feed keeps one.
+// streamWorkers is how many goroutines serve calls, on stacks that have grown already. Each incoming Feed stream occupies one.
 const streamWorkers = 32
 
 var errStarting = errors.New("the node is starting")
 
-// peerServer answers other nodes.
+// peerServer implements the Peer gRPC service, which other nodes call. ribpb/peer.proto describes each call.
 type peerServer struct {
 	ribpb.UnimplementedPeerServer
 	rib *RIB
 }
 
 func newPeerServer(r *RIB) *grpc.Server {
-	server := grpc.NewServer(grpc.MaxRecvMsgSize(maxPeerMessage), grpc.WaitForHandlers(true), grpc.NumStreamWorkers(streamWorkers),
-		grpc.StaticStreamWindowSize(peerWindow), grpc.StaticConnWindowSize(4*peerWindow))
+	server := grpc.NewServer(append(transport.ServerOptions(), grpc.WaitForHandlers(true), grpc.NumStreamWorkers(streamWorkers))...)
 	ribpb.RegisterPeerServer(server, peerServer{rib: r})
 	if r.config.Register != nil {
 		r.config.Register(server)
@@ -33,6 +34,7 @@ func newPeerServer(r *RIB) *grpc.Server {
 	return server
 }
 
+// checkShard fails unless this node has started and the shard exists.
 func (r *RIB) checkShard(shard uint32) error {
 	if !r.isStarted() {
 		return errStarting
@@ -43,6 +45,7 @@ func (r *RIB) checkShard(shard uint32) error {
 	return nil
 }
 
+// leaderOf returns this node's replica of a shard as leader, or an error if it does not lead the shard.
 func (r *RIB) leaderOf(shard uint32) (*leader, error) {
 	if err := r.checkShard(shard); err != nil {
 		return nil, err
@@ -61,7 +64,7 @@ func (s peerServer) Hello(context.Context, *ribpb.HelloRequest) (*ribpb.HelloRes
 
 func (s peerServer) GetReport(_ context.Context, request *ribpb.ReportRequest) (*ribpb.Report, error) {
 	if s.rib.isStarted() && request.Meta.GetClusterId() == s.rib.Meta().ClusterId {
-		s.rib.adopt(request.Meta)
+		s.rib.installMeta(request.Meta)
 	}
 	return s.rib.report(), nil
 }
@@ -105,7 +108,7 @@ func (s peerServer) Read(ctx context.Context, request *ribpb.ReadRequest) (*ribp
 	response := &ribpb.Records{}
 	return response, l.read(ctx, func(state *state) {
 		for _, id := range request.Ids {
-			response.Records = append(response.Records, state.records.get(id))
+			response.Records = append(response.Records, state.records.Get(id))
 		}
 		for _, receipt := range request.Receipts {
 			response.Replies = append(response.Replies, state.receipts.find(receipt).GetReply())
@@ -125,10 +128,10 @@ func (s peerServer) List(request *ribpb.ShardRequest, stream ribpb.Peer_ListServ
 	}
 	var records iter.Seq[Record]
 	var claims []*ribpb.Claim
-	if err := l.read(stream.Context(), func(state *state) { records, claims = state.records.all(), state.allClaims() }); err != nil {
+	if err := l.read(stream.Context(), func(state *state) { records, claims = state.records.All(), state.allClaims() }); err != nil {
 		return err
 	}
-	for part := range packs(records, anyRecord) {
+	for part := range recordstore.Packs(records, anyRecord) {
 		if err := stream.Send(&ribpb.Records{Pack: part}); err != nil {
 			return err
 		}

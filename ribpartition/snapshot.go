@@ -12,23 +12,24 @@ import (
 	"google.golang.org/protobuf/encoding/protodelim"
 
 	"github.com/bricks/bricks/keyhash"
+	"github.com/bricks/bricks/ribpartition/internal/recordstore"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// recordsPerPart keeps a message of records, claims or answers to 32 MiB at worst,
-// and to about 80 KiB for plain sessions.
+// recordsPerPart is the most records, claims or outcomes in one message. It keeps a
+// message to 32 MiB at worst, and to about 80 KiB for API sessions.
 const recordsPerPart = 1024
 
-// maxReserved bounds the room that a snapshot's word alone can claim, in records or keys.
+// maxReserved bounds how many records or keys are reserved for on the strength of a snapshot's own counts.
 const maxReserved = 1 << 23
 
-// image is a state at one moment. Taking it copies only references.
-type image struct {
+// stateSnapshot is a shard's state at one moment, ready to be written out. Taking it copies no records.
+type stateSnapshot struct {
 	records     iter.Seq[Record]
 	claims      []*ribpb.Claim
-	answers     []answer
+	outcomes    []cachedOutcome
 	receipts    []*ribpb.Receipt
-	first, rest *ribpb.SnapshotPart
+	first, last *ribpb.SnapshotPart // the counts that open the snapshot, and the small state that ends it
 }
 
 func (s *state) allClaims() (claims []*ribpb.Claim) {
@@ -38,54 +39,61 @@ func (s *state) allClaims() (claims []*ribpb.Claim) {
 	return claims
 }
 
+// claim returns the protobuf form of o's ownership of key.
 func (o owner) claim(key keyhash.Hash) *ribpb.Claim {
 	return &ribpb.Claim{Key: key.Append(nil), Id: o.id, Slot: uint32(o.slot), Firm: o.firm}
 }
 
-func (s *state) image() image {
-	rest := &ribpb.SnapshotPart{
+func (s *state) snapshot() stateSnapshot {
+	last := &ribpb.SnapshotPart{
 		Intents: slices.Collect(maps.Values(s.intents)), Fences: slices.Collect(maps.Values(s.fences)),
 		LastVersion: s.lastVersion, Revision: s.revision, Sources: s.sources, Last: true,
 	}
-	first := &ribpb.SnapshotPart{RecordCount: uint32(s.records.len()), KeyCount: uint32(s.records.byKey.Len())}
-	return image{s.records.all(), s.allClaims(), s.answers.all(), slices.Clone(s.receipts.queue), first, rest}
+	first := &ribpb.SnapshotPart{RecordCount: uint32(s.records.Len()), KeyCount: uint32(s.records.KeyCount())}
+	return stateSnapshot{
+		records: s.records.All(), claims: s.allClaims(), outcomes: s.outcomes.all(), receipts: slices.Clone(s.receipts.queue),
+		first: first, last: last,
+	}
 }
 
-func (im image) writeTo(w *bufio.Writer) error {
+// writeTo writes the snapshot as a series of length-prefixed SnapshotParts.
+func (s stateSnapshot) writeTo(w *bufio.Writer) error {
 	write := func(part *ribpb.SnapshotPart) error {
 		_, err := protodelim.MarshalTo(w, part)
 		return err
 	}
-	if err := write(im.first); err != nil {
+	if err := write(s.first); err != nil {
 		return err
 	}
-	for records := range packs(im.records, anyRecord) {
+	for records := range recordstore.Packs(s.records, anyRecord) {
 		if err := write(&ribpb.SnapshotPart{Records: records}); err != nil {
 			return err
 		}
 	}
-	for claims := range slices.Chunk(im.claims, recordsPerPart) {
+	for claims := range slices.Chunk(s.claims, recordsPerPart) {
 		if err := write(&ribpb.SnapshotPart{Claims: claims}); err != nil {
 			return err
 		}
 	}
-	for receipts := range slices.Chunk(im.receipts, recordsPerPart) {
+	for receipts := range slices.Chunk(s.receipts, recordsPerPart) {
 		if err := write(&ribpb.SnapshotPart{Receipts: receipts}); err != nil {
 			return err
 		}
 	}
-	for answers := range slices.Chunk(im.answers, recordsPerPart) {
+	for outcomes := range slices.Chunk(s.outcomes, recordsPerPart) {
 		part := &ribpb.SnapshotPart{}
-		for _, a := range answers {
-			part.Requests, part.Outcomes = append(part.Requests, a.request), append(part.Outcomes, a.message())
+		for _, a := range outcomes {
+			part.Requests = append(part.Requests, a.request)
+			part.Outcomes = append(part.Outcomes, a.message())
 		}
 		if err := write(part); err != nil {
 			return err
 		}
 	}
-	return write(im.rest)
+	return write(s.last)
 }
 
+// readState builds a shard's state from a snapshot that writeTo wrote.
 func readState(r *bufio.Reader, shard, shards int) (*state, error) {
 	s := newState(shard, shards)
 	for {
@@ -106,16 +114,16 @@ func readState(r *bufio.Reader, shard, shards int) (*state, error) {
 	}
 }
 
+// restore checks one part of a snapshot, and adds it to the state.
 func (s *state) restore(part *ribpb.SnapshotPart) error {
 	records, err := unpack(make([]Record, 0, recordsPerPart), part.Records, Record.valid)
 	if err != nil {
 		return err
 	}
-	s.records.byID.Reserve(min(int(part.RecordCount), maxReserved))
-	s.records.byKey.Reserve(min(int(part.KeyCount), maxReserved))
+	s.records.Reserve(min(int(part.RecordCount), maxReserved), min(int(part.KeyCount), maxReserved))
 	for i, record := range records {
 		if i+Lookahead < len(records) {
-			s.records.expect(records[i+Lookahead])
+			s.prefetch(records[i+Lookahead])
 		}
 		s.replace(record.ID(), record)
 	}
@@ -123,7 +131,7 @@ func (s *state) restore(part *ribpb.SnapshotPart) error {
 		if len(claim.Key) != keyhash.Size {
 			return errMalformed
 		}
-		s.setClaim(keyhash.Decode(claim.Key), owner{claim.Id, uint8(claim.Slot), claim.Firm})
+		s.setClaim(keyhash.Decode(claim.Key), owner{id: claim.Id, slot: uint8(claim.Slot), firm: claim.Firm})
 	}
 	for _, intent := range part.Intents {
 		if len(intent.Before) > 0 && !Record(intent.Before).valid() || len(intent.After) > 0 && !Record(intent.After).valid() {
@@ -138,10 +146,10 @@ func (s *state) restore(part *ribpb.SnapshotPart) error {
 		return errMalformed
 	}
 	for i, request := range part.Requests {
-		s.answers.remember(request, outcomeFrom(part.Outcomes[i]))
+		s.outcomes.add(request, outcomeFrom(part.Outcomes[i]))
 	}
 	for _, receipt := range part.Receipts {
-		s.receipts.keep(receipt)
+		s.receipts.add(receipt)
 	}
 	s.lastVersion, s.revision, s.sources = part.LastVersion, part.Revision, part.Sources
 	return nil

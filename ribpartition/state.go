@@ -5,27 +5,29 @@ import (
 	"github.com/bricks/bricks/internal/base/rowindex"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
+	"github.com/bricks/bricks/ribpartition/internal/recordstore"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// state is one shard's replicated state machine. It does no I/O and reads no clock.
+// state is one shard's replicated state machine: its records, and the owners of the keys
+// that hash to the shard. It does no I/O and reads no clock.
 type state struct {
-	shard, shards int
+	shard, shards int // this shard's number, and how many shards there are
 
-	records *store // those whose home this shard is
-	// claims has the keys of this shard that do not follow from its own records:
-	// those of other shards' records, and those that an intent has reserved.
+	records *recordstore.Store[Record] // the records whose ID belongs to this shard
+	// claims has the owners of this shard's keys that records does not give: the keys of
+	// other shards' records, and the keys that an intent (a write of several steps) has reserved.
 	claims *partialfib.Table[owner]
 
-	intents  map[uint64]*ribpb.Intent // by record; replaced, never changed
-	fences   map[uint32]*ribpb.Fence  // the latest from each home shard
-	answers  answers
-	receipts receipts
-	sources  []*ribpb.Source // replaced, never changed
+	intents  map[uint64]*ribpb.Intent // by record ID; an intent is replaced, never changed in place
+	fences   map[uint32]*ribpb.Fence  // the latest fence from each other shard's leader; see passFence
+	outcomes outcomeCache             // of recent requests, so that a repeated request has no second effect
+	receipts receiptCache             // the callers' replies to recent writes
+	sources  []*ribpb.Source          // each source's last addition to the counters; the slice is replaced, never changed
 
-	lastVersion uint64
+	lastVersion uint64                    // the record version given out last
 	revision    uint64                    // counts the changes to records
-	bySlot      [failover.MaxSlots]uint32 // a moving record counts where its packets still go
+	bySlot      [failover.MaxSlots]uint32 // records in each slot; a moving record counts where its packets still go
 
 	observer observer // nil unless this replica leads
 }
@@ -34,12 +36,13 @@ type state struct {
 type owner struct {
 	id   uint64
 	slot uint8
-	// firm is false while an intent may yet take or give up the key. Whoever
-	// wants it then must wait: "taken" might turn out to be a lie.
+	// firm is false while an intent may yet take or give up the key. Another write
+	// that wants the key must then wait, because KeyTaken might turn out to be wrong.
 	firm bool
 }
 
-// observer sees each change as it is applied.
+// observer is told of each change to a shard's keys and records as it is applied.
+// In recordChanged, before is empty for a new record and after is empty for a deleted record.
 type observer interface {
 	keySet(key keyhash.Hash, slot uint8)
 	keyDeleted(key keyhash.Hash)
@@ -47,18 +50,25 @@ type observer interface {
 }
 
 func newState(shard, shards int) *state {
-	s := &state{shard: shard, shards: shards, answers: newAnswers(), intents: map[uint64]*ribpb.Intent{}, fences: map[uint32]*ribpb.Fence{}}
-	s.records = newStore(s.owns)
+	s := &state{
+		shard:    shard,
+		shards:   shards,
+		outcomes: newOutcomeCache(),
+		intents:  map[uint64]*ribpb.Intent{},
+		fences:   map[uint32]*ribpb.Fence{},
+	}
+	s.records = recordstore.New[Record](s.owns)
 	s.claims, _ = partialfib.New[owner](0) // fails only for a type with pointers
 	return s
 }
 
+// owns reports whether key hashes to this shard.
 func (s *state) owns(key keyhash.Hash) bool { return key.Part(s.shards) == s.shard }
 
-func (r Record) asOwner() owner { return owner{r.ID(), r.RoutedSlot(), true} }
+func (r Record) asOwner() owner { return owner{id: r.ID(), slot: r.RoutedSlot(), firm: true} }
 
 func (s *state) ownerOf(key keyhash.Hash) (owner, bool) {
-	if record := s.records.withKey(key); record != nil {
+	if record := s.records.WithKey(key); record != nil {
 		return record.asOwner(), true
 	}
 	return s.claims.Lookup(key)
@@ -66,7 +76,7 @@ func (s *state) ownerOf(key keyhash.Hash) (owner, bool) {
 
 // keys yields every key of this shard that has an owner.
 func (s *state) keys(yield func(keyhash.Hash, owner) bool) {
-	for record := range s.records.all() {
+	for record := range s.records.All() {
 		for i, key := range record.Keys() {
 			if s.owns(key) && record.position(key) == i && !yield(key, record.asOwner()) {
 				return
@@ -76,14 +86,22 @@ func (s *state) keys(yield func(keyhash.Hash, owner) bool) {
 	s.claims.All()(yield)
 }
 
+// prefetch readies the CPU cache for storing a record, which need not be valid.
+func (s *state) prefetch(record Record) {
+	if record.valid() {
+		s.records.Prefetch(record)
+	}
+}
+
+// apply carries out a committed proposal, and returns the outcome of each op.
 func (s *state) apply(proposal *ribpb.Proposal) []Outcome {
 	outcomes := make([]Outcome, len(proposal.Ops))
 	stale := proposal.Fence != nil && !s.passFence(proposal.Fence)
 	for i, op := range proposal.Ops {
 		if i%Lookahead == 0 {
 			for _, op := range proposal.Ops[i:min(i+Lookahead, len(proposal.Ops))] {
-				s.records.expect(op.Record)
-				s.answers.byRequest.Prefetch(rowindex.Hash(op.Request))
+				s.prefetch(op.Record)
+				s.outcomes.byRequest.Prefetch(rowindex.Hash(op.Request))
 			}
 		}
 		switch {
@@ -108,18 +126,20 @@ func (s *state) apply(proposal *ribpb.Proposal) []Outcome {
 	return outcomes
 }
 
-// writeOnce gives a repeated request its first answer.
+// writeOnce applies a put or a delete, unless the request is a repeat: then it returns the first outcome again.
 func (s *state) writeOnce(op *ribpb.Op) Outcome {
-	outcome, repeated := s.answers.get(op.Request)
+	outcome, repeated := s.outcomes.get(op.Request)
 	if !repeated {
 		outcome = s.write(op)
-		s.answers.remember(op.Request, outcome)
+		s.outcomes.add(op.Request, outcome)
 	}
 	return outcome
 }
 
+// write checks a put or a delete and applies it. A write that moves the record, or
+// changes its keys in other shards, only begins here as an intent, and is pending.
 func (s *state) write(op *ribpb.Op) Outcome {
-	before, after := s.records.get(op.Id), Record(op.Record)
+	before, after := s.records.Get(op.Id), Record(op.Record)
 	isPut := op.Kind == ribpb.Op_KIND_PUT
 	switch {
 	case ShardOf(op.Id, s.shards) != s.shard || isPut != (len(after) > 0) || isPut && (!after.valid() || after.ID() != op.Id):
@@ -150,18 +170,19 @@ func (s *state) write(op *ribpb.Op) Outcome {
 		return s.begin(op, before, after)
 	}
 	s.replace(op.Id, after)
-	s.receipts.keep(op.Receipt)
-	return success(after)
+	s.receipts.add(op.Receipt)
+	return successOutcome(after)
 }
 
-func success(after Record) (outcome Outcome) {
+// successOutcome returns the outcome of a write that stored after, or deleted the record if after is empty.
+func successOutcome(after Record) (outcome Outcome) {
 	if len(after) > 0 {
 		outcome.Slot = after.Slot()
 	}
 	return outcome
 }
 
-// checkKey says whether this shard lets the record id have key.
+// checkKey returns OK if this shard lets record id have key. A KeyTaken outcome names the key by position.
 func (s *state) checkKey(key keyhash.Hash, position int, id uint64) Outcome {
 	switch current, taken := s.ownerOf(key); {
 	case !taken || current.id == id:
@@ -173,6 +194,7 @@ func (s *state) checkKey(key keyhash.Hash, position int, id uint64) Outcome {
 	}
 }
 
+// foreignKeysDiffer reports whether a and b differ in the keys that hash to other shards.
 func (s *state) foreignKeysDiffer(a, b Record) bool {
 	lacks := func(a, b Record) bool {
 		for _, key := range a.Keys() {
@@ -185,9 +207,10 @@ func (s *state) foreignKeysDiffer(a, b Record) bool {
 	return lacks(a, b) || lacks(b, a)
 }
 
-// replace stores after, or deletes if it is empty, with its keys in this shard.
+// replace stores after, or deletes the record if after is empty. It keeps the record's
+// counters, drops this shard's claims on the keys of after, and tells the observer.
 func (s *state) replace(id uint64, after Record) {
-	before := s.records.get(id)
+	before := s.records.Get(id)
 	if before != nil {
 		s.bySlot[before.RoutedSlot()]--
 		if len(after) > 0 && len(before.Tally()) > 0 {
@@ -197,7 +220,7 @@ func (s *state) replace(id uint64, after Record) {
 	if len(after) > 0 {
 		s.bySlot[after.RoutedSlot()]++
 	}
-	s.records.set(id, after)
+	s.records.Set(id, after)
 	s.revision++
 	for _, key := range after.Keys() {
 		s.claims.Delete(key)
@@ -225,6 +248,7 @@ func (s *state) setClaim(key keyhash.Hash, to owner) {
 	}
 }
 
+// releaseClaim removes the claim on key, if record id has it.
 func (s *state) releaseClaim(key keyhash.Hash, id uint64) {
 	if current, taken := s.claims.Lookup(key); taken && current.id == id {
 		s.claims.Delete(key)

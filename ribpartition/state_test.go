@@ -3,6 +3,7 @@ package ribpartition
 import (
 	"bufio"
 	"bytes"
+	"iter"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -30,26 +31,27 @@ func put(request, id uint64, slot uint8, keys ...int) *ribpb.Op {
 	return &ribpb.Op{Kind: ribpb.Op_KIND_PUT, Request: request, Id: id, Record: record}
 }
 
+// throughSnapshot returns s as restored from its own snapshot, and checks that nothing changed.
 func throughSnapshot(t testing.TB, s *state) *state {
 	var stored bytes.Buffer
 	w := bufio.NewWriter(&stored)
-	if err := s.image().writeTo(w); err != nil || w.Flush() != nil {
+	if err := s.snapshot().writeTo(w); err != nil || w.Flush() != nil {
 		t.Fatal(err)
 	}
 	restored, err := readState(bufio.NewReader(&stored), s.shard, s.shards)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if !maps.Equal(maps.Collect(restored.keys), maps.Collect(s.keys)) || !holdsExactly(restored.records.all(), byID(s.records.all())) ||
-		!slices.Equal(restored.answers.all(), s.answers.all()) ||
-		restored.bySlot != s.bySlot || restored.records.bytes != s.records.bytes || restored.revision != s.revision {
+	if !maps.Equal(maps.Collect(restored.keys), maps.Collect(s.keys)) || !holdsExactly(restored.records.All(), byID(s.records.All())) ||
+		!slices.Equal(restored.outcomes.all(), s.outcomes.all()) ||
+		restored.bySlot != s.bySlot || restored.records.Bytes() != s.records.Bytes() || restored.revision != s.revision {
 		t.Fatal("the state changed on its way through a snapshot")
 	}
 	return restored
 }
 
-// world is a few shards and a network that delays and repeats the resolvers' messages.
-type world struct {
+// simulation is a few shards and a network that delays and repeats the resolvers' messages.
+type simulation struct {
 	*testing.T
 	random    *rand.Rand
 	shards    [testShards]*state
@@ -57,12 +59,12 @@ type world struct {
 	delayed   []*ribpb.Proposal
 }
 
-func (w *world) apply(proposal *ribpb.Proposal) []Outcome {
+func (w *simulation) apply(proposal *ribpb.Proposal) []Outcome {
 	return w.shards[proposal.Shard].apply(proto.CloneOf(proposal))
 }
 
-// step takes one intent one step on, unless its leader dies part of the way.
-func (w *world) step(home int, intent *ribpb.Intent, mayDie bool) {
+// step takes an intent through its next step, unless its leader dies part of the way.
+func (w *simulation) step(home int, intent *ribpb.Intent, mayDie bool) {
 	w.sequences[home]++
 	next := &ribpb.Op{Kind: ribpb.Op_KIND_DECIDE, Id: intent.Id, Request: intent.Request}
 	if intent.Outcome != nil {
@@ -86,11 +88,11 @@ func (w *world) step(home int, intent *ribpb.Intent, mayDie bool) {
 	w.apply(&ribpb.Proposal{Shard: uint32(home), Ops: []*ribpb.Op{next}})
 }
 
-// owners maps every stored record's keys to it, and fails if two share one.
-func (w *world) owners() map[keyhash.Hash]owner {
+// owners maps every stored record's keys to that record, and fails if two records share a key.
+func (w *simulation) owners() map[keyhash.Hash]owner {
 	owners := map[keyhash.Hash]owner{}
 	for _, s := range w.shards {
-		for record := range s.records.all() {
+		for record := range s.records.All() {
 			id := record.ID()
 			for _, key := range record.Keys() {
 				claim, _ := w.shards[key.Part(testShards)].ownerOf(key)
@@ -112,7 +114,7 @@ func (w *world) owners() map[keyhash.Hash]owner {
 }
 
 func TestNoKeyEverHasTwoOwners(t *testing.T) {
-	w := &world{T: t, random: testseed.Rand(t)}
+	w := &simulation{T: t, random: testseed.Rand(t)}
 	for shard := range w.shards {
 		w.shards[shard] = newState(shard, testShards)
 	}
@@ -132,7 +134,7 @@ func TestNoKeyEverHasTwoOwners(t *testing.T) {
 			outcomes[w.apply(&ribpb.Proposal{Shard: uint32(home), Ops: []*ribpb.Op{{Kind: ribpb.Op_KIND_DELETE, Request: request, Id: id}}})[0].Code]++
 		default:
 			op := put(request, id, uint8(w.random.IntN(2)), w.random.Perm(12)[:1+w.random.IntN(3)]...)
-			if current := s.records.get(id); current != nil {
+			if current := s.records.Get(id); current != nil {
 				op.IfVersion = current.Version()
 			}
 			outcomes[w.apply(&ribpb.Proposal{Shard: uint32(home), Ops: []*ribpb.Op{op}})[0].Code]++
@@ -173,15 +175,15 @@ func TestARepeatedRequestHasNoSecondEffect(t *testing.T) {
 	}
 	apply(&ribpb.Op{Kind: ribpb.Op_KIND_DELETE, Request: 3, Id: 10})
 	s = throughSnapshot(t, s)
-	if apply(put(1, 10, 3, 1)) != first || apply(put(2, 11, 0, 2, 1)) != refused || s.records.len() > 0 {
+	if apply(put(1, 10, 3, 1)) != first || apply(put(2, 11, 0, 2, 1)) != refused || s.records.Len() > 0 {
 		t.Fatal("a repeated request got another answer, or took effect")
 	}
 	for request := range uint64(RememberedWrites) {
 		apply(&ribpb.Op{Kind: ribpb.Op_KIND_DELETE, Request: 100 + request, Id: 10})
 	}
 	s = throughSnapshot(t, s)
-	if _, known := s.answers.get(1); known || s.answers.byRequest.Len() != RememberedWrites {
-		t.Fatalf("%d answers are kept", s.answers.byRequest.Len())
+	if _, known := s.outcomes.get(1); known || s.outcomes.byRequest.Len() != RememberedWrites {
+		t.Fatalf("%d answers are kept", s.outcomes.byRequest.Len())
 	}
 }
 
@@ -194,7 +196,7 @@ func FuzzLogEntry(f *testing.F) {
 	f.Fuzz(func(t *testing.T, entry []byte) {
 		r := &replica{state: newState(0, 2)}
 		if _, err := r.apply(entry); err == nil {
-			if err := r.state.image().writeTo(bufio.NewWriter(&bytes.Buffer{})); err != nil {
+			if err := r.state.snapshot().writeTo(bufio.NewWriter(&bytes.Buffer{})); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -206,7 +208,7 @@ func FuzzSnapshot(f *testing.F) {
 	s.apply(&ribpb.Proposal{Ops: []*ribpb.Op{put(1, 10, 0, 1, 2, 3), put(2, 11, 0)}})
 	var stored bytes.Buffer
 	w := bufio.NewWriter(&stored)
-	if err := s.image().writeTo(w); err != nil || w.Flush() != nil {
+	if err := s.snapshot().writeTo(w); err != nil || w.Flush() != nil {
 		f.Fatal(err)
 	}
 	f.Add(stored.Bytes())
@@ -216,4 +218,16 @@ func FuzzSnapshot(f *testing.F) {
 			t.Fatalf("got a state %v, and the error %v", restored != nil, err)
 		}
 	})
+}
+
+func holdsExactly(records iter.Seq[Record], want map[uint64]Record) bool {
+	return maps.EqualFunc(byID(records), want, func(a, b Record) bool { return bytes.Equal(a, b) })
+}
+
+func byID(records iter.Seq[Record]) map[uint64]Record {
+	all := map[uint64]Record{}
+	for record := range records {
+		all[record.ID()] = slices.Clone(record)
+	}
+	return all
 }

@@ -19,82 +19,87 @@ import (
 // maxDifferences is the most that one audit of one shard on one node reports.
 const maxDifferences = 100
 
-// Lookahead is how many records are prefetched for at once. In large tables, most
-// of the time for one goes to cache misses, and those of several can overlap.
+// Lookahead is how many records are prefetched for at once. In large tables, most of the
+// time spent on a record goes to cache misses, and the misses of several records can overlap.
 const Lookahead = gpt.Lookahead
 
 // FIB is where a node keeps the records of the slots that it holds. Different
 // shards call it concurrently.
 type FIB interface {
-	// Reserve says about how many records there will be in all.
+	// Reserve tells the FIB roughly how many records it will hold in all.
 	Reserve(records int)
-	// Expect shows up to Lookahead records that are about to change. Only their IDs and keys may be read.
+	// Expect lets the FIB prefetch for up to Lookahead records that are about to change.
+	// Only their IDs and keys may be read.
 	Expect([]Record)
 	// Install adds or replaces a record.
 	Install(Record) error
 	// Remove takes out a record, if it is there.
 	Remove(id uint64)
-	// PassOn takes out a record that now lives in another slot.
+	// PassOn takes out a record that has moved to another slot. The FIB may send late packets on to that slot.
 	PassOn(id uint64, slot uint8)
-	// Compare returns how the FIB differs from a record, or nil.
+	// Compare returns an error that says how the FIB differs from a record, or nil.
 	Compare(Record) error
-	// Mark names this moment for Untouched.
+	// Mark returns a token for this moment, to be passed to Untouched.
 	Mark() uint64
 	// Untouched lists the records within scope that were neither installed nor
 	// compared since mark.
 	Untouched(mark uint64, scope func(id uint64) bool) []uint64
 }
 
-// subscription is this node's end of one shard's feed.
+// subscription is this node's end of one shard's feed: the stream of numbered updates
+// by which the shard's leader keeps this node's GPT and FIB up to date.
 type subscription struct {
 	rib   *RIB
 	shard int
 
-	// Read without the mutex, by the data plane among others.
-	source atomic.Pointer[source]
-	copied atomic.Pointer[failover.SlotSet] // nil until the first copy
-	news   atomic.Pointer[ribpb.News]
+	// These fields are read without the mutex, by the forwarder among others.
+	source atomic.Pointer[feedSource]
+	copied atomic.Pointer[failover.SlotSet] // the slots whose records are all in the FIB; nil until the first copy
+	news   atomic.Pointer[ribpb.News]       // the shard's status, from the latest update
 
-	mutex sync.Mutex // one update at a time, and only the latest stream's
-	whole bool       // whether the FIB stands exactly at news.Revision
+	mutex    sync.Mutex // admits one update at a time, and only from the latest stream
+	complete bool       // whether the FIB stands exactly at news.Revision
 }
 
-// source is the leader that a shard's updates come from.
-type source struct {
+// feedSource is the leader that a shard's updates come from.
+type feedSource struct {
 	term   uint64
 	leader failover.Node
-	ctx    context.Context // ends when a later term's leader appears
-	depose context.CancelCauseFunc
-	stream *reception
+	ctx    context.Context         // ends when a later term's leader appears
+	depose context.CancelCauseFunc // ends ctx
+	stream *receiver               // the leader's latest stream
 }
 
-// reception is the state of one stream.
-type reception struct {
+// receiver applies the messages of one stream. A message holds changes, or part of a copy
+// of the shard to install, or part of an audit: a copy to compare with the tables.
+type receiver struct {
 	*subscription
-	number  uint64 // of the last update, or 0 before the first copy
-	slots   failover.SlotSet
-	changes []Record // of the update at hand
+	number  uint64           // of the last update, or 0 before the first copy
+	slots   failover.SlotSet // the slots whose records the leader sends
+	changes []Record         // of the update at hand
 
-	// Of a copy or an audit under way.
-	mark        uint64
-	partial     bool
-	differences []string
+	// The state of a copy or an audit under way.
+	mark        uint64   // the FIB's Mark at the first message
+	partial     bool     // the copy leaves out records that the node has already
+	differences []string // what the audit has found so far
 }
 
-// excludes reports whether the shard's leader has said that node is no replica.
+// excludes reports whether the shard's leader has said that node is not in the raft group.
 func (s *subscription) excludes(node failover.Node) bool {
 	news := s.news.Load()
 	return news != nil && !failover.NodeSet(news.Replicas).Has(node)
 }
 
+// serve applies and acknowledges the updates of a stream that began with hello. It returns
+// at the first error, and the leader then opens a new stream with a fresh copy.
 func (s *subscription) serve(hello *ribpb.Update, stream ribpb.Peer_FeedServer) error {
-	r, greeting, err := s.accept(hello)
+	r, helloAck, err := s.accept(hello)
 	if err != nil {
 		return err
 	}
 	acks := newAcknowledger(stream, func() failover.SlotSet { return s.rib.Meta().SlotsHeldBy(s.rib.self) })
 	defer acks.close()
-	for ack := greeting; err == nil; {
+	for ack := helloAck; err == nil; {
 		if err := acks.send(ack); err != nil {
 			return err
 		}
@@ -103,7 +108,7 @@ func (s *subscription) serve(hello *ribpb.Update, stream ribpb.Peer_FeedServer) 
 			return err
 		}
 		acks.busy()
-		ack, err = r.take(update)
+		ack, err = r.handle(update)
 	}
 	if !errors.Is(err, errDeposed) && !errors.Is(err, errSuperseded) {
 		s.rib.log.Error().Err(err).Int("shard", s.shard).Msg("asking for a fresh copy")
@@ -114,14 +119,16 @@ func (s *subscription) serve(hello *ribpb.Update, stream ribpb.Peer_FeedServer) 
 var (
 	// errDeposed tells a leader to stop.
 	errDeposed = status.Error(codes.Aborted, "a later term's leader feeds this node")
-	// errSuperseded does not: the later stream may be a dead one that the network delayed.
+	// errSuperseded lets the leader try again: the later stream may be a dead stream that the network delayed.
 	errSuperseded = errors.New("another stream has taken this one's place")
 )
 
-func (s *subscription) accept(hello *ribpb.Update) (*reception, *ribpb.Ack, error) {
+// accept makes a new stream the current stream, unless its term is stale. It returns the
+// stream's receiver, and the answer to hello, which says what this node has already.
+func (s *subscription) accept(hello *ribpb.Update) (*receiver, *ribpb.Ack, error) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	next := &source{term: hello.Term, leader: failover.Node(hello.Leader), stream: &reception{subscription: s}}
+	next := &feedSource{term: hello.Term, leader: failover.Node(hello.Leader), stream: &receiver{subscription: s}}
 	switch last := s.source.Load(); {
 	case last != nil && hello.Term < last.term:
 		return nil, nil, errDeposed
@@ -134,14 +141,15 @@ func (s *subscription) accept(hello *ribpb.Update) (*reception, *ribpb.Ack, erro
 		}
 	}
 	s.source.Store(next)
-	greeting := &ribpb.Ack{}
-	if s.whole {
-		greeting.Revision, greeting.Copied = new(s.news.Load().GetRevision()), s.copied.Load()[:]
+	helloAck := &ribpb.Ack{}
+	if s.complete {
+		helloAck.Revision, helloAck.Copied = new(s.news.Load().GetRevision()), s.copied.Load()[:]
 	}
-	return next.stream, greeting, nil
+	return next.stream, helloAck, nil
 }
 
-func (r *reception) take(update *ribpb.Update) (*ribpb.Ack, error) {
+// handle applies one message of the stream, and returns its acknowledgement.
+func (r *receiver) handle(update *ribpb.Update) (*ribpb.Ack, error) {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	if r.source.Load().stream != r {
@@ -161,30 +169,32 @@ func (r *reception) take(update *ribpb.Update) (*ribpb.Ack, error) {
 	var audit *ribpb.AuditResponse
 	switch update.Kind {
 	case ribpb.Update_KIND_CHANGES:
-		err = r.takeChanges(update)
-		r.whole = r.whole && err == nil
+		err = r.applyChanges(update)
+		r.complete = r.complete && err == nil
 	case ribpb.Update_KIND_COPY:
-		err = r.takeCopy(update)
-		r.whole = err == nil && update.Last
+		err = r.applyCopy(update)
+		r.complete = err == nil && update.Last
 	case ribpb.Update_KIND_AUDIT:
-		audit = r.takeAudit(update)
+		audit = r.compareAudit(update)
 	default:
 		err = fmt.Errorf("an update of unknown kind %d", update.Kind)
 	}
 	return &ribpb.Ack{Number: r.number, Audit: audit}, err
 }
 
-func (r *reception) takeChanges(update *ribpb.Update) error {
+// applyChanges applies an update, which must be the next in number.
+func (r *receiver) applyChanges(update *ribpb.Update) error {
 	if r.number == 0 || update.Number != r.number+1 {
 		return fmt.Errorf("update %d follows update %d", update.Number, r.number)
 	}
 	if err := r.install(); err != nil {
 		return err
 	}
-	return r.conclude(update)
+	return r.finishUpdate(update)
 }
 
-func (r *reception) takeCopy(update *ribpb.Update) error {
+// applyCopy installs one part of a copy. After the last part of a full copy, it removes the records that the copy lacked.
+func (r *receiver) applyCopy(update *ribpb.Update) error {
 	if update.First {
 		r.slots = ribpb.SlotSet(update.Slots)
 		if copied := r.copied.Load(); copied != nil {
@@ -202,7 +212,7 @@ func (r *reception) takeCopy(update *ribpb.Update) error {
 	if err := r.install(); err != nil || !update.Last {
 		return err
 	}
-	if err := r.conclude(update); err != nil {
+	if err := r.finishUpdate(update); err != nil {
 		return err
 	}
 	if !r.partial {
@@ -215,11 +225,13 @@ func (r *reception) takeCopy(update *ribpb.Update) error {
 	return nil
 }
 
-func (r *reception) untouched() []uint64 {
+// untouched returns the IDs of this shard's records in the FIB that the current copy or audit has not mentioned.
+func (r *receiver) untouched() []uint64 {
 	return r.rib.fib.Untouched(r.mark, func(id uint64) bool { return ShardOf(id, len(r.rib.subscriptions)) == r.shard })
 }
 
-func (r *reception) install() error {
+// install applies the current message's changes to the FIB.
+func (r *receiver) install() error {
 	for changes := range slices.Chunk(r.changes, Lookahead) {
 		r.rib.fib.Expect(changes)
 		for _, change := range changes {
@@ -238,9 +250,9 @@ func (r *reception) install() error {
 	return nil
 }
 
-// conclude applies the GPT's part, which comes after the FIB's: a key must be
-// there before packets are sent to it.
-func (r *reception) conclude(update *ribpb.Update) error {
+// finishUpdate applies an update's change to the GPT, checks the digest and records the update's number.
+// It comes after install, because a key must be in the FIB before packets are sent to it.
+func (r *receiver) finishUpdate(update *ribpb.Update) error {
 	if err := r.rib.table.Apply(r.shard, update.Gpt); err != nil {
 		return err
 	}
@@ -253,8 +265,9 @@ func (r *reception) conclude(update *ribpb.Update) error {
 	return nil
 }
 
-func (r *reception) takeAudit(update *ribpb.Update) *ribpb.AuditResponse {
-	note := func(format string, args ...any) {
+// compareAudit compares one part of an audit with the GPT and the FIB. It returns the result after the last part, and nil before.
+func (r *receiver) compareAudit(update *ribpb.Update) *ribpb.AuditResponse {
+	addf := func(format string, args ...any) {
 		if len(r.differences) < maxDifferences {
 			r.differences = append(r.differences, fmt.Sprintf(format, args...))
 		}
@@ -263,12 +276,12 @@ func (r *reception) takeAudit(update *ribpb.Update) *ribpb.AuditResponse {
 		for position, key := range record.Keys() {
 			// While a record moves, either slot is right.
 			if slot := r.rib.table.Lookup(key); slot != gpt.Value(record.Slot()) && slot != gpt.Value(record.RoutedSlot()) {
-				note("session %016x: the GPT sends its key %d to slot %d, not %d", record.ID(), position, slot, record.Slot())
+				addf("session %016x: the GPT sends its key %d to slot %d, not %d", record.ID(), position, slot, record.Slot())
 			}
 		}
 		if record.heldIn(r.slots) {
 			if err := r.rib.fib.Compare(record); err != nil {
-				note("session %016x: %v", record.ID(), err)
+				addf("session %016x: %v", record.ID(), err)
 			}
 		}
 	}
@@ -276,10 +289,10 @@ func (r *reception) takeAudit(update *ribpb.Update) *ribpb.AuditResponse {
 		return nil
 	}
 	for _, id := range r.untouched() {
-		note("session %016x is in the FIB, and should not be", id)
+		addf("session %016x is in the FIB, and should not be", id)
 	}
 	if update.GetGptDigest() != r.rib.table.Digest(r.shard) {
-		note("the GPT's digest differs from the leader's")
+		addf("the GPT's digest differs from the leader's")
 	}
 	return &ribpb.AuditResponse{Differences: r.differences}
 }

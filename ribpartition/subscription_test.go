@@ -10,10 +10,11 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
+	"github.com/bricks/bricks/ribpartition/internal/recordstore"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// mapFIB keeps when each record was last touched.
+// mapFIB is a FIB that keeps only when each record was last installed or compared.
 type mapFIB struct {
 	touched map[uint64]uint64
 	clock   uint64
@@ -45,7 +46,7 @@ func (f *mapFIB) Untouched(mark uint64, _ func(uint64) bool) []uint64 {
 // subscriber is one node's end of a shard whose records 10 and 11 are in slots 0 and 1.
 type subscriber struct {
 	*testing.T
-	*reception
+	*receiver
 	fib     *mapFIB
 	builder *setsep.Builder
 }
@@ -56,17 +57,18 @@ func newSubscriber(t *testing.T) *subscriber {
 	s.builder, _ = setsep.Build(1, 2, []gpt.Entry{{Hash: keyOf(10), Value: 0}, {Hash: keyOf(11), Value: 1}})
 	r := &RIB{table: table, fib: s.fib, subscriptions: make([]subscription, 1)}
 	r.subscriptions[0].rib = r
-	s.reception, _, _ = r.subscriptions[0].accept(&ribpb.Update{Term: 5})
+	s.receiver, _, _ = r.subscriptions[0].accept(&ribpb.Update{Term: 5})
 	return s
 }
 
-func (s *subscriber) whole(kind ribpb.Update_Kind) (last *ribpb.Ack) {
+// sendCopy sends the whole shard as a copy or an audit, and returns the last ack.
+func (s *subscriber) sendCopy(kind ribpb.Update_Kind) (last *ribpb.Ack) {
 	shard := shardCopy{
 		slots: failover.SlotSet{1}, records: slices.Values([]Record{put(0, 10, 0, 10).Record, put(0, 11, 1, 11).Record}),
 		end: &ribpb.Update{Kind: kind, Last: true, Number: 7, Gpt: s.builder.Image(), GptDigest: new(s.builder.Digest())},
 	}
 	if err := shard.send(func(update *ribpb.Update) (err error) {
-		last, err = s.take(update)
+		last, err = s.handle(update)
 		return err
 	}); err != nil {
 		s.Fatal(err)
@@ -77,7 +79,7 @@ func (s *subscriber) whole(kind ribpb.Update_Kind) (last *ribpb.Ack) {
 func TestACopyBringsOwnSlotsAndSweepsTheRest(t *testing.T) {
 	s := newSubscriber(t)
 	_ = s.fib.Install(put(0, 99, 0).Record)
-	ack := s.whole(ribpb.Update_KIND_COPY)
+	ack := s.sendCopy(ribpb.Update_KIND_COPY)
 	if ack.Number != 7 || len(s.fib.touched) != 1 || s.fib.touched[10] == 0 || s.rib.table.Lookup(keyOf(11)) != 1 {
 		t.Fatalf("ack %v, FIB %v", ack, s.fib.touched)
 	}
@@ -91,7 +93,7 @@ func TestAStreamThatCannotBeTrustedIsRefused(t *testing.T) {
 		"follows update 7": func(*subscriber) *ribpb.Update { return changes(9) },
 		"malformed": func(*subscriber) *ribpb.Update {
 			update := changes(8)
-			update.Changes = appendItem(nil, put(0, 12, 0, 12).Record[:30])
+			update.Changes = recordstore.AppendItem(nil, put(0, 12, 0, 12).Record[:30])
 			return update
 		},
 		"digest differs": func(s *subscriber) *ribpb.Update {
@@ -105,8 +107,8 @@ func TestAStreamThatCannotBeTrustedIsRefused(t *testing.T) {
 		},
 	} {
 		s := newSubscriber(t)
-		s.whole(ribpb.Update_KIND_COPY)
-		if _, err := s.take(upset(s)); err == nil || !strings.Contains(err.Error(), want) {
+		s.sendCopy(ribpb.Update_KIND_COPY)
+		if _, err := s.handle(upset(s)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -117,8 +119,8 @@ func TestAStreamThatCannotBeTrustedIsRefused(t *testing.T) {
 
 func TestAnAuditNamesEachDifference(t *testing.T) {
 	s := newSubscriber(t)
-	s.whole(ribpb.Update_KIND_COPY)
-	if differences := s.whole(ribpb.Update_KIND_AUDIT).Audit.Differences; len(differences) > 0 {
+	s.sendCopy(ribpb.Update_KIND_COPY)
+	if differences := s.sendCopy(ribpb.Update_KIND_AUDIT).Audit.Differences; len(differences) > 0 {
 		t.Fatalf("before any damage: %q", differences)
 	}
 	s.fib.Remove(10)
@@ -131,7 +133,7 @@ func TestAnAuditNamesEachDifference(t *testing.T) {
 		"session 0000000000000063 is in the FIB, and should not be",
 		"the GPT's digest differs from the leader's",
 	}
-	if got := s.whole(ribpb.Update_KIND_AUDIT).Audit.Differences; !slices.Equal(got, want) {
+	if got := s.sendCopy(ribpb.Update_KIND_AUDIT).Audit.Differences; !slices.Equal(got, want) {
 		t.Fatalf("got %q", got)
 	}
 }

@@ -15,18 +15,18 @@ import (
 
 const reportTimeout = time.Second
 
-// Survey is what the members said of themselves, at about one moment.
+// Survey holds the members' reports on their own state, taken at about one moment.
 type Survey struct {
-	Meta *ribpb.Meta
+	Meta *ribpb.Meta // the version that the members were asked under
 	// Reports has no entry for a node that did not answer.
 	Reports       map[failover.Node]*ribpb.Report
-	RecordsBySlot [failover.MaxSlots]int
+	RecordsBySlot [failover.MaxSlots]int // the cluster's records, counted by slot
 
 	counted bool // whether RecordsBySlot covers every shard
 	policy  Policy
 }
 
-// Survey asks every member.
+// Survey asks every member that has joined for its report, all at once.
 func (r *RIB) Survey(ctx context.Context) Survey {
 	meta := r.Meta()
 	survey := Survey{Meta: meta, Reports: map[failover.Node]*ribpb.Report{}, policy: r.config.Policy(meta.Settings)}
@@ -34,7 +34,7 @@ func (r *RIB) Survey(ctx context.Context) Survey {
 	var calls sync.WaitGroup
 	for node := range meta.Joined().All() {
 		calls.Go(func() {
-			if report := r.askReport(ctx, meta.Member(node), meta); report != nil {
+			if report := r.fetchReport(ctx, meta.Member(node), meta); report != nil {
 				mutex.Lock()
 				defer mutex.Unlock()
 				survey.Reports[node] = report
@@ -46,18 +46,20 @@ func (r *RIB) Survey(ctx context.Context) Survey {
 	return survey
 }
 
-func (r *RIB) askReport(ctx context.Context, member *ribpb.Member, meta *ribpb.Meta) *ribpb.Report {
+// fetchReport returns a member's report, or nil if it does not answer in time. The member installs meta, unless that is nil or old.
+func (r *RIB) fetchReport(ctx context.Context, member *ribpb.Member, meta *ribpb.Meta) *ribpb.Report {
 	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
 	defer cancel()
 	report, _ := r.client(member).GetReport(ctx, &ribpb.ReportRequest{Meta: meta})
 	return report
 }
 
+// report describes this node's health, tables and raft replicas.
 func (r *RIB) report() *ribpb.Report {
 	report := &ribpb.Report{Stopping: r.stopping.Load()}
 	if fault := r.Fault(); fault != nil {
 		report.Faulty, report.Trouble = true, fault.Error()
-	} else if reason := r.waiting.Load(); reason != nil {
+	} else if reason := r.waitReason.Load(); reason != nil {
 		report.Trouble = "it cannot join: " + *reason
 	}
 	if !r.isStarted() {
@@ -66,21 +68,23 @@ func (r *RIB) report() *ribpb.Report {
 	meta, condition := r.Meta(), r.Condition()
 	report.MetaVersion, report.CaughtUp, report.Slots = meta.Version, condition.CaughtUp, condition.Slots[:]
 	serving, trouble := r.health()
-	if report.Serving, report.Trouble = serving, cmp.Or(report.Trouble, trouble); report.Faulty {
+	report.Serving = serving
+	report.Trouble = cmp.Or(report.Trouble, trouble)
+	if report.Faulty {
 		return report
 	}
-	add := func(g *group, leading bool, wanted lineup) {
+	add := func(g *group, leading bool, wanted desiredConfig) {
 		entry := &ribpb.GroupReport{Group: uint32(g.id), Applied: g.raft.AppliedIndex(), Leading: leading}
 		if leading {
-			now := g.roster(meta, wanted)
+			now := g.currentConfig(meta, wanted)
 			entry.Voters, entry.Settled = uint64(now.voters), now.settled
 		}
 		report.Groups = append(report.Groups, entry)
 	}
-	add(r.metaGroup.group, r.LeadsCluster(), r.metaLineup(meta))
+	add(r.metaGroup.group, r.LeadsCluster(), r.desiredMetaConfig(meta))
 	for shard := range r.replicas {
 		if replica := r.replicas[shard].Load(); replica != nil {
-			add(replica.group, replica.leading() != nil, shardLineup(meta.Shards[shard]))
+			add(replica.group, replica.leading() != nil, desiredShardConfig(meta.Shards[shard]))
 		}
 	}
 	return report
@@ -89,7 +93,7 @@ func (r *RIB) report() *ribpb.Report {
 // Leader returns a shard's leader and its report, or Nobody and nil.
 func (s Survey) Leader(shard int) (failover.Node, *ribpb.GroupReport) {
 	for node, report := range s.Reports {
-		if group := groupReport(report, shard); group.GetLeading() {
+		if group := findGroupReport(report, shard); group.GetLeading() {
 			return node, group
 		}
 	}
@@ -106,8 +110,8 @@ func (s Survey) ready(slot int) (nodes failover.NodeSet) {
 	return nodes
 }
 
-// IsIdle reports whether a node could be switched off with nothing lost: it takes
-// no traffic and holds no slot, and a leaving one has no shard's vote either.
+// IsIdle reports whether a node could be switched off with nothing lost: it takes no traffic and
+// holds no slot, no shard is changing its replicas, and a leaving node is no shard's replica either.
 func (s Survey) IsIdle(node failover.Node) bool {
 	if s.Meta.SlotsHeldBy(node) != (failover.SlotSet{}) || s.Reports[node].GetServing() {
 		return false
@@ -122,7 +126,7 @@ func (s Survey) IsIdle(node failover.Node) bool {
 	return true
 }
 
-// homeRecords counts the records in a member's own slots.
+// homeRecords counts the records in the slots whose home is node.
 func (s Survey) homeRecords(node failover.Node) (count int) {
 	for i, slot := range s.Meta.Slots {
 		if failover.Node(slot.Home) == node {
@@ -135,43 +139,44 @@ func (s Survey) homeRecords(node failover.Node) (count int) {
 // Shortfalls describes each way in which state has fewer copies than it should,
 // or is still on its way to where it belongs.
 func (s Survey) Shortfalls() (found []string) {
-	note := func(format string, args ...any) { found = append(found, fmt.Sprintf(format, args...)) }
+	addf := func(format string, args ...any) { found = append(found, fmt.Sprintf(format, args...)) }
 	for i, slot := range s.Meta.Slots {
 		home := s.Meta.Member(failover.Node(slot.Home))
 		wanted := wantedHolders(s.Meta, i, s.policy)
 		switch unready := failover.SetOf(wanted...) &^ s.ready(i); {
-		case home == nil:
+		case home == nil: // the slot's member has left, so no copies are due
 		case unready != 0:
-			note("the sessions of %s (slot %d) have no copy ready on %s", home.Name, i, s.names(unready))
+			addf("the sessions of %s (slot %d) have no copy ready on %s", home.Name, i, s.names(unready))
 		case !slices.Equal(slot.Holders, wanted) || !slot.Open && home.Wish != ribpb.Member_WISH_LEAVE:
-			note("the sessions of %s (slot %d) are changing hands", home.Name, i)
+			addf("the sessions of %s (slot %d) are changing hands", home.Name, i)
 		}
 	}
-	s.checkGroup(metaGroup, note)
+	s.checkGroup(metaGroup, addf)
 	for shard := range s.Meta.Shards {
-		s.checkGroup(shard, note)
+		s.checkGroup(shard, addf)
 	}
 	return found
 }
 
-func (s Survey) checkGroup(id int, note func(string, ...any)) {
+// checkGroup calls addf if a raft group has no leader, has a lagging voter, or is changing its configuration.
+func (s Survey) checkGroup(id int, addf func(string, ...any)) {
 	_, leader := s.Leader(id)
 	if leader == nil {
-		note("%s has no leader", groupName(id))
+		addf("%s has no leader", groupName(id))
 		return
 	}
 	var lagging failover.NodeSet
 	for node := range failover.NodeSet(leader.Voters).All() {
 		// The meta group keeps a failed node until it is removed or replaced.
 		excused := id == metaGroup && s.Meta.Member(node).GetFailed()
-		if applied := groupReport(s.Reports[node], id).GetApplied(); !excused && (applied == 0 || applied+maxLag < leader.Applied) {
+		if applied := findGroupReport(s.Reports[node], id).GetApplied(); !excused && (applied == 0 || applied+maxLag < leader.Applied) {
 			lagging |= failover.SetOf(node)
 		}
 	}
 	if lagging != 0 {
-		note("%s has no current replica on %s", groupName(id), s.names(lagging))
+		addf("%s has no current replica on %s", groupName(id), s.names(lagging))
 	} else if !leader.Settled {
-		note("%s is changing its replicas", groupName(id))
+		addf("%s is changing its replicas", groupName(id))
 	}
 }
 

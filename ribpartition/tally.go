@@ -10,18 +10,18 @@ import (
 )
 
 const (
-	// MaxCounters is the most in one tally.
+	// MaxCounters is the most counters in one Tally.
 	MaxCounters  = 256
 	maxTallySize = MaxCounters * binary.MaxVarintLen64
 	// MaxAdditions is the most records in one Addition.
 	MaxAdditions = 8192
-	// maxSources is how many sources a shard remembers. It forgets the one that it heard from longest ago.
+	// maxSources is how many sources of additions a shard remembers. It forgets the source that has been silent longest.
 	maxSources = 1024
 )
 
-// Tally is a row of counters that only grow, each a varint. A record keeps its
-// tally through every write. Adding to it costs far less than a write: it leaves
-// the version alone, and no node's tables hear of it.
+// Tally is a record's counters, such as a session's usage, encoded as varints. They only
+// grow, and the record keeps them through every write. Adding to them costs far less than
+// a write: it leaves the version alone, and sends no update to any node's tables.
 type Tally []byte
 
 // TallyOf encodes counters.
@@ -35,7 +35,7 @@ func TallyOf(counters []uint64) (t Tally) {
 	return t
 }
 
-// Decode fills counters. Those that the tally lacks are 0.
+// Decode fills counters from the tally. Counters that the tally lacks are set to 0.
 func (t Tally) Decode(counters []uint64) {
 	for ; len(t) > 0 && len(counters) > 0; counters = counters[1:] {
 		counters[0], t = t.next()
@@ -43,6 +43,7 @@ func (t Tally) Decode(counters []uint64) {
 	clear(counters)
 }
 
+// next returns the first counter and the rest of the tally. An empty or malformed tally gives 0 and nil.
 func (t Tally) next() (uint64, Tally) {
 	counter, size := binary.Uvarint(t)
 	if size <= 0 {
@@ -51,37 +52,38 @@ func (t Tally) next() (uint64, Tally) {
 	return counter, t[size:]
 }
 
-// Plus appends the sum of two tallies to room.
-func (t Tally) Plus(other, room Tally) Tally {
+// Plus appends the counter-by-counter sum of two tallies to dst.
+func (t Tally) Plus(other, dst Tally) Tally {
 	for i := 0; i < MaxCounters && len(t)+len(other) > 0; i++ {
 		var a, b uint64
 		a, t = t.next()
 		b, other = other.next()
-		room = binary.AppendUvarint(room, a+b)
+		dst = binary.AppendUvarint(dst, a+b)
 	}
-	return room
+	return dst
 }
 
-// Addition is amounts for records of one shard. It takes effect once, however
-// often it is sent, provided that its source waits for success before it sends
-// that shard one with the next sequence number.
+// Addition is a set of amounts to add to the tallies of records in one shard. It takes
+// effect once, however often it is sent, provided that its source waits for success
+// before it sends that shard an addition with the next sequence number.
 type Addition struct {
-	Source, Sequence uint64
-	IDs              []uint64
-	Amounts          [][]byte // each a Tally
+	Source, Sequence uint64   // who adds, and a number that grows with each of its additions
+	IDs              []uint64 // of the records
+	Amounts          [][]byte // a Tally for each ID
 }
 
 // Add makes an addition durable, and returns each record's tally after it.
-// Records that do not exist are passed over.
+// Records that do not exist are skipped.
 func (r *RIB) Add(ctx context.Context, a Addition) (tallies [][]byte, err error) {
 	if len(a.IDs) == 0 || len(a.IDs) > MaxAdditions || len(a.IDs) != len(a.Amounts) {
 		return nil, errors.New("an addition needs one amount for each of its records, which may not be too many")
 	}
 	shard := ShardOf(a.IDs[0], len(r.replicas))
 	op := &ribpb.Op{Kind: ribpb.Op_KIND_ADD, Id: a.Source, Request: a.Sequence, Ids: a.IDs, Amounts: a.Amounts}
-	err = r.atLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
+	err = r.callLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
 		response, err := client.Propose(ctx, &ribpb.Proposal{Shard: uint32(shard), Ops: []*ribpb.Op{op}})
-		if tallies = response.GetTallies(); err == nil && len(tallies) != len(a.IDs) {
+		tallies = response.GetTallies()
+		if err == nil && len(tallies) != len(a.IDs) {
 			return errors.New("its leader did not return every tally")
 		}
 		return err
@@ -89,6 +91,8 @@ func (r *RIB) Add(ctx context.Context, a Addition) (tallies [][]byte, err error)
 	return tallies, err
 }
 
+// add applies an addition, unless its sequence number shows that it was applied before.
+// In the op, Id is the source and Request is the sequence number.
 func (s *state) add(op *ribpb.Op) Outcome {
 	isSource := func(source *ribpb.Source) bool { return source.Id == op.Id }
 	if len(op.Ids) != len(op.Amounts) {
@@ -103,20 +107,21 @@ func (s *state) add(op *ribpb.Op) Outcome {
 
 	var sum Tally
 	for i, id := range op.Ids {
-		if before := s.records.get(id); before != nil {
+		if before := s.records.Get(id); before != nil {
 			sum = before.Tally().Plus(op.Amounts[i], sum[:0])
-			s.records.set(id, before.withTally(sum))
+			s.records.Set(id, before.withTally(sum))
 		}
 	}
 	return Outcome{}
 }
 
+// tallies returns the current tally of each record, or nil for a record that does not exist.
 func (r *replica) tallies(ids []uint64) [][]byte {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	tallies := make([][]byte, len(ids))
 	for i, id := range ids {
-		if record := r.state.records.get(id); record != nil {
+		if record := r.state.records.Get(id); record != nil {
 			tallies[i] = record.Tally()
 		}
 	}

@@ -1,7 +1,6 @@
 package ribpartition
 
 import (
-	"bytes"
 	"testing"
 
 	"github.com/bricks/bricks/internal/testbed/testseed"
@@ -23,7 +22,8 @@ func TestTalliesAgreeWithMap(t *testing.T) {
 		case n < 50:
 			amount := make([]uint64, random.IntN(7))
 			for i := range amount {
-				if amount[i] = random.Uint64N(1 << random.IntN(50)); want[id] != nil {
+				amount[i] = random.Uint64N(1 << random.IntN(50))
+				if want[id] != nil {
 					want[id][i] += amount[i]
 				}
 			}
@@ -45,7 +45,7 @@ func TestTalliesAgreeWithMap(t *testing.T) {
 			if want[id] == nil {
 				want[id] = &[6]uint64{}
 			} else {
-				op.IfVersion = s.records.get(id).Version()
+				op.IfVersion = s.records.Get(id).Version()
 			}
 			applyOne(s, op)
 			s.finish(id, step)
@@ -57,7 +57,7 @@ func TestTalliesAgreeWithMap(t *testing.T) {
 		}
 		for id, counters := range want {
 			var got [6]uint64
-			record := s.records.get(id)
+			record := s.records.Get(id)
 			record.Tally().Decode(got[:])
 			if got != *counters || !record.valid() || string(record.Body()) != "body" || !record.has(keyOf(int(id))) {
 				t.Fatalf("step %d: record %d has %v, want %v: %x", step, id, got, *counters, record)
@@ -79,30 +79,4 @@ func FuzzTally(f *testing.F) {
 			}
 		}
 	})
-}
-
-func TestAReceiptOutlivesItsRecordButNotItsTime(t *testing.T) {
-	s := newState(0, 1)
-	write := func(request uint64, time int64) Code {
-		op := put(request, request, 0, 1)
-		op.Receipt = &ribpb.Receipt{Id: 5, Reply: []byte{byte(request)}, Time: time}
-		return applyOne(s, op)
-	}
-	if write(1, 100) != OK || write(2, 101) != Repeated || applyOne(s, &ribpb.Op{Kind: ribpb.Op_KIND_DELETE, Request: 3, Id: 1}) != OK {
-		t.Fatal("the second write was not known for a repeat")
-	}
-	s = throughSnapshot(t, s)
-	if write(4, 130) != Repeated || s.records.len() > 0 ||
-		!bytes.Equal(s.receipts.find(&ribpb.Receipt{Id: 5, Time: 130}).GetReply(), []byte{1}) {
-		t.Error("the receipt went with its record, or did not survive a snapshot")
-	}
-	if write(5, 131) != OK || len(s.receipts.queue) != 1 {
-		t.Error("the receipt is kept for too long")
-	}
-	for id := range uint64(3000) {
-		s.receipts.keep(&ribpb.Receipt{Id: 10 + id, Reply: make([]byte, 1<<14), Time: 131})
-	}
-	if s.receipts.bytes > maxReceiptBytes || len(s.receipts.byID) != len(s.receipts.queue) {
-		t.Errorf("%d bytes in %d receipts", s.receipts.bytes, len(s.receipts.byID))
-	}
 }

@@ -12,11 +12,11 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Verify compares every shard with every node's GPT and FIB, and the shards'
-// claims with each other's records. It may run beside writes, which it delays.
+// Verify compares every shard with every node's GPT and FIB. It also checks that a record's keys
+// that hash to other shards are claimed for it there. It may run beside writes, which it delays.
 func (r *RIB) Verify(ctx context.Context) (differences []string, err error) {
 	for shard := range r.replicas {
-		err := r.atLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
+		err := r.callLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
 			response, err := client.Audit(ctx, &ribpb.ShardRequest{Shard: uint32(shard)})
 			differences = append(differences, response.GetDifferences()...)
 			return err
@@ -26,27 +26,29 @@ func (r *RIB) Verify(ctx context.Context) (differences []string, err error) {
 		}
 	}
 	// Shards are listed one after another, so a write in between looks like a
-	// difference. Only those that last are real.
+	// difference. Only differences that last are real.
 	lasting, err := r.compareClaims(ctx)
 	for range 3 {
-		if err != nil || len(lasting) == 0 || !pause.For(ctx, foreignPatience/4) {
+		if err != nil || len(lasting) == 0 || !pause.For(ctx, foreignTimeout/4) {
 			break
 		}
-		var again map[claimed]string
+		var again map[claimID]string
 		again, err = r.compareClaims(ctx)
-		maps.DeleteFunc(lasting, func(c claimed, difference string) bool { return again[c] != difference })
+		maps.DeleteFunc(lasting, func(c claimID, difference string) bool { return again[c] != difference })
 	}
 	differences = append(differences, slices.Sorted(maps.Values(lasting))[:min(len(lasting), maxDifferences)]...)
 	return differences, cmp.Or(err, ctx.Err())
 }
 
-type claimed struct {
+// claimID names the claim of one record on one key.
+type claimID struct {
 	key keyhash.Hash
 	id  uint64
 }
 
-func (r *RIB) compareClaims(ctx context.Context) (map[claimed]string, error) {
-	wanted, have := map[claimed]owner{}, map[claimed]owner{}
+// compareClaims lists every shard, and describes each claim that is missing, unsettled or left over.
+func (r *RIB) compareClaims(ctx context.Context) (map[claimID]string, error) {
+	wanted, have := map[claimID]owner{}, map[claimID]owner{}
 	for shard := range r.replicas {
 		records, claims, err := r.list(ctx, shard)
 		if err != nil {
@@ -55,17 +57,17 @@ func (r *RIB) compareClaims(ctx context.Context) (map[claimed]string, error) {
 		for _, record := range records {
 			for _, key := range record.Keys() {
 				if key.Part(len(r.replicas)) != shard {
-					wanted[claimed{key, record.ID()}] = owner{record.ID(), record.Slot(), true}
+					wanted[claimID{key, record.ID()}] = owner{id: record.ID(), slot: record.Slot(), firm: true}
 				}
 			}
 		}
 		for _, claim := range claims {
 			for _, key := range hashesIn(claim.Key) {
-				have[claimed{key, claim.Id}] = owner{claim.Id, uint8(claim.Slot), claim.Firm}
+				have[claimID{key, claim.Id}] = owner{id: claim.Id, slot: uint8(claim.Slot), firm: claim.Firm}
 			}
 		}
 	}
-	differences := map[claimed]string{}
+	differences := map[claimID]string{}
 	for c := range have {
 		if _, needed := wanted[c]; !needed {
 			differences[c] = fmt.Sprintf(

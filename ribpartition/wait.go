@@ -3,11 +3,15 @@ package ribpartition
 import (
 	"context"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/raft"
 )
 
-// await bounds a raft future, which a shutdown may leave unanswered.
+// retryInterval is the pause before a failed call to a peer or to raft is tried again.
+const retryInterval = 50 * time.Millisecond
+
+// await waits for a raft future or for the end of ctx, since a shutdown may leave a future unanswered.
 func await(ctx context.Context, future raft.Future) error {
 	done := make(chan error, 1)
 	go func() { done <- future.Error() }()
@@ -19,13 +23,14 @@ func await(ctx context.Context, future raft.Future) error {
 	}
 }
 
-// signal wakes whoever waits for a change. Take the channel before looking at
-// the state, and no change is missed.
+// signal wakes all goroutines that wait for a change. A waiter that takes the channel
+// before it looks at the state misses no change.
 type signal struct {
 	mutex sync.Mutex
 	next  chan struct{}
 }
 
+// changed returns a channel that the next notify closes.
 func (s *signal) changed() <-chan struct{} {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
@@ -44,7 +49,7 @@ func (s *signal) notify() {
 	}
 }
 
-// until waits for condition, which it evaluates under lock.
+// until waits for condition to hold. It evaluates condition under lock, at once and after each notify.
 func (s *signal) until(ctx context.Context, lock sync.Locker, condition func() bool) error {
 	for {
 		changed := s.changed()
@@ -62,8 +67,8 @@ func (s *signal) until(ctx context.Context, lock sync.Locker, condition func() b
 	}
 }
 
-// either returns a context that ends when ctx does, or other.
-func either(ctx, other context.Context) (context.Context, context.CancelFunc) {
+// mergeContexts returns a child of ctx that also ends when other ends.
+func mergeContexts(ctx, other context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	stop := context.AfterFunc(other, func() { cancel(context.Cause(other)) })
 	return ctx, func() {

@@ -1,4 +1,12 @@
-// Package ribpb holds the RIB's stored and wire formats.
+// Package ribpb holds the stored and wire formats of the RIB (package ribpartition).
+//
+//	meta.proto  [Meta], the cluster's description: its members, slots and shards
+//	log.proto   a shard's raft log entries ([Entry]) and snapshots ([SnapshotPart])
+//	peer.proto  the Peer gRPC service, which nodes call on each other
+//
+// The messages outlive a version of Bricks, on disk or between nodes during an upgrade, so
+// fields are only ever added. A set of nodes is a bitmap of member indexes, as in
+// [failover.NodeSet]. Most callers need only Meta and its helpers, such as [Meta.Member].
 package ribpb
 
 import (
@@ -7,10 +15,10 @@ import (
 	"github.com/bricks/bricks/failover"
 )
 
-// Node is the member's index.
+// Node returns the member's index.
 func (m *Member) Node() failover.Node { return failover.Node(m.Index) }
 
-// Joined reports whether the member's node has ever started.
+// Joined reports whether the member's node has ever joined the cluster.
 func (m *Member) Joined() bool { return m.Incarnation != "" }
 
 // Member returns the member with an index, or nil.
@@ -40,10 +48,10 @@ func (m *Meta) Where(match func(*Member) bool) (nodes failover.NodeSet) {
 	return nodes
 }
 
-// Joined returns the members whose nodes have ever started.
+// Joined returns the members whose nodes have ever joined the cluster.
 func (m *Meta) Joined() failover.NodeSet { return m.Where((*Member).Joined) }
 
-// Available returns the members that may be given work.
+// Available returns the members that may be given work: joined, not failed, and neither draining nor leaving.
 func (m *Meta) Available() failover.NodeSet {
 	return m.Where(func(member *Member) bool {
 		return member.Joined() && !member.Failed && member.Wish == Member_WISH_SERVE

@@ -1,5 +1,12 @@
-// Package carpool lets concurrent callers share a costly round trip. One trip is
-// under way at a time, and whoever arrives meanwhile shares the next.
+// Package batch lets concurrent callers share one costly operation, such as a call to
+// another node or an fsync.
+//
+// A caller passes one input to [Batcher.Do] and waits for its output. A [Batcher] runs one
+// batch at a time, and the calls that arrive meanwhile share the next batch. No timer is
+// involved: a lone call starts at once, and batches grow with the load. A call's batch always
+// begins after the call, so its output is never older than the call.
+//
+// Several Batchers may share a [Limiter], which bounds how many of their batches run at once.
 package batch
 
 import (
@@ -9,41 +16,45 @@ import (
 	"time"
 )
 
-// maxLaneTime is how long a trip may keep others waiting. It goes on afterwards, but off the road.
-const maxLaneTime = 25 * time.Millisecond
+// maxHoldTime is how long a batch counts against its Limiter. A slower batch runs on, but lets another start.
+const maxHoldTime = 25 * time.Millisecond
 
-// Limiter limits the trips that several pools make at once. Under load, the others
-// fill up meanwhile, and fewer and fuller trips leave more time for the rest.
-type Limiter struct{ lanes chan struct{} }
+// Limiter limits how many batches several Batchers run at once. Under load, the waiting
+// batches fill up meanwhile, and fewer and fuller batches leave more CPU time for other work.
+type Limiter struct {
+	running chan struct{} // a semaphore, with an element for each batch that counts
+}
 
-// NewLimiter returns a road for so many trips at once.
-func NewLimiter(lanes int) *Limiter { return &Limiter{make(chan struct{}, lanes)} }
+// NewLimiter returns a Limiter that lets up to limit batches run at once.
+func NewLimiter(limit int) *Limiter { return &Limiter{running: make(chan struct{}, limit)} }
 
-func (r *Limiter) enter() (leave func()) {
-	if r == nil {
+// acquire waits until a batch may start. The caller calls release when the batch has ended. A nil Limiter never waits.
+func (l *Limiter) acquire() (release func()) {
+	if l == nil {
 		return func() {}
 	}
-	r.lanes <- struct{}{}
-	overdue := time.AfterFunc(maxLaneTime, func() { <-r.lanes })
+	l.running <- struct{}{}
+	overdue := time.AfterFunc(maxHoldTime, func() { <-l.running })
 	return func() {
-		if overdue.Stop() {
-			<-r.lanes
+		if stopped := overdue.Stop(); stopped {
+			<-l.running
 		}
 	}
 }
 
-// Batcher turns single calls into trips. Its queue is as long as it has callers.
+// Batcher gathers concurrent calls into batches. Its queue has no limit: it is as long as there are callers.
 type Batcher[In, Out any] struct {
-	road  *Limiter
-	seats int
-	trip  func([]In) ([]Out, error)
+	limiter  *Limiter
+	maxBatch int
+	process  func([]In) ([]Out, error)
 
-	mutex    sync.Mutex
-	waiting  []*rider[In, Out]
-	underWay bool
+	mutex   sync.Mutex // guards waiting and running
+	waiting []*call[In, Out]
+	running bool // whether a goroutine is in run
 }
 
-type rider[In, Out any] struct {
+// call is one call of Do. Its out and err are set before done is closed.
+type call[In, Out any] struct {
 	ctx  context.Context
 	in   In
 	out  Out
@@ -51,66 +62,70 @@ type rider[In, Out any] struct {
 	done chan struct{}
 }
 
-// New returns a pool whose trips take up to seats calls. Unless it fails, trip
-// returns an answer for each. It must end by itself. The road may be nil.
-func New[In, Out any](road *Limiter, seats int, trip func([]In) ([]Out, error)) *Batcher[In, Out] {
-	return &Batcher[In, Out]{road: road, seats: seats, trip: trip}
+// New returns a Batcher that passes up to maxBatch inputs at a time to process. That function returns an
+// output for each input, or an error for all. It must end by itself, as nothing cancels it. The limiter may be nil.
+func New[In, Out any](limiter *Limiter, maxBatch int, process func([]In) ([]Out, error)) *Batcher[In, Out] {
+	return &Batcher[In, Out]{limiter: limiter, maxBatch: maxBatch, process: process}
 }
 
-// Do waits for a trip that begins after the call. If ctx ends first, the call
-// may or may not have gone with one, but goes with none that begins later.
-func (p *Batcher[In, Out]) Do(ctx context.Context, in In) (out Out, err error) {
-	r := &rider[In, Out]{ctx: ctx, in: in, done: make(chan struct{})}
-	p.mutex.Lock()
-	if p.waiting = append(p.waiting, r); !p.underWay {
-		p.underWay = true
-		go p.drive()
+// Do adds in to a batch that begins after the call, and waits for its output. If ctx ends
+// first, the input may or may not have been in a batch, but is in no batch that begins later.
+func (b *Batcher[In, Out]) Do(ctx context.Context, in In) (out Out, err error) {
+	c := &call[In, Out]{ctx: ctx, in: in, done: make(chan struct{})}
+	b.mutex.Lock()
+	b.waiting = append(b.waiting, c)
+	if !b.running {
+		b.running = true
+		go b.run()
 	}
-	p.mutex.Unlock()
+	b.mutex.Unlock()
 	select {
-	case <-r.done:
-		return r.out, r.err
+	case <-c.done:
+		return c.out, c.err
 	case <-ctx.Done():
 		return out, ctx.Err()
 	}
 }
 
-func (p *Batcher[In, Out]) drive() {
-	for more := true; more; more = p.carryOn() {
-		leave := p.road.enter()
-		if riders := p.board(); len(riders) > 0 {
-			p.carry(riders)
+// run processes one batch after another, until no call waits.
+func (b *Batcher[In, Out]) run() {
+	for running := true; running; {
+		release := b.limiter.acquire()
+		calls := b.takeBatch()
+		if len(calls) > 0 {
+			b.processBatch(calls)
 		}
-		leave()
+		release()
+
+		b.mutex.Lock()
+		running = len(b.waiting) > 0
+		b.running = running
+		b.mutex.Unlock()
 	}
 }
 
-func (p *Batcher[In, Out]) carry(riders []*rider[In, Out]) {
-	ins := make([]In, len(riders))
-	for i, r := range riders {
-		ins[i] = r.in
+// takeBatch drops the waiting calls whose context has ended, and takes up to maxBatch of the others, oldest first.
+func (b *Batcher[In, Out]) takeBatch() []*call[In, Out] {
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	calls := slices.DeleteFunc(b.waiting, func(c *call[In, Out]) bool { return c.ctx.Err() != nil })
+	count := min(len(calls), b.maxBatch)
+	b.waiting = slices.Clone(calls[count:])
+	return calls[:count]
+}
+
+// processBatch passes the calls' inputs to process, and wakes each caller with its result.
+func (b *Batcher[In, Out]) processBatch(calls []*call[In, Out]) {
+	ins := make([]In, len(calls))
+	for i, c := range calls {
+		ins[i] = c.in
 	}
-	outs, err := p.trip(ins)
-	for i, r := range riders {
-		if r.err = err; err == nil {
-			r.out = outs[i]
+	outs, err := b.process(ins)
+	for i, c := range calls {
+		c.err = err
+		if err == nil {
+			c.out = outs[i]
 		}
-		close(r.done)
+		close(c.done)
 	}
-}
-
-func (p *Batcher[In, Out]) carryOn() bool {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	p.underWay = len(p.waiting) > 0
-	return p.underWay
-}
-
-func (p *Batcher[In, Out]) board() (riders []*rider[In, Out]) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	riders = slices.DeleteFunc(p.waiting, func(r *rider[In, Out]) bool { return r.ctx.Err() != nil })
-	count := min(len(riders), p.seats)
-	p.waiting = slices.Clone(riders[count:])
-	return riders[:count]
 }

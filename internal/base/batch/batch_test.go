@@ -9,36 +9,40 @@ import (
 	"testing/synctest"
 )
 
-func TestCallersShareTheNextTrip(t *testing.T) {
+func TestCallersShareTheNextBatch(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var trips [][]int
-		arrive := make(chan error)
-		pool := New(nil, 3, func(ins []int) ([]int, error) {
-			trips = append(trips, ins)
-			return ins, <-arrive
+		var batches [][]int
+		finish := make(chan error)
+		batcher := New(nil, 3, func(ins []int) ([]int, error) {
+			batches = append(batches, ins)
+			return ins, <-finish
 		})
-		impatient, giveUp := context.WithCancel(t.Context())
+		cancelled, cancel := context.WithCancel(t.Context())
 		errs := make([]error, 6)
 		var callers sync.WaitGroup
 		for i := range errs {
 			callers.Go(func() {
 				var out int
-				ctx := map[bool]context.Context{true: impatient, false: t.Context()}[i == 2]
-				if out, errs[i] = pool.Do(ctx, i); errs[i] == nil && out != i {
+				ctx := t.Context()
+				if i == 2 {
+					ctx = cancelled
+				}
+				out, errs[i] = batcher.Do(ctx, i)
+				if errs[i] == nil && out != i {
 					t.Errorf("caller %d got %d", i, out)
 				}
 			})
 			synctest.Wait()
 		}
-		giveUp()
+		cancel()
 		broken := errors.New("broken")
 		for _, err := range []error{nil, nil, broken} {
-			arrive <- err
+			finish <- err
 		}
 		callers.Wait()
-		if !slices.EqualFunc(trips, [][]int{{0}, {1, 3, 4}, {5}}, slices.Equal) ||
+		if !slices.EqualFunc(batches, [][]int{{0}, {1, 3, 4}, {5}}, slices.Equal) ||
 			!slices.Equal(errs, []error{nil, nil, context.Canceled, nil, nil, broken}) {
-			t.Errorf("trips %v, errors %v", trips, errs)
+			t.Errorf("batches %v, errors %v", batches, errs)
 		}
 	})
 }

@@ -1,4 +1,4 @@
-package ribpartition
+package logstore
 
 import (
 	"bytes"
@@ -27,7 +27,7 @@ func TestDamageIsFoundAtOpening(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := filepath.Join(t.TempDir(), "group")
-			s, err := openStorage(dir, func(err error) { t.Error(err) })
+			s, err := Open(dir, func(err error) { t.Error(err) })
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -37,7 +37,7 @@ func TestDamageIsFoundAtOpening(t *testing.T) {
 			if err = errors.Join(err, readErr, os.WriteFile(path, damage(file), 0o600)); err != nil {
 				t.Fatal(err)
 			}
-			s, err = openStorage(dir, nil)
+			s, err = Open(dir, nil)
 			if name == "none" {
 				if err != nil || s.Close() != nil {
 					t.Fatal(err)
@@ -51,7 +51,7 @@ func TestDamageIsFoundAtOpening(t *testing.T) {
 
 func TestTheLogAgreesWithMap(t *testing.T) {
 	random, dir := testseed.Rand(t), filepath.Join(t.TempDir(), "group")
-	s, err := openStorage(dir, func(err error) { t.Error(err) })
+	s, err := Open(dir, func(err error) { t.Error(err) })
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -91,7 +91,7 @@ func TestTheLogAgreesWithMap(t *testing.T) {
 }
 
 func TestALateHeartbeatIsNoFailureOfTheDisk(t *testing.T) {
-	s, err := openStorage(filepath.Join(t.TempDir(), "group"), func(err error) { t.Error(err) })
+	s, err := Open(filepath.Join(t.TempDir(), "group"), func(err error) { t.Error(err) })
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -100,20 +100,27 @@ func TestALateHeartbeatIsNoFailureOfTheDisk(t *testing.T) {
 	}
 }
 
-func TestADataDirectoryKeepsItsIdentity(t *testing.T) {
-	dir := filepath.Join(t.TempDir(), "data")
-	first, err := loadIdentity(dir, "n1")
-	again, againErr := loadIdentity(dir, "n1")
-	if err != nil || againErr != nil || first != again || first.Incarnation == "" {
-		t.Fatalf("%+v, %v; then %+v, %v", first, err, again, againErr)
-	}
-	if _, err := loadIdentity(dir, "n2"); err == nil || !strings.Contains(err.Error(), `belongs to node "n1"`) {
-		t.Errorf("under another name: %v", err)
-	}
-	if err := os.WriteFile(filepath.Join(dir, "node.json"), []byte(`{"format":2,"name":"n1","incarnation":"x"}`), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	if _, err := loadIdentity(dir, "n1"); err == nil || !strings.Contains(err.Error(), "format 2") {
-		t.Errorf("in a later format: %v", err)
+func TestARemovedStoreOpensEmpty(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "group")
+	for range 2 {
+		s, err := Open(dir, func(err error) { t.Error(err) })
+		if err != nil {
+			t.Fatal(err)
+		}
+		if last, err := s.LastIndex(); last != 0 || err != nil {
+			t.Errorf("a new log ends at %d: %v", last, err)
+		}
+		if err := s.StoreLog(&raft.Log{Index: 1, Term: 1}); err != nil {
+			t.Error(err)
+		}
+		if err := s.Close(); err != nil {
+			t.Fatal(err)
+		}
+		if err := Remove(dir); err != nil {
+			t.Fatal(err)
+		}
+		if left, err := os.ReadDir(filepath.Dir(dir)); len(left) > 0 || err != nil {
+			t.Fatalf("%v is left: %v", left, err)
+		}
 	}
 }
