@@ -123,7 +123,7 @@ func (p *Forwarder) setCluster(from link.Cluster) {
 		c.links = append(c.links, l)
 	}
 	p.cluster.Store(c)
-	p.balancer.SetServices(specsOf(from.Services), from.MaxConnections, p.now())
+	p.balancer.SetServices(from.Services, from.MaxConnections, p.now())
 }
 
 // instance returns the core link of a network instance, or nil if there is none.

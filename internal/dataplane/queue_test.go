@@ -81,7 +81,10 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 }
 
 func TestBuffersHaveLimits(t *testing.T) {
-	for name, limits := range map[string]link.Buffering{"session": {10, 1 << 20, time.Hour}, "node": {100, 10 * (heldWeight + 28), time.Hour}} {
+	for name, limits := range map[string]link.Buffering{
+		"session": {SessionPackets: 10, NodeBytes: 1 << 20, Timeout: time.Hour},
+		"node":    {SessionPackets: 100, NodeBytes: 10 * (heldWeight + 28), Timeout: time.Hour},
+	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, func(r *rig) { r.cluster.Buffering = limits })
 			r.install(1, idle(1))

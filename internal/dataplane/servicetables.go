@@ -14,18 +14,6 @@ import (
 // now is the clock that workers and the balancer go by.
 func (p *Forwarder) now() time.Duration { return time.Since(p.epoch) }
 
-// specsOf copies the services into the balancer's form.
-func specsOf(services []link.Service) (specs []balancer.Spec) {
-	for _, s := range services {
-		spec := balancer.Spec{Address: s.Address, Revision: s.Revision, ByConnection: s.ByConnection, IdleTimeout: s.IdleTimeout}
-		for _, backend := range s.Backends {
-			spec.Backends = append(spec.Backends, balancer.Backend(backend))
-		}
-		specs = append(specs, spec)
-	}
-	return specs
-}
-
 // listServices says of each service's current revision whether it has its table.
 func (p *Forwarder) listServices() map[link.ServiceRevision]bool {
 	hasTable := map[link.ServiceRevision]bool{}

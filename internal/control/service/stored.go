@@ -14,7 +14,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/dataplane/balancer"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -109,8 +108,8 @@ func (s *Stored) Set(given *api.Service) (*api.Service, error) {
 }
 
 func addBackends(to *api.Service, given []*api.Backend, old *api.Service) error {
-	if len(given) == 0 || len(given) > balancer.MaxBackends {
-		return fmt.Errorf("a service needs 1 to %d back ends", balancer.MaxBackends)
+	if len(given) == 0 || len(given) > link.MaxBackends {
+		return fmt.Errorf("a service needs 1 to %d back ends", link.MaxBackends)
 	}
 	for _, b := range given {
 		address, err := ParseAddress(b.GetAddress())

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/gpt/engines"
-	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 )
 
 // definition describes one setting.
@@ -93,7 +93,7 @@ var definitions = map[string]definition{
 		return parseDuration(&s.EchoInterval, text, time.Second, 24*time.Hour)
 	}},
 	"service.max_connections": {initial: "1000000", parse: func(s *Settings, text string) error {
-		return parseNumber(&s.MaxConnections, text, balancer.MaxConnections)
+		return parseNumber(&s.MaxConnections, text, link.MaxConnections)
 	}},
 	"service.check_interval": {initial: "1s", parse: func(s *Settings, text string) error {
 		return parseDuration(&s.CheckInterval, text, 100*time.Millisecond, time.Minute)

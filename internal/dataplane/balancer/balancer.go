@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -48,7 +49,7 @@ func (b *Balancer) Directory() *Directory { return b.directory.Load() }
 
 // SetServices replaces all services, and sets the limit on connections. A service whose
 // revision has changed gets a new Pool, which needs a new table from [Pool.InstallTable].
-func (b *Balancer) SetServices(specs []Spec, maxConnections int, now time.Duration) {
+func (b *Balancer) SetServices(specs []link.Service, maxConnections int, now time.Duration) {
 	b.servicesMutex.Lock()
 	defer b.servicesMutex.Unlock()
 	pools := map[inet.Addr]*Pool{}

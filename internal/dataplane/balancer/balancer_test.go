@@ -2,10 +2,10 @@ package balancer
 
 import (
 	"math"
-	"slices"
 	"testing"
 	"time"
 
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/testbed/testseed"
 	"github.com/bricks/bricks/keyhash"
@@ -19,14 +19,14 @@ var address = inet.Addr4(0xc6120301)
 type nodes struct {
 	testing.TB
 	all   []*Balancer
-	spec  Spec
+	spec  link.Service
 	limit int
 	now   time.Duration
 	lossy bool // announcements are lost
 }
 
 func newNodes(t testing.TB, count int, byConnection bool, weights ...int) *nodes {
-	n := &nodes{TB: t, spec: Spec{Address: address, ByConnection: byConnection, IdleTimeout: idle}, limit: 200_000}
+	n := &nodes{TB: t, spec: link.Service{Address: address, ByConnection: byConnection, IdleTimeout: idle}, limit: 200_000}
 	for range count {
 		n.all = append(n.all, New(keyhash.New([]byte("test"))))
 	}
@@ -40,11 +40,11 @@ func (n *nodes) setWeights(weights ...int) {
 	n.spec.Revision, n.spec.Backends = n.spec.Revision+1, nil
 	for i, weight := range weights {
 		if weight >= 0 {
-			n.spec.Backends = append(n.spec.Backends, Backend{inet.Addr4(0xc6120200 + uint32(i)), weight})
+			n.spec.Backends = append(n.spec.Backends, link.Backend{inet.Addr4(0xc6120200 + uint32(i)), weight})
 		}
 	}
 	for _, b := range n.all {
-		b.SetServices([]Spec{n.spec}, n.limit, n.now)
+		b.SetServices([]link.Service{n.spec}, n.limit, n.now)
 	}
 }
 
@@ -233,7 +233,7 @@ func TestADeviceOutlivesAConnectionThatGoesToAnotherService(t *testing.T) {
 	n := newNodes(t, 1, false, 1)
 	b, twin := n.all[0], n.spec
 	twin.Address = inet.Addr4(0xc6120302)
-	b.SetServices([]Spec{n.spec, twin}, n.limit, 0)
+	b.SetServices([]link.Service{n.spec, twin}, n.limit, 0)
 	n.send(0, flowOf(1, 1))
 	n.now += time.Second
 	f := flowOf(1, 2)
@@ -250,7 +250,7 @@ func TestADeletedServicesConnectionsLeaveItsSuccessorAlone(t *testing.T) {
 	n := newNodes(t, 1, false, 1)
 	n.send(0, flowOf(1, 1))
 	n.send(0, flowOf(2, 1))
-	n.all[0].SetServices([]Spec{{Address: inet.Addr4(0xc6120302)}}, n.limit, 0)
+	n.all[0].SetServices([]link.Service{{Address: inet.Addr4(0xc6120302)}}, n.limit, 0)
 	n.setWeights(1)
 	n.send(0, flowOf(1, 2))
 	n.all[0].Sweep(1, n.now)
@@ -348,7 +348,7 @@ func TestACopyRepairsLostAnnouncements(t *testing.T) {
 	if _, _, again := n.all[1].TakeLoss(n.now); !lost || again || n.knowsReply(1, flowOf(2000, 1), backends[2000]) {
 		t.Fatalf("lost: %v, and again: %v", lost, again)
 	}
-	for part := range n.all[from].Copy(n.now-since, n.now) {
+	for _, part := range copyAll(n.all[from], n.now-since, n.now) {
 		if err := n.all[1].Merge(part, n.now); err != nil {
 			t.Fatal(err)
 		}
@@ -383,7 +383,7 @@ func FuzzHear(f *testing.F) {
 		if heard == nil && len(message) != announcementSize || merged == nil && len(message)%connectionSize != 0 {
 			t.Errorf("it took %d bytes", len(message))
 		}
-		for _, part := range slices.Collect(b.Copy(math.MaxInt64, n.now)) {
+		for _, part := range copyAll(b, math.MaxInt64, n.now) {
 			if err := b.Merge(part, n.now); err != nil {
 				t.Error(err)
 			}
@@ -394,4 +394,14 @@ func FuzzHear(f *testing.F) {
 			t.Errorf("%d connections and %d states stay", connections, states)
 		}
 	})
+}
+
+// copyAll returns every part of a copy of the balancer's connections.
+func copyAll(b *Balancer, within, now time.Duration) (parts [][]byte) {
+	for next, done := uint32(0), false; !done; {
+		var part []byte
+		part, next, done = b.CopyPart(next, within, now)
+		parts = append(parts, part)
+	}
+	return parts
 }

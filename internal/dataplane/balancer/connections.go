@@ -4,15 +4,13 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/internal/base/hugemem"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
 )
 
 const (
-	// MaxConnections is the highest limit on connections that can be set. With more, exporting
-	// one segment of an OthelloMap would hold the balancer's mutex for too long.
-	MaxConnections = 1 << 21
 	// MaxPerDevice keeps one device (an IPv4 address or IPv6 /64) from using up the limit.
 	MaxPerDevice = 1 << 14
 )
@@ -63,10 +61,10 @@ type connectionStore struct {
 // setLimit sets the limit on connections. The first call also allocates the store, with an
 // index large enough for that limit, so that no packet waits for the index to grow.
 func (c *connectionStore) setLimit(limit int) {
-	c.limit = min(limit, MaxConnections)
+	c.limit = min(limit, link.MaxConnections)
 	if c.index == nil {
 		c.index, _ = partialfib.New[indexEntry](withSlack(c.limit)) // fails only for a type with pointers
-		c.records = hugemem.New[record](withSlack(MaxConnections))
+		c.records = hugemem.New[record](withSlack(link.MaxConnections))
 		c.byDevice = new([1 << 16]int32)
 	}
 }

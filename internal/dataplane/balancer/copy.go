@@ -12,7 +12,7 @@ func (b *Balancer) CopyPart(from uint32, within, now time.Duration) (part []byte
 	defer b.mutex.Unlock()
 	end := min(from+copyPartSize, b.connections.used)
 	for next = from; next < end; next++ {
-		if r := &b.connections.records.Items[next]; b.members[r.backend] != nil && now-r.renewed <= within {
+		if r := &b.connections.records.Items[next]; b.liveBackends[r.backend] != nil && now-r.renewed <= within {
 			part = appendConnection(part, r.Connection, now-r.renewed)
 		}
 	}

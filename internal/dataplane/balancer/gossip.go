@@ -3,7 +3,6 @@ package balancer
 import (
 	"encoding/binary"
 	"errors"
-	"iter"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -190,30 +189,6 @@ func (b *Balancer) TakeLoss(now time.Duration) (from failover.Node, since time.D
 		}
 	}
 	return 0, 0, false
-}
-
-// Copy encodes the connections whose last renewal is no older than within. It yields them in
-// parts, for MergeConnections on another node.
-func (b *Balancer) Copy(within, now time.Duration) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		for next, done := uint32(0), false; !done; {
-			var part []byte
-			b.mutex.Lock()
-			for end := min(next+4*recordsPerLock, b.connections.used); next < end; next++ {
-				if r := &b.connections.records.Items[next]; b.liveBackends[r.backend] != nil && now-r.renewed <= within {
-					part = appendConnection(part, r.Connection, now-r.renewed)
-				}
-			}
-			done = next >= b.connections.used
-			b.mutex.Unlock()
-			if len(part) == 0 {
-				continue
-			}
-			if !yield(part) {
-				return
-			}
-		}
-	}
 }
 
 // Merge stores the connections in one part of a copy. A state that this node already has on a

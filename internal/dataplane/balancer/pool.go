@@ -7,6 +7,7 @@ import (
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/othello"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -15,35 +16,12 @@ const (
 	// A service's table maps a state to a code of codeBits, and an array maps the code to a back end.
 	codeBits  = 12
 	codeCount = 1 << codeBits
-
-	// MaxBackends is how many a service can have.
-	MaxBackends = 256
 )
-
-// Spec describes a service: an address whose traffic is spread over back ends.
-type Spec struct {
-	Address inet.Addr
-	// Revision changes whenever another field does.
-	Revision uint64
-	// ByConnection sets what a state is, the unit that keeps its back end: a single connection,
-	// or else a device with all its connections.
-	ByConnection bool
-	IdleTimeout  time.Duration
-	// Backends lists the healthy back ends. A back end of weight 0 is draining: it keeps its
-	// states, and gets no new ones.
-	Backends []Backend
-}
-
-// Backend is one of a service's servers.
-type Backend struct {
-	Address inet.Addr
-	Weight  int
-}
 
 // Pool is one revision of a service, with its back ends' shares and its lookup table.
 type Pool struct {
-	Spec
-	backends []backend // in the order of Spec.Backends
+	link.Service
+	backends []backend // in the order of Service.Backends
 	// codes maps each code to a position in backends. The first weightedCodes codes are divided
 	// by weight. Each draining back end has one of the rest.
 	codes         [codeCount]uint8
@@ -76,11 +54,11 @@ type state struct {
 
 // newPool makes the pool for a revision. Unless the affinity has changed, it takes over the states, back
 // end IDs and table of old, the previous revision, which may be nil. New back ends get IDs after *lastID.
-func newPool(spec Spec, old *Pool, lastID *backendID, now time.Duration) *Pool {
+func newPool(spec link.Service, old *Pool, lastID *backendID, now time.Duration) *Pool {
 	if old == nil || old.ByConnection != spec.ByConnection {
 		old = &Pool{states: othello.NewMap[state](), lastEarlierID: *lastID}
 	}
-	p := &Pool{Spec: spec, states: old.states, lastEarlierID: old.lastEarlierID, timeoutChangedAt: old.timeoutChangedAt}
+	p := &Pool{Service: spec, states: old.states, lastEarlierID: old.lastEarlierID, timeoutChangedAt: old.timeoutChangedAt}
 	if p.IdleTimeout != old.IdleTimeout {
 		p.timeoutChangedAt = now
 	}

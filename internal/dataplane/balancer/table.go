@@ -5,6 +5,7 @@ import (
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/othello"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -18,7 +19,7 @@ type Table struct {
 	revision uint64 // of the pool that the table was built for
 	othello  gpt.Table
 	codes    *[codeCount]uint8 // each code's position in backends
-	backends *[MaxBackends]backend
+	backends *[link.MaxBackends]backend
 	// Images are the Othello's encoded segments, kept for the nodes that have yet to fetch them.
 	Images [][]byte
 }
@@ -50,7 +51,7 @@ func (t *Table) pickBackend(hash keyhash.Hash) backend { return t.backends[t.Pic
 // restrictedTo returns a copy of the table for use by a later pool. Back ends that the pool no
 // longer has become the zero backend.
 func (t *Table) restrictedTo(p *Pool) *Table {
-	kept := &Table{revision: t.revision, othello: t.othello, codes: t.codes, backends: new([MaxBackends]backend)}
+	kept := &Table{revision: t.revision, othello: t.othello, codes: t.codes, backends: new([link.MaxBackends]backend)}
 	for i, b := range t.backends {
 		kept.backends[i] = p.backendWithID(b.id)
 	}
@@ -68,8 +69,8 @@ func (p *Pool) Table() *Table {
 // Export builds a table from the states that the pool has now, and returns one image for each
 // segment. It releases the mutex between segments, so a packet waits for one segment at most.
 func (b *Balancer) Export(p *Pool) (images [][]byte) {
-	const cacheSize = 4 * MaxBackends // large enough that IDs seldom collide
-	var cache [cacheSize]backend      // saves searching the pool for each state's back end
+	const cacheSize = 4 * link.MaxBackends // large enough that IDs seldom collide
+	var cache [cacheSize]backend           // saves searching the pool for each state's back end
 	codeOf := func(hash keyhash.Hash, s state) gpt.Value {
 		cached := &cache[s.backend%cacheSize]
 		if cached.id != s.backend {
@@ -102,7 +103,7 @@ func (p *Pool) Install(images [][]byte) error {
 	if err != nil {
 		return fmt.Errorf("the table of %v: %w", p.Address, err)
 	}
-	t := &Table{revision: p.Revision, othello: table, codes: &p.codes, backends: new([MaxBackends]backend), Images: images}
+	t := &Table{revision: p.Revision, othello: table, codes: &p.codes, backends: new([link.MaxBackends]backend), Images: images}
 	copy(t.backends[:], p.backends)
 	p.table.Store(t)
 	return nil

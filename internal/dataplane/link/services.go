@@ -12,7 +12,15 @@ import (
 // the others install its images. Forwarders announce new connections to each other over the
 // interconnect, and the control plane copies the connections whose announcements were lost.
 
-// Service describes a service.
+const (
+	// MaxBackends is how many back ends a service can have.
+	MaxBackends = 256
+	// MaxConnections is the highest limit on connections that can be set. With more, building
+	// one segment of a service's table would hold up new connections for too long.
+	MaxConnections = 1 << 21
+)
+
+// Service describes an address whose traffic is spread over back ends.
 type Service struct {
 	Address inet.Addr
 	// Revision differs whenever anything else does.

@@ -62,7 +62,7 @@ type serviceRace struct {
 	*Sheet
 	*balancer.Balancer
 	states  int
-	spec    balancer.Spec
+	spec    link.Service
 	flows   []inet.Flow
 	dataset // its answers are the back ends that the states first got
 	digests digestTable
@@ -75,18 +75,15 @@ func (r *serviceRace) note(what, who, unit string, value float64) {
 }
 
 func (r *serviceRace) setPool() error {
-	r.SetServices([]balancer.Spec{r.spec}, r.states, 0)
+	r.SetServices([]link.Service{r.spec}, r.states, 0)
 	return r.pool().Install(r.Export(r.pool()))
 }
 
 // learn has each connection's first packet arrive, and then shuffles them.
 func (r *serviceRace) learn() error {
 	const portsPerDevice = 16
-	service := idleServices(1, 32)[0]
-	r.spec = balancer.Spec{Address: service.Address, Revision: service.Revision, ByConnection: true, IdleTimeout: service.IdleTimeout}
-	for _, backend := range service.Backends {
-		r.spec.Backends = append(r.spec.Backends, balancer.Backend(backend))
-	}
+	r.spec = idleServices(1, 32)[0]
+	r.spec.ByConnection = true
 	if err := r.setPool(); err != nil {
 		return err
 	}
@@ -119,9 +116,9 @@ func (r *serviceRace) learn() error {
 
 // changePool gives every back end another weight, which moves nearly every code. The lookups then check the result.
 func (r *serviceRace) changePool() error {
-	r.spec = balancer.Spec{Address: r.spec.Address, Revision: r.spec.Revision + 1, ByConnection: true, IdleTimeout: time.Hour}
+	r.spec = link.Service{Address: r.spec.Address, Revision: r.spec.Revision + 1, ByConnection: true, IdleTimeout: time.Hour}
 	for _, backend := range r.pool().Backends {
-		r.spec.Backends = append(r.spec.Backends, balancer.Backend{Address: backend.Address, Weight: rand.IntN(10)})
+		r.spec.Backends = append(r.spec.Backends, link.Backend{Address: backend.Address, Weight: rand.IntN(10)})
 	}
 	runtime.GC()
 	begun := time.Now()

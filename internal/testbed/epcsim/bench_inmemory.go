@@ -12,7 +12,7 @@ import (
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/dataplane/balancer"
+	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
 	"github.com/bricks/bricks/internal/testbed/bench"
 )
@@ -126,7 +126,7 @@ func (b *benchCommands) services() *cobra.Command {
 	command := &cobra.Command{Use: "services", Short: "A service's table beside a hash table of digests", Args: cobra.NoArgs}
 	states := command.Flags().IntSlice("states", []int{128_000, 1_000_000}, "numbers of connections")
 	command.RunE = func(c *cobra.Command, _ []string) error {
-		if err := checkSizes("states", *states, balancer.MaxConnections); err != nil {
+		if err := checkSizes("states", *states, link.MaxConnections); err != nil {
 			return err
 		}
 		return b.report(c, len(*states), func(step func()) ([]bench.Figure, error) {
