@@ -24,7 +24,7 @@ import (
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/base/pause"
 	"github.com/bricks/bricks/internal/cli/client"
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/pki"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
@@ -265,11 +265,11 @@ func TestOnlyAdminsChangeAnything(t *testing.T) {
 	t.Run("metrics want a certificate by default", func(t *testing.T) {
 		l := l.in(t)
 		check(t, l.Kill("n3"))
-		wrong := l.StartChanged(bounded(t), "n3", func(c *node.Config) { c.TLS.Dir = admin })
+		wrong := l.StartChanged(bounded(t), "n3", func(c *config.Node) { c.TLS.Dir = admin })
 		if wrong == nil || !strings.Contains(wrong.Error(), "bricksctl cert issue n3") {
 			t.Errorf("with an admin's certificate, the node's start gave %v", wrong)
 		}
-		check(t, l.StartChanged(bounded(t), "n3", func(c *node.Config) { c.TLS.Plaintext = nil }))
+		check(t, l.StartChanged(bounded(t), "n3", func(c *config.Node) { c.TLS.Plaintext = nil }))
 		scrape := func(dial client.Dial) (string, error) {
 			connect := func(ctx context.Context, _, address string) (net.Conn, error) { return dial(ctx, address) }
 			web := http.Client{Transport: &http.Transport{DisableKeepAlives: true, DialContext: connect}}

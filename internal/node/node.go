@@ -33,6 +33,7 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port/afpacket"
 	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
 	"github.com/bricks/bricks/ribpartition/ribpb"
@@ -60,7 +61,7 @@ type Host struct {
 }
 
 // OpenHost opens the devices and ports that config names.
-func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
+func OpenHost(conf *config.Node, log zerolog.Logger) (host Host, err error) {
 	host.Log, host.PFCP = log, &vip.Host{}
 	listen := func(field, address string) net.Listener {
 		listener, listenErr := net.Listen("tcp", address)
@@ -69,14 +70,14 @@ func OpenHost(config *Config, log zerolog.Logger) (host Host, err error) {
 		}
 		return listener
 	}
-	host.Peer = listen("members", config.PeerAddress())
-	host.API = listen("listen.api", config.Listen.API)
-	host.Metrics = listen("listen.metrics", config.Listen.Metrics)
-	host.Status = listen("listen.status", config.Listen.Status)
+	host.Peer = listen("members", conf.PeerAddress())
+	host.API = listen("listen.api", conf.Listen.API)
+	host.Metrics = listen("listen.metrics", conf.Listen.Metrics)
+	host.Status = listen("listen.status", conf.Listen.Status)
 	if err != nil {
 		return host, err
 	}
-	if host.Driver, err = openDriver(config, log); err != nil {
+	if host.Driver, err = openDriver(conf, log); err != nil {
 		return host, fmt.Errorf("links: %w", err)
 	}
 	return host, nil
@@ -87,10 +88,10 @@ func (h *Host) close() error {
 	return errors.Join(h.API.Close(), h.Metrics.Close(), h.Status.Close(), h.Driver.Close())
 }
 
-func openDriver(config *Config, log zerolog.Logger) (port.Driver, error) {
-	switch ports := config.Ports(); config.Driver {
+func openDriver(conf *config.Node, log zerolog.Logger) (port.Driver, error) {
+	switch ports := conf.Ports(); conf.Driver {
 	case "dpdk":
-		return dpdk.Open(ports, config.EAL)
+		return dpdk.Open(ports, conf.EAL)
 	case "afxdp":
 		driver, err := afxdp.Open(ports)
 		for id := 0; id < len(ports.Devices) && err == nil; id++ {
@@ -104,7 +105,7 @@ func openDriver(config *Config, log zerolog.Logger) (port.Driver, error) {
 
 // Node is one member of a cluster.
 type Node struct {
-	config   *Config
+	config   *config.Node
 	host     Host
 	log      zerolog.Logger
 	health   *health.Server
@@ -135,13 +136,13 @@ type Node struct {
 var ErrRemoved = errors.New("this node has been removed from the cluster; delete its data directory before using it again")
 
 // New reads the node's data directory. The config must be complete.
-func New(config *Config, host Host) (*Node, error) {
-	security, err := secure(config, &host)
+func New(conf *config.Node, host Host) (*Node, error) {
+	security, err := secure(conf, &host)
 	if err != nil {
 		return nil, errors.Join(err, host.Peer.Close(), host.close())
 	}
 	n := &Node{
-		config:   config,
+		config:   conf,
 		host:     host,
 		log:      host.Log,
 		security: security,
@@ -150,7 +151,7 @@ func New(config *Config, host Host) (*Node, error) {
 		pfcp:     pfcp.New(host.PFCP, host.Log),
 	}
 	ribConfig := ribpartition.Config{
-		Name: config.Name, Dir: config.DataDir, Profile: profileOf(config), Settings: config.Cluster,
+		Name: conf.Name, Dir: conf.DataDir, Profile: profileOf(conf), Settings: conf.Cluster,
 		Policy:   func(stored map[string]string) ribpartition.Policy { return settings.Of(stored).Policy },
 		Listener: host.Peer, Dial: host.Dial, Log: host.Log, ElectionTimeout: host.ElectionTimeout, OnWrite: n.timings.write,
 		Register: func(server *grpc.Server) {
@@ -159,7 +160,7 @@ func New(config *Config, host Host) (*Node, error) {
 			service.RegisterShareServer(server, &n.services)
 		},
 	}
-	for _, member := range config.Members {
+	for _, member := range conf.Members {
 		ribConfig.Members = append(ribConfig.Members, ribpartition.Seed(member))
 	}
 	if n.rib, err = ribpartition.Open(ribConfig); err != nil {
@@ -271,12 +272,12 @@ func (n *Node) newForwarder(meta *ribpb.Meta) (*dataplane.Forwarder, error) {
 	if err != nil {
 		return nil, err
 	}
-	config := dataplane.Config{Driver: n.host.Driver, Workers: n.config.Workers, CPUs: n.config.CPUs, Tables: tables}
+	conf := dataplane.Config{Driver: n.host.Driver, Workers: n.config.Workers, CPUs: n.config.CPUs, Tables: tables}
 	for _, l := range n.config.LinkList() {
 		parsed, _ := l.Parse() // Complete has checked it
-		config.Links = append(config.Links, parsed)
+		conf.Links = append(conf.Links, parsed)
 	}
-	return dataplane.New(config, n.describe(meta)), nil
+	return dataplane.New(conf, n.describe(meta)), nil
 }
 
 func (n *Node) serving() failover.NodeSet {

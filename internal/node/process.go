@@ -9,16 +9,17 @@ import (
 	"time"
 
 	"github.com/bricks/bricks/internal/base/priority"
+	"github.com/bricks/bricks/internal/node/config"
 )
 
 // TuneProcess sets the scheduler and the collector up for a process that runs one node.
-func TuneProcess(ctx context.Context, config *Config) {
+func TuneProcess(ctx context.Context, conf *config.Node) {
 	processors := runtime.GOMAXPROCS(0)
-	if left := priority.KeepOff(config.CPUs); left > 0 {
+	if left := priority.KeepOff(conf.CPUs); left > 0 {
 		processors = min(processors, left)
 	}
 	// Workers never yield, so the rest of the node needs processors beside theirs.
-	runtime.GOMAXPROCS(processors + config.Workers)
+	runtime.GOMAXPROCS(processors + conf.Workers)
 	priority.Patient()
 	go paceCollector(ctx)
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/pki"
 	"github.com/bricks/bricks/ribpartition"
 )
@@ -36,13 +37,13 @@ func sampled(log zerolog.Logger) zerolog.Logger {
 }
 
 // secure puts host's listeners, and its dialling, behind TLS where config says so.
-func secure(config *Config, host *Host) (*security, error) {
-	credentials, err := config.Credentials()
+func secure(conf *config.Node, host *Host) (*security, error) {
+	credentials, err := conf.Credentials()
 	if err != nil {
 		return nil, fmt.Errorf(
 			"%w\n`bricksctl cert issue %s --role node` makes a certificate; tls.plaintext does without",
 			err,
-			config.Name,
+			conf.Name,
 		)
 	}
 	s := &security{
@@ -61,7 +62,7 @@ func secure(config *Config, host *Host) (*security, error) {
 		s.refused.WithLabelValues(reason)
 	}
 	guard := func(name string, listener net.Listener, roles []pki.Role, protocols ...string) net.Listener {
-		if listener = netutil.LimitListener(listener, maxConnections); !config.Guards(name) {
+		if listener = netutil.LimitListener(listener, maxConnections); !conf.Guards(name) {
 			return listener
 		}
 		return credentials.Guard(listener, pki.Gate{Roles: roles, Protocols: protocols, Refused: func(from net.Addr, err error) {
@@ -74,7 +75,7 @@ func secure(config *Config, host *Host) (*security, error) {
 	if host.Dial == nil {
 		host.Dial = ribpartition.DialTCP
 	}
-	if config.Guards("peers") {
+	if conf.Guards("peers") {
 		host.Dial = credentials.Secure(host.Dial)
 	}
 	return s, nil

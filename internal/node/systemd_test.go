@@ -12,6 +12,7 @@ import (
 	"github.com/bricks/bricks/internal/control/vip"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
+	"github.com/bricks/bricks/internal/node/config"
 )
 
 // stickyDriver has queues that hang while it is locked.
@@ -67,20 +68,20 @@ func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
 		*listener, err = net.Listen("tcp", "127.0.0.1:0")
 		must(err)
 	}
-	config := &Config{
-		Name: "n1", DataDir: t.TempDir(), Members: []Member{{Name: "n1", Address: host.Peer.Addr().String()}},
+	conf := &config.Node{
+		Name: "n1", DataDir: t.TempDir(), Members: []config.Member{{Name: "n1", Address: host.Peer.Addr().String()}},
 		Cluster: map[string]string{"gtpu_addresses": "198.18.0.1", "shards": "1"},
-		Links: Links{
-			Access: Link{Device: "access", Addresses: []string{"198.18.10.11/24"}},
-			Core:   Link{Device: "core", Addresses: []string{"198.18.20.11/24"}},
+		Links: config.Links{
+			Access: config.Link{Device: "access", Addresses: []string{"198.18.10.11/24"}},
+			Core:   config.Link{Device: "core", Addresses: []string{"198.18.20.11/24"}},
 		},
 	}
-	must(config.Complete())
+	must(conf.Complete())
 	access, driver := &mem.Device{MAC: 2, Wire: func([]port.Packet) {}}, &stickyDriver{}
-	driver.Driver, err = mem.Open(config.Ports(), map[string]*mem.Device{"access": access, "core": {MAC: 4, Wire: access.Wire}})
+	driver.Driver, err = mem.Open(conf.Ports(), map[string]*mem.Device{"access": access, "core": {MAC: 4, Wire: access.Wire}})
 	must(err)
 	host.Driver = driver
-	n, err := New(config, host)
+	n, err := New(conf, host)
 	must(err)
 
 	ctx, stop := context.WithCancel(t.Context())

@@ -40,7 +40,7 @@ func (n *nodes) setWeights(weights ...int) {
 	n.spec.Revision, n.spec.Backends = n.spec.Revision+1, nil
 	for i, weight := range weights {
 		if weight >= 0 {
-			n.spec.Backends = append(n.spec.Backends, link.Backend{inet.Addr4(0xc6120200 + uint32(i)), weight})
+			n.spec.Backends = append(n.spec.Backends, link.Backend{Address: inet.Addr4(0xc6120200 + uint32(i)), Weight: weight})
 		}
 	}
 	for _, b := range n.all {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/node/preflight"
 )
 
@@ -26,11 +27,11 @@ func New() *cobra.Command {
 	root.AddCommand(&cobra.Command{
 		Use: "config", Short: "Check the configuration, and print it as understood", Args: cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
-			config, err := node.LoadConfig(*path)
+			conf, err := config.Load(*path)
 			if err != nil {
 				return err
 			}
-			return yaml.NewEncoder(c.OutOrStdout()).Encode(config)
+			return yaml.NewEncoder(c.OutOrStdout()).Encode(conf)
 		},
 	}, &cobra.Command{
 		Use:   "salvage BACKUP DATA_DIR...",
@@ -49,23 +50,23 @@ func New() *cobra.Command {
 }
 
 func run(signalled context.Context, path string) error {
-	config, err := node.LoadConfig(path)
+	conf, err := config.Load(path)
 	if err != nil {
 		return err
 	}
-	log := newLogger(config)
+	log := newLogger(conf)
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
-	node.TuneProcess(ctx, config)
-	host, err := node.OpenHost(config, log)
+	node.TuneProcess(ctx, conf)
+	host, err := node.OpenHost(conf, log)
 	if err != nil {
 		return err
 	}
-	n, err := node.New(config, host)
+	n, err := node.New(conf, host)
 	if err != nil {
 		return err
 	}
-	log.Info().Str("version", cli.Version).Str("driver", config.Driver).Str("api", config.Listen.API).Msg("starting")
+	log.Info().Str("version", cli.Version).Str("driver", conf.Driver).Str("api", conf.Listen.API).Msg("starting")
 	go n.NotifySystemd(ctx)
 
 	context.AfterFunc(signalled, func() {
@@ -82,12 +83,12 @@ func run(signalled context.Context, path string) error {
 	return nil
 }
 
-func newLogger(config *node.Config) zerolog.Logger {
+func newLogger(conf *config.Node) zerolog.Logger {
 	zerolog.TimeFieldFormat = time.RFC3339Nano
-	level, _ := zerolog.ParseLevel(config.LogLevel) // LoadConfig has checked it
+	level, _ := zerolog.ParseLevel(conf.LogLevel) // LoadConfig has checked it
 	log := zerolog.New(os.Stderr)
 	if term.IsTerminal(int(os.Stderr.Fd())) {
 		log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly})
 	}
-	return log.Level(level).With().Timestamp().Str("node", config.Name).Logger()
+	return log.Level(level).With().Timestamp().Str("node", conf.Name).Logger()
 }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/bricks/bricks/internal/base/simd"
 	"github.com/bricks/bricks/internal/cli"
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 )
 
 // The packaged service's user, where its configuration is, and its unit's StateDirectory.
@@ -82,7 +82,7 @@ func chooseUser(name, path string) (*User, error) {
 func checkFile(path string, options Options) []*Finding {
 	c := &checker{Options: options, sys: "/sys", dropIns: "/etc/systemd/system/bricks-node.service.d"}
 	var err error
-	if c.Config, err = node.LoadConfig(path); err != nil {
+	if c.Node, err = config.Load(path); err != nil {
 		for line := range strings.SplitSeq(err.Error(), "\n") {
 			c.report(Error, "configuration", "%s", line)
 		}

@@ -11,7 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 )
 
 // Severity is how much a finding matters.
@@ -43,7 +43,7 @@ type Options struct {
 }
 
 type checker struct {
-	*node.Config
+	*config.Node
 	Options
 	sys      string // where sysfs is
 	dropIns  string // where the service's drop-ins are

@@ -19,7 +19,7 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/pki"
 )
 
@@ -118,7 +118,7 @@ func TestDPDK(t *testing.T) {
 	r.Links.Interconnect.Device = "net_memif1"
 	r.finds(Error, "no --vdev")
 
-	c := &checker{Config: r.Config}
+	c := &checker{Node: r.Node}
 	c.checkDPDK()
 	if refused := c.findings[0].Subject == "driver"; refused == dpdk.Built {
 		t.Errorf("built with DPDK: %v; found %+v", dpdk.Built, c.findings[0])
@@ -152,7 +152,7 @@ func TestCPUs(t *testing.T) {
 	r.finds(Error, "no CPU")
 
 	r.CPUs = allowed
-	c := &checker{Config: r.Config}
+	c := &checker{Node: r.Node}
 	c.checkCPUs()
 	r.only(c.findings, Warning, "leave no CPU")
 }
@@ -212,7 +212,7 @@ func TestDataDirectory(t *testing.T) {
 	defer unix.Unmount(r.DataDir, 0) //nolint:errcheck // if it stays, the directory's removal fails the test
 	r.finds(Error, "only 1 MiB free")
 	r.must(unix.Mount("", r.DataDir, "", unix.MS_REMOUNT, "size=100m"))
-	c := &checker{Config: r.Config}
+	c := &checker{Node: r.Node}
 	c.checkDataDir()
 	r.only(c.findings[:1], Warning, "is in memory")
 	r.only(c.findings[1:], Warning, "only 100 MiB free")
@@ -222,7 +222,7 @@ func TestTheServiceCanWriteOnlyWhereItsUnitSays(t *testing.T) {
 	r := newRig(t)
 	user := &User{Name: serviceUser}
 	findings := func(dir string) []*Finding {
-		c := &checker{Config: &node.Config{DataDir: dir}, Options: Options{User: user}, dropIns: r.path("drop-ins")}
+		c := &checker{Node: &config.Node{DataDir: dir}, Options: Options{User: user}, dropIns: r.path("drop-ins")}
 		c.checkDataDir()
 		return slices.DeleteFunc(c.findings, func(f *Finding) bool { return !strings.Contains(f.Problem, "ReadWritePaths=") })
 	}
@@ -259,7 +259,7 @@ func TestOnlyErrorsFailTheCommand(t *testing.T) {
 	r := newRig(t)
 	r.must(r.Complete())
 	path := r.path("node.yaml")
-	content, err := yaml.Marshal(r.Config)
+	content, err := yaml.Marshal(r.Node)
 	r.must(err)
 	r.must(os.WriteFile(path, content, 0o600))
 	for _, c := range []struct {

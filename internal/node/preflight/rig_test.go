@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/pki"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
@@ -24,7 +24,7 @@ const hostile = `it's a $(false) "dir"; *`
 // test's own, and a directory in place of sysfs.
 type rig struct {
 	*testing.T
-	*node.Config
+	*config.Node
 	Options
 	dir       string
 	authority *pki.Authority
@@ -32,7 +32,7 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	runtime.LockOSThread() // for good, so the namespaces end with the test
-	r := &rig{T: t, Config: lab.NodeConfig("n1", nil), dir: filepath.Join(t.TempDir(), hostile)}
+	r := &rig{T: t, Node: lab.NodeConfig("n1", nil), dir: filepath.Join(t.TempDir(), hostile)}
 	r.must(unix.Unshare(unix.CLONE_NEWNET | unix.CLONE_NEWNS))
 	r.must(unix.Mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, ""))
 	r.must(os.Mkdir(r.dir, 0o755))
@@ -46,7 +46,7 @@ func newRig(t *testing.T) *rig {
 		done
 		ip address add 198.19.0.11/24 dev control`)
 	r.DataDir, r.TLS.Dir = r.path("data"), r.path("tls")
-	r.Members = []node.Member{{Name: "n1", Address: lab.PeerAddress("n1")}, {Name: "n2", Address: lab.PeerAddress("n2")}}
+	r.Members = []config.Member{{Name: "n1", Address: lab.PeerAddress("n1")}, {Name: "n2", Address: lab.PeerAddress("n2")}}
 	var err error
 	r.authority, err = pki.NewAuthority(r.path("ca"))
 	r.must(err)
@@ -86,7 +86,7 @@ func (r *rig) shell(script string) {
 // findings leaves out what the test cannot arrange.
 func (r *rig) findings() []*Finding {
 	r.must(r.Complete())
-	return slices.DeleteFunc((&checker{Config: r.Config, Options: r.Options, sys: r.path("sys")}).run(), func(f *Finding) bool {
+	return slices.DeleteFunc((&checker{Node: r.Node, Options: r.Options, sys: r.path("sys")}).run(), func(f *Finding) bool {
 		return f.Subject == "driver" || f.Severity == Warning && (f.Subject == "workers" || f.Subject == "data_dir")
 	})
 }

@@ -166,21 +166,21 @@ func (b *deviceBench) createSessions(ctx context.Context) error {
 
 // openFarEnds opens the generator's devices, which are of the forwarders' kind.
 func (b *deviceBench) openFarEnds(kind deviceKind) (driver port.Driver, err error) {
-	config, eal := port.Config{Queues: 1}, isolatedEAL
+	conf, eal := port.Config{Queues: 1}, isolatedEAL
 	for id := range port.ID(4) {
-		config.Devices = append(config.Devices, port.Device{Name: cableName(id), MTU: lab.MTU})
+		conf.Devices = append(conf.Devices, port.Device{Name: cableName(id), MTU: lab.MTU})
 		if kind == memif {
-			config.Devices[id].Name, eal = kind.device(id), append(eal, b.vdev(kind, id, "server"))
+			conf.Devices[id].Name, eal = kind.device(id), append(eal, b.vdev(kind, id, "server"))
 		}
 	}
 	if kind == memif {
-		return dpdk.Open(config, eal)
+		return dpdk.Open(conf, eal)
 	}
 	err = b.lab.In("switch", func() error {
 		if kind == afXDP {
-			driver, err = afxdp.Open(config)
+			driver, err = afxdp.Open(conf)
 		} else {
-			driver, err = afpacket.Open(config)
+			driver, err = afpacket.Open(conf)
 		}
 		return err
 	})

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
@@ -65,8 +65,8 @@ func (b *deviceBench) vdev(kind deviceKind, id port.ID, role string) string {
 }
 
 func (b *deviceBench) startNode(ctx context.Context, m match) (*forwarder, error) {
-	err := b.lab.StartChanged(ctx, machine, func(c *node.Config) {
-		c.Driver, c.CPUs, c.Links.Interconnect = m.driver, b.cpus[1:], node.Link{}
+	err := b.lab.StartChanged(ctx, machine, func(c *config.Node) {
+		c.Driver, c.CPUs, c.Links.Interconnect = m.driver, b.cpus[1:], config.Link{}
 		c.Links.Access.Device, c.Links.Core.Device = cableName(nodeDevices[0]), cableName(nodeDevices[1])
 		if m.driver == "dpdk" {
 			c.EAL, c.Links.Access.Device, c.Links.Core.Device = b.eal(m.kind, nodeDevices), m.kind.device(0), m.kind.device(1)

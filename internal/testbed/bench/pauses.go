@@ -23,6 +23,7 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 )
 
 // LeastPauseSessions is large enough for the FIB to be resized on the way there.
@@ -125,28 +126,28 @@ func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, erro
 			return nil, err
 		}
 	}
-	link := func(id port.ID) node.Link {
+	link := func(id port.ID) config.Link {
 		address, router := fmt.Sprint(addressOn(id, 1), "/24"), addressOn(id, routerHost).String()
-		return node.Link{Device: port.LinkNames[id], Addresses: []string{address}, Gateways: []string{router}}
+		return config.Link{Device: port.LinkNames[id], Addresses: []string{address}, Gateways: []string{router}}
 	}
-	config := &node.Config{
-		Name: "n1", DataDir: dir, CPUs: []int{lastCPU()}, Links: node.Links{Access: link(port.Access), Core: link(port.Core)},
-		Members: []node.Member{{Name: "n1", Address: host.Peer.Addr().String()}},
+	conf := &config.Node{
+		Name: "n1", DataDir: dir, CPUs: []int{lastCPU()}, Links: config.Links{Access: link(port.Access), Core: link(port.Core)},
+		Members: []config.Member{{Name: "n1", Address: host.Peer.Addr().String()}},
 		Cluster: map[string]string{"gtpu_addresses": gatewayAddress.String()},
 	}
-	if err := config.Complete(); err != nil {
+	if err := conf.Complete(); err != nil {
 		return nil, err
 	}
-	node.TuneProcess(ctx, config)
+	node.TuneProcess(ctx, conf)
 	access, core := &mem.Device{MAC: macOf(0), Wire: func([]port.Packet) {}}, &mem.Device{MAC: macOf(0), Wire: func([]port.Packet) {}}
-	driver, err := mem.Open(config.Ports(), map[string]*mem.Device{"access": access, "core": core})
+	driver, err := mem.Open(conf.Ports(), map[string]*mem.Device{"access": access, "core": core})
 	if err != nil {
 		return nil, err
 	}
 	r := &pauseRig{access: access, sessions: sessions}
 	r.treadmill = &treadmill{Queue: driver.Queue(0), core: core, tester: newTester(sessions / 2)}
 	host.Driver = treadmillDriver{driver, r.treadmill}
-	if r.node, err = node.New(config, host); err != nil {
+	if r.node, err = node.New(conf, host); err != nil {
 		return nil, err
 	}
 	r.cluster, err = client.New([]string{host.API.Addr().String()}, client.DialTCP)

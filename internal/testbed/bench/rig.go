@@ -62,11 +62,11 @@ func newStations(self, nodes, workers int, tables *dataplane.Tables) ([]*station
 	var devices []*mem.Device
 	ports, named := port.Config{Queues: workers}, map[string]*mem.Device{}
 	ready := failover.Condition{CaughtUp: true, Slots: failover.SlotSet{}.Not()}
-	config := dataplane.Config{Workers: workers, Tables: tables}
+	conf := dataplane.Config{Workers: workers, Tables: tables}
 	for link, name := range port.LinkNames {
 		named[name] = &mem.Device{MAC: macOf(self), Capacity: 2 * backlog}
 		devices, ports.Devices = append(devices, named[name]), append(ports.Devices, port.Device{Name: name})
-		config.Links = append(config.Links, dataplane.LinkConfig{
+		conf.Links = append(conf.Links, dataplane.LinkConfig{
 			MTU: 1500, Addresses: []netip.Prefix{netip.PrefixFrom(addressOn(port.ID(link), self+1), 24)},
 			Gateways: []netip.Addr{addressOn(port.ID(link), routerHost)},
 		})
@@ -76,8 +76,8 @@ func newStations(self, nodes, workers int, tables *dataplane.Tables) ([]*station
 		return nil, err
 	}
 	stations := make([]*station, workers)
-	config.Driver = stationDriver{driver, stations}
-	plane := dataplane.New(config, describeCluster(self, nodes))
+	conf.Driver = stationDriver{driver, stations}
+	plane := dataplane.New(conf, describeCluster(self, nodes))
 	plane.Tell(link.SetCondition{Condition: ready})
 	for index := range stations {
 		stations[index] = &station{Queue: driver.Queue(index), devices: devices, index: index}

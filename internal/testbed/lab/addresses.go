@@ -10,7 +10,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 )
 
 // MaxNodes is the size of the largest lab.
@@ -143,22 +143,22 @@ func Servers(nodes []string) (servers []string) {
 
 // NodeConfig returns a node's configuration, without its data directory and its listeners. The
 // settings override the lab's defaults. Odd nodes are in the region east, and even nodes in west.
-func NodeConfig(name string, settings map[string]string) *node.Config {
-	link := func(l Link) node.Link {
-		config := node.Link{Device: string(l), MTU: l.mtu(), Addresses: l.Prefixes(NodeHost(name))}
+func NodeConfig(name string, settings map[string]string) *config.Node {
+	link := func(l Link) config.Link {
+		conf := config.Link{Device: string(l), MTU: l.mtu(), Addresses: l.Prefixes(NodeHost(name))}
 		if l != Interconnect {
-			config.Gateways = l.Addresses(routerHost)
+			conf.Gateways = l.Addresses(routerHost)
 		}
-		return config
+		return conf
 	}
 	cluster := map[string]string{
 		"gtpu_addresses": GTPU[0].String() + "," + GTPU[1].String(), "protected": protected,
 		"pfcp.address": PFCP.String(), "pfcp.peers": "198.19.0.0/24", "pfcp.pools": pools,
 	}
 	maps.Copy(cluster, settings)
-	return &node.Config{
+	return &config.Node{
 		Name: name, Region: []string{"west", "east"}[NodeNumber(name)%2], Cluster: cluster,
-		Links: node.Links{Access: link(Access), Core: link(Core), Interconnect: link(Interconnect)},
+		Links: config.Links{Access: link(Access), Core: link(Core), Interconnect: link(Interconnect)},
 	}
 }
 

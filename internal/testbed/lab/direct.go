@@ -30,8 +30,8 @@ func (l *Lab) cableDirectly(node vethEnd, link Link) error {
 // openDirectWire is OpenWire for a direct lab. It uses AF_XDP, which takes the least CPU time
 // from the gateway. Also, a veth needs XDP to receive frames from a gateway that runs in XDP.
 func (l *Lab) openDirectWire() (port.Driver, error) {
-	config := port.Config{Queues: 1, Devices: []port.Device{{Name: "eth0", MTU: MTU}, {Name: "eth0", MTU: MTU}}}
-	driver, err := afxdp.OpenWithin(config, func(id port.ID, open func() error) error { return l.In(edgeHosts[Links[id]], open) })
+	conf := port.Config{Queues: 1, Devices: []port.Device{{Name: "eth0", MTU: MTU}, {Name: "eth0", MTU: MTU}}}
+	driver, err := afxdp.OpenWithin(conf, func(id port.ID, open func() error) error { return l.In(edgeHosts[Links[id]], open) })
 	if err != nil {
 		return nil, err
 	}
@@ -54,7 +54,9 @@ func (w directWire) Queue(index int) port.Queue {
 }
 
 // routerAddresses returns the router's addresses on the access (0) or core (1) link.
-func routerAddresses(device port.ID) []netip.Addr { return mustParseAddrs(Links[device].Addresses(routerHost)...) }
+func routerAddresses(device port.ID) []netip.Addr {
+	return mustParseAddrs(Links[device].Addresses(routerHost)...)
+}
 
 // routerQueue is a queue that does the router's work. It decrements the TTL on the core link, and
 // answers ARP and neighbour solicitations for the hosts, whose kernels see no frames meanwhile.

@@ -19,7 +19,7 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/cli/client"
-	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/pki"
 )
 
@@ -39,23 +39,23 @@ func (l *Lab) nodeFile(name, file string) string { return filepath.Join(l.dir(),
 func (l *Lab) LogFile(name string) string { return l.nodeFile(name, "log") }
 
 // config returns a node's complete, checked configuration.
-func (l *Lab) config(name string) (*node.Config, error) {
-	config := NodeConfig(name, l.Settings)
-	config.DataDir, config.Driver, config.Workers = l.DataDir(name), l.Driver, l.Workers
-	config.Listen = node.Listen{API: APIAddress(name), Metrics: MetricsAddress(name), Status: StatusAddress(name)}
-	config.TLS = node.TLS{Dir: l.CredentialsDir(name), Plaintext: []string{"metrics", "status"}}
+func (l *Lab) config(name string) (*config.Node, error) {
+	conf := NodeConfig(name, l.Settings)
+	conf.DataDir, conf.Driver, conf.Workers = l.DataDir(name), l.Driver, l.Workers
+	conf.Listen = config.Listen{API: APIAddress(name), Metrics: MetricsAddress(name), Status: StatusAddress(name)}
+	conf.TLS = config.TLS{Dir: l.CredentialsDir(name), Plaintext: []string{"metrics", "status"}}
 	for _, member := range l.Members {
-		config.Members = append(config.Members, node.Member{Name: member, Address: PeerAddress(member)})
+		conf.Members = append(conf.Members, config.Member{Name: member, Address: PeerAddress(member)})
 	}
 	if l.Driver == "dpdk" {
-		config.EAL = []string{"--no-pci", "--no-huge", "--no-shconf", "--no-telemetry", "-m", strconv.Itoa(64 + 32*l.Workers)}
-		for i, link := range []*node.Link{&config.Links.Access, &config.Links.Core, &config.Links.Interconnect} {
+		conf.EAL = []string{"--no-pci", "--no-huge", "--no-shconf", "--no-telemetry", "-m", strconv.Itoa(64 + 32*l.Workers)}
+		for i, link := range []*config.Link{&conf.Links.Access, &conf.Links.Core, &conf.Links.Interconnect} {
 			device := fmt.Sprint("net_af_packet", i)
-			config.EAL = append(config.EAL, fmt.Sprintf("--vdev=%s,iface=%s,qpairs=%d,framecnt=4096", device, link.Device, l.Workers))
+			conf.EAL = append(conf.EAL, fmt.Sprintf("--vdev=%s,iface=%s,qpairs=%d,framecnt=4096", device, link.Device, l.Workers))
 			link.Device = device
 		}
 	}
-	return config, config.Complete()
+	return conf, conf.Complete()
 }
 
 // Launch starts a node's process, and does not wait for it to forward. When the process
@@ -100,15 +100,15 @@ func (l *Lab) ensureConfig(name, path string) error {
 	if _, err := os.Stat(path); err == nil {
 		return nil
 	}
-	config, err := l.config(name)
+	conf, err := l.config(name)
 	if err != nil {
 		return err
 	}
-	return writeConfig(config, path)
+	return writeConfig(conf, path)
 }
 
-func writeConfig(config *node.Config, path string) error {
-	content, err := yaml.Marshal(config)
+func writeConfig(conf *config.Node, path string) error {
+	content, err := yaml.Marshal(conf)
 	if err != nil {
 		return err
 	}
@@ -222,14 +222,14 @@ func (l *Lab) Environment() map[string]string {
 }
 
 // StartChanged is like Start, but first rewrites the node's configuration file: the usual one, as edited by change.
-func (l *Lab) StartChanged(ctx context.Context, name string, change func(*node.Config)) error {
-	config, err := l.config(name)
+func (l *Lab) StartChanged(ctx context.Context, name string, change func(*config.Node)) error {
+	conf, err := l.config(name)
 	if err != nil {
 		return err
 	}
-	change(config)
-	completeErr := config.Complete()
-	writeErr := writeConfig(config, l.nodeFile(name, "node.yaml"))
+	change(conf)
+	completeErr := conf.Complete()
+	writeErr := writeConfig(conf, l.nodeFile(name, "node.yaml"))
 	if err := errors.Join(completeErr, writeErr); err != nil {
 		return err
 	}

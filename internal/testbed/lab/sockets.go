@@ -70,9 +70,9 @@ type hostDevice struct{ host, device string }
 
 // openDevices opens one AF_PACKET driver over interfaces that may be in different namespaces.
 func (l *Lab) openDevices(devices ...hostDevice) (*afpacket.Driver, error) {
-	config := port.Config{Queues: 1}
+	conf := port.Config{Queues: 1}
 	for _, d := range devices {
-		config.Devices = append(config.Devices, port.Device{Name: d.device, MTU: MTU})
+		conf.Devices = append(conf.Devices, port.Device{Name: d.device, MTU: MTU})
 	}
-	return afpacket.OpenWithin(config, func(id port.ID, open func() error) error { return l.In(devices[id].host, open) })
+	return afpacket.OpenWithin(conf, func(id port.ID, open func() error) error { return l.In(devices[id].host, open) })
 }

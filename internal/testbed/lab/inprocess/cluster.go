@@ -33,6 +33,7 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
@@ -51,11 +52,11 @@ type Cluster struct {
 
 // machine is a node's simulated host: the state that outlives a restart of the node.
 type machine struct {
-	config    *node.Config
-	devices   map[string]*mem.Device    // by link name
-	addresses map[lab.Link][2]inet.Addr // by link, then by address family
-	isolated  atomic.Bool               // all its links are cut
-	partitioned     atomic.Bool               // Partition has put it on the far side of the control network
+	config      *config.Node
+	devices     map[string]*mem.Device    // by link name
+	addresses   map[lab.Link][2]inet.Addr // by link, then by address family
+	isolated    atomic.Bool               // all its links are cut
+	partitioned atomic.Bool               // Partition has put it on the far side of the control network
 
 	mutex sync.Mutex   // guards stop
 	stop  func() error // stops the node and waits for it; nil unless it is running
@@ -72,16 +73,16 @@ func Up(ctx context.Context, options lab.Options, log zerolog.Logger) (*Cluster,
 	}
 	c := &Cluster{dir: dir, log: log}
 	c.router = newRouter(c)
-	var members []node.Member
+	var members []config.Member
 	for n := range cmp.Or(options.Nodes, 4) {
-		members = append(members, node.Member{Name: lab.NodeName(n + 1), Address: lab.PeerAddress(lab.NodeName(n + 1))})
+		members = append(members, config.Member{Name: lab.NodeName(n + 1), Address: lab.PeerAddress(lab.NodeName(n + 1))})
 	}
 	for _, member := range members {
 		m := c.newMachine(member.Name, options.Settings)
 		m.config.Members = members
 		m.config.Workers = options.Workers
 		m.config.Listen.API = lab.APIAddress(member.Name)
-		m.config.TLS.Plaintext = slices.Clone(node.Listeners) // nothing leaves this process
+		m.config.TLS.Plaintext = slices.Clone(config.Listeners) // nothing leaves this process
 		c.machines = append(c.machines, m)
 		configErr := m.config.Complete()
 		err = cmp.Or(err, configErr)
