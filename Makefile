@@ -19,16 +19,18 @@ FUZZ_TIME        ?= 30s
 # The packages whose code depends on the CPU.
 TABLES = ./keyhash ./gpt/... ./partialfib ./internal/base/latch ./internal/base/prefetch ./internal/base/simd
 
+UNIT_PACKAGES = $$($(GO) list ./... | grep -v /cluster-tests)
+
 PREFIX   ?= /usr/local
 BIN       = bin
 DIST      = dist
 HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
 ARCH      = $(HOST_ARCH)
 
-.PHONY: build install package demo test test-packages test-cpus test-clusters test-deploy lint packages bench fuzz generate clean
+.PHONY: build install package demo check test test-packages test-cpus test-clusters test-deploy lint packages bench fuzz generate clean
 
 build:
-	$(BUILD) -o $(BIN)/bricks-node ./cmd/node
+	$(BUILD) -o $(BIN)/bricks-node ./cmd/bricks-node
 	$(BUILD) -o $(BIN)/bricksctl ./cmd/bricksctl
 	$(BUILD) -o $(BIN)/epcsim ./cmd/epcsim
 
@@ -46,15 +48,23 @@ $(NFPM):
 demo: build
 	bin/epcsim demo
 
+# The quick loop. It needs only Go, and leaves out the tests of whole clusters.
+check:
+	@unformatted=$$(gofmt -l $$($(GO) list -f '{{.Dir}}' ./...) tools | sort -u); \
+		[ -z "$$unformatted" ] || { echo "gofmt would change:"; echo "$$unformatted"; exit 1; }
+	$(GO) vet ./...
+	$(GO) test -vet=off $(UNIT_PACKAGES)
+
 # The clusters' tests come last, and alone: beside other work, their drills lose packets.
 test: export GOFLAGS += -gcflags=all=-dwarf=false
+test: export BRICKS_NO_SKIP = 1
 test:
 	$(MAKE) -j2 packages $(LINT)
 	$(MAKE) -j2 --output-sync lint test-packages test-cpus
 	$(MAKE) test-clusters
 
 test-packages:
-	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
+	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk $(UNIT_PACKAGES)
 
 # arm64 runs the portable code. An emulated Haswell faults on any AVX-512 in the AVX2 kernels.
 test-cpus: TEST_ON_HASWELL = CGO_ENABLED=0 GOARCH=amd64 $(GO) test -exec 'qemu-x86_64 -cpu Haswell-v2,check=off'

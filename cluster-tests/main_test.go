@@ -48,18 +48,17 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// build compiles the programs, the first time that a test needs them. It adds no flag that
-// `go test` might lack, such as -trimpath, so that the packages come from the build cache.
+// build installs the programs as a user would, the first time that a test needs them. It adds no flag
+// that `go test` might lack, such as -trimpath, so that the packages come from the build cache.
 var build = sync.OnceValue(func() error {
 	tags := ""
 	if dpdk.Built {
 		tags = "dpdk"
 	}
-	for name, dir := range map[string]string{"bricks-node": "node", "bricksctl": "bricksctl", "epcsim": "epcsim"} {
-		command := exec.Command("go", "build", "-tags", tags, "-o", filepath.Join(binDir, name), "../cmd/"+dir)
-		if output, err := command.CombinedOutput(); err != nil {
-			return fmt.Errorf("%w: %s", err, output)
-		}
+	command := exec.Command("go", "install", "-tags", tags, "../cmd/...")
+	command.Env = append(os.Environ(), "GOBIN="+binDir)
+	if output, err := command.CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, output)
 	}
 	return nil
 })
