@@ -1,5 +1,7 @@
 ---
-# Makes the cluster what the inventory says. It is safe to run again.
+# This playbook installs a cluster, or brings a running one in line with the inventory. It is safe to run again.
+# docs/deployment.md says what it does about each kind of difference.
+
 - name: Start the nodes that are not running
   hosts: bricks
   gather_facts: false
@@ -14,7 +16,7 @@
   any_errors_fatal: true
   serial: 1
   tasks:
-    - name: Take a turn
+    - name: Restart the node without losing packets
       ansible.builtin.include_role: {name: bricks, tasks_from: turn}
       when: bricks_outdated
 
@@ -23,5 +25,5 @@
   gather_facts: false
   any_errors_fatal: true
   tasks:
-    - name: Settle
+    - name: Apply the settings and services
       ansible.builtin.import_role: {name: bricks, tasks_from: settle}

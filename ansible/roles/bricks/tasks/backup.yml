@@ -1,5 +1,7 @@
 ---
-- name: Work on this machine
+# These tasks run `bricksctl backup`, which writes a new file in bricks_backup_dir on the machine that runs Ansible.
+
+- name: Work on the machine that runs Ansible
   delegate_to: localhost
   become: false
   run_once: true

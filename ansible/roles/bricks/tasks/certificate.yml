@@ -1,4 +1,6 @@
 ---
+# This task copies the node's certificate directory to its host. A running node rereads it without a restart.
+
 - name: Copy the node's certificate, which it rereads by itself
   ansible.builtin.copy:
     src: "{{ bricks_credentials_dir }}/nodes/{{ inventory_hostname }}/{{ item }}"

@@ -1,4 +1,7 @@
 ---
+# These tasks compare a running node with the inventory, and set bricks_outdated if it must restart. They also
+# apply the changes that need no restart. main.yml includes them, after it has set bricks_staged and bricks_program.
+
 - name: Keep the certificate current
   ansible.builtin.import_tasks: certificate.yml
 
@@ -15,11 +18,12 @@
   ansible.builtin.import_tasks: units.yml
   check_mode: true
 
-- name: Read the node's file
+- name: Read the node's configuration file
   ansible.builtin.slurp: {src: /etc/bricks/node.yaml}
   register: bricks_file
 
-# The program's name ends in "(deleted)" if somebody has upgraded the package by hand.
+# The running program's path ends in "(deleted)" if somebody has upgraded the package by hand.
+# The configuration from `members:` to the end can change without a restart, so it is left out of the comparison.
 - name: Decide whether the node must restart
   vars:
     bricks_shared_part: (?ms)^members:.*
@@ -30,12 +34,12 @@
          or bricks_file.content | b64decode | regex_replace(bricks_shared_part)
             != lookup('template', 'node.yaml.j2') | regex_replace(bricks_shared_part) }}
 
-- name: Update the members and settings in its file
+- name: Update the members and settings in the configuration file
   ansible.builtin.import_tasks: configuration.yml
   when: not bricks_outdated
 
-# A newer package may know fields that this one does not.
-- name: Find a mistake before any node stops for it
+# This is skipped if the package changes, because the new package may know fields that the installed one does not.
+- name: Check the new configuration before any node is stopped
   ansible.builtin.command:
     cmd: /usr/bin/bricks-node config --config /dev/stdin
     stdin: "{{ lookup('template', 'node.yaml.j2') }}"

@@ -1,5 +1,7 @@
 ---
-# The authority's key never leaves this machine.
+# These tasks create and renew the certificate authority and the certificates, in bricks_credentials_dir on the machine
+# that runs Ansible. The authority's key never leaves that machine.
+
 - name: Read the authority that the node trusts
   become: true
   ansible.builtin.shell: "[ ! -e /etc/bricks/tls/ca.crt ] || cat /etc/bricks/tls/ca.crt"
@@ -7,8 +9,9 @@
   changed_when: false
   check_mode: false
 
-# Each step of a change of authority keeps a certificate of the step before.
-- name: Refuse to cut a node off with another authority
+# A certificate from an unrelated authority would cut the node off from the others. A planned change of authority
+# (see docs/security.md) passes this check, because each step keeps a certificate from the step before.
+- name: Check that the node trusts our authority
   vars:
     bricks_pem: (?s)-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----
     bricks_ours: "{{ lookup('file', bricks_authority) if bricks_authority is file else '' }}"
@@ -18,6 +21,7 @@
     quiet: true
   when: bricks_trusted.stdout | length > 0
 
+# A new authority is safe only if every host has answered that it trusts none.
 - name: Refuse to make an authority if the cluster may have one
   vars:
     bricks_answers: >-
@@ -30,7 +34,7 @@
     quiet: true
   when: bricks_authority is not file
 
-- name: Work on this machine
+- name: Work on the machine that runs Ansible
   delegate_to: localhost
   become: false
   run_once: true
@@ -57,7 +61,7 @@
       when: (bricks_credentials_dir ~ '/' ~ item ~ '/tls.crt') is not file
       changed_when: true
 
-    - name: Renew those that expire soon, or whose authority has changed
+    - name: Renew the certificates that expire soon, or whose authority has changed
       ansible.builtin.command:
         argv:
           - "{{ bricks_ctl }}"

@@ -1,18 +1,20 @@
 ---
+# These tasks test a failover. They kill the node, wait until the others have taken over, and start it again.
+
 - name: Refuse to drill an unhealthy cluster
   ansible.builtin.import_tasks: gate.yml
   vars: {bricks_gate_seconds: 0}
 
-- name: See that the cluster can spare a node
+- name: Check that the cluster can spare a node
   ansible.builtin.assert:
     that: inventory_hostname in bricks_serving and bricks_serving | length >= 3 and bricks_status.settings.standby in ['true', 'yes']
     fail_msg: A drill needs standbys, and three serving nodes with this one among them.
     quiet: true
 
-- name: Go without the node
+- name: Run the cluster without the node
   when: not ansible_check_mode
   block:
-    - name: Kill it, and keep systemd from starting it again
+    - name: Kill the node, and keep systemd from starting it again
       become: true
       ansible.builtin.shell: systemctl kill --signal KILL bricks-node && systemctl stop bricks-node # noqa: command-instead-of-module
       changed_when: true
@@ -42,9 +44,9 @@
           stood in for {{ inventory_hostname }}.
           The cluster had {{ bricks_status.sessions }} sessions before, and {{ bricks_during.sessions }} without it.
   always:
-    - name: Start it again
+    - name: Start the node again
       become: true
       ansible.builtin.systemd: {name: bricks-node, state: started}
 
-- name: Pass the gate
+- name: Wait for a healthy cluster
   ansible.builtin.import_tasks: gate.yml

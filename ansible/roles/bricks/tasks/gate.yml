@@ -1,4 +1,7 @@
 ---
+# This task waits until `bricksctl status` exits 0, and fails if that takes longer than bricks_gate_seconds (by
+# default bricks_wait_seconds). Later tasks read the status from bricks_status.
+
 - name: Wait until the cluster is healthy and fully redundant
   delegate_to: localhost
   become: false

@@ -1,6 +1,7 @@
 ---
-# Starts a node that is not running. A running one is not disturbed: bricks_outdated
-# says whether it needs its turn.
+# These tasks are the role's entry point. They make the certificates, and install and start a node that is not running.
+# They do not restart a running node, but set bricks_outdated if it needs a restart, which turn.yml then does.
+
 - name: Check the inventory
   ansible.builtin.assert:
     that:
@@ -9,7 +10,8 @@
       - bricks_driver != 'dpdk' or bricks_cpus | length > 0
     quiet: true
 
-# The playbooks call the API over TLS, and nodes that disagree about `peers` cannot take turns.
+# `api` needs TLS because the playbooks call it with TLS. `peers` cannot be changed one node at a time, because
+# nodes that disagree about it cannot reach each other.
 - name: Check the listeners that go without TLS
   ansible.builtin.assert:
     that: bricks_plaintext is subset(['metrics', 'status'])
@@ -26,10 +28,11 @@
       ansible.builtin.copy: {src: "{{ bricks_package }}", dest: "{{ bricks_staged_package }}", mode: "0644"}
       register: bricks_staged
 
-    - name: Look for a turn that an earlier run did not finish
+    - name: Find out whether an earlier run left the node drained
       ansible.builtin.stat: {path: "{{ bricks_drain_marker }}"}
       register: bricks_unfinished
 
+    # The output is empty if the node is not running.
     - name: Find the program that the node runs
       ansible.builtin.shell: |
         if systemctl --quiet is-active bricks-node; then
@@ -47,6 +50,6 @@
       ansible.builtin.include_tasks: compare.yml
       when: bricks_program.stdout | length > 0
 
-- name: Finish that turn
+- name: Resume a node that an earlier run left drained
   ansible.builtin.include_tasks: resume.yml
   when: bricks_unfinished.stat.exists and not bricks_outdated

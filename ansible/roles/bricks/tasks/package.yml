@@ -1,5 +1,7 @@
 ---
-# The apt module cannot put bricks-dpdk in the place of bricks.
+# These tasks install the package that main.yml has copied to the host.
+
+# This runs apt-get, because Ansible's apt module cannot replace the package bricks with bricks-dpdk.
 - name: Install the package
   ansible.builtin.command: # noqa: command-instead-of-module
     argv: [apt-get, install, --reinstall, --yes, --allow-downgrades, --install-recommends, "{{ bricks_staged_package }}"]

@@ -1,11 +1,13 @@
 ---
-- name: See that the routers send it nothing
+# These tasks remove the node from the cluster, clean up its host if that can be reached, and delete its key.
+
+- name: Check that the routers no longer send to the node
   ansible.builtin.assert:
     that: bricks_unrouted | default(false) | bool
     fail_msg: Nobody answers for a removed node. Take it out of the routers' ECMP, and then add -e bricks_unrouted=true.
     quiet: true
 
-# An unhealthy cluster will do, but not an answer with no members.
+# The cluster may be unhealthy, so this ignores the exit status. It fails only if the answer lists no members.
 - name: List the members
   delegate_to: localhost
   become: false
@@ -16,8 +18,8 @@
   changed_when: false
   check_mode: false
 
-# The cluster finishes a removal that an earlier run gave up waiting for.
-- name: Move its sessions to the others
+# The node may have left already, because the cluster finishes a removal even if an earlier run stopped waiting for it.
+- name: Remove the node, which moves its sessions to the others
   ansible.builtin.import_tasks: change.yml
   vars: {bricks_change: [remove, "{{ inventory_hostname }}"]}
   when: inventory_hostname in (bricks_before.stdout | from_json).nodes | map(attribute='name')
@@ -38,7 +40,7 @@
         find /var/lib/bricks/ -mindepth 1 -maxdepth 1 -exec mv -t "$aside" {} +
       changed_when: true
 
-- name: Delete its key on this machine
+- name: Delete its key on the machine that runs Ansible
   delegate_to: localhost
   become: false
   ansible.builtin.file: {path: "{{ bricks_credentials_dir }}/nodes/{{ inventory_hostname }}", state: absent}

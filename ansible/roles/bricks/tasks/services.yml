@@ -1,5 +1,7 @@
 ---
-- name: Work on this machine
+# These tasks set the load-balanced services that bricks_services lists, and delete all others.
+
+- name: Work on the machine that runs Ansible
   delegate_to: localhost
   become: false
   run_once: true
@@ -22,8 +24,8 @@
       register: bricks_listed
       changed_when: false
 
-    # The answers have each address in its usual spelling, which the inventory may not.
-    - name: Delete the others
+    # This compares the addresses in bricksctl's answers, because the inventory may spell an address in another way.
+    - name: Delete the services that the inventory does not list
       ansible.builtin.command:
         argv: "{{ bricks_admin + ['service', 'delete', item] }}"
       loop: >-

@@ -1,4 +1,7 @@
 ---
+# These tasks end a deploy. They apply the inventory's settings and services to the running cluster, and then check
+# that the cluster is healthy and that every host is a member.
+
 - name: Wait for the cluster to form
   delegate_to: localhost
   become: false
@@ -12,7 +15,7 @@
   changed_when: false
   check_mode: false
 
-- name: Have a node spell the inventory's settings out, with their defaults
+- name: Have bricks-node print the inventory's settings in full, with their defaults
   run_once: true
   ansible.builtin.command:
     cmd: /usr/bin/bricks-node config --config /dev/stdin
@@ -21,7 +24,7 @@
   changed_when: false
   check_mode: false
 
-# This comes before the gate, since a wrong setting may be what makes the cluster unhealthy.
+# This comes before the health check, since a wrong setting may be what makes the cluster unhealthy.
 - name: Change the settings that differ
   delegate_to: localhost
   become: false
@@ -39,10 +42,10 @@
   ansible.builtin.import_tasks: services.yml
   when: bricks_services is defined
 
-- name: Pass the gate
+- name: Wait for a healthy cluster
   ansible.builtin.import_tasks: gate.yml
 
-- name: See that every host is a member
+- name: Check that every host is a member
   ansible.builtin.assert:
     that: inventory_hostname in bricks_status.nodes | map(attribute='name')
     fail_msg: This host is not in the cluster. Run add-node.yml for it, or take it out of the inventory.

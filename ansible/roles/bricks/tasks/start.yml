@@ -1,10 +1,13 @@
 ---
-# Files change only while the node is stopped. So a run that is cut short leaves no node
-# running by old files, and the next run starts it.
+# These tasks stop the node, install its package and files, check the host, and start the node.
+# The files change only while the node is stopped. So a run that is cut short leaves no node running with old files,
+# and the next run starts the node.
+
 - name: Stop the node
   ansible.builtin.shell: "! systemctl cat bricks-node >/dev/null 2>&1 || systemctl stop bricks-node" # noqa: command-instead-of-module
   changed_when: true
 
+# The host's package lists may be missing or old, so a failure is retried once with fresh lists.
 - name: Install the package and the tools
   block:
     - name: Install the tools that prepare the devices
@@ -31,7 +34,7 @@
 - name: Write the configuration
   ansible.builtin.import_tasks: configuration.yml
 
-- name: Start
+- name: Start the node, or show why it cannot start
   block:
     - name: Prepare the host, now and at every boot
       ansible.builtin.systemd: {name: bricks-host, state: restarted, enabled: true, daemon_reload: true}

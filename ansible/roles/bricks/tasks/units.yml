@@ -1,4 +1,7 @@
 ---
+# These tasks write the script that prepares the host's devices, the systemd unit that runs it, and the driver's
+# drop-in for bricks-node.service. Any change to those files, even to a comment, makes deploy.yml restart the node.
+
 - name: Write what the driver needs of the host
   ansible.builtin.template: {src: prepare-host.j2, dest: /etc/bricks/prepare-host, mode: "0755"}
   register: bricks_preparation
