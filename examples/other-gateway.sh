@@ -1,6 +1,7 @@
 #!/bin/sh
-# Gives a lab's only node's kernel the cluster's addresses, so that another gateway can
-# take its place. Kill the node, and run this with `epcsim lab exec n1`.
+# This script lets another UPF or PGW-U take the place of the only node in a one-node lab (see docs/lab.md). It gives
+# the cluster's addresses and routes to the kernel in that node's namespace. Kill the node first, and then run:
+#   epcsim lab exec n1 -- examples/other-gateway.sh [TUN_DEVICE]
 set -eu
 case $(ip netns identify) in
 *-n1) ;;
@@ -11,7 +12,8 @@ echo 0 >/proc/sys/net/ipv6/conf/all/disable_ipv6
 echo 1 >/proc/sys/net/ipv6/conf/all/forwarding
 echo 1 >/proc/sys/net/ipv4/ip_forward
 
-address() { # DEVICE ADDRESS...
+# address DEVICE ADDRESS... gives the device these addresses.
+address() {
 	device=$1
 	shift
 	for each; do ip address replace "$each" dev "$device"; done
@@ -26,11 +28,12 @@ ip route replace 2001:db8:1::/64 via 2001:db8:10::1
 ip route replace 198.18.2.0/24 via 198.18.20.1
 ip route replace 2001:db8:2::/64 via 2001:db8:20::1
 
-# A gateway in XDP reads the kernel's neighbours, but does not make it look for them.
+# A gateway in XDP reads the kernel's neighbour table, but does not make the kernel resolve addresses.
+# The kernel resolves a managed entry by itself.
 for router in 198.18.10.1 2001:db8:10::1; do ip neighbour replace $router dev access managed; done
 for router in 198.18.20.1 2001:db8:20::1; do ip neighbour replace $router dev core managed; done
 
-# A gateway that reads subscribers' packets from a TUN device gets one, by the name given.
+# Some gateways, such as Open5GS's, read downlink packets from a TUN device. This makes one, and routes the UEs to it.
 if [ $# -gt 0 ]; then
 	ip tuntap add name "$1" mode tun
 	ip link set "$1" up txqueuelen 4096

@@ -1,4 +1,5 @@
-# docs/monitoring.md says what to do about each.
+# These are the Prometheus alert rules for Bricks. Each job whose name starts with "bricks" is one cluster.
+# docs/monitoring.md says what each alert means, and what to do about it.
 groups:
   - name: bricks
     rules:
@@ -8,6 +9,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} does not answer."}
 
+      # `unless` makes this fire also when no node can be scraped, so that bricks_serving has no samples.
       - alert: BricksNotForwarding
         expr: sum by (job) (up{job=~"bricks.*"}) unless sum by (job) (bricks_serving) > 0
         for: 30s
@@ -35,19 +37,23 @@ groups:
       - alert: BricksStorageFault
         expr: bricks_storage_fault == 1
         labels: {severity: critical}
-        annotations: {summary: "The disk of {{ $labels.instance }} has failed it."}
+        annotations: {summary: "The disk of {{ $labels.instance }} is full or has failed."}
 
+      # A gateway here is the next-hop router on the access (N3, S1-U) or core (N6, SGi) link.
       - alert: BricksGatewaySilent
         expr: bricks_silent_gateways > 0
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "A gateway does not answer {{ $labels.instance }}."}
 
+      # A planned stop has the cause "withdrew", and so does not count.
       - alert: BricksFlapping
         expr: max by (job) (increase(bricks_failovers_total{cause="silent"}[15m])) > 5
         labels: {severity: warning}
         annotations: {summary: "Nodes of {{ $labels.job }} keep falling silent."}
 
+      # These reasons are faults of the node or its links, and not of a packet or a session's rules.
+      # The 1 allows one drop a second, so that a nearly idle node does not raise the alert.
       - alert: BricksLosingPackets
         expr: |
           sum by (job, instance) (rate(bricks_dropped_packets_total{reason=~"receive_queue_full|send_queue_full|no_buffer|not_current|no_handler|no_route|neighbour_unresolved"}[5m]))
@@ -62,6 +68,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Writes to {{ $labels.job }} take over half a second."}
 
+      # Only a cluster that has a PFCP address exports bricks_pfcp_associations.
       - alert: BricksPFCPUnserved
         expr: sum by (job) (bricks_pfcp_holder) == 0 and on (job) bricks_pfcp_associations
         for: 1m

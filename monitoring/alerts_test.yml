@@ -1,4 +1,5 @@
-# Each alert is quiet through some near misses, and then fires.
+# These are the tests of alerts.yml, for `promtool test rules`. Each test checks that an alert stays quiet while its
+# series only come close to the condition, and that it fires later. The values 1x9 mean 1, repeated nine more times.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 
@@ -75,7 +76,7 @@ tests:
         eval_time: 28m
         exp_alerts:
           - exp_labels: {severity: critical, job: bricks, instance: n1}
-            exp_annotations: {summary: "The disk of n1 has failed it."}
+            exp_annotations: {summary: "The disk of n1 is full or has failed."}
 
   - interval: 1m
     input_series:

@@ -1,4 +1,5 @@
-# scripts/package.sh sets the variables.
+# This file tells nfpm how to build the Debian package. scripts/package.sh sets the variables.
+# NAME is bricks or bricks-dpdk, and RIVAL is the other of the two. TREE is the directory with the files to package.
 name: ${NAME}
 arch: ${ARCH}
 version: ${VERSION}

@@ -1,10 +1,11 @@
 #!/bin/sh
-# Installs the Debian packages that `make test` needs, if any is missing. With the
-# argument `deploy`, it adds those of `make test-deploy`.
+# This script installs those of the Debian packages that `make test` needs which are missing.
+# With the argument `deploy`, it also installs those that `make test-deploy` needs.
 set -eu
 
 missing=""
-need() { # PACKAGE COMMAND...
+# need PACKAGE COMMAND... notes the package as missing if the command fails.
+need() {
 	package=$1
 	shift
 	"$@" >/dev/null 2>&1 || missing="$missing $package"

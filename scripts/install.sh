@@ -1,12 +1,15 @@
 #!/bin/sh
-# Copies the programs in BIN, and what goes with them, to DESTDIR/PREFIX. The
-# completions come from the programs in HOST_BIN, which this machine can run.
+# This script copies the programs in BIN, with their shell completions, systemd files and examples, to DESTDIR/PREFIX.
+# The completions are printed by the programs in HOST_BIN, because those in BIN may be for another architecture.
+# Usage: install.sh BIN HOST_BIN PREFIX DESTDIR
 set -eu
 bin=$1 host_bin=$2 prefix=$3 root=$4$3
 umask 022
 
+# write FILE copies standard input to the file, and makes its directory first.
 write() { mkdir -p "$(dirname "$1")" && cat >"$1"; }
 
+# Debian's zsh looks for completions in a different directory under /usr than under /usr/local.
 zsh=site-functions
 [ "$prefix" != /usr ] || zsh=vendor-completions
 for program in bricks-node bricksctl epcsim; do

@@ -1,8 +1,9 @@
 #!/bin/sh
-# Checks the playbooks' syntax, and lints them and the role, with no network.
+# This script checks the playbooks' syntax, and lints the playbooks and the role. It needs no network.
 set -eu
 cd "$(dirname "$0")/../ansible"
-# Ansible refuses to run without UTF-8, or on a standard stream that does not block.
+# Ansible refuses to run without a UTF-8 locale, or with a non-blocking standard stream. So this sets the locale,
+# and gives Ansible streams of its own.
 export LC_ALL=C.UTF-8
 status=0
 printed=$({

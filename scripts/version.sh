@@ -1,7 +1,9 @@
 #!/bin/sh
-# Prints this tree's version, in a form that Debian accepts and sorts in order:
-# 1.2.0 at the tag v1.2.0, 1.2.0+3.g1a2b3c4 after it, 0.0.0+COMMIT_TIME.g1a2b3c4
-# before any tag, and 0.0.0 without git.
+# This script prints the source tree's version, in a form that Debian accepts and sorts in order:
+#   1.2.0                        at the tag v1.2.0
+#   1.2.0+3.g1a2b3c4             three commits after that tag
+#   0.0.0+COMMIT_TIME.g1a2b3c4   before any tag
+#   0.0.0                        without git
 set -eu
 cd "$(dirname "$0")/.."
 
