@@ -171,7 +171,7 @@ func (a *Authority) writeCredentials(dir string, template *x509.Certificate, key
 	if template.NotAfter.After(a.Expires()) {
 		template.NotAfter = a.Expires()
 	}
-	if err := writeFile(dir, AuthorityFile, a.trustedPEM, 0o644); err != nil {
+	if err := writeFile(dir, AuthorityFile, a.trustedPEM, certificateMode); err != nil {
 		return err
 	}
 	return writeCertificate(dir, CertificateFile, template, a.signer.Leaf, key, a.signer.PrivateKey)
@@ -183,7 +183,7 @@ func writeCertificate(dir, name string, template, parent *x509.Certificate, key 
 	if err != nil {
 		return err
 	}
-	return writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: encoded}), 0o644)
+	return writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: encoded}), certificateMode)
 }
 
 // createKey generates a P-256 key, and writes it to a new file that only its owner can read.
@@ -202,7 +202,7 @@ func createKey(dir, name string) (crypto.Signer, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	return key, writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: encoded}), 0o600)
+	return key, writeFile(dir, name, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: encoded}), keyMode)
 }
 
 // readPair reads a certificate and its key. It also returns the text of the certificate's file.

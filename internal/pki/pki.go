@@ -23,6 +23,8 @@ import (
 	"path/filepath"
 	"slices"
 	"time"
+
+	"github.com/google/renameio/v2"
 )
 
 // The files of an authority's directory, and of a credentials directory.
@@ -31,6 +33,12 @@ const (
 	AuthorityKeyFile = "ca.key"
 	CertificateFile  = "tls.crt"
 	KeyFile          = "tls.key"
+)
+
+// The modes of the files that are written.
+const (
+	keyMode         = 0o600
+	certificateMode = 0o644
 )
 
 // NodeDir is where a node looks for its credentials, unless told otherwise.
@@ -103,15 +111,23 @@ func parseCertificates(text []byte) (certificates []*x509.Certificate, err error
 }
 
 // writeFile replaces a file atomically: a reader sees the old content or the new, even after a crash.
-func writeFile(dir, name string, content []byte, mode os.FileMode) error {
-	file, err := os.CreateTemp(dir, "."+name)
+// The file gets exactly the given mode, whatever the umask and the mode of the file that it replaces.
+func writeFile(dir, name string, content []byte, mode os.FileMode) (err error) {
+	path := filepath.Join(dir, name)
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("write %s: %w", path, err)
+		}
+	}()
+	// renameio.WriteFile would copy the old file's mode, which could expose a key. A pending file
+	// is created for its owner alone. It is made beside the target, so that no key passes through $TMPDIR.
+	file, err := renameio.NewPendingFile(path, renameio.WithTempDir(filepath.Dir(path)), renameio.WithStaticPermissions(mode))
 	if err != nil {
 		return err
 	}
-	defer os.Remove(file.Name())
-	_, err = file.Write(content)
-	if err := errors.Join(err, file.Chmod(mode), file.Sync(), file.Close()); err != nil {
+	defer func() { err = errors.Join(err, file.Cleanup()) }()
+	if _, err := file.Write(content); err != nil {
 		return err
 	}
-	return os.Rename(file.Name(), filepath.Join(dir, name))
+	return file.CloseAtomicallyReplace() // syncs the content before the rename
 }

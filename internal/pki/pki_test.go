@@ -10,7 +10,11 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"go.uber.org/goleak"
 )
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func check(t testing.TB, err error) {
 	if err != nil {
@@ -46,7 +50,7 @@ func trust(t *testing.T, c *Credentials, authorities ...*Authority) {
 	for _, authority := range authorities {
 		bundle = append(bundle, authority.trustedPEM...)
 	}
-	check(t, writeFile(c.dir, AuthorityFile, bundle, 0o644))
+	check(t, writeFile(c.dir, AuthorityFile, bundle, certificateMode))
 	_, err := c.Reload()
 	check(t, err)
 }

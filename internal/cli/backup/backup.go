@@ -14,10 +14,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"time"
 
+	"github.com/google/renameio/v2"
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/bricks/bricks/api"
@@ -86,17 +86,23 @@ func Write(w io.Writer, cluster *api.Status, each Source) (sessions int, err err
 	return sessions, errors.Join(err, buffered.Flush())
 }
 
-// WriteFile replaces path only once the whole backup is on disk.
-func WriteFile(path string, cluster *api.Status, each Source) (sessions int, err error) {
-	file, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*.partial")
+// WriteFile writes a backup to a file, and returns the number of sessions in it. It replaces path
+// only once the whole backup is on disk. The backup names subscribers, so only the file's owner
+// can read it, whatever the mode of the file that it replaces.
+func WriteFile(path string, cluster *api.Status, source Source) (sessions int, err error) {
+	file, err := renameio.NewPendingFile(path, renameio.WithTempDir(filepath.Dir(path)), renameio.WithPermissions(0o600))
+	if err != nil {
+		return 0, fmt.Errorf("write %s: %w", path, err)
+	}
+	defer func() { err = errors.Join(err, file.Cleanup()) }()
+	sessions, err = Write(file, cluster, source)
 	if err != nil {
 		return 0, err
 	}
-	sessions, err = Write(file, cluster, each)
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return 0, errors.Join(err, os.Remove(file.Name()))
+	if err := file.CloseAtomicallyReplace(); err != nil { // syncs the content before the rename
+		return 0, fmt.Errorf("write %s: %w", path, err)
 	}
-	return sessions, os.Rename(file.Name(), path)
+	return sessions, nil
 }
 
 // Read returns a backup's content only if all of it is intact.
