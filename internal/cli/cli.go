@@ -1,58 +1,56 @@
-// Package cli is what the three commands have in common.
+// Package cli holds what the commands bricksctl, bricks-node and epcsim have in common.
+//
+// A command's main function builds a tree of cobra commands, with [Group] for the inner nodes, and passes
+// it to [Main], which handles signals, prints errors and exits. [Format] implements the -o flag, which
+// chooses between tables for people and JSON for programs.
+//
+// The packages below this one are bricksctl itself, its client of the API, and its two file formats.
 package cli
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/signal"
-	"strconv"
 	"strings"
 	"syscall"
-	"text/tabwriter"
-	"time"
-	"unicode"
 
-	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 	"google.golang.org/grpc/status"
 )
 
-// Version is set by the Makefile.
+// Version is the version that the commands report. The Makefile sets it at link time.
 var Version = "devel"
 
-// Exit is an exit status whose reason has been printed already.
+// Exit is an error that only sets the exit status. A command returns it when it has already printed the reason.
 type Exit int
 
 func (e Exit) Error() string { return fmt.Sprint("exit status ", int(e)) }
 
-// Main runs root and exits. The first SIGINT or SIGTERM ends its context, and a
-// second one the process.
+// Main runs the root command and exits. The first SIGINT or SIGTERM cancels the command's context,
+// and a second signal kills the process.
 func Main(root *cobra.Command) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop)
 	os.Exit(Run(ctx, root))
 }
 
-// Run runs root, prints its error, and returns the exit status.
+// Run runs the root command, prints any error to standard error, and returns the exit status.
 func Run(ctx context.Context, root *cobra.Command) int {
 	root.Version, root.SilenceUsage, root.SilenceErrors = Version, true, true
 	err := root.ExecuteContext(ctx)
-	if exit, is := errors.AsType[Exit](err); is || err == nil {
+	if exit, ok := errors.AsType[Exit](err); ok || err == nil {
 		return int(exit)
 	}
-	for line := range strings.Lines(Message(err)) {
+	for line := range strings.Lines(errorText(err)) {
 		fmt.Fprintf(root.ErrOrStderr(), "%s: %s\n", root.Name(), Text(strings.TrimSuffix(line, "\n")))
 	}
 	return 1
 }
 
-// Message is an error's text without gRPC's wrapping.
-func Message(err error) string {
+// errorText returns an error's text without the "rpc error: code = ... desc =" that gRPC puts before a message.
+func errorText(err error) string {
 	var rpc interface {
 		error
 		GRPCStatus() *status.Status
@@ -63,67 +61,14 @@ func Message(err error) string {
 	return err.Error()
 }
 
-// Text keeps a user's text from acting on a terminal.
-func Text(text string) string {
-	if strings.ContainsFunc(text, func(r rune) bool { return r != '\t' && !unicode.IsGraphic(r) }) {
-		return strconv.QuoteToGraphic(text)
-	}
-	return text
-}
-
-// Group returns a command that only holds others, and refuses unknown ones.
+// Group returns a command that only holds subcommands. Alone it prints its help, and an unknown subcommand is an error.
 func Group(use, short string, commands ...*cobra.Command) *cobra.Command {
 	group := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error { return c.Help() }}
 	group.AddCommand(commands...)
 	return group
 }
 
-// Format is the value of -o.
-type Format struct{ JSON bool }
-
-// AddTo gives root and its commands the flag.
-func (f *Format) AddTo(root *cobra.Command) {
-	root.PersistentFlags().VarP(f, "output", "o", "text or json")
-}
-
-// Type implements pflag.Value.
-func (f *Format) Type() string { return "format" }
-
-func (f *Format) String() string {
-	if f.JSON {
-		return "json"
-	}
-	return "text"
-}
-
-// Set implements pflag.Value.
-func (f *Format) Set(text string) error {
-	if f.JSON = text == "json"; !f.JSON && text != "text" {
-		return errors.New("choose text or json")
-	}
-	return nil
-}
-
-// Print writes value as JSON, or has text write it as tab-aligned text.
-func (f *Format) Print(c *cobra.Command, value any, text func(io.Writer)) error {
-	if f.JSON {
-		encoder := json.NewEncoder(c.OutOrStdout())
-		encoder.SetIndent("", "  ")
-		return encoder.Encode(value)
-	}
-	table := tabwriter.NewWriter(c.OutOrStdout(), 0, 0, 2, ' ', 0)
-	text(table)
-	return table.Flush()
-}
-
-// Progress returns a bar that shows only if standard error is a terminal.
-func Progress(description string, total int) *progressbar.ProgressBar {
-	return progressbar.NewOptions(max(total, 1),
-		progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetVisibility(term.IsTerminal(int(os.Stderr.Fd()))),
-		progressbar.OptionSetDescription(description), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish())
-}
-
-// Settings reads KEY=VALUE arguments.
+// Settings parses arguments of the form KEY=VALUE.
 func Settings(arguments []string) (map[string]string, error) {
 	settings := map[string]string{}
 	for _, argument := range arguments {

@@ -157,9 +157,9 @@ func (a *Authority) checkIssuer(certificate *x509.Certificate) error {
 	return nil
 }
 
-// Covers reports whether the credentials in dir need no renewal: this authority signed them,
+// IsCurrent reports whether the credentials in dir need no renewal: this authority signed them,
 // they trust the same authorities as it does, and they are valid beyond until.
-func (a *Authority) Covers(dir string, until time.Time) bool {
+func (a *Authority) IsCurrent(dir string, until time.Time) bool {
 	current, err := readSnapshot(dir)
 	return err == nil && bytes.Equal(current.trustedPEM, a.trustedPEM) &&
 		current.pair.Leaf.CheckSignatureFrom(a.signer.Leaf) == nil && current.identity.Expires.After(until)

@@ -130,8 +130,8 @@ func TestRenewal(t *testing.T) {
 	first, second := newAuthority(t), newAuthority(t)
 	c := issue(t, first, Node, "192.0.2.1", "upf.example")
 	before, now := c.current.Load().pair.Leaf, time.Now()
-	if !first.Covers(c.dir, now) || first.Covers(c.dir, now.Add(2*time.Hour)) || second.Covers(c.dir, now) {
-		t.Error("Covers must heed both the date and the authority")
+	if !first.IsCurrent(c.dir, now) || first.IsCurrent(c.dir, now.Add(2*time.Hour)) || second.IsCurrent(c.dir, now) {
+		t.Error("IsCurrent must heed both the date and the authority")
 	}
 	if changed, err := c.Reload(); changed || err != nil {
 		t.Errorf("nothing changed, but Reload says %v, %v", changed, err)

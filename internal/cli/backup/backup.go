@@ -1,7 +1,9 @@
-// Package backup is the format of backup files: lines of JSON.
+// Package backup writes and reads the files of `bricksctl backup` and `bricksctl restore`.
+//
+// A backup is lines of JSON: a [Header], then a line for each session, and then a trailer with a checksum.
 //
 //	{"format":"bricks-backup","version":1,"created":"...","settings":{...},"services":[...]}
-//	a session, as the API has it, on each line
+//	an api.Session, in protobuf's JSON form, on each line
 //	{"sessions":2,"sha256":"of all the lines above"}
 package backup
 
@@ -26,7 +28,7 @@ import (
 const (
 	format  = "bricks-backup"
 	version = 1
-	maxLine = 1 << 20
+	maxLine = 1 << 20 // bytes
 )
 
 // Header is a backup's first line.
@@ -39,7 +41,8 @@ type Header struct {
 	Services []Service         `json:"services,omitempty"`
 }
 
-// Service is one as the API has it.
+// Service is a load-balanced service in a backup. It wraps the API's message so that encoding/json
+// uses protobuf's JSON form for it.
 type Service struct{ *api.Service }
 
 // MarshalJSON implements [json.Marshaler].
@@ -53,16 +56,18 @@ func (s *Service) UnmarshalJSON(b []byte) error {
 	return protojson.Unmarshal(b, s.Service)
 }
 
+// trailer is a backup's last line. It shows that the backup is complete and undamaged.
 type trailer struct {
 	Sessions int    `json:"sessions"`
 	SHA256   string `json:"sha256"`
 }
 
-// Source calls visit with every session.
+// Source supplies the sessions to back up. It calls visit with each, and stops at the first error.
 type Source func(visit func(*api.Session) error) error
 
-// Write writes a backup, and returns the number of sessions in it.
-func Write(w io.Writer, cluster *api.Status, each Source) (sessions int, err error) {
+// Write writes a backup of the source's sessions, with the settings and services in the cluster's status.
+// It returns the number of sessions.
+func Write(w io.Writer, cluster *api.Status, source Source) (sessions int, err error) {
 	buffered, digest := bufio.NewWriter(w), sha256.New()
 	summed := io.MultiWriter(buffered, digest)
 	header := Header{Format: format, Version: version, Created: time.Now().UTC(), Settings: cluster.GetSettings()}
@@ -73,11 +78,13 @@ func Write(w io.Writer, cluster *api.Status, each Source) (sessions int, err err
 		return 0, err
 	}
 	var line []byte
-	err = each(func(session *api.Session) (err error) {
-		if line, err = (protojson.MarshalOptions{UseProtoNames: true}).MarshalAppend(line[:0], session); err == nil {
-			sessions++
-			_, err = summed.Write(append(line, '\n'))
+	err = source(func(session *api.Session) (err error) {
+		line, err = protojson.MarshalOptions{UseProtoNames: true}.MarshalAppend(line[:0], session)
+		if err != nil {
+			return err
 		}
+		sessions++
+		_, err = summed.Write(append(line, '\n'))
 		return err
 	})
 	if err == nil {
@@ -105,23 +112,23 @@ func WriteFile(path string, cluster *api.Status, source Source) (sessions int, e
 	return sessions, nil
 }
 
-// Read returns a backup's content only if all of it is intact.
+// Read returns a backup's header and sessions. It returns no sessions unless the whole backup is intact.
 func Read(r io.Reader) (header Header, sessions []*api.Session, err error) {
 	lines, digest := bufio.NewScanner(r), sha256.New()
 	lines.Buffer(nil, maxLine)
-	if !lines.Scan() || json.Unmarshal(lines.Bytes(), &header) != nil || header.Format != format {
+	lines.Scan() // without a first line, Bytes is empty, which is not JSON
+	if err := json.Unmarshal(lines.Bytes(), &header); err != nil || header.Format != format {
 		return header, nil, errors.Join(errors.New("it is not a Bricks backup"), lines.Err())
 	}
 	if header.Version != version {
 		return header, nil, fmt.Errorf("it has version %d, and this program reads %d", header.Version, version)
 	}
 	for number := 2; ; number++ {
-		fmt.Fprintf(digest, "%s\n", lines.Bytes())
+		fmt.Fprintf(digest, "%s\n", lines.Bytes()) // the previous line, so the trailer is never summed
 		if !lines.Scan() {
 			return header, nil, errors.Join(errors.New("it is cut short"), lines.Err())
 		}
-		var end trailer
-		if bytes.Contains(lines.Bytes(), []byte(`"sha256"`)) && json.Unmarshal(lines.Bytes(), &end) == nil && end.SHA256 != "" {
+		if end, ok := parseTrailer(lines.Bytes()); ok {
 			if end != (trailer{len(sessions), hex.EncodeToString(digest.Sum(nil))}) {
 				return header, nil, errors.New("it fails its checksum")
 			}
@@ -138,4 +145,13 @@ func Read(r io.Reader) (header Header, sessions []*api.Session, err error) {
 		}
 		sessions = append(sessions, session)
 	}
+}
+
+// parseTrailer decodes a line if it is the trailer, and not a session.
+func parseTrailer(line []byte) (end trailer, ok bool) {
+	if !bytes.Contains(line, []byte(`"sha256"`)) { // saves decoding each session's line twice
+		return end, false
+	}
+	err := json.Unmarshal(line, &end)
+	return end, err == nil && end.SHA256 != ""
 }

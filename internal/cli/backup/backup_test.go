@@ -9,6 +9,7 @@ import (
 	"github.com/bricks/bricks/api"
 )
 
+// sample is a session whose region could make its line pass for the trailer.
 var sample = &api.Session{
 	Id:           "00000000000000aa",
 	Ue:           []string{"100.64.0.5"},
@@ -18,7 +19,8 @@ var sample = &api.Session{
 	Region:       "sha256",
 }
 
-func written(t testing.TB) []byte {
+// sampleBackup returns a backup with a setting, a service and the sample session.
+func sampleBackup(t testing.TB) []byte {
 	var file bytes.Buffer
 	if _, err := Write(
 		&file,
@@ -31,11 +33,9 @@ func written(t testing.TB) []byte {
 }
 
 func TestOnlyAnIntactBackupIsRead(t *testing.T) {
-	file := written(t)
-	if header, sessions, err := Read(
-		bytes.NewReader(file),
-	); err != nil || header.Settings["shards"] != "8" || len(sessions) != 1 ||
-		!proto.Equal(sessions[0], sample) {
+	file := sampleBackup(t)
+	header, sessions, err := Read(bytes.NewReader(file))
+	if err != nil || header.Settings["shards"] != "8" || len(sessions) != 1 || !proto.Equal(sessions[0], sample) {
 		t.Fatalf("%v, %v, %v", header, sessions, err)
 	}
 	for at := range len(file) - 1 {
@@ -50,7 +50,7 @@ func TestOnlyAnIntactBackupIsRead(t *testing.T) {
 }
 
 func FuzzRead(f *testing.F) {
-	f.Add(written(f))
+	f.Add(sampleBackup(f))
 	f.Fuzz(func(t *testing.T, file []byte) {
 		if _, sessions, err := Read(bytes.NewReader(file)); err != nil && sessions != nil {
 			t.Fatal("a damaged backup yielded sessions")

@@ -18,20 +18,23 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 )
 
+// flushInterval is how often captured frames are sorted and written.
 const flushInterval = 100 * time.Millisecond
 
-// capture is one run of the command.
+// capture is one run of `bricksctl capture`. One node relays the frames of all nodes in a stream.
+// A goroutine receives that stream, and the command's own goroutine writes the frames as pcapng.
 type capture struct {
-	*call
-	path     string
-	count    uint64
-	duration time.Duration
+	*invocation
+	path     string        // --write
+	count    uint64        // --count
+	duration time.Duration // --duration
 
-	file     *pcapng
-	lost     uint64
-	problems map[string]string // what was last said of each node
+	writer   *pcapngWriter
+	lost     uint64            // frames that the nodes could not pass on in time
+	problems map[string]string // by node, the last problem that the user was told of; "" if the node is capturing
 }
 
+// captureCommand returns `bricksctl capture`.
 func (a *app) captureCommand() *cobra.Command {
 	capture := &capture{problems: map[string]string{}}
 	command := a.subscriberCommand("capture ADDRESS|ID", "Record a subscriber's packets on every node, as pcapng", capture.run)
@@ -42,12 +45,14 @@ func (a *app) captureCommand() *cobra.Command {
 	return command
 }
 
+// note prints a line for the user to standard error.
 func (c *capture) note(format string, args ...any) {
 	fmt.Fprintln(c.command.ErrOrStderr(), cli.Text(fmt.Sprintf(format, args...)))
 }
 
-func (c *capture) run(call *call, subscriber *api.Subscriber) error {
-	c.call = call
+// run captures a subscriber's frames until a limit is reached, the session ends, or a signal comes.
+func (c *capture) run(invocation *invocation, subscriber *api.Subscriber) error {
+	c.invocation = invocation
 	if out, isFile := c.command.OutOrStdout().(*os.File); isFile && c.path == "-" && term.IsTerminal(int(out.Fd())) {
 		return errors.New("pcapng is not for a terminal: give -w FILE, or pipe it to `wireshark -k -i -` or `tshark -r -`")
 	}
@@ -64,15 +69,15 @@ func (c *capture) run(call *call, subscriber *api.Subscriber) error {
 	case err := <-ended:
 		return err
 	case first := <-responses:
-		return c.toFile(func() error { return c.record(first, responses, ended) })
+		return c.withOutput(func() error { return c.record(first, responses, ended) })
 	}
 }
 
-// toFile keeps the output open around record, and sums up.
-func (c *capture) toFile(record func() error) (err error) {
+// withOutput opens the output, calls record, and then writes the remaining frames and prints a summary.
+func (c *capture) withOutput(record func() error) (err error) {
 	out := c.command.OutOrStdout()
 	if c.path == "-" {
-		c.command.SetOut(c.command.ErrOrStderr()) // for the summary
+		c.command.SetOut(c.command.ErrOrStderr()) // the summary must not end up in the pcapng
 	} else {
 		file, openErr := os.OpenFile(c.path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 		if openErr != nil {
@@ -81,25 +86,28 @@ func (c *capture) toFile(record func() error) (err error) {
 		defer func() { err = errors.Join(err, file.Close()) }()
 		out = file
 	}
-	c.file = &pcapng{out: out, limit: c.count, interfaces: map[string]int{}}
-	if err := errors.Join(record(), c.file.finish()); err != nil {
+	c.writer = &pcapngWriter{out: out, limit: c.count, interfaces: map[string]int{}}
+	if err := errors.Join(record(), c.writer.finish()); err != nil {
 		return err
 	}
-	return c.done(map[string]any{"frames": c.file.written, "lost": c.lost}, "%d frames written, %d lost", c.file.written, c.lost)
+	return c.printDone(map[string]any{"frames": c.writer.written, "lost": c.lost}, "%d frames written, %d lost", c.writer.written, c.lost)
 }
 
+// record handles the first response and those that follow, until --count or --duration is reached,
+// or ended delivers the result of receive.
 func (c *capture) record(first *api.CaptureResponse, responses <-chan *api.CaptureResponse, ended <-chan error) error {
 	var deadline <-chan time.Time
 	if c.duration > 0 {
 		deadline = time.After(c.duration)
 	}
-	ticks, err := time.Tick(flushInterval), c.take(first)
-	for err == nil && !c.file.full() {
+	ticks := time.Tick(flushInterval)
+	err := c.handleResponse(first)
+	for err == nil && !c.writer.full() {
 		select {
 		case response := <-responses:
-			err = c.take(response)
+			err = c.handleResponse(response)
 		case <-ticks:
-			err = c.file.flush()
+			err = c.writer.flush()
 		case <-deadline:
 			return nil
 		case err := <-ended:
@@ -113,7 +121,9 @@ func (c *capture) record(first *api.CaptureResponse, responses <-chan *api.Captu
 	return err
 }
 
-func (c *capture) take(response *api.CaptureResponse) error {
+// handleResponse queues a response's frames for writing, and tells the user when a node's state changes
+// or frames begin to be lost. A nil response marks a gap in the stream.
+func (c *capture) handleResponse(response *api.CaptureResponse) error {
 	if response == nil {
 		c.note("the node that relayed the capture is gone; frames are missing until another does")
 		clear(c.problems)
@@ -125,12 +135,13 @@ func (c *capture) take(response *api.CaptureResponse) error {
 	if response.Lost > 0 && c.lost == 0 {
 		c.note("%s: frames are being lost to the capture, which cannot keep up", response.Node)
 	}
-	c.problems[response.Node], c.lost = response.Problem, c.lost+response.Lost
-	return c.file.add(response)
+	c.problems[response.Node] = response.Problem
+	c.lost += response.Lost
+	return c.writer.add(response)
 }
 
-// receive goes on through another node if the one that relays the capture is lost.
-// It marks that gap with a nil.
+// receive sends the capture stream's responses to a channel until ctx ends. If the node that relays the
+// stream is lost, it sends nil to mark the gap, and goes on through another node.
 func (c *capture) receive(ctx context.Context, subscriber *api.Subscriber, responses chan<- *api.CaptureResponse) (err error) {
 	deliver := func(response *api.CaptureResponse) error {
 		select {
@@ -139,21 +150,25 @@ func (c *capture) receive(ctx context.Context, subscriber *api.Subscriber, respo
 		}
 		return ctx.Err()
 	}
-	for c.AttemptTimeout = api.CaptureSilence / 2; ; _ = deliver(nil) {
+	c.AttemptTimeout = api.CaptureSilence / 2
+	for {
 		// The stream has no deadline, so first find a node that answers.
-		if _, err = c.status(); err != nil || ctx.Err() != nil {
+		if _, err = c.getStatus(); err != nil || ctx.Err() != nil {
 			break
 		}
-		if err = api.Relay(ctx, c.Capture, subscriber, deliver); !wasCutOff(err) || ctx.Err() != nil {
+		err = api.Relay(ctx, c.Capture, subscriber, deliver)
+		if !isStreamBroken(err) || ctx.Err() != nil {
 			break
 		}
+		_ = deliver(nil) // if ctx has ended, the next round sees that
 	}
-	if ctx.Err() == nil { // or else the capture was meant to end
+	if ctx.Err() == nil {
 		return err
 	}
-	return nil
+	return nil // the capture was meant to end
 }
 
-func wasCutOff(err error) bool {
+// isStreamBroken reports whether a stream ended because its node was lost, so that another node may take over.
+func isStreamBroken(err error) bool {
 	return status.Code(err) == codes.Unavailable || status.Code(err) == codes.Canceled || errors.Is(err, io.EOF)
 }

@@ -8,12 +8,13 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// asJSON shows a message with every field, under its name in the API. Unlike
-// protojson it keeps 64-bit counters numbers, as scripts expect.
-type asJSON struct{ proto.Message }
+// jsonMessage encodes a message of the API for -o json. Fields have their names in the .proto file, and appear even
+// if they are zero, unless they can be unset and are. Unlike protojson it writes 64-bit counters as numbers, as scripts expect.
+type jsonMessage struct{ proto.Message }
 
-func (m asJSON) MarshalJSON() ([]byte, error) { return appendMessage(nil, m.ProtoReflect()), nil }
+func (m jsonMessage) MarshalJSON() ([]byte, error) { return appendMessage(nil, m.ProtoReflect()), nil }
 
+// appendMessage appends a message as a JSON object, with the fields in the order of their declaration.
 func appendMessage(b []byte, message protoreflect.Message) []byte {
 	b = append(b, '{')
 	fields := message.Descriptor().Fields()
@@ -22,20 +23,20 @@ func appendMessage(b []byte, message protoreflect.Message) []byte {
 		if field.HasPresence() && !message.Has(field) {
 			continue
 		}
-		b = append(appendString(separate(b), string(field.Name())), ':')
+		b = append(appendString(appendComma(b), string(field.Name())), ':')
 		switch value := message.Get(field); {
 		case field.IsList():
 			b = append(b, '[')
 			for j := range value.List().Len() {
-				b = appendValue(separate(b), value.List().Get(j))
+				b = appendValue(appendComma(b), value.List().Get(j))
 			}
 			b = append(b, ']')
 		case field.IsMap():
-			sorted := map[string]any{}
+			entries := map[string]any{} // encoding/json sorts the keys
 			for key, item := range value.Map().Range {
-				sorted[key.String()] = item.Interface()
+				entries[key.String()] = item.Interface()
 			}
-			encoded, _ := json.Marshal(sorted) // of strings and numbers, which cannot fail
+			encoded, _ := json.Marshal(entries) // cannot fail for strings and numbers
 			b = append(b, encoded...)
 		default:
 			b = appendValue(b, value)
@@ -44,13 +45,15 @@ func appendMessage(b []byte, message protoreflect.Message) []byte {
 	return append(b, '}')
 }
 
-func separate(b []byte) []byte {
+// appendComma appends a comma, unless an object or an array has only just begun.
+func appendComma(b []byte) []byte {
 	if last := b[len(b)-1]; last == '{' || last == '[' {
 		return b
 	}
 	return append(b, ',')
 }
 
+// appendValue appends a message, a string, a boolean or an unsigned number. The API's responses have no other types.
 func appendValue(b []byte, value protoreflect.Value) []byte {
 	switch v := value.Interface().(type) {
 	case protoreflect.Message:

@@ -15,48 +15,55 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 )
 
+// serviceCommand returns `bricksctl service` and its subcommands. A service is an address that the cluster
+// balances over several servers, its back ends.
 func (a *app) serviceCommand() *cobra.Command {
-	list := a.command("list", "Show the services and their back ends", cobra.NoArgs, func(c *call) error {
-		response, err := ask(c, c.ListServices, &api.ListServicesRequest{})
+	list := a.clusterCommand("list", "Show the services and their back ends", cobra.NoArgs, func(c *invocation) error {
+		response, err := callAPI(c, c.ListServices, &api.ListServicesRequest{})
 		if err != nil {
 			return err
 		}
-		shown := []asJSON{}
+		shown := []jsonMessage{}
 		for _, s := range response.Services {
-			shown = append(shown, asJSON{s})
+			shown = append(shown, jsonMessage{s})
 		}
 		return c.print(shown, func(w io.Writer) { writeServices(w, response.Services...) })
 	})
-	remove := a.command("delete ADDR", "Remove a service, which ends its connections", cobra.ExactArgs(1), func(c *call) error {
-		if _, err := ask(c, c.DeleteService, &api.DeleteServiceRequest{Address: c.args[0]}); err != nil {
+	remove := a.clusterCommand("delete ADDR", "Remove a service, which ends its connections", cobra.ExactArgs(1), func(c *invocation) error {
+		if _, err := callAPI(c, c.DeleteService, &api.DeleteServiceRequest{Address: c.args[0]}); err != nil {
 			return err
 		}
-		return c.done(map[string]any{"deleted": c.args[0]}, "deleted %s", c.args[0])
+		return c.printDone(map[string]any{"deleted": c.args[0]}, "deleted %s", c.args[0])
 	})
 	return cli.Group("service", "Spread an address over servers", a.serviceSetCommand(), list, remove)
 }
 
+// serviceSetCommand returns `service set`. It leaves an option unset in the request if its flag is not given,
+// so that the cluster keeps the option's value.
 func (a *app) serviceSetCommand() *cobra.Command {
 	var backends []string
 	var idle time.Duration
 	var checkPort uint16
 	s := &api.Service{}
 	const use, short = "set ADDR --backend ADDR=WEIGHT...", "Add a service, or replace its back ends; options that are not given stay"
-	command := a.command(use, short, cobra.ExactArgs(1), func(c *call) (err error) {
-		if s.Backends, err = parseBackends(backends); err != nil {
+	command := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) (err error) {
+		s.Backends, err = parseBackends(backends)
+		if err != nil {
 			return err
 		}
 		if c.command.Flags().Changed("idle-timeout") && idle < time.Second {
 			return errors.New("--idle-timeout must be a second at least")
 		}
-		if s.Address, s.IdleSeconds = c.args[0], uint32(min(idle/time.Second, math.MaxUint32)); c.command.Flags().Changed("check-port") {
+		s.Address = c.args[0]
+		s.IdleSeconds = uint32(min(idle/time.Second, math.MaxUint32))
+		if c.command.Flags().Changed("check-port") {
 			s.CheckPort = new(uint32(checkPort))
 		}
-		response, err := ask(c, c.SetService, &api.SetServiceRequest{Service: s})
+		response, err := callAPI(c, c.SetService, &api.SetServiceRequest{Service: s})
 		if err != nil {
 			return err
 		}
-		return c.print(asJSON{response}, func(w io.Writer) { writeServices(w, response.Service) })
+		return c.print(jsonMessage{response}, func(w io.Writer) { writeServices(w, response.Service) })
 	})
 	flags := command.Flags()
 	flags.StringSliceVar(&backends, "backend", nil, "a server, as `ADDR=WEIGHT`; the weight is 1 unless given, and 0 drains it")
@@ -67,12 +74,14 @@ func (a *app) serviceSetCommand() *cobra.Command {
 	return command
 }
 
+// parseBackends parses the values of --backend, each ADDR or ADDR=WEIGHT.
 func parseBackends(texts []string) (backends []*api.Backend, err error) {
 	for _, text := range texts {
 		address, weightText, weighted := strings.Cut(text, "=")
 		weight := uint64(1)
 		if weighted {
-			if weight, err = strconv.ParseUint(strings.TrimSpace(weightText), 10, 32); err != nil {
+			weight, err = strconv.ParseUint(strings.TrimSpace(weightText), 10, 32)
+			if err != nil {
 				return nil, fmt.Errorf("--backend %.64q: a weight is a whole number, as in 192.0.2.1=3", text)
 			}
 		}
@@ -81,13 +90,11 @@ func parseBackends(texts []string) (backends []*api.Backend, err error) {
 	return backends, nil
 }
 
+// writeServices writes a table with a row for each back end of each service.
 func writeServices(w io.Writer, services ...*api.Service) {
 	fmt.Fprintln(w, "SERVICE\tAFFINITY\tIDLE\tCHECK PORT\tBACK END\tWEIGHT\tSTATE\tCONNECTIONS")
 	for _, s := range services {
-		check := ""
-		if s.GetCheckPort() != 0 {
-			check = fmt.Sprint(s.GetCheckPort())
-		}
+		idle, checkPort := time.Duration(s.IdleSeconds)*time.Second, blankIfZero(s.GetCheckPort())
 		for _, b := range s.GetBackends() {
 			state := "up"
 			if !b.Healthy {
@@ -95,14 +102,15 @@ func writeServices(w io.Writer, services ...*api.Service) {
 			} else if b.GetWeight() == 0 {
 				state = "draining"
 			}
-			row(w, s.Address, s.Affinity, time.Duration(s.IdleSeconds)*time.Second, check, b.Address, b.GetWeight(), state, b.Connections)
+			writeRow(w, s.Address, s.Affinity, idle, checkPort, b.Address, b.GetWeight(), state, b.Connections)
 		}
 	}
 }
 
-func summarize(s *api.Service) string {
-	if s.Open() == 0 {
+// serviceSummary returns a service's line in `bricksctl status`.
+func serviceSummary(s *api.Service) string {
+	if s.AcceptingBackends() == 0 {
 		return fmt.Sprintf("service %s has no healthy back end that takes new connections", s.Address)
 	}
-	return fmt.Sprintf("service %s: %d of %d back ends take new connections", s.Address, s.Open(), len(s.Backends))
+	return fmt.Sprintf("service %s: %d of %d back ends take new connections", s.Address, s.AcceptingBackends(), len(s.Backends))
 }

@@ -1,10 +1,7 @@
 package bricksctl
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
-	"io"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -21,15 +18,16 @@ import (
 	"github.com/bricks/bricks/internal/control/apiconv"
 )
 
+// sessionCommand returns `bricksctl session` and its subcommands.
 func (a *app) sessionCommand() *cobra.Command {
 	return cli.Group("session", "Add, show, change and delete sessions",
-		a.addCommand(), a.listCommand(), a.updateCommand(), a.moveCommand(), a.importCommand(),
-		a.command("get ID|ADDRESS", "Show one session, and its usage", cobra.ExactArgs(1), getSession),
-		a.command("delete ID|ADDRESS", "Delete a session", cobra.ExactArgs(1), deleteSession),
-		a.command("export", "Write every session as CSV", cobra.NoArgs, exportSessions))
+		a.sessionAddCommand(), a.sessionListCommand(), a.sessionUpdateCommand(), a.sessionMoveCommand(), a.sessionImportCommand(),
+		a.clusterCommand("get ID|ADDRESS", "Show one session, and its usage", cobra.ExactArgs(1), getSession),
+		a.clusterCommand("delete ID|ADDRESS", "Delete a session", cobra.ExactArgs(1), deleteSession),
+		a.clusterCommand("export", "Write every session as CSV", cobra.NoArgs, exportSessions))
 }
 
-// teidFlag reads TEIDs as a CSV file's are read.
+// teidFlag is a flag for a TEID. It accepts the same forms as a CSV file: decimal, or hexadecimal after 0x.
 type teidFlag uint32
 
 func (t *teidFlag) Type() string   { return "teid" }
@@ -41,7 +39,8 @@ func (t *teidFlag) Set(text string) error {
 	return err
 }
 
-// sessionFlags are named after the API's fields, but for --flow.
+// sessionFlags returns the flags that set the addresses, tunnels and QoS of s. Except for --flow, each is named
+// after its field in the API, which sessionChangeCommand relies on.
 func sessionFlags(s *api.Session) *pflag.FlagSet {
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
 	flags.StringSliceVar(&s.Ue, "ue", nil, "the subscriber's IPv4 `address` or IPv6 /64; give both for dual stack")
@@ -56,6 +55,7 @@ func sessionFlags(s *api.Session) *pflag.FlagSet {
 	return flags
 }
 
+// placementFlags returns the flags that choose the node for s.
 func placementFlags(s *api.Session) *pflag.FlagSet {
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
 	flags.StringVar(&s.Node, "node", "", "the handling node")
@@ -63,29 +63,31 @@ func placementFlags(s *api.Session) *pflag.FlagSet {
 	return flags
 }
 
-func (a *app) addCommand() *cobra.Command {
-	plain := &api.Session{}
-	command := a.command("add --ue ADDRESS --ran ADDRESS --downlink-teid TEID", "Add a session", cobra.NoArgs, func(c *call) error {
-		return c.showSession(ask(c, c.AddSession, &api.AddSessionRequest{RequestId: client.RequestID(), Session: plain}))
+// sessionAddCommand returns `session add`, which creates an API session and prints it.
+func (a *app) sessionAddCommand() *cobra.Command {
+	session := &api.Session{}
+	command := a.clusterCommand("add --ue ADDRESS --ran ADDRESS --downlink-teid TEID", "Add a session", cobra.NoArgs, func(c *invocation) error {
+		return c.printSession(callAPI(c, c.AddSession, &api.AddSessionRequest{RequestId: client.RequestID(), Session: session}))
 	})
-	command.Flags().AddFlagSet(sessionFlags(plain))
-	command.Flags().AddFlagSet(placementFlags(plain))
+	command.Flags().AddFlagSet(sessionFlags(session))
+	command.Flags().AddFlagSet(placementFlags(session))
 	return command
 }
 
-func (a *app) updateCommand() *cobra.Command {
-	return a.changeCommand("update ID|ADDRESS", "Change a session, as at a handover", sessionFlags)
+func (a *app) sessionUpdateCommand() *cobra.Command {
+	return a.sessionChangeCommand("update ID|ADDRESS", "Change a session, as at a handover", sessionFlags)
 }
 
-func (a *app) moveCommand() *cobra.Command {
-	return a.changeCommand("move ID|ADDRESS --node NODE | --region REGION", "Move a session to another node, without loss", placementFlags)
+func (a *app) sessionMoveCommand() *cobra.Command {
+	return a.sessionChangeCommand("move ID|ADDRESS --node NODE | --region REGION", "Move a session to another node, without loss", placementFlags)
 }
 
-// changeCommand changes the fields whose flags are given.
-func (a *app) changeCommand(use, short string, define func(*api.Session) *pflag.FlagSet) *cobra.Command {
-	plain := &api.Session{}
-	flags := define(plain)
-	command := a.command(use, short, cobra.ExactArgs(1), func(c *call) (err error) {
+// sessionChangeCommand returns a subcommand that updates a session. It has the flags that defineFlags
+// returns, and changes only the fields whose flags are given.
+func (a *app) sessionChangeCommand(use, short string, defineFlags func(*api.Session) *pflag.FlagSet) *cobra.Command {
+	session := &api.Session{}
+	flags := defineFlags(session)
+	command := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) (err error) {
 		mask := &fieldmaskpb.FieldMask{}
 		flags.VisitAll(func(flag *pflag.Flag) {
 			if flag.Changed {
@@ -95,67 +97,73 @@ func (a *app) changeCommand(use, short string, define func(*api.Session) *pflag.
 		if len(mask.Paths) == 0 {
 			return errors.New("say what to change; --help lists the flags")
 		}
-		if plain.Id, err = c.sessionID(); err != nil {
+		session.Id, err = c.sessionID()
+		if err != nil {
 			return err
 		}
-		return c.showSession(
-			ask(c, c.UpdateSession, &api.UpdateSessionRequest{RequestId: client.RequestID(), Session: plain, UpdateMask: mask}),
+		return c.printSession(
+			callAPI(c, c.UpdateSession, &api.UpdateSessionRequest{RequestId: client.RequestID(), Session: session, UpdateMask: mask}),
 		)
 	})
 	command.Flags().AddFlagSet(flags)
 	return command
 }
 
-func (c *call) namesAddress() bool { return strings.ContainsAny(c.args[0], ".:") }
-
-func (c *call) fetchSession() (*api.Session, error) {
+// fetchSession gets the session that the first argument names, by its ID or its UE's address.
+func (c *invocation) fetchSession() (*api.Session, error) {
 	request := &api.GetSessionRequest{By: &api.GetSessionRequest_Id{Id: c.args[0]}}
-	if c.namesAddress() {
+	if c.argumentIsAddress() {
 		request.By = &api.GetSessionRequest_Ue{Ue: c.args[0]}
 	}
-	return ask(c, c.GetSession, request)
+	return callAPI(c, c.GetSession, request)
 }
 
-func (c *call) sessionID() (string, error) {
-	if !c.namesAddress() {
+// sessionID returns the ID of the session that the first argument names. For an address, it asks the cluster.
+func (c *invocation) sessionID() (string, error) {
+	if !c.argumentIsAddress() {
 		return c.args[0], nil
 	}
 	found, err := c.fetchSession()
 	return found.GetId(), err
 }
 
-func getSession(c *call) error { return c.showSession(c.fetchSession()) }
+// getSession runs `session get`.
+func getSession(c *invocation) error { return c.printSession(c.fetchSession()) }
 
-func deleteSession(c *call) error {
+// deleteSession runs `session delete`.
+func deleteSession(c *invocation) error {
 	id, err := c.sessionID()
 	if err == nil {
-		_, err = ask(c, c.DeleteSession, &api.DeleteSessionRequest{RequestId: client.RequestID(), Id: id})
+		_, err = callAPI(c, c.DeleteSession, &api.DeleteSessionRequest{RequestId: client.RequestID(), Id: id})
 	}
 	if err != nil {
 		return err
 	}
-	return c.done(map[string]any{"deleted": id}, "deleted session %s", id)
+	return c.printDone(map[string]any{"deleted": id}, "deleted session %s", id)
 }
 
-func (a *app) listCommand() *cobra.Command {
+func (a *app) sessionListCommand() *cobra.Command {
 	var node string
-	command := a.command("list", "List the sessions, by address", cobra.NoArgs, func(c *call) error {
-		sessions, err := c.allSessions(node)
+	command := a.clusterCommand("list", "List the sessions, by address", cobra.NoArgs, func(c *invocation) error {
+		sessions, err := c.listSessions(node)
 		if err != nil {
 			return err
 		}
-		return c.showSessions(sessions)
+		return c.printSessions(sessions)
 	})
 	command.Flags().StringVar(&node, "node", "", "only those that this node handles")
 	return command
 }
 
-func (c *call) allSessions(node string) ([]*api.Session, error) {
+// listSessions fetches every session or, if node is not empty, the sessions that the node handles.
+// It sorts them by the UE's first address.
+func (c *invocation) listSessions(node string) ([]*api.Session, error) {
 	type sortable struct {
 		ue      netip.Addr
 		session *api.Session
 	}
-	if _, err := c.status(); err != nil { // the stream has no deadline, so first see that a node answers
+	// The stream has no deadline, so first find a node that answers.
+	if _, err := c.getStatus(); err != nil {
 		return nil, err
 	}
 	var all []sortable
@@ -173,62 +181,4 @@ func (c *call) allSessions(node string) ([]*api.Session, error) {
 		sessions[i] = all[i].session
 	}
 	return sessions, err
-}
-
-func (c *call) showSessions(sessions []*api.Session) error {
-	list := make([]asJSON, len(sessions))
-	for i, s := range sessions {
-		list[i] = asJSON{s}
-	}
-	return c.print(list, func(w io.Writer) {
-		fmt.Fprintln(w, "ID\tUE\tNODE\tSTANDBY\tRAN\tUPLINK TEID\tDOWNLINK TEID\tQFI\tREGION\tIMSI")
-		for _, s := range sessions {
-			row(w, s.Id, strings.Join(s.Ue, " "), s.Node, s.Standby, s.Ran, s.UplinkTeid, s.DownlinkTeid, s.Qfi, s.Region, s.Imsi)
-		}
-	})
-}
-
-// row prints cells, with a dash for an empty text.
-func row(w io.Writer, cells ...any) {
-	texts := make([]string, len(cells))
-	for i, cell := range cells {
-		texts[i] = cmp.Or(cli.Text(strings.ReplaceAll(fmt.Sprint(cell), "\t", " ")), "-")
-	}
-	fmt.Fprintln(w, strings.Join(texts, "\t"))
-}
-
-func (c *call) showSession(s *api.Session, err error) error {
-	if err != nil {
-		return err
-	}
-	return c.print(asJSON{s}, func(w io.Writer) {
-		optional := func(name string, value any) {
-			if text := fmt.Sprint(value); text != "" && text != "0" {
-				row(w, name, text)
-			}
-		}
-		row(w, "id", s.Id)
-		row(w, "ue", strings.Join(s.Ue, " "))
-		row(w, "node", s.Node)
-		if s.Home != s.Node {
-			row(w, "home", s.Home)
-		}
-		row(w, "standby", s.Standby)
-		row(w, "ran", s.Ran)
-		row(w, "uplink teid", s.UplinkTeid)
-		row(w, "downlink teid", s.DownlinkTeid)
-		optional("qfi", s.Qfi)
-		optional("region", s.Region)
-		optional("imsi", s.Imsi)
-		optional("flows", strings.Join(s.Flows, " "))
-		optional("max uplink kbit/s", s.MaxUplinkKbps)
-		optional("max downlink kbit/s", s.MaxDownlinkKbps)
-		if u := s.Usage; u != nil {
-			row(w, "uplink", traffic(u.UplinkPackets, u.UplinkBytes))
-			row(w, "downlink", traffic(u.DownlinkPackets, u.DownlinkBytes))
-		}
-		if s.Pfcp != nil {
-			writeRules(w, s.Pfcp)
-		}
-	})
 }

@@ -12,11 +12,12 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 )
 
-// subscriberCommand is one whose argument names a subscriber.
-func (a *app) subscriberCommand(use, short string, run func(*call, *api.Subscriber) error) *cobra.Command {
+// subscriberCommand returns a subcommand whose argument names a subscriber, by a UE address or a session's ID.
+func (a *app) subscriberCommand(use, short string, run func(*invocation, *api.Subscriber) error) *cobra.Command {
 	subscriber := &api.Subscriber{}
-	command := a.command(use, short, cobra.ExactArgs(1), func(c *call) error {
-		if subscriber.By = (&api.Subscriber_Id{Id: c.args[0]}); c.namesAddress() {
+	command := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
+		subscriber.By = &api.Subscriber_Id{Id: c.args[0]}
+		if c.argumentIsAddress() {
 			subscriber.By = &api.Subscriber_Address{Address: c.args[0]}
 		}
 		return run(c, subscriber)
@@ -25,16 +26,19 @@ func (a *app) subscriberCommand(use, short string, run func(*call, *api.Subscrib
 	return command
 }
 
+// traceCommand returns `bricksctl trace`, which shows what each node's tables would do with a subscriber's packets.
 func (a *app) traceCommand() *cobra.Command {
-	return a.subscriberCommand("trace ADDRESS|ID", "Explain a subscriber's way through the nodes", func(c *call, s *api.Subscriber) error {
-		trace, err := ask(c, c.Trace, s)
+	const short = "Explain a subscriber's way through the nodes"
+	return a.subscriberCommand("trace ADDRESS|ID", short, func(c *invocation, s *api.Subscriber) error {
+		trace, err := callAPI(c, c.Trace, s)
 		if err != nil {
 			return err
 		}
-		return c.print(asJSON{trace}, func(w io.Writer) { writeTrace(w, trace) })
+		return c.print(jsonMessage{trace}, func(w io.Writer) { writeTrace(w, trace) })
 	})
 }
 
+// writeTrace writes the session that a trace found, and then a section for each key (a TEID, a UE address or a flow).
 func writeTrace(w io.Writer, trace *api.TraceResponse) {
 	switch s := trace.Session; {
 	case trace.Problem != "":
@@ -47,35 +51,42 @@ func writeTrace(w io.Writer, trace *api.TraceResponse) {
 		fmt.Fprintf(w, "session %s: %s\n", s.Id, strings.Join(s.Ue, " "))
 	}
 	for _, way := range trace.Ways {
-		fmt.Fprintf(w, "\n%s, by %s\n  shard %d, led by %s\n", way.Direction, way.Key, way.Shard, cmp.Or(way.Leader, "no node"))
-		if way.Slot != nil {
-			fmt.Fprintf(w, "  slot %d, handled by %s, standby %s\n", *way.Slot, way.Handler, cmp.Or(way.Standby, "none"))
-		} else if trace.Session != nil {
-			fmt.Fprintln(w, "  no session has it, so the node that it reaches tries the routes")
-		}
-		for _, rule := range way.Rules {
-			fmt.Fprintf(w, "  %s: %s\n", cli.Text(conditionsOf(rule.Match, trace.Session.Pfcp != nil)), effectOf(rule))
-		}
-		if way.Slot != nil && len(way.Rules) == 0 {
-			fmt.Fprintln(w, "  no rule takes these packets: drop as no_rule")
-		}
-		fmt.Fprintln(w, "  ENTERS BY\tGPT\tFIB\tTHEN")
-		for _, n := range way.Nodes {
-			switch {
-			case n.Filtered:
-				row(w, "  "+n.Node, "filtered", entryOf(n, way, trace.Session), fateOf(n))
-			case n.Slot == nil:
-				row(w, "  "+n.Node, "", "", "it does not answer")
-			default:
-				row(w, "  "+n.Node, fmt.Sprint("slot ", *n.Slot), entryOf(n, way, trace.Session), fateOf(n))
-			}
+		writeTracedKey(w, way, trace.Session)
+	}
+}
+
+// writeTracedKey writes how the packets with one key are forwarded: the key's shard and slot, the rules
+// that apply, and a row for each ingress node. The session is nil if the trace found none.
+func writeTracedKey(w io.Writer, way *api.Way, session *api.Session) {
+	fmt.Fprintf(w, "\n%s, by %s\n  shard %d, led by %s\n", way.Direction, way.Key, way.Shard, cmp.Or(way.Leader, "no node"))
+	if way.Slot != nil {
+		fmt.Fprintf(w, "  slot %d, handled by %s, standby %s\n", *way.Slot, way.Handler, cmp.Or(way.Standby, "none"))
+	} else if session != nil {
+		fmt.Fprintln(w, "  no session has it, so the node that it reaches tries the routes")
+	}
+	for _, rule := range way.Rules {
+		fmt.Fprintf(w, "  %s: %s\n", cli.Text(describeMatch(rule.Match, session.Pfcp != nil)), describeAction(rule))
+	}
+	if way.Slot != nil && len(way.Rules) == 0 {
+		fmt.Fprintln(w, "  no rule takes these packets: drop as no_rule")
+	}
+	fmt.Fprintln(w, "  ENTERS BY\tGPT\tFIB\tTHEN")
+	for _, n := range way.Nodes {
+		switch {
+		case n.Filtered:
+			writeRow(w, "  "+n.Node, "filtered", describeFIBEntry(n, way, session), describeOutcome(n))
+		case n.Slot == nil:
+			writeRow(w, "  "+n.Node, "", "", "it does not answer")
+		default:
+			writeRow(w, "  "+n.Node, fmt.Sprint("slot ", *n.Slot), describeFIBEntry(n, way, session), describeOutcome(n))
 		}
 	}
 }
 
-func conditionsOf(match *api.DetectionRule, ofSMF bool) string {
+// describeMatch says which packets a PDR matches. Only a PFCP session's rule IDs are shown, since an SMF chose them.
+func describeMatch(match *api.DetectionRule, isPFCP bool) string {
 	text := "rule"
-	if ofSMF {
+	if isPFCP {
 		text = fmt.Sprintf("PDR %d, FAR %d", match.Id, match.Far)
 	}
 	if match.Source == "control" {
@@ -84,7 +95,7 @@ func conditionsOf(match *api.DetectionRule, ofSMF bool) string {
 		text += ", if from " + strings.Join(match.Ue, " or ")
 	}
 	if len(match.Qfis) > 0 {
-		text += ", if QFI " + numbers(match.Qfis)
+		text += ", if QFI " + formatIDs(match.Qfis)
 	}
 	if len(match.Filters) > 0 {
 		text += ", if `" + strings.Join(match.Filters, "` or `") + "`"
@@ -92,7 +103,8 @@ func conditionsOf(match *api.DetectionRule, ofSMF bool) string {
 	return text
 }
 
-func effectOf(rule *api.WayRule) string {
+// describeAction says what a rule's FAR and QERs do to the packets that it matches.
+func describeAction(rule *api.WayRule) string {
 	text := map[string]string{
 		"tunnel":  fmt.Sprintf("tunnel to %s with TEID %d", rule.Peer, rule.Teid),
 		"to_core": "out of the tunnel, to the core",
@@ -109,10 +121,15 @@ func effectOf(rule *api.WayRule) string {
 	return text
 }
 
-func entryOf(n *api.Ingress, way *api.Way, s *api.Session) string {
+// describeFIBEntry says what a node's FIB has for the key: the session s, another session, or nothing.
+// Nothing is a fault only on the slot's handler and standby.
+func describeFIBEntry(n *api.Ingress, way *api.Way, s *api.Session) string {
 	switch n.FibSession {
 	case "":
-		return map[bool]string{true: "MISSING"}[n.Node == way.Handler || n.Node == way.Standby]
+		if n.Node == way.Handler || n.Node == way.Standby {
+			return "MISSING"
+		}
+		return ""
 	case s.GetId():
 		return "has it"
 	default:
@@ -120,7 +137,8 @@ func entryOf(n *api.Ingress, way *api.Way, s *api.Session) string {
 	}
 }
 
-func fateOf(n *api.Ingress) string {
+// describeOutcome says where a packet ends up if it enters the cluster at a node.
+func describeOutcome(n *api.Ingress) string {
 	switch {
 	case n.Drop != "":
 		return fmt.Sprintf("dropped at %s as %s", n.EndsAt, n.Drop)

@@ -1,4 +1,10 @@
-// Package client calls a cluster through whichever of its nodes answers.
+// Package client calls a cluster's gRPC API through whichever of its nodes answers.
+//
+// Any node can serve any call. A [Client] holds a connection to each node that it was given, and stays with one
+// node until that node is unavailable. It embeds the generated clients, so every method of the API fails over.
+//
+// On top of that, [Client.Apply] and [Client.Bulk] make many writes in batches, [Client.EachSession] reads
+// every session, and [Client.Await] waits for the cluster to reach a state.
 package client
 
 import (
@@ -7,7 +13,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"strconv"
 	"strings"
@@ -27,26 +32,28 @@ import (
 )
 
 const (
-	connectTimeout = time.Second
-	retryPause     = 50 * time.Millisecond
-	maxResponse    = 64 << 20
+	connectTimeout  = time.Second
+	retryPause      = 50 * time.Millisecond // between two attempts at a call or a connection
+	maxResponseSize = 64 << 20              // bytes
 )
 
-// In bricksctl's environment, these name the nodes and the credentials directory.
+// The environment variables that bricksctl reads.
 const (
+	// ServerVariable holds the nodes' API addresses, separated by commas.
 	ServerVariable = "BRICKS_SERVER"
-	TLSVariable    = "BRICKS_TLS"
+	// TLSVariable holds the path of the credentials directory.
+	TLSVariable = "BRICKS_TLS"
 )
 
-// Dial connects to HOST:PORT.
+// Dial is a function that connects to HOST:PORT.
 type Dial = pki.Dial
 
-// DialTCP is a Dial in plain text.
+// DialTCP is a Dial without TLS.
 func DialTCP(ctx context.Context, address string) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, "tcp", address)
 }
 
-// Secure adds TLS to dial, with the credentials in dir.
+// Secure wraps dial in mutual TLS, with the certificate and key in the credentials directory dir.
 func Secure(dial Dial, dir string) (Dial, error) {
 	credentials, err := pki.Load(dir)
 	if err != nil {
@@ -55,8 +62,8 @@ func Secure(dial Dial, dir string) (Dial, error) {
 	return credentials.Secure(dial, pki.HTTP2), nil
 }
 
-// Client repeats a call on the next node if one is unavailable, until the call's
-// context ends. That is safe for writes that have a request ID.
+// Client is a client of a whole cluster. If a node is unavailable, it repeats the call on the next node,
+// until the call's context ends. That is safe for writes that have a request ID.
 type Client struct {
 	api.SessionsClient
 	api.ClusterClient
@@ -66,19 +73,19 @@ type Client struct {
 	AttemptTimeout time.Duration
 
 	addresses   []string
-	connections []*grpc.ClientConn
-	current     atomic.Int64
-	lastDial    sync.Map // each address's error, or nil
+	connections []*grpc.ClientConn // one for each address
+	current     atomic.Int64       // the index of the connection to try first
+	lastDial    sync.Map           // by address, the error of the last attempt to connect, or nil if it succeeded
 }
 
-// New connects to nothing yet. An address without a port gets the default one.
-// TLS is for dial to add; see Secure.
+// New returns a client for the nodes at the given addresses. It connects only when a call is made.
+// An address without a port gets the default port. For TLS, pass a dial that [Secure] returned.
 func New(addresses []string, dial Dial) (*Client, error) {
 	if len(addresses) == 0 {
 		return nil, errors.New("no server address")
 	}
 	c := &Client{}
-	dialAndNote := func(ctx context.Context, address string) (net.Conn, error) {
+	recordingDial := func(ctx context.Context, address string) (net.Conn, error) {
 		conn, err := dial(ctx, address)
 		c.lastDial.Store(address, err)
 		return conn, err
@@ -90,22 +97,25 @@ func New(addresses []string, dial Dial) (*Client, error) {
 		connection, err := grpc.NewClient(
 			"passthrough:///"+address,
 			grpc.WithTransportCredentials(insecure.NewCredentials()),
-			grpc.WithContextDialer(dialAndNote),
+			grpc.WithContextDialer(recordingDial),
 			grpc.WithConnectParams(
 				grpc.ConnectParams{
 					Backoff:           backoff.Config{BaseDelay: retryPause, Multiplier: 1, MaxDelay: retryPause},
 					MinConnectTimeout: connectTimeout,
 				},
 			),
-			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponse)),
+			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxResponseSize)),
 		)
 		if err != nil {
 			c.Close()
 			return nil, fmt.Errorf("server %q: %w", address, err)
 		}
-		c.addresses, c.connections = append(c.addresses, address), append(c.connections, connection)
+		c.addresses = append(c.addresses, address)
+		c.connections = append(c.connections, connection)
 	}
-	c.SessionsClient, c.ClusterClient, c.ServicesClient = api.NewSessionsClient(c), api.NewClusterClient(c), api.NewServicesClient(c)
+	c.SessionsClient = api.NewSessionsClient(c)
+	c.ClusterClient = api.NewClusterClient(c)
+	c.ServicesClient = api.NewServicesClient(c)
 	return c, nil
 }
 
@@ -116,51 +126,62 @@ func (c *Client) Close() {
 	}
 }
 
-// RequestID returns a fresh one.
+// RequestID returns a random ID for a write, by which the cluster recognises the write if it is repeated.
 func RequestID() string { return rand.Text() }
 
-func reachable(ctx context.Context, connection *grpc.ClientConn) bool {
+// awaitConnection connects to a node if need be, and reports whether the connection is ready for calls.
+func awaitConnection(ctx context.Context, connection *grpc.ClientConn) bool {
 	connection.Connect()
-	for state := connection.GetState(); ; state = connection.GetState() {
-		if state == connectivity.Ready || state == connectivity.TransientFailure || !connection.WaitForStateChange(ctx, state) {
+	for {
+		state := connection.GetState()
+		if state == connectivity.Ready || state == connectivity.TransientFailure {
 			return state == connectivity.Ready
+		}
+		if changed := connection.WaitForStateChange(ctx, state); !changed {
+			return false
 		}
 	}
 }
 
-// onAnyNode gives up at once if no node can even be reached.
-func (c *Client) onAnyNode(ctx context.Context, call func(*grpc.ClientConn) error) (err error) {
-	for unreached := 0; unreached < len(c.connections) && ctx.Err() == nil; {
+// callAnyNode makes a call on one node after another, until a node answers it or ctx ends.
+// It gives up at once if it cannot connect to any node.
+func (c *Client) callAnyNode(ctx context.Context, call func(*grpc.ClientConn) error) (err error) {
+	unreachable := 0 // nodes in a row
+	for unreachable < len(c.connections) && ctx.Err() == nil {
 		current := c.current.Load()
-		if connection := c.connections[current]; !reachable(ctx, connection) {
-			unreached++
-		} else {
-			attempt := call(connection)
-			if code := status.Code(attempt); code != codes.Unavailable && code != codes.DeadlineExceeded {
-				return attempt
-			} else if code == codes.Unavailable || err == nil {
-				err = attempt // a node's reason says more than a timeout
+		connection := c.connections[current]
+		if ready := awaitConnection(ctx, connection); ready {
+			attemptErr := call(connection)
+			code := status.Code(attemptErr)
+			if code != codes.Unavailable && code != codes.DeadlineExceeded {
+				return attemptErr
 			}
-			unreached = 0
+			if code == codes.Unavailable || err == nil {
+				err = attemptErr // a node's own reason says more than a later timeout
+			}
+			unreachable = 0
 			time.Sleep(retryPause)
+		} else {
+			unreachable++
 		}
 		c.current.CompareAndSwap(current, (current+1)%int64(len(c.connections)))
 	}
-	// One attempt's timeout is not the caller's.
+	// If only AttemptTimeout has passed, the caller must not be told that its own deadline has.
 	if err == nil || status.Code(err) == codes.DeadlineExceeded && ctx.Err() == nil {
-		err = status.Errorf(codes.Unavailable, "no node answers at %s%s", strings.Join(c.addresses, ", "), c.suspicion())
+		err = status.Errorf(codes.Unavailable, "no node answers at %s%s", strings.Join(c.addresses, ", "), c.tlsHint())
 	}
 	return err
 }
 
-// suspicion says what TLS has to do with it, if a node is there but cannot be talked to.
-func (c *Client) suspicion() string {
+// tlsHint returns text to append to an error if a node accepts connections, but TLS seems to be why it
+// cannot be used. Otherwise it returns "".
+func (c *Client) tlsHint() string {
 	for i, address := range c.addresses {
 		outcome, dialled := c.lastDial.Load(address)
 		err, _ := outcome.(error)
-		if _, is := errors.AsType[tls.RecordHeaderError](err); is {
+		if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
 			return "; " + address + " speaks plain text, not TLS"
-		} else if _, is := errors.AsType[*tls.CertificateVerificationError](err); is {
+		} else if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 			return fmt.Sprintf("; %s is no node of this authority: %v", address, err)
 		} else if dialled && err == nil && c.connections[i].GetState() == connectivity.TransientFailure {
 			return "; " + address + " hangs up, as it does on a client without a certificate that it trusts"
@@ -169,9 +190,9 @@ func (c *Client) suspicion() string {
 	return ""
 }
 
-// Invoke implements [grpc.ClientConnInterface].
+// Invoke implements [grpc.ClientConnInterface]. It makes a unary call on the first node that answers.
 func (c *Client) Invoke(ctx context.Context, method string, request, response any, options ...grpc.CallOption) error {
-	return c.onAnyNode(ctx, func(connection *grpc.ClientConn) error {
+	return c.callAnyNode(ctx, func(connection *grpc.ClientConn) error {
 		ctx := ctx
 		if c.AttemptTimeout > 0 {
 			var cancel context.CancelFunc
@@ -182,36 +203,16 @@ func (c *Client) Invoke(ctx context.Context, method string, request, response an
 	})
 }
 
-// NewStream implements [grpc.ClientConnInterface]. A stream stays with its node.
+// NewStream implements [grpc.ClientConnInterface]. Once a stream is open, it does not fail over to another node.
 func (c *Client) NewStream(
 	ctx context.Context,
 	description *grpc.StreamDesc,
 	method string,
 	options ...grpc.CallOption,
 ) (stream grpc.ClientStream, err error) {
-	err = c.onAnyNode(ctx, func(connection *grpc.ClientConn) (err error) {
+	err = c.callAnyNode(ctx, func(connection *grpc.ClientConn) (err error) {
 		stream, err = connection.NewStream(ctx, description, method, options...)
 		return err
 	})
 	return stream, err
-}
-
-// Each calls visit with every session, or with those of one node.
-func (c *Client) Each(ctx context.Context, node string, visit func(*api.Session) error) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	stream, err := c.ListSessions(ctx, &api.ListSessionsRequest{Node: node})
-	for err == nil {
-		var response *api.ListSessionsResponse
-		response, err = stream.Recv()
-		for _, session := range response.GetSessions() {
-			if err := visit(session); err != nil {
-				return err
-			}
-		}
-	}
-	if errors.Is(err, io.EOF) {
-		return nil
-	}
-	return err
 }

@@ -1,11 +1,7 @@
-// Package sessioncsv reads and writes sessions as CSV, the way spreadsheets do.
 package sessioncsv
 
 import (
 	"errors"
-	"fmt"
-	"math"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode"
@@ -13,89 +9,63 @@ import (
 	"github.com/bricks/bricks/api"
 )
 
+// column describes one column of a file, and converts between its cells and a field of a session.
 type column struct {
 	name     string
-	required bool
-	read     func(s *api.Session, cell string) error // for a cell that is not empty
+	required bool                                    // the header must have this column
+	read     func(s *api.Session, cell string) error // called only for a cell that is not empty
 	write    func(s *api.Session) string
 }
 
+// The values of column.required.
+const required, optional = true, false
+
+// columns lists every known column, in the order in which they are written.
 var columns = []column{
-	list("ue", true, func(s *api.Session) *[]string { return &s.Ue }),
-	text("ran", true, func(s *api.Session) *string { return &s.Ran }),
-	number("downlink_teid", true, func(s *api.Session) *uint32 { return &s.DownlinkTeid }),
-	text("node", false, func(s *api.Session) *string { return &s.Node }),
-	text("region", false, func(s *api.Session) *string { return &s.Region }),
-	number("uplink_teid", false, func(s *api.Session) *uint32 { return &s.UplinkTeid }),
-	number("qfi", false, func(s *api.Session) *uint32 { return &s.Qfi }),
-	{"imsi", false, readIMSI, (*api.Session).GetImsi},
-	list("flows", false, func(s *api.Session) *[]string { return &s.Flows }),
-	number("max_uplink_kbps", false, func(s *api.Session) *uint64 { return &s.MaxUplinkKbps }),
-	number("max_downlink_kbps", false, func(s *api.Session) *uint64 { return &s.MaxDownlinkKbps }),
-	{"pinned", false, readPinned, func(s *api.Session) string { return strconv.FormatBool(s.GetPinned()) }},
+	listColumn("ue", required, func(s *api.Session) *[]string { return &s.Ue }),
+	textColumn("ran", required, func(s *api.Session) *string { return &s.Ran }),
+	numberColumn("downlink_teid", required, func(s *api.Session) *uint32 { return &s.DownlinkTeid }),
+	textColumn("node", optional, func(s *api.Session) *string { return &s.Node }),
+	textColumn("region", optional, func(s *api.Session) *string { return &s.Region }),
+	numberColumn("uplink_teid", optional, func(s *api.Session) *uint32 { return &s.UplinkTeid }),
+	numberColumn("qfi", optional, func(s *api.Session) *uint32 { return &s.Qfi }),
+	{"imsi", optional, readIMSI, (*api.Session).GetImsi},
+	listColumn("flows", optional, func(s *api.Session) *[]string { return &s.Flows }),
+	numberColumn("max_uplink_kbps", optional, func(s *api.Session) *uint64 { return &s.MaxUplinkKbps }),
+	numberColumn("max_downlink_kbps", optional, func(s *api.Session) *uint64 { return &s.MaxDownlinkKbps }),
+	{"pinned", optional, readPinned, func(s *api.Session) string { return strconv.FormatBool(s.GetPinned()) }},
 }
 
-func text(name string, required bool, field func(*api.Session) *string) column {
+// textColumn returns a column for a string. field returns the address of that string in a session.
+func textColumn(name string, required bool, field func(*api.Session) *string) column {
 	return column{name, required, func(s *api.Session, cell string) error {
-		if *field(s) = cell; strings.ContainsFunc(cell, unicode.IsControl) {
+		*field(s) = cell
+		if strings.ContainsFunc(cell, unicode.IsControl) {
 			return errors.New("it has a line break, a tab or another control character")
 		}
 		return nil
 	}, func(s *api.Session) string { return *field(s) }}
 }
 
-func list(name string, required bool, field func(*api.Session) *[]string) column {
+// listColumn returns a column for a list of strings, which spaces, commas or semicolons separate within the cell.
+func listColumn(name string, required bool, field func(*api.Session) *[]string) column {
 	return column{name, required, func(s *api.Session, cell string) error {
 		*field(s) = strings.Fields(strings.NewReplacer(",", " ", ";", " ").Replace(cell))
 		return nil
 	}, func(s *api.Session) string { return strings.Join(*field(s), " ") }}
 }
 
-func number[N uint32 | uint64](name string, required bool, field func(*api.Session) *N) column {
+// numberColumn returns a column for a whole number. Zero is written as an empty cell.
+func numberColumn[N uint32 | uint64](name string, required bool, field func(*api.Session) *N) column {
 	return column{name, required, func(s *api.Session, cell string) error {
-		value, err := ParseNumber(cell, uint64(^N(0)))
+		value, err := parseNumber(cell, uint64(^N(0)))
 		*field(s) = N(value)
 		return err
 	}, func(s *api.Session) string { return strings.TrimPrefix(strconv.FormatUint(uint64(*field(s)), 10), "0") }}
 }
 
-var (
-	scientific = regexp.MustCompile(`^\d([.,]\d+[eE]\+?|[eE]\+)\d+$`)
-	// Three zeros could be a thousands group, so they are not among these.
-	emptyFraction = regexp.MustCompile(`^(\d+)[.,]00?$`)
-)
-
-var errScientific = errors.New("a spreadsheet has rounded it; format the column as text and enter it again")
-
-// ParseNumber reads decimal, or hexadecimal after 0x, and refuses what could be either.
-func ParseNumber(text string, limit uint64) (uint64, error) {
-	digits, base := strings.ToLower(text), 10
-	if hex, isHex := strings.CutPrefix(digits, "0x"); isHex {
-		digits, base = hex, 16
-	} else if strings.ContainsAny(digits, ".,+") {
-		if scientific.MatchString(digits) {
-			return 0, errScientific
-		}
-		digits = emptyFraction.ReplaceAllString(digits, "$1")
-	}
-	value, err := strconv.ParseUint(digits, base, 64)
-	switch {
-	case errors.Is(err, strconv.ErrRange) || value > limit:
-		return 0, fmt.Errorf("it is above %d", limit)
-	case err != nil:
-		return 0, errors.New("write a whole number without separators, in decimal or with 0x for hexadecimal")
-	case base == 10 && digits[0] == '0' && value > 9:
-		return 0, errors.New("leading zeros suggest hexadecimal; write 0x in front if so, or drop the zeros")
-	}
-	return value, nil
-}
-
-// ParseTEID reads a tunnel's ID.
-func ParseTEID(text string) (uint32, error) {
-	value, err := ParseNumber(text, math.MaxUint32)
-	return uint32(value), err
-}
-
+// readIMSI reads an IMSI, which may have the "imsi-" prefix of a 5G SUPI. A spreadsheet that takes an IMSI
+// for a number rounds it or drops its leading zeros, so readIMSI refuses the signs of both.
 func readIMSI(s *api.Session, cell string) error {
 	s.Imsi = strings.TrimPrefix(strings.ToLower(cell), "imsi-")
 	if scientific.MatchString(cell) {
@@ -107,6 +77,7 @@ func readIMSI(s *api.Session, cell string) error {
 	return nil
 }
 
+// readPinned reads whether rebalancing must leave the session on its node.
 func readPinned(s *api.Session, cell string) error {
 	pinned, known := map[string]bool{"true": true, "yes": true, "1": true, "false": false, "no": false, "0": false}[strings.ToLower(cell)]
 	if !known {

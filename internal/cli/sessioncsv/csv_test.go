@@ -18,9 +18,11 @@ import (
 	"github.com/bricks/bricks/internal/testbed/testseed"
 )
 
-const plain = "ue,ran,downlink_teid,imsi\n100.64.0.5,198.18.1.2,26,001010000000001\n"
+// sample is a file with one session, in the simplest form.
+const sample = "ue,ran,downlink_teid,imsi\n100.64.0.5,198.18.1.2,26,001010000000001\n"
 
-func sessionsIn(text string) (sessions []*api.Session, err error) {
+// readSessions returns the sessions in a file's text.
+func readSessions(text string) (sessions []*api.Session, err error) {
 	file, err := Read(strings.NewReader(text))
 	if err != nil {
 		return nil, err
@@ -31,36 +33,36 @@ func sessionsIn(text string) (sessions []*api.Session, err error) {
 	return sessions, nil
 }
 
-func same(a, b []*api.Session) bool {
+func equalSessions(a, b []*api.Session) bool {
 	return slices.EqualFunc(a, b, func(a, b *api.Session) bool { return proto.Equal(a, b) })
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
 	want := []*api.Session{{Ue: []string{"100.64.0.5"}, Ran: "198.18.1.2", DownlinkTeid: 26, Imsi: "001010000000001", Pinned: new(false)}}
 	utf16 := func(order unicode.Endianness, mark unicode.BOMPolicy) string {
-		encoded, _ := unicode.UTF16(order, mark).NewEncoder().String(plain)
+		encoded, _ := unicode.UTF16(order, mark).NewEncoder().String(sample)
 		return encoded
 	}
 	for name, text := range map[string]string{
-		"plain":             plain,
-		"byte-order mark":   "\ufeff" + plain,
+		"plain":             sample,
+		"byte-order mark":   "\ufeff" + sample,
 		"UTF-16":            utf16(unicode.LittleEndian, unicode.UseBOM),
 		"unmarked UTF-16":   utf16(unicode.BigEndian, unicode.IgnoreBOM),
-		"CRLF":              strings.ReplaceAll(plain, "\n", "\r\n"),
-		"semicolons":        "sep=;\n" + strings.ReplaceAll(plain, ",", ";"),
-		"tabs":              strings.ReplaceAll(plain, ",", "\t"),
-		"title and gaps":    "Sessions, \"east\n\n,,,\n" + strings.ReplaceAll(plain, "\n", "\n,,,\n\n"),
+		"CRLF":              strings.ReplaceAll(sample, "\n", "\r\n"),
+		"semicolons":        "sep=;\n" + strings.ReplaceAll(sample, ",", ";"),
+		"tabs":              strings.ReplaceAll(sample, ",", "\t"),
+		"title and gaps":    "Sessions, \"east\n\n,,,\n" + strings.ReplaceAll(sample, "\n", "\n,,,\n\n"),
 		"headers":           " UE , RAN,Downlink TEID,IMSI,Notes\n 100.64.0.5 , 198.18.1.2,0x1A,'001010000000001,mine",
-		"kept as text":      strings.Replace(plain, "001010000000001", `="001010000000001"`, 1),
-		"a title with ue":   "UE, RAN and TEIDs\n" + plain,
-		"a title's address": "Sessions of 198.18.1.2\n" + plain,
-		"nameless column":   strings.ReplaceAll(plain, "\n", ",\n"),
-		"all quoted":        `"` + strings.NewReplacer(",", `","`, "\n", "\"\r\n\"").Replace(strings.TrimSpace(plain)) + `"`,
-		"pasted":            strings.ReplaceAll(plain, ",", "\u202c\u00a0,\u00a0\u202a"),
-		"trailing commas":   strings.TrimSpace(plain) + ",,",
-		"floats":            strings.Replace(plain, ",26,", ",26.0,", 1),
+		"kept as text":      strings.Replace(sample, "001010000000001", `="001010000000001"`, 1),
+		"a title with ue":   "UE, RAN and TEIDs\n" + sample,
+		"a title's address": "Sessions of 198.18.1.2\n" + sample,
+		"nameless column":   strings.ReplaceAll(sample, "\n", ",\n"),
+		"all quoted":        `"` + strings.NewReplacer(",", `","`, "\n", "\"\r\n\"").Replace(strings.TrimSpace(sample)) + `"`,
+		"pasted":            strings.ReplaceAll(sample, ",", "\u202c\u00a0,\u00a0\u202a"),
+		"trailing commas":   strings.TrimSpace(sample) + ",,",
+		"floats":            strings.Replace(sample, ",26,", ",26.0,", 1),
 	} {
-		if got, err := sessionsIn(text); err != nil || !same(got, want) {
+		if got, err := readSessions(text); err != nil || !equalSessions(got, want) {
 			t.Errorf("%s: %v, %v", name, got, err)
 		}
 	}
@@ -88,14 +90,14 @@ func TestMistakesNameTheirLineAndCause(t *testing.T) {
 		"100.64.0.6,\"198.18.1.2,1":             "line 3: extraneous or missing",
 		"100.64.0.6,198.18.1.2,1,caf\xe9":       "line 3 is not UTF-8",
 	} {
-		if got, err := sessionsIn(plain + row); got != nil || err == nil || !strings.Contains(err.Error(), want) {
+		if got, err := readSessions(sample + row); got != nil || err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", row, err, want)
 		}
 	}
 	for text, want := range map[string]string{
 		"": "no header", "\nue,ran\n": "line 2: the header lacks the column downlink_teid", "ue,ran,UE\n": "column ue twice",
 	} {
-		if _, err := sessionsIn(text); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := readSessions(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
 	}
@@ -104,23 +106,23 @@ func TestMistakesNameTheirLineAndCause(t *testing.T) {
 func TestNothingIsLostInSilence(t *testing.T) {
 	const row = "100.64.0.6,198.18.1.2,1"
 	for text, want := range map[string]string{
-		"Sessions\n" + row + "\n" + plain:                                         "line 2: it has the address 100.64.0.6, but stands above the header on line 3",
+		"Sessions\n" + row + "\n" + sample:                                        "line 2: it has the address 100.64.0.6, but stands above the header on line 3",
 		`"100.64.0.6 2001:db8::/64";"2001:db8:1::2";1` + "\nue;ran;downlink_teid": "line 1: it has the address 2001:db8:1::2",
 		"ue,ran,downlink_teid,\n" + row + ",234":                                  "line 2: 1,234 may be one number",
 		"ue,ran,downlink_teid,note\n" + row + ",234":                              "line 2: 1,234 may be one number",
 		"ue,ran,downlink_teid,,qfi\n" + row + ",n2":                               `line 2: "n2" stands in column 4, which has no name`,
 	} {
-		if _, err := sessionsIn(text); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := readSessions(text); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
 	}
 }
 
 func FuzzExportReimportsAndHoldsNoFormula(f *testing.F) {
-	f.Add(plain)
+	f.Add(sample)
 	f.Add("ue;ran;downlink_teid;region;node;flows;qfi\n100.64.0.5 2001:db8:100:5::/64;2001:db8:1::2;1;=1+1;''@n;udp/192.0.2.1:53/4000;9\n")
 	f.Fuzz(func(t *testing.T, text string) {
-		if sessions, err := sessionsIn(text); err == nil {
+		if sessions, err := readSessions(text); err == nil {
 			checkExport(t, sessions)
 		}
 	})
@@ -128,6 +130,7 @@ func FuzzExportReimportsAndHoldsNoFormula(f *testing.F) {
 
 func TestExportReimportsExactly(t *testing.T) {
 	random := testseed.Rand(t)
+	// Regions are made of pieces that mean something to a spreadsheet or to CSV.
 	pieces := []string{
 		"=",
 		"+",
@@ -170,15 +173,16 @@ func TestExportReimportsExactly(t *testing.T) {
 	checkExport(t, sessions)
 }
 
-// formula is the start of one, wherever some spreadsheet starts a cell.
+// formula matches the start of a formula, at any place where some spreadsheet starts a cell.
 var formula = regexp.MustCompile(`(^|[;\t\n])[\s\pZ"]*[-=+@＝]`)
 
+// checkExport checks that sessions survive Write and Read unchanged, and that no written cell holds a formula.
 func checkExport(t *testing.T, sessions []*api.Session) {
 	var exported bytes.Buffer
 	if err := Write(&exported, sessions); err != nil {
 		t.Fatal(err)
 	}
-	again, err := sessionsIn(exported.String())
+	again, err := readSessions(exported.String())
 	if err != nil || len(again) != len(sessions) {
 		t.Fatalf("%d of %d came back: %v", len(again), len(sessions), err)
 	}
