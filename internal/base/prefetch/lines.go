@@ -2,6 +2,7 @@ package prefetch
 
 import "unsafe"
 
+// lineSize is the size of a cache line, in bytes.
 const lineSize = 64
 
 // maxBytes is how much of one slice is prefetched, so that a long slice does not push the others out of the cache.

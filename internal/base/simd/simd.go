@@ -24,6 +24,7 @@ const (
 // String is the name that commands print.
 func (l Level) String() string { return [...]string{"portable", "avx2", "avx512"}[l] }
 
+// inUse is the level whose kernels run. Only tests change it, through Use.
 var inUse = highest()
 
 // highest returns the best level that this CPU offers.

@@ -125,6 +125,7 @@ func (c *apiControl) missing(ctx context.Context) (missing int, err error) {
 	return missing, err
 }
 
+// close closes the client. With deleting, it first deletes the sessions.
 func (c *apiControl) close(deleting bool) error {
 	defer c.cluster.Close()
 	if !deleting {

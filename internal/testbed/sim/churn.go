@@ -41,6 +41,7 @@ type replacement struct {
 	err         error
 }
 
+// startChurn returns a churn that begins now. Its writes outlast ctx, so that the Load knows of every session.
 func startChurn(ctx context.Context, l *Load) *churn {
 	return &churn{Load: l, ctx: context.WithoutCancel(ctx), last: l.endpoint.now(), results: make(chan replacement, 1)}
 }

@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	firstLevel     = 10_000         // sessions
+	firstLevel     = 10_000         // sessions at the first level that is measured
 	maxTurnover    = firstLevel / 2 // the most sessions deleted and established again in one round
-	maxOutstanding = 4096
+	maxOutstanding = 4096           // the most requests at once
 )
 
 // FillOptions describe a benchmark of session establishment.

@@ -21,6 +21,7 @@ type flowEnd struct {
 	port    int // -1 if there is none
 }
 
+// flowOf returns a packet's flow. The UE is the source of an uplink packet, and the destination of a downlink packet.
 func flowOf(packet []byte, ip *inet.IP, uplink bool) flow {
 	from, to := flowEnd{ip.Source, -1}, flowEnd{ip.Destination, -1}
 	if source, destination, hasPorts := ip.Ports(packet); hasPorts {
@@ -34,7 +35,7 @@ func flowOf(packet []byte, ip *inet.IP, uplink bool) flow {
 
 var protocolNames = map[string]uint8{"icmp": inet.ProtocolICMP, "tcp": inet.ProtocolTCP, "udp": inet.ProtocolUDP}
 
-// matches reports whether the flow matches an SDF filter's Flow Description (TS 29.244, 8.2.5) of the
+// matches reports whether the flow matches an SDF filter's Flow Description (TS 29.244 clause 8.2.5) of the
 // form "permit out PROTOCOL from REMOTE [PORTS] to UE [PORTS]". Any other text matches nothing.
 func (f flow) matches(description string) bool {
 	words := strings.Fields(description)

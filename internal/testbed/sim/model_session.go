@@ -68,7 +68,7 @@ type modelSession struct {
 // apply updates the rules from an accepted request and its answer. It returns the tunnels that
 // should get an End Marker.
 func (s *modelSession) apply(request, answer *smf.Message) (ended []tunnel) {
-	const dropBuffered, sendEndMarker = 1, 2 // PFCPSMReq-Flags (TS 29.244, 8.2.31)
+	const dropBuffered, sendEndMarker = 1, 2 // PFCPSMReq-Flags (TS 29.244 clause 8.2.31)
 	if request.Find(ie.PFCPSMReqFlags).Octet(0)&dropBuffered != 0 {
 		s.buffered = nil
 	}
@@ -158,7 +158,7 @@ func (s *modelSession) matchPDR(pkt *modelPacket) rule {
 	return nil
 }
 
-// flowDescription returns an SDF filter's text (TS 29.244, 8.2.5). A filter with only an ID
+// flowDescription returns an SDF filter's text (TS 29.244 clause 8.2.5). A filter with only an ID
 // takes the text of the session's other filter with that ID.
 func (s *modelSession) flowDescription(filter smf.Elements) string {
 	const hasText, hasID, idSize = 0x01, 0x10, 4
@@ -176,7 +176,7 @@ func (s *modelSession) flowDescription(filter smf.Elements) string {
 	return ""
 }
 
-// applyQERs reports whether the gates of a PDR's QERs are open for its direction (TS 29.244, 8.2.7).
+// applyQERs reports whether the gates of a PDR's QERs are open for its direction (TS 29.244 clause 8.2.7).
 // It also returns the QFI of the last QER that has one.
 func (s *modelSession) applyQERs(pdr rule) (qfi uint8, open bool) {
 	gate := uint8(0b0011)

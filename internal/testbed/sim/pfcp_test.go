@@ -27,14 +27,14 @@ func silentSMF(t testing.TB) *replaySMF {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &replaySMF{client: smf.New(socket, smf.Options{}), sessions: map[uint64]*modelSession{}, bySEID: map[uint64]*modelSession{}}
-	t.Cleanup(func() { _ = p.client.Close() })
-	return p
+	from := &replaySMF{client: smf.New(socket, smf.Options{}), sessions: map[uint64]*modelSession{}, bySEID: map[uint64]*modelSession{}}
+	t.Cleanup(func() { _ = from.client.Close() })
+	return from
 }
 
 // establishment returns the request for an Open5GS session, at addresses that are not the lab's.
-func establishment(p *replaySMF, gateway string) []byte {
-	return smf.Marshal(message.MsgTypeSessionEstablishmentRequest, 0, 1, p.client.Establishment(&smf.Session{
+func establishment(from *replaySMF, gateway string) []byte {
+	return smf.Marshal(message.MsgTypeSessionEstablishmentRequest, 0, 1, from.client.Establishment(&smf.Session{
 		SEID: 1, IPv4: netip.MustParseAddr("10.45.0.2"), QFI: 5, Uplink: tunnelAt(gateway, 1), Advertisements: tunnelAt(gateway, 2),
 		Downlink: tunnelAt("192.0.2.100", 1), Solicitations: tunnelAt("192.0.2.101", 1),
 	}))
@@ -54,8 +54,10 @@ func (p *pfcpReplay) establish(t testing.TB, from *replaySMF, datagram []byte) (
 	return request.Raw, s
 }
 
+// testReplay returns the replay of an empty capture, with no testbed.
 func testReplay() *pfcpReplay { return (&Capture{pfcpCapture: newPFCPCapture()}).newPFCPReplay() }
 
+// packetBetween returns a minimal IP packet that arrives with a TEID or, if that is 0, from the core network.
 func packetBetween(source, destination inet.Addr, protocol uint8, teid uint32) modelPacket {
 	pkt := modelPacket{packet: make([]byte, minSize), teid: teid}
 	inet.PutIP(pkt.packet, source, destination, protocol, 0)
@@ -89,7 +91,7 @@ func TestTheModelFollowsTheRules(t *testing.T) {
 	for name, c := range map[string]struct {
 		modelPacket
 		leaves bool
-		outlet egress
+		egress egress
 	}{
 		"downlink":     {downlink, true, to("192.0.2.100", 5)},
 		"uplink":       {packetBetween(ue, server, inet.ProtocolUDP, uplink), true, egress{}},
@@ -97,14 +99,14 @@ func TestTheModelFollowsTheRules(t *testing.T) {
 		"spoofed":      {packetBetween(server, server, inet.ProtocolUDP, uplink), false, egress{}},
 		"no tunnel":    {packetBetween(ue, server, inet.ProtocolUDP, 99), false, egress{}},
 	} {
-		if f := p.model.trace(c.modelPacket); f.leaves != c.leaves || f.egress != c.outlet {
-			t.Errorf("%s: %+v", name, f)
+		if got := p.model.trace(c.modelPacket); got.leaves != c.leaves || got.egress != c.egress {
+			t.Errorf("%s: %+v", name, got)
 		}
 	}
 	idle := smf.Encode(ie.NewUpdateFAR(ie.NewFARID(smf.DownlinkFAR), ie.NewApplyAction(smf.Buffer|smf.Notify)))
 	s.apply(&smf.Message{Elements: idle}, &smf.Message{})
-	if f := p.model.trace(downlink); f.bufferedBy != s || !f.notifies {
-		t.Errorf("idle: %+v", f)
+	if got := p.model.trace(downlink); got.bufferedBy != s || !got.notifies {
+		t.Errorf("idle: %+v", got)
 	}
 }
 
@@ -136,13 +138,13 @@ func TestWrongUsageIsCaught(t *testing.T) {
 		"swapped":      {200, 100, 1, 0},
 		"too little":   {100, 149, 0, 1},
 	} {
-		l := usageTotals{reported: make([]smf.Volume, 1)}
-		l.add(&smf.Message{SEID: uint64(downlinkTEID(0, 3)), Elements: smf.Encode(
+		totals := usageTotals{reported: make([]smf.Volume, 1)}
+		totals.add(&smf.Message{SEID: uint64(downlinkTEID(0, 3)), Elements: smf.Encode(
 			ie.NewUsageReportWithinSessionDeletionResponse(
 				ie.NewVolumeMeasurement(7, c.uplink+c.downlink, c.uplink, c.downlink, 0, 0, 0),
 			),
 		)})
-		usage := l.compare([]subscriber{{sentBytes: [2]uint64{200, 100}, deliveredBytes: [2]uint64{150, 100}}})
+		usage := totals.compare([]subscriber{{sentBytes: [2]uint64{200, 100}, deliveredBytes: [2]uint64{150, 100}}})
 		if usage.Overcounted != c.over || usage.Undercounted != c.under {
 			t.Errorf("%s: %+v", name, usage)
 		}

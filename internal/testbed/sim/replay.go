@@ -144,21 +144,21 @@ func protocolName(protocol uint8) string {
 
 // sendUplinkAndDownlink sends a recorded packet from the UE to the lab's server, and from the server
 // to the UE. It tells the checker what to expect of each.
-func (s *replayUE) sendUplinkAndDownlink(c *checker, p *userPacket) {
+func (u *replayUE) sendUplinkAndDownlink(c *checker, p *userPacket) {
 	server := serverAddress(p.ip.Family)
-	gateway := clusterAddress(s.ran.Family())
-	qfi := uint8(s.session.Qfi)
+	gateway := clusterAddress(u.ran.Family())
+	qfi := uint8(u.session.Qfi)
 	expect := func(packet []byte, via egress) {
 		packet = bytes.Clone(packet)
 		setTTL(packet, p.ip.Family, arrivedTTL)
-		tunnelHeaders := s.ran.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(qfi)
+		tunnelHeaders := u.ran.Family().HeaderSize() + inet.UDPHeaderSize + gtpu.GPDUHeaderSize(qfi)
 		clampMSS(packet, lab.MTU-tunnelHeaders-p.ip.Family.HeaderSize()-inet.TCPHeaderSize)
 		c.expect(packet, via)
 	}
-	uplink, downlink := readdress(p, s.ue, server), readdress(p, server, s.ue)
+	uplink, downlink := readdress(p, u.ue, server), readdress(p, server, u.ue)
 	expect(uplink, egress{})
-	c.sendInTunnel(s.ran, s.session.UplinkTeid, p.message[:p.header.Size], uplink)
-	expect(downlink, egress{gateway: gateway, destination: s.ran, teid: s.session.DownlinkTeid, qfi: qfi, direction: gtpu.Downlink})
+	c.sendInTunnel(u.ran, u.session.UplinkTeid, p.message[:p.header.Size], uplink)
+	expect(downlink, egress{gateway: gateway, destination: u.ran, teid: u.session.DownlinkTeid, qfi: qfi, direction: gtpu.Downlink})
 	c.endpoint.sendDownlink(p.ip.Family, downlink)
 }
 

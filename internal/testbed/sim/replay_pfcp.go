@@ -52,6 +52,7 @@ type pfcpReplay struct {
 	sessions   int            // how many were established
 }
 
+// newPFCPReplay prepares a replay. The caller adds the testbed and the checker.
 func (c *Capture) newPFCPReplay() *pfcpReplay {
 	p := &pfcpReplay{
 		Played:     Played{Failures: []string{}},

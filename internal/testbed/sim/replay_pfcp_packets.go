@@ -39,23 +39,23 @@ func newDuplicateFilter() duplicateFilter {
 }
 
 // observe counts a recorded packet. The packet is fresh if its link has shown it more often than it was sent.
-func (s *duplicateFilter) observe(p *userPacket) (id packetID, fresh bool) {
-	id = packetID{addressPair{p.ip.Source, p.ip.Destination}, maphash.Bytes(s.seed, p.ip.Payload(p.packet()))}
+func (f *duplicateFilter) observe(p *userPacket) (id packetID, fresh bool) {
+	id = packetID{addressPair{p.ip.Source, p.ip.Destination}, maphash.Bytes(f.seed, p.ip.Payload(p.packet()))}
 	here := packetOnLink{id, addressPair{p.sender, p.tunnel.address}}
-	s.seen[here]++
+	f.seen[here]++
 	if !p.sender.IsZero() {
-		s.tunnelled[id] = max(s.tunnelled[id], s.seen[here])
+		f.tunnelled[id] = max(f.tunnelled[id], f.seen[here])
 	}
-	return id, s.seen[here] > s.sent[id]
+	return id, f.seen[here] > f.sent[id]
 }
 
 // count returns how many packets were sent, and how many were seen in a tunnel but not sent.
-func (s *duplicateFilter) count() (sent, unsent int) {
-	for _, times := range s.sent {
+func (f *duplicateFilter) count() (sent, unsent int) {
+	for _, times := range f.sent {
 		sent += times
 	}
-	for id, times := range s.tunnelled {
-		unsent += max(times-s.sent[id], 0)
+	for id, times := range f.tunnelled {
+		unsent += max(times-f.sent[id], 0)
 	}
 	return sent, unsent
 }

@@ -25,41 +25,42 @@ type replaySMF struct {
 }
 
 // mapStamp moves a recorded recovery time stamp to the present, so that no two replays send the same stamp.
-func (p *replaySMF) mapStamp(recorded uint32) uint32 {
-	if p.firstStamp == 0 {
-		p.firstStamp = recorded
+func (r *replaySMF) mapStamp(recorded uint32) uint32 {
+	if r.firstStamp == 0 {
+		r.firstStamp = recorded
 	}
-	return p.started + recorded - p.firstStamp
+	return r.started + recorded - r.firstStamp
 }
 
 // addSession starts to model a session, with no rules yet. It replaces any session with the same
 // SEID, as in a restoration.
-func (p *replaySMF) addSession(seid, gatewaySEID uint64) *modelSession {
-	p.removeSession(p.bySEID[seid])
+func (r *replaySMF) addSession(seid, gatewaySEID uint64) *modelSession {
+	r.removeSession(r.bySEID[seid])
 	s := &modelSession{
-		smf:         p,
+		smf:         r,
 		seid:        seid,
 		gatewaySEID: gatewaySEID,
 		pdrs:        map[string]rule{},
 		fars:        map[string]rule{},
 		qers:        map[string]rule{},
 	}
-	p.sessions[gatewaySEID], p.bySEID[seid] = s, s
+	r.sessions[gatewaySEID], r.bySEID[seid] = s, s
 	return s
 }
 
 // removeSession forgets a session, which may be nil. It also clears the session's PDRs, so that
 // the model drops any packet that it still leads there.
-func (p *replaySMF) removeSession(s *modelSession) {
+func (r *replaySMF) removeSession(s *modelSession) {
 	if s != nil {
 		clear(s.pdrs)
-		delete(p.sessions, s.gatewaySEID)
-		delete(p.bySEID, s.seid)
+		delete(r.sessions, s.gatewaySEID)
+		delete(r.bySEID, s.seid)
 	}
 }
 
-func (p *replaySMF) removeAllSessions() {
-	for _, s := range p.sessions {
-		p.removeSession(s)
+// removeAllSessions forgets every session, as when the association ends or the SMF restarts.
+func (r *replaySMF) removeAllSessions() {
+	for _, s := range r.sessions {
+		r.removeSession(s)
 	}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 // Exchanges are PFCP requests that a gateway has answered, kept to test its handling of
-// retransmissions. Each would get a different answer if the gateway carried it out again.
+// retransmissions (TS 29.244 clause 6.4). Each would get a different answer if the gateway carried it out again.
 type Exchanges struct {
 	client            *smf.Client
 	requests, answers [][]byte

@@ -20,7 +20,7 @@ const (
 )
 
 // Search describes a search for the highest rate that a gateway forwards without loss, in the
-// manner of RFC 2544, 26.1.
+// manner of RFC 2544 section 26.1.
 type Search struct {
 	// Size and Direction are as in Options.
 	Size, Direction string
@@ -124,6 +124,7 @@ func (s Search) receiverCausedLoss(r Result) bool {
 	return r.Missed > 0 && s.tolerates(r.Lost-min(r.Missed, r.Lost), r.Sent)
 }
 
+// tolerates reports whether a trial that lost so many packets passes.
 func (s Search) tolerates(lost, sent uint64) bool {
 	return 100*float64(lost) <= s.Tolerance*float64(sent)
 }

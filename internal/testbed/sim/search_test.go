@@ -8,6 +8,7 @@ import (
 // fakeRig stands for a tester and a gateway, by the packets a second that each part can take.
 type fakeRig struct{ sender, gateway, receiver, alwaysLost, wrong uint64 }
 
+// offer returns the result of a one-second trial at a rate.
 func (r fakeRig) offer(rate int) (Result, error) {
 	sent := min(uint64(rate), r.sender)
 	if rate == 0 {

@@ -2,17 +2,21 @@ package sim
 
 import (
 	"bytes"
+	"errors"
 	"testing"
 	"time"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
+	"go.uber.org/goleak"
 
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // A checker that cannot fail would make every drill worthless.
 func TestTheCheckerCatchesEachKindOfWrongPacket(t *testing.T) {
@@ -39,17 +43,9 @@ func TestTheCheckerCatchesEachKindOfWrongPacket(t *testing.T) {
 		load.subscribers[index].assignment = assignment{generation: 5, gateway: clusterAddress(inet.V4)}
 		traffic := load.newTraffic()
 		traffic.result.Sent = 1
+		sent := probe{runID: traffic.runID, subscriber: index, size: 100, generation: 5}
 		a := &arrival{
-			packet: probe{
-				runID:      traffic.runID,
-				subscriber: index,
-				size:       100,
-				generation: 5,
-			}.put(
-				make([]byte, 100),
-				&profile,
-				arrivedTTL,
-			),
+			packet:    sent.put(make([]byte, 100), &profile, arrivedTTL),
 			tunnelled: true,
 			intact:    true,
 			outer:     inet.IP{Source: inet.AddrFrom(lab.GTPU[inet.V4]), Destination: profile.ran},
@@ -80,10 +76,10 @@ func TestPercentiles(t *testing.T) {
 
 // captures returns a pcap and a pcapng file of two tunnel packets, one of them link-local.
 func captures(t testing.TB) [2][]byte {
-	var classic, next bytes.Buffer
-	old := pcapgo.NewWriter(&classic)
-	ng, err := pcapgo.NewNgWriter(&next, layers.LinkTypeRaw)
-	if err != nil || old.WriteFileHeader(65535, layers.LinkTypeRaw) != nil {
+	var pcapFile, ngFile bytes.Buffer
+	pcap := pcapgo.NewWriter(&pcapFile)
+	ng, err := pcapgo.NewNgWriter(&ngFile, layers.LinkTypeRaw)
+	if err := errors.Join(err, pcap.WriteFileHeader(65535, layers.LinkTypeRaw)); err != nil {
 		t.Fatal(err)
 	}
 	for _, source := range []uint32{0x0a000001, 0xa9fe0001} {
@@ -93,11 +89,11 @@ func captures(t testing.TB) [2][]byte {
 		inet.PutIP(message[gtpu.MinHeaderSize:], inet.Addr4(source), inet.Addr4(0xc0000201), inet.ProtocolICMP, 0)
 		inet.PutIP(packet, inet.Addr4(0x7f000001), inet.Addr4(0x7f000002), inet.ProtocolUDP, 0)
 		info := gopacket.CaptureInfo{Timestamp: time.Unix(1, 0), CaptureLength: len(packet), Length: len(packet)}
-		if old.WritePacket(info, packet) != nil || ng.WritePacket(info, packet) != nil || ng.Flush() != nil {
-			t.Fatal("cannot write the capture")
+		if err := errors.Join(pcap.WritePacket(info, packet), ng.WritePacket(info, packet), ng.Flush()); err != nil {
+			t.Fatal(err)
 		}
 	}
-	return [2][]byte{classic.Bytes(), next.Bytes()}
+	return [2][]byte{pcapFile.Bytes(), ngFile.Bytes()}
 }
 
 func TestReadCapture(t *testing.T) {

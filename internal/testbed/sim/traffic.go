@@ -152,6 +152,7 @@ func (l *Load) Sweep(ctx context.Context) Tally {
 
 func (t *Traffic) nextDirection() gtpu.Direction { return t.directions[t.result.Sent%2] }
 
+// inFlight returns how many packets have been sent, and have neither arrived nor been given up.
 func (t *Traffic) inFlight() int { return int(t.result.Sent - t.result.Delivered - t.givenUp) }
 
 // sendAndReceive is a run's main loop. It sends packets at the run's pace, each for the subscriber
