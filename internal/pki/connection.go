@@ -141,8 +141,9 @@ type clientAddr struct {
 	conn *serverConn
 }
 
-// Caller returns the identity of a client, given the RemoteAddr of its connection to a listener of this package. Connections
-// can outlast certificates, so it checks again that the certificate has not expired and that its authority is trusted.
+// Caller returns the identity of a client, given the RemoteAddr of its connection to a listener of this package.
+// Connections can outlast certificates, so it checks again that the certificate has not expired and that
+// its authority is trusted.
 func (c *Credentials) Caller(remote net.Addr) (Identity, error) {
 	client, ok := remote.(clientAddr)
 	if !ok {

@@ -23,7 +23,8 @@ const maxReportedFailures = 20
 
 // backupCommand returns `bricksctl backup`, which saves the settings, the services and the API sessions.
 func (a *app) backupCommand() *cobra.Command {
-	return a.clusterCommand("backup FILE|-", "Save every session and service to a checksummed file", cobra.ExactArgs(1), func(c *invocation) error {
+	const use, short = "backup FILE|-", "Save every session and service to a checksummed file"
+	return a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
 		current, err := c.getStatus()
 		if err != nil {
 			return err
@@ -99,8 +100,9 @@ func (c *invocation) restoreServices(services []backup.Service) (refusals []erro
 	return refusals, nil
 }
 
-// adaptPlacement changes a saved session so that it keeps as much of its placement as the cluster allows, and returns it.
-// It keeps its region if a node serves there. It keeps its home node only if it is pinned, and that node serves in its region.
+// adaptPlacement changes a saved session to keep as much of its placement as the cluster allows, and returns it.
+// The session keeps its region if a node serves there. It keeps its home node only if it is pinned, and that
+// node is serving in the session's region.
 func adaptPlacement(s *api.Session, cluster *api.Status) *api.Session {
 	takesSessions := func(n *api.NodeStatus) bool { return n.GetState() == api.StateServing }
 	if !slices.ContainsFunc(cluster.Nodes, func(n *api.NodeStatus) bool { return takesSessions(n) && n.Region == s.Region }) {

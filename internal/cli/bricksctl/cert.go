@@ -26,7 +26,14 @@ type certCommands struct {
 // certCommand returns `bricksctl cert` and its subcommands. They work on local files, and need no cluster.
 func (a *app) certCommand() *cobra.Command {
 	c := &certCommands{app: a}
-	return cli.Group("cert", "Make and renew certificates; needs no cluster", c.initCommand(), c.issueCommand(), c.renewCommand(), c.showCommand())
+	return cli.Group(
+		"cert",
+		"Make and renew certificates; needs no cluster",
+		c.initCommand(),
+		c.issueCommand(),
+		c.renewCommand(),
+		c.showCommand(),
+	)
 }
 
 // addAuthorityFlag adds the required flag --ca to a subcommand.

@@ -42,17 +42,13 @@ func (a *app) verifyCommand() *cobra.Command {
 
 // smfCommand returns `bricksctl smf` and its subcommand forget.
 func (a *app) smfCommand() *cobra.Command {
-	forget := a.clusterCommand(
-		"forget NODE-ID",
-		"End the association of an SMF that is gone, and delete its sessions",
-		cobra.ExactArgs(1),
-		func(c *invocation) error {
-			if _, err := callAPI(c, c.EndAssociation, &api.EndAssociationRequest{NodeId: c.args[0]}); err != nil {
-				return err
-			}
-			return c.printDone(map[string]any{"forgot": c.args[0]}, "forgot %s; its sessions are being deleted", cli.Text(c.args[0]))
-		},
-	)
+	const use, short = "forget NODE-ID", "End the association of an SMF that is gone, and delete its sessions"
+	forget := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
+		if _, err := callAPI(c, c.EndAssociation, &api.EndAssociationRequest{NodeId: c.args[0]}); err != nil {
+			return err
+		}
+		return c.printDone(map[string]any{"forgot": c.args[0]}, "forgot %s; its sessions are being deleted", cli.Text(c.args[0]))
+	})
 	return cli.Group("smf", "Manage PFCP associations, which status lists", forget)
 }
 
@@ -69,8 +65,7 @@ func (a *app) settingsCommand() *cobra.Command {
 			}
 		})
 	}
-	command := a.clusterCommand("settings", "Show or change the cluster's settings", cobra.NoArgs, show)
-	command.AddCommand(a.clusterCommand("set KEY=VALUE...", "Change settings on every node", cobra.MinimumNArgs(1), func(c *invocation) error {
+	set := func(c *invocation) error {
 		changes, err := cli.Settings(c.args)
 		if err == nil {
 			_, err = callAPI(c, c.ChangeSettings, &api.ChangeSettingsRequest{Settings: changes})
@@ -79,6 +74,8 @@ func (a *app) settingsCommand() *cobra.Command {
 			return err
 		}
 		return show(c)
-	}))
+	}
+	command := a.clusterCommand("settings", "Show or change the cluster's settings", cobra.NoArgs, show)
+	command.AddCommand(a.clusterCommand("set KEY=VALUE...", "Change settings on every node", cobra.MinimumNArgs(1), set))
 	return command
 }

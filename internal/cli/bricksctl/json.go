@@ -8,8 +8,9 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// jsonMessage encodes a message of the API for -o json. Fields have their names in the .proto file, and appear even
-// if they are zero, unless they can be unset and are. Unlike protojson it writes 64-bit counters as numbers, as scripts expect.
+// jsonMessage encodes a message of the API for -o json, with the field names of the .proto file. It leaves out
+// only optional fields and messages that are unset. Unlike protojson it writes 64-bit counters as numbers,
+// as scripts expect.
 type jsonMessage struct{ proto.Message }
 
 func (m jsonMessage) MarshalJSON() ([]byte, error) { return appendMessage(nil, m.ProtoReflect()), nil }

@@ -18,7 +18,12 @@ func (a *app) nodeCommand() *cobra.Command {
 	return cli.Group(
 		"node",
 		"Drain, add, remove and replace nodes",
-		a.nodeChangeCommand("drain NODE", "Move all work off a node, which stays a member", api.ChangeNodeRequest_CHANGE_DRAIN, api.StateDrained),
+		a.nodeChangeCommand(
+			"drain NODE",
+			"Move all work off a node, which stays a member",
+			api.ChangeNodeRequest_CHANGE_DRAIN,
+			api.StateDrained,
+		),
 		a.nodeChangeCommand("resume NODE", "Give a drained node its work back", api.ChangeNodeRequest_CHANGE_RESUME, api.StateServing),
 		a.nodeChangeCommand(
 			"add NODE --address IP:PORT",

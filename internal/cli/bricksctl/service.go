@@ -29,7 +29,8 @@ func (a *app) serviceCommand() *cobra.Command {
 		}
 		return c.print(shown, func(w io.Writer) { writeServices(w, response.Services...) })
 	})
-	remove := a.clusterCommand("delete ADDR", "Remove a service, which ends its connections", cobra.ExactArgs(1), func(c *invocation) error {
+	const use, short = "delete ADDR", "Remove a service, which ends its connections"
+	remove := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
 		if _, err := callAPI(c, c.DeleteService, &api.DeleteServiceRequest{Address: c.args[0]}); err != nil {
 			return err
 		}

@@ -66,7 +66,8 @@ func placementFlags(s *api.Session) *pflag.FlagSet {
 // sessionAddCommand returns `session add`, which creates an API session and prints it.
 func (a *app) sessionAddCommand() *cobra.Command {
 	session := &api.Session{}
-	command := a.clusterCommand("add --ue ADDRESS --ran ADDRESS --downlink-teid TEID", "Add a session", cobra.NoArgs, func(c *invocation) error {
+	const use, short = "add --ue ADDRESS --ran ADDRESS --downlink-teid TEID", "Add a session"
+	command := a.clusterCommand(use, short, cobra.NoArgs, func(c *invocation) error {
 		return c.printSession(callAPI(c, c.AddSession, &api.AddSessionRequest{RequestId: client.RequestID(), Session: session}))
 	})
 	command.Flags().AddFlagSet(sessionFlags(session))
@@ -79,7 +80,11 @@ func (a *app) sessionUpdateCommand() *cobra.Command {
 }
 
 func (a *app) sessionMoveCommand() *cobra.Command {
-	return a.sessionChangeCommand("move ID|ADDRESS --node NODE | --region REGION", "Move a session to another node, without loss", placementFlags)
+	return a.sessionChangeCommand(
+		"move ID|ADDRESS --node NODE | --region REGION",
+		"Move a session to another node, without loss",
+		placementFlags,
+	)
 }
 
 // sessionChangeCommand returns a subcommand that updates a session. It has the flags that defineFlags

@@ -19,7 +19,8 @@ import (
 // sessionImportCommand returns `session import`, which adds the sessions of a CSV file.
 func (a *app) sessionImportCommand() *cobra.Command {
 	var dryRun bool
-	command := a.clusterCommand("import FILE|-", "Add the sessions of a CSV file: all of them, or none", cobra.ExactArgs(1), func(c *invocation) error {
+	const use, short = "import FILE|-", "Add the sessions of a CSV file: all of them, or none"
+	command := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
 		var file *sessioncsv.File
 		if err := c.readInput(func(r io.Reader) (err error) {
 			file, err = sessioncsv.Read(r)
@@ -88,7 +89,7 @@ func exportSessions(c *invocation) error {
 	sessions = slices.DeleteFunc(sessions, func(s *api.Session) bool { return s.Pfcp != nil })
 	c.notePFCPLeftOut(all - len(sessions))
 	for _, s := range sessions {
-		s.Node = s.Home // Node may only be standing in for the home, and an import would place the session there
+		s.Node = s.Home // and not a standby that has taken over, on which an import would place the session
 	}
 	if c.JSON {
 		return c.printSessions(sessions)

@@ -17,7 +17,8 @@ import (
 // statusCommand returns `bricksctl status`, which fails unless the cluster is healthy.
 func (a *app) statusCommand() *cobra.Command {
 	var verbose bool
-	command := a.clusterCommand("status", "Show the cluster; exit 0 only if it is healthy and fully redundant", cobra.NoArgs, func(c *invocation) error {
+	const use, short = "status", "Show the cluster; exit 0 only if it is healthy and fully redundant"
+	command := a.clusterCommand(use, short, cobra.NoArgs, func(c *invocation) error {
 		current, err := c.getStatus()
 		if err == nil {
 			err = c.print(jsonMessage{current}, func(w io.Writer) { writeStatus(w, current, verbose) })
@@ -52,7 +53,18 @@ func writeStatus(w io.Writer, s *api.Status, verbose bool) {
 	fmt.Fprintln(w, "\nNODE\tSTATE\tREGION\tSESSIONS\tSTANDBY\tFIB KEYS\tGPT\tGPT BYTES\tPACKETS BY HOPS 0/1/2")
 	for _, n := range s.Nodes {
 		hops := strings.ReplaceAll(strings.Trim(fmt.Sprint(n.PacketsByHops), "[]"), " ", "/")
-		writeRow(w, n.Name, n.State, n.Region, n.Sessions, n.StandbySessions, n.FibEntries, strings.Join(n.GptEngines, "+"), n.GptBytes, hops)
+		writeRow(
+			w,
+			n.Name,
+			n.State,
+			n.Region,
+			n.Sessions,
+			n.StandbySessions,
+			n.FibEntries,
+			strings.Join(n.GptEngines, "+"),
+			n.GptBytes,
+			hops,
+		)
 	}
 	if verbose {
 		writeVerboseStatus(w, s)
