@@ -19,8 +19,6 @@ FUZZ_TIME        ?= 30s
 # The packages whose code depends on the CPU.
 TABLES = ./keyhash ./gpt/... ./partialfib ./internal/base/latch ./internal/base/prefetch ./internal/base/simd
 
-UNIT_PACKAGES = $$($(GO) list ./... | grep -v /cluster-tests)
-
 PREFIX   ?= /usr/local
 BIN       = bin
 DIST      = dist
@@ -48,12 +46,12 @@ $(NFPM):
 demo: build
 	bin/epcsim demo
 
-# The quick loop. It needs only Go, and leaves out the tests of whole clusters.
+# The quick loop. It needs only Go, and leaves out the tests of whole clusters and of packaging.
 check:
 	@unformatted=$$(gofmt -l $$($(GO) list -f '{{.Dir}}' ./...) tools | sort -u); \
 		[ -z "$$unformatted" ] || { echo "gofmt would change:"; echo "$$unformatted"; exit 1; }
 	$(GO) vet ./...
-	$(GO) test -vet=off $(UNIT_PACKAGES)
+	$(GO) test -vet=off $$($(GO) list ./... | grep -v -e /cluster-tests -e /deploy-tests)
 
 # The clusters' tests come last, and alone: beside other work, their drills lose packets.
 test: export GOFLAGS += -gcflags=all=-dwarf=false
@@ -64,7 +62,7 @@ test:
 	$(MAKE) test-clusters
 
 test-packages:
-	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk $(UNIT_PACKAGES)
+	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk $$($(GO) list ./... | grep -v /cluster-tests)
 
 # arm64 runs the portable code. An emulated Haswell faults on any AVX-512 in the AVX2 kernels.
 test-cpus: TEST_ON_HASWELL = CGO_ENABLED=0 GOARCH=amd64 $(GO) test -exec 'qemu-x86_64 -cpu Haswell-v2,check=off'
