@@ -67,14 +67,14 @@ func (c *checker) checkOffloads(subject string, link netlink.Link) {
 	}
 	state := link.Attrs()
 	const merges, mended = ", so frames merge beyond the MTU and are dropped", "; the node turns it off when it starts"
-	wantOff(state.Name, netdev.DeviceMerging, Error, merges)
+	wantOff(state.Name, netdev.LRO, Error, merges)
 	switch c.Driver {
 	case "afpacket":
-		wantOff(state.Name, netdev.ReceiveMerging, Warning, mended)
+		wantOff(state.Name, netdev.GRO, Warning, mended)
 	case "afxdp":
-		wantOff(state.Name, netdev.ReceiveTags, Warning, mended)
+		wantOff(state.Name, netdev.RxVLAN, Warning, mended)
 	default:
-		wantOff(state.Name, netdev.ReceiveMerging, Error, merges)
+		wantOff(state.Name, netdev.GRO, Error, merges)
 	}
 	// A veth's other end can be seen only if it is in this namespace.
 	if peer, err := netlink.LinkByIndex(state.ParentIndex); link.Type() == "veth" && state.NetNsID < 0 && err == nil {

@@ -37,7 +37,7 @@ type device struct {
 func Open(config port.Config) (*Driver, error) { return OpenWithin(config, netdev.Here) }
 
 // OpenWithin is Open for interfaces in other network namespaces. It opens each device inside a call of within.
-func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
+func OpenWithin(config port.Config, within netdev.NamespaceFunc) (*Driver, error) {
 	d := &Driver{}
 	for range config.Queues {
 		d.queues = append(d.queues, &queue{Pool: port.NewPool(config.FrameRoom())})
@@ -56,7 +56,7 @@ func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 // openDevice prepares an interface, and gives each queue a socket on it.
 func (d *Driver) openDevice(wanted port.Device, frameRoom int) error {
 	// Frames that GRO has merged exceed the MTU, and a gateway could only drop them.
-	link, err := netdev.Open(wanted, netdev.ReceiveMerging)
+	link, err := netdev.Open(wanted, netdev.GRO)
 	if err != nil {
 		return err
 	}

@@ -36,7 +36,7 @@ type device struct {
 func Open(config port.Config) (*Driver, error) { return OpenWithin(config, netdev.Here) }
 
 // OpenWithin is Open for interfaces in other network namespaces. It opens each device inside a call of within.
-func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
+func OpenWithin(config port.Config, within netdev.NamespaceFunc) (*Driver, error) {
 	bufferSize, err := bufferSizeFor(config)
 	if err != nil {
 		return nil, err
@@ -58,7 +58,7 @@ func OpenWithin(config port.Config, within netdev.Within) (*Driver, error) {
 
 // openDevice prepares an interface, attaches the XDP program, and gives each queue a socket on it.
 func (d *Driver) openDevice(wanted port.Device) error {
-	link, err := netdev.Open(wanted, netdev.ReceiveTags)
+	link, err := netdev.Open(wanted, netdev.RxVLAN)
 	if err != nil {
 		return err
 	}

@@ -19,8 +19,8 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// Within is a function that calls open in the network namespace where the device id is.
-type Within func(id port.ID, open func() error) error
+// NamespaceFunc calls open in the network namespace that has the device id.
+type NamespaceFunc func(id port.ID, open func() error) error
 
 // Here is the NamespaceFunc that stays in the calling thread's namespace.
 func Here(_ port.ID, open func() error) error { return open() }
