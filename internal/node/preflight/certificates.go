@@ -12,28 +12,32 @@ import (
 	"github.com/bricks/bricks/internal/pki"
 )
 
-const renewWithin = 30 * 24 * time.Hour
+// expiryWarning is how long before a certificate expires the check begins to warn.
+const expiryWarning = 30 * 24 * time.Hour
 
-// checkCertificate's commands need the authority, which should not be on a node. So they are advice, and no Fix.
+// checkCertificate checks that the node can read its TLS credentials, that they were issued to it, and that they
+// do not expire soon. Issuing or renewing needs the authority's key, which should not be on a node. So those
+// commands are advice within the problem's text, and not a Fix.
 func (c *checker) checkCertificate() {
 	const subject = "tls.dir"
 	if c.TLS.Dir == "" {
 		return
 	}
 	dir, _ := filepath.Abs(c.TLS.Dir)
-	issue := "where the authority is, run `bricksctl cert issue " + quote(c.Name) + " --role node --ca CA_DIR --out DIR`, and copy DIR here"
-	if !c.checkWay(subject, filepath.Join(dir, pki.KeyFile)) {
+	howToIssue := "where the authority is, run `bricksctl cert issue " + quote(c.Name) +
+		" --role node --ca CA_DIR --out DIR`, and copy DIR here"
+	key := filepath.Join(dir, pki.KeyFile)
+	if ok := c.checkParents(subject, key); !ok {
 		return
 	}
 	for _, name := range []string{pki.AuthorityFile, pki.CertificateFile, pki.KeyFile} {
 		path := filepath.Join(dir, name)
 		if !exists(path) {
-			c.report(Error, subject, "%s is missing; %s", path, issue)
+			c.report(Error, subject, "%s is missing; %s", path, howToIssue)
 			return
 		}
 		c.checkAccess(subject, path, unix.R_OK)
 	}
-	key := filepath.Join(dir, pki.KeyFile)
 	if info, err := os.Stat(key); err == nil && info.Mode()&0o007 != 0 {
 		c.report(Warning, subject, "%s is open to every user", key).fix("chmod", "o=", key)
 	}
@@ -41,14 +45,14 @@ func (c *checker) checkCertificate() {
 	if errors.Is(err, fs.ErrPermission) {
 		return // reported above
 	} else if err != nil {
-		c.report(Error, subject, "%v; for a new one, %s", err, issue)
+		c.report(Error, subject, "%v; for a new one, %s", err, howToIssue)
 		return
 	}
-	switch holder := credentials.Identity(); {
-	case holder.Role != pki.Node || holder.Name != c.Name:
-		c.report(Error, subject, "the certificate is for %s %q, not node %q; %s", holder.Role, holder.Name, c.Name, issue)
-	case time.Until(holder.Expires) < renewWithin:
+	switch identity := credentials.Identity(); {
+	case identity.Role != pki.Node || identity.Name != c.Name:
+		c.report(Error, subject, "the certificate is for %s %q, not node %q; %s", identity.Role, identity.Name, c.Name, howToIssue)
+	case time.Until(identity.Expires) < expiryWarning:
 		c.report(Warning, subject, "the certificate expires on %s; run `bricksctl cert renew %s --ca CA_DIR`",
-			holder.Expires.Format(time.DateOnly), quote(dir))
+			identity.Expires.Format(time.DateOnly), quote(dir))
 	}
 }

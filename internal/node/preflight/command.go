@@ -16,10 +16,15 @@ import (
 	"github.com/bricks/bricks/internal/node/config"
 )
 
-// The packaged service's user, where its configuration is, and its unit's StateDirectory.
-const serviceUser, serviceDir, serviceState = "bricks", "/etc/bricks", "/var/lib/bricks"
+// These describe the systemd service that the package installs.
+const (
+	serviceUser      = "bricks"
+	serviceConfigDir = "/etc/bricks"
+	serviceStateDir  = "/var/lib/bricks" // the unit's StateDirectory
+	serviceDropInDir = "/etc/systemd/system/bricks-node.service.d"
+)
 
-// report is what -o json prints.
+// report is the command's output, with the field names of -o json.
 type report struct {
 	Errors   int        `json:"errors"`
 	Warnings int        `json:"warnings"`
@@ -28,7 +33,7 @@ type report struct {
 	SIMD string `json:"simd"`
 }
 
-// Command is `bricks-node check`. Path is the value of --config.
+// Command returns `bricks-node check`. path points to the value of --config.
 func Command(path *string) *cobra.Command {
 	command := &cobra.Command{
 		Use: "check", Short: "Test the configuration against this machine, and say how to fix what is wrong", Args: cobra.NoArgs,
@@ -38,33 +43,45 @@ func Command(path *string) *cobra.Command {
 	var format cli.Format
 	format.AddTo(command)
 	running := command.Flags().Bool("running", false, "the node is running, and holds its ports and devices")
-	name := command.Flags().String("user", "", "the `name` that the node runs as (for root and a file in "+serviceDir+", "+serviceUser+")")
+	userName := command.Flags().String("user", "",
+		"the `name` that the node runs as (for root and a file in "+serviceConfigDir+", "+serviceUser+")")
 	command.RunE = func(c *cobra.Command, _ []string) error {
-		user, err := chooseUser(*name, *path)
+		user, err := chooseUser(*userName, *path)
 		if err != nil {
 			return err
 		}
-		r := report{SIMD: simd.InUse().String(), Findings: append([]*Finding{}, checkFile(*path, Options{*running, user})...)}
-		for _, finding := range r.Findings {
-			if finding.Severity == Error {
-				r.Errors++
-			} else {
-				r.Warnings++
-			}
-		}
-		if err := format.Print(c, r, r.write); err != nil || r.Errors == 0 {
+		result := newReport(checkFile(*path, Options{Running: *running, User: user}))
+		if err := format.Print(c, result, result.write); err != nil {
 			return err
 		}
-		return cli.Exit(1)
+		if result.Errors > 0 {
+			return cli.Exit(1)
+		}
+		return nil
 	}
 	return command
 }
 
+// newReport counts the findings by severity.
+func newReport(findings []*Finding) report {
+	r := report{SIMD: simd.InUse().String(), Findings: append([]*Finding{}, findings...)} // never null in JSON
+	for _, finding := range findings {
+		if finding.Severity == Error {
+			r.Errors++
+		} else {
+			r.Warnings++
+		}
+	}
+	return r
+}
+
+// chooseUser returns the account whose access to files is checked, or nil for the caller's own.
+// Without a name, root checks a configuration in serviceConfigDir for the service's account.
 func chooseUser(name, path string) (*User, error) {
 	isRoot := os.Geteuid() == 0
 	if name == "" {
 		path, _ = filepath.Abs(path)
-		if service, _ := LookupUser(serviceUser); isRoot && filepath.Dir(path) == serviceDir {
+		if service, _ := LookupUser(serviceUser); isRoot && filepath.Dir(path) == serviceConfigDir {
 			return service, nil
 		}
 		return nil, nil
@@ -79,21 +96,25 @@ func chooseUser(name, path string) (*User, error) {
 	return user, nil
 }
 
+// checkFile loads a configuration file, and checks it against this machine. If the file has
+// mistakes, only those are reported.
 func checkFile(path string, options Options) []*Finding {
-	c := &checker{Options: options, sys: "/sys", dropIns: "/etc/systemd/system/bricks-node.service.d"}
+	c := &checker{Options: options, sysfs: "/sys", dropInDir: serviceDropInDir}
 	var err error
-	if c.Node, err = config.Load(path); err != nil {
+	c.Node, err = config.Load(path)
+	if err != nil {
 		for line := range strings.SplitSeq(err.Error(), "\n") {
 			c.report(Error, "configuration", "%s", line)
 		}
 		return c.findings
 	}
-	if path, err = filepath.Abs(path); err == nil && c.User != nil {
-		c.checkAccess("configuration", path, unix.R_OK)
+	if absolute, err := filepath.Abs(path); err == nil && c.User != nil {
+		c.checkAccess("configuration", absolute, unix.R_OK)
 	}
 	return c.run()
 }
 
+// write prints the report as text, with each fix below its problem.
 func (r report) write(w io.Writer) {
 	for _, f := range r.Findings {
 		fmt.Fprintf(w, "%s: %s: %s\n", f.Severity, f.Subject, cli.Text(f.Problem))

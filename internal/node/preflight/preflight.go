@@ -1,56 +1,40 @@
-// Package preflight tests a node's configuration against its machine, and changes nothing.
+// Package preflight implements `bricks-node check`, which tests a node's configuration against its machine
+// and changes nothing.
+//
+// The checks cover the network interfaces or DPDK devices, the process's capabilities, the CPUs and huge pages,
+// the listening ports, the data directory and the certificate. Each thing that is wrong becomes a [Finding],
+// with a shell command that fixes it where there is one. [Command] runs all checks and prints the findings.
 package preflight
 
 import (
 	"fmt"
 	"os"
-	"regexp"
 	"runtime"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/node/config"
 )
 
-// Severity is how much a finding matters.
-type Severity string
-
-// With an Error, the node would not start or would not forward as it must.
-const (
-	Error   Severity = "error"
-	Warning Severity = "warning"
-)
-
-// Finding is one thing that is wrong.
-type Finding struct {
-	Severity Severity `json:"severity"`
-	// Subject is the configuration's field, or else the part of the machine.
-	Subject string `json:"subject"`
-	// Problem also says what to do, where no command can do it.
-	Problem string `json:"problem"`
-	// Fix is a command for root's shell.
-	Fix string `json:"fix,omitempty"`
-}
-
 // Options say how the node is run.
 type Options struct {
-	// Running accepts that the node holds its ports, devices and huge pages already.
+	// Running says that the node is running, so it is no problem that its ports, devices and huge pages are in use.
 	Running bool
-	// User must be able to use the node's files; nil is the caller. Only root can ask for another.
+	// User is the account that must be able to use the node's files, or nil for the caller.
+	// Only root can check for another account.
 	User *User
 }
 
+// checker runs the checks for one configuration, and collects their findings.
 type checker struct {
 	*config.Node
 	Options
-	sys      string // where sysfs is
-	dropIns  string // where the service's drop-ins are
-	findings []*Finding
+	sysfs     string // where sysfs is mounted; tests use a directory of their own
+	dropInDir string // where the systemd unit's drop-in files are
+	findings  []*Finding
 }
 
-// run looks at the calling thread's network namespace and capabilities.
+// run runs all checks. They see the calling thread's network namespace and capabilities.
 func (c *checker) run() []*Finding {
 	if c.Driver == "dpdk" {
 		c.checkDPDK()
@@ -67,60 +51,32 @@ func (c *checker) run() []*Finding {
 	return c.findings
 }
 
+// eachDevice calls check for each link's device, with the link's field in the configuration as the subject.
 func (c *checker) eachDevice(check func(subject string, device port.Device)) {
 	for id, device := range c.Ports().Devices {
 		check("links."+port.LinkNames[id], device)
 	}
 }
 
+// report adds a finding, and returns it so that the caller can attach a fix.
 func (c *checker) report(severity Severity, subject, format string, args ...any) *Finding {
 	finding := &Finding{Severity: severity, Subject: subject, Problem: fmt.Sprintf(format, args...)}
 	c.findings = append(c.findings, finding)
 	return finding
 }
 
-// fix adds a command, to be run after any earlier one.
-func (f *Finding) fix(words ...any) *Finding {
-	if f.Fix != "" {
-		f.Fix += " &&"
-	}
-	for _, word := range words {
-		f.Fix += " " + quote(fmt.Sprint(word))
-	}
-	f.Fix = strings.TrimSpace(f.Fix)
-	return f
-}
-
-// fixByWriting is for the kernel's settings.
-func (f *Finding) fixByWriting(value any, path string) {
-	f.fix("echo", value).Fix += " > " + quote(path)
-}
-
-var plainWord = regexp.MustCompile(`^[\w@%+=:,./-]+$`)
-
-// quote makes text one word of a shell's command, with nothing in it that a terminal would act on.
-func quote(text string) string {
-	switch {
-	case plainWord.MatchString(text):
-		return text
-	case utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) }):
-		return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
-	default:
-		return `$'\x` + strings.ReplaceAll(fmt.Sprintf("% x", text), " ", `\x`) + "'"
-	}
-}
-
-// readSetting returns "" for one that this kernel lacks.
-func readSetting(path string) string {
+// readTrimmed returns a small file's content without the space around it. It returns "" if the file
+// cannot be read, as for a setting that this kernel lacks.
+func readTrimmed(path string) string {
 	content, _ := os.ReadFile(path)
 	return strings.TrimSpace(string(content))
 }
 
-// onSpareThread runs work on a thread that then ends, with whatever work did to it.
-func onSpareThread(work func() error) error {
+// onDisposableThread runs work on a thread that is then discarded, so work may change the thread's user or affinity.
+func onDisposableThread(work func() error) error {
 	done := make(chan error)
 	go func() {
-		runtime.LockOSThread()
+		runtime.LockOSThread() // never unlocked, so the thread ends with the goroutine
 		done <- work()
 	}()
 	return <-done
