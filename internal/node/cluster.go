@@ -9,47 +9,58 @@ import (
 	"github.com/bricks/bricks/internal/control/service"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// profileOf returns what the other members learn of a node from its configuration.
-func profileOf(c *config.Node) *ribpb.Profile {
-	addresses := func(l config.Link) (texts []string) {
-		parsed, _ := l.Parse() // an absent interconnect has none
+// profileOf returns what the other members learn from a node's configuration: its region and its links' addresses.
+func profileOf(conf *config.Node) *ribpb.Profile {
+	addresses := func(configured config.Link) (texts []string) {
+		parsed, _ := configured.Parse() // fails only for an absent interconnect, which has no addresses
 		for _, prefix := range parsed.Addresses {
 			texts = append(texts, prefix.Addr().String())
 		}
 		return texts
 	}
 	return &ribpb.Profile{
-		Region: c.Region, AccessAddresses: addresses(c.Links.Access), CoreAddresses: addresses(c.Links.Core),
-		InterconnectAddresses: addresses(c.Links.Interconnect),
+		Region:                conf.Region,
+		AccessAddresses:       addresses(conf.Links.Access),
+		CoreAddresses:         addresses(conf.Links.Core),
+		InterconnectAddresses: addresses(conf.Links.Interconnect),
 	}
 }
 
-// describe turns Meta into what the data plane needs of it.
-func (n *Node) describe(meta *ribpb.Meta) link.Cluster {
-	s := settings.Of(meta.Settings)
+// describeCluster returns what the forwarder needs of the meta group's state: the members, the slots and the settings.
+func (n *Node) describeCluster(meta *ribpb.Meta) link.Cluster {
+	stored := settings.Of(meta.Settings)
 	cluster := link.Cluster{
-		Layout: failover.Layout{Self: n.rib.Self(), Members: meta.Joined(), Interval: s.HeartbeatInterval, Timeout: s.HeartbeatTimeout},
-		ID:     meta.ClusterId, Addresses: map[failover.Node][3][]netip.Addr{},
-		GTPU: s.GTPU, Protected: s.Protected, FlowKeys: s.FlowKeys, RefuseOversize: s.RefuseOversize,
-		Instances: slices.Compact(slices.Sorted(maps.Values(s.Instances))),
-		Buffering: link.Buffering{SessionPackets: s.BufferPackets, NodeBytes: s.BufferMiB << 20, Timeout: s.BufferTimeout},
-		Services:  service.Of(meta).Specs(), MaxConnections: s.MaxConnections,
+		Layout: failover.Layout{
+			Self: n.rib.Self(), Members: meta.Joined(), Interval: stored.HeartbeatInterval, Timeout: stored.HeartbeatTimeout,
+		},
+		ID:             meta.ClusterId,
+		Addresses:      map[failover.Node][port.MaxLinks][]netip.Addr{},
+		GTPU:           stored.GTPU,
+		Protected:      stored.Protected,
+		FlowKeys:       stored.FlowKeys,
+		RefuseOversize: stored.RefuseOversize,
+		Instances:      slices.Compact(slices.Sorted(maps.Values(stored.Instances))),
+		Buffering:      link.Buffering{SessionPackets: stored.BufferPackets, NodeBytes: stored.BufferMiB << 20, Timeout: stored.BufferTimeout},
+		Services:       service.Of(meta).Specs(),
+		MaxConnections: stored.MaxConnections,
 	}
 	for _, slot := range meta.Slots {
 		cluster.Holders = append(cluster.Holders, slot.Holders)
 	}
-	control := []string{n.config.Listen.API, n.config.Listen.Metrics, s.PFCP.Address.String()}
+	// UEs must not reach the control plane's addresses either.
+	controlEndpoints := []string{n.config.Listen.API, n.config.Listen.Metrics, stored.PFCP.Address.String()}
 	for _, member := range meta.Members {
-		control = append(control, member.Address)
+		controlEndpoints = append(controlEndpoints, member.Address)
 		cluster.Addresses[member.Node()] = settings.LinkAddresses(member.Profile)
 	}
-	for _, text := range control {
-		if address, err := netip.ParseAddrPort(text); err == nil {
-			cluster.Protected = append(cluster.Protected, netip.PrefixFrom(address.Addr(), address.Addr().BitLen()))
+	for _, text := range controlEndpoints {
+		if endpoint, err := netip.ParseAddrPort(text); err == nil {
+			cluster.Protected = append(cluster.Protected, netip.PrefixFrom(endpoint.Addr(), endpoint.Addr().BitLen()))
 		}
 	}
 	return cluster

@@ -10,54 +10,58 @@ import (
 	"github.com/bricks/bricks/internal/node/statuspage"
 )
 
+// maxFailovers is how many failovers the status page lists.
 const maxFailovers = 20
 
-// failovers is what this node has seen of nodes that stopped serving.
-type failovers struct {
-	mutex            sync.Mutex
-	recent           []statuspage.Failover // the latest first
+// failoverLog records, for the status page and the metrics, each time that this node saw a node stop serving.
+type failoverLog struct {
+	mutex  sync.Mutex
+	recent []statuspage.Failover // the latest first
+	// These count all failovers by their cause: the node fell silent, or withdrew by its own decision.
 	silent, withdrew uint64
 }
 
-// noteFailovers takes a change of view. Trouble is this node's own.
-func (n *Node) noteFailovers(last, view *failover.View, trouble string) {
-	f, meta, self := &n.failovers, n.rib.Meta(), n.rib.Self()
-	f.mutex.Lock()
-	defer f.mutex.Unlock()
-	back := meta.Names(view.Uses)
-	for i := range f.recent {
-		if event := &f.recent[i]; event.Lasted == 0 && slices.Contains(back, event.Node) {
+// recordFailovers compares two successive views of the forwarder. It adds a failover for each node that has stopped
+// serving, and ends those of the nodes that serve again. ownTrouble is the cause if this node is one that stopped.
+func (n *Node) recordFailovers(before, after *failover.View, ownTrouble string) {
+	log, meta, self := &n.failovers, n.rib.Meta(), n.rib.Self()
+	log.mutex.Lock()
+	defer log.mutex.Unlock()
+	serving := meta.Names(after.Uses)
+	for i := range log.recent {
+		if event := &log.recent[i]; event.Lasted == 0 && slices.Contains(serving, event.Node) {
 			event.Lasted = time.Since(event.At)
 		}
 	}
-	gone := last.Uses &^ view.Uses & meta.Joined()
-	if view.Alone { // it knows nothing of the others then
-		gone &= failover.SetOf(self)
+	stopped := before.Uses &^ after.Uses & meta.Joined()
+	if after.Alone { // a node that reaches no peer knows nothing of the others
+		stopped &= failover.SetOf(self)
 	}
-	for node := range gone.All() {
-		event, counter := statuspage.Failover{At: time.Now(), Node: meta.Member(node).Name, Cause: "it withdrew"}, &f.withdrew
+	for node := range stopped.All() {
+		cause, counter := "it withdrew", &log.withdrew
 		switch {
 		case node == self:
-			event.Cause = cmp.Or(trouble, event.Cause)
-		case !view.Hears.Has(node):
-			event.Cause, counter = "it fell silent on the interconnect", &f.silent
+			cause = cmp.Or(ownTrouble, cause)
+		case !after.Hears.Has(node):
+			cause, counter = "it fell silent on the interconnect", &log.silent
 		case n.rib.Condition().Behind.Has(node):
-			event.Cause, counter = "it fell silent on the control network", &f.silent
+			cause, counter = "it fell silent on the control network", &log.silent
 		}
 		*counter++
-		var heirs failover.NodeSet
+		var newHandlers failover.NodeSet
 		for slot := range meta.Slots {
-			if last.Steer[slot] == node && view.Steer[slot] != node && !view.Alone {
-				heirs |= failover.SetOf(view.Steer[slot])
+			if before.Steer[slot] == node && after.Steer[slot] != node && !after.Alone {
+				newHandlers |= failover.SetOf(after.Steer[slot])
 			}
 		}
-		event.Heirs = meta.Names(heirs)
-		f.recent = slices.Insert(f.recent[:min(len(f.recent), maxFailovers-1)], 0, event)
+		event := statuspage.Failover{At: time.Now(), Node: meta.Member(node).Name, Cause: cause, NewHandlers: meta.Names(newHandlers)}
+		log.recent = slices.Insert(log.recent[:min(len(log.recent), maxFailovers-1)], 0, event)
 	}
 }
 
-func (f *failovers) read() (recent []statuspage.Failover, silent, withdrew uint64) {
-	f.mutex.Lock()
-	defer f.mutex.Unlock()
-	return slices.Clone(f.recent), f.silent, f.withdrew
+// read returns a copy of the recent failovers, and the counts of all failovers by cause.
+func (l *failoverLog) read() (recent []statuspage.Failover, silent, withdrew uint64) {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	return slices.Clone(l.recent), l.silent, l.withdrew
 }

@@ -2,96 +2,123 @@ package node
 
 import (
 	"context"
-	"time"
 
-	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/base/simd"
 	"github.com/bricks/bricks/internal/control/inspectpb"
+	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/dataplane/link"
-	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/keyhash"
 )
 
-const (
-	// A tap is emptied by the clock, so that no worker ever has to wake its reader.
-	drainInterval = 20 * time.Millisecond
-	// followInterval is how soon a tap learns of a session's new addresses and tunnels.
-	followInterval = 250 * time.Millisecond
-	// framesPerResponse stays below gRPC's default limit of 4 MiB.
-	framesPerResponse = 256
-)
+// inspectServer implements the Inspect service. A node that answers an API call uses that service
+// to ask each node, itself included, for what only that node knows.
+type inspectServer struct {
+	inspectpb.UnimplementedInspectServer
+	*Node
+}
 
+// errStarting refuses a call that needs the forwarder before the node has started.
 var errStarting = status.Error(codes.FailedPrecondition, "it is starting")
 
-func (i inspector) Probe(_ context.Context, request *inspectpb.ProbeRequest) (*inspectpb.ProbeResponse, error) {
-	if !i.started.Load() {
+// GetNodeStatus returns the forwarder's part of the node's status, which is empty until the node has started.
+func (s inspectServer) GetNodeStatus(context.Context, *inspectpb.GetNodeStatusRequest) (*api.NodeStatus, error) {
+	if !s.started.Load() {
+		return &api.NodeStatus{}, nil
+	}
+	return s.forwarderStatus(link.Ask(s.forwarder, link.GetStats{})), nil
+}
+
+// forwarderStatus puts the forwarder's table sizes and packet counters in the API's form.
+func (n *Node) forwarderStatus(stats link.Stats) *api.NodeStatus {
+	counters, size := &stats.Counters, &stats.Size
+	view, self := n.forwarder.Health().View, n.rib.Self()
+	result := &api.NodeStatus{
+		FibEntries:     uint64(size.FIBEntries),
+		FibBytes:       uint64(size.FIBBytes),
+		GptBytes:       uint64(size.GPTBytes),
+		GptEngines:     stats.GPTEngines,
+		Simd:           simd.InUse().String(),
+		StandsInFor:    n.rib.Meta().Names(view.Claims &^ failover.SetOf(self)),
+		SilentGateways: stats.SilentGateways,
+		PacketsTo:      map[string]uint64{},
+		Drops:          map[string]uint64{},
+	}
+	directory, heldSlots := sessions.NewDirectory(n.rib.Meta(), n.servingNodes()), n.rib.Meta().SlotsHeldBy(self)
+	for slot, count := range size.SessionsBySlot {
+		if directory.Handler(uint8(slot)) == n.config.Name {
+			result.Sessions += uint64(count)
+		} else if heldSlots.Has(uint8(slot)) {
+			result.StandbySessions += uint64(count)
+		}
+	}
+	for hops := range interconnect.MaxHops + 1 {
+		bothDirections := counters.Forwarded[interconnect.Downlink][hops] + counters.Forwarded[interconnect.Uplink][hops]
+		result.PacketsByHops = append(result.PacketsByHops, bothDirections)
+	}
+	for _, member := range n.rib.Meta().Members {
+		if member.Node() != self {
+			result.PacketsTo[member.Name] = counters.Crossed[member.Node()]
+		}
+	}
+	for reason, count := range counters.Drops {
+		if count > 0 {
+			result.Drops[link.Drop(reason).String()] = count
+		}
+	}
+	return result
+}
+
+// Probe looks keys up in the GPT and the FIB as a worker would, and says to which node each key's packets go.
+func (s inspectServer) Probe(_ context.Context, request *inspectpb.ProbeRequest) (*inspectpb.ProbeResponse, error) {
+	if !s.started.Load() {
 		return nil, errStarting
 	}
-	view, meta := i.forwarder.Health().View, i.rib.Meta()
+	view, meta := s.forwarder.Health().View, s.rib.Meta()
 	response := &inspectpb.ProbeResponse{Current: view.Current}
 	for _, key := range request.Keys {
-		probed := link.Ask(i.forwarder, link.Probe{Key: keyhash.Key{Hi: key.Hi, Lo: key.Lo}})
-		answer := &inspectpb.ProbeResponse_Answer{Filtered: true, SteersTo: i.config.Name, Session: probed.ID}
-		if slot := probed.Slot; slot != gpt.Absent {
-			answer.Filtered, answer.Slot, answer.SteersTo = false, uint32(slot), meta.Member(view.Steer[uint8(slot)]).GetName()
+		found := link.Ask(s.forwarder, link.Probe{Key: keyhash.Key{Hi: key.Hi, Lo: key.Lo}})
+		answer := &inspectpb.ProbeResponse_Answer{Session: found.ID}
+		if found.Slot == gpt.Absent { // the GPT knows that no session has the key, so the packet goes no further
+			answer.Filtered, answer.SteersTo = true, s.config.Name
+		} else {
+			answer.Slot, answer.SteersTo = uint32(found.Slot), meta.Member(view.Steer[uint8(found.Slot)]).GetName()
 		}
 		response.Answers = append(response.Answers, answer)
 	}
 	return response, nil
 }
 
-func (i inspector) Tap(request *api.Subscriber, stream inspectpb.Inspect_TapServer) error {
-	if !i.started.Load() {
-		return errStarting
+// SaveUsage returns once all that this node has counted for the given sessions is stored in the RIB.
+func (s inspectServer) SaveUsage(ctx context.Context, request *inspectpb.SaveUsageRequest) (*inspectpb.SaveUsageResponse, error) {
+	if !s.started.Load() {
+		return &inspectpb.SaveUsageResponse{}, nil
 	}
-	footprint, _, err := i.controller.Footprint(stream.Context(), request)
-	if status.Code(err) == codes.Unavailable {
-		return status.Error(codes.FailedPrecondition, "it cannot read the session; a capture by address can do without")
-	} else if err != nil {
-		return err
-	}
-	capture := link.Ask(i.forwarder, link.StartCapture{Filter: *footprint})
-	if err := capture.Refusal.Err(); err != nil {
-		return status.Error(codes.ResourceExhausted, err.Error())
-	}
-	defer i.forwarder.Tell(link.StopCapture{ID: capture.ID})
-	tasks, ctx := errgroup.WithContext(stream.Context())
-	tasks.Go(func() error { return i.drain(ctx, capture.ID, stream.Send) })
-	tasks.Go(func() error {
-		for pause.For(ctx, followInterval) {
-			if footprint, certain, err := i.controller.Footprint(ctx, request); certain {
-				i.forwarder.Tell(link.SetCaptureFilter{ID: capture.ID, Filter: *footprint})
-			} else if status.Code(err) == codes.NotFound {
-				return err
-			}
-		}
-		return nil
-	})
-	return tasks.Wait()
+	return &inspectpb.SaveUsageResponse{}, s.usage.Save(ctx, request.Ids...)
 }
 
-func (i inspector) drain(ctx context.Context, id link.CaptureID, send func(*api.CaptureResponse) error) error {
-	for sentAt := (time.Time{}); pause.For(ctx, drainInterval); {
-		captured := link.Ask(i.forwarder, link.ReadCapture{ID: id})
-		frames, lost := captured.Frames, captured.Lost
-		for len(frames) > 0 || lost > 0 || time.Since(sentAt) > time.Second {
-			response, count := &api.CaptureResponse{Node: i.config.Name, Lost: lost}, min(len(frames), framesPerResponse)
-			for _, f := range frames[:count] {
-				frame := &api.Frame{Nanoseconds: uint64(f.At.UnixNano()), Link: port.LinkNames[f.Link], Sent: f.Sent, Data: f.Data}
-				if response.Frames = append(response.Frames, frame); f.Dropped {
-					frame.Drop = f.Reason.String()
-				}
-			}
-			if err := send(response); err != nil {
-				return err
-			}
-			frames, lost, sentAt = frames[count:], 0, time.Now()
+// AwaitMeta returns once this node has applied the given version of the meta group's state, or a later one.
+func (s inspectServer) AwaitMeta(ctx context.Context, request *inspectpb.AwaitMetaRequest) (*inspectpb.AwaitMetaResponse, error) {
+	for {
+		changed := s.rib.MetaChanged() // taken before the version is read, so that no change is missed
+		if s.rib.Meta().GetVersion() >= request.Version {
+			return &inspectpb.AwaitMetaResponse{}, nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return nil, ctx.Err()
 		}
 	}
-	return nil
+}
+
+// GetPFCPStatus returns the PFCP server's status. It is asked of the node that has the PFCP address.
+func (s inspectServer) GetPFCPStatus(context.Context, *inspectpb.GetPFCPStatusRequest) (*api.PFCPStatus, error) {
+	return s.pfcp.Status()
 }

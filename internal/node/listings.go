@@ -9,14 +9,15 @@ import (
 	"github.com/bricks/bricks/api"
 )
 
-// listings counts the ListSessions calls under way, since each holds a copy of a shard for as long
-// as its client does not read. It counts by certificate, so that no reader can hold up a backup.
-type listings struct {
+// listingLimiter limits the ListSessions calls under way, since each holds a copy of a shard in memory for as long
+// as its client does not read. Each certificate has its own limit, so that no other client can hold up a backup.
+type listingLimiter struct {
 	mutex    sync.Mutex
-	bySerial map[string]int
+	bySerial map[string]int // the calls under way, by the serial number of the caller's certificate
 }
 
-func (l *listings) begin(serial string) error {
+// acquire counts a new listing, or returns an error if the certificate is at its limit.
+func (l *listingLimiter) acquire(serial string) error {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	if l.bySerial[serial] == api.MaxListings {
@@ -29,10 +30,12 @@ func (l *listings) begin(serial string) error {
 	return nil
 }
 
-func (l *listings) end(serial string) {
+// release ends a listing that acquire has counted.
+func (l *listingLimiter) release(serial string) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
-	if l.bySerial[serial]--; l.bySerial[serial] == 0 {
+	l.bySerial[serial]--
+	if l.bySerial[serial] == 0 {
 		delete(l.bySerial, serial)
 	}
 }

@@ -17,45 +17,58 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
-// maxScrapes is how many may be under way at once.
+// maxScrapes is how many Prometheus scrapes may be under way at once.
 const maxScrapes = 8
 
+// metricsHandler serves the node's Prometheus metrics at /metrics.
 func (n *Node) metricsHandler() http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{n}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	registry.MustRegister(n.security.collectors()...)
-	registry.MustRegister(n.timings.calls, n.timings.callSeconds, n.timings.writeSeconds)
+	registry.MustRegister(n.tls.collectors()...)
+	registry.MustRegister(n.callMetrics.calls, n.callMetrics.callSeconds, n.callMetrics.writeSeconds)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	return mux
 }
 
-// collector reads the workers' counters when scraped, so they cost nothing between.
+// collector is a [prometheus.Collector] that reads the node's counters and status when it is scraped,
+// so that the metrics cost nothing between scrapes.
 type collector struct{ *Node }
 
 // Describe describes nothing, which makes this an unchecked collector.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
-// scrape takes families of metrics. Each is a function that takes its samples.
+// scrape takes the samples of one Prometheus scrape.
 type scrape chan<- prometheus.Metric
 
-func (s scrape) family(kind prometheus.ValueType, name, help string, labels []string) func(uint64, ...string) {
+// emitFunc adds one sample to a metric family, with a value for each of the family's labels.
+type emitFunc func(value uint64, labelValues ...string)
+
+// family declares the metric bricks_<name>, and returns the function that emits its samples.
+func (s scrape) family(kind prometheus.ValueType, name, help string, labels []string) emitFunc {
 	description := prometheus.NewDesc("bricks_"+name, help, labels, nil)
-	return func(value uint64, labels ...string) {
-		s <- prometheus.MustNewConstMetric(description, kind, float64(value), labels...)
+	return func(value uint64, labelValues ...string) {
+		s <- prometheus.MustNewConstMetric(description, kind, float64(value), labelValues...)
 	}
 }
 
-func (s scrape) counter(name, help string, labels ...string) func(uint64, ...string) {
+func (s scrape) counter(name, help string, labels ...string) emitFunc {
 	return s.family(prometheus.CounterValue, name, help, labels)
 }
 
-func (s scrape) gauge(name, help string, labels ...string) func(uint64, ...string) {
+func (s scrape) gauge(name, help string, labels ...string) emitFunc {
 	return s.family(prometheus.GaugeValue, name, help, labels)
 }
 
-func oneIf(on bool) uint64 { return map[bool]uint64{true: 1}[on] }
+// oneIf returns a boolean as a gauge's value.
+func oneIf(condition bool) uint64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
 
+// Collect emits the node's metrics. Until the node has started there are only a few.
 func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	s, started := scrape(metrics), c.started.Load()
 	s.gauge("build_info", "Always 1.", "name", "version", "go_version", "driver")(
@@ -70,6 +83,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	}
 }
 
+// collectPackets emits the forwarder's packet counters.
 func (collector) collectPackets(s scrape, counters *link.Counters) {
 	forwarded := s.counter("forwarded_packets_total", "Subscribers' packets handled here, by crossings.", "direction", "hops")
 	for direction, name := range []string{"downlink", "uplink"} {
@@ -92,8 +106,9 @@ func (collector) collectPackets(s scrape, counters *link.Counters) {
 	}
 }
 
+// collectNode emits the rest of what this node knows by itself: its peers, its failovers, PFCP and its tables' sizes.
 func (c collector) collectNode(s scrape, stats link.Stats) {
-	status := c.status(stats)
+	status := c.forwarderStatus(stats)
 	crossed := s.counter("crossed_packets_total", "Packets sent to each other node.", "to")
 	for node, count := range status.PacketsTo {
 		crossed(count, node)
@@ -122,7 +137,7 @@ func (c collector) collectNode(s scrape, stats link.Stats) {
 	memory(status.GptBytes, "gpt")
 }
 
-// collectCluster has what `bricksctl status` would show through this node. It waits a second at most for the others.
+// collectCluster emits what `bricksctl status` would show through this node. It waits a second at most for the others.
 func (c collector) collectCluster(s scrape) {
 	status, err := c.controller.GetStatus(context.Background(), nil)
 	if err != nil {
@@ -131,21 +146,22 @@ func (c collector) collectCluster(s scrape) {
 	s.gauge("healthy", "Whether the cluster has no problem.")(oneIf(status.Healthy))
 	s.gauge("redundant", "Whether every session has all its copies.")(oneIf(status.Redundant))
 	s.gauge("members", "Nodes in the cluster.")(uint64(len(status.Nodes)))
-	s.gauge("drained", "Whether the node is out of service by an operator's wish.")(
-		oneIf(slices.Contains([]string{api.StateDraining, api.StateDrained, api.StateLeaving}, status.Node(c.config.Name).GetState())))
+	drained := slices.Contains([]string{api.StateDraining, api.StateDrained, api.StateLeaving}, status.Node(c.config.Name).GetState())
+	s.gauge("drained", "Whether the node is out of service by an operator's wish.")(oneIf(drained))
 	leads := s.gauge("shard_leader", "Whether this node leads a shard.", "shard")
 	replicas := s.gauge("shard_replicas", "A shard's replicas on nodes that are up.", "shard")
 	sessions := s.gauge("shard_sessions", "The sessions that a shard stores.", "shard")
 	for _, shard := range status.Shards {
 		id := strconv.Itoa(int(shard.Id))
 		leads(oneIf(shard.Leader == c.config.Name), id)
-		replicas(uint64(len(slices.DeleteFunc(shard.Replicas, func(name string) bool { return !status.Node(name).IsUp() }))), id)
+		up := slices.DeleteFunc(shard.Replicas, func(name string) bool { return !status.Node(name).IsUp() })
+		replicas(uint64(len(up)), id)
 		sessions(shard.Sessions, id)
 	}
 	connections := link.Ask(c.forwarder, link.CountConnections{}).Total
 	s.gauge("service_connections", "Connections to services that are remembered.")(uint64(connections))
-	closed := slices.DeleteFunc(status.Services, func(s *api.Service) bool { return s.Open() > 0 })
-	s.gauge("services_without_backend", "Services of which no back end takes new connections.")(uint64(len(closed)))
+	withoutBackend := slices.DeleteFunc(status.Services, func(service *api.Service) bool { return service.Open() > 0 })
+	s.gauge("services_without_backend", "Services of which no back end takes new connections.")(uint64(len(withoutBackend)))
 	if status.Pfcp != nil {
 		silent := slices.DeleteFunc(slices.Clone(status.Pfcp.Associations), (*api.Association).GetAnswers)
 		associations := s.gauge("pfcp_associations", "SMFs, by whether they answer heartbeats.", "state")

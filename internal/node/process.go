@@ -12,33 +12,41 @@ import (
 	"github.com/bricks/bricks/internal/node/config"
 )
 
-// TuneProcess sets the scheduler and the collector up for a process that runs one node.
+// TuneProcess sets up the schedulers and the garbage collector for a process that runs one node, so that the
+// control plane disturbs the forwarder's workers as little as possible. The collector is tuned until ctx ends.
 func TuneProcess(ctx context.Context, conf *config.Node) {
-	processors := runtime.GOMAXPROCS(0)
+	controlCPUs := runtime.GOMAXPROCS(0)
 	if left := priority.KeepOff(conf.CPUs); left > 0 {
-		processors = min(processors, left)
+		controlCPUs = min(controlCPUs, left)
 	}
-	// Workers never yield, so the rest of the node needs processors beside theirs.
-	runtime.GOMAXPROCS(processors + conf.Workers)
+	// Workers never yield, so the control plane needs Go processors beside theirs.
+	runtime.GOMAXPROCS(controlCPUs + conf.Workers)
 	priority.Patient()
-	go paceCollector(ctx)
+	go paceGC(ctx)
 }
 
-// leastGarbage is how much may gather between collections, however small the heap.
-const leastGarbage = 48 << 20
+const (
+	// minGarbage is how many bytes of garbage may gather between collections, however small the heap.
+	minGarbage = 48 << 20
+	// minLiveHeap is the size that a smaller heap is taken to have, as in the Go runtime's own rule.
+	minLiveHeap = 4 << 20
+)
 
-// paceCollector lets as much garbage gather as the heap has memory with pointers,
-// since that is what a collection costs. Go's own rule counts all memory, which
-// would double that of the records and the GPT builders. GOGC, if set, holds.
-func paceCollector(ctx context.Context) {
+// paceGC adjusts the GC percentage each second. It lets as much garbage gather as the heap has memory with
+// pointers, since that is what a collection has to scan. Go's own rule counts all memory, which would double
+// that of the RIB's records and the GPT builders. If GOGC is set, paceGC does nothing.
+func paceGC(ctx context.Context) {
 	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/heap:bytes"}}
-	for percent := uint64(100); os.Getenv("GOGC") == "" && ctx.Err() == nil; time.Sleep(time.Second) {
+	percent := uint64(100)
+	for os.Getenv("GOGC") == "" && ctx.Err() == nil {
 		metrics.Read(heap)
-		live, scanned := max(heap[0].Value.Uint64(), 4<<20), heap[1].Value.Uint64()
-		// A change stops the world for a moment, so small ones are not made.
-		if wanted := 1 + 100*max(leastGarbage, min(scanned, live))/live; 4*wanted < 3*percent || 3*wanted > 4*percent {
+		live, scannable := max(heap[0].Value.Uint64(), minLiveHeap), heap[1].Value.Uint64()
+		wanted := 1 + 100*max(minGarbage, min(scannable, live))/live
+		// A change stops the world for a moment, so none is made within a ratio of 3 to 4.
+		if 4*wanted < 3*percent || 3*wanted > 4*percent {
 			percent = wanted
 			debug.SetGCPercent(int(percent))
 		}
+		time.Sleep(time.Second)
 	}
 }

@@ -11,13 +11,15 @@ import (
 // The RIB fills a GPT and a FIB through two interfaces of its own. The adapters
 // in this file implement them, and turn each call into a message to the forwarder.
 
-// gptAdapter is the forwarder's GPT as a [gpt.Table].
+// gptAdapter presents the forwarder's GPT, which maps a key to a slot, as a [gpt.Table].
 type gptAdapter struct{ forwarder link.Forwarder }
 
+// Apply applies an update to the GPT's segment for one shard.
 func (g gptAdapter) Apply(segment int, update []byte) error {
 	return link.Ask(g.forwarder, link.UpdateGPT{Segment: segment, Update: update}).Err()
 }
 
+// Digest returns a segment's checksum, by which copies of the GPT are compared.
 func (g gptAdapter) Digest(segment int) uint32 {
 	return link.Ask(g.forwarder, link.DigestGPT{Segment: segment})
 }
@@ -32,10 +34,11 @@ func (g gptAdapter) LookupBatch(keys []keyhash.Hash, slots []gpt.Value) {
 
 func (g gptAdapter) Bytes() int { return link.Ask(g.forwarder, link.GetStats{}).Size.GPTBytes }
 
-// fibAdapter is the forwarder's FIB as a [ribpartition.FIB].
+// fibAdapter presents the forwarder's FIB, which holds the sessions' rules, as a [ribpartition.FIB].
 type fibAdapter struct{ forwarder link.Forwarder }
 
-// sessionOf takes a RIB record apart.
+// sessionOf converts a RIB record to the forwarder's form of a session. The record's tally holds
+// the usage counters that were last saved.
 func sessionOf(record ribpartition.Record) link.Session {
 	tally := record.Tally()
 	// Each counter takes at least one byte of the tally.
@@ -44,8 +47,10 @@ func sessionOf(record ribpartition.Record) link.Session {
 	return link.Session{ID: record.ID(), Version: record.Version(), Slot: record.Slot(), Rules: record.Body(), Totals: totals}
 }
 
+// Reserve tells the FIB roughly how many sessions it will hold.
 func (f fibAdapter) Reserve(records int) { f.forwarder.Tell(link.Reserve{Sessions: records}) }
 
+// Expect has the forwarder prefetch the FIB's entries for records that are about to change.
 func (f fibAdapter) Expect(records []ribpartition.Record) {
 	ids, keys := make([]uint64, 0, len(records)), make([]keyhash.Hash, 0, 2*len(records))
 	for _, record := range records {
@@ -57,24 +62,30 @@ func (f fibAdapter) Expect(records []ribpartition.Record) {
 	f.forwarder.Tell(link.Prefetch{IDs: ids, Keys: keys})
 }
 
+// Install adds or replaces a session.
 func (f fibAdapter) Install(record ribpartition.Record) error {
 	return link.Ask(f.forwarder, link.Install{Session: sessionOf(record)}).Err()
 }
 
 func (f fibAdapter) Remove(id uint64) { f.forwarder.Tell(link.Remove{ID: id}) }
 
+// PassOn removes a session that has moved to another slot. The forwarder sends its late packets on to that slot.
 func (f fibAdapter) PassOn(id uint64, slot uint8) { f.forwarder.Tell(link.PassOn{ID: id, Slot: slot}) }
 
+// Compare returns an error that says how the FIB differs from a record, or nil.
 func (f fibAdapter) Compare(record ribpartition.Record) error {
 	return link.Ask(f.forwarder, link.Compare{Session: sessionOf(record)}).Err()
 }
 
+// Mark returns a token for this moment, to be passed to Untouched.
 func (f fibAdapter) Mark() uint64 { return link.Ask(f.forwarder, link.Mark{}) }
 
+// Untouched lists the sessions within scope that were neither installed nor compared since mark.
+// The forwarder answers a page at a time.
 func (f fibAdapter) Untouched(mark uint64, scope func(id uint64) bool) (ids []uint64) {
-	for part := (link.Untouched{}); !part.Done; {
-		part = link.Ask(f.forwarder, link.ListUntouched{Mark: mark, From: part.Next})
-		for _, id := range part.IDs {
+	for page := (link.Untouched{}); !page.Done; {
+		page = link.Ask(f.forwarder, link.ListUntouched{Mark: mark, From: page.Next})
+		for _, id := range page.IDs {
 			if scope(id) {
 				ids = append(ids, id)
 			}

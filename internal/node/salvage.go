@@ -10,18 +10,20 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-// Salvage writes a backup from the data directories of stopped nodes. If some
-// shard is in none of them, it writes the rest and returns an error. As in any
-// backup, the sessions of SMFs are left out.
+// Salvage writes a backup file at path from the data directories of stopped nodes, and returns how many sessions
+// it holds. It is for a cluster that has lost its quorum for good. warn is told of each part that is skipped.
+//
+// If some shard is in none of the directories, Salvage writes the rest and returns an error.
+// As in any backup, PFCP sessions are left out.
 func Salvage(path string, dirs []string, warn func(error)) (count int, err error) {
-	wreck, err := ribpartition.Salvage(dirs, warn)
+	salvaged, err := ribpartition.Salvage(dirs, warn)
 	if err != nil {
 		return 0, err
 	}
-	directory := sessions.NewDirectory(wreck.Meta, 0)
-	cluster := &api.Status{Settings: wreck.Meta.Settings, Services: service.Of(wreck.Meta).Services}
+	directory := sessions.NewDirectory(salvaged.Meta, 0)
+	cluster := &api.Status{Settings: salvaged.Meta.Settings, Services: service.Of(salvaged.Meta).Services}
 	count, err = backup.WriteFile(path, cluster, func(visit func(*api.Session) error) error {
-		for _, record := range wreck.Records {
+		for _, record := range salvaged.Records {
 			session, err := directory.Session(record)
 			if err == nil && session.Pfcp == nil {
 				err = visit(session)
@@ -32,12 +34,9 @@ func Salvage(path string, dirs []string, warn func(error)) (count int, err error
 		}
 		return nil
 	})
-	if err == nil && len(wreck.LostShards) > 0 {
-		err = fmt.Errorf(
-			"the backup lacks the sessions of shards %v, of %d: add the directory of another node",
-			wreck.LostShards,
-			len(wreck.Meta.Shards),
-		)
+	if err == nil && len(salvaged.LostShards) > 0 {
+		err = fmt.Errorf("the backup lacks the sessions of shards %v, of %d: add the directory of another node",
+			salvaged.LostShards, len(salvaged.Meta.Shards))
 	}
 	return count, err
 }

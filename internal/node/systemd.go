@@ -12,10 +12,11 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/link"
 )
 
+// notifyInterval is the time between two notifications, unless a short watchdog timeout needs them more often.
 const notifyInterval = time.Second
 
-// NotifySystemd tells systemd, if it started the node, that the node is ready. It
-// then keeps its status line current and feeds its watchdog, until ctx ends.
+// NotifySystemd tells systemd, if it started the node, that the node is ready. Until ctx ends, it then
+// updates the line that `systemctl status` shows, and sends the watchdog its keepalives. See sd_notify(3).
 func (n *Node) NotifySystemd(ctx context.Context) {
 	if os.Getenv("NOTIFY_SOCKET") == "" {
 		return
@@ -27,24 +28,28 @@ func (n *Node) NotifySystemd(ctx context.Context) {
 	if _, err := daemon.SdNotify(false, daemon.SdNotifyReady); err != nil {
 		n.log.Warn().Err(err).Msg("systemd cannot be notified")
 	}
-	for more := true; more; more = pause.For(ctx, interval) {
-		status, alive := n.pulse()
+	for {
+		status, alive := n.systemdStatus()
 		message := "STATUS=" + status
 		if alive {
 			message += "\n" + daemon.SdNotifyWatchdog
 		}
 		_, _ = daemon.SdNotify(false, message) // the watchdog deals with a lasting failure
+		if !pause.For(ctx, interval) {
+			return
+		}
 	}
 }
 
-// pulse finds a node dead only where a restart would help, and so not when it waits
-// for its peers, its links or its disk.
-func (n *Node) pulse() (status string, alive bool) {
+// systemdStatus returns the status line, and whether the watchdog should leave the node alone. A node counts as
+// dead only if a restart would help, and so not while it waits for its peers, its links or its disk.
+func (n *Node) systemdStatus() (status string, alive bool) {
 	if !n.started.Load() {
 		return "joining the cluster and loading its sessions", true
 	}
-	link.Ask(n.forwarder, link.GetStats{}) // never returns if a writer of the tables is stuck
-	serving, trouble := n.fitness()
+	// If a writer of the forwarder's tables is stuck, this never returns, and the watchdog fires.
+	link.Ask(n.forwarder, link.GetStats{})
+	serving, trouble := n.servingState()
 	if serving {
 		return "serving", true
 	}

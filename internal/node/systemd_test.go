@@ -15,32 +15,34 @@ import (
 	"github.com/bricks/bricks/internal/node/config"
 )
 
-// stickyDriver has queues that hang while it is locked.
-type stickyDriver struct {
+// hangingDriver wraps a driver so that its workers hang while the test holds its mutex.
+type hangingDriver struct {
 	port.Driver
 	sync.Mutex
 }
 
-type stickyQueue struct {
+// hangingQueue is a queue of a hangingDriver.
+type hangingQueue struct {
 	port.Queue
-	driver *stickyDriver
+	driver *hangingDriver
 }
 
-func (d *stickyDriver) Queue(index int) port.Queue { return stickyQueue{d.Driver.Queue(index), d} }
+func (d *hangingDriver) Queue(index int) port.Queue { return hangingQueue{d.Driver.Queue(index), d} }
 
-func (q stickyQueue) Wait(timeout time.Duration) {
+func (q hangingQueue) Wait(timeout time.Duration) {
 	q.driver.Lock()
 	defer q.driver.Unlock()
 	q.Queue.Wait(timeout)
 }
 
-func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
+func TestWatchdogKeepalivesStopOnlyWhileAWorkerHangs(t *testing.T) {
 	must := func(err error) {
 		if err != nil {
 			t.Helper()
 			t.Fatal(err)
 		}
 	}
+	// The test plays systemd, with a watchdog timeout of 200 ms.
 	socket := filepath.Join(t.TempDir(), "notify")
 	systemd, err := net.ListenPacket("unixgram", socket)
 	must(err)
@@ -49,13 +51,15 @@ func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
 	t.Setenv("NOTIFY_SOCKET", socket)
 	t.Setenv("WATCHDOG_USEC", "200000")
 	t.Setenv("WATCHDOG_PID", "")
-	expect := func(status string, fed bool) {
+	// expect waits for a notification that contains status, and checks whether it has the watchdog's keepalive.
+	expect := func(status string, keepalive bool) {
 		t.Helper()
-		for buffer := make([]byte, 256); ; {
+		buffer := make([]byte, 256)
+		for {
 			size, _, err := systemd.ReadFrom(buffer)
 			must(err)
 			if message := string(buffer[:size]); strings.Contains(message, status) {
-				if strings.Contains(message, "WATCHDOG=1") != fed {
+				if strings.Contains(message, "WATCHDOG=1") != keepalive {
 					t.Errorf("got %q", message)
 				}
 				return
@@ -63,6 +67,7 @@ func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
 		}
 	}
 
+	// The node is a cluster of one, with its links in memory.
 	host := Host{PFCP: &vip.Host{}}
 	for _, listener := range []*net.Listener{&host.Peer, &host.API, &host.Metrics, &host.Status} {
 		*listener, err = net.Listen("tcp", "127.0.0.1:0")
@@ -77,7 +82,7 @@ func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
 		},
 	}
 	must(conf.Complete())
-	access, driver := &mem.Device{MAC: 2, Wire: func([]port.Packet) {}}, &stickyDriver{}
+	access, driver := &mem.Device{MAC: 2, Wire: func([]port.Packet) {}}, &hangingDriver{}
 	driver.Driver, err = mem.Open(conf.Ports(), map[string]*mem.Device{"access": access, "core": {MAC: 4, Wire: access.Wire}})
 	must(err)
 	host.Driver = driver
@@ -88,7 +93,7 @@ func TestWatchdogStarvesOnlyWhileAWorkerHangs(t *testing.T) {
 	var running sync.WaitGroup
 	defer running.Wait()
 	defer stop()
-	go n.NotifySystemd(ctx)
+	running.Go(func() { n.NotifySystemd(ctx) })
 	expect("READY=1", false)
 	expect("STATUS=joining", true)
 	running.Go(func() { _ = n.Run(ctx) })

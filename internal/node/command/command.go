@@ -1,4 +1,5 @@
-// Package command is the command line of bricks-node: running a node, and the verbs config, check and salvage.
+// Package command is the command line of bricks-node. Without a subcommand it runs a node. The subcommand
+// config prints the configuration, check tests it against the machine, and salvage recovers sessions from disk.
 package command
 
 import (
@@ -24,7 +25,13 @@ func New() *cobra.Command {
 	root := &cobra.Command{Use: "bricks-node", Short: "Run one node of a Bricks cluster", Args: cobra.NoArgs}
 	path := root.PersistentFlags().StringP("config", "c", "/etc/bricks/node.yaml", "the node's configuration `file`")
 	root.RunE = func(c *cobra.Command, _ []string) error { return run(c.Context(), *path) }
-	root.AddCommand(&cobra.Command{
+	root.AddCommand(configCommand(path), salvageCommand(), preflight.Command(path))
+	return root
+}
+
+// configCommand returns `bricks-node config`. path points to the value of --config.
+func configCommand(path *string) *cobra.Command {
+	return &cobra.Command{
 		Use: "config", Short: "Check the configuration, and print it as understood", Args: cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
 			conf, err := config.Load(*path)
@@ -33,7 +40,12 @@ func New() *cobra.Command {
 			}
 			return yaml.NewEncoder(c.OutOrStdout()).Encode(conf)
 		},
-	}, &cobra.Command{
+	}
+}
+
+// salvageCommand returns `bricks-node salvage`.
+func salvageCommand() *cobra.Command {
+	return &cobra.Command{
 		Use:   "salvage BACKUP DATA_DIR...",
 		Short: "Write a backup from stopped nodes' data, after a quorum is lost for good",
 		Args:  cobra.MinimumNArgs(2),
@@ -44,11 +56,11 @@ func New() *cobra.Command {
 			}
 			return err
 		},
-	})
-	root.AddCommand(preflight.Command(path))
-	return root
+	}
 }
 
+// run runs the node that the file at path configures. When a signal ends signalled, the node
+// hands its work over to its peers, and only then stops.
 func run(signalled context.Context, path string) error {
 	conf, err := config.Load(path)
 	if err != nil {
@@ -74,18 +86,20 @@ func run(signalled context.Context, path string) error {
 		n.HandOver(ctx)
 		stop()
 	})
-	if err := n.Run(ctx); !errors.Is(err, node.ErrRemoved) && err != nil {
-		return err
-	} else if err != nil {
+	err = n.Run(ctx)
+	if errors.Is(err, node.ErrRemoved) { // not a failure, or systemd would restart the node
 		log.Warn().Msg(err.Error())
+	} else if err != nil {
+		return err
 	}
 	log.Info().Msg("stopped")
 	return nil
 }
 
+// newLogger returns a logger that writes to standard error: text on a terminal, and JSON otherwise.
 func newLogger(conf *config.Node) zerolog.Logger {
 	zerolog.TimeFieldFormat = time.RFC3339Nano
-	level, _ := zerolog.ParseLevel(conf.LogLevel) // LoadConfig has checked it
+	level, _ := zerolog.ParseLevel(conf.LogLevel) // config.Load has checked it
 	log := zerolog.New(os.Stderr)
 	if term.IsTerminal(int(os.Stderr.Fd())) {
 		log = zerolog.New(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly})

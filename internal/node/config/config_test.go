@@ -9,6 +9,7 @@ import (
 	"testing"
 )
 
+// example returns the text of the example configuration, which the tests vary.
 func example(t testing.TB) string {
 	content, err := os.ReadFile("../../../examples/node.yaml")
 	if err != nil {
@@ -17,6 +18,7 @@ func example(t testing.TB) string {
 	return string(content)
 }
 
+// load writes text to a file, and loads that.
 func load(t *testing.T, text string) (*Node, error) {
 	path := filepath.Join(t.TempDir(), "node.yaml")
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
@@ -49,7 +51,7 @@ func TestSpellingsOfTheSameConfiguration(t *testing.T) {
 }
 
 func TestMistakesNameTheFieldAndTheFix(t *testing.T) {
-	for _, c := range [][3]string{
+	for _, c := range []struct{ from, to, want string }{
 		{"workers: 1", "wokers: 1", `line 17: the file: there is no field "wokers"; there are version,`},
 		{"workers: 1", "workers: two", `line 17: workers: "two" is not a whole number`},
 		{"workers: 1", "workers: 2\ncpus: [1]", "cpus: list one CPU number for each of the 2 workers"},
@@ -75,44 +77,51 @@ func TestMistakesNameTheFieldAndTheFix(t *testing.T) {
 		{"members:", "---\n---\nmembers:", "more than one YAML document"},
 		{"members:", "---\nmembers:", "more than one YAML document"},
 	} {
-		if _, err := load(t, strings.Replace(example(t), c[0], c[1], 1)); err == nil || !strings.Contains(err.Error(), c[2]) {
-			t.Errorf("with %q: got %v, want %q", c[1], err, c[2])
+		_, err := load(t, strings.Replace(example(t), c.from, c.to, 1))
+		if err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("with %q: got %v, want %q", c.to, err, c.want)
 		}
 	}
 }
 
+// FuzzConfig checks that no file causes a panic, and that a configuration which is accepted once is accepted again.
 func FuzzConfig(f *testing.F) {
 	f.Add(example(f))
 	f.Add("cluster: &a {x: *a}\nmembers: &b [*b]")
 	f.Fuzz(func(t *testing.T, text string) {
 		var config Node
-		if decodeYAML([]byte(text), &config) == nil && config.Complete() == nil &&
-			(config.Complete() != nil || len(config.Ports().Devices) < 2) {
-			t.Fatal("a complete configuration is not valid")
+		if err := decodeYAML([]byte(text), &config); err != nil {
+			return
+		}
+		if err := config.Complete(); err != nil {
+			return
+		}
+		if err := config.Complete(); err != nil || len(config.Ports().Devices) < 2 {
+			t.Fatalf("a complete configuration is not valid: %v", err)
 		}
 	})
 }
 
 func TestPlainTextIsOnlyForLoopbackOrOnRequest(t *testing.T) {
-	const local, beyond = "127.0.0.1:1", "192.0.2.1:1"
+	const local, remote = "127.0.0.1:1", "192.0.2.1:1"
 	for name, c := range map[string]struct {
 		api, peer, metrics string
 		tls                TLS
-		want               string
+		want               string // the listeners that require TLS
 	}{
-		"all on loopback":      {local, local, local, TLS{}, ""},
-		"with a certificate":   {local, local, local, TLS{Dir: "d"}, "api peers"},
-		"a remote member":      {local, beyond, local, TLS{}, "api peers"},
-		"any address":          {"0.0.0.0:1", local, "[::]:1", TLS{}, "api peers metrics"},
-		"metrics in plain":     {beyond, beyond, beyond, TLS{Plaintext: []string{"Metrics"}}, "api peers"},
-		"nothing but in plain": {beyond, beyond, local, TLS{Dir: "d", Plaintext: []string{"api", "peers"}}, ""},
+		"all on loopback":    {local, local, local, TLS{}, ""},
+		"with a certificate": {local, local, local, TLS{Dir: "d"}, "api peers"},
+		"a remote member":    {local, remote, local, TLS{}, "api peers"},
+		"any address":        {"0.0.0.0:1", local, "[::]:1", TLS{}, "api peers metrics"},
+		"metrics exempt":     {remote, remote, remote, TLS{Plaintext: []string{"Metrics"}}, "api peers"},
+		"everything exempt":  {remote, remote, local, TLS{Dir: "d", Plaintext: []string{"api", "peers"}}, ""},
 	} {
 		config := Node{Listen: Listen{c.api, c.metrics, local}, Members: []Member{{"n1", local}, {"n2", c.peer}}, TLS: c.tls}
-		var f findings
-		config.checkTLS(&f)
-		got := strings.Join(slices.DeleteFunc(slices.Clone(Listeners), func(l string) bool { return !config.Guards(l) }), " ")
-		if f.err != nil || got != c.want || (config.TLS.Dir == "") != (got == "") {
-			t.Errorf("%s: TLS on %q from %q, want on %q (%v)", name, got, config.TLS.Dir, c.want, f.err)
+		var m mistakes
+		config.completeTLS(&m)
+		got := strings.Join(slices.DeleteFunc(slices.Clone(Listeners), func(l string) bool { return !config.RequiresTLS(l) }), " ")
+		if m.err != nil || got != c.want || (config.TLS.Dir == "") != (got == "") {
+			t.Errorf("%s: TLS on %q from %q, want on %q (%v)", name, got, config.TLS.Dir, c.want, m.err)
 		}
 	}
 }

@@ -1,4 +1,8 @@
-// Package statuspage is the read-only page that each node serves.
+// Package statuspage is the read-only web page on which each node shows the cluster's status.
+//
+// [New] takes a function that returns a [Snapshot] of what the node knows. The page is rendered on the node,
+// from the template page.html, with packet rates measured between successive snapshots. In the browser,
+// refresh.js fetches it again every few seconds. [Guard] keeps other web sites from reading it.
 package statuspage
 
 import (
@@ -15,48 +19,53 @@ import (
 	"github.com/bricks/bricks/api"
 )
 
-// Snapshot is what a node knows at one moment.
+// Snapshot is what a node knows of its cluster at one moment.
 type Snapshot struct {
+	// Node and Version are the name and the software version of the node that serves the page.
 	Node, Version string
-	// Status is nil until the node has joined. Waiting then says why, and Expected for whom.
-	Status    *api.Status
-	Waiting   string
-	Expected  []string
+	// Status is the cluster's status, or nil until the node has joined.
+	Status *api.Status
+	// While Status is nil, Waiting says why, and Expected lists the members that a new cluster needs.
+	Waiting  string
+	Expected []string
+	// Failovers lists the recent failovers, the latest first.
 	Failovers []Failover
 }
 
-// Failover is a time in which a node did not serve.
+// Failover describes a period in which a node did not serve.
 type Failover struct {
 	At          time.Time
-	Lasted      time.Duration // 0 while it does
+	Lasted      time.Duration // 0 until the node serves again
 	Node, Cause string
-	Heirs       []string // the nodes that took its sessions
+	NewHandlers []string // the nodes that took its sessions
 }
 
 //go:embed page.html style.css refresh.js
 var files embed.FS
 
-var page = template.Must(template.New("page.html").Funcs(formats).ParseFS(files, "page.html"))
+var page = template.Must(template.New("page.html").Funcs(templateFuncs).ParseFS(files, "page.html"))
 
 const (
-	// freshFor bounds the work that any number of readers cause.
-	freshFor = time.Second
-	// Rates are taken between two snapshots. If the last is older than staleAfter,
-	// the reader waits shortSpan for a second one.
-	staleAfter, shortSpan = 10 * time.Second, 250 * time.Millisecond
+	// cacheTime is how long one snapshot is shown. It bounds the work that any number of readers cause.
+	cacheTime = time.Second
+	// Rates are measured between two snapshots. If the previous one is older than maxRateInterval,
+	// the reader waits while two new ones are taken, minRateInterval apart.
+	minRateInterval = 250 * time.Millisecond
+	maxRateInterval = 10 * time.Second
 )
 
+// server is the handler that renders the page.
 type server struct {
 	source func() Snapshot
 
-	mutex sync.Mutex
-	last  *view
+	mutex  sync.Mutex
+	latest *view // guarded by mutex
 }
 
-// New returns the page and its two assets.
+// New returns a handler for the page, its style sheet and its script. It calls source for each new snapshot.
 func New(source func() Snapshot) http.Handler {
 	mux := http.NewServeMux()
-	mux.Handle("GET /{$}", &server{source: source, last: &view{}})
+	mux.Handle("GET /{$}", &server{source: source, latest: &view{}})
 	mux.Handle("GET /style.css", http.FileServerFS(files))
 	mux.Handle("GET /refresh.js", http.FileServerFS(files))
 	return mux
@@ -66,24 +75,27 @@ func (s *server) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; "+
 		"img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'")
-	_ = page.Execute(w, s.current()) // fails only if the reader has gone
+	_ = page.Execute(w, s.currentView()) // fails only if the reader has gone
 }
 
-func (s *server) current() *view {
+// currentView returns the view to show, which is the latest one unless that is older than cacheTime.
+func (s *server) currentView() *view {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	if time.Since(s.last.At) > staleAfter {
-		s.last = newView(time.Now(), s.source(), s.last)
-		time.Sleep(shortSpan)
-	} else if time.Since(s.last.doneAt) < freshFor {
-		return s.last
+	if time.Since(s.latest.At) > maxRateInterval {
+		s.latest = newView(time.Now(), s.source(), s.latest)
+		time.Sleep(minRateInterval)
+	} else if time.Since(s.latest.receivedAt) < cacheTime {
+		return s.latest
 	}
-	s.last = newView(time.Now(), s.source(), s.last)
-	return s.last
+	s.latest = newView(time.Now(), s.source(), s.latest)
+	return s.latest
 }
 
-// Guard keeps other sites' pages from reading handler's. On loopback without TLS, all
-// that stops one whose name has been made to resolve there is the Host that it sends.
+// Guard keeps the pages of other web sites from reading handler's responses through the operator's browser.
+//
+// On loopback without TLS, a site could do that by DNS rebinding: making its own name resolve to 127.0.0.1.
+// Only the Host header gives such a request away, so there it must be localhost or a loopback address.
 func Guard(handler http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
@@ -91,8 +103,9 @@ func Guard(handler http.Handler) http.Handler {
 		w.Header().Set("Cross-Origin-Resource-Policy", "same-origin")
 		local, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
 		host := (&url.URL{Host: r.Host}).Hostname()
-		named, _ := netip.ParseAddr(host)
-		if r.TLS == nil && local != nil && local.IP.IsLoopback() && !named.IsLoopback() && !strings.EqualFold(host, "localhost") {
+		hostAddress, _ := netip.ParseAddr(host)
+		plaintextOnLoopback := r.TLS == nil && local != nil && local.IP.IsLoopback()
+		if plaintextOnLoopback && !hostAddress.IsLoopback() && !strings.EqualFold(host, "localhost") {
 			http.Error(w, "this page answers only to localhost and loopback addresses", http.StatusMisdirectedRequest)
 			return
 		}

@@ -13,7 +13,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/testbrowser"
 )
 
-// degraded is a cluster of which n2 is down, and n1 has sent some packets.
+// degraded returns a cluster in which n2 is down, and n1 has counters in proportion to packets.
+// Several of its texts are HTML, which the page must escape.
 func degraded(packets uint64) Snapshot {
 	return Snapshot{Node: "n1", Version: "test", Status: &api.Status{
 		Problems: []string{"n2 is down: <img src=x>"},
@@ -26,7 +27,7 @@ func degraded(packets uint64) Snapshot {
 		},
 		Shards: []*api.ShardStatus{{Leader: "n1", Replicas: []string{"n1", "n2"}}},
 		Pfcp:   &api.PFCPStatus{Associations: []*api.Association{{NodeId: "</li><script>alert(1)</script>"}}},
-	}, Failovers: []Failover{{At: time.Now(), Node: "n2", Cause: "its heartbeats stopped", Heirs: []string{"n1"}}}}
+	}, Failovers: []Failover{{At: time.Now(), Node: "n2", Cause: "its heartbeats stopped", NewHandlers: []string{"n1"}}}}
 }
 
 func TestRates(t *testing.T) {
@@ -34,20 +35,23 @@ func TestRates(t *testing.T) {
 	first := newView(start, degraded(1000), &view{})
 	second := newView(start.Add(2*time.Second), degraded(3000), first)
 	restarted := newView(start.Add(4*time.Second), degraded(10), second)
-	for name, c := range map[string]struct{ got, want flow }{
-		"at first":        {first.Forwarded, flow{Total: 2000}},
-		"forwarded":       {second.Forwarded, flow{Total: 6000, Rate: 2000}},
-		"not crossed":     {*second.Nodes[0].To[0], flow{3000, 1000, 2}},
-		"crossed":         {*second.Nodes[0].To[1], flow{9000, 3000, 5}},
-		"the latest drop": {second.Drops[0].flow, flow{Total: 3000, Rate: 1000}},
-		"after a restart": {restarted.Forwarded, flow{Total: 20}},
+	for name, c := range map[string]struct{ got, want counter }{
+		"at first":        {first.Forwarded, counter{Total: 2000}},
+		"forwarded":       {second.Forwarded, counter{Total: 6000, Rate: 2000}},
+		"not crossed":     {*second.Nodes[0].To[0], counter{Total: 3000, Rate: 1000, Heat: 2}},
+		"crossed":         {*second.Nodes[0].To[1], counter{Total: 9000, Rate: 3000, Heat: 5}},
+		"the latest drop": {second.Drops[0].counter, counter{Total: 3000, Rate: 1000}},
+		"after a restart": {restarted.Forwarded, counter{Total: 20}},
 	} {
 		if c.got != c.want {
 			t.Errorf("%s: got %#v, want %#v", name, c.got, c.want)
 		}
 	}
+}
+
+func TestAbbreviate(t *testing.T) {
 	for value, want := range map[float64]string{0: "0", 999.4: "999", 999.5: "1.0k", 9960: "10k", 14.2e6: "14M", 1 << 64: "18E"} {
-		if got := short(value); got != want {
+		if got := abbreviate(value); got != want {
 			t.Errorf("%v is %s, want %s", value, got, want)
 		}
 	}
@@ -61,6 +65,7 @@ func TestOnlyGETForLoopbackNames(t *testing.T) {
 	})))
 	defer server.Close()
 	start := time.Now()
+	// Each request is a method, a Host header and a path.
 	for request, want := range map[string]int{
 		"GET localhost:8080 /": 200, "GET 127.0.0.1 /style.css": 200, "GET [::1]:7403 /": 200, "GET LOCALHOST /": 200, "HEAD 127.0.0.1 /": 200,
 		"GET rebound.example:7403 /": 421, "GET localhost.example /": 421, "GET 127.0.0.1.example /": 421,
@@ -74,11 +79,12 @@ func TestOnlyGETForLoopbackNames(t *testing.T) {
 			t.Fatal(err)
 		}
 		body, _ := io.ReadAll(response.Body)
-		if _ = response.Body.Close(); response.StatusCode != want || want != 200 && strings.Contains(string(body), "n1") {
+		_ = response.Body.Close()
+		if response.StatusCode != want || want != 200 && strings.Contains(string(body), "n1") {
 			t.Errorf("%s: got %s, want %d", request, response.Status, want)
 		}
 	}
-	if got := int(snapshots.Load()); got > 2+int(time.Since(start)/freshFor) {
+	if got := int(snapshots.Load()); got > 2+int(time.Since(start)/cacheTime) {
 		t.Errorf("%d snapshots in %v", got, time.Since(start))
 	}
 }
@@ -93,7 +99,7 @@ func TestInABrowser(t *testing.T) {
 	tab.CheckLayout("waiting")
 
 	current.Store(new(degraded(1000)))
-	tab.Await(`document.title.startsWith("Degraded")`) // by itself
+	tab.Await(`document.title.startsWith("Degraded")`) // the page refreshes itself
 	for expression, want := range map[string]any{
 		`document.querySelector(".region").innerText`:                   "<script>",
 		`document.querySelector("#problems li").innerText`:              "n2 is down: <img src=x>",
@@ -108,7 +114,8 @@ func TestInABrowser(t *testing.T) {
 			t.Errorf("%s is %v, want %v", expression, got, want)
 		}
 	}
-	if tab.CheckLayout("degraded"); len(tab.Errors) > 0 {
+	tab.CheckLayout("degraded")
+	if len(tab.Errors) > 0 {
 		t.Error(tab.Errors)
 	}
 	const inject = `document.body.append(Object.assign(document.createElement("script"), {text: "window.ran = true"})); window.ran === true`

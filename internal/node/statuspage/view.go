@@ -2,93 +2,93 @@ package statuspage
 
 import (
 	"cmp"
-	"fmt"
-	"html/template"
 	"maps"
 	"math"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/bricks/bricks/api"
 )
 
-// view is a snapshot as the page lays it out.
+// These are the CSS classes that colour a state green, amber or red.
+const colourGood, colourWarn, colourBad = "good", "warn", "bad"
+
+// maxHeat is the darkest shade of a cell in the traffic matrix. style.css has a class for each shade.
+const maxHeat = 5
+
+// view is the data of the template page.html: a snapshot, and the totals and rates that are derived from it.
 type view struct {
 	Snapshot
-	At, doneAt time.Time
+	// At is when the snapshot was asked for, and receivedAt when it arrived, which is later if a node is slow to answer.
+	At, receivedAt time.Time
 
-	Verdict, Tone string
-	Serving       int
-	Forwarded     flow
-	Dropped       flow
-	Nodes         []nodeView
-	Drops         []dropView
+	// Verdict is the cluster's state in a word or two, and Colour is its CSS class.
+	Verdict, Colour string
+	// Serving counts the nodes that take traffic.
+	Serving int
+	// Forwarded and Dropped count the packets of the whole cluster.
+	Forwarded, Dropped counter
+	Nodes              []nodeView
+	Drops              []dropView // the highest rate first
 }
 
-// flow is a counter of packets.
-type flow struct {
+// counter is a count of packets, with its rate since the previous view.
+type counter struct {
 	Total uint64
-	Rate  float64
-	// Heat compares it with the others of the matrix, from 0 to 5.
+	Rate  float64 // in packets a second
+	// Heat is the shade of a cell in the traffic matrix, from 0 to maxHeat for the busiest cell.
 	Heat int
 }
 
+// nodeView is one node's card, and its row of the traffic matrix.
 type nodeView struct {
 	*api.NodeStatus
-	Tone      string
-	Forwarded flow
-	// To has a flow for each node. Its own is the packets that did not cross.
-	To []*flow
+	Colour    string // the CSS class of the node's state
+	Forwarded counter
+	// To counts the packets that the node sent to each node over the interconnect, in the order of view.Nodes.
+	// The node's own entry counts the packets that it handled without a hop.
+	To []*counter
 }
 
+// dropView is one row of the table of drops: a reason, the nodes that dropped packets for it, and how many.
 type dropView struct {
 	Reason string
 	Nodes  []string
-	flow
+	counter
 }
 
-func (f *flow) add(now, before uint64, seconds float64) {
-	if f.Total += now; now >= before && seconds > 0 { // not so after a restart
-		f.Rate += float64(now-before) / seconds
+// add takes in one node's count, given its values now and some seconds before. It leaves the rate
+// alone if seconds is 0, or if the count has fallen, as it does when the node restarts.
+func (c *counter) add(now, before uint64, seconds float64) {
+	c.Total += now
+	if now >= before && seconds > 0 {
+		c.Rate += float64(now-before) / seconds
 	}
 }
 
-func (f flow) String() string { return short(f.Rate) + "/s" }
+// String returns the rate, as in "1.5k/s".
+func (c counter) String() string { return abbreviate(c.Rate) + "/s" }
 
-// shade goes by rates, or by totals while nothing moves.
-func shade(flows []*flow) {
-	var most flow
-	for _, f := range flows {
-		most.Rate, most.Total = max(most.Rate, f.Rate), max(most.Total, f.Total)
-	}
-	for _, f := range flows {
-		if most.Rate > 0 {
-			f.Heat = int(math.Ceil(5 * (f.Rate / most.Rate)))
-		} else if most.Total > 0 {
-			f.Heat = int(math.Ceil(5 * (float64(f.Total) / float64(most.Total))))
-		}
-	}
-}
-
-func newView(at time.Time, s Snapshot, last *view) *view {
-	v := &view{Snapshot: s, At: at, doneAt: time.Now()}
-	v.Verdict, v.Tone = judge(s.Status)
-	var cells []*flow
+// newView lays out a snapshot that was asked for at the given time. Rates are measured since the previous view.
+func newView(at time.Time, snapshot Snapshot, previous *view) *view {
+	v := &view{Snapshot: snapshot, At: at, receivedAt: time.Now()}
+	v.Verdict, v.Colour = clusterVerdict(snapshot.Status)
+	var matrix []*counter
 	drops := map[string]*dropView{}
-	for _, node := range s.Status.GetNodes() {
-		n, before, seconds := nodeView{NodeStatus: node, Tone: toneOf(node)}, last.Status.Node(node.Name), at.Sub(last.At).Seconds()
-		if len(before.GetPacketsByHops()) == 0 { // it did not answer
+	for _, node := range snapshot.Status.GetNodes() {
+		before, seconds := previous.Status.Node(node.Name), at.Sub(previous.At).Seconds()
+		if len(before.GetPacketsByHops()) == 0 { // the node did not answer then, so it has no rates
 			seconds = 0
 		}
-		n.Forwarded.add(sum(node.PacketsByHops), sum(before.GetPacketsByHops()), seconds)
+		row := nodeView{NodeStatus: node, Colour: nodeColour(node)}
+		row.Forwarded.add(sum(node.PacketsByHops), sum(before.GetPacketsByHops()), seconds)
 		v.Forwarded.add(sum(node.PacketsByHops), sum(before.GetPacketsByHops()), seconds)
-		for _, to := range s.Status.Nodes {
-			cell := &flow{}
-			cell.add(packets(node, to.Name), packets(before, to.Name), seconds)
-			n.To, cells = append(n.To, cell), append(cells, cell)
+		for _, to := range snapshot.Status.Nodes {
+			cell := &counter{}
+			cell.add(packetsBetween(node, to.Name), packetsBetween(before, to.Name), seconds)
+			row.To = append(row.To, cell)
 		}
+		matrix = append(matrix, row.To...)
 		for reason, count := range node.Drops {
 			if drops[reason] == nil {
 				drops[reason] = &dropView{Reason: reason}
@@ -97,11 +97,12 @@ func newView(at time.Time, s Snapshot, last *view) *view {
 			drops[reason].add(count, before.GetDrops()[reason], seconds)
 			v.Dropped.add(count, before.GetDrops()[reason], seconds)
 		}
-		if v.Nodes = append(v.Nodes, n); node.State == api.StateServing || node.State == api.StateFilling {
+		v.Nodes = append(v.Nodes, row)
+		if node.State == api.StateServing || node.State == api.StateFilling {
 			v.Serving++
 		}
 	}
-	shade(cells)
+	setHeat(matrix)
 	for _, reason := range slices.Sorted(maps.Keys(drops)) {
 		v.Drops = append(v.Drops, *drops[reason])
 	}
@@ -109,9 +110,25 @@ func newView(at time.Time, s Snapshot, last *view) *view {
 	return v
 }
 
-func packets(from *api.NodeStatus, to string) uint64 {
-	if hops := from.GetPacketsByHops(); len(hops) > 0 && from.Name == to {
-		return hops[0]
+// setHeat shades the cells of the traffic matrix by their rates, or by their totals while there is no traffic.
+func setHeat(cells []*counter) {
+	var highest counter
+	for _, cell := range cells {
+		highest.Rate, highest.Total = max(highest.Rate, cell.Rate), max(highest.Total, cell.Total)
+	}
+	for _, cell := range cells {
+		if highest.Rate > 0 {
+			cell.Heat = int(math.Ceil(maxHeat * (cell.Rate / highest.Rate)))
+		} else if highest.Total > 0 {
+			cell.Heat = int(math.Ceil(maxHeat * (float64(cell.Total) / float64(highest.Total))))
+		}
+	}
+}
+
+// packetsBetween returns how many packets a node sent to another, or handled without a hop if both are the same node.
+func packetsBetween(from *api.NodeStatus, to string) uint64 {
+	if byHops := from.GetPacketsByHops(); len(byHops) > 0 && from.Name == to {
+		return byHops[0]
 	}
 	return from.GetPacketsTo()[to]
 }
@@ -123,58 +140,28 @@ func sum(counts []uint64) (total uint64) {
 	return total
 }
 
-func judge(s *api.Status) (verdict, tone string) {
+// clusterVerdict sums up a cluster's status, which is nil until the node has joined.
+func clusterVerdict(status *api.Status) (verdict, colour string) {
 	switch {
-	case s == nil:
-		return "Not joined", "warn"
-	case s.Healthy:
-		return "Healthy", "good"
-	case !slices.ContainsFunc(s.Shards, func(shard *api.ShardStatus) bool { return shard.Leader != "" }):
-		return "No quorum", "bad"
+	case status == nil:
+		return "Not joined", colourWarn
+	case status.Healthy:
+		return "Healthy", colourGood
+	case !slices.ContainsFunc(status.Shards, func(shard *api.ShardStatus) bool { return shard.Leader != "" }):
+		return "No quorum", colourBad
 	default:
-		return "Degraded", "warn"
+		return "Degraded", colourWarn
 	}
 }
 
-func toneOf(node *api.NodeStatus) string {
+// nodeColour returns the CSS class of a node's state.
+func nodeColour(node *api.NodeStatus) string {
 	switch {
 	case node.State == api.StateServing:
-		return "good"
+		return colourGood
 	case node.IsUp() && node.State != api.StateUnfit:
-		return "warn"
+		return colourWarn
 	default:
-		return "bad"
+		return colourBad
 	}
-}
-
-// short has three digits at most.
-func short(value float64) string {
-	units := []string{"", "k", "M", "G", "T", "P", "E"}
-	for ; value >= 999.5; value /= 1000 {
-		units = units[1:]
-	}
-	if units[0] == "" || value >= 9.95 {
-		return strconv.FormatFloat(value, 'f', 0, 64) + units[0]
-	}
-	return strconv.FormatFloat(value, 'f', 1, 64) + units[0]
-}
-
-var formats = template.FuncMap{
-	"short":    func(count uint64) string { return short(float64(count)) },
-	"list":     func(names []string) string { return strings.Join(names, ", ") },
-	"contains": slices.Contains[[]string],
-	"clock":    func(t time.Time) string { return t.UTC().Format("Jan 2 15:04:05 UTC") },
-	"exact": func(count uint64) string {
-		digits := fmt.Sprint(count)
-		for i := len(digits) - 3; i > 0; i -= 3 {
-			digits = digits[:i] + "," + digits[i:]
-		}
-		return digits
-	},
-	"span": func(d time.Duration) time.Duration {
-		if d < time.Second {
-			return d.Round(time.Millisecond)
-		}
-		return d.Round(time.Second)
-	},
 }
