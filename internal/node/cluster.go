@@ -45,7 +45,9 @@ func (n *Node) describeCluster(meta *ribpb.Meta) link.Cluster {
 		FlowKeys:       stored.FlowKeys,
 		RefuseOversize: stored.RefuseOversize,
 		Instances:      slices.Compact(slices.Sorted(maps.Values(stored.Instances))),
-		Buffering:      link.Buffering{SessionPackets: stored.BufferPackets, NodeBytes: stored.BufferMiB << 20, Timeout: stored.BufferTimeout},
+		Buffering: link.Buffering{
+			SessionPackets: stored.BufferPackets, NodeBytes: stored.BufferMiB << 20, Timeout: stored.BufferTimeout,
+		},
 		Services:       service.Of(meta).Specs(),
 		MaxConnections: stored.MaxConnections,
 	}

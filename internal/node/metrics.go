@@ -160,7 +160,7 @@ func (c collector) collectCluster(s scrape) {
 	}
 	connections := link.Ask(c.forwarder, link.CountConnections{}).Total
 	s.gauge("service_connections", "Connections to services that are remembered.")(uint64(connections))
-	withoutBackend := slices.DeleteFunc(status.Services, func(service *api.Service) bool { return service.Open() > 0 })
+	withoutBackend := slices.DeleteFunc(status.Services, func(service *api.Service) bool { return service.AcceptingBackends() > 0 })
 	s.gauge("services_without_backend", "Services of which no back end takes new connections.")(uint64(len(withoutBackend)))
 	if status.Pfcp != nil {
 		silent := slices.DeleteFunc(slices.Clone(status.Pfcp.Associations), (*api.Association).GetAnswers)

@@ -106,6 +106,7 @@ func (c *checker) checkDisk(subject, dir string) {
 		if free < minFreeSpace {
 			severity = Error
 		}
-		c.report(severity, subject, "%s has only %d MiB free; make room for %d, or choose another place", dir, free>>20, advisedFreeSpace>>20)
+		c.report(severity, subject, "%s has only %d MiB free; make room for %d, or choose another place",
+			dir, free>>20, advisedFreeSpace>>20)
 	}
 }

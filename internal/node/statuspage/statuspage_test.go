@@ -25,8 +25,9 @@ func degraded(packets uint64) Snapshot {
 			},
 			{Name: "n2", State: api.StateDown, Region: strings.Repeat("w", 64)},
 		},
-		Shards: []*api.ShardStatus{{Leader: "n1", Replicas: []string{"n1", "n2"}}},
-		Pfcp:   &api.PFCPStatus{Associations: []*api.Association{{NodeId: "</li><script>alert(1)</script>"}}},
+		Shards:   []*api.ShardStatus{{Leader: "n1", Replicas: []string{"n1", "n2"}}},
+		Pfcp:     &api.PFCPStatus{Associations: []*api.Association{{NodeId: "</li><script>alert(1)</script>"}}},
+		Services: []*api.Service{{Address: "192.0.2.80"}},
 	}, Failovers: []Failover{{At: time.Now(), Node: "n2", Cause: "its heartbeats stopped", NewHandlers: []string{"n1"}}}}
 }
 
@@ -108,6 +109,7 @@ func TestInABrowser(t *testing.T) {
 		`document.querySelector("#traffic .heat5 small").innerText`:     "3.0k",
 		`document.querySelector("#drops td:last-child").innerText`:      "9,000",
 		`document.querySelector("#failovers li").innerText.slice(0, 2)`: "n2",
+		`document.querySelector("#services li").innerText`:              "192.0.2.80: no healthy back end",
 		`document.getElementById("stale").hidden`:                       true,
 	} {
 		if got := tab.Eval(expression); got != want {
