@@ -11,46 +11,48 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/inspectpb"
 )
 
-// retapInterval is how soon a capture asks a node that is new, or was lost.
-const retapInterval = 100 * time.Millisecond
+// captureRetryInterval is how soon a capture asks a node that is new, or whose stream has broken.
+const captureRetryInterval = 100 * time.Millisecond
 
-// Capture implements [api.SessionsServer]. Every node is tapped, so there is no move or
-// failover to follow. Nothing queues here: a slow caller loses frames at the taps.
+// Capture implements [api.SessionsServer]. It captures on every node, so it need not follow a session that moves or
+// fails over. Nothing is queued here: if the client is slow, frames are lost on the nodes that capture them.
 func (c *Controller) Capture(request *api.Subscriber, stream api.Sessions_CaptureServer) error {
-	var mutex sync.Mutex
+	var mutex sync.Mutex // a gRPC stream allows one sender at a time
 	send := func(response *api.CaptureResponse) error {
 		mutex.Lock()
 		defer mutex.Unlock()
 		return stream.Send(response)
 	}
-	taps, ctx := errgroup.WithContext(stream.Context())
-	for tapped := map[string]bool{}; ctx.Err() == nil; pause.For(ctx, retapInterval) {
+	relays, ctx := errgroup.WithContext(stream.Context())
+	started := map[string]bool{} // by node name
+	for ; ctx.Err() == nil; pause.For(ctx, captureRetryInterval) {
 		for _, member := range c.rib.Meta().Members {
-			if !tapped[member.Name] {
-				tapped[member.Name] = true
-				taps.Go(func() error { return c.keepTap(ctx, member.Name, request, send) })
+			if !started[member.Name] {
+				started[member.Name] = true
+				relays.Go(func() error { return c.relayCapture(ctx, member.Name, request, send) })
 			}
 		}
 	}
-	return taps.Wait()
+	return relays.Wait()
 }
 
-// keepTap relays one node's part of a capture, through its restarts.
-func (c *Controller) keepTap(ctx context.Context, node string, request *api.Subscriber, send func(*api.CaptureResponse) error) error {
-	for ; ctx.Err() == nil; pause.For(ctx, retapInterval) {
+// relayCapture passes one node's frames to send until ctx ends. If the node fails or restarts, it tells the client
+// and asks the node again. An error that it returns ends the whole capture.
+func (c *Controller) relayCapture(ctx context.Context, node string, request *api.Subscriber, send func(*api.CaptureResponse) error) error {
+	for ; ctx.Err() == nil; pause.For(ctx, captureRetryInterval) {
 		member := c.rib.Meta().Named(node)
-		if member == nil {
+		if member == nil { // the node was removed, but one of that name may be added again
 			continue
 		}
-		problem, err := "it does not answer", api.Relay(ctx, inspectpb.NewInspectClient(c.rib.Connection(member)).Tap, request, send)
-		switch s := status.Convert(err); s.Code() {
+		err := api.Relay(ctx, c.inspect(member).Tap, request, send)
+		problem := "it does not answer"
+		switch failure := status.Convert(err); failure.Code() {
 		case codes.InvalidArgument, codes.NotFound, codes.ResourceExhausted:
 			return err
 		case codes.FailedPrecondition, codes.Unimplemented:
-			problem = s.Message()
+			problem = failure.Message()
 		}
 		if ctx.Err() == nil {
 			if err := send(&api.CaptureResponse{Node: node, Problem: problem}); err != nil {

@@ -3,7 +3,6 @@ package grpcapi
 import (
 	"context"
 	"slices"
-	"time"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -16,43 +15,43 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-const (
-	sessionsPerResponse = 500 // which stays below gRPC's default limit of 4 MiB
-	inspectTimeout      = 500 * time.Millisecond
-)
+// sessionsPerResponse keeps each message of ListSessions below gRPC's default limit of 4 MiB.
+const sessionsPerResponse = 500
 
-// GetSession implements [api.SessionsServer].
+// GetSession implements [api.SessionsServer]. It first has all nodes save the session's usage, so that the counters
+// are current. If they cannot do so in time, it shows the usage that was saved last.
 func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequest) (*api.Session, error) {
-	ctx, cancel := sessions.Bounded(ctx)
+	ctx, cancel := sessions.WithRIBTimeout(ctx)
 	defer cancel()
-	record, err := c.find(ctx, request)
+	record, err := c.findRecord(ctx, request)
 	if err != nil {
-		return nil, sessions.Unavailable(err)
+		return nil, sessions.APIError(err)
 	}
-	// A session can be shown while its latest usage cannot be saved.
-	saving, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
+	saving, cancel := context.WithTimeout(ctx, inspectTimeout)
 	defer cancel()
-	if c.sessions.SaveUsage(saving, record.ID()) == nil {
-		if again, err := c.find(saving, request); err == nil {
-			record = again
+	if err := c.sessions.SaveUsage(saving, record.ID()); err == nil {
+		if fresh, err := c.findRecord(saving, request); err == nil {
+			record = fresh
 		}
 	}
 	rules, err := sessions.Rules(record)
 	if err != nil {
 		return nil, err
 	}
-	plain, totals := c.sessions.Directory().Present(record.ID(), record.Slot(), rules), sessions.Totals(record)
-	if plain.Usage = apiconv.UsageOf(totals.Account(session.PassedAccount)); rules.Pfcp != nil {
-		apiconv.ShowRules(rules, plain.Pfcp, totals)
+	shown, totals := c.sessions.Directory().Show(record.ID(), record.Slot(), rules), sessions.Totals(record)
+	shown.Usage = apiconv.UsageOf(totals.Account(session.PassedAccount))
+	if rules.Pfcp != nil {
+		apiconv.ShowRules(rules, shown.Pfcp, totals)
 	}
-	return plain, nil
+	return shown, nil
 }
 
-func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (ribpartition.Record, error) {
+// findRecord reads a session from the RIB, by its UE's address or by its ID. If there is none, the error is NOT_FOUND.
+func (c *Controller) findRecord(ctx context.Context, request *api.GetSessionRequest) (ribpartition.Record, error) {
 	if by, isAddress := request.By.(*api.GetSessionRequest_Ue); isAddress {
 		ue, err := apiconv.ParseUE(by.Ue)
 		if err != nil {
-			return nil, invalid(err)
+			return nil, invalidArgument(err)
 		}
 		record, err := c.rib.Find(ctx, c.sessions.Hasher().Sum(session.AddressKey(inet.AddrFrom(ue))))
 		if err == nil && record == nil {
@@ -66,12 +65,12 @@ func (c *Controller) find(ctx context.Context, request *api.GetSessionRequest) (
 	}
 	records, err := c.rib.Get(ctx, id)
 	if err == nil && records[0] == nil {
-		err = notFound(id)
+		err = sessionNotFound(id)
 	}
 	return records[0], err
 }
 
-// ListSessions implements [api.SessionsServer].
+// ListSessions implements [api.SessionsServer]. It reads one shard of the RIB at a time.
 func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.Sessions_ListSessionsServer) error {
 	meta := c.rib.Meta()
 	if request.Node != "" && meta.Named(request.Node) == nil {
@@ -80,11 +79,13 @@ func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.S
 	for shard := range meta.Shards {
 		records, err := c.sessions.ListShard(stream.Context(), shard)
 		if err != nil {
-			return sessions.Unavailable(err)
+			return sessions.APIError(err)
 		}
 		directory := c.sessions.Directory()
 		if request.Node != "" {
-			records = slices.DeleteFunc(records, func(r ribpartition.Record) bool { return directory.Handler(r.Slot()) != request.Node })
+			records = slices.DeleteFunc(records, func(record ribpartition.Record) bool {
+				return directory.Handler(record.Slot()) != request.Node
+			})
 		}
 		for part := range slices.Chunk(records, sessionsPerResponse) {
 			response := &api.ListSessionsResponse{Sessions: make([]*api.Session, len(part))}

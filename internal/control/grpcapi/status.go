@@ -20,81 +20,85 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// GetStatus implements [api.ClusterServer]. It needs no quorum.
+// GetStatus implements [api.ClusterServer]. It asks all nodes at once, and needs no quorum: a node that does not
+// answer is listed among the problems. The cluster is redundant if all state has its copies where they belong,
+// and healthy if there is no problem of any kind.
 func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*api.Status, error) {
-	var survey ribpartition.Survey
-	var inspected sync.Map
-	var calls sync.WaitGroup
+	var (
+		survey       ribpartition.Survey // each node's report on its part of the RIB
+		pfcp         *api.PFCPStatus
+		pfcpProblems []string
+		forwarders   sync.Map // from a node's name to an *api.NodeStatus with its forwarder's figures
+		calls        sync.WaitGroup
+	)
 	calls.Go(func() { survey = c.rib.Survey(ctx) })
-	var pfcp *api.PFCPStatus
-	var pfcpProblems []string
 	calls.Go(func() { pfcp, pfcpProblems = c.pfcpStatus(ctx) })
 	for _, member := range c.rib.Meta().Members {
 		calls.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
+			ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
 			defer cancel()
-			if node, err := inspectpb.NewInspectClient(
-				c.rib.Connection(member),
-			).GetNodeStatus(
-				ctx,
-				&inspectpb.GetNodeStatusRequest{},
-			); err == nil {
-				inspected.Store(member.Name, node)
+			if node, err := c.inspect(member).GetNodeStatus(ctx, &inspectpb.GetNodeStatusRequest{}); err == nil {
+				forwarders.Store(member.Name, node)
 			}
 		})
 	}
 	calls.Wait()
 
 	meta := survey.Meta
-	s := &api.Status{
+	cluster := &api.Status{
 		ClusterId: fmt.Sprintf("%08x", meta.ClusterId),
 		Settings:  meta.Settings,
 		Sessions:  c.countSessions(),
 		Services:  c.services(),
+		Pfcp:      pfcp,
 	}
+	var nodeProblems []string
 	for _, member := range meta.Members {
-		stored, _ := inspected.LoadOrStore(member.Name, &api.NodeStatus{})
-		node := stored.(*api.NodeStatus)
+		answer, _ := forwarders.LoadOrStore(member.Name, &api.NodeStatus{})
+		node := answer.(*api.NodeStatus)
 		node.Name, node.Address, node.Region = member.Name, member.Address, member.GetProfile().GetRegion()
 		node.State, node.Detail = stateOf(member, survey), survey.Reports[member.Node()].GetTrouble()
-		s.Nodes, s.Problems = append(s.Nodes, node), append(s.Problems, problemsOf(node)...)
+		cluster.Nodes = append(cluster.Nodes, node)
+		nodeProblems = append(nodeProblems, problemsOf(node)...)
 	}
 	for shard, placement := range meta.Shards {
 		leader, report := survey.Leader(shard)
-		s.Shards = append(s.Shards, &api.ShardStatus{
-			Id: uint32(shard), Leader: meta.Member(leader).GetName(), Sessions: uint64(c.rib.RecordsIn(shard)),
-			Replicas: meta.Names(failover.NodeSet(cmp.Or(report.GetVoters(), placement.Replicas))),
+		replicas := failover.NodeSet(cmp.Or(report.GetVoters(), placement.Replicas)) // without a leader, as planned
+		cluster.Shards = append(cluster.Shards, &api.ShardStatus{
+			Id:       uint32(shard),
+			Leader:   meta.Member(leader).GetName(),
+			Replicas: meta.Names(replicas),
+			Sessions: uint64(c.rib.RecordsIn(shard)),
 		})
 	}
-	shortfalls := survey.Shortfalls()
-	s.Pfcp, s.Problems = pfcp, slices.Concat(s.Problems, shortfalls, pfcpProblems)
-	s.Redundant, s.Healthy = len(shortfalls) == 0, len(s.Problems) == 0
-	return s, nil
+	missingCopies := survey.Shortfalls()
+	cluster.Problems = slices.Concat(nodeProblems, missingCopies, pfcpProblems)
+	cluster.Redundant, cluster.Healthy = len(missingCopies) == 0, len(cluster.Problems) == 0
+	return cluster, nil
 }
 
+// pfcpStatus asks the node that should have the cluster's PFCP address for its status. It returns nil if PFCP is off.
 func (c *Controller) pfcpStatus(ctx context.Context) (_ *api.PFCPStatus, problems []string) {
-	ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
+	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
 	defer cancel()
 	meta := c.rib.Meta()
-	address, holder := settings.Of(
-		meta.Settings,
-	).PFCP.Address, meta.Member(
-		sessions.PFCPHolder(session.DecodeAssociationTable(meta.Annex), c.serving()),
-	)
+	address := settings.Of(meta.Settings).PFCP.Address
 	if !address.IsValid() {
 		return nil, nil
 	}
-	unheld := &api.PFCPStatus{Address: address.String()}
+	addressOnly := &api.PFCPStatus{Address: address.String()}
+	holder := meta.Member(sessions.PFCPHolder(session.DecodeAssociationTable(meta.Annex), c.serving()))
 	if holder == nil {
-		return unheld, []string{"no node has the PFCP address"}
+		return addressOnly, []string{"no node has the PFCP address"}
 	}
-	held, err := inspectpb.NewInspectClient(c.rib.Connection(holder)).GetPFCPStatus(ctx, &inspectpb.GetPFCPStatusRequest{})
+	answer, err := c.inspect(holder).GetPFCPStatus(ctx, &inspectpb.GetPFCPStatusRequest{})
 	if err != nil {
-		return unheld, []string{fmt.Sprintf("%s does not serve PFCP: %s", holder.Name, status.Convert(err).Message())}
+		return addressOnly, []string{fmt.Sprintf("%s does not serve PFCP: %s", holder.Name, status.Convert(err).Message())}
 	}
-	return held, nil
+	return answer, nil
 }
 
+// countSessions returns the number of sessions in the whole cluster.
 func (c *Controller) countSessions() (total uint64) {
 	for _, count := range c.rib.RecordsBySlot() {
 		total += uint64(count)
@@ -102,6 +106,8 @@ func (c *Controller) countSessions() (total uint64) {
 	return total
 }
 
+// stateOf returns the API's word for a member's state. It goes by what the operator has asked of the member
+// (its Wish), and by the member's own report in the survey. The first case that applies wins.
 func stateOf(member *ribpb.Member, survey ribpartition.Survey) string {
 	switch report := survey.Reports[member.Node()]; {
 	case member.Wish == ribpb.Member_WISH_LEAVE:
@@ -127,9 +133,11 @@ func stateOf(member *ribpb.Member, survey ribpartition.Survey) string {
 	}
 }
 
+// problemsOf lists the ways in which a node makes the cluster unhealthy. A node that is fully drained is no problem.
 func problemsOf(node *api.NodeStatus) (problems []string) {
 	if node.State != api.StateServing && node.State != api.StateDrained {
-		problems = append(problems, strings.TrimSuffix(fmt.Sprintf("%s is %s: %s", node.Name, node.State, node.Detail), ": "))
+		problem := fmt.Sprintf("%s is %s: %s", node.Name, node.State, node.Detail)
+		problems = append(problems, strings.TrimSuffix(problem, ": "))
 	}
 	for _, gateway := range node.SilentGateways {
 		problems = append(problems, fmt.Sprintf("%s gets no answer from its %s", node.Name, gateway))

@@ -17,36 +17,38 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Trace implements [api.SessionsServer]. For an address it needs no quorum.
+// Trace implements [api.SessionsServer]. It sends no packet. Every node looks the subscriber's keys up in its GPT and
+// FIB, and the answers show the path of each key's packets: an api.Way. A trace of an address needs no quorum.
 func (c *Controller) Trace(ctx context.Context, request *api.Subscriber) (*api.TraceResponse, error) {
 	s, err := c.findSubscriber(ctx, request)
 	if err != nil {
 		return nil, err
 	}
-	keys := s.keys
+	keys := s.addressKeys
 	for _, match := range s.compiler.Matches {
+		// A trace of one address leaves out the session's other addresses.
 		if _, isAddress := session.AddressIn(match.Key); !isAddress || !s.address.IsValid() {
 			keys = append(keys, match.Key)
 		}
 	}
-	var survey ribpartition.Survey
+	var survey ribpartition.Survey // names the shards' leaders
 	var calls sync.WaitGroup
 	calls.Go(func() { survey = c.rib.Survey(ctx) })
 	meta, directory, trace := c.rib.Meta(), c.sessions.Directory(), &api.TraceResponse{}
-	probes := c.probe(ctx, meta, keys)
+	probes := c.probeNodes(ctx, meta, keys)
 	calls.Wait()
 
 	if s.record != nil {
-		trace.Session = directory.Present(s.record.ID(), s.record.Slot(), s.rules)
-	} else if s.problem != nil {
-		trace.Problem = s.problem.Error()
+		trace.Session = directory.Show(s.record.ID(), s.record.Slot(), s.rules)
+	} else if s.lookupErr != nil {
+		trace.Problem = s.lookupErr.Error()
 	}
 	for i, key := range keys {
 		shard := c.sessions.Hasher().Sum(key).Part(len(meta.Shards))
 		leader, _ := survey.Leader(shard)
 		way := &api.Way{Direction: "downlink", Shard: uint32(shard), Leader: meta.Member(leader).GetName()}
-		way.Key = strings.TrimPrefix(session.Describe(key), "uplink ") // a tunnel may come from the core too
-		if slices.ContainsFunc(s.compiler.Matches, func(m session.Match) bool { return m.Key == key }) {
+		way.Key = strings.TrimPrefix(session.Describe(key), "uplink ") // a tunnel may come from the core too (N9)
+		if slices.ContainsFunc(s.compiler.Matches, func(match session.Match) bool { return match.Key == key }) {
 			way.Slot, way.Handler, way.Standby = new(uint32(s.record.Slot())), trace.Session.Node, trace.Session.Standby
 			direction, candidates := s.compiler.Explain(key)
 			if direction == session.Uplink {
@@ -56,21 +58,23 @@ func (c *Controller) Trace(ctx context.Context, request *api.Subscriber) (*api.T
 				way.Rules = append(way.Rules, apiconv.ShowCandidate(s.rules, candidate))
 			}
 		}
+		routeFollows := i+1 < len(s.addressKeys)
 		for _, member := range meta.Members {
-			way.Nodes = append(way.Nodes, probes.follow(member.Name, i, i+1 < len(s.keys)))
+			way.Nodes = append(way.Nodes, probes.follow(member.Name, i, routeFollows))
 		}
 		trace.Ways = append(trace.Ways, way)
 	}
 	return trace, nil
 }
 
-// probes has the answers of the nodes that gave any, by name.
-type probes map[string]*inspectpb.ProbeResponse
+// probeResults holds what each node's tables say about a list of keys, by node name. It lacks the nodes that are silent.
+type probeResults map[string]*inspectpb.ProbeResponse
 
-func (c *Controller) probe(ctx context.Context, meta *ribpb.Meta, keys []keyhash.Key) probes {
-	ctx, cancel := context.WithTimeout(ctx, 2*inspectTimeout)
+// probeNodes asks all members at once to look keys up in their tables.
+func (c *Controller) probeNodes(ctx context.Context, meta *ribpb.Meta, keys []keyhash.Key) probeResults {
+	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
 	defer cancel()
-	request, all := &inspectpb.ProbeRequest{}, probes{}
+	request, results := &inspectpb.ProbeRequest{}, probeResults{}
 	for _, key := range keys {
 		request.Keys = append(request.Keys, &inspectpb.ProbeRequest_Key{Hi: key.Hi, Lo: key.Lo})
 	}
@@ -78,38 +82,31 @@ func (c *Controller) probe(ctx context.Context, meta *ribpb.Meta, keys []keyhash
 	var calls sync.WaitGroup
 	for _, member := range meta.Members {
 		calls.Go(func() {
-			if response, _ := inspectpb.NewInspectClient(
-				c.rib.Connection(member),
-			).Probe(
-				ctx,
-				request,
-			); len(
-				response.GetAnswers(),
-			) == len(
-				keys,
-			) {
+			response, _ := c.inspect(member).Probe(ctx, request) // a node that fails has no answers
+			if len(response.GetAnswers()) == len(keys) {
 				mutex.Lock()
 				defer mutex.Unlock()
-				all[member.Name] = response
+				results[member.Name] = response
 			}
 		})
 	}
 	calls.Wait()
-	return all
+	return results
 }
 
-// follow takes a packet with the key at index from the node that it enters by to where
-// it ends. If a route is to take it on from there, a miss in the FIB is no drop.
-func (p probes) follow(node string, index int, routed bool) *api.Ingress {
+// follow works out where a packet ends up if it enters the cluster at node, and whether it is dropped there. index is
+// the position of the packet's key. If routeFollows, a miss in the FIB is no drop, since a framed route is tried next.
+func (p probeResults) follow(node string, index int, routeFollows bool) *api.Ingress {
 	ingress := &api.Ingress{Node: node}
 	if p[node] == nil {
 		return ingress
 	}
 	answer := p[node].Answers[index]
-	if ingress.Filtered = answer.Filtered; !answer.Filtered {
+	ingress.Filtered, ingress.SteersTo, ingress.EndsAt = answer.Filtered, answer.SteersTo, answer.SteersTo
+	if !answer.Filtered {
 		ingress.Slot = &answer.Slot
 	}
-	if ingress.SteersTo, ingress.EndsAt = answer.SteersTo, answer.SteersTo; answer.Session != 0 {
+	if answer.Session != 0 {
 		ingress.FibSession = sessions.FormatID(answer.Session)
 	}
 	switch handler := p[answer.SteersTo]; {
@@ -117,10 +114,10 @@ func (p probes) follow(node string, index int, routed bool) *api.Ingress {
 		ingress.EndsAt, ingress.Drop = node, link.DropNotCurrent.String()
 	case answer.SteersTo == "":
 		ingress.EndsAt, ingress.Drop = node, link.DropNoHandler.String()
-	case handler == nil: // which its own row shows
+	case handler == nil: // the handler did not answer, as its own entry in the trace shows
 	case !handler.Current:
 		ingress.Drop = link.DropNotCurrent.String()
-	case handler.Answers[index].Session != 0 || routed:
+	case handler.Answers[index].Session != 0 || routeFollows: // the handler takes the packet
 	case handler.Answers[index].SteersTo != answer.SteersTo:
 		ingress.Drop = link.DropMisrouted.String()
 	default:

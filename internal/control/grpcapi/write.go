@@ -5,16 +5,13 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
-	"math"
 	"slices"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/control/apiconv"
 	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/session"
@@ -23,29 +20,34 @@ import (
 )
 
 const (
+	// maxRequestID is the most bytes in a client's request ID.
 	maxRequestID = 128
-	// maxAttempts bounds the redrawing of a taken TEID, and the rereading of a
-	// session that others keep changing.
-	maxAttempts = 64
+	// maxRetries bounds how often a write is tried again, because the ID or TEID that was drawn for it
+	// is taken, or because others keep changing its session.
+	maxRetries = 64
 )
+
+// errTryAgain asks for another attempt at a write. The client sees it only after maxRetries.
+var errTryAgain = status.Error(codes.Aborted, "other writes kept getting in the way")
 
 // AddSession implements [api.SessionsServer].
 func (c *Controller) AddSession(ctx context.Context, request *api.AddSessionRequest) (*api.Session, error) {
-	return c.single(ctx, request.RequestId, &api.Write{Kind: &api.Write_Add{Add: request}})
+	return c.writeOne(ctx, request.RequestId, &api.Write{Kind: &api.Write_Add{Add: request}})
 }
 
 // UpdateSession implements [api.SessionsServer].
 func (c *Controller) UpdateSession(ctx context.Context, request *api.UpdateSessionRequest) (*api.Session, error) {
-	return c.single(ctx, request.RequestId, &api.Write{Kind: &api.Write_Update{Update: request}})
+	return c.writeOne(ctx, request.RequestId, &api.Write{Kind: &api.Write_Update{Update: request}})
 }
 
 // DeleteSession implements [api.SessionsServer].
 func (c *Controller) DeleteSession(ctx context.Context, request *api.DeleteSessionRequest) (*api.DeleteSessionResponse, error) {
-	_, err := c.single(ctx, request.RequestId, &api.Write{Kind: &api.Write_Delete{Delete: request}})
+	_, err := c.writeOne(ctx, request.RequestId, &api.Write{Kind: &api.Write_Delete{Delete: request}})
 	return &api.DeleteSessionResponse{}, err
 }
 
-func (c *Controller) single(ctx context.Context, requestID string, write *api.Write) (*api.Session, error) {
+// writeOne carries out a write as a batch of one, and turns a failed result into the call's error.
+func (c *Controller) writeOne(ctx context.Context, requestID string, write *api.Write) (*api.Session, error) {
 	response, err := c.Batch(ctx, &api.BatchRequest{RequestId: requestID, Writes: []*api.Write{write}})
 	if err != nil {
 		return nil, err
@@ -54,35 +56,31 @@ func (c *Controller) single(ctx context.Context, requestID string, write *api.Wr
 	return result.Session, status.Error(codes.Code(result.Code), result.Error)
 }
 
-// Batch implements [api.SessionsServer].
+// Batch implements [api.SessionsServer]. Each write succeeds or fails alone.
 func (c *Controller) Batch(ctx context.Context, request *api.BatchRequest) (*api.BatchResponse, error) {
 	if len(request.Writes) > api.MaxBatch || len(request.RequestId) > maxRequestID {
-		return nil, status.Errorf(
-			codes.InvalidArgument,
-			"a batch may have %d writes and a request ID of %d bytes",
-			api.MaxBatch,
-			maxRequestID,
-		)
+		const format = "a batch may have %d writes and a request ID of %d bytes"
+		return nil, status.Errorf(codes.InvalidArgument, format, api.MaxBatch, maxRequestID)
 	}
 	if request.RequestId == "" {
-		request.RequestId = rand.Text()
+		request.RequestId = rand.Text() // so that an equal request is not taken for a repeat of this one
 	}
 	content, err := proto.MarshalOptions{Deterministic: true}.Marshal(request)
 	if err != nil {
-		return nil, invalid(err)
+		return nil, invalidArgument(err)
 	}
-	ctx, cancel := sessions.Bounded(ctx)
+	ctx, cancel := sessions.WithRIBTimeout(ctx)
 	defer cancel()
 
 	digest, meta := sha256.Sum256(content), c.rib.Meta()
 	b := &sessionBatch{
 		Controller: c, hasher: c.sessions.Hasher(), shards: len(meta.Shards), settings: settings.Of(meta.Settings),
-		dice: keyhash.New(slices.Concat(meta.Seed, digest[:])),
+		random: keyhash.New(slices.Concat(meta.Seed, digest[:])),
 	}
 	response := &api.BatchResponse{Results: make([]*api.WriteResult, len(request.Writes))}
-	jobs := make([]*job, len(request.Writes))
+	jobs := make([]*writeJob, len(request.Writes))
 	for i, write := range request.Writes {
-		jobs[i] = &job{write: write, index: uint32(i)}
+		jobs[i] = &writeJob{write: write, index: uint32(i)}
 		response.Results[i] = &jobs[i].result
 	}
 	for len(jobs) > 0 {
@@ -91,257 +89,108 @@ func (c *Controller) Batch(ctx context.Context, request *api.BatchRequest) (*api
 	return response, nil
 }
 
-// sessionBatch is one Batch call. All that it draws by chance comes from dice, which is
-// seeded with the request, so a retry on any node makes the same writes again,
-// and the RIB recognises them.
+// sessionBatch is the state of one Batch call.
 type sessionBatch struct {
 	*Controller
-	hasher   *keyhash.Hasher
-	dice     keyhash.Hasher
-	shards   int
+	hasher *keyhash.Hasher // hashes the keys of sessions
+	// random is the source of all session IDs, TEIDs and RIB request numbers. It is seeded with the client's
+	// request, so a repeat of the request on any node makes the same writes again, and the RIB recognises them.
+	random   keyhash.Hasher
+	shards   int // how many shards the RIB has
 	settings settings.Settings
+
+	// All jobs reuse the memory of these two, so a job's rules are valid only until the next job's are built.
 	compiler session.Compiler
 	decoder  session.Decoder
 }
 
-// job is one write, through its attempts.
-type job struct {
-	write          *api.Write
-	result         api.WriteResult
-	index, attempt uint32
+// writeJob is one of a batch's writes, through all attempts at it.
+type writeJob struct {
+	write   *api.Write
+	result  api.WriteResult
+	index   uint32 // the write's position in the batch
+	retries uint32 // how many attempts came before this one
 
-	throws    uint64
-	id        uint64
-	current   ribpartition.Record // for an update
-	next      ribpartition.Record // nil for a delete
-	drawnTEID uint32
+	// These belong to the current attempt.
+	draws     uint64              // how many random numbers were drawn
+	id        uint64              // the session's ID
+	current   ribpartition.Record // for an update, the stored session, or nil if there is none
+	next      ribpartition.Record // the record to store; nil for a delete
+	drawnTEID uint32              // the uplink TEID, if the cluster chose it
 }
 
-func (j *job) fail(err error) {
-	s := status.Convert(sessions.Unavailable(err))
-	j.result.Code, j.result.Error = uint32(s.Code()), s.Message()
+// fail makes err the job's result.
+func (j *writeJob) fail(err error) {
+	failure := status.Convert(sessions.APIError(err))
+	j.result.Code, j.result.Error = uint32(failure.Code()), failure.Message()
 }
 
-func (b *sessionBatch) throw(j *job) uint64 {
-	j.throws++
-	return b.dice.Sum(keyhash.Key{Hi: uint64(j.index)<<32 | uint64(j.attempt), Lo: j.throws}).Hi
+// draw returns a job's next random number. It depends only on the request, the job, the attempt and the draws so far.
+func (b *sessionBatch) draw(job *writeJob) uint64 {
+	job.draws++
+	return b.random.Sum(keyhash.Key{Hi: uint64(job.index)<<32 | uint64(job.retries), Lo: job.draws}).Hi
 }
 
-// attempt tries each job once, and returns those that must try again.
-func (b *sessionBatch) attempt(ctx context.Context, jobs []*job) (again []*job) {
+// attempt tries each job once, and returns the jobs that must be tried again. The others then have their result.
+func (b *sessionBatch) attempt(ctx context.Context, jobs []*writeJob) (again []*writeJob) {
 	jobs = b.readCurrent(ctx, jobs)
-	places := b.sessions.BeginPlacement()
-	defer places.End()
-	writes := make([]ribpartition.Write, 0, len(jobs))
-	jobs = slices.DeleteFunc(jobs, func(j *job) bool {
-		write, err := b.prepare(j, places)
+	placement := b.sessions.BeginPlacement()
+	defer placement.End()
+	prepared, writes := jobs[:0], make([]ribpartition.Write, 0, len(jobs))
+	for _, job := range jobs {
+		write, err := b.prepare(job, placement)
 		if err != nil {
-			j.fail(err)
-		} else {
-			writes = append(writes, write)
+			job.fail(err)
+			continue
 		}
-		return err != nil
-	})
-	results, directory := b.rib.Write(ctx, writes), b.sessions.Directory()
-	for i, j := range jobs {
-		switch err := b.conclude(j, results[i], directory); {
-		case errors.Is(err, errTryAgain) && j.attempt < maxAttempts:
-			j.attempt++
-			again = append(again, j)
+		prepared, writes = append(prepared, job), append(writes, write)
+	}
+	results := b.rib.Write(ctx, writes)
+	directory := b.sessions.Directory()
+	for i, job := range prepared {
+		switch err := b.conclude(job, results[i], directory); {
+		case errors.Is(err, errTryAgain) && job.retries < maxRetries:
+			job.retries++
+			again = append(again, job)
 		case err != nil:
-			j.fail(err)
+			job.fail(err)
 		}
 	}
 	return again
 }
 
-// readCurrent fetches the sessions to be updated, and drops the jobs that fail at that.
-func (b *sessionBatch) readCurrent(ctx context.Context, jobs []*job) []*job {
-	var updates []*job
+// readCurrent reads the sessions that are to be updated. It returns the jobs without those that failed at that.
+func (b *sessionBatch) readCurrent(ctx context.Context, jobs []*writeJob) []*writeJob {
+	var updates []*writeJob
 	var ids []uint64
-	for _, j := range jobs {
-		if update := j.write.GetUpdate(); update != nil {
-			if id, err := parseID(update.Session.GetId()); err != nil {
-				j.fail(err)
-			} else {
-				j.id, updates, ids = id, append(updates, j), append(ids, id)
-			}
+	for _, job := range jobs {
+		update := job.write.GetUpdate()
+		if update == nil {
+			continue
+		}
+		id, err := parseID(update.Session.GetId())
+		if err != nil {
+			job.fail(err)
+			continue
+		}
+		job.id = id
+		updates, ids = append(updates, job), append(ids, id)
+	}
+	records, err := b.rib.Get(ctx, ids...) // even with an error, the shards that answered have filled in their records
+	for i, job := range updates {
+		job.current = records[i]
+		if err != nil && job.current == nil {
+			job.fail(err)
 		}
 	}
-	records, err := b.rib.Get(ctx, ids...)
-	for i, j := range updates {
-		if j.current = records[i]; err != nil && j.current == nil {
-			j.fail(err)
-		}
-	}
-	return slices.DeleteFunc(jobs, func(j *job) bool { return j.result.Code != 0 })
+	return slices.DeleteFunc(jobs, func(job *writeJob) bool { return job.result.Code != 0 })
 }
 
-func (b *sessionBatch) prepare(j *job, places *sessions.Placement) (write ribpartition.Write, err error) {
-	j.throws, j.drawnTEID = 0, 0
-	write.Request = b.throw(j)
-	switch kind := j.write.GetKind().(type) {
-	case *api.Write_Add:
-		write.Record, err = b.prepareAdd(j, kind.Add.GetSession(), places)
-		if err == nil && !places.Admit(b.settings.MaxSessions) {
-			j.next = write.Record
-			return probe(write.Request, j.id), nil // its first try may have taken the last place
-		}
-	case *api.Write_Update:
-		if j.current == nil {
-			j.next = nil
-			return probe(write.Request, j.id), nil // its first try may have come before the deletion
-		}
-		write.IfVersion = j.current.Version()
-		write.Record, err = b.prepareUpdate(j, kind.Update, places)
-	case *api.Write_Delete:
-		j.id, err = parseID(kind.Delete.GetId())
-	default:
-		err = invalid(errors.New("a write must add, update or delete"))
-	}
-	write.ID, j.next = j.id, write.Record
-	return write, err
-}
-
-// probe is a delete that cannot match. If the request is a retry, it fetches the first try's answer.
-func probe(request, id uint64) ribpartition.Write {
-	return ribpartition.Write{Request: request, ID: id, IfVersion: math.MaxUint64}
-}
-
-func (b *sessionBatch) prepareAdd(j *job, plain *api.Session, places *sessions.Placement) (ribpartition.Record, error) {
-	if plain == nil {
-		return nil, invalid(errors.New("session is required"))
-	}
-	rules, err := b.rulesOf(plain)
-	if err != nil {
-		return nil, err
-	}
-	if plain.Id != "" {
-		j.id, err = parseID(plain.Id)
-	} else {
-		j.id = b.drawID(j, rules)
-	}
-	if err != nil {
-		return nil, err
-	}
-	slot, err := places.Choose(plain.Node, plain.Region, nil)
-	if err != nil {
-		return nil, err
-	}
-	return b.record(j, rules, slot, plain.UplinkTeid == 0)
-}
-
-// drawID picks an ID in the shard of the session's first key.
-func (b *sessionBatch) drawID(j *job, rules *session.Session) (id uint64) {
-	for shard := b.hasher.Sum(rules.FirstKey()).Part(b.shards); id == 0 || ribpartition.ShardOf(id, b.shards) != shard; {
-		id = b.throw(j)
-	}
-	return id
-}
-
-var changeable = []string{
-	"ue", "ran", "uplink_teid", "downlink_teid", "node", "region", "qfi", "imsi", "flows", "max_uplink_kbps", "max_downlink_kbps",
-}
-
-func (b *sessionBatch) prepareUpdate(j *job, update *api.UpdateSessionRequest, places *sessions.Placement) (ribpartition.Record, error) {
-	paths := update.UpdateMask.GetPaths()
-	if len(paths) == 0 || slices.ContainsFunc(paths, func(path string) bool { return !slices.Contains(changeable, path) }) {
-		return nil, status.Errorf(codes.InvalidArgument, "update_mask must name some of %v", changeable)
-	}
-	rules, err := sessions.Rules(j.current)
-	if err != nil {
-		return nil, err
-	}
-	plain, slot := apiconv.ToAPI(rules), j.current.Slot()
-	moves := slices.Contains(paths, "node") || slices.Contains(paths, "region")
-	if rules.Pfcp != nil {
-		return b.prepareMove(j, rules, update, places)
-	}
-	if moves {
-		plain.Region, plain.Pinned = "", nil
-	}
-	from, to := update.Session.ProtoReflect(), plain.ProtoReflect()
-	for _, path := range paths {
-		if field := to.Descriptor().Fields().ByName(protoreflect.Name(path)); from.Has(field) {
-			to.Set(field, from.Get(field))
-		} else {
-			to.Clear(field)
-		}
-	}
-	if rules, err = b.rulesOf(plain); err == nil && moves {
-		slot, err = places.Choose(plain.Node, plain.Region, &slot)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return b.record(j, rules, slot, plain.UplinkTeid == 0)
-}
-
-// prepareMove is all that can be done to an SMF's session: the rules are the SMF's.
-func (b *sessionBatch) prepareMove(
-	j *job,
-	rules *session.Session,
-	update *api.UpdateSessionRequest,
-	places *sessions.Placement,
-) (ribpartition.Record, error) {
-	var node, region string
-	for _, path := range update.UpdateMask.Paths {
-		switch path {
-		case "node":
-			node = update.Session.Node
-		case "region":
-			region = update.Session.Region
-		default:
-			return nil, refuse("an SMF controls session %s, so only its node or region can be changed here", sessions.FormatID(j.id))
-		}
-	}
-	slot, err := places.Choose(node, region, new(j.current.Slot()))
-	if err != nil {
-		return nil, err
-	}
-	rules.Region, rules.Pinned = region, node+region != ""
-	return b.record(j, rules, slot, false)
-}
-
-// rulesOf returns rules that last until the next job's.
-func (b *sessionBatch) rulesOf(plain *api.Session) (*session.Session, error) {
-	if plain.Pfcp != nil {
-		return nil, invalid(errors.New("only an SMF can add a PFCP session"))
-	}
-	if len(plain.Flows) > 0 && !b.settings.FlowKeys {
-		return nil, status.Error(codes.FailedPrecondition, "flows need a cluster with the setting downlink_key: flow")
-	}
-	rules, err := apiconv.Decode(&b.decoder, plain)
-	if err != nil {
-		return nil, invalid(err)
-	}
-	return rules, nil
-}
-
-// record draws a TEID that falls in the session's own shard, so that the write
-// is one log entry.
-func (b *sessionBatch) record(j *job, rules *session.Session, slot uint8, drawTEID bool) (ribpartition.Record, error) {
-	if drawTEID {
-		home := ribpartition.ShardOf(j.id, b.shards)
-		for j.drawnTEID == 0 || b.hasher.Sum(session.TunnelKey(j.drawnTEID)).Part(b.shards) != home {
-			j.drawnTEID = uint32(b.throw(j))
-		}
-		rules.SetUplinkTEID(j.drawnTEID)
-	}
-	record, err := b.sessions.Encode(&b.compiler, j.id, slot, rules)
-	if err != nil {
-		return nil, invalid(err)
-	}
-	return record, nil
-}
-
-var errTryAgain = status.Error(codes.Aborted, "other writes kept getting in the way")
-
-// conclude decodes the record again, since a batch's jobs share the memory of one set of rules.
-func (b *sessionBatch) conclude(j *job, result ribpartition.Result, directory *sessions.Directory) (err error) {
+// conclude turns the RIB's answer to a job's write into the session to reply with, or into the API's error.
+func (b *sessionBatch) conclude(job *writeJob, result ribpartition.Result, directory *sessions.Directory) (err error) {
 	var rules *session.Session
-	if j.next != nil {
-		if rules, err = b.decoder.Decode(j.next.Body()); err != nil {
+	if job.next != nil { // it is decoded again, since later jobs have reused the memory of its rules
+		if rules, err = b.decoder.Decode(job.next.Body()); err != nil {
 			return err
 		}
 	}
@@ -350,30 +199,38 @@ func (b *sessionBatch) conclude(j *job, result ribpartition.Result, directory *s
 		return result.Err
 	case result.Code == ribpartition.OK:
 		if rules != nil {
-			j.result.Session = directory.Present(j.id, result.Slot, rules)
-		} else if j.write.GetUpdate() != nil {
-			j.result.Session = &api.Session{Id: sessions.FormatID(j.id)} // changed, and deleted since
+			job.result.Session = directory.Show(job.id, result.Slot, rules)
+		} else if job.write.GetUpdate() != nil { // an earlier try of the request updated a session that is now deleted
+			job.result.Session = &api.Session{Id: sessions.FormatID(job.id)}
 		}
 		return nil
-	case result.Code == ribpartition.NotFound && j.write.GetAdd() != nil: // it was a probe
-		return sessions.ErrFull
+	case result.Code == ribpartition.NotFound && job.write.GetAdd() != nil:
+		return sessions.ErrFull // the session was not admitted, and no earlier try of the request had added it
 	case result.Code == ribpartition.NotFound:
-		return notFound(j.id)
-	case result.Code == ribpartition.Changed && j.write.GetAdd().GetSession().GetId() != "":
-		return status.Errorf(codes.AlreadyExists, "session %s exists", sessions.FormatID(j.id))
+		return sessionNotFound(job.id)
+	case result.Code == ribpartition.Changed && job.write.GetAdd().GetSession().GetId() != "":
+		return status.Errorf(codes.AlreadyExists, "session %s exists", sessions.FormatID(job.id))
 	case result.Code == ribpartition.Changed:
 		return errTryAgain
-	case result.Code != ribpartition.KeyTaken:
-		return status.Errorf(codes.Internal, "the RIB refused session %s with code %d", sessions.FormatID(j.id), result.Code)
+	case result.Code == ribpartition.KeyTaken:
+		return b.keyTakenError(job, rules, result.Outcome)
+	default:
+		return status.Errorf(codes.Internal, "the RIB refused session %s with code %d", sessions.FormatID(job.id), result.Code)
 	}
+}
+
+// keyTakenError names the TEID, address or flow that another session has. If the cluster drew
+// that TEID itself, the client is not at fault, and the error asks for another attempt.
+func (b *sessionBatch) keyTakenError(job *writeJob, rules *session.Session, outcome ribpartition.Outcome) error {
 	taken := "a key"
 	if rules != nil {
-		if matches, _ := rules.Compile(b.hasher); int(result.Key) < len(matches) {
-			if matches[result.Key].Key == session.TunnelKey(j.drawnTEID) {
+		if matches, _ := rules.Compile(b.hasher); int(outcome.Key) < len(matches) {
+			key := matches[outcome.Key].Key
+			if key == session.TunnelKey(job.drawnTEID) {
 				return errTryAgain
 			}
-			taken = session.Describe(matches[result.Key].Key)
+			taken = session.Describe(key)
 		}
 	}
-	return status.Errorf(codes.AlreadyExists, "%s belongs to session %s", taken, sessions.FormatID(result.Owner))
+	return status.Errorf(codes.AlreadyExists, "%s belongs to session %s", taken, sessions.FormatID(outcome.Owner))
 }

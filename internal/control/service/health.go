@@ -11,84 +11,96 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// A back end's health changes after so many checks in a row.
-const upAfter, downAfter = 2, 3
+// A health check is a TCP probe: the forwarder sends a SYN to a back end's check port, on the core link (N6, SGi).
 
-const storePatience = 5 * time.Second
+const (
+	// A back end becomes healthy after upAfter answered probes in a row, and unhealthy after downAfter unanswered ones.
+	upAfter, downAfter = 2, 3
+	// storeHealthTimeout is how long storing a change of health waits for a quorum.
+	storeHealthTimeout = 5 * time.Second
+)
 
-// streaks has each door's run of answers, or below 0 of silences.
+// streaks holds how many probes in a row each endpoint has answered. A negative number counts unanswered probes.
 type streaks map[link.Endpoint]int
 
-func doorOf(s *api.Service, b *api.Backend) link.Endpoint {
-	return link.Endpoint{Address: addrOf(b.Address), Port: uint16(s.GetCheckPort())}
+// endpointOf returns the address and port at which a service's back end is probed. The port is 0 if it is not probed.
+func endpointOf(service *api.Service, backend *api.Backend) link.Endpoint {
+	return link.Endpoint{Address: storedAddress(backend.Address), Port: uint16(service.GetCheckPort())}
 }
 
-// judge brings the back ends' health up to date, and calls changed for each that differs.
-func (all streaks) judge(stored *Stored, changed func(*api.Service, *api.Backend)) {
-	for _, s := range stored.Services {
-		for _, b := range s.Backends {
-			if streak := all[doorOf(s, b)]; b.Healthy && streak <= -downAfter || !b.Healthy && streak >= upAfter {
-				b.Healthy = !b.Healthy
-				changed(s, b)
+// updateHealth changes the health of each back end whose streak is long enough, and then calls changed for it.
+func (s streaks) updateHealth(stored *Stored, changed func(*api.Service, *api.Backend)) {
+	for _, service := range stored.Services {
+		for _, backend := range service.Backends {
+			streak := s[endpointOf(service, backend)]
+			if backend.Healthy && streak <= -downAfter || !backend.Healthy && streak >= upAfter {
+				backend.Healthy = !backend.Healthy
+				changed(service, backend)
 			}
 		}
 	}
 }
 
-// checkHealth is for a serving node, so one that has lost its own core link accuses nobody.
+// checkHealth probes the back ends in rounds until ctx ends, and stores each change of their health.
 func (k *Keeper) checkHealth(ctx context.Context) {
-	for all := (streaks{}); ctx.Err() == nil; {
-		all = k.knock(ctx, all)
-		due := false
-		all.judge(Of(k.RIB.Meta()), func(s *api.Service, b *api.Backend) {
-			due = true
-			k.Log.Warn().Str("service", s.Address).Str("backend", b.Address).Bool("healthy", b.Healthy).Msg("a back end's health changed")
+	var current streaks
+	for ctx.Err() == nil {
+		current = k.probeRound(ctx, current)
+		anyChanged := false
+		current.updateHealth(Of(k.node.RIB.Meta()), func(service *api.Service, backend *api.Backend) {
+			anyChanged = true
+			k.node.Log.Warn().Str("service", service.Address).Str("backend", backend.Address).
+				Bool("healthy", backend.Healthy).Msg("a back end's health changed")
 		})
-		if due {
-			k.storeHealth(ctx, all)
+		if anyChanged {
+			k.storeHealth(ctx, current)
 		}
 	}
 }
 
-func (k *Keeper) checks() bool { return first(k.Serving()) == k.RIB.Self() }
+// isProber reports whether this node is the first serving node, which probes for the whole cluster. A node that
+// has lost its own core link stops serving, and so does not blame the back ends for their silence.
+func (k *Keeper) isProber() bool { return firstNode(k.node.Serving()) == k.node.RIB.Self() }
 
-// knock is one round of checks.
-func (k *Keeper) knock(ctx context.Context, before streaks) streaks {
-	meta, after := k.RIB.Meta(), streaks{}
-	for _, s := range Of(meta).Services {
-		for _, b := range s.Backends {
-			if door := doorOf(
-				s,
-				b,
-			); door.Port != 0 && after[door] == 0 && k.checks() &&
-				k.Forwarder.Order(ctx, link.ProbeTCP{Endpoint: door}) == nil {
-				after[door] = min(before[door], 0) - 1
+// probeRound probes each endpoint once, waits for the setting service.check_interval, and
+// returns the new streaks. On a node that is not the prober, it only waits, and returns nil.
+func (k *Keeper) probeRound(ctx context.Context, before streaks) streaks {
+	meta, after := k.node.RIB.Meta(), streaks{}
+	for _, service := range Of(meta).Services {
+		for _, backend := range service.Backends {
+			endpoint := endpointOf(service, backend)
+			if endpoint.Port == 0 || after[endpoint] != 0 || !k.isProber() { // services may share an endpoint
+				continue
+			}
+			if err := k.node.Forwarder.Order(ctx, link.ProbeTCP{Endpoint: endpoint}); err == nil {
+				after[endpoint] = min(before[endpoint], 0) - 1 // unanswered, unless the loop below finds an answer
 			}
 		}
 	}
 	pause.For(ctx, settings.Of(meta.Settings).CheckInterval)
-	for _, door := range link.Ask(k.Forwarder, link.TakeTCPAnswers{}) {
-		if after[door] < 0 {
-			after[door] = max(before[door], 0) + 1
+	for _, endpoint := range link.Ask(k.node.Forwarder, link.TakeTCPAnswers{}) {
+		if after[endpoint] < 0 {
+			after[endpoint] = max(before[endpoint], 0) + 1
 		}
 	}
-	if !k.checks() {
+	if !k.isProber() {
 		return nil
 	}
 	return after
 }
 
-func (k *Keeper) storeHealth(ctx context.Context, all streaks) {
-	ctx, cancel := context.WithTimeout(ctx, storePatience)
+// storeHealth writes the back ends' health to the cluster's description. If that fails, the next round tries again.
+func (k *Keeper) storeHealth(ctx context.Context, current streaks) {
+	ctx, cancel := context.WithTimeout(ctx, storeHealthTimeout)
 	defer cancel()
-	_, err := k.RIB.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
+	_, err := k.node.RIB.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
 		_, err := Change(meta, func(stored *Stored) error {
-			all.judge(stored, func(*api.Service, *api.Backend) {})
+			current.updateHealth(stored, func(*api.Service, *api.Backend) {})
 			return nil
 		})
 		return err
 	})
 	if err != nil {
-		k.Log.Warn().Err(err).Msg("cannot store the back ends' health yet")
+		k.node.Log.Warn().Err(err).Msg("cannot store the back ends' health yet")
 	}
 }

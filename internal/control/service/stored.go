@@ -1,5 +1,3 @@
-// Package service is the control plane of service addresses: what is stored of them, and the
-// [Keeper] that gives each node's balancer its tables and connections, and checks the back ends.
 package service
 
 import (
@@ -19,20 +17,25 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
+// Stored, which service.proto defines, lists a cluster's services: the addresses that it balances over back ends.
+// This file reads, checks and changes that list.
+
+// These are the limits on what an operator may set.
 const (
 	maxServices, maxBackendsInAll = 256, 4096
 	maxWeight                     = 10_000
 	maxIdleSeconds                = 7 * 24 * 3600
 )
 
-// Of reads a cluster's services. Only nodes write them, so they are never malformed.
+// Of decodes the services in a cluster's description. Only nodes write them, so they are never malformed.
 func Of(meta *ribpb.Meta) *Stored {
 	s := &Stored{}
 	_ = proto.Unmarshal(meta.Services, s)
 	return s
 }
 
-// Change has edit change the services in a copy of Meta, and gives those that differ a new revision.
+// Change applies edit to the services in meta, which must be a copy that is about to be committed. Each service
+// that then differs gets meta's next version as its revision. If edit fails, meta is left as it was.
 func Change(meta *ribpb.Meta, edit func(*Stored) error) (changed bool, err error) {
 	before, after := Of(meta), Of(meta)
 	if err := edit(after); err != nil || proto.Equal(before, after) {
@@ -47,7 +50,7 @@ func Change(meta *ribpb.Meta, edit func(*Stored) error) (changed bool, err error
 	return true, err
 }
 
-// At returns the service at an address in its usual spelling, or nil.
+// At returns the service at an address, or nil. The address must be spelled as netip.Addr.String spells it.
 func (s *Stored) At(address string) *api.Service {
 	if i := slices.IndexFunc(s.Services, func(other *api.Service) bool { return other.Address == address }); i >= 0 {
 		return s.Services[i]
@@ -60,7 +63,7 @@ func (s *Stored) Delete(address string) {
 	s.Services = slices.DeleteFunc(s.Services, func(other *api.Service) bool { return other.Address == address })
 }
 
-// ParseAddress reads that of a service or a back end.
+// ParseAddress parses the address of a service or a back end, which must be a routable unicast address.
 func ParseAddress(text string) (netip.Addr, error) {
 	a, err := netip.ParseAddr(text)
 	if err != nil || a.Is4In6() || a.Zone() != "" || !inet.AddrFrom(a).Routable() {
@@ -69,14 +72,19 @@ func ParseAddress(text string) (netip.Addr, error) {
 	return a, nil
 }
 
-func addrOf(stored string) inet.Addr {
+// storedAddress parses an address that was checked before it was stored.
+func storedAddress(stored string) inet.Addr {
 	a, _ := netip.ParseAddr(stored)
 	return inet.AddrFrom(a)
 }
 
-func compareAddresses(a, b string) int { return addrOf(a).Netip().Compare(addrOf(b).Netip()) }
+// compareAddresses orders stored addresses by their value, IPv4 first.
+func compareAddresses(a, b string) int {
+	return storedAddress(a).Netip().Compare(storedAddress(b).Netip())
+}
 
 // Set checks a service, and adds it or replaces its back ends. Options that are not given stay as they were.
+// It returns the service as it is stored. After an error, s may be partly changed and must be discarded.
 func (s *Stored) Set(given *api.Service) (*api.Service, error) {
 	address, err := ParseAddress(given.GetAddress())
 	if err != nil {
@@ -84,7 +92,9 @@ func (s *Stored) Set(given *api.Service) (*api.Service, error) {
 	}
 	old := s.At(address.String())
 	next := &api.Service{
-		Address: address.String(), Revision: old.GetRevision(), CheckPort: cmp.Or(given.CheckPort, new(old.GetCheckPort())),
+		Address:     address.String(),
+		Revision:    old.GetRevision(),
+		CheckPort:   cmp.Or(given.CheckPort, new(old.GetCheckPort())),
 		Affinity:    cmp.Or(given.Affinity, old.GetAffinity(), api.AffinityDevice),
 		IdleSeconds: cmp.Or(given.IdleSeconds, old.GetIdleSeconds(), api.DefaultIdleSeconds),
 	}
@@ -104,9 +114,11 @@ func (s *Stored) Set(given *api.Service) (*api.Service, error) {
 	s.Delete(next.Address)
 	s.Services = append(s.Services, next)
 	slices.SortFunc(s.Services, func(a, b *api.Service) int { return compareAddresses(a.Address, b.Address) })
-	return next, s.check()
+	return next, s.checkWhole()
 }
 
+// addBackends checks the given back ends, and adds them to a service. A back end that the old revision of the
+// service had keeps its health. A new back end starts healthy, and without a check port all are healthy.
 func addBackends(to *api.Service, given []*api.Backend, old *api.Service) error {
 	if len(given) == 0 || len(given) > link.MaxBackends {
 		return fmt.Errorf("a service needs 1 to %d back ends", link.MaxBackends)
@@ -116,7 +128,7 @@ func addBackends(to *api.Service, given []*api.Backend, old *api.Service) error 
 		switch {
 		case err != nil:
 			return err
-		case address.Is4() != addrOf(to.Address).Is4():
+		case address.Is4() != storedAddress(to.Address).Is4():
 			return fmt.Errorf("the back end %v is not of the same IP version as %s", address, to.Address)
 		case to.Backend(address.String()) != nil:
 			return fmt.Errorf("the back end %v is listed twice", address)
@@ -132,10 +144,12 @@ func addBackends(to *api.Service, given []*api.Backend, old *api.Service) error 
 	return nil
 }
 
-func (s *Stored) check() error {
+// checkWhole checks the rules that span all services: the cluster's limits, and that no service is a back end.
+func (s *Stored) checkWhole() error {
 	addresses, backends := map[string]bool{}, 0
 	for _, service := range s.Services {
-		addresses[service.Address], backends = true, backends+len(service.Backends)
+		addresses[service.Address] = true
+		backends += len(service.Backends)
 	}
 	if len(s.Services) > maxServices || backends > maxBackendsInAll {
 		return fmt.Errorf("a cluster takes up to %d services, with %d back ends in all", maxServices, maxBackendsInAll)
@@ -150,16 +164,18 @@ func (s *Stored) check() error {
 	return nil
 }
 
-// Specs returns the services as the forwarder takes them.
+// Specs returns the services in the form that the forwarder takes, with only their healthy back ends.
 func (s *Stored) Specs() (specs []link.Service) {
 	for _, service := range s.Services {
 		spec := link.Service{
-			Address: addrOf(service.Address), Revision: service.Revision,
-			ByConnection: service.Affinity == api.AffinityConnection, IdleTimeout: time.Duration(service.IdleSeconds) * time.Second,
+			Address:      storedAddress(service.Address),
+			Revision:     service.Revision,
+			ByConnection: service.Affinity == api.AffinityConnection,
+			IdleTimeout:  time.Duration(service.IdleSeconds) * time.Second,
 		}
 		for _, b := range service.Backends {
 			if b.Healthy {
-				spec.Backends = append(spec.Backends, link.Backend{Address: addrOf(b.Address), Weight: int(b.GetWeight())})
+				spec.Backends = append(spec.Backends, link.Backend{Address: storedAddress(b.Address), Weight: int(b.GetWeight())})
 			}
 		}
 		specs = append(specs, spec)
@@ -167,12 +183,12 @@ func (s *Stored) Specs() (specs []link.Service) {
 	return specs
 }
 
-// Counted returns the services with the connections that the forwarder knows of.
-func (s *Stored) Counted(forwarder link.Forwarder) []*api.Service {
+// WithConnectionCounts fills in how many connections to each back end the forwarder knows of, and returns the services.
+func (s *Stored) WithConnectionCounts(forwarder link.Forwarder) []*api.Service {
 	counts := link.Ask(forwarder, link.CountConnections{}).ByBackend
 	for _, service := range s.Services {
 		for _, backend := range service.Backends {
-			backend.Connections = uint64(counts[[2]inet.Addr{addrOf(service.Address), addrOf(backend.Address)}])
+			backend.Connections = uint64(counts[[2]inet.Addr{storedAddress(service.Address), storedAddress(backend.Address)}])
 		}
 	}
 	return s.Services

@@ -10,26 +10,29 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// ChangeAnnex is [ribpartition.RIB.ChangeMeta] for what the cluster stores of its SMFs.
-func (c *Manager) ChangeAnnex(
+// ChangeAnnex changes the cluster's table of PFCP associations with SMFs, and returns the new table. The table is
+// stored in the cluster's description, as Meta.Annex. edit may be called again, even after its change took effect.
+func (m *Manager) ChangeAnnex(
 	ctx context.Context,
 	edit func(*session.AssociationTable) error,
-) (annex *session.AssociationTable, err error) {
-	_, err = c.rib.ChangeMeta(ctx, func(meta *ribpb.Meta) (err error) {
-		annex = session.DecodeAssociationTable(meta.Annex)
-		if err = edit(annex); err == nil {
-			meta.Annex, err = proto.Marshal(annex)
+) (table *session.AssociationTable, err error) {
+	_, err = m.rib.ChangeMeta(ctx, func(meta *ribpb.Meta) (err error) {
+		table = session.DecodeAssociationTable(meta.Annex)
+		if err := edit(table); err != nil {
+			return err
 		}
+		meta.Annex, err = proto.Marshal(table)
 		return err
 	})
-	return annex, err
+	return table, err
 }
 
-// PFCPHolder returns the node that should have the PFCP address: the one that had
-// it last, while that serves, and otherwise the next.
-func PFCPHolder(annex *session.AssociationTable, serving failover.NodeSet) failover.Node {
-	if last := failover.Node(annex.Holder); serving.Has(last) {
+// PFCPHolder returns the node that should have the cluster's PFCP address. The node that had the address last keeps
+// it while that node serves. Otherwise it goes to the next serving node by index, or to Nobody if none serves.
+func PFCPHolder(table *session.AssociationTable, serving failover.NodeSet) failover.Node {
+	last := failover.Node(table.Holder)
+	if serving.Has(last) {
 		return last
 	}
-	return serving.After(failover.Node(annex.Holder))
+	return serving.After(last)
 }

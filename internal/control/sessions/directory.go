@@ -11,50 +11,58 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Directory names the nodes of each slot, and the SMFs.
+// Directory shows stored sessions as the API does. A record refers to its slot and its SMF by number,
+// and the Directory supplies the names of the slot's nodes and the SMF's Node ID, as of one moment.
 type Directory struct {
-	home, node, standby [failover.MaxSlots]string
-	annex               *session.AssociationTable
+	// For each slot, these name the node that the slot belongs to, the node that forwards its packets now,
+	// and the node that would take over. A name is empty if there is no such node.
+	home, handler, standby [failover.MaxSlots]string
+
+	associations *session.AssociationTable
 }
 
-// NewDirectory puts the holders that are serving first, as the data plane does.
+// Directory returns a Directory of the cluster as it is now.
+func (m *Manager) Directory() *Directory { return NewDirectory(m.rib.Meta(), m.serving()) }
+
+// NewDirectory returns a Directory of the cluster that meta describes. As in the forwarder, a slot's handler
+// is the first of its holders that is serving. If none is serving, the holders are named as they are stored.
 func NewDirectory(meta *ribpb.Meta, serving failover.NodeSet) *Directory {
-	d := &Directory{annex: session.DecodeAssociationTable(meta.Annex)}
+	d := &Directory{associations: session.DecodeAssociationTable(meta.Annex)}
 	for i, slot := range meta.Slots {
 		holders := slices.DeleteFunc(slices.Clone(slot.Holders), func(node failover.Node) bool { return !serving.Has(node) })
 		if len(holders) == 0 {
 			holders = slot.Holders
 		}
-		holders = slices.Concat(holders, []failover.Node{failover.Nobody, failover.Nobody})
-		d.node[i], d.standby[i] = meta.Member(holders[0]).GetName(), meta.Member(holders[1]).GetName()
+		holders = slices.Concat(holders, []failover.Node{failover.Nobody, failover.Nobody}) // there may be fewer than two
+		d.handler[i], d.standby[i] = meta.Member(holders[0]).GetName(), meta.Member(holders[1]).GetName()
 		d.home[i] = meta.Member(failover.Node(slot.Home)).GetName()
 	}
 	return d
 }
 
-// Handler names the node that handles a slot.
-func (d *Directory) Handler(slot uint8) string { return d.node[slot] }
+// Handler returns the name of the node that forwards a slot's packets.
+func (d *Directory) Handler(slot uint8) string { return d.handler[slot] }
 
-// Session is a record as the API shows it.
+// Session decodes a record, and returns the API's message for it. Only a PFCP session gets its usage,
+// because only those sessions have their counters saved to the RIB at regular intervals.
 func (d *Directory) Session(record ribpartition.Record) (*api.Session, error) {
 	rules, err := Rules(record)
 	if err != nil {
 		return nil, err
 	}
-	plain := d.Present(record.ID(), record.Slot(), rules)
+	shown := d.Show(record.ID(), record.Slot(), rules)
 	if rules.Pfcp != nil {
-		plain.Usage = apiconv.UsageOf(Totals(record).Account(session.PassedAccount))
+		shown.Usage = apiconv.UsageOf(Totals(record).Account(session.PassedAccount))
 	}
-	return plain, nil
+	return shown, nil
 }
 
-func (d *Directory) Present(id uint64, slot uint8, rules *session.Session) *api.Session {
-	plain := apiconv.ToAPI(rules)
-	plain.Id, plain.Home, plain.Node, plain.Standby = FormatID(id), d.home[slot], d.node[slot], d.standby[slot]
+// Show returns the API's message, without usage, for a session that is decoded already.
+func (d *Directory) Show(id uint64, slot uint8, rules *session.Session) *api.Session {
+	shown := apiconv.ToAPI(rules)
+	shown.Id, shown.Home, shown.Node, shown.Standby = FormatID(id), d.home[slot], d.handler[slot], d.standby[slot]
 	if rules.Pfcp != nil {
-		plain.Pfcp.Peer = d.annex.Numbered(rules.Pfcp.Association).GetNodeId()
+		shown.Pfcp.Peer = d.associations.Numbered(rules.Pfcp.Association).GetNodeId()
 	}
-	return plain
+	return shown
 }
-
-func (c *Manager) Directory() *Directory { return NewDirectory(c.rib.Meta(), c.serving()) }

@@ -14,13 +14,15 @@ import (
 )
 
 const (
+	// rebalanceInterval is how often a node checks whether any sessions have to move.
 	rebalanceInterval = 200 * time.Millisecond
-	movesAtOnce       = 2000
+	// maxMoves is the most sessions that move in one batch of writes.
+	maxMoves = 2000
 )
 
-// Rebalance moves sessions off nodes that are leaving and onto nodes that are
-// new, whenever this node leads the cluster, until ctx ends.
-func (c *Manager) Rebalance(ctx context.Context, log zerolog.Logger) {
+// Rebalance moves sessions off nodes that are leaving and onto nodes that are new, until ctx ends. Every node
+// runs it, but only the leader of the meta group, the raft group that spans all nodes, acts.
+func (m *Manager) Rebalance(ctx context.Context, log zerolog.Logger) {
 	ticker := time.NewTicker(rebalanceInterval)
 	defer ticker.Stop()
 	for {
@@ -29,84 +31,81 @@ func (c *Manager) Rebalance(ctx context.Context, log zerolog.Logger) {
 			return
 		case <-ticker.C:
 		}
-		if c.rib.LeadsCluster() && c.rib.Condition().CaughtUp {
-			if err := c.rebalance(ctx); err != nil && ctx.Err() == nil {
+		if m.rib.LeadsCluster() && m.rib.Condition().CaughtUp {
+			if err := m.rebalanceOnce(ctx); err != nil && ctx.Err() == nil {
 				log.Warn().Err(err).Msg("rebalancing was interrupted")
 			}
 		}
 	}
 }
 
-func (c *Manager) rebalance(ctx context.Context) error {
-	meta, counts := c.rib.Meta(), c.rib.RecordsBySlot()
-	filling := meta.Where((*ribpb.Member).GetFilling) & meta.Available()
-	var abandoned failover.SlotSet
+// imbalance says why sessions have to move. The zero value means that none has to.
+type imbalance struct {
+	abandoned failover.SlotSet // the slots that still have sessions, though their home node is leaving or has left
+	filling   failover.NodeSet // the new nodes that are ready for their share of the sessions
+}
+
+// findImbalance compares the cluster's description with the number of sessions in each slot.
+func findImbalance(meta *ribpb.Meta, sessionsBySlot [failover.MaxSlots]int) (found imbalance) {
+	found.filling = meta.Where((*ribpb.Member).GetFilling) & meta.Available()
 	for i, slot := range meta.Slots {
 		home := meta.Member(failover.Node(slot.Home))
-		if counts[i] > 0 && (home == nil || home.Wish == ribpb.Member_WISH_LEAVE) {
-			abandoned.Add(uint8(i))
+		if sessionsBySlot[i] > 0 && (home == nil || home.Wish == ribpb.Member_WISH_LEAVE) {
+			found.abandoned.Add(uint8(i))
 		}
-		if !slot.Open {
-			filling &^= failover.SetOf(failover.Node(slot.Home))
+		if !slot.Open { // a new node is not ready until all of its slots take sessions
+			found.filling &^= failover.SetOf(failover.Node(slot.Home))
 		}
 	}
-	if filling == 0 && abandoned == (failover.SlotSet{}) {
+	return found
+}
+
+// rebalanceOnce passes over all sessions if any have to move, and then records that the new nodes have their share.
+func (m *Manager) rebalanceOnce(ctx context.Context) error {
+	meta := m.rib.Meta()
+	found := findImbalance(meta, m.rib.RecordsBySlot())
+	if found == (imbalance{}) {
 		return nil
 	}
 	for shard := range meta.Shards {
-		records, err := c.ListShard(ctx, shard)
+		records, err := m.ListShard(ctx, shard)
 		if err != nil {
 			return err
 		}
-		for part := range slices.Chunk(records, movesAtOnce) {
-			if err := c.moveSome(ctx, part, abandoned, filling); err != nil {
+		for part := range slices.Chunk(records, maxMoves) {
+			if err := m.moveSessions(ctx, part, found); err != nil {
 				return err
 			}
 		}
 	}
-	return c.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
+	return m.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
 		for _, member := range meta.Members {
-			member.Filling = member.Filling && !filling.Has(member.Node())
+			member.Filling = member.Filling && !found.filling.Has(member.Node())
 		}
 		return nil
 	})
 }
 
-// moveSome leaves a session that changed meanwhile for the next round.
-func (c *Manager) moveSome(
-	ctx context.Context,
-	records []ribpartition.Record,
-	abandoned failover.SlotSet,
-	filling failover.NodeSet,
-) error {
-	ctx, cancel := Bounded(ctx)
+// moveSessions moves those of the records that belong in another slot. A session that has changed since it
+// was read stays where it is, for a later pass to move.
+func (m *Manager) moveSessions(ctx context.Context, records []ribpartition.Record, found imbalance) error {
+	ctx, cancel := WithRIBTimeout(ctx)
 	defer cancel()
-	places := c.placer.begin(c.rib, c.serving())
-	defer places.End()
+	placement := m.BeginPlacement()
+	defer placement.End()
 	var writes []ribpartition.Write
 	for _, record := range records {
-		rules, err := Rules(record)
+		slot, moves, err := placement.destination(record, found)
 		if err != nil {
 			return err
 		}
-		slot, moves := record.Slot(), abandoned.Has(record.Slot())
 		if moves {
-			if slot, err = places.Choose("", rules.Region, nil); err != nil {
-				slot, err = places.Choose("", "", nil) // its region has no node left
-			}
-		} else if !rules.Pinned {
-			slot, moves = places.takeShare(slot, filling)
-		}
-		if err == nil && moves {
 			writes = append(writes, ribpartition.Write{
 				Request: rand.Uint64(), ID: record.ID(), IfVersion: record.Version(), Record: record.MovedTo(slot),
 			})
 		}
-		if err != nil {
-			return err
-		}
 	}
-	for _, result := range c.rib.Write(ctx, writes) {
+	for _, result := range m.rib.Write(ctx, writes) {
 		if result.Err != nil {
 			return result.Err
 		}
@@ -114,19 +113,42 @@ func (c *Manager) moveSome(
 	return nil
 }
 
-// takeShare returns the emptiest slot of the filling nodes, if it is below the
-// mean and from is above it.
-func (p *Placement) takeShare(from uint8, filling failover.NodeSet) (to uint8, moves bool) {
-	total, open := 0, 0
+// destination decides whether a session moves, and to which slot. Every session leaves an abandoned slot, and
+// stays in its region if it can. Only a session that is not pinned moves to fill a new node.
+func (p *Placement) destination(record ribpartition.Record, found imbalance) (slot uint8, moves bool, err error) {
+	rules, err := Rules(record)
+	switch {
+	case err != nil:
+		return 0, false, err
+	case found.abandoned.Has(record.Slot()):
+		slot, err = p.Choose("", rules.Region, nil)
+		if err != nil { // its region has no node left
+			slot, err = p.Choose("", "", nil)
+		}
+		return slot, true, err
+	case rules.Pinned:
+		return record.Slot(), false, nil
+	default:
+		slot, moves = p.moveToFilling(record.Slot(), found.filling)
+		return slot, moves, nil
+	}
+}
+
+// moveToFilling picks the emptiest slot of the filling nodes for one session of the slot from, and counts the move.
+// The session moves only if from is above the mean of the open slots, and the new slot would not go above it.
+func (p *Placement) moveToFilling(from uint8, filling failover.NodeSet) (to uint8, moves bool) {
+	total, openSlots, hasTarget := 0, 0, false
 	for i, slot := range p.meta.Slots {
-		if slot.Open {
-			total, open = total+p.stored[i], open+1
-			if filling.Has(failover.Node(slot.Home)) && (!moves || p.stored[i] < p.stored[to]) {
-				to, moves = uint8(i), true
-			}
+		if !slot.Open {
+			continue
+		}
+		total += p.stored[i]
+		openSlots++
+		if filling.Has(failover.Node(slot.Home)) && (!hasTarget || p.stored[i] < p.stored[to]) {
+			to, hasTarget = uint8(i), true
 		}
 	}
-	if !moves || p.stored[from]*open <= total || (p.stored[to]+1)*open > total {
+	if !hasTarget || p.stored[from]*openSlots <= total || (p.stored[to]+1)*openSlots > total {
 		return from, false
 	}
 	p.stored[from]--

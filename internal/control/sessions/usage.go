@@ -12,54 +12,59 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// idlePatience is how long a node that does not serve is waited for. It may be
-// draining, and have counts yet, or be dead.
-const idlePatience = 100 * time.Millisecond
+// saveRetryInterval is how soon a serving node is asked again to save its counters. It is also how long a node that
+// does not serve is waited for: such a node may be draining and still have counts, or it may be dead.
+const saveRetryInterval = 100 * time.Millisecond
 
-// SaveUsage returns once a session's record has all that the living nodes had
-// counted before the call. It asks every node, as the session may just have moved.
-func (c *Manager) SaveUsage(ctx context.Context, id uint64) error {
-	if _, err := c.saves.Do(ctx, id); err != nil {
+// SaveUsage returns once a session's record in the RIB has all the traffic that the live nodes had counted before
+// the call. It asks every node, because the session may just have moved.
+func (m *Manager) SaveUsage(ctx context.Context, id uint64) error {
+	if _, err := m.usageSaves.Do(ctx, id); err != nil {
 		return fmt.Errorf("%w: usage could not be saved: %w", ribpartition.ErrUnavailable, err)
 	}
 	return nil
 }
 
-func (c *Manager) saveEverywhere(ids []uint64) ([]struct{}, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+// saveOnAllNodes has every node save its counters for a batch of sessions. The batcher needs a result for each ID.
+func (m *Manager) saveOnAllNodes(ids []uint64) ([]struct{}, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), ribTimeout)
 	defer cancel()
 	var calls errgroup.Group
-	for _, member := range c.rib.Meta().Members {
+	for _, member := range m.rib.Meta().Members {
 		if member.Joined() {
-			calls.Go(func() error { return c.saveAt(ctx, member, ids) })
+			calls.Go(func() error { return m.saveOnNode(ctx, member, ids) })
 		}
 	}
 	return make([]struct{}, len(ids)), calls.Wait()
 }
 
-// saveAt keeps asking for as long as the node serves.
-func (c *Manager) saveAt(ctx context.Context, member *ribpb.Member, ids []uint64) error {
+// saveOnNode asks one node to save its counters, and keeps asking for as long as the node serves.
+// It is no error if a node that does not serve fails to answer.
+func (m *Manager) saveOnNode(ctx context.Context, member *ribpb.Member, ids []uint64) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	answers, ticker := make(chan error, 1), time.NewTicker(idlePatience)
+	answers, ticker := make(chan error, 1), time.NewTicker(saveRetryInterval)
 	defer ticker.Stop()
 	ask := func() {
-		_, err := inspectpb.NewInspectClient(c.rib.Connection(member)).SaveUsage(ctx, &inspectpb.SaveUsageRequest{Ids: ids})
+		client := inspectpb.NewInspectClient(m.rib.Connection(member))
+		_, err := client.SaveUsage(ctx, &inspectpb.SaveUsageRequest{Ids: ids})
 		answers <- err
 	}
 	go ask()
-	for failed := false; ; {
+	retryDue := false
+	for {
 		select {
 		case err := <-answers:
-			if failed = err != nil; !failed || !c.serving().Has(member.Node()) {
+			if err == nil || !m.serving().Has(member.Node()) {
 				return nil
 			}
+			retryDue = true
 		case <-ticker.C:
-			if !c.serving().Has(member.Node()) {
+			if !m.serving().Has(member.Node()) {
 				return nil
 			}
-			if failed {
-				failed = false
+			if retryDue {
+				retryDue = false
 				go ask()
 			}
 		case <-ctx.Done():

@@ -77,7 +77,9 @@ func parseEndpoint(text string) (netip.AddrPort, error) {
 	if a, bareErr := netip.ParseAddr(text); bareErr == nil {
 		endpoint, err = netip.AddrPortFrom(a, pfcpPort), nil
 	}
-	if a := endpoint.Addr(); err != nil || endpoint.Port() == 0 || a.Is4In6() || a.Zone() != "" || !a.IsGlobalUnicast() && !a.IsLoopback() {
+	a := endpoint.Addr()
+	unicast := a.IsGlobalUnicast() || a.IsLoopback()
+	if err != nil || endpoint.Port() == 0 || a.Is4In6() || a.Zone() != "" || !unicast {
 		return netip.AddrPort{}, fmt.Errorf("%.64q is not a unicast address, with or without a port", text)
 	}
 	return endpoint, nil
@@ -116,8 +118,8 @@ func parsePool(s *Settings, item string) (err error) {
 		pool.Instance, item = name, prefix
 	}
 	pool.Prefix, err = netip.ParsePrefix(item)
-	if a := pool.Prefix.Addr(); err != nil || a.Is4In6() || !inet.AddrFrom(pool.Prefix.Masked().Addr()).Routable() ||
-		pool.Prefix.Bits() > 64 {
+	routable := inet.AddrFrom(pool.Prefix.Masked().Addr()).Routable()
+	if err != nil || pool.Prefix.Addr().Is4In6() || !routable || pool.Prefix.Bits() > 64 {
 		return errors.New("give prefixes such as 100.64.0.0/16, or ims=2001:db8::/48 for one network instance")
 	}
 	pool.Prefix = pool.Prefix.Masked()
@@ -164,4 +166,5 @@ func parsePlacement(s *Settings, item string) (err error) {
 	return err
 }
 
+// errPlacement shows the forms that a rule in pfcp.placement may have.
 var errPlacement = errors.New("give rules such as pool:100.64.0.0/16=n1, instance:ims=region:west or ran:192.0.2.0/24=n2")

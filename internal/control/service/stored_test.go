@@ -8,6 +8,7 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
+// serviceOf returns a service with back ends, and with no option set.
 func serviceOf(address string, backends ...string) *api.Service {
 	s := &api.Service{Address: address}
 	for _, backend := range backends {
@@ -16,6 +17,7 @@ func serviceOf(address string, backends ...string) *api.Service {
 	return s
 }
 
+// set stores a service in the next version of meta, as the API does.
 func set(meta *ribpb.Meta, s *api.Service) (changed bool, err error) {
 	meta.Version++
 	return Change(meta, func(stored *Stored) error {
@@ -46,7 +48,8 @@ func TestMistakesAreNamedAndChangeNothing(t *testing.T) {
 		"a week at most":     with(func(s *api.Service) { s.IdleSeconds = 1e6 }),
 	} {
 		before := string(meta.Services)
-		if _, err := set(meta, s); err == nil || !strings.Contains(err.Error(), reason) || string(meta.Services) != before {
+		_, err := set(meta, s)
+		if err == nil || !strings.Contains(err.Error(), reason) || string(meta.Services) != before {
 			t.Errorf("got %v, want %q", err, reason)
 		}
 	}
@@ -58,18 +61,21 @@ func TestSettingAgainKeepsOptionsAndHealth(t *testing.T) {
 	_, _ = set(meta, s)
 	_, _ = Change(meta, func(stored *Stored) error {
 		streaks{
-			doorOf(s, s.Backends[0]): -downAfter,
-			doorOf(s, s.Backends[1]): 1 - downAfter,
-		}.judge(stored, func(*api.Service, *api.Backend) {})
+			endpointOf(s, s.Backends[0]): -downAfter,
+			endpointOf(s, s.Backends[1]): 1 - downAfter,
+		}.updateHealth(stored, func(*api.Service, *api.Backend) {})
 		return nil
 	})
-	if changed, err := set(meta, serviceOf("198.18.3.1", "198.18.2.2", "198.18.2.3")); changed || err != nil ||
-		Of(meta).Services[0].Open() != 1 {
+	// One back end is now unhealthy. Setting the same back ends, without options, must leave it so.
+	changed, err := set(meta, serviceOf("198.18.3.1", "198.18.2.2", "198.18.2.3"))
+	if changed || err != nil || Of(meta).Services[0].AcceptingBackends() != 1 {
 		t.Errorf("changed: %v, %v; %v", changed, err, Of(meta))
 	}
+	// Turning the checks off makes all back ends healthy, in a new revision.
 	revision := Of(meta).Services[0].Revision
 	s.CheckPort = new(uint32(0))
-	if _, err := set(meta, s); err != nil || Of(meta).Services[0].Open() != 2 || Of(meta).Services[0].Revision <= revision {
+	_, err = set(meta, s)
+	if err != nil || Of(meta).Services[0].AcceptingBackends() != 2 || Of(meta).Services[0].Revision <= revision {
 		t.Errorf("without checks: %v, %v", Of(meta), err)
 	}
 }
