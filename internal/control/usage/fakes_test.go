@@ -67,9 +67,9 @@ func (n *testNode) put(id uint64, rules *session.Session) {
 	n.store.Put(record)
 }
 
-// stored returns a session as the RIB has it.
-func (n *testNode) stored(id uint64) *session.Session {
-	rules, err := sessions.Rules(n.store.Records()[id])
+// firstSession returns session 1 as the RIB has it.
+func (n *testNode) firstSession() *session.Session {
+	rules, err := sessions.Rules(n.store.Records()[1])
 	if err != nil {
 		n.t.Fatal(err)
 	}

@@ -34,7 +34,7 @@ func (n *testNode) forwardAndReview(bytes uint64) {
 // expectPending checks how many Session Report Requests session 1 has stored.
 func (n *testNode) expectPending(want int) {
 	n.t.Helper()
-	if got := len(n.stored(1).Pfcp.PendingReports); got != want {
+	if got := len(n.firstSession().Pfcp.PendingReports); got != want {
 		n.t.Errorf("%d requests are pending, want %d", got, want)
 	}
 }
@@ -66,7 +66,7 @@ func TestWhenAReportFallsDue(t *testing.T) {
 		return &urr{Triggers: session.TimeThreshold, TimeThreshold: minute, TimeThresholdEnds: now + minute}
 	}
 	start := func(int64) *urr { return &urr{Triggers: session.StartOfTraffic} }
-	const almostAMinute = time.Minute - time.Millisecond
+	const justBefore = time.Minute - time.Millisecond
 	for _, test := range []struct {
 		name      string
 		urr       func(now int64) *session.URR
@@ -81,11 +81,11 @@ func TestWhenAReportFallsDue(t *testing.T) {
 		{"below the quota", quota, 999, 0, nil, false},
 		{"at the quota", quota, 1000, 0, []report{{session.VolumeQuota, 1000}}, true},
 		{"a quota without its trigger stops traffic silently", unreportedQuota, 1000, 0, nil, true},
-		{"within the period", periodic, 70, almostAMinute, nil, false},
+		{"within the period", periodic, 70, justBefore, nil, false},
 		{"at the period's end", periodic, 70, time.Minute, []report{{session.Periodic, 70}}, false},
 		{"a period without traffic", periodic, 0, time.Minute, []report{{session.Periodic, 0}}, false},
 		{"missed periods make one report", periodic, 70, time.Hour, []report{{session.Periodic, 70}}, false},
-		{"within the time threshold", timeThreshold, 70, almostAMinute, nil, false},
+		{"within the time threshold", timeThreshold, 70, justBefore, nil, false},
 		{"at the time threshold", timeThreshold, 70, time.Minute, []report{{session.TimeThreshold, 70}}, false},
 		{"at the time quota", timeQuota, 70, time.Minute, []report{{session.TimeQuota, 70}}, true},
 		{"before traffic starts", start, 0, time.Hour, nil, false},
@@ -101,7 +101,7 @@ func TestWhenAReportFallsDue(t *testing.T) {
 				n.expectPending(0)
 				n.forwardAndReview(0) // a second alarm must not repeat the report
 				n.expectReports(test.want...)
-				if exhausted := n.stored(1).Urrs[0].Exhausted; exhausted != test.exhausted {
+				if exhausted := n.firstSession().Urrs[0].Exhausted; exhausted != test.exhausted {
 					t.Errorf("the quota is exhausted: %v", exhausted)
 				}
 			})
@@ -158,13 +158,13 @@ func TestAReviewKeepsAConcurrentModification(t *testing.T) {
 	n.addSession(1, thresholdURR())
 	n.store.BeforeWrite = func() {
 		n.store.BeforeWrite = nil
-		modified := n.stored(1)
+		modified := n.firstSession()
 		modified.Imsi = "001010123456789"
 		n.put(1, modified)
 	}
 	n.forwardAndReview(1200)
 	n.expectReports(report{session.VolumeThreshold, 1200})
-	if n.stored(1).Imsi == "" {
+	if n.firstSession().Imsi == "" {
 		t.Error("the review has undone the modification")
 	}
 }
