@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
+	"github.com/bricks/bricks/internal/testbed/dpdktables"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
 )
@@ -56,8 +56,8 @@ func (t *cuckooTable) bytes() int { return t.table.Bytes() }
 func (t *cuckooTable) close()     {}
 
 type dpdkTable struct {
-	create func(keys int) (dpdk.Baseline, error)
-	table  dpdk.Baseline
+	create func(keys int) (dpdktables.Table, error)
+	table  dpdktables.Table
 	// refused counts the keys that it could not set. Among tens of millions, rte_efd may have one.
 	refused int
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/bricks/bricks/gpt/engines"
 	"github.com/bricks/bricks/gpt/filtable"
 	"github.com/bricks/bricks/gpt/setsep"
-	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
+	"github.com/bricks/bricks/internal/testbed/dpdktables"
 	"github.com/bricks/bricks/keyhash"
 )
 
@@ -115,11 +115,11 @@ func (o TableOptions) heats() (all []heat) {
 	}
 	for _, keys := range o.Keys {
 		for _, valueBits := range o.ValueBits {
-			efd := contestant{TableRow{Table: "rte_efd", ValueBits: 8}, func() table { return &dpdkTable{create: dpdk.NewEFD} }}
+			efd := contestant{TableRow{Table: "rte_efd", ValueBits: 8}, func() table { return &dpdkTable{create: dpdktables.NewEFD} }}
 			add(heat{keys: keys, valueBits: valueBits}, o.partitionTables(valueBits), efd)
 		}
 		if slices.Contains(o.Tables, "cuckoo") {
-			hash := contestant{TableRow{Table: "rte_hash", ValueBits: 64}, func() table { return &dpdkTable{create: dpdk.NewHash} }}
+			hash := contestant{TableRow{Table: "rte_hash", ValueBits: 64}, func() table { return &dpdkTable{create: dpdktables.NewHash} }}
 			add(heat{keys: keys, valueBits: 2}, []contestant{{TableRow{Table: "cuckoo", ValueBits: 64},
 				func() table { return &cuckooTable{} }}}, hash)
 		}
@@ -155,7 +155,7 @@ func (o TableOptions) Steps() int { return o.Rounds * len(o.heats()) }
 func Tables(ctx context.Context, o TableOptions) (rows []TableRow, err error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	if o.Baselines {
-		hugePages, err := dpdk.StartBaselines(slices.Max(o.Keys))
+		hugePages, err := dpdktables.Start(slices.Max(o.Keys))
 		if err != nil {
 			return nil, err
 		}

@@ -16,15 +16,3 @@ const BuffersPerQueue = 3072
 
 // ErrNotBuilt is the error of a binary that was built without the tag dpdk.
 var ErrNotBuilt = errors.New("this binary was built without DPDK: install libdpdk-dev and run `make build` again")
-
-// Baseline is one of DPDK's tables, over 16-byte keys. Each method is one call
-// into C, so that crossing costs the baseline nothing.
-type Baseline interface {
-	// Set inserts each key, or changes its value. It returns how many failed.
-	Set(keys [][16]byte, values []uint8) (failed int)
-	// Lookup looks keys up in bursts of 32.
-	Lookup(keys [][16]byte, values []uint8)
-	// Bytes is the memory that lookups read.
-	Bytes() int
-	Close()
-}

@@ -44,9 +44,10 @@ func check(operation string, result C.int) error {
 	return nil
 }
 
-// startEAL initialises DPDK, which a process can do only once. DPDK pins the calling
-// thread to one core, so the call is made on a thread of its own, which then stays parked.
-func startEAL(arguments []string) error {
+// StartEAL initialises DPDK, which a process can do only once. [Open] calls it, so only a program
+// that uses DPDK without devices needs to. DPDK pins the calling thread to one core, so the call is
+// made on a thread of its own, which then stays parked.
+func StartEAL(arguments []string) error {
 	argv := []*C.char{C.CString("bricks")}
 	for _, argument := range arguments {
 		argv = append(argv, C.CString(argument))
@@ -75,7 +76,7 @@ type driver struct {
 // Open starts DPDK with the EAL's arguments, and opens devices by their DPDK
 // names: a PCI address, or the name in a --vdev argument.
 func Open(config port.Config, ealArguments []string) (port.Driver, error) {
-	if err := startEAL(ealArguments); err != nil {
+	if err := StartEAL(ealArguments); err != nil {
 		return nil, err
 	}
 	var pool *C.struct_rte_mempool
