@@ -12,180 +12,201 @@ import (
 	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
 )
 
-// The paper's three ways to spread a FIB over a cluster.
+// These name the three ways to spread a FIB over a cluster that the ScaleBricks paper compares.
 const (
-	duplication  = "full duplication"
-	partitioning = "hash partitioning"
-	scaleBricks  = "ScaleBricks"
+	// With fullDuplication, every node's FIB has every key. It is the baseline.
+	fullDuplication = "full duplication"
+	// With hashPartitioning, a key's hash picks the node that looks the key up and passes the packet on.
+	hashPartitioning = "hash partitioning"
+	// With scaleBricks, the GPT sends a packet straight to its session's handler.
+	scaleBricks = "ScaleBricks"
 )
 
 const (
+	// clusterNodes is the size of the cluster. Node i is the handler of slot i.
 	clusterNodes = slots
-	// A trial of latency has this many times fewer packets.
-	lonePackets = 32
+	// A trial of latency has latencyTrialDivisor times fewer packets than a trial of throughput.
+	latencyTrialDivisor = 32
 )
 
-// The rivals need no code in the data plane. Each is a stand-in for the GPT, which
-// picks the node that looks a packet up, and FIB entries there that pass it on.
-type architecture struct {
-	name string
-	// directory is a node's GPT.
-	directory func(node int) gpt.Table
-	// looksUp says whether a node has entries for another's subscriber.
-	looksUp func(node int, s subscriber) bool
-}
-
-// fixedRule is a GPT that computes its answer. It takes no updates.
-type fixedRule struct {
-	gpt.Table
-	first, choices int
-}
-
-func (r fixedRule) Lookup(hash keyhash.Hash) gpt.Value {
-	return gpt.Value(r.first + hash.Part(r.choices))
-}
-func (r fixedRule) Bytes() int { return 0 }
-
-func (r fixedRule) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
-	for i, hash := range hashes {
-		values[i] = r.Lookup(hash)
-	}
-}
-
-func architectures(table gpt.Table) []architecture {
-	byHash := fixedRule{choices: clusterNodes}
-	return []architecture{
-		{
-			duplication,
-			func(node int) gpt.Table { return fixedRule{first: node, choices: 1} },
-			func(int, subscriber) bool { return true },
-		},
-		{
-			partitioning,
-			func(int) gpt.Table { return byHash },
-			func(node int, s subscriber) bool {
-				return int(byHash.Lookup(hasher.Sum(session.AddressKey(inet.Addr4(uint32(s)))))) == node
-			},
-		},
-		{scaleBricks, func(int) gpt.Table { return table }, func(int, subscriber) bool { return false }},
-	}
-}
-
-// build returns a cluster, and the size of one node's FIB and GPT.
-func (a architecture) build(ctx context.Context, sessions int) (r *rig, bytes int, err error) {
-	var stations []*station
-	rules := plainShape()
-	for node := range clusterNodes {
-		tables, err := dataplane.NewTables(hasher, a.directory(node))
-		for index := 0; index < sessions && err == nil; index++ {
-			if s := subscriberOf(index); int(s.slot()) == node {
-				err = install(tables, s, rules)
-			} else if a.looksUp(node, s) {
-				err = install(tables, s, rules)
-				tables.PassOn(uint64(s), s.slot(), time.Time{})
-			}
-		}
-		if err = cmp.Or(err, ctx.Err()); err != nil {
-			return nil, 0, err
-		}
-		own, err := newStations(node, clusterNodes, 1, tables)
-		if err != nil {
-			return nil, 0, err
-		}
-		size := tables.Size()
-		stations, bytes = append(stations, own...), bytes+size.FIBBytes+size.GPTBytes
-	}
-	return newRig(sessions, stations...), bytes / clusterNodes, nil
-}
-
-// ArchitectureOptions say what to measure. Step is called for each of the sizes.
+// ArchitectureOptions describe a run of [Architectures].
 type ArchitectureOptions struct {
-	Sessions []int
+	Sessions []int // the numbers of sessions to compare at
 	Rounds   int
-	Step     func()
+	Step     func() // is called after each number of sessions
 }
 
-// Architectures is the paper's comparison, with downlink traffic as there: its
-// figures 8 and 10 on four nodes that take turns on one core, and its figure 11.
+// Architectures repeats the paper's comparison, with downlink traffic as there. It measures throughput and latency
+// (its figures 8 and 10) on four forwarders that take turns on one core, and computes capacity (its figure 11).
 func Architectures(ctx context.Context, o ArchitectureOptions) ([]Figure, error) {
-	var sheet Sheet
+	var samples Samples
 	for _, sessions := range o.Sessions {
-		if err := compareArchitectures(ctx, &sheet, sessions, o.Rounds*trialsPerRound); err != nil {
+		if err := compareArchitectures(ctx, &samples, sessions, o.Rounds*trialsPerRound); err != nil {
 			return nil, err
 		}
 		o.Step()
 	}
-	err := estimateCapacity(&sheet)
-	return sheet.Figures(), err
+	err := estimateCapacity(&samples)
+	return samples.Figures(), err
 }
 
-func compareArchitectures(ctx context.Context, sheet *Sheet, sessions, trials int) error {
-	table, err := buildGPT(sessions, plainShape())
+// architecture is one way to spread the FIB. The forwarder needs no code for the two that Bricks does not use. They
+// replace the GPT by a rule that picks the node that looks a packet up, and give that node FIB entries that pass it on.
+type architecture struct {
+	name string
+	// gptOf returns a node's GPT.
+	gptOf func(node int) gpt.Table
+	// passesOn reports whether a node's FIB has entries for a UE that another node handles.
+	passesOn func(node int, ue testUE) bool
+}
+
+// architectures returns the three contenders. realGPT is the table that ScaleBricks uses.
+func architectures(realGPT gpt.Table) []architecture {
+	byHash := computedGPT{slotCount: clusterNodes}
+	return []architecture{
+		{
+			name:     fullDuplication,
+			gptOf:    func(node int) gpt.Table { return computedGPT{firstSlot: node, slotCount: 1} },
+			passesOn: func(int, testUE) bool { return true },
+		},
+		{
+			name:  hashPartitioning,
+			gptOf: func(int) gpt.Table { return byHash },
+			passesOn: func(node int, ue testUE) bool {
+				return int(byHash.Lookup(hasher.Sum(session.AddressKey(ue.address())))) == node
+			},
+		},
+		{
+			name:     scaleBricks,
+			gptOf:    func(int) gpt.Table { return realGPT },
+			passesOn: func(int, testUE) bool { return false },
+		},
+	}
+}
+
+// computedGPT is a GPT that stores nothing: a key's hash picks one of slotCount slots, from firstSlot on.
+type computedGPT struct {
+	gpt.Table            // is nil, and stands for the methods that update a table, which nothing calls here
+	firstSlot, slotCount int
+}
+
+func (g computedGPT) Bytes() int { return 0 }
+
+func (g computedGPT) Lookup(hash keyhash.Hash) gpt.Value {
+	return gpt.Value(g.firstSlot + hash.Part(g.slotCount))
+}
+
+func (g computedGPT) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
+	for i, hash := range hashes {
+		values[i] = g.Lookup(hash)
+	}
+}
+
+// buildCluster returns a cluster with so many API sessions, and the mean size of a node's FIB and GPT together.
+func (a architecture) buildCluster(ctx context.Context, sessions int) (cluster *memCluster, bytesPerNode int, err error) {
+	var workers []*memWorker
+	kind, totalBytes := apiSessionKind(), 0
+	for node := range clusterNodes {
+		tables, err := a.buildTables(node, sessions, kind)
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return nil, 0, err
+		}
+		nodeWorkers, err := newMemNode(node, clusterNodes, 1, tables)
+		if err != nil {
+			return nil, 0, err
+		}
+		workers = append(workers, nodeWorkers...)
+		size := tables.Size()
+		totalBytes += size.FIBBytes + size.GPTBytes
+	}
+	return newMemCluster(sessions, workers...), totalBytes / clusterNodes, nil
+}
+
+// buildTables returns one node's tables: the sessions that it handles, and entries for those that it passes on.
+func (a architecture) buildTables(node, sessions int, kind sessionKind) (*dataplane.Tables, error) {
+	tables, err := dataplane.NewTables(hasher, a.gptOf(node))
+	for index := 0; index < sessions && err == nil; index++ {
+		switch ue := ueAt(index); {
+		case int(ue.slot()) == node:
+			err = installSession(tables, ue, kind)
+		case a.passesOn(node, ue):
+			err = installSession(tables, ue, kind)
+			tables.PassOn(uint64(ue), ue.slot(), time.Time{})
+		}
+	}
+	return tables, err
+}
+
+// compareArchitectures builds a cluster of each architecture with so many sessions, and has them take turns.
+func compareArchitectures(ctx context.Context, samples *Samples, sessions, trials int) error {
+	realGPT, err := buildGPT(sessions, apiSessionKind())
 	if err != nil {
 		return err
 	}
-	note := func(what, who, unit string, value float64) {
-		sheet.Add(Subject{What: what, Who: who, Size: sessions, Unit: unit, Baseline: duplication}, value)
+	record := func(what, who, unit string, value float64) {
+		samples.Add(Subject{What: what, Who: who, Size: sessions, Unit: unit, Baseline: fullDuplication}, value)
 	}
-	rivals := architectures(table)
-	rigs := make([]*rig, len(rivals))
-	for i, a := range rivals {
-		var bytes int
-		if rigs[i], bytes, err = a.build(ctx, sessions); err != nil {
+	contenders := architectures(realGPT)
+	var clusters []*memCluster
+	for _, contender := range contenders {
+		cluster, bytesPerNode, err := contender.buildCluster(ctx, sessions)
+		if err != nil {
 			return err
 		}
-		note("tables on a node", a.name, "MB", float64(bytes)/1e6)
+		clusters = append(clusters, cluster)
+		record("tables on a node", contender.name, "MB", float64(bytesPerNode)/1e6)
 	}
 	runtime.GC()
-	packets := trialSize(sessions)
+	packets := packetsPerTrial(sessions)
 	for range trials {
-		for i, r := range rigs {
-			saturated, err := r.measure(port.Core, packets, backlog)
-			lone, loneErr := r.measure(port.Core, packets/lonePackets, 1)
-			if err = cmp.Or(err, loneErr, ctx.Err()); err != nil {
-				return fmt.Errorf("%s: %w", rivals[i].name, err)
+		for i, cluster := range clusters {
+			name := contenders[i].name
+			saturated, saturatedErr := cluster.measure(port.Core, packets, fullBurst)
+			oneByOne, oneByOneErr := cluster.measure(port.Core, packets/latencyTrialDivisor, 1)
+			if err := cmp.Or(saturatedErr, oneByOneErr, ctx.Err()); err != nil {
+				return fmt.Errorf("%s: %w", name, err)
 			}
-			note("throughput of a node", rivals[i].name, "Mpps", saturated.mpps())
-			note("latency in the nodes", rivals[i].name, "µs", 1/lone.mpps())
-			note("interconnect hops", rivals[i].name, "a packet", float64(saturated.crossings)/float64(saturated.packets))
+			record("throughput of a node", name, "Mpps", saturated.mpps())
+			record("latency in the nodes", name, "µs", 1/oneByOne.mpps())
+			record("interconnect hops", name, "a packet", float64(saturated.hops)/float64(saturated.packets))
 		}
 	}
 	return nil
 }
 
-// estimateCapacity computes how many sessions, of two keys each, fit in a GiB of
-// tables on each node. The sizes of the tables are measured.
-func estimateCapacity(sheet *Sheet) error {
-	const keys, memory, mostNodes = 1 << 17, 1 << 30, 32
+// estimateCapacity computes how many sessions, of two keys each, a cluster holds with 1 GiB of tables on
+// each node. It measures the bytes that a key takes in small tables, and scales them up.
+func estimateCapacity(samples *Samples) error {
+	const keys, memory, maxNodes = 1 << 17, 1 << 30, 32
 	fib, err := partialfib.New[session.Entry](keys)
 	if err != nil {
 		return err
 	}
-	entry := float64(fib.Bytes()) / keys
-	gptBytes := map[int]float64{} // a key, by value bits
-	for valueBits := 1; 1<<valueBits <= mostNodes; valueBits++ {
-		d, t := newDataset(keys, valueBits), newEngineTable(setsep.Engine{}, valueBits)
-		if err := t.build(d.keys, d.values); err != nil {
+	fibBytes := float64(fib.Bytes()) / keys // for each key
+	gptBytes := map[int]float64{}           // for each key, by the width of the values
+	for valueBits := 1; 1<<valueBits <= maxNodes; valueBits++ {
+		data, t := newDataset(keys, valueBits), newEngineTable(setsep.Engine{}, valueBits)
+		if err := t.build(data.keys, data.values); err != nil {
 			return err
 		}
 		gptBytes[valueBits] = float64(t.bytes()) / keys
 	}
-	for _, nodes := range []int{1, 2, 3, 4, 6, 8, 12, 16, 24, mostNodes} {
-		note := func(who string, bytesPerKey float64) {
-			subject := Subject{What: "sessions in 1 GiB a node", Who: who, Size: nodes, Unit: "M", Baseline: duplication}
-			sheet.Add(subject, memory/(2*bytesPerKey)/1e6)
+	for _, nodes := range []int{1, 2, 3, 4, 6, 8, 12, 16, 24, maxNodes} {
+		// bytesPerKey is what each of the cluster's keys costs on one node, on average.
+		record := func(who string, bytesPerKey float64) {
+			subject := Subject{What: "sessions in 1 GiB a node", Who: who, Size: nodes, Unit: "M", Baseline: fullDuplication}
+			samples.Add(subject, memory/(2*bytesPerKey)/1e6)
 		}
-		share, global := entry/float64(nodes), gptBytes[bits.Len(uint(nodes-1))]
-		note(duplication, entry)
-		note(partitioning, share)
-		note(scaleBricks, share+global)
-		note(scaleBricks+" with standbys", min(2*share, entry)+global)
+		fibShare, wholeGPT := fibBytes/float64(nodes), gptBytes[bits.Len(uint(nodes-1))]
+		record(fullDuplication, fibBytes)
+		record(hashPartitioning, fibShare)
+		record(scaleBricks, fibShare+wholeGPT)
+		record(scaleBricks+" with standbys", min(2*fibShare, fibBytes)+wholeGPT)
 	}
 	return nil
 }

@@ -9,51 +9,69 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// dataset is the same for every table. Keys are asked for in another order than
-// they went in, or a table that stores them as they come would read in sequence.
+const (
+	// maxLookups limits the lookups in one trial.
+	maxLookups = 4 << 20
+	// maxUpdates limits the keys whose values one trial changes.
+	maxUpdates = 500_000
+)
+
+// dataset is the keys and values that all the tables of a comparison get. Keys are looked up in another order than
+// they were inserted in. Otherwise, a table that stores them as they come would read its memory in sequence.
 type dataset struct {
-	keys, shuffled           []keyhash.Key
-	values, answers, changed []uint8 // the last two are in shuffled's order
-	got                      []uint8
-	next                     int // where the last lookups stopped
+	// These are in the order of insertion.
+	keys   []keyhash.Key
+	values []uint8
+
+	// These are in the order of lookup.
+	lookupKeys []keyhash.Key
+	answers    []uint8 // the values that lookups must return
+	updated    []uint8 // like answers, but with other values for the first maxUpdates keys
+
+	results []uint8 // scratch space for what a table returns
+	next    int     // the index in lookupKeys at which the last trial stopped
 }
 
 func randomKey() keyhash.Key { return keyhash.Key{Hi: rand.Uint64(), Lo: rand.Uint64()} }
 
+// newDataset returns count uniformly random keys, with random values of at most 8 bits.
 func newDataset(count, valueBits int) *dataset {
-	d := &dataset{keys: make([]keyhash.Key, count), values: make([]uint8, count), got: make([]uint8, count)}
+	d := &dataset{keys: make([]keyhash.Key, count), values: make([]uint8, count), results: make([]uint8, count)}
 	for i := range count {
 		d.keys[i], d.values[i] = randomKey(), uint8(rand.IntN(1<<valueBits))
 	}
-	d.shuffled, d.answers = slices.Clone(d.keys), slices.Clone(d.values)
+	d.lookupKeys, d.answers = slices.Clone(d.keys), slices.Clone(d.values)
 	rand.Shuffle(count, func(i, j int) {
-		d.shuffled[i], d.shuffled[j] = d.shuffled[j], d.shuffled[i]
+		d.lookupKeys[i], d.lookupKeys[j] = d.lookupKeys[j], d.lookupKeys[i]
 		d.answers[i], d.answers[j] = d.answers[j], d.answers[i]
 	})
-	d.changed = slices.Clone(d.answers)
+	d.updated = slices.Clone(d.answers)
 	for i := range min(count, maxUpdates) {
-		d.changed[i] ^= uint8(1 + rand.IntN(1<<valueBits-1))
+		d.updated[i] ^= uint8(1 + rand.IntN(1<<valueBits-1))
 	}
 	return d
 }
 
-// zipf returns lookups of the same keys, in which a key's share falls with its rank.
+// zipf returns a dataset for lookups only. It draws d's keys by a Zipf distribution, so a few keys get most lookups.
 func (d *dataset) zipf() *dataset {
-	ranks, popular := rand.NewZipf(rand.New(rand.NewPCG(rand.Uint64(), 0)), 1.01, 1, uint64(len(d.keys)-1)), &dataset{got: d.got}
-	for range min(len(d.keys), lookupsPerTrial) {
+	ranks := rand.NewZipf(rand.New(rand.NewPCG(rand.Uint64(), 0)), 1.01, 1, uint64(len(d.keys)-1))
+	skewed := &dataset{results: d.results}
+	for range min(len(d.keys), maxLookups) {
 		rank := ranks.Uint64()
-		popular.shuffled, popular.answers = append(popular.shuffled, d.shuffled[rank]), append(popular.answers, d.answers[rank])
+		skewed.lookupKeys = append(skewed.lookupKeys, d.lookupKeys[rank])
+		skewed.answers = append(skewed.answers, d.answers[rank])
 	}
-	popular.keys = popular.shuffled
-	return popular
+	return skewed
 }
 
-func (d *dataset) wrong(t table, from, to int, want []uint8) (count int) {
-	got := d.got[:to-from]
-	if t.lookup(d.shuffled[from:to], got); bytes.Equal(got, want[from:to]) {
+// countWrong looks up lookupKeys[from:to], and returns how many of the results differ from want[from:to].
+func (d *dataset) countWrong(t lookupTable, from, to int, want []uint8) (count int) {
+	results := d.results[:to-from]
+	t.lookup(d.lookupKeys[from:to], results)
+	if bytes.Equal(results, want[from:to]) { // this is quick, which matters because it is timed
 		return 0
 	}
-	for i, value := range got {
+	for i, value := range results {
 		if value != want[from+i] {
 			count++
 		}
@@ -61,23 +79,29 @@ func (d *dataset) wrong(t table, from, to int, want []uint8) (count int) {
 	return count
 }
 
-// check fails for any wrong answer, unless a baseline is known to give some.
-func (d *dataset) check(t table, from, to int, want []uint8) error {
-	wrong := d.wrong(t, from, to, want)
-	if baseline, is := t.(interface{ forgiven(lookups int) int }); wrong == 0 || is && wrong <= baseline.forgiven(to-from) {
+// check is like countWrong, but fails for any wrong answer. Only an inexactTable is allowed some.
+func (d *dataset) check(t lookupTable, from, to int, want []uint8) error {
+	wrong := d.countWrong(t, from, to, want)
+	if wrong == 0 {
+		return nil
+	}
+	if inexact, ok := t.(inexactTable); ok && wrong <= inexact.allowedWrong(to-from) {
 		return nil
 	}
 	return fmt.Errorf("it gave %d wrong answers", wrong)
 }
 
-// timeLookups goes on through the keys, but for the first skip of them.
-func (d *dataset) timeLookups(t table, skip int) (float64, error) {
-	lookups := min(lookupsPerTrial, 16*len(d.keys))
+// timeLookups runs one trial of checked lookups, and returns their rate. It goes round lookupKeys
+// from where the last trial stopped, and always leaves out the first skip of them.
+func (d *dataset) timeLookups(t lookupTable, skip int) (float64, error) {
+	keys := len(d.lookupKeys)
+	lookups := min(maxLookups, 16*keys)
 	return perSecond(lookups, func() (err error) {
 		for left := lookups; left > 0 && err == nil; {
-			from := max(d.next%len(d.keys), skip)
-			d.next = min(from+left, len(d.keys))
-			err, left = d.check(t, from, d.next, d.answers), left-(d.next-from)
+			from := max(d.next%keys, skip)
+			d.next = min(from+left, keys)
+			err = d.check(t, from, d.next, d.answers)
+			left -= d.next - from
 		}
 		return err
 	})

@@ -17,34 +17,20 @@ import (
 	"github.com/bricks/bricks/internal/base/priority"
 	"github.com/bricks/bricks/internal/cli/client"
 	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/dataplane/port/afpacket"
 	"github.com/bricks/bricks/internal/dataplane/port/afxdp"
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
-	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// deviceKind is DPDK's name for a kind of device.
-type deviceKind string
-
-const (
-	memif    deviceKind = "net_memif"
-	afXDP    deviceKind = "net_af_xdp"
-	afPacket deviceKind = "net_af_packet"
-)
-
-func (k deviceKind) device(id port.ID) string { return fmt.Sprint(k, id) }
-
-func cableName(id port.ID) string { return fmt.Sprint("bench", id) }
-
-// match sets one of the node's drivers against testpmd, on a kind of device.
-type match struct {
-	name, driver string
-	kind         deviceKind
+// deviceSetup is one comparison: the node with one of its drivers beside testpmd, both on the same kind of device.
+type deviceSetup struct {
+	name   string // as in --devices
+	driver string // as in the node's configuration
+	kind   deviceKind
 }
 
-// DPDK's XDP program outlives a killed node, so that match is the last.
-var matches = []match{
+// deviceSetups run in this order. DPDK's XDP program stays attached when the node is killed, so that setup is the last.
+var deviceSetups = []deviceSetup{
 	{"afpacket", "afpacket", afPacket},
 	{"afxdp", "afxdp", afXDP},
 	{"dpdk-memif", "dpdk", memif},
@@ -52,20 +38,20 @@ var matches = []match{
 	{"dpdk-afxdp", "dpdk", afXDP},
 }
 
-// DeviceNames are the choices for DeviceOptions.Devices.
+// DeviceNames returns the choices for DeviceOptions.Devices.
 func DeviceNames() (names []string) {
-	for _, m := range matches {
-		names = append(names, m.name)
+	for _, setup := range deviceSetups {
+		names = append(names, setup.name)
 	}
 	return names
 }
 
-// DeviceOptions describe a run of Devices.
+// DeviceOptions describe a run of [Devices].
 type DeviceOptions struct {
-	Devices          []string
+	Devices          []string // from DeviceNames
 	Sessions, Rounds int
-	Duration         time.Duration // of a round, for each forwarder
-	Note             func(string)  // is told what is left out or lost
+	Duration         time.Duration // of each contender's turn in a round
+	Note             func(string)  // is told of setups that are left out, and of lost packets
 }
 
 // Check reports what is wrong with the options.
@@ -81,140 +67,130 @@ func (o DeviceOptions) Check() error {
 	return nil
 }
 
-type deviceBench struct {
-	DeviceOptions
-	*generator
+// deviceBenchmark is the state of one run of Devices. A generator in this process loads one device
+// under test (DUT) at a time, which is the node or testpmd, while the other is stopped.
+type deviceBenchmark struct {
+	options    DeviceOptions
 	lab        *lab.Lab
-	cpus       []int // the generator's and the forwarders'
+	generator  *generator
+	cpus       []int // the first is the generator's, and the others are the DUTs'
 	hasTestpmd bool
-	sheet      Sheet
+	samples    Samples
 }
 
-// Devices measures the only node of a lab on each kind of device, in turns with
-// testpmd's MAC forwarding. It calls step after each.
+// Devices measures the packet rate and CPU time of a lab's only node on each chosen kind of device, in turns with
+// dpdk-testpmd's MAC forwarding as the baseline. It calls step after each kind.
 func Devices(ctx context.Context, l *lab.Lab, options DeviceOptions, step func()) ([]Figure, error) {
-	b := &deviceBench{DeviceOptions: options, generator: newGenerator(options.Sessions), lab: l}
-	chosen := b.choose()
-	if len(chosen) == 0 {
+	b := &deviceBenchmark{options: options, generator: newGenerator(options.Sessions), lab: l}
+	_, err := exec.LookPath(testpmd)
+	b.hasTestpmd = err == nil
+	if !b.hasTestpmd {
+		options.Note("leaving out the baseline: " + testpmd + " is not in PATH; Debian has it in dpdk-dev")
+	}
+	setups := options.possibleSetups()
+	if len(setups) == 0 {
 		return nil, errors.New("no device is left to measure")
 	}
 	if err := b.prepare(ctx); err != nil {
 		return nil, err
 	}
-	for _, m := range chosen {
-		if err := b.play(ctx, m); err != nil {
-			return nil, fmt.Errorf("%s: %w", m.name, err)
+	for _, setup := range setups {
+		if err := b.measureSetup(ctx, setup); err != nil {
+			return nil, fmt.Errorf("%s: %w", setup.name, err)
 		}
 		step()
 	}
-	return b.sheet.Figures(), nil
+	return b.samples.Figures(), nil
 }
 
-func (b *deviceBench) choose() (chosen []match) {
-	_, err := exec.LookPath(testpmd)
-	if b.hasTestpmd = err == nil; !b.hasTestpmd {
-		b.Note("leaving out the baseline: " + testpmd + " is not in PATH; Debian has it in dpdk-dev")
-	}
-	for _, m := range matches {
+// possibleSetups returns the chosen setups that this binary and this user can run, and notes the others.
+func (o DeviceOptions) possibleSetups() (possible []deviceSetup) {
+	for _, setup := range deviceSetups {
 		switch {
-		case !slices.Contains(b.Devices, m.name):
-		case m.driver == "dpdk" && !dpdk.Built:
-			b.Note(fmt.Sprintf("leaving out %s: %v", m.name, dpdk.ErrNotBuilt))
-		case m.kind == afXDP && !afxdp.Permitted():
-			b.Note(fmt.Sprintf("leaving out %s: XDP needs the machine's root", m.name))
+		case !slices.Contains(o.Devices, setup.name):
+		case setup.driver == "dpdk" && !dpdk.Built:
+			o.Note(fmt.Sprintf("leaving out %s: %v", setup.name, dpdk.ErrNotBuilt))
+		case setup.kind == afXDP && !afxdp.Permitted():
+			o.Note(fmt.Sprintf("leaving out %s: XDP needs the machine's root", setup.name))
 		default:
-			chosen = append(chosen, m)
+			possible = append(possible, setup)
 		}
 	}
-	return chosen
+	return possible
 }
 
-func (b *deviceBench) prepare(ctx context.Context) (err error) {
-	if b.cpus = priority.AllowedCPUs(); len(b.cpus) < 2 {
+// prepare adds the veth pairs and stores the sessions. Then it stops the node, which each setup starts again with its own driver.
+func (b *deviceBenchmark) prepare(ctx context.Context) (err error) {
+	b.cpus = priority.AllowedCPUs()
+	if len(b.cpus) < 2 {
 		return errors.New("this takes two cores: one for the generator, and one for the forwarder")
 	}
-	for id := range port.ID(4) {
-		err = errors.Join(err, b.lab.AddCable(machine, cableName(id)))
+	for id := range port.ID(generatorDevices) {
+		err = errors.Join(err, b.lab.AddCable(dutHost, vethName(id)))
 	}
-	// Without this, DPDK's AF_XDP device leaves files in /sys/fs/bpf.
-	return errors.Join(err, os.Setenv("LIBXDP_SKIP_DISPATCHER", "1"), b.createSessions(ctx), b.lab.Signal(machine, unix.SIGTERM))
+	// Without this variable, DPDK's AF_XDP device leaves files in /sys/fs/bpf.
+	envErr := os.Setenv("LIBXDP_SKIP_DISPATCHER", "1")
+	createErr := b.createSessions(ctx)
+	stopErr := b.lab.Signal(dutHost, unix.SIGTERM)
+	return errors.Join(err, envErr, createErr, stopErr)
 }
 
-func (b *deviceBench) createSessions(ctx context.Context) error {
+// createSessions creates an API session for each UE, and gives the generator the uplink TEIDs that the node chose.
+func (b *deviceBenchmark) createSessions(ctx context.Context) error {
 	cluster, err := lab.Connect(b.lab)
 	if err != nil {
 		return err
 	}
 	defer cluster.Close()
-	teids := make([]uint32, b.Sessions)
-	err = cluster.Bulk(ctx, b.Sessions, func(i int) *api.Write {
-		const kbps = 1 << 30 // so that the policer runs, and lets everything through
-		s := subscriberOf(i)
+	teids := make([]uint32, b.options.Sessions) // by UE index
+	err = cluster.Bulk(ctx, b.options.Sessions, func(i int) *api.Write {
+		ue := ueAt(i)
 		return client.Add(&api.Session{
-			Ue: []string{inet.Addr4(uint32(s)).String()}, Ran: ranAddress.String(), DownlinkTeid: s.downlinkTEID(),
-			Qfi: qfi, MaxUplinkKbps: kbps, MaxDownlinkKbps: kbps,
+			Ue: []string{ue.address().String()}, Ran: ranAddress.String(), DownlinkTeid: ue.downlinkTEID(),
+			Qfi: qfi, MaxUplinkKbps: unreachableKbps, MaxDownlinkKbps: unreachableKbps,
 		})
 	}, func(i int, result *api.WriteResult) error {
 		teids[i] = result.Session.GetUplinkTeid()
 		return client.Err(result)
 	})
-	for i, s := range b.order {
-		b.teids[i] = teids[s-subscriberOf(0)]
+	for i, ue := range b.generator.tester.order {
+		b.generator.uplinkTEIDs[i] = teids[ue.index()]
 	}
 	return err
 }
 
-// openFarEnds opens the generator's devices, which are of the forwarders' kind.
-func (b *deviceBench) openFarEnds(kind deviceKind) (driver port.Driver, err error) {
-	conf, eal := port.Config{Queues: 1}, isolatedEAL
-	for id := range port.ID(4) {
-		conf.Devices = append(conf.Devices, port.Device{Name: cableName(id), MTU: lab.MTU})
-		if kind == memif {
-			conf.Devices[id].Name, eal = kind.device(id), append(eal, b.vdev(kind, id, "server"))
-		}
-	}
-	if kind == memif {
-		return dpdk.Open(conf, eal)
-	}
-	err = b.lab.In("switch", func() error {
-		if kind == afXDP {
-			driver, err = afxdp.Open(conf)
-		} else {
-			driver, err = afpacket.Open(conf)
-		}
-		return err
-	})
-	return driver, err
-}
-
-func (b *deviceBench) play(ctx context.Context, m match) (err error) {
-	driver, err := b.openFarEnds(m.kind)
+// measureSetup starts both DUTs on the setup's kind of device, has them take turns for all rounds, and ends them.
+func (b *deviceBenchmark) measureSetup(ctx context.Context, setup deviceSetup) (err error) {
+	driver, err := b.openGeneratorDevices(setup.kind)
 	if err != nil {
 		return err
 	}
-	var forwarders []*forwarder
+	var duts []*deviceUnderTest
 	defer func() {
-		for _, f := range forwarders {
-			err = errors.Join(err, f.end())
+		for _, dut := range duts {
+			err = errors.Join(err, dut.end())
 		}
 		err = errors.Join(err, driver.Close())
 	}()
-	f, err := b.startNode(ctx, m)
+	node, err := b.startNode(ctx, setup)
 	if err != nil {
 		return err
 	}
-	if forwarders = append(forwarders, f); b.hasTestpmd {
-		if f, err = b.startTestpmd(m.kind); err != nil {
+	duts = append(duts, node)
+	if b.hasTestpmd {
+		baseline, err := b.startTestpmd(setup.kind)
+		if err != nil {
 			return err
 		}
-		forwarders = append(forwarders, f)
+		duts = append(duts, baseline)
 	}
-	return onCore(b.cpus[0], func() error {
-		b.queue = driver.Queue(0)
-		for round := -1; round < b.Rounds; round++ { // the first only sees both started and stopped
-			for _, f := range forwarders {
-				if err := b.turn(ctx, m, f, round >= 0); err != nil {
-					return fmt.Errorf("%s: %w", f.name, err)
+	return runOnCPU(b.cpus[0], func() error {
+		b.generator.queue = driver.Queue(0)
+		// Round -1 is not measured. It waits until each DUT forwards, and leaves it stopped.
+		for round := -1; round < b.options.Rounds; round++ {
+			for _, dut := range duts {
+				if err := b.runTurn(ctx, setup, dut, round >= 0); err != nil {
+					return fmt.Errorf("%s: %w", dut.name, err)
 				}
 			}
 		}
@@ -222,33 +198,37 @@ func (b *deviceBench) play(ctx context.Context, m match) (err error) {
 	})
 }
 
-func (b *deviceBench) turn(ctx context.Context, m match, f *forwarder, counts bool) (err error) {
-	b.devices, b.judge = f.devices, f.judge
-	defer func() { err = errors.Join(err, f.signal(unix.SIGSTOP)) }()
-	if err := errors.Join(f.signal(unix.SIGCONT), b.warmUp(ctx)); err != nil || !counts {
+// runTurn resumes a DUT and warms it up, records a run of the generator if measured is set, and stops the DUT again.
+func (b *deviceBenchmark) runTurn(ctx context.Context, setup deviceSetup, dut *deviceUnderTest, measured bool) (err error) {
+	b.generator.devices, b.generator.check = dut.devices, dut.check
+	defer func() { err = errors.Join(err, dut.signal(unix.SIGSTOP)) }()
+	if err := errors.Join(dut.signal(unix.SIGCONT), b.generator.warmUp(ctx)); err != nil {
 		return err
 	}
-	before, _ := f.cpuTime()
-	l, err := b.run(b.Duration, time.Second)
-	after, clockErr := f.cpuTime()
+	if !measured {
+		return nil
+	}
+	cpuBefore, _ := dut.cpuTime() // if this fails, so does the next reading
+	result, err := b.generator.run(b.options.Duration, time.Second)
+	cpuAfter, clockErr := dut.cpuTime()
 	if err := errors.Join(err, clockErr); err != nil {
 		return err
 	}
-	if l.lost > 0 {
-		b.Note(fmt.Sprintf("%s: a turn of %s lost %d packets of %d", m.name, f.name, l.lost, l.packets))
+	if result.lost > 0 {
+		b.options.Note(fmt.Sprintf("%s: a turn of %s lost %d packets of %d", setup.name, dut.name, result.lost, result.packets))
 	}
-	add := func(unit, baseline string, value float64) {
-		b.sheet.Add(Subject{What: m.name, Who: f.name, Size: b.Sessions, Unit: unit, Baseline: baseline}, value)
+	record := func(unit, baseline string, value float64) {
+		b.samples.Add(Subject{What: setup.name, Who: dut.name, Size: b.options.Sessions, Unit: unit, Baseline: baseline}, value)
 	}
-	add("Mpps", "testpmd", float64(l.packets)/l.took.Seconds()/1e6)
-	add("CPU ns/packet", "testpmd", float64(after-before)/float64(max(l.packets, 1)))
-	// Near 0, the generator is the limit, and the forwarder could do more.
-	add("% generator idle", "", 100*float64(l.idle)/float64(l.took))
+	record("Mpps", "testpmd", float64(result.packets)/result.elapsed.Seconds()/1e6)
+	record("CPU ns/packet", "testpmd", float64(cpuAfter-cpuBefore)/float64(max(result.packets, 1)))
+	// If this is near 0, the generator is the limit, and the DUT could do more.
+	record("% generator idle", "", 100*float64(result.idle)/float64(result.elapsed))
 	return nil
 }
 
-// onCore runs work on a pinned thread, which ends with it.
-func onCore(cpu int, work func() error) error {
+// runOnCPU runs work on a thread that is pinned to one CPU, and that ends with it.
+func runOnCPU(cpu int, work func() error) error {
 	done := make(chan error)
 	go func() {
 		runtime.LockOSThread()

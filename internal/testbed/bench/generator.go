@@ -9,82 +9,132 @@ import (
 
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/dataplane/port"
-	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 const (
-	// inFlight packets keep a forwarder busy, and fit any one driver's ring.
+	// inFlight is the number of packets that are under way at once. They keep the
+	// device under test busy, and fit into the ring of any one driver.
 	inFlight = 14 * port.MaxBurst
-	// maxLost is how many of them a turn may lose. A veth itself queues only 256 frames.
+	// maxLost is how many packets a run may lose without failing. A veth device itself queues only 256 frames.
 	maxLost = inFlight / 2
-	// breather keeps an idle generator off the rings, whose cache lines the forwarder is writing.
-	breather = 5 * time.Microsecond
+	// idleSpin is how long an idle generator keeps off the rings, whose cache lines the device under test is writing.
+	idleSpin = 5 * time.Microsecond
 )
 
-// generator loads a forwarder from the far ends of its access and core links. For
-// each packet that comes out, it sends another.
+// generator is a closed-loop traffic generator. It loads a device under test (DUT) from the far
+// ends of the DUT's access and core links, and sends one new packet for each that comes out.
 type generator struct {
-	*tester
-	teids   []uint32 // the uplink ones, in the tester's order
-	queue   port.Queue
-	devices [2]port.ID                       // by link
-	judge   func(link port.ID, frame []byte) // check or checkUntouched
-	spare   [2][]port.Packet                 // by link: what has arrived of the next burst
-	arrived int
+	tester *tester // makes the frames, and counts the correct ones
+	// uplinkTEIDs has the TEID of each UE in tester.order. A real node chooses them, so they replace the tester's own.
+	uplinkTEIDs []uint32
+	queue       port.Queue
+	devices     [2]port.ID                       // the generator's devices that face the DUT, by link
+	check       func(link port.ID, frame []byte) // the tester's method for what this DUT sends
+	received    [2][]port.Packet                 // by link: buffers that have arrived, which are reused once they make a burst
+	arrived     int                              // the test frames that have come out in this run, correct or not
 }
 
+// newGenerator returns a generator for the first so many UEs. The caller sets its TEIDs, queue, devices and check.
 func newGenerator(sessions int) *generator {
 	g := &generator{tester: newTester(sessions)}
-	g.teids = make([]uint32, len(g.order))
-	for link := range g.spare {
-		g.spare[link] = make([]port.Packet, 0, port.MaxBurst)
+	g.uplinkTEIDs = make([]uint32, len(g.tester.order))
+	for link := range g.received {
+		g.received[link] = make([]port.Packet, 0, port.MaxBurst)
 	}
 	return g
 }
 
-// load is what a generator got through a forwarder.
-type load struct {
-	packets, lost int
-	took, idle    time.Duration
+// generatorResult is what one run got through the DUT.
+type generatorResult struct {
+	packets int           // those that came out correct within elapsed
+	lost    int           // those that never came out
+	elapsed time.Duration // how long the generator sent for
+	idle    time.Duration // the part of elapsed in which it waited for the DUT
 }
 
-// checkUntouched is check for a forwarder that only changes Ethernet addresses.
-func (t *tester) checkUntouched(link port.ID, frame []byte) {
-	if len(frame) != frameSizes[1-link] {
-		return
+// run keeps the DUT loaded for a duration, and then waits up to drainTimeout for the last packets.
+// It fails if a packet comes out wrong, or if more than maxLost are lost.
+func (g *generator) run(duration, drainTimeout time.Duration) (result generatorResult, err error) {
+	begun := time.Now()
+	g.arrived = 0
+	for i := range port.ID(inFlight / port.MaxBurst) {
+		burst := g.received[0][:port.MaxBurst]
+		for j := range burst {
+			burst[j] = g.allocate()
+		}
+		g.send(i%2, burst)
 	}
-	outer, inner := (*inet.PlainIPv4)(frame[inet.EthernetSize:]), (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
-	if inet.MACFrom(frame) == routerMAC && outer.SumsUp() && inner.SumsUp() && inner.TTL() == inet.DefaultTTL {
-		t.right, t.rightSum = t.right+1, t.rightSum+subscriber(inner.Source()^inner.Destination()^server)
+	for result.elapsed < duration {
+		busy := false
+		for link := range port.ID(2) {
+			g.receive(link)
+			if len(g.received[link]) == port.MaxBurst {
+				// The two ends of a link slow each other down, so a fixed choice of link would favour one DUT's timing.
+				g.send(rand.N(port.ID(2)), g.received[link])
+				g.received[link] = g.received[link][:0]
+				busy = true
+			}
+		}
+		result.elapsed = time.Since(begun)
+		if !busy {
+			for until := result.elapsed + idleSpin; result.elapsed < until; {
+				result.elapsed = time.Since(begun)
+			}
+			result.idle += idleSpin
+		}
 	}
+	result.packets = g.tester.correct
+
+	g.drain(begun.Add(result.elapsed + drainTimeout))
+	result.lost = g.tester.made - g.arrived
+	onlyLost := g.arrived == g.tester.correct && result.lost > 0
+	err = g.tester.verifyAndReset()
+	if onlyLost && result.lost <= maxLost {
+		return result, nil
+	}
+	return result, err
 }
 
-// send sends buffers, with the next subscribers' frames in them.
+// send fills the buffers with the next UEs' frames, and sends them into a link.
 func (g *generator) send(link port.ID, burst []port.Packet) {
-	frames := g.next(link, len(burst), lab.RouterMAC)
-	teids := g.teids[len(g.order)-len(g.rest)-len(burst):]
+	frames := g.tester.nextBurst(link, len(burst), lab.RouterMAC)
+	teids := g.uplinkTEIDs[len(g.tester.order)-len(g.tester.remaining)-len(burst):]
 	for i, frame := range frames {
 		burst[i] = burst[i].Emptied().Resized(len(frame))
-		if copy(burst[i].Bytes(), frame); link == port.Access {
+		copy(burst[i].Bytes(), frame)
+		if link == port.Access {
 			gtpu.SetTEID(burst[i].Bytes()[gtpuOffset:], teids[i])
 		}
 	}
 	g.queue.Send(g.devices[link], burst)
 }
 
-// receive judges what has come out on a link, and reports whether that makes a whole burst.
-func (g *generator) receive(link port.ID) (whole bool) {
-	room := g.spare[link][len(g.spare[link]):port.MaxBurst]
-	arrived := room[:g.queue.Receive(g.devices[link], room)]
-	for _, packet := range arrived {
-		if packet.Len() == frameSizes[0] || packet.Len() == frameSizes[1] { // or else it asks for a neighbour
+// receive checks what has come out on a link, and adds the buffers to g.received, up to a whole burst.
+func (g *generator) receive(link port.ID) {
+	room := g.received[link][len(g.received[link]):port.MaxBurst]
+	packets := room[:g.queue.Receive(g.devices[link], room)]
+	for _, packet := range packets {
+		if packet.Len() == frameSizes[port.Access] || packet.Len() == frameSizes[port.Core] { // any other is neighbour discovery
 			g.arrived++
-			g.judge(link, packet.Bytes())
+			g.check(link, packet.Bytes())
 		}
 	}
-	g.spare[link] = g.spare[link][:len(g.spare[link])+len(arrived)]
-	return len(arrived) == len(room)
+	g.received[link] = g.received[link][:len(g.received[link])+len(packets)]
+}
+
+// drain receives and frees packets until all that were sent have arrived, or the deadline has passed.
+func (g *generator) drain(deadline time.Time) {
+	for {
+		for link := range port.ID(2) {
+			g.receive(link)
+			g.queue.Free(g.received[link])
+			g.received[link] = g.received[link][:0]
+		}
+		if g.arrived >= g.tester.made || !time.Now().Before(deadline) {
+			return
+		}
+	}
 }
 
 func (g *generator) allocate() port.Packet {
@@ -92,62 +142,19 @@ func (g *generator) allocate() port.Packet {
 	return packet
 }
 
-// run sends for a while, and then waits with some patience for the last packets.
-func (g *generator) run(duration, patience time.Duration) (l load, err error) {
-	begun := time.Now()
-	g.arrived = 0
-	for link := range port.ID(inFlight / port.MaxBurst) {
-		burst := g.spare[0][:port.MaxBurst]
-		for i := range burst {
-			burst[i] = g.allocate()
-		}
-		g.send(link%2, burst)
-	}
-	for l.took < duration {
-		busy := false
-		for link := range port.ID(2) {
-			if g.receive(link) {
-				// A link's two ends slow each other down, so a fixed choice would favour one forwarder's rhythm.
-				g.send(rand.N(port.ID(2)), g.spare[link])
-				g.spare[link] = g.spare[link][:0]
-				busy = true
-			}
-		}
-		l.took = time.Since(begun)
-		if from := l.took; !busy {
-			for l.took < from+breather {
-				l.took = time.Since(begun)
-			}
-			l.idle += breather
-		}
-	}
-	l.packets = g.right
-	for more := true; more; more = g.arrived < g.made && time.Since(begun) < l.took+patience {
-		for link := range port.ID(2) {
-			g.receive(link)
-			g.queue.Free(g.spare[link])
-			g.spare[link] = g.spare[link][:0]
-		}
-	}
-	l.lost = g.made - g.arrived
-	onlyLost := g.arrived == g.right && l.lost > 0
-	if err = g.verdict(); onlyLost && l.lost <= maxLost {
-		return l, nil
-	}
-	return l, err
-}
-
-// warmUp returns once the forwarder passes everything, which it does not right after a start or a pause.
+// warmUp returns once the DUT forwards every packet, which it does not right after a start or a pause.
+// Before each attempt, it tells the DUT the MAC address of the router, which is host 1 on each of the lab's links.
 func (g *generator) warmUp(ctx context.Context) (err error) {
-	const brief, timeout = 50 * time.Millisecond, 30 * time.Second
+	const attempt, timeout = 50 * time.Millisecond, 30 * time.Second
 	for deadline := time.Now().Add(timeout); time.Now().Before(deadline) && ctx.Err() == nil; {
 		for link, device := range g.devices {
 			packet := g.allocate()
-			packet.Resize(copy(packet.Room(), announcement(addressOn(port.ID(link), 1), routerMAC)))
+			packet.Resize(copy(packet.Room(), arpFrame(addressOn(port.ID(link), 1), routerMAC)))
 			g.queue.Send(device, []port.Packet{packet})
 		}
-		var l load
-		if l, err = g.run(brief, brief); err == nil && l.lost == 0 {
+		var result generatorResult
+		result, err = g.run(attempt, attempt)
+		if err == nil && result.lost == 0 {
 			return nil
 		}
 	}

@@ -13,22 +13,23 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port/dpdk"
 )
 
-// Machine is what figures were measured on, and with.
+// Machine describes the hardware and the software with which figures were measured.
 type Machine struct {
 	CPU       string `json:"cpu"`
 	CPUs      int    `json:"cpus"`
-	Virtual   bool   `json:"virtual"`
-	Vectors   string `json:"vectors"`
+	Virtual   bool   `json:"virtual"` // whether it runs under a hypervisor
+	Vectors   string `json:"vectors"` // the level of SIMD in use
 	MemoryGiB int    `json:"memory_gib"`
-	HugePages string `json:"transparent_huge_pages"`
+	HugePages string `json:"transparent_huge_pages"` // the kernel's setting: always, madvise or never
 	Linux     string `json:"linux"`
 	Go        string `json:"go"`
-	DPDK      bool   `json:"dpdk"`
-	Bricks    string `json:"bricks"`
+	DPDK      bool   `json:"dpdk"`   // whether the binary has DPDK
+	Bricks    string `json:"bricks"` // the version
 }
 
-// ThisMachine describes it as far as the kernel tells.
+// ThisMachine describes the machine that this process runs on, with the given version of Bricks.
 func ThisMachine(version string) Machine {
+	// find returns what the pattern's group matches in a file, or "unknown".
 	find := func(path, pattern string) string {
 		content, _ := os.ReadFile(path)
 		if match := regexp.MustCompile(pattern).FindSubmatch(content); match != nil {
@@ -37,7 +38,7 @@ func ThisMachine(version string) Machine {
 		return "unknown"
 	}
 	var system unix.Sysinfo_t
-	_ = unix.Sysinfo(&system) // or else no memory is shown
+	_ = unix.Sysinfo(&system) // if this fails, the memory shows as 0
 	return Machine{
 		CPU: find("/proc/cpuinfo", `model name\s*:(.*)`), CPUs: runtime.NumCPU(), Vectors: simd.InUse().String(),
 		Virtual:   find("/proc/cpuinfo", `\b(hypervisor)\b`) == "hypervisor",
@@ -48,6 +49,7 @@ func ThisMachine(version string) Machine {
 	}
 }
 
+// String describes the machine in one line, for a report.
 func (m Machine) String() string {
 	kind, with := "CPUs", "without"
 	if m.Virtual {

@@ -9,7 +9,6 @@ import (
 	"os"
 	"runtime"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -21,80 +20,16 @@ import (
 	"github.com/bricks/bricks/internal/control/vip"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
-	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/node"
 	"github.com/bricks/bricks/internal/node/config"
 )
 
-// LeastPauseSessions is large enough for the FIB to be resized on the way there.
-const LeastPauseSessions = 2000
+// MinPauseSessions is the least number of sessions for [Pauses]. It is large enough for the FIB to be resized on the way there.
+const MinPauseSessions = 2000
 
-const (
-	longPause = time.Millisecond
-	// pauseBurst is small, so that one takes a few microseconds.
-	pauseBurst = 32
-)
-
-// treadmill is a worker's queue that always has packets, and times the gaps between bursts.
-type treadmill struct {
-	port.Queue
-	core   *mem.Device
-	tester *tester
-	last   time.Time
-
-	running              atomic.Bool
-	longest              atomic.Int64
-	bursts, long, faulty atomic.Int64
-}
-
-func (t *treadmill) Receive(from port.ID, packets []port.Packet) int {
-	if from == port.Core && t.running.Load() {
-		t.core.Deliver(0, t.tester.next(from, pauseBurst, t.core.MAC)...)
-	}
-	return t.Queue.Receive(from, packets)
-}
-
-func (t *treadmill) Send(to port.ID, packets []port.Packet) int {
-	if to != port.Access || t.tester.made == 0 {
-		return t.Queue.Send(to, packets)
-	}
-	for _, packet := range packets {
-		t.tester.check(to, packet.Bytes())
-	}
-	if t.tester.verdict() != nil {
-		t.faulty.Add(1)
-	}
-	now := time.Now()
-	if gap := now.Sub(t.last); !t.last.IsZero() {
-		if t.longest.Store(max(t.longest.Load(), int64(gap))); gap > longPause {
-			t.long.Add(1)
-		}
-	}
-	t.last = now
-	t.bursts.Add(1)
-	return t.Queue.Send(to, packets)
-}
-
-type treadmillDriver struct {
-	port.Driver
-	queue *treadmill
-}
-
-func (d treadmillDriver) Queue(int) port.Queue { return d.queue }
-
-// pauseRig is a whole node in this process, which is a cluster by itself.
-type pauseRig struct {
-	*treadmill
-	node     *node.Node
-	access   *mem.Device
-	cluster  *client.Client
-	sessions int
-	sheet    Sheet
-}
-
-// Pauses watches a worker that is never idle, on a CPU of its own, while its node
-// grows to a number of sessions, collects garbage and takes snapshots. It takes
-// over the process's scheduling, and calls step 1+rounds times.
+// Pauses measures how long a node's other work holds up its worker, which is never idle and has a CPU of its own.
+// The node grows to so many sessions, and then collects garbage and takes snapshots in each round.
+// Pauses changes the scheduling of the whole process, as a node does. It calls step 1+rounds times.
 func Pauses(ctx context.Context, sessions, rounds int, step func()) ([]Figure, error) {
 	dir, err := os.MkdirTemp("", "bricks-bench")
 	if err != nil {
@@ -103,26 +38,38 @@ func Pauses(ctx context.Context, sessions, rounds int, step func()) ([]Figure, e
 	defer os.RemoveAll(dir)
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	r, err := newPauseRig(ctx, dir, sessions)
+	b, err := newPauseBenchmark(ctx, dir, sessions)
 	if err != nil {
 		return nil, err
 	}
-	defer r.cluster.Close()
+	defer b.cluster.Close()
 	tasks, ctx := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return r.node.Run(ctx) })
+	tasks.Go(func() error { return b.node.Run(ctx) })
 	tasks.Go(func() error {
 		defer stop()
-		return r.measure(ctx, rounds, step)
+		return b.measure(ctx, rounds, step)
 	})
 	err = tasks.Wait()
-	return r.sheet.Figures(), err
+	return b.samples.Figures(), err
 }
 
-func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, error) {
+// pauseBenchmark is the state of one run of Pauses. It has a whole node in this process, which is a cluster by itself.
+type pauseBenchmark struct {
+	node     *node.Node
+	queue    *saturatedQueue // feeds the node's only worker, and times its pauses
+	access   *mem.Device     // the access link's device
+	cluster  *client.Client  // of the node's API
+	sessions int             // the number that the node grows to
+	samples  Samples
+}
+
+// newPauseBenchmark creates a node over the in-memory driver, with its data in dir, but does not run it.
+func newPauseBenchmark(ctx context.Context, dir string, sessions int) (*pauseBenchmark, error) {
 	host := node.Host{Log: zerolog.Nop(), PFCP: &vip.Host{}}
 	for _, listener := range []*net.Listener{&host.Peer, &host.API, &host.Metrics, &host.Status} {
 		var err error
-		if *listener, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
+		*listener, err = net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -133,114 +80,124 @@ func newPauseRig(ctx context.Context, dir string, sessions int) (*pauseRig, erro
 	conf := &config.Node{
 		Name: "n1", DataDir: dir, CPUs: []int{lastCPU()}, Links: config.Links{Access: link(port.Access), Core: link(port.Core)},
 		Members: []config.Member{{Name: "n1", Address: host.Peer.Addr().String()}},
-		Cluster: map[string]string{"gtpu_addresses": gatewayAddress.String()},
+		Cluster: map[string]string{"gtpu_addresses": gtpuAddress.String()},
 	}
 	if err := conf.Complete(); err != nil {
 		return nil, err
 	}
 	node.TuneProcess(ctx, conf)
-	access, core := &mem.Device{MAC: macOf(0), Wire: func([]port.Packet) {}}, &mem.Device{MAC: macOf(0), Wire: func([]port.Packet) {}}
+	discard := func([]port.Packet) {}
+	access, core := &mem.Device{MAC: nodeMAC(0), Wire: discard}, &mem.Device{MAC: nodeMAC(0), Wire: discard}
 	driver, err := mem.Open(conf.Ports(), map[string]*mem.Device{"access": access, "core": core})
 	if err != nil {
 		return nil, err
 	}
-	r := &pauseRig{access: access, sessions: sessions}
-	r.treadmill = &treadmill{Queue: driver.Queue(0), core: core, tester: newTester(sessions / 2)}
-	host.Driver = treadmillDriver{driver, r.treadmill}
-	if r.node, err = node.New(conf, host); err != nil {
+	b := &pauseBenchmark{access: access, sessions: sessions}
+	b.queue = &saturatedQueue{Queue: driver.Queue(0), core: core, tester: newTester(sessions / 2)}
+	host.Driver = saturatedDriver{driver, b.queue}
+	b.node, err = node.New(conf, host)
+	if err != nil {
 		return nil, err
 	}
-	r.cluster, err = client.New([]string{host.API.Addr().String()}, client.DialTCP)
-	return r, err
+	b.cluster, err = client.New([]string{host.API.Addr().String()}, client.DialTCP)
+	return b, err
 }
 
-// lastCPU is the one that is least likely to take the machine's interrupts.
+// lastCPU returns the highest CPU that the process may use, which is the least likely to take the machine's interrupts.
 func lastCPU() int { return slices.Max(priority.AllowedCPUs()) }
 
-func (r *pauseRig) create(ctx context.Context, from, to int) error {
+// createSessions creates API sessions for the UEs with the indexes from from up to, but not including, to.
+func (b *pauseBenchmark) createSessions(ctx context.Context, from, to int) error {
 	add := func(i int) *api.Write {
-		s := subscriberOf(from + i)
-		ue := inet.Addr4(uint32(s)).String()
-		return client.Add(&api.Session{Ue: []string{ue}, Ran: ranAddress.String(), DownlinkTeid: s.downlinkTEID(), Qfi: qfi})
+		ue := ueAt(from + i)
+		return client.Add(&api.Session{Ue: []string{ue.address().String()}, Ran: ranAddress.String(), DownlinkTeid: ue.downlinkTEID(), Qfi: qfi})
 	}
-	return r.cluster.Bulk(ctx, to-from, add, func(_ int, result *api.WriteResult) error { return client.Err(result) })
+	return b.cluster.Bulk(ctx, to-from, add, func(_ int, result *api.WriteResult) error { return client.Err(result) })
 }
 
-// measure sends traffic to the first half of the sessions, and adds the second meanwhile.
-func (r *pauseRig) measure(ctx context.Context, rounds int, step func()) error {
-	if _, err := r.cluster.Await(ctx, func(s *api.Status) bool { return s.Healthy }); err != nil {
+// measure starts traffic to the first half of the sessions. It records the pauses while it creates the second half, and in each round.
+func (b *pauseBenchmark) measure(ctx context.Context, rounds int, step func()) error {
+	if _, err := b.cluster.Await(ctx, func(s *api.Status) bool { return s.Healthy }); err != nil {
 		return err
 	}
-	r.access.Deliver(0, announcement(addressOn(port.Access, routerHost), routerMAC))
-	if err := r.create(ctx, 0, r.sessions/2); err != nil {
+	b.access.Deliver(0, arpFrame(addressOn(port.Access, routerHost), routerMAC))
+	if err := b.createSessions(ctx, 0, b.sessions/2); err != nil {
 		return err
 	}
-	r.running.Store(true)
-	err := r.during(ctx, "growth, with resizes", func() error {
-		before := r.node.Size().FIBBytes
-		if err := r.create(ctx, r.sessions/2, r.sessions); err != nil || r.node.Size().FIBBytes > before {
+	b.queue.running.Store(true)
+	err := b.recordPauses(ctx, "growth, with resizes", func() error {
+		before := b.node.Size().FIBBytes
+		if err := b.createSessions(ctx, b.sessions/2, b.sessions); err != nil {
 			return err
 		}
-		return errors.New("the FIB was not resized")
+		if b.node.Size().FIBBytes <= before {
+			return errors.New("the FIB was not resized")
+		}
+		return nil
 	})
 	step()
-	const writes = 256 // so that every shard has something new to take a snapshot of
-	during := func(what string, work func()) (took time.Duration) {
-		if err == nil {
-			err = r.during(ctx, what, func() error {
-				begun := time.Now()
-				work()
-				took = time.Since(begun)
-				return nil
-			})
-		}
-		return took
-	}
 	for round := 0; round < rounds && err == nil; round++ {
-		err = r.create(ctx, r.sessions+round*writes, r.sessions+(round+1)*writes)
-		during("garbage collection", runtime.GC)
-		took := during("snapshot", func() { r.node.Snapshot(ctx) })
-		// These two show what the machine and Go's scheduler do without Bricks' help.
-		during("sleep as long", func() { time.Sleep(took) })
-		during("spin as long", func() {
-			for begun := time.Now(); time.Since(begun) < took; {
-				continue
-			}
-		})
+		err = b.measureRound(ctx, round)
 		step()
 	}
 	return err
 }
 
-// during notes the pauses while work runs, with the one that it may end in.
-func (r *pauseRig) during(ctx context.Context, what string, work func() error) error {
-	if err := r.awaitBursts(ctx); err != nil {
+// measureRound records the pauses during a garbage collection, during a snapshot, and during two baselines.
+func (b *pauseBenchmark) measureRound(ctx context.Context, round int) error {
+	const writes = 256 // so that every shard has something new to take a snapshot of
+	if err := b.createSessions(ctx, b.sessions+round*writes, b.sessions+(round+1)*writes); err != nil {
 		return err
 	}
-	r.longest.Store(0)
-	r.long.Store(0)
-	begun := time.Now()
-	if err := cmp.Or(work(), r.awaitBursts(ctx)); err != nil {
-		return err
+	var snapshotTime time.Duration
+	for _, activity := range []struct {
+		name string
+		run  func()
+	}{
+		{"garbage collection", runtime.GC},
+		{"snapshot", func() {
+			begun := time.Now()
+			b.node.Snapshot(ctx)
+			snapshotTime = time.Since(begun)
+		}},
+		// The baselines show the pauses that the machine and Go's scheduler cause by themselves in the time of a snapshot.
+		{"sleep as long", func() { time.Sleep(snapshotTime) }},
+		{"spin as long", func() {
+			for begun := time.Now(); time.Since(begun) < snapshotTime; {
+				continue
+			}
+		}},
+	} {
+		err := b.recordPauses(ctx, activity.name, func() error {
+			activity.run()
+			return nil
+		})
+		if err != nil {
+			return err
+		}
 	}
-	if faulty := r.faulty.Load(); faulty > 0 {
-		return fmt.Errorf("%s: %d bursts came out wrong", what, faulty)
-	}
-	note := func(who, unit string, value float64) {
-		r.sheet.Add(Subject{What: what, Who: who, Size: r.sessions, Unit: unit}, value)
-	}
-	note("longest pause", "ms", float64(r.longest.Load())/1e6)
-	note("over 1 ms", "pauses", float64(r.long.Load()))
-	note("duration", "s", time.Since(begun).Seconds())
 	return nil
 }
 
-func (r *pauseRig) awaitBursts(ctx context.Context) error {
-	deadline := time.Now().Add(warmUpTimeout)
-	for wanted := r.bursts.Load() + 2; r.bursts.Load() < wanted && ctx.Err() == nil; time.Sleep(longPause) {
-		if time.Now().After(deadline) {
-			return errors.New("the node does not forward")
-		}
+// recordPauses runs work and records the worker's pauses meanwhile, including one that is still going on when work ends.
+func (b *pauseBenchmark) recordPauses(ctx context.Context, what string, work func() error) error {
+	if err := b.queue.awaitBursts(ctx); err != nil {
+		return err
 	}
-	return ctx.Err()
+	b.queue.longestPause.Store(0)
+	b.queue.longPauses.Store(0)
+	begun := time.Now()
+	if err := cmp.Or(work(), b.queue.awaitBursts(ctx)); err != nil {
+		return err
+	}
+	if wrong := b.queue.wrongBursts.Load(); wrong > 0 {
+		return fmt.Errorf("%s: %d bursts came out wrong", what, wrong)
+	}
+	record := func(who, unit string, value float64) {
+		b.samples.Add(Subject{What: what, Who: who, Size: b.sessions, Unit: unit}, value)
+	}
+	record("longest pause", "ms", float64(b.queue.longestPause.Load())/1e6)
+	record("over 1 ms", "pauses", float64(b.queue.longPauses.Load()))
+	record("duration", "s", time.Since(begun).Seconds())
+	return nil
 }

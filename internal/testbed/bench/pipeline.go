@@ -15,178 +15,193 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
-// Trials are short and many, so that contestants meet the machine in the same mood.
-const trialsPerRound = 5
-
-func trialSize(sessions int) (packets int) { return min(max(16*sessions, 16*backlog), 1<<20) }
-
-// PipelineOptions say what to measure. The first of the sizes, with one worker, is the baseline.
+// PipelineOptions describe a run of [Pipeline]. The baseline is a node with one worker and the first number
+// of sessions. Each other contender differs from it in one way.
 type PipelineOptions struct {
-	Sessions        []int
-	Workers, Rounds int
-	Plain           bool // the API's sessions, in place of Open5GS's
-	Quotas          bool // whether a node whose sessions have them takes part too
-	Services        int  // if not 0, two nodes with so many take part too: one service gets all of the traffic, or none does
-	Step            func()
+	Sessions []int // each further number adds a node with so many sessions
+	Workers  int   // if above 1, this adds a node with so many workers
+	Quotas   bool  // adds a node whose sessions have volume quotas
+	// Services, if not 0, adds two nodes with so many services. In one, no service gets any of
+	// the traffic. In the other, one service gets all of it.
+	Services int
+
+	APISessions bool // uses API sessions, in place of PFCP sessions as Open5GS makes them
+	Rounds      int
+	Step        func() // is called to show progress
 }
 
-// Steps is how often Step will be called.
+// Steps returns how often Step will be called.
 func (o PipelineOptions) Steps() int { return len(o.Sessions) + o.Rounds }
 
-// team is the workers of one node, each with a rig of its own.
-type team struct {
-	name string
-	rigs []*rig
-}
-
-// Pipeline measures a node that handles every packet itself.
+// Pipeline measures the uplink and downlink packet rates of a forwarder that handles every packet itself, over the in-memory driver.
 func Pipeline(ctx context.Context, o PipelineOptions) ([]Figure, error) {
-	teams, err := o.teams(ctx)
+	contenders, err := o.contenders(ctx)
 	if err != nil {
 		return nil, err
 	}
 	runtime.GC()
-	var sheet Sheet
+	var samples Samples
+	packets := packetsPerTrial(slices.Max(o.Sessions))
 	for trial := range o.Rounds * trialsPerRound {
-		for link, direction := range directions {
-			for _, t := range teams {
-				mpps, err := t.measure(port.ID(link), trialSize(slices.Max(o.Sessions)))
+		for ingress, direction := range directions {
+			for _, contender := range contenders {
+				mpps, err := contender.measure(port.ID(ingress), packets)
 				if err = cmp.Or(err, ctx.Err()); err != nil {
-					return nil, fmt.Errorf("%s, %s: %w", t.name, direction, err)
+					return nil, fmt.Errorf("%s, %s: %w", contender.name, direction, err)
 				}
-				sheet.Add(Subject{What: direction, Who: t.name, Unit: "Mpps", Baseline: teams[0].name}, mpps)
+				samples.Add(Subject{What: direction, Who: contender.name, Unit: "Mpps", Baseline: contenders[0].name}, mpps)
 			}
 		}
 		if trial%trialsPerRound == 0 {
 			o.Step()
 		}
 	}
-	return sheet.Figures(), nil
+	return samples.Figures(), nil
 }
 
-func (o PipelineOptions) teams(ctx context.Context) (teams []team, err error) {
-	defer debug.SetGCPercent(debug.SetGCPercent(25)) // millions of programs may take half the machine
-	rules := open5GSShape()
-	if o.Plain {
-		rules = plainShape()
+// pipelineContender is one node. Each of its workers is in a fixture of its own, so that they can run in parallel.
+type pipelineContender struct {
+	name     string
+	fixtures []*memCluster
+}
+
+// newPipelineContender returns a node with so many workers, over tables that hold so many sessions.
+func newPipelineContender(tables *dataplane.Tables, sessions, workerCount int) (pipelineContender, error) {
+	c := pipelineContender{name: FormatCount(sessions) + " sessions"}
+	if workerCount > 1 {
+		c.name += fmt.Sprintf(", %d workers", workerCount)
 	}
-	for _, sessions := range o.Sessions {
-		tables, err := fillTables(ctx, sessions, rules)
+	workers, err := newMemNode(0, 1, workerCount, tables)
+	for _, worker := range workers {
+		c.fixtures = append(c.fixtures, newMemCluster(sessions, worker))
+	}
+	return c, err
+}
+
+// measure runs one trial on all workers at once, and returns the sum of their rates.
+func (c pipelineContender) measure(ingress port.ID, packets int) (mpps float64, err error) {
+	results, errs := make([]trialResult, len(c.fixtures)), make([]error, len(c.fixtures))
+	var warm, done sync.WaitGroup
+	warm.Add(len(c.fixtures))
+	for i, fixture := range c.fixtures {
+		done.Go(func() {
+			errs[i] = fixture.warmUp(ingress)
+			warm.Done()
+			warm.Wait() // so that the trials start together
+			if errs[i] == nil {
+				results[i], errs[i] = fixture.runTrial(ingress, packets, fullBurst)
+			}
+		})
+	}
+	done.Wait()
+	for _, result := range results {
+		mpps += result.mpps()
+	}
+	return mpps, errors.Join(errs...)
+}
+
+// contenders builds the nodes that the options ask for, with the baseline first.
+func (o PipelineOptions) contenders(ctx context.Context) (all []pipelineContender, err error) {
+	defer debug.SetGCPercent(debug.SetGCPercent(25)) // the rules of millions of sessions may take half the machine's memory
+	kind := open5GSSessionKind()
+	if o.APISessions {
+		kind = apiSessionKind()
+	}
+	for i, sessions := range o.Sessions {
+		tables, err := fillTables(ctx, sessions, kind)
 		if err != nil {
 			return nil, err
 		}
-		sizes := []int{1}
-		if o.Workers > 1 && teams == nil {
-			sizes = append(sizes, o.Workers)
+		workerCounts := []int{1}
+		if i == 0 && o.Workers > 1 {
+			workerCounts = append(workerCounts, o.Workers)
 		}
-		for _, workers := range sizes {
-			t := team{name: fmt.Sprintf("%s sessions", Count(sessions))}
-			if workers > 1 {
-				t.name += fmt.Sprintf(", %d workers", workers)
-			}
-			stations, err := newStations(0, 1, workers, tables)
+		for _, workerCount := range workerCounts {
+			contender, err := newPipelineContender(tables, sessions, workerCount)
 			if err != nil {
 				return nil, err
 			}
-			for _, s := range stations {
-				t.rigs = append(t.rigs, newRig(sessions, s))
-			}
-			teams = append(teams, t)
+			all = append(all, contender)
 		}
 		o.Step()
 	}
 	if o.Quotas {
-		t, err := o.apart(ctx, quotaShape())
+		contender, err := o.withOwnTables(ctx, quotaSessionKind())
 		if err != nil {
 			return nil, err
 		}
-		t.name += ", with quotas"
-		teams = append(teams, t)
+		contender.name += ", with quotas"
+		all = append(all, contender)
 	}
 	if o.Services > 0 {
-		beside, err := o.besideServices(ctx, rules)
+		beside, err := o.besideServices(ctx, kind)
 		if err != nil {
 			return nil, err
 		}
-		through, err := o.throughService(ctx, rules)
-		return append(teams, beside, through), err
+		through, err := o.throughService(ctx, kind)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, beside, through)
 	}
-	return teams, nil
+	return all, nil
 }
 
-// apart returns a node with tables of its own, since policers go by the clock of one plane.
-func (o PipelineOptions) apart(ctx context.Context, rules shape) (team, error) {
-	tables, err := fillTables(ctx, o.Sessions[0], rules)
+// withOwnTables returns a node like the baseline. It does not share the baseline's tables,
+// because the policers in them go by the clock of one forwarder.
+func (o PipelineOptions) withOwnTables(ctx context.Context, kind sessionKind) (pipelineContender, error) {
+	tables, err := fillTables(ctx, o.Sessions[0], kind)
 	if err != nil {
-		return team{}, err
+		return pipelineContender{}, err
 	}
-	stations, err := newStations(0, 1, 1, tables)
-	if err != nil {
-		return team{}, err
-	}
-	return team{Count(o.Sessions[0]) + " sessions", []*rig{newRig(o.Sessions[0], stations[0])}}, nil
+	return newPipelineContender(tables, o.Sessions[0], 1)
 }
 
-func (o PipelineOptions) besideServices(ctx context.Context, rules shape) (team, error) {
-	t, err := o.apart(ctx, rules)
+// besideServices returns a node that has services, none of which gets any of the traffic.
+func (o PipelineOptions) besideServices(ctx context.Context, kind sessionKind) (pipelineContender, error) {
+	contender, err := o.withOwnTables(ctx, kind)
 	if err != nil {
-		return team{}, err
+		return pipelineContender{}, err
 	}
 	cluster := describeCluster(0, 1)
-	cluster.Services, cluster.MaxConnections = idleServices(o.Services, 16), o.Sessions[0]
-	t.rigs[0].stations[0].plane.Tell(link.SetCluster{Cluster: cluster})
-	t.name += fmt.Sprintf(", %d services", o.Services)
-	return t, nil
+	cluster.Services, cluster.MaxConnections = newServices(o.Services, 16), o.Sessions[0]
+	contender.fixtures[0].workers[0].forwarder.Tell(link.SetCluster{Cluster: cluster})
+	contender.name += fmt.Sprintf(", %d services", o.Services)
+	return contender, nil
 }
 
-// throughService gives each subscriber a connection, and then builds the service's table from them, as a change of pool would.
-func (o PipelineOptions) throughService(ctx context.Context, rules shape) (team, error) {
-	t, err := o.besideServices(ctx, rules)
+// throughService returns a node whose first service gets all of the traffic. It opens a connection for
+// each UE, and then has the service's table built from those connections, as a change of back ends would.
+func (o PipelineOptions) throughService(ctx context.Context, kind sessionKind) (pipelineContender, error) {
+	contender, err := o.besideServices(ctx, kind)
 	if err != nil {
-		return team{}, err
+		return pipelineContender{}, err
 	}
-	r, service := t.rigs[0], idleServices(1, 0)[0]
-	t.name = Count(o.Sessions[0]) + " sessions, through a service"
-	r.far, r.backends = service.Address.Uint32(), make([]uint32, o.Sessions[0])
-	for err == nil && slices.Contains(r.backends, 0) {
-		_, err = r.measure(port.Access, o.Sessions[0], backlog)
+	contender.name = FormatCount(o.Sessions[0]) + " sessions, through a service"
+	fixture, service := contender.fixtures[0], newServices(1, 0)[0]
+	fixture.tester.remote, fixture.tester.backends = service.Address.Uint32(), make([]uint32, o.Sessions[0])
+	for slices.Contains(fixture.tester.backends, 0) { // until every UE has a back end
+		if _, err := fixture.measure(port.Access, o.Sessions[0], fullBurst); err != nil {
+			return pipelineContender{}, err
+		}
 	}
 	revision := link.ServiceRevision{Address: service.Address, Revision: service.Revision}
-	if err == nil && link.Ask(r.stations[0].plane, link.GetServiceTable{Service: revision}) == nil {
-		err = errors.New("the forwarder lacks the service")
+	table := link.Ask(fixture.workers[0].forwarder, link.GetServiceTable{Service: revision})
+	if table == nil {
+		return pipelineContender{}, errors.New("the forwarder lacks the service")
 	}
-	return t, err
+	return contender, nil
 }
 
-func fillTables(ctx context.Context, sessions int, rules shape) (*dataplane.Tables, error) {
-	table, err := buildGPT(sessions, rules)
+// fillTables returns a forwarder's tables, with the sessions of the first so many UEs in the GPT and the FIB.
+func fillTables(ctx context.Context, sessions int, kind sessionKind) (*dataplane.Tables, error) {
+	table, err := buildGPT(sessions, kind)
 	if err != nil {
 		return nil, err
 	}
 	tables, err := dataplane.NewTables(hasher, table)
 	for index := 0; index < sessions && err == nil; index++ {
-		err = cmp.Or(install(tables, subscriberOf(index), rules), ctx.Err())
+		err = cmp.Or(installSession(tables, ueAt(index), kind), ctx.Err())
 	}
 	return tables, err
-}
-
-// measure returns the sum of the workers' rates, while all of them run.
-func (t team) measure(link port.ID, packets int) (mpps float64, err error) {
-	trials, errs := make([]trial, len(t.rigs)), make([]error, len(t.rigs))
-	var warm, done sync.WaitGroup
-	warm.Add(len(t.rigs))
-	for i, r := range t.rigs {
-		done.Go(func() {
-			errs[i] = r.warmUp(link)
-			warm.Done()
-			if warm.Wait(); errs[i] == nil {
-				trials[i], errs[i] = r.send(link, packets, backlog)
-			}
-		})
-	}
-	done.Wait()
-	for _, trial := range trials {
-		mpps += trial.mpps()
-	}
-	return mpps, errors.Join(errs...)
 }

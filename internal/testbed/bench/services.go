@@ -8,231 +8,180 @@ import (
 	"math/rand/v2"
 	"runtime"
 	"time"
-	"unsafe"
 
-	"github.com/bricks/bricks/gpt"
-	"github.com/bricks/bricks/internal/base/hugemem"
-	"github.com/bricks/bricks/internal/base/prefetch"
 	"github.com/bricks/bricks/internal/dataplane/balancer"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/keyhash"
 )
 
-// ServiceOptions say what to measure.
+// ServiceOptions describe a run of [Services].
 type ServiceOptions struct {
-	States []int
+	States []int // the numbers of connections to measure at; Concury's paper calls them states
 	Rounds int
-	Step   func()
+	Step   func() // is called after each number of connections
 }
 
-// Services measures one service's table beside a hash table of digests, and the change of its pool.
+// Services measures the load balancer with one service, on one core. It times first packets, later
+// packets, a change of the back ends' weights, and the table's lookups beside a hash table of digests.
 func Services(ctx context.Context, o ServiceOptions) ([]Figure, error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	var sheet Sheet
-	for _, states := range o.States {
-		r := &serviceRace{Sheet: &sheet, Balancer: balancer.New(hasher), states: states}
-		err := r.learn()
-		for round := 0; round < o.Rounds*trialsPerRound && err == nil; round++ {
-			if err = cmp.Or(r.changePool(), ctx.Err()); err == nil {
-				err = cmp.Or(r.lookup(balancer.BurstSize), r.lookup(burst), r.lookup(1), r.forward())
-			}
-		}
-		if err != nil {
+	var samples Samples
+	for _, connections := range o.States {
+		b := &serviceBenchmark{samples: &samples, balancer: balancer.New(hasher), connections: connections}
+		if err := b.measureFirstPackets(); err != nil {
 			return nil, err
+		}
+		for range o.Rounds * trialsPerRound {
+			if err := cmp.Or(b.measurePoolChange(), ctx.Err()); err != nil {
+				return nil, err
+			}
+			err := cmp.Or(b.measureLookups(balancer.BurstSize), b.measureLookups(lookupBatch), b.measureLookups(1), b.measureLaterPackets())
+			if err != nil {
+				return nil, err
+			}
 		}
 		o.Step()
 	}
-	return sheet.Figures(), nil
+	return samples.Figures(), nil
 }
 
-// idleServices are far from any address that the benchmarks' traffic has.
-func idleServices(count, backends int) (specs []link.Service) {
+// newServices returns count services with connection affinity, each with so many back ends of equal weight.
+// Services start at 192.0.2.0 and back ends at 172.16.0.0, far from the addresses of the benchmarks' usual traffic.
+func newServices(count, backends int) (services []link.Service) {
 	for i := range uint32(count) {
-		spec := link.Service{Address: inet.Addr4(0xc0000200 + i), Revision: 1, ByConnection: true, IdleTimeout: time.Hour}
+		service := link.Service{Address: inet.Addr4(0xc0000200 + i), Revision: 1, ByConnection: true, IdleTimeout: time.Hour}
 		for j := range uint32(backends) {
-			spec.Backends = append(spec.Backends, link.Backend{Address: inet.Addr4(0xac100000 + i<<8 + j), Weight: 1})
+			service.Backends = append(service.Backends, link.Backend{Address: inet.Addr4(0xac100000 + i<<8 + j), Weight: 1})
 		}
-		specs = append(specs, spec)
+		services = append(services, service)
 	}
-	return specs
+	return services
 }
 
-type serviceRace struct {
-	*Sheet
-	*balancer.Balancer
-	states  int
-	spec    link.Service
-	flows   []inet.Flow
-	dataset // its answers are the back ends that the states first got
-	digests digestTable
+// serviceBenchmark measures one balancer, with one service and a fixed number of connections.
+// It identifies a back end by the last byte of its address.
+type serviceBenchmark struct {
+	samples     *Samples
+	balancer    *balancer.Balancer
+	connections int
+	service     link.Service
+
+	flows []inet.Flow // one for each connection
+	// data has the connections' keys, in the order of flows. Its answers are the back ends that their first packets got.
+	data    dataset
+	digests digestTable // the baseline, with the same content
 }
 
-func (r *serviceRace) pool() *balancer.Pool { return r.Directory().Service(r.spec.Address) }
-
-func (r *serviceRace) note(what, who, unit string, value float64) {
-	r.Add(Subject{What: what, Who: who, Size: r.states, Unit: unit, Baseline: "digests"}, value)
+// pool returns the balancer's current state of the service.
+func (b *serviceBenchmark) pool() *balancer.Pool {
+	return b.balancer.Directory().Service(b.service.Address)
 }
 
-func (r *serviceRace) setPool() error {
-	r.SetServices([]link.Service{r.spec}, r.states, 0)
-	return r.pool().Install(r.Export(r.pool()))
+func (b *serviceBenchmark) record(what, who, unit string, value float64) {
+	b.samples.Add(Subject{What: what, Who: who, Size: b.connections, Unit: unit, Baseline: "digests"}, value)
 }
 
-// learn has each connection's first packet arrive, and then shuffles them.
-func (r *serviceRace) learn() error {
-	const portsPerDevice = 16
-	r.spec = idleServices(1, 32)[0]
-	r.spec.ByConnection = true
-	if err := r.setPool(); err != nil {
+// installService gives b.service to the balancer, and then builds and installs its table from the known connections.
+func (b *serviceBenchmark) installService() error {
+	b.balancer.SetServices([]link.Service{b.service}, b.connections, 0)
+	return b.pool().Install(b.balancer.Export(b.pool()))
+}
+
+// measureFirstPackets creates the service, and times the first packet of each connection.
+// Then it shuffles the connections, and prepares the dataset and the baseline for the other measurements.
+func (b *serviceBenchmark) measureFirstPackets() error {
+	const portsPerUE = 16
+	b.service = newServices(1, 32)[0]
+	if err := b.installService(); err != nil {
 		return err
 	}
-	r.flows, r.answers, r.got = make([]inet.Flow, r.states), make([]uint8, r.states), make([]uint8, r.states)
-	for i, n := range rand.Perm(r.states) {
-		r.flows[i] = inet.Flow{
-			Source: inet.Addr4(0x64400000 + uint32(n/portsPerDevice)), SourcePort: 40000 + uint16(n%portsPerDevice),
-			Destination: r.spec.Address, DestinationPort: 443, Protocol: inet.ProtocolTCP,
+	b.flows = make([]inet.Flow, b.connections)
+	b.data.answers, b.data.results = make([]uint8, b.connections), make([]uint8, b.connections)
+	for i, n := range rand.Perm(b.connections) {
+		b.flows[i] = inet.Flow{
+			Source: inet.Addr4(0x64400000 + uint32(n/portsPerUE)), SourcePort: 40000 + uint16(n%portsPerUE), // from 100.64.0.0
+			Destination: b.service.Address, DestinationPort: 443, Protocol: inet.ProtocolTCP,
 		}
 	}
-	rate, err := perSecond(r.states, func() error {
-		for i, pool := 0, r.pool(); i < r.states; i++ {
-			backend, outcome := r.Forward(r.Directory(), pool, r.flows[i], true, 0)
-			if r.answers[i] = uint8(backend.Lo); outcome != balancer.Learned {
+	rate, err := perSecond(b.connections, func() error {
+		pool := b.pool()
+		for i := range b.connections {
+			backend, outcome := b.balancer.Forward(b.balancer.Directory(), pool, b.flows[i], true, 0)
+			b.data.answers[i] = uint8(backend.Lo)
+			if outcome != balancer.Learned {
 				return fmt.Errorf("connection %d was not learned", i)
 			}
 		}
 		return nil
 	})
-	r.note("first packets", "concury", millionsASecond, rate/1e6)
-	rand.Shuffle(r.states, func(i, j int) {
-		r.flows[i], r.flows[j], r.answers[i], r.answers[j] = r.flows[j], r.flows[i], r.answers[j], r.answers[i]
-	})
-	for _, flow := range r.flows {
-		r.shuffled = append(r.shuffled, r.StateKey(r.pool(), flow))
+	if err != nil {
+		return err
 	}
-	r.keys = r.shuffled
-	return cmp.Or(err, r.digests.build(r.shuffled, r.answers))
+	b.record("first packets", "concury", millionsPerSecond, rate/1e6)
+
+	rand.Shuffle(b.connections, func(i, j int) {
+		b.flows[i], b.flows[j] = b.flows[j], b.flows[i]
+		b.data.answers[i], b.data.answers[j] = b.data.answers[j], b.data.answers[i]
+	})
+	for _, flow := range b.flows {
+		b.data.lookupKeys = append(b.data.lookupKeys, b.balancer.StateKey(b.pool(), flow))
+	}
+	b.digests.build(b.data.lookupKeys, b.data.answers)
+	return nil
 }
 
-// changePool gives every back end another weight, which moves nearly every code. The lookups then check the result.
-func (r *serviceRace) changePool() error {
-	r.spec = link.Service{Address: r.spec.Address, Revision: r.spec.Revision + 1, ByConnection: true, IdleTimeout: time.Hour}
-	for _, backend := range r.pool().Backends {
-		r.spec.Backends = append(r.spec.Backends, link.Backend{Address: backend.Address, Weight: rand.IntN(10)})
+// measurePoolChange times giving every back end a new weight, which changes nearly all of the table.
+// The lookups that follow check that each connection has kept its back end.
+func (b *serviceBenchmark) measurePoolChange() error {
+	b.service = link.Service{Address: b.service.Address, Revision: b.service.Revision + 1, ByConnection: true, IdleTimeout: time.Hour}
+	for _, backend := range b.pool().Backends {
+		b.service.Backends = append(b.service.Backends, link.Backend{Address: backend.Address, Weight: rand.IntN(10)})
 	}
 	runtime.GC()
 	begun := time.Now()
-	err := r.setPool()
-	r.note("pool change", "concury", "ms", time.Since(begun).Seconds()*1000)
+	err := b.installService()
+	b.record("pool change", "concury", "ms", time.Since(begun).Seconds()*1000)
 	return err
 }
 
-func (r *serviceRace) lookup(batch int) error {
+// measureLookups times the service's table and then the baseline, with batch keys at a time.
+func (b *serviceBenchmark) measureLookups(batch int) error {
 	what := fmt.Sprint("lookups in bursts of ", batch)
-	r.digests.batch = batch
-	for i, t := range []table{&concuryTable{Table: r.pool().Table(), batch: batch}, &r.digests} {
-		rate, err := r.timeLookups(t, 0)
-		who := []string{"concury", "digests"}[i]
+	b.digests.batch = batch
+	for _, contender := range []struct {
+		name  string
+		table lookupTable
+	}{
+		{"concury", &concuryTable{table: b.pool().Table(), batch: batch}},
+		{"digests", &b.digests},
+	} {
+		rate, err := b.data.timeLookups(contender.table, 0)
 		if err != nil {
-			return fmt.Errorf("%s: %w", who, err)
+			return fmt.Errorf("%s: %w", contender.name, err)
 		}
-		if r.note(what, who, millionsASecond, rate/1e6); batch == 1 {
-			r.note("size", who, "bits a state", bitsPerKey(t.bytes(), r.states))
+		b.record(what, contender.name, millionsPerSecond, rate/1e6)
+		if batch == 1 { // once in each trial
+			b.record("size", contender.name, "bits a state", bitsPerKey(contender.table.bytes(), b.connections))
 		}
 	}
 	return nil
 }
 
-// forward is all that the balancer does for a later packet: the lookup, and its confirmation by the index.
-func (r *serviceRace) forward() error {
-	rate, err := perSecond(r.states, func() error {
+// measureLaterPackets times all that the balancer does for a packet of a known connection:
+// the table's lookup, and the confirmation of its answer by the index of connections.
+func (b *serviceBenchmark) measureLaterPackets() error {
+	rate, err := perSecond(b.connections, func() error {
 		var scratch balancer.Burst
-		for at := 0; at < r.states; at += balancer.BurstSize {
-			for i, backend := range r.Translations(r.Directory(), r.flows[at:min(at+balancer.BurstSize, r.states)], &scratch, 0) {
-				if backend.IsZero() || uint8(backend.Lo) != r.answers[at+i] {
+		for start := 0; start < b.connections; start += balancer.BurstSize {
+			flows := b.flows[start:min(start+balancer.BurstSize, b.connections)]
+			for i, backend := range b.balancer.Translations(b.balancer.Directory(), flows, &scratch, 0) {
+				if backend.IsZero() || uint8(backend.Lo) != b.data.answers[start+i] {
 					return errors.New("a connection lost its back end")
 				}
 			}
 		}
 		return nil
 	})
-	r.note("later packets", "concury", millionsASecond, rate/1e6)
+	b.record("later packets", "concury", millionsPerSecond, rate/1e6)
 	return err
-}
-
-// concuryTable is a table only as far as lookups go.
-type concuryTable struct {
-	table
-	*balancer.Table
-	batch int
-}
-
-func (t *concuryTable) bytes() int { return t.Bytes() }
-
-func (t *concuryTable) lookup(keys []keyhash.Key, values []uint8) {
-	if t.batch == 1 {
-		for i, key := range keys {
-			values[i] = t.Pick(hasher.Sum(key))
-		}
-		return
-	}
-	var scratch [backlog]gpt.Value
-	inBatches(keys, t.batch, func(at int, hashes []keyhash.Hash) { t.PickBatch(hashes, scratch[:], values[at:]) })
-}
-
-// digestTable is the baseline that Concury's paper takes from Maglev: a hash table with a digest in place
-// of each key. A slot has 56 bits of digest and a back end, and a bucket is one cache line. It is 60% full,
-// so that a lookup nearly always reads one bucket, which it does with no branch.
-type digestTable struct {
-	table
-	buckets *hugemem.Array[[8]uint64]
-	batch   int
-}
-
-func (t *digestTable) bytes() int { return t.buckets.Bytes() }
-
-func (t *digestTable) bucketOf(hash keyhash.Hash) int { return hash.Part(len(t.buckets.Items)) }
-
-func (t *digestTable) build(keys []keyhash.Key, values []uint8) error {
-	t.buckets = hugemem.New[[8]uint64](len(keys)*10/6/8 + 1)
-	slots := unsafe.Slice(&t.buckets.Items[0][0], 8*len(t.buckets.Items))
-	for i, key := range keys {
-		hash := hasher.Sum(key)
-		slot := 8 * t.bucketOf(hash)
-		for slots[slot] != 0 {
-			slot = (slot + 1) % len(slots)
-		}
-		slots[slot] = hash.Lo<<8 | uint64(values[i])
-	}
-	return nil
-}
-
-// find needs the key to be there. Only its slot differs from its digest by less than 256.
-func (t *digestTable) find(hash keyhash.Hash) uint8 {
-	for bucket, digest := t.bucketOf(hash), hash.Lo<<8; ; bucket = (bucket + 1) % len(t.buckets.Items) {
-		b := &t.buckets.Items[bucket]
-		low, high := min(b[0]^digest, b[1]^digest, b[2]^digest, b[3]^digest), min(b[4]^digest, b[5]^digest, b[6]^digest, b[7]^digest)
-		if least := min(low, high); least < 256 {
-			return uint8(least)
-		}
-	}
-}
-
-func (t *digestTable) lookup(keys []keyhash.Key, values []uint8) {
-	if t.batch == 1 {
-		for i, key := range keys {
-			values[i] = t.find(hasher.Sum(key))
-		}
-		return
-	}
-	var lines [backlog]unsafe.Pointer
-	inBatches(keys, t.batch, func(at int, hashes []keyhash.Hash) {
-		for i, hash := range hashes {
-			lines[i] = unsafe.Pointer(&t.buckets.Items[t.bucketOf(hash)])
-		}
-		prefetch.Lines(lines[:len(hashes)])
-		for i, hash := range hashes {
-			values[at+i] = t.find(hash)
-		}
-	})
 }

@@ -10,102 +10,108 @@ import (
 	"github.com/bricks/bricks/gpt/setsep"
 )
 
-const millionsASecond = "M/s"
+// batchSizes are the numbers of keys that are looked up at once.
+var batchSizes = []int{1, 2, 4, 8, 16, 32, 64, 128, maxBatch}
 
-var batchSizes = []int{1, 2, 4, 8, 16, 32, 64, 128, backlog}
-
-// SetSepOptions say what to measure. Churn takes the first of the sizes, and the builds the last.
+// SetSepOptions describe a run of [SetSep].
 type SetSepOptions struct {
+	// Keys are the table sizes. Lookups are measured at each, churn at the first, and builds at the last.
 	Keys   []int
 	Rounds int
-	Step   func()
+	Step   func() // is called to show progress
 }
 
-// Steps is how often Step will be called.
+// Steps returns how often Step will be called.
 func (o SetSepOptions) Steps() int { return len(o.Keys) + 2 }
 
-// SetSep measures what the paper's figure 7 and table 1 show, and the size under churn.
+// SetSep measures the GPT's default engine as the ScaleBricks paper does: lookups by batch size (its figure 7)
+// and builds (its table 1). It also measures the table's size under churn.
 func SetSep(ctx context.Context, o SetSepOptions) ([]Figure, error) {
-	var sheet Sheet
+	var samples Samples
 	var steps []func() error
 	for _, keys := range o.Keys {
-		steps = append(steps, func() error { return measureLookups(&sheet, newDataset(keys, 2), o.Rounds*trialsPerRound) })
+		steps = append(steps, func() error { return measureSetSepLookups(&samples, newDataset(keys, 2), o.Rounds*trialsPerRound) })
 	}
 	steps = append(steps,
-		func() error { return measureBuilds(ctx, &sheet, o.Keys[len(o.Keys)-1], o.Rounds) },
-		func() error { return measureChurn(ctx, &sheet, o.Keys[0]) })
+		func() error { return measureSetSepBuilds(ctx, &samples, o.Keys[len(o.Keys)-1], o.Rounds) },
+		func() error { return measureSetSepChurn(ctx, &samples, o.Keys[0]) })
 	for _, step := range steps {
 		if err := cmp.Or(step(), ctx.Err()); err != nil {
 			return nil, err
 		}
 		o.Step()
 	}
-	return sheet.Figures(), nil
+	return samples.Figures(), nil
 }
 
-func measureLookups(sheet *Sheet, d *dataset, trials int) error {
-	t, who := newEngineTable(setsep.Engine{}, 2), Count(len(d.keys))+" keys"
-	if err := t.build(d.keys, d.values); err != nil {
+// measureSetSepLookups builds one table with 2-bit values, and times its lookups at each batch size.
+func measureSetSepLookups(samples *Samples, data *dataset, trials int) error {
+	t, who := newEngineTable(setsep.Engine{}, 2), FormatCount(len(data.keys))+" keys"
+	if err := t.build(data.keys, data.values); err != nil {
 		return err
 	}
 	runtime.GC()
 	for range trials {
-		for _, t.batch = range batchSizes {
-			rate, err := d.timeLookups(t, 0)
+		for _, batch := range batchSizes {
+			t.batch = batch
+			rate, err := data.timeLookups(t, 0)
 			if err != nil {
 				return err
 			}
-			sheet.Add(Subject{What: "lookups by batch size", Who: who, Size: t.batch, Unit: millionsASecond}, rate/1e6)
+			samples.Add(Subject{What: "lookups by batch size", Who: who, Size: batch, Unit: millionsPerSecond}, rate/1e6)
 		}
 	}
 	return nil
 }
 
-// measureBuilds is the paper's table 1, for its "16+8" functions.
-func measureBuilds(ctx context.Context, sheet *Sheet, keys, rounds int) error {
+// measureSetSepBuilds times builds with values of 1 to 4 bits on one thread, and with 1-bit values on more threads.
+// These are the rows of the paper's table 1 for its "16+8" hash functions.
+func measureSetSepBuilds(ctx context.Context, samples *Samples, keys, rounds int) error {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	type setting struct{ valueBits, threads int }
 	settings := []setting{{1, 1}, {2, 1}, {3, 1}, {4, 1}}
 	for threads := 2; threads <= min(runtime.NumCPU(), 16); threads *= 2 {
 		settings = append(settings, setting{1, threads})
 	}
-	d := newDataset(keys, 4)
+	data := newDataset(keys, 4)
+	inInsertionOrder := &dataset{lookupKeys: data.keys, results: data.results}
 	for range rounds {
 		for _, s := range settings {
 			values := make([]uint8, keys)
 			for i := range values {
-				values[i] = d.values[i] % (1 << s.valueBits)
+				values[i] = data.values[i] % (1 << s.valueBits)
 			}
 			runtime.GOMAXPROCS(s.threads)
 			runtime.GC()
 			t := newEngineTable(setsep.Engine{}, s.valueBits)
-			rate, err := perSecond(keys, func() error { return t.build(d.keys, values) })
-			if err = cmp.Or(err, ctx.Err()); err == nil {
-				err = (&dataset{shuffled: d.keys, got: d.got}).check(t, 0, keys, values)
+			rate, err := perSecond(keys, func() error { return t.build(data.keys, values) })
+			if err = cmp.Or(err, ctx.Err()); err != nil {
+				return err
 			}
-			if err != nil {
+			if err := inInsertionOrder.check(t, 0, keys, values); err != nil {
 				return err
 			}
 			who := fmt.Sprintf("%d-bit values, threads: %d", s.valueBits, s.threads)
-			sheet.Add(Subject{What: "build", Who: who, Size: keys, Unit: millionsASecond}, rate/1e6)
+			samples.Add(Subject{What: "build", Who: who, Size: keys, Unit: millionsPerSecond}, rate/1e6)
 			if s.threads == 1 {
-				sheet.Add(Subject{What: "size", Who: who, Size: keys, Unit: "bits a key"}, bitsPerKey(t.bytes(), keys))
-				sheet.Add(Subject{What: "overflow", Who: who, Size: keys, Unit: "%"},
-					100*float64(t.builder.(*setsep.Builder).Overflowed())/float64(keys))
+				overflowed := t.builder.(*setsep.Builder).Overflowed()
+				samples.Add(Subject{What: "size", Who: who, Size: keys, Unit: "bits a key"}, bitsPerKey(t.bytes(), keys))
+				samples.Add(Subject{What: "overflow", Who: who, Size: keys, Unit: "%"}, 100*float64(overflowed)/float64(keys))
 			}
 		}
 	}
 	return nil
 }
 
-// measureChurn replaces keys at random, five times as many as there are, while their
-// number first grows by half and then falls back. It notes the size all along.
-func measureChurn(ctx context.Context, sheet *Sheet, keys int) (err error) {
-	d, t := newDataset(keys, 2), newEngineTable(setsep.Engine{}, 2)
-	if err := t.build(d.keys, d.values); err != nil {
+// measureSetSepChurn replaces keys at random, five times as many as the table starts with, while their
+// number first grows by half and then falls back. It samples the table's size all along.
+func measureSetSepChurn(ctx context.Context, samples *Samples, keys int) (err error) {
+	data, t := newDataset(keys, 2), newEngineTable(setsep.Engine{}, 2)
+	if err := t.build(data.keys, data.values); err != nil {
 		return err
 	}
-	live, values := d.keys, d.values
+	// live and values are the table's current content. The two functions keep their first error in err.
+	live, values := data.keys, data.values
 	add := func() {
 		live, values = append(live, randomKey()), append(values, uint8(rand.IntN(4)))
 		err = cmp.Or(err, t.update(live[len(live)-1:], values[len(live)-1:]))
@@ -116,19 +122,23 @@ func measureChurn(ctx context.Context, sheet *Sheet, keys int) (err error) {
 		live[i], values[i] = live[last], values[last]
 		live, values = live[:last], values[:last]
 	}
-	const turnover, samples = 5, 1000
+	const turnover, sampleCount = 5, 1000
 	steps, size := turnover*keys, Subject{What: "size during churn", Who: "2-bit values", Size: keys, Unit: "bits a key"}
 	for step := 0; step < steps && err == nil; step++ {
 		add()
-		if remove(); step%turnover == 0 && step < steps/2 {
-			add()
-		} else if step%turnover == 0 {
-			remove()
+		remove()
+		if step%turnover == 0 {
+			if step < steps/2 {
+				add()
+			} else {
+				remove()
+			}
 		}
-		if step%max(steps/samples, 1) == 0 {
-			sheet.Add(size, bitsPerKey(t.bytes(), len(live)))
+		if step%max(steps/sampleCount, 1) == 0 {
+			samples.Add(size, bitsPerKey(t.bytes(), len(live)))
 			err = cmp.Or(err, ctx.Err())
 		}
 	}
-	return cmp.Or(err, (&dataset{shuffled: live, got: make([]uint8, len(live))}).check(t, 0, len(live), values))
+	final := &dataset{lookupKeys: live, results: make([]uint8, len(live))}
+	return cmp.Or(err, final.check(t, 0, len(live), values))
 }

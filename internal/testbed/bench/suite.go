@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"strings"
@@ -15,8 +13,12 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// Part is one benchmark of the suite: the arguments of `epcsim bench`, at full size and for a quick look.
-type Part struct{ Name, Full, Quick string }
+// Part is one run of a benchmark in the suite.
+type Part struct {
+	Name  string // also names the file of its result
+	Full  string // the arguments of `epcsim bench` at full size
+	Quick string // the arguments with --quick, which leaves the part out if there are none
+}
 
 // Suite lists what `make bench` runs.
 var Suite = []Part{
@@ -39,72 +41,66 @@ var Suite = []Part{
 	{"pfcp", "pfcp --sessions 1000000 --window 5s", "pfcp --sessions 10000 --window 1s"},
 }
 
-// resultVersion is the format of a Result's JSON.
+// resultVersion is the version of a Result's JSON format.
 const resultVersion = 1
 
-// Result is what a part measured, or why it could not.
+// Result is what one part of the suite measured, or why it failed.
 type Result struct {
-	Version int       `json:"version"`
-	Name    string    `json:"name"`
+	Version int       `json:"version"` // of the JSON format
+	Name    string    `json:"name"`    // of the part
 	Command string    `json:"command"`
 	Machine Machine   `json:"machine"`
 	Begun   time.Time `json:"begun"`
 	Figures []Figure  `json:"figures"`
-	Notes   string    `json:"notes,omitempty"`
+	Notes   string    `json:"notes,omitempty"` // what the command wrote to standard error
 	Error   string    `json:"error,omitempty"`
 }
 
-// RunPart runs a benchmark in a process of its own, since DPDK starts once in each.
+// RunPart runs `epcsim bench` with the arguments, and returns its result under the given name.
+// Each part gets a process of its own, because a process can start DPDK only once.
 func RunPart(ctx context.Context, name, arguments string, machine Machine) Result {
 	result := Result{Version: resultVersion, Name: name, Command: "epcsim bench " + arguments, Machine: machine, Begun: time.Now()}
 	var notes bytes.Buffer
-	self, err := os.Executable()
+	output, err := runSelf(ctx, strings.Fields("bench "+arguments+" -o json"), &notes)
 	if err == nil {
-		command := exec.CommandContext(ctx, self, strings.Fields("bench "+arguments+" -o json")...)
-		// It must get the chance to take its lab down, and be asked only once.
-		command.Stderr, command.SysProcAttr = &notes, &syscall.SysProcAttr{Setpgid: true}
-		command.Cancel = func() error { return command.Process.Signal(os.Interrupt) }
-		var output []byte
-		if output, err = command.Output(); err == nil {
-			result.Figures, err = decodeFigures(strings.Fields(arguments)[0], output)
-		}
+		result.Figures, err = decodeFigures(strings.Fields(arguments)[0], output)
 	}
-	if result.Notes = strings.TrimSpace(notes.String()); err != nil {
+	result.Notes = strings.TrimSpace(notes.String())
+	if err != nil {
 		result.Error = err.Error()
 	}
 	return result
 }
 
-// decodeFigures reads a benchmark's output. Two have forms of their own.
-func decodeFigures(benchmark string, output []byte) (figures []Figure, err error) {
-	once := func(level string, subject Subject, value float64) {
-		figures = append(figures, Figure{Subject: subject, Median: value, Least: value, Most: value, Rounds: 1, SIMD: level})
+// runSelf runs this program in a child process, and returns the child's standard output.
+func runSelf(ctx context.Context, arguments []string, stderr *bytes.Buffer) ([]byte, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
 	}
+	command := exec.CommandContext(ctx, self, arguments...)
+	command.Stderr = stderr
+	// The child is interrupted and not killed, so that it can take its lab down. It has a process
+	// group of its own, so that the terminal does not interrupt it a second time.
+	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	command.Cancel = func() error { return command.Process.Signal(os.Interrupt) }
+	return command.Output()
+}
+
+// decodeFigures reads a benchmark's JSON output. All but two benchmarks print a list of figures.
+func decodeFigures(benchmark string, output []byte) (figures []Figure, err error) {
 	switch benchmark {
 	case "tables":
 		var rows []TableRow
 		err = json.Unmarshal(output, &rows)
-		for _, r := range rows {
-			subject := Subject{What: r.Op, Who: r.Label(), Size: r.Keys, Unit: millionsASecond, Baseline: r.Baseline}
-			figures = append(figures, Figure{subject, r.PerSecond / 1e6, r.Slowest / 1e6, r.Fastest / 1e6, r.Rounds, r.Ratio, r.SIMD})
-			beside := func(what, unit string, value float64) {
-				if value > 0 {
-					once(r.SIMD, Subject{What: what, Who: r.Label(), Size: r.Keys, Unit: unit}, value)
-				}
-			}
-			beside("delta of "+r.Op, "bytes", r.DeltaBytes)
-			beside("filtered", "%", 100*r.Filtered)
-			if beside("misrouted", "%", 100*r.Misrouted); r.Op == "lookup" {
-				beside("size", "bits a key", r.BitsPerKey)
-			}
+		for _, row := range rows {
+			figures = append(figures, figuresOfTableRow(row)...)
 		}
 	case "pfcp":
 		var levels []sim.Level
 		err = json.Unmarshal(output, &levels)
-		for _, l := range levels {
-			once(l.SIMD, Subject{What: "establishments", Who: "bricks", Size: l.Sessions, Unit: "a second"}, l.PerSecond)
-			once(l.SIMD, Subject{What: "deletions", Who: "bricks", Size: l.Sessions, Unit: "a second"}, l.DeletedPerSecond)
-			once(l.SIMD, Subject{What: "wait, 99th percentile", Who: "bricks", Size: l.Sessions, Unit: "ms"}, l.Latency.P99/1000)
+		for _, level := range levels {
+			figures = append(figures, figuresOfPFCPLevel(level)...)
 		}
 	default:
 		err = json.Unmarshal(output, &figures)
@@ -112,29 +108,40 @@ func decodeFigures(benchmark string, output []byte) (figures []Figure, err error
 	return figures, err
 }
 
-// WriteReport writes results as Markdown.
-func WriteReport(w io.Writer, results []Result) {
-	row := func(cells []string) { fmt.Fprintf(w, "| %s |\n", strings.Join(cells, " | ")) }
-	fmt.Fprint(w, "# Benchmarks\n\nA ratio is the median of the rounds' ratios, and a range is from the least round to the most.\n")
-	var machine Machine
-	for _, r := range results {
-		if r.Machine != machine {
-			machine = r.Machine
-			fmt.Fprintf(w, "\nMeasured on %v.\n", machine)
-		}
-		fmt.Fprintf(w, "\n## %s\n\n`%s`, on %s\n\n", r.Name, r.Command, r.Begun.Format(time.DateOnly))
-		if r.Error != "" {
-			fmt.Fprintf(w, "**Failed**: %s\n\n", r.Error)
-		}
-		if r.Notes != "" {
-			fmt.Fprintf(w, "    %s\n\n", strings.ReplaceAll(r.Notes, "\n", "\n    "))
-		}
-		if len(r.Figures) > 0 {
-			row(Columns)
-			fmt.Fprintln(w, "|---|---|--:|--:|--:|---|---|")
-		}
-		for _, figure := range r.Figures {
-			row(figure.Cells())
+// figuresOfTableRow returns a figure for the row's rate, and then one for each other value that the row has.
+func figuresOfTableRow(row TableRow) []Figure {
+	figures := []Figure{{
+		Subject: Subject{What: row.Op, Who: row.Label(), Size: row.Keys, Unit: millionsPerSecond, Baseline: row.Baseline},
+		Median:  row.PerSecond / 1e6, Least: row.Slowest / 1e6, Most: row.Fastest / 1e6,
+		Rounds: row.Rounds, Ratio: row.Ratio, SIMD: row.SIMD,
+	}}
+	addIfSet := func(what, unit string, value float64) {
+		if value > 0 {
+			figures = append(figures, singleFigure(Subject{What: what, Who: row.Label(), Size: row.Keys, Unit: unit}, value, row.SIMD))
 		}
 	}
+	addIfSet("delta of "+row.Op, "bytes", row.DeltaBytes)
+	addIfSet("filtered", "%", 100*row.Filtered)
+	addIfSet("misrouted", "%", 100*row.Misrouted)
+	if row.Op == "lookup" {
+		addIfSet("size", "bits a key", row.BitsPerKey)
+	}
+	return figures
+}
+
+// figuresOfPFCPLevel returns what `epcsim bench pfcp` measured at one number of PFCP sessions.
+func figuresOfPFCPLevel(level sim.Level) []Figure {
+	figure := func(what, unit string, value float64) Figure {
+		return singleFigure(Subject{What: what, Who: "bricks", Size: level.Sessions, Unit: unit}, value, level.SIMD)
+	}
+	return []Figure{
+		figure("establishments", "a second", level.PerSecond),
+		figure("deletions", "a second", level.DeletedPerSecond),
+		figure("wait, 99th percentile", "ms", level.Latency.P99/1000),
+	}
+}
+
+// singleFigure returns the figure of a value that was measured only once.
+func singleFigure(subject Subject, value float64, simd string) Figure {
+	return Figure{Subject: subject, Median: value, Least: value, Most: value, Rounds: 1, SIMD: simd}
 }

@@ -1,5 +1,3 @@
-// Package bench measures the tables and the pipeline beside their baselines: on
-// one core, interleaved, repeated, and with every answer checked.
 package bench
 
 import (
@@ -8,50 +6,61 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
-	"time"
 
 	"github.com/bricks/bricks/gpt/engines"
 	"github.com/bricks/bricks/gpt/filtable"
 	"github.com/bricks/bricks/gpt/setsep"
 	"github.com/bricks/bricks/internal/testbed/dpdktables"
-	"github.com/bricks/bricks/keyhash"
 )
 
-const (
-	// burst is DPDK's largest for rte_efd, so every table gets it.
-	burst = 32
+// TableNames lists the tables that can be chosen: the GPT's engines, the Bloom forwarder, and the FIB's cuckoo hash table.
+var TableNames = append(engines.Names(), "bloom", "cuckoo")
 
-	lookupsPerTrial = 4 << 20
-	maxUpdates      = 500_000
-)
+// TableOptions describe a run of [Tables]. It measures every combination of table, number of
+// keys and widths, except those that the table does not support.
+type TableOptions struct {
+	Tables                []string // from TableNames
+	Keys                  []int    // numbers of keys
+	ValueBits, FilterBits []int    // widths of the engines' values, and of their filters for unknown keys
+	Rounds                int
+	// Baselines adds DPDK's tables. That starts DPDK, which a process can do only once.
+	Baselines bool
+	// Note is told of anything that affects the figures.
+	Note func(string)
+	// Step is called after each round.
+	Step func()
+}
 
-// TableRow is the median of one operation on one table.
+// Steps returns how often Step will be called.
+func (o TableOptions) Steps() int { return o.Rounds * len(o.comparisons()) }
+
+// TableRow is the result of one operation on one table.
 type TableRow struct {
 	Table      string  `json:"table"`
-	Op         string  `json:"op"`
+	Op         string  `json:"op"` // such as "lookup" or "build"
 	Keys       int     `json:"keys"`
 	ValueBits  int     `json:"value_bits"`
 	FilterBits int     `json:"filter_bits,omitempty"`
-	PerSecond  float64 `json:"per_second"`
-	BitsPerKey float64 `json:"bits_per_key"`
-	// Slowest and Fastest are the extremes of the rounds.
+	PerSecond  float64 `json:"per_second"`   // the median rate
+	BitsPerKey float64 `json:"bits_per_key"` // the table's size when it was built
+	// Slowest and Fastest are the lowest and the highest rate, and Rounds is the number of rates.
 	Slowest float64 `json:"slowest"`
 	Fastest float64 `json:"fastest"`
 	Rounds  int     `json:"rounds"`
-	// SIMD names the vector instructions that our tables used in this run.
+	// SIMD names the vector instructions that Bricks' tables used in this run.
 	SIMD string `json:"simd"`
-	// Ratio is the median, over the rounds, of the rate over the baseline's.
+	// Baseline names what the rate is compared with, and Ratio is the median of the rounds' ratios to that.
 	Baseline string  `json:"baseline,omitempty"`
 	Ratio    float64 `json:"ratio,omitempty"`
 
-	Seconds    float64 `json:"seconds,omitempty"`     // of a build
-	DeltaBytes float64 `json:"delta_bytes,omitempty"` // of an update, on average
-	// These are shares: of unknown keys that the table stops, and of known ones that it gets wrong.
-	Filtered  float64 `json:"filtered,omitempty"`
-	Misrouted float64 `json:"misrouted,omitempty"`
+	// Each of these is set for some operations only.
+	Seconds    float64 `json:"seconds,omitempty"`     // the time that a build takes
+	DeltaBytes float64 `json:"delta_bytes,omitempty"` // the mean size of an update's delta
+	Filtered   float64 `json:"filtered,omitempty"`    // the share of unknown keys that the table's filter stops
+	Misrouted  float64 `json:"misrouted,omitempty"`   // the share of known keys that get a wrong answer
 }
 
-// Label tells a row from the others of its table.
+// Label returns the table's name, with its widths where they are not the default ones.
 func (r TableRow) Label() string {
 	label := r.Table
 	if r.FilterBits > 0 {
@@ -63,95 +72,7 @@ func (r TableRow) Label() string {
 	return label
 }
 
-// table is a contestant. Its methods include hashing the keys.
-type table interface {
-	build(keys []keyhash.Key, values []uint8) error
-	// update changes one value at a time, each visible to lookups before the next.
-	update(keys []keyhash.Key, values []uint8) error
-	lookup(keys []keyhash.Key, values []uint8)
-	bytes() int
-	close()
-}
-
-type contestant struct {
-	TableRow // as far as it is known beforehand
-	create   func() table
-}
-
-// TableNames lists ours: the GPT's engines, the Bloom forwarder, and the FIB.
-var TableNames = append(engines.Names(), "bloom", "cuckoo")
-
-// TableOptions say what to measure. A table is left out of a width that it does not have.
-type TableOptions struct {
-	Tables                      []string // of TableNames
-	Keys, ValueBits, FilterBits []int
-	Rounds                      int
-	// Baselines adds DPDK's tables. A process can do that once.
-	Baselines bool
-	// Note hears of anything that bears on the figures, and Step of each round.
-	Note func(string)
-	Step func()
-}
-
-// heat is the tables that take turns on the same keys.
-type heat struct {
-	keys, valueBits int
-	contestants     []contestant
-}
-
-func (o TableOptions) heats() (all []heat) {
-	add := func(m heat, ours []contestant, baseline contestant) {
-		for i := range ours {
-			if ours[i].Keys = m.keys; o.Baselines {
-				ours[i].Baseline = baseline.Table
-			}
-		}
-		if m.contestants, baseline.Keys = ours, m.keys; o.Baselines {
-			m.contestants = append(m.contestants, baseline)
-		}
-		if len(ours) > 0 {
-			all = append(all, m)
-		}
-	}
-	for _, keys := range o.Keys {
-		for _, valueBits := range o.ValueBits {
-			efd := contestant{TableRow{Table: "rte_efd", ValueBits: 8}, func() table { return &dpdkTable{create: dpdktables.NewEFD} }}
-			add(heat{keys: keys, valueBits: valueBits}, o.partitionTables(valueBits), efd)
-		}
-		if slices.Contains(o.Tables, "cuckoo") {
-			hash := contestant{TableRow{Table: "rte_hash", ValueBits: 64}, func() table { return &dpdkTable{create: dpdktables.NewHash} }}
-			add(heat{keys: keys, valueBits: 2}, []contestant{{TableRow{Table: "cuckoo", ValueBits: 64},
-				func() table { return &cuckooTable{} }}}, hash)
-		}
-	}
-	return all
-}
-
-func (o TableOptions) partitionTables(valueBits int) (all []contestant) {
-	for _, name := range o.Tables {
-		if name == "bloom" && valueBits <= maxBloomValueBits {
-			all = append(all, contestant{TableRow{Table: name, ValueBits: valueBits},
-				func() table { return &bloomTable{valueBits: valueBits} }})
-		}
-		for _, filterBits := range o.FilterBits {
-			if name == "filtable" {
-				filterBits = cmp.Or(filterBits, filtable.DefaultFilterBits)
-			}
-			row := TableRow{Table: name, ValueBits: valueBits, FilterBits: filterBits}
-			engine, err := engines.Named(name, filterBits)
-			if err == nil && (name != "setsep" || valueBits <= setsep.MaxValueBits) &&
-				!slices.ContainsFunc(all, func(c contestant) bool { return c.TableRow == row }) {
-				all = append(all, contestant{row, func() table { return newEngineTable(engine, valueBits) }})
-			}
-		}
-	}
-	return all
-}
-
-// Steps is how often Step will be called.
-func (o TableOptions) Steps() int { return o.Rounds * len(o.heats()) }
-
-// Tables runs the benchmark.
+// Tables measures builds, lookups and updates of the chosen tables on one core. It returns a row for each table and operation.
 func Tables(ctx context.Context, o TableOptions) (rows []TableRow, err error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	if o.Baselines {
@@ -163,24 +84,83 @@ func Tables(ctx context.Context, o TableOptions) (rows []TableRow, err error) {
 			o.Note("DPDK's tables got no huge pages, so the ratios may flatter ours")
 		}
 	}
-	for _, m := range o.heats() {
-		race := newTableRace(m)
+	for _, comparison := range o.comparisons() {
+		benchmark := newTableBenchmark(comparison)
 		for range o.Rounds {
-			if err := cmp.Or(race.round(), ctx.Err()); err != nil {
+			if err := cmp.Or(benchmark.runRound(), ctx.Err()); err != nil {
 				return nil, err
 			}
 			o.Step()
 		}
-		rows = append(rows, race.rows()...)
+		rows = append(rows, benchmark.rows()...)
 	}
 	return rows, nil
 }
 
-func bitsPerKey(bytes, keys int) float64 { return 8 * float64(bytes) / float64(keys) }
+// tableComparison is a set of tables that take turns on the same dataset.
+type tableComparison struct {
+	keys, valueBits int // of the dataset
+	contenders      []tableContender
+}
 
-// perSecond times work on count things.
-func perSecond(count int, work func() error) (float64, error) {
-	begun := time.Now()
-	err := work()
-	return float64(count) / time.Since(begun).Seconds(), err
+// tableContender is one table of a comparison.
+type tableContender struct {
+	row    TableRow // has the fields that are known before measuring
+	create func() table
+}
+
+// comparisons returns what the options ask for. For each number of keys, the GPT's contenders are
+// compared with rte_efd at each width of value, and the FIB with rte_hash.
+func (o TableOptions) comparisons() (all []tableComparison) {
+	add := func(keys, valueBits int, contenders []tableContender, baseline tableContender) {
+		if len(contenders) == 0 {
+			return
+		}
+		if o.Baselines {
+			for i := range contenders {
+				contenders[i].row.Baseline = baseline.row.Table
+			}
+			contenders = append(contenders, baseline)
+		}
+		for i := range contenders {
+			contenders[i].row.Keys = keys
+		}
+		all = append(all, tableComparison{keys: keys, valueBits: valueBits, contenders: contenders})
+	}
+	efd := tableContender{TableRow{Table: "rte_efd", ValueBits: 8}, func() table { return &dpdkTable{create: dpdktables.NewEFD} }}
+	hash := tableContender{TableRow{Table: "rte_hash", ValueBits: 64}, func() table { return &dpdkTable{create: dpdktables.NewHash} }}
+	fib := tableContender{TableRow{Table: "cuckoo", ValueBits: 64}, func() table { return &fibTable{} }}
+	for _, keys := range o.Keys {
+		for _, valueBits := range o.ValueBits {
+			add(keys, valueBits, o.gptContenders(valueBits), efd)
+		}
+		if slices.Contains(o.Tables, "cuckoo") {
+			add(keys, 2, []tableContender{fib}, hash)
+		}
+	}
+	return all
+}
+
+// gptContenders returns the chosen tables that can do the GPT's job with values of the given width:
+// the Bloom forwarder, and each engine once for each width of filter that it supports.
+func (o TableOptions) gptContenders(valueBits int) (all []tableContender) {
+	for _, name := range o.Tables {
+		if name == "bloom" && valueBits <= maxBloomValueBits {
+			row := TableRow{Table: name, ValueBits: valueBits}
+			all = append(all, tableContender{row, func() table { return &bloomTable{valueBits: valueBits} }})
+		}
+		for _, filterBits := range o.FilterBits {
+			if name == "filtable" { // it always has a filter
+				filterBits = cmp.Or(filterBits, filtable.DefaultFilterBits)
+			}
+			row := TableRow{Table: name, ValueBits: valueBits, FilterBits: filterBits}
+			engine, err := engines.Named(name, filterBits)
+			supported := err == nil && (name != "setsep" || valueBits <= setsep.MaxValueBits)
+			listed := slices.ContainsFunc(all, func(c tableContender) bool { return c.row == row })
+			if supported && !listed {
+				all = append(all, tableContender{row, func() table { return newEngineTable(engine, valueBits) }})
+			}
+		}
+	}
+	return all
 }

@@ -94,7 +94,7 @@ func writeTableRows(w io.Writer, rows []bench.TableRow) {
 			also = fmt.Sprintf("%.2f%% misrouted", 100*r.Misrouted)
 		}
 		rates := formatRates(r.PerSecond, r.Slowest, r.Fastest)
-		fmt.Fprintf(w, "%s\t%s\t%s\t%.2f\t%s\t%s\t%s\n", r.Op, r.Label(), bench.Count(r.Keys), r.BitsPerKey, rates, ratio, also)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%.2f\t%s\t%s\t%s\n", r.Op, r.Label(), bench.FormatCount(r.Keys), r.BitsPerKey, rates, ratio, also)
 	}
 }
 
@@ -105,7 +105,7 @@ func (b *benchCommands) pipeline() *cobra.Command {
 	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
 	services := command.Flags().Uint8("services", 0, "also compare a node with this many services: beside them, and through one")
 	command.Flags().BoolVar(&options.Quotas, "quotas", false, "also compare sessions with quotas, which take the general path")
-	command.Flags().BoolVar(&options.Plain, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
+	command.Flags().BoolVar(&options.APISessions, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := errors.Join(
 			checkSizes("sessions", options.Sessions, maxBenchSessions), checkSizes("workers", []int{options.Workers}, runtime.NumCPU()),
@@ -178,8 +178,8 @@ func (b *benchCommands) pauses() *cobra.Command {
 	}
 	sessions := command.Flags().Int("sessions", 1_000_000, "the size that the node grows to")
 	command.RunE = func(c *cobra.Command, _ []string) error {
-		if *sessions < bench.LeastPauseSessions || *sessions > maxBenchSessions {
-			return fmt.Errorf("--sessions must be from %d to %d", bench.LeastPauseSessions, maxBenchSessions)
+		if *sessions < bench.MinPauseSessions || *sessions > maxBenchSessions {
+			return fmt.Errorf("--sessions must be from %d to %d", bench.MinPauseSessions, maxBenchSessions)
 		}
 		return b.report(c, 1+b.rounds, func(step func()) ([]bench.Figure, error) {
 			return bench.Pauses(c.Context(), *sessions, b.rounds, step)

@@ -75,7 +75,7 @@ func (f *searchFlags) searches() (searches []sim.Search, err error) {
 
 // measure runs every search in each round, and returns the figures over all rounds. It calls step after each trial.
 func (f *searchFlags) measure(ctx context.Context, load *sim.Load, searches []sim.Search, rounds int, step func()) ([]bench.Figure, error) {
-	var sheet bench.Sheet
+	var samples bench.Samples
 	for range rounds {
 		for _, s := range searches {
 			found, err := load.Search(ctx, s, step)
@@ -84,7 +84,7 @@ func (f *searchFlags) measure(ctx context.Context, load *sim.Load, searches []si
 			}
 			add := func(what, unit string, value float64) {
 				what = fmt.Sprintf("%s %s: %s", s.Direction, s.Size, what)
-				sheet.Add(bench.Subject{What: what, Who: f.who, Size: f.load.Sessions, Unit: unit}, value)
+				samples.Add(bench.Subject{What: what, Who: f.who, Size: f.load.Sessions, Unit: unit}, value)
 			}
 			add("offered in a flood", "Mpps", found.Flooded.Offered()/1e6)
 			add("delivered in a flood", "Mpps", found.Flooded.PerSecond/1e6)
@@ -106,5 +106,5 @@ func (f *searchFlags) measure(ctx context.Context, load *sim.Load, searches []si
 			}
 		}
 	}
-	return sheet.Figures(), nil
+	return samples.Figures(), nil
 }
