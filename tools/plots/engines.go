@@ -11,29 +11,17 @@ import (
 	"gonum.org/v1/plot/vg"
 )
 
-// drawEngines writes engines.svg, which plots each engine's rate of lookups against its bits a key, with a
-// point for each width of value. If there are no figures, it removes the old plot.
+// drawEngines writes engines.svg, which plots the lookup rate of each of the GPT's engines against its size in bits
+// a key. An engine has a point for each width of value. If there are no figures, drawEngines removes the old plot.
 func drawEngines(dir string) error {
 	path := filepath.Join(dir, "engines.svg")
 	figures, err := readFigures(dir, "engines")
-	var points []figure
-	for i, f := range figures {
-		// rte_efd gets only its first point.
-		if f.What != "lookup" || slices.ContainsFunc(points, func(p figure) bool { return p.Who == f.Who && f.Who == "rte_efd" }) {
-			continue
-		}
-		// The size that belongs to a lookup rate is the next one in the file.
-		if size := slices.IndexFunc(figures[i:], func(s figure) bool { return s.What == "size" }); size >= 0 {
-			f.Who, _, _ = strings.Cut(f.Who, ",")
-			f.Size, f.Unit = figures[i+size].Median, "M lookups a second"
-			points = append(points, f)
-		}
-	}
+	points := enginePoints(figures)
 	if err != nil || len(points) == 0 {
 		removeErr := os.RemoveAll(path)
 		return errors.Join(err, removeErr)
 	}
-	p, err := newPlot("8 M keys on one core, with values of 2, 8 and 15 bits", "bits a key", seriesByWho(points, "lookup"))
+	p, err := newPlot("8 M keys on one core, with values of 2, 8 and 15 bits", "bits a key", seriesByContender(points, "lookup"))
 	if err != nil {
 		return err
 	}
@@ -45,4 +33,24 @@ func drawEngines(dir string) error {
 	}
 	p.X.Tick.Marker = ticks
 	return p.Save(18*vg.Centimeter, 12*vg.Centimeter, path)
+}
+
+// enginePoints returns the figures of lookup rates, with each table's bits a key as their Size.
+// It drops the width of the values from their names, so that all widths of an engine are on one line.
+func enginePoints(figures []figure) (points []figure) {
+	isBaseline := func(f figure) bool { return f.Who == "rte_efd" }
+	isSize := func(f figure) bool { return f.What == "size" }
+	for i, f := range figures {
+		// The baseline is measured again beside each width, but always has 8-bit values. So it gets only one point.
+		if f.What != "lookup" || isBaseline(f) && slices.ContainsFunc(points, isBaseline) {
+			continue
+		}
+		// The size that belongs to a lookup rate is the next one in the file.
+		if offset := slices.IndexFunc(figures[i:], isSize); offset >= 0 {
+			f.Who, _, _ = strings.Cut(f.Who, ",")
+			f.Size, f.Unit = figures[i+offset].Median, "M lookups a second"
+			points = append(points, f)
+		}
+	}
+	return points
 }

@@ -23,16 +23,17 @@ import (
 	"gonum.org/v1/plot/vg"
 )
 
-// chart describes a plot of one quantity against size, with a line for each thing that was measured.
+// chart describes a plot of one quantity against size, with a line for each contender.
 type chart struct {
 	file        string // the SVG file's name, without its extension
 	part        string // the benchmark whose JSON file has the figures
-	what        string // the figures' What
+	what        string // the quantity to plot, as the figures' What names it
 	title       string
 	xLabel      string // the label of the x axis
-	logarithmic bool   // whether the x axis is
+	logarithmic bool   // whether the x axis has a logarithmic scale
 }
 
+// charts lists the plots that docs/performance.md shows. The plot of the engines is drawn separately.
 var charts = []chart{
 	{
 		file: "batch", part: "setsep", what: "lookups by batch size",
@@ -54,16 +55,16 @@ var charts = []chart{
 
 // figure is one benchmark result, as it is in the JSON file.
 type figure struct {
-	What, Who, Unit           string  // the quantity, the table or design that was measured, and the quantity's unit
-	Size, Median, Least, Most float64 // the x value, and the median and range of the runs
+	What, Who, Unit           string  // the quantity, the contender (a table or an architecture), and the quantity's unit
+	Size, Median, Least, Most float64 // the x value, and the median and range of the rounds
 }
 
-// series is the figures of one line, as gonum wants its points and error bars.
+// series is the figures of one line. It implements gonum's plotter.XYer for the points, and plotter.YErrorer for the error bars.
 type series []figure
 
 func (s series) Len() int                { return len(s) }
 func (s series) XY(i int) (x, y float64) { return s[i].Size, s[i].Median }
-func (s series) YError(i int) (down, up float64) {
+func (s series) YError(i int) (below, above float64) {
 	return s[i].Median - s[i].Least, s[i].Most - s[i].Median
 }
 
@@ -95,8 +96,8 @@ func readFigures(dir, part string) ([]figure, error) {
 	return result.Figures, err
 }
 
-// seriesByWho collects the figures of one quantity into a series for each Who.
-func seriesByWho(figures []figure, what string) (lines []series) {
+// seriesByContender collects the figures of one quantity into a series for each contender, in the order of the file.
+func seriesByContender(figures []figure, what string) (lines []series) {
 	for _, f := range figures {
 		if f.What != what {
 			continue
@@ -135,7 +136,7 @@ func newPlot(title, xLabel string, lines []series) (*plot.Plot, error) {
 func (c chart) draw(dir string) error {
 	path := filepath.Join(dir, c.file+".svg")
 	figures, err := readFigures(dir, c.part)
-	lines := seriesByWho(figures, c.what)
+	lines := seriesByContender(figures, c.what)
 	if err != nil || len(lines) == 0 {
 		removeErr := os.RemoveAll(path) // an old plot must not outlive its figures
 		return errors.Join(err, removeErr)

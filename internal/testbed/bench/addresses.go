@@ -33,7 +33,7 @@ func addressOn(link port.ID, host int) netip.Addr {
 	return netip.AddrFrom4([4]byte{198, 18, byte(10 + 10*link), byte(host)})
 }
 
-// arpFrame returns an ARP frame from mac about address, from which a forwarder learns where its router is.
+// arpFrame returns a gratuitous ARP, which tells a forwarder that address, its router's, is at mac.
 func arpFrame(address netip.Addr, mac inet.MAC) []byte {
 	frame := make([]byte, 64)
 	_, to, etherType := inet.Discovery{Target: inet.AddrFrom(address), MAC: mac}.Put(frame[inet.EthernetSize:])

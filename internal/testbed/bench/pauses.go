@@ -106,7 +106,7 @@ func newPauseBenchmark(ctx context.Context, dir string, sessions int) (*pauseBen
 // lastCPU returns the highest CPU that the process may use, which is the least likely to take the machine's interrupts.
 func lastCPU() int { return slices.Max(priority.AllowedCPUs()) }
 
-// createSessions creates API sessions for the UEs with the indexes from from up to, but not including, to.
+// createSessions creates API sessions for the UEs whose indexes are in the range [from, to).
 func (b *pauseBenchmark) createSessions(ctx context.Context, from, to int) error {
 	add := func(i int) *api.Write {
 		ue := ueAt(from + i)

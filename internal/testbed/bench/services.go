@@ -130,7 +130,7 @@ func (b *serviceBenchmark) measureFirstPackets() error {
 	return nil
 }
 
-// measurePoolChange times giving every back end a new weight, which changes nearly all of the table.
+// measurePoolChange times giving every back end a new weight, which changes nearly every code in the table.
 // The lookups that follow check that each connection has kept its back end.
 func (b *serviceBenchmark) measurePoolChange() error {
 	b.service = link.Service{Address: b.service.Address, Revision: b.service.Revision + 1, ByConnection: true, IdleTimeout: time.Hour}

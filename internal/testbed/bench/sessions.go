@@ -84,7 +84,7 @@ func (b *sessionBenchmark) digest(s *api.Session) uint64 {
 	return maphash.Comparable(b.seed, content{s.Id, strings.Join(s.Ue, ","), s.Ran, s.UplinkTeid, s.Qfi})
 }
 
-// measureCreation creates the sessions with the indexes from from up to, but not including, to.
+// measureCreation creates the sessions whose indexes are in the range [from, to).
 // It records their rate, and the longest gap between the cluster's answers.
 func (b *sessionBenchmark) measureCreation(ctx context.Context, from, to int) error {
 	var longestGap time.Duration

@@ -12,7 +12,7 @@ type engineTable struct {
 	valueBits int
 	batch     int // how many keys lookup passes to the table at once
 	// lookahead is how many keys' memory is prefetched before those keys change one by one. A shard's
-	// leader prefetches so for its builder, and a table for the changes that come in one delta.
+	// leader does the same for its builder, and a node's table for the changes that come in one delta.
 	lookahead int
 
 	builder    gpt.Builder

@@ -18,9 +18,9 @@ import (
 // drillFlags holds the flags that `epcsim drill` and `epcsim demo` share.
 type drillFlags struct {
 	*app
-	testbed *testbedFlags
-	options drill.Options
-	htmlFile    string // the file for an HTML report, or empty
+	testbed  *testbedFlags
+	options  drill.Options
+	htmlFile string // the file for an HTML report, or empty
 }
 
 func (a *app) newDrillFlags(command *cobra.Command) *drillFlags {
@@ -44,8 +44,9 @@ func (d *drillFlags) run(c *cobra.Command, name string) error {
 		d.options.OnEvent = func(event drill.Event) { fmt.Fprintln(c.OutOrStdout(), event) }
 	}
 	return d.testbed.with(c, func(cluster lab.Testbed) error {
-		if t := d.options.Traffic; !d.JSON {
-			fmt.Fprintf(c.OutOrStdout(), "%s.\nCreating %d sessions, and sending checked traffic both ways.\n", chosen.Summary, t.Sessions)
+		if !d.JSON {
+			sessions := d.options.Traffic.Sessions
+			fmt.Fprintf(c.OutOrStdout(), "%s.\nCreating %d sessions, and sending checked traffic both ways.\n", chosen.Summary, sessions)
 		}
 		report, err := chosen.Run(c.Context(), cluster, d.options)
 		if err != nil {

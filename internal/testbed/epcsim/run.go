@@ -40,9 +40,9 @@ func checkTally(t sim.Tally, mayLose bool) error {
 // runResult is the output of `epcsim run`.
 type runResult struct {
 	sim.Result
-	Sessions        int             `json:"sessions"`
+	Sessions         int             `json:"sessions"`
 	CreatedPerSecond float64         `json:"sessions_created_per_second"`
-	PFCP            *sim.Signalling `json:"pfcp,omitempty"`
+	PFCP             *sim.Signalling `json:"pfcp,omitempty"`
 }
 
 func (a *app) runCommand() *cobra.Command {
@@ -86,8 +86,8 @@ func (a *app) runCommand() *cobra.Command {
 			_ = bar.Finish()
 			result, err := traffic.Stop()
 			r := runResult{
-				Result:          result,
-				Sessions:        options.Sessions,
+				Result:           result,
+				Sessions:         options.Sessions,
 				CreatedPerSecond: float64(options.Sessions) / load.SetupTime.Seconds(),
 			}
 			// PFCP sessions are deleted even from a temporary cluster, because the deletion response carries the final usage report.
