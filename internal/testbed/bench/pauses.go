@@ -110,7 +110,9 @@ func lastCPU() int { return slices.Max(priority.AllowedCPUs()) }
 func (b *pauseBenchmark) createSessions(ctx context.Context, from, to int) error {
 	add := func(i int) *api.Write {
 		ue := ueAt(from + i)
-		return client.Add(&api.Session{Ue: []string{ue.address().String()}, Ran: ranAddress.String(), DownlinkTeid: ue.downlinkTEID(), Qfi: qfi})
+		return client.Add(&api.Session{
+			Ue: []string{ue.address().String()}, Ran: ranAddress.String(), DownlinkTeid: ue.downlinkTEID(), Qfi: qfi,
+		})
 	}
 	return b.cluster.Bulk(ctx, to-from, add, func(_ int, result *api.WriteResult) error { return client.Err(result) })
 }
