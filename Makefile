@@ -86,7 +86,7 @@ lint: packages $(LINT)
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet $(TABLES)
 	$(GO) vet -tags dpdk ./...
 	$(LINT) run --build-tags deploy
-	$(LINT) run --build-tags dpdk ./internal/dataplane/port/dpdk/
+	$(LINT) run --build-tags dpdk ./internal/dataplane/port/dpdk/ ./internal/testbed/dpdktables/
 	cd tools && $(LINT) run
 	scripts/lint-ansible.sh
 
