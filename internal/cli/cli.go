@@ -1,7 +1,7 @@
 // Package cli holds what the commands bricksctl, bricks-node and epcsim have in common.
 //
-// A command's main function builds a tree of cobra commands, with [Group] for the inner nodes, and passes
-// it to [Main], which handles signals, prints errors and exits. [Format] implements the -o flag, which
+// A command's main function builds a tree of cobra commands, with [Group] for those that only hold subcommands,
+// and passes it to [Main], which handles signals, prints errors and exits. [Format] implements the -o flag, which
 // chooses between tables for people and JSON for programs.
 //
 // The packages below this one are bricksctl itself, its client of the API, and its two file formats.

@@ -144,7 +144,7 @@ func (a *Authority) Renew(dir string, life time.Duration) error {
 	return a.writeCredentials(dir, template, pair.Leaf.PublicKey)
 }
 
-// checkIssuer checks that a trusted authority signed the certificate. Otherwise a directory's holder could choose
+// checkIssuer checks that a trusted authority signed the certificate. Otherwise a directory's owner could choose
 // its own name and role, and have them renewed. It ignores dates, so that an expired certificate can be renewed.
 func (a *Authority) checkIssuer(certificate *x509.Certificate) error {
 	issuers, err := parseCertificates(a.trustedPEM)
@@ -207,14 +207,16 @@ func createKey(dir, name string) (crypto.Signer, error) {
 
 // readPair reads a certificate and its key. It also returns the text of the certificate's file.
 func readPair(dir, certificateFile, keyFile string) (text []byte, pair tls.Certificate, err error) {
-	if text, err = readFile(dir, certificateFile); err != nil {
+	text, err = readFile(dir, certificateFile)
+	if err != nil {
 		return nil, pair, err
 	}
 	key, err := readFile(dir, keyFile)
 	if err != nil {
 		return nil, pair, err
 	}
-	if pair, err = tls.X509KeyPair(text, key); err != nil {
+	pair, err = tls.X509KeyPair(text, key)
+	if err != nil {
 		return nil, pair, fmt.Errorf("%s and %s in %s: %w", certificateFile, keyFile, dir, err)
 	}
 	return text, pair, nil

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// Credentials are the certificate and key of one node or client, and the authorities that
+// Credentials are the certificate and key of one node or client, and the certificate authorities that
 // it trusts. They are safe for concurrent use.
 type Credentials struct {
 	dir     string
@@ -55,16 +55,20 @@ func (c *Credentials) Identity() Identity { return c.current.Load().identity }
 // readSnapshot reads and parses a credentials directory, without verifying its certificate.
 func readSnapshot(dir string) (s *snapshot, err error) {
 	s = &snapshot{pool: x509.NewCertPool()}
-	if _, s.pair, err = readPair(dir, CertificateFile, KeyFile); err != nil {
+	_, s.pair, err = readPair(dir, CertificateFile, KeyFile)
+	if err != nil {
 		return nil, err
 	}
-	if s.identity, err = identityOf(s.pair.Leaf); err != nil {
+	s.identity, err = identityOf(s.pair.Leaf)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", filepath.Join(dir, CertificateFile), err)
 	}
-	if s.trustedPEM, err = readFile(dir, AuthorityFile); err != nil {
+	s.trustedPEM, err = readFile(dir, AuthorityFile)
+	if err != nil {
 		return nil, err
 	}
-	if s.authorities, err = parseCertificates(s.trustedPEM); err != nil {
+	s.authorities, err = parseCertificates(s.trustedPEM)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", filepath.Join(dir, AuthorityFile), err)
 	}
 	for _, authority := range s.authorities {

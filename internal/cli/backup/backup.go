@@ -125,7 +125,7 @@ func Read(r io.Reader) (header Header, sessions []*api.Session, err error) {
 	}
 	for number := 2; ; number++ {
 		fmt.Fprintf(digest, "%s\n", lines.Bytes()) // the previous line, so the trailer is never summed
-		if !lines.Scan() {
+		if more := lines.Scan(); !more {
 			return header, nil, errors.Join(errors.New("it is cut short"), lines.Err())
 		}
 		if end, ok := parseTrailer(lines.Bytes()); ok {

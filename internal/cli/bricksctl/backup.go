@@ -22,6 +22,7 @@ import (
 const maxReportedFailures = 20
 
 // backupCommand returns `bricksctl backup`, which saves the settings, the services and the API sessions.
+// PFCP sessions are left out, because only their SMF can restore them.
 func (a *app) backupCommand() *cobra.Command {
 	const use, short = "backup FILE|-", "Save every session and service to a checksummed file"
 	return a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
@@ -101,8 +102,8 @@ func (c *invocation) restoreServices(services []backup.Service) (refusals []erro
 }
 
 // adaptPlacement changes a saved session to keep as much of its placement as the cluster allows, and returns it.
-// The session keeps its region if a node serves there. It keeps its home node only if it is pinned, and that
-// node is serving in the session's region.
+// The session keeps its region if a node serves there. It keeps its home, the node that it was placed on, only if
+// it is pinned (exempt from rebalancing), and that node is serving in the session's region.
 func adaptPlacement(s *api.Session, cluster *api.Status) *api.Session {
 	takesSessions := func(n *api.NodeStatus) bool { return n.GetState() == api.StateServing }
 	if !slices.ContainsFunc(cluster.Nodes, func(n *api.NodeStatus) bool { return takesSessions(n) && n.Region == s.Region }) {

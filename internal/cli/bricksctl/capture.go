@@ -150,10 +150,12 @@ func (c *capture) receive(ctx context.Context, subscriber *api.Subscriber, respo
 		}
 		return ctx.Err()
 	}
+	// Pass over a silent node sooner than a silent stream would be given up.
 	c.AttemptTimeout = api.CaptureSilence / 2
 	for {
 		// The stream has no deadline, so first find a node that answers.
-		if _, err = c.getStatus(); err != nil || ctx.Err() != nil {
+		_, err = c.getStatus()
+		if err != nil || ctx.Err() != nil {
 			break
 		}
 		err = api.Relay(ctx, c.Capture, subscriber, deliver)

@@ -13,7 +13,7 @@ import (
 
 const (
 	day     = 24 * time.Hour
-	maxDays = 7300 // 20 years, the life of an authority
+	maxDays = 7300 // 20 years, the life of a certificate authority
 )
 
 // certCommands builds the subcommands of `bricksctl cert`, and holds the flags that they share.
@@ -42,7 +42,7 @@ func (c *certCommands) addAuthorityFlag(command *cobra.Command) {
 	_ = command.MarkFlagRequired("ca") // fails only for an unknown flag
 }
 
-// signFunc is the body of a subcommand that has the authority sign a certificate, which is to be valid for life.
+// signFunc is the body of a subcommand that has the authority sign a certificate. life is how long it is valid.
 type signFunc func(command *cobra.Command, argument string, authority *pki.Authority, life time.Duration) error
 
 // signingCommand returns a subcommand with one argument, which opens the authority in --ca, checks --days, and calls run.
@@ -121,7 +121,7 @@ func (c *certCommands) showCommand() *cobra.Command {
 	return command
 }
 
-// printCertificate prints the holder and the expiry of the certificate in dir, and fails unless it is valid.
+// printCertificate prints the name, role and expiry of the certificate in dir, and fails unless it is valid.
 // renewed is nil except for `cert renew`, whose output says whether it did renew.
 func (c *certCommands) printCertificate(command *cobra.Command, dir string, renewed *bool) error {
 	credentials, err := pki.Load(dir)

@@ -13,8 +13,8 @@ import (
 	"github.com/bricks/bricks/internal/cli"
 )
 
-// verifyCommand returns `bricksctl verify`, which has the cluster compare the RIB with every node's GPT and FIB.
-// It fails if they differ.
+// verifyCommand returns `bricksctl verify`, which has the cluster compare the stored sessions (the RIB) with
+// the forwarding tables that every node derives from them. It fails if they differ.
 func (a *app) verifyCommand() *cobra.Command {
 	return a.clusterCommand("verify", "Compare the stored sessions with every node's tables", cobra.NoArgs, func(c *invocation) error {
 		current, err := c.getStatus()

@@ -68,7 +68,7 @@ func (a *app) nodeChangeCommand(use, short string, change api.ChangeNodeRequest_
 	return command
 }
 
-// awaitNodeState waits until a node is in the state goal and every session has all its copies.
+// awaitNodeState waits until a node is in the state goal and the cluster is fully redundant again.
 // It prints the node's progress to standard error whenever that changes.
 func (c *invocation) awaitNodeState(name, goal string, timeout time.Duration) error {
 	ctx, cancel := context.WithTimeout(c.ctx, timeout)

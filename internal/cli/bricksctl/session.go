@@ -63,7 +63,7 @@ func placementFlags(s *api.Session) *pflag.FlagSet {
 	return flags
 }
 
-// sessionAddCommand returns `session add`, which creates an API session and prints it.
+// sessionAddCommand returns `session add`, which creates a session without an SMF, and prints it.
 func (a *app) sessionAddCommand() *cobra.Command {
 	session := &api.Session{}
 	const use, short = "add --ue ADDRESS --ran ADDRESS --downlink-teid TEID", "Add a session"

@@ -89,7 +89,8 @@ func exportSessions(c *invocation) error {
 	sessions = slices.DeleteFunc(sessions, func(s *api.Session) bool { return s.Pfcp != nil })
 	c.notePFCPLeftOut(all - len(sessions))
 	for _, s := range sessions {
-		s.Node = s.Home // and not a standby that has taken over, on which an import would place the session
+		// Export the node that the session was placed on. Otherwise an import would put it on a standby that has taken over.
+		s.Node = s.Home
 	}
 	if c.JSON {
 		return c.printSessions(sessions)

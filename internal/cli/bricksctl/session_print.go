@@ -23,11 +23,14 @@ func (c *invocation) printSessions(sessions []*api.Session) error {
 }
 
 // printSession prints one session in full. It takes both results of an API call, and returns err if the call failed.
+// A session's node forwards its packets now, and its standby takes over if that node fails. Its home is the node
+// that it was placed on, which differs only while another node stands in.
 func (c *invocation) printSession(s *api.Session, err error) error {
 	if err != nil {
 		return err
 	}
 	return c.print(jsonMessage{s}, func(w io.Writer) {
+		// optional writes a row, unless its value is empty or zero.
 		optional := func(name string, value any) {
 			if text := fmt.Sprint(value); text != "" && text != "0" {
 				writeRow(w, name, text)
@@ -59,7 +62,8 @@ func (c *invocation) printSession(s *api.Session, err error) error {
 	})
 }
 
-// writeRules writes what only a PFCP session has: its SMF, and a table each for any PDRs, FARs, QERs and URRs.
+// writeRules writes a session's PFCP state, which the API calls Control: its SMF, and a table each for any
+// PDRs, FARs, QERs and URRs.
 func writeRules(w io.Writer, pfcp *api.Control) {
 	writeRow(w, "smf", pfcp.Peer)
 	writeRow(w, "smf's seid", pfcp.PeerSeid)

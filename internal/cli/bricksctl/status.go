@@ -33,6 +33,8 @@ func (a *app) statusCommand() *cobra.Command {
 }
 
 // writeStatus writes the cluster's health and problems, its PFCP associations and services, and a table of its nodes.
+// The table has the size of each node's two lookup tables: the global partition table (GPT), which finds a packet's
+// node, and the FIB, which finds its session. A hop is a packet's passage from one node to another.
 func writeStatus(w io.Writer, s *api.Status, verbose bool) {
 	verdict := "degraded"
 	if s.Healthy {
@@ -86,7 +88,8 @@ func writePFCPStatus(w io.Writer, p *api.PFCPStatus) {
 	}
 }
 
-// writeVerboseStatus writes the tables that --verbose adds.
+// writeVerboseStatus writes the tables that --verbose adds: each node's vector instructions, the shards (the raft
+// groups that store the sessions), and each node's drops.
 func writeVerboseStatus(w io.Writer, s *api.Status) {
 	fmt.Fprintln(w, "\nNODE\tSIMD")
 	for _, n := range s.Nodes {

@@ -55,8 +55,9 @@ func writeTrace(w io.Writer, trace *api.TraceResponse) {
 	}
 }
 
-// writeTracedKey writes how the packets with one key are forwarded: the key's shard and slot, the rules
-// that apply, and a row for each ingress node. The session is nil if the trace found none.
+// writeTracedKey writes the path (an api.Way) of the packets with one key: the shard, the raft group that stores the
+// key; the slot, the group of sessions that fail over together; and the rules that apply. A row for each node shows
+// which slot its global partition table (GPT) gives for the key. The session is nil if the trace found none.
 func writeTracedKey(w io.Writer, way *api.Way, session *api.Session) {
 	fmt.Fprintf(w, "\n%s, by %s\n  shard %d, led by %s\n", way.Direction, way.Key, way.Shard, cmp.Or(way.Leader, "no node"))
 	if way.Slot != nil {
@@ -121,8 +122,8 @@ func describeAction(rule *api.WayRule) string {
 	return text
 }
 
-// describeFIBEntry says what a node's FIB has for the key: the session s, another session, or nothing.
-// Nothing is a fault only on the slot's handler and standby.
+// describeFIBEntry says what a node's FIB, its exact table of sessions, has for the key: s, another session, or no entry.
+// Only the handler, which forwards the session's packets, and its standby must have an entry.
 func describeFIBEntry(n *api.Ingress, way *api.Way, s *api.Session) string {
 	switch n.FibSession {
 	case "":

@@ -182,6 +182,7 @@ func (c *Client) tlsHint() string {
 		if _, ok := errors.AsType[tls.RecordHeaderError](err); ok {
 			return "; " + address + " speaks plain text, not TLS"
 		} else if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+			// The server's certificate is not a node's, or not from a certificate authority that the client trusts.
 			return fmt.Sprintf("; %s is no node of this authority: %v", address, err)
 		} else if dialled && err == nil && c.connections[i].GetState() == connectivity.TransientFailure {
 			return "; " + address + " hangs up, as it does on a client without a certificate that it trusts"

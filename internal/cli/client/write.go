@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// Bulk's batches are as large as the API allows, since the writes of a batch share their fsyncs and messages.
+	// Bulk's batches are large, since the writes of a batch share their fsyncs and raft messages.
 	maxBatchBytes      = api.MaxMessageSize / 4
 	maxBatchesInFlight = 4
 	batchTimeout       = 30 * time.Second // with all its retries

@@ -71,7 +71,8 @@ func readIMSI(s *api.Session, cell string) error {
 	if scientific.MatchString(cell) {
 		return errScientific
 	}
-	if len(s.Imsi) < 14 && strings.Trim(s.Imsi, "0123456789") == "" {
+	const minIMSIDigits = 14
+	if len(s.Imsi) < minIMSIDigits && strings.Trim(s.Imsi, "0123456789") == "" {
 		return errors.New("it is too short; if a spreadsheet dropped leading zeros, format the column as text and enter it again")
 	}
 	return nil

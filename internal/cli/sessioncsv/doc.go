@@ -1,4 +1,5 @@
-// Package sessioncsv reads and writes API sessions as CSV, for `bricksctl session import` and `export`.
+// Package sessioncsv reads and writes API sessions (those that no SMF made) as CSV, for `bricksctl session import`
+// and `export`.
 //
 // The files usually pass through a spreadsheet. [Read] therefore accepts what spreadsheets and people produce:
 // any common delimiter, title lines above the header, columns in any order, and extra columns. It refuses a

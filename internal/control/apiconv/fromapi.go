@@ -59,7 +59,7 @@ func Decode(d *session.Decoder, given *api.Session) (*session.Session, error) {
 	case len(given.Node) > maxText || len(given.Region) > maxText:
 		return nil, fmt.Errorf("a node or region name is longer than %d bytes", maxText)
 	}
-	// Unless the user says otherwise, asking for a node or a region pins the session there.
+	// Unless the user says otherwise, asking for a node or a region pins the session: rebalancing leaves it there.
 	pinned := given.GetPinned() || given.Pinned == nil && given.Node+given.Region != ""
 	return d.Expand(&session.APISession{
 		Ue: ue, Flows: flows, Ran: ran.AsSlice(), UplinkTeid: given.UplinkTeid, DownlinkTeid: given.DownlinkTeid,
@@ -93,7 +93,7 @@ func ParseUE(text string) (netip.Addr, error) {
 }
 
 // parseUEs parses at most one UE address of each family, and returns them as bytes. It puts IPv4 first, because
-// the first address decides the session's shard, which must not depend on the order that the user chose.
+// the first address decides which shard (raft group) stores the session, and that must not depend on the user's order.
 func parseUEs(texts []string) (ue [][]byte, err error) {
 	if len(texts) == 0 {
 		return nil, errors.New("ue is required")

@@ -54,7 +54,7 @@ func ToAPI(s *session.Session) *api.Session {
 	return shown
 }
 
-// UsageOf converts the four counters of an account (see session.Totals) to the API's message.
+// UsageOf converts four usage counters (packets and bytes, uplink and downlink; see session.Totals) to the API's message.
 func UsageOf(counters []uint64) *api.Usage {
 	return &api.Usage{
 		UplinkPackets: counters[session.UpPackets], UplinkBytes: counters[session.UpBytes],
@@ -77,7 +77,8 @@ var (
 	}
 )
 
-// ShowRules appends all of a session's PDRs, FARs, QERs and URRs to shown. totals holds the session's usage counters.
+// ShowRules appends all of a session's PDRs, FARs, QERs and URRs to shown, the API's message for PFCP state.
+// totals holds the session's usage counters.
 func ShowRules(s *session.Session, shown *api.Control, totals *session.Totals) {
 	for _, pdr := range s.Pdrs {
 		shown.Pdrs = append(shown.Pdrs, showPDR(pdr))
@@ -138,7 +139,8 @@ func showPDR(pdr *session.PDR) *api.DetectionRule {
 	return rule
 }
 
-// ShowCandidate describes, for a trace, what one of a session's compiled PDRs matches and what it does with a packet.
+// ShowCandidate describes, for `bricksctl trace`, a candidate: a PDR that may match a packet, compiled together with
+// its FAR and QERs. It says what the PDR matches, and what then happens to the packet.
 func ShowCandidate(s *session.Session, candidate session.Candidate) *api.WayRule {
 	r, pdr := candidate.Rule, candidate.PDR
 	shown := &api.WayRule{Match: showPDR(pdr), Action: "drop"}

@@ -24,8 +24,8 @@ import (
 const (
 	// lifetimeSeconds is how long the kernel keeps the address after a claim.
 	lifetimeSeconds = 2
-	// A new holder announces itself with every claim for announceOftenFor, by when the previous holder's
-	// address has surely expired. After that it announces itself once every announceInterval.
+	// A machine that takes the address over announces it with every claim for announceOftenFor, by when the address
+	// has surely expired on the previous machine. After that it announces it once every announceInterval.
 	announceOftenFor = 2 * lifetimeSeconds * time.Second
 	announceInterval = time.Second
 )

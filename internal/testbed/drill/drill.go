@@ -40,11 +40,11 @@ type Drill struct {
 	// Lossless drills are planned operations, and fail if a packet is lost.
 	Lossless bool `json:"lossless"`
 
-	needsLab   bool            // it needs the namespace lab; an in-process cluster will not do
-	minNodes   int             // 0 means 3
-	bystanders bool            // packets that have nothing to do with the victim must not be lost
-	noChurn    bool            // no sessions are replaced during the drill
-	overPFCP   bool            // a simulated SMF makes the sessions, in place of the API
+	needsLab   bool             // it needs real processes in network namespaces, not an in-process cluster
+	minNodes   int              // the fewest nodes that it can run on; 0 means 3
+	bystanders bool             // it fails if a packet is lost that neither entered by the victim nor belonged to its sessions
+	noChurn    bool             // there is no churn: no sessions are deleted and re-created during the drill
+	overPFCP   bool             // a simulated SMF makes the sessions, in place of the API
 	prepare    func(*execution) // optional steps before the traffic starts
 	run        func(*execution) // the steps taken under traffic
 }
@@ -111,7 +111,8 @@ func (d Drill) Run(ctx context.Context, testbed lab.Testbed, options Options) (r
 	e.runUnderTraffic(d)
 	e.checkAfterwards()
 	// PFCP sessions are always deleted, because the deletion response carries the final usage report.
-	err = e.load.Close(e.err == nil && (d.overPFCP || !options.KeepSessions))
+	deleteSessions := e.err == nil && (d.overPFCP || !options.KeepSessions)
+	err = e.load.Close(deleteSessions)
 	if e.err == nil {
 		e.evaluate(d)
 	}

@@ -20,7 +20,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// All lists the drills.
+// All lists the drills. Each harms or operates on one node, its victim, unless its summary says otherwise.
+// Its steps are a function below, in which a step does nothing once an earlier step has failed.
 var All = []Drill{
 	{
 		Name:       "kill",
@@ -63,14 +64,17 @@ var All = []Drill{
 	},
 }
 
+// kill ends a node with no warning, as a crash would.
 func (e *execution) kill(name string) {
 	e.logAndDo(func() error { return e.testbed.Kill(name) }, "kill %s", name)
 }
 
+// stop ends a node gracefully.
 func (e *execution) stop(name string) {
 	e.logAndDo(func() error { return e.lab.Signal(name, unix.SIGTERM) }, "stop %s", name)
 }
 
+// start restarts a node, and waits until it forwards.
 func (e *execution) start(name string) {
 	e.logAndDo(func() error { return e.testbed.Start(e.ctx, name) }, "start %s", name)
 	e.logEvent("%s forwards", name)
@@ -87,7 +91,7 @@ func killAndRestart(e *execution) {
 	e.start(e.victim)
 }
 
-// chooseLeader makes the node that leads the most raft shards the victim.
+// chooseLeader makes the victim the node that leads the most shards, the raft groups that store the sessions.
 func chooseLeader(e *execution) {
 	leads := map[string]int{}
 	for _, shard := range e.awaitHealthy().GetShards() {
@@ -96,6 +100,7 @@ func chooseLeader(e *execution) {
 	e.setVictim(slices.MaxFunc(e.testbed.Nodes(), func(a, b string) int { return leads[a] - leads[b] }))
 }
 
+// freeze suspends the victim until the other nodes have replaced it. It then runs on with stale state.
 func freeze(e *execution) {
 	e.logAndDo(func() error { return e.lab.Signal(e.victim, unix.SIGSTOP) }, "freeze %s", e.victim)
 	e.awaitRepair()
@@ -106,6 +111,7 @@ func freeze(e *execution) {
 // recordCleanup keeps the error of a step that undoes a fault. Such a step is taken even after a failure.
 func (e *execution) recordCleanup(err error) { e.err = errors.Join(e.err, err) }
 
+// isolate cuts all the victim's links until the other nodes have replaced it.
 func isolate(e *execution) {
 	e.logAndDo(func() error { return e.testbed.Isolate(e.victim) }, "isolate %s", e.victim)
 	e.awaitRepair()
@@ -141,6 +147,7 @@ func split(e *execution) {
 	}
 }
 
+// flap cuts and mends all the victim's links, for various lengths of time.
 func flap(e *execution) {
 	// The cuts range from too short to notice, to long enough for the raft leaders to go on without the victim.
 	for _, ms := range []time.Duration{10, 40, 150, 20, 700, 2500, 60} {
@@ -151,6 +158,7 @@ func flap(e *execution) {
 	}
 }
 
+// powerLoss kills all nodes at once, and starts them again from their disks.
 func powerLoss(e *execution) {
 	everyNode := func(step func(name string) error) func() error {
 		return func() error {
@@ -180,13 +188,10 @@ func shrinkDisk(e *execution) {
 	e.awaitHealthy()
 }
 
+// fullDisk fills the victim's disk until it reports the fault, and then restarts it with room.
 func fullDisk(e *execution) {
 	e.logAndDo(func() error { return e.lab.FillDisk(e.victim) }, "fill the disk of %s", e.victim)
-	// The raft log reuses its own free pages first, so the node notices only after more writes.
-	status := e.await(e.victim+" reports its disk", func(s *api.Status) bool {
-		e.do(func() error { return sim.Scribble(e.ctx, e.observer) })
-		return e.err != nil || s.Node(e.victim).GetState() == api.StateFaulty
-	})
+	status := e.writeUntilFaulty()
 	e.logEvent("%s says: %s", e.victim, status.Node(e.victim).GetDetail())
 	e.awaitRepair()
 	e.stop(e.victim)
@@ -194,6 +199,29 @@ func fullDisk(e *execution) {
 	e.start(e.victim)
 }
 
+// writeUntilFaulty adds and deletes sessions until the victim reports a fault, and returns that status.
+// A raft log reuses its own free pages first, so a node notices a full disk only after more writes.
+func (e *execution) writeUntilFaulty() (status *api.Status) {
+	e.do(func() (err error) {
+		ctx, cancel := context.WithTimeout(e.ctx, waitTimeout)
+		defer cancel()
+		anyStatus := func(*api.Status) bool { return true }
+		for status.Node(e.victim).GetState() != api.StateFaulty {
+			status, err = e.observer.Await(ctx, anyStatus)
+			if err != nil {
+				return fmt.Errorf("until %s reports its disk: %w", e.victim, err)
+			}
+			if err := sim.Scribble(e.ctx, e.observer); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return status
+}
+
+// corruptSnapshot damages a raft snapshot of the stopped victim. The victim must refuse to start,
+// and must rejoin once its disk is wiped.
 func corruptSnapshot(e *execution) {
 	e.stop(e.victim) // a node takes snapshots when it stops gracefully
 	e.logAndDo(func() error {
@@ -223,6 +251,9 @@ func corruptSnapshot(e *execution) {
 // move spreads up to 20,000 sessions over the nodes, and shifts them by one node in each round.
 func move(e *execution) {
 	const most = 20_000
+	// Sessions go to the nodes in runs. The run's length shares no factor with the cycles (3, 4 and 8) in which
+	// subscribers get their QFI, base station and IP family, so every node gets sessions of every kind.
+	const runLength = 7
 	ids, nodes := e.ids[:min(len(e.ids), most)], e.testbed.Nodes()
 	for round := range nodes {
 		e.logAndDo(func() error {
@@ -230,7 +261,7 @@ func move(e *execution) {
 				return &api.Write{Kind: &api.Write_Update{Update: &api.UpdateSessionRequest{
 					Session: &api.Session{
 						Id:   ids[i],
-						Node: nodes[(i/7+round)%len(nodes)],
+						Node: nodes[(i/runLength+round)%len(nodes)],
 					},
 					UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"node"}},
 				}}}
@@ -257,6 +288,7 @@ func (e *execution) changeNode(change api.ChangeNodeRequest_Change, name, goal s
 	e.logEvent("sessions: %s", strings.Join(shares, ", "))
 }
 
+// drain moves all work off the victim, restarts it, and gives it its work back.
 func drain(e *execution) {
 	e.changeNode(api.ChangeNodeRequest_CHANGE_DRAIN, e.victim, api.StateDrained)
 	// A drained node must be safe to switch off.
@@ -278,7 +310,8 @@ func rollingRestart(e *execution) {
 // addNode starts a node on a new machine, admits it to the cluster, and routes traffic to it.
 func (e *execution) addNode() (name string) {
 	e.do(func() (err error) {
-		if name, err = e.lab.AddMachine(); err == nil {
+		name, err = e.lab.AddMachine()
+		if err == nil {
 			_, err = e.lab.Launch(name)
 		}
 		return err
@@ -308,6 +341,7 @@ func chooseLast(e *execution) {
 	e.setVictim(nodes[len(nodes)-1])
 }
 
+// shrink removes the victim from the cluster, and then adds a node in its place.
 func shrink(e *execution) {
 	e.removeNode(e.victim)
 	e.addNode()

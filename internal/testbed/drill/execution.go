@@ -22,11 +22,11 @@ type execution struct {
 	options Options
 	victim  string // the node that the fault hits
 	// observer is an API client of a node other than the victim.
-	observer  *client.Client
+	observer *client.Client
 	load     *sim.Load     // the sessions
 	traffic  *sim.Traffic  // nil until the packets start
-	idleUEs *sim.Sleepers // the UEs to page at the end; only kill-pfcp has any
-	ids      []string      // the sessions' IDs before any churn
+	idleUEs  *sim.Sleepers // the UEs to page at the end; only kill-pfcp has any
+	ids      []string      // the sessions' IDs at the start, before any is deleted and re-created
 	report   Report
 	faultAt  time.Duration // when the first step was taken, since the traffic started
 	err      error         // why the drill could not go on
@@ -45,6 +45,7 @@ func (e *execution) setVictim(victim string) {
 
 // runUnderTraffic takes the drill's steps while packets flow, and puts the packet counts in the report.
 func (e *execution) runUnderTraffic(d Drill) {
+	// Bystanders are packets that neither enter by the victim nor belong to its sessions. A tap tells them apart.
 	var tap *sim.Tap
 	if d.bystanders && e.lab != nil {
 		devices, err := e.lab.OpenTap(e.victim)
@@ -161,7 +162,8 @@ func (e *execution) await(what string, accept func(*api.Status) bool) (status *a
 	e.do(func() (err error) {
 		ctx, cancel := context.WithTimeout(e.ctx, waitTimeout)
 		defer cancel()
-		if status, err = e.observer.Await(ctx, accept); err != nil {
+		status, err = e.observer.Await(ctx, accept)
+		if err != nil {
 			return fmt.Errorf("until %s: %w", what, err)
 		}
 		return nil
@@ -178,7 +180,7 @@ func (e *execution) awaitHealthy() *api.Status {
 	return status
 }
 
-// awaitRepair waits until the other nodes have restored every copy that the victim held.
+// awaitRepair waits until the other nodes have made new copies of all the state that the victim held.
 func (e *execution) awaitRepair() {
 	e.await("the cluster is redundant without "+e.victim, func(s *api.Status) bool {
 		return s.Redundant && s.Node(e.victim).GetState() != api.StateServing
@@ -188,7 +190,7 @@ func (e *execution) awaitRepair() {
 	e.letTrafficRun()
 }
 
-// recordRedundancy records how long after the fault the cluster first had all its copies again.
+// recordRedundancy records how long after the fault the cluster was first fully redundant again.
 func (e *execution) recordRedundancy() {
 	if e.faultAt != 0 && e.report.RedundantAfterMS == 0 {
 		e.report.RedundantAfterMS = (e.traffic.Elapsed() - e.faultAt).Milliseconds()

@@ -21,7 +21,7 @@ const plotWidth, plotHeight = 800, 160
 // plot shows the share of packets delivered in time, over a stretch of the drill.
 type plot struct {
 	Title  string
-	Points string // the points of an SVG polyline
+	Points string     // the points of an SVG polyline
 	Ticks  []axisMark // the labels of the time axis
 	Events []axisMark // the drill's steps, labelled with their numbers
 }
@@ -37,7 +37,8 @@ func (r Report) WriteHTML(w io.Writer) error {
 	plots := []plot{r.plot("The whole drill", 0, int64(len(r.Timeline)))}
 	if len(r.Outages) > 0 {
 		longest := slices.MaxFunc(r.Outages, func(a, b Outage) int { return int(a.LengthMS - b.LengthMS) })
-		margin := max(30, longest.LengthMS/2)
+		const minMarginMS = 30
+		margin := max(minMarginMS, longest.LengthMS/2)
 		plots = append(
 			plots,
 			r.plot("The longest outage", max(0, longest.AtMS-margin), min(int64(len(r.Timeline)), longest.AtMS+longest.LengthMS+margin)),

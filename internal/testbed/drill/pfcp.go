@@ -29,7 +29,7 @@ func killUnderSMF(e *execution) {
 		return err
 	})
 	for _, name := range e.testbed.Nodes() {
-		var answered *sim.Exchanges
+		var answered *sim.Exchanges // these are retransmitted after the kill
 		e.setVictim(name)
 		e.do(func() (err error) {
 			answered, err = smf.Exchange(e.ctx)

@@ -25,7 +25,7 @@ type Report struct {
 	OutageMS     int64    `json:"outage_ms"`
 	Outages      []Outage `json:"outages"`
 	SessionsLost int      `json:"sessions_lost"`
-	// RedundantAfterMS runs from the first step until every session has all its copies.
+	// RedundantAfterMS runs from the first step until the cluster is fully redundant again.
 	RedundantAfterMS int64 `json:"redundant_after_ms"`
 	// Bystanders counts the packets that neither entered by the victim (the node that was
 	// harmed) nor belonged to its sessions. It is nil if they were not told apart.
@@ -54,7 +54,7 @@ func (e Event) String() string {
 }
 
 // Outage is a stretch of loss. It runs, by the sender's clock, from the first packet that
-// was lost or a second late, until a packet gets through after the last such packet.
+// was lost or came a second late, until a packet gets through after the last such packet.
 type Outage struct {
 	AtMS     int64 `json:"at_ms"`
 	LengthMS int64 `json:"length_ms"`

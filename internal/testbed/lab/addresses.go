@@ -16,8 +16,9 @@ import (
 // MaxNodes is the size of the largest lab.
 const MaxNodes = 32
 
-// The base stations and the servers that the simulator plays. They are on the subnets of
-// the hosts ran and net, but those hosts' kernels do not own the addresses, and so do not answer.
+// The base stations and the servers that the simulator plays. They are on the subnets of the lab's
+// namespaces "ran" and "net", but the kernel there does not own the addresses, and so does not answer.
+// Each list has its IPv4 addresses first, and one IPv6 address last.
 var (
 	SimRAN     = mustParseAddrs("198.18.1.10", "198.18.1.11", "2001:db8:1::10")
 	SimServers = mustParseAddrs("198.18.2.10", "2001:db8:2::10")
@@ -29,7 +30,7 @@ var (
 	Subscribers = []netip.Prefix{netip.MustParsePrefix("100.64.0.0/10"), netip.MustParsePrefix("2001:db8:100::/40")}
 )
 
-// The two ends of PFCP: the cluster's address, which is also its Node ID, and the SMF's address on the host ctl.
+// The two ends of PFCP: the cluster's address, which is also its Node ID, and the SMF's in the namespace "ctl".
 var (
 	PFCP = netip.MustParseAddrPort("198.19.0.1:8805")
 	SMF  = netip.MustParseAddr("198.19.0.2")
@@ -61,7 +62,7 @@ var Links = []Link{Access, Core, Interconnect, Control}
 
 func (l Link) mtu() int {
 	if l == Interconnect {
-		return MTU + 100
+		return MTU + 100 // room for the headers that a packet gets between nodes
 	}
 	return MTU
 }
@@ -112,7 +113,7 @@ func NodeNumber(name string) int {
 // NodeHost returns a node's host number, which is the last part of its address on every link.
 func NodeHost(name string) int { return 10 + NodeNumber(name) }
 
-// NodeMAC returns a node's Ethernet address on a link.
+// NodeMAC returns a node's Ethernet address on a link: 02:00:00:00:LINK:NODE.
 func NodeMAC(name string, link Link) inet.MAC {
 	return 0x02<<40 | inet.MAC(1+slices.Index(Links, link))<<8 | inet.MAC(NodeNumber(name))
 }

@@ -13,7 +13,7 @@ import (
 
 const (
 	// adminName is the name in the admin certificate that the lab's commands use.
-	adminName        = "operator"
+	adminName       = "operator"
 	certificateLife = 10 * 365 * 24 * time.Hour
 )
 

@@ -12,7 +12,7 @@ import (
 
 // A direct lab is for measuring one gateway, where a router and bridges would take more
 // CPU time than the gateway. Its only node has the router's Ethernet address, and the
-// hosts ran and net have the router's IP addresses:
+// namespaces "ran" (base stations) and "net" (servers) have the router's IP addresses:
 //
 //	ran ── access ── n1 ── core ── net
 
@@ -27,7 +27,7 @@ func (l *Lab) cableDirectly(node vethEnd, link Link) error {
 	return l.cable(node, vethEnd{host: edgeHosts[link], device: "eth0", mac: SimMAC, addresses: link.Prefixes(routerHost)}, MTU)
 }
 
-// openDirectWire is OpenWire for a direct lab. It uses AF_XDP, which takes the least CPU time
+// openDirectWire opens the simulator's two devices in a direct lab. It uses AF_XDP, which takes the least CPU time
 // from the gateway. Also, a veth needs XDP to receive frames from a gateway that runs in XDP.
 func (l *Lab) openDirectWire() (port.Driver, error) {
 	conf := port.Config{Queues: 1, Devices: []port.Device{{Name: "eth0", MTU: MTU}, {Name: "eth0", MTU: MTU}}}
@@ -62,11 +62,13 @@ func routerAddresses(device port.ID) []netip.Addr {
 // answers ARP and neighbour solicitations for the hosts, whose kernels see no frames meanwhile.
 type routerQueue struct{ port.Queue }
 
+// Send decrements the TTL of packets for the core link, and sends the frames.
 func (s *routerQueue) Send(to port.ID, frames []port.Packet) int {
 	if Links[to] == Core {
 		var ip inet.IP
 		for _, frame := range frames {
-			if packet := frame.Bytes()[inet.EthernetSize:]; ip.Parse(packet) {
+			packet := frame.Bytes()[inet.EthernetSize:]
+			if isIP := ip.Parse(packet); isIP {
 				ip.DecrementTTL(packet)
 			}
 		}
@@ -74,19 +76,24 @@ func (s *routerQueue) Send(to port.ID, frames []port.Packet) int {
 	return s.Queue.Send(to, frames)
 }
 
+// Receive returns all frames that arrived. It answers those that ask for a router's address, and decrements
+// the TTL of packets from the core link.
 func (s *routerQueue) Receive(from port.ID, frames []port.Packet) int {
 	var ip inet.IP
 	count := s.Queue.Receive(from, frames)
 	for _, frame := range frames[:count] {
 		ethernet, size := inet.ParseEthernet(frame.Bytes())
-		switch packet := frame.Bytes()[size:]; {
-		case ethernet.Type == inet.EtherTypeARP:
+		packet := frame.Bytes()[size:]
+		if ethernet.Type == inet.EtherTypeARP {
 			if message, ok := inet.ParseARP(packet); ok {
 				s.answer(from, message)
 			}
-		case !ip.Parse(packet):
+			continue
+		}
+		switch isIP := ip.Parse(packet); {
+		case !isIP:
 			// The frame is not IP, so it passes unchanged.
-		case ip.Protocol == inet.ProtocolICMPv6 && ip.TTL == 255:
+		case ip.Protocol == inet.ProtocolICMPv6 && ip.TTL == 255: // the hop limit of neighbour discovery (RFC 4861)
 			if message, ok := inet.ParseND(&ip, ip.ICMP(packet), ethernet.Source); ok {
 				s.answer(from, message)
 			}

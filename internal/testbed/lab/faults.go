@@ -10,7 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Wiring is the state of a host's cable to the lab's switch.
+// Wiring is the state of the cable (a veth pair) between a host, which is one of the lab's network namespaces,
+// and the bridge of a link.
 type Wiring int
 
 // The states of a cable.
@@ -93,7 +94,8 @@ func (l *Lab) DataDir(name string) string { return filepath.Join(l.dir(), name, 
 // for it to double and for more sessions.
 func (l *Lab) ShrinkDisk(name string, sessions int) error {
 	data, aside := l.DataDir(name), l.DataDir(name)+".aside"
-	size := int64(64<<20 + sessions<<10)
+	const spareBytes, bytesPerSession = 64 << 20, 1 << 10
+	size := int64(spareBytes + sessions*bytesPerSession)
 	err := filepath.Walk(data, func(_ string, info os.FileInfo, err error) error {
 		if err == nil {
 			size += 2 * info.Size()
@@ -125,6 +127,7 @@ func (l *Lab) FillDisk(name string) error {
 	if disk.Dev == parent.Dev {
 		return fmt.Errorf("%s has no disk of its own", name)
 	}
+	// The file is larger than the free space, so the write must fail.
 	err := os.WriteFile(filepath.Join(data, "filler"), make([]byte, int64(space.Bfree+1024)*space.Bsize), 0o600)
 	if errors.Is(err, unix.ENOSPC) {
 		return nil

@@ -46,7 +46,7 @@ type Options struct {
 	Driver   string
 	Workers  int
 	Settings map[string]string
-	// Direct cables the only node's access and core links straight to the simulator.
+	// Direct leaves out the router, for benchmarks: the only node's access and core links go straight to the simulator.
 	Direct bool
 	// Binary is the path of bricks-node. If it is empty, Up looks beside this program, then in PATH.
 	Binary string
@@ -94,7 +94,8 @@ func Up(ctx context.Context, options Options) (*Lab, error) {
 	for n := range cmp.Or(options.Nodes, 4) {
 		l.Members = append(l.Members, NodeName(n+1))
 	}
-	if l.Binary, err = findNodeBinary(options.Binary); err != nil {
+	l.Binary, err = findNodeBinary(options.Binary)
+	if err != nil {
 		return nil, err
 	}
 	if _, err := l.config(l.Members[0]); err != nil {
@@ -147,6 +148,7 @@ func (l *Lab) build(ctx context.Context) error {
 	return l.startAndAwait(ctx, l.Members, (*api.Status).GetHealthy)
 }
 
+// findNodeBinary returns the absolute path of bricks-node: the given one, or else one beside this program or in PATH.
 func findNodeBinary(given string) (string, error) {
 	self, _ := os.Executable()
 	for _, candidate := range []string{cmp.Or(given, filepath.Join(filepath.Dir(self), "bricks-node")), cmp.Or(given, "bricks-node")} {
@@ -157,6 +159,7 @@ func findNodeBinary(given string) (string, error) {
 	return "", errors.New("bricks-node is neither beside this program nor in PATH; run `make build`")
 }
 
+// save writes the lab's description to lab.json, for Open.
 func (l *Lab) save() error {
 	content, err := json.MarshalIndent(l, "", "  ")
 	if err != nil {

@@ -21,7 +21,8 @@ import (
 // namespaceDir is where iproute2 keeps named namespaces, so `ip netns` sees ours.
 const namespaceDir = "/run/netns"
 
-// namespace returns the name of a host's network namespace.
+// namespace returns the name of a host's network namespace. A host is one simulated machine: a node, the router,
+// the switch, "ran" for the base stations, "net" for the servers, or "ctl" for the operator.
 func (l *Lab) namespace(host string) string { return l.Name + "-" + host }
 
 // onOwnThread runs work on a thread whose namespace it may change.
@@ -63,26 +64,36 @@ func (l *Lab) In(host string, work func() error) error {
 	})
 }
 
+// ipStack says which IP versions a namespace's kernel speaks on its interfaces.
+type ipStack int
+
+const (
+	ipv4Only ipStack = iota
+	dualStack
+)
+
 // createHost makes a host's network namespace.
-func (l *Lab) createHost(host string, withIPv6 bool) error {
+func (l *Lab) createHost(host string, stack ipStack) error {
 	return onOwnThread(func() error {
 		created, err := netns.NewNamed(l.namespace(host))
 		if err != nil {
 			return fmt.Errorf("create namespace %s: %w", l.namespace(host), err)
 		}
-		return errors.Join(created.Close(), prepareHost(withIPv6))
+		return errors.Join(created.Close(), prepareHost(stack))
 	})
 }
 
-// prepareHost sets up the calling thread's new namespace.
-func prepareHost(withIPv6 bool) error {
+// prepareHost sets up the calling thread's new namespace. It brings up the loopback device, and turns off
+// reverse path filtering and duplicate address detection.
+func prepareHost(stack ipStack) error {
 	values := map[string]string{"ipv4/conf/all/rp_filter": "0", "ipv4/conf/default/rp_filter": "0", "ipv6/conf/default/accept_dad": "0"}
-	if !withIPv6 {
+	if stack == ipv4Only {
 		values["ipv6/conf/default/disable_ipv6"] = "1"
 	}
 	return errors.Join(sysctl(values), configureDevice("lo"))
 }
 
+// deleteHost removes a host's network namespace, if it exists.
 func (l *Lab) deleteHost(host string) error {
 	path := filepath.Join(namespaceDir, l.namespace(host))
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {

@@ -23,15 +23,23 @@ func splitBridge(link Link) string { return string(link) + "2" }
 // switchPort names the switch's end of a host's cable. Interface names are limited to 15 bytes.
 func switchPort(host string, link Link) string { return fmt.Sprintf("%s-%.4s", host, link) }
 
+// buildNetwork creates every namespace, the links' bridges, and the veth pairs (cables) between them.
 func (l *Lab) buildNetwork() error {
 	for _, host := range fixedHosts {
-		if err := l.createHost(host, host != "switch"); err != nil {
+		stack := dualStack
+		if host == "switch" {
+			stack = ipv4Only
+		}
+		if err := l.createHost(host, stack); err != nil {
 			return err
 		}
 	}
+	const ctlHost = 2 // the host number of ctl, which gives it the address SMF
 	steps := []func() error{
 		func() error { return l.In("switch", createBridges) },
-		func() error { return l.attachToLink(vethEnd{host: "ctl", device: "eth0", addresses: Control.Prefixes(2)}, Control) },
+		func() error {
+			return l.attachToLink(vethEnd{host: "ctl", device: "eth0", addresses: Control.Prefixes(ctlHost)}, Control)
+		},
 	}
 	for _, name := range l.Members {
 		steps = append(steps, func() error { return l.attachNode(name) })
@@ -46,7 +54,10 @@ func (l *Lab) buildNetwork() error {
 func (l *Lab) buildRouter() error {
 	const (
 		controlRouter = 254       // the router's host number on the control link
-		waitingBytes  = "8388608" // may queue for a neighbour that is not yet resolved
+		waitingBytes  = "8388608" // how much may queue for a neighbour that is not yet resolved
+
+		ranSubnet, ranLastHost = 1, 3 // ran has 198.18.1.2 and .3
+		netSubnet, netLastHost = 2, 5 // net has 198.18.2.2 to .5
 	)
 	attach := func(link Link, hostNumber int) error {
 		return l.attachToLink(vethEnd{host: "router", device: string(link), addresses: link.Prefixes(hostNumber)}, link)
@@ -58,8 +69,8 @@ func (l *Lab) buildRouter() error {
 		func() error {
 			return l.In("ctl", func() error { return setRoute("0.0.0.0/0", "eth0", Control.Addresses(controlRouter)...) })
 		},
-		func() error { return l.attachEdge("ran", 1, 3, SimRAN) },
-		func() error { return l.attachEdge("net", 2, 5, SimServers) },
+		func() error { return l.attachEdge("ran", ranSubnet, ranLastHost, SimRAN) },
+		func() error { return l.attachEdge("net", netSubnet, netLastHost, SimServers) },
 		func() error {
 			return l.In("router", func() error {
 				return sysctl(map[string]string{
@@ -102,7 +113,7 @@ func createBridges() error {
 	return nil
 }
 
-// attachToLink cables a host's interface to a link's bridge. In a direct lab, the access
+// attachToLink cables a host's interface to a link's bridge. In a direct lab, which has no router, the access
 // and core links have no bridge, and the cable goes straight to ran or net.
 func (l *Lab) attachToLink(e vethEnd, link Link) error {
 	if l.Direct && edgeHosts[link] != "" {
@@ -152,7 +163,7 @@ func (l *Lab) attachEdge(host string, network, last int, simulated []netip.Addr)
 // attachNode makes a node's namespace, and cables it to every link. The kernel gets an
 // address on the control link only, since the forwarder owns the other links.
 func (l *Lab) attachNode(name string) error {
-	err := l.createHost(name, false)
+	err := l.createHost(name, ipv4Only)
 	for _, link := range Links {
 		e := vethEnd{host: name, device: string(link), mac: NodeMAC(name, link)}
 		if link == Control {

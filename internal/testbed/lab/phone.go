@@ -26,16 +26,17 @@ import (
 const phoneCallTimeout = 10 * time.Second
 
 // Phone is a UE with a real Linux network stack: a namespace whose only route leads to a TUN
-// device. The Phone also acts as its base station, and relays the packets over GTP-U from the host ran.
+// device. The Phone also acts as its base station, and relays the packets over GTP-U from the
+// lab's namespace for base stations, "ran".
 type Phone struct {
 	Sessions []*api.Session
 
-	byAddress     map[inet.Addr]*api.Session  // by UE address; an IPv6 address is keyed by its /64
+	byAddress      map[inet.Addr]*api.Session  // by UE address; an IPv6 address is keyed by its /64
 	deleteSessions func(context.Context) error // removes the sessions from the cluster
-	namespace     netns.NsHandle
-	tun           *os.File
-	baseStation       *net.UDPConn   // the GTP-U socket
-	relays        sync.WaitGroup // relayUplink and relayDownlink
+	namespace      netns.NsHandle
+	tun            *os.File
+	baseStation    *net.UDPConn   // the GTP-U socket
+	relays         sync.WaitGroup // relayUplink and relayDownlink
 }
 
 // AttachPhone adds an API session with wanted's addresses, base station and QFI, and returns a phone
@@ -71,7 +72,7 @@ func (l *Lab) AttachPhone(ctx context.Context, wanted *api.Session, more ...*api
 }
 
 // AttachPhoneOverPFCP is like AttachPhone, but has an SMF establish the session. The
-// session's downlink tunnel must end at one of the addresses of the host ran.
+// session's downlink tunnel must end at one of the addresses of the namespace "ran".
 func (l *Lab) AttachPhoneOverPFCP(ctx context.Context, control *smf.Client, s *smf.Session) (*Phone, error) {
 	if !s.Downlink.IsValid() {
 		return nil, errors.New("the phone's session needs a downlink tunnel")
@@ -94,8 +95,8 @@ func (l *Lab) AttachPhoneOverPFCP(ctx context.Context, control *smf.Client, s *s
 }
 
 // newPhone starts a phone for sessions that exist. If it fails, it deletes them.
-func (l *Lab) newPhone(deleteSession func(context.Context) error, sessions ...*api.Session) (*Phone, error) {
-	p := &Phone{Sessions: sessions, byAddress: map[inet.Addr]*api.Session{}, deleteSessions: deleteSession, namespace: netns.None()}
+func (l *Lab) newPhone(deleteSessions func(context.Context) error, sessions ...*api.Session) (*Phone, error) {
+	p := &Phone{Sessions: sessions, byAddress: map[inet.Addr]*api.Session{}, deleteSessions: deleteSessions, namespace: netns.None()}
 	if err := p.start(l); err != nil {
 		return nil, errors.Join(err, p.Detach())
 	}
@@ -104,7 +105,7 @@ func (l *Lab) newPhone(deleteSession func(context.Context) error, sessions ...*a
 
 // start opens the base station's socket and the TUN device, and relays between them.
 func (p *Phone) start(l *Lab) error {
-	if l.Direct {
+	if l.Direct { // a lab for benchmarks, with no router between "ran" and the node
 		return errDirect
 	}
 	ran := netip.MustParseAddr(p.Sessions[0].Ran)
@@ -114,7 +115,7 @@ func (p *Phone) start(l *Lab) error {
 	}); err != nil {
 		return fmt.Errorf("start the base station: %w", err)
 	}
-	_ = p.baseStation.SetReadBuffer(4 << 20) // a smaller one only costs TCP some retransmissions
+	_ = p.baseStation.SetReadBuffer(4 << 20) // if this fails, the smaller buffer only costs TCP some retransmissions
 	if err := onOwnThread(p.createDevice); err != nil {
 		return fmt.Errorf("create the phone's device: %w", err)
 	}
@@ -125,7 +126,8 @@ func (p *Phone) start(l *Lab) error {
 
 // createDevice moves the calling thread into a new namespace, and makes the TUN device there with the UEs' addresses.
 func (p *Phone) createDevice() (err error) {
-	if p.namespace, err = netns.New(); err != nil {
+	p.namespace, err = netns.New()
+	if err != nil {
 		return err
 	}
 	fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_CLOEXEC|unix.O_NONBLOCK, 0)
@@ -135,13 +137,13 @@ func (p *Phone) createDevice() (err error) {
 	const device = "radio"
 	request, _ := unix.NewIfreq(device)
 	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
-	hostErr := prepareHost(true)
+	hostErr := prepareHost(dualStack)
 	err = errors.Join(hostErr, unix.IoctlIfreq(fd, unix.TUNSETIFF, request))
 	p.tun = os.NewFile(uintptr(fd), device) // only an attached device can be polled
 	for _, s := range p.Sessions {
 		for _, text := range s.Ue {
 			ue, _ := apiconv.ParseUE(text)
-			p.byAddress[inet.AddrFrom(ue).Device()] = s
+			p.byAddress[inet.AddrFrom(ue).Device()] = s // the IPv4 address, or the IPv6 /64
 			if inet.AddrFrom(ue).Lo == 0 {
 				ue = ue.Next() // a bare prefix: take its first host
 			}
@@ -152,7 +154,7 @@ func (p *Phone) createDevice() (err error) {
 	return err
 }
 
-// sessionOf returns the session that has a UE address, or the first session if none has it.
+// sessionOf returns the session that has a UE's IPv4 address or IPv6 /64, or the first session if none has it.
 func (p *Phone) sessionOf(a inet.Addr) *api.Session {
 	return cmp.Or(p.byAddress[a.Device()], p.Sessions[0])
 }
@@ -165,8 +167,10 @@ func (p *Phone) relayUplink(gateway netip.AddrPort) {
 		if err != nil {
 			return
 		}
+		var ip inet.IP
+		isIP := ip.Parse(buffer[gtpu.QFIHeaderSize:][:size])
 		// Link-local packets stay here: router solicitations are for an SMF, and the simulated SMF would not answer.
-		if ip := (inet.IP{}); ip.Parse(buffer[gtpu.QFIHeaderSize:][:size]) && ip.Source.Routable() {
+		if isIP && ip.Source.Routable() {
 			s := p.sessionOf(ip.Source)
 			message := buffer[gtpu.QFIHeaderSize-gtpu.GPDUHeaderSize(uint8(s.Qfi)) : gtpu.QFIHeaderSize+size]
 			gtpu.PutGPDU(message, s.UplinkTeid, uint8(s.Qfi), gtpu.Uplink)
@@ -184,9 +188,13 @@ func (p *Phone) relayDownlink() {
 			return
 		}
 		var header gtpu.Header
+		err = header.Parse(buffer[:size])
+		if err != nil || header.Type != gtpu.GPDU {
+			continue
+		}
 		var ip inet.IP
-		if header.Parse(buffer[:size]) == nil && header.Type == gtpu.GPDU && ip.Parse(header.Payload(buffer)) &&
-			header.TEID == p.sessionOf(ip.Destination).DownlinkTeid {
+		isIP := ip.Parse(header.Payload(buffer))
+		if isIP && header.TEID == p.sessionOf(ip.Destination).DownlinkTeid {
 			_, _ = p.tun.Write(header.Payload(buffer))
 		}
 	}

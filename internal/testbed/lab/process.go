@@ -24,7 +24,7 @@ import (
 )
 
 const (
-	// StartTimeout is how long a node may take to forward again.
+	// StartTimeout is how long a node may take from its start until it forwards packets.
 	StartTimeout = 3 * time.Minute
 	stopTimeout  = 30 * time.Second
 )
@@ -64,7 +64,7 @@ func (l *Lab) Launch(name string) (<-chan error, error) {
 	if err := l.checkNode(name); err != nil {
 		return nil, err
 	}
-	if l.Signal(name, 0) == nil {
+	if err := l.Signal(name, 0); err == nil { // signal 0 only checks that the process exists
 		return nil, fmt.Errorf("%s is running already", name)
 	}
 	path := l.nodeFile(name, "node.yaml")
@@ -122,7 +122,8 @@ func (l *Lab) Start(ctx context.Context, name string) error {
 }
 
 // Forwards returns a test of the cluster's status for the end of a node's start. The test passes if
-// the node is drained, or if it is serving or filling and no other node still answers for its addresses.
+// the node is drained. It also passes if the node is serving, or is new and filling with sessions, and no other
+// node still answers ARP for its addresses.
 func Forwards(name string) func(*api.Status) bool {
 	return func(s *api.Status) bool {
 		for _, other := range s.Nodes {
@@ -159,7 +160,8 @@ func (l *Lab) startAndAwait(ctx context.Context, names []string, accept func(*ap
 	defer cluster.Close()
 	waiting, cancel := context.WithTimeout(ctx, StartTimeout)
 	defer cancel()
-	if _, err = cluster.Await(waiting, accept); err != nil && ctx.Err() != nil {
+	_, err = cluster.Await(waiting, accept)
+	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err

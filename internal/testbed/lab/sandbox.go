@@ -70,7 +70,7 @@ func EnterSandbox() {
 	if mode == "probe" {
 		bridgeErr := createBridges()
 		vethErr := netlink.LinkAdd(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: "a"}, PeerName: "b"})
-		hostErr := prepareHost(true)
+		hostErr := prepareHost(dualStack)
 		if errors.Join(err, bridgeErr, vethErr, hostErr) != nil {
 			os.Exit(1)
 		}

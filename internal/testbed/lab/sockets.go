@@ -20,7 +20,7 @@ func (l *Lab) Dial(ctx context.Context, address string) (conn net.Conn, err erro
 	return conn, err
 }
 
-// ListenUDP implements [Testbed]: it listens on ctl.
+// ListenUDP implements [Testbed]: it listens on the operator's host.
 func (l *Lab) ListenUDP(address netip.AddrPort) (socket inet.Socket, err error) {
 	err = l.In("ctl", func() error {
 		socket, err = inet.Listen(address, nil)
@@ -29,7 +29,7 @@ func (l *Lab) ListenUDP(address netip.AddrPort) (socket inet.Socket, err error) 
 	return socket, err
 }
 
-// OpenWire implements [Testbed].
+// OpenWire implements [Testbed]: it opens the interfaces of the base stations' and the servers' namespaces.
 func (l *Lab) OpenWire() (port.Driver, error) {
 	if l.Direct {
 		return l.openDirectWire()

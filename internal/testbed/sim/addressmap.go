@@ -89,7 +89,7 @@ func (a *addressMap) mapTunnel(recorded smf.Tunnel) smf.Tunnel {
 		a.setTEID(recorded, firstTEID+uint32(a.teidCount))
 	}
 	mapped := smf.Tunnel{TEID: a.teids[ends[0]]}
-	v4, v6 := lab.SimRAN[ends[0].address.Lo%2], lab.SimRAN[2]
+	v4, v6 := lab.SimRAN[ends[0].address.Lo%2], lab.SimRAN[2] // the lab has two IPv4 base stations, then one for IPv6
 	if a.gateways[ends[0].address] {
 		v4, v6 = lab.GTPU[inet.V4], lab.GTPU[inet.V6]
 	}
@@ -110,7 +110,7 @@ func (a *addressMap) setTEID(recorded smf.Tunnel, teid uint32) {
 }
 
 // learnChoices compares the recorded gateway's answer with the cluster's answer to the same request.
-// It maps the F-TEIDs and UE addresses that the first chose to those that the second chose.
+// It maps the F-TEIDs and UE addresses that the recorded gateway chose to those that the cluster chose.
 func (a *addressMap) learnChoices(owner *replaySMF, recorded, answer *smf.Message) {
 	chosen := map[string]smf.Elements{}
 	for kind, rule := range answer.All() {
@@ -150,6 +150,7 @@ func addressesOf(value smf.Elements) [2]inet.Addr {
 func (a *addressMap) translate(from *replaySMF, request *smf.Message) []byte {
 	be, headerSize := binary.BigEndian, len(request.Raw)-len(request.Elements)
 	datagram := slices.Concat(request.Raw[:headerSize], a.translateIEs(from, request.Elements, 0))
+	// Patch the header's length, sequence number and SEID (TS 29.244 clause 7.2.2).
 	be.PutUint16(datagram[2:], uint16(len(datagram)-4))
 	be.PutUint32(datagram[headerSize-4:], from.client.NextSequence()<<8|uint32(datagram[headerSize-1]))
 	if request.SEID != 0 {
@@ -174,7 +175,7 @@ func (a *addressMap) translateIE(from *replaySMF, kind uint16, value smf.Element
 	case ie.NodeID:
 		return from.client.NodeID()
 	case ie.FSEID:
-		return from.client.FSEID(value.Number(1, 8))
+		return from.client.FSEID(value.Number(1, 8)) // the SEID follows one octet of flags
 	case ie.RecoveryTimeStamp:
 		return smf.Element(kind, binary.BigEndian.AppendUint32(nil, from.mapStamp(uint32(value.Number(0, 4)))))
 	case ie.FTEID:
@@ -189,7 +190,7 @@ func (a *addressMap) translateIE(from *replaySMF, kind uint16, value smf.Element
 	case ie.UEIPAddress:
 		value = slices.Clone(value)
 		v4, v6 := value.UEAddresses()
-		offset := 1
+		offset := 1 // after the flags
 		for _, address := range []netip.Addr{v4, v6} {
 			if address.IsValid() && !address.IsUnspecified() {
 				copy(value[offset:], a.mapUE(from, inet.AddrFrom(address)).Netip().AsSlice())

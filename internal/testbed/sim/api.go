@@ -22,7 +22,7 @@ import (
 const (
 	// callTimeout is how long the simulator waits for one node before it tries another.
 	callTimeout = 4 * time.Second
-	// churnTimeout is how long a cluster may refuse writes before the run fails.
+	// churnTimeout is how long a cluster may refuse churn, the replacing of sessions under traffic, before the run fails.
 	churnTimeout = 3 * time.Minute
 )
 
@@ -42,7 +42,8 @@ func newAPIControl(ctx context.Context, testbed lab.Testbed, l *Load) (c *apiCon
 // connect opens a client for the cluster's API, and reports whether the cluster needs sessions
 // to list their flows (downlink_key: flow).
 func connect(ctx context.Context, testbed lab.Testbed) (cluster *client.Client, withFlows bool, err error) {
-	if cluster, err = lab.Connect(testbed); err != nil {
+	cluster, err = lab.Connect(testbed)
+	if err != nil {
 		return nil, false, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, 3*callTimeout)
@@ -204,7 +205,10 @@ func Scribble(ctx context.Context, cluster *client.Client) error {
 		ctx,
 		cluster,
 		len(ids),
-		func(i int) *api.Session { return profileOf(MaxSessions+i, "ipv4").apiSession(MaxSessions+i, 0, false) },
+		func(i int) *api.Session {
+			const generation, withFlow = 0, false
+			return profileOf(MaxSessions+i, "ipv4").apiSession(MaxSessions+i, generation, withFlow)
+		},
 		func(i int, created *api.Session) { ids[i] = created.Id },
 	)
 	return errors.Join(err, deleteSessions(cluster, ids))

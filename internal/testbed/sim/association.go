@@ -28,7 +28,7 @@ type PFCPOptions struct {
 	SMF netip.AddrPort
 	// Threshold is the number of bytes after which a session's usage is reported. 0 means the default.
 	Threshold uint64
-	// Attempts is how often a request is sent at most. 0 means as often as Open5GS does.
+	// Attempts is the most times that a request is sent. 0 means 3, as in Open5GS.
 	Attempts int
 }
 

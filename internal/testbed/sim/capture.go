@@ -22,8 +22,8 @@ import (
 // Limits of a capture.
 const (
 	maxCaptured  = 512 << 20 // bytes of user packets and PFCP
-	maxFrame     = 256 << 10
-	maxGTPHeader = 96
+	maxFrame     = 256 << 10 // bytes
+	maxGTPHeader = 96        // bytes of UDP and GTP-U headers, with extension headers
 )
 
 // Reasons why Replay skips a frame that a PFCP replay may still use.
@@ -74,7 +74,9 @@ func ReadCapture(r io.Reader) (c *Capture, err error) {
 	if err != nil {
 		return nil, fmt.Errorf("it is not a pcap or pcapng file: %w", err)
 	}
-	c = &Capture{Skipped: map[string]int{}, pfcpCapture: newPFCPCapture(), reassembler: inet.NewReassembler(256, 4*lab.MTU, 0)}
+	const datagrams, maxPayload, timeout = 256, 4 * lab.MTU, 0
+	reassembler := inet.NewReassembler(datagrams, maxPayload, timeout)
+	c = &Capture{Skipped: map[string]int{}, pfcpCapture: newPFCPCapture(), reassembler: reassembler}
 	for {
 		frame, truncated, linkType, err := next()
 		if errors.Is(err, io.EOF) {
@@ -90,7 +92,7 @@ func ReadCapture(r io.Reader) (c *Capture, err error) {
 			return nil, fmt.Errorf("it has over %d MiB to replay; split it with editcap", maxCaptured>>20)
 		}
 	}
-	c.reassembler.Expire(time.Hour)
+	c.reassembler.Expire(time.Hour) // every fragment was added at time 0, so this abandons all incomplete datagrams
 	if c.reassembler.Abandoned > 0 {
 		c.Skipped["a fragment is missing"] = int(c.reassembler.Abandoned)
 	}
@@ -194,7 +196,9 @@ func (c *Capture) addTunnelled(outer inet.IP, udp inet.UDP) (reason string) {
 		return "GTP-U signalling"
 	case err != nil || p.header.Size > maxGTPHeader-inet.UDPHeaderSize:
 		return "extension headers that a gateway refuses"
-	case !p.ip.Parse(p.header.Payload(udp.Payload())):
+	}
+	switch isIP := p.ip.Parse(p.header.Payload(udp.Payload())); {
+	case !isIP:
 		return "the tunnel holds no whole IP packet"
 	case p.ip.Length > lab.MTU:
 		return "larger than the lab's MTU"

@@ -13,8 +13,8 @@ import (
 // pfcpCapture is the part of a Capture that a PFCP replay uses: the PFCP requests and the user
 // packets, in the order of the file.
 type pfcpCapture struct {
-	script           []step
-	hasEstablishment bool // a Session Establishment Request has been seen
+	script           []step // what a replay sends, in order
+	hasEstablishment bool   // a Session Establishment Request has been seen
 	// smfToGateway holds the address pairs that lead from an SMF to a gateway.
 	smfToGateway map[addressPair]bool
 	// gateways holds the GTP-U addresses of the recorded gateways.
@@ -68,7 +68,7 @@ func (c *Capture) addPFCP(pair addressPair, datagram []byte) (reason string) {
 	}
 	c.learnRoles(pair, m)
 	c.learnGateways(m.Elements)
-	if !m.IsRequest() {
+	if !m.IsRequest() { // an answer's type is its request's plus one
 		if request := c.requests[transaction{addressPair: pair.reversed(), sequence: m.Sequence, kind: m.Type - 1}]; request != nil {
 			request.answer = m
 		}

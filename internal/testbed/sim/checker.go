@@ -29,7 +29,7 @@ func newChecker(e *endpoint) *checker {
 
 // sendInTunnel sends a packet to the cluster behind a copy of a GTP-U header, in which it sets the TEID.
 func (c *checker) sendInTunnel(baseStation inet.Addr, teid uint32, header, packet []byte) {
-	sourcePort := uint16(20000 + c.counts.Sent%40000)
+	sourcePort := uint16(20000 + c.counts.Sent%40000) // it varies, so that ECMP spreads the packets over the nodes
 	c.endpoint.sendUplink(baseStation, clusterAddress(baseStation.Family()), sourcePort, len(header)+len(packet), func(message []byte) {
 		copy(message[copy(message, header):], packet)
 		binary.BigEndian.PutUint32(message[4:], teid)
@@ -56,13 +56,14 @@ func (c *checker) key(packet []byte) string {
 // clampMSS lowers the maximum segment size in a TCP SYN to limit. Other packets stay as they are.
 func clampMSS(packet []byte, limit int) {
 	var ip inet.IP
-	if ip.Parse(packet) && ip.Protocol == inet.ProtocolTCP && ip.Fragment == inet.Whole && inet.IsSYN(ip.Payload(packet)) {
+	isIP := ip.Parse(packet)
+	if isIP && ip.Protocol == inet.ProtocolTCP && ip.Fragment == inet.Whole && inet.IsSYN(ip.Payload(packet)) {
 		inet.ClampMSS(ip.Payload(packet), uint16(limit))
 	}
 }
 
-// awaitAtMost does nothing if at most limit packets are in flight. Otherwise it receives until half
-// that number are, or gives up the rest as lost after a silence.
+// awaitAtMost does nothing if at most limit packets are in flight. Otherwise it receives until only limit/2
+// packets are in flight. If nothing arrives for a while, it gives up the remaining packets as lost.
 func (c *checker) awaitAtMost(limit int) {
 	if c.inFlight <= limit {
 		return
@@ -72,7 +73,7 @@ func (c *checker) awaitAtMost(limit int) {
 	}
 }
 
-// await receives packets until done returns true. It reports false if nothing arrives for the time of silence.
+// await receives packets until done returns true. It reports false if no frame arrives for as long as silence.
 func (c *checker) await(silence time.Duration, done func() bool) bool {
 	c.endpoint.flush()
 	for heard := time.Now(); !done(); {

@@ -18,7 +18,7 @@ type churn struct {
 	*Load
 	ctx       context.Context
 	credit    float64            // replacements that are due by the rate, and not yet begun
-	last      time.Duration      // the time of the last step
+	last      time.Duration      // when step last ran
 	draining  []pausedSubscriber // paused, with packets possibly still in flight
 	replacing []int              // the indices of the subscribers in the batch under way
 	results   chan replacement   // delivers that batch's result
@@ -68,6 +68,7 @@ func (c *churn) step(now time.Duration) {
 	if len(c.replacing) > 0 {
 		return
 	}
+	// The next batch is the subscribers whose packets have all arrived, or have had time to.
 	c.draining = slices.DeleteFunc(c.draining, func(p pausedSubscriber) bool {
 		s := &c.subscribers[p.index]
 		quiet := s.sent == s.delivered || now-p.since > lostAfter

@@ -7,10 +7,11 @@ import (
 	"github.com/prometheus/procfs"
 )
 
-// Cost is CPU time for each delivered packet, in nanoseconds.
+// Cost is the CPU time that a run of traffic took for each delivered packet, in nanoseconds. The simulator and
+// the gateway share one machine, so it also says how much of that time was the simulator's.
 type Cost struct {
-	// Machine is the busy time of all cores. On virtual links nothing less is fair, since the kernel
-	// receives a frame, and runs an XDP gateway, in the CPU time of the frame's sender.
+	// Machine is the busy time of all cores. Counting only the gateway's process would miss work: on a virtual link
+	// the kernel receives a frame, and runs an XDP gateway, in the CPU time of the frame's sender.
 	Machine float64 `json:"machine"`
 	// Tester is the part of Machine in which the simulator built and checked packets.
 	Tester float64 `json:"tester"`
@@ -25,11 +26,11 @@ type clocks struct {
 	machine time.Duration // busy, summed over all cores
 }
 
-// readClocks takes a reading. The machine's time stays 0 if there is no /proc.
+// readClocks reads the cumulative times. The machine's time stays 0 if there is no /proc.
 func (e *endpoint) readClocks() clocks {
 	c := clocks{wall: e.now(), sending: e.sending}
 	if fs, err := procfs.NewDefaultFS(); err == nil {
-		// The kernel times idleness exactly, but only samples what a busy core does.
+		// Busy time is computed from idle time, which the kernel measures exactly. It only samples busy time.
 		stat, _ := fs.Stat()
 		c.machine = time.Duration(len(stat.CPU))*c.wall - time.Duration((stat.CPUTotal.Idle+stat.CPUTotal.Iowait)*1e9)
 	}
@@ -41,6 +42,7 @@ func (t *Traffic) costSince(before clocks) Cost {
 	now := t.endpoint.readClocks()
 	machine, sending := now.machine-before.machine, now.sending-before.sending
 	if t.polling {
+		// The simulator spun while it had nothing to do, which kept its core busy but is no cost of the packets.
 		machine -= t.idle
 	}
 	each := func(d time.Duration) float64 {

@@ -11,7 +11,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// The two devices of a testbed's wire, and of a Tap: towards the base stations, and towards the servers.
+// The two network devices of an endpoint: on the access network (N3, S1-U), where the simulator plays the base
+// stations, and on the core network (N6, SGi), where it plays the servers.
 const (
 	accessSide port.ID = iota
 	coreSide
@@ -27,23 +28,24 @@ const (
 type endpoint struct {
 	driver      port.Driver
 	queue       port.Queue
-	epoch       time.Time
+	epoch       time.Time // the zero of the endpoint's clock
 	reassembler *inet.Reassembler
 	outgoing    [2][]port.Packet // frames that wait for flush, by device
 	received    [port.MaxBurst]port.Packet
 	scratch     [2 * lab.MTU]byte
-	ipID        uint32
+	ipID        uint32        // the IP identification of the last outer header
 	sending     time.Duration // the time spent in the driver's Send
 	arrival     arrival       // reused for every frame, to save an allocation
 	recorder    *Recorder     // records what reaches the base stations; may be nil
 }
 
 func newEndpoint(driver port.Driver) *endpoint {
+	const datagramsInReassembly = 4096
 	return &endpoint{
 		driver:      driver,
 		queue:       driver.Queue(0),
 		epoch:       time.Now(),
-		reassembler: inet.NewReassembler(4096, 2*lab.MTU, time.Second),
+		reassembler: inet.NewReassembler(datagramsInReassembly, 2*lab.MTU, time.Second),
 	}
 }
 
@@ -77,7 +79,7 @@ func (e *endpoint) sendDownlink(family inet.Family, packet []byte) {
 // send queues a frame, and flushes when a burst is full. It calls write to put the IP packet in
 // a buffer and return its size.
 func (e *endpoint) send(side port.ID, family inet.Family, write func([]byte) int) {
-	frame, _ := e.queue.Allocate() // cannot fail: the pool holds several bursts, and the endpoint two at most
+	frame, _ := e.queue.Allocate() // cannot fail: the pool has buffers for several bursts, and at most two are in use
 	frame.Resize(write(frame.Room()))
 	ethernet := inet.Ethernet{Destination: lab.RouterMAC, Source: lab.SimMAC, Type: family.EtherType()}
 	ethernet.Put(frame.Prepend(inet.EthernetSize)[:inet.EthernetSize])
@@ -152,7 +154,10 @@ func (e *endpoint) poll(mac func(port.ID) inet.MAC, handle func(*arrival)) (fram
 			ethernet, size := inet.ParseEthernet(frame.Bytes())
 			a := &e.arrival
 			*a = arrival{packet: frame.Bytes()[size:]}
-			if ethernet.Destination != mac(side) || !a.outer.Parse(a.packet) {
+			if ethernet.Destination != mac(side) {
+				continue
+			}
+			if isIP := a.outer.Parse(a.packet); !isIP {
 				continue
 			}
 			a.packet = a.packet[:a.outer.Length]
@@ -181,8 +186,13 @@ func (e *endpoint) decapsulate(a *arrival) bool {
 		payload, _ = e.reassembler.Add(a.outer.Piece(a.packet), payload, e.now())
 	}
 	udp := inet.ParseUDP(payload)
-	if a.outer.Protocol != inet.ProtocolUDP || udp == nil || a.header.Parse(udp.Payload()) != nil ||
-		a.header.Type != gtpu.GPDU && a.header.Type != gtpu.EndMarker {
+	if a.outer.Protocol != inet.ProtocolUDP || udp == nil {
+		return false
+	}
+	if err := a.header.Parse(udp.Payload()); err != nil {
+		return false
+	}
+	if a.header.Type != gtpu.GPDU && a.header.Type != gtpu.EndMarker {
 		return false
 	}
 	a.packet = a.header.Payload(udp.Payload())

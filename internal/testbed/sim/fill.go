@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	firstLevel     = 10_000         // sessions at the first level that is measured
+	firstLevel     = 10_000         // the first number of sessions (level) at which rates are measured
 	maxTurnover    = firstLevel / 2 // the most sessions deleted and established again in one round
 	maxOutstanding = 4096           // the most requests at once
 )
@@ -86,14 +86,16 @@ func Fill(ctx context.Context, testbed lab.Testbed, options FillOptions) (levels
 		return nil, err
 	}
 	f := &filler{FillOptions: options, seids: make([]uint64, options.Sessions), teids: make([]uint32, options.Sessions)}
-	if f.client, err = options.PFCP.associate(ctx, testbed, nil); err != nil {
+	f.client, err = options.PFCP.associate(ctx, testbed, nil)
+	if err != nil {
 		return nil, err
 	}
 	bar := cli.Progress("establishing", options.Sessions)
 	defer bar.Close()
 	for from := 0; from < options.Sessions; {
 		level := Level{Sessions: min(max(firstLevel, 10*from), options.Sessions)}
-		if err = f.measure(ctx, from, &level); err != nil {
+		err = f.measure(ctx, from, &level)
+		if err != nil {
 			break
 		}
 		levels = append(levels, level)
@@ -157,7 +159,7 @@ func (f *filler) timeRequests(ctx context.Context, from, to int, request func(co
 // establish creates one subscriber's session, and records the latency.
 func (f *filler) establish(ctx context.Context, index int) error {
 	profile := profileOf(f.Beside+index, "ipv4")
-	profile.qfi = 1
+	profile.qfi = 1 // any QFI makes it a 5G session
 	session := profile.idleSession(f.client, f.Beside+index, 0)
 	begun := time.Now()
 	_, err := f.client.Establish(ctx, session)

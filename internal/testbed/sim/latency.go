@@ -17,7 +17,7 @@ type Latency struct {
 // histogram counts delays. A delay's bucket is the top bits of its float32 form: the
 // exponent, and six bits of the mantissa.
 type histogram struct {
-	counts [1 << 14]uint64
+	counts [1 << (8 + 6)]uint64
 	total  uint64
 }
 
@@ -35,7 +35,8 @@ func (h *histogram) percentile(fraction float64) float64 {
 	for bucket, count := range h.counts {
 		seen += count
 		if seen >= rank {
-			return math.Round(float64(math.Float32frombits(uint32(bucket)<<droppedBits))/100) / 10
+			nanoseconds := float64(math.Float32frombits(uint32(bucket) << droppedBits))
+			return math.Round(nanoseconds/100) / 10 // microseconds, to one decimal place
 		}
 	}
 	return 0

@@ -32,8 +32,8 @@ var directions = map[string][2]gtpu.Direction{
 // Options describe a Load: its subscribers and their traffic.
 type Options struct {
 	Sessions int
-	// Rate is packets a second, both directions together. With 0, packets go as
-	// fast as they come back.
+	// Rate is packets a second, both directions together. With 0, a fixed number of packets is
+	// kept in flight, so they are sent as fast as the gateway returns them.
 	Rate int
 	// Size is the size of the subscribers' IP packets in bytes, or "imix".
 	Size string
@@ -82,6 +82,7 @@ func (o Options) Check() error {
 // sizes returns the packet sizes from which each packet's size is drawn at random.
 func (o Options) sizes() ([]uint16, error) {
 	if o.Size == "imix" {
+		// This is the simple IMIX: small, medium and large packets in the ratio 7:4:1.
 		return []uint16{64, 64, 64, 64, 64, 64, 64, 576, 576, 576, 576, 1500}, nil
 	}
 	size, err := strconv.Atoi(o.Size)
@@ -155,12 +156,13 @@ func NewLoad(ctx context.Context, testbed lab.Testbed, options Options) (*Load, 
 	begun := time.Now()
 	err = l.control.create(ctx)
 	l.SetupTime = time.Since(begun)
+	const deleting = true // a Load that cannot start leaves no sessions behind
 	if err != nil {
-		return nil, errors.Join(err, l.Close(true))
+		return nil, errors.Join(err, l.Close(deleting))
 	}
 	driver, err := testbed.OpenWire()
 	if err != nil {
-		return nil, errors.Join(err, l.Close(true))
+		return nil, errors.Join(err, l.Close(deleting))
 	}
 	l.endpoint = newEndpoint(driver)
 	return l, nil
@@ -178,7 +180,7 @@ func (l *Load) IDs() []string {
 // Missing counts the acknowledged sessions that the gateway no longer has as they were.
 func (l *Load) Missing(ctx context.Context) (int, error) { return l.control.missing(ctx) }
 
-// Close ends the load, and deletes its sessions if asked to.
+// Close ends the Load. If deleting is true it deletes the sessions, and otherwise it leaves them in the gateway.
 func (l *Load) Close(deleting bool) error {
 	err := l.control.close(deleting)
 	if l.endpoint != nil {

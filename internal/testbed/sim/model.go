@@ -101,7 +101,7 @@ func (m *model) traceSession(s *modelSession, pkt modelPacket, loopsLeft int) ou
 			modelPacket: pkt,
 			leaves:      pkt.teid != 0 && pkt.ip.Source.Routable() && pkt.ip.Destination == serverAddress(pkt.ip.Family),
 		}
-	case pkt.teid == 0:
+	case pkt.teid == 0: // from the core network into a tunnel, which also passes the router and the gateway
 		pkt.hops += 2
 	}
 	pkt.teid = end.teid

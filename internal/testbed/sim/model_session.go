@@ -90,7 +90,8 @@ func (s *modelSession) apply(request, answer *smf.Message) (ended []tunnel) {
 	}
 	for kind, value := range answer.All() {
 		if kind == ie.CreatedPDR || kind == ie.UpdatedPDR {
-			editRule(s.pdrs, ie.PDRID, readRule(value), false)
+			const remove = false
+			editRule(s.pdrs, ie.PDRID, readRule(value), remove)
 		}
 	}
 	return ended
@@ -162,6 +163,7 @@ func (s *modelSession) matchPDR(pkt *modelPacket) rule {
 // takes the text of the session's other filter with that ID.
 func (s *modelSession) flowDescription(filter smf.Elements) string {
 	const hasText, hasID, idSize = 0x01, 0x10, 4
+	// The text follows the flags, a spare octet, and two octets of length.
 	if end := 4 + int(filter.Number(2, 2)); filter.Octet(0)&hasText != 0 && end <= len(filter) {
 		return string(filter[4:end])
 	}
@@ -179,9 +181,10 @@ func (s *modelSession) flowDescription(filter smf.Elements) string {
 // applyQERs reports whether the gates of a PDR's QERs are open for its direction (TS 29.244 clause 8.2.7).
 // It also returns the QFI of the last QER that has one.
 func (s *modelSession) applyQERs(pdr rule) (qfi uint8, open bool) {
-	gate := uint8(0b0011)
+	const downlinkGate, uplinkGate = 0b0011, 0b1100 // the bits of Gate Status, in which 0 is open
+	gate := uint8(downlinkGate)
 	if pdr.uplink() {
-		gate = 0b1100
+		gate = uplinkGate
 	}
 	for _, id := range pdr[ie.QERID] {
 		qer := s.qers[string(id)]

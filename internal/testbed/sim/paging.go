@@ -67,7 +67,7 @@ func (ues *Sleepers) Page(ctx context.Context) (result Paging, err error) {
 	paged := ues.awaitReports(ctx)
 	for i, session := range ues.sessions {
 		if index, profile := idleUE(i); paged[session.SEID] && err == nil {
-			packet, teid := packets[session.SEID], downlinkTEID(index, 1)
+			packet, teid := packets[session.SEID], downlinkTEID(index, 1) // generation 1 is a new tunnel
 			setTTL(packet, inet.V4, arrivedTTL)
 			checker.expect(packet, egress{
 				gateway: inet.AddrFrom(session.Uplink.V4), destination: profile.ran, teid: teid, qfi: profile.qfi, direction: gtpu.Downlink,

@@ -17,7 +17,7 @@ type probe struct {
 	sentAt     time.Duration // since the Traffic began
 	size       uint16        // of the IP packet, unless the headers and the probe need more
 	direction  gtpu.Direction
-	generation uint8 // how often churn had replaced the session when the packet was sent
+	generation uint8 // how often the subscriber's session had been replaced when the packet was sent
 }
 
 // probeSize is the size of an encoded probe, in bytes.
@@ -38,7 +38,7 @@ func (p probe) put(b []byte, profile *ueProfile, ttl uint8) []byte {
 	be.PutUint64(payload[16:], uint64(p.sentAt))
 	be.PutUint32(payload[24:], uint32(p.size)<<16|uint32(p.direction)<<8|uint32(p.generation))
 	for at, noise := probeSize, p.sequence^uint64(p.sentAt); at < len(payload); at += 8 {
-		noise = noise*6364136223846793005 + 1442695040888963407
+		noise = noise*6364136223846793005 + 1442695040888963407 // Knuth's linear congruential generator for MMIX
 		if at+8 <= len(payload) {
 			be.PutUint64(payload[at:], noise)
 		} else {

@@ -55,7 +55,7 @@ type replayUE struct {
 	session *api.Session
 }
 
-// Replay creates an API session for each UE in the capture. Then it sends each user packet through
+// Replay creates a session through the API for each UE in the capture. Then it sends each user packet through
 // the cluster twice, as uplink and as downlink. Uplink packets keep their GTP-U header, except for
 // the TEID. Every address is replaced by one of the lab's. The recorder may be nil.
 func (c *Capture) Replay(ctx context.Context, testbed lab.Testbed, recorder *Recorder) (result ReplayResult, err error) {
@@ -109,7 +109,7 @@ func (c *Capture) deriveSessions(withFlows bool) (subscribers, owners []*replayU
 		if s == nil {
 			s = &replayUE{
 				ue:  subscriberAddress(original.Family(), len(subscribers)),
-				ran: inet.AddrFrom(lab.SimRAN[2*p.tunnel.address.Family()]),
+				ran: baseStationAddress(p.tunnel.address.Family()),
 			}
 			s.session = &api.Session{Ue: []string{s.ue.String()}, Ran: s.ran.String(), DownlinkTeid: downlinkTEID(len(subscribers), 0)}
 			byAddress[original] = s
@@ -169,7 +169,7 @@ var checksumOffsets = map[uint8]int{inet.ProtocolTCP: 16, inet.ProtocolUDP: 6, i
 func readdress(p *userPacket, source, destination inet.Addr) []byte {
 	be, packet := binary.BigEndian, bytes.Clone(p.packet())
 	if p.ip.Family == inet.V4 {
-		be.PutUint64(packet[12:], uint64(source.Uint32())<<32|uint64(destination.Uint32()))
+		be.PutUint64(packet[12:], uint64(source.Uint32())<<32|uint64(destination.Uint32())) // both addresses at once
 		inet.SealIPv4(packet[:p.ip.HeaderLength])
 	} else {
 		source.Put6(packet[8:])

@@ -49,7 +49,7 @@ type pfcpReplay struct {
 	duplicates duplicateFilter
 	frame      int            // the frame number of the last request, for messages
 	skipped    map[string]int // frames, by reason
-	sessions   int            // how many were established
+	sessions   int            // how many sessions were established
 }
 
 // newPFCPReplay prepares a replay. The caller adds the testbed and the checker.
@@ -88,7 +88,8 @@ func (c *Capture) Play(ctx context.Context, testbed lab.Testbed, recorder *Recor
 			p.playPacket(next.packet)
 		case c.smfToGateway[next.request.addressPair] && next.request.Type != message.MsgTypeSessionReportRequest:
 			p.frame = next.request.frame
-			if err = p.playRequest(context.WithoutCancel(ctx), next.request); err != nil {
+			err = p.playRequest(context.WithoutCancel(ctx), next.request)
+			if err != nil {
 				err = fmt.Errorf("frame %d: %w", p.frame, err)
 			}
 		}
@@ -128,7 +129,7 @@ func (p *pfcpReplay) smfFor(pair addressPair) (*replaySMF, error) {
 	if err != nil {
 		return nil, err
 	}
-	const secondsFrom1900 = 2_208_988_800
+	const secondsFrom1900 = 2_208_988_800 // to 1970, since a Recovery Time Stamp counts from 1900
 	now, address := time.Now(), netip.MustParseAddrPort(socket.LocalAddr().String())
 	from := &replaySMF{
 		addressPair: pair, started: uint32(now.Unix() + secondsFrom1900),

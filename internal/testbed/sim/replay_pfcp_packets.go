@@ -9,7 +9,6 @@ import (
 
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
 // duplicateFilter tells a packet that a capture shows on several links from a packet that was
@@ -38,7 +37,8 @@ func newDuplicateFilter() duplicateFilter {
 	return duplicateFilter{seed: maphash.MakeSeed(), seen: map[packetOnLink]int{}, sent: map[packetID]int{}, tunnelled: map[packetID]int{}}
 }
 
-// observe counts a recorded packet. The packet is fresh if its link has shown it more often than it was sent.
+// observe counts a recorded packet. The packet is fresh, and so still to be sent, if the capture has shown it
+// on its link more often than the replay has sent it.
 func (f *duplicateFilter) observe(p *userPacket) (id packetID, fresh bool) {
 	id = packetID{addressPair{p.ip.Source, p.ip.Destination}, maphash.Bytes(f.seed, p.ip.Payload(p.packet()))}
 	here := packetOnLink{id, addressPair{p.sender, p.tunnel.address}}
@@ -68,7 +68,7 @@ func (p *pfcpReplay) playPacket(recorded *userPacket) {
 		return
 	}
 	for _, pkt := range p.ingressCandidates(recorded) {
-		baseStation := inet.AddrFrom(lab.SimRAN[2*recorded.tunnel.address.Family()])
+		baseStation := baseStationAddress(recorded.tunnel.address.Family())
 		if sent := p.send(pkt, baseStation, recorded.message[:recorded.header.Size]); sent {
 			p.duplicates.sent[id]++
 			return
@@ -88,7 +88,7 @@ func (p *pfcpReplay) ingressCandidates(recorded *userPacket) (candidates []model
 		if teid != 0 {
 			pkt.qfi = recorded.header.QFI
 		}
-		if pkt.ip.Parse(pkt.packet) {
+		if isIP := pkt.ip.Parse(pkt.packet); isIP {
 			candidates = append(candidates, pkt)
 		}
 	}
@@ -155,10 +155,10 @@ func (p *pfcpReplay) probePDRs(s *modelSession) {
 			}
 			message := make([]byte, gtpu.GPDUHeaderSize(pkt.qfi)+size)
 			gtpu.PutGPDU(message, pkt.teid, pkt.qfi, content.direction)
-			if !pkt.ip.Parse(pkt.packet) {
+			if isIP := pkt.ip.Parse(pkt.packet); !isIP {
 				continue
 			}
-			if sent := p.send(pkt, inet.AddrFrom(lab.SimRAN[0]), message[:len(message)-size]); sent {
+			if sent := p.send(pkt, baseStationAddress(inet.V4), message[:len(message)-size]); sent {
 				p.Probes++
 			}
 		}
@@ -201,8 +201,12 @@ func (p *pfcpReplay) expectOutcome(predicted outcome) {
 		return
 	}
 	s.paged = true
-	reported := p.checker.await(reportTimeout, func() bool { return s.smf.reported.CompareAndDelete(s.seid, true) })
+	reported := p.checker.await(reportTimeout, func() bool {
+		_, came := s.smf.reported.Load(s.seid)
+		return came
+	})
 	if reported {
+		s.smf.reported.Delete(s.seid) // the next buffering needs a report of its own
 		p.Pages++
 	} else {
 		p.fail("no Downlink Data Report came for a packet that was to be buffered")

@@ -45,21 +45,21 @@ func (s Search) Check() error {
 type Throughput struct {
 	// Flooded is the trial in which packets were sent as fast as possible.
 	Flooded Result
-	// Windowed is the trial in which packets were sent as fast as they came back. The gateway
-	// neither idled nor worked in vain, so this trial has the Cost to compare.
+	// Windowed is the trial in which a fixed number of packets was kept in flight. The gateway neither idled
+	// nor worked on packets that were then dropped, so this trial has the CPU cost to compare.
 	Windowed Result
 	// LossFree is the fastest trial that passed, or zero if none did.
 	LossFree Result
-	// TesterLimited says that the sender or the receiver, and not the gateway, kept LossFree down.
+	// TesterLimited says that the simulator's sender or receiver, and not the gateway, kept LossFree down.
 	TesterLimited bool
 }
 
-// Search runs a search's trials, and calls step after each. A wrong packet ends it.
-func (l *Load) Search(ctx context.Context, s Search, step func()) (Throughput, error) {
+// Search runs a search's trials, and calls afterTrial after each. An altered or misdirected packet ends the search.
+func (l *Load) Search(ctx context.Context, s Search, afterTrial func()) (Throughput, error) {
 	defer func(options Options) { l.options = options }(l.options)
 	l.options.Size, l.options.Direction = s.Size, s.Direction
 	return s.run(func(rate int) (Result, error) {
-		defer step()
+		defer afterTrial()
 		result := l.trial(ctx, rate, s.Trial)
 		return result, ctx.Err()
 	})
@@ -68,7 +68,8 @@ func (l *Load) Search(ctx context.Context, s Search, step func()) (Throughput, e
 // trial offers traffic at one rate for a length of time. With rate 0, packets go as fast as they come back.
 func (l *Load) trial(ctx context.Context, rate int, length time.Duration) Result {
 	t := l.newTraffic()
-	// Making up for a pause would offer more than the rate, and a sleeping tester would add its waking to the latency.
+	// Making up for a pause would offer more than the rate, and a simulator that slept would add its wake-up time
+	// to the latency.
 	t.pace = pace{rate: rate, backlog: time.Millisecond, lossTimeout: min(max(length/4, 50*time.Millisecond), 2*time.Second), polling: true}
 	t.sendAndReceive(func(now time.Duration) (int, gtpu.Direction, bool) {
 		return l.pickSubscriber(), t.nextDirection(), now-t.begun < length && ctx.Err() == nil

@@ -15,7 +15,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// outstandingRequests is how many PFCP requests run at once. So many fit a gateway's socket
+// outstandingRequests is how many PFCP requests run at once. That many requests fit a gateway's socket
 // buffer of the kernel's default size.
 const outstandingRequests = 64
 
@@ -83,7 +83,8 @@ func (s *SMF) Heartbeat(ctx context.Context) error {
 }
 
 // idleSession describes a subscriber's PFCP session with no downlink tunnel yet. If the gateway
-// does not allocate F-TEIDs, they are derived from the index.
+// does not allocate F-TEIDs, they are derived from the subscriber's index. The generation counts how often the
+// subscriber's session has been replaced.
 func (p ueProfile) idleSession(client *smf.Client, index int, generation uint8) *smf.Session {
 	session := &smf.Session{SEID: uint64(downlinkTEID(index, generation)), QFI: p.qfi, OverIPv4: p.ran.Is4()}
 	if p.ue.Is4() {
@@ -96,7 +97,7 @@ func (p ueProfile) idleSession(client *smf.Client, index int, generation uint8) 
 		at := func(teid int) smf.Tunnel {
 			return smf.Tunnel{TEID: uint32(teid), V4: lab.GTPU[inet.V4], V6: lab.GTPU[inet.V6]}
 		}
-		session.Uplink, session.Advertisements = at(2*index+2), at(2*index+3)
+		session.Uplink, session.Advertisements = at(2*index+2), at(2*index+3) // two TEIDs for each subscriber, never 0
 	}
 	return session
 }
@@ -159,7 +160,8 @@ func (s *SMF) create(ctx context.Context) error {
 func (s *SMF) replace(ctx context.Context, indices []int) replacement {
 	assignments, begun := make([]assignment, len(indices)), time.Now()
 	if err := concurrently(ctx, len(indices), outstandingRequests, func(ctx context.Context, i int) (err error) {
-		if err = s.call(ctx, indices[i], s.client.Delete); err == nil {
+		err = s.call(ctx, indices[i], s.client.Delete)
+		if err == nil {
 			assignments[i], err = s.attach(ctx, indices[i], s.load.subscribers[indices[i]].generation+1)
 		}
 		return err

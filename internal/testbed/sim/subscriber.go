@@ -18,6 +18,7 @@ const MaxSessions = 4_000_000
 func subscriberAddress(family inet.Family, index int) inet.Addr {
 	index += 1 << 16 // the very top is for the addresses that the cluster hands out
 	first := inet.AddrFrom(lab.Subscribers[family].Addr())
+	// The IPv4 pool is a /10, with 1<<22 addresses. The IPv6 pool is a /40, with 1<<24 prefixes of 64 bits.
 	if family == inet.V4 {
 		return inet.Addr4(first.Uint32() + 1<<22 - 2 - uint32(index))
 	}
@@ -25,6 +26,11 @@ func subscriberAddress(family inet.Family, index int) inet.Addr {
 }
 
 var servers = [2]inet.Addr{inet.AddrFrom(lab.SimServers[inet.V4]), inet.AddrFrom(lab.SimServers[inet.V6])}
+
+// baseStationAddress returns the address of the first simulated base station of a family.
+func baseStationAddress(family inet.Family) inet.Addr {
+	return inet.AddrFrom(lab.SimRAN[2*family]) // two IPv4 addresses come before the IPv6 address
+}
 
 // serverAddress returns the address of the simulated server that all subscribers talk to.
 func serverAddress(family inet.Family) inet.Addr { return servers[family] }
@@ -34,7 +40,7 @@ type subscriber struct {
 	profile ueProfile
 	assignment
 	placedOn failover.NodeSet // the numbers of all nodes on which its sessions were placed
-	paused   bool             // it sends nothing while churn replaces its session
+	paused   bool             // it sends nothing while churn replaces its session: deletes it, and creates another
 
 	// These counts are indexed by gtpu.Direction. Packets are counted for one Traffic, and bytes for the whole Load.
 	sent, delivered           [2]uint32
@@ -72,13 +78,14 @@ const serverPort = 9000
 // profileOf derives a subscriber's profile from its index and Options.Family. In a mixed population
 // three in eight subscribers use IPv6: one inside the tunnel, one outside it, and one beside IPv4.
 func profileOf(index int, family string) ueProfile {
-	inner, ran := inet.V4, index/2%2
+	inner, ran := inet.V4, index/2%2 // ran indexes lab.SimRAN: 0 and 1 are IPv4 base stations, and 2 is IPv6
 	if family == "ipv6" || family == "mixed" && index%8 == 1 {
 		inner = inet.V6
 	}
 	if family == "ipv6" || family == "mixed" && index%8 == 2 {
 		ran = 2
 	}
+	// The QFIs are 0, 4 and 8 in turn. The ports differ, so that ECMP spreads the subscribers over the nodes.
 	return ueProfile{
 		ue: subscriberAddress(inner, index), dualStack: family == "mixed" && index%8 == 3,
 		ran: inet.AddrFrom(lab.SimRAN[ran]), qfi: uint8(index % 3 * 4), uePort: uint16(20000 + index%40000),

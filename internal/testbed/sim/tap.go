@@ -8,7 +8,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// Tap records which subscribers' packets enter the cluster by one node.
+// Tap records which subscribers' packets enter the cluster by one node. A failure drill uses it to tell the
+// packets that the node's failure may cost from the bystanders, which must all arrive.
 type Tap struct {
 	endpoint *endpoint
 	load     *Load

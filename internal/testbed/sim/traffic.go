@@ -14,9 +14,9 @@ import (
 
 const (
 	// maxInFlight is the window: the most packets in flight when there is no set rate. It fits
-	// every ring on the way, so overload alone loses none.
+	// every receive ring on the way, so overload alone loses no packet.
 	maxInFlight = 1024
-	// lostAfter is the silence after which packets in flight are given up.
+	// lostAfter is how long nothing may arrive before the packets in flight are given up.
 	lostAfter = time.Second
 	// lateAfter is the delay beyond which a packet counts towards an outage.
 	lateAfter = time.Second
@@ -66,8 +66,8 @@ type Bucket struct{ Sent, OnTime uint32 }
 type pace struct {
 	rate        int           // packets a second; 0 keeps up to maxInFlight packets in flight instead
 	backlog     time.Duration // the longest pause that the sender makes up for
-	lossTimeout time.Duration // the silence after which packets in flight are given up
-	polling     bool          // never sleep
+	lossTimeout time.Duration // how long nothing may arrive before the packets in flight are given up
+	polling     bool          // when idle, spin instead of sleeping
 }
 
 // Traffic is one run of test packets for a Load's subscribers. The goroutine that sends and
@@ -86,7 +86,7 @@ type Traffic struct {
 	givenUp    uint64        // missing packets that no longer count as in flight
 	lastHeard  time.Duration // when a packet of this run last arrived
 	scratch    [lab.MTU]byte // where a packet is built, to send or to compare
-	churn      *churn        // nil unless the run came from Start
+	churn      *churn        // replaces sessions during the run; nil unless the run came from Start
 
 	progress atomic.Uint64 // result.Delivered, for other goroutines
 	stopping atomic.Bool
@@ -218,7 +218,7 @@ func (t *Traffic) refillCredit(credit float64, now, passed time.Duration) float6
 		t.givenUp = t.result.Sent - t.result.Delivered
 		t.lastHeard = now
 	}
-	// Whole bursts cost the same for each packet, however slowly the gateway returns them.
+	// Round down to whole bursts, so that the CPU cost of sending a packet does not depend on the gateway's speed.
 	return float64((maxInFlight - max(t.inFlight(), 0)) / port.MaxBurst * port.MaxBurst)
 }
 
@@ -304,7 +304,8 @@ func (t *Traffic) isCorrect(a *arrival, p probe) bool {
 	if p.direction == gtpu.Uplink {
 		return !a.tunnelled
 	}
-	// A delayed packet may use a later session of the subscriber, but never an earlier session.
+	// A delayed packet may use a later session of the subscriber, but never an earlier session. The TEID's low byte
+	// numbers the subscriber's sessions, and the subtractions allow for that number to wrap.
 	generation := uint8(a.header.TEID)
 	return generation-p.generation <= s.generation+1-p.generation &&
 		a.cameFrom(egress{

@@ -11,7 +11,7 @@ import (
 // Features holds the first four octets of UP Function Features (TS 29.244, 8.2.25), the first octet lowest.
 type Features uint32
 
-// The features that change what this SMF asks for.
+// The UP features that change what this SMF asks of a gateway.
 const (
 	FTUP Features = 1 << 4  // the gateway allocates its own F-TEIDs
 	MNOP Features = 1 << 20 // the gateway counts packets as well as bytes
@@ -69,7 +69,7 @@ func (c *Client) requestAccepted(ctx context.Context, kind uint8, seid uint64, p
 	if err != nil {
 		return nil, err
 	}
-	if answer.Type != kind+1 {
+	if answer.Type != kind+1 { // a response's type is its request's plus one (TS 29.244, 7.3)
 		return answer, fmt.Errorf("a request of type %d got an answer of type %d", kind, answer.Type)
 	}
 	return answer, answer.Err()

@@ -101,7 +101,7 @@ func New(socket inet.Socket, options Options) *Client {
 		gatewaySEIDs: map[uint64]uint64{}, answered: answerCache{seed: maphash.MakeSeed()},
 	}
 	c.calls.waiting = map[uint32]chan *Message{}
-	// The gateway may still remember its answers to the last client at this address.
+	// Start at a random number, since the gateway may still remember its answers to the last client at this address.
 	c.sequence.Store(rand.Uint32())
 	go c.receive()
 	return c

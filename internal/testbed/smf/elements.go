@@ -9,6 +9,7 @@ import (
 
 var be = binary.BigEndian
 
+// elementHeaderSize is the size of an IE's type and length, in bytes.
 const elementHeaderSize = 4
 
 // Elements is a sequence of information elements (IEs) in wire format (TS 29.244, 8.1.1), or
@@ -64,7 +65,10 @@ func (e Elements) wellFormed() bool {
 func (e Elements) All() iter.Seq2[uint16, Elements] {
 	return func(yield func(uint16, Elements) bool) {
 		kind, value, rest, ok := e.cut()
-		for ok && yield(kind, value) {
+		for ok {
+			if more := yield(kind, value); !more {
+				return
+			}
 			kind, value, rest, ok = rest.cut()
 		}
 	}

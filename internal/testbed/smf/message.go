@@ -38,6 +38,7 @@ type Message struct {
 // version 1, with no byte to spare.
 func Parse(datagram []byte) (*Message, error) {
 	m, size := parseHeader(datagram)
+	// The version is in the top three bits. The length field leaves out the header's first four octets.
 	if size == 0 || datagram[0]>>5 != 1 || 4+int(be.Uint16(datagram[2:])) != len(datagram) || !m.wellFormed() {
 		return nil, ErrMalformed
 	}

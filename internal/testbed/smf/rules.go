@@ -42,6 +42,7 @@ var (
 	toAccess   = Encode(ie.NewDestinationInterface(ie.DstInterfaceAccess), internet, n3)
 	toSMF      = Encode(ie.NewDestinationInterface(ie.DstInterfaceCPFunction))
 
+	// This filter matches ICMPv6 (protocol 58) between the UE and all routers.
 	solicitationFilter = Encode(ie.NewSDFFilter("permit out 58 from ff02::2/128 to assigned", "", "", "", 0))
 	chooseShared       = Element(
 		ie.FTEID,
@@ -61,7 +62,7 @@ var (
 	advertisementPDR = Encode(ie.NewPDRID(AdvertisementPDR), highPrecedence, removeGTPU, ie.NewFARID(DownlinkFAR))
 	solicitationPDR  = Encode(ie.NewPDRID(SolicitationPDR), highPrecedence, removeGTPU, ie.NewFARID(SolicitationFAR))
 
-	removeEither, removeIPv4 = Encode(removeGTPU), Element(ie.OuterHeaderRemoval, []byte{0})
+	removeEither, removeIPv4 = Encode(removeGTPU), Element(ie.OuterHeaderRemoval, []byte{0}) // 0 is GTP-U/UDP/IPv4
 
 	forward         = ie.NewApplyAction(Forward, 0)
 	forwardDownlink = Encode(ie.NewFARID(DownlinkFAR), forward)
@@ -71,12 +72,12 @@ var (
 		ie.NewFARID(UplinkFAR), forward, ie.NewForwardingParameters(ie.NewDestinationInterface(ie.DstInterfaceCore), internet, n6)))
 
 	volumeURR      = Encode(urr, ie.NewMeasurementMethod(0, 1, 0), ie.NewReportingTriggers(0x02, 0, 0)) // reports at a volume threshold
-	countPackets   = Encode(ie.NewMeasurementInformation(0x10))
+	countPackets   = Encode(ie.NewMeasurementInformation(0x10))                                         // the flag MNOP
 	openQER        = Encode(qer, ie.NewGateStatus(ie.GateStatusOpen, ie.GateStatusOpen))
 	createBAR      = Encode(ie.NewCreateBAR(bar))
 	subscriberInfo = Encode(ie.NewUserID(0x01, "001010000000001", "", "", ""), ie.NewAPNDNN("internet"), ie.NewSNSSAI(1, 0xffffff))
 
-	sendEndMarker = Encode(ie.NewPFCPSMReqFlags(0x02))
+	sendEndMarker = Encode(ie.NewPFCPSMReqFlags(0x02)) // the flag SNDEM
 	queryURR      = Encode(ie.NewQueryURR(urr))
 )
 
@@ -90,7 +91,7 @@ func (c *Client) Establishment(s *Session) Elements {
 	if s.QFI != 0 {
 		qfi = Element(ie.QFI, []byte{s.QFI})
 	} else {
-		source = s.ueIPAddress(0)
+		source = s.ueIPAddress(asSource)
 	}
 	if c.Has(MNOP) {
 		packets = countPackets
@@ -123,7 +124,7 @@ func (c *Client) Establishment(s *Session) Elements {
 	)
 }
 
-// ueIPAddress returns the session's UE IP Address IE. The role is asDestination, or 0 for the source.
+// ueIPAddress returns the session's UE IP Address IE. The role is asSource or asDestination.
 func (s *Session) ueIPAddress(role uint8) Elements {
 	flags := role | flagIf(s.IPv4.IsValid(), addressV4) | flagIf(s.IPv6.IsValid(), addressV6)
 	return Element(ie.UEIPAddress, []byte{flags}, s.IPv4.AsSlice(), s.IPv6.AsSlice())

@@ -90,7 +90,8 @@ func flagIf(set bool, bit uint8) uint8 {
 const (
 	addressV6 = 1 << iota
 	addressV4
-	asDestination
+	asDestination // the S/D flag: the UE's address is a packet's destination
+	asSource      = 0
 )
 
 // UEAddresses decodes the value of a UE IP Address IE.

@@ -115,7 +115,7 @@ func (b *Tab) call(method string, params object) result {
 	}
 	encoded, err := json.Marshal(request)
 	b.check(err)
-	_, err = b.pipe.Write(append(encoded, 0))
+	_, err = b.pipe.Write(append(encoded, 0)) // a zero byte ends each message
 	b.check(err)
 	for {
 		encoded, err := b.answers.ReadBytes(0)
@@ -147,7 +147,10 @@ func (b *Tab) Eval(expression string) any {
 // Await waits until an expression is true.
 func (b *Tab) Await(expression string) {
 	b.t.Helper()
-	for deadline := time.Now().Add(timeout / 2); b.Eval(expression) != true; time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(timeout / 2); ; time.Sleep(20 * time.Millisecond) {
+		if value := b.Eval(expression); value == true {
+			return
+		}
 		if time.Now().After(deadline) {
 			b.t.Fatalf("waited in vain for %s in:\n%v", expression, b.Eval("document.body.innerText"))
 		}

@@ -15,7 +15,8 @@ func Rand(t testing.TB) *rand.Rand {
 	seed := rand.Uint64()
 	if text := os.Getenv("BRICKS_SEED"); text != "" {
 		var err error
-		if seed, err = strconv.ParseUint(text, 10, 64); err != nil {
+		seed, err = strconv.ParseUint(text, 10, 64)
+		if err != nil {
 			t.Fatalf("BRICKS_SEED: %v", err)
 		}
 	}

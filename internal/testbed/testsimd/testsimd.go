@@ -1,5 +1,5 @@
 // Package testsimd runs a test once for each level of vector instructions that the CPU has,
-// including none, so that the vector kernels and the portable code pass the same test.
+// including none, so that the vector (SIMD) code and the portable code pass the same test.
 package testsimd
 
 import (

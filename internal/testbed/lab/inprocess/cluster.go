@@ -37,7 +37,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// electionTimeout is short because these nodes are small, and stall together if at all.
+// electionTimeout is raft's election timeout. It is short because these nodes are small, and stall together if at all.
 const electionTimeout = 300 * time.Millisecond
 
 // Cluster is a set of nodes in this process, with their simulated networks. It implements [lab.Testbed].
@@ -101,6 +101,7 @@ func Up(ctx context.Context, options lab.Options, log zerolog.Logger) (*Cluster,
 	return c, nil
 }
 
+// newMachine returns a machine with the node's configuration, and with its devices connected to the simulated links.
 func (c *Cluster) newMachine(name string, settings map[string]string) *machine {
 	m := &machine{config: lab.NodeConfig(name, settings), devices: map[string]*mem.Device{}, addresses: map[lab.Link][2]inet.Addr{}}
 	m.config.DataDir = c.DataDir(name)
@@ -144,7 +145,8 @@ func (c *Cluster) Launch(name string) error {
 			Log: c.log.With().Str("node", name).Logger(), ElectionTimeout: electionTimeout, PFCP: datagramHost{&c.datagrams, m},
 			Dial: func(ctx context.Context, address string) (net.Conn, error) { return c.control.dial(ctx, m, address) },
 		}
-		if host.Driver, err = mem.Open(m.config.Ports(), m.devices); err != nil {
+		host.Driver, err = mem.Open(m.config.Ports(), m.devices)
+		if err != nil {
 			return err
 		}
 		n, err := node.New(m.config, host)

@@ -15,6 +15,8 @@ const (
 	socketBuffer = 16 << 10 // bytes in each direction of a connection
 	// stallPoll is how often a write that cannot get through tries again.
 	stallPoll = 5 * time.Millisecond
+	// stallTimeout is when such a write gives up, as on a node's real TCP connections.
+	stallTimeout = 3 * time.Second
 )
 
 // controlNetwork simulates TCP between the machines. A cut link stalls a connection's
@@ -29,7 +31,7 @@ type listener struct {
 	*bufconn.Listener
 	network *controlNetwork
 	machine *machine
-	// dialling is a lock that dial takes and Accept releases, so that from matches the accepted connection.
+	// dialling is a lock that dial takes and Accept releases, so that the machine in from is the caller.
 	dialling chan struct{}
 	from     chan *machine // the machine that is dialling
 }
@@ -112,8 +114,7 @@ func (n *controlNetwork) open(conn net.Conn, local, remote *machine) net.Conn {
 }
 
 func (e *controlConn) Write(b []byte) (int, error) {
-	// Like a node's real TCP connections, a stalled write gives up after three seconds.
-	for deadline := time.Now().Add(3 * time.Second); !connected(e.local, e.remote); time.Sleep(stallPoll) {
+	for deadline := time.Now().Add(stallTimeout); !connected(e.local, e.remote); time.Sleep(stallPoll) {
 		if _, open := e.network.conns.Load(e); !open || time.Now().After(deadline) {
 			_ = e.Close()
 			return 0, syscall.ETIMEDOUT

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	queuedDatagrams = 4096 // for each socket; more are dropped
-	firstFreePort   = 49152
+	queuedDatagrams = 4096  // for each socket; more are dropped
+	firstFreePort   = 49152 // the start of the dynamic ports (RFC 6335)
 )
 
 // datagramNetwork simulates the control network's UDP. If several machines listen on an
@@ -37,6 +37,7 @@ type socket struct {
 	closed  chan struct{}
 }
 
+// datagram is a UDP payload that waits in a socket's queue.
 type datagram struct {
 	from    netip.AddrPort
 	content []byte

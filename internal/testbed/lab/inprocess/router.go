@@ -18,7 +18,7 @@ type router struct {
 	seed    maphash.Seed             // for the ECMP hash
 	sim     map[lab.Link]*mem.Device // the simulator's devices: base stations on access, servers on core
 
-	mutex  sync.RWMutex           // guards neighbours
+	mutex      sync.RWMutex           // guards neighbours
 	neighbours map[inet.Addr]inet.MAC // the ARP and neighbour cache
 }
 
@@ -49,7 +49,7 @@ func forward(frame []byte, ip *inet.IP, to inet.MAC) {
 // them, so a first fragment may go to another node than the rest, as with some real routers.
 func (r *router) routeToNode(link lab.Link, frame []byte) {
 	var ip inet.IP
-	if !ip.Parse(frame[inet.EthernetSize:]) {
+	if isIP := ip.Parse(frame[inet.EthernetSize:]); !isIP {
 		return
 	}
 	sourcePort, destinationPort, _ := ip.Ports(frame[inet.EthernetSize:])
@@ -62,7 +62,7 @@ func (r *router) routeToNode(link lab.Link, frame []byte) {
 	to := r.neighbours[machines[flow%uint64(len(machines))].addresses[link][ip.Family]]
 	r.mutex.RUnlock()
 	forward(frame, &ip, to)
-	r.cluster.deliver(link, int(flow>>40), frame)
+	r.cluster.deliver(link, int(flow>>40), frame) // the hash's top bits choose the queue, independently of the node
 }
 
 // fromNode handles a frame that a node sent on the access or core link. It routes IP packets,
@@ -72,7 +72,7 @@ func (r *router) fromNode(link lab.Link, frame []byte) {
 	var ip inet.IP
 	message, isDiscovery := inet.ParseARP(frame[size:])
 	if ethernet.Type != inet.EtherTypeARP {
-		if !ip.Parse(frame[size:]) {
+		if isIP := ip.Parse(frame[size:]); !isIP {
 			return
 		}
 		message, isDiscovery = inet.ParseND(&ip, ip.ICMP(frame[size:]), ethernet.Source)
@@ -101,6 +101,7 @@ func (c *Cluster) fromNode(from *machine, link lab.Link, frame []byte) {
 	switch {
 	case from.isolated.Load(): // the frame is lost
 	case link == lab.Interconnect:
+		// As a NIC would, spread the frames over the queues by their UDP source port, which is at this offset.
 		const sourcePort = inet.EthernetSize + inet.IPv4HeaderSize
 		c.deliver(link, int(binary.BigEndian.Uint16(frame[sourcePort:])), frame)
 	default:
