@@ -40,13 +40,13 @@ type Drill struct {
 	// Lossless drills are planned operations, and fail if a packet is lost.
 	Lossless bool `json:"lossless"`
 
-	needsLab   bool             // it needs real processes in network namespaces, not an in-process cluster
-	minNodes   int              // the fewest nodes that it can run on; 0 means 3
-	bystanders bool             // it fails if a packet is lost that neither entered by the victim nor belonged to its sessions
-	noChurn    bool             // there is no churn: no sessions are deleted and re-created during the drill
-	overPFCP   bool             // a simulated SMF makes the sessions, in place of the API
-	prepare    func(*execution) // optional steps before the traffic starts
-	run        func(*execution) // the steps taken under traffic
+	needsLab        bool             // it needs real processes in network namespaces, not an in-process cluster
+	minNodes        int              // the fewest nodes that it can run on; 0 means 3
+	checkBystanders bool             // it fails if a packet is lost that neither entered by the victim nor belonged to its sessions
+	fixedSessions   bool             // there is no churn: no sessions are deleted and re-created during the drill
+	overPFCP        bool             // a simulated SMF makes the sessions, in place of the API
+	prepare         func(*execution) // optional steps before the traffic starts
+	run             func(*execution) // the steps taken under traffic
 }
 
 // Options adjust a drill.
@@ -91,7 +91,7 @@ func (d Drill) Run(ctx context.Context, testbed lab.Testbed, options Options) (r
 		d.prepare(e)
 	}
 	options.Traffic.Timeline = true
-	if d.noChurn {
+	if d.fixedSessions {
 		options.Traffic.Churn = 0
 	}
 	if d.overPFCP {

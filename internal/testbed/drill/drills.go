@@ -24,24 +24,24 @@ import (
 // Its steps are a function below, in which a step does nothing once an earlier step has failed.
 var All = []Drill{
 	{
-		Name:       "kill",
-		Summary:    "SIGKILL one node, and start it again once the others have made up for it",
-		bystanders: true,
-		run:        killAndRestart,
+		Name:            "kill",
+		Summary:         "SIGKILL one node, and start it again once the others have made up for it",
+		checkBystanders: true,
+		run:             killAndRestart,
 	},
 	{
-		Name:       "kill-leader",
-		Summary:    "SIGKILL the node that leads the most shards",
-		bystanders: true,
-		prepare:    chooseLeader,
-		run:        killAndRestart,
+		Name:            "kill-leader",
+		Summary:         "SIGKILL the node that leads the most shards",
+		checkBystanders: true,
+		prepare:         chooseLeader,
+		run:             killAndRestart,
 	},
 	{Name: "kill-pfcp", Summary: "SIGKILL each node in turn, under an SMF", overPFCP: true, run: killUnderSMF},
 	{Name: "freeze", Summary: "SIGSTOP one node, and let it run on later", needsLab: true, run: freeze},
 	{Name: "isolate", Summary: "Cut all links of one node", run: isolate},
 	linkFaultDrill("cut-interconnect", "Cut one node's interconnect", lab.Cut, lab.Interconnect),
 	linkFaultDrill("cut-control", "Cut one node's control link", lab.Cut, lab.Control),
-	linkFaultDrill("cut-one-way", "Let one node send on the interconnect, but not receive", lab.Deaf, lab.Interconnect),
+	linkFaultDrill("cut-one-way", "Let one node send on the interconnect, but not receive", lab.SendOnly, lab.Interconnect),
 	linkFaultDrill("link-down", "Unplug one node's access link", lab.Unplugged, lab.Access),
 	{Name: "split", Summary: "Split the interconnect and the control network, half against half", needsLab: true, minNodes: 4, run: split},
 	{Name: "flap", Summary: "Cut and mend one node's links, again and again", run: flap},
@@ -49,7 +49,7 @@ var All = []Drill{
 	{Name: "wiped-disk", Summary: "Kill one node, and start it with an empty disk", needsLab: true, run: wipedDisk},
 	{Name: "full-disk", Summary: "Fill one node's disk", needsLab: true, prepare: shrinkDisk, run: fullDisk},
 	{Name: "corrupt-snapshot", Summary: "Damage a stopped node's snapshot", needsLab: true, run: corruptSnapshot},
-	{Name: "move", Summary: "Move sessions from node to node", Lossless: true, minNodes: 2, noChurn: true, run: move},
+	{Name: "move", Summary: "Move sessions from node to node", Lossless: true, minNodes: 2, fixedSessions: true, run: move},
 	{Name: "drain", Summary: "Drain one node, and resume it", Lossless: true, run: drain},
 	{Name: "rolling-restart", Summary: "Stop and start each node in turn", Lossless: true, needsLab: true, run: rollingRestart},
 	{Name: "grow", Summary: "Add a node, and remove it again", Lossless: true, needsLab: true, run: grow},
@@ -120,9 +120,9 @@ func isolate(e *execution) {
 }
 
 // linkFaultDrill returns a drill that breaks one of the victim's links, and mends it once the cluster has recovered.
-func linkFaultDrill(name, summary string, state lab.Wiring, link lab.Link) Drill {
+func linkFaultDrill(name, summary string, state lab.CableState, link lab.Link) Drill {
 	return Drill{Name: name, Summary: summary, needsLab: true, run: func(e *execution) {
-		e.logAndDo(func() error { return e.lab.Patch(e.victim, state, link) }, "break the %s link of %s", link, e.victim)
+		e.logAndDo(func() error { return e.lab.SetCableState(e.victim, state, link) }, "break the %s link of %s", link, e.victim)
 		e.awaitRepair()
 		e.logEvent("mend it")
 		e.recordCleanup(e.lab.Heal(e.victim))
@@ -135,7 +135,7 @@ func split(e *execution) {
 	far := nodes[len(nodes)-len(nodes)/2:]
 	e.logAndDo(func() (err error) {
 		for _, name := range far {
-			err = errors.Join(err, e.lab.Patch(name, lab.Split, lab.Interconnect, lab.Control))
+			err = errors.Join(err, e.lab.SetCableState(name, lab.Split, lab.Interconnect, lab.Control))
 		}
 		return err
 	}, "split off %s", strings.Join(far, " and "))

@@ -47,7 +47,7 @@ func (e *execution) setVictim(victim string) {
 func (e *execution) runUnderTraffic(d Drill) {
 	// Bystanders are packets that neither enter by the victim nor belong to its sessions. A tap tells them apart.
 	var tap *sim.Tap
-	if d.bystanders && e.lab != nil {
+	if d.checkBystanders && e.lab != nil {
 		devices, err := e.lab.OpenTap(e.victim)
 		e.err = err
 		if err != nil {

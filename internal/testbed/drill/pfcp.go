@@ -29,10 +29,10 @@ func killUnderSMF(e *execution) {
 		return err
 	})
 	for _, name := range e.testbed.Nodes() {
-		var answered *sim.Exchanges // these are retransmitted after the kill
+		var answered *sim.AnsweredRequests // these are retransmitted after the kill
 		e.setVictim(name)
 		e.do(func() (err error) {
-			answered, err = smf.Exchange(e.ctx)
+			answered, err = smf.SendRequestsToRepeat(e.ctx)
 			return err
 		})
 		e.kill(name)

@@ -10,21 +10,21 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Wiring is the state of the cable (a veth pair) between a host, which is one of the lab's network namespaces,
+// CableState is the state of the cable (a veth pair) between a host, which is one of the lab's network namespaces,
 // and the bridge of a link.
-type Wiring int
+type CableState int
 
 // The states of a cable.
 const (
-	Whole     Wiring = iota // frames pass in both directions
-	Cut                     // frames vanish in both directions, and the carrier stays
-	Deaf                    // the host can send, but receives only broadcasts
-	Unplugged               // the carrier is gone
-	Split                   // the host reaches only other hosts that are Split
+	Connected CableState = iota // frames pass in both directions
+	Cut                         // frames vanish in both directions, and the carrier stays
+	SendOnly                    // the host can send, but receives only broadcasts
+	Unplugged                   // the carrier is gone
+	Split                       // the host reaches only other hosts that are Split
 )
 
-// Patch puts a host's cables on the given links into a state.
-func (l *Lab) Patch(host string, state Wiring, links ...Link) error {
+// SetCableState puts a host's cables on the given links into a state.
+func (l *Lab) SetCableState(host string, state CableState, links ...Link) error {
 	return l.In("switch", func() (err error) {
 		for _, link := range links {
 			err = errors.Join(err, setPortState(host, state, link))
@@ -34,7 +34,7 @@ func (l *Lab) Patch(host string, state Wiring, links ...Link) error {
 }
 
 // setPortState configures the bridge port of a host's cable. It must run in the switch's namespace.
-func setPortState(host string, state Wiring, link Link) error {
+func setPortState(host string, state CableState, link Link) error {
 	port, err := netlink.LinkByName(switchPort(host, link))
 	if err != nil {
 		return fmt.Errorf("%s has no %s link: %w", host, link, err)
@@ -45,7 +45,7 @@ func setPortState(host string, state Wiring, link Link) error {
 		return netlink.LinkSetNoMaster(port)
 	case Unplugged:
 		return netlink.LinkSetDown(port)
-	case Deaf:
+	case SendOnly:
 		// A bridge that has forgotten the host's address, and does not flood to its port, sends it no unicast frames.
 		return errors.Join(netlink.LinkSetLearning(port, false), netlink.LinkSetFlood(port, false), netlink.NeighDel(&netlink.Neigh{
 			LinkIndex:    port.Attrs().Index,
@@ -55,7 +55,7 @@ func setPortState(host string, state Wiring, link Link) error {
 		}))
 	case Split:
 		bridgeName = splitBridge(link)
-	case Whole:
+	case Connected:
 		// The port goes back to the link's own bridge.
 	}
 	bridge, err := netlink.LinkByName(bridgeName)
@@ -74,17 +74,17 @@ func setPortState(host string, state Wiring, link Link) error {
 func (l *Lab) Isolate(name string) error { return l.setNodeLinks(name, Cut) }
 
 // Heal implements [Testbed].
-func (l *Lab) Heal(name string) error { return l.setNodeLinks(name, Whole) }
+func (l *Lab) Heal(name string) error { return l.setNodeLinks(name, Connected) }
 
 // setNodeLinks puts all of a node's cables into a state.
-func (l *Lab) setNodeLinks(name string, state Wiring) error {
+func (l *Lab) setNodeLinks(name string, state CableState) error {
 	if err := l.checkNode(name); err != nil {
 		return err
 	}
 	if l.Direct {
 		return errDirect
 	}
-	return l.Patch(name, state, Links...)
+	return l.SetCableState(name, state, Links...)
 }
 
 // DataDir is where a node keeps its state.

@@ -122,7 +122,7 @@ func (l *Lab) attachToLink(e vethEnd, link Link) error {
 	if err := l.cable(e, vethEnd{host: "switch", device: switchPort(e.host, link)}, link.mtu()); err != nil {
 		return err
 	}
-	return l.Patch(e.host, Whole, link)
+	return l.SetCableState(e.host, Connected, link)
 }
 
 // attachEdge puts ran or net behind the router, on 198.18.<network>.0/24 with the host numbers 2

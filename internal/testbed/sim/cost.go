@@ -41,7 +41,7 @@ func (e *endpoint) readClocks() clocks {
 func (t *Traffic) costSince(before clocks) Cost {
 	now := t.endpoint.readClocks()
 	machine, sending := now.machine-before.machine, now.sending-before.sending
-	if t.polling {
+	if t.busyPoll {
 		// The simulator spun while it had nothing to do, which kept its core busy but is no cost of the packets.
 		machine -= t.idle
 	}

@@ -10,18 +10,18 @@ import (
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
-// Exchanges are PFCP requests that a gateway has answered, kept to test its handling of
+// AnsweredRequests are PFCP requests that a gateway has answered, kept to test its handling of
 // retransmissions (TS 29.244 clause 6.4). Each would get a different answer if the gateway carried it out again.
-type Exchanges struct {
+type AnsweredRequests struct {
 	client            *smf.Client
 	requests, answers [][]byte
 	remaining         *smf.Session // the session that is not deleted yet
 }
 
-// Exchange establishes two extra sessions and deletes the second. It returns the first
+// SendRequestsToRepeat establishes two extra sessions and deletes the second. It returns the first
 // establishment and the deletion, with their answers.
-func (s *SMF) Exchange(ctx context.Context) (e *Exchanges, err error) {
-	e = &Exchanges{client: s.client}
+func (s *SMF) SendRequestsToRepeat(ctx context.Context) (e *AnsweredRequests, err error) {
+	e = &AnsweredRequests{client: s.client}
 	var sessions [2]*smf.Session
 	for i := range sessions {
 		index := MaxSessions + idleUECount + i
@@ -43,7 +43,7 @@ func (s *SMF) Exchange(ctx context.Context) (e *Exchanges, err error) {
 }
 
 // sendAndKeep sends a request, and keeps the bytes of the request and of its answer.
-func (e *Exchanges) sendAndKeep(ctx context.Context, kind uint8, seid uint64, elements smf.Elements) (*smf.Message, error) {
+func (e *AnsweredRequests) sendAndKeep(ctx context.Context, kind uint8, seid uint64, elements smf.Elements) (*smf.Message, error) {
 	request := smf.Marshal(kind, seid, e.client.NextSequence(), elements)
 	answer, err := e.client.Exchange(ctx, request)
 	if err != nil {
@@ -56,7 +56,7 @@ func (e *Exchanges) sendAndKeep(ctx context.Context, kind uint8, seid uint64, el
 
 // Repeat sends the requests again, as if their answers had been lost, and counts the
 // answers that are the same to the byte. Then it deletes the remaining session.
-func (e *Exchanges) Repeat(ctx context.Context) (repeated, same int, err error) {
+func (e *AnsweredRequests) Repeat(ctx context.Context) (repeated, same int, err error) {
 	again := make([]*smf.Message, len(e.requests))
 	if err := concurrently(ctx, len(again), outstandingRequests, func(ctx context.Context, i int) (err error) {
 		again[i], err = e.client.Exchange(ctx, e.requests[i])

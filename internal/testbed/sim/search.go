@@ -70,7 +70,8 @@ func (l *Load) trial(ctx context.Context, rate int, length time.Duration) Result
 	t := l.newTraffic()
 	// Making up for a pause would offer more than the rate, and a simulator that slept would add its wake-up time
 	// to the latency.
-	t.pace = pace{rate: rate, backlog: time.Millisecond, lossTimeout: min(max(length/4, 50*time.Millisecond), 2*time.Second), polling: true}
+	lossTimeout := min(max(length/4, 50*time.Millisecond), 2*time.Second)
+	t.pace = pace{rate: rate, backlog: time.Millisecond, lossTimeout: lossTimeout, busyPoll: true}
 	t.sendAndReceive(func(now time.Duration) (int, gtpu.Direction, bool) {
 		return l.pickSubscriber(), t.nextDirection(), now-t.begun < length && ctx.Err() == nil
 	})

@@ -67,7 +67,7 @@ type pace struct {
 	rate        int           // packets a second; 0 keeps up to maxInFlight packets in flight instead
 	backlog     time.Duration // the longest pause that the sender makes up for
 	lossTimeout time.Duration // how long nothing may arrive before the packets in flight are given up
-	polling     bool          // when idle, spin instead of sleeping
+	busyPoll    bool          // when idle, spin instead of sleeping
 }
 
 // Traffic is one run of test packets for a Load's subscribers. The goroutine that sends and
@@ -189,7 +189,7 @@ func (t *Traffic) sendAndReceive(next func(now time.Duration) (index int, direct
 		}
 		received := t.receive()
 		idling = received+sending == 0
-		if idling && !t.polling {
+		if idling && !t.busyPoll {
 			t.endpoint.queue.Wait(500 * time.Microsecond)
 			more = !t.stopping.Load()
 		}
@@ -199,7 +199,7 @@ func (t *Traffic) sendAndReceive(next func(now time.Duration) (index int, direct
 	r.PerSecond = float64(r.Delivered) / r.Seconds
 	t.lastHeard = t.endpoint.now()
 	for r.Delivered < r.Sent && t.endpoint.now()-t.lastHeard < t.lossTimeout {
-		if received := t.receive(); received == 0 && !t.polling {
+		if received := t.receive(); received == 0 && !t.busyPoll {
 			t.endpoint.queue.Wait(time.Millisecond)
 		}
 	}
