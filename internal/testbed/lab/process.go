@@ -182,7 +182,8 @@ func (l *Lab) openProcess(name string) (pidfd int, err error) {
 	pid := l.PID(name)
 	pidfd, err = unix.PidfdOpen(pid, 0)
 	if err == nil {
-		if arguments, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid)); bytes.Contains(arguments, []byte(l.nodeFile(name, "node.yaml"))) {
+		arguments, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
+		if bytes.Contains(arguments, []byte(l.nodeFile(name, "node.yaml"))) {
 			return pidfd, nil
 		}
 		_ = unix.Close(pidfd)
