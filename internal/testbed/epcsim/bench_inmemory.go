@@ -104,7 +104,7 @@ func (b *benchCommands) pipeline() *cobra.Command {
 	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000}, "several are compared with the first")
 	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
 	services := command.Flags().Uint8("services", 0, "also compare a node with this many services: beside them, and through one")
-	command.Flags().BoolVar(&options.Quotas, "quotas", false, "also compare sessions with quotas, which take the general path")
+	command.Flags().BoolVar(&options.Quotas, "quotas", false, "also compare sessions with quotas, which take the slow path")
 	command.Flags().BoolVar(&options.APISessions, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := errors.Join(

@@ -12,9 +12,9 @@ import (
 
 // sessions returns `epcsim bench sessions`.
 func (b *benchCommands) sessions() *cobra.Command {
-	command := &cobra.Command{Use: "sessions", Short: "Fill a cluster in batches, weigh it, and restart all its nodes", Args: cobra.NoArgs}
+	command := &cobra.Command{Use: "sessions", Short: "Fill a cluster in batches, measure its memory, and restart all its nodes", Args: cobra.NoArgs}
 	testbed := newTestbedFlags(command)
-	sessions := command.Flags().Int("sessions", 1_000_000, "plain sessions; they stay in a lab given by --name")
+	sessions := command.Flags().Int("sessions", 1_000_000, "API sessions; they stay in a lab given by --name")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if *sessions < max(b.rounds, 1) || *sessions > maxBenchSessions {
 			return fmt.Errorf("--sessions must be from --rounds to %d", maxBenchSessions)
