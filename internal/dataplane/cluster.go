@@ -99,11 +99,11 @@ func (p *Forwarder) setCluster(from link.Cluster) {
 		for id := range addresses {
 			m.addresses[id] = convert(addresses[id])
 		}
-		if node != c.Self && len(p.links) > int(port.Interconnect) && !m.interconnect().IsZero() {
-			m.nextHop = p.links[port.Interconnect].pinNextHop(m.interconnect())
+		if node != c.Self && len(p.netifs) > int(port.Interconnect) && !m.interconnect().IsZero() {
+			m.nextHop = p.netifs[port.Interconnect].pinNextHop(m.interconnect())
 		}
 	}
-	for _, l := range p.links {
+	for _, l := range p.netifs {
 		for _, prefix := range l.config.Addresses {
 			if l.id != port.Core { // servers that subscribers use may be on the core link
 				c.protected.add(prefix)
@@ -111,13 +111,13 @@ func (p *Forwarder) setCluster(from link.Cluster) {
 		}
 	}
 	c.findOddNetworks(from.Services)
-	c.links = slices.Clone(p.links)
+	c.links = slices.Clone(p.netifs)
 	for _, vlan := range from.Instances {
 		l := p.cluster.Load().instance(vlan)
 		if l == nil {
-			config := p.links[port.Core].config
+			config := p.netifs[port.Core].config
 			config.VLAN = vlan
-			l = newNetif(port.Core, config, p.links[port.Core].mac)
+			l = newNetif(port.Core, config, p.netifs[port.Core].mac)
 			l.instance = vlan
 		}
 		c.links = append(c.links, l)

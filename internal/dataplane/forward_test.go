@@ -24,18 +24,18 @@ var (
 	container = []layers.GTPExtensionHeader{{Type: 0x85, Content: []byte{0x10, 9}}}
 )
 
-func withVLAN(r *rig) {
-	r.links = func(links *[port.MaxLinks]LinkConfig) {
+func withVLAN(r *testCluster) {
+	r.adjustLinks = func(links *[port.MaxLinks]LinkConfig) {
 		links[port.Access].VLAN, links[port.Core].VLAN, links[port.Interconnect].VLAN = 10, 20, 30
 	}
 }
 
 func TestBothWaysFromEveryNode(t *testing.T) {
-	for _, adjust := range []func(*rig){func(*rig) {}, withVLAN} {
-		r := newRig(t, adjust)
+	for _, adjust := range []func(*testCluster){func(*testCluster) {}, withVLAN} {
+		r := newTestCluster(t, adjust)
 		for _, ran := range []string{ran4, ran6} {
 			for _, qfi := range []uint32{0, 9} {
-				r.add(1, func(s *api.Session) { s.Ran, s.Qfi = ran, qfi })
+				r.addAPISession(1, func(s *api.Session) { s.Ran, s.Qfi = ran, qfi })
 				for ingress := range 3 {
 					for _, ends := range families {
 						down, up := datagram{
@@ -48,21 +48,21 @@ func TestBothWaysFromEveryNode(t *testing.T) {
 							payload: hello,
 						}
 						r.send(ingress, port.Core, down.bytes())
-						frame := r.one(port.Access)
-						header := r.untunnel(frame, ran)
+						frame := r.takeOneFrame(port.Access)
+						header := r.checkTunnel(frame, ran)
 						marks := map[uint32][]layers.GTPExtensionHeader{9: {{Type: 0x85, Content: []byte{0, 9}}}}[qfi]
 						sameMark := func(a, b layers.GTPExtensionHeader) bool {
 							return a.Type == b.Type && bytes.Equal(a.Content, b.Content)
 						}
-						if header.TEID != downlinkTEID || !bytes.Equal(header.Payload, down.hopped()) ||
+						if header.TEID != downlinkTEID || !bytes.Equal(header.Payload, down.forwarded()) ||
 							!slices.EqualFunc(header.GTPExtensionHeaders, marks, sameMark) {
 							t.Fatalf("downlink: %v", frame)
 						}
-						if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); (tag != nil && tag.VLANIdentifier == 10) != (r.nodes[0].links[0].config.VLAN != 0) {
+						if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); (tag != nil && tag.VLANIdentifier == 10) != (r.nodes[0].netifs[0].config.VLAN != 0) {
 							t.Fatalf("wrong VLAN: %v", frame)
 						}
-						r.send(ingress, port.Access, tunnel(ran, up.bytes()))
-						if frame := r.one(port.Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+						r.send(ingress, port.Access, uplinkGPDU(ran, up.bytes()))
+						if frame := r.takeOneFrame(port.Core); !bytes.Equal(packetOf(frame), up.forwarded()) {
 							t.Fatalf("uplink: %v", frame)
 						}
 					}
@@ -72,15 +72,15 @@ func TestBothWaysFromEveryNode(t *testing.T) {
 		if got := r.counters().Forwarded; got != [2][3]uint64{{8, 16, 0}, {8, 16, 0}} {
 			t.Errorf("packets by hops: %v", got)
 		}
-		if usage := r.usage(1)[session.PassedAccount]; usage != [4]uint64{24, 12 * (33 + 53), 24, 12 * (33 + 53)} {
+		if usage := r.takeUsage(1)[session.PassedAccount]; usage != [4]uint64{24, 12 * (33 + 53), 24, 12 * (33 + 53)} {
 			t.Errorf("usage: %+v", usage)
 		}
 	}
 }
 
 func TestOptionalFieldsExtensionsAndPadding(t *testing.T) {
-	r := newRig(t)
-	r.add(1)
+	r := newTestCluster(t)
+	r.addAPISession(1)
 	up := datagram{from: ue4, to: server4, payload: hello}
 	for _, header := range []layers.GTPv1U{
 		{SequenceNumberFlag: true, SequenceNumber: 5},
@@ -89,8 +89,8 @@ func TestOptionalFieldsExtensionsAndPadding(t *testing.T) {
 		{GTPExtensionHeaders: append([]layers.GTPExtensionHeader{{Type: 0xc0, Content: []byte{1, 2}}, {Type: 0x40, Content: []byte{8, 104}}}, container...)},
 	} {
 		header.MessageType, header.TEID = 255, uplinkTEID
-		r.send(0, port.Access, gtp(ran4, header, append(up.bytes(), 0, 0, 0)))
-		if frame := r.one(port.Core); !bytes.Equal(frame.Data()[inet.EthernetSize:], up.hopped()) {
+		r.send(0, port.Access, gtpuPacket(ran4, header, append(up.bytes(), 0, 0, 0)))
+		if frame := r.takeOneFrame(port.Core); !bytes.Equal(frame.Data()[inet.EthernetSize:], up.forwarded()) {
 			t.Errorf("%+v gave %v", header, frame)
 		}
 	}
@@ -103,7 +103,7 @@ func corrupt(packet []byte, at int) []byte {
 
 func TestEveryDropIsCounted(t *testing.T) {
 	up := func(from, to string) []byte {
-		return tunnel(ran4, datagram{from: from, to: to, payload: hello}.bytes())
+		return uplinkGPDU(ran4, datagram{from: from, to: to, payload: hello}.bytes())
 	}
 	for name, c := range map[string]struct {
 		link   port.ID
@@ -118,20 +118,20 @@ func TestEveryDropIsCounted(t *testing.T) {
 		"to the control network": {port.Access, up(ue4, "198.19.0.11"), link.DropProtected},
 		"to another node":        {port.Access, up(ue4, "198.18.20.13"), link.DropProtected},
 		"to the interconnect":    {port.Access, up(ue4, "198.18.30.200"), link.DropProtected},
-		"source-routed": {port.Access, tunnel(ran4, serialize(&layers.IPv4{
+		"source-routed": {port.Access, uplinkGPDU(ran4, serialize(&layers.IPv4{
 			Version: 4, TTL: 9, SrcIP: ip(ue4).AsSlice(), DstIP: ip(server4).AsSlice(), Options: []layers.IPv4Option{{OptionType: 131, OptionLength: 7, OptionData: []byte{4, 198, 19, 0, 11}}},
 		})), link.DropMartian},
 		"to multicast":             {port.Access, up(ue4, "224.0.0.1"), link.DropMartian},
 		"to loopback":              {port.Access, up(ue4, "127.0.0.1"), link.DropMartian},
 		"from loopback":            {port.Core, datagram{from: "127.0.0.1", to: ue4}.bytes(), link.DropMartian},
-		"not IP in the tunnel":     {port.Access, tunnel(ran4, []byte("no IP packet, only some text")), link.DropMalformed},
-		"truncated in the tunnel":  {port.Access, tunnel(ran4, datagram{from: ue4, to: server4, payload: hello}.bytes()[:30]), link.DropMalformed},
+		"not IP in the tunnel":     {port.Access, uplinkGPDU(ran4, []byte("no IP packet, only some text")), link.DropMalformed},
+		"truncated in the tunnel":  {port.Access, uplinkGPDU(ran4, datagram{from: ue4, to: server4, payload: hello}.bytes()[:30]), link.DropMalformed},
 		"bad outer UDP checksum":   {port.Access, corrupt(up(ue4, server4), 66), link.DropBadChecksum},
 		"bad IP checksum":          {port.Core, corrupt(datagram{from: server4, to: ue4}.bytes(), 4), link.DropMalformed},
 		"unknown subscriber":       {port.Core, datagram{from: server4, to: "100.64.9.9"}.bytes(), link.DropUnknownSession},
 		"another port":             {port.Access, datagram{from: ran4, to: gateway4}.bytes(), link.DropNotForUs},
 		"not tunnelled":            {port.Access, datagram{from: ran4, to: ue4}.bytes(), link.DropNotForUs},
-		"an End Marker":            {port.Access, gtp(ran4, layers.GTPv1U{MessageType: 254, TEID: uplinkTEID}, nil), link.DropUnsupported},
+		"an End Marker":            {port.Access, gtpuPacket(ran4, layers.GTPv1U{MessageType: 254, TEID: uplinkTEID}, nil), link.DropUnsupported},
 		"a stranger's frame":       {port.Interconnect, datagram{from: "198.18.30.99", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), link.DropForeignFrame},
 		"another cluster's frame":  {port.Interconnect, datagram{from: "198.18.30.12", to: "198.18.30.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 2}}.bytes(), link.DropForeignFrame},
 		"a member's frame, access": {port.Access, datagram{from: "198.18.30.12", to: "198.18.10.11", transport: &layers.UDP{DstPort: 7420}, payload: []byte{0x10, 1, 0, 1, 0, 0, 0, 1}}.bytes(), link.DropNotForUs},
@@ -139,12 +139,12 @@ func TestEveryDropIsCounted(t *testing.T) {
 		"an ICMP error's last hop": {port.Core, datagram{from: server4, to: ue4, ttl: 1, transport: &layers.ICMPv4{TypeCode: 3 << 8}}.bytes(), link.DropTTL},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t)
-			r.add(1)
+			r := newTestCluster(t)
+			r.addAPISession(1)
 			before := r.drops()
 			r.send(0, c.link, c.packet)
 			before[c.reason]++
-			if got := r.drops(); !maps.Equal(got, before) || len(r.take(port.Access))+len(r.take(port.Core)) > 0 {
+			if got := r.drops(); !maps.Equal(got, before) || len(r.takeFrames(port.Access))+len(r.takeFrames(port.Core)) > 0 {
 				t.Errorf("drops %v, want %v, and no frame", got, before)
 			}
 		})
@@ -152,32 +152,32 @@ func TestEveryDropIsCounted(t *testing.T) {
 }
 
 func TestFlowKeys(t *testing.T) {
-	r := newRig(t, func(r *rig) { r.cluster.FlowKeys = true })
-	r.add(2, func(s *api.Session) {
+	r := newTestCluster(t, func(r *testCluster) { r.config.FlowKeys = true })
+	r.addAPISession(2, func(s *api.Session) {
 		s.Flows = []string{"udp/" + server4 + ":4000/5000", "udp/[" + server6 + "]:4000/5000"}
 	})
 	for _, ends := range families {
 		r.send(0, port.Core, datagram{from: ends[1], to: ends[0]}.bytes())
-		r.untunnel(r.one(port.Access), ran4)
+		r.checkTunnel(r.takeOneFrame(port.Access), ran4)
 		r.send(0, port.Core, datagram{from: ends[1], to: ends[0], transport: &layers.UDP{SrcPort: 4000, DstPort: 5001}}.bytes())
 	}
 	hidden := make([]byte, 64) // a first fragment whose ports lie behind destination options
 	inet.PutIP(hidden, inet.AddrFrom(ip(server6)), inet.AddrFrom(ip(ue6)), 44, 0)
 	hidden[40], hidden[43], hidden[48] = 60, 1, inet.ProtocolUDP
 	r.send(0, port.Core, hidden)
-	if frames := r.take(port.Access); len(frames) > 0 || r.drops()[link.DropUnknownSession] != 3 {
+	if frames := r.takeFrames(port.Access); len(frames) > 0 || r.drops()[link.DropUnknownSession] != 3 {
 		t.Fatalf("unlisted flows: %v, drops %v", frames, r.drops())
 	}
 	r.send(0, port.Core, datagram{from: server4, to: ue4, transport: &layers.ICMPv4{}}.bytes())
-	r.untunnel(r.one(port.Access), ran4)
+	r.checkTunnel(r.takeOneFrame(port.Access), ran4)
 }
 
 func TestPolicer(t *testing.T) {
 	for _, hasCompany := range []bool{false, true} {
-		r := newRig(t)
-		r.nodes[0].worker.hasCompany = hasCompany
+		r := newTestCluster(t)
+		r.nodes[0].worker.sharedMeters = hasCompany
 		// One of these packets takes 8 s at this rate.
-		r.add(0, func(s *api.Session) { s.MaxDownlinkKbps = 1 })
+		r.addAPISession(0, func(s *api.Session) { s.MaxDownlinkKbps = 1 })
 		packet := datagram{from: server4, to: ue4, payload: make([]byte, 972)}.bytes()
 		for _, step := range []struct {
 			wait   time.Duration
@@ -186,19 +186,19 @@ func TestPolicer(t *testing.T) {
 			r.nodes[0].epoch = r.nodes[0].epoch.Add(-step.wait)
 			r.send(0, port.Core, packet)
 			r.send(0, port.Core, packet)
-			if got := len(r.take(port.Access)); got != step.passes {
+			if got := len(r.takeFrames(port.Access)); got != step.passes {
 				t.Fatalf("after %v more, %d passed", step.wait, got)
 			}
 		}
-		if usage := r.usage(0)[session.PassedAccount]; r.drops()[link.DropPoliced] != 4 || usage[session.DownBytes] != 2000 {
+		if usage := r.takeUsage(0)[session.PassedAccount]; r.drops()[link.DropPoliced] != 4 || usage[session.DownBytes] != 2000 {
 			t.Errorf("drops %v, usage %v", r.drops(), usage)
 		}
 	}
 }
 
 func TestMSSIsClampedBothWays(t *testing.T) {
-	r := newRig(t)
-	r.add(1, func(s *api.Session) { s.Qfi = 1 })
+	r := newTestCluster(t)
+	r.addAPISession(1, func(s *api.Session) { s.Qfi = 1 })
 	syn := func(from, to string, mss int) datagram {
 		option := layers.TCPOption{OptionType: layers.TCPOptionKindMSS, OptionData: []byte{byte(mss >> 8), byte(mss)}}
 		return datagram{from: from, to: to, transport: &layers.TCP{SYN: true, Options: []layers.TCPOption{option}}}
@@ -206,25 +206,25 @@ func TestMSSIsClampedBothWays(t *testing.T) {
 	for i, ends := range families {
 		fits := 1500 - 44 - 40 - 20*i
 		r.send(0, port.Core, syn(ends[1], ends[0], 1460).bytes())
-		if got := r.untunnel(r.one(port.Access), ran4).Payload; !bytes.Equal(got, syn(ends[1], ends[0], fits).hopped()) {
+		if got := r.checkTunnel(r.takeOneFrame(port.Access), ran4).Payload; !bytes.Equal(got, syn(ends[1], ends[0], fits).forwarded()) {
 			t.Errorf("downlink SYN: % x", got)
 		}
-		r.send(0, port.Access, tunnel(ran4, syn(ends[0], ends[1], 1460).bytes()))
-		if got := packetOf(r.one(port.Core)); !bytes.Equal(got, syn(ends[0], ends[1], fits).hopped()) {
+		r.send(0, port.Access, uplinkGPDU(ran4, syn(ends[0], ends[1], 1460).bytes()))
+		if got := packetOf(r.takeOneFrame(port.Core)); !bytes.Equal(got, syn(ends[0], ends[1], fits).forwarded()) {
 			t.Errorf("uplink SYN: % x", got)
 		}
 	}
 }
 
 func TestStragglersFollowAMovedSession(t *testing.T) {
-	r := newRig(t)
-	r.add(2)
-	r.add(1) // the GPT still says 1
+	r := newTestCluster(t)
+	r.addAPISession(2)
+	r.addAPISession(1) // the GPT still says 1
 	now := time.Now()
 	r.nodes[1].tables.PassOn(1, 2, now)
 	down := datagram{from: server4, to: ue4}.bytes()
 	r.send(0, port.Core, down)
-	r.untunnel(r.one(port.Access), ran4)
+	r.checkTunnel(r.takeOneFrame(port.Access), ran4)
 	if got := r.counters().Forwarded[0]; got != [3]uint64{0, 0, 1} {
 		t.Errorf("packets by hops: %v", got)
 	}
@@ -233,14 +233,14 @@ func TestStragglersFollowAMovedSession(t *testing.T) {
 	r.send(0, port.Core, down)
 	r.nodes[1].tables.Expire(now.Add(time.Minute))
 	r.send(0, port.Core, down)
-	if drops := r.drops(); len(r.take(port.Access)) > 0 || drops[link.DropHopLimit] != 1 || drops[link.DropUnknownSession] != 1 {
+	if drops := r.drops(); len(r.takeFrames(port.Access)) > 0 || drops[link.DropHopLimit] != 1 || drops[link.DropUnknownSession] != 1 {
 		t.Errorf("drops: %v", drops)
 	}
 }
 
 func TestForwardingAllocatesNothing(t *testing.T) {
-	r := newRig(t)
-	r.add(1)
+	r := newTestCluster(t)
+	r.addAPISession(1)
 	for _, n := range r.nodes {
 		n.devices[port.Access].Wire, n.devices[port.Core].Wire = func([]port.Packet) {}, func([]port.Packet) {}
 	}
@@ -259,13 +259,13 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 		)
 		frames[port.Access] = append(
 			frames[port.Access],
-			r.frameIP(0, port.Access, tunnel(ran4, datagram{from: ends[0], to: ends[1]}.bytes())),
+			r.frameIP(0, port.Access, uplinkGPDU(ran4, datagram{from: ends[0], to: ends[1]}.bytes())),
 		)
 	}
 	allocations := testing.AllocsPerRun(100, func() {
 		r.nodes[0].devices[port.Access].Deliver(0, frames[port.Access]...)
 		r.nodes[0].devices[port.Core].Deliver(0, frames[port.Core]...)
-		r.settle()
+		r.pollUntilIdle()
 	})
 	if forwarded := r.counters().Forwarded; allocations != 0 || forwarded[0][1] != 202 || forwarded[1][1] != 202 {
 		t.Fatalf("%v allocations for %v packets", allocations, forwarded)
@@ -276,13 +276,13 @@ func TestForwardingAllocatesNothing(t *testing.T) {
 // may panic or keep a buffer.
 func FuzzPlainPathEqualsGeneral(f *testing.F) {
 	const backend = "192.0.2.9"
-	var rigs [2]*rig
+	var rigs [2]*testCluster
 	for i := range rigs {
-		rigs[i] = newRig(f, func(r *rig) { r.serve(service4, backend) })
-		rigs[i].buildTables()
-		rigs[i].add(1, func(s *api.Session) { s.Qfi = 9 })
+		rigs[i] = newTestCluster(f, func(r *testCluster) { r.addService(service4, backend) })
+		rigs[i].buildServiceTables()
+		rigs[i].addAPISession(1, func(s *api.Session) { s.Qfi = 9 })
 		for _, n := range rigs[i].nodes {
-			n.worker.thorough = i == 1
+			n.worker.forceSlowPath = i == 1
 		}
 	}
 	r := rigs[0]
@@ -292,7 +292,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 			uint8(1),
 			uint8(port.Access),
 			true,
-			r.frameIP(1, port.Access, tunnel(ran4, datagram{from: ue4, to: service4, payload: hello}.bytes())),
+			r.frameIP(1, port.Access, uplinkGPDU(ran4, datagram{from: ue4, to: service4, payload: hello}.bytes())),
 		)
 		f.Add(uint8(1), uint8(port.Core), true, r.frameIP(1, port.Core, reply.bytes()))
 	}
@@ -311,7 +311,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 			}
 			for node := range 2 {
 				f.Add(uint8(node), uint8(port.Core), false, r.frameIP(node, port.Core, down.bytes()))
-				f.Add(uint8(node), uint8(port.Access), true, r.frameIP(node, port.Access, tunnel(ran4, up.bytes())))
+				f.Add(uint8(node), uint8(port.Access), true, r.frameIP(node, port.Access, uplinkGPDU(ran4, up.bytes())))
 				f.Add(
 					uint8(node),
 					uint8(port.Access),
@@ -319,7 +319,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 					r.frameIP(
 						node,
 						port.Access,
-						gtp(ran6, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}, up.bytes()),
+						gtpuPacket(ran6, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}, up.bytes()),
 					),
 				)
 			}
@@ -339,13 +339,13 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 			inet.SealIPv4(frame[50:70])
 		}
 		for _, r := range rigs {
-			r.out = [port.MaxLinks][][]byte{}
+			r.sent = [port.MaxLinks][][]byte{}
 			for _, n := range r.nodes {
-				n.worker.icmpErrors, n.worker.gtpuErrors = [2]bucket{}, 0
-				n.worker.signals = 0
+				n.worker.icmpErrorLimits, n.worker.gtpuErrorLimit = [2]bucket{}, 0
+				n.worker.signallingLimit = 0
 			}
 			r.nodes[node%3].devices[link%3].Deliver(0, frame)
-			r.settle()
+			r.pollUntilIdle()
 			for _, n := range r.nodes {
 				if free := n.worker.queue.(interface{ Available() int }).Available(); free != port.PoolSize {
 					t.Fatalf("%d buffers are free, of %d", free, port.PoolSize)
@@ -362,7 +362,7 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 				return frame[13] == 0x06 || bytes.HasPrefix(frame, []byte{0x33, 0x33}) ||
 					id == port.Interconnect && header.Parse(frame[42:]) == nil && header.Kind == interconnect.Announcement
 			}
-			a, b := slices.DeleteFunc(rigs[0].out[id], byChance), slices.DeleteFunc(rigs[1].out[id], byChance)
+			a, b := slices.DeleteFunc(rigs[0].sent[id], byChance), slices.DeleteFunc(rigs[1].sent[id], byChance)
 			if !slices.EqualFunc(a, b, bytes.Equal) {
 				t.Fatalf("frames differ:\n%x\n%x", a, b)
 			}
@@ -371,27 +371,27 @@ func FuzzPlainPathEqualsGeneral(f *testing.F) {
 }
 
 func TestANodeThatWakesDoesNotTrustItsTables(t *testing.T) {
-	r := newRig(t)
-	r.add(0)
-	for passes, pause := range []time.Duration{5 * r.cluster.Interval, wakingTakes} {
+	r := newTestCluster(t)
+	r.addAPISession(0)
+	for passes, pause := range []time.Duration{5 * r.config.Interval, wakeUpDelay} {
 		r.nodes[0].epoch = r.nodes[0].epoch.Add(-pause)
 		r.nodes[0].devices[port.Core].Deliver(0, r.frameIP(0, port.Core, datagram{from: server4, to: ue4}.bytes()))
-		if r.nodes[0].worker.Poll(); len(r.tunnels()) != passes {
+		if r.nodes[0].worker.Poll(); len(r.takeTunnelMessages()) != passes {
 			t.Errorf("after %v: drops %v", pause, r.drops())
 		}
 	}
 }
 
 func TestCountsOutgrowTheirWord(t *testing.T) {
-	r := newRig(t)
-	r.add(0)
+	r := newTestCluster(t)
+	r.addAPISession(0)
 	const packets, bytes = 1<<26 + 1, 1<<36 + 1 // just over half of what fits
 	for range 3 {
 		r.nodes[0].tables.ledger.meter(session.Downlink, 0).count += packets*onePacket + bytes
-		r.nodes[0].tables.Collect(false, 0, nil)
+		r.nodes[0].tables.ScanUsage(false, 0, nil)
 	}
 	r.send(0, port.Core, datagram{from: server4, to: ue4}.bytes())
-	if usage := r.usage(0)[session.PassedAccount]; usage != [4]uint64{3*packets + 1, 3*bytes + 28} {
+	if usage := r.takeUsage(0)[session.PassedAccount]; usage != [4]uint64{3*packets + 1, 3*bytes + 28} {
 		t.Errorf("%+v", usage)
 	}
 }

@@ -61,7 +61,7 @@ type Config struct {
 // Forwarder is a node's data plane. The control plane reaches it as a [link.Forwarder].
 type Forwarder struct {
 	driver    port.Driver
-	links     []*netif
+	netifs    []*netif
 	tables    *Tables
 	fragments *fragments
 	liveness  liveness
@@ -90,7 +90,7 @@ func New(config Config, initial link.Cluster) *Forwarder {
 	p.balancer, p.tcpAnswers = balancer.New(config.Tables.hasher), make(chan link.Endpoint, maxAnswers)
 	p.liveness.condition.Store(&failover.Condition{})
 	for id, linkConfig := range config.Links {
-		p.links = append(p.links, newNetif(port.ID(id), linkConfig, config.Driver.MAC(port.ID(id))))
+		p.netifs = append(p.netifs, newNetif(port.ID(id), linkConfig, config.Driver.MAC(port.ID(id))))
 	}
 	p.fragments = newFragments(max(config.Links[port.Access].MTU, config.Links[port.Core].MTU))
 	for index := range config.Workers {

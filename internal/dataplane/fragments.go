@@ -62,7 +62,7 @@ func (w *Worker) receiveFragment(it *item) {
 
 // meetingPlace returns the node at which a fragment's datagram comes together.
 func (w *Worker) meetingPlace(it *item, piece inet.Piece) (node failover.Node, known bool) {
-	meetings := &w.plane.fragments.meetings
+	meetings := &w.forwarder.fragments.meetings
 	if it.ip.Fragment == inet.LaterFragment {
 		return meetings.find(piece.Datagram, w.now)
 	}
@@ -78,7 +78,7 @@ func (w *Worker) meetingPlace(it *item, piece inet.Piece) (node failover.Node, k
 // reassemble consumes a fragment. If that completes a datagram, it reports true
 // and the item is the whole packet.
 func (w *Worker) reassemble(it *item) bool {
-	f, ip := w.plane.fragments, it.ip
+	f, ip := w.forwarder.fragments, it.ip
 	f.mutex.Lock()
 	defer f.mutex.Unlock()
 	payload, ok := f.reassembler.Add(ip.Piece(it.packet.Bytes()), ip.Payload(it.packet.Bytes()), w.now)
@@ -103,7 +103,7 @@ func (w *Worker) reassemble(it *item) bool {
 }
 
 func (w *Worker) expireFragments() {
-	f := w.plane.fragments
+	f := w.forwarder.fragments
 	f.mutex.Lock()
 	defer f.mutex.Unlock()
 	f.reassembler.Expire(w.now)

@@ -213,10 +213,10 @@ func (t *Tables) collect(index uint32) {
 	}
 }
 
-// Collect reads every session's meters. At a checkpoint it collects what is new in
+// ScanUsage reads every session's meters. At a checkpoint it collects what is new in
 // all that checkpoints cover. It returns the sessions whose alarm has gone off; one
 // that is set for a moment goes off only on the node that handles its slot.
-func (t *Tables) Collect(checkpoint bool, now int64, handles func(slot uint8) bool) (alarms []uint64) {
+func (t *Tables) ScanUsage(checkpoint bool, now int64, handles func(slot uint8) bool) (alarms []uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	t.ledger.nextAlarm = session.Never
@@ -260,8 +260,8 @@ func (t *Tables) TakeCollected(ids ...uint64) (counters map[uint64][]uint64) {
 	return counters
 }
 
-// Learn takes a session's durable totals.
-func (t *Tables) Learn(id uint64, totals *session.Totals) {
+// SetTotals takes a session's durable totals.
+func (t *Tables) SetTotals(id uint64, totals *session.Totals) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	if b, index := t.books.find(id); b != nil && b.controlled {

@@ -64,9 +64,9 @@ func (w *Worker) receiveHeartbeat(from failover.Node, packet port.Packet) {
 		w.drop(packet, link.DropMalformed)
 		return
 	}
-	w.plane.balancer.HearMark(from, packet.Bytes()[failover.HeartbeatSize:], w.now)
+	w.forwarder.balancer.HearMark(from, packet.Bytes()[failover.HeartbeatSize:], w.now)
 	w.free(packet)
-	live := &w.plane.liveness
+	live := &w.forwarder.liveness
 	live.mutex.Lock()
 	live.detector.Receive(from, heartbeat)
 	live.mutex.Unlock()
@@ -76,7 +76,7 @@ func (w *Worker) tick() {
 	elapsed := w.now - w.lastTick
 	w.lastTick = w.now
 	w.ticks.Add(1)
-	live := &w.plane.liveness
+	live := &w.forwarder.liveness
 	live.mutex.Lock()
 	live.detector.Heard(w.heard)
 	live.mutex.Unlock()
@@ -86,12 +86,12 @@ func (w *Worker) tick() {
 		w.keepHouse()
 		w.sweepQueues()
 	}
-	w.Publish()
+	w.publishCounters()
 }
 
 // beat renews the view, acts on it and tells the peers.
 func (w *Worker) beat(elapsed time.Duration) {
-	live := &w.plane.liveness
+	live := &w.forwarder.liveness
 	condition, trouble := *live.condition.Load(), w.findTrouble(elapsed)
 	condition.Withdrawn = condition.Withdrawn || trouble != nil
 	live.trouble.Store(trouble)
@@ -103,7 +103,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 	self, old := failover.SetOf(w.cluster.Self), w.view
 	if view != *old {
 		w.view = new(view)
-		w.plane.view.Store(w.view)
+		w.forwarder.view.Store(w.view)
 	}
 	gained := view.Claims &^ old.Claims
 	w.counters.Events[link.EventTakeover] += uint64((gained &^ self).Len())
@@ -122,7 +122,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 	for peer := range (w.cluster.Members &^ self).All() {
 		// A stale heartbeat is worse than none, so none waits for ARP.
 		if nextHop := w.cluster.members[peer].nextHop; nextHop != nil && nextHop.mac.Load() != 0 {
-			if packet, ok := w.clone(w.plane.balancer.AppendMark(heartbeat.Append(w.scratch[:0]))); ok {
+			if packet, ok := w.clone(w.forwarder.balancer.AppendMark(heartbeat.Append(w.scratch[:0]))); ok {
 				w.cross(packet, peer, &interconnect.Header{Kind: interconnect.Heartbeat, Hops: 1}, 0)
 			}
 		}
@@ -130,7 +130,7 @@ func (w *Worker) beat(elapsed time.Duration) {
 }
 
 func (w *Worker) findTrouble(elapsed time.Duration) (trouble *string) {
-	for _, other := range w.plane.workers[1:] {
+	for _, other := range w.forwarder.workers[1:] {
 		// As with peers, time in which this worker did not run is not held against the other.
 		other.watched.stalled += min(elapsed, 2*w.cluster.Interval)
 		if ticks := other.ticks.Load(); ticks != other.watched.ticks {
@@ -141,7 +141,7 @@ func (w *Worker) findTrouble(elapsed time.Duration) (trouble *string) {
 		}
 	}
 	for id := range linkIsDown {
-		if !w.plane.driver.LinkUp(port.ID(id)) {
+		if !w.forwarder.driver.LinkUp(port.ID(id)) {
 			trouble = &linkIsDown[id]
 		}
 	}
@@ -149,11 +149,11 @@ func (w *Worker) findTrouble(elapsed time.Duration) (trouble *string) {
 }
 
 func (w *Worker) keepHouse() {
-	if live := &w.plane.liveness; w.now >= live.housekeepAt {
+	if live := &w.forwarder.liveness; w.now >= live.housekeepAt {
 		live.housekeepAt = w.now + housekeepingInterval
 		w.expireFragments()
 		for _, l := range w.cluster.links {
-			w.refreshNeighbours(l)
+			w.refreshNeighbors(l)
 		}
 	}
 }

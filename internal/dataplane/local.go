@@ -58,7 +58,7 @@ func (w *Worker) receiveLocal(l *netif, it *item, from inet.MAC) {
 func (w *Worker) receiveSignalling(it *item, udp inet.UDP, header gtpu.Header, err error) {
 	switch {
 	case errors.Is(err, gtpu.ErrUnsupportedExtension):
-		if w.gtpuErrors.take(w.now, errorInterval, errorBurst) {
+		if w.gtpuErrorLimit.take(w.now, errorInterval, errorBurst) {
 			w.signal(it, gtpu.Port, gtpu.AppendSupportedExtensions(w.scratch[:0]))
 		}
 		w.drop(it.packet, link.DropUnsupported)
@@ -85,7 +85,7 @@ func (w *Worker) receiveSignalling(it *item, udp inet.UDP, header gtpu.Header, e
 func (w *Worker) tellEveryNode(it *item, notice link.Notice) {
 	defer w.free(it.packet)
 	if it.hops == 0 {
-		if !w.signals.take(w.now, errorInterval, time.Second) {
+		if !w.signallingLimit.take(w.now, errorInterval, time.Second) {
 			w.counters.Events[link.EventNoticeLost]++
 			return
 		}
@@ -95,7 +95,7 @@ func (w *Worker) tellEveryNode(it *item, notice link.Notice) {
 }
 
 func (w *Worker) indicateError(it *item) {
-	if w.gtpuErrors.take(w.now, errorInterval, errorBurst) {
+	if w.gtpuErrorLimit.take(w.now, errorInterval, errorBurst) {
 		w.counters.Events[link.EventErrorIndicationSent]++
 		w.signal(it, gtpu.Port, gtpu.AppendErrorIndication(w.scratch[:0], it.teid, it.ip.Destination.Netip()))
 	}
@@ -107,7 +107,7 @@ func (w *Worker) signal(cause *item, destinationPort uint16, message []byte) {
 		return
 	}
 	if packet, ok := w.clone(message); ok {
-		w.sendUDP(w.links[port.Access], packet, cause.ip.Destination, cause.ip.Source, gtpu.Port, destinationPort)
+		w.sendUDP(w.netifs[port.Access], packet, cause.ip.Destination, cause.ip.Source, gtpu.Port, destinationPort)
 	}
 }
 
@@ -115,8 +115,8 @@ func (w *Worker) signal(cause *item, destinationPort uint16, message []byte) {
 func (w *Worker) bounce(it *item, kind inet.ICMPError, mtu int) {
 	defer w.drop(it.packet, [...]link.Drop{inet.TimeExceeded: link.DropTTL, inet.TooBig: link.DropTooBig}[kind])
 	core, offender := w.cluster.instance(it.instance), it.packet.Bytes()
-	source := w.links[port.Core].address[it.ip.Family]
-	if core == nil || source.IsZero() || !it.ip.DeservesError(offender) || !w.icmpErrors[kind].take(w.now, errorInterval, errorBurst) {
+	source := w.netifs[port.Core].address[it.ip.Family]
+	if core == nil || source.IsZero() || !it.ip.DeservesError(offender) || !w.icmpErrorLimits[kind].take(w.now, errorInterval, errorBurst) {
 		return
 	}
 	packet, ok := w.allocate()

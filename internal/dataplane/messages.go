@@ -27,9 +27,9 @@ func (p *Forwarder) Tell(command link.Command) {
 	case link.Reserve:
 		p.tables.Reserve(m.Sessions)
 	case link.Prefetch:
-		p.tables.Expect(m.IDs, m.Keys)
+		p.tables.Prefetch(m.IDs, m.Keys)
 	case link.SetTotals:
-		p.tables.Learn(m.ID, &m.Totals)
+		p.tables.SetTotals(m.ID, &m.Totals)
 	case link.SetAlarm:
 		p.tables.SetAlarm(m.ID, m.Version, m.Alarm)
 	case link.ReportAgain:
@@ -65,24 +65,24 @@ func (p *Forwarder) Answer(query link.Query) any {
 	case link.Mark:
 		return p.tables.Mark()
 	case link.ListUntouched:
-		return p.tables.Untouched(m.Mark, m.From)
+		return p.tables.ListUntouched(m.Mark, m.From)
 	case link.Probe:
 		slot, id := p.tables.Probe(m.Key)
 		return link.Probed{Slot: slot, ID: id}
 
 	case link.GetUsageProgress:
-		return link.UsageProgress{Packets: p.Metered(), NextAlarm: p.tables.NextAlarm()}
+		return link.UsageProgress{Packets: p.meteredPackets(), NextAlarm: p.tables.NextAlarm()}
 	case link.ScanUsage:
 		view, self := p.view.Load(), p.cluster.Load().Self
-		return p.tables.Collect(m.Checkpoint, m.Now, func(slot uint8) bool { return view.Current && view.Steer[slot] == self })
+		return p.tables.ScanUsage(m.Checkpoint, m.Now, func(slot uint8) bool { return view.Current && view.Steer[slot] == self })
 	case link.TakeUsage:
 		return p.tables.TakeCollected(m.IDs...)
 
 	case link.FindSender:
-		owner, slot, found := p.tables.Sender(m.Tunnel)
+		owner, slot, found := p.tables.FindSender(m.Tunnel)
 		return link.Sender{Found: found, Owner: owner, Slot: slot}
 	case link.ListPaths:
-		return p.tables.Paths()
+		return p.tables.ListPaths()
 
 	case link.ListServices:
 		return p.listServices()

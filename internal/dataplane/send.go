@@ -33,7 +33,7 @@ const maxLoops = 3
 // sendTunnel sends a GTP-U message to peer. That may be this cluster, as when it
 // is both a subscriber's SGW and PGW; the outer hop limit then counts the loops.
 func (w *Worker) sendTunnel(message port.Packet, peer inet.Addr, ttl uint8) {
-	access, source := w.links[port.Access], w.cluster.gtpu[peer.Family()]
+	access, source := w.netifs[port.Access], w.cluster.gtpu[peer.Family()]
 	switch {
 	case source.IsZero():
 		w.drop(message, link.DropNoRoute)

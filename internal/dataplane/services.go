@@ -43,7 +43,7 @@ func (w *Worker) putOff(it *item, position int) bool {
 // handlePutOff gives the packets of known connections another try at the plain path.
 func (w *Worker) handlePutOff() {
 	b, later := &w.burst, &w.balanced
-	for n, other := range w.plane.balancer.Translations(w.services, later.flows, &later.scratch, w.now) {
+	for n, other := range w.forwarder.balancer.Translations(w.services, later.flows, &later.scratch, w.now) {
 		i := later.packets[n].position
 		it, entry, m := &b.items[b.order[i]], &b.entries[i], (*meter)(b.meters[i])
 		switch isPlain := later.packets[n].isPlain && !other.IsZero(); {
@@ -72,12 +72,12 @@ func (w *Worker) toService(it *item, sender *verdict) bool {
 	}
 	backend, outcome := inet.Addr{}, balancer.Unknown
 	if ip.Fragment == inet.LaterFragment {
-		if backend, _ = w.plane.translations.find(ip.Piece(packet).Datagram, w.now); !backend.IsZero() {
+		if backend, _ = w.forwarder.translations.find(ip.Piece(packet).Datagram, w.now); !backend.IsZero() {
 			outcome = balancer.Known
 		}
 	} else if flow, isError, ok := ip.Flow(packet); ok && flow.Destination == pool.Address &&
 		(!isError || sender == nil || sender.owns(flow.Source)) {
-		if backend, outcome = w.plane.balancer.Forward(w.services, pool, flow, !isError, w.now); outcome == balancer.Learned {
+		if backend, outcome = w.forwarder.balancer.Forward(w.services, pool, flow, !isError, w.now); outcome == balancer.Learned {
 			w.announceConnection(balancer.Connection{Flow: flow, Backend: backend})
 		}
 	}
@@ -102,8 +102,8 @@ func (w *Worker) fromService(it *item) bool {
 	}
 	var service inet.Addr
 	if !ok {
-		service, _ = w.plane.translations.find(ip.Piece(packet).Datagram, w.now)
-	} else if connection, outcome := w.plane.balancer.Reply(w.services, flow, w.now); outcome != balancer.Unknown {
+		service, _ = w.forwarder.translations.find(ip.Piece(packet).Datagram, w.now)
+	} else if connection, outcome := w.forwarder.balancer.Reply(w.services, flow, w.now); outcome != balancer.Unknown {
 		if service = connection.Destination; outcome == balancer.Learned {
 			w.announceConnection(connection)
 		}
@@ -111,7 +111,7 @@ func (w *Worker) fromService(it *item) bool {
 	switch {
 	case !service.IsZero():
 		w.translate(ip, packet, flow.Source, service)
-	case it.hops == 0 && !it.doubted && len(w.links) > int(port.Interconnect):
+	case it.hops == 0 && !it.doubted && len(w.netifs) > int(port.Interconnect):
 		it.doubted = true
 		w.doubtful = append(w.doubtful, *it)
 		return false
@@ -124,7 +124,7 @@ func (w *Worker) fromService(it *item) bool {
 func (w *Worker) settleDoubts() (frames int) {
 	const mostBursts = 32 // more than a receive ring holds
 	for count := burstSize; count >= burstSize && frames < mostBursts*burstSize; frames += count {
-		count = w.receive(w.links[port.Interconnect])
+		count = w.receive(w.netifs[port.Interconnect])
 		w.process()
 	}
 	w.again, w.doubtful = append(w.again, w.doubtful...), w.doubtful[:0]
@@ -133,7 +133,7 @@ func (w *Worker) settleDoubts() (frames int) {
 
 func (w *Worker) translate(ip *inet.IP, packet []byte, old, updated inet.Addr) {
 	if ip.Fragment == inet.FirstFragment {
-		w.plane.translations.leave(ip.Piece(packet).Datagram, updated, w.now)
+		w.forwarder.translations.leave(ip.Piece(packet).Datagram, updated, w.now)
 	}
 	w.counters.Events[link.EventTranslated]++
 	ip.Translate(packet, old, updated)
@@ -142,12 +142,12 @@ func (w *Worker) translate(ip *inet.IP, packet []byte, old, updated inet.Addr) {
 // announceConnection uses one source port, so that announcements keep their order.
 func (w *Worker) announceConnection(c balancer.Connection) {
 	header := interconnect.Header{Kind: interconnect.Announcement, Hops: 1}
-	w.copyToPeers(w.plane.balancer.AppendAnnouncement(w.scratch[:0], c), &header, 0)
+	w.copyToPeers(w.forwarder.balancer.AppendAnnouncement(w.scratch[:0], c), &header, 0)
 	w.announced = true
 }
 
 func (w *Worker) receiveAnnouncement(sender uint8, packet port.Packet) {
-	if w.plane.balancer.Hear(sender, packet.Bytes(), w.now) != nil {
+	if w.forwarder.balancer.Hear(sender, packet.Bytes(), w.now) != nil {
 		w.drop(packet, link.DropMalformed)
 	} else {
 		w.free(packet)

@@ -19,24 +19,24 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-const service4, service6, twin4, closed4 = "198.18.3.1", "2001:db8:3::1", "198.18.3.2", "198.18.3.3"
+const service4, service6, secondService4, emptyService4 = "198.18.3.1", "2001:db8:3::1", "198.18.3.2", "198.18.3.3"
 
-func withServices(r *rig) {
-	r.serve(service4, server4)
-	r.serve(service6, server6)
-	r.serve(twin4, server4)
-	r.serve(closed4)
+func withServices(r *testCluster) {
+	r.addService(service4, server4)
+	r.addService(service6, server6)
+	r.addService(secondService4, server4)
+	r.addService(emptyService4)
 }
 
-func (r *rig) serve(service string, backends ...string) {
+func (r *testCluster) addService(service string, backends ...string) {
 	spec := link.Service{Address: inet.AddrFrom(ip(service)), Revision: 1, IdleTimeout: 1000 * time.Hour}
 	for _, backend := range backends {
 		spec.Backends = append(spec.Backends, link.Backend{Address: inet.AddrFrom(ip(backend)), Weight: 1})
 	}
-	r.cluster.Services, r.cluster.MaxConnections = append(r.cluster.Services, spec), 100
+	r.config.Services, r.config.MaxConnections = append(r.config.Services, spec), 100
 }
 
-func (r *rig) buildTables() {
+func (r *testCluster) buildServiceTables() {
 	for _, n := range r.nodes {
 		for _, pool := range n.balancer.Directory().Services() {
 			r.check(pool.Install(n.balancer.Export(pool)))
@@ -45,17 +45,17 @@ func (r *rig) buildTables() {
 }
 
 // expectUplink and expectDownlink compare with a packet that gopacket has built, checksums and all.
-func (r *rig) expectUplink(sent []byte, want datagram) {
+func (r *testCluster) expectUplink(sent []byte, want datagram) {
 	r.Helper()
-	if r.send(0, port.Access, tunnel(ran4, sent)); !bytes.Equal(packetOf(r.one(port.Core)), want.hopped()) {
-		r.Errorf("% x did not become % x", sent, want.hopped())
+	if r.send(0, port.Access, uplinkGPDU(ran4, sent)); !bytes.Equal(packetOf(r.takeOneFrame(port.Core)), want.forwarded()) {
+		r.Errorf("% x did not become % x", sent, want.forwarded())
 	}
 }
 
-func (r *rig) expectDownlink(sent []byte, want datagram) {
+func (r *testCluster) expectDownlink(sent []byte, want datagram) {
 	r.Helper()
-	if r.send(2, port.Core, sent); !bytes.Equal(r.untunnel(r.one(port.Access), ran4).Payload, want.hopped()) {
-		r.Errorf("% x did not become % x", sent, want.hopped())
+	if r.send(2, port.Core, sent); !bytes.Equal(r.checkTunnel(r.takeOneFrame(port.Access), ran4).Payload, want.forwarded()) {
+		r.Errorf("% x did not become % x", sent, want.forwarded())
 	}
 }
 
@@ -72,9 +72,9 @@ func transports(v4 bool) (pairs [][2]gopacket.SerializableLayer) {
 }
 
 func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
-	r := newRig(t, withServices)
-	r.buildTables()
-	r.add(1)
+	r := newTestCluster(t, withServices)
+	r.buildServiceTables()
+	r.addAPISession(1)
 	for _, a := range [][4]string{{ue4, service4, server4, "198.18.2.1"}, {ue6, service6, server6, "2001:db8:2::1"}} {
 		ue, service, backend, router := a[0], a[1], a[2], a[3]
 		for _, transport := range transports(ip(ue).Is4()) {
@@ -99,16 +99,16 @@ func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
 }
 
 func TestABackEndServesSeveralAddresses(t *testing.T) {
-	r := newRig(t, withServices)
-	r.add(1)
-	addresses := []string{service4, twin4, server4}
+	r := newTestCluster(t, withServices)
+	r.addAPISession(1)
+	addresses := []string{service4, secondService4, server4}
 	for port, to := range addresses {
 		request := datagram{from: ue4, to: to, transport: &layers.UDP{SrcPort: layers.UDPPort(4000 + port), DstPort: 5000}}
 		sent := request.bytes()
 		request.to = server4
 		r.expectUplink(sent, request)
 	}
-	r.add(2) // the session moves to a node that only heard of them
+	r.addAPISession(2) // the session moves to a node that only heard of them
 	for port, from := range addresses {
 		reply := datagram{from: server4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: layers.UDPPort(4000 + port)}}
 		sent := reply.bytes()
@@ -118,12 +118,12 @@ func TestABackEndServesSeveralAddresses(t *testing.T) {
 }
 
 func TestAReplyMayOvertakeTheAnnouncementOfItsConnection(t *testing.T) {
-	r := newRig(t, withServices)
-	r.add(1)
-	r.nodes[1].devices[port.Access].Deliver(0, r.frameIP(1, port.Access, tunnel(ran4, datagram{from: ue4, to: service4}.bytes())))
+	r := newTestCluster(t, withServices)
+	r.addAPISession(1)
+	r.nodes[1].devices[port.Access].Deliver(0, r.frameIP(1, port.Access, uplinkGPDU(ran4, datagram{from: ue4, to: service4}.bytes())))
 	r.nodes[1].worker.Poll()
-	r.one(port.Core)
-	r.add(2) // which reads its core link first
+	r.takeOneFrame(port.Core)
+	r.addAPISession(2) // which reads its core link first
 	reply := datagram{from: server4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}
 	sent := reply.bytes()
 	reply.from = service4
@@ -131,49 +131,49 @@ func TestAReplyMayOvertakeTheAnnouncementOfItsConnection(t *testing.T) {
 }
 
 func TestServicesCountWhatTheyDrop(t *testing.T) {
-	r := newRig(t, withServices)
-	r.add(1)
-	r.send(0, port.Access, tunnel(ran4, datagram{from: ue4, to: closed4}.bytes()))
-	r.send(0, port.Access, tunnel(ran4, icmp(ue4, service4, 3<<8, 0, 0, datagram{from: service4, to: ue4}.bytes()).bytes()))
+	r := newTestCluster(t, withServices)
+	r.addAPISession(1)
+	r.send(0, port.Access, uplinkGPDU(ran4, datagram{from: ue4, to: emptyService4}.bytes()))
+	r.send(0, port.Access, uplinkGPDU(ran4, icmp(ue4, service4, 3<<8, 0, 0, datagram{from: service4, to: ue4}.bytes()).bytes()))
 	for source := range 101 {
 		r.send(
 			0,
 			port.Access,
-			tunnel(ran4, datagram{from: ue4, to: service4, transport: &layers.UDP{SrcPort: layers.UDPPort(source)}}.bytes()),
+			uplinkGPDU(ran4, datagram{from: ue4, to: service4, transport: &layers.UDP{SrcPort: layers.UDPPort(source)}}.bytes()),
 		)
 	}
-	r.take(port.Core)
+	r.takeFrames(port.Core)
 	r.expectDrops(map[link.Drop]uint64{link.DropNoBackend: 1, link.DropNoConnection: 1, link.DropServiceFull: 1})
 }
 
 func TestAnErrorMustBeAboutItsSendersConnection(t *testing.T) {
 	const other = "100.64.0.6"
-	r := newRig(t, withServices)
-	r.add(1)
+	r := newTestCluster(t, withServices)
+	r.addAPISession(1)
 	r.installAs(2, 1, must(apiconv.FromAPI(&api.Session{Ue: []string{other}, Ran: ran4, UplinkTeid: 77, DownlinkTeid: 78})))
 	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
 	about := datagram{from: service4, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}
-	r.send(0, port.Access, inFlow(77, 0, icmp(other, service4, 3<<8|4, 0, 576, about.bytes()).bytes()))
+	r.send(0, port.Access, gpduWithQFI(77, 0, icmp(other, service4, 3<<8|4, 0, 576, about.bytes()).bytes()))
 	r.expectDrops(map[link.Drop]uint64{link.DropNoConnection: 1})
 }
 
 func TestAPolicedPacketStartsNoConnection(t *testing.T) {
-	r := newRig(t, withServices)
-	r.install(1, open5GS(func(s *session.Session) { s.Qers[0].MaxUplinkKbps = 1 }))
+	r := newTestCluster(t, withServices)
+	r.install(1, open5GSSession(func(s *session.Session) { s.Qers[0].MaxUplinkKbps = 1 }))
 	for source := range layers.UDPPort(20) {
 		request := datagram{from: ue4, to: service4, payload: make([]byte, 1200), transport: &layers.UDP{SrcPort: 10000 + source}}
-		r.send(1, port.Access, inFlow(uplinkTEID, 1, request.bytes()))
+		r.send(1, port.Access, gpduWithQFI(uplinkTEID, 1, request.bytes()))
 	}
-	passed := len(r.take(port.Core))
+	passed := len(r.takeFrames(port.Core))
 	if connections, _ := r.nodes[0].balancer.Count(); connections != passed || passed == 0 || passed == 20 {
 		t.Errorf("%d packets passed, and made %d connections", passed, connections)
 	}
 }
 
 func TestUDPsZeroChecksumKeepsItsMeaning(t *testing.T) {
-	r := newRig(t, withServices)
-	r.buildTables()
-	r.add(1)
+	r := newTestCluster(t, withServices)
+	r.buildServiceTables()
+	r.addAPISession(1)
 	const checksumAt = ipSize + 6
 	zeroed := datagram{from: ue4, to: service4}.bytes()
 	clear(zeroed[checksumAt:][:2])
@@ -181,8 +181,8 @@ func TestUDPsZeroChecksumKeepsItsMeaning(t *testing.T) {
 	payload := datagram{from: ue4, to: server4, payload: []byte{0, 0}}.bytes()[checksumAt:][:2]
 	for range 2 { // the general way, and the plain one
 		for want, sent := range map[string][]byte{"\x00\x00": zeroed, "\xff\xff": datagram{from: ue4, to: service4, payload: payload}.bytes()} {
-			r.send(0, port.Access, tunnel(ran4, sent))
-			if got := packetOf(r.one(port.Core))[checksumAt:][:2]; string(got) != want {
+			r.send(0, port.Access, uplinkGPDU(ran4, sent))
+			if got := packetOf(r.takeOneFrame(port.Core))[checksumAt:][:2]; string(got) != want {
 				t.Errorf("the checksum is % x, want % x", got, want)
 			}
 		}
@@ -190,27 +190,27 @@ func TestUDPsZeroChecksumKeepsItsMeaning(t *testing.T) {
 }
 
 func TestAHeartbeatShowsThatAnAnnouncementWasLost(t *testing.T) {
-	r := newRig(t, withServices)
+	r := newTestCluster(t, withServices)
 	r.nodes[1].balancer.AppendAnnouncement(nil, balancer.Connection{})
-	r.beat(1)
+	r.advanceHeartbeats(1)
 	if from, _, lost := r.nodes[0].balancer.TakeLoss(r.nodes[0].now() + time.Second); !lost || from != 1 {
 		t.Errorf("lost: %v, from node %d", lost, from)
 	}
 }
 
 func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
-	r := newRig(t, withServices)
-	r.add(1)
+	r := newTestCluster(t, withServices)
+	r.addAPISession(1)
 	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
 	reply := datagram{from: server4, to: ue4, ttl: 1, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}}.bytes()
 	r.send(0, port.Core, reply)
-	if got, want := packetOf(r.one(port.Core)), icmp("198.18.20.12", server4, 11<<8, 0, 0, reply).bytes(); !bytes.Equal(got, want) {
+	if got, want := packetOf(r.takeOneFrame(port.Core)), icmp("198.18.20.12", server4, 11<<8, 0, 0, reply).bytes(); !bytes.Equal(got, want) {
 		t.Errorf("got % x\nwant % x", got, want)
 	}
 }
 
 func TestANodeWhoseGatewayIsSilentDoesNotKnock(t *testing.T) {
-	n := newRig(t).nodes[0]
+	n := newTestCluster(t).nodes[0]
 	knocks := func(backend string) bool {
 		return n.probeTCP(t.Context(), link.Endpoint{Address: inet.AddrFrom(ip(backend)), Port: 80}) == nil
 	}
@@ -219,16 +219,16 @@ func TestANodeWhoseGatewayIsSilentDoesNotKnock(t *testing.T) {
 			t.Errorf("round %d: want %v through the gateway, and a knock on the link", round, want)
 		}
 		n.worker.now += askAgainAfter
-		n.worker.refreshNeighbours(n.links[port.Core])
+		n.worker.refreshNeighbors(n.netifs[port.Core])
 	}
 }
 
 func TestAKnockIsHalfAHandshake(t *testing.T) {
-	r := newRig(t)
+	r := newTestCluster(t)
 	door, self := link.Endpoint{Address: inet.AddrFrom(ip(server4)), Port: 80}, linkAddress(port.Core, 11, inet.V4).String()
 	r.check(r.nodes[0].probeTCP(t.Context(), door))
-	r.settle()
-	syn := r.one(port.Core).TransportLayer().(*layers.TCP)
+	r.pollUntilIdle()
+	syn := r.takeOneFrame(port.Core).TransportLayer().(*layers.TCP)
 	for _, answer := range []layers.TCP{{RST: true, ACK: true, Ack: syn.Seq + 1}, {SYN: true, ACK: true}, {SYN: true, ACK: true, Ack: syn.Seq + 1}} {
 		answer.SrcPort, answer.DstPort = syn.DstPort, syn.SrcPort
 		r.send(0, port.Core, datagram{from: server4, to: self, transport: &answer}.bytes())
@@ -236,9 +236,9 @@ func TestAKnockIsHalfAHandshake(t *testing.T) {
 	reset := datagram{
 		from:      self,
 		to:        server4,
-		transport: &layers.TCP{SrcPort: knockPort, DstPort: 80, RST: true, Seq: syn.Seq + 1, Window: 0xff00},
+		transport: &layers.TCP{SrcPort: probeSourcePort, DstPort: 80, RST: true, Seq: syn.Seq + 1, Window: 0xff00},
 	}
-	if !bytes.Equal(packetOf(r.one(port.Core))[20:], reset.bytes()[20:]) ||
+	if !bytes.Equal(packetOf(r.takeOneFrame(port.Core))[20:], reset.bytes()[20:]) ||
 		!slices.Equal(link.Ask(r.nodes[0], link.TakeTCPAnswers{}), []link.Endpoint{door}) {
 		t.Error("the one good answer was not reset and reported")
 	}
@@ -253,13 +253,13 @@ func FuzzTranslate(f *testing.F) {
 			f.Add(icmp(a[1], a[0], 3<<8, 1<<8, 0, packet).bytes())
 		}
 	}
-	r := newRig(f, withServices)
-	r.add(1)
+	r := newTestCluster(f, withServices)
+	r.addAPISession(1)
 	f.Fuzz(func(t *testing.T, packet []byte) {
 		if len(packet) > 0 && len(packet) < 1400 { // nor may it upset a node, from either side
-			r.send(0, port.Access, tunnel(ran4, packet))
+			r.send(0, port.Access, uplinkGPDU(ran4, packet))
 			r.send(0, port.Core, packet)
-			r.out = [port.MaxLinks][][]byte{}
+			r.sent = [port.MaxLinks][][]byte{}
 		}
 		var parsed inet.IP
 		if packet = slices.Clone(packet); !parsed.Parse(packet) {

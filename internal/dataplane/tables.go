@@ -88,8 +88,8 @@ func (t *Tables) Reserve(sessions int) {
 	t.fib.Reserve(2 * sessions) // an address and a TEID
 }
 
-// Expect readies the cache for a few sessions that are about to be installed, and their keys.
-func (t *Tables) Expect(ids []uint64, keys []keyhash.Hash) {
+// Prefetch readies the cache for a few sessions that are about to be installed, and their keys.
+func (t *Tables) Prefetch(ids []uint64, keys []keyhash.Hash) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	for _, id := range ids {
@@ -270,9 +270,9 @@ func (t *Tables) Mark() uint64 {
 	return uint64(t.marks)
 }
 
-// Untouched lists the sessions that have been neither installed nor compared since
+// ListUntouched lists the sessions that have been neither installed nor compared since
 // mark. Each call looks at scanChunk meters, so that installs do not wait for all.
-func (t *Tables) Untouched(mark uint64, from uint32) link.Untouched {
+func (t *Tables) ListUntouched(mark uint64, from uint32) link.Untouched {
 	runtime.Gosched() // lets an install that waited for the previous call take the mutex
 	t.mutex.Lock()
 	defer t.mutex.Unlock()

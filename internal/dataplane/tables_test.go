@@ -25,7 +25,7 @@ func withRules(who link.Session, ue, teid int) link.Session {
 
 func untouched(tables *Tables, mark uint64) (ids []uint64) {
 	for part := (link.Untouched{}); !part.Done; {
-		part = tables.Untouched(mark, part.Next)
+		part = tables.ListUntouched(mark, part.Next)
 		ids = append(ids, part.IDs...)
 	}
 	return ids

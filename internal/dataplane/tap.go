@@ -49,7 +49,7 @@ type ring struct {
 func (p *Forwarder) startCapture(footprint *session.CaptureFilter) (*capture, error) {
 	t, size := &capture{id: link.CaptureID(p.lastCaptureID.Add(1)), plane: p, rings: make([]ring, len(p.workers))}, 0
 	t.Follow(footprint)
-	for _, l := range p.links {
+	for _, l := range p.netifs {
 		size = max(size, l.config.MTU+inet.EthernetSize+inet.VLANTagSize)
 	}
 	for i := range t.rings {
@@ -171,7 +171,7 @@ func (q *tappedQueue) collect(id port.ID, packets []port.Packet, sent bool) {
 		r := &t.rings[w.index]
 		r.sieve.CaptureFilter, r.sieve.cluster = t.footprint.Load(), w.cluster
 		for _, packet := range packets {
-			if !r.sieve.keeps(w.links[id], packet) {
+			if !r.sieve.keeps(w.netifs[id], packet) {
 				continue
 			}
 			if r.written-r.read.Load() == uint64(len(r.frames)) {

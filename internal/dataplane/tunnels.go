@@ -42,8 +42,8 @@ func (t *tunnels) remove(p *program) {
 	})
 }
 
-// Sender returns the session that sends into a tunnel, and its slot.
-func (t *Tables) Sender(tunnel session.Tunnel) (owner link.Owner, slot uint8, found bool) {
+// FindSender returns the session that sends into a tunnel, and its slot.
+func (t *Tables) FindSender(tunnel session.Tunnel) (owner link.Owner, slot uint8, found bool) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	meter, found := t.tunnels.meters[tunnel]
@@ -53,8 +53,8 @@ func (t *Tables) Sender(tunnel session.Tunnel) (owner link.Owner, slot uint8, fo
 	return t.programs.get(meter).Owner, t.books.Items[meter].slot, true
 }
 
-// Paths lists those of the sessions here.
-func (t *Tables) Paths() []link.Path {
+// ListPaths lists those of the sessions here.
+func (t *Tables) ListPaths() []link.Path {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	return slices.Collect(maps.Keys(t.tunnels.paths))

@@ -31,19 +31,19 @@ const spinFor = 20 * time.Microsecond
 
 // After a pause of staleAfter, writes may have gone on without this node. It then
 // forwards nothing until its peers' heartbeats have had time to say so.
-const staleAfter, wakingTakes = 1500 * time.Millisecond, 100 * time.Millisecond
+const staleAfter, wakeUpDelay = 1500 * time.Millisecond, 100 * time.Millisecond
 
 // Worker forwards the packets of one queue.
 type Worker struct {
-	plane  *Forwarder
-	index  int
-	queue  port.Queue
-	links  []*netif
-	tables *Tables
-	// hasCompany says that other workers may touch the same meters.
-	hasCompany bool
-	// thorough sends every packet the general way, for tests to compare.
-	thorough bool
+	forwarder *Forwarder
+	index     int
+	queue     port.Queue
+	netifs    []*netif
+	tables    *Tables
+	// sharedMeters says that other workers may touch the same meters.
+	sharedMeters bool
+	// forceSlowPath sends every packet the general way, for tests to compare.
+	forceSlowPath bool
 
 	// These hold for one poll.
 	now      time.Duration // since the plane's epoch
@@ -66,18 +66,18 @@ type Worker struct {
 	// announced says that the interconnect has announcements, which must leave before their packets.
 	announced bool
 
-	ipID        uint32
-	replyTo     neighbour // the sender of the ping being answered
-	scratch     [128]byte // for messages that start here
-	icmpErrors  [2]bucket // by kind
-	gtpuErrors  bucket
-	signals     bucket
-	heard       failover.NodeSet
-	busyAt      time.Duration // when a subscriber's packet last came
-	wakingUntil time.Duration
-	lastTick    time.Duration
-	ticks       atomic.Uint64
-	polls       atomic.Uint64 // odd during one
+	ipID            uint32
+	replyTo         neighbour // the sender of the ping being answered
+	scratch         [128]byte // for messages that start here
+	icmpErrorLimits [2]bucket // by kind
+	gtpuErrorLimit  bucket
+	signallingLimit bucket
+	heard           failover.NodeSet
+	busyAt          time.Duration // when a subscriber's packet last came
+	wakingUntil     time.Duration
+	lastTick        time.Duration
+	ticks           atomic.Uint64
+	polls           atomic.Uint64 // odd during one
 	// watched is the first worker's record of this one's ticks.
 	watched struct {
 		ticks   uint64
@@ -148,10 +148,10 @@ func (a *arrival) crossing(slot uint8) *interconnect.Header {
 
 func newWorker(p *Forwarder, index int, hasCompany bool) *Worker {
 	w := &Worker{
-		plane: p, index: index, hasCompany: hasCompany, links: p.links, tables: p.tables,
+		forwarder: p, index: index, sharedMeters: hasCompany, netifs: p.netifs, tables: p.tables,
 		again: make([]item, 0, burstSize), ipID: rand.Uint32(),
 	}
-	for _, l := range p.links {
+	for _, l := range p.netifs {
 		w.exits[l.id].open(l)
 	}
 	return w
@@ -163,21 +163,21 @@ func (w *Worker) run(stop *atomic.Bool) {
 			w.queue.Wait(w.lastTick + w.cluster.Interval - w.now)
 		}
 	}
-	w.Publish()
+	w.publishCounters()
 }
 
 // Poll takes one burst from each link, and returns the number of frames.
 func (w *Worker) Poll() (frames int) {
 	w.polls.Add(1)
-	w.now, w.cluster, w.view = time.Since(w.plane.epoch), w.plane.cluster.Load(), w.plane.view.Load()
-	w.services = w.plane.balancer.Directory()
+	w.now, w.cluster, w.view = time.Since(w.forwarder.epoch), w.forwarder.cluster.Load(), w.forwarder.view.Load()
+	w.services = w.forwarder.balancer.Directory()
 	if w.now-w.lastTick > staleAfter+2*w.cluster.Interval {
-		w.wakingUntil = w.now + wakingTakes
+		w.wakingUntil = w.now + wakeUpDelay
 	}
-	if taps := w.plane.taps.Load(); taps != nil {
+	if taps := w.forwarder.taps.Load(); taps != nil {
 		w.attach(*taps)
 	}
-	for _, l := range w.links {
+	for _, l := range w.netifs {
 		if count := w.receive(l); count > 0 {
 			frames += count
 			w.process()
@@ -248,8 +248,8 @@ func (w *Worker) process() {
 		}
 		return
 	}
-	w.exits[port.Access].refresh(w.thorough)
-	w.exits[port.Core].refresh(w.thorough)
+	w.exits[port.Access].refresh(w.forceSlowPath)
+	w.exits[port.Core].refresh(w.forceSlowPath)
 	w.tables.hasher.SumBatch(b.keys[:count], b.hashes[:])
 	count = w.steer(count)
 

@@ -10,25 +10,25 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-func idle(period uint32) *session.Session {
-	return open5GS(func(s *session.Session) {
+func idleSession(period uint32) *session.Session {
+	return open5GSSession(func(s *session.Session) {
 		s.Fars[0].Action, s.Pfcp.IdlePeriod = session.FAR_ACTION_NOTIFY, period
 	})
 }
 
 func numbered(n int) datagram { return datagram{from: server4, to: ue4, id: uint16(n)} }
 
-func (r *rig) sendNumbered(from, to int) {
+func (r *testCluster) sendNumbered(from, to int) {
 	for n := from; n < to; n++ {
 		r.send(n%3, port.Core, numbered(n).bytes())
 	}
 }
 
-func (r *rig) expectNumbered(count int) {
+func (r *testCluster) expectNumbered(count int) {
 	r.Helper()
-	var want []tunnelled
+	var want []tunnelMessage
 	for n := range count {
-		want = append(want, tunnelled{ran4, 255, downlinkTEID, "85010001", string(numbered(n).hopped())})
+		want = append(want, tunnelMessage{ran4, 255, downlinkTEID, "85010001", string(numbered(n).forwarded())})
 	}
 	r.expectTunnels(want...)
 	for node, n := range r.nodes {
@@ -38,8 +38,8 @@ func (r *rig) expectNumbered(count int) {
 	}
 }
 
-func (r *rig) expectPages(count int) {
-	got := slices.Concat(r.notices(0), r.notices(1), r.notices(2))
+func (r *testCluster) expectDownlinkDataReports(count int) {
+	got := slices.Concat(r.takeNotices(0), r.takeNotices(1), r.takeNotices(2))
 	if !slices.Equal(got, slices.Repeat([]link.Notice{{Kind: link.DownlinkData, Owner: link.Owner{ID: 1, SEID: 4, Association: 3}, Rule: 1, QFI: 1}}, count)) {
 		r.Helper()
 		r.Fatalf("%+v, want %d reports", got, count)
@@ -47,23 +47,23 @@ func (r *rig) expectPages(count int) {
 }
 
 func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
-	r := newRig(t)
+	r := newTestCluster(t)
 	tables := r.nodes[1].tables
 	for period := range uint32(3) {
-		r.install(1, idle(period))
+		r.install(1, idleSession(period))
 		r.sendNumbered(0, 40)
-		r.install(1, idle(period)) // some other change
+		r.install(1, idleSession(period)) // some other change
 		r.sendNumbered(40, 80)
 		r.expectTunnels()
-		r.expectPages(1)
+		r.expectDownlinkDataReports(1)
 
 		// A packet that arrives with the change must not overtake, nor may the flush need one.
-		r.install(1, open5GS())
+		r.install(1, open5GSSession())
 		if tables.Expire(time.Now()); period > 0 {
 			r.nodes[1].devices[port.Core].Deliver(0, r.frameIP(1, port.Core, numbered(80).bytes()))
 			r.nodes[1].worker.Poll()
 		} else {
-			r.settle()
+			r.pollUntilIdle()
 			r.sendNumbered(80, 81)
 		}
 		r.expectNumbered(81)
@@ -72,10 +72,10 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 			t.Fatal("the session is not back on its entries")
 		}
 		r.check(
-			tables.Compare(link.Session{ID: 1, Version: r.version, Slot: 1, Rules: must(open5GS().Marshal())}),
+			tables.Compare(link.Session{ID: 1, Version: r.version, Slot: 1, Rules: must(open5GSSession().Marshal())}),
 		)
 	}
-	if counted := r.usage(1)[firstURR][session.DownPackets]; counted != 3*81 {
+	if counted := r.takeUsage(1)[firstURR][session.DownPackets]; counted != 3*81 {
 		t.Errorf("%d packets were counted", counted)
 	}
 }
@@ -86,11 +86,11 @@ func TestBuffersHaveLimits(t *testing.T) {
 		"node":    {SessionPackets: 100, NodeBytes: 10 * (heldWeight + 28), Timeout: time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, func(r *rig) { r.cluster.Buffering = limits })
-			r.install(1, idle(1))
+			r := newTestCluster(t, func(r *testCluster) { r.config.Buffering = limits })
+			r.install(1, idleSession(1))
 			r.sendNumbered(0, 15)
-			r.install(1, open5GS())
-			r.settle()
+			r.install(1, open5GSSession())
+			r.pollUntilIdle()
 			r.expectNumbered(10)
 			r.expectDrops(map[link.Drop]uint64{link.DropBufferFull: 5})
 		})
@@ -98,55 +98,55 @@ func TestBuffersHaveLimits(t *testing.T) {
 }
 
 func TestBufferedPacketsAreDiscarded(t *testing.T) {
-	for name, discard := range map[string]func(*rig){
-		"when the SMF says so": func(r *rig) {
-			rules := idle(2)
+	for name, discard := range map[string]func(*testCluster){
+		"when the SMF says so": func(r *testCluster) {
+			rules := idleSession(2)
 			rules.Pfcp.Discards++
 			r.install(1, rules)
 		},
-		"in time": func(r *rig) { r.beat(101) },
-		"with their session": func(r *rig) {
+		"in time": func(r *testCluster) { r.advanceHeartbeats(101) },
+		"with their session": func(r *testCluster) {
 			r.nodes[1].tables.Remove(1)
-			r.install(1, idle(1))
+			r.install(1, idleSession(1))
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t)
-			r.install(1, idle(1))
+			r := newTestCluster(t)
+			r.install(1, idleSession(1))
 			r.sendNumbered(0, 5)
 			discard(r)
-			r.settle()
+			r.pollUntilIdle()
 			r.expectDrops(map[link.Drop]uint64{link.DropBufferDiscarded: 5})
 			r.sendNumbered(5, 7)
-			r.expectPages(2)
+			r.expectDownlinkDataReports(2)
 		})
 	}
 }
 
 func TestBufferedPacketsFollowAMove(t *testing.T) {
-	r := newRig(t)
-	r.install(1, idle(1))
+	r := newTestCluster(t)
+	r.install(1, idleSession(1))
 	r.sendNumbered(0, 20)
-	r.install(2, idle(1))
+	r.install(2, idleSession(1))
 	r.nodes[1].tables.PassOn(1, 2, time.Now())
-	r.settle()
+	r.pollUntilIdle()
 	r.sendNumbered(20, 30)
-	r.expectPages(1)
-	r.install(2, open5GS())
-	r.settle()
+	r.expectDownlinkDataReports(1)
+	r.install(2, open5GSSession())
+	r.pollUntilIdle()
 	r.expectNumbered(30)
 	r.expectDrops(nil)
 }
 
 func TestBufferedPacketsThatAreHandedBackAreNotLost(t *testing.T) {
-	r := newRig(t)
-	r.install(2, idle(1))
+	r := newTestCluster(t)
+	r.install(2, idleSession(1))
 	r.sendNumbered(0, 5)
 	// Node 2's GPT still names node 1, which has let the session go.
-	r.install(1, idle(1))
+	r.install(1, idleSession(1))
 	r.nodes[1].tables.PassOn(1, 2, time.Now())
-	r.beat(1)
-	r.install(2, open5GS())
-	r.settle()
+	r.advanceHeartbeats(1)
+	r.install(2, open5GSSession())
+	r.pollUntilIdle()
 	r.expectNumbered(5)
 }

@@ -13,17 +13,17 @@ type published struct {
 	link.Counters
 }
 
-// Publish makes the worker's counters visible. It gives way to a reader rather
+// publishCounters makes the worker's counters visible. It gives way to a reader rather
 // than wait; Run calls it again with every heartbeat.
-func (w *Worker) Publish() {
+func (w *Worker) publishCounters() {
 	if w.published.TryLock() {
 		w.published.Counters = w.counters
 		w.published.Unlock()
 	}
 }
 
-// Metered counts the packets that have reached a meter. It makes no system call, as Counters may.
-func (p *Forwarder) Metered() (packets uint64) {
+// meteredPackets counts the packets that have reached a meter. It makes no system call, as Counters may.
+func (p *Forwarder) meteredPackets() (packets uint64) {
 	for _, w := range p.workers {
 		w.published.Lock()
 		for _, byHops := range w.published.Forwarded {
@@ -37,14 +37,14 @@ func (p *Forwarder) Metered() (packets uint64) {
 	return packets
 }
 
-// Counters sums the workers' counters.
-func (p *Forwarder) Counters() (total link.Counters) {
+// totalCounters sums the workers' counters.
+func (p *Forwarder) totalCounters() (total link.Counters) {
 	for _, w := range p.workers {
 		w.published.Lock()
 		total.Add(&w.published.Counters)
 		w.published.Unlock()
 	}
-	for _, l := range p.links {
+	for _, l := range p.netifs {
 		total.Drops[link.DropReceiveFull] += p.driver.Missed(l.id)
 	}
 	for _, l := range p.cluster.Load().links {
@@ -54,7 +54,7 @@ func (p *Forwarder) Counters() (total link.Counters) {
 }
 
 func (p *Forwarder) stats() link.Stats {
-	stats := link.Stats{Counters: p.Counters(), Size: p.tables.Size(), SilentGateways: p.SilentGateways(), Captures: len(p.Taps())}
+	stats := link.Stats{Counters: p.totalCounters(), Size: p.tables.Size(), SilentGateways: p.silentGateways(), Captures: len(p.Taps())}
 	if table, ok := p.tables.gpt.(interface{ Engines() []string }); ok { // a benchmark's GPT has just one
 		stats.GPTEngines = table.Engines()
 	}

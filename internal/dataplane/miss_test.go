@@ -8,15 +8,15 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
-func withFilter(r *rig) { r.engine = othello.Engine{FilterBits: 14} }
+func withGPTFilter(r *testCluster) { r.engine = othello.Engine{FilterBits: 14} }
 
 func TestAFilterStopsStrangersWhereTheyEnter(t *testing.T) {
-	r := newRig(t, withFilter)
-	r.add(1)
+	r := newTestCluster(t, withGPTFilter)
+	r.addAPISession(1)
 	for ingress := range r.nodes {
 		r.send(ingress, port.Core, datagram{from: server4, to: "100.64.9.9"}.bytes())
-		r.send(ingress, port.Access, inFlow(uplinkTEID+1, 0, datagram{from: ue4, to: server4}.bytes()))
-		if header := r.untunnel(r.one(port.Access), ran4); header.MessageType != 26 {
+		r.send(ingress, port.Access, gpduWithQFI(uplinkTEID+1, 0, datagram{from: ue4, to: server4}.bytes()))
+		if header := r.checkTunnel(r.takeOneFrame(port.Access), ran4); header.MessageType != 26 {
 			t.Errorf("no Error Indication: %+v", header)
 		}
 	}
@@ -26,6 +26,6 @@ func TestAFilterStopsStrangersWhereTheyEnter(t *testing.T) {
 	}
 	for ingress := range r.nodes {
 		r.send(ingress, port.Core, datagram{from: server4, to: ue4}.bytes())
-		r.one(port.Access)
+		r.takeOneFrame(port.Access)
 	}
 }

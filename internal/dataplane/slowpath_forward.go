@@ -52,7 +52,7 @@ func (w *Worker) carryOut(it *item, entry *session.Entry, hash keyhash.Hash) {
 // downlink puts a packet from the core into its subscriber's tunnel.
 func (w *Worker) downlink(it *item, v verdict) {
 	it.parseIP()
-	ip, inner, fits := &it.ip, it.packet.Bytes(), w.links[port.Access].config.MTU-int(v.Overhead)
+	ip, inner, fits := &it.ip, it.packet.Bytes(), w.netifs[port.Access].config.MTU-int(v.Overhead)
 	switch {
 	case !ip.Source.Routable():
 		w.drop(it.packet, link.DropMartian)
@@ -136,7 +136,7 @@ func (w *Worker) takeHop(it *item, v verdict) {
 	ip, packet := &it.ip, it.packet.Bytes()
 	ip.DecrementTTL(packet)
 	if ip.Protocol == inet.ProtocolTCP && ip.Fragment == inet.Whole && inet.IsSYN(ip.Payload(packet)) {
-		mtu := min(w.links[port.Access].config.MTU-int(v.Overhead), w.links[port.Core].config.MTU)
+		mtu := min(w.netifs[port.Access].config.MTU-int(v.Overhead), w.netifs[port.Core].config.MTU)
 		inet.ClampMSS(ip.Payload(packet), uint16(mtu-ip.Family.HeaderSize()-inet.TCPHeaderSize))
 	}
 }

@@ -14,7 +14,7 @@ import (
 // It is half a handshake: a SYN, and a reset for the answer.
 
 const (
-	knockPort = 7421
+	probeSourcePort = 7421
 	// maxAnswers may wait to be read. Further ones are lost.
 	maxAnswers = 8192
 )
@@ -22,7 +22,7 @@ const (
 // probeTCP queues a SYN. If the back end accepts it, the door comes through Answers.
 // It fails if this node has no way there, since silence would then say nothing of the back end.
 func (p *Forwarder) probeTCP(ctx context.Context, door link.Endpoint) error {
-	if !p.links[port.Core].probeWayTo(door.Address) {
+	if !p.netifs[port.Core].probeWayTo(door.Address) {
 		return errors.New("the core link has no way to the back end")
 	}
 	return p.order(ctx, func(w *Worker) { w.sendTCP(door, w.secretOf(door), inet.TCPSyn) })
@@ -49,8 +49,8 @@ func (w *Worker) secretOf(door link.Endpoint) uint32 {
 }
 
 func (w *Worker) sendTCP(to link.Endpoint, sequence uint32, flags uint8) {
-	core := w.links[port.Core]
-	flow := inet.Flow{Source: core.address[to.Address.Family()], Destination: to.Address, SourcePort: knockPort, DestinationPort: to.Port}
+	core := w.netifs[port.Core]
+	flow := inet.Flow{Source: core.address[to.Address.Family()], Destination: to.Address, SourcePort: probeSourcePort, DestinationPort: to.Port}
 	if packet, ok := w.allocate(); ok {
 		packet.Resize(inet.PutTCP(packet.Room(), flow, sequence, flags))
 		w.route(core, packet, to.Address)
@@ -62,13 +62,13 @@ func (w *Worker) receiveAnswer(it *item) bool {
 	source, destination, _ := it.ip.Ports(it.packet.Bytes())
 	door := link.Endpoint{Address: it.ip.Source, Port: source}
 	sequence, accepted := inet.Accepts(it.ip.Payload(it.packet.Bytes()))
-	if it.ip.Protocol != inet.ProtocolTCP || destination != knockPort || !accepted || sequence != w.secretOf(door) {
+	if it.ip.Protocol != inet.ProtocolTCP || destination != probeSourcePort || !accepted || sequence != w.secretOf(door) {
 		return false
 	}
 	w.free(it.packet)
 	w.sendTCP(door, sequence+1, inet.TCPRst)
 	select {
-	case w.plane.tcpAnswers <- door:
+	case w.forwarder.tcpAnswers <- door:
 	default:
 		w.counters.Events[link.EventNoticeLost]++
 	}

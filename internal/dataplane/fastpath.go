@@ -53,7 +53,7 @@ func (h *plainHeader) matches(frame []byte) bool {
 func (w *Worker) admit(l *netif, frames []port.Packet) {
 	// A node that stands in for another has more addresses of its own to watch for.
 	standsIn := w.view.Claims&^failover.SetOf(w.cluster.Self) != 0
-	thorough := w.thorough || l.id == port.Core && standsIn
+	thorough := w.forceSlowPath || l.id == port.Core && standsIn
 	for _, frame := range frames {
 		admitted := false
 		if l.plain.matches(frame.Bytes()) && !thorough {

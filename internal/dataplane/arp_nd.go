@@ -31,10 +31,10 @@ func (w *Worker) receiveARP(l *netif, packet port.Packet) {
 // discover learns from an ARP or neighbour discovery message, and answers it.
 func (w *Worker) discover(l *netif, message inet.Discovery) {
 	if !message.Question {
-		w.learn(l, message.Target, message.MAC)
+		w.learnNeighbor(l, message.Target, message.MAC)
 		return
 	}
-	w.learn(l, message.Asker, message.MAC)
+	w.learnNeighbor(l, message.Asker, message.MAC)
 	if w.answersFor(l, message.Target) {
 		w.sendDiscovery(l, message.Answer(l.mac))
 	}
@@ -88,9 +88,9 @@ func (w *Worker) sendDiscovery(l *netif, message inet.Discovery) {
 	}
 }
 
-// learn updates a station that is in the table, and sends what waited for it.
+// learnNeighbor updates a station that is in the table, and sends what waited for it.
 // It adds none, so strangers cannot fill the table.
-func (w *Worker) learn(l *netif, a inet.Addr, mac inet.MAC) {
+func (w *Worker) learnNeighbor(l *netif, a inet.Addr, mac inet.MAC) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	n := l.neighbours[a]
@@ -131,9 +131,9 @@ func (w *Worker) awaitNeighbour(l *netif, packet port.Packet, n *neighbour, ethe
 	}
 }
 
-// refreshNeighbours asks again where it is due, and gives up on silent stations.
+// refreshNeighbors asks again where it is due, and gives up on silent stations.
 // A gateway keeps its last address meanwhile: there is nothing better to try.
-func (w *Worker) refreshNeighbours(l *netif) {
+func (w *Worker) refreshNeighbors(l *netif) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	questions := 0
@@ -153,8 +153,8 @@ func (w *Worker) refreshNeighbours(l *netif) {
 	}
 }
 
-// SilentGateways describes the gateways that do not answer.
-func (p *Forwarder) SilentGateways() (silent []string) {
+// silentGateways describes the gateways that do not answer.
+func (p *Forwarder) silentGateways() (silent []string) {
 	for _, l := range p.cluster.Load().links {
 		l.mutex.Lock()
 		for _, n := range l.gateway {

@@ -67,7 +67,7 @@ func (w *Worker) police(b *bucket, cost time.Duration) bool {
 	switch {
 	case cost == 0:
 		return true
-	case w.hasCompany:
+	case w.sharedMeters:
 		return b.takeAtomically(w.now, cost, policerBurst)
 	default:
 		return b.take(w.now, cost, policerBurst)
@@ -76,7 +76,7 @@ func (w *Worker) police(b *bucket, cost time.Duration) bool {
 
 // count spares a worker that is alone the locked instruction.
 func (w *Worker) count(m *meter, size int) {
-	if w.hasCompany {
+	if w.sharedMeters {
 		atomic.AddUint64(&m.count, onePacket|uint64(size))
 	} else {
 		m.count += onePacket | uint64(size)

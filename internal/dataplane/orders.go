@@ -15,7 +15,7 @@ const maxNotices, maxOrders = 16384, 1024
 
 func (w *Worker) notify(notice link.Notice) bool {
 	select {
-	case w.plane.notices <- notice:
+	case w.forwarder.notices <- notice:
 		return true
 	default:
 		w.counters.Events[link.EventNoticeLost]++
@@ -25,8 +25,8 @@ func (w *Worker) notify(notice link.Notice) bool {
 
 // doChores takes a few at a time, so that packets do not wait for many.
 func (w *Worker) doChores() {
-	for left := 16; left > 0 && len(w.plane.orders) > 0; left-- {
-		(<-w.plane.orders)(w)
+	for left := 16; left > 0 && len(w.forwarder.orders) > 0; left-- {
+		(<-w.forwarder.orders)(w)
 	}
 	for left := sweepPackets; left > 0 && len(w.tables.queues.woken) > 0; left-- {
 		q := <-w.tables.queues.woken

@@ -40,18 +40,18 @@ var hasher = keyhash.New([]byte("test"))
 
 func ip(text string) netip.Addr { return netip.MustParseAddr(text) }
 
-// rig is three nodes whose workers the test polls, on a clock that it moves.
+// testCluster is three nodes whose workers the test polls, on a clock that it moves.
 // Node n handles slot n.
-type rig struct {
+type testCluster struct {
 	testing.TB
-	nodes   []*testNode
-	engine  gpt.Engine
-	builder gpt.Builder
-	table   gpt.Table
-	cluster link.Cluster
-	version uint64
-	links   func(*[port.MaxLinks]LinkConfig)
-	out     [port.MaxLinks][][]byte // since the last take; the interconnect's are delivered too
+	nodes       []*testNode
+	engine      gpt.Engine
+	builder     gpt.Builder
+	gpt         gpt.Table
+	config      link.Cluster
+	version     uint64
+	adjustLinks func(*[port.MaxLinks]LinkConfig)
+	sent        [port.MaxLinks][][]byte // since the last take; the interconnect's are delivered too
 }
 
 type testNode struct {
@@ -78,9 +78,9 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func newRig(t testing.TB, adjust ...func(*rig)) *rig {
-	r := &rig{TB: t, engine: setsep.Engine{}, links: func(*[port.MaxLinks]LinkConfig) {}}
-	r.cluster = link.Cluster{
+func newTestCluster(t testing.TB, adjust ...func(*testCluster)) *testCluster {
+	r := &testCluster{TB: t, engine: setsep.Engine{}, adjustLinks: func(*[port.MaxLinks]LinkConfig) {}}
+	r.config = link.Cluster{
 		Layout:    failover.Layout{Members: 0b111, Holders: [][]failover.Node{{0}, {1}, {2}}, Interval: time.Hour, Timeout: 3 * time.Hour},
 		ID:        1,
 		GTPU:      []netip.Addr{ip(gateway4), ip(gateway6)},
@@ -91,27 +91,27 @@ func newRig(t testing.TB, adjust ...func(*rig)) *rig {
 	for _, change := range adjust {
 		change(r)
 	}
-	r.builder, r.table = must(r.engine.Build(1, 2, nil)), must(r.engine.NewTable(1))
+	r.builder, r.gpt = must(r.engine.Build(1, 2, nil)), must(r.engine.NewTable(1))
 	for index := range 3 {
 		r.addNode(index)
 	}
 	for index, n := range r.nodes {
-		r.cluster.Self = failover.Node(index)
-		n.Tell(link.SetCluster{Cluster: r.cluster})
+		r.config.Self = failover.Node(index)
+		n.Tell(link.SetCluster{Cluster: r.config})
 	}
-	r.beat(10)
+	r.advanceHeartbeats(10)
 	for index := range r.nodes {
 		for _, id := range []port.ID{port.Access, port.Core} {
 			for _, family := range []inet.Family{inet.V4, inet.V6} {
-				r.nodes[index].worker.learn(r.nodes[index].links[id], inet.AddrFrom(linkAddress(id, 1, family)), routerMAC)
+				r.nodes[index].worker.learnNeighbor(r.nodes[index].netifs[id], inet.AddrFrom(linkAddress(id, 1, family)), routerMAC)
 			}
 		}
 	}
-	r.out = [port.MaxLinks][][]byte{}
+	r.sent = [port.MaxLinks][][]byte{}
 	return r
 }
 
-func (r *rig) addNode(index int) {
+func (r *testCluster) addNode(index int) {
 	n := &testNode{condition: failover.Condition{CaughtUp: true, Slots: failover.SlotSet{}.Not()}}
 	var links [port.MaxLinks]LinkConfig
 	var addresses [port.MaxLinks][]netip.Addr
@@ -126,24 +126,24 @@ func (r *rig) addNode(index int) {
 				links[id].MTU, links[id].Gateways = 1500, append(links[id].Gateways, linkAddress(id, 1, family))
 			}
 		}
-		n.devices[id] = &mem.Device{MAC: nodeMAC(index, id), Wire: func(frames []port.Packet) { r.carry(n, id, frames) }}
+		n.devices[id] = &mem.Device{MAC: nodeMAC(index, id), Wire: func(frames []port.Packet) { r.transmit(n, id, frames) }}
 		config.Devices, devices[port.LinkNames[id]] = append(
 			config.Devices,
 			port.Device{Name: port.LinkNames[id], MTU: 1600},
 		), n.devices[id]
 	}
-	r.links(&links)
-	r.cluster.Addresses[failover.Node(index)] = addresses
+	r.adjustLinks(&links)
+	r.config.Addresses[failover.Node(index)] = addresses
 	n.Forwarder = New(Config{
-		Driver: must(mem.Open(config, devices)), Links: links[:], Workers: 1, Tables: must(NewTables(hasher, r.table)),
+		Driver: must(mem.Open(config, devices)), Links: links[:], Workers: 1, Tables: must(NewTables(hasher, r.gpt)),
 	}, link.Cluster{})
 	n.worker, r.nodes = n.Worker(0), append(r.nodes, n)
 	n.worker.ipID = 0
 }
 
-func (r *rig) carry(from *testNode, id port.ID, frames []port.Packet) {
+func (r *testCluster) transmit(from *testNode, id port.ID, frames []port.Packet) {
 	for _, frame := range frames {
-		r.out[id] = append(r.out[id], bytes.Clone(frame.Bytes()))
+		r.sent[id] = append(r.sent[id], bytes.Clone(frame.Bytes()))
 		for _, n := range r.nodes {
 			if to := inet.MACFrom(
 				frame.Bytes(),
@@ -155,7 +155,7 @@ func (r *rig) carry(from *testNode, id port.ID, frames []port.Packet) {
 	}
 }
 
-func (r *rig) settle() {
+func (r *testCluster) pollUntilIdle() {
 	for busy := true; busy; {
 		busy = false
 		for _, n := range r.nodes {
@@ -164,31 +164,31 @@ func (r *rig) settle() {
 	}
 }
 
-// beat moves the clock on by some heartbeats.
-func (r *rig) beat(times int) {
+// advanceHeartbeats moves the clock on by some heartbeats.
+func (r *testCluster) advanceHeartbeats(times int) {
 	for range times {
 		for _, n := range r.nodes {
 			n.Tell(link.SetCondition{Condition: n.condition})
-			n.epoch = n.epoch.Add(-r.cluster.Interval)
+			n.epoch = n.epoch.Add(-r.config.Interval)
 		}
-		r.settle()
-		r.settle()
+		r.pollUntilIdle()
+		r.pollUntilIdle()
 	}
 }
 
-// add installs a dual-stack session on a node, and points the GPT to it.
-func (r *rig) add(node uint8, change ...func(*api.Session)) {
-	plain := &api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}
+// addAPISession installs a dual-stack session on a node, and points the GPT to it.
+func (r *testCluster) addAPISession(node uint8, change ...func(*api.Session)) {
+	request := &api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}
 	for _, c := range change {
-		c(plain)
+		c(request)
 	}
-	r.install(node, must(apiconv.FromAPI(plain)))
+	r.install(node, must(apiconv.FromAPI(request)))
 }
 
 // install adds or replaces session 1 on a node, and points the GPT to it.
-func (r *rig) install(node uint8, rules *session.Session) { r.installAs(1, node, rules) }
+func (r *testCluster) install(node uint8, rules *session.Session) { r.installAs(1, node, rules) }
 
-func (r *rig) installAs(id uint64, node uint8, rules *session.Session) {
+func (r *testCluster) installAs(id uint64, node uint8, rules *session.Session) {
 	r.Helper()
 	r.version++
 	stored := link.Session{ID: id, Version: r.version, Slot: node, Rules: must(rules.Marshal())}
@@ -196,83 +196,83 @@ func (r *rig) installAs(id uint64, node uint8, rules *session.Session) {
 	for _, match := range must(rules.Compile(&hasher)) {
 		r.check(r.builder.Set(hasher.Sum(match.Key), gpt.Value(node)))
 	}
-	r.check(r.table.Apply(0, r.builder.Flush(nil)))
+	r.check(r.gpt.Apply(0, r.builder.Flush(nil)))
 }
 
-// usage returns what a node has counted for the session since the last call, by account.
-func (r *rig) usage(node int) (accounts [session.Accounts][session.CountersPerAccount]uint64) {
+// takeUsage returns what a node has counted for the session since the last call, by account.
+func (r *testCluster) takeUsage(node int) (accounts [session.Accounts][session.CountersPerAccount]uint64) {
 	for i, counter := range r.nodes[node].tables.TakeCollected(1)[1] {
 		accounts[i/session.CountersPerAccount][i%session.CountersPerAccount] = counter
 	}
 	return accounts
 }
 
-func (r *rig) check(err error) {
+func (r *testCluster) check(err error) {
 	if err != nil {
 		r.Helper()
 		r.Fatal(err)
 	}
 }
 
-func hardware(mac inet.MAC) net.HardwareAddr {
+func hardwareAddr(mac inet.MAC) net.HardwareAddr {
 	b := make([]byte, 6)
 	mac.Put(b)
 	return b
 }
 
-func (r *rig) frame(node int, id port.ID, etherType layers.EthernetType, payload []byte) []byte {
+func (r *testCluster) frame(node int, id port.ID, etherType layers.EthernetType, payload []byte) []byte {
 	stack := []gopacket.SerializableLayer{
-		&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(node, id)), EthernetType: etherType},
+		&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(node, id)), EthernetType: etherType},
 	}
-	if vlan := r.nodes[node].links[id].config.VLAN; vlan != 0 {
+	if vlan := r.nodes[node].netifs[id].config.VLAN; vlan != 0 {
 		stack[0].(*layers.Ethernet).EthernetType = layers.EthernetTypeDot1Q
 		stack = append(stack, &layers.Dot1Q{VLANIdentifier: vlan, Priority: 5, Type: etherType})
 	}
 	return serialize(append(stack, gopacket.Payload(payload))...)
 }
 
-func (r *rig) frameIP(node int, id port.ID, packet []byte) []byte {
+func (r *testCluster) frameIP(node int, id port.ID, packet []byte) []byte {
 	return r.frame(node, id, map[byte]layers.EthernetType{4: layers.EthernetTypeIPv4, 6: layers.EthernetTypeIPv6}[packet[0]>>4], packet)
 }
 
 // send has an IP packet arrive at a node.
-func (r *rig) send(node int, id port.ID, packet []byte) {
+func (r *testCluster) send(node int, id port.ID, packet []byte) {
 	r.nodes[node].devices[id].Deliver(0, r.frameIP(node, id, packet))
-	r.settle()
+	r.pollUntilIdle()
 }
 
-// take returns what left on a link, decoded and with its checksums verified.
-func (r *rig) take(id port.ID) (packets []gopacket.Packet) {
+// takeFrames returns what left on a link, decoded and with its checksums verified.
+func (r *testCluster) takeFrames(id port.ID) (packets []gopacket.Packet) {
 	r.Helper()
-	for _, frame := range r.out[id] {
+	for _, frame := range r.sent[id] {
 		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
 		if failure := packet.ErrorLayer(); failure != nil {
 			r.Fatalf("%v in %v", failure.Error(), packet)
 		}
 		packets = append(packets, packet)
 	}
-	r.out[id] = nil
+	r.sent[id] = nil
 	return packets
 }
 
-func (r *rig) one(id port.ID) gopacket.Packet {
+func (r *testCluster) takeOneFrame(id port.ID) gopacket.Packet {
 	r.Helper()
-	packets := r.take(id)
+	packets := r.takeFrames(id)
 	if len(packets) != 1 {
 		r.Fatalf("%d frames left on the %s link, want 1; drops: %v", len(packets), port.LinkNames[id], r.drops())
 	}
 	return packets[0]
 }
 
-func (r *rig) counters() (total link.Counters) {
+func (r *testCluster) counters() (total link.Counters) {
 	for _, n := range r.nodes {
-		n.worker.Publish()
-		total.Add(new(n.Counters()))
+		n.worker.publishCounters()
+		total.Add(new(n.totalCounters()))
 	}
 	return total
 }
 
-func (r *rig) drops() map[link.Drop]uint64 {
+func (r *testCluster) drops() map[link.Drop]uint64 {
 	drops := map[link.Drop]uint64{}
 	for reason, count := range r.counters().Drops {
 		if count > 0 {
@@ -332,13 +332,13 @@ func (d datagram) bytes() []byte {
 	return serialize(network.(gopacket.SerializableLayer), d.transport, gopacket.Payload(d.payload))
 }
 
-// hopped is the packet as it should leave the gateway.
-func (d datagram) hopped() []byte {
+// forwarded is the packet as it should leave the gateway.
+func (d datagram) forwarded() []byte {
 	d.ttl = 63
 	return d.bytes()
 }
 
-func gtp(ran string, header layers.GTPv1U, payload []byte) []byte {
+func gtpuPacket(ran string, header layers.GTPv1U, payload []byte) []byte {
 	header.Version, header.ProtocolType = 1, 1
 	gateway := map[bool]string{true: gateway4, false: gateway6}[ip(ran).Is4()]
 	return datagram{
@@ -349,8 +349,8 @@ func gtp(ran string, header layers.GTPv1U, payload []byte) []byte {
 	}.bytes()
 }
 
-func tunnel(ran string, inner []byte) []byte {
-	return gtp(ran, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID}, inner)
+func uplinkGPDU(ran string, inner []byte) []byte {
+	return gtpuPacket(ran, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID}, inner)
 }
 
 // packetOf returns a frame's IP packet.
@@ -358,8 +358,8 @@ func packetOf(frame gopacket.Packet) []byte {
 	return slices.Concat(frame.NetworkLayer().LayerContents(), frame.NetworkLayer().LayerPayload())
 }
 
-// untunnel checks a downlink frame's outer headers, and returns its GTP-U header.
-func (r *rig) untunnel(frame gopacket.Packet, ran string) *layers.GTPv1U {
+// checkTunnel checks a downlink frame's outer headers, and returns its GTP-U header.
+func (r *testCluster) checkTunnel(frame gopacket.Packet, ran string) *layers.GTPv1U {
 	r.Helper()
 	udp, isUDP := frame.TransportLayer().(*layers.UDP)
 	header, isGTP := frame.Layer(layers.LayerTypeGTPv1U).(*layers.GTPv1U)
@@ -374,7 +374,7 @@ func (r *rig) untunnel(frame gopacket.Packet, ran string) *layers.GTPv1U {
 	if ip(ran).Is4() {
 		clear(wanted[26:28]) // no UDP checksum
 	}
-	if !bytes.Equal(packetOf(frame), wanted) || !bytes.Equal(frame.Data()[:6], hardware(routerMAC)) {
+	if !bytes.Equal(packetOf(frame), wanted) || !bytes.Equal(frame.Data()[:6], hardwareAddr(routerMAC)) {
 		r.Fatalf("outer headers:\n got % x\nwant % x", frame.Data(), wanted)
 	}
 	return header

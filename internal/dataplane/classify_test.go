@@ -28,7 +28,7 @@ const (
 	firstURR       = 2 // its account
 )
 
-func raw(addresses ...string) (all [][]byte) {
+func addressBytes(addresses ...string) (all [][]byte) {
 	for _, a := range addresses {
 		all = append(all, ip(a).AsSlice())
 	}
@@ -42,13 +42,13 @@ func filters(descriptions ...string) (all []*session.Filter) {
 	return all
 }
 
-// open5GS is a default session as that SMF makes it.
-func open5GS(change ...func(*session.Session)) *session.Session {
+// open5GSSession is a default session as that SMF makes it.
+func open5GSSession(change ...func(*session.Session)) *session.Session {
 	one := []uint32{1}
 	s := &session.Session{
 		Pfcp: &session.PFCPState{Association: 3, Seid: 4},
 		Pdrs: []*session.PDR{
-			{Id: 1, Precedence: 65535, Source: core, Ue: raw(ue4, ue6), FarId: 1, QerIds: one, UrrIds: one},
+			{Id: 1, Precedence: 65535, Source: core, Ue: addressBytes(ue4, ue6), FarId: 1, QerIds: one, UrrIds: one},
 			{Id: 2, Precedence: 65535, Source: access, Teid: uplinkTEID, Qfis: 1 << 1, FarId: 2, QerIds: one, UrrIds: one},
 			{Id: 3, Precedence: 255, Source: control, Teid: uplinkTEID + 1, FarId: 1},
 			{
@@ -61,9 +61,9 @@ func open5GS(change ...func(*session.Session)) *session.Session {
 			},
 		},
 		Fars: []*session.FAR{
-			{Id: 1, Destination: access, Peer: raw(ran4)[0], Teid: downlinkTEID},
+			{Id: 1, Destination: access, Peer: addressBytes(ran4)[0], Teid: downlinkTEID},
 			{Id: 2, Destination: core},
-			{Id: 3, Destination: control, Peer: raw(smf4)[0], Teid: 11},
+			{Id: 3, Destination: control, Peer: addressBytes(smf4)[0], Teid: 11},
 		},
 		Qers: []*session.QER{{Id: 1, Qfi: 1, MaxUplinkKbps: 1 << 30, MaxDownlinkKbps: 1 << 30}},
 		Urrs: []*session.URR{{Id: 1, Account: firstURR}},
@@ -74,34 +74,34 @@ func open5GS(change ...func(*session.Session)) *session.Session {
 	return s
 }
 
-func inFlow(teid uint32, qfi uint8, inner []byte) []byte {
+func gpduWithQFI(teid uint32, qfi uint8, inner []byte) []byte {
 	header := layers.GTPv1U{MessageType: 255, TEID: teid}
 	if qfi != 0 {
 		header.GTPExtensionHeaders = []layers.GTPExtensionHeader{{Type: 0x85, Content: []byte{0x10, qfi}}}
 	}
-	return gtp(ran4, header, inner)
+	return gtpuPacket(ran4, header, inner)
 }
 
-// tunnelled is a GTP-U message that left the cluster.
-type tunnelled struct {
-	to        string
-	kind      uint8
-	teid      uint32
-	container string
-	inner     string
+// tunnelMessage is a GTP-U message that left the cluster.
+type tunnelMessage struct {
+	to          string
+	messageType uint8
+	teid        uint32
+	container   string
+	inner       string
 }
 
-// tunnels decodes what left on the access link. gopacket takes every payload for IP, so this does not use take.
-func (r *rig) tunnels() (all []tunnelled) {
-	for _, frame := range r.out[port.Access] {
+// takeTunnelMessages decodes what left on the access link. gopacket takes every payload for IP, so this does not use take.
+func (r *testCluster) takeTunnelMessages() (all []tunnelMessage) {
+	for _, frame := range r.sent[port.Access] {
 		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
 		if udp, isUDP := packet.TransportLayer().(*layers.UDP); isUDP {
 			m := udp.Payload
-			t := tunnelled{
-				to:    packet.NetworkLayer().NetworkFlow().Dst().String(),
-				kind:  m[1],
-				teid:  binary.BigEndian.Uint32(m[4:]),
-				inner: string(m[8:]),
+			t := tunnelMessage{
+				to:          packet.NetworkLayer().NetworkFlow().Dst().String(),
+				messageType: m[1],
+				teid:        binary.BigEndian.Uint32(m[4:]),
+				inner:       string(m[8:]),
 			}
 			if m[0]&4 != 0 {
 				t.container, t.inner = fmt.Sprintf("%x", m[11:15]), string(m[16:])
@@ -109,18 +109,18 @@ func (r *rig) tunnels() (all []tunnelled) {
 			all = append(all, t)
 		}
 	}
-	r.out[port.Access] = nil
+	r.sent[port.Access] = nil
 	return all
 }
 
-func (r *rig) expectTunnels(want ...tunnelled) {
-	if got := r.tunnels(); !slices.Equal(got, want) {
+func (r *testCluster) expectTunnels(want ...tunnelMessage) {
+	if got := r.takeTunnelMessages(); !slices.Equal(got, want) {
 		r.Helper()
 		r.Fatalf("tunnels:\n got %#v\nwant %#v\ndrops: %v", got, want, r.drops())
 	}
 }
 
-func (r *rig) expectDrops(want map[link.Drop]uint64) {
+func (r *testCluster) expectDrops(want map[link.Drop]uint64) {
 	if got := r.drops(); fmt.Sprint(got) != fmt.Sprint(want) {
 		r.Helper()
 		r.Fatalf("drops %v, want %v", got, want)
@@ -135,30 +135,30 @@ func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
 		)
 		s.Urrs = append(s.Urrs, &session.URR{Id: 2, Account: firstURR + 1, BeforePolicing: true})
 		for _, d := range s.Pdrs {
-			d.Ue, d.Qfis, d.Filters = raw(ue4), 0, filters("permit out ip from 0.0.0.0/0 to assigned")
+			d.Ue, d.Qfis, d.Filters = addressBytes(ue4), 0, filters("permit out ip from 0.0.0.0/0 to assigned")
 			d.QerIds, d.UrrIds = []uint32{1, 2}, []uint32{1, 2}
 		}
 	}
-	for _, rules := range []*session.Session{open5GS(), open5GS(free5GC)} {
-		r := newRig(t)
+	for _, rules := range []*session.Session{open5GSSession(), open5GSSession(free5GC)} {
+		r := newTestCluster(t)
 		r.install(0, rules)
 		r.nodes[0].tables.programs.set(0, nil)
 		down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
 		r.send(0, port.Core, down.bytes())
-		r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "85010001", string(down.hopped())})
-		r.send(1, port.Access, inFlow(uplinkTEID, 1, up.bytes()))
-		if frame := r.one(port.Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+		r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "85010001", string(down.forwarded())})
+		r.send(1, port.Access, gpduWithQFI(uplinkTEID, 1, up.bytes()))
+		if frame := r.takeOneFrame(port.Core); !bytes.Equal(packetOf(frame), up.forwarded()) {
 			t.Errorf("uplink: %v", frame)
 		}
 	}
 }
 
 func TestProgramsDoNotAllocate(t *testing.T) {
-	r := newRig(t)
-	r.install(0, open5GS())
+	r := newTestCluster(t)
+	r.install(0, open5GSSession())
 	n := r.nodes[0]
 	n.devices[port.Core].Wire = func([]port.Packet) {}
-	frame := r.frameIP(0, port.Access, inFlow(uplinkTEID, 1, datagram{from: ue6, to: server6}.bytes()))
+	frame := r.frameIP(0, port.Access, gpduWithQFI(uplinkTEID, 1, datagram{from: ue6, to: server6}.bytes()))
 	allocations := testing.AllocsPerRun(100, func() {
 		n.devices[port.Access].Deliver(0, frame)
 		n.worker.Poll()
@@ -169,8 +169,8 @@ func TestProgramsDoNotAllocate(t *testing.T) {
 }
 
 func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
-	r := newRig(t)
-	r.install(1, open5GS())
+	r := newTestCluster(t)
+	r.install(1, open5GSSession())
 	icmp := func(from, to string, kind uint8) []byte {
 		return datagram{
 			from:      from,
@@ -181,17 +181,17 @@ func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
 		}.bytes()
 	}
 	solicitation, advertisement := icmp("fe80::5", "ff02::2", 133), icmp("fe80::1", "fe80::5", 134)
-	r.send(0, port.Access, inFlow(uplinkTEID, 1, solicitation))
-	r.expectTunnels(tunnelled{smf4, 255, 11, "", string(solicitation)})
-	r.send(2, port.Access, inFlow(uplinkTEID+1, 0, advertisement))
-	r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "", string(advertisement)})
+	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, solicitation))
+	r.expectTunnels(tunnelMessage{smf4, 255, 11, "", string(solicitation)})
+	r.send(2, port.Access, gpduWithQFI(uplinkTEID+1, 0, advertisement))
+	r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "", string(advertisement)})
 
 	// Other packets must come from the subscriber, though the uplink rule names no address.
-	r.send(0, port.Access, inFlow(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
-	r.send(0, port.Access, inFlow(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
-	r.send(0, port.Access, inFlow(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
+	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
+	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
+	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
 	r.expectDrops(map[link.Drop]uint64{link.DropSpoofed: 2, link.DropNoRule: 1})
-	if usage := r.usage(1); usage != r.usage(0) {
+	if usage := r.takeUsage(1); usage != r.takeUsage(0) {
 		t.Errorf("signalling was counted: %v", usage)
 	}
 }
@@ -219,7 +219,7 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 		},
 		{"permit in ip from assigned to 203.0.113.2 80-81", func(p probe) bool { return !p.v6 && p.remotePort <= 81 }},
 	}
-	r := newRig(t)
+	r := newTestCluster(t)
 	for range 300 {
 		s := &session.Session{
 			Pfcp: &session.PFCPState{},
@@ -231,11 +231,11 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 				Id:         id,
 				Precedence: random.Uint32N(3),
 				Source:     core,
-				Ue:         raw(ue4, ue6),
+				Ue:         addressBytes(ue4, ue6),
 				FarId:      id,
 				QerIds:     []uint32{id},
 			}
-			far := &session.FAR{Id: id, Destination: access, Peer: raw(ran4)[0], Teid: 100 + id}
+			far := &session.FAR{Id: id, Destination: access, Peer: addressBytes(ran4)[0], Teid: 100 + id}
 			if id%2 == 1 {
 				d.Source, d.Teid, far = access, uplinkTEID, &session.FAR{Id: id, Destination: core}
 			}
@@ -272,19 +272,19 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 				}
 			}
 			if up {
-				r.send(random.IntN(3), port.Access, tunnel(ran4, packet))
+				r.send(random.IntN(3), port.Access, uplinkGPDU(ran4, packet))
 			} else {
 				r.send(random.IntN(3), port.Core, packet)
 			}
-			gotOut := make([]uint32, len(r.take(port.Core)))
-			for _, out := range r.tunnels() {
+			gotOut := make([]uint32, len(r.takeFrames(port.Core)))
+			for _, out := range r.takeTunnelMessages() {
 				gotOut = append(gotOut, out.teid)
 			}
 			if !slices.Equal(gotOut, wantOut) {
 				t.Fatalf("%+v, up %v, left by %v, want %v, in %v", p, up, gotOut, wantOut, s)
 			}
 		}
-		if got := r.usage(1); got != want {
+		if got := r.takeUsage(1); got != want {
 			t.Fatalf("usage %v, want %v, in %v", got[:4], want[:4], s)
 		}
 	}
@@ -305,10 +305,10 @@ func probePacket(random *rand.Rand, v6, tcp, up bool, remotePort uint16) []byte 
 }
 
 func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
-	r := newRig(t)
+	r := newTestCluster(t)
 	// The policers' bursts hold five packets for the session, and two for the flow. What they earn meanwhile is too little for another.
 	const size, kbpsForOne = 1250, 40
-	r.install(0, open5GS(func(s *session.Session) {
+	r.install(0, open5GSSession(func(s *session.Session) {
 		s.Qers[0].MaxDownlinkKbps = 5 * kbpsForOne
 		s.Qers = append(s.Qers, &session.QER{Id: 2, Qfi: 2, MaxDownlinkKbps: 2 * kbpsForOne})
 		s.Urrs = append(s.Urrs, &session.URR{Id: 2, Account: firstURR + 1, BeforePolicing: true})
@@ -327,12 +327,12 @@ func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
 		d.from, d.to = server4, ue4
 		n.devices[port.Core].Deliver(0, slices.Repeat([][]byte{r.frameIP(0, port.Core, d.bytes())}, 10)...)
 	}
-	r.settle() // one burst, so one moment
+	r.pollUntilIdle() // one burst, so one moment
 	byContainer := map[string]int{}
-	for _, out := range r.tunnels() {
+	for _, out := range r.takeTunnelMessages() {
 		byContainer[out.container]++
 	}
-	usage := r.usage(0)
+	usage := r.takeUsage(0)
 	if byContainer["85010002"] != 2 || byContainer["85010001"] != 3 {
 		t.Errorf("passed: %v", byContainer)
 	}
@@ -342,94 +342,94 @@ func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
 }
 
 func TestAQuotaStopsTrafficAtOnceAndRingsItsAlarm(t *testing.T) {
-	r := newRig(t)
-	rules := open5GS(func(s *session.Session) { s.Urrs[0].Quota = &session.Volume{Total: new(uint64(1000))} })
+	r := newTestCluster(t)
+	rules := open5GSSession(func(s *session.Session) { s.Urrs[0].Quota = &session.Volume{Total: new(uint64(1000))} })
 	tables, everySlot := r.nodes[0].tables, func(uint8) bool { return true }
 	// Another node has counted 750 bytes.
 	r.install(0, rules)
 	var totals session.Totals
 	totals.Account(session.PassedAccount)[session.UpBytes], totals.Account(firstURR)[session.UpBytes] = 750, 750
-	tables.Learn(1, &totals)
+	tables.SetTotals(1, &totals)
 	for sent := 1; sent <= 5; sent++ {
 		r.send(0, port.Core, datagram{from: server4, to: ue4, payload: make([]byte, 72)}.bytes())
-		if alarms := tables.Collect(false, 1, everySlot); (len(alarms) == 1) != (sent >= 3) {
+		if alarms := tables.ScanUsage(false, 1, everySlot); (len(alarms) == 1) != (sent >= 3) {
 			t.Fatalf("after %d packets, the alarms are %v", sent, alarms)
 		}
 	}
 	r.expectDrops(map[link.Drop]uint64{link.DropOverQuota: 2})
-	if usage := r.usage(0)[firstURR]; usage != [4]uint64{3, 300} {
+	if usage := r.takeUsage(0)[firstURR]; usage != [4]uint64{3, 300} {
 		t.Errorf("usage %v", usage)
 	}
 }
 
-// sgw relays between the base station and a PGW.
-func sgw(pgw string, teid uint32) *session.Session {
+// sgwSession relays between the base station and a PGW.
+func sgwSession(pgw string, teid uint32) *session.Session {
 	return &session.Session{
 		Pfcp: &session.PFCPState{},
 		Pdrs: []*session.PDR{{Id: 1, Source: core, Teid: 21, FarId: 1}, {Id: 2, Source: access, Teid: 22, FarId: 2}},
 		Fars: []*session.FAR{
-			{Id: 1, Destination: access, Peer: raw(ran4)[0], Teid: downlinkTEID}, {Id: 2, Destination: core, Peer: raw(pgw)[0], Teid: teid},
+			{Id: 1, Destination: access, Peer: addressBytes(ran4)[0], Teid: downlinkTEID}, {Id: 2, Destination: core, Peer: addressBytes(pgw)[0], Teid: teid},
 		},
 	}
 }
 
 func TestARelayPassesOnWhateverItsTunnelHolds(t *testing.T) {
-	r := newRig(t)
-	r.install(1, sgw(otherRAN, 33))
+	r := newTestCluster(t)
+	r.install(1, sgwSession(otherRAN, 33))
 	packet := datagram{from: ue4, to: server4, ttl: 1}.bytes()
-	r.send(0, port.Access, inFlow(22, 9, packet))
-	r.send(2, port.Access, inFlow(21, 0, []byte("not IP")))
-	r.send(2, port.Access, gtp(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
+	r.send(0, port.Access, gpduWithQFI(22, 9, packet))
+	r.send(2, port.Access, gpduWithQFI(21, 0, []byte("not IP")))
+	r.send(2, port.Access, gtpuPacket(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
 	r.expectTunnels(
-		tunnelled{
+		tunnelMessage{
 			otherRAN,
 			255,
 			33,
 			"85011009",
 			string(packet),
 		},
-		tunnelled{ran4, 255, downlinkTEID, "", "not IP"},
-		tunnelled{ran4, 254, downlinkTEID, "", ""},
+		tunnelMessage{ran4, 255, downlinkTEID, "", "not IP"},
+		tunnelMessage{ran4, 254, downlinkTEID, "", ""},
 	)
-	if usage := r.usage(1)[session.PassedAccount]; usage != [4]uint64{1, 6, 1, 28} {
+	if usage := r.takeUsage(1)[session.PassedAccount]; usage != [4]uint64{1, 6, 1, 28} {
 		t.Errorf("usage %v", usage)
 	}
 }
 
 func TestTheClusterCanBeBothGatewaysButCannotLoop(t *testing.T) {
-	r := newRig(t)
-	r.installAs(1, 1, open5GS(func(s *session.Session) {
-		s.Fars[0].Peer, s.Fars[0].Teid, s.Qers[0].Qfi = raw(gateway4)[0], 21, 0
+	r := newTestCluster(t)
+	r.installAs(1, 1, open5GSSession(func(s *session.Session) {
+		s.Fars[0].Peer, s.Fars[0].Teid, s.Qers[0].Qfi = addressBytes(gateway4)[0], 21, 0
 	}))
-	r.installAs(2, 2, sgw(gateway4, uplinkTEID))
+	r.installAs(2, 2, sgwSession(gateway4, uplinkTEID))
 	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}
 	r.send(0, port.Core, down.bytes())
-	r.expectTunnels(tunnelled{ran4, 255, downlinkTEID, "", string(down.hopped())})
-	r.send(0, port.Access, inFlow(22, 0, up.bytes()))
-	if frame := r.one(port.Core); !bytes.Equal(packetOf(frame), up.hopped()) {
+	r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "", string(down.forwarded())})
+	r.send(0, port.Access, gpduWithQFI(22, 0, up.bytes()))
+	if frame := r.takeOneFrame(port.Core); !bytes.Equal(packetOf(frame), up.forwarded()) {
 		t.Errorf("uplink: %v", frame)
 	}
 
-	r.installAs(2, 2, sgw(gateway4, 22))
-	r.send(0, port.Access, inFlow(22, 0, up.bytes()))
+	r.installAs(2, 2, sgwSession(gateway4, 22))
+	r.send(0, port.Access, gpduWithQFI(22, 0, up.bytes()))
 	r.expectTunnels()
 	r.expectDrops(map[link.Drop]uint64{link.DropHopLimit: 1})
 }
 
 func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	const vlan = 100
-	r := newRig(t, func(r *rig) { r.cluster.Instances = []uint16{vlan} })
+	r := newTestCluster(t, func(r *testCluster) { r.config.Instances = []uint16{vlan} })
 	for _, n := range r.nodes {
-		n.worker.learn(n.cluster.Load().instance(vlan), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4)), routerMAC+1)
+		n.worker.learnNeighbor(n.cluster.Load().instance(vlan), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4)), routerMAC+1)
 	}
-	r.installAs(1, 1, open5GS())
-	r.installAs(2, 2, open5GS(func(s *session.Session) {
+	r.installAs(1, 1, open5GSSession())
+	r.installAs(2, 2, open5GSSession(func(s *session.Session) {
 		s.Pdrs = s.Pdrs[:2]
 		s.Pdrs[0].Instance, s.Pdrs[1].Teid, s.Fars[0].Teid, s.Fars[1].Instance = vlan, 70, 90, vlan
 	}))
 	tagged := func(id uint16, etherType layers.EthernetType, payload []byte) []byte {
 		return serialize(
-			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
+			&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
 			&layers.Dot1Q{VLANIdentifier: id, Type: etherType},
 			gopacket.Payload(payload),
 		)
@@ -441,16 +441,16 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 		tagged(vlan, layers.EthernetTypeIPv4, down.bytes()),
 		tagged(vlan+1, layers.EthernetTypeIPv4, down.bytes()),
 	)
-	r.settle()
+	r.pollUntilIdle()
 	r.expectTunnels(
-		tunnelled{ran4, 255, downlinkTEID, "85010001", string(down.hopped())},
-		tunnelled{ran4, 255, 90, "85010001", string(down.hopped())},
+		tunnelMessage{ran4, 255, downlinkTEID, "85010001", string(down.forwarded())},
+		tunnelMessage{ran4, 255, 90, "85010001", string(down.forwarded())},
 	)
 	r.expectDrops(map[link.Drop]uint64{link.DropNotForUs: 1})
 
-	r.out[port.Core] = nil
-	r.send(0, port.Access, inFlow(70, 1, up.bytes()))
-	frame := r.one(port.Core)
+	r.sent[port.Core] = nil
+	r.send(0, port.Access, gpduWithQFI(70, 1, up.bytes()))
+	frame := r.takeOneFrame(port.Core)
 	if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); tag == nil || tag.VLANIdentifier != vlan ||
 		inet.MACFrom(frame.Data()) != routerMAC+1 {
 		t.Errorf("uplink: %v", frame)
@@ -460,22 +460,22 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	own, router := inet.AddrFrom(linkAddress(port.Core, 11, inet.V4)), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4))
 	inet.Discovery{Question: true, Target: own, Asker: router, MAC: routerMAC + 1}.Put(question[:])
 	r.nodes[0].devices[port.Core].Deliver(0, tagged(vlan, layers.EthernetTypeARP, question[:]))
-	r.settle()
-	if answer := r.one(port.Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
+	r.pollUntilIdle()
+	if answer := r.takeOneFrame(port.Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
 		t.Errorf("the answer to ARP: %v", answer)
 	}
 }
 
 func TestRoutesReachNetworksBehindASubscriber(t *testing.T) {
-	followRoutes(t, newRig(t))
-	followRoutes(t, newRig(t, withFilter))
+	testFramedRoutes(t, newTestCluster(t))
+	testFramedRoutes(t, newTestCluster(t, withGPTFilter))
 }
 
-func followRoutes(t *testing.T, r *rig) {
+func testFramedRoutes(t *testing.T, r *testCluster) {
 	everywhere := func(id uint64, handler uint8, teid uint32, ue string, routes ...string) {
-		rules := open5GS(func(s *session.Session) {
+		rules := open5GSSession(func(s *session.Session) {
 			s.Pdrs, s.Fars[0].Teid = s.Pdrs[:2], teid
-			s.Pdrs[0].Ue, s.Pdrs[1].Teid = raw(ue), teid
+			s.Pdrs[0].Ue, s.Pdrs[1].Teid = addressBytes(ue), teid
 			for _, route := range routes {
 				s.Pdrs[0].Routes = append(s.Pdrs[0].Routes, session.Route(netip.MustParsePrefix(route)))
 			}
@@ -492,24 +492,24 @@ func followRoutes(t *testing.T, r *rig) {
 		down := datagram{from: map[bool]string{true: server4, false: server6}[ip(to).Is4()], to: to}
 		for ingress := range r.nodes {
 			r.send(ingress, port.Core, down.bytes())
-			r.expectTunnels(tunnelled{ran4, 255, teid, "85010001", string(down.hopped())})
+			r.expectTunnels(tunnelMessage{ran4, 255, teid, "85010001", string(down.forwarded())})
 		}
 	}
-	if counted := r.usage(1)[firstURR][session.DownPackets]; counted != 12 {
+	if counted := r.takeUsage(1)[firstURR][session.DownPackets]; counted != 12 {
 		t.Errorf("the handler counted %d packets", counted)
 	}
 	for _, source := range []string{ue4, "100.70.3.3"} {
-		r.send(0, port.Access, inFlow(10, 1, datagram{from: source, to: server4}.bytes()))
-		r.one(port.Core)
+		r.send(0, port.Access, gpduWithQFI(10, 1, datagram{from: source, to: server4}.bytes()))
+		r.takeOneFrame(port.Core)
 	}
-	r.send(0, port.Access, inFlow(10, 5, datagram{from: ue4, to: server4}.bytes())) // a tunnel's only rule takes any QFI
-	r.one(port.Core)
-	r.send(0, port.Access, inFlow(10, 1, datagram{from: "100.71.0.0", to: server4}.bytes()))
+	r.send(0, port.Access, gpduWithQFI(10, 5, datagram{from: ue4, to: server4}.bytes())) // a tunnel's only rule takes any QFI
+	r.takeOneFrame(port.Core)
+	r.send(0, port.Access, gpduWithQFI(10, 1, datagram{from: "100.71.0.0", to: server4}.bytes()))
 	r.send(0, port.Core, datagram{from: server4, to: "100.71.0.0"}.bytes())
 	r.expectDrops(map[link.Drop]uint64{link.DropSpoofed: 1, link.DropUnknownSession: 1})
 }
 
-func (r *rig) notices(node int) (all []link.Notice) {
+func (r *testCluster) takeNotices(node int) (all []link.Notice) {
 	for len(r.nodes[node].notices) > 0 {
 		all = append(all, <-r.nodes[node].notices)
 	}
@@ -517,8 +517,8 @@ func (r *rig) notices(node int) (all []link.Notice) {
 }
 
 func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
-	r := newRig(t)
-	r.install(2, open5GS())
+	r := newTestCluster(t)
+	r.install(2, open5GSSession())
 	signal := func(message []byte) {
 		r.send(
 			0,
@@ -530,7 +530,7 @@ func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
 	signal(gtpu.AppendEchoResponse(nil, 1))
 	lost := session.Tunnel{Peer: inet.AddrFrom(ip(ran4)), TEID: downlinkTEID}
 	for node := range r.nodes {
-		got := r.notices(node)
+		got := r.takeNotices(node)
 		if !slices.Equal(
 			got,
 			[]link.Notice{{Kind: link.ErrorIndicated, Tunnel: lost}, {Kind: link.EchoAnswered, Tunnel: session.Tunnel{Peer: lost.Peer}}},
@@ -539,12 +539,12 @@ func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
 		}
 	}
 	tables := r.nodes[2].tables
-	owner, slot, _ := tables.Sender(lost)
-	if owner != (link.Owner{ID: 1, SEID: 4, Association: 3}) || slot != 2 || !slices.Equal(tables.Paths(), []link.Path{{Peer: lost.Peer, Association: 3}}) {
-		t.Errorf("sender %+v in slot %d; paths %v", owner, slot, tables.Paths())
+	owner, slot, _ := tables.FindSender(lost)
+	if owner != (link.Owner{ID: 1, SEID: 4, Association: 3}) || slot != 2 || !slices.Equal(tables.ListPaths(), []link.Path{{Peer: lost.Peer, Association: 3}}) {
+		t.Errorf("sender %+v in slot %d; paths %v", owner, slot, tables.ListPaths())
 	}
 	tables.Remove(1)
-	if _, _, found := tables.Sender(lost); found || len(tables.Paths()) > 0 {
+	if _, _, found := tables.FindSender(lost); found || len(tables.ListPaths()) > 0 {
 		t.Error("the tunnel outlives its session")
 	}
 }

@@ -18,9 +18,9 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// tapped has the usual session on node 1, another beside it, and a tap for the first on every node.
-func tapped(t testing.TB, adjust ...func(*rig)) (r *rig, taps []*capture) {
-	r = newRig(t, adjust...)
+// newCapturingCluster has the usual session on node 1, another beside it, and a tap for the first on every node.
+func newCapturingCluster(t testing.TB, adjust ...func(*testCluster)) (r *testCluster, taps []*capture) {
+	r = newTestCluster(t, adjust...)
 	rules := must(apiconv.FromAPI(&api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}))
 	r.install(1, rules)
 	r.installAs(2, 1, must(apiconv.FromAPI(&api.Session{Ue: []string{"100.64.0.6"}, Ran: ran4, UplinkTeid: 70, DownlinkTeid: 90})))
@@ -32,8 +32,8 @@ func tapped(t testing.TB, adjust ...func(*rig)) (r *rig, taps []*capture) {
 	return r, taps
 }
 
-// seen describes the frames as NODE, < for received or > for sent, LINK, and any drop.
-func seen(r *rig, taps []*capture) string {
+// describeCaptured describes the frames as NODE, < for received or > for sent, LINK, and any drop.
+func describeCaptured(r *testCluster, taps []*capture) string {
 	var all []string
 	for node, tap := range taps {
 		frames, _ := tap.Take()
@@ -54,10 +54,10 @@ func seen(r *rig, taps []*capture) string {
 func TestATapSeesOneSubscriber(t *testing.T) {
 	const crossing = " 0>interconnect 1<interconnect"
 	up := func(from string) []byte { return datagram{from: from, to: server4}.bytes() }
-	othersUplink := gtp(ran4, layers.GTPv1U{MessageType: 255, TEID: 70}, up("100.64.0.6"))
+	othersUplink := gtpuPacket(ran4, layers.GTPv1U{MessageType: 255, TEID: 70}, up("100.64.0.6"))
 	big := func(to string) []byte { return datagram{from: server4, to: to, payload: make([]byte, 1472)}.bytes() }
 	for _, instances := range [][]uint16{nil, {100}} {
-		r, taps := tapped(t, func(r *rig) { r.cluster.Instances = instances })
+		r, taps := newCapturingCluster(t, func(r *testCluster) { r.config.Instances = instances })
 		for name, c := range map[string]struct {
 			link   port.ID
 			packet []byte
@@ -66,41 +66,41 @@ func TestATapSeesOneSubscriber(t *testing.T) {
 			"downlink":            {port.Core, datagram{from: server4, to: ue4}.bytes(), "0<core" + crossing + " 1>access"},
 			"IPv6":                {port.Core, datagram{from: server6, to: ue6}.bytes(), "0<core" + crossing + " 1>access"},
 			"in fragments":        {port.Core, big(ue4), "0<core" + crossing + " 1>access 1>access"},
-			"uplink":              {port.Access, tunnel(ran6, up(ue4)), "0<access" + crossing + " 1>core"},
-			"spoofed":             {port.Access, tunnel(ran4, up("100.64.0.6")), "0<access" + crossing + ":spoofed_source"},
+			"uplink":              {port.Access, uplinkGPDU(ran6, up(ue4)), "0<access" + crossing + " 1>core"},
+			"spoofed":             {port.Access, uplinkGPDU(ran4, up("100.64.0.6")), "0<access" + crossing + ":spoofed_source"},
 			"another's downlink":  {port.Core, datagram{from: server4, to: "100.64.0.6"}.bytes(), ""},
 			"another's fragments": {port.Core, big("100.64.0.6"), ""},
 			"another's uplink":    {port.Access, othersUplink, ""},
 		} {
 			r.send(0, c.link, c.packet)
-			r.beat(1)
-			if got := seen(r, taps); got != c.want {
+			r.advanceHeartbeats(1)
+			if got := describeCaptured(r, taps); got != c.want {
 				t.Errorf("%s, with instances %v: got %q, want %q", name, instances, got, c.want)
 			}
 		}
 		r.nodes[0].devices[port.Core].Deliver(0, serialize(
-			&layers.Ethernet{SrcMAC: hardware(routerMAC), DstMAC: hardware(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
+			&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
 			&layers.Dot1Q{VLANIdentifier: 100, Type: layers.EthernetTypeIPv4}, gopacket.Payload(datagram{from: server4, to: ue4}.bytes()),
 		))
-		if r.settle(); seen(r, taps) != "" {
+		if r.pollUntilIdle(); describeCaptured(r, taps) != "" {
 			t.Error("the same address in another network was taken")
 		}
-		if crossed := r.nodes[0].Counters().Crossed; crossed[1] < 8 || crossed[1]+crossed[2] > 9 {
+		if crossed := r.nodes[0].totalCounters().Crossed; crossed[1] < 8 || crossed[1]+crossed[2] > 9 {
 			t.Errorf("8 or 9 packets crossed beside the heartbeats, not %v", crossed[:3])
 		}
 	}
 }
 
 func TestAFullTapLosesOnlyItsCopies(t *testing.T) {
-	r, taps := tapped(t)
+	r, taps := newCapturingCluster(t)
 	packets := len(taps[1].rings[0].frames)
 	for range packets {
 		r.send(1, port.Core, datagram{from: server4, to: ue4}.bytes())
 	}
-	if frames, lost := taps[1].Take(); len(frames) != packets || int(lost) != packets || len(r.out[port.Access]) != packets {
-		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.out[port.Access]), len(frames), lost)
+	if frames, lost := taps[1].Take(); len(frames) != packets || int(lost) != packets || len(r.sent[port.Access]) != packets {
+		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.sent[port.Access]), len(frames), lost)
 	}
-	if r.send(1, port.Core, datagram{from: server4, to: ue4}.bytes()); seen(r, taps) != "1<core 1>access" {
+	if r.send(1, port.Core, datagram{from: server4, to: ue4}.bytes()); describeCaptured(r, taps) != "1<core 1>access" {
 		t.Error("the tap did not recover")
 	}
 	for range link.MaxCaptures - 1 {
@@ -118,10 +118,10 @@ func TestAFullTapLosesOnlyItsCopies(t *testing.T) {
 }
 
 func FuzzSieve(f *testing.F) {
-	r, taps := tapped(f)
+	r, taps := newCapturingCluster(f)
 	r.send(0, port.Core, datagram{from: server4, to: ue4, payload: make([]byte, 1472)}.bytes())
-	r.send(0, port.Access, tunnel(ran6, datagram{from: ue6, to: server6}.bytes()))
-	for id, frames := range r.out {
+	r.send(0, port.Access, uplinkGPDU(ran6, datagram{from: ue6, to: server6}.bytes()))
+	for id, frames := range r.sent {
 		for _, frame := range frames {
 			f.Add(uint8(id), frame)
 		}
@@ -130,7 +130,7 @@ func FuzzSieve(f *testing.F) {
 		s, l := sieve{
 			CaptureFilter: taps[0].footprint.Load(),
 			cluster:       r.nodes[0].cluster.Load(),
-		}, r.nodes[0].links[port.ID(id)%port.MaxLinks]
+		}, r.nodes[0].netifs[port.ID(id)%port.MaxLinks]
 		frame = frame[:min(len(frame), port.MaxMTU)]
 		buffer := append(slices.Clone(frame), 0)
 		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == port.Interconnect &&
