@@ -1,168 +1,130 @@
 package dataplane
 
 import (
-	"bytes"
-	"time"
-
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/neighbor"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
 
-const (
-	askAgainAfter = 200 * time.Millisecond
-	refreshAfter  = 30 * time.Second
-	maxUnanswered = 5
-	// maxQuestions a tick keeps a table full of strangers from flooding the link.
-	maxQuestions = 32
-)
+// This file sends and receives ARP (RFC 826) and IPv6 Neighbor Discovery (RFC 4861), which inet.Discovery
+// gives one form. Package neighbor keeps what is learned, and decides when to send a request.
 
-func (w *Worker) receiveARP(l *netif, packet port.Packet) {
+// receiveARP consumes the payload of an ARP frame.
+func (w *Worker) receiveARP(nif *netif, packet port.Packet) {
 	message, ok := inet.ParseARP(packet.Bytes())
 	if !ok {
 		w.drop(packet, link.DropMalformed)
 		return
 	}
 	w.free(packet)
-	w.discover(l, message)
+	w.receiveDiscovery(nif, message)
 }
 
-// discover learns from an ARP or neighbour discovery message, and answers it.
-func (w *Worker) discover(l *netif, message inet.Discovery) {
+// receiveDiscovery learns the sender's MAC address from an ARP or Neighbor Discovery message, and answers a request.
+func (w *Worker) receiveDiscovery(nif *netif, message inet.Discovery) {
 	if !message.Question {
-		w.learnNeighbor(l, message.Target, message.MAC)
+		w.learnNeighbor(nif, message.Target, message.MAC)
 		return
 	}
-	w.learnNeighbor(l, message.Asker, message.MAC)
-	if w.answersFor(l, message.Target) {
-		w.sendDiscovery(l, message.Answer(l.mac))
+	w.learnNeighbor(nif, message.Asker, message.MAC)
+	if w.answersFor(nif, message.Target) {
+		w.sendDiscovery(nif, message.Answer(nif.mac))
 	}
 }
 
-// answersFor reports whether routers should send this node what is meant for a.
-func (w *Worker) answersFor(l *netif, a inet.Addr) bool {
+// answersFor reports whether this node answers requests for an address. On the access and core links,
+// a node does so only while it serves: for its own addresses, and for those of failed nodes that it stands in for.
+func (w *Worker) answersFor(nif *netif, address inet.Addr) bool {
 	switch {
-	case a.IsZero():
+	case address.IsZero():
 		return false
-	case a == l.linkLocal:
+	case address == nif.linkLocal:
 		return true
-	case l.id == port.Interconnect:
-		return a == l.address[a.Family()]
+	case nif.id == port.Interconnect:
+		return address == nif.address[address.Family()]
 	default:
-		return w.cluster.belongsTo(w.view.Claims, l.id, a)
+		return w.cluster.hasAddress(w.view.Claims, nif.id, address)
 	}
 }
 
-// announce tells the routers that the addresses of nodes are here now.
-func (w *Worker) announce(nodes failover.NodeSet) {
+// advertiseAddresses tells the routers that the access and core addresses of some
+// nodes are at this node now, by gratuitous ARP and unsolicited Neighbor Advertisements.
+func (w *Worker) advertiseAddresses(nodes failover.NodeSet) {
 	for node := range nodes.All() {
-		for _, l := range w.cluster.links {
-			for _, a := range w.cluster.members[node].addresses[l.id] {
-				if !a.IsZero() && l.id != port.Interconnect {
-					w.sendDiscovery(l, inet.Discovery{Target: a, MAC: l.mac})
+		for _, nif := range w.cluster.netifs {
+			for _, address := range w.cluster.members[node].addresses[nif.id] {
+				if !address.IsZero() && nif.id != port.Interconnect {
+					w.sendDiscovery(nif, inet.Discovery{Target: address, MAC: nif.mac})
 				}
 			}
 		}
 	}
 }
 
-// ask never names an address that another node may be answering for as the
-// asker's, because the station asked would learn it.
-func (w *Worker) ask(l *netif, n *neighbour) {
-	n.askAt, n.unanswered = w.now+askAgainAfter, n.unanswered+1
-	question := inet.Discovery{Question: true, Target: n.address, MAC: l.mac, Asker: l.linkLocal}
-	if n.address.Is4() {
-		if question.Asker = l.address[inet.V4]; !w.answersFor(l, question.Asker) {
-			question.Asker = inet.Addr4(0)
+// requestNeighbor sends an ARP request or a Neighbor Solicitation. Its sender address is never
+// one that another node may be answering for, because the neighbor would learn that address from it.
+func (w *Worker) requestNeighbor(nif *netif, target inet.Addr) {
+	request := inet.Discovery{Question: true, Target: target, MAC: nif.mac, Asker: nif.linkLocal}
+	if target.Is4() {
+		request.Asker = nif.address[inet.V4]
+		if !w.answersFor(nif, request.Asker) {
+			request.Asker = inet.Addr4(0)
 		}
 	}
-	w.sendDiscovery(l, question)
+	w.sendDiscovery(nif, request)
 }
 
-func (w *Worker) sendDiscovery(l *netif, message inet.Discovery) {
+func (w *Worker) sendDiscovery(nif *netif, message inet.Discovery) {
 	if packet, ok := w.allocate(); ok {
 		size, to, etherType := message.Put(packet.Room())
 		packet.Resize(size)
-		w.sendFrame(l, packet, to, etherType)
+		w.sendFrame(nif, packet, to, etherType)
 	}
 }
 
-// learnNeighbor updates a station that is in the table, and sends what waited for it.
-// It adds none, so strangers cannot fill the table.
-func (w *Worker) learnNeighbor(l *netif, a inet.Addr, mac inet.MAC) {
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	n := l.neighbours[a]
-	if n == nil || mac == 0 {
-		return
-	}
-	n.mac.Store(uint64(mac))
-	n.askAt, n.unanswered = w.now+refreshAfter, 0
-	for _, waiting := range l.takeWaiting(n) {
-		if packet, ok := w.clone(waiting.content); ok {
-			w.sendFrame(l, packet, mac, waiting.etherType)
+// learnNeighbor records the MAC address of a neighbor that is in the table, and sends the packets that waited for it.
+func (w *Worker) learnNeighbor(nif *netif, address inet.Addr, mac inet.MAC) {
+	for _, pending := range nif.neighbors.Learn(address, mac, w.now) {
+		if packet, ok := w.allocateCopy(pending.Content); ok {
+			w.sendFrame(nif, packet, mac, pending.EtherType)
 		}
 	}
 }
 
-func (l *netif) takeWaiting(n *neighbour) (waiting []waitingPacket) {
-	waiting, n.waiting = n.waiting, nil
-	l.waiting -= len(waiting)
-	return waiting
-}
-
-// awaitNeighbour keeps a copy of packet until its next hop answers.
-func (w *Worker) awaitNeighbour(l *netif, packet port.Packet, n *neighbour, etherType uint16) {
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	switch mac := inet.MAC(n.mac.Load()); {
-	case mac != 0: // another worker got the answer just now
-		w.sendFrame(l, packet, mac, etherType)
-	case l.waiting == maxWaiting || len(n.waiting) == maxWaitingForEach || n.evicted.Load():
+// sendWhenResolved consumes a packet whose next hop's MAC address is unknown. A copy waits for the neighbor's reply.
+func (w *Worker) sendWhenResolved(nif *netif, packet port.Packet, nextHop *neighbor.Entry, etherType uint16) {
+	outcome := nif.neighbors.Enqueue(nextHop, packet.Bytes(), etherType, w.now)
+	switch outcome {
+	case neighbor.Resolved: // another worker got the reply just now
+		w.sendFrame(nif, packet, nextHop.MAC(), etherType)
+	case neighbor.Refused:
 		w.drop(packet, link.DropUnresolved)
-	default:
-		n.waiting = append(n.waiting, waitingPacket{bytes.Clone(packet.Bytes()), etherType})
-		l.waiting++
+	case neighbor.Queued:
 		w.free(packet)
-		if w.now >= n.askAt {
-			w.ask(l, n)
-		}
+	case neighbor.QueuedRequestDue:
+		w.free(packet)
+		w.requestNeighbor(nif, nextHop.Address())
 	}
 }
 
-// refreshNeighbors asks again where it is due, and gives up on silent stations.
-// A gateway keeps its last address meanwhile: there is nothing better to try.
-func (w *Worker) refreshNeighbors(l *netif) {
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	questions := 0
-	for _, n := range l.neighbours {
-		if w.now < n.askAt {
-			continue
-		}
-		if n.unanswered >= maxUnanswered {
-			if l.giveUp(n); !n.pinned {
-				continue
-			}
-		}
-		w.ask(l, n)
-		if questions++; questions == maxQuestions {
-			return
-		}
+// refreshNeighbors sends the requests that are due on an interface, and gives up on silent neighbors.
+func (w *Worker) refreshNeighbors(nif *netif) {
+	var scratch [neighbor.MaxRequests]inet.Addr
+	for _, address := range nif.neighbors.Refresh(w.now, &scratch) {
+		w.requestNeighbor(nif, address)
 	}
 }
 
-// silentGateways describes the gateways that do not answer.
-func (p *Forwarder) silentGateways() (silent []string) {
-	for _, l := range p.cluster.Load().links {
-		l.mutex.Lock()
-		for _, n := range l.gateway {
-			if n != nil && n.unanswered >= maxUnanswered {
-				silent = append(silent, l.name()+" gateway "+n.address.String())
+// silentGateways describes the gateways that answer no requests.
+func (f *Forwarder) silentGateways() (silent []string) {
+	for _, nif := range f.cluster.Load().netifs {
+		for _, gateway := range nif.gateway {
+			if gateway != nil && nif.neighbors.IsSilent(gateway) {
+				silent = append(silent, nif.name()+" gateway "+gateway.Address().String())
 			}
 		}
-		l.mutex.Unlock()
 	}
 	return silent
 }

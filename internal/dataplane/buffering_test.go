@@ -7,23 +7,29 @@ import (
 
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/tables"
+	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
 
+// idleSession returns a PFCP session that buffers downlink packets and reports the first of an idle period.
 func idleSession(period uint32) *session.Session {
 	return open5GSSession(func(s *session.Session) {
 		s.Fars[0].Action, s.Pfcp.IdlePeriod = session.FAR_ACTION_NOTIFY, period
 	})
 }
 
+// numbered returns a downlink packet whose IP Identification is n, so that tests can check the order.
 func numbered(n int) datagram { return datagram{from: server4, to: ue4, id: uint16(n)} }
 
+// sendNumbered sends the numbered packets in [from, to) to the nodes in turn.
 func (r *testCluster) sendNumbered(from, to int) {
 	for n := from; n < to; n++ {
 		r.send(n%3, port.Core, numbered(n).bytes())
 	}
 }
 
+// expectNumbered fails the test unless the first count numbered packets have left in order, and none is buffered.
 func (r *testCluster) expectNumbered(count int) {
 	r.Helper()
 	var want []tunnelMessage
@@ -38,9 +44,11 @@ func (r *testCluster) expectNumbered(count int) {
 	}
 }
 
+// expectDownlinkDataReports fails the test unless the nodes together have asked for count reports of idleSession.
 func (r *testCluster) expectDownlinkDataReports(count int) {
 	got := slices.Concat(r.takeNotices(0), r.takeNotices(1), r.takeNotices(2))
-	if !slices.Equal(got, slices.Repeat([]link.Notice{{Kind: link.DownlinkData, Owner: link.Owner{ID: 1, SEID: 4, Association: 3}, Rule: 1, QFI: 1}}, count)) {
+	report := link.Notice{Kind: link.DownlinkData, Owner: link.Owner{ID: 1, SEID: 4, Association: 3}, Rule: 1, QFI: 1}
+	if !slices.Equal(got, slices.Repeat([]link.Notice{report}, count)) {
 		r.Helper()
 		r.Fatalf("%+v, want %d reports", got, count)
 	}
@@ -59,7 +67,8 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 
 		// A packet that arrives with the change must not overtake, nor may the flush need one.
 		r.install(1, open5GSSession())
-		if tables.Expire(time.Now()); period > 0 {
+		tables.Expire(time.Now())
+		if period > 0 {
 			r.nodes[1].devices[port.Core].Deliver(0, r.frameIP(1, port.Core, numbered(80).bytes()))
 			r.nodes[1].worker.Poll()
 		} else {
@@ -68,12 +77,11 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 		}
 		r.expectNumbered(81)
 		tables.Expire(time.Now())
-		if len(tables.draining) > 0 || tables.programs.get(0).queue != nil {
-			t.Fatal("the session is not back on its entries")
+		entry, _ := tables.FIB.Lookup(hasher.Sum(session.AddressKey(inet.AddrFrom(ip(ue4)))))
+		if entry.Action != session.ToAccess || tables.Program(0).Buffer != nil {
+			t.Fatal("the session is not back on the fast path")
 		}
-		r.check(
-			tables.Compare(link.Session{ID: 1, Version: r.version, Slot: 1, Rules: must(open5GSSession().Marshal())}),
-		)
+		r.check(tables.Compare(link.Session{ID: 1, Version: r.version, Slot: 1, Rules: must(open5GSSession().Marshal())}))
 	}
 	if counted := r.takeUsage(1)[firstURR][session.DownPackets]; counted != 3*81 {
 		t.Errorf("%d packets were counted", counted)
@@ -83,7 +91,7 @@ func TestEachIdlePeriodIsReportedOnceAndFlushedInOrder(t *testing.T) {
 func TestBuffersHaveLimits(t *testing.T) {
 	for name, limits := range map[string]link.Buffering{
 		"session": {SessionPackets: 10, NodeBytes: 1 << 20, Timeout: time.Hour},
-		"node":    {SessionPackets: 100, NodeBytes: 10 * (heldWeight + 28), Timeout: time.Hour},
+		"node":    {SessionPackets: 100, NodeBytes: 10 * (tables.BufferedPacketOverhead + 28), Timeout: time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newTestCluster(t, func(r *testCluster) { r.config.Buffering = limits })

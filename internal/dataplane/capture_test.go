@@ -1,9 +1,7 @@
 package dataplane
 
 import (
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
 
@@ -12,14 +10,15 @@ import (
 
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/control/apiconv"
+	"github.com/bricks/bricks/internal/dataplane/capture"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
 
-// newCapturingCluster has the usual session on node 1, another beside it, and a tap for the first on every node.
-func newCapturingCluster(t testing.TB, adjust ...func(*testCluster)) (r *testCluster, taps []*capture) {
+// newCapturingCluster has the UE's session and another on node 1, and a capture of the first on every node.
+func newCapturingCluster(t testing.TB, adjust ...func(*testCluster)) (r *testCluster, captures []link.CaptureID) {
 	r = newTestCluster(t, adjust...)
 	rules := must(apiconv.FromAPI(&api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}))
 	r.install(1, rules)
@@ -27,17 +26,18 @@ func newCapturingCluster(t testing.TB, adjust ...func(*testCluster)) (r *testClu
 	var compiler session.Compiler
 	r.check(compiler.Compile(rules, &hasher))
 	for _, n := range r.nodes {
-		taps = append(taps, must(n.startCapture(compiler.CaptureFilter())))
+		started := link.Ask(n, link.StartCapture{Filter: *compiler.CaptureFilter()})
+		r.check(started.Refusal.Err())
+		captures = append(captures, started.ID)
 	}
-	return r, taps
+	return r, captures
 }
 
-// describeCaptured describes the frames as NODE, < for received or > for sent, LINK, and any drop.
-func describeCaptured(r *testCluster, taps []*capture) string {
+// describeCaptured reads the captures, and describes each frame as NODE, < for received or > for sent, LINK, and any drop.
+func describeCaptured(r *testCluster, captures []link.CaptureID) string {
 	var all []string
-	for node, tap := range taps {
-		frames, _ := tap.Take()
-		for _, f := range frames {
+	for node, id := range captures {
+		for _, f := range link.Ask(r.nodes[node], link.ReadCapture{ID: id}).Frames {
 			text := fmt.Sprint(node, map[bool]string{false: "<", true: ">"}[f.Sent], port.LinkNames[f.Link])
 			if f.Dropped {
 				text += ":" + f.Reason.String()
@@ -51,13 +51,13 @@ func describeCaptured(r *testCluster, taps []*capture) string {
 	return strings.Join(all, " ")
 }
 
-func TestATapSeesOneSubscriber(t *testing.T) {
+func TestACaptureSeesOneUE(t *testing.T) {
 	const crossing = " 0>interconnect 1<interconnect"
 	up := func(from string) []byte { return datagram{from: from, to: server4}.bytes() }
 	othersUplink := gtpuPacket(ran4, layers.GTPv1U{MessageType: 255, TEID: 70}, up("100.64.0.6"))
 	big := func(to string) []byte { return datagram{from: server4, to: to, payload: make([]byte, 1472)}.bytes() }
 	for _, instances := range [][]uint16{nil, {100}} {
-		r, taps := newCapturingCluster(t, func(r *testCluster) { r.config.Instances = instances })
+		r, captures := newCapturingCluster(t, func(r *testCluster) { r.config.Instances = instances })
 		for name, c := range map[string]struct {
 			link   port.ID
 			packet []byte
@@ -74,7 +74,7 @@ func TestATapSeesOneSubscriber(t *testing.T) {
 		} {
 			r.send(0, c.link, c.packet)
 			r.advanceHeartbeats(1)
-			if got := describeCaptured(r, taps); got != c.want {
+			if got := describeCaptured(r, captures); got != c.want {
 				t.Errorf("%s, with instances %v: got %q, want %q", name, instances, got, c.want)
 			}
 		}
@@ -82,7 +82,8 @@ func TestATapSeesOneSubscriber(t *testing.T) {
 			&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
 			&layers.Dot1Q{VLANIdentifier: 100, Type: layers.EthernetTypeIPv4}, gopacket.Payload(datagram{from: server4, to: ue4}.bytes()),
 		))
-		if r.pollUntilIdle(); describeCaptured(r, taps) != "" {
+		r.pollUntilIdle()
+		if describeCaptured(r, captures) != "" {
 			t.Error("the same address in another network was taken")
 		}
 		if crossed := r.nodes[0].totalCounters().Crossed; crossed[1] < 8 || crossed[1]+crossed[2] > 9 {
@@ -91,51 +92,37 @@ func TestATapSeesOneSubscriber(t *testing.T) {
 	}
 }
 
-func TestAFullTapLosesOnlyItsCopies(t *testing.T) {
-	r, taps := newCapturingCluster(t)
-	packets := len(taps[1].rings[0].frames)
+func TestAFullCaptureLosesOnlyItsCopies(t *testing.T) {
+	r, captures := newCapturingCluster(t)
+	n, down := r.nodes[1], datagram{from: server4, to: ue4}.bytes()
+	// Each packet is copied twice, so this is twice what the ring holds.
+	packets := capture.RingBytes / (n.netifs[port.Interconnect].config.MTU + inet.EthernetSize + inet.VLANTagSize)
 	for range packets {
-		r.send(1, port.Core, datagram{from: server4, to: ue4}.bytes())
+		r.send(1, port.Core, down)
 	}
-	if frames, lost := taps[1].Take(); len(frames) != packets || int(lost) != packets || len(r.sent[port.Access]) != packets {
-		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.sent[port.Access]), len(frames), lost)
+	got := link.Ask(n, link.ReadCapture{ID: captures[1]})
+	if len(got.Frames) != packets || int(got.Lost) != packets || len(r.sent[port.Access]) != packets {
+		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.sent[port.Access]), len(got.Frames), got.Lost)
 	}
-	if r.send(1, port.Core, datagram{from: server4, to: ue4}.bytes()); describeCaptured(r, taps) != "1<core 1>access" {
-		t.Error("the tap did not recover")
-	}
-	for range link.MaxCaptures - 1 {
-		must(r.nodes[1].startCapture(&session.CaptureFilter{}))
-	}
-	if _, err := r.nodes[1].startCapture(&session.CaptureFilter{}); !errors.Is(err, ErrTooManyTaps) {
-		t.Error(err)
-	}
-	for _, tap := range r.nodes[1].Taps() {
-		tap.Close()
-	}
-	if r.nodes[1].taps.Load() != nil {
-		t.Error("workers still look for taps")
+	r.send(1, port.Core, down)
+	if describeCaptured(r, captures) != "1<core 1>access" {
+		t.Error("the capture did not recover")
 	}
 }
 
-func FuzzSieve(f *testing.F) {
-	r, taps := newCapturingCluster(f)
-	r.send(0, port.Core, datagram{from: server4, to: ue4, payload: make([]byte, 1472)}.bytes())
-	r.send(0, port.Access, uplinkGPDU(ran6, datagram{from: ue6, to: server6}.bytes()))
-	for id, frames := range r.sent {
-		for _, frame := range frames {
-			f.Add(uint8(id), frame)
-		}
+func TestCapturesAreLimitedAndCanBeStopped(t *testing.T) {
+	n := newTestCluster(t).nodes[0]
+	var captures []link.CaptureID
+	for range link.MaxCaptures {
+		captures = append(captures, link.Ask(n, link.StartCapture{}).ID)
 	}
-	f.Fuzz(func(t *testing.T, id uint8, frame []byte) {
-		s, l := sieve{
-			CaptureFilter: taps[0].footprint.Load(),
-			cluster:       r.nodes[0].cluster.Load(),
-		}, r.nodes[0].netifs[port.ID(id)%port.MaxLinks]
-		frame = frame[:min(len(frame), port.MaxMTU)]
-		buffer := append(slices.Clone(frame), 0)
-		if s.keeps(l, port.PacketIn(buffer, 0, len(frame))) && l.id == port.Interconnect &&
-			len(withoutCrossing(buffer)) < inet.EthernetSize+ipSize {
-			t.Error("a frame without a packet was kept")
-		}
-	})
+	if refusal := link.Ask(n, link.StartCapture{}).Refusal; refusal != link.RefusalOf(capture.ErrTooMany) {
+		t.Errorf("one capture too many: %q", refusal)
+	}
+	for _, id := range captures {
+		n.Tell(link.StopCapture{ID: id})
+	}
+	if n.captures.Running() != nil {
+		t.Error("workers still look for captures")
+	}
 }

@@ -1,172 +1,84 @@
 package dataplane
 
 import (
-	"math/bits"
-	"slices"
-	"sync/atomic"
-
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
 
-// program is one version of an SMF's session, with the state that its rules need
-// beyond the meter. A new version takes that state over.
-type program struct {
-	session.Program
-	link.Owner
-	meter                uint32
-	idlePeriod, discards uint32
+// This file handles the packets of PFCP sessions on the slow path. It finds a packet's PDR in
+// the session's program, and does what the PDR's FAR says (TS 29.244 clause 5.2.1).
 
-	buckets  [][2]bucket // by policer and way
-	accounts []*account  // nil for those that only the meter counts for
-	queue    *queue      // nil unless it buffers, or has packets left from that
-}
-
-// programs is an array by meter, of which only the used parts exist.
-type programs [MaxSessions / programsPerPart]atomic.Pointer[[programsPerPart]atomic.Pointer[program]]
-
-const programsPerPart = 4096
-
-func (ps *programs) get(meter uint32) *program {
-	if part := ps[meter/programsPerPart].Load(); part != nil {
-		return part[meter%programsPerPart].Load()
-	}
-	return nil
-}
-
-func (ps *programs) set(meter uint32, p *program) {
-	part := &ps[meter/programsPerPart]
-	if part.Load() == nil {
-		part.Store(new([programsPerPart]atomic.Pointer[program]))
-	}
-	part.Load()[meter%programsPerPart].Store(p)
-}
-
-// setProgram publishes what the compiler holds. It reports whether packets are
-// buffered, which later ones must not overtake.
-func (t *Tables) setProgram(id uint64, meter uint32, control *session.PFCPState) (draining bool) {
-	p := &program{
-		Program: t.compiler.Program(), Owner: link.Owner{ID: id, SEID: control.Seid, Association: control.Association},
-		meter: meter, idlePeriod: control.IdlePeriod, discards: control.Discards,
-	}
-	if old := t.programs.get(meter); old != nil {
-		p.buckets, p.accounts, p.queue = old.buckets, slices.Clone(old.accounts), old.queue
-		t.tunnels.remove(old)
-	}
-	if len(p.buckets) < p.Buckets {
-		p.buckets = make([][2]bucket, p.Buckets)
-	}
-	unmetered := p.Unmetered()
-	p.accounts = append(p.accounts, make([]*account, max(0, bits.Len32(unmetered)-len(p.accounts)))...)
-	for i := range session.EachAccount(unmetered) {
-		if p.accounts[i] == nil {
-			p.accounts[i] = &account{}
-		}
-	}
-	if p.queue == nil && p.Buffers() {
-		p.queue = &queue{meter: meter}
-	}
-	for family, lengths := range p.RouteLengths {
-		if lengths != 0 {
-			t.routeLengths[family].Or(lengths)
-		}
-	}
-	t.tunnels.add(p)
-	t.programs.set(meter, p)
-	t.wake(meter)
-	return !t.finishDraining(meter)
-}
-
-// finishDraining reports whether the current program has seen every buffered
-// packet. A session that buffers no more is then rid of its queue.
-func (t *Tables) finishDraining(meter uint32) bool {
-	p := t.programs.get(meter)
-	if p.queue == nil {
-		return true
-	}
-	p.queue.mutex.Lock()
-	defer p.queue.mutex.Unlock()
-	if len(p.queue.packets) == 0 && !p.Buffers() {
-		without := *p
-		without.queue = nil
-		t.programs.set(meter, &without)
-	}
-	return len(p.queue.packets) == 0 || p.queue.seenBy == p
-}
-
-func (t *Tables) removeProgram(meter uint32) {
-	if p := t.programs.get(meter); p != nil {
-		t.tunnels.remove(p)
-		t.programs.set(meter, nil)
-		t.queues.wake(p.queue)
-	}
-}
-
-// classify takes a packet through its session's program.
-func (w *Worker) classify(it *item, meter uint32, hash keyhash.Hash) {
-	p := w.tables.programs.get(meter)
-	for p != nil && p.queue != nil {
-		// Under the queue's lock, the program that holds is the one that is current now.
-		q := p.queue
-		q.mutex.Lock()
-		if p = w.tables.programs.get(meter); p != nil && p.queue == q {
-			w.release(q, p)
-			w.apply(it, p, hash)
-			q.mutex.Unlock()
+// classify forwards, buffers or drops a packet by the current program of the session with an index.
+func (w *Worker) classify(pkt *packetState, index uint32, hash keyhash.Hash) {
+	program := w.tables.Program(index)
+	// If the session has a buffer, its packets are handled under the buffer's lock, so that they keep their order.
+	for program != nil && program.Buffer != nil {
+		buffer := program.Buffer
+		buffer.Lock()
+		program = w.tables.Program(index) // it may have been replaced while this worker waited for the lock
+		if program != nil && program.Buffer == buffer {
+			w.releaseBuffered(buffer, program)
+			w.applyProgram(pkt, program, hash)
+			buffer.Unlock()
 			return
 		}
-		q.mutex.Unlock()
+		buffer.Unlock()
 	}
-	if p == nil {
-		w.drop(it.packet, link.DropUnknownSession)
+	if program == nil { // the session was removed after the FIB lookup
+		w.drop(pkt.data, link.DropUnknownSession)
 		return
 	}
-	w.apply(it, p, hash)
+	w.applyProgram(pkt, program, hash)
 }
 
-func (p *program) match(it *item, content []byte) (rule *session.Rule, foreign bool) {
+// matchRule returns the first PDR that matches a packet, whose bytes are in content. If none
+// matches, wrongAddress says whether some PDR failed only because of the UE's address.
+func matchRule(program *tables.Program, pkt *packetState, content []byte) (rule *session.Rule, wrongAddress bool) {
 	packet := session.Packet{
-		Tunnelled: it.direction == interconnect.Uplink,
-		TEID:      it.teid,
-		QFI:       it.qfi,
-		Instance:  it.instance,
-		Bytes:     it.inner(content),
+		Tunnelled: pkt.direction == interconnect.Uplink,
+		TEID:      pkt.teid,
+		QFI:       pkt.qfi,
+		Instance:  pkt.instance,
+		Bytes:     pkt.inner(content),
 	}
 	var ip inet.IP
-	if ip.Parse(packet.Bytes) {
+	if isIP := ip.Parse(packet.Bytes); isIP {
 		packet.IP = &ip
 	}
-	return p.Match(&packet)
+	return program.Match(&packet)
 }
 
-func (w *Worker) apply(it *item, p *program, hash keyhash.Hash) {
-	rule, foreign := p.match(it, it.packet.Bytes())
+// applyProgram consumes a packet by the action of its PDR. The caller has locked the program's buffer, if there is one.
+func (w *Worker) applyProgram(pkt *packetState, program *tables.Program, hash keyhash.Hash) {
+	rule, wrongAddress := matchRule(program, pkt, pkt.data.Bytes())
 	switch {
-	case foreign:
-		w.drop(it.packet, link.DropSpoofed)
+	case wrongAddress:
+		w.drop(pkt.data, link.DropSpoofed)
 		return
 	case rule == nil:
-		w.drop(it.packet, link.DropNoRule)
+		w.drop(pkt.data, link.DropNoRule)
 		return
 	}
-	switch v := (verdict{&rule.Entry, w.tables.ledger.meter(rule.Direction, p.meter), p, rule}); rule.Action {
+	v := verdict{&rule.Entry, w.tables.Meter(rule.Direction, program.Index), program, rule}
+	switch rule.Action {
 	case session.ToAccess:
-		w.downlink(it, v)
+		w.encapsulate(pkt, v)
 	case session.ToCore:
-		it.instance = rule.Instance
-		w.uplink(it, v)
+		pkt.instance = rule.Instance
+		w.decapsulate(pkt, v)
 	case session.Relay:
-		w.relay(it, v)
+		w.relay(pkt, v)
 	case session.Buffer:
-		w.hold(it, p, rule, hash)
+		w.bufferPacket(pkt, program, rule, hash)
 	case session.GateClosed:
-		w.drop(it.packet, link.DropGateClosed)
+		w.drop(pkt.data, link.DropGateClosed)
 	case session.OverQuota:
-		w.drop(it.packet, link.DropOverQuota)
+		w.drop(pkt.data, link.DropOverQuota)
 	default:
-		w.drop(it.packet, link.DropByRule)
+		w.drop(pkt.data, link.DropByRule)
 	}
 }

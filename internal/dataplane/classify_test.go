@@ -3,17 +3,13 @@ package dataplane
 import (
 	"bytes"
 	"cmp"
-	"encoding/binary"
-	"fmt"
 	"math/rand/v2"
-	"net/netip"
 	"slices"
 	"testing"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
-	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
@@ -25,7 +21,7 @@ const (
 	access, core, control = session.Interface_INTERFACE_ACCESS, session.Interface_INTERFACE_CORE, session.Interface_INTERFACE_CP_FUNCTION
 
 	smf4, otherRAN = "198.19.0.2", "198.18.1.3"
-	firstURR       = 2 // its account
+	firstURR       = 2 // the account number of a session's first URR
 )
 
 func addressBytes(addresses ...string) (all [][]byte) {
@@ -42,7 +38,7 @@ func filters(descriptions ...string) (all []*session.Filter) {
 	return all
 }
 
-// open5GSSession is a default session as that SMF makes it.
+// open5GSSession returns a default PFCP session as the SMF of Open5GS makes it, with some changes.
 func open5GSSession(change ...func(*session.Session)) *session.Session {
 	one := []uint32{1}
 	s := &session.Session{
@@ -74,65 +70,10 @@ func open5GSSession(change ...func(*session.Session)) *session.Session {
 	return s
 }
 
-func gpduWithQFI(teid uint32, qfi uint8, inner []byte) []byte {
-	header := layers.GTPv1U{MessageType: 255, TEID: teid}
-	if qfi != 0 {
-		header.GTPExtensionHeaders = []layers.GTPExtensionHeader{{Type: 0x85, Content: []byte{0x10, qfi}}}
-	}
-	return gtpuPacket(ran4, header, inner)
-}
-
-// tunnelMessage is a GTP-U message that left the cluster.
-type tunnelMessage struct {
-	to          string
-	messageType uint8
-	teid        uint32
-	container   string
-	inner       string
-}
-
-// takeTunnelMessages decodes what left on the access link. gopacket takes every payload for IP, so this does not use take.
-func (r *testCluster) takeTunnelMessages() (all []tunnelMessage) {
-	for _, frame := range r.sent[port.Access] {
-		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
-		if udp, isUDP := packet.TransportLayer().(*layers.UDP); isUDP {
-			m := udp.Payload
-			t := tunnelMessage{
-				to:          packet.NetworkLayer().NetworkFlow().Dst().String(),
-				messageType: m[1],
-				teid:        binary.BigEndian.Uint32(m[4:]),
-				inner:       string(m[8:]),
-			}
-			if m[0]&4 != 0 {
-				t.container, t.inner = fmt.Sprintf("%x", m[11:15]), string(m[16:])
-			}
-			all = append(all, t)
-		}
-	}
-	r.sent[port.Access] = nil
-	return all
-}
-
-func (r *testCluster) expectTunnels(want ...tunnelMessage) {
-	if got := r.takeTunnelMessages(); !slices.Equal(got, want) {
-		r.Helper()
-		r.Fatalf("tunnels:\n got %#v\nwant %#v\ndrops: %v", got, want, r.drops())
-	}
-}
-
-func (r *testCluster) expectDrops(want map[link.Drop]uint64) {
-	if got := r.drops(); fmt.Sprint(got) != fmt.Sprint(want) {
-		r.Helper()
-		r.Fatalf("drops %v, want %v", got, want)
-	}
-}
-
 func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
 	free5GC := func(s *session.Session) {
-		s.Pdrs, s.Qers = s.Pdrs[:2], append(
-			s.Qers,
-			&session.QER{Id: 2, Qfi: 1, MaxUplinkKbps: 1 << 20, MaxDownlinkKbps: 1 << 31},
-		)
+		s.Pdrs = s.Pdrs[:2]
+		s.Qers = append(s.Qers, &session.QER{Id: 2, Qfi: 1, MaxUplinkKbps: 1 << 20, MaxDownlinkKbps: 1 << 31})
 		s.Urrs = append(s.Urrs, &session.URR{Id: 2, Account: firstURR + 1, BeforePolicing: true})
 		for _, d := range s.Pdrs {
 			d.Ue, d.Qfis, d.Filters = addressBytes(ue4), 0, filters("permit out ip from 0.0.0.0/0 to assigned")
@@ -142,7 +83,7 @@ func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
 	for _, rules := range []*session.Session{open5GSSession(), open5GSSession(free5GC)} {
 		r := newTestCluster(t)
 		r.install(0, rules)
-		r.nodes[0].tables.programs.set(0, nil)
+		r.nodes[0].tables.Program(0).Rules = nil // so the program would drop any packet
 		down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
 		r.send(0, port.Core, down.bytes())
 		r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "85010001", string(down.forwarded())})
@@ -186,7 +127,7 @@ func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
 	r.send(2, port.Access, gpduWithQFI(uplinkTEID+1, 0, advertisement))
 	r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "", string(advertisement)})
 
-	// Other packets must come from the subscriber, though the uplink rule names no address.
+	// Other packets must come from the UE, though the uplink rule names no address.
 	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
 	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
 	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
@@ -196,8 +137,8 @@ func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
 	}
 }
 
-// Random sessions get random packets. A plain reading of the rules says where each must go and be counted.
-func TestRulesAgreeWithAPlainReading(t *testing.T) {
+// Random sessions get random packets. A literal reading of the rules says where each must go and be counted.
+func TestRulesAgreeWithALiteralReading(t *testing.T) {
 	random := testseed.Rand(t)
 	type probe struct {
 		v6, tcp    bool
@@ -290,6 +231,7 @@ func TestRulesAgreeWithAPlainReading(t *testing.T) {
 	}
 }
 
+// probePacket builds a packet of random size between the UE's port 5000 and the server.
 func probePacket(random *rand.Rand, v6, tcp, up bool, remotePort uint16) []byte {
 	d, ports := datagram{from: server4, to: ue4, payload: make([]byte, random.IntN(100))}, [2]uint16{remotePort, 5000}
 	if v6 {
@@ -298,71 +240,14 @@ func probePacket(random *rand.Rand, v6, tcp, up bool, remotePort uint16) []byte 
 	if up {
 		d.from, d.to, ports = d.to, d.from, [2]uint16{ports[1], ports[0]}
 	}
-	if d.transport = (&layers.UDP{SrcPort: layers.UDPPort(ports[0]), DstPort: layers.UDPPort(ports[1])}); tcp {
+	d.transport = &layers.UDP{SrcPort: layers.UDPPort(ports[0]), DstPort: layers.UDPPort(ports[1])}
+	if tcp {
 		d.transport = &layers.TCP{SrcPort: layers.TCPPort(ports[0]), DstPort: layers.TCPPort(ports[1])}
 	}
 	return d.bytes()
 }
 
-func TestAFlowAndItsSessionArePolicedTogether(t *testing.T) {
-	r := newTestCluster(t)
-	// The policers' bursts hold five packets for the session, and two for the flow. What they earn meanwhile is too little for another.
-	const size, kbpsForOne = 1250, 40
-	r.install(0, open5GSSession(func(s *session.Session) {
-		s.Qers[0].MaxDownlinkKbps = 5 * kbpsForOne
-		s.Qers = append(s.Qers, &session.QER{Id: 2, Qfi: 2, MaxDownlinkKbps: 2 * kbpsForOne})
-		s.Urrs = append(s.Urrs, &session.URR{Id: 2, Account: firstURR + 1, BeforePolicing: true})
-		s.Pdrs[0].UrrIds = []uint32{1, 2}
-		s.Pdrs = append(s.Pdrs, &session.PDR{
-			Id:      5,
-			Source:  core,
-			FarId:   1,
-			QerIds:  []uint32{1, 2},
-			UrrIds:  []uint32{2},
-			Filters: filters("permit out tcp from any to assigned"),
-		})
-	}))
-	n := r.nodes[0]
-	for _, d := range []datagram{{transport: &layers.TCP{}, payload: make([]byte, size-40)}, {payload: make([]byte, size-28)}} {
-		d.from, d.to = server4, ue4
-		n.devices[port.Core].Deliver(0, slices.Repeat([][]byte{r.frameIP(0, port.Core, d.bytes())}, 10)...)
-	}
-	r.pollUntilIdle() // one burst, so one moment
-	byContainer := map[string]int{}
-	for _, out := range r.takeTunnelMessages() {
-		byContainer[out.container]++
-	}
-	usage := r.takeUsage(0)
-	if byContainer["85010002"] != 2 || byContainer["85010001"] != 3 {
-		t.Errorf("passed: %v", byContainer)
-	}
-	if want := [][4]uint64{{5, 5 * size}, {15, 15 * size}, {3, 3 * size}, {20, 20 * size}}; !slices.Equal(usage[:4], want) {
-		t.Errorf("usage %v, want %v", usage[:4], want)
-	}
-}
-
-func TestAQuotaStopsTrafficAtOnceAndRingsItsAlarm(t *testing.T) {
-	r := newTestCluster(t)
-	rules := open5GSSession(func(s *session.Session) { s.Urrs[0].Quota = &session.Volume{Total: new(uint64(1000))} })
-	tables, everySlot := r.nodes[0].tables, func(uint8) bool { return true }
-	// Another node has counted 750 bytes.
-	r.install(0, rules)
-	var totals session.Totals
-	totals.Account(session.PassedAccount)[session.UpBytes], totals.Account(firstURR)[session.UpBytes] = 750, 750
-	tables.SetTotals(1, &totals)
-	for sent := 1; sent <= 5; sent++ {
-		r.send(0, port.Core, datagram{from: server4, to: ue4, payload: make([]byte, 72)}.bytes())
-		if alarms := tables.ScanUsage(false, 1, everySlot); (len(alarms) == 1) != (sent >= 3) {
-			t.Fatalf("after %d packets, the alarms are %v", sent, alarms)
-		}
-	}
-	r.expectDrops(map[link.Drop]uint64{link.DropOverQuota: 2})
-	if usage := r.takeUsage(0)[firstURR]; usage != [4]uint64{3, 300} {
-		t.Errorf("usage %v", usage)
-	}
-}
-
-// sgwSession relays between the base station and a PGW.
+// sgwSession returns an SGW's session, which relays between the base station and a PGW's tunnel.
 func sgwSession(pgw string, teid uint32) *session.Session {
 	return &session.Session{
 		Pfcp: &session.PFCPState{},
@@ -381,13 +266,7 @@ func TestARelayPassesOnWhateverItsTunnelHolds(t *testing.T) {
 	r.send(2, port.Access, gpduWithQFI(21, 0, []byte("not IP")))
 	r.send(2, port.Access, gtpuPacket(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
 	r.expectTunnels(
-		tunnelMessage{
-			otherRAN,
-			255,
-			33,
-			"85011009",
-			string(packet),
-		},
+		tunnelMessage{otherRAN, 255, 33, "85011009", string(packet)},
 		tunnelMessage{ran4, 255, downlinkTEID, "", "not IP"},
 		tunnelMessage{ran4, 254, downlinkTEID, "", ""},
 	)
@@ -420,7 +299,7 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	const vlan = 100
 	r := newTestCluster(t, func(r *testCluster) { r.config.Instances = []uint16{vlan} })
 	for _, n := range r.nodes {
-		n.worker.learnNeighbor(n.cluster.Load().instance(vlan), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4)), routerMAC+1)
+		n.worker.learnNeighbor(n.cluster.Load().coreNetif(vlan), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4)), routerMAC+1)
 	}
 	r.installAs(1, 1, open5GSSession())
 	r.installAs(2, 2, open5GSSession(func(s *session.Session) {
@@ -463,88 +342,5 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	r.pollUntilIdle()
 	if answer := r.takeOneFrame(port.Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
 		t.Errorf("the answer to ARP: %v", answer)
-	}
-}
-
-func TestRoutesReachNetworksBehindASubscriber(t *testing.T) {
-	testFramedRoutes(t, newTestCluster(t))
-	testFramedRoutes(t, newTestCluster(t, withGPTFilter))
-}
-
-func testFramedRoutes(t *testing.T, r *testCluster) {
-	everywhere := func(id uint64, handler uint8, teid uint32, ue string, routes ...string) {
-		rules := open5GSSession(func(s *session.Session) {
-			s.Pdrs, s.Fars[0].Teid = s.Pdrs[:2], teid
-			s.Pdrs[0].Ue, s.Pdrs[1].Teid = addressBytes(ue), teid
-			for _, route := range routes {
-				s.Pdrs[0].Routes = append(s.Pdrs[0].Routes, session.Route(netip.MustParsePrefix(route)))
-			}
-			s.Pdrs[1].Routes = s.Pdrs[0].Routes // with no address, as from Open5GS
-		})
-		for _, node := range []uint8{0, 1, 2, handler} {
-			r.installAs(id, node, rules)
-		}
-	}
-	everywhere(1, 1, 10, ue4, "100.70.0.0/16", "2001:db8:200::/48", "100.80.0.1/32")
-	everywhere(2, 2, 20, "100.64.0.6", "100.70.1.0/24")
-	everywhere(3, 0, 30, "100.70.1.9")
-	for to, teid := range map[string]uint32{"100.70.0.1": 10, "100.70.255.255": 10, "2001:db8:200:ffff::1": 10, "100.80.0.1": 10, "100.70.1.8": 20, "100.70.1.9": 30} {
-		down := datagram{from: map[bool]string{true: server4, false: server6}[ip(to).Is4()], to: to}
-		for ingress := range r.nodes {
-			r.send(ingress, port.Core, down.bytes())
-			r.expectTunnels(tunnelMessage{ran4, 255, teid, "85010001", string(down.forwarded())})
-		}
-	}
-	if counted := r.takeUsage(1)[firstURR][session.DownPackets]; counted != 12 {
-		t.Errorf("the handler counted %d packets", counted)
-	}
-	for _, source := range []string{ue4, "100.70.3.3"} {
-		r.send(0, port.Access, gpduWithQFI(10, 1, datagram{from: source, to: server4}.bytes()))
-		r.takeOneFrame(port.Core)
-	}
-	r.send(0, port.Access, gpduWithQFI(10, 5, datagram{from: ue4, to: server4}.bytes())) // a tunnel's only rule takes any QFI
-	r.takeOneFrame(port.Core)
-	r.send(0, port.Access, gpduWithQFI(10, 1, datagram{from: "100.71.0.0", to: server4}.bytes()))
-	r.send(0, port.Core, datagram{from: server4, to: "100.71.0.0"}.bytes())
-	r.expectDrops(map[link.Drop]uint64{link.DropSpoofed: 1, link.DropUnknownSession: 1})
-}
-
-func (r *testCluster) takeNotices(node int) (all []link.Notice) {
-	for len(r.nodes[node].notices) > 0 {
-		all = append(all, <-r.nodes[node].notices)
-	}
-	return all
-}
-
-func TestEveryNodeHearsOfErrorIndicationsAndEchoes(t *testing.T) {
-	r := newTestCluster(t)
-	r.install(2, open5GSSession())
-	signal := func(message []byte) {
-		r.send(
-			0,
-			port.Access,
-			datagram{from: ran4, to: gateway4, transport: &layers.UDP{SrcPort: 2152, DstPort: 2152}, payload: message}.bytes(),
-		)
-	}
-	signal(gtpu.AppendErrorIndication(nil, downlinkTEID, ip(ran4)))
-	signal(gtpu.AppendEchoResponse(nil, 1))
-	lost := session.Tunnel{Peer: inet.AddrFrom(ip(ran4)), TEID: downlinkTEID}
-	for node := range r.nodes {
-		got := r.takeNotices(node)
-		if !slices.Equal(
-			got,
-			[]link.Notice{{Kind: link.ErrorIndicated, Tunnel: lost}, {Kind: link.EchoAnswered, Tunnel: session.Tunnel{Peer: lost.Peer}}},
-		) {
-			t.Errorf("node %d: %+v", node, got)
-		}
-	}
-	tables := r.nodes[2].tables
-	owner, slot, _ := tables.FindSender(lost)
-	if owner != (link.Owner{ID: 1, SEID: 4, Association: 3}) || slot != 2 || !slices.Equal(tables.ListPaths(), []link.Path{{Peer: lost.Peer, Association: 3}}) {
-		t.Errorf("sender %+v in slot %d; paths %v", owner, slot, tables.ListPaths())
-	}
-	tables.Remove(1)
-	if _, _, found := tables.FindSender(lost); found || len(tables.ListPaths()) > 0 {
-		t.Error("the tunnel outlives its session")
 	}
 }

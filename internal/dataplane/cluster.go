@@ -6,182 +6,149 @@ import (
 
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/interconnect"
+	"github.com/bricks/bricks/internal/dataplane/capture"
 	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/neighbor"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// cluster is a Cluster in the form that workers read.
+// cluster is the cluster's members and settings (a link.Cluster), in the form that workers read.
+// It never changes: setCluster replaces it whole.
 type cluster struct {
 	failover.Layout
-	id             uint32
-	flowKeys       bool
-	refuseOversize bool
-	gtpu           [2]inet.Addr // by family
-	protected      prefixSet
+	id             uint32       // the cluster's ID, as interconnect headers carry it
+	flowKeys       bool         // downlink TCP and UDP are looked up by their 5-tuple
+	refuseOversize bool         // a downlink packet that is too big and forbids fragmenting gets an ICMP error
+	gtpu           [2]inet.Addr // the cluster's GTP-U addresses, by IP family
+	protected      prefixSet    // the networks that UEs may not reach
 	members        [failover.MaxNodes]member
 	buffering      link.Buffering
-	// links has the plane's, and then one for each further network instance.
-	links []*netif
+	// netifs has one interface for each link, and then one for each further network instance.
+	netifs []*netif
 
-	// The plain path looks closer only at these: martians, back ends, services and what is protected.
-	// So it does the same for other traffic, whether or not there are any.
-	oddSources, oddDestinations networks
+	// The fast path checks an address further only if it is in these sets, which cover martians, back ends,
+	// services and protected networks. So other traffic costs the same, however many of those there are.
+	specialSources, specialDestinations slash16Set
+
+	captureNetwork capture.Network
 }
 
-// networks is a set of IPv4 /16s.
-type networks [1 << 16 / 64]uint64
-
-func (s *networks) has(a uint32) bool { return s[a>>22]>>(a>>16%64)&1 != 0 }
-func (s *networks) add(a uint32)      { s[a>>22] |= 1 << (a >> 16 % 64) }
-
-var martians = func() (s networks) {
-	for network := range uint32(1 << 16) {
-		if !inet.Routable4(network << 16) {
-			s.add(network << 16)
-		}
-	}
-	return s
-}()
-
-func (c *cluster) findOddNetworks(services []link.Service) {
-	c.oddSources, c.oddDestinations = martians, martians
-	for _, prefix := range c.protected.prefixes[inet.V4] {
-		base, mask := prefix.IPv4()
-		for network := range ^mask>>16 + 1 {
-			c.oddDestinations.add(base + network<<16)
-		}
-	}
-	for _, service := range services {
-		if service.Address.Is4() {
-			c.oddDestinations.add(service.Address.Uint32())
-			c.protected.suspect(service.Address.Uint32())
-			for _, backend := range service.Backends {
-				c.oddSources.add(backend.Address.Uint32())
-			}
-		}
-	}
-}
-
+// member is what workers need to know of one node.
 type member struct {
-	addresses [port.MaxLinks][2]inet.Addr // by link and family
-	nextHop   *neighbour                  // on the interconnect; nil for this node
+	addresses [port.MaxLinks][2]inet.Addr // by link and IP family
+	nextHop   *neighbor.Entry             // towards the node on the interconnect; nil for this node
 }
 
-func (m *member) interconnect() inet.Addr { return m.addresses[port.Interconnect][inet.V4] }
+func (m *member) interconnectAddress() inet.Addr { return m.addresses[port.Interconnect][inet.V4] }
 
-// setCluster takes effect with each worker's next burst.
-func (p *Forwarder) setCluster(from link.Cluster) {
+// setCluster replaces the cluster's members, settings and services. Each worker follows from its next poll.
+func (f *Forwarder) setCluster(from link.Cluster) {
 	c := &cluster{
 		Layout:         from.Layout,
 		id:             from.ID & interconnect.ClusterMask,
 		buffering:      from.Buffering,
 		flowKeys:       from.FlowKeys,
 		refuseOversize: from.RefuseOversize,
+		netifs:         f.netifsWith(from.Instances),
 	}
-	c.Holders = nil
+	c.Holders = nil // the message's slices are only lent
 	for _, holders := range from.Holders {
 		c.Holders = append(c.Holders, slices.Clone(holders))
 	}
 	for _, prefix := range from.Protected {
 		c.protected.add(prefix)
 	}
-	convert := func(addresses []netip.Addr) (byFamily [2]inet.Addr) {
-		for _, a := range addresses {
-			byFamily[inet.AddrFrom(a).Family()] = inet.AddrFrom(a)
-			c.protected.add(netip.PrefixFrom(a, a.BitLen()))
-		}
-		return byFamily
-	}
-	c.gtpu = convert(from.GTPU)
+	c.gtpu = c.addOwnAddresses(from.GTPU)
 	for node, addresses := range from.Addresses {
 		m := &c.members[node]
 		for id := range addresses {
-			m.addresses[id] = convert(addresses[id])
+			m.addresses[id] = c.addOwnAddresses(addresses[id])
 		}
-		if node != c.Self && len(p.netifs) > int(port.Interconnect) && !m.interconnect().IsZero() {
-			m.nextHop = p.netifs[port.Interconnect].pinNextHop(m.interconnect())
+		if node != c.Self && len(f.netifs) > int(port.Interconnect) && !m.interconnectAddress().IsZero() {
+			m.nextHop = f.netifs[port.Interconnect].pinNextHop(m.interconnectAddress())
 		}
 	}
-	for _, l := range p.netifs {
-		for _, prefix := range l.config.Addresses {
-			if l.id != port.Core { // servers that subscribers use may be on the core link
+	for _, nif := range f.netifs {
+		for _, prefix := range nif.config.Addresses {
+			if nif.id != port.Core { // servers that UEs use may be on the core link
 				c.protected.add(prefix)
 			}
 		}
 	}
-	c.findOddNetworks(from.Services)
-	c.links = slices.Clone(p.netifs)
-	for _, vlan := range from.Instances {
-		l := p.cluster.Load().instance(vlan)
-		if l == nil {
-			config := p.netifs[port.Core].config
-			config.VLAN = vlan
-			l = newNetif(port.Core, config, p.netifs[port.Core].mac)
-			l.instance = vlan
-		}
-		c.links = append(c.links, l)
+	c.findSpecialNetworks(from.Services)
+	c.captureNetwork = capture.Network{
+		GTPU: c.gtpu, CoreVLAN: f.netifs[port.Core].config.VLAN, HasInstances: c.netifs[len(c.netifs)-1].instance != 0,
 	}
-	p.cluster.Store(c)
-	p.balancer.SetServices(from.Services, from.MaxConnections, p.now())
+	f.cluster.Store(c)
+	f.balancer.SetServices(from.Services, from.MaxConnections, f.now())
 }
 
-// instance returns the core link of a network instance, or nil if there is none.
-func (c *cluster) instance(instance uint16) *netif {
-	for _, l := range c.links {
-		if l.id == port.Core && l.instance == instance {
-			return l
+// netifsWith returns the links' interfaces, followed by one for the VLAN of each further
+// network instance. An instance that exists already keeps its interface, and so its neighbors.
+func (f *Forwarder) netifsWith(instances []uint16) []*netif {
+	netifs, core := slices.Clone(f.netifs), f.netifs[port.Core]
+	for _, vlan := range instances {
+		nif := f.cluster.Load().coreNetif(vlan)
+		if nif == nil {
+			config := core.config
+			config.VLAN = vlan
+			nif = newNetif(port.Core, config, core.mac)
+			nif.instance = vlan
+		}
+		netifs = append(netifs, nif)
+	}
+	return netifs
+}
+
+// addOwnAddresses protects some of the cluster's own addresses from UEs, and returns them by IP family.
+func (c *cluster) addOwnAddresses(addresses []netip.Addr) (byFamily [2]inet.Addr) {
+	for _, address := range addresses {
+		byFamily[inet.AddrFrom(address).Family()] = inet.AddrFrom(address)
+		c.protected.add(netip.PrefixFrom(address, address.BitLen()))
+	}
+	return byFamily
+}
+
+// findSpecialNetworks fills specialSources and specialDestinations, once c.protected is complete.
+func (c *cluster) findSpecialNetworks(services []link.Service) {
+	c.specialSources, c.specialDestinations = martians, martians
+	for _, prefix := range c.protected.prefixes[inet.V4] {
+		base, mask := prefix.IPv4()
+		for network := range ^mask>>16 + 1 {
+			c.specialDestinations.add(base + network<<16)
+		}
+	}
+	for _, service := range services {
+		if service.Address.Is4() {
+			c.specialDestinations.add(service.Address.Uint32())
+			c.protected.addToBitmap(service.Address.Uint32()) // so that one test rules out both kinds of destination
+			for _, backend := range service.Backends {
+				c.specialSources.add(backend.Address.Uint32())
+			}
+		}
+	}
+}
+
+// coreNetif returns the core interface of a network instance, or nil if there is no such instance.
+func (c *cluster) coreNetif(instance uint16) *netif {
+	for _, nif := range c.netifs {
+		if nif.id == port.Core && nif.instance == instance {
+			return nif
 		}
 	}
 	return nil
 }
 
-// sent reports whether a frame from source is a member's.
-func (c *cluster) sent(header *interconnect.Header, source inet.Addr) bool {
-	return header.Cluster == c.id && header.Sender < failover.MaxNodes && source == c.members[header.Sender].interconnect()
+// isFromMember reports whether an interconnect packet with this header and source address comes from a member.
+func (c *cluster) isFromMember(header *interconnect.Header, source inet.Addr) bool {
+	return header.Cluster == c.id && header.Sender < failover.MaxNodes && source == c.members[header.Sender].interconnectAddress()
 }
 
-// belongsTo reports whether a is the address of one of nodes on a link.
-func (c *cluster) belongsTo(nodes failover.NodeSet, id port.ID, a inet.Addr) bool {
+// hasAddress reports whether one of some nodes has an address on a link.
+func (c *cluster) hasAddress(nodes failover.NodeSet, id port.ID, address inet.Addr) bool {
 	for node := range nodes.All() {
-		if c.members[node].addresses[id][a.Family()] == a {
-			return true
-		}
-	}
-	return false
-}
-
-// prefixSet answers most misses from a bitmap of IPv4 /24s, folded to 12 bits.
-type prefixSet struct {
-	maybe    [1 << 12 / 64]uint64
-	prefixes [2][]inet.Prefix // by family
-}
-
-func foldNetwork(a uint32) uint32 { return a >> 8 % (1 << 12) }
-
-func (s *prefixSet) add(prefix netip.Prefix) {
-	base := inet.AddrFrom(prefix.Masked().Addr())
-	s.prefixes[base.Family()] = append(s.prefixes[base.Family()], inet.PrefixFrom(prefix))
-	if base.Is4() {
-		for network := range uint32(1) << min(max(24-prefix.Bits(), 0), 12) {
-			s.suspect(base.Uint32() + network<<8)
-		}
-	}
-}
-
-// suspect makes mayContain true for an address, and leaves contains as it is.
-func (s *prefixSet) suspect(a uint32) { s.maybe[foldNetwork(a)/64] |= 1 << (foldNetwork(a) % 64) }
-
-func (s *prefixSet) mayContain(a uint32) bool {
-	return s.maybe[foldNetwork(a)/64]>>(foldNetwork(a)%64)&1 != 0
-}
-
-func (s *prefixSet) contains(a inet.Addr) bool {
-	if a.Is4() && !s.mayContain(a.Uint32()) {
-		return false
-	}
-	for i := range s.prefixes[a.Family()] {
-		if s.prefixes[a.Family()][i].Contains(a) {
+		if c.members[node].addresses[id][address.Family()] == address {
 			return true
 		}
 	}

@@ -1,213 +1,232 @@
 package dataplane
 
 import (
-	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/base/word"
 	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
 
-// Nearly every packet is plain: IPv4 without options, whole, valid, and of a size
-// that fits. This file takes those in straight lines of code,
-// for speed. It only ever says yes: at the first doubt it leaves the packet
-// untouched for parse.go and forward.go, which define what is right. A fuzz test
-// holds the two to the same output.
+// This file is the fast path. Nearly every packet is valid, unfragmented IPv4 without options, and fits the MTU. The
+// fast path parses and forwards such packets in straight-line code. It never drops a packet: each function either
+// does its whole job and reports true, or leaves the packet untouched for the slow path, which defines what is
+// right. FuzzFastPathEqualsSlowPath holds the two paths to the same output.
 
 const (
-	ipSize  = inet.IPv4HeaderSize
-	udpSize = inet.UDPHeaderSize
+	ipv4Size = inet.IPv4HeaderSize
+	udpSize  = inet.UDPHeaderSize
 )
 
-// tunnelHeaders are those of a plain G-PDU. A fixed size spares their bounds checks.
-type tunnelHeaders [ipSize + udpSize + gtpu.QFIHeaderSize]byte
+// tunnelHeaders is the outer IPv4, UDP and GTP-U headers of a G-PDU. Its fixed size spares their bounds checks.
+type tunnelHeaders [ipv4Size + udpSize + gtpu.QFIHeaderSize]byte
 
+// gtpuHeader is a GTP-U header with room for a PDU session container.
 type gtpuHeader = [gtpu.QFIHeaderSize]byte
 
 func (t *tunnelHeaders) ip() *inet.PlainIPv4 { return (*inet.PlainIPv4)(t[:]) }
-func (t *tunnelHeaders) udp() inet.UDP       { return t[ipSize:] }
-func (t *tunnelHeaders) gtpu() *gtpuHeader {
-	return (*gtpuHeader)(t[ipSize+udpSize:])
+func (t *tunnelHeaders) udp() inet.UDP       { return t[ipv4Size:] }
+func (t *tunnelHeaders) gtpu() *gtpuHeader   { return (*gtpuHeader)(t[ipv4Size+udpSize:]) }
+
+// ethernetPattern recognises, by two word comparisons, the Ethernet header of an IPv4 frame for this node.
+type ethernetPattern struct {
+	destination inet.MAC
+	// types is the expected EtherType and VLAN tag in bytes 10 to 17 of the frame, and typeMask selects their bits.
+	types, typeMask uint64
 }
 
-// plainHeader matches the Ethernet header of IPv4 for this node, in two words.
-type plainHeader struct {
-	self            inet.MAC
-	types, typeMask uint64 // bytes 10 to 17 of the frame
-}
-
-func plainHeaderOf(mac inet.MAC, vlan uint16) plainHeader {
+func newEthernetPattern(mac inet.MAC, vlan uint16) ethernetPattern {
 	if vlan == 0 {
-		return plainHeader{mac, inet.EtherTypeIPv4 << 32, 0xffff << 32}
+		return ethernetPattern{mac, inet.EtherTypeIPv4 << 32, 0xffff << 32}
 	}
-	return plainHeader{mac, inet.EtherTypeVLAN<<32 | uint64(vlan)<<16 | inet.EtherTypeIPv4, 0xffff_0fff_ffff}
+	return ethernetPattern{mac, inet.EtherTypeVLAN<<32 | uint64(vlan)<<16 | inet.EtherTypeIPv4, 0xffff_0fff_ffff}
 }
 
-func (h *plainHeader) matches(frame []byte) bool {
-	return len(frame) >= 18 && inet.MAC(word.Load(frame)>>16) == h.self && word.Load(frame[10:18])&h.typeMask == h.types
+func (p *ethernetPattern) matches(frame []byte) bool {
+	return len(frame) >= 18 && inet.MAC(word.Load(frame)>>16) == p.destination && word.Load(frame[10:18])&p.typeMask == p.types
 }
 
-// admit parses frames from one link.
-func (w *Worker) admit(l *netif, frames []port.Packet) {
-	// A node that stands in for another has more addresses of its own to watch for.
-	standsIn := w.view.Claims&^failover.SetOf(w.cluster.Self) != 0
-	thorough := w.forceSlowPath || l.id == port.Core && standsIn
-	for _, frame := range frames {
-		admitted := false
-		if l.plain.matches(frame.Bytes()) && !thorough {
-			switch packet := frame.Stripped(l.headerSize); l.id {
-			case port.Access:
-				admitted = w.admitPlainUplink(packet, 0)
-			case port.Core:
-				admitted = w.admitPlainDownlink(packet, 0)
-			default:
-				admitted = w.admitPlainCrossing(l, packet)
-			}
-		}
-		if !admitted {
-			w.parse(l, frame)
-		}
-	}
-}
-
-func (w *Worker) admitPlainDownlink(packet port.Packet, hops uint8) bool {
+// fastParseDownlink adds an IPv4 packet from the core side (N6, SGi) to the burst, keyed by the UE's address.
+// The packet has crossed the interconnect hops times.
+func (w *Worker) fastParseDownlink(packet port.Packet, hops uint8) bool {
 	b := packet.Bytes()
-	if len(b) < ipSize || w.cluster.flowKeys {
+	if len(b) < ipv4Size || w.cluster.flowKeys {
 		return false
 	}
 	ip := (*inet.PlainIPv4)(b)
 	ue, length := inet.Addr4(ip.Destination()), ip.Length()
-	if !ip.IsPlain() || !ip.SumsUp() || length < ipSize || length > len(b) ||
-		ue.Lo == w.exits[port.Core].link.address[inet.V4].Lo || ue.Lo == w.cluster.gtpu[inet.V4].Lo {
+	if !ip.IsPlain() || !ip.SumsUp() || length < ipv4Size || length > len(b) ||
+		ue.Lo == w.tx[port.Core].netif.address[inet.V4].Lo || ue.Lo == w.cluster.gtpu[inet.V4].Lo {
 		return false
 	}
-	it := w.burst.push(session.AddressKey(ue))
-	it.packet, it.arrival = packet.Resized(length), arrival{}
-	it.direction, it.hops = interconnect.Downlink, hops // a literal would be built on the stack, and stall the CPU when copied
+	pkt := w.burst.push(session.AddressKey(ue))
+	// The fields are set one by one, since a struct literal would be built on the stack, and stall the CPU when copied.
+	pkt.data, pkt.arrival = packet.Resized(length), arrival{}
+	pkt.direction, pkt.hops = interconnect.Downlink, hops
 	return true
 }
 
-func (w *Worker) admitPlainUplink(packet port.Packet, hops uint8) bool {
+// fastParseUplink adds a G-PDU over IPv4 from the access side (N3, S1-U) to the burst, keyed by its TEID.
+// The packet has crossed the interconnect hops times.
+func (w *Worker) fastParseUplink(packet port.Packet, hops uint8) bool {
 	b := packet.Bytes()
 	if len(b) < len(tunnelHeaders{}) {
 		return false
 	}
-	headers, gateway := (*tunnelHeaders)(b), w.cluster.gtpu[inet.V4]
+	headers, self := (*tunnelHeaders)(b), w.cluster.gtpu[inet.V4]
 	ip, udp := headers.ip(), headers.udp()
 	length := ip.Length()
 	if !ip.IsPlain() || !ip.SumsUp() || length > len(b) || ip.Protocol() != inet.ProtocolUDP ||
-		inet.Addr4(ip.Destination()).Lo != gateway.Lo || udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipSize {
+		inet.Addr4(ip.Destination()).Lo != self.Lo || udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipv4Size {
 		return false
 	}
-	teid, qfi, headerSize := gtpu.PlainGPDU(headers.gtpu(), length-ipSize-udpSize)
-	if headerSize == 0 || udp.HasChecksum() && hops == 0 && !inet.UDP(b[ipSize:length]).SumsUp(inet.Addr4(ip.Source()), gateway) {
+	teid, qfi, headerSize := gtpu.PlainGPDU(headers.gtpu(), length-ipv4Size-udpSize)
+	// Only the ingress node verifies the UDP checksum.
+	if headerSize == 0 || udp.HasChecksum() && hops == 0 && !inet.UDP(b[ipv4Size:length]).SumsUp(inet.Addr4(ip.Source()), self) {
 		return false
 	}
-	it := w.burst.push(session.TunnelKey(teid))
-	it.packet, it.arrival, it.teid = packet.Resized(length), arrival{}, teid
-	it.direction, it.hops, it.qfi = interconnect.Uplink, hops, qfi
-	it.innerStart, it.innerEnd = uint16(ipSize+udpSize+headerSize), uint16(length)
+	pkt := w.burst.push(session.TunnelKey(teid))
+	pkt.data, pkt.arrival, pkt.teid = packet.Resized(length), arrival{}, teid
+	pkt.direction, pkt.hops, pkt.qfi = interconnect.Uplink, hops, qfi
+	pkt.innerStart, pkt.innerEnd = uint16(ipv4Size+udpSize+headerSize), uint16(length)
 	return true
 }
 
-func (w *Worker) admitPlainCrossing(l *netif, packet port.Packet) bool {
+// fastParseInterconnect adds a UE's packet that another node has sent here to the burst.
+func (w *Worker) fastParseInterconnect(nif *netif, packet port.Packet) bool {
 	b := packet.Bytes()
 	if len(b) < interconnect.Overhead {
 		return false
 	}
-	ip, udp := (*inet.PlainIPv4)(b), inet.UDP(b[ipSize:interconnect.Overhead])
-	var header interconnect.Header
+	ip, udp := (*inet.PlainIPv4)(b), inet.UDP(b[ipv4Size:interconnect.Overhead])
 	if !ip.IsPlain() || !ip.SumsUp() || ip.Length() != len(b) || ip.Protocol() != inet.ProtocolUDP ||
-		inet.Addr4(ip.Destination()) != l.address[inet.V4] || udp.Length() != len(b)-ipSize || udp.DestinationPort() != interconnect.Port {
+		inet.Addr4(ip.Destination()) != nif.address[inet.V4] ||
+		udp.Length() != len(b)-ipv4Size || udp.DestinationPort() != interconnect.Port {
 		return false
 	}
-	if header.Parse(udp.Payload()) != nil || !w.cluster.sent(&header, inet.Addr4(ip.Source())) || header.Instance != 0 {
+	var header interconnect.Header
+	if err := header.Parse(udp.Payload()); err != nil || !w.cluster.isFromMember(&header, inet.Addr4(ip.Source())) || header.Instance != 0 {
 		return false
 	}
 	w.heard |= 1 << header.Sender
-	inner := packet.Stripped(interconnect.Overhead)
-	return header.Kind == interconnect.Downlink && w.admitPlainDownlink(inner, header.Hops) ||
-		header.Kind == interconnect.Uplink && w.admitPlainUplink(inner, header.Hops)
+	switch inner := packet.Stripped(interconnect.Overhead); header.Kind {
+	case interconnect.Downlink:
+		return w.fastParseDownlink(inner, header.Hops)
+	case interconnect.Uplink:
+		return w.fastParseUplink(inner, header.Hops)
+	default:
+		return false
+	}
 }
 
-// needsCare reports whether a packet's hop limit runs out, or it may need its MSS clamped.
-func needsCare(ip *inet.PlainIPv4, packet []byte) bool {
-	return ip.TTL() <= 1 || ip.Protocol() == inet.ProtocolTCP && inet.IsSYN(packet[ipSize:])
+// isExpiringOrSYN reports whether a packet's TTL runs out here, or it is a TCP SYN, whose MSS may need clamping.
+func isExpiringOrSYN(ip *inet.PlainIPv4, packet []byte) bool {
+	return ip.TTL() <= 1 || ip.Protocol() == inet.ProtocolTCP && inet.IsSYN(packet[ipv4Size:])
 }
 
-// plainDownlink takes a back end's packet only once putOff has parsed it, and its service is known. Otherwise that is 0.
-func (w *Worker) plainDownlink(it *item, entry *session.Entry, m *meter, service uint32) bool {
-	out, inner, source := &w.exits[port.Access], it.packet.Bytes(), w.cluster.gtpu[inet.V4].Lo
+// fastEncapsulate polices and counts a downlink packet, puts it into its IPv4 GTP-U tunnel, and sends it.
+//
+// The argument service is normally 0, and a packet from a service's back end is then refused. Once the balancer has
+// found such a packet's connection, service is the address that becomes its source, and pkt.ip must be valid.
+func (w *Worker) fastEncapsulate(pkt *packetState, entry *session.Entry, meter *tables.Meter, service uint32) bool {
+	tx, inner, self := &w.tx[port.Access], pkt.data.Bytes(), w.cluster.gtpu[inet.V4].Lo
 	ip := (*inet.PlainIPv4)(inner)
-	if !ip.IsPlain() || needsCare(ip, inner) || len(inner)+int(entry.Overhead) > out.mtu || !entry.Peer.Is4() || source == 0 ||
-		entry.Peer.Lo == source || ip.Protocol() == inet.ProtocolICMP { // which may be an error about a service's connection
+	if !ip.IsPlain() || isExpiringOrSYN(ip, inner) || len(inner)+int(entry.Overhead) > tx.mtu ||
+		!entry.Peer.Is4() || self == 0 || entry.Peer.Lo == self ||
+		ip.Protocol() == inet.ProtocolICMP { // an ICMP error may be about a connection to a service
 		return false
 	}
-	if from := ip.Source(); w.cluster.oddSources.has(from) && (!inet.Routable4(from) || service == 0 && w.services.MayBeBackend(from)) {
+	source := ip.Source()
+	if w.cluster.specialSources.has(source) && (!inet.Routable4(source) || service == 0 && w.services.MayBeBackend(source)) {
 		return false
 	}
-	to := out.gateway
-	if out.isOnLink(entry.Peer.Uint32()) {
-		to = out.nextHops.mac(entry.Peer)
+	nextHop := tx.gateway
+	if tx.isOnLink(entry.Peer.Uint32()) {
+		nextHop = tx.neighbors.MAC(entry.Peer)
 	}
-	if cost := costOf(entry.NanosPerByte, len(inner)); to == 0 || !m.policer.takeIfFull(w.now, cost) && !w.police(&m.policer, cost) {
+	if nextHop == 0 {
 		return false
 	}
-	w.count(m, len(inner))
-	w.counters.Forwarded[interconnect.Downlink][it.hops]++
+	cost := policerCost(entry.NanosPerByte, len(inner))
+	if paid := meter.Policer.TakeIfFull(w.now, cost); !paid {
+		if conforms := w.police(&meter.Policer, cost); !conforms {
+			return false
+		}
+	}
+
+	w.countPacket(meter, len(inner))
+	w.counters.Forwarded[interconnect.Downlink][pkt.hops]++
 	if service != 0 {
-		w.translate(&it.ip, inner, it.ip.Source, inet.Addr4(service))
+		w.translate(&pkt.ip, inner, pkt.ip.Source, inet.Addr4(service))
 	}
 	w.ipID++
 	ip.DecrementTTL()
-	packet := it.packet.Extended(ipSize + udpSize + gtpu.GPDUHeaderSize(entry.QFI))
+	packet := pkt.data.Extended(ipv4Size + udpSize + gtpu.GPDUHeaderSize(entry.QFI))
 	headers := (*tunnelHeaders)(packet.Bytes())
-	headers.ip().Put(uint32(source), entry.Peer.Uint32(), inet.ProtocolUDP, packet.Len(), uint16(w.ipID))
-	headers.udp().Put(gtpu.Port, gtpu.Port, packet.Len()-ipSize)
-	gtpu.PutGPDUStart(headers.gtpu()[:], packet.Len()-ipSize-udpSize, entry.TEID, entry.QFI, gtpu.Downlink)
-	if out.add(out.address(packet.Extended(out.headerSize), to)) {
-		w.flush(out)
+	headers.ip().Put(uint32(self), entry.Peer.Uint32(), inet.ProtocolUDP, packet.Len(), uint16(w.ipID))
+	headers.udp().Put(gtpu.Port, gtpu.Port, packet.Len()-ipv4Size)
+	gtpu.PutGPDUStart(headers.gtpu()[:], packet.Len()-ipv4Size-udpSize, entry.TEID, entry.QFI, gtpu.Downlink)
+	if full := tx.add(tx.putEthernet(packet.Extended(tx.headerSize), nextHop)); full {
+		w.flush(tx)
 	}
 	return true
 }
 
-// plainUplink does likewise with a packet for a service, and its back end.
-func (w *Worker) plainUplink(it *item, entry *session.Entry, m *meter, backend uint32) bool {
-	out, packet := &w.exits[port.Core], it.packet.Resized(int(it.innerEnd)).Stripped(int(it.innerStart))
+// fastDecapsulate takes a UE's IPv4 packet out of its GTP-U tunnel, polices and counts it, and sends it on the core link.
+//
+// The argument backend is normally 0, and a packet to a service is then refused. Once the balancer has found such
+// a packet's connection, backend is the address that becomes its destination, and pkt.ip must describe the inner packet.
+func (w *Worker) fastDecapsulate(pkt *packetState, entry *session.Entry, meter *tables.Meter, backend uint32) bool {
+	tx, packet := &w.tx[port.Core], pkt.data.Resized(int(pkt.innerEnd)).Stripped(int(pkt.innerStart))
 	inner := packet.Bytes()
-	if len(inner) < ipSize || it.qfi != entry.QFI && it.qfi != 0 && entry.QFI != 0 {
+	if len(inner) < ipv4Size || pkt.qfi != entry.QFI && pkt.qfi != 0 && entry.QFI != 0 {
 		return false
 	}
 	ip := (*inet.PlainIPv4)(inner)
-	if !ip.IsPlain() || !ip.SumsUp() || ip.Length() != len(inner) || needsCare(ip, inner) || len(inner) > out.mtu {
+	if !ip.IsPlain() || !ip.SumsUp() || ip.Length() != len(inner) || isExpiringOrSYN(ip, inner) || len(inner) > tx.mtu {
 		return false
 	}
-	destination := ip.Destination()
-	if c := w.cluster; !entry.Allows(inet.Addr4(ip.Source())) || c.oddDestinations.has(destination) && (!inet.Routable4(destination) ||
-		c.protected.mayContain(destination) &&
-			(backend == 0 && w.services.MayBeService(destination) || c.protected.contains(inet.Addr4(destination)))) {
+	c, destination := w.cluster, ip.Destination()
+	if !entry.Allows(inet.Addr4(ip.Source())) {
 		return false
+	}
+	if c.specialDestinations.has(destination) {
+		if !inet.Routable4(destination) {
+			return false
+		}
+		// The bitmap of c.protected has the services' addresses too.
+		if c.protected.mayContain(destination) &&
+			(backend == 0 && w.services.MayBeService(destination) || c.protected.contains(inet.Addr4(destination))) {
+			return false
+		}
 	}
 	if backend != 0 {
 		destination = backend
 	}
-	to := out.gateway
-	if out.isOnLink(destination) {
-		to = out.nextHops.mac(inet.Addr4(destination))
+	nextHop := tx.gateway
+	if tx.isOnLink(destination) {
+		nextHop = tx.neighbors.MAC(inet.Addr4(destination))
 	}
-	if cost := costOf(entry.NanosPerByte, len(inner)); to == 0 || !m.policer.takeIfFull(w.now, cost) && !w.police(&m.policer, cost) {
+	if nextHop == 0 {
 		return false
 	}
-	w.count(m, len(inner))
-	w.counters.Forwarded[interconnect.Uplink][it.hops]++
+	cost := policerCost(entry.NanosPerByte, len(inner))
+	if paid := meter.Policer.TakeIfFull(w.now, cost); !paid {
+		if conforms := w.police(&meter.Policer, cost); !conforms {
+			return false
+		}
+	}
+
+	w.countPacket(meter, len(inner))
+	w.counters.Forwarded[interconnect.Uplink][pkt.hops]++
 	if backend != 0 {
-		w.translate(&it.ip, inner, it.ip.Destination, inet.Addr4(backend))
+		w.translate(&pkt.ip, inner, pkt.ip.Destination, inet.Addr4(backend))
 	}
 	ip.DecrementTTL()
-	if out.add(out.address(packet.Extended(out.headerSize), to)) {
-		w.flush(out)
+	if full := tx.add(tx.putEthernet(packet.Extended(tx.headerSize), nextHop)); full {
+		w.flush(tx)
 	}
 	return true
 }

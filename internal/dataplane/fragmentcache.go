@@ -7,34 +7,38 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// notes has what was decided for each recent first fragment. Later ones show neither ports nor
-// a TEID, and so follow it. All workers share them, since RSS may part the fragments.
-type notes[T any] struct {
+// fragmentCache remembers what was decided for each recent first fragment of an IP datagram. Later fragments show
+// neither ports nor a TEID, and so follow that decision. All workers share a cache, since RSS may separate the
+// fragments. It is direct-mapped: a datagram replaces any other that has the same cell.
+type fragmentCache[T any] struct {
 	mutex sync.Mutex
-	slots [4096]note[T]
+	cells [4096]fragmentCell[T]
 }
 
-type note[T any] struct {
+// fragmentCell holds the decision for one datagram, and the time at which it was made.
+type fragmentCell[T any] struct {
 	inet.Datagram
 	decision T
 	at       time.Duration
 }
 
-func (n *notes[T]) slotOf(d inet.Datagram) *note[T] {
-	return &n.slots[(uint64(d.ID)+(d.Source.Lo+d.Destination.Lo)*31)%uint64(len(n.slots))]
+func (c *fragmentCache[T]) cellOf(d inet.Datagram) *fragmentCell[T] {
+	return &c.cells[(uint64(d.ID)+(d.Source.Lo+d.Destination.Lo)*31)%uint64(len(c.cells))]
 }
 
-func (n *notes[T]) leave(d inet.Datagram, decision T, now time.Duration) {
-	n.mutex.Lock()
-	defer n.mutex.Unlock()
-	*n.slotOf(d) = note[T]{d, decision, now}
+// add records the decision for a datagram's first fragment.
+func (c *fragmentCache[T]) add(d inet.Datagram, decision T, now time.Duration) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	*c.cellOf(d) = fragmentCell[T]{d, decision, now}
 }
 
-func (n *notes[T]) find(d inet.Datagram, now time.Duration) (decision T, found bool) {
-	n.mutex.Lock()
-	defer n.mutex.Unlock()
-	if slot := n.slotOf(d); slot.Datagram == d && now-slot.at < reassemblyTimeout {
-		return slot.decision, true
+// find returns the decision for a datagram, unless it has been replaced or is older than reassemblyTimeout.
+func (c *fragmentCache[T]) find(d inet.Datagram, now time.Duration) (decision T, found bool) {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	if cell := c.cellOf(d); cell.Datagram == d && now-cell.at < reassemblyTimeout {
+		return cell.decision, true
 	}
 	return decision, false
 }

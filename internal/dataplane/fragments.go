@@ -13,100 +13,102 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// ECMP may hand the fragments of one tunnel packet to different nodes, and only
-// the first shows the TEID. They meet at the session's handling node, and none
-// crosses twice: the first goes by the GPT and leaves a note; a later one follows
-// the note if it came to the same node, and otherwise is copied to all.
+// This file reassembles fragmented GTP-U packets. ECMP may send the fragments of one packet to different nodes, and
+// only the first fragment shows the TEID. All of them must reach the session's handler, and none may cross the
+// interconnect twice. So the first fragment goes by the GPT, and its ingress node remembers where to. A later
+// fragment follows it if it enters at the same node, and is otherwise copied to all nodes.
 
 const (
 	maxPartialDatagrams = 2048
 	reassemblyTimeout   = 500 * time.Millisecond
-	// maxTunnelHeaders is UDP and GTP-U with its extensions, around a full-size packet.
+	// maxTunnelHeaders is the room for UDP and GTP-U with its extensions, around a full-size packet.
 	maxTunnelHeaders = 96
 )
 
-// fragments is shared by all workers, since RSS may part the fragments too.
-type fragments struct {
-	mutex       sync.Mutex
+// reassembly is a node's state for IP reassembly. All workers share it, since RSS may separate a packet's fragments too.
+type reassembly struct {
+	mutex       sync.Mutex // guards reassembler
 	reassembler *inet.Reassembler
-	meetings    notes[failover.Node]
+	handlers    fragmentCache[failover.Node] // the node to which each recent first fragment was sent
 }
 
-func newFragments(mtu int) *fragments {
-	return &fragments{reassembler: inet.NewReassembler(maxPartialDatagrams, mtu+maxTunnelHeaders, reassemblyTimeout)}
+func newReassembly(mtu int) *reassembly {
+	return &reassembly{reassembler: inet.NewReassembler(maxPartialDatagrams, mtu+maxTunnelHeaders, reassemblyTimeout)}
 }
 
-// receiveFragment takes a fragment of UDP for the cluster's GTP-U address.
-func (w *Worker) receiveFragment(it *item) {
-	if it.hops == 0 {
-		piece := it.ip.Piece(it.packet.Bytes())
+// receiveFragment consumes a fragment of a UDP packet for the cluster's GTP-U address.
+func (w *Worker) receiveFragment(pkt *packetState) {
+	if pkt.hops == 0 {
+		piece := pkt.ip.Piece(pkt.data.Bytes())
 		header := interconnect.Header{Kind: interconnect.Fragment, Hops: 1}
-		switch node, known := w.meetingPlace(it, piece); {
+		handler, known := w.steerFragment(pkt, piece)
+		switch {
 		case !known:
-			w.copyToPeers(it.packet.Bytes(), &header, piece.Source.Lo)
-		case node != w.cluster.Self:
-			w.cross(it.packet, node, &header, piece.Source.Lo)
+			w.copyToPeers(pkt.data.Bytes(), &header, piece.Source.Lo)
+		case handler != w.cluster.Self:
+			w.sendToNode(pkt.data, handler, &header, piece.Source.Lo)
 			return
 		}
 	}
-	if !w.reassemble(it) {
+	if complete := w.reassemble(pkt); !complete {
 		return
 	}
-	// The checksum is the only proof that the right fragments were joined.
-	if udp := inet.ParseUDP(it.ip.Payload(it.packet.Bytes())); it.hops > 0 && udp != nil && !udp.ChecksumOK(&it.ip) {
-		w.drop(it.packet, link.DropBadChecksum)
+	// The checksum is the only proof that the right fragments were joined, and parseGTPU verifies it only if hops is 0.
+	if udp := inet.ParseUDP(pkt.ip.Payload(pkt.data.Bytes())); pkt.hops > 0 && udp != nil && !udp.ChecksumOK(&pkt.ip) {
+		w.drop(pkt.data, link.DropBadChecksum)
 		return
 	}
-	w.parseTunnel(it)
+	w.parseGTPU(pkt)
 }
 
-// meetingPlace returns the node at which a fragment's datagram comes together.
-func (w *Worker) meetingPlace(it *item, piece inet.Piece) (node failover.Node, known bool) {
-	meetings := &w.forwarder.fragments.meetings
-	if it.ip.Fragment == inet.LaterFragment {
-		return meetings.find(piece.Datagram, w.now)
+// steerFragment returns the node that reassembles a fragment's packet. For a first fragment, it remembers the answer.
+func (w *Worker) steerFragment(pkt *packetState, piece inet.Piece) (handler failover.Node, known bool) {
+	handlers := &w.forwarder.reassembly.handlers
+	if pkt.ip.Fragment == inet.LaterFragment {
+		return handlers.find(piece.Datagram, w.now)
 	}
-	node = w.cluster.Self
-	if start := it.ip.Payload(it.packet.Bytes()); len(start) >= inet.UDPHeaderSize+gtpu.MinHeaderSize && w.view.Current {
-		key := session.TunnelKey(binary.BigEndian.Uint32(start[inet.UDPHeaderSize+4:]))
-		_, node = w.handlerOf(w.tables.hasher.Sum(key))
+	handler = w.cluster.Self
+	if udp := pkt.ip.Payload(pkt.data.Bytes()); len(udp) >= inet.UDPHeaderSize+gtpu.MinHeaderSize && w.view.Current {
+		teid := binary.BigEndian.Uint32(udp[inet.UDPHeaderSize+4:])
+		_, handler = w.handlerOf(w.tables.Hasher.Sum(session.TunnelKey(teid)))
 	}
-	meetings.leave(piece.Datagram, node, w.now)
-	return node, true
+	handlers.add(piece.Datagram, handler, w.now)
+	return handler, true
 }
 
-// reassemble consumes a fragment. If that completes a datagram, it reports true
-// and the item is the whole packet.
-func (w *Worker) reassemble(it *item) bool {
-	f, ip := w.forwarder.fragments, it.ip
-	f.mutex.Lock()
-	defer f.mutex.Unlock()
-	payload, ok := f.reassembler.Add(ip.Piece(it.packet.Bytes()), ip.Payload(it.packet.Bytes()), w.now)
-	w.free(it.packet)
+// reassemble consumes a fragment. If that completes a packet, it reports true, and pkt is then the whole packet.
+func (w *Worker) reassemble(pkt *packetState) (complete bool) {
+	r, ip := w.forwarder.reassembly, pkt.ip
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	payload, ok := r.reassembler.Add(ip.Piece(pkt.data.Bytes()), ip.Payload(pkt.data.Bytes()), w.now)
+	w.free(pkt.data)
 	if !ok {
 		w.counters.Drops[link.DropBadFragment]++
 	}
 	if payload == nil {
 		return false
 	}
-	if it.packet, ok = w.allocate(); !ok {
+	pkt.data, ok = w.allocate()
+	if !ok {
 		return false
 	}
 	w.counters.Events[link.EventReassembled]++
-	it.packet.Resize(ip.Family.HeaderSize() + copy(it.packet.Room()[ip.Family.HeaderSize():], payload))
-	inet.PutIP(it.packet.Bytes(), ip.Source, ip.Destination, ip.Protocol, 0)
-	if !it.parseIP() || it.ip.Fragment != inet.Whole { // fragments within fragments
-		w.drop(it.packet, link.DropBadFragment)
+	pkt.data.Resize(ip.Family.HeaderSize() + copy(pkt.data.Room()[ip.Family.HeaderSize():], payload))
+	inet.PutIP(pkt.data.Bytes(), ip.Source, ip.Destination, ip.Protocol, 0)
+	if valid := pkt.parseIP(); !valid || pkt.ip.Fragment != inet.Whole { // fragments within fragments are refused
+		w.drop(pkt.data, link.DropBadFragment)
 		return false
 	}
 	return true
 }
 
+// expireFragments gives up on the packets that are still incomplete after reassemblyTimeout, and counts them.
 func (w *Worker) expireFragments() {
-	f := w.forwarder.fragments
-	f.mutex.Lock()
-	defer f.mutex.Unlock()
-	f.reassembler.Expire(w.now)
-	w.counters.Drops[link.DropReassembly] += f.reassembler.Abandoned
-	f.reassembler.Abandoned = 0
+	r := w.forwarder.reassembly
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	r.reassembler.Expire(w.now)
+	w.counters.Drops[link.DropReassembly] += r.reassembler.Abandoned
+	r.reassembler.Abandoned = 0
 }

@@ -2,159 +2,64 @@ package dataplane
 
 import (
 	"fmt"
-	"sync"
-	"sync/atomic"
-	"time"
 
+	"github.com/bricks/bricks/internal/dataplane/neighbor"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// Limits of each link's neighbour table.
-const (
-	maxNeighbours     = 4096
-	maxWaiting        = 1024 // packets, for all unresolved neighbours together
-	maxWaitingForEach = 128
-)
-
-// netif is one device and its network.
+// netif is a network interface: the addresses, gateways and neighbors of one link. Each further
+// network instance, which is a VLAN on the core link, has a netif too. Only its neighbors ever change.
 type netif struct {
 	id         port.ID
-	instance   uint16 // its VLAN, if it is not the default network of its device
+	instance   uint16 // the VLAN of a further network instance, or 0
 	config     LinkConfig
 	mac        inet.MAC
-	linkLocal  inet.Addr
-	headerSize int // of Ethernet, with the VLAN tag if there is one
-	plain      plainHeader
+	linkLocal  inet.Addr       // the IPv6 link-local address
+	headerSize int             // the size of the Ethernet header, with the VLAN tag if there is one
+	fastHeader ethernetPattern // the Ethernet header of the frames that the fast path may take
 
-	// By family.
+	// These are by IP family, and zero or nil if the link has none of that family.
 	address [2]inet.Addr
 	network [2]inet.Prefix
-	gateway [2]*neighbour
+	gateway [2]*neighbor.Entry
 
-	mutex      sync.Mutex
-	neighbours map[inet.Addr]*neighbour
-	waiting    int
-	abandoned  atomic.Uint64 // packets whose neighbour never answered
-}
-
-// neighbour is a station on a link. Workers read mac alone; the rest is under
-// the link's mutex.
-type neighbour struct {
-	address inet.Addr
-	mac     atomic.Uint64 // 0 until resolved
-	evicted atomic.Bool
-
-	pinned     bool // a gateway or a peer, which is never evicted
-	askAt      time.Duration
-	unanswered int
-	waiting    []waitingPacket
-}
-
-type waitingPacket struct {
-	content   []byte
-	etherType uint16
+	neighbors neighbor.Table
 }
 
 func newNetif(id port.ID, config LinkConfig, mac inet.MAC) *netif {
-	l := &netif{id: id, config: config, mac: mac, linkLocal: mac.LinkLocal(), neighbours: map[inet.Addr]*neighbour{}}
-	l.headerSize, l.plain = inet.Ethernet{VLAN: config.VLAN}.Size(), plainHeaderOf(mac, config.VLAN)
+	nif := &netif{
+		id: id, config: config, mac: mac, linkLocal: mac.LinkLocal(),
+		headerSize: inet.Ethernet{VLAN: config.VLAN}.Size(), fastHeader: newEthernetPattern(mac, config.VLAN),
+	}
 	for _, prefix := range config.Addresses {
-		a := inet.AddrFrom(prefix.Addr())
-		l.address[a.Family()], l.network[a.Family()] = a, inet.PrefixFrom(prefix)
+		address := inet.AddrFrom(prefix.Addr())
+		nif.address[address.Family()], nif.network[address.Family()] = address, inet.PrefixFrom(prefix)
 	}
 	for _, gateway := range config.Gateways {
-		a := inet.AddrFrom(gateway)
-		l.gateway[a.Family()] = l.neighbour(a, true)
+		address := inet.AddrFrom(gateway)
+		nif.gateway[address.Family()] = nif.neighbors.Pin(address)
 	}
-	return l
+	return nif
 }
 
-func (l *netif) name() string {
-	if l.instance != 0 {
-		return fmt.Sprint("VLAN ", l.instance)
+// name returns the interface's name for messages to the operator.
+func (nif *netif) name() string {
+	if nif.instance != 0 {
+		return fmt.Sprint("VLAN ", nif.instance)
 	}
-	return port.LinkNames[l.id]
+	return port.LinkNames[nif.id]
 }
 
-func (l *netif) isOnLink(a inet.Addr) bool {
-	return l.network[a.Family()].Contains(a) && !l.address[a.Family()].IsZero()
+// isOnLink reports whether an address is in one of the interface's subnets, and so needs no gateway.
+func (nif *netif) isOnLink(address inet.Addr) bool {
+	return nif.network[address.Family()].Contains(address) && !nif.address[address.Family()].IsZero()
 }
 
-// pinNextHop returns the lasting next hop towards a, or nil if there is none.
-func (l *netif) pinNextHop(a inet.Addr) *neighbour {
-	if l.isOnLink(a) {
-		return l.neighbour(a, true)
+// pinNextHop returns the next hop towards an address, which is never evicted, or nil if there is no route.
+func (nif *netif) pinNextHop(address inet.Addr) *neighbor.Entry {
+	if nif.isOnLink(address) {
+		return nif.neighbors.Pin(address)
 	}
-	return l.gateway[a.Family()]
-}
-
-// neighbour finds or adds a station. It returns nil if the table is full.
-func (l *netif) neighbour(a inet.Addr, pin bool) *neighbour {
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	n := l.neighbours[a]
-	if n == nil {
-		if len(l.neighbours) >= maxNeighbours && !pin && !l.makeRoom() {
-			return nil
-		}
-		n = &neighbour{address: a}
-		l.neighbours[a] = n
-	}
-	n.pinned = n.pinned || pin
-	return n
-}
-
-// makeRoom evicts a station that has not answered, so that a scan of the link
-// cannot keep real ones out. It looks at a few only, which the map picks by chance.
-func (l *netif) makeRoom() bool {
-	tries := 8
-	for _, n := range l.neighbours {
-		if !n.pinned && n.mac.Load() == 0 {
-			l.giveUp(n)
-			return true
-		}
-		if tries--; tries == 0 {
-			break
-		}
-	}
-	return false
-}
-
-func (l *netif) giveUp(n *neighbour) {
-	l.abandoned.Add(uint64(len(l.takeWaiting(n))))
-	if !n.pinned {
-		n.evicted.Store(true)
-		delete(l.neighbours, n.address)
-	}
-}
-
-// nextHopCache keeps a worker off the link's mutex for stations that it has met.
-type nextHopCache [1024]*neighbour
-
-func (c *nextHopCache) cached(a inet.Addr) *neighbour {
-	if n := c[a.Lo%uint64(len(c))]; n != nil && n.address == a && !n.evicted.Load() {
-		return n
-	}
-	return nil
-}
-
-// mac returns 0 unless a's is at hand.
-func (c *nextHopCache) mac(a inet.Addr) inet.MAC {
-	if n := c.cached(a); n != nil {
-		return inet.MAC(n.mac.Load())
-	}
-	return 0
-}
-
-func (c *nextHopCache) find(l *netif, a inet.Addr) *neighbour {
-	if l.instance != 0 { // its addresses may be another network's too
-		return l.neighbour(a, false)
-	}
-	n := c.cached(a)
-	if n == nil {
-		n = l.neighbour(a, false)
-		c[a.Lo%uint64(len(c))] = n
-	}
-	return n
+	return nif.gateway[address.Family()]
 }

@@ -4,15 +4,19 @@ import (
 	"context"
 	"time"
 
-	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/dataplane/link"
-	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/session"
 )
 
-// The workers and the control plane reach each other through two queues.
-const maxNotices, maxOrders = 16384, 1024
+// Only a worker may send packets, and a worker must never wait for the control plane. So the two talk through queues:
+// notices go from any worker to the control plane, and orders go from the control plane to the first worker.
 
+const (
+	maxNotices, maxOrders = 16384, 1024
+	// ordersPerPoll keeps packets from waiting behind a long queue of orders.
+	ordersPerPoll = 16
+)
+
+// notify queues a notice for the control plane. If the queue is full, it counts the loss and reports false.
 func (w *Worker) notify(notice link.Notice) bool {
 	select {
 	case w.forwarder.notices <- notice:
@@ -23,57 +27,40 @@ func (w *Worker) notify(notice link.Notice) bool {
 	}
 }
 
-// doChores takes a few at a time, so that packets do not wait for many.
-func (w *Worker) doChores() {
-	for left := 16; left > 0 && len(w.forwarder.orders) > 0; left-- {
-		(<-w.forwarder.orders)(w)
-	}
-	for left := sweepPackets; left > 0 && len(w.tables.queues.woken) > 0; left-- {
-		q := <-w.tables.queues.woken
-		q.mutex.Lock()
-		left -= w.visit(q)
-		q.mutex.Unlock()
-	}
-}
-
-// quiesce returns once every packet that may have read the tables before the
-// call is counted and sent.
-func (p *Forwarder) quiesce(ctx context.Context) error {
-	for _, w := range p.workers {
-		// Adding 0 is a fence. The tables publish with plain stores, which a mere load could pass.
-		for polls := w.polls.Add(0); polls%2 == 1 && w.polls.Load() == polls; time.Sleep(50 * time.Microsecond) {
-			if ctx.Err() != nil {
-				return ctx.Err()
-			}
-		}
-	}
-	return nil
-}
-
-// sendEndMarker queues one. It follows the tunnel's last packet if quiesce came first.
-func (p *Forwarder) sendEndMarker(ctx context.Context, tunnel session.Tunnel, qfi uint8) error {
-	return p.order(ctx, func(w *Worker) {
-		w.counters.Events[link.EventEndMarkerSent]++
-		w.sendMessage(gtpu.AppendEndMarker(w.scratch[:0], tunnel.TEID, qfi), tunnel.Peer)
-	})
-}
-
-// sendEcho queues an Echo Request. Its answer comes as a Notice.
-func (p *Forwarder) sendEcho(ctx context.Context, peer inet.Addr, sequence uint16) error {
-	return p.order(ctx, func(w *Worker) { w.sendMessage(gtpu.AppendEchoRequest(w.scratch[:0], sequence), peer) })
-}
-
-func (p *Forwarder) order(ctx context.Context, order func(*Worker)) error {
+// queueOrder has the first worker call a function during a poll. It waits only for room in the queue.
+func (f *Forwarder) queueOrder(ctx context.Context, order func(*Worker)) error {
 	select {
-	case p.orders <- order:
+	case f.orders <- order:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (w *Worker) sendMessage(message []byte, peer inet.Addr) {
-	if packet, ok := w.clone(message); ok {
-		w.sendTunnel(packet, peer, inet.DefaultTTL)
+// serveControlPlane carries out a few orders, and reviews the buffered
+// packets of a few sessions that have changed. The first worker calls it in each poll.
+func (w *Worker) serveControlPlane() {
+	for left := ordersPerPoll; left > 0 && len(w.forwarder.orders) > 0; left-- {
+		order := <-w.forwarder.orders
+		order(w)
 	}
+	if w.tables.Buffers.HasChanged() {
+		w.tables.Buffers.VisitChanged(maxPacketsPerSweep, w.reviewBuffer)
+	}
+}
+
+// quiesce returns once every packet that may have read the tables before the call
+// is counted and sent. It waits for each worker to end the poll that it is in, if any.
+func (f *Forwarder) quiesce(ctx context.Context) error {
+	for _, w := range f.workers {
+		// Adding 0 is a memory fence. The tables publish with ordinary stores, which a mere load could overtake.
+		polls := w.polls.Add(0)
+		for polls%2 == 1 && w.polls.Load() == polls {
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			time.Sleep(50 * time.Microsecond)
+		}
+	}
+	return nil
 }

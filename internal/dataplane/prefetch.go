@@ -3,65 +3,41 @@ package dataplane
 import (
 	"unsafe"
 
-	"github.com/bricks/bricks/internal/base/prefetch"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/session"
 )
 
-// A program is on the Go heap, in several parts that point to each other. A packet would wait for
-// each in turn, so the parts are fetched for many packets together.
+// A PFCP session's program takes several dependent cache misses to read. So when the slow path
+// meets a packet that needs its program, it prefetches the programs of the following packets too.
 
-// expectedAtOnce is how many packets' programs stay in the first-level cache.
-const expectedAtOnce = 32
+// maxPrefetchedPrograms is how many packets' programs stay in the first-level cache together.
+const maxPrefetchedPrograms = 32
 
-// expected is the memory that expectPrograms works in.
-type expected struct {
-	programs []*program
+// prefetchScratch is the memory that prefetchPrograms reuses, so that it allocates nothing.
+type prefetchScratch struct {
+	programs []*tables.Program
 	lines    []unsafe.Pointer
 }
 
-// needsProgram is a guess, which leaves out the rare IPv4 packets that the plain path refuses.
-func (it *item) needsProgram(entry *session.Entry) bool {
-	packet := it.inner(it.packet.Bytes())
-	hasShortcut := entry.Action == session.ToAccess || entry.Action == session.ToCore
-	return entry.HasProgram && (!hasShortcut || len(packet) == 0 || packet[0]>>4 != 4)
+// needsProgram guesses whether a packet will be matched against its session's PDRs.
+// The guess leaves out the rare IPv4 packets that the fast path refuses.
+func (pkt *packetState) needsProgram(entry *session.Entry) bool {
+	packet := pkt.inner(pkt.data.Bytes())
+	hasFastPath := entry.Action == session.ToAccess || entry.Action == session.ToCore
+	return entry.HasProgram && (!hasFastPath || len(packet) == 0 || packet[0]>>4 != 4)
 }
 
-// expectPrograms readies the cache for some of this node's packets from a position on, and returns where it stopped.
-func (w *Worker) expectPrograms(from, count int) (end int) {
-	b, e := &w.burst, &w.expected
-	e.programs = e.programs[:0]
-	for end = from; end < count && len(e.programs) < expectedAtOnce; end++ {
-		if entry := &b.entries[end]; b.found[end] && b.items[b.order[end]].needsProgram(entry) {
-			if p := w.tables.programs.get(entry.Meter); p != nil {
-				e.programs = append(e.programs, p)
+// prefetchPrograms prefetches programs for the burst's count local packets, from a position on, and returns where it stopped.
+func (w *Worker) prefetchPrograms(from, count int) (end int) {
+	b, scratch := &w.burst, &w.prefetch
+	scratch.programs = scratch.programs[:0]
+	for end = from; end < count && len(scratch.programs) < maxPrefetchedPrograms; end++ {
+		if entry := &b.entries[end]; b.found[end] && b.packets[b.local[end]].needsProgram(entry) {
+			if program := w.tables.Program(entry.Meter); program != nil {
+				scratch.programs = append(scratch.programs, program)
 			}
 		}
 	}
-	for _, appendLines := range [...]func(*program, []unsafe.Pointer) []unsafe.Pointer{
-		(*program).appendOwnLines, (*program).appendPartsLines, (*program).appendAccountsLines,
-	} {
-		e.lines = e.lines[:0]
-		for _, p := range e.programs {
-			e.lines = appendLines(p, e.lines)
-		}
-		prefetch.Lines(e.lines)
-	}
+	scratch.lines = tables.PrefetchPrograms(scratch.programs, scratch.lines)
 	return end
-}
-
-func (p *program) appendOwnLines(lines []unsafe.Pointer) []unsafe.Pointer {
-	return prefetch.AppendLines(lines, unsafe.Slice(p, 1))
-}
-
-func (p *program) appendPartsLines(lines []unsafe.Pointer) []unsafe.Pointer {
-	return prefetch.AppendLines(prefetch.AppendLines(p.AppendLines(lines), p.buckets), p.accounts)
-}
-
-func (p *program) appendAccountsLines(lines []unsafe.Pointer) []unsafe.Pointer {
-	for _, a := range p.accounts {
-		if a != nil {
-			lines = prefetch.AppendLines(lines, unsafe.Slice(a, 1))
-		}
-	}
-	return lines
 }

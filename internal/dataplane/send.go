@@ -4,22 +4,48 @@ import (
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/neighbor"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// sendUDP puts UDP and IP headers in front of payload and routes it.
-func (w *Worker) sendUDP(l *netif, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) {
-	w.route(l, w.wrapUDP(l, payload, source, destination, sourcePort, destinationPort), destination)
+// This file is the slow path's way out, one layer after another: GTP-U, UDP, routing, fragmentation and Ethernet.
+// Each method that sends consumes its packet.
+
+// maxLoops is how often a packet may go through GTP-U tunnels that end at the cluster itself.
+const maxLoops = 3
+
+// sendGTPU sends a GTP-U message to a peer. The peer may be this cluster, as when it is both a UE's SGW and PGW. The
+// message then re-enters the pipeline, and ttl, the outer TTL with which it arrived, ends any loop.
+func (w *Worker) sendGTPU(message port.Packet, peer inet.Addr, ttl uint8) {
+	access, self := w.netifs[port.Access], w.cluster.gtpu[peer.Family()]
+	switch {
+	case self.IsZero():
+		w.drop(message, link.DropNoRoute)
+	case peer != self:
+		w.sendUDP(access, message, self, peer, gtpu.Port, gtpu.Port)
+	case ttl <= 1:
+		w.drop(message, link.DropHopLimit)
+	default:
+		packet := w.addUDPAndIP(access, message, self, peer, gtpu.Port, gtpu.Port)
+		inet.SetTTL(packet.Bytes(), min(ttl-1, maxLoops))
+		w.reinjected = append(w.reinjected, packetState{data: packet, arrival: arrival{direction: interconnect.Uplink}})
+	}
 }
 
-func (w *Worker) wrapUDP(l *netif, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) port.Packet {
+// sendUDP puts UDP and IP headers in front of a payload, and routes the packet.
+func (w *Worker) sendUDP(nif *netif, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) {
+	w.route(nif, w.addUDPAndIP(nif, payload, source, destination, sourcePort, destinationPort), destination)
+}
+
+// addUDPAndIP returns a payload with UDP and IP headers in front, for sending on nif.
+func (w *Worker) addUDPAndIP(nif *netif, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) port.Packet {
 	family := destination.Family()
 	packet := payload.Prepend(family.HeaderSize() + inet.UDPHeaderSize)
 	udp := inet.PutUDP(packet[family.HeaderSize():], sourcePort, destinationPort)
-	// All nodes send from one address, so their fragments' IDs may clash. The
-	// checksum then keeps the receiver from joining the wrong ones.
-	if family == inet.V6 || len(packet) > l.config.MTU {
+	// IPv4 gets a UDP checksum only if the packet will be fragmented. All nodes send from one address, so
+	// their fragments' IDs may clash, and the checksum then keeps the receiver from joining the wrong ones.
+	if family == inet.V6 || len(packet) > nif.config.MTU {
 		udp.Seal(source, destination)
 	}
 	w.ipID++
@@ -27,114 +53,60 @@ func (w *Worker) wrapUDP(l *netif, payload port.Packet, source, destination inet
 	return payload
 }
 
-// maxLoops is how often a packet may go through tunnels that end at the cluster itself.
-const maxLoops = 3
-
-// sendTunnel sends a GTP-U message to peer. That may be this cluster, as when it
-// is both a subscriber's SGW and PGW; the outer hop limit then counts the loops.
-func (w *Worker) sendTunnel(message port.Packet, peer inet.Addr, ttl uint8) {
-	access, source := w.netifs[port.Access], w.cluster.gtpu[peer.Family()]
-	switch {
-	case source.IsZero():
-		w.drop(message, link.DropNoRoute)
-	case peer != source:
-		w.sendUDP(access, message, source, peer, gtpu.Port, gtpu.Port)
-	case ttl <= 1:
-		w.drop(message, link.DropHopLimit)
-	default:
-		packet := w.wrapUDP(access, message, source, peer, gtpu.Port, gtpu.Port)
-		inet.SetTTL(packet.Bytes(), min(ttl-1, maxLoops))
-		w.again = append(w.again, item{packet: packet, arrival: arrival{direction: interconnect.Uplink}})
-	}
-}
-
-// route sends an IP packet towards its destination, in fragments if it must.
-func (w *Worker) route(l *netif, packet port.Packet, destination inet.Addr) {
+// route sends an IP packet to its destination if that is on the link, and otherwise to the link's gateway.
+func (w *Worker) route(nif *netif, packet port.Packet, destination inet.Addr) {
 	family := destination.Family()
-	nextHop := l.gateway[family]
-	if l.isOnLink(destination) {
-		nextHop = w.exits[l.id].nextHops.find(l, destination)
+	var nextHop *neighbor.Entry
+	switch {
+	case !nif.isOnLink(destination):
+		nextHop = nif.gateway[family]
+	case nif.instance != 0: // the worker's cache is for the default instance, which may have the same addresses
+		nextHop = nif.neighbors.FindOrAdd(destination)
+	default:
+		nextHop = w.tx[nif.id].neighbors.FindOrAdd(&nif.neighbors, destination)
 	}
 	if nextHop == nil {
 		w.drop(packet, link.DropNoRoute)
 		return
 	}
-	w.sendFitting(l, packet, nextHop, family.EtherType())
+	w.sendIP(nif, packet, nextHop, family.EtherType())
 }
 
-func (w *Worker) sendFitting(l *netif, packet port.Packet, nextHop *neighbour, etherType uint16) {
-	if packet.Len() <= l.config.MTU {
-		w.sendVia(l, packet, nextHop, etherType)
+// sendIP sends an IP packet to a next hop, in fragments if it exceeds the link's MTU.
+func (w *Worker) sendIP(nif *netif, packet port.Packet, nextHop *neighbor.Entry, etherType uint16) {
+	if packet.Len() <= nif.config.MTU {
+		w.sendToNeighbor(nif, packet, nextHop, etherType)
 		return
 	}
 	w.counters.Events[link.EventFragmented]++
 	w.ipID++
-	for cutter := inet.NewFragmenter(packet.Bytes(), l.config.MTU, w.ipID); !cutter.Done(); {
+	for fragmenter := inet.NewFragmenter(packet.Bytes(), nif.config.MTU, w.ipID); !fragmenter.Done(); {
 		fragment, ok := w.allocate()
 		if !ok {
 			break
 		}
-		fragment.Resize(cutter.Next(fragment.Room()))
-		w.sendVia(l, fragment, nextHop, etherType)
+		fragment.Resize(fragmenter.Next(fragment.Room()))
+		w.sendToNeighbor(nif, fragment, nextHop, etherType)
 	}
 	w.free(packet)
 }
 
-func (w *Worker) sendVia(l *netif, packet port.Packet, nextHop *neighbour, etherType uint16) {
-	to := inet.MAC(nextHop.mac.Load())
+// sendToNeighbor sends a packet that fits the MTU to a next hop, now or once its MAC address is known.
+func (w *Worker) sendToNeighbor(nif *netif, packet port.Packet, nextHop *neighbor.Entry, etherType uint16) {
+	to := nextHop.MAC()
 	if to == 0 {
-		w.awaitNeighbour(l, packet, nextHop, etherType)
+		w.sendWhenResolved(nif, packet, nextHop, etherType)
 		return
 	}
-	w.sendFrame(l, packet, to, etherType)
+	w.sendFrame(nif, packet, to, etherType)
 }
 
-func (w *Worker) sendFrame(l *netif, packet port.Packet, to inet.MAC, etherType uint16) {
-	frame := packet.Extended(l.headerSize)
-	inet.Ethernet{Destination: to, Source: l.mac, VLAN: l.config.VLAN, Type: etherType}.Put(frame.Bytes()[:l.headerSize])
-	if out := &w.exits[l.id]; out.add(frame) {
-		w.flush(out)
+// sendFrame puts an Ethernet header in front of a packet, and adds the frame to the link's transmit buffer.
+func (w *Worker) sendFrame(nif *netif, packet port.Packet, to inet.MAC, etherType uint16) {
+	frame := packet.Extended(nif.headerSize)
+	inet.Ethernet{Destination: to, Source: nif.mac, VLAN: nif.config.VLAN, Type: etherType}.Put(frame.Bytes()[:nif.headerSize])
+	tx := &w.tx[nif.id]
+	if full := tx.add(frame); full {
+		w.flush(tx)
 	}
-}
-
-func (w *Worker) flush(out *exit) {
-	if w.announced {
-		w.announced = false
-		w.flush(&w.exits[port.Interconnect])
-	}
-	if out.count > 0 {
-		sent := w.queue.Send(out.link.id, out.frames[:out.count])
-		w.counters.Sent[out.link.id] += uint64(sent)
-		w.counters.Drops[link.DropSendFull] += uint64(int(out.count) - sent)
-		out.count = 0
-	}
-}
-
-func (w *Worker) flushAll() {
-	for id := range w.exits {
-		w.flush(&w.exits[id])
-	}
-}
-
-// allocate counts a failure as the drop of the packet that was to be made.
-func (w *Worker) allocate() (port.Packet, bool) {
-	packet, ok := w.queue.Allocate()
-	if !ok {
-		w.counters.Drops[link.DropNoBuffer]++
-	}
-	return packet, ok
-}
-
-// clone copies content into a fresh packet.
-func (w *Worker) clone(content []byte) (port.Packet, bool) {
-	packet, ok := w.allocate()
-	if ok {
-		packet.Resize(copy(packet.Room(), content))
-	}
-	return packet, ok
-}
-
-func (w *Worker) free(packet port.Packet) {
-	w.freed[0] = packet
-	w.queue.Free(w.freed[:])
 }

@@ -5,149 +5,173 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/balancer"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 )
 
-// A packet's handling node translates between a service's address and a back end's, at the edge
-// towards the core. So a session's rules, and a subscriber, see only the service's.
+// A service is an address whose connections are spread over servers, its back ends. This file translates the packets
+// of those connections, and package balancer chooses the back ends. The session's handler translates at the edge
+// towards the core link, so a UE and its session's rules see only the service's address.
 
-// balanced has a burst's packets to services and from back ends. They go after the others, and together.
-type balanced struct {
-	packets []putOff
-	flows   []inet.Flow
+// serviceBurst collects a burst's packets to services and from back ends. They are
+// forwarded after the other packets, and together, so that the balancer's cache misses overlap.
+type serviceBurst struct {
+	packets []deferredPacket
+	flows   []inet.Flow // each packet's flow, as seen from the UE
 	scratch balancer.Burst
 }
 
-type putOff struct {
-	position uint8 // among this node's packets
-	isPlain  bool  // as far as the balancer goes
+// deferredPacket refers to one packet of a serviceBurst.
+type deferredPacket struct {
+	position uint8 // among the burst's local packets
+	fastPath bool  // nothing about the translation rules the fast path out
 }
 
-// putOff goes by the address alone, so a flow's packets keep their order.
-func (w *Worker) putOff(it *item, position int) bool {
-	ip, packet, isUplink := &it.ip, it.inner(it.packet.Bytes()), it.direction == interconnect.Uplink
-	if !ip.Parse(packet) || isUplink && w.services.Service(ip.Destination) == nil || !isUplink && !w.services.IsBackend(ip.Source) {
+// deferToBalancer adds a packet to the serviceBurst and reports true if the packet is to a service or
+// from a back end. It goes by the address alone, so the packets of a flow keep their order.
+func (w *Worker) deferToBalancer(pkt *packetState, position int) bool {
+	ip, packet, isUplink := &pkt.ip, pkt.inner(pkt.data.Bytes()), pkt.direction == interconnect.Uplink
+	valid := ip.Parse(packet)
+	if !valid || isUplink && w.services.Service(ip.Destination) == nil || !isUplink && !w.services.IsBackend(ip.Source) {
 		return false
 	}
-	flow, isError, ok := ip.Flow(packet)
+	flow, isError, hasFlow := ip.Flow(packet)
 	if !isUplink {
 		flow = flow.Reversed()
 	}
-	later := &w.balanced
-	later.packets = append(later.packets, putOff{uint8(position), ok && !isError && ip.Family == inet.V4 && it.instance == 0})
-	later.flows = append(later.flows, flow)
+	deferred, fastPath := &w.serviceBurst, hasFlow && !isError && ip.Family == inet.V4 && pkt.instance == 0
+	deferred.packets = append(deferred.packets, deferredPacket{uint8(position), fastPath})
+	deferred.flows = append(deferred.flows, flow)
 	return true
 }
 
-// handlePutOff gives the packets of known connections another try at the plain path.
-func (w *Worker) handlePutOff() {
-	b, later := &w.burst, &w.balanced
-	for n, other := range w.forwarder.balancer.Translations(w.services, later.flows, &later.scratch, w.now) {
-		i := later.packets[n].position
-		it, entry, m := &b.items[b.order[i]], &b.entries[i], (*meter)(b.meters[i])
-		switch isPlain := later.packets[n].isPlain && !other.IsZero(); {
-		case isPlain && entry.Action == session.ToAccess && w.plainDownlink(it, entry, m, other.Uint32()):
-		case isPlain && entry.Action == session.ToCore && w.plainUplink(it, entry, m, other.Uint32()):
-		default:
-			w.carryOut(it, entry, b.hashes[i])
+// forwardDeferred forwards the packets of the serviceBurst. Those of known connections get a second try at the fast path.
+func (w *Worker) forwardDeferred() {
+	b, deferred := &w.burst, &w.serviceBurst
+	for n, translation := range w.forwarder.balancer.Translations(w.services, deferred.flows, &deferred.scratch, w.now) {
+		i := deferred.packets[n].position
+		pkt, entry, meter := &b.packets[b.local[i]], &b.entries[i], (*tables.Meter)(b.meters[i])
+		sent := false
+		if deferred.packets[n].fastPath && !translation.IsZero() {
+			switch entry.Action {
+			case session.ToAccess:
+				sent = w.fastEncapsulate(pkt, entry, meter, translation.Uint32())
+			case session.ToCore:
+				sent = w.fastDecapsulate(pkt, entry, meter, translation.Uint32())
+			}
+		}
+		if !sent {
+			w.slowForward(pkt, entry, b.hashes[i])
 		}
 	}
-	later.packets, later.flows = later.packets[:0], later.flows[:0]
+	deferred.packets, deferred.flows = deferred.packets[:0], deferred.flows[:0]
 }
 
-var dropFor = [...]link.Drop{
+// dropReasonOf gives the reason for dropping a packet for which the balancer has no back end.
+var dropReasonOf = [...]link.Drop{
 	balancer.Unknown:   link.DropNoConnection,
 	balancer.NoBackend: link.DropNoBackend,
 	balancer.Full:      link.DropServiceFull,
 }
 
-// toService gives a parsed packet its back end, if it is for a service. It reports false if it dropped it.
-// The sender is nil for an error of the gateway's own, which alone may be about anybody's connection.
-func (w *Worker) toService(it *item, sender *verdict) bool {
-	ip, packet := &it.ip, it.packet.Bytes()
+// translateToBackend redirects a parsed packet to a back end, if the packet is for a service. It reports false if it
+// has dropped the packet. An ICMP error must be about a connection of the session that sends it, which is sender.
+// For an error that this node made, sender is nil, and the error may be about any connection.
+func (w *Worker) translateToBackend(pkt *packetState, sender *verdict) bool {
+	ip, packet := &pkt.ip, pkt.data.Bytes()
 	pool := w.services.Service(ip.Destination)
-	if pool == nil || it.instance != 0 {
+	if pool == nil || pkt.instance != 0 {
 		return true
 	}
 	backend, outcome := inet.Addr{}, balancer.Unknown
 	if ip.Fragment == inet.LaterFragment {
-		if backend, _ = w.forwarder.translations.find(ip.Piece(packet).Datagram, w.now); !backend.IsZero() {
+		backend, _ = w.forwarder.translatedFragments.find(ip.Piece(packet).Datagram, w.now)
+		if !backend.IsZero() {
 			outcome = balancer.Known
 		}
 	} else if flow, isError, ok := ip.Flow(packet); ok && flow.Destination == pool.Address &&
-		(!isError || sender == nil || sender.owns(flow.Source)) {
-		if backend, outcome = w.forwarder.balancer.Forward(w.services, pool, flow, !isError, w.now); outcome == balancer.Learned {
+		(!isError || sender == nil || sender.ownsAddress(flow.Source)) {
+		backend, outcome = w.forwarder.balancer.Forward(w.services, pool, flow, !isError, w.now)
+		if outcome == balancer.Learned {
 			w.announceConnection(balancer.Connection{Flow: flow, Backend: backend})
 		}
 	}
 	if outcome > balancer.Learned {
-		w.drop(it.packet, dropFor[outcome])
+		w.drop(pkt.data, dropReasonOf[outcome])
 		return false
 	}
 	w.translate(ip, packet, pool.Address, backend)
 	return true
 }
 
-// fromService gives a downlink packet its service's address, if it belongs to a connection
-// of one. It reports false if it has put the packet aside.
-func (w *Worker) fromService(it *item) bool {
-	if w.services == nil || it.direction != interconnect.Downlink || it.instance != 0 || !it.parseIP() {
+// translateFromBackend gives a downlink packet its service's address, if the packet belongs to a connection to a service.
+// It reports false if it has put the packet aside for retryUnmatched, and true if the caller must go on with it.
+func (w *Worker) translateFromBackend(pkt *packetState) bool {
+	if w.services == nil || pkt.direction != interconnect.Downlink || pkt.instance != 0 {
 		return true
 	}
-	ip, packet := &it.ip, it.packet.Bytes()
-	flow, _, ok := ip.Flow(packet)
-	if !w.services.IsBackend(flow.Source) || !ok && ip.Fragment != inet.LaterFragment {
+	if valid := pkt.parseIP(); !valid {
+		return true
+	}
+	ip, packet := &pkt.ip, pkt.data.Bytes()
+	flow, _, hasFlow := ip.Flow(packet)
+	if !w.services.IsBackend(flow.Source) || !hasFlow && ip.Fragment != inet.LaterFragment {
 		return true
 	}
 	var service inet.Addr
-	if !ok {
-		service, _ = w.forwarder.translations.find(ip.Piece(packet).Datagram, w.now)
+	if !hasFlow {
+		service, _ = w.forwarder.translatedFragments.find(ip.Piece(packet).Datagram, w.now)
 	} else if connection, outcome := w.forwarder.balancer.Reply(w.services, flow, w.now); outcome != balancer.Unknown {
-		if service = connection.Destination; outcome == balancer.Learned {
+		service = connection.Destination
+		if outcome == balancer.Learned {
 			w.announceConnection(connection)
 		}
 	}
 	switch {
 	case !service.IsZero():
 		w.translate(ip, packet, flow.Source, service)
-	case it.hops == 0 && !it.doubted && len(w.netifs) > int(port.Interconnect):
-		it.doubted = true
-		w.doubtful = append(w.doubtful, *it)
+	case pkt.hops == 0 && !pkt.skipRetry && len(w.netifs) > int(port.Interconnect):
+		pkt.skipRetry = true
+		w.unmatched = append(w.unmatched, *pkt)
 		return false
 	}
 	return true
 }
 
-// settleDoubts gives packets from back ends that matched no connection another try. If another node
-// took the request, as around a move or a failover, its announcement may still be waiting to be read.
-func (w *Worker) settleDoubts() (frames int) {
-	const mostBursts = 32 // more than a receive ring holds
-	for count := burstSize; count >= burstSize && frames < mostBursts*burstSize; frames += count {
+// retryUnmatched reads the interconnect, and then reinjects the packets from back ends that matched no connection. If
+// another node took the request, as around a move or a failover, its announcement may have been waiting there. It
+// returns the number of frames received.
+func (w *Worker) retryUnmatched() (frames int) {
+	const maxBursts = 32 // more than a receive ring holds
+	for count := burstSize; count >= burstSize && frames < maxBursts*burstSize; frames += count {
 		count = w.receive(w.netifs[port.Interconnect])
-		w.process()
+		w.processBurst()
 	}
-	w.again, w.doubtful = append(w.again, w.doubtful...), w.doubtful[:0]
+	w.reinjected, w.unmatched = append(w.reinjected, w.unmatched...), w.unmatched[:0]
 	return frames
 }
 
-func (w *Worker) translate(ip *inet.IP, packet []byte, old, updated inet.Addr) {
+// translate replaces an address in a packet. For a first fragment, it remembers the new address for the later fragments.
+func (w *Worker) translate(ip *inet.IP, packet []byte, from, to inet.Addr) {
 	if ip.Fragment == inet.FirstFragment {
-		w.forwarder.translations.leave(ip.Piece(packet).Datagram, updated, w.now)
+		w.forwarder.translatedFragments.add(ip.Piece(packet).Datagram, to, w.now)
 	}
 	w.counters.Events[link.EventTranslated]++
-	ip.Translate(packet, old, updated)
+	ip.Translate(packet, from, to)
 }
 
-// announceConnection uses one source port, so that announcements keep their order.
-func (w *Worker) announceConnection(c balancer.Connection) {
+// announceConnection tells the other nodes of a new or renewed connection.
+// All announcements have one flow hash, and so one source port, so that they keep their order.
+func (w *Worker) announceConnection(connection balancer.Connection) {
 	header := interconnect.Header{Kind: interconnect.Announcement, Hops: 1}
-	w.copyToPeers(w.forwarder.balancer.AppendAnnouncement(w.scratch[:0], c), &header, 0)
-	w.announced = true
+	w.copyToPeers(w.forwarder.balancer.AppendAnnouncement(w.scratch[:0], connection), &header, 0)
+	w.announcementsPending = true
 }
 
+// receiveAnnouncement consumes another node's announcement of a connection.
 func (w *Worker) receiveAnnouncement(sender uint8, packet port.Packet) {
-	if w.forwarder.balancer.Hear(sender, packet.Bytes(), w.now) != nil {
+	if err := w.forwarder.balancer.Hear(sender, packet.Bytes(), w.now); err != nil {
 		w.drop(packet, link.DropMalformed)
 	} else {
 		w.free(packet)

@@ -21,6 +21,7 @@ import (
 
 const service4, service6, secondService4, emptyService4 = "198.18.3.1", "2001:db8:3::1", "198.18.3.2", "198.18.3.3"
 
+// withServices adds three services with one back end each, two of which share theirs, and a service with none.
 func withServices(r *testCluster) {
 	r.addService(service4, server4)
 	r.addService(service6, server6)
@@ -36,6 +37,7 @@ func (r *testCluster) addService(service string, backends ...string) {
 	r.config.Services, r.config.MaxConnections = append(r.config.Services, spec), 100
 }
 
+// buildServiceTables builds every service's table on every node. Without one, a service's packets take the slow path.
 func (r *testCluster) buildServiceTables() {
 	for _, n := range r.nodes {
 		for _, pool := range n.balancer.Directory().Services() {
@@ -44,21 +46,24 @@ func (r *testCluster) buildServiceTables() {
 	}
 }
 
-// expectUplink and expectDownlink compare with a packet that gopacket has built, checksums and all.
+// expectUplink and expectDownlink send a packet, and compare what leaves with want, checksums and all.
 func (r *testCluster) expectUplink(sent []byte, want datagram) {
 	r.Helper()
-	if r.send(0, port.Access, uplinkGPDU(ran4, sent)); !bytes.Equal(packetOf(r.takeOneFrame(port.Core)), want.forwarded()) {
+	r.send(0, port.Access, uplinkGPDU(ran4, sent))
+	if !bytes.Equal(packetOf(r.takeOneFrame(port.Core)), want.forwarded()) {
 		r.Errorf("% x did not become % x", sent, want.forwarded())
 	}
 }
 
 func (r *testCluster) expectDownlink(sent []byte, want datagram) {
 	r.Helper()
-	if r.send(2, port.Core, sent); !bytes.Equal(r.checkTunnel(r.takeOneFrame(port.Access), ran4).Payload, want.forwarded()) {
+	r.send(2, port.Core, sent)
+	if !bytes.Equal(r.checkTunnel(r.takeOneFrame(port.Access), ran4).Payload, want.forwarded()) {
 		r.Errorf("% x did not become % x", sent, want.forwarded())
 	}
 }
 
+// transports returns a request and its reply for each of UDP, TCP and ping.
 func transports(v4 bool) (pairs [][2]gopacket.SerializableLayer) {
 	pairs = [][2]gopacket.SerializableLayer{
 		{&layers.UDP{SrcPort: 4000, DstPort: 5000}, &layers.UDP{SrcPort: 5000, DstPort: 4000}},
@@ -71,7 +76,7 @@ func transports(v4 bool) (pairs [][2]gopacket.SerializableLayer) {
 	return pairs
 }
 
-func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
+func TestServicesTranslateBothDirectionsAndICMPErrors(t *testing.T) {
 	r := newTestCluster(t, withServices)
 	r.buildServiceTables()
 	r.addAPISession(1)
@@ -88,7 +93,7 @@ func TestServicesTranslateBothWaysAndTheirErrors(t *testing.T) {
 
 			r.expectDownlink(down(backend).bytes(), down(backend)) // it belongs to no connection yet
 			r.expectUplink(up(service).bytes(), up(backend))
-			r.expectUplink(up(service).bytes(), up(backend)) // now by the plain path
+			r.expectUplink(up(service).bytes(), up(backend)) // now by the fast path
 			r.expectDownlink(down(backend).bytes(), down(service))
 			r.expectDownlink(unreachable(backend, ue, up(backend)).bytes(), unreachable(service, ue, up(service)))
 			r.expectDownlink(unreachable(router, ue, up(backend)).bytes(), unreachable(router, ue, up(service)))
@@ -174,12 +179,12 @@ func TestUDPsZeroChecksumKeepsItsMeaning(t *testing.T) {
 	r := newTestCluster(t, withServices)
 	r.buildServiceTables()
 	r.addAPISession(1)
-	const checksumAt = ipSize + 6
+	const checksumAt = ipv4Size + 6
 	zeroed := datagram{from: ue4, to: service4}.bytes()
 	clear(zeroed[checksumAt:][:2])
 	// A payload that is the checksum without it makes the sum zero.
 	payload := datagram{from: ue4, to: server4, payload: []byte{0, 0}}.bytes()[checksumAt:][:2]
-	for range 2 { // the general way, and the plain one
+	for range 2 { // the slow path, and then the fast path
 		for want, sent := range map[string][]byte{"\x00\x00": zeroed, "\xff\xff": datagram{from: ue4, to: service4, payload: payload}.bytes()} {
 			r.send(0, port.Access, uplinkGPDU(ran4, sent))
 			if got := packetOf(r.takeOneFrame(port.Core))[checksumAt:][:2]; string(got) != want {
@@ -198,7 +203,7 @@ func TestAHeartbeatShowsThatAnAnnouncementWasLost(t *testing.T) {
 	}
 }
 
-func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
+func TestTheNodesOwnICMPErrorReachesTheBackEnd(t *testing.T) {
 	r := newTestCluster(t, withServices)
 	r.addAPISession(1)
 	r.expectUplink(datagram{from: ue4, to: service4}.bytes(), datagram{from: ue4, to: server4})
@@ -209,42 +214,7 @@ func TestTheGatewaysOwnErrorReachesTheBackEnd(t *testing.T) {
 	}
 }
 
-func TestANodeWhoseGatewayIsSilentDoesNotKnock(t *testing.T) {
-	n := newTestCluster(t).nodes[0]
-	knocks := func(backend string) bool {
-		return n.probeTCP(t.Context(), link.Endpoint{Address: inet.AddrFrom(ip(backend)), Port: 80}) == nil
-	}
-	for round, want := range []bool{true, true, false} {
-		if knocks(server4) != want || !knocks("198.18.20.99") {
-			t.Errorf("round %d: want %v through the gateway, and a knock on the link", round, want)
-		}
-		n.worker.now += askAgainAfter
-		n.worker.refreshNeighbors(n.netifs[port.Core])
-	}
-}
-
-func TestAKnockIsHalfAHandshake(t *testing.T) {
-	r := newTestCluster(t)
-	door, self := link.Endpoint{Address: inet.AddrFrom(ip(server4)), Port: 80}, linkAddress(port.Core, 11, inet.V4).String()
-	r.check(r.nodes[0].probeTCP(t.Context(), door))
-	r.pollUntilIdle()
-	syn := r.takeOneFrame(port.Core).TransportLayer().(*layers.TCP)
-	for _, answer := range []layers.TCP{{RST: true, ACK: true, Ack: syn.Seq + 1}, {SYN: true, ACK: true}, {SYN: true, ACK: true, Ack: syn.Seq + 1}} {
-		answer.SrcPort, answer.DstPort = syn.DstPort, syn.SrcPort
-		r.send(0, port.Core, datagram{from: server4, to: self, transport: &answer}.bytes())
-	}
-	reset := datagram{
-		from:      self,
-		to:        server4,
-		transport: &layers.TCP{SrcPort: probeSourcePort, DstPort: 80, RST: true, Seq: syn.Seq + 1, Window: 0xff00},
-	}
-	if !bytes.Equal(packetOf(r.takeOneFrame(port.Core))[20:], reset.bytes()[20:]) ||
-		!slices.Equal(link.Ask(r.nodes[0], link.TakeTCPAnswers{}), []link.Endpoint{door}) {
-		t.Error("the one good answer was not reset and reported")
-	}
-}
-
-// There and back again must give the packet's flow back, whatever it is made of.
+// Translating any packet to another address and back must restore its flow.
 func FuzzTranslate(f *testing.F) {
 	for _, a := range [][2]string{{ue4, service4}, {ue6, service6}} {
 		for _, transport := range transports(ip(a[0]).Is4()) {
@@ -256,13 +226,14 @@ func FuzzTranslate(f *testing.F) {
 	r := newTestCluster(f, withServices)
 	r.addAPISession(1)
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		if len(packet) > 0 && len(packet) < 1400 { // nor may it upset a node, from either side
+		if len(packet) > 0 && len(packet) < 1400 { // nor may it make a node panic, from either side
 			r.send(0, port.Access, uplinkGPDU(ran4, packet))
 			r.send(0, port.Core, packet)
 			r.sent = [port.MaxLinks][][]byte{}
 		}
 		var parsed inet.IP
-		if packet = slices.Clone(packet); !parsed.Parse(packet) {
+		packet = slices.Clone(packet)
+		if !parsed.Parse(packet) {
 			return
 		}
 		before, _, _ := parsed.Flow(packet)

@@ -1,233 +1,144 @@
 package dataplane
 
 import (
-	"math/bits"
-
-	"github.com/bricks/bricks/failover"
-	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gtpu"
-	"github.com/bricks/bricks/interconnect"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
 
-// minIPv6MTU is the least MTU that a too-big may name (RFC 8200).
+// This file is the slow path's forwarding, which takes any packet whose key is in the FIB.
+// Unless it says otherwise, each method consumes its packet: it sends or drops it.
+
+// minIPv6MTU is the least MTU that an ICMP too-big error may name (RFC 8200 section 5).
 const minIPv6MTU = 1280
 
-// verdict is what a packet's session says of it, by its entry or by a rule.
+// verdict says how to forward and count one packet. It comes from the packet's FIB entry, or from the PDR that it matched.
 type verdict struct {
 	*session.Entry
-	meter *meter
-	// These are nil for a session without a program.
-	program *program
+	meter *tables.Meter
+	// These are nil for an API session, which has no program.
+	program *tables.Program
 	rule    *session.Rule
 }
 
-// owns reports whether the session may send from an address.
-func (v verdict) owns(a inet.Addr) bool {
+// ownsAddress reports whether the packet's session may send from an address.
+func (v verdict) ownsAddress(address inet.Addr) bool {
 	if v.rule == nil {
-		return v.Allows(a)
+		return v.Allows(address)
 	}
-	return v.program.Owns(v.rule, a)
+	return v.program.Owns(v.rule, address)
 }
 
-// carryOut is the general way for a packet that the FIB knows.
-func (w *Worker) carryOut(it *item, entry *session.Entry, hash keyhash.Hash) {
-	switch v := (verdict{Entry: entry, meter: w.tables.ledger.meter(entry.Direction, entry.Meter)}); {
-	case entry.Action == session.PassOn:
-		w.passOn(it, entry.Slot, hash)
-	case !w.fromService(it):
-	case entry.HasProgram:
-		w.classify(it, entry.Meter, hash)
-	case entry.Action == session.ToAccess:
-		w.downlink(it, v)
-	default:
-		w.uplink(it, v)
-	}
-}
-
-// downlink puts a packet from the core into its subscriber's tunnel.
-func (w *Worker) downlink(it *item, v verdict) {
-	it.parseIP()
-	ip, inner, fits := &it.ip, it.packet.Bytes(), w.netifs[port.Access].config.MTU-int(v.Overhead)
-	switch {
-	case !ip.Source.Routable():
-		w.drop(it.packet, link.DropMartian)
-	case ip.TTL <= 1:
-		w.bounce(it, inet.TimeExceeded, 0)
-	case len(inner) > fits && w.cluster.refuseOversize && len(inner) > minIPv6MTU && !ip.MayFragment(inner):
-		w.bounce(it, inet.TooBig, max(fits, minIPv6MTU))
-	case w.cluster.gtpu[v.Peer.Family()].IsZero():
-		w.drop(it.packet, link.DropNoRoute)
-	case w.account(it, v, len(inner)):
-		w.takeHop(it, v)
-		gtpu.PutGPDU(it.packet.Prepend(gtpu.GPDUHeaderSize(v.QFI)), v.TEID, v.QFI, gtpu.Downlink)
-		w.sendTunnel(it.packet, v.Peer, inet.DefaultTTL)
-	}
-}
-
-// uplink takes a subscriber's packet out of its tunnel and sends it to the core.
-func (w *Worker) uplink(it *item, v verdict) {
-	it.packet.Resize(int(it.innerEnd))
-	it.packet.Strip(int(it.innerStart))
-	core, ip := w.cluster.instance(it.instance), &it.ip
-	switch {
-	case it.endMarker:
-		w.drop(it.packet, link.DropUnsupported)
-	case !it.parseIP():
-		w.drop(it.packet, link.DropMalformed)
-	case v.rule == nil && !v.Allows(ip.Source):
-		w.drop(it.packet, link.DropSpoofed)
-	case !ip.Destination.Routable() || ip.SourceRouted:
-		w.drop(it.packet, link.DropMartian)
-	case w.cluster.protected.contains(ip.Destination):
-		w.drop(it.packet, link.DropProtected)
-	case core == nil:
-		w.drop(it.packet, link.DropNoRoute)
-	case ip.TTL <= 1:
-		w.bounce(it, inet.TimeExceeded, 0)
-	case it.packet.Len() > core.config.MTU && !ip.MayFragment(it.packet.Bytes()):
-		w.bounce(it, inet.TooBig, core.config.MTU)
-	case w.account(it, v, it.packet.Len()) && w.toService(it, &v): // so the policer paces new connections too
-		w.takeHop(it, v)
-		w.route(core, it.packet, ip.Destination)
-	}
-}
-
-// relay moves a message from one tunnel to another. Its header goes along, with
-// the sequence numbers of a handover, unless the rule gives it another container.
-func (w *Worker) relay(it *item, v verdict) {
-	it.parseIP()
-	if it.endMarker {
-		w.counters.Events[link.EventEndMarkerSent]++
-	} else if !w.account(it, v, int(it.innerEnd-it.innerStart)) {
+// slowForward forwards a packet by its FIB entry. The hash is that of the packet's key.
+func (w *Worker) slowForward(pkt *packetState, entry *session.Entry, hash keyhash.Hash) {
+	v := verdict{Entry: entry, meter: w.tables.Meter(entry.Direction, entry.Meter)}
+	if entry.Action == session.PassOn {
+		w.passOn(pkt, entry.Slot, hash)
 		return
 	}
-	it.packet.Resize(int(it.innerEnd))
-	if it.endMarker || v.QFI == 0 && !v.rule.ToControl {
-		it.packet.Strip(int(it.ip.HeaderLength) + inet.UDPHeaderSize)
-		gtpu.SetTEID(it.packet.Bytes(), v.TEID)
-	} else {
-		it.packet.Strip(int(it.innerStart))
-		gtpu.PutGPDU(it.packet.Prepend(gtpu.GPDUHeaderSize(v.QFI)), v.TEID, v.QFI, v.rule.Container)
+	if ok := w.translateFromBackend(pkt); !ok {
+		return
 	}
-	w.sendTunnel(it.packet, v.Peer, it.ip.TTL)
-}
-
-// account polices and counts a subscriber's packet. It reports false if it dropped it.
-func (w *Worker) account(it *item, v verdict, size int) bool {
 	switch {
-	case v.rule != nil && v.program.overQuota(v.rule):
-		w.drop(it.packet, link.DropOverQuota)
-		return false
-	case v.rule != nil && !w.chargeRule(v, size), v.rule == nil && !w.charge(v.meter, v.Entry, size):
-		w.drop(it.packet, link.DropPoliced)
-		return false
+	case entry.HasProgram:
+		w.classify(pkt, entry.Meter, hash)
+	case entry.Action == session.ToAccess:
+		w.encapsulate(pkt, v)
+	default:
+		w.decapsulate(pkt, v)
 	}
-	w.counters.Forwarded[v.Direction&1][it.hops]++
-	return true
 }
 
-// takeHop is what a router does to a packet, which here includes clamping TCP to what fits the tunnel.
-func (w *Worker) takeHop(it *item, v verdict) {
-	ip, packet := &it.ip, it.packet.Bytes()
+// encapsulate puts a packet from the core side (N6, SGi) into its UE's GTP-U tunnel.
+func (w *Worker) encapsulate(pkt *packetState, v verdict) {
+	pkt.parseIP()
+	ip, inner, tunnelMTU := &pkt.ip, pkt.data.Bytes(), w.netifs[port.Access].config.MTU-int(v.Overhead)
+	switch {
+	case !ip.Source.Routable():
+		w.drop(pkt.data, link.DropMartian)
+	case ip.TTL <= 1:
+		w.dropWithICMPError(pkt, inet.TimeExceeded, 0)
+	case len(inner) > tunnelMTU && w.cluster.refuseOversize && len(inner) > minIPv6MTU && !ip.MayFragment(inner):
+		w.dropWithICMPError(pkt, inet.TooBig, max(tunnelMTU, minIPv6MTU))
+	case w.cluster.gtpu[v.Peer.Family()].IsZero():
+		w.drop(pkt.data, link.DropNoRoute)
+	default:
+		if passed := w.policeAndCount(pkt, v, len(inner)); !passed {
+			return
+		}
+		w.decrementTTLAndClampMSS(pkt, v)
+		gtpu.PutGPDU(pkt.data.Prepend(gtpu.GPDUHeaderSize(v.QFI)), v.TEID, v.QFI, gtpu.Downlink)
+		w.sendGTPU(pkt.data, v.Peer, inet.DefaultTTL)
+	}
+}
+
+// decapsulate takes a UE's packet out of its GTP-U tunnel, and routes it on the core link (N6, SGi).
+func (w *Worker) decapsulate(pkt *packetState, v verdict) {
+	pkt.data.Resize(int(pkt.innerEnd))
+	pkt.data.Strip(int(pkt.innerStart))
+	valid := pkt.parseIP()
+	core, ip := w.cluster.coreNetif(pkt.instance), &pkt.ip
+	switch {
+	case pkt.endMarker:
+		w.drop(pkt.data, link.DropUnsupported)
+	case !valid:
+		w.drop(pkt.data, link.DropMalformed)
+	case v.rule == nil && !v.Allows(ip.Source): // matching a PDR has checked the source already
+		w.drop(pkt.data, link.DropSpoofed)
+	case !ip.Destination.Routable() || ip.SourceRouted:
+		w.drop(pkt.data, link.DropMartian)
+	case w.cluster.protected.contains(ip.Destination):
+		w.drop(pkt.data, link.DropProtected)
+	case core == nil:
+		w.drop(pkt.data, link.DropNoRoute)
+	case ip.TTL <= 1:
+		w.dropWithICMPError(pkt, inet.TimeExceeded, 0)
+	case pkt.data.Len() > core.config.MTU && !ip.MayFragment(pkt.data.Bytes()):
+		w.dropWithICMPError(pkt, inet.TooBig, core.config.MTU)
+	default:
+		// Policing comes first, so that it also limits the rate of new connections to services.
+		if passed := w.policeAndCount(pkt, v, pkt.data.Len()); !passed {
+			return
+		}
+		if ok := w.translateToBackend(pkt, &v); !ok {
+			return
+		}
+		w.decrementTTLAndClampMSS(pkt, v)
+		w.route(core, pkt.data, ip.Destination)
+	}
+}
+
+// relay moves a G-PDU or an End Marker from one GTP-U tunnel into another, as an SGW or an I-UPF (N9) does. The GTP-U
+// header goes along, with the sequence numbers of a handover, unless the rule sets a QFI or sends to the SMF.
+func (w *Worker) relay(pkt *packetState, v verdict) {
+	pkt.parseIP()
+	if pkt.endMarker {
+		w.counters.Events[link.EventEndMarkerSent]++
+	} else if passed := w.policeAndCount(pkt, v, int(pkt.innerEnd-pkt.innerStart)); !passed {
+		return
+	}
+	pkt.data.Resize(int(pkt.innerEnd))
+	if pkt.endMarker || v.QFI == 0 && !v.rule.ToControl {
+		pkt.data.Strip(int(pkt.ip.HeaderLength) + inet.UDPHeaderSize)
+		gtpu.SetTEID(pkt.data.Bytes(), v.TEID)
+	} else {
+		pkt.data.Strip(int(pkt.innerStart))
+		gtpu.PutGPDU(pkt.data.Prepend(gtpu.GPDUHeaderSize(v.QFI)), v.TEID, v.QFI, v.rule.Container)
+	}
+	w.sendGTPU(pkt.data, v.Peer, pkt.ip.TTL)
+}
+
+// decrementTTLAndClampMSS changes a UE's packet as a router must, and does not consume it.
+// It lowers the MSS of a TCP SYN to what fits both the tunnel and the core link.
+func (w *Worker) decrementTTLAndClampMSS(pkt *packetState, v verdict) {
+	ip, packet := &pkt.ip, pkt.data.Bytes()
 	ip.DecrementTTL(packet)
 	if ip.Protocol == inet.ProtocolTCP && ip.Fragment == inet.Whole && inet.IsSYN(ip.Payload(packet)) {
 		mtu := min(w.netifs[port.Access].config.MTU-int(v.Overhead), w.netifs[port.Core].config.MTU)
 		inet.ClampMSS(ip.Payload(packet), uint16(mtu-ip.Family.HeaderSize()-inet.TCPHeaderSize))
-	}
-}
-
-// passOn follows a session that has just moved.
-func (w *Worker) passOn(it *item, slot uint8, hash keyhash.Hash) {
-	header := it.crossing(slot)
-	if it.wasHeld { // handed back by a new node whose GPT had not changed yet
-		header.Kind, header.Hops = interconnect.HeldDownlink+it.direction, interconnect.MaxHops
-	} else if it.hops == interconnect.MaxHops {
-		w.drop(it.packet, link.DropHopLimit)
-		return
-	}
-	w.cross(it.packet, w.view.Steer[slot], header, hash.Lo)
-}
-
-// reject takes a packet whose key the FIB does not know. Only the node that would
-// have its session, or one whose filter is sure, may conclude that there is none,
-// and tell the base station.
-func (w *Worker) reject(it *item, hash keyhash.Hash) {
-	slot, handler := w.handlerOf(hash)
-	switch isOurs := handler == w.cluster.Self; {
-	case it.direction == interconnect.Downlink && (isOurs || it.hops > 0) && w.followRoute(it):
-	case !isOurs:
-		w.drop(it.packet, link.DropMisrouted)
-	default:
-		if it.direction == interconnect.Uplink && it.teid != 0 && !it.endMarker && w.view.Uses.Has(w.cluster.Self) {
-			it.parseIP()
-			w.indicateError(it)
-		}
-		if slot == gpt.Absent && it.hops == 0 {
-			w.counters.Events[link.EventFiltered]++
-		}
-		w.drop(it.packet, link.DropUnknownSession)
-	}
-}
-
-// followRoute consumes a packet for a network behind a subscriber. Every node has
-// the sessions with routes, and looks only once the address has missed: other
-// packets pay nothing, and no route can take a subscriber's own.
-func (w *Worker) followRoute(it *item) bool {
-	it.parseIP()
-	for lengths := w.tables.routeLengths[it.ip.Family].Load(); lengths != 0; {
-		length := bits.Len64(lengths) - 1
-		lengths &^= 1 << length
-		hash := w.tables.hasher.Sum(session.InInstance(session.RouteKey(it.ip.Destination, uint8(length)), it.instance))
-		entry, found := w.tables.fib.Lookup(hash)
-		if !found {
-			continue
-		}
-		if slot, handler := w.handlerOf(hash); handler != w.cluster.Self && it.hops < interconnect.MaxHops {
-			w.passOn(it, uint8(slot), hash)
-		} else if w.fromService(it) {
-			w.classify(it, entry.Meter, hash)
-		}
-		return true
-	}
-	return false
-}
-
-func (w *Worker) copyToPeers(content []byte, header *interconnect.Header, flowHash uint64) {
-	for peer := range (w.cluster.Members &^ failover.SetOf(w.cluster.Self)).All() {
-		if spare, ok := w.clone(content); ok {
-			w.cross(spare, peer, header, flowHash)
-		}
-	}
-}
-
-// cross sends an IP packet, or a message of its own, to another node.
-func (w *Worker) cross(packet port.Packet, to failover.Node, header *interconnect.Header, flowHash uint64) {
-	if to >= failover.MaxNodes || w.cluster.members[to].nextHop == nil {
-		w.drop(packet, link.DropNoHandler)
-		return
-	}
-	out, peer, length := &w.exits[port.Interconnect], &w.cluster.members[to], packet.Len()+interconnect.Overhead
-	if length > out.link.config.MTU {
-		w.drop(packet, link.DropTooBig)
-		return
-	}
-	if header.Kind.HasPacket() {
-		w.counters.Crossed[to]++
-	}
-	header.Cluster, header.Sender = w.cluster.id, w.cluster.Self
-	packet = packet.Extended(interconnect.Overhead)
-	headers := (*[interconnect.Overhead]byte)(packet.Bytes())
-	(*inet.PlainIPv4)(headers[:]).Put(out.link.address[inet.V4].Uint32(), peer.interconnect().Uint32(), inet.ProtocolUDP, length, 0)
-	inet.UDP(headers[ipSize:]).Put(interconnect.SourcePort(flowHash), interconnect.Port, length-ipSize)
-	header.Put(headers[ipSize+udpSize:])
-	if mac := inet.MAC(peer.nextHop.mac.Load()); mac == 0 {
-		w.awaitNeighbour(out.link, packet, peer.nextHop, inet.EtherTypeIPv4)
-	} else if out.add(out.address(packet.Extended(out.headerSize), mac)) {
-		w.flush(out)
 	}
 }

@@ -6,25 +6,25 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/link"
 )
 
-// published is a copy of a worker's counters, which are plain words that only
-// the worker may touch.
-type published struct {
+// publishedCounters is a copy of a worker's packet counters for other goroutines to read.
+// The counters themselves are not atomic, so only the worker may touch them.
+type publishedCounters struct {
 	sync.Mutex
 	link.Counters
 }
 
-// publishCounters makes the worker's counters visible. It gives way to a reader rather
-// than wait; Run calls it again with every heartbeat.
+// publishCounters renews the copy of the worker's counters. It gives way to a reader rather than wait, since every tick calls it.
 func (w *Worker) publishCounters() {
-	if w.published.TryLock() {
+	if locked := w.published.TryLock(); locked {
 		w.published.Counters = w.counters
 		w.published.Unlock()
 	}
 }
 
-// meteredPackets counts the packets that have reached a meter. It makes no system call, as Counters may.
-func (p *Forwarder) meteredPackets() (packets uint64) {
-	for _, w := range p.workers {
+// meteredPackets returns the number of packets that have reached a session's meter, whether they passed or were policed.
+// Unlike totalCounters, it never makes a system call.
+func (f *Forwarder) meteredPackets() (packets uint64) {
+	for _, w := range f.workers {
 		w.published.Lock()
 		for _, byHops := range w.published.Forwarded {
 			for _, count := range byHops {
@@ -37,26 +37,29 @@ func (p *Forwarder) meteredPackets() (packets uint64) {
 	return packets
 }
 
-// totalCounters sums the workers' counters.
-func (p *Forwarder) totalCounters() (total link.Counters) {
-	for _, w := range p.workers {
+// totalCounters sums the workers' counters, and adds the drops of the driver and of the neighbor tables.
+func (f *Forwarder) totalCounters() (total link.Counters) {
+	for _, w := range f.workers {
 		w.published.Lock()
 		total.Add(&w.published.Counters)
 		w.published.Unlock()
 	}
-	for _, l := range p.netifs {
-		total.Drops[link.DropReceiveFull] += p.driver.Missed(l.id)
+	for _, nif := range f.netifs {
+		total.Drops[link.DropReceiveFull] += f.driver.Missed(nif.id)
 	}
-	for _, l := range p.cluster.Load().links {
-		total.Drops[link.DropUnresolved] += l.abandoned.Load()
+	for _, nif := range f.cluster.Load().netifs {
+		total.Drops[link.DropUnresolved] += nif.neighbors.Abandoned()
 	}
 	return total
 }
 
-func (p *Forwarder) stats() link.Stats {
-	stats := link.Stats{Counters: p.totalCounters(), Size: p.tables.Size(), SilentGateways: p.silentGateways(), Captures: len(p.Taps())}
-	if table, ok := p.tables.gpt.(interface{ Engines() []string }); ok { // a benchmark's GPT has just one
-		stats.GPTEngines = table.Engines()
+// stats answers link.GetStats.
+func (f *Forwarder) stats() link.Stats {
+	stats := link.Stats{
+		Counters: f.totalCounters(), Size: f.tables.Size(), SilentGateways: f.silentGateways(), Captures: len(f.captures.Running()),
+	}
+	if gpt, ok := f.tables.GPT.(interface{ Engines() []string }); ok { // a benchmark's GPT has just one engine, and no list
+		stats.GPTEngines = gpt.Engines()
 	}
 	return stats
 }

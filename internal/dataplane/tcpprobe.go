@@ -10,65 +10,69 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// A health check takes the way that subscribers' packets do, on which the kernel has no address.
-// It is half a handshake: a SYN, and a reset for the answer.
+// This file checks the health of services' back ends. A check must take the same way as UEs' packets, over the core
+// link, on which the kernel has no address. So the forwarder does half a TCP handshake itself: it sends a SYN,
+// and answers the SYN-ACK with a reset.
 
 const (
 	probeSourcePort = 7421
-	// maxAnswers may wait to be read. Further ones are lost.
-	maxAnswers = 8192
+	// maxTCPAnswers is how many answers may wait for the control plane. Further ones are lost.
+	maxTCPAnswers = 8192
 )
 
-// probeTCP queues a SYN. If the back end accepts it, the door comes through Answers.
-// It fails if this node has no way there, since silence would then say nothing of the back end.
-func (p *Forwarder) probeTCP(ctx context.Context, door link.Endpoint) error {
-	if !p.netifs[port.Core].probeWayTo(door.Address) {
+// probeTCP has the first worker send a SYN. If the back end accepts it, takeTCPAnswers returns the endpoint.
+// It fails if this node has no working route there, since silence would then say nothing of the back end.
+func (f *Forwarder) probeTCP(ctx context.Context, endpoint link.Endpoint) error {
+	if works := f.netifs[port.Core].checkRouteTo(endpoint.Address); !works {
 		return errors.New("the core link has no way to the back end")
 	}
-	return p.order(ctx, func(w *Worker) { w.sendTCP(door, w.secretOf(door), inet.TCPSyn) })
+	return f.queueOrder(ctx, func(w *Worker) { w.sendProbeSegment(endpoint, w.probeSequence(endpoint), inet.TCPSyn) })
 }
 
-// probeWayTo reports whether the link seems to lead to an address. If that takes a gateway, it
-// is asked again now, so that its silence shows before a back end's would.
-func (l *netif) probeWayTo(a inet.Addr) bool {
-	if l.isOnLink(a) {
+// checkRouteTo reports whether the interface seems to lead to an address. If the route has a gateway, the
+// gateway's MAC address is requested again, so that its silence shows before a back end's would.
+func (nif *netif) checkRouteTo(address inet.Addr) bool {
+	if nif.isOnLink(address) {
 		return true
 	}
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	gateway := l.gateway[a.Family()]
-	if gateway != nil && gateway.unanswered == 0 {
-		gateway.askAt = 0
+	gateway := nif.gateway[address.Family()]
+	if gateway == nil {
+		return false
 	}
-	return !l.address[a.Family()].IsZero() && gateway != nil && gateway.unanswered <= 1 // one may be under way
+	answers := nif.neighbors.Recheck(gateway)
+	return answers && !nif.address[address.Family()].IsZero()
 }
 
-// secretOf is a sequence number that nobody but the back end gets to see.
-func (w *Worker) secretOf(door link.Endpoint) uint32 {
-	return uint32(w.tables.hasher.Sum(keyhash.Key{Hi: door.Address.Hi ^ uint64(door.Port), Lo: ^door.Address.Lo}).Lo)
+// probeSequence returns the sequence number of the SYNs to an endpoint. It is a keyed
+// hash, so the node keeps no state for a probe, and nobody but the back end can forge the answer.
+func (w *Worker) probeSequence(endpoint link.Endpoint) uint32 {
+	return uint32(w.tables.Hasher.Sum(keyhash.Key{Hi: endpoint.Address.Hi ^ uint64(endpoint.Port), Lo: ^endpoint.Address.Lo}).Lo)
 }
 
-func (w *Worker) sendTCP(to link.Endpoint, sequence uint32, flags uint8) {
+// sendProbeSegment sends an empty TCP segment from the node's core address.
+func (w *Worker) sendProbeSegment(to link.Endpoint, sequence uint32, flags uint8) {
 	core := w.netifs[port.Core]
-	flow := inet.Flow{Source: core.address[to.Address.Family()], Destination: to.Address, SourcePort: probeSourcePort, DestinationPort: to.Port}
+	flow := inet.Flow{
+		Source: core.address[to.Address.Family()], Destination: to.Address, SourcePort: probeSourcePort, DestinationPort: to.Port,
+	}
 	if packet, ok := w.allocate(); ok {
 		packet.Resize(inet.PutTCP(packet.Room(), flow, sequence, flags))
 		w.route(core, packet, to.Address)
 	}
 }
 
-// receiveAnswer consumes a packet for this node if it answers a knock.
-func (w *Worker) receiveAnswer(it *item) bool {
-	source, destination, _ := it.ip.Ports(it.packet.Bytes())
-	door := link.Endpoint{Address: it.ip.Source, Port: source}
-	sequence, accepted := inet.Accepts(it.ip.Payload(it.packet.Bytes()))
-	if it.ip.Protocol != inet.ProtocolTCP || destination != probeSourcePort || !accepted || sequence != w.secretOf(door) {
+// receiveTCPAnswer consumes a packet for this node and reports true if the packet is the SYN-ACK to a probe.
+func (w *Worker) receiveTCPAnswer(pkt *packetState) bool {
+	sourcePort, destinationPort, _ := pkt.ip.Ports(pkt.data.Bytes())
+	endpoint := link.Endpoint{Address: pkt.ip.Source, Port: sourcePort}
+	sequence, accepted := inet.Accepts(pkt.ip.Payload(pkt.data.Bytes()))
+	if pkt.ip.Protocol != inet.ProtocolTCP || destinationPort != probeSourcePort || !accepted || sequence != w.probeSequence(endpoint) {
 		return false
 	}
-	w.free(it.packet)
-	w.sendTCP(door, sequence+1, inet.TCPRst)
+	w.free(pkt.data)
+	w.sendProbeSegment(endpoint, sequence+1, inet.TCPRst)
 	select {
-	case w.forwarder.tcpAnswers <- door:
+	case w.forwarder.tcpAnswers <- endpoint:
 	default:
 		w.counters.Events[link.EventNoticeLost]++
 	}
@@ -76,10 +80,10 @@ func (w *Worker) receiveAnswer(it *item) bool {
 }
 
 // takeTCPAnswers returns the endpoints that have accepted a probe since the last call.
-func (p *Forwarder) takeTCPAnswers() (endpoints []link.Endpoint) {
-	for range maxAnswers {
+func (f *Forwarder) takeTCPAnswers() (endpoints []link.Endpoint) {
+	for range maxTCPAnswers {
 		select {
-		case endpoint := <-p.tcpAnswers:
+		case endpoint := <-f.tcpAnswers:
 			endpoints = append(endpoints, endpoint)
 		default:
 			return endpoints

@@ -2,9 +2,8 @@ package dataplane
 
 import (
 	"bytes"
-	"net"
+	"fmt"
 	"net/netip"
-	"slices"
 	"testing"
 	"time"
 
@@ -19,13 +18,15 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/inet"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
 
-// The tests make and read packets with gopacket, which shares no code with ours.
+// This file has the cluster that the tests run on. packets_test.go builds and decodes their packets.
 
+// The test network: the cluster's GTP-U addresses, a base station, a server on the Internet, and one UE with its tunnel.
 const (
 	gateway4, gateway6 = "198.18.0.1", "2001:db8::1"
 	ran4, ran6         = "198.18.1.2", "2001:db8:1::2"
@@ -40,8 +41,7 @@ var hasher = keyhash.New([]byte("test"))
 
 func ip(text string) netip.Addr { return netip.MustParseAddr(text) }
 
-// testCluster is three nodes whose workers the test polls, on a clock that it moves.
-// Node n handles slot n.
+// testCluster is three forwarders whose workers the test polls, on a clock that the test moves. Node n handles slot n.
 type testCluster struct {
 	testing.TB
 	nodes       []*testNode
@@ -51,9 +51,10 @@ type testCluster struct {
 	config      link.Cluster
 	version     uint64
 	adjustLinks func(*[port.MaxLinks]LinkConfig)
-	sent        [port.MaxLinks][][]byte // since the last take; the interconnect's are delivered too
+	sent        [port.MaxLinks][][]byte // the frames that have left and are not yet taken; the interconnect's are delivered too
 }
 
+// testNode is one forwarder with its only worker and its in-memory devices. A dead node neither polls nor receives.
 type testNode struct {
 	*Forwarder
 	worker    *Worker
@@ -62,6 +63,7 @@ type testNode struct {
 	dead      bool
 }
 
+// linkAddress returns the address of a host on a link. Host 1 is the gateway, and node n is host 11+n.
 func linkAddress(id port.ID, host int, family inet.Family) netip.Addr {
 	if family == inet.V4 {
 		return netip.AddrFrom4([4]byte{198, 18, byte(10 + 10*id), byte(host)})
@@ -78,6 +80,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
+// newTestCluster returns a cluster that serves, and knows its gateways' MAC addresses. Each adjust changes its settings first.
 func newTestCluster(t testing.TB, adjust ...func(*testCluster)) *testCluster {
 	r := &testCluster{TB: t, engine: setsep.Engine{}, adjustLinks: func(*[port.MaxLinks]LinkConfig) {}}
 	r.config = link.Cluster{
@@ -127,39 +130,42 @@ func (r *testCluster) addNode(index int) {
 			}
 		}
 		n.devices[id] = &mem.Device{MAC: nodeMAC(index, id), Wire: func(frames []port.Packet) { r.transmit(n, id, frames) }}
-		config.Devices, devices[port.LinkNames[id]] = append(
-			config.Devices,
-			port.Device{Name: port.LinkNames[id], MTU: 1600},
-		), n.devices[id]
+		config.Devices = append(config.Devices, port.Device{Name: port.LinkNames[id], MTU: 1600})
+		devices[port.LinkNames[id]] = n.devices[id]
 	}
 	r.adjustLinks(&links)
 	r.config.Addresses[failover.Node(index)] = addresses
 	n.Forwarder = New(Config{
-		Driver: must(mem.Open(config, devices)), Links: links[:], Workers: 1, Tables: must(NewTables(hasher, r.gpt)),
+		Driver: must(mem.Open(config, devices)), Links: links[:], Workers: 1, Tables: must(tables.New(hasher, r.gpt)),
 	}, link.Cluster{})
 	n.worker, r.nodes = n.Worker(0), append(r.nodes, n)
 	n.worker.ipID = 0
 }
 
+// transmit records the frames that a node sends, and delivers those on the interconnect to the other nodes.
 func (r *testCluster) transmit(from *testNode, id port.ID, frames []port.Packet) {
 	for _, frame := range frames {
 		r.sent[id] = append(r.sent[id], bytes.Clone(frame.Bytes()))
+		to := inet.MACFrom(frame.Bytes())
 		for _, n := range r.nodes {
-			if to := inet.MACFrom(
-				frame.Bytes(),
-			); id == port.Interconnect && n != from && !n.dead &&
-				(to == n.devices[id].MAC || to.IsGroup()) {
+			if id == port.Interconnect && n != from && !n.dead && (to == n.devices[id].MAC || to.IsGroup()) {
 				n.devices[id].Deliver(0, frame.Bytes())
 			}
 		}
 	}
 }
 
+// pollUntilIdle polls all live nodes until none receives a frame.
 func (r *testCluster) pollUntilIdle() {
 	for busy := true; busy; {
 		busy = false
 		for _, n := range r.nodes {
-			busy = !n.dead && n.worker.Poll() > 0 || busy
+			if n.dead {
+				continue
+			}
+			if frames := n.worker.Poll(); frames > 0 {
+				busy = true
+			}
 		}
 	}
 }
@@ -214,34 +220,13 @@ func (r *testCluster) check(err error) {
 	}
 }
 
-func hardwareAddr(mac inet.MAC) net.HardwareAddr {
-	b := make([]byte, 6)
-	mac.Put(b)
-	return b
-}
-
-func (r *testCluster) frame(node int, id port.ID, etherType layers.EthernetType, payload []byte) []byte {
-	stack := []gopacket.SerializableLayer{
-		&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(node, id)), EthernetType: etherType},
-	}
-	if vlan := r.nodes[node].netifs[id].config.VLAN; vlan != 0 {
-		stack[0].(*layers.Ethernet).EthernetType = layers.EthernetTypeDot1Q
-		stack = append(stack, &layers.Dot1Q{VLANIdentifier: vlan, Priority: 5, Type: etherType})
-	}
-	return serialize(append(stack, gopacket.Payload(payload))...)
-}
-
-func (r *testCluster) frameIP(node int, id port.ID, packet []byte) []byte {
-	return r.frame(node, id, map[byte]layers.EthernetType{4: layers.EthernetTypeIPv4, 6: layers.EthernetTypeIPv6}[packet[0]>>4], packet)
-}
-
-// send has an IP packet arrive at a node.
+// send has an IP packet arrive at a node, and lets the cluster forward it.
 func (r *testCluster) send(node int, id port.ID, packet []byte) {
 	r.nodes[node].devices[id].Deliver(0, r.frameIP(node, id, packet))
 	r.pollUntilIdle()
 }
 
-// takeFrames returns what left on a link, decoded and with its checksums verified.
+// takeFrames returns and forgets the frames that have left on a link. It fails the test if one does not decode.
 func (r *testCluster) takeFrames(id port.ID) (packets []gopacket.Packet) {
 	r.Helper()
 	for _, frame := range r.sent[id] {
@@ -255,6 +240,7 @@ func (r *testCluster) takeFrames(id port.ID) (packets []gopacket.Packet) {
 	return packets
 }
 
+// takeOneFrame is takeFrames where exactly one frame must have left.
 func (r *testCluster) takeOneFrame(id port.ID) gopacket.Packet {
 	r.Helper()
 	packets := r.takeFrames(id)
@@ -264,6 +250,7 @@ func (r *testCluster) takeOneFrame(id port.ID) gopacket.Packet {
 	return packets[0]
 }
 
+// counters sums all nodes' counters.
 func (r *testCluster) counters() (total link.Counters) {
 	for _, n := range r.nodes {
 		n.worker.publishCounters()
@@ -272,6 +259,7 @@ func (r *testCluster) counters() (total link.Counters) {
 	return total
 }
 
+// drops returns the cluster's drop counters that are not zero.
 func (r *testCluster) drops() map[link.Drop]uint64 {
 	drops := map[link.Drop]uint64{}
 	for reason, count := range r.counters().Drops {
@@ -282,100 +270,18 @@ func (r *testCluster) drops() map[link.Drop]uint64 {
 	return drops
 }
 
-func serialize(stack ...gopacket.SerializableLayer) []byte {
-	buffer := gopacket.NewSerializeBuffer()
-	if err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, stack...); err != nil {
-		panic(err)
+// expectDrops fails the test unless the cluster's drop counters are exactly these.
+func (r *testCluster) expectDrops(want map[link.Drop]uint64) {
+	if got := r.drops(); fmt.Sprint(got) != fmt.Sprint(want) {
+		r.Helper()
+		r.Fatalf("drops %v, want %v", got, want)
 	}
-	return slices.Clone(buffer.Bytes())
 }
 
-// datagram describes an IP packet. Its transport is UDP unless given.
-type datagram struct {
-	from, to     string
-	ttl          uint8
-	dontFragment bool
-	id           uint16
-	transport    gopacket.SerializableLayer
-	payload      []byte
-}
-
-func (d datagram) bytes() []byte {
-	if d.transport == nil {
-		d.transport = &layers.UDP{SrcPort: 4000, DstPort: 5000}
+// takeNotices returns and forgets a node's notices for its control plane.
+func (r *testCluster) takeNotices(node int) (all []link.Notice) {
+	for len(r.nodes[node].notices) > 0 {
+		all = append(all, <-r.nodes[node].notices)
 	}
-	if d.ttl == 0 {
-		d.ttl = 64
-	}
-	protocol := map[gopacket.LayerType]layers.IPProtocol{
-		layers.LayerTypeUDP: layers.IPProtocolUDP, layers.LayerTypeTCP: layers.IPProtocolTCP,
-		layers.LayerTypeICMPv4: layers.IPProtocolICMPv4, layers.LayerTypeICMPv6: layers.IPProtocolICMPv6,
-	}[d.transport.LayerType()]
-	var network gopacket.NetworkLayer = &layers.IPv6{Version: 6, HopLimit: d.ttl, NextHeader: protocol, SrcIP: ip(d.from).AsSlice(), DstIP: ip(d.to).AsSlice()}
-	if ip(d.from).Is4() {
-		flags := map[bool]layers.IPv4Flag{true: layers.IPv4DontFragment}[d.dontFragment]
-		network = &layers.IPv4{
-			Version:  4,
-			TTL:      d.ttl,
-			Id:       d.id,
-			Flags:    flags,
-			Protocol: protocol,
-			SrcIP:    ip(d.from).AsSlice(),
-			DstIP:    ip(d.to).AsSlice(),
-		}
-	}
-	if summed, is := d.transport.(interface {
-		SetNetworkLayerForChecksum(gopacket.NetworkLayer) error
-	}); is {
-		_ = summed.SetNetworkLayerForChecksum(network)
-	}
-	return serialize(network.(gopacket.SerializableLayer), d.transport, gopacket.Payload(d.payload))
-}
-
-// forwarded is the packet as it should leave the gateway.
-func (d datagram) forwarded() []byte {
-	d.ttl = 63
-	return d.bytes()
-}
-
-func gtpuPacket(ran string, header layers.GTPv1U, payload []byte) []byte {
-	header.Version, header.ProtocolType = 1, 1
-	gateway := map[bool]string{true: gateway4, false: gateway6}[ip(ran).Is4()]
-	return datagram{
-		from:      ran,
-		to:        gateway,
-		transport: &layers.UDP{SrcPort: 3333, DstPort: 2152},
-		payload:   serialize(&header, gopacket.Payload(payload)),
-	}.bytes()
-}
-
-func uplinkGPDU(ran string, inner []byte) []byte {
-	return gtpuPacket(ran, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID}, inner)
-}
-
-// packetOf returns a frame's IP packet.
-func packetOf(frame gopacket.Packet) []byte {
-	return slices.Concat(frame.NetworkLayer().LayerContents(), frame.NetworkLayer().LayerPayload())
-}
-
-// checkTunnel checks a downlink frame's outer headers, and returns its GTP-U header.
-func (r *testCluster) checkTunnel(frame gopacket.Packet, ran string) *layers.GTPv1U {
-	r.Helper()
-	udp, isUDP := frame.TransportLayer().(*layers.UDP)
-	header, isGTP := frame.Layer(layers.LayerTypeGTPv1U).(*layers.GTPv1U)
-	if !isUDP || !isGTP {
-		r.Fatalf("not GTP-U: %v", frame)
-	}
-	want := datagram{from: gateway6, to: ran, transport: &layers.UDP{SrcPort: 2152, DstPort: udp.DstPort}, payload: udp.Payload}
-	if v4, is := frame.NetworkLayer().(*layers.IPv4); is {
-		want.from, want.id = gateway4, v4.Id
-	}
-	wanted := want.bytes()
-	if ip(ran).Is4() {
-		clear(wanted[26:28]) // no UDP checksum
-	}
-	if !bytes.Equal(packetOf(frame), wanted) || !bytes.Equal(frame.Data()[:6], hardwareAddr(routerMAC)) {
-		r.Fatalf("outer headers:\n got % x\nwant % x", frame.Data(), wanted)
-	}
-	return header
+	return all
 }

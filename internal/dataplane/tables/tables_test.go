@@ -1,4 +1,4 @@
-package dataplane
+package tables
 
 import (
 	"fmt"
@@ -10,19 +10,32 @@ import (
 	"github.com/bricks/bricks/internal/control/apiconv"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/testbed/testseed"
+	"github.com/bricks/bricks/keyhash"
 )
 
-func keysFor(teid int) int { return 2 + teid/4%2 }
+const baseStation = "198.18.1.2"
 
-// withRules returns who with the rules of an API session.
-func withRules(who link.Session, ue, teid int) link.Session {
-	// Not every session's keys fit its book.
-	addresses := []string{fmt.Sprint("100.64.0.", ue), fmt.Sprintf("2001:db8:100:%x::", ue)}[:keysFor(teid)-1]
-	rules := must(apiconv.FromAPI(&api.Session{Ue: addresses, Ran: ran4, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)}))
-	who.Rules = must(rules.Marshal())
-	return who
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
 }
 
+func newTables() *Tables { return must(New(keyhash.New([]byte("test")), must(setsep.NewTable(1)))) }
+
+// keysFor returns how many keys withRules gives a session. A third key does not fit the sessionState.
+func keysFor(teid int) int { return 2 + teid/4%2 }
+
+// withRules returns a stored session with the rules of an API session for the UE with a number.
+func withRules(stored link.Session, ue, teid int) link.Session {
+	addresses := []string{fmt.Sprint("100.64.0.", ue), fmt.Sprintf("2001:db8:100:%x::", ue)}[:keysFor(teid)-1]
+	rules := must(apiconv.FromAPI(&api.Session{Ue: addresses, Ran: baseStation, UplinkTeid: uint32(teid), DownlinkTeid: uint32(teid)}))
+	stored.Rules = must(rules.Marshal())
+	return stored
+}
+
+// untouched joins all parts of ListUntouched.
 func untouched(tables *Tables, mark uint64) (ids []uint64) {
 	for part := (link.Untouched{}); !part.Done; {
 		part = tables.ListUntouched(mark, part.Next)
@@ -32,7 +45,7 @@ func untouched(tables *Tables, mark uint64) (ids []uint64) {
 }
 
 func TestUntouchedSessionsAreFoundAcrossParts(t *testing.T) {
-	tables := must(NewTables(hasher, must(setsep.NewTable(1))))
+	tables := newTables()
 	install := func(id int) {
 		if err := tables.Install(withRules(link.Session{ID: uint64(id)}, 1+id%200, id)); err != nil {
 			t.Fatal(err)
@@ -54,46 +67,46 @@ func TestUntouchedSessionsAreFoundAcrossParts(t *testing.T) {
 }
 
 func TestTablesAgreeWithMap(t *testing.T) {
-	random, tables := testseed.Rand(t), must(NewTables(hasher, must(setsep.NewTable(1))))
-	type stored struct {
-		who  link.Session
-		teid int
+	random, tables := testseed.Rand(t), newTables()
+	type installed struct {
+		stored link.Session
+		teid   int
 	}
-	want := map[int]stored{}
-	for step := 1; step < 3*restingMeters+20_000; step++ {
+	want := map[int]installed{}
+	for step := 1; step < 3*reuseDelay+20_000; step++ {
 		ue := 1 + random.IntN(200)
 		if random.IntN(2) == 0 {
 			tables.Remove(uint64(ue))
 			delete(want, ue)
 			continue
 		}
-		want[ue] = stored{link.Session{ID: uint64(ue), Version: uint64(step), Slot: uint8(step % 4)}, step}
-		if err := tables.Install(withRules(want[ue].who, ue, step)); err != nil {
+		want[ue] = installed{link.Session{ID: uint64(ue), Version: uint64(step), Slot: uint8(step % 4)}, step}
+		if err := tables.Install(withRules(want[ue].stored, ue, step)); err != nil {
 			t.Fatal(err)
 		}
 	}
 	mark := tables.Mark()
 	keys, bySlot := 0, [256]int{}
 	for ue, s := range want {
-		if err := tables.Compare(withRules(s.who, ue, s.teid)); err != nil {
+		if err := tables.Compare(withRules(s.stored, ue, s.teid)); err != nil {
 			t.Errorf("session %d: %v", ue, err)
 		}
-		if tables.Compare(withRules(s.who, ue, s.teid+1)) == nil {
+		if tables.Compare(withRules(s.stored, ue, s.teid+1)) == nil {
 			t.Errorf("session %d compares equal to other rules", ue)
 		}
-		bySlot[s.who.Slot]++
+		bySlot[s.stored.Slot]++
 		keys += keysFor(s.teid)
 	}
 	size, extra := tables.Size(), untouched(tables, mark)
-	if size.FIBEntries != keys || size.SessionsBySlot != bySlot || len(extra) > 0 || tables.books.unused > restingMeters+201 {
-		t.Errorf("%d entries for %d sessions; extra %v; %d meters used", size.FIBEntries, len(want), extra, tables.books.unused)
+	if size.FIBEntries != keys || size.SessionsBySlot != bySlot || len(extra) > 0 || tables.sessions.nextIndex > reuseDelay+201 {
+		t.Errorf("%d entries for %d sessions; extra %v; %d indexes used", size.FIBEntries, len(want), extra, tables.sessions.nextIndex)
 	}
 }
 
 // Two shards' streams may deliver a key's old and new owner in either order.
 func TestAKeyEndsUpWithTheSessionThatStays(t *testing.T) {
 	for _, order := range [][2]uint64{{1, 2}, {2, 1}} {
-		tables := must(NewTables(hasher, must(setsep.NewTable(1))))
+		tables := newTables()
 		for _, id := range order {
 			if err := tables.Install(withRules(link.Session{ID: id}, 5, int(id))); err != nil {
 				t.Fatal(err)
