@@ -18,32 +18,33 @@ import (
 )
 
 // newCapturingCluster has the UE's session and another on node 1, and a capture of the first on every node.
-func newCapturingCluster(t testing.TB, adjust ...func(*testCluster)) (r *testCluster, captures []link.CaptureID) {
-	r = newTestCluster(t, adjust...)
+func newCapturingCluster(t testing.TB, adjust ...func(*testCluster)) (tc *testCluster, captures []link.CaptureID) {
+	tc = newTestCluster(t, adjust...)
 	rules := must(apiconv.FromAPI(&api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}))
-	r.install(1, rules)
-	r.installAs(2, 1, must(apiconv.FromAPI(&api.Session{Ue: []string{"100.64.0.6"}, Ran: ran4, UplinkTeid: 70, DownlinkTeid: 90})))
+	tc.install(1, rules)
+	tc.installAs(2, 1, must(apiconv.FromAPI(&api.Session{Ue: []string{"100.64.0.6"}, Ran: ran4, UplinkTeid: 70, DownlinkTeid: 90})))
 	var compiler session.Compiler
-	r.check(compiler.Compile(rules, &hasher))
-	for _, n := range r.nodes {
+	tc.check(compiler.Compile(rules, &hasher))
+	for _, n := range tc.nodes {
 		started := link.Ask(n, link.StartCapture{Filter: *compiler.CaptureFilter()})
-		r.check(started.Refusal.Err())
+		tc.check(started.Refusal.Err())
 		captures = append(captures, started.ID)
 	}
-	return r, captures
+	return tc, captures
 }
 
-// describeCaptured reads the captures, and describes each frame as NODE, < for received or > for sent, LINK, and any drop.
-func describeCaptured(r *testCluster, captures []link.CaptureID) string {
+// describeCaptured reads the captures, and describes each frame as NODE, < for received or
+// > for sent, LINK, and any drop.
+func describeCaptured(tc *testCluster, captures []link.CaptureID) string {
 	var all []string
 	for node, id := range captures {
-		for _, f := range link.Ask(r.nodes[node], link.ReadCapture{ID: id}).Frames {
+		for _, f := range link.Ask(tc.nodes[node], link.ReadCapture{ID: id}).Frames {
 			text := fmt.Sprint(node, map[bool]string{false: "<", true: ">"}[f.Sent], port.LinkNames[f.Link])
 			if f.Dropped {
 				text += ":" + f.Reason.String()
 			}
 			if packet := gopacket.NewPacket(f.Data, layers.LayerTypeEthernet, gopacket.Default); packet.ErrorLayer() != nil {
-				r.Error(text, packet)
+				tc.Error(text, packet)
 			}
 			all = append(all, text)
 		}
@@ -57,7 +58,7 @@ func TestACaptureSeesOneUE(t *testing.T) {
 	othersUplink := gtpuPacket(ran4, layers.GTPv1U{MessageType: 255, TEID: 70}, up("100.64.0.6"))
 	big := func(to string) []byte { return datagram{from: server4, to: to, payload: make([]byte, 1472)}.bytes() }
 	for _, instances := range [][]uint16{nil, {100}} {
-		r, captures := newCapturingCluster(t, func(r *testCluster) { r.config.Instances = instances })
+		tc, captures := newCapturingCluster(t, func(tc *testCluster) { tc.config.Instances = instances })
 		for name, c := range map[string]struct {
 			link   port.ID
 			packet []byte
@@ -72,40 +73,37 @@ func TestACaptureSeesOneUE(t *testing.T) {
 			"another's fragments": {port.Core, big("100.64.0.6"), ""},
 			"another's uplink":    {port.Access, othersUplink, ""},
 		} {
-			r.send(0, c.link, c.packet)
-			r.advanceHeartbeats(1)
-			if got := describeCaptured(r, captures); got != c.want {
+			tc.send(0, c.link, c.packet)
+			tc.advanceHeartbeats(1)
+			if got := describeCaptured(tc, captures); got != c.want {
 				t.Errorf("%s, with instances %v: got %q, want %q", name, instances, got, c.want)
 			}
 		}
-		r.nodes[0].devices[port.Core].Deliver(0, serialize(
-			&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
-			&layers.Dot1Q{VLANIdentifier: 100, Type: layers.EthernetTypeIPv4}, gopacket.Payload(datagram{from: server4, to: ue4}.bytes()),
-		))
-		r.pollUntilIdle()
-		if describeCaptured(r, captures) != "" {
+		tc.nodes[0].devices[port.Core].Deliver(0, instanceFrame(100, layers.EthernetTypeIPv4, datagram{from: server4, to: ue4}.bytes()))
+		tc.pollUntilIdle()
+		if describeCaptured(tc, captures) != "" {
 			t.Error("the same address in another network was taken")
 		}
-		if crossed := r.nodes[0].totalCounters().Crossed; crossed[1] < 8 || crossed[1]+crossed[2] > 9 {
+		if crossed := tc.nodes[0].totalCounters().Crossed; crossed[1] < 8 || crossed[1]+crossed[2] > 9 {
 			t.Errorf("8 or 9 packets crossed beside the heartbeats, not %v", crossed[:3])
 		}
 	}
 }
 
 func TestAFullCaptureLosesOnlyItsCopies(t *testing.T) {
-	r, captures := newCapturingCluster(t)
-	n, down := r.nodes[1], datagram{from: server4, to: ue4}.bytes()
+	tc, captures := newCapturingCluster(t)
+	n, down := tc.nodes[1], datagram{from: server4, to: ue4}.bytes()
 	// Each packet is copied twice, so this is twice what the ring holds.
 	packets := capture.RingBytes / (n.netifs[port.Interconnect].config.MTU + inet.EthernetSize + inet.VLANTagSize)
 	for range packets {
-		r.send(1, port.Core, down)
+		tc.send(1, port.Core, down)
 	}
 	got := link.Ask(n, link.ReadCapture{ID: captures[1]})
-	if len(got.Frames) != packets || int(got.Lost) != packets || len(r.sent[port.Access]) != packets {
-		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(r.sent[port.Access]), len(got.Frames), got.Lost)
+	if len(got.Frames) != packets || int(got.Lost) != packets || len(tc.sent[port.Access]) != packets {
+		t.Errorf("of %d packets, %d left; %d frames were kept and %d lost", packets, len(tc.sent[port.Access]), len(got.Frames), got.Lost)
 	}
-	r.send(1, port.Core, down)
-	if describeCaptured(r, captures) != "1<core 1>access" {
+	tc.send(1, port.Core, down)
+	if describeCaptured(tc, captures) != "1<core 1>access" {
 		t.Error("the capture did not recover")
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 
 	"github.com/bricks/bricks/internal/dataplane/link"
@@ -81,37 +80,37 @@ func TestTheUsualSessionsPacketsNeedNoProgram(t *testing.T) {
 		}
 	}
 	for _, rules := range []*session.Session{open5GSSession(), open5GSSession(free5GC)} {
-		r := newTestCluster(t)
-		r.install(0, rules)
-		r.nodes[0].tables.Program(0).Rules = nil // so the program would drop any packet
+		tc := newTestCluster(t)
+		tc.install(0, rules)
+		tc.nodes[0].tables.Program(0).Rules = nil // so the program would drop any packet
 		down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
-		r.send(0, port.Core, down.bytes())
-		r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "85010001", string(down.forwarded())})
-		r.send(1, port.Access, gpduWithQFI(uplinkTEID, 1, up.bytes()))
-		if frame := r.takeOneFrame(port.Core); !bytes.Equal(packetOf(frame), up.forwarded()) {
+		tc.send(0, port.Core, down.bytes())
+		tc.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "85010001", string(down.forwarded())})
+		tc.send(1, port.Access, gpduWithQFI(uplinkTEID, 1, up.bytes()))
+		if frame := tc.takeOneFrame(port.Core); !bytes.Equal(packetOf(frame), up.forwarded()) {
 			t.Errorf("uplink: %v", frame)
 		}
 	}
 }
 
 func TestProgramsDoNotAllocate(t *testing.T) {
-	r := newTestCluster(t)
-	r.install(0, open5GSSession())
-	n := r.nodes[0]
+	tc := newTestCluster(t)
+	tc.install(0, open5GSSession())
+	n := tc.nodes[0]
 	n.devices[port.Core].Wire = func([]port.Packet) {}
-	frame := r.frameIP(0, port.Access, gpduWithQFI(uplinkTEID, 1, datagram{from: ue6, to: server6}.bytes()))
+	frame := tc.frameIP(0, port.Access, gpduWithQFI(uplinkTEID, 1, datagram{from: ue6, to: server6}.bytes()))
 	allocations := testing.AllocsPerRun(100, func() {
 		n.devices[port.Access].Deliver(0, frame)
 		n.worker.Poll()
 	})
-	if forwarded := r.counters().Forwarded[session.Uplink][0]; allocations != 0 || forwarded != 101 {
+	if forwarded := tc.counters().Forwarded[session.Uplink][0]; allocations != 0 || forwarded != 101 {
 		t.Errorf("%v allocations a packet, and %d forwarded", allocations, forwarded)
 	}
 }
 
 func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
-	r := newTestCluster(t)
-	r.install(1, open5GSSession())
+	tc := newTestCluster(t)
+	tc.install(1, open5GSSession())
 	icmp := func(from, to string, kind uint8) []byte {
 		return datagram{
 			from:      from,
@@ -122,17 +121,17 @@ func TestRouterSolicitationsGoToTheSMFAndBack(t *testing.T) {
 		}.bytes()
 	}
 	solicitation, advertisement := icmp("fe80::5", "ff02::2", 133), icmp("fe80::1", "fe80::5", 134)
-	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, solicitation))
-	r.expectTunnels(tunnelMessage{smf4, 255, 11, "", string(solicitation)})
-	r.send(2, port.Access, gpduWithQFI(uplinkTEID+1, 0, advertisement))
-	r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "", string(advertisement)})
+	tc.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, solicitation))
+	tc.expectTunnels(tunnelMessage{smf4, 255, 11, "", string(solicitation)})
+	tc.send(2, port.Access, gpduWithQFI(uplinkTEID+1, 0, advertisement))
+	tc.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "", string(advertisement)})
 
 	// Other packets must come from the UE, though the uplink rule names no address.
-	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
-	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
-	r.send(0, port.Access, gpduWithQFI(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
-	r.expectDrops(map[link.Drop]uint64{link.DropSpoofed: 2, link.DropNoRule: 1})
-	if usage := r.takeUsage(1); usage != r.takeUsage(0) {
+	tc.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, icmp("fe80::5", server6, 128)))
+	tc.send(0, port.Access, gpduWithQFI(uplinkTEID, 1, datagram{from: "100.64.0.6", to: server4}.bytes()))
+	tc.send(0, port.Access, gpduWithQFI(uplinkTEID, 2, datagram{from: ue4, to: server4}.bytes()))
+	tc.expectDrops(map[link.Drop]uint64{link.DropSpoofed: 2, link.DropNoRule: 1})
+	if usage := tc.takeUsage(1); usage != tc.takeUsage(0) {
 		t.Errorf("signalling was counted: %v", usage)
 	}
 }
@@ -160,7 +159,7 @@ func TestRulesAgreeWithALiteralReading(t *testing.T) {
 		},
 		{"permit in ip from assigned to 203.0.113.2 80-81", func(p probe) bool { return !p.v6 && p.remotePort <= 81 }},
 	}
-	r := newTestCluster(t)
+	tc := newTestCluster(t)
 	for range 300 {
 		s := &session.Session{
 			Pfcp: &session.PFCPState{},
@@ -191,7 +190,7 @@ func TestRulesAgreeWithALiteralReading(t *testing.T) {
 			s.Pdrs, s.Fars = append(s.Pdrs, d), append(s.Fars, far)
 			s.Qers = append(s.Qers, &session.QER{Id: id, UplinkClosed: random.IntN(8) == 0, MaxUplinkKbps: random.Uint64N(2) << 35})
 		}
-		r.install(1, s)
+		tc.install(1, s)
 		ordered := slices.SortedStableFunc(
 			slices.Values(s.Pdrs),
 			func(a, b *session.PDR) int { return cmp.Compare(a.Precedence, b.Precedence) },
@@ -213,19 +212,19 @@ func TestRulesAgreeWithALiteralReading(t *testing.T) {
 				}
 			}
 			if up {
-				r.send(random.IntN(3), port.Access, uplinkGPDU(ran4, packet))
+				tc.send(random.IntN(3), port.Access, uplinkGPDU(ran4, packet))
 			} else {
-				r.send(random.IntN(3), port.Core, packet)
+				tc.send(random.IntN(3), port.Core, packet)
 			}
-			gotOut := make([]uint32, len(r.takeFrames(port.Core)))
-			for _, out := range r.takeTunnelMessages() {
+			gotOut := make([]uint32, len(tc.takeFrames(port.Core)))
+			for _, out := range tc.takeTunnelMessages() {
 				gotOut = append(gotOut, out.teid)
 			}
 			if !slices.Equal(gotOut, wantOut) {
 				t.Fatalf("%+v, up %v, left by %v, want %v, in %v", p, up, gotOut, wantOut, s)
 			}
 		}
-		if got := r.takeUsage(1); got != want {
+		if got := tc.takeUsage(1); got != want {
 			t.Fatalf("usage %v, want %v, in %v", got[:4], want[:4], s)
 		}
 	}
@@ -253,83 +252,77 @@ func sgwSession(pgw string, teid uint32) *session.Session {
 		Pfcp: &session.PFCPState{},
 		Pdrs: []*session.PDR{{Id: 1, Source: core, Teid: 21, FarId: 1}, {Id: 2, Source: access, Teid: 22, FarId: 2}},
 		Fars: []*session.FAR{
-			{Id: 1, Destination: access, Peer: addressBytes(ran4)[0], Teid: downlinkTEID}, {Id: 2, Destination: core, Peer: addressBytes(pgw)[0], Teid: teid},
+			{Id: 1, Destination: access, Peer: addressBytes(ran4)[0], Teid: downlinkTEID},
+			{Id: 2, Destination: core, Peer: addressBytes(pgw)[0], Teid: teid},
 		},
 	}
 }
 
 func TestARelayPassesOnWhateverItsTunnelHolds(t *testing.T) {
-	r := newTestCluster(t)
-	r.install(1, sgwSession(otherRAN, 33))
+	tc := newTestCluster(t)
+	tc.install(1, sgwSession(otherRAN, 33))
 	packet := datagram{from: ue4, to: server4, ttl: 1}.bytes()
-	r.send(0, port.Access, gpduWithQFI(22, 9, packet))
-	r.send(2, port.Access, gpduWithQFI(21, 0, []byte("not IP")))
-	r.send(2, port.Access, gtpuPacket(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
-	r.expectTunnels(
+	tc.send(0, port.Access, gpduWithQFI(22, 9, packet))
+	tc.send(2, port.Access, gpduWithQFI(21, 0, []byte("not IP")))
+	tc.send(2, port.Access, gtpuPacket(otherRAN, layers.GTPv1U{MessageType: 254, TEID: 21}, nil))
+	tc.expectTunnels(
 		tunnelMessage{otherRAN, 255, 33, "85011009", string(packet)},
 		tunnelMessage{ran4, 255, downlinkTEID, "", "not IP"},
 		tunnelMessage{ran4, 254, downlinkTEID, "", ""},
 	)
-	if usage := r.takeUsage(1)[session.PassedAccount]; usage != [4]uint64{1, 6, 1, 28} {
+	if usage := tc.takeUsage(1)[session.PassedAccount]; usage != [4]uint64{1, 6, 1, 28} {
 		t.Errorf("usage %v", usage)
 	}
 }
 
 func TestTheClusterCanBeBothGatewaysButCannotLoop(t *testing.T) {
-	r := newTestCluster(t)
-	r.installAs(1, 1, open5GSSession(func(s *session.Session) {
+	tc := newTestCluster(t)
+	tc.installAs(1, 1, open5GSSession(func(s *session.Session) {
 		s.Fars[0].Peer, s.Fars[0].Teid, s.Qers[0].Qfi = addressBytes(gateway4)[0], 21, 0
 	}))
-	r.installAs(2, 2, sgwSession(gateway4, uplinkTEID))
+	tc.installAs(2, 2, sgwSession(gateway4, uplinkTEID))
 	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4, payload: make([]byte, 1400)}
-	r.send(0, port.Core, down.bytes())
-	r.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "", string(down.forwarded())})
-	r.send(0, port.Access, gpduWithQFI(22, 0, up.bytes()))
-	if frame := r.takeOneFrame(port.Core); !bytes.Equal(packetOf(frame), up.forwarded()) {
+	tc.send(0, port.Core, down.bytes())
+	tc.expectTunnels(tunnelMessage{ran4, 255, downlinkTEID, "", string(down.forwarded())})
+	tc.send(0, port.Access, gpduWithQFI(22, 0, up.bytes()))
+	if frame := tc.takeOneFrame(port.Core); !bytes.Equal(packetOf(frame), up.forwarded()) {
 		t.Errorf("uplink: %v", frame)
 	}
 
-	r.installAs(2, 2, sgwSession(gateway4, 22))
-	r.send(0, port.Access, gpduWithQFI(22, 0, up.bytes()))
-	r.expectTunnels()
-	r.expectDrops(map[link.Drop]uint64{link.DropHopLimit: 1})
+	tc.installAs(2, 2, sgwSession(gateway4, 22))
+	tc.send(0, port.Access, gpduWithQFI(22, 0, up.bytes()))
+	tc.expectTunnels()
+	tc.expectDrops(map[link.Drop]uint64{link.DropHopLimit: 1})
 }
 
 func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	const vlan = 100
-	r := newTestCluster(t, func(r *testCluster) { r.config.Instances = []uint16{vlan} })
-	for _, n := range r.nodes {
+	tc := newTestCluster(t, func(tc *testCluster) { tc.config.Instances = []uint16{vlan} })
+	for _, n := range tc.nodes {
 		n.worker.learnNeighbor(n.cluster.Load().coreNetif(vlan), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4)), routerMAC+1)
 	}
-	r.installAs(1, 1, open5GSSession())
-	r.installAs(2, 2, open5GSSession(func(s *session.Session) {
+	tc.installAs(1, 1, open5GSSession())
+	tc.installAs(2, 2, open5GSSession(func(s *session.Session) {
 		s.Pdrs = s.Pdrs[:2]
 		s.Pdrs[0].Instance, s.Pdrs[1].Teid, s.Fars[0].Teid, s.Fars[1].Instance = vlan, 70, 90, vlan
 	}))
-	tagged := func(id uint16, etherType layers.EthernetType, payload []byte) []byte {
-		return serialize(
-			&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(0, port.Core)), EthernetType: layers.EthernetTypeDot1Q},
-			&layers.Dot1Q{VLANIdentifier: id, Type: etherType},
-			gopacket.Payload(payload),
-		)
-	}
 	down, up := datagram{from: server4, to: ue4}, datagram{from: ue4, to: server4}
-	r.send(0, port.Core, down.bytes())
-	r.nodes[0].devices[port.Core].Deliver(
+	tc.send(0, port.Core, down.bytes())
+	tc.nodes[0].devices[port.Core].Deliver(
 		0,
-		tagged(vlan, layers.EthernetTypeIPv4, down.bytes()),
-		tagged(vlan+1, layers.EthernetTypeIPv4, down.bytes()),
+		instanceFrame(vlan, layers.EthernetTypeIPv4, down.bytes()),
+		instanceFrame(vlan+1, layers.EthernetTypeIPv4, down.bytes()),
 	)
-	r.pollUntilIdle()
-	r.expectTunnels(
+	tc.pollUntilIdle()
+	tc.expectTunnels(
 		tunnelMessage{ran4, 255, downlinkTEID, "85010001", string(down.forwarded())},
 		tunnelMessage{ran4, 255, 90, "85010001", string(down.forwarded())},
 	)
-	r.expectDrops(map[link.Drop]uint64{link.DropNotForUs: 1})
+	tc.expectDrops(map[link.Drop]uint64{link.DropNotForUs: 1})
 
-	r.sent[port.Core] = nil
-	r.send(0, port.Access, gpduWithQFI(70, 1, up.bytes()))
-	frame := r.takeOneFrame(port.Core)
+	tc.sent[port.Core] = nil
+	tc.send(0, port.Access, gpduWithQFI(70, 1, up.bytes()))
+	frame := tc.takeOneFrame(port.Core)
 	if tag, _ := frame.Layer(layers.LayerTypeDot1Q).(*layers.Dot1Q); tag == nil || tag.VLANIdentifier != vlan ||
 		inet.MACFrom(frame.Data()) != routerMAC+1 {
 		t.Errorf("uplink: %v", frame)
@@ -338,9 +331,9 @@ func TestNetworkInstancesKeepTheSameAddressApart(t *testing.T) {
 	var question [64]byte
 	own, router := inet.AddrFrom(linkAddress(port.Core, 11, inet.V4)), inet.AddrFrom(linkAddress(port.Core, 1, inet.V4))
 	inet.Discovery{Question: true, Target: own, Asker: router, MAC: routerMAC + 1}.Put(question[:])
-	r.nodes[0].devices[port.Core].Deliver(0, tagged(vlan, layers.EthernetTypeARP, question[:]))
-	r.pollUntilIdle()
-	if answer := r.takeOneFrame(port.Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
+	tc.nodes[0].devices[port.Core].Deliver(0, instanceFrame(vlan, layers.EthernetTypeARP, question[:]))
+	tc.pollUntilIdle()
+	if answer := tc.takeOneFrame(port.Core); answer.Layer(layers.LayerTypeDot1Q) == nil || answer.Layer(layers.LayerTypeARP) == nil {
 		t.Errorf("the answer to ARP: %v", answer)
 	}
 }

@@ -82,7 +82,7 @@ func (w *Worker) fastParseUplink(packet port.Packet, hops uint8) bool {
 		inet.Addr4(ip.Destination()).Lo != self.Lo || udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipv4Size {
 		return false
 	}
-	teid, qfi, headerSize := gtpu.PlainGPDU(headers.gtpu(), length-ipv4Size-udpSize)
+	teid, qfi, headerSize := gtpu.ParseGPDUFast(headers.gtpu(), length-ipv4Size-udpSize)
 	// Only the ingress node verifies the UDP checksum.
 	if headerSize == 0 || udp.HasChecksum() && hops == 0 && !inet.UDP(b[ipv4Size:length]).SumsUp(inet.Addr4(ip.Source()), self) {
 		return false

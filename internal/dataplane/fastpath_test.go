@@ -16,35 +16,30 @@ import (
 )
 
 func TestForwardingAllocatesNothing(t *testing.T) {
-	r := newTestCluster(t)
-	r.addAPISession(1)
-	for _, n := range r.nodes {
+	tc := newTestCluster(t)
+	tc.addAPISession(1)
+	for _, n := range tc.nodes {
 		n.devices[port.Access].Wire, n.devices[port.Core].Wire = func([]port.Packet) {}, func([]port.Packet) {}
 	}
 	crossing := make([][]byte, 1)
-	r.nodes[0].devices[port.Interconnect].Wire = func(frames []port.Packet) {
+	tc.nodes[0].devices[port.Interconnect].Wire = func(frames []port.Packet) {
 		for _, frame := range frames {
 			crossing[0] = frame.Bytes()
-			r.nodes[1].devices[port.Interconnect].Deliver(0, crossing...)
+			tc.nodes[1].devices[port.Interconnect].Deliver(0, crossing...)
 		}
 	}
 	var frames [2][][]byte
 	for _, ends := range families {
-		frames[port.Core] = append(
-			frames[port.Core],
-			r.frameIP(0, port.Core, datagram{from: ends[1], to: ends[0], payload: make([]byte, 1452)}.bytes()),
-		)
-		frames[port.Access] = append(
-			frames[port.Access],
-			r.frameIP(0, port.Access, uplinkGPDU(ran4, datagram{from: ends[0], to: ends[1]}.bytes())),
-		)
+		down, up := datagram{from: ends[1], to: ends[0], payload: make([]byte, 1452)}, datagram{from: ends[0], to: ends[1]}
+		frames[port.Core] = append(frames[port.Core], tc.frameIP(0, port.Core, down.bytes()))
+		frames[port.Access] = append(frames[port.Access], tc.frameIP(0, port.Access, uplinkGPDU(ran4, up.bytes())))
 	}
 	allocations := testing.AllocsPerRun(100, func() {
-		r.nodes[0].devices[port.Access].Deliver(0, frames[port.Access]...)
-		r.nodes[0].devices[port.Core].Deliver(0, frames[port.Core]...)
-		r.pollUntilIdle()
+		tc.nodes[0].devices[port.Access].Deliver(0, frames[port.Access]...)
+		tc.nodes[0].devices[port.Core].Deliver(0, frames[port.Core]...)
+		tc.pollUntilIdle()
 	})
-	if forwarded := r.counters().Forwarded; allocations != 0 || forwarded[0][1] != 202 || forwarded[1][1] != 202 {
+	if forwarded := tc.counters().Forwarded; allocations != 0 || forwarded[0][1] != 202 || forwarded[1][1] != 202 {
 		t.Fatalf("%v allocations for %v packets", allocations, forwarded)
 	}
 }
@@ -54,23 +49,19 @@ func FuzzFastPathEqualsSlowPath(f *testing.F) {
 	const backend = "192.0.2.9"
 	var clusters [2]*testCluster
 	for i := range clusters {
-		clusters[i] = newTestCluster(f, func(r *testCluster) { r.addService(service4, backend) })
+		clusters[i] = newTestCluster(f, func(tc *testCluster) { tc.addService(service4, backend) })
 		clusters[i].buildServiceTables()
 		clusters[i].addAPISession(1, func(s *api.Session) { s.Qfi = 9 })
 		for _, n := range clusters[i].nodes {
 			n.worker.forceSlowPath = i == 1
 		}
 	}
-	r := clusters[0]
+	tc := clusters[0]
 	for range 2 { // the second packets find their connection known
 		reply := datagram{from: backend, to: ue4, transport: &layers.UDP{SrcPort: 5000, DstPort: 4000}, payload: hello}
-		f.Add(
-			uint8(1),
-			uint8(port.Access),
-			true,
-			r.frameIP(1, port.Access, uplinkGPDU(ran4, datagram{from: ue4, to: service4, payload: hello}.bytes())),
-		)
-		f.Add(uint8(1), uint8(port.Core), true, r.frameIP(1, port.Core, reply.bytes()))
+		request := datagram{from: ue4, to: service4, payload: hello}
+		f.Add(uint8(1), uint8(port.Access), true, tc.frameIP(1, port.Access, uplinkGPDU(ran4, request.bytes())))
+		f.Add(uint8(1), uint8(port.Core), true, tc.frameIP(1, port.Core, reply.bytes()))
 	}
 	for _, ends := range families {
 		for _, transport := range []gopacket.SerializableLayer{nil, &layers.TCP{SYN: true}, &layers.ICMPv4{TypeCode: 8 << 8}} {
@@ -81,18 +72,10 @@ func FuzzFastPathEqualsSlowPath(f *testing.F) {
 				payload:   hello,
 			}
 			for node := range 2 {
-				f.Add(uint8(node), uint8(port.Core), false, r.frameIP(node, port.Core, down.bytes()))
-				f.Add(uint8(node), uint8(port.Access), true, r.frameIP(node, port.Access, uplinkGPDU(ran4, up.bytes())))
-				f.Add(
-					uint8(node),
-					uint8(port.Access),
-					false,
-					r.frameIP(
-						node,
-						port.Access,
-						gtpuPacket(ran6, layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}, up.bytes()),
-					),
-				)
+				f.Add(uint8(node), uint8(port.Core), false, tc.frameIP(node, port.Core, down.bytes()))
+				f.Add(uint8(node), uint8(port.Access), true, tc.frameIP(node, port.Access, uplinkGPDU(ran4, up.bytes())))
+				withContainer := layers.GTPv1U{MessageType: 255, TEID: uplinkTEID, GTPExtensionHeaders: container}
+				f.Add(uint8(node), uint8(port.Access), false, tc.frameIP(node, port.Access, gtpuPacket(ran6, withContainer, up.bytes())))
 			}
 			crossing := datagram{
 				from:      "198.18.30.11",
@@ -100,7 +83,7 @@ func FuzzFastPathEqualsSlowPath(f *testing.F) {
 				transport: &layers.UDP{DstPort: 7420},
 				payload:   append([]byte{0x10, 0x40, 1, 0, 0, 0, 0, 1}, down.bytes()...),
 			}
-			f.Add(uint8(1), uint8(port.Interconnect), true, r.frameIP(1, port.Interconnect, crossing.bytes()))
+			f.Add(uint8(1), uint8(port.Interconnect), true, tc.frameIP(1, port.Interconnect, crossing.bytes()))
 		}
 	}
 	f.Fuzz(func(t *testing.T, node, link uint8, seal bool, frame []byte) {
@@ -110,15 +93,15 @@ func FuzzFastPathEqualsSlowPath(f *testing.F) {
 			clear(frame[40:42])
 			inet.SealIPv4(frame[50:70])
 		}
-		for _, r := range clusters {
-			r.sent = [port.MaxLinks][][]byte{}
-			for _, n := range r.nodes {
+		for _, tc := range clusters {
+			tc.sent = [port.MaxLinks][][]byte{}
+			for _, n := range tc.nodes {
 				n.worker.icmpErrorLimits, n.worker.gtpuErrorLimit = [2]tables.TokenBucket{}, 0
 				n.worker.signallingLimit = 0
 			}
-			r.nodes[node%3].devices[link%3].Deliver(0, frame)
-			r.pollUntilIdle()
-			for _, n := range r.nodes {
+			tc.nodes[node%3].devices[link%3].Deliver(0, frame)
+			tc.pollUntilIdle()
+			for _, n := range tc.nodes {
 				if free := n.worker.queue.(interface{ Available() int }).Available(); free != port.PoolSize {
 					t.Fatalf("%d buffers are free, of %d", free, port.PoolSize)
 				}

@@ -15,12 +15,12 @@ import (
 
 func TestFullSizeDownlinkLeavesInFragments(t *testing.T) {
 	for _, ran := range []string{ran4, ran6} {
-		r := newTestCluster(t)
-		r.addAPISession(1, func(s *api.Session) { s.Ran = ran })
+		tc := newTestCluster(t)
+		tc.addAPISession(1, func(s *api.Session) { s.Ran = ran })
 		down := datagram{from: server4, to: ue4, dontFragment: true, payload: bytes.Repeat([]byte{7}, 1472)}
-		r.send(0, port.Core, down.bytes())
+		tc.send(0, port.Core, down.bytes())
 		var joined []byte
-		for _, frame := range r.takeFrames(port.Access) {
+		for _, frame := range tc.takeFrames(port.Access) {
 			fragment := frame.Layer(gopacket.LayerTypeFragment)
 			if fragment == nil || len(packetOf(frame)) > 1500 {
 				t.Fatalf("%v", frame)
@@ -40,8 +40,8 @@ func TestFullSizeDownlinkLeavesInFragments(t *testing.T) {
 }
 
 func TestFragmentsAreReassembledWhereverTheyEnter(t *testing.T) {
-	r := newTestCluster(t)
-	r.addAPISession(1)
+	tc := newTestCluster(t)
+	tc.addAPISession(1)
 	up := datagram{from: ue4, to: server4, payload: bytes.Repeat([]byte{7}, 1472)}
 	id := uint32(0)
 	for _, ran := range []string{ran4, ran6} {
@@ -57,16 +57,16 @@ func TestFragmentsAreReassembledWhereverTheyEnter(t *testing.T) {
 					b := make([]byte, 1500)
 					fragments = append(fragments, b[:fragmenter.Next(b)])
 				}
-				r.send(ingress/3, port.Access, fragments[order[0]])
-				r.send(ingress%3, port.Access, fragments[order[1]])
-				if got := packetOf(r.takeOneFrame(port.Core)); !bytes.Equal(got, up.forwarded()) {
+				tc.send(ingress/3, port.Access, fragments[order[0]])
+				tc.send(ingress%3, port.Access, fragments[order[1]])
+				if got := packetOf(tc.takeOneFrame(port.Core)); !bytes.Equal(got, up.forwarded()) {
 					t.Fatalf("by nodes %d and %d, in order %v: % x", ingress/3, ingress%3, order, got)
 				}
 			}
 		}
 	}
-	r.advanceHeartbeats(1)
-	if c := r.counters(); c.Forwarded[1][2] != 0 || c.Drops[link.DropReassembly] != 0 {
-		t.Errorf("by hops %v, drops %v", c.Forwarded[1], r.drops())
+	tc.advanceHeartbeats(1)
+	if c := tc.counters(); c.Forwarded[1][2] != 0 || c.Drops[link.DropReassembly] != 0 {
+		t.Errorf("by hops %v, drops %v", c.Forwarded[1], tc.drops())
 	}
 }

@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"context"
+	"errors"
 	"testing"
 	"time"
 
@@ -16,8 +17,8 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 // The other tests poll the workers themselves. This one checks that Run does so, and leaves no goroutine behind.
 func TestRunCarriesOutOrdersUntilItsContextEnds(t *testing.T) {
-	r := newTestCluster(t, func(r *testCluster) { r.config.Interval, r.config.Timeout = 5*time.Millisecond, 25*time.Millisecond })
-	n := r.nodes[0]
+	tc := newTestCluster(t, func(tc *testCluster) { tc.config.Interval, tc.config.Timeout = 5*time.Millisecond, 25*time.Millisecond })
+	n := tc.nodes[0]
 	ctx, stop := context.WithTimeout(t.Context(), time.Minute)
 	defer stop()
 	n.devices[port.Access].Wire = func(frames []port.Packet) {
@@ -27,9 +28,9 @@ func TestRunCarriesOutOrdersUntilItsContextEnds(t *testing.T) {
 			}
 		}
 	}
-	r.check(n.Order(ctx, link.SendEcho{Peer: inet.AddrFrom(ip(ran4))}))
-	r.check(n.Run(ctx))
-	if ctx.Err() != context.Canceled {
+	tc.check(n.Order(ctx, link.SendEcho{Peer: inet.AddrFrom(ip(ran4))}))
+	tc.check(n.Run(ctx))
+	if !errors.Is(ctx.Err(), context.Canceled) {
 		t.Error("no Echo Request was sent")
 	}
 }

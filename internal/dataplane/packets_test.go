@@ -23,20 +23,30 @@ func hardwareAddr(mac inet.MAC) net.HardwareAddr {
 }
 
 // frame wraps a payload in an Ethernet frame from the router to a node.
-func (r *testCluster) frame(node int, id port.ID, etherType layers.EthernetType, payload []byte) []byte {
+func (tc *testCluster) frame(node int, id port.ID, etherType layers.EthernetType, payload []byte) []byte {
 	stack := []gopacket.SerializableLayer{
 		&layers.Ethernet{SrcMAC: hardwareAddr(routerMAC), DstMAC: hardwareAddr(nodeMAC(node, id)), EthernetType: etherType},
 	}
-	if vlan := r.nodes[node].netifs[id].config.VLAN; vlan != 0 {
+	if vlan := tc.nodes[node].netifs[id].config.VLAN; vlan != 0 {
 		stack[0].(*layers.Ethernet).EthernetType = layers.EthernetTypeDot1Q
 		stack = append(stack, &layers.Dot1Q{VLANIdentifier: vlan, Priority: 5, Type: etherType})
 	}
 	return serialize(append(stack, gopacket.Payload(payload))...)
 }
 
+// instanceFrame wraps a payload in a frame from the router to node 0's core link, on a network instance's VLAN.
+func instanceFrame(vlan uint16, etherType layers.EthernetType, payload []byte) []byte {
+	from, to := hardwareAddr(routerMAC), hardwareAddr(nodeMAC(0, port.Core))
+	return serialize(
+		&layers.Ethernet{SrcMAC: from, DstMAC: to, EthernetType: layers.EthernetTypeDot1Q},
+		&layers.Dot1Q{VLANIdentifier: vlan, Type: etherType},
+		gopacket.Payload(payload),
+	)
+}
+
 // frameIP is frame for an IP packet.
-func (r *testCluster) frameIP(node int, id port.ID, packet []byte) []byte {
-	return r.frame(node, id, map[byte]layers.EthernetType{4: layers.EthernetTypeIPv4, 6: layers.EthernetTypeIPv6}[packet[0]>>4], packet)
+func (tc *testCluster) frameIP(node int, id port.ID, packet []byte) []byte {
+	return tc.frame(node, id, map[byte]layers.EthernetType{4: layers.EthernetTypeIPv4, 6: layers.EthernetTypeIPv6}[packet[0]>>4], packet)
 }
 
 // serialize builds a packet from its layers, with lengths and checksums.
@@ -69,7 +79,9 @@ func (d datagram) bytes() []byte {
 		layers.LayerTypeUDP: layers.IPProtocolUDP, layers.LayerTypeTCP: layers.IPProtocolTCP,
 		layers.LayerTypeICMPv4: layers.IPProtocolICMPv4, layers.LayerTypeICMPv6: layers.IPProtocolICMPv6,
 	}[d.transport.LayerType()]
-	var network gopacket.NetworkLayer = &layers.IPv6{Version: 6, HopLimit: d.ttl, NextHeader: protocol, SrcIP: ip(d.from).AsSlice(), DstIP: ip(d.to).AsSlice()}
+	var network gopacket.NetworkLayer = &layers.IPv6{
+		Version: 6, HopLimit: d.ttl, NextHeader: protocol, SrcIP: ip(d.from).AsSlice(), DstIP: ip(d.to).AsSlice(),
+	}
 	if ip(d.from).Is4() {
 		flags := map[bool]layers.IPv4Flag{true: layers.IPv4DontFragment}[d.dontFragment]
 		network = &layers.IPv4{
@@ -142,12 +154,12 @@ func packetOf(frame gopacket.Packet) []byte {
 }
 
 // checkTunnel checks a downlink frame's outer headers, and returns its GTP-U header.
-func (r *testCluster) checkTunnel(frame gopacket.Packet, ran string) *layers.GTPv1U {
-	r.Helper()
+func (tc *testCluster) checkTunnel(frame gopacket.Packet, ran string) *layers.GTPv1U {
+	tc.Helper()
 	udp, isUDP := frame.TransportLayer().(*layers.UDP)
 	header, isGTP := frame.Layer(layers.LayerTypeGTPv1U).(*layers.GTPv1U)
 	if !isUDP || !isGTP {
-		r.Fatalf("not GTP-U: %v", frame)
+		tc.Fatalf("not GTP-U: %v", frame)
 	}
 	want := datagram{from: gateway6, to: ran, transport: &layers.UDP{SrcPort: 2152, DstPort: udp.DstPort}, payload: udp.Payload}
 	if v4, is := frame.NetworkLayer().(*layers.IPv4); is {
@@ -158,7 +170,7 @@ func (r *testCluster) checkTunnel(frame gopacket.Packet, ran string) *layers.GTP
 		clear(wanted[26:28]) // no UDP checksum
 	}
 	if !bytes.Equal(packetOf(frame), wanted) || !bytes.Equal(frame.Data()[:6], hardwareAddr(routerMAC)) {
-		r.Fatalf("outer headers:\n got % x\nwant % x", frame.Data(), wanted)
+		tc.Fatalf("outer headers:\n got % x\nwant % x", frame.Data(), wanted)
 	}
 	return header
 }
@@ -174,8 +186,8 @@ type tunnelMessage struct {
 
 // takeTunnelMessages returns and forgets the GTP-U messages that have left on the access link.
 // It does not use takeFrames, because gopacket takes every GTP-U payload for IP.
-func (r *testCluster) takeTunnelMessages() (all []tunnelMessage) {
-	for _, frame := range r.sent[port.Access] {
+func (tc *testCluster) takeTunnelMessages() (all []tunnelMessage) {
+	for _, frame := range tc.sent[port.Access] {
 		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
 		if udp, isUDP := packet.TransportLayer().(*layers.UDP); isUDP {
 			m := udp.Payload
@@ -191,14 +203,14 @@ func (r *testCluster) takeTunnelMessages() (all []tunnelMessage) {
 			all = append(all, t)
 		}
 	}
-	r.sent[port.Access] = nil
+	tc.sent[port.Access] = nil
 	return all
 }
 
 // expectTunnels fails the test unless exactly these GTP-U messages have left on the access link.
-func (r *testCluster) expectTunnels(want ...tunnelMessage) {
-	if got := r.takeTunnelMessages(); !slices.Equal(got, want) {
-		r.Helper()
-		r.Fatalf("tunnels:\n got %#v\nwant %#v\ndrops: %v", got, want, r.drops())
+func (tc *testCluster) expectTunnels(want ...tunnelMessage) {
+	if got := tc.takeTunnelMessages(); !slices.Equal(got, want) {
+		tc.Helper()
+		tc.Fatalf("tunnels:\n got %#v\nwant %#v\ndrops: %v", got, want, tc.drops())
 	}
 }

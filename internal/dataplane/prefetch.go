@@ -27,7 +27,8 @@ func (pkt *packetState) needsProgram(entry *session.Entry) bool {
 	return entry.HasProgram && (!hasFastPath || len(packet) == 0 || packet[0]>>4 != 4)
 }
 
-// prefetchPrograms prefetches programs for the burst's count local packets, from a position on, and returns where it stopped.
+// prefetchPrograms prefetches programs for the burst's count local packets, from a position
+// on, and returns where it stopped.
 func (w *Worker) prefetchPrograms(from, count int) (end int) {
 	b, scratch := &w.burst, &w.prefetch
 	scratch.programs = scratch.programs[:0]

@@ -39,17 +39,17 @@ func (w *Worker) sendUDP(nif *netif, payload port.Packet, source, destination in
 }
 
 // addUDPAndIP returns a payload with UDP and IP headers in front, for sending on nif.
-func (w *Worker) addUDPAndIP(nif *netif, payload port.Packet, source, destination inet.Addr, sourcePort, destinationPort uint16) port.Packet {
-	family := destination.Family()
+func (w *Worker) addUDPAndIP(nif *netif, payload port.Packet, from, to inet.Addr, sourcePort, destinationPort uint16) port.Packet {
+	family := to.Family()
 	packet := payload.Prepend(family.HeaderSize() + inet.UDPHeaderSize)
 	udp := inet.PutUDP(packet[family.HeaderSize():], sourcePort, destinationPort)
 	// IPv4 gets a UDP checksum only if the packet will be fragmented. All nodes send from one address, so
 	// their fragments' IDs may clash, and the checksum then keeps the receiver from joining the wrong ones.
 	if family == inet.V6 || len(packet) > nif.config.MTU {
-		udp.Seal(source, destination)
+		udp.Seal(from, to)
 	}
 	w.ipID++
-	inet.PutIP(packet, source, destination, inet.ProtocolUDP, uint16(w.ipID))
+	inet.PutIP(packet, from, to, inet.ProtocolUDP, uint16(w.ipID))
 	return payload
 }
 

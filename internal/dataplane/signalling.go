@@ -15,7 +15,8 @@ import (
 
 // This file receives and sends the GTP-U messages that carry no UE's packet (TS 29.281 clause 7).
 
-// receiveSignalling consumes a GTP-U message that is neither a G-PDU nor an End Marker, or whose header gave the error parseErr.
+// receiveSignalling consumes a GTP-U message that is neither a G-PDU nor an End Marker, or whose
+// header gave the error parseErr.
 func (w *Worker) receiveSignalling(pkt *packetState, udp inet.UDP, header gtpu.Header, parseErr error) {
 	switch {
 	case errors.Is(parseErr, gtpu.ErrUnsupportedExtension): // TS 29.281 clause 7.2.3

@@ -16,7 +16,8 @@ import (
 // minIPv6MTU is the least MTU that an ICMP too-big error may name (RFC 8200 section 5).
 const minIPv6MTU = 1280
 
-// verdict says how to forward and count one packet. It comes from the packet's FIB entry, or from the PDR that it matched.
+// verdict says how to forward and count one packet.
+// It comes from the packet's FIB entry, or from the PDR that it matched.
 type verdict struct {
 	*session.Entry
 	meter *tables.Meter

@@ -54,7 +54,8 @@ func (w *Worker) slowParse(nif *netif, frame port.Packet) {
 	}
 }
 
-// isLocal reports whether a packet to an address ends at this node. It is cheap unless the node stands in for a failed node.
+// isLocal reports whether a packet to an address ends at this node.
+// It is cheap unless the node stands in for a failed node.
 func (w *Worker) isLocal(nif *netif, address inet.Addr) bool {
 	standsInFor := w.view.Claims &^ (1 << w.cluster.Self)
 	return address == nif.address[address.Family()] || address == w.cluster.gtpu[address.Family()] || address == nif.linkLocal ||
@@ -72,7 +73,8 @@ func (w *Worker) pushDownlink(pkt *packetState) {
 	w.burst.push(session.InInstance(key, pkt.instance))
 }
 
-// parseGTPU parses a UDP packet for the cluster's GTP-U address. A G-PDU or an End Marker joins the burst, keyed by its TEID.
+// parseGTPU parses a UDP packet for the cluster's GTP-U address.
+// A G-PDU or an End Marker joins the burst, keyed by its TEID.
 func (w *Worker) parseGTPU(pkt *packetState) {
 	if pkt.ip.Fragment != inet.Whole {
 		w.receiveFragment(pkt)
@@ -103,7 +105,8 @@ func (w *Worker) parseGTPU(pkt *packetState) {
 	}
 }
 
-// parseInterconnect parses a UDP packet for this node's interconnect address, which must come from a member of the cluster.
+// parseInterconnect parses a UDP packet for this node's interconnect address, which must
+// come from a member of the cluster.
 func (w *Worker) parseInterconnect(pkt *packetState) {
 	udp := inet.ParseUDP(pkt.ip.Payload(pkt.data.Bytes()))
 	if udp == nil || pkt.ip.Fragment != inet.Whole || udp.DestinationPort() != interconnect.Port {

@@ -13,7 +13,8 @@ type publishedCounters struct {
 	link.Counters
 }
 
-// publishCounters renews the copy of the worker's counters. It gives way to a reader rather than wait, since every tick calls it.
+// publishCounters renews the copy of the worker's counters.
+// It gives way to a reader rather than wait, since every tick calls it.
 func (w *Worker) publishCounters() {
 	if locked := w.published.TryLock(); locked {
 		w.published.Counters = w.counters

@@ -28,22 +28,24 @@ func TestANodeWhoseGatewayIsSilentSendsNoProbe(t *testing.T) {
 }
 
 func TestAProbeIsHalfAHandshake(t *testing.T) {
-	r := newTestCluster(t)
+	tc := newTestCluster(t)
 	endpoint, self := link.Endpoint{Address: inet.AddrFrom(ip(server4)), Port: 80}, linkAddress(port.Core, 11, inet.V4).String()
-	r.check(r.nodes[0].probeTCP(t.Context(), endpoint))
-	r.pollUntilIdle()
-	syn := r.takeOneFrame(port.Core).TransportLayer().(*layers.TCP)
-	for _, answer := range []layers.TCP{{RST: true, ACK: true, Ack: syn.Seq + 1}, {SYN: true, ACK: true}, {SYN: true, ACK: true, Ack: syn.Seq + 1}} {
+	tc.check(tc.nodes[0].probeTCP(t.Context(), endpoint))
+	tc.pollUntilIdle()
+	syn := tc.takeOneFrame(port.Core).TransportLayer().(*layers.TCP)
+	for _, answer := range []layers.TCP{
+		{RST: true, ACK: true, Ack: syn.Seq + 1}, {SYN: true, ACK: true}, {SYN: true, ACK: true, Ack: syn.Seq + 1},
+	} {
 		answer.SrcPort, answer.DstPort = syn.DstPort, syn.SrcPort
-		r.send(0, port.Core, datagram{from: server4, to: self, transport: &answer}.bytes())
+		tc.send(0, port.Core, datagram{from: server4, to: self, transport: &answer}.bytes())
 	}
 	reset := datagram{
 		from:      self,
 		to:        server4,
 		transport: &layers.TCP{SrcPort: probeSourcePort, DstPort: 80, RST: true, Seq: syn.Seq + 1, Window: 0xff00},
 	}
-	if !bytes.Equal(packetOf(r.takeOneFrame(port.Core))[20:], reset.bytes()[20:]) ||
-		!slices.Equal(link.Ask(r.nodes[0], link.TakeTCPAnswers{}), []link.Endpoint{endpoint}) {
+	if !bytes.Equal(packetOf(tc.takeOneFrame(port.Core))[20:], reset.bytes()[20:]) ||
+		!slices.Equal(link.Ask(tc.nodes[0], link.TakeTCPAnswers{}), []link.Endpoint{endpoint}) {
 		t.Error("the one good answer was not reset and reported")
 	}
 }

@@ -80,10 +80,11 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// newTestCluster returns a cluster that serves, and knows its gateways' MAC addresses. Each adjust changes its settings first.
+// newTestCluster returns a cluster that serves, and knows its gateways' MAC addresses.
+// Each adjust changes its settings first.
 func newTestCluster(t testing.TB, adjust ...func(*testCluster)) *testCluster {
-	r := &testCluster{TB: t, engine: setsep.Engine{}, adjustLinks: func(*[port.MaxLinks]LinkConfig) {}}
-	r.config = link.Cluster{
+	tc := &testCluster{TB: t, engine: setsep.Engine{}, adjustLinks: func(*[port.MaxLinks]LinkConfig) {}}
+	tc.config = link.Cluster{
 		Layout:    failover.Layout{Members: 0b111, Holders: [][]failover.Node{{0}, {1}, {2}}, Interval: time.Hour, Timeout: 3 * time.Hour},
 		ID:        1,
 		GTPU:      []netip.Addr{ip(gateway4), ip(gateway6)},
@@ -92,29 +93,29 @@ func newTestCluster(t testing.TB, adjust ...func(*testCluster)) *testCluster {
 		Buffering: link.Buffering{SessionPackets: 100, NodeBytes: 1 << 20, Timeout: 100 * time.Hour},
 	}
 	for _, change := range adjust {
-		change(r)
+		change(tc)
 	}
-	r.builder, r.gpt = must(r.engine.Build(1, 2, nil)), must(r.engine.NewTable(1))
+	tc.builder, tc.gpt = must(tc.engine.Build(1, 2, nil)), must(tc.engine.NewTable(1))
 	for index := range 3 {
-		r.addNode(index)
+		tc.addNode(index)
 	}
-	for index, n := range r.nodes {
-		r.config.Self = failover.Node(index)
-		n.Tell(link.SetCluster{Cluster: r.config})
+	for index, n := range tc.nodes {
+		tc.config.Self = failover.Node(index)
+		n.Tell(link.SetCluster{Cluster: tc.config})
 	}
-	r.advanceHeartbeats(10)
-	for index := range r.nodes {
+	tc.advanceHeartbeats(10)
+	for index := range tc.nodes {
 		for _, id := range []port.ID{port.Access, port.Core} {
 			for _, family := range []inet.Family{inet.V4, inet.V6} {
-				r.nodes[index].worker.learnNeighbor(r.nodes[index].netifs[id], inet.AddrFrom(linkAddress(id, 1, family)), routerMAC)
+				tc.nodes[index].worker.learnNeighbor(tc.nodes[index].netifs[id], inet.AddrFrom(linkAddress(id, 1, family)), routerMAC)
 			}
 		}
 	}
-	r.sent = [port.MaxLinks][][]byte{}
-	return r
+	tc.sent = [port.MaxLinks][][]byte{}
+	return tc
 }
 
-func (r *testCluster) addNode(index int) {
+func (tc *testCluster) addNode(index int) {
 	n := &testNode{condition: failover.Condition{CaughtUp: true, Slots: failover.SlotSet{}.Not()}}
 	var links [port.MaxLinks]LinkConfig
 	var addresses [port.MaxLinks][]netip.Addr
@@ -129,25 +130,25 @@ func (r *testCluster) addNode(index int) {
 				links[id].MTU, links[id].Gateways = 1500, append(links[id].Gateways, linkAddress(id, 1, family))
 			}
 		}
-		n.devices[id] = &mem.Device{MAC: nodeMAC(index, id), Wire: func(frames []port.Packet) { r.transmit(n, id, frames) }}
+		n.devices[id] = &mem.Device{MAC: nodeMAC(index, id), Wire: func(frames []port.Packet) { tc.transmit(n, id, frames) }}
 		config.Devices = append(config.Devices, port.Device{Name: port.LinkNames[id], MTU: 1600})
 		devices[port.LinkNames[id]] = n.devices[id]
 	}
-	r.adjustLinks(&links)
-	r.config.Addresses[failover.Node(index)] = addresses
+	tc.adjustLinks(&links)
+	tc.config.Addresses[failover.Node(index)] = addresses
 	n.Forwarder = New(Config{
-		Driver: must(mem.Open(config, devices)), Links: links[:], Workers: 1, Tables: must(tables.New(hasher, r.gpt)),
+		Driver: must(mem.Open(config, devices)), Links: links[:], Workers: 1, Tables: must(tables.New(hasher, tc.gpt)),
 	}, link.Cluster{})
-	n.worker, r.nodes = n.Worker(0), append(r.nodes, n)
+	n.worker, tc.nodes = n.Worker(0), append(tc.nodes, n)
 	n.worker.ipID = 0
 }
 
 // transmit records the frames that a node sends, and delivers those on the interconnect to the other nodes.
-func (r *testCluster) transmit(from *testNode, id port.ID, frames []port.Packet) {
+func (tc *testCluster) transmit(from *testNode, id port.ID, frames []port.Packet) {
 	for _, frame := range frames {
-		r.sent[id] = append(r.sent[id], bytes.Clone(frame.Bytes()))
+		tc.sent[id] = append(tc.sent[id], bytes.Clone(frame.Bytes()))
 		to := inet.MACFrom(frame.Bytes())
-		for _, n := range r.nodes {
+		for _, n := range tc.nodes {
 			if id == port.Interconnect && n != from && !n.dead && (to == n.devices[id].MAC || to.IsGroup()) {
 				n.devices[id].Deliver(0, frame.Bytes())
 			}
@@ -156,10 +157,10 @@ func (r *testCluster) transmit(from *testNode, id port.ID, frames []port.Packet)
 }
 
 // pollUntilIdle polls all live nodes until none receives a frame.
-func (r *testCluster) pollUntilIdle() {
+func (tc *testCluster) pollUntilIdle() {
 	for busy := true; busy; {
 		busy = false
-		for _, n := range r.nodes {
+		for _, n := range tc.nodes {
 			if n.dead {
 				continue
 			}
@@ -171,88 +172,88 @@ func (r *testCluster) pollUntilIdle() {
 }
 
 // advanceHeartbeats moves the clock on by some heartbeats.
-func (r *testCluster) advanceHeartbeats(times int) {
+func (tc *testCluster) advanceHeartbeats(times int) {
 	for range times {
-		for _, n := range r.nodes {
+		for _, n := range tc.nodes {
 			n.Tell(link.SetCondition{Condition: n.condition})
-			n.epoch = n.epoch.Add(-r.config.Interval)
+			n.epoch = n.epoch.Add(-tc.config.Interval)
 		}
-		r.pollUntilIdle()
-		r.pollUntilIdle()
+		tc.pollUntilIdle()
+		tc.pollUntilIdle()
 	}
 }
 
 // addAPISession installs a dual-stack session on a node, and points the GPT to it.
-func (r *testCluster) addAPISession(node uint8, change ...func(*api.Session)) {
+func (tc *testCluster) addAPISession(node uint8, change ...func(*api.Session)) {
 	request := &api.Session{Ue: []string{ue4, ue6}, Ran: ran4, UplinkTeid: uplinkTEID, DownlinkTeid: downlinkTEID}
 	for _, c := range change {
 		c(request)
 	}
-	r.install(node, must(apiconv.FromAPI(request)))
+	tc.install(node, must(apiconv.FromAPI(request)))
 }
 
 // install adds or replaces session 1 on a node, and points the GPT to it.
-func (r *testCluster) install(node uint8, rules *session.Session) { r.installAs(1, node, rules) }
+func (tc *testCluster) install(node uint8, rules *session.Session) { tc.installAs(1, node, rules) }
 
-func (r *testCluster) installAs(id uint64, node uint8, rules *session.Session) {
-	r.Helper()
-	r.version++
-	stored := link.Session{ID: id, Version: r.version, Slot: node, Rules: must(rules.Marshal())}
-	r.check(link.Ask(r.nodes[node], link.Install{Session: stored}).Err())
+func (tc *testCluster) installAs(id uint64, node uint8, rules *session.Session) {
+	tc.Helper()
+	tc.version++
+	stored := link.Session{ID: id, Version: tc.version, Slot: node, Rules: must(rules.Marshal())}
+	tc.check(link.Ask(tc.nodes[node], link.Install{Session: stored}).Err())
 	for _, match := range must(rules.Compile(&hasher)) {
-		r.check(r.builder.Set(hasher.Sum(match.Key), gpt.Value(node)))
+		tc.check(tc.builder.Set(hasher.Sum(match.Key), gpt.Value(node)))
 	}
-	r.check(r.gpt.Apply(0, r.builder.Flush(nil)))
+	tc.check(tc.gpt.Apply(0, tc.builder.Flush(nil)))
 }
 
 // takeUsage returns what a node has counted for the session since the last call, by account.
-func (r *testCluster) takeUsage(node int) (accounts [session.Accounts][session.CountersPerAccount]uint64) {
-	for i, counter := range r.nodes[node].tables.TakeCollected(1)[1] {
+func (tc *testCluster) takeUsage(node int) (accounts [session.Accounts][session.CountersPerAccount]uint64) {
+	for i, counter := range tc.nodes[node].tables.TakeCollected(1)[1] {
 		accounts[i/session.CountersPerAccount][i%session.CountersPerAccount] = counter
 	}
 	return accounts
 }
 
-func (r *testCluster) check(err error) {
+func (tc *testCluster) check(err error) {
 	if err != nil {
-		r.Helper()
-		r.Fatal(err)
+		tc.Helper()
+		tc.Fatal(err)
 	}
 }
 
 // send has an IP packet arrive at a node, and lets the cluster forward it.
-func (r *testCluster) send(node int, id port.ID, packet []byte) {
-	r.nodes[node].devices[id].Deliver(0, r.frameIP(node, id, packet))
-	r.pollUntilIdle()
+func (tc *testCluster) send(node int, id port.ID, packet []byte) {
+	tc.nodes[node].devices[id].Deliver(0, tc.frameIP(node, id, packet))
+	tc.pollUntilIdle()
 }
 
 // takeFrames returns and forgets the frames that have left on a link. It fails the test if one does not decode.
-func (r *testCluster) takeFrames(id port.ID) (packets []gopacket.Packet) {
-	r.Helper()
-	for _, frame := range r.sent[id] {
+func (tc *testCluster) takeFrames(id port.ID) (packets []gopacket.Packet) {
+	tc.Helper()
+	for _, frame := range tc.sent[id] {
 		packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.Default)
 		if failure := packet.ErrorLayer(); failure != nil {
-			r.Fatalf("%v in %v", failure.Error(), packet)
+			tc.Fatalf("%v in %v", failure.Error(), packet)
 		}
 		packets = append(packets, packet)
 	}
-	r.sent[id] = nil
+	tc.sent[id] = nil
 	return packets
 }
 
 // takeOneFrame is takeFrames where exactly one frame must have left.
-func (r *testCluster) takeOneFrame(id port.ID) gopacket.Packet {
-	r.Helper()
-	packets := r.takeFrames(id)
+func (tc *testCluster) takeOneFrame(id port.ID) gopacket.Packet {
+	tc.Helper()
+	packets := tc.takeFrames(id)
 	if len(packets) != 1 {
-		r.Fatalf("%d frames left on the %s link, want 1; drops: %v", len(packets), port.LinkNames[id], r.drops())
+		tc.Fatalf("%d frames left on the %s link, want 1; drops: %v", len(packets), port.LinkNames[id], tc.drops())
 	}
 	return packets[0]
 }
 
 // counters sums all nodes' counters.
-func (r *testCluster) counters() (total link.Counters) {
-	for _, n := range r.nodes {
+func (tc *testCluster) counters() (total link.Counters) {
+	for _, n := range tc.nodes {
 		n.worker.publishCounters()
 		total.Add(new(n.totalCounters()))
 	}
@@ -260,9 +261,9 @@ func (r *testCluster) counters() (total link.Counters) {
 }
 
 // drops returns the cluster's drop counters that are not zero.
-func (r *testCluster) drops() map[link.Drop]uint64 {
+func (tc *testCluster) drops() map[link.Drop]uint64 {
 	drops := map[link.Drop]uint64{}
-	for reason, count := range r.counters().Drops {
+	for reason, count := range tc.counters().Drops {
 		if count > 0 {
 			drops[link.Drop(reason)] = count
 		}
@@ -271,17 +272,17 @@ func (r *testCluster) drops() map[link.Drop]uint64 {
 }
 
 // expectDrops fails the test unless the cluster's drop counters are exactly these.
-func (r *testCluster) expectDrops(want map[link.Drop]uint64) {
-	if got := r.drops(); fmt.Sprint(got) != fmt.Sprint(want) {
-		r.Helper()
-		r.Fatalf("drops %v, want %v", got, want)
+func (tc *testCluster) expectDrops(want map[link.Drop]uint64) {
+	if got := tc.drops(); fmt.Sprint(got) != fmt.Sprint(want) {
+		tc.Helper()
+		tc.Fatalf("drops %v, want %v", got, want)
 	}
 }
 
 // takeNotices returns and forgets a node's notices for its control plane.
-func (r *testCluster) takeNotices(node int) (all []link.Notice) {
-	for len(r.nodes[node].notices) > 0 {
-		all = append(all, <-r.nodes[node].notices)
+func (tc *testCluster) takeNotices(node int) (all []link.Notice) {
+	for len(tc.nodes[node].notices) > 0 {
+		all = append(all, <-tc.nodes[node].notices)
 	}
 	return all
 }

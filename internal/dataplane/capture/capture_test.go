@@ -83,17 +83,17 @@ var matchCases = map[string]struct {
 	packet                  []byte
 	want, wantWithInstances bool
 }{
-	"downlink":               {port.Core, 0, userPacket(server, ue), true, true},
-	"another UE":             {port.Core, 0, userPacket(server, otherUE), false, false},
-	"another instance":       {port.Core, 100, userPacket(server, ue), false, false},
-	"spoofed uplink":         {port.Access, 0, gpdu(baseStation, upf, uplinkTEID, userPacket(otherUE, server)), true, true},
-	"wrong TEID":             {port.Access, 0, gpdu(baseStation, upf, 70, userPacket(ue, server)), true, false},
-	"IPv6 tunnel":            {port.Access, 0, gpdu(server6, upf6, uplinkTEID, userPacket(ue6, server6)), true, true},
-	"not IP, in its tunnel":  {port.Access, 0, gpdu(upf, baseStation, downlinkTEID, []byte("text")), true, true},
-	"not IP, in another":     {port.Access, 0, gpdu(upf, baseStation, 90, []byte("text")), false, false},
-	"downlink between nodes": {port.Interconnect, 0, betweenNodes(interconnect.Downlink, userPacket(server6, ue6)), true, true},
-	"uplink between nodes":   {port.Interconnect, 0, betweenNodes(interconnect.Uplink, gpdu(baseStation, upf, uplinkTEID, nil)), true, true},
-	"heartbeat":              {port.Interconnect, 0, betweenNodes(interconnect.Heartbeat, userPacket(server, ue)), false, false},
+	"downlink":           {port.Core, 0, userPacket(server, ue), true, true},
+	"another UE":         {port.Core, 0, userPacket(server, otherUE), false, false},
+	"another instance":   {port.Core, 100, userPacket(server, ue), false, false},
+	"spoofed uplink":     {port.Access, 0, gpdu(baseStation, upf, uplinkTEID, userPacket(otherUE, server)), true, true},
+	"wrong TEID":         {port.Access, 0, gpdu(baseStation, upf, 70, userPacket(ue, server)), true, false},
+	"IPv6 tunnel":        {port.Access, 0, gpdu(server6, upf6, uplinkTEID, userPacket(ue6, server6)), true, true},
+	"not IP, own tunnel": {port.Access, 0, gpdu(upf, baseStation, downlinkTEID, []byte("text")), true, true},
+	"not IP, in another": {port.Access, 0, gpdu(upf, baseStation, 90, []byte("text")), false, false},
+	"crossing downlink":  {port.Interconnect, 0, betweenNodes(interconnect.Downlink, userPacket(server6, ue6)), true, true},
+	"crossing uplink":    {port.Interconnect, 0, betweenNodes(interconnect.Uplink, gpdu(baseStation, upf, uplinkTEID, nil)), true, true},
+	"heartbeat":          {port.Interconnect, 0, betweenNodes(interconnect.Heartbeat, userPacket(server, ue)), false, false},
 }
 
 func TestMatch(t *testing.T) {

@@ -85,7 +85,8 @@ func (bs *Buffers) Add(b *Buffer, packet BufferedPacket, limits *link.Buffering)
 	return true
 }
 
-// RemoveFunc calls remove for each packet of b in order, and removes those for which it returns true. The caller has locked b.
+// RemoveFunc calls remove for each packet of b in order, and removes those for which it returns
+// true. The caller has locked b.
 func (bs *Buffers) RemoveFunc(b *Buffer, remove func(*BufferedPacket) bool) {
 	kept := b.Packets[:0]
 	for i := range b.Packets {
@@ -192,7 +193,8 @@ func (t *Tables) finishFlush(index uint32) (flushed bool) {
 	return len(p.Buffer.Packets) == 0 || p.Buffer.CheckedBy == p
 }
 
-// ReportAgain has a session's next buffered packet reported, because the SMF did not answer the last Downlink Data Report.
+// ReportAgain has a session's next buffered packet reported, because the SMF did not answer
+// the last Downlink Data Report.
 func (t *Tables) ReportAgain(id uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()

@@ -53,7 +53,8 @@ func (u *usageTable) meter(row session.Direction, index uint32) *Meter {
 	return &u.meters.Items[row][index]
 }
 
-// reset clears the meters for a new session. Writing them also commits their pages, so that no worker has to wait for that.
+// reset clears the meters for a new session.
+// Writing them also commits their pages, so that no worker has to wait for that.
 func (u *usageTable) reset(index uint32, isPFCP bool) {
 	rows := session.Direction(policedRow)
 	if isPFCP {
