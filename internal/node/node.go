@@ -25,6 +25,7 @@ import (
 	"github.com/bricks/bricks/internal/control/usage"
 	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/ribpartition"
@@ -223,7 +224,7 @@ func (n *Node) newForwarder(meta *ribpb.Meta) (*dataplane.Forwarder, error) {
 	if err != nil {
 		return nil, err
 	}
-	tables, err := dataplane.NewTables(keyhash.New(meta.Seed), table)
+	tables, err := tables.New(keyhash.New(meta.Seed), table)
 	if err != nil {
 		return nil, err
 	}

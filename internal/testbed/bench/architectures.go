@@ -10,8 +10,8 @@ import (
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
-	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 	"github.com/bricks/bricks/partialfib"
@@ -128,8 +128,8 @@ func (a architecture) buildCluster(ctx context.Context, sessions int) (cluster *
 }
 
 // buildTables returns one node's tables: the sessions that it handles, and entries for those that it passes on.
-func (a architecture) buildTables(node, sessions int, kind sessionKind) (*dataplane.Tables, error) {
-	tables, err := dataplane.NewTables(hasher, a.gptOf(node))
+func (a architecture) buildTables(node, sessions int, kind sessionKind) (*tables.Tables, error) {
+	tables, err := tables.New(hasher, a.gptOf(node))
 	for index := 0; index < sessions && err == nil; index++ {
 		switch ue := ueAt(index); {
 		case int(ue.slot()) == node:

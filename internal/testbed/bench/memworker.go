@@ -9,6 +9,7 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
 	"github.com/bricks/bricks/internal/dataplane/port/mem"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 )
 
 // memWorker is one worker of a real forwarder, over the in-memory driver. It has no thread, because the benchmark
@@ -45,7 +46,7 @@ func (d memWorkerDriver) Queue(index int) port.Queue { return d.workers[index] }
 
 // newMemNode creates the forwarder of node self, in a cluster of so many nodes, and returns its workers.
 // The forwarder has the given tables and no control plane, and is told that it is ready to serve.
-func newMemNode(self, nodes, workerCount int, tables *dataplane.Tables) ([]*memWorker, error) {
+func newMemNode(self, nodes, workerCount int, tables *tables.Tables) ([]*memWorker, error) {
 	var devices []*mem.Device
 	ports, devicesByName := port.Config{Queues: workerCount}, map[string]*mem.Device{}
 	ready := failover.Condition{CaughtUp: true, Slots: failover.SlotSet{}.Not()}

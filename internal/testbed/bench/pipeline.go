@@ -10,9 +10,9 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/dataplane/port"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 )
 
 // PipelineOptions describe a run of [Pipeline]. The baseline is a node with one worker and the first number
@@ -66,7 +66,7 @@ type pipelineContender struct {
 }
 
 // newPipelineContender returns a node with so many workers, over tables that hold so many sessions.
-func newPipelineContender(tables *dataplane.Tables, sessions, workerCount int) (pipelineContender, error) {
+func newPipelineContender(tables *tables.Tables, sessions, workerCount int) (pipelineContender, error) {
 	c := pipelineContender{name: FormatCount(sessions) + " sessions"}
 	if workerCount > 1 {
 		c.name += fmt.Sprintf(", %d workers", workerCount)
@@ -194,12 +194,12 @@ func (o PipelineOptions) throughService(ctx context.Context, kind sessionKind) (
 }
 
 // fillTables returns a forwarder's tables, with the sessions of the first so many UEs in the GPT and the FIB.
-func fillTables(ctx context.Context, sessions int, kind sessionKind) (*dataplane.Tables, error) {
+func fillTables(ctx context.Context, sessions int, kind sessionKind) (*tables.Tables, error) {
 	table, err := buildGPT(sessions, kind)
 	if err != nil {
 		return nil, err
 	}
-	tables, err := dataplane.NewTables(hasher, table)
+	tables, err := tables.New(hasher, table)
 	for index := 0; index < sessions && err == nil; index++ {
 		err = cmp.Or(installSession(tables, ueAt(index), kind), ctx.Err())
 	}

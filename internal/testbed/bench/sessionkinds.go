@@ -5,8 +5,8 @@ import (
 
 	"github.com/bricks/bricks/gpt"
 	"github.com/bricks/bricks/gpt/setsep"
-	"github.com/bricks/bricks/internal/dataplane"
 	"github.com/bricks/bricks/internal/dataplane/link"
+	"github.com/bricks/bricks/internal/dataplane/tables"
 	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/keyhash"
 )
@@ -79,7 +79,7 @@ func quotaSessionKind() sessionKind {
 }
 
 // installSession puts one UE's session into a forwarder's tables. The session's ID is the UE's address.
-func installSession(tables *dataplane.Tables, ue testUE, kind sessionKind) error {
+func installSession(tables *tables.Tables, ue testUE, kind sessionKind) error {
 	stored, err := kind(ue).Marshal()
 	if err != nil {
 		return err
