@@ -24,12 +24,18 @@ func Relay(
 	watchdog := time.AfterFunc(CaptureSilence, cancel)
 	defer watchdog.Stop()
 	stream, err := open(ctx, subscriber)
-	for ; err == nil; watchdog.Reset(CaptureSilence) {
-		var response *CaptureResponse
-		if response, err = stream.Recv(); err == nil {
-			watchdog.Stop() // time spent in a slow deliver is not the node's silence
-			err = deliver(response)
-		}
+	if err != nil {
+		return err
 	}
-	return err
+	for {
+		response, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		watchdog.Stop() // time spent in a slow deliver is not the node's silence
+		if err := deliver(response); err != nil {
+			return err
+		}
+		watchdog.Reset(CaptureSilence)
+	}
 }

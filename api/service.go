@@ -2,7 +2,8 @@ package api
 
 import "slices"
 
-// The values of Service.Affinity, which says what stays with one back end.
+// A Service is an address whose traffic is spread over servers, its back ends. These are the values of
+// Service.Affinity, which says what stays with one back end.
 const (
 	AffinityDevice     = "device"     // all connections from one IPv4 address or IPv6 /64
 	AffinityConnection = "connection" // each connection by itself

@@ -2,8 +2,8 @@ package failover
 
 import "time"
 
-// fallbackPeriod is how long a silent holder still gets the packets of a slot that
-// no serving node holds. If the silence was a false alarm, nothing is lost.
+// fallbackPeriod is how long a silent node still gets the packets for which no serving node has FIB entries. If the
+// silence was a false alarm, nothing is lost.
 const fallbackPeriod = time.Second
 
 // trafficVouchesFor is how long after a peer's last heartbeat its other frames still count as signs of life.
@@ -13,7 +13,7 @@ const trafficVouchesFor = 100 * time.Millisecond
 type Layout struct {
 	Self    Node
 	Members NodeSet
-	// Holders lists, for each slot (a group of sessions that fail over together), the
+	// Holders lists the holders of each slot (a group of sessions that fail over together): the
 	// nodes that have its FIB entries, in order of preference.
 	Holders [][]Node
 
@@ -23,7 +23,7 @@ type Layout struct {
 
 // Condition is the state of the local node, which the caller passes to Detector.Tick.
 type Condition struct {
-	// CaughtUp says that the node has a copy of every shard's tables.
+	// CaughtUp says that the node has filled its tables from every shard (each part of the RIB).
 	CaughtUp bool
 	// Withdrawn says that the node wants no traffic, though it can still handle
 	// what arrives: it is stopping or drained, or has lost a link.
@@ -158,8 +158,8 @@ func (d *Detector) Tick(elapsed time.Duration, layout *Layout, own Condition) (V
 // fillSteering sets view.Steer. A slot with no serving holder may go to a holder in fallback.
 func (d *Detector) fillSteering(view *View, layout *Layout, fallback NodeSet) {
 	for slot := range view.Steer {
-		// The GPT's answer for an unknown key may be a slot that does not exist.
-		// The node's own FIB rejects that key as well as any other would.
+		// For an unknown TEID or address, the global partition table may give a slot that does not exist.
+		// Any node's FIB would reject such a packet, so it stays here.
 		view.Steer[slot] = layout.Self
 	}
 	for slot, holders := range layout.Holders {

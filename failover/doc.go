@@ -1,7 +1,7 @@
 // Package failover decides which node handles which packets while nodes come and go.
 //
 // Sessions are grouped into slots, which fail over as a whole. The global partition table (GPT)
-// maps a packet's key to its slot. Each slot has a short list of holders: the nodes that have its FIB
+// maps a packet's TEID or UE address to its slot. Each slot has a short list of holders: the nodes that have its FIB
 // entries, in order of preference. The first holder is the handler, and the second is the standby.
 //
 // Two mechanisms keep that list useful:

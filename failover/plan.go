@@ -2,11 +2,12 @@ package failover
 
 import "slices"
 
-// Replicas is the number of raft replicas of a shard, if the cluster has that many nodes.
+// Replicas is the number of replicas of a shard (a raft group that stores part of the sessions), if the cluster has
+// that many nodes.
 const Replicas = 3
 
-// WantedHolders returns the nodes that should hold a slot (a group of sessions that fail
-// over together): its handler, followed by a standby if standby is set.
+// WantedHolders returns the nodes that should have the FIB entries of a slot (a group of sessions that fail
+// over together): its handler, which forwards its packets, followed by a standby if standby is set.
 //
 // The handler is home, the node that the slot belongs to. If home is not available, a node among
 // the current holders is preferred. Ordinal numbers the slots of one home. It gives them different
@@ -113,7 +114,9 @@ func PlaceShards(current []Placement, available NodeSet) []Placement {
 	for moved := true; moved; {
 		moved = false
 		for from := range available.All() {
-			moved = leads.transferLeadership(next, from, leads[from]-2, new(SetOf(from))) || moved
+			// A transfer evens out the load only if the receiver leads at least two shards fewer.
+			transferred := leads.transferLeadership(next, from, leads[from]-2, new(SetOf(from)))
+			moved = moved || transferred
 		}
 	}
 	return next
@@ -149,7 +152,11 @@ func (l *nodeLoad) transferLeadership(shards []Placement, from Node, limit int, 
 				continue
 			}
 			*visited |= SetOf(to)
-			if l[to] <= limit || l.transferLeadership(shards, to, limit, visited) {
+			hasRoom := l[to] <= limit
+			if !hasRoom {
+				hasRoom = l.transferLeadership(shards, to, limit, visited)
+			}
+			if hasRoom {
 				shards[i].Leader = to
 				l[from]--
 				l[to]++

@@ -37,8 +37,10 @@ func (s NodeSet) Len() int { return bits.OnesCount64(uint64(s)) }
 // All yields the nodes of s in ascending order.
 func (s NodeSet) All() iter.Seq[Node] {
 	return func(yield func(Node) bool) {
-		for rest := s; rest != 0 && yield(Node(bits.TrailingZeros64(uint64(rest)))); {
-			rest &= rest - 1
+		for rest := s; rest != 0; rest &= rest - 1 {
+			if !yield(Node(bits.TrailingZeros64(uint64(rest)))) {
+				return
+			}
 		}
 	}
 }

@@ -11,12 +11,12 @@ import (
 // busyTimeout is how long a node may take over one update and still be waited for.
 const busyTimeout = 30 * time.Second
 
-// acknowledger sends a node's acks for a shard leader's updates. While an update takes
-// long, as when a large FIB grows, it repeats the last ack: a leader that mistook a slow
+// acknowledger sends a node's acks for the table updates that it gets from the leader of one shard (a part of the
+// RIB). While an update takes long, as when a large FIB grows, it repeats the last ack: a leader that mistook a slow
 // node for a dead node would only add a fresh copy of the shard to the node's load.
 type acknowledger struct {
 	stream ribpb.Peer_FeedServer
-	wanted func() failover.SlotSet // the slots that the node wants, which every ack carries
+	wanted func() failover.SlotSet // the slots (failover groups) whose records the node wants; every ack has them
 	timer  *time.Timer
 
 	mutex     sync.Mutex // guards the fields below, and sending on stream
@@ -38,6 +38,7 @@ func (a *acknowledger) send(ack *ribpb.Ack) error {
 	return a.write(ack)
 }
 
+// write adds the wanted slots to an ack, and sends it. The caller holds the mutex.
 func (a *acknowledger) write(ack *ribpb.Ack) error {
 	wanted := a.wanted()
 	ack.Slots = wanted[:]

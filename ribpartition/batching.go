@@ -19,7 +19,8 @@ const batchTimeout = 5 * time.Second
 // maxConcurrentBatches is how many batches a node has under way, for all shards together.
 const maxConcurrentBatches = 3
 
-// shardBatchers gathers this node's WriteOne and Recall calls for one shard into batches.
+// shardBatchers gathers this node's WriteOne and Recall calls into batches, for one shard (a raft group that stores
+// part of the records).
 type shardBatchers struct {
 	writes *batch.Batcher[Write, Result]
 	reads  *batch.Batcher[recallQuery, RecallResult]
@@ -37,6 +38,7 @@ type RecallResult struct {
 	Reply  []byte // the reply to an earlier write, stored under the receipt
 }
 
+// newBatchers returns a shard's batchers. All shards share the limiter.
 func (r *RIB) newBatchers(shard int, limiter *batch.Limiter) shardBatchers {
 	write := func(writes []Write) ([]Result, error) {
 		ctx, cancel := context.WithTimeout(r.ctx, batchTimeout)

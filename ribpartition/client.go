@@ -44,8 +44,8 @@ type Result struct {
 	Err error
 }
 
-// Write carries out the writes, in no particular order. It retries through changes
-// of leader and other writes' locks until ctx ends.
+// Write carries out the writes, in no particular order. Each goes to the leader of its shard, the raft group that
+// stores its record. Write retries through changes of leader and other writes' locks until ctx ends.
 func (r *RIB) Write(ctx context.Context, writes []Write) []Result {
 	results := make([]Result, len(writes))
 	var shards sync.WaitGroup
@@ -115,8 +115,8 @@ func (r *RIB) writeShard(ctx context.Context, shard int, writes []Write, positio
 	return busy
 }
 
-// propose sends ops to a shard's leader, in as many proposals as it takes. After
-// an error it returns the outcomes that it got before.
+// propose sends ops to a shard's leader, in as many proposals as it takes. After an error it returns the outcomes
+// that it got before. fence is nil unless the ops come from another shard's leader.
 func (r *RIB) propose(ctx context.Context, shard int, ops []*ribpb.Op, fence *ribpb.Fence) (outcomes []Outcome, err error) {
 	for len(ops) > 0 && err == nil {
 		count := 0
@@ -173,6 +173,7 @@ func describeError(err error) string {
 	}
 }
 
+// read sends a request to the leader of the shard that the request names.
 func (r *RIB) read(ctx context.Context, request *ribpb.ReadRequest) (response *ribpb.Records, err error) {
 	err = r.callLeader(ctx, int(request.Shard), func(ctx context.Context, client ribpb.PeerClient) (err error) {
 		response, err = client.Read(ctx, request)
@@ -205,7 +206,7 @@ func (r *RIB) Get(ctx context.Context, ids ...uint64) ([]Record, error) {
 	return records, shards.Wait()
 }
 
-// Find returns the record that has key, or nil.
+// Find returns the record that has a lookup key, such as a TEID or a UE address, or nil.
 func (r *RIB) Find(ctx context.Context, key keyhash.Hash) (Record, error) {
 	for {
 		response, err := r.read(ctx, &ribpb.ReadRequest{Shard: uint32(key.Part(len(r.replicas))), Key: key.Append(nil)})
@@ -248,8 +249,8 @@ func (r *RIB) ListShard(ctx context.Context, shard int) ([]Record, error) {
 	return records, err
 }
 
-// list returns a shard's records and its claims on keys. It collects the whole shard
-// before it returns, so that it can start afresh after a change of leader.
+// list returns a shard's records and its claims: its entries for keys whose records are stored elsewhere, or not yet.
+// It collects the whole shard before it returns, so that it can start afresh after a change of leader.
 func (r *RIB) list(ctx context.Context, shard int) (records []Record, claims []*ribpb.Claim, err error) {
 	err = r.callLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
 		records, claims = nil, nil

@@ -8,10 +8,10 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// shardCopy is a shard's records as of one numbered update. The leader sends it to a node
-// either to be installed (a copy) or to be compared with the node's tables (an audit).
+// shardCopy is the records of one shard (a part of the RIB) as of one numbered update. The shard's leader sends it to
+// a node either to be installed (a copy) or to be compared with the node's tables (an audit).
 type shardCopy struct {
-	slots   failover.SlotSet // the slots that the node holds
+	slots   failover.SlotSet // the slots (failover groups) whose records the node keeps in its FIB
 	records iter.Seq[Record]
 	end     *ribpb.Update // the last message; its Kind tells a copy from an audit
 }
@@ -21,7 +21,8 @@ func (p *publisher) capture(kind ribpb.Update_Kind, slots failover.SlotSet) *sha
 	return &shardCopy{slots: slots, records: p.leader.state.records.All(), end: p.copyEnd(kind)}
 }
 
-// copyEnd returns the message that ends a copy or an audit. It has the GPT's digest, and for a copy the GPT itself.
+// copyEnd returns the message that ends a copy or an audit. It has the digest of the shard's part of the global
+// partition table (GPT), and for a copy that part itself.
 func (p *publisher) copyEnd(kind ribpb.Update_Kind) *ribpb.Update {
 	end := &ribpb.Update{Kind: kind, Last: true, Number: p.number, GptDigest: new(p.builder.Digest()), News: p.news()}
 	if kind == ribpb.Update_KIND_COPY {

@@ -17,7 +17,8 @@ import (
 // A node's data directory holds:
 //
 //	node.json                the format's version, the node's name, its incarnation
-//	meta/, shard-N/          one raft group's log and snapshots each; see package logstore
+//	meta/                    the log and snapshots of the raft group that keeps the cluster's description
+//	shard-N/                 the same for each raft group that keeps records; see package logstore
 //	meta.held, shard-N.held  empty; they show that the group's log must be there
 //
 // storedFormat is the format's version. It is also the first byte of every log entry and snapshot.

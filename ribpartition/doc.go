@@ -1,13 +1,14 @@
 // Package ribpartition is a cluster's routing information base (RIB). It stores
 // records durably, finds each record by its ID or by any of its unique keys, and
 // keeps every node's global partition table (GPT) and FIB in step with the records.
-// In Bricks a [Record] holds one session.
+// In Bricks a [Record] holds one session, and a key is a TEID or a UE's address.
+// The GPT maps each key to a slot, a group of records that fail over together.
+// A slot's holders are the nodes that have its records in their FIBs.
 //
 // Keys and record IDs are divided among shards. Each shard is a raft group of three
 // replicas. Its leader builds the shard's segment of the GPT and streams it to all
-// nodes, and streams each record to the holders of the record's slot (a slot is a
-// group of records that fail over together). One more raft group, the meta group,
-// keeps [ribpb.Meta]: the members, and where slots and shards are.
+// nodes, and streams each record to the holders of the record's slot. One more raft
+// group, the meta group, keeps [ribpb.Meta]: the members, and where slots and shards are.
 //
 // No key ever belongs to two records. A write is acknowledged only when it is on a
 // quorum's disks and installed on every node that may be forwarding.

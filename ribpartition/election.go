@@ -19,8 +19,8 @@ import (
 
 const leaderWatchInterval = 50 * time.Millisecond
 
-// watchLeaders looks for dead leaders in all of this node's raft groups until ctx ends.
-// It acts only while some member is dead and a majority is alive.
+// watchLeaders looks for dead leaders in all of this node's raft groups until ctx ends. It acts only while some
+// member of the cluster is dead and a majority is alive.
 func (r *RIB) watchLeaders(ctx context.Context, alive func() failover.NodeSet) {
 	for pause.For(ctx, leaderWatchInterval) {
 		meta, living := r.Meta(), alive()
@@ -40,13 +40,14 @@ func (r *RIB) watchLeaders(ctx context.Context, alive func() failover.NodeSet) {
 // voters take turns, so that they do not split the vote. A later turn is needed if an earlier voter's log was too short.
 func (r *RIB) campaignIfLeaderDead(g *group, meta *ribpb.Meta, alive failover.NodeSet) {
 	isAlive := func(id raft.ServerID) bool {
+		// A member's incarnation, the ID of its data directory, is its raft server ID.
 		return meta.Where(func(m *ribpb.Member) bool { return m.Incarnation == string(id) })&alive != 0
 	}
 	contact := g.raft.LastContact()
 	if _, leader := g.raft.LeaderWithID(); leader != "" {
 		g.lastLeader = leader
 	}
-	if g.raft.State() != raft.Follower || g.lastLeader == "" || isAlive(g.lastLeader) || contact.Equal(g.campaignedAfter) {
+	if g.raft.State() != raft.Follower || g.lastLeader == "" || isAlive(g.lastLeader) || contact.Equal(g.contactAtElection) {
 		return
 	}
 	voters := slices.DeleteFunc(slices.Clone(g.servers()), func(s raft.Server) bool {
@@ -57,12 +58,12 @@ func (r *RIB) campaignIfLeaderDead(g *group, meta *ribpb.Meta, alive failover.No
 	// silent gets the whole timeout: it may be overloaded, and elections would add to that.
 	timeout := r.config.ElectionTimeout
 	if r.refusesConnections(meta, g.lastLeader) {
-		timeout = timeout * 3 / 10
+		timeout = timeout * 3 / 10 // one and a half of the longest gaps between heartbeats
 	}
 	if turn < 0 || time.Since(contact) < timeout+time.Duration(turn)*r.config.ElectionTimeout/5 {
 		return
 	}
-	g.campaignedAfter = contact
+	g.contactAtElection = contact
 	// The node sends itself TimeoutNow, the request by which a leader transfers leadership.
 	// The other voters then grant their votes even though they still know a leader.
 	request := &raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}}

@@ -27,8 +27,9 @@ const (
 	maxQueuedUpdates = 4096
 )
 
-// feed sends a shard leader's numbered updates to one node, and tracks what the node has acknowledged.
-// It opens a new stream whenever a stream breaks. The replica's mutex guards the fields that change.
+// feed sends numbered table updates from the leader of a shard (a part of the RIB) to one node, and tracks what the
+// node has acknowledged. It opens a new stream whenever a stream breaks. The replica's mutex guards the fields that
+// change.
 type feed struct {
 	publisher *publisher
 	member    *ribpb.Member
@@ -37,13 +38,13 @@ type feed struct {
 	work      signal // wakes the sender
 
 	unreachable  bool             // writes do not wait for the node
-	caughtUpAt   uint64           // the update with which a node that was declared missing has everything
+	caughtUpAt   uint64           // the update that a node must acknowledge to stop being declared missing
 	acknowledged uint64           // the number of the last update that the node has installed
 	answered     bool             // an ack has come since the sender sent the last part of a partial copy
-	wanted       failover.SlotSet // the slots whose records the node asks for
+	wanted       failover.SlotSet // the slots (failover groups) whose records the node asks for
 	synced       bool             // whether queue continues what was sent; if not, the node needs a full copy
 	queue        []*update        // not sent yet
-	start        *ribpb.Update    // the GPT with which the leader began its term; nil after the first stream
+	start        *ribpb.Update    // the global partition table as the leader's term began; nil after the first stream
 	// An audit is asked for, then sent, then answered.
 	askedAudit, sentAudit *audit
 }
@@ -95,7 +96,7 @@ func (f *feed) run() {
 			<-f.ctx.Done()
 		}
 		l.mutex.Lock()
-		// A node that answers the hello but cannot take the copy is no better than a node that refuses to connect.
+		// A node that answers the stream's first message but cannot take the copy counts as refusing to connect.
 		if connected && f.acknowledged > 0 {
 			l.log.Debug().Err(err).Str("to", f.member.Name).Msg("feed broke")
 			failingSince = time.Now()

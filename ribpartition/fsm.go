@@ -12,7 +12,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// machine is a raft group's replicated state machine: a shard, or the meta group's document.
+// machine is a raft group's replicated state machine. It holds either a shard (a part of the records) or the
+// cluster's description.
 type machine interface {
 	// apply carries out one committed entry. An error means that the entry is unreadable.
 	apply(entry []byte) (any, error)

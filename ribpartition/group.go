@@ -22,7 +22,8 @@ import (
 )
 
 const (
-	// metaGroup is the ID of the raft group that keeps Meta. Shards are groups 0, 1, ...
+	// metaGroup is the ID of the raft group that keeps ribpb.Meta: the cluster's members, settings and placement
+	// of work. The shards, which each keep a part of the records, are groups 0, 1, ...
 	metaGroup = 0xfffe
 
 	// A snapshot is due once the log has reached the state's size divided by stateToLogRatio, and at
@@ -49,16 +50,18 @@ type group struct {
 	running sync.WaitGroup
 
 	transport *raft.NetworkTransport
-	// Only watchLeaders uses these two fields.
-	lastLeader      raft.ServerID
-	campaignedAfter time.Time // the time of the last contact with a leader, as of this replica's last early campaign
+	// Only watchLeaders uses these two fields. It starts an election before raft's timeout when the leader is dead.
+	lastLeader raft.ServerID // the last leader that raft knew of
+	// contactAtElection is raft's LastContact as of the last such election. Until it changes, no other is started.
+	contactAtElection time.Time
 }
 
 // openGroup starts this node's replica of a raft group. It does none of a leader's work until run is called.
 func (r *RIB) openGroup(id int, m machine) (*group, error) {
 	g := &group{id: id, fsm: &fsm{machine: m, fail: r.fail}, log: r.log.With().Str("group", groupName(id)).Logger()}
 	var err error
-	if g.storage, err = logstore.Open(groupDir(r.config.Dir, id), r.fail); err != nil {
+	g.storage, err = logstore.Open(groupDir(r.config.Dir, id), r.fail)
+	if err != nil {
 		return nil, err
 	}
 	config := raft.DefaultConfig()
@@ -101,6 +104,7 @@ func (g *group) run(ctx context.Context) {
 	g.running.Go(func() { g.compactLoop(ctx) })
 }
 
+// close stops the replica, and closes its connections and its storage.
 func (g *group) close(m *transport.Mux) error {
 	g.stop()
 	m.CloseStreams(func(id int) bool { return id == g.id }) // first, or shutting down waits for dials
@@ -156,7 +160,8 @@ func (g *group) followLeadership(ctx context.Context) {
 func (g *group) lead(ctx context.Context) {
 	for ctx.Err() == nil {
 		term := g.raft.CurrentTerm()
-		if await(ctx, g.raft.Barrier(0)) == nil && g.raft.CurrentTerm() == term {
+		err := await(ctx, g.raft.Barrier(0))
+		if err == nil && g.raft.CurrentTerm() == term {
 			g.log.Info().Uint64("term", term).Msg("leading")
 			g.fsm.lead(ctx, term)
 		}
@@ -166,7 +171,8 @@ func (g *group) lead(ctx context.Context) {
 
 // verifyLeader checks with a quorum that this replica still leads in term.
 func (g *group) verifyLeader(ctx context.Context, term uint64) error {
-	if err := await(ctx, g.raft.VerifyLeader()); err != nil || g.raft.CurrentTerm() != term {
+	err := await(ctx, g.raft.VerifyLeader())
+	if err != nil || g.raft.CurrentTerm() != term {
 		return errNotLeader
 	}
 	return nil
@@ -191,14 +197,15 @@ func (g *group) commit(ctx context.Context, message proto.Message) (any, error) 
 // compactLoop takes a snapshot whenever one is due. It also releases the log's mapped
 // pages after each snapshot, and each time the log has grown by minLogBeforeSnapshot.
 func (g *group) compactLoop(ctx context.Context) {
-	for unmapped := 0; pause.For(ctx, time.Second); {
+	loggedAtUnmap := 0 // the log's size when its pages were last released
+	for pause.For(ctx, time.Second) {
 		logged := int(g.fsm.logged.Load())
 		if logged >= max(minLogBeforeSnapshot, g.fsm.size()/stateToLogRatio) {
 			g.takeSnapshot(ctx)
 		}
-		if logged < unmapped || logged > unmapped+minLogBeforeSnapshot {
+		if logged < loggedAtUnmap || logged > loggedAtUnmap+minLogBeforeSnapshot {
 			g.storage.Unmap()
-			unmapped = logged
+			loggedAtUnmap = logged
 		}
 	}
 }
@@ -207,7 +214,8 @@ func (g *group) compactLoop(ctx context.Context) {
 func (g *group) takeSnapshot(ctx context.Context) {
 	// Raft flattens errors to text, so a disk error is known by the path in it. Other
 	// errors are temporary, such as a configuration change under way.
-	if err := await(ctx, g.raft.Snapshot()); err != nil && strings.Contains(err.Error(), g.storage.Dir()) {
+	err := await(ctx, g.raft.Snapshot())
+	if err != nil && strings.Contains(err.Error(), g.storage.Dir()) {
 		g.fsm.fail(err)
 	}
 }

@@ -5,16 +5,22 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// A write that moves a record, or changes which keys it has in other shards, is
-// an intent. The home shard is the shard that stores the record. The record is
-// locked from the first step to the last:
+// A shard is a raft group that stores part of the records. A record's ID picks its home shard, and each of its
+// lookup keys belongs to the shard that the key's hash picks. A shard keeps a claim for each of its keys whose
+// record is stored elsewhere, or not yet. A claim is firm once no unfinished write can change it.
 //
-//	begin   home shard    reserve its own new keys
-//	claim   other shards  reserve new keys, and mark those to be given up
-//	decide  home shard    the write takes effect, or is refused; the holders of
+// A write that moves a record to another slot (failover group), or changes which keys it has in other shards, is
+// an intent. The record is locked from the first step to the last:
+//
+//	begin   home shard    claim its own new keys, not yet firmly
+//	claim   other shards  claim new keys likewise, and make the claims to be given up not firm
+//	decide  home shard    the write takes effect, or is refused; the nodes of
 //	                      both the old and the new slot get the record
-//	settle  other shards  keep or release keys; their GPT points to the new slot
-//	finish  home shard    its GPT points to the new slot; the old holders drop the record
+//	settle  other shards  make claims firm or release them; their keys now lead packets to the new slot
+//	finish  home shard    its keys lead packets to the new slot; the old slot's nodes drop the record
+//
+// The home shard's leader sends the claim and settle steps with a fence: its term and a sequence number.
+// The other shard refuses a step whose fence is older than the last that it accepted from that home shard.
 //
 // Each step is installed on every live node before the next begins, so a move
 // loses no packet. Each step is safe to repeat, so a new leader simply carries on.
@@ -24,7 +30,7 @@ func (s *state) begin(op *ribpb.Op, before, after Record) Outcome {
 	s.intents[op.Id] = &ribpb.Intent{Request: op.Request, Id: op.Id, Before: before, After: after, Receipt: op.Receipt}
 	for _, key := range after.Keys() {
 		if s.owns(key) && !before.has(key) {
-			s.setClaim(key, owner{id: op.Id, slot: after.Slot()})
+			s.setClaim(key, owner{id: op.Id, slot: after.Slot(), firm: false})
 		}
 	}
 	if !s.foreignKeysDiffer(before, after) {
@@ -33,9 +39,9 @@ func (s *state) begin(op *ribpb.Op, before, after Record) Outcome {
 	return Outcome{Code: pending}
 }
 
-// passFence reports whether a proposal from another shard's leader is current, and if so records
-// its fence. It refuses what a deposed leader sent, or what the network delayed.
-func (s *state) passFence(fence *ribpb.Fence) bool {
+// acceptFence records the fence of a proposal from another shard's leader, and reports whether the proposal is
+// current. It refuses what a deposed leader sent, or what the network delayed.
+func (s *state) acceptFence(fence *ribpb.Fence) bool {
 	last := s.fences[fence.Home]
 	if fence.Term < last.GetTerm() || fence.Term == last.GetTerm() && fence.Sequence < last.GetSequence() {
 		return false
@@ -53,12 +59,12 @@ func (s *state) claim(op *ribpb.Op) Outcome {
 	}
 	for _, key := range hashesIn(op.Keep) {
 		if _, has := s.ownerOf(key); !has && s.owns(key) {
-			s.setClaim(key, owner{id: op.Id, slot: uint8(op.Slot)})
+			s.setClaim(key, owner{id: op.Id, slot: uint8(op.Slot), firm: false})
 		}
 	}
 	for _, key := range hashesIn(op.Release) {
 		if current, has := s.claims.Lookup(key); has && current.id == op.Id {
-			s.setClaim(key, owner{id: op.Id, slot: current.slot})
+			s.setClaim(key, owner{id: op.Id, slot: current.slot, firm: false})
 		}
 	}
 	return Outcome{}
@@ -111,7 +117,7 @@ func (s *state) finish(id, request uint64) {
 }
 
 // foreignOps returns an intent's next op for each other shard that it concerns:
-// claims until it is decided, and settlements after.
+// a claim step until the intent is decided, and a settle step after.
 func foreignOps(intent *ribpb.Intent, home, shards int) map[int]*ribpb.Op {
 	kind := ribpb.Op_KIND_CLAIM
 	final, other := Record(intent.After), Record(intent.Before)

@@ -21,8 +21,9 @@ import (
 
 const helloTimeout = 500 * time.Millisecond
 
-// Join finds the cluster, or bootstraps it if every configured member is up and new.
-// It keeps trying until ctx ends; Waiting says why it has not succeeded.
+// Join finds the cluster, or bootstraps it if every configured member is up and new. It returns the cluster's
+// description, Meta, which the meta group (the raft group of all nodes) keeps. It keeps trying until ctx ends;
+// Waiting says why it has not succeeded.
 func (r *RIB) Join(ctx context.Context) (*ribpb.Meta, error) {
 	for {
 		meta, err := r.tryJoin(ctx)
@@ -50,6 +51,7 @@ func (r *RIB) Waiting() string {
 	return "looking for the other nodes"
 }
 
+// tryJoin makes one attempt to register this node in Meta, after bootstrapping the cluster if that is due.
 func (r *RIB) tryJoin(ctx context.Context) (*ribpb.Meta, error) {
 	fault := r.Fault()
 	bootstrapErr := r.bootstrapIfNew(ctx)
@@ -120,10 +122,11 @@ func (r *RIB) helloAll(ctx context.Context) []*ribpb.HelloResponse {
 // create commits the first Meta, from this node's configuration.
 func (m *metaMachine) create(ctx context.Context) error {
 	config := m.rib.config
-	meta := &ribpb.Meta{Version: 1, Seed: make([]byte, 36), Settings: config.Settings}
+	const clusterIDSize, hashSeedSize = 4, 32
+	meta := &ribpb.Meta{Version: 1, Seed: make([]byte, clusterIDSize+hashSeedSize), Settings: config.Settings}
 	rand.Read(meta.Seed)
 	meta.ClusterId = binary.BigEndian.Uint32(meta.Seed) // the first four random bytes
-	meta.Seed = meta.Seed[4:]
+	meta.Seed = meta.Seed[clusterIDSize:]
 	meta.CreatedAt = time.Now().Unix()
 	policy, servers := config.Policy(meta.Settings), m.servers()
 	for index, seed := range config.Members {
@@ -154,7 +157,7 @@ func (m *metaMachine) create(ctx context.Context) error {
 }
 
 // registerSelf edits meta to record this node's incarnation (the ID of its data directory)
-// and profile. A member that joins for the first time also gets its slots.
+// and profile (its region and addresses). A member that joins for the first time also gets its slots.
 func (r *RIB) registerSelf(meta *ribpb.Meta) error {
 	name, address := r.config.Name, r.address
 	member := meta.Named(name)
@@ -192,7 +195,7 @@ func checkProfile(meta *ribpb.Meta, member *ribpb.Member, profile *ribpb.Profile
 	return nil
 }
 
-// addSlots makes a member the home of count more slots, which are not yet open to
+// addSlots gives a member count more slots, the groups in which sessions fail over. They are not yet open to
 // sessions. It first reuses the slots of members that have left.
 func addSlots(meta *ribpb.Meta, home failover.Node, count int) error {
 	for range count {

@@ -15,14 +15,15 @@ import (
 const (
 	maxOps       = 2048
 	maxOpBytes   = 1 << 20
-	maxProposals = 1024 // waiting for a leader; more callers block
+	maxProposals = 1024 // in a leader's queue; further callers block
 
-	// reconfigureInterval is how often raft configurations and local replicas are compared with Meta.
+	// reconfigureInterval is how often raft configurations and local replicas are compared with Meta,
+	// the cluster's description.
 	reconfigureInterval = 100 * time.Millisecond
 )
 
-// leader is a shard's replica during one term in which it leads. It commits proposals,
-// serves reads, and publishes the changes to all nodes.
+// leader is a replica of a shard (a raft group that stores part of the records) during one term in which it leads. It
+// commits proposals, which are batches of writes, serves reads, and publishes the changes to all nodes.
 type leader struct {
 	*replica
 	term          uint64
@@ -31,7 +32,7 @@ type leader struct {
 	publisher     *publisher
 	queue         chan *submission // proposals that wait for commitLoop
 	applied       signal           // notified after each applied entry
-	fenceSequence uint64           // the sequence number of the last fence that advance sent to other shards
+	fenceSequence uint64           // numbers this leader's proposals to other shards, which refuse stale ones
 }
 
 // submission is a proposal on its way into the log. commitLoop sets the results, and then closes done.

@@ -14,7 +14,8 @@ import (
 // maxLag is how many entries a replica may be behind and still count as caught up.
 const maxLag = 32
 
-// raftServer returns the configuration entry for a raft address, INCARNATION@HOST:PORT. The incarnation is the server's ID.
+// raftServer returns the configuration entry for a raft address, INCARNATION@HOST:PORT. The incarnation, which is the
+// ID of a node's data directory, is the raft server's ID.
 func raftServer(address string, suffrage raft.ServerSuffrage) raft.Server {
 	incarnation, _, _ := strings.Cut(address, "@")
 	return raft.Server{Suffrage: suffrage, ID: raft.ServerID(incarnation), Address: raft.ServerAddress(address)}
@@ -35,6 +36,7 @@ type currentConfig struct {
 func (g *group) servers() []raft.Server { return g.raft.GetConfiguration().Configuration().Servers }
 
 // currentConfig reads the group's latest raft configuration, and compares it with wanted.
+// meta, the cluster's description, says which node each raft server is.
 func (g *group) currentConfig(meta *ribpb.Meta, wanted desiredConfig) (now currentConfig) {
 	servers := g.servers()
 	for _, s := range servers {

@@ -16,11 +16,11 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// metaMachine is the state machine of the meta group, the raft group that keeps the
-// cluster's description. The state is one Meta, which each log entry replaces whole.
+// metaMachine is the state machine of the meta group, the raft group that keeps the cluster's description: its
+// members, its settings and which nodes have which work. The state is one Meta, which each log entry replaces whole.
 type metaMachine struct {
 	*group
-	rib     *RIB // nil in Salvage
+	rib     *RIB // nil when Salvage reads a stopped node's log
 	current atomic.Pointer[ribpb.Meta]
 	term    atomic.Uint64 // 0 unless this replica leads
 }
@@ -41,7 +41,7 @@ func (m *metaMachine) apply(entry []byte) (any, error) {
 // set stores a committed Meta, and passes it on to the RIB.
 func (m *metaMachine) set(next *ribpb.Meta) {
 	m.current.Store(next)
-	// Until the node has joined, this may be a replay of the distant past.
+	// Until the node has joined, next may be an old version from a replay of the log.
 	if m.rib != nil && m.rib.Meta() != nil {
 		m.rib.installMeta(next)
 	}
@@ -59,7 +59,8 @@ func (m *metaMachine) restore(r *bufio.Reader) error {
 	content, err := io.ReadAll(r)
 	restored := &ribpb.Meta{}
 	unmarshalErr := proto.Unmarshal(content, restored)
-	if err = errors.Join(err, unmarshalErr); err == nil {
+	err = errors.Join(err, unmarshalErr)
+	if err == nil {
 		m.set(restored)
 	}
 	return err

@@ -27,9 +27,9 @@ const (
 // Outcome is the answer to a write.
 type Outcome struct {
 	Code Code
-	// Slot is the record's slot, if Code is OK.
+	// Slot is the record's slot (its failover group), if Code is OK.
 	Slot uint8
-	// If Code is KeyTaken, Key is the key's position among the record's keys, and
+	// If Code is KeyTaken, Key is the taken key's position among the record's lookup keys, and
 	// Owner is the ID of the record that has the key.
 	Key   uint8
 	Owner uint64
@@ -43,8 +43,7 @@ func (o Outcome) message() *ribpb.Outcome {
 	return &ribpb.Outcome{Code: ribpb.Outcome_Code(o.Code), Slot: uint32(o.Slot), Key: uint32(o.Key), Owner: o.Owner}
 }
 
-// RememberedWrites is how many of its latest writes a shard recognises when
-// they are repeated.
+// RememberedWrites is how many of its latest writes a shard (a part of the RIB) recognises when they are repeated.
 const RememberedWrites = 1 << 16
 
 // outcomeCache holds the outcomes of a shard's latest requests in a fixed amount
@@ -55,20 +54,21 @@ type outcomeCache struct {
 	total     int             // outcomes ever added
 }
 
+// cachedOutcome is the outcome of the write with a request ID.
 type cachedOutcome struct {
 	request uint64
 	Outcome
 }
 
 func newOutcomeCache() outcomeCache {
-	a := outcomeCache{ring: hugemem.New[cachedOutcome](RememberedWrites), byRequest: rowindex.New()}
-	a.byRequest.Reserve(2 * RememberedWrites) // it is always full, and quicker with room to spare
-	return a
+	c := outcomeCache{ring: hugemem.New[cachedOutcome](RememberedWrites), byRequest: rowindex.New()}
+	c.byRequest.Reserve(2 * RememberedWrites) // it is always full, and quicker with room to spare
+	return c
 }
 
-func (a *outcomeCache) get(request uint64) (Outcome, bool) {
-	for row := range a.byRequest.Rows(rowindex.Hash(request)) {
-		if kept := a.ring.Items[row]; kept.request == request {
+func (c *outcomeCache) get(request uint64) (Outcome, bool) {
+	for row := range c.byRequest.Rows(rowindex.Hash(request)) {
+		if kept := c.ring.Items[row]; kept.request == request {
 			return kept.Outcome, true
 		}
 	}
@@ -76,22 +76,22 @@ func (a *outcomeCache) get(request uint64) (Outcome, bool) {
 }
 
 // add stores an outcome, in place of the oldest once the cache is full. It ignores outcomes that are not final.
-func (a *outcomeCache) add(request uint64, outcome Outcome) {
+func (c *outcomeCache) add(request uint64, outcome Outcome) {
 	if outcome.Code == Busy || outcome.Code == pending {
 		return
 	}
-	row := uint32(a.total % RememberedWrites)
-	if a.total >= RememberedWrites {
-		a.byRequest.Remove(rowindex.Hash(a.ring.Items[row].request), row)
-		a.byRequest.Prefetch(rowindex.Hash(a.ring.Items[(row+Lookahead)%RememberedWrites].request))
+	row := uint32(c.total % RememberedWrites)
+	if c.total >= RememberedWrites {
+		c.byRequest.Remove(rowindex.Hash(c.ring.Items[row].request), row)
+		c.byRequest.Prefetch(rowindex.Hash(c.ring.Items[(row+Lookahead)%RememberedWrites].request))
 	}
-	a.ring.Items[row] = cachedOutcome{request, outcome}
-	a.byRequest.Add(rowindex.Hash(request), row)
-	a.total++
+	c.ring.Items[row] = cachedOutcome{request, outcome}
+	c.byRequest.Add(rowindex.Hash(request), row)
+	c.total++
 }
 
 // all returns a copy of the cached outcomes, oldest first.
-func (a *outcomeCache) all() []cachedOutcome {
-	kept, oldest := a.ring.Items[:min(a.total, RememberedWrites)], a.total%RememberedWrites
+func (c *outcomeCache) all() []cachedOutcome {
+	kept, oldest := c.ring.Items[:min(c.total, RememberedWrites)], c.total%RememberedWrites
 	return slices.Concat(kept[oldest:], kept[:oldest])
 }

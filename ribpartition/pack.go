@@ -8,11 +8,11 @@ import (
 )
 
 // A pack is a run of length-prefixed items in one byte slice; see package recordstore.
-// In the pack of an update that a shard's leader sends to a node, each item is one of
+// In the pack of an update that the RIB sends to a node's FIB, each item is one of
 //
 //	| record |              install the record
 //	| ID (8) |              remove the record
-//	| ID (8) | slot (1) |   the record has moved to that slot
+//	| ID (8) | slot (1) |   the record has moved to that slot (failover group), which this node does not hold
 const (
 	removalSize = 8
 	moveSize    = 9

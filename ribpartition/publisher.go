@@ -16,11 +16,12 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// keepaliveInterval paces updates when nothing changes. They carry the GPT's digest.
+// keepaliveInterval paces updates when nothing changes. They carry a checksum of the global partition table (GPT).
 const keepaliveInterval = 200 * time.Millisecond
 
-// publisher turns a shard leader's changes into numbered updates of the GPT and the FIBs,
-// and sends them to every node, each over its own feed. The replica's mutex guards it.
+// publisher runs on the leader of a shard (a part of the RIB). It turns the shard's changes into numbered updates of
+// the FIBs and of the GPT, which maps each lookup key to its slot (failover group). It sends them to every node, each
+// over its own stream, called a feed. The replica's mutex guards it.
 //
 // A write is acknowledged without an unreachable node only after the others have been
 // told that this node is missing: they then take over its traffic, and tell it so in
@@ -82,8 +83,8 @@ func newPublisher(l *leader) (*publisher, error) {
 	return p, nil
 }
 
-// followEngine builds the GPT anew if the settings name another engine. The next
-// update then has the whole table, which each node swaps in as it does after a resize.
+// followEngine builds the GPT anew if the cluster's settings name another engine, that is, another data structure.
+// The next update then has the whole table, which each node swaps in as it does after a resize.
 func (p *publisher) followEngine(meta *ribpb.Meta) error {
 	l := p.leader
 	// Any engine's table is correct, so an engine that only a later version has can wait for a leader of that version.

@@ -7,7 +7,7 @@ import (
 )
 
 // A receipt is the caller's reply to a write, stored with the write so that any node can answer a
-// repeated request. A shard keeps a receipt for ReceiptLife, unless later receipts need its room.
+// repeated request. Each shard (a part of the RIB) keeps a receipt for ReceiptLife, unless later receipts need its room.
 const (
 	ReceiptLife     = 30 * time.Second
 	maxReceiptBytes = 32 << 20
@@ -28,31 +28,31 @@ func expired(kept, now *ribpb.Receipt) bool {
 }
 
 // find returns the unexpired receipt that has the ID of asked, or nil.
-func (r *receiptCache) find(asked *ribpb.Receipt) *ribpb.Receipt {
-	if kept := r.byID[asked.GetId()]; kept != nil && !expired(kept, asked) {
+func (c *receiptCache) find(asked *ribpb.Receipt) *ribpb.Receipt {
+	if kept := c.byID[asked.GetId()]; kept != nil && !expired(kept, asked) {
 		return kept
 	}
 	return nil
 }
 
 // add stores a receipt, unless it is nil or has no ID, and evicts the oldest receipts that have expired or do not fit.
-func (r *receiptCache) add(receipt *ribpb.Receipt) {
+func (c *receiptCache) add(receipt *ribpb.Receipt) {
 	if receipt.GetId() == 0 {
 		return
 	}
-	if r.byID == nil {
-		r.byID = map[uint64]*ribpb.Receipt{}
+	if c.byID == nil {
+		c.byID = map[uint64]*ribpb.Receipt{}
 	}
-	r.byID[receipt.Id] = receipt
-	r.queue = append(r.queue, receipt)
-	r.bytes += receiptOverhead + len(receipt.Reply)
-	for len(r.queue) > 1 && (r.bytes > maxReceiptBytes || expired(r.queue[0], receipt)) {
-		oldest := r.queue[0]
-		if r.byID[oldest.Id] == oldest {
-			delete(r.byID, oldest.Id)
+	c.byID[receipt.Id] = receipt
+	c.queue = append(c.queue, receipt)
+	c.bytes += receiptOverhead + len(receipt.Reply)
+	for len(c.queue) > 1 && (c.bytes > maxReceiptBytes || expired(c.queue[0], receipt)) {
+		oldest := c.queue[0]
+		if c.byID[oldest.Id] == oldest {
+			delete(c.byID, oldest.Id)
 		}
-		r.queue[0] = nil
-		r.queue = r.queue[1:]
-		r.bytes -= receiptOverhead + len(oldest.Reply)
+		c.queue[0] = nil
+		c.queue = c.queue[1:]
+		c.bytes -= receiptOverhead + len(oldest.Reply)
 	}
 }

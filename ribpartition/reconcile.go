@@ -20,8 +20,9 @@ const (
 	maxMetaVoters = 5
 )
 
-// reconciler runs on the meta group's leader. Each round it collects every node's report,
-// and changes Meta by one step towards the placement of slots and shards that it wants.
+// reconciler runs on the leader of the meta group, the raft group that keeps Meta, the cluster's description. Each
+// round it collects every node's report, and changes Meta by one step towards the wanted placement of slots (groups
+// of sessions that fail over together) and shards (the raft groups that store the sessions).
 type reconciler struct {
 	rib *RIB
 	// mismatchSince is when each node's health began to disagree with its Failed flag.
@@ -123,8 +124,8 @@ func plan(next *ribpb.Meta, survey Survey, self failover.Node) {
 	})
 }
 
-// planSlots moves each slot's holders one step towards the wanted holders. It opens a
-// slot to new sessions once they are in place, and closes the slots of leaving members.
+// planSlots moves each slot's holders, the nodes that have its FIB entries, one step towards the wanted holders. It
+// opens a slot to new sessions once they are in place, and closes the slots of leaving members.
 func planSlots(next *ribpb.Meta, survey Survey) {
 	for i, slot := range next.Slots {
 		wanted := wantedHolders(next, i, survey.policy)

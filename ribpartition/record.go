@@ -18,20 +18,21 @@ const (
 	MaxRecordSize = 32 << 10
 )
 
-// Record is what the RIB stores: an opaque body, the hashes of the keys that lead
-// to it, the slot that handles it, and its counters (a [Tally]). Its bytes are the
+// Record is what the RIB stores: an opaque body, the hashes of the lookup keys that lead to it, its
+// slot (the group of records that it fails over with), and its counters (a [Tally]). Its bytes are the
 // same in the log, in memory and on the wire, and never change once it is stored:
 //
-//	| ID (8) | version (8) | slot (1) | previous slot (1) | flags (1) | keys (1) | tally size (2) |
+//	| ID (8) | version (8) | slot (1) | routed slot (1) | flags (1) | keys (1) | tally size (2) |
 //	| hashes (16 each) | tally | body |
 //
-// The two slots differ only while the record is being moved.
+// The routed slot is where the record's packets go. It differs from the slot only during a move: packets
+// keep going to the old slot until the nodes of the new slot have the record.
 type Record []byte
 
 const (
 	versionOffset    = 8
 	slotOffset       = 16
-	previousOffset   = 17
+	routedSlotOffset = 17
 	flagsOffset      = 18
 	keyCountOffset   = recordstore.KeyCountOffset
 	tallySizeOffset  = 20
@@ -54,7 +55,7 @@ func NewRecord(id uint64, slot uint8, keys []keyhash.Hash, body []byte) (Record,
 	return append(r, body...), nil
 }
 
-// ShardOf returns the home shard of the record with an ID: the shard that stores the record.
+// ShardOf returns the home shard of the record with an ID: which of the RIB's raft groups stores the record.
 func ShardOf(id uint64, shards int) int {
 	shard, _ := bits.Mul64(id, uint64(shards))
 	return int(shard)
@@ -77,7 +78,7 @@ func (r Record) ID() uint64 { return recordstore.ID(r) }
 // Version returns a number that changes with every write. A shard never uses a version twice.
 func (r Record) Version() uint64 { return binary.BigEndian.Uint64(r[versionOffset:]) }
 
-// Slot returns the slot whose holders handle the record. During a move it is the new slot.
+// Slot returns the slot that the record belongs to. During a move it is the new slot.
 func (r Record) Slot() uint8 { return r[slotOffset] }
 
 // Tally returns the record's counters; see [RIB.Add].
@@ -94,7 +95,8 @@ func (r Record) withTally(tally Tally) Record {
 // the node holds. Call it before the record is written.
 func (r Record) SendEverywhere() { r[flagsOffset] |= flagEverywhere }
 
-// MovedTo returns a copy to be written in another slot.
+// MovedTo returns a copy to be written in another slot. The copy has no counters, because a write keeps the stored
+// record's counters, which may have grown since this record was read.
 func (r Record) MovedTo(slot uint8) Record {
 	r = r.withTally(nil)
 	r[slotOffset] = slot
@@ -110,8 +112,10 @@ func (r Record) Keys() iter.Seq2[int, keyhash.Hash] { return hashesIn(recordstor
 // hashesIn yields the position and value of each hash in b, a run of encoded key hashes.
 func hashesIn(b []byte) iter.Seq2[int, keyhash.Hash] {
 	return func(yield func(int, keyhash.Hash) bool) {
-		for i := 0; i < len(b)/keyhash.Size && yield(i, keyhash.Decode(b[i*keyhash.Size:])); {
-			i++
+		for i := range len(b) / keyhash.Size {
+			if !yield(i, keyhash.Decode(b[i*keyhash.Size:])) {
+				return
+			}
 		}
 	}
 }
@@ -128,25 +132,26 @@ func (r Record) position(key keyhash.Hash) int {
 
 func (r Record) has(key keyhash.Hash) bool { return r.position(key) >= 0 }
 
-// RoutedSlot returns the slot to which the GPT sends the record's packets. It is the old slot until a move's last step.
-func (r Record) RoutedSlot() uint8 { return r[previousOffset] }
+// RoutedSlot returns the slot to which nodes send the record's packets. It is the old slot until a move's last step.
+func (r Record) RoutedSlot() uint8 { return r[routedSlotOffset] }
 
 func (r Record) moving() bool { return r.RoutedSlot() != r.Slot() }
 
-// heldIn reports whether a node that holds slots needs the record. It is false for an empty record.
+// heldIn reports whether a node whose FIB serves these slots needs the record: its slot or its routed slot is among
+// them, or it is sent everywhere. It is false for an empty record.
 func (r Record) heldIn(slots failover.SlotSet) bool {
 	return len(r) > 0 && (slots.Has(r.Slot()) || slots.Has(r.RoutedSlot()) || r[flagsOffset]&flagEverywhere != 0)
 }
 
-// stamp sets the version and the previous slot in place, so the record must not have been stored yet.
-func (r Record) stamp(version uint64, previousSlot uint8) {
+// stamp sets the version and the routed slot in place, so the record must not have been stored yet.
+func (r Record) stamp(version uint64, routedSlot uint8) {
 	binary.BigEndian.PutUint64(r[versionOffset:], version)
-	r[previousOffset] = previousSlot
+	r[routedSlotOffset] = routedSlot
 }
 
 // withMoveFinished returns a copy whose packets are routed to its new slot.
 func (r Record) withMoveFinished() Record {
 	r = slices.Clone(r)
-	r[previousOffset] = r.Slot()
+	r[routedSlotOffset] = r.Slot()
 	return r
 }

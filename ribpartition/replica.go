@@ -18,7 +18,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// replica is this node's copy of one shard: a member of the shard's raft group, and the state machine that it drives.
+// replica is this node's copy of one shard, a part of the RIB's records. It is a member of the shard's raft group,
+// and the state machine that the group drives.
 type replica struct {
 	*group
 	rib *RIB
@@ -34,6 +35,7 @@ type applyResult struct {
 	update   uint64      // the number of the update that published the entry to the nodes; 0 unless this replica leads
 }
 
+// apply carries out the proposals of one log entry. On the leader, it also publishes their changes to the nodes.
 func (r *replica) apply(content []byte) (any, error) {
 	var entry ribpb.Entry
 	if err := proto.Unmarshal(content, &entry); err != nil {
@@ -85,8 +87,8 @@ func (r *replica) leading() *leader {
 	return r.leader
 }
 
-// syncReplicas opens the replicas that Meta places on this node or that are on its disk. It deletes
-// a replica once Meta places it elsewhere and the shard's leader has removed it from the raft group.
+// syncReplicas opens the replicas that Meta, the cluster's description, places on this node or that are on its disk.
+// It deletes a replica once Meta places it elsewhere and the shard's leader has removed it from the raft group.
 func (r *RIB) syncReplicas(ctx context.Context) error {
 	meta := r.Meta()
 	var changes errgroup.Group
@@ -114,7 +116,8 @@ func (r *RIB) syncReplicas(ctx context.Context) error {
 // node is among the first replicas, and campaigns if Meta wants this node to lead.
 func (r *RIB) openReplica(ctx context.Context, shard int, placement *ribpb.Shard) (err error) {
 	opened := &replica{rib: r, state: newState(shard, len(r.replicas))}
-	if opened.group, err = r.openGroup(shard, opened); err != nil {
+	opened.group, err = r.openGroup(shard, opened)
+	if err != nil {
 		return err
 	}
 	opened.run(ctx)

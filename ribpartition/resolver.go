@@ -10,8 +10,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// foreignTimeout bounds a round's wait for another shard, so that a shard without a
-// leader holds up only the intents that need it.
+// foreignTimeout bounds a round's wait for another shard (a raft group that stores part of the RIB), so that a shard
+// without a leader holds up only the writes that need it.
 const foreignTimeout = 2 * time.Second
 
 // resolveIntents takes the shard's intents (writes that move a record or span shards) through
@@ -30,14 +30,17 @@ func (l *leader) resolveIntents() {
 			update = l.publisher.number
 			return len(intents) > 0
 		})
-		// Every node must have a decided record before any GPT points to it.
+		// The nodes must have a decided record before the next step sends packets to its new place.
 		if err == nil {
 			err = l.publisher.awaitInstalled(l.ctx, update)
 		}
 		if err == nil {
 			_, err = l.propose(l.ctx, &ribpb.Proposal{Shard: uint32(l.id), Ops: l.advance(intents)})
 		}
-		if err != nil && !pause.For(l.ctx, retryInterval) {
+		if err == nil {
+			continue
+		}
+		if !pause.For(l.ctx, retryInterval) {
 			return
 		}
 	}
@@ -54,7 +57,7 @@ func (l *leader) advance(intents []*ribpb.Intent) (steps []*ribpb.Op) {
 			intentIndexes[shard] = append(intentIndexes[shard], i)
 		}
 	}
-	l.fenceSequence++
+	l.fenceSequence++ // the fence lets the other shards refuse a delayed or a deposed leader's proposal
 	fence := &ribpb.Fence{Home: uint32(l.id), Term: l.term, Sequence: l.fenceSequence}
 	ctx, cancel := context.WithTimeout(l.ctx, foreignTimeout)
 	defer cancel()

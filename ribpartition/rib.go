@@ -32,7 +32,7 @@ type Seed struct{ Name, Address string }
 type Config struct {
 	Name    string         // of this node, as in Members
 	Dir     string         // the data directory
-	Profile *ribpb.Profile // this node's region and addresses, which Join stores in Meta
+	Profile *ribpb.Profile // this node's region and addresses, which Join stores in Meta, the cluster's description
 
 	// Members includes this node. A new cluster is made of exactly these members, and
 	// takes its Settings from the first of them. Later the list only helps to find the cluster.
@@ -57,13 +57,15 @@ type Config struct {
 
 // Policy is how a cluster places its state.
 type Policy struct {
-	// Shards is how many shards a new cluster gets, and SlotsPerNode how many slots a new member is home to.
+	// Shards is how many shards, the raft groups that divide the records among them, a new cluster gets.
+	// SlotsPerNode is how many slots, the groups in which records fail over, a new member gets.
 	Shards, SlotsPerNode int
-	// Standby says whether each slot has a second holder, ready to take over.
+	// Standby says whether a second node has each slot's FIB entries, ready to take over.
 	Standby bool
 	// RepairAfter is how long a node may be out before its work is copied elsewhere.
 	RepairAfter time.Duration
-	// Engine builds the GPT. It is nil if this version lacks the engine that the settings name.
+	// Engine builds the global partition table (GPT), which maps lookup keys to slots. It is nil if this version
+	// lacks the engine that the settings name.
 	Engine gpt.Engine
 }
 
@@ -186,7 +188,10 @@ func (r *RIB) Start(node Node) error {
 		r.running.Go(func() { r.watchLeaders(r.ctx, node.Alive) })
 	}
 	r.running.Go(func() {
-		for pause.For(r.ctx, reconfigureInterval) && r.Fault() == nil {
+		for pause.For(r.ctx, reconfigureInterval) {
+			if r.Fault() != nil {
+				return
+			}
 			if err := r.syncReplicas(r.ctx); err != nil {
 				r.fail(err)
 			}
@@ -264,7 +269,7 @@ func (r *RIB) Fault() error {
 // fail records a storage failure, and cuts all raft groups off from their peers before it returns.
 func (r *RIB) fail(err error) {
 	r.mux.CloseStreams(func(id int) bool { return id != transport.GRPCStream })
-	if r.fault.CompareAndSwap(nil, &err) {
+	if first := r.fault.CompareAndSwap(nil, &err); first {
 		r.conditionChanged()
 		r.log.Error().Err(err).Msg("storage failed; this node acknowledges nothing until it is repaired and restarted")
 	}

@@ -15,7 +15,7 @@ import (
 type SalvageResult struct {
 	Meta    *ribpb.Meta
 	Records []Record
-	// LostShards lists the shards of which no replica could be read.
+	// LostShards lists the shards (the raft groups that each store part of the records) of which no replica could be read.
 	LostShards []int
 }
 
@@ -71,7 +71,8 @@ func salvageGroup[M machine](dirs []string, group int, warn func(error), empty f
 		replay := &fsm{machine: m, fail: warn}
 		term, index, err := s.Replay(replay)
 		closeErr := s.Close()
-		if err = errors.Join(err, closeErr); err != nil {
+		err = errors.Join(err, closeErr)
+		if err != nil {
 			warn(err)
 		}
 		if err != nil || replay.broken.Load() || index == 0 {

@@ -9,12 +9,13 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// sender writes one gRPC stream from a shard's leader to a node: first a copy of the shard, then numbered updates.
+// sender writes one gRPC stream from the leader of a shard (a part of the RIB) to a node: first a copy of the shard,
+// then numbered updates.
 type sender struct {
 	*feed
 	send func(*ribpb.Update) error
 
-	slots failover.SlotSet // the slots whose records the node gets
+	slots failover.SlotSet // the slots (failover groups) whose records the node gets
 
 	// When the node's slots change, it gets a partial copy: only the records to add and to remove.
 	// That copy goes a part at a time between the updates, so writes need not wait for it.
@@ -56,8 +57,9 @@ func (s *sender) run(ctx context.Context, helloAck *ribpb.Ack) {
 	}
 }
 
-// resume returns a stream's first messages. A node that followed the last leader to the end needs only
-// this leader's GPT. For any other node resume returns nothing, and nextBatch then makes a full copy.
+// resume returns a stream's first messages. A node that followed the last leader to the end needs only this leader's
+// segment of the global partition table. For any other node resume returns nothing, and nextBatch then makes a full
+// copy.
 func (s *sender) resume(helloAck *ribpb.Ack) sendBatch {
 	l := s.publisher.leader
 	l.mutex.Lock()
@@ -83,7 +85,8 @@ func (s *sender) partialStart() *ribpb.Update {
 	}
 }
 
-// nextBatch returns the queued updates, and the next piece of any copy or audit that is due. The caller holds the replica's mutex.
+// nextBatch returns the queued updates, and the next piece of any copy or audit that is due. An audit is a copy that
+// the node only compares with its tables. The caller holds the replica's mutex.
 func (s *sender) nextBatch() (next sendBatch) {
 	for _, u := range s.queue {
 		next.updates = append(next.updates, s.message(u))

@@ -34,7 +34,7 @@ func newPeerServer(r *RIB) *grpc.Server {
 	return server
 }
 
-// checkShard fails unless this node has started and the shard exists.
+// checkShard fails unless this node has started and the shard, one of the raft groups that store records, exists.
 func (r *RIB) checkShard(shard uint32) error {
 	if !r.isStarted() {
 		return errStarting
@@ -69,6 +69,7 @@ func (s peerServer) GetReport(_ context.Context, request *ribpb.ReportRequest) (
 	return s.rib.report(), nil
 }
 
+// Feed applies a shard leader's stream of updates to this node's tables.
 func (s peerServer) Feed(stream ribpb.Peer_FeedServer) error {
 	hello, err := stream.Recv()
 	if err == nil {
@@ -80,6 +81,7 @@ func (s peerServer) Feed(stream ribpb.Peer_FeedServer) error {
 	return s.rib.subscriptions[hello.Shard].serve(hello, stream)
 }
 
+// SwapMeta replaces the cluster's description, if the request has its next version.
 func (s peerServer) SwapMeta(ctx context.Context, request *ribpb.SwapMetaRequest) (*ribpb.SwapMetaResponse, error) {
 	return s.rib.metaGroup.swap(ctx, request.Next)
 }
@@ -100,6 +102,8 @@ func (s peerServer) Propose(ctx context.Context, proposal *ribpb.Proposal) (*rib
 	return response, err
 }
 
+// Read returns records by ID, the stored replies to earlier writes, and the owners of lookup keys, all as of one
+// moment.
 func (s peerServer) Read(ctx context.Context, request *ribpb.ReadRequest) (*ribpb.Records, error) {
 	l, err := s.rib.leaderOf(request.Shard)
 	if err != nil {
@@ -121,6 +125,8 @@ func (s peerServer) Read(ctx context.Context, request *ribpb.ReadRequest) (*ribp
 	})
 }
 
+// List streams a shard's records, and then its claims: its entries for keys whose records are elsewhere, or not
+// stored yet.
 func (s peerServer) List(request *ribpb.ShardRequest, stream ribpb.Peer_ListServer) error {
 	l, err := s.rib.leaderOf(request.Shard)
 	if err != nil {
@@ -144,6 +150,7 @@ func (s peerServer) List(request *ribpb.ShardRequest, stream ribpb.Peer_ListServ
 	return nil
 }
 
+// Audit makes every node compare its tables with a shard.
 func (s peerServer) Audit(ctx context.Context, request *ribpb.ShardRequest) (*ribpb.AuditResponse, error) {
 	l, err := s.rib.leaderOf(request.Shard)
 	if err != nil {

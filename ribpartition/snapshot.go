@@ -20,15 +20,16 @@ import (
 // message to 32 MiB at worst, and to about 80 KiB for API sessions.
 const recordsPerPart = 1024
 
-// maxReserved bounds how many records or keys are reserved for on the strength of a snapshot's own counts.
+// maxReserved bounds the room that is reserved for records or keys, in case a snapshot's own counts are wrong.
 const maxReserved = 1 << 23
 
-// stateSnapshot is a shard's state at one moment, ready to be written out. Taking it copies no records.
+// stateSnapshot is the state of a shard (a part of the RIB) at one moment, ready to be written out. Taking it copies
+// no records.
 type stateSnapshot struct {
 	records     iter.Seq[Record]
-	claims      []*ribpb.Claim
-	outcomes    []cachedOutcome
-	receipts    []*ribpb.Receipt
+	claims      []*ribpb.Claim      // the owners of lookup keys whose records are in other shards, or not stored yet
+	outcomes    []cachedOutcome     // of recent writes
+	receipts    []*ribpb.Receipt    // the callers' replies to recent writes
 	first, last *ribpb.SnapshotPart // the counts that open the snapshot, and the small state that ends it
 }
 

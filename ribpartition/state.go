@@ -9,8 +9,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// state is one shard's replicated state machine: its records, and the owners of the keys
-// that hash to the shard. It does no I/O and reads no clock.
+// state is the replicated state machine of one shard, a raft group that stores part of the RIB. It has the shard's
+// records, and the owners of the lookup keys that hash to the shard. It does no I/O and reads no clock.
 type state struct {
 	shard, shards int // this shard's number, and how many shards there are
 
@@ -20,14 +20,14 @@ type state struct {
 	claims *partialfib.Table[owner]
 
 	intents  map[uint64]*ribpb.Intent // by record ID; an intent is replaced, never changed in place
-	fences   map[uint32]*ribpb.Fence  // the latest fence from each other shard's leader; see passFence
+	fences   map[uint32]*ribpb.Fence  // by shard: the term and number of its leader's latest proposal; see acceptFence
 	outcomes outcomeCache             // of recent requests, so that a repeated request has no second effect
 	receipts receiptCache             // the callers' replies to recent writes
 	sources  []*ribpb.Source          // each source's last addition to the counters; the slice is replaced, never changed
 
 	lastVersion uint64                    // the record version given out last
 	revision    uint64                    // counts the changes to records
-	bySlot      [failover.MaxSlots]uint32 // records in each slot; a moving record counts where its packets still go
+	bySlot      [failover.MaxSlots]uint32 // records in each slot (failover group); a moving record counts in its old slot
 
 	observer observer // nil unless this replica leads
 }
@@ -96,7 +96,10 @@ func (s *state) prefetch(record Record) {
 // apply carries out a committed proposal, and returns the outcome of each op.
 func (s *state) apply(proposal *ribpb.Proposal) []Outcome {
 	outcomes := make([]Outcome, len(proposal.Ops))
-	stale := proposal.Fence != nil && !s.passFence(proposal.Fence)
+	stale := false
+	if proposal.Fence != nil {
+		stale = !s.acceptFence(proposal.Fence)
+	}
 	for i, op := range proposal.Ops {
 		if i%Lookahead == 0 {
 			for _, op := range proposal.Ops[i:min(i+Lookahead, len(proposal.Ops))] {

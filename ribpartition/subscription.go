@@ -16,15 +16,15 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// maxDifferences is the most that one audit of one shard on one node reports.
+// maxDifferences is the most differences that a node reports when it compares its tables with one shard.
 const maxDifferences = 100
 
 // Lookahead is how many records are prefetched for at once. In large tables, most of the
 // time spent on a record goes to cache misses, and the misses of several records can overlap.
 const Lookahead = gpt.Lookahead
 
-// FIB is where a node keeps the records of the slots that it holds. Different
-// shards call it concurrently.
+// FIB is where a node keeps the records of the slots (failover groups) that it handles or is the standby for. The
+// shards, which each store a part of the records, call it concurrently.
 type FIB interface {
 	// Reserve tells the FIB roughly how many records it will hold in all.
 	Reserve(records int)
@@ -47,7 +47,7 @@ type FIB interface {
 }
 
 // subscription is this node's end of one shard's feed: the stream of numbered updates
-// by which the shard's leader keeps this node's GPT and FIB up to date.
+// by which the shard's leader keeps this node's FIB and global partition table (GPT) up to date.
 type subscription struct {
 	rib   *RIB
 	shard int
@@ -104,7 +104,8 @@ func (s *subscription) serve(hello *ribpb.Update, stream ribpb.Peer_FeedServer) 
 			return err
 		}
 		var update *ribpb.Update
-		if update, err = stream.Recv(); err != nil {
+		update, err = stream.Recv()
+		if err != nil {
 			return err
 		}
 		acks.busy()
@@ -160,7 +161,8 @@ func (r *receiver) handle(update *ribpb.Update) (*ribpb.Ack, error) {
 		acceptable = Record.valid
 	}
 	var err error
-	if r.changes, err = unpack(r.changes[:0], update.Changes, acceptable); err != nil {
+	r.changes, err = unpack(r.changes[:0], update.Changes, acceptable)
+	if err != nil {
 		return nil, fmt.Errorf("an update has %w", err)
 	}
 	if update.First {
@@ -209,8 +211,11 @@ func (r *receiver) applyCopy(update *ribpb.Update) error {
 		}
 		r.rib.fib.Reserve(held * len(r.rib.subscriptions)) // as the shards are about equal
 	}
-	if err := r.install(); err != nil || !update.Last {
+	if err := r.install(); err != nil {
 		return err
+	}
+	if !update.Last {
+		return nil
 	}
 	if err := r.finishUpdate(update); err != nil {
 		return err

@@ -17,12 +17,12 @@ const reportTimeout = time.Second
 
 // Survey holds the members' reports on their own state, taken at about one moment.
 type Survey struct {
-	Meta *ribpb.Meta // the version that the members were asked under
+	Meta *ribpb.Meta // the cluster's description when the members were asked
 	// Reports has no entry for a node that did not answer.
 	Reports       map[failover.Node]*ribpb.Report
-	RecordsBySlot [failover.MaxSlots]int // the cluster's records, counted by slot
+	RecordsBySlot [failover.MaxSlots]int // the cluster's records, counted by slot (failover group)
 
-	counted bool // whether RecordsBySlot covers every shard
+	counted bool // whether RecordsBySlot covers every shard (each raft group that stores records)
 	policy  Policy
 }
 
@@ -126,7 +126,7 @@ func (s Survey) IsIdle(node failover.Node) bool {
 	return true
 }
 
-// homeRecords counts the records in the slots whose home is node.
+// homeRecords counts the records in the slots that belong to node, whichever node handles them now.
 func (s Survey) homeRecords(node failover.Node) (count int) {
 	for i, slot := range s.Meta.Slots {
 		if failover.Node(slot.Home) == node {

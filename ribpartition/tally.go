@@ -15,7 +15,8 @@ const (
 	maxTallySize = MaxCounters * binary.MaxVarintLen64
 	// MaxAdditions is the most records in one Addition.
 	MaxAdditions = 8192
-	// maxSources is how many sources of additions a shard remembers. It forgets the source that has been silent longest.
+	// maxSources is how many sources of additions each shard (a part of the RIB) remembers.
+	// It forgets the source that has been silent longest.
 	maxSources = 1024
 )
 

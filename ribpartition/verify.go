@@ -12,8 +12,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Verify compares every shard with every node's GPT and FIB. It also checks that a record's keys
-// that hash to other shards are claimed for it there. It may run beside writes, which it delays.
+// Verify compares every shard (a part of the RIB) with every node's FIB and global partition table. It also checks
+// the claims: where a record's lookup key hashes to another shard, that shard must name the record as the key's
+// owner. It may run beside writes, which it delays.
 func (r *RIB) Verify(ctx context.Context) (differences []string, err error) {
 	for shard := range r.replicas {
 		err := r.callLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {
@@ -29,7 +30,10 @@ func (r *RIB) Verify(ctx context.Context) (differences []string, err error) {
 	// difference. Only differences that last are real.
 	lasting, err := r.compareClaims(ctx)
 	for range 3 {
-		if err != nil || len(lasting) == 0 || !pause.For(ctx, foreignTimeout/4) {
+		if err != nil || len(lasting) == 0 {
+			break
+		}
+		if !pause.For(ctx, foreignTimeout/4) {
 			break
 		}
 		var again map[claimID]string
@@ -46,7 +50,7 @@ type claimID struct {
 	id  uint64
 }
 
-// compareClaims lists every shard, and describes each claim that is missing, unsettled or left over.
+// compareClaims lists every shard, and describes each claim that is missing, still provisional or left over.
 func (r *RIB) compareClaims(ctx context.Context) (map[claimID]string, error) {
 	wanted, have := map[claimID]owner{}, map[claimID]owner{}
 	for shard := range r.replicas {

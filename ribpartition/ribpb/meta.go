@@ -4,6 +4,8 @@
 //	log.proto   a shard's raft log entries ([Entry]) and snapshots ([SnapshotPart])
 //	peer.proto  the Peer gRPC service, which nodes call on each other
 //
+// A slot is a group of sessions that fail over together. A shard is a raft group that stores part of the sessions.
+//
 // The messages outlive a version of Bricks, on disk or between nodes during an upgrade, so
 // fields are only ever added. A set of nodes is a bitmap of member indexes, as in
 // [failover.NodeSet]. Most callers need only Meta and its helpers, such as [Meta.Member].
@@ -68,7 +70,7 @@ func (m *Meta) Names(nodes failover.NodeSet) (names []string) {
 	return names
 }
 
-// SlotsHeldBy returns the slots whose entries a node should have.
+// SlotsHeldBy returns the slots whose FIB entries a node should have.
 func (m *Meta) SlotsHeldBy(node failover.Node) (slots failover.SlotSet) {
 	for i, slot := range m.GetSlots() {
 		if slices.Contains(slot.Holders, node) {

@@ -54,7 +54,8 @@ func (s *Search) Find(t Table, first, second int, accept func(path []int) bool) 
 			}
 		}
 		// Expanding reads keys, which misses the cache, so it waits until
-		// every bucket found so far has proved useless.
+		// every bucket found so far has proved useless. expand lengthens s.queue, so this loop
+		// ends as soon as one expansion has queued a bucket for the outer loop to try.
 		for ; i == len(s.queue)-1 && expanded <= i && i < maxVisited; expanded++ {
 			s.expand(t, expanded)
 		}

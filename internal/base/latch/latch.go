@@ -49,7 +49,7 @@ type Latch struct {
 
 // Begin starts a change. The shadow must be complete by now.
 func (l *Latch) Begin(stripe uint8) {
-	// Any comes last, since every burst that finds it odd has more to do.
+	// Any advances last, to be odd as briefly as possible: a burst that finds it odd must check each key's stripe.
 	Publish(&l.Stripes[stripe].count, l.Any.count.Load()+1)
 	l.Any.Advance()
 }

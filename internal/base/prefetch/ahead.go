@@ -2,7 +2,7 @@ package prefetch
 
 import "unsafe"
 
-// step is how many lines Ahead asks for at once. A CPU has room for only so many misses, and
+// step is how many cache lines Ahead prefetches at once. A CPU can wait for only so many cache misses, and
 // may drop the prefetches beyond them, as AMD's Zen 5 seems to.
 const step = 32
 

@@ -40,7 +40,10 @@ func Patient() {
 // CPUs. It returns how many CPUs they have left, or 0 if it changed nothing.
 func KeepOff(cpus []int) (left int) {
 	var set unix.CPUSet
-	if len(cpus) == 0 || unix.SchedGetaffinity(0, &set) != nil {
+	if len(cpus) == 0 {
+		return 0
+	}
+	if err := unix.SchedGetaffinity(0, &set); err != nil {
 		return 0
 	}
 	for _, cpu := range cpus {
@@ -55,7 +58,7 @@ func KeepOff(cpus []int) (left int) {
 // AllowedCPUs returns the CPUs that the calling thread may run on, in ascending order.
 func AllowedCPUs() (cpus []int) {
 	var set unix.CPUSet
-	if unix.SchedGetaffinity(0, &set) != nil {
+	if err := unix.SchedGetaffinity(0, &set); err != nil {
 		return []int{0}
 	}
 	for cpu := 0; len(cpus) < set.Count(); cpu++ {

@@ -30,7 +30,7 @@ const minCells = 512
 // Index maps hashes to row numbers, in a hash table with linear probing. It is not safe for concurrent use.
 type Index struct {
 	memory *hugemem.Array[cell]
-	count  int // of cells in use
+	count  int // how many cells are in use
 }
 
 // cell is one position in the hash table.
@@ -66,7 +66,7 @@ func (x *Index) nextCell(i int) int {
 func (x *Index) Rows(hash uint32) iter.Seq[uint32] {
 	return func(yield func(uint32) bool) {
 		for i := x.home(hash); x.memory.Items[i].rowPlusOne != 0; i = x.nextCell(i) {
-			if s := x.memory.Items[i]; s.hash == hash && !yield(s.rowPlusOne-1) {
+			if c := x.memory.Items[i]; c.hash == hash && !yield(c.rowPlusOne-1) {
 				return
 			}
 		}
@@ -87,13 +87,13 @@ func (x *Index) Add(hash, row uint32) {
 	x.count++
 }
 
-// put stores s in the first free cell from its home on.
-func (x *Index) put(s cell) {
-	i := x.home(s.hash)
+// put stores c in the first free cell from its home on.
+func (x *Index) put(c cell) {
+	i := x.home(c.hash)
 	for x.memory.Items[i].rowPlusOne != 0 {
 		i = x.nextCell(i)
 	}
-	x.memory.Items[i] = s
+	x.memory.Items[i] = c
 }
 
 // Remove undoes one Add of this hash and row. It does nothing if there was none.
@@ -130,12 +130,12 @@ func (x *Index) resize(cells int) {
 	x.memory = hugemem.New[cell](max(minCells, cells))
 	// Gathering the used cells first spares a branch on each that would often mispredict.
 	used := 0
-	for _, s := range old.Items {
-		old.Items[used] = s
-		used += int(min(s.rowPlusOne, 1))
+	for _, c := range old.Items {
+		old.Items[used] = c
+		used += int(min(c.rowPlusOne, 1))
 	}
-	for _, s := range old.Items[:used] {
-		x.put(s)
+	for _, c := range old.Items[:used] {
+		x.put(c)
 	}
 	runtime.KeepAlive(old)
 }

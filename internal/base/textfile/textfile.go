@@ -33,7 +33,8 @@ func Read(r io.Reader, limit int64) ([]byte, error) {
 	}
 	order, isUTF16 := utf16Order(content)
 	if isUTF16 {
-		if content, err = utf16.UTF16(order, utf16.IgnoreBOM).NewDecoder().Bytes(content); err != nil {
+		content, err = utf16.UTF16(order, utf16.IgnoreBOM).NewDecoder().Bytes(content)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -53,14 +53,18 @@ func Open(dir string, fail func(error)) (s *Store, err error) {
 		}
 	}
 	s = &Store{dir: dir, fail: func(error) {}}
-	if s.snapshots, err = raft.NewFileSnapshotStoreWithLogger(dir, 1, hclog.NewNullLogger()); err != nil {
+	const snapshotsKept = 1
+	s.snapshots, err = raft.NewFileSnapshotStoreWithLogger(dir, snapshotsKept, hclog.NewNullLogger())
+	if err != nil {
 		return nil, err
 	}
-	if err = walkPages(path); err == nil {
+	err = walkPages(path)
+	if err == nil {
 		s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, NoFreelistSync: true, FreelistType: bbolt.FreelistMapType})
 	}
 	if err == nil {
-		if err = s.db.Update(createBuckets); err != nil {
+		err = s.db.Update(createBuckets)
+		if err != nil {
 			err = errors.Join(err, s.Close())
 		}
 	}
@@ -168,7 +172,8 @@ func (s *Store) Replay(machine raft.FSM) (term, index uint64, err error) {
 	last, err := s.LastIndex()
 	for ; err == nil && index < last; index++ {
 		var entry raft.Log
-		if err = s.GetLog(index+1, &entry); errors.Is(err, raft.ErrLogNotFound) {
+		err = s.GetLog(index+1, &entry)
+		if errors.Is(err, raft.ErrLogNotFound) {
 			err = Damaged(s.dir, fmt.Sprintf("neither the log nor a snapshot has entry %d", index+1))
 		}
 		term = entry.Term

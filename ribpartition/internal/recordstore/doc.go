@@ -1,7 +1,7 @@
-// Package recordstore holds one shard's records in memory outside the Go heap, so that
+// Package recordstore holds a raft group's part of the RIB's records in memory outside the Go heap, so that
 // millions of records cost the garbage collector almost nothing.
 //
-// A [Store] finds a record by its ID or by the hash of one of its keys:
+// A [Store] finds a record by its ID or by the hash of one of its lookup keys:
 //
 //	ID or key ─ index ─▶ row ─▶ location in a chunk
 //

@@ -23,6 +23,7 @@ const (
 //
 //	ID or key ─ index ─▶ row ─▶ location in a chunk
 //
+// A row is a small number that a record keeps for life, and a chunk is a huge page of records.
 // Only Get returns a copy. Other methods return the stored bytes, which are valid until the next Set.
 type Store[R ~[]byte] struct {
 	rowTable
@@ -56,12 +57,12 @@ func New[R ~[]byte](indexed func(keyhash.Hash) bool) *Store[R] {
 	return &Store[R]{rowTable: rowTable{chunks: make([]chunk, 1)}, byID: rowindex.New(), byKey: rowindex.New(), indexed: indexed}
 }
 
-func (s *rowTable) row(row uint32) *location { return &s.pages[row/rowsPerPage][row%rowsPerPage] }
+func (t *rowTable) row(row uint32) *location { return &t.pages[row/rowsPerPage][row%rowsPerPage] }
 
 // inRow returns a row's record, or nil if the row is free.
-func (s *rowTable) inRow(row uint32) []byte {
-	if at := s.row(row); at.offset != 0 {
-		return firstItem(s.chunks[at.chunk].pack[at.offset-lengthSize:])
+func (t *rowTable) inRow(row uint32) []byte {
+	if at := t.row(row); at.offset != 0 {
+		return firstItem(t.chunks[at.chunk].pack[at.offset-lengthSize:])
 	}
 	return nil
 }
@@ -79,7 +80,11 @@ func (s *Store[R]) All() iter.Seq[R] {
 	return func(yield func(R) bool) {
 		defer runtime.KeepAlive(frozen.chunks)
 		for row := range frozen.rows {
-			if record := frozen.inRow(uint32(row)); record != nil && !yield(record) {
+			record := frozen.inRow(uint32(row))
+			if record == nil {
+				continue
+			}
+			if !yield(record) {
 				return
 			}
 		}

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxMessageSize is enough for the GPT segment of a shard of some 100 million keys.
+	// maxMessageSize fits the largest message, a segment of the global partition table, for some 100 million keys.
 	maxMessageSize = 256 << 20
 	// windowSize is a gRPC stream's flow-control window. It is fixed, because gRPC's own estimate costs a ping with every message.
 	windowSize = 4 << 20
@@ -38,7 +38,7 @@ func NewClientPool(mux *Mux) *ClientPool {
 }
 
 // Get returns the connection to target, which is INCARNATION@HOST:PORT, or @HOST:PORT for
-// any incarnation. It does not block: a new connection dials when it is first used.
+// any incarnation (the ID of a peer's data directory). It does not block: a new connection dials when it is first used.
 func (p *ClientPool) Get(target string) *grpc.ClientConn {
 	p.mutex.Lock()
 	defer p.mutex.Unlock()

@@ -78,11 +78,12 @@ func (m *Mux) Serve() {
 // handshake reads a new connection's header, answers it and hands the connection to its stream. It
 // returns false if the header is bad, the stream is not open, or the connection is meant for another incarnation.
 func (m *Mux) handshake(conn net.Conn) bool {
-	var header [len(preamble) + 3]byte
+	var header [len(preamble) + 3]byte // the preamble, the stream's ID (2) and the incarnation's size (1)
 	if err := conn.SetDeadline(time.Now().Add(handshakeTimeout)); err != nil {
 		return false
 	}
-	if _, err := io.ReadFull(conn, header[:]); err != nil || string(header[:len(preamble)]) != preamble {
+	_, err := io.ReadFull(conn, header[:])
+	if err != nil || string(header[:len(preamble)]) != preamble {
 		return false
 	}
 	meantFor := make([]byte, header[len(header)-1])
@@ -121,8 +122,9 @@ func (m *Mux) connect(ctx context.Context, id int, target string) (net.Conn, err
 	}
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	hello := append(binary.BigEndian.AppendUint16([]byte(preamble), uint16(id)), byte(len(incarnation)))
-	if _, err = conn.Write(append(hello, incarnation...)); err == nil {
-		_, err = io.ReadFull(conn, hello[:1])
+	_, err = conn.Write(append(hello, incarnation...))
+	if err == nil {
+		_, err = io.ReadFull(conn, hello[:1]) // the listener answers with one byte if it takes the connection
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s refused the connection: %w", address, err), conn.Close())
