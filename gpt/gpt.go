@@ -1,7 +1,10 @@
-// Package gpt defines the global partition table (GPT) of ScaleBricks: a map from keys to
-// small values that is tiny because it does not store the keys. A key that was set
-// gets its value. An unknown key gets an arbitrary value, or [Absent] if the table
-// has a filter and the filter rejects the key.
+// Package gpt defines the global partition table (GPT) of ScaleBricks (Zhou et al., SIGCOMM 2015).
+// It is unrelated to GTP. In Bricks it maps a packet's key, its TEID or UE address, to the group
+// of sessions that the packet belongs to, so that any node can pass the packet to the right node.
+//
+// A GPT is a map from keys to small values that is tiny because it does not store the keys. A key
+// that was set gets its value. An unknown key gets an arbitrary value, or [Absent] if the table
+// has a filter, a few more bits for each key, and the filter rejects the key.
 //
 // An [Engine] is one algorithm for such a table. The engines are in the packages
 // setsep, othello, ludo and filtable, and all take keys as package keyhash hashes them.

@@ -29,9 +29,9 @@ func (t *Table[V]) Prefetch(hashes []keyhash.Hash) {
 	}
 }
 
-// tryPut is the quick way to add a key, and reports whether it did. It does nothing if both of the key's
-// buckets are full, or if either has the key's tag, so that the key may be there already. The first
-// bucket is preferred, since a large burst of lookups then need not read the second.
+// tryPut is the quick way to add a key, and reports whether it did. It does nothing if both of the key's cuckoo
+// buckets are full, or if either has the key's tag (16 bits of its hash), so that the key may be there already.
+// The first bucket is preferred, since a large burst of lookups then need not read the second.
 //
 // Few instructions depend on the tags, and no branch is hard to predict. So while the CPU
 // waits for one key's buckets, it runs on and asks for the next key's.

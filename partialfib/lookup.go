@@ -13,7 +13,8 @@ import (
 // These are how many keys pass through a lookup's stages together: in all, and in the portable implementation.
 const burstSize, portableBurst = 256, 32
 
-// Lookup returns the value of one key, and whether it is there.
+// Lookup returns the value of one key, and whether it is there. While the writer changes the key, Lookup reads the
+// shadow, a copy of its old entry. It tries again if the key's sequence lock, its stripe, moved meanwhile.
 func (t *Table[V]) Lookup(hash keyhash.Hash) (V, bool) {
 	stripe := &t.latch.Stripes[stripeOf(hash)]
 	for {
@@ -55,8 +56,8 @@ func (t *Table[V]) LookupBatch(hashes []keyhash.Hash, values []V, found []bool) 
 	}
 }
 
-// lookupBurst looks up at most burstSize keys. It reads the buckets, prefetches the entries that their
-// tags point to, and only then compares keys. The caller must check that no change overlapped it.
+// lookupBurst looks up at most burstSize keys. It reads the buckets, prefetches the entries that their tags (16 bits
+// of each key's hash) point to, and only then compares keys. The caller must check that no change overlapped it.
 func (s *store[V]) lookupBurst(hashes []keyhash.Hash, values []V, found []bool) {
 	const fewKeys = 32 // Go clears the whole array, which a small burst would notice
 	var guesses []unsafe.Pointer

@@ -23,7 +23,8 @@ type entry[V any] struct {
 	value V
 }
 
-// store is the table's memory at one size. A resize makes a new store.
+// store is the cuckoo table's memory at one size. A resize makes a new store. A key is in one of the four cells of
+// one of its two buckets.
 type store[V any] struct {
 	buckets []atomic.Uint64 // a tag for each cell; tag 0 marks a free cell
 	entries []entry[V]      // by cell

@@ -1,4 +1,4 @@
-// Package partialfib is a ScaleBricks node's part of the forwarding table (FIB): an exact,
+// Package partialfib is one node's part of the forwarding table (FIB), as in ScaleBricks (Zhou et al., 2015): an exact,
 // bucketed cuckoo hash table from hashed keys to values of any fixed size.
 //
 // A key lives in one of two buckets, each of four cells. A bucket is one word that has a

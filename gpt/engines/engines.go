@@ -1,4 +1,5 @@
-// Package engines chooses among the engines of the global partition table at run time.
+// Package engines chooses at run time among the engines of the global partition table (GPT), the compact
+// map from a packet's lookup key to a group of sessions. An engine is one data structure for that map.
 //
 // [Named] turns the name and filter width in a configuration into a [gpt.Engine], from which
 // a caller makes builders. [Table] accepts the updates of every engine, so the receiver
@@ -30,8 +31,8 @@ func Names() (list []string) {
 	return list
 }
 
-// Named returns the engine with this name and a filter of filterBits. Two of its results
-// are equal (==) if they make the same tables.
+// Named returns the engine with this name and a filter of filterBits. A filter lets a table reject most unknown keys.
+// Two results of Named are equal (==) if they make the same tables.
 func Named(name string, filterBits int) (gpt.Engine, error) {
 	switch {
 	case filterBits < 0 || filterBits > gpt.MaxFilterBits:

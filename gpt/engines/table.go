@@ -11,8 +11,9 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Table is a [gpt.Table] in which each segment uses the engine that made its latest image.
-// The engine can therefore be changed while the table is read, a segment at a time.
+// Table is a global partition table ([gpt.Table]) that takes the updates of any engine, that is, any of its data
+// structures. Each segment, a range of the key hashes, uses the engine that made its latest image, an update that
+// replaces the whole segment. The engine can therefore be changed while the table is read, a segment at a time.
 type Table struct {
 	current atomic.Pointer[assignment]
 	writer  sync.Mutex // serialises Apply

@@ -1,10 +1,11 @@
-// Package filtable is the Cuckoo Filtable, the table of the Cuckoo Forwarder (Shi,
-// dissertation, section 3.4.2). It maps keys to values of 1 to 15 bits, and gives
+// Package filtable is an engine of the global partition table: the Cuckoo Filtable, from section 3.4.2
+// of Shouqian Shi's dissertation. It maps keys to values of 1 to 15 bits, and gives
 // [gpt.Absent] for all but 7.6 × 2^-FilterBits of unknown keys.
 //
 // The first level is a cuckoo filter, 95% full. A bucket has four cells, each with a key's fingerprint,
 // called its tag, and its value. Keys that have a tag and a bucket in common would hide each
-// other there, so all of them are in a second level, which also keeps their whole hashes:
+// other there, so all of them are in a second level, which also keeps their whole hashes.
+// Each segment, a range of the key hashes, is one array of bits:
 //
 //	segment: | hashes of level 2 | buckets of level 1 | buckets of level 2 |
 //	bucket:  | tag tag tag tag | value value value value |
@@ -27,7 +28,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// These are widths of a fingerprint. At MinFilterBits, one key in eight is in the second level already.
+// These are widths of a fingerprint, in bits. At MinFilterBits, one key in eight is in the second level already.
 const (
 	MinFilterBits     = 6
 	DefaultFilterBits = 8
@@ -65,11 +66,11 @@ var format = &mirror.Format{
 // of colliding keys by iteration, since they leave the first level, and a smaller first level has more collisions.
 func sizes(capacity, filterBits int) [2]int {
 	keys, colliding := float64(capacity), 0.0
-	for range 20 {
+	for range 20 { // enough rounds for the estimate to converge
 		classes := float64(cuckoo.BucketsFor(int(keys-colliding))) / 2 * float64(mirror.LowMask(filterBits))
 		colliding = keys * -math.Expm1(-keys/classes)
 	}
-	byChance := 3 * math.Sqrt(2*colliding)
+	byChance := 3 * math.Sqrt(2*colliding) // three standard deviations, as keys collide in pairs
 	return [2]int{cuckoo.BucketsFor(int(keys - colliding)), cuckoo.BucketsFor(int(colliding + byChance))}
 }
 
@@ -140,7 +141,7 @@ func secondClass(s *mirror.Shape, h keyhash.Hash) class {
 // that the tag picks, and so is its own inverse.
 // The tag is mixed well, since evenly spaced points would keep a search among few buckets.
 func (l level) alternate(bucket int, tag uint64) int {
-	const scatter = 0x9e3779b1
+	const scatter = 0x9e3779b1 // a prime near 2^32 divided by the golden ratio
 	spread := uint32(tag) * scatter
 	other := int(uint64((spread^spread>>16)*scatter)*uint64(l.buckets)>>32) - bucket
 	return other + l.buckets&(other>>63)

@@ -14,12 +14,13 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// layout holds the keys of both levels, and decides which level each is in. A key is in the first level
-// unless another key has the same class, that is, the same tag and buckets. It implements [mirror.Layout].
+// layout is the builder's side of a Filtable, which has two levels of cuckoo table. It holds the keys of both, and
+// decides which level each is in. The first level knows a key only by its class: its two buckets and its tag, a few
+// bits of its hash. So a key is there unless another key has the same class. layout implements [mirror.Layout].
 type layout struct {
-	source        *mirror.Source
+	source        *mirror.Source // the bits that lookups read
 	first, second store
-	// avoidanceSets are the dissertation's collision avoidance sets: the keys in the second level, by the id of
+	// avoidanceSets are the collision avoidance sets of Shi's dissertation: the keys in the second level, by the id of
 	// their class in the first. No key of such a class may enter the first level, where it would hide them.
 	avoidanceSets map[uint64][]keyhash.Hash
 }

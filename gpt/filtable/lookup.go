@@ -9,7 +9,8 @@ import (
 
 //go:generate go run -C ../../tools ./kernels -pkg filtable -out ../gpt/filtable/kernels_amd64.s -stubs ../gpt/filtable/kernels_amd64.go
 
-// lookup returns the value of one key, from the first level or else from the second.
+// lookup returns the value of one key. It tries the first level, a cuckoo table that knows a key only by a few bits
+// of its hash (its tag), and then the second, which has the keys that those bits could not tell apart.
 func lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
 	first := firstLevel(&view.Shape)
 	if cell := first.find(view, firstClass(&view.Shape, hash)); cell >= 0 {
@@ -31,7 +32,7 @@ func (l level) valueIn(view mirror.View, cell int) gpt.Value {
 	return gpt.Value(view.Load(l.valuePos(cell)) & mirror.LowMask(l.valueBits))
 }
 
-// find returns a cell in one of the class's two buckets that has the class's tag, or -1.
+// find returns a cell that has the tag of c, in one of the two buckets of c, or -1.
 func (l level) find(view mirror.View, c class) int {
 	bucket, matches := c.buckets[0], l.matches(view.Load(l.bucketPos(c.buckets[0])), c.tag)
 	if others := l.matches(view.Load(l.bucketPos(c.buckets[1])), c.tag); matches == 0 {

@@ -16,7 +16,9 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// layout is the paper's maintenance structure: a cuckoo table that holds the keys. It implements [mirror.Layout].
+// layout is the builder's side of a Ludo table, which Shi and Qian (2020) call the maintenance structure: a cuckoo
+// table that holds the keys. The table that nodes read has only a seed and four value fields for each bucket,
+// and a locator that says which of its two buckets a key is in. layout implements [mirror.Layout].
 //
 // A bucket's keys fill its cells in order. Their values are in the source alone, each in the
 // field of the bucket that the bucket's seed picks for the key, whatever the key's cell is.

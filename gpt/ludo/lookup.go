@@ -9,7 +9,8 @@ import (
 
 //go:generate go run -C ../../tools ./kernels -pkg ludo -out ../gpt/ludo/kernels_amd64.s -stubs ../gpt/ludo/kernels_amd64.go
 
-// lookup returns the value of one key. The locator picks the key's bucket, and the bucket's seed picks its field.
+// lookup returns the value of one key. The locator, a table of one bit for each key, picks one of the key's two
+// cuckoo buckets. That bucket's seed picks which of its four fields has the value.
 func lookup(view mirror.View, hash keyhash.Hash) gpt.Value {
 	g := geometryOf(&view.Shape)
 	pos := g.bucketPos(g.bucketsOf(hash)[forest.Locator.Lookup(view, hash)&1])

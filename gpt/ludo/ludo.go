@@ -1,9 +1,10 @@
-// Package ludo is Ludo hashing (Shi and Qian, SIGMETRICS 2020). It maps keys to
+// Package ludo is an engine of the global partition table: Ludo hashing (Shi and Qian, SIGMETRICS 2020). It maps keys to
 // values of 1 to 15 bits in 3.69 bits a key, plus 1.05 for each value bit.
 //
 // It is a cuckoo table, 95% full, from which the keys have been taken away. In their
 // place, a one-bit Othello table, the locator, says which of its two buckets a key is in. Each bucket
-// has four fields (the paper's slots), and a seed under which its keys fall into different fields:
+// has four fields (the paper's slots), and a seed under which its keys fall into different fields.
+// Each segment, a range of the key hashes, is one array of bits:
 //
 //	segment: | locator | bucket 0 | bucket 1 | ... |
 //	bucket:  | seed (5) | field | field | field | field |
@@ -47,7 +48,7 @@ var format = &mirror.Format{
 	ID:       gpt.Ludo,
 	Headroom: 1,
 
-	Sizes:       func(room, _ int) [2]int { return [2]int{forest.BlocksFor(room), cuckoo.BucketsFor(room)} },
+	Sizes:       func(capacity, _ int) [2]int { return [2]int{forest.BlocksFor(capacity), cuckoo.BucketsFor(capacity)} },
 	Bits:        func(s mirror.Shape) int { return geometryOf(&s).bucketPos(s.Sizes[1]) },
 	NewLayout:   newLayout,
 	Lookup:      lookup,

@@ -8,12 +8,16 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// MapSegments is the number of segments in a [Map]. Each grows and is exported by itself, so no call takes long.
+// MapSegments is the number of segments, or equal ranges of the key hashes, in a [Map]. Each grows and is exported by
+// itself, so no call takes long.
 const MapSegments = 16
 
-// Map is the OthelloMap of the Concury load balancer: an exact map that keeps its keys in an Othello graph.
-// [Map.Image] then makes an Othello table of them in one pass, with no search for hash functions. Where the
-// paper has a second Othello table to find a key's index, here the graph gives it.
+// Map is an exact map that can export its keys as an Othello table: a compact table that stores no keys, in which
+// a key's value is the XOR of two cells. Map keeps its keys as the edges between those cells, so [Map.Image]
+// takes one pass, with no search for hash functions.
+//
+// It is the OthelloMap of the Concury load balancer (Shi et al., 2019). Where that paper has a second
+// Othello table to find a key's index, here the edges give it.
 //
 // Make one with [NewMap]. It is not safe for concurrent use.
 type Map[V any] struct{ segments [MapSegments]forest.Map[V] }
@@ -53,8 +57,9 @@ func (m *Map[V]) Len() (count int) {
 	return count
 }
 
-// Image returns an update that replaces one segment of an Othello table of MapSegments segments.
-// In it, each key has the low valueBits of what project returns for the key.
+// Image encodes one segment as an update that replaces that segment of an Othello table. The receiver makes a table
+// of MapSegments segments with [Engine.NewTable], and passes each image to its Apply. In that table, each key has the
+// low valueBits of what project returns for the key.
 func (m *Map[V]) Image(segment, valueBits int, project func(keyhash.Hash, V) gpt.Value) ([]byte, error) {
 	if segment < 0 || segment >= MapSegments {
 		return nil, fmt.Errorf("othello: an image of segment %d of %d", segment, MapSegments)

@@ -1,4 +1,4 @@
-// Package othello is Othello hashing, the table of Concise (Yu, Belazzougui, Qian and Zhang).
+// Package othello is an engine of the global partition table: Othello hashing (Yu, Belazzougui, Qian and Zhang, 2017).
 // It maps keys to values of 1 to 15 bits, in 2.33 bits a key for each value bit.
 //
 // A key picks a cell in each of two arrays, and its value is their XOR:
@@ -40,7 +40,7 @@ var format = &mirror.Format{
 	ID:       gpt.Othello,
 	Headroom: 5, // beyond that, cycles grow common
 
-	Sizes: func(room, _ int) [2]int { return [2]int{forest.BlocksFor(room), 1} },
+	Sizes: func(capacity, _ int) [2]int { return [2]int{forest.BlocksFor(capacity), 1} }, // the second part is unused
 	Bits:  func(s mirror.Shape) int { return forest.Values.Geometry(&s).Bits() },
 	NewLayout: func(source *mirror.Source, entries []gpt.Entry) (mirror.Layout, bool) {
 		return forest.Values.Build(source, entries)

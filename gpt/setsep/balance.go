@@ -2,8 +2,9 @@ package setsep
 
 import "github.com/bricks/bricks/gpt"
 
-// This file spreads a block's buckets evenly over its groups. The cost of the search for a group's
-// hash function nearly doubles with each key in the group, so that saves far more than it costs.
+// The keys of a block, about 1024, hash to buckets. Each bucket joins one of four candidate groups, and a search
+// then finds a hash function that gives a group's keys their values. This file spreads the buckets evenly over the
+// groups. The cost of that search nearly doubles with each key in the group, so balancing saves far more than it costs.
 
 // assignBuckets chooses a group for every bucket of a new block. The largest
 // buckets go first, each to the candidate group that has the fewest keys; a second pass

@@ -37,7 +37,8 @@ var candidates = func() (table [bucketsPerBlock][4]uint8) {
 	return table
 }()
 
-// shape is the geometry of one segment. Its sizes and offsets are in bytes.
+// shape is the geometry of one segment, the blocks for one range of the key hashes. Its sizes and offsets are in
+// bytes.
 type shape struct {
 	blocks    int
 	valueBits int
@@ -110,8 +111,8 @@ func (r record) value(h keyhash.Hash) (value gpt.Value) {
 	return value
 }
 
-// position returns the bit of a function's array that a key reads. It is the paper's
-// H_i(x) = G1(x) + i*G2(x), cut to its top three bits. G1 and G2 are the halves of key.
+// position returns the bit of a function's array that a key reads. It is H_i(x) = G1(x) + i*G2(x) of Zhou et al.
+// (2015), cut to its top three bits. G1 and G2 are the halves of key.
 func position(key uint64, index uint16) uint32 {
 	return (uint32(key) + uint32(index)*uint32(key>>32)) >> 29
 }

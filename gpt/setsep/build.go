@@ -11,12 +11,13 @@ import (
 	"github.com/bricks/bricks/gpt/internal/blocks"
 )
 
-// groupCapacity is how many keys a group can hold in its block's shared slice, before it
+// Keys hash to blocks of about 1024, and a block's keys are divided into groups of about 16 that share their hash
+// functions. groupCapacity is how many keys a group can hold in its block's shared slice, before it
 // needs memory of its own. Few groups outgrow it, even in a full table.
 const groupCapacity = crowdedSize + 2
 
-// Build returns a builder that holds entries, for one of a table's segments. A repeated
-// key gives [gpt.ErrCrowded]. It uses every core.
+// Build returns a builder that holds entries, for one of a table's segments (its equal ranges of the key hashes). A
+// repeated key gives [gpt.ErrCrowded]. It uses every core.
 func Build(segments, valueBits int, entries []gpt.Entry) (*Builder, error) {
 	if err := checkSegments(segments); err != nil {
 		return nil, err
@@ -72,7 +73,8 @@ func repeatsAKey(group []gpt.Entry) bool {
 	return false
 }
 
-// buildBlock assigns one block's buckets to groups, sorts its entries into those groups, and solves each group.
+// buildBlock assigns one block's buckets to groups, sorts its entries into those groups, and finds
+// each group's hash functions.
 func (b *Builder) buildBlock(index int, entries []gpt.Entry) {
 	block, groups := b.block(b.data, index), b.groupsOf(index)
 	var bucketSizes [bucketsPerBlock]int

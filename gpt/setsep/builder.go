@@ -10,7 +10,8 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// A load is the mean number of keys in a block. Between minLoad and maxLoad, 2-bit values take 3.3 to 4.2 bits a key.
+// A segment is the part of a table for one range of the key hashes. It is cut into blocks, and its load is the
+// mean number of keys in a block. Between minLoad and maxLoad, 2-bit values take 3.3 to 4.2 bits a key.
 const (
 	maxLoad     = 1088 // above which the segment grows
 	minLoad     = 864  // below which the segment shrinks
@@ -20,6 +21,10 @@ const (
 )
 
 // Builder holds the keys of one segment, and turns changes to them into updates. It implements [gpt.Builder].
+//
+// A block's keys are in groups of about 16. To solve a group is to find the hash functions that give its keys their
+// values, and the group's record stores them. The keys of a group with no solution go to an exact overflow list.
+// An update is either an image of the whole segment, or patches: the changed bytes of some blocks.
 type Builder struct {
 	shape
 	segments int           // in the whole table
@@ -49,11 +54,11 @@ func (b *Builder) groupsOf(blockIndex int) [][]gpt.Entry {
 
 // find returns where a key is, or would be inserted.
 func (b *Builder) find(hash keyhash.Hash) location {
-	p := location{blockIndex: b.blockOf(hash, b.segments)}
-	p.block, p.groups = b.block(b.data, p.blockIndex), b.groupsOf(p.blockIndex)
-	p.group = p.block.groupOf(bucketOf(hash))
-	p.index = slices.IndexFunc(p.groups[p.group], func(e gpt.Entry) bool { return e.Hash == hash })
-	return p
+	at := location{blockIndex: b.blockOf(hash, b.segments)}
+	at.block, at.groups = b.block(b.data, at.blockIndex), b.groupsOf(at.blockIndex)
+	at.group = at.block.groupOf(bucketOf(hash))
+	at.index = slices.IndexFunc(at.groups[at.group], func(e gpt.Entry) bool { return e.Hash == hash })
+	return at
 }
 
 // Expect implements [gpt.Builder]: it prefetches what changing these keys will touch.
@@ -89,12 +94,12 @@ func (b *Builder) Set(hash keyhash.Hash, value gpt.Value) error {
 		}
 		b.rebuild(b.groups, needed, keysPerBlock)
 	}
-	p := b.find(hash)
-	members := &p.groups[p.group]
-	if p.index >= 0 {
-		if (*members)[p.index].Value != value {
-			(*members)[p.index].Value = value
-			b.repair(p, false)
+	at := b.find(hash)
+	members := &at.groups[at.group]
+	if at.index >= 0 {
+		if (*members)[at.index].Value != value {
+			(*members)[at.index].Value = value
+			b.repair(at, keepBuckets)
 		}
 		return nil
 	}
@@ -102,8 +107,8 @@ func (b *Builder) Set(hash keyhash.Hash, value gpt.Value) error {
 	b.count++
 	if b.count > b.blocks*maxLoad {
 		b.rebuild(b.groups, b.valueBits, grownLoad)
-	} else if r := p.block.record(b.shape, p.group); len(*members) > crowdedSize || r.overflowed() || r.value(hash) != value {
-		b.repair(p, len(*members) > crowdedSize)
+	} else if r := at.block.record(b.shape, at.group); len(*members) > crowdedSize || r.overflowed() || r.value(hash) != value {
+		b.repair(at, len(*members) > crowdedSize)
 	}
 	return nil
 }
@@ -111,33 +116,36 @@ func (b *Builder) Set(hash keyhash.Hash, value gpt.Value) error {
 // Delete implements [gpt.Builder]. The group's functions still hold for the
 // keys that remain, so a delete rarely makes an update.
 func (b *Builder) Delete(hash keyhash.Hash) {
-	p := b.find(hash)
-	if p.index < 0 {
+	at := b.find(hash)
+	if at.index < 0 {
 		return
 	}
-	p.groups[p.group] = slices.Delete(p.groups[p.group], p.index, p.index+1)
+	at.groups[at.group] = slices.Delete(at.groups[at.group], at.index, at.index+1)
 	b.count--
 	if b.count < b.blocks*minLoad && b.count <= (b.blocks-1)*shrunkLoad && b.blocks > 1 {
 		b.rebuild(b.groups, b.valueBits, shrunkLoad)
-	} else if p.block.record(b.shape, p.group).overflowed() {
-		b.repair(p, false)
+	} else if at.block.record(b.shape, at.group).overflowed() {
+		b.repair(at, keepBuckets)
 	}
 }
 
+// keepBuckets is repair's argument for a group that is not crowded, and so needs no rebalancing.
+const keepBuckets = false
+
 // repair solves a changed group again, and records the bytes that changed as one patch.
 // If rebalance is set, it first tries to move a bucket out of the group.
-func (b *Builder) repair(p location, rebalance bool) {
-	spans := append(make([]span, 0, 3), span{offset: b.recordOffset(p.group), size: b.recordSize()})
+func (b *Builder) repair(at location, rebalance bool) {
+	spans := append(make([]span, 0, 3), span{offset: b.recordOffset(at.group), size: b.recordSize()})
 	if rebalance {
-		if m, found := bestMove(p.groups, p.group); found {
-			m.apply(p.block, p.groups)
-			b.solveGroup(p.blockIndex, m.to)
+		if m, found := bestMove(at.groups, at.group); found {
+			m.apply(at.block, at.groups)
+			b.solveGroup(at.blockIndex, m.to)
 			spans = append(spans, span{offset: int(m.bucket / 4), size: 1}, span{offset: b.recordOffset(m.to), size: b.recordSize()})
 		}
 	}
-	b.solveGroup(p.blockIndex, p.group)
+	b.solveGroup(at.blockIndex, at.group)
 	if !b.rebuilt {
-		b.patches = appendPatch(b.patches, p.blockIndex, p.block, spans, b.overflowOf(p.blockIndex))
+		b.patches = appendPatch(b.patches, at.blockIndex, at.block, spans, b.overflowOf(at.blockIndex))
 	}
 }
 

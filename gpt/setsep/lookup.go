@@ -15,11 +15,13 @@ const (
 	burstSize, portableBurst = 256, 64
 
 	// A burst gives a key a value of unresolved or more to leave it to Lookup. It does so if the key
-	// is in the overflow list, or while the segments' values differ in width.
+	// is in the overflow list, the exact list of the keys that no hash function fits. It also does so while
+	// the values differ in width between the segments, the table's ranges of the key hashes.
 	unresolved = 1 << 15
 )
 
-// Lookup implements [gpt.Table].
+// Lookup implements [gpt.Table]. A key hashes to a block, and to a bucket in it. The bucket's choice names a group,
+// and the group's record has a hash function for each bit of the value.
 func (t *Table) Lookup(hash keyhash.Hash) gpt.Value {
 	for {
 		d := t.directory.Load()
@@ -65,8 +67,8 @@ func (t *Table) LookupBatch(hashes []keyhash.Hash, values []gpt.Value) {
 	}
 }
 
-// lookupBurst is the paper's Algorithm 1, for up to burstSize keys. It reports whether it resolved
-// every key. The caller must check that no change overlapped it.
+// lookupBurst is Algorithm 1 of Zhou et al. (2015), for up to burstSize keys. It reports whether it resolved every
+// key. The caller must check that no change overlapped it.
 func (d *directory) lookupBurst(hashes []keyhash.Hash, values []gpt.Value) (resolved bool) {
 	if d.valueBits == 0 {
 		for i := range values {

@@ -7,7 +7,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// overflow lists the keys and values of the groups for which no hash function was found, sorted
+// overflow lists the keys, with their values, that the table's hash functions could not be made to fit, sorted
 // by hash. A table never changes a list in place, since lookups may be reading it.
 type overflow []gpt.Entry
 

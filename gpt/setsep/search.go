@@ -7,7 +7,9 @@ import (
 	"github.com/bricks/bricks/internal/base/simd"
 )
 
-// maxGroupSize is the most keys for which a hash function is searched. Larger groups have no solution worth looking for.
+// A group is a few keys that share a hash function for each bit of their values. The function maps each key to a
+// position in an array of 8 bits, and must separate the keys whose bit is 0 from those whose bit is 1. maxGroupSize
+// is the most keys for which one is searched. Larger groups have no solution worth looking for.
 const maxGroupSize = 32
 
 // Kernel names the instructions that the tables use on this CPU: "avx512", "avx2" or "portable".
@@ -56,8 +58,8 @@ func positions(keys []uint64, index uint16) (taken uint8) {
 	return taken
 }
 
-// solve makes r map every entry to its value, or marks it overflowed. It keeps
-// a function that still separates the keys, which spares about half the searches.
+// solve writes hash functions to a group's record that map every entry to its value. If there are none, it marks the
+// record overflowed. It keeps a function that still separates the keys, which spares about half the searches.
 func (r record) solve(entries []gpt.Entry) {
 	if len(entries) > maxGroupSize {
 		r.setOverflowed()

@@ -1,4 +1,4 @@
-// Package setsep is SetSep, the set separation table of ScaleBricks (Zhou et
+// Package setsep is the default engine of the global partition table: the set separation of ScaleBricks (Zhou et
 // al., SIGCOMM 2015). It maps keys to values of 1 to 8 bits in 0.5 bits a key,
 // plus 1.5 for each value bit. [Build] returns a [Builder], which holds the keys, and its
 // updates go to a [Table], which answers lookups; package gpt describes the two.
@@ -16,11 +16,11 @@
 // A lookup reads a choice and then a record: two cache lines, prefetched in
 // stages across a burst of keys.
 //
-// Beyond the paper, the table changes while it is read. An insert rebalances
+// Unlike in that paper, the table changes while it is read. An insert rebalances
 // its block if the group is crowded and solves the groups that it touched; the
 // update carries only the bytes that changed. The keys of a group without a
-// solution go to an exact overflow list. A segment that leaves its range of load
-// is rebuilt at a new size and swapped in whole.
+// solution go to an exact overflow list. A segment (one range of the key hashes)
+// that grows too full or too empty is rebuilt at a new size and swapped in whole.
 package setsep
 
 import (

@@ -13,11 +13,13 @@ import (
 	"github.com/bricks/bricks/internal/base/latch"
 )
 
-// Table answers SetSep lookups, from the updates of one builder for each segment. It implements [gpt.Table].
+// Table is a node's copy of a global partition table that uses SetSep. It implements [gpt.Table]. Each segment, a
+// range of the key hashes, is an array of blocks that follows the updates of its builder. An update is an image,
+// which replaces the segment, or patches, which change some bytes of its blocks.
 type Table struct {
 	directory atomic.Pointer[directory]
 
-	latch    latch.Latch          // a block's stripe is the low byte of its index
+	latch    latch.Latch          // tells readers of patches; the low byte of a block's index picks its sequence lock
 	shadow   *hugemem.Array[byte] // the old content of the block being patched, which readers use meanwhile
 	shadowed atomic.Uint64        // which block that is; see blockID
 
@@ -60,7 +62,7 @@ type segment struct {
 	shape
 	data     []byte               // the blocks
 	memory   *hugemem.Array[byte] // owns data
-	overflow overflow             // the keys of unsolved groups
+	overflow overflow             // the keys that no hash function fits, with their values
 }
 
 func newSegment(s shape) segment {
@@ -123,7 +125,8 @@ func (t *Table) Apply(index int, update []byte) error {
 func (t *Table) applyPatches(index int, s shape, body []byte) (err error) {
 	// All patches are checked before the first is applied. Decoding twice is cheaper than keeping them.
 	for rest := body; len(rest) > 0; {
-		if _, rest, err = decodePatch(s, rest); err != nil {
+		_, rest, err = decodePatch(s, rest)
+		if err != nil {
 			return err
 		}
 	}

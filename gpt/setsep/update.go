@@ -10,8 +10,9 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// These constants describe the format of updates. An image replaces a segment, and patches change
-// some bytes of its blocks. Sizes are in bytes, and numbers are little-endian.
+// These constants describe the updates to a segment, a table's blocks for one range of the key hashes. An image
+// replaces the segment, and patches change some bytes of its blocks. The overflow is an exact list of the keys
+// that no hash function fits. Sizes are in bytes, and numbers are little-endian.
 //
 //	header:   format (1) kind (1) serial (2) value bits (1) blocks (4)
 //	image:    header, segments (2), every block, overflow, digest (4)
@@ -134,14 +135,15 @@ type patch struct {
 
 // decodePatch checks and decodes the first patch in b.
 func decodePatch(s shape, b []byte) (p patch, rest []byte, err error) {
-	if len(b) < 5 {
+	const patchHeaderSize = 5 // the block's index (4) and the number of spans (1)
+	if len(b) < patchHeaderSize {
 		return p, nil, errTruncated
 	}
 	p.blockIndex = int(binary.LittleEndian.Uint32(b))
 	if p.blockIndex < 0 || p.blockIndex >= s.blocks {
 		return p, nil, fmt.Errorf("setsep: patch for block %d of %d", p.blockIndex, s.blocks)
 	}
-	rest = b[5:]
+	rest = b[patchHeaderSize:]
 	for range b[4] {
 		if len(rest) < 3 || len(rest) < 3+int(rest[2]) {
 			return p, nil, errTruncated
@@ -151,7 +153,7 @@ func decodePatch(s shape, b []byte) (p patch, rest []byte, err error) {
 		}
 		rest = rest[3+int(rest[2]):]
 	}
-	p.spans = b[5 : len(b)-len(rest)]
+	p.spans = b[patchHeaderSize : len(b)-len(rest)]
 	p.overflow, rest, err = decodeOverflow(rest)
 	return p, rest, err
 }

@@ -11,7 +11,7 @@ import (
 //go:generate go run -C ../../tools ./kernels -pkg setsep -out ../gpt/setsep/kernels_amd64.s -stubs ../gpt/setsep/kernels_amd64.go
 
 // search returns the lowest index whose hash function separates keys[:zeros] from keys[zeros:count],
-// or overflowIndex if there is none. It runs the best kernel that the CPU has.
+// or overflowIndex if there is none. It runs the best kernel (routine in assembly) that the CPU has.
 func search(keys *[maxGroupSize]uint64, zeros, count int) int {
 	switch simd.InUse() {
 	case simd.AVX512:

@@ -35,8 +35,7 @@ func (a Addr) IsZero() bool { return a.Hi|a.Lo == 0 }
 // Uint32 returns an IPv4 address as a number.
 func (a Addr) Uint32() uint32 { return uint32(a.Lo) }
 
-// Device returns the part of a that identifies a UE: all of an IPv4 address, or
-// the /64 of an IPv6 address.
+// Device returns the part of a that identifies a UE: all of an IPv4 address, or the /64 of an IPv6 address.
 func (a Addr) Device() Addr {
 	if !a.Is4() {
 		a.Lo = 0
@@ -65,7 +64,7 @@ func (a Addr) Routable() bool {
 	if a.Is4() {
 		return Routable4(a.Uint32())
 	}
-	return a.Hi != 0 && a.Hi>>56 != 0xff && a.Hi>>54 != 0xfe80>>6
+	return a.Hi != 0 && a.Hi>>56 != 0xff && a.Hi>>54 != 0xfe80>>6 // not ::/64, ff00::/8 or fe80::/10
 }
 
 // Prefix is an IP prefix of either family. Like Addr, it holds no pointer.

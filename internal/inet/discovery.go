@@ -8,8 +8,9 @@ type Discovery struct {
 	Target   Addr
 	// MAC is the sender's own address.
 	MAC MAC
-	// Asker is the host that sends the request, or that the reply is for. It is the unspecified address
-	// in a probe, which must not be learned from, and zero in an unsolicited announcement.
+	// Asker is the host that sends the request, or that the reply is for. In a probe for a duplicate address it is
+	// 0.0.0.0 or ::, and must not be learned. In an unsolicited announcement it is the zero Addr, which equals ::
+	// but not 0.0.0.0.
 	Asker    Addr
 	AskerMAC MAC
 }
@@ -28,7 +29,19 @@ const (
 	ndFlagRouter    = 0x80
 	ndFlagSolicited = 0x40
 	ndFlagOverride  = 0x20
+
+	// Option types (RFC 4861, 4.6.1).
+	ndOptionSourceMAC = 1 // Source Link-Layer Address
+	ndOptionTargetMAC = 2 // Target Link-Layer Address
 )
+
+// macOption returns the type of the option that has the sender's MAC in a solicitation or an advertisement.
+func macOption(messageType uint8) uint8 {
+	if messageType == ndSolicit {
+		return ndOptionSourceMAC
+	}
+	return ndOptionTargetMAC
+}
 
 // ParseARP reads an ARP message. A gratuitous request counts as a reply.
 func ParseARP(b []byte) (d Discovery, ok bool) {
@@ -56,9 +69,7 @@ func ParseND(ip *IP, message []byte, frameSource MAC) (d Discovery, ok bool) {
 		if options[1] == 0 || ndOptionSize*int(options[1]) > len(options) {
 			return d, false
 		}
-		// A solicitation carries option 1, the source's address; an advertisement carries
-		// option 2, the target's (RFC 4861, 4.6.1).
-		if options[0] == 1+message[0]-ndSolicit {
+		if options[0] == macOption(message[0]) {
 			d.MAC = MACFrom(options[2:])
 		}
 	}
@@ -122,7 +133,7 @@ func (d Discovery) putND(packet []byte) (to MAC) {
 		message[4] |= ndFlagSolicited
 	}
 	d.Target.Put6(message[8:])
-	message[ndSize], message[ndSize+1] = 1+message[0]-ndSolicit, 1 // the link-layer address option's type and length
+	message[ndSize], message[ndSize+1] = macOption(message[0]), 1 // the option's type, and its length in units of 8 bytes
 	d.MAC.Put(message[ndSize+2:])
 	finishICMP(packet, source, destination, 0)
 	packet[7] = ndHopLimit

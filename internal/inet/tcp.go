@@ -6,7 +6,7 @@ import "math/bits"
 const TCPHeaderSize = 20
 
 // IsSYN reports whether a TCP segment has the SYN flag, and is long enough to have options.
-func IsSYN(segment []byte) bool { return len(segment) > TCPHeaderSize && segment[13]&0x02 != 0 }
+func IsSYN(segment []byte) bool { return len(segment) > TCPHeaderSize && segment[13]&TCPSyn != 0 }
 
 // ClampMSS lowers the Maximum Segment Size option of a SYN segment (RFC 9293, 3.2) to at most limit,
 // and corrects the checksum. It adds no option to a segment that has none.

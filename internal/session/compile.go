@@ -20,7 +20,8 @@ func (e *RuleError) Error() string { return fmt.Sprintf("detect rule %d: %v", e.
 // and a Program for the packets that no entry can decide. The zero value is ready to use. A Compiler reuses its memory,
 // so its results are valid until the next Compile.
 type Compiler struct {
-	// Matches holds each of the session's keys with its FIB entry. The first key decides the session's shard.
+	// Matches holds each of the session's keys with its FIB entry. The first key decides which shard
+	// (part of the RIB) stores the session.
 	Matches []Match
 
 	program     Program
@@ -130,5 +131,5 @@ func (c *Compiler) Program() Program {
 	return p
 }
 
-// Metered returns the accounts that each direction's meter counts for, without copying the program.
+// Metered returns the accounts (sets of usage counters) that each direction's meter counts for, without copying the program.
 func (c *Compiler) Metered() [2]Counting { return c.program.Metered }

@@ -4,7 +4,8 @@ import "slices"
 
 // The forwarder has one meter for each direction of a session: a token bucket, and packet and byte counters. A FIB entry
 // polices and counts with the meter alone, whereas a Rule (a compiled PDR) may need several buckets (its Limits) and count
-// in several accounts (its Counting). This file chooses which bucket and which accounts each meter stands for.
+// in several accounts, or sets of usage counters (its Counting). This file chooses which bucket and which accounts each
+// meter stands for.
 
 // canUseMeter reports whether a meter could count for r. The rule must count its packets, and no volume quota may
 // apply to them, because only the program enforces quotas.

@@ -38,7 +38,8 @@ func appendFilters(filters []filter, description string, tos uint32) ([]filter, 
 		return nil, errFilterSyntax
 	}
 	var err error
-	if f.protocol, err = parseProtocol(words[2]); err != nil {
+	f.protocol, err = parseProtocol(words[2])
+	if err != nil {
 		return nil, err
 	}
 	from, to := words[4:5], words[5:]

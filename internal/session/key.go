@@ -8,7 +8,7 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// A key is the 128-bit value by which a packet finds its session in the GPT and the FIB:
+// A key is the 128-bit value by which a packet finds its node in the global partition table, and its session in the FIB:
 //
 //	Hi: kind (1 byte) | network instance's VLAN, 0 for the default (2 bytes) | detail (5 bytes)
 //	Lo: a TEID, an IPv4 address, the upper half of an IPv6 address, or a flow's two addresses

@@ -6,7 +6,8 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// This file generates the AVX-512 lookups of the Othello, Ludo and Filtable engines, whose segments are arrays of bits.
+// This file generates the AVX-512 lookups of three data structures for the global partition table: Othello, Ludo and
+// the Filtable. In each, a segment (the table's part for one range of the key hashes) is an array of bits.
 
 // These constants repeat the geometry of an Othello block in package forest.
 const cellsA, cellsB, seedBits = 168, 128, 8
@@ -163,7 +164,7 @@ func ludoLookup() {
 }
 
 // filtableLookup generates the lookup in the Filtable's first level. It searches a key's two buckets
-// for its tag, and reads the value that goes with the tag.
+// for its tag, a few bits of its hash, and reads the value that goes with the tag.
 func filtableLookup() {
 	k, sides, values, missing := newBitLookup("buckets, secondBuckets"), [2]reads{newReads(), newReads()}, newReads(), newColumn()
 	scatter := splatNumber(0x9e3779b1)
@@ -175,13 +176,9 @@ func filtableLookup() {
 		first := v.blockAmong(buckets)
 		other := subtract(shiftRight(multiply(multiply(xor(spread, apply(VPSRLD, U8(16), spread)), scatter), buckets), 32), first)
 		other = add(other, and(buckets, apply(VPSRAQ, U8(63), other)))
-		start, size := add(
-			v.start(),
-			shiftLeft(v.ofSegment("secondBuckets"), 9),
-		), shiftLeft(
-			add(v.ofSegment("valueBits"), v.ofSegment("filterBits")),
-			2,
-		)
+		// The first level follows the second level's hashes, which take 512 bits a bucket. A bucket has four cells.
+		start := add(v.start(), shiftLeft(v.ofSegment("secondBuckets"), 9))
+		size := shiftLeft(add(v.ofSegment("valueBits"), v.ofSegment("filterBits")), 2)
 		v.locate(sides[0], add(start, multiply(first, size)))
 		v.locate(sides[1], add(start, multiply(other, size)))
 	})

@@ -6,6 +6,7 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
+// In the FIB, a key is in one of two cuckoo buckets, which know it by its tag: 16 bits of its hash.
 // Up to smallBurst keys, all cache misses overlap, so both buckets are fetched together. With more keys
 // each miss adds time, so a second bucket is fetched only if the first lacks the tag.
 const smallBurst = 64

@@ -6,12 +6,13 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
+// In an Othello hash table, each key is an edge between a cell of array A and a cell of array B.
 // These constants repeat the layout of package forest's graph and walk. A graph has two rows of bytes: each
 // edge's cell in array A, and its cell in array B. A walk has two queues of cells, each in three columns.
 const (
-	scannedVectors, endsSize = 3, 256 // the vectors that are read of each row, and a row's length
-	columnSize               = 220 + 2 + mostNeighbours
-	mostNeighbours           = 8 // of one cell, beyond which the walk gives up
+	scannedVectors, endsSize = 3, 256                   // the vectors that are read of each row, and a row's length
+	columnSize               = 220 + 2 + mostNeighbours // 220 is the most edges in a graph
+	mostNeighbours           = 8                        // of one cell, beyond which the walk gives up
 	queueSize                = 3 * columnSize
 )
 

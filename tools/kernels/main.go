@@ -19,6 +19,7 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
+// main generates the kernels (routines in assembly) of one package.
 func main() {
 	flag.Parse()
 	switch name := flag.Lookup("pkg").Value.String(); name {

@@ -14,7 +14,7 @@ const (
 	indexesPerPass                 = vectorsOfBytes * bytesPerVector
 )
 
-// searchAVX2 generates SetSep's search for a hash function that gives two sets of keys no position in
+// searchAVX2 generates package setsep's search for a hash function that gives two sets of keys no position in
 // common. G1 and G2 are the halves of a key. Each byte of a vector tries one function index.
 //
 // A key's position under the index first+j is the top three bits of (G1 + first*G2) + j*G2. The

@@ -6,7 +6,7 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// setsepBurst is the state that the stages of SetSep's AVX2 lookup share.
+// setsepBurst is the state that the stages of the AVX2 lookup in SetSep, the default global partition table, share.
 type setsepBurst struct {
 	hashes, count, valueBits reg.Register
 	recordSize               ymm

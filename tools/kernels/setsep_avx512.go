@@ -6,7 +6,8 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// setsepLookupAVX512 generates SetSep's lookup of a burst of keys. It reads the choice of each key's bucket, which gives
+// setsepLookupAVX512 generates the lookup of a burst of keys in SetSep, the default global partition table.
+// It reads the choice of each key's bucket, which gives
 // a group, and then applies the hash functions in that group's record, one for each value bit. Passes that
 // compute addresses alternate with passes that fetch from them.
 func setsepLookupAVX512() {

@@ -1,5 +1,6 @@
-// Package blocks cuts a segment of the global partition table into equal ranges of the hash
-// space, called blocks. An engine solves one block at a time, so its work stays within the cache.
+// Package blocks cuts a segment of the global partition table, a range of the key hashes, into smaller equal
+// ranges, called blocks. An engine (one of the table's data structures) computes one block at a time, so its
+// work stays within the cache.
 //
 // [IndexOf] gives a key's block, both for building and for lookups. To build a segment, an
 // engine passes its entries to [Sort], and solves each block in a callback of [Sorted.Each].

@@ -14,9 +14,11 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Forest is the builder's side of an Othello table, like the OthelloSet of Shi's dissertation. Each key is an edge
-// between two cells, one in array A and one in array B, whose XOR is the key's value. Forest holds the
-// keys and their graph; the values are in the cells alone. It implements [mirror.Layout].
+// Forest is the builder's side of an Othello table (Yu et al., 2017), like the OthelloSet of Shi's dissertation. Each
+// key is an edge between two cells, one in array A and one in array B, whose XOR is the key's value. The edges must
+// make no cycle, so the graph is a forest. Each block of about 128 keys has its own cells, and a seed that picks its
+// hash function. Forest holds the keys and their graph; the values are in the cells alone. It implements
+// [mirror.Layout].
 type Forest struct {
 	Geometry
 	source *mirror.Source        // the seeds and cells
@@ -70,59 +72,63 @@ func (f *Forest) locate(hash keyhash.Hash) location {
 }
 
 // endPos returns the bit position of a cell of the block, given its array (0 for A, 1 for B) and its number there.
-func (f *Forest) endPos(p location, array, end uint8) int {
-	return p.start + int(cellOf(array, end))*f.cellBits()
+func (f *Forest) endPos(at location, array, end uint8) int {
+	return at.start + int(cellOf(array, end))*f.cellBits()
 }
 
-// storedPayload returns the XOR of a key's two cells, without their in-use bit.
-func (f *Forest) storedPayload(p location) uint64 {
+// storedPayload returns the XOR of a key's two cells: its value and its fingerprint. It leaves out the in-use bit, by
+// which a table with a filter marks the cells that have an edge.
+func (f *Forest) storedPayload(at location) uint64 {
 	bits := f.source.Bits
-	return (bits.Load(f.endPos(p, 0, p.pair.a)) ^ bits.Load(f.endPos(p, 1, p.pair.b))) & mirror.LowMask(f.cellBits()) &^ f.inUseBit()
+	return (bits.Load(f.endPos(at, 0, at.pair.a)) ^ bits.Load(f.endPos(at, 1, at.pair.b))) & mirror.LowMask(f.cellBits()) &^ f.inUseBit()
 }
 
 // flipSide XORs mask into every cell on the smaller side of a key's edge, which changes the value of that key
 // alone. othersAtA and othersAtB count the other edges at its two cells. It reports false, and
 // flips nothing, if another path joins the two sides.
-func (f *Forest) flipSide(p location, othersAtA, othersAtB int, mask uint64) bool {
+func (f *Forest) flipSide(at location, othersAtA, othersAtB int, mask uint64) bool {
 	if min(othersAtA, othersAtB) == 0 { // a side is a single cell, as for two keys in three
 		array := uint8(min(othersAtA, 1))
-		f.source.Flip(f.endPos(p, array, p.pair.endIn(array)), mask)
+		f.source.Flip(f.endPos(at, array, at.pair.endIn(array)), mask)
 		return true
 	}
-	side, count := f.walk.smallerSide(p.graph, p.pair)
+	side, count := f.walk.smallerSide(at.graph, at.pair)
 	for i := range count {
-		f.source.Flip(f.endPos(p, side.array[i], side.end[i]), mask)
+		f.source.Flip(f.endPos(at, side.array[i], side.end[i]), mask)
 	}
 	return count > 0
 }
 
 // flipInUse flips the in-use bit of each of a key's cells that has no other edge.
-func (f *Forest) flipInUse(p location, othersAtA, othersAtB int) {
+func (f *Forest) flipInUse(at location, othersAtA, othersAtB int) {
 	for array, others := range [2]int{othersAtA, othersAtB} {
 		if f.FilterBits > 0 && others == 0 {
-			f.source.Flip(f.endPos(p, uint8(array), p.pair.endIn(uint8(array))), f.inUseBit())
+			f.source.Flip(f.endPos(at, uint8(array), at.pair.endIn(uint8(array))), f.inUseBit())
 		}
 	}
 }
 
 // Set implements [mirror.Layout].
 func (f *Forest) Set(hash keyhash.Hash, value gpt.Value) bool {
-	p, entry := f.locate(hash), gpt.Entry{Hash: hash, Value: value}
-	edge, othersAtA, othersAtB := p.edgeBetween(p.pair)
-	difference := f.storedPayload(p) ^ f.payload(entry)
-	if edge != noEdge && p.hashes[edge] == hash {
-		return difference == 0 || f.flipSide(p, othersAtA, othersAtB, difference)
+	at, entry := f.locate(hash), gpt.Entry{Hash: hash, Value: value}
+	edge, othersAtA, othersAtB := at.edgeBetween(at.pair)
+	difference := f.storedPayload(at) ^ f.payload(entry)
+	if edge != noEdge && at.hashes[edge] == hash {
+		if difference == 0 {
+			return true
+		}
+		return f.flipSide(at, othersAtA, othersAtB, difference)
 	}
-	count := p.count()
+	count := at.count()
 	if count == maxKeys {
 		return false
 	}
-	// If the new edge would make a cycle, the block needs another seed.
-	acyclic := edge == noEdge && f.flipSide(p, othersAtA, othersAtB, difference)
+	// If the new edge would make a cycle, flipSide flips nothing, and the block needs another seed.
+	acyclic := edge == noEdge && f.flipSide(at, othersAtA, othersAtB, difference)
 	if acyclic {
-		f.flipInUse(p, othersAtA, othersAtB)
-		p.put(count, hash, p.pair)
-	} else if solved := f.reseed(p, entry); !solved {
+		f.flipInUse(at, othersAtA, othersAtB)
+		at.put(count, hash, at.pair)
+	} else if solved := f.reseed(at, entry); !solved {
 		return false
 	}
 	f.count++
@@ -131,39 +137,39 @@ func (f *Forest) Set(hash keyhash.Hash, value gpt.Value) bool {
 
 // reseed finds a new seed for a block's keys and one more, and rewrites the block. It reports false,
 // and changes nothing, if there is no such seed.
-func (f *Forest) reseed(p location, extra gpt.Entry) bool {
+func (f *Forest) reseed(at location, extra gpt.Entry) bool {
 	var s solver
 	entries := make([]gpt.Entry, 0, maxKeys)
-	for _, hash := range p.hashes[:p.count()] {
+	for _, hash := range at.hashes[:at.count()] {
 		entries = append(entries, f.entryOf(hash))
 	}
 	entries = append(entries, extra)
-	if solved := s.solve(entries, f.source.Bits[p.block]+1); !solved {
+	if solved := s.solve(entries, f.source.Bits[at.block]+1); !solved {
 		return false
 	}
-	f.source.Put(p.block*seedBits, seedBits, uint64(s.seed))
-	f.source.Write(p.start, s.appendCells(make([]byte, 0, 4*cellsPerBlock), f.Geometry, entries))
+	f.source.Put(at.block*seedBits, seedBits, uint64(s.seed))
+	f.source.Write(at.start, s.appendCells(make([]byte, 0, 4*cellsPerBlock), f.Geometry, entries))
 	for edge, e := range entries {
-		p.put(edge, e.Hash, pairOf(cellsOf(e.Hash, s.seed)))
+		at.put(edge, e.Hash, pairOf(cellsOf(e.Hash, s.seed)))
 	}
 	return true
 }
 
 // Delete implements [mirror.Layout]. Without a filter, it changes no cell.
 func (f *Forest) Delete(hash keyhash.Hash) {
-	p := f.locate(hash)
-	edge, othersAtA, othersAtB := p.edgeBetween(p.pair)
-	if edge == noEdge || p.hashes[edge] != hash {
+	at := f.locate(hash)
+	edge, othersAtA, othersAtB := at.edgeBetween(at.pair)
+	if edge == noEdge || at.hashes[edge] != hash {
 		return
 	}
-	p.remove(edge)
+	at.remove(edge)
 	f.count--
-	f.flipInUse(p, othersAtA, othersAtB)
+	f.flipInUse(at, othersAtA, othersAtB)
 	// Packets go on coming for a key that has just left. If both its cells are still in use, only
 	// the fingerprint can reject them, so it is made wrong.
 	if f.FilterBits > 1 && min(othersAtA, othersAtB) > 0 {
 		noise := (hash.Hi>>16 | 1) & mirror.LowMask(f.FilterBits-1)
-		f.flipSide(p, othersAtA, othersAtB, noise<<(f.ValueBits+1))
+		f.flipSide(at, othersAtA, othersAtB, noise<<(f.ValueBits+1))
 	}
 }
 
@@ -171,15 +177,15 @@ func (f *Forest) Delete(hash keyhash.Hash) {
 func (f *Forest) Prefetch(hashes []keyhash.Hash) {
 	locations, lines := make([]location, 0, gpt.Lookahead), f.lines[:0]
 	for _, hash := range hashes {
-		p := f.locate(hash)
-		locations = append(locations, p)
-		lines = append(p.appendLines(lines), f.source.Address(f.endPos(p, 0, p.pair.a)), f.source.Address(f.endPos(p, 1, p.pair.b)))
+		at := f.locate(hash)
+		locations = append(locations, at)
+		lines = append(at.appendLines(lines), f.source.Address(f.endPos(at, 0, at.pair.a)), f.source.Address(f.endPos(at, 1, at.pair.b)))
 	}
 	prefetch.Lines(lines)
 	f.lines = lines[:0]
-	for _, p := range locations {
-		edge, _, _ := p.edgeBetween(p.pair)
-		f.lines = append(f.lines, unsafe.Pointer(&p.hashes[min(edge, maxKeys-1)]))
+	for _, at := range locations {
+		edge, _, _ := at.edgeBetween(at.pair)
+		f.lines = append(f.lines, unsafe.Pointer(&at.hashes[min(edge, maxKeys-1)]))
 	}
 	prefetch.Lines(f.lines)
 }

@@ -1,10 +1,11 @@
-// Package forest is Othello hashing, for package othello and for Ludo's bucket locator.
+// Package forest is Othello hashing (Yu et al., 2017), a map that stores no keys. Package othello
+// uses it for values, and package ludo to say which of two buckets a key is in.
 //
 // A key is an edge between a cell of array A and a cell of array B, and its value
 // is the XOR of the two. While the edges make no cycle, the graph is a forest, and any
 // value can be set by flipping every cell on one side of its edge.
 //
-// Beyond the paper, each block of about 128 keys has arrays and a hash function of
+// Unlike in that paper, each block of about 128 keys has arrays and a hash function of
 // its own, chosen by a seed. A cycle then costs one block a new seed, and not the whole table, and
 // all that a lookup or a change touches is close together.
 //
@@ -30,7 +31,8 @@ const (
 	seedBits       = 8
 )
 
-// Geometry has the numbers that locate a forest's cells. A forest is at the start of its segment.
+// Geometry has the numbers that locate a forest's cells. A forest is at the start of its segment, the bits that a
+// table has for one range of the key hashes.
 type Geometry struct {
 	Segments              int // in the whole table
 	Blocks                int // in this segment

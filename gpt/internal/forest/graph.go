@@ -9,10 +9,12 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// maxKeys is the most keys in a block, 8 standard deviations above the mean. With more, hardly any seed would avoid a cycle.
+// maxKeys is the most keys in one graph, 8 standard deviations above the mean. With more, hardly any hash function
+// would avoid a cycle.
 const maxKeys = 220
 
-// graph holds a block's keys. Each key is an edge between a cell of array A and a cell of array B, and
+// graph holds the keys of a block, a small part of an Othello hash table, in which a key's value is the XOR
+// of two cells. Each key is an edge between its cell in array A and its cell in array B, and
 // an edge's index is its place in the arrays below. A cell's edges are found by scanning a few cache
 // lines, which costs less than a miss for each would. The size is one line short of a
 // page, or all graphs would compete for the same few places in the cache.

@@ -8,17 +8,19 @@ import (
 
 //go:generate go run -C ../../../tools ./kernels -pkg forest -out ../gpt/internal/forest/kernels_amd64.s -stubs ../gpt/internal/forest/kernels_amd64.go
 
-// Role says what a forest, a table of Othello hashing, holds for each key. That decides the width of its cells.
+// Role says what a forest holds for each key, which decides the width of its cells. A forest is an Othello hash
+// table: a key's value is the XOR of two cells, which the key's hash and the seed of its block pick.
 type Role bool
 
 const (
-	// Values is a forest that holds its segment's values and filter, as in the Othello engine.
+	// Values is a forest that holds the table's own values and filter bits, as in package othello.
 	Values Role = false
-	// Locator is a forest that holds one bit for each key: in Ludo, which of its two buckets the key is in.
+	// Locator is a forest that holds one bit for each key: in package ludo, which of its two buckets the key is in.
 	Locator Role = true
 )
 
-// Geometry returns the geometry of the forest in a segment of this shape, whose first size counts the blocks.
+// Geometry returns the geometry of the forest in a segment (one range of the key hashes) of this shape. The shape's
+// first size counts the blocks.
 func (r Role) Geometry(s *mirror.Shape) Geometry {
 	if r == Locator {
 		return Geometry{Segments: s.Segments, Blocks: s.Sizes[0], ValueBits: 1}

@@ -7,12 +7,14 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// A load is the mean number of keys in a block. A map is resized to resizedLoad when it leaves the range from minLoad
-// to maxLoad. While a map grows, the cells that it writes are within 7% of their least size.
+// A Map divides its keys among blocks, and its load is the mean number of keys in a block. It is resized to
+// resizedLoad when it leaves the range from minLoad to maxLoad. So while a map grows, the tables that it writes
+// are within 7% of the size of a table that was built for the same keys, at 128 keys a block.
 const maxLoad, resizedLoad, minLoad = 134, 120, 90
 
-// Map is one segment of an exact map. It keeps its keys as the edges of an Othello graph with no cycle,
-// so that a forest for any function of its values can be written in one pass.
+// Map is an exact map for one segment, a range of the key hashes. It can write its keys out as a forest: a compact
+// Othello hash table, in which each key is an edge between two cells whose XOR is the key's value. That needs edges
+// that make no cycle. Map keeps them so at all times, so AppendForest takes one pass and no search.
 type Map[V any] struct {
 	segments, count int // the segments of the whole table, and the keys of this one
 	blocks          []mapBlock[V]
@@ -148,12 +150,14 @@ func (m *Map[V]) resize(size int) bool {
 	return true
 }
 
-// Shape returns the shape of the segment that AppendForest writes.
+// Shape returns the dimensions of the table that AppendForest writes, which a reader needs to find the cells. The
+// second size, which a forest does not use, is 1.
 func (m *Map[V]) Shape(valueBits int) mirror.Shape {
 	return mirror.Shape{Segments: m.segments, ValueBits: valueBits, Sizes: [2]int{len(m.blocks), 1}}
 }
 
-// AppendForest appends the bits of a forest in which each key looks up what project returns for it.
+// AppendForest appends an Othello table of the map's keys: each block's seed, and then each block's cells. In that
+// table, a key's value is the low valueBits of what project returns for it.
 func (m *Map[V]) AppendForest(to []byte, valueBits int, project func(keyhash.Hash, V) gpt.Value) []byte {
 	for i := range m.blocks {
 		to = append(to, m.blocks[i].seed)

@@ -6,8 +6,10 @@ import (
 	"github.com/bricks/bricks/gpt"
 )
 
-// solver finds a seed under which one block's keys, as edges between cells, make no cycle. It tests a seed by
-// peeling: it removes the edge of each leaf, a cell with one edge, until there is no leaf. Any edges left make a cycle.
+// solver computes one block of an Othello hash table, in which each key is an edge between two cells whose XOR is its
+// value. It finds a seed, which picks the hash function, under which the edges make no cycle. It tests a seed by
+// peeling: it removes the edge of each leaf, a cell with one edge, until there is no leaf. Any edges left make a
+// cycle.
 type solver struct {
 	seed uint8 // the last seed tried
 	// sums packs three numbers for each cell: its degree, the sum of its edges' indexes, and the sum

@@ -11,7 +11,8 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// These are in percent of the keys that a segment had when it was last rebuilt.
+// A segment is a table's bits for one range of the key hashes. These limits are in percent of the keys that it
+// had when it was last rebuilt.
 const (
 	grownCapacity, shrunkCapacity = 120, 110 // its capacity after growing, and after shrinking
 	shrinkBelow                   = 85
@@ -24,8 +25,9 @@ const (
 	maxTries = 4
 )
 
-// builder implements [gpt.Builder] for any [Format]. The engine's layout places the keys. The
-// builder resizes the segment, and turns the bits that the layout flipped into updates.
+// builder holds the keys of one segment of the global partition table. It implements [gpt.Builder] for any [Format],
+// whose layout places the keys. The builder resizes the segment, and makes the updates for the nodes' tables: a delta
+// lists the bits that the layout flipped, and an image has the whole segment.
 type builder struct {
 	format           *Format
 	source           *Source // the segment's bits
@@ -41,7 +43,8 @@ func (f *Format) Build(segments, valueBits, filterBits int, entries []gpt.Entry)
 	if err := f.check(shape); err != nil {
 		return nil, err
 	}
-	if err := b.rebuild(shape, entries, 100); err != nil {
+	const exactCapacity = 100 // percent
+	if err := b.rebuild(shape, entries, exactCapacity); err != nil {
 		return nil, err
 	}
 	b.serial = uint16(b.Digest())
@@ -63,7 +66,8 @@ func (b *builder) rebuild(shape Shape, entries []gpt.Entry, percent int) error {
 	for range maxTries {
 		shape.Sizes = b.format.Sizes(capacity, shape.FilterBits)
 		source := &Source{Segment: b.format.newSegment(shape)}
-		if layout, fits := b.format.NewLayout(source, entries); fits && layout.Len() == len(entries) {
+		layout, fits := b.format.NewLayout(source, entries)
+		if fits && layout.Len() == len(entries) {
 			b.source, b.layout = source, layout
 			b.minKeys, b.maxKeys = len(entries)*shrinkBelow/100, capacity+capacity*b.format.Headroom/100
 			return nil

@@ -1,5 +1,6 @@
-// Package mirror has the code that the Othello, Ludo and Filtable engines share. To each
-// of them a segment is an array of bits. The builder flips bits in its own array, a
+// Package mirror has the code that three engines, or data structures, of the global partition table share:
+// Othello, Ludo and the Filtable. To each of them a segment, the part of the table for one range of the key
+// hashes, is an array of bits. The builder, which has the keys, flips bits in its own array, a
 // [Source], and the updates make every [Table] flip the same bits, so that a table mirrors its sources.
 //
 // An engine supplies a [Format], which sizes a segment and looks keys up in it, and a [Layout], which
@@ -29,7 +30,7 @@ type Format struct {
 	Headroom int
 
 	// Sizes returns the Shape.Sizes of a segment with a capacity of this many keys.
-	Sizes func(room, filterBits int) [2]int
+	Sizes func(capacity, filterBits int) (partSizes [2]int)
 	// Bits returns the length of a segment, in bits.
 	Bits func(Shape) int
 	// NewLayout writes entries to a zeroed source, and reports whether they fitted.
@@ -60,7 +61,7 @@ type Layout interface {
 // Shape is the geometry of a segment.
 type Shape struct {
 	Segments              int // of the whole table
-	ValueBits, FilterBits int
+	ValueBits, FilterBits int // the widths of a key's value, and of the filter that rejects unknown keys
 	// Sizes count the blocks or buckets in each of a segment's two parts. The engine decides what the parts are.
 	Sizes [2]int
 }

@@ -15,11 +15,13 @@ const (
 	PortableBurst = 64
 )
 
-// Directory lists a table's segments for lookups. Only their bits change in place; a new segment makes a new Directory.
+// Directory lists a table's segments, its arrays of bits for each range of the key hashes, for lookups. Only their
+// bits change in place; a new segment makes a new Directory.
 type Directory struct {
 	Segments []Segment
 
-	// These columns repeat each segment's address and shape for the vector kernels, which therefore take up to 16 segments.
+	// These columns repeat each segment's address and shape for the vector kernels (the lookups in
+	// assembly), which therefore take up to 16 segments.
 	Bases, ValueBits, FilterBits Column
 	Sizes                        [2]Column
 }
@@ -56,7 +58,7 @@ func (d *Directory) SegmentOf(hash keyhash.Hash) *Segment {
 // View reads a segment as it was before the change that is under way, if there is one.
 type View struct {
 	*Segment
-	old []flip // the bits that the change overwrites, each in place of a flip's mask
+	old []flip // the bits that the change overwrites: each flip has a position, and as its mask the old bits there
 }
 
 // Load returns at least 57 bits, from a position on, as they were before the change.

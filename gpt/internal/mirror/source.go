@@ -8,7 +8,7 @@ import (
 	"github.com/bricks/bricks/internal/base/hugemem"
 )
 
-// Segment is the array of bits for one range of the hash space, with its shape.
+// Segment is the global partition table's array of bits for one range of the key hashes, with its dimensions.
 type Segment struct {
 	Shape
 	Bits   Bits                 // with padding
@@ -32,7 +32,8 @@ func (s *Segment) Address(pos int) unsafe.Pointer {
 // the bits that are flipped, to make that update. Only [Format.NewLayout] may write to its Bits directly.
 type Source struct {
 	Segment
-	// published is false while the next update must be an image, which makes flips useless.
+	// published is false while the next update must be an image (the whole segment), which makes flips useless.
+	// Otherwise the next update is a delta, which lists the flips.
 	published bool
 	flips     []flip // since the last update
 	committed int    // how many of the flips belong to finished changes
@@ -78,7 +79,7 @@ func (s *Source) Write(pos int, content []byte) {
 	}
 }
 
-// commit ends a change: tables will apply the flips since the last commit as one step.
+// commit ends a change, the work of one Set or Delete: tables will apply the flips since the last commit as one step.
 func (s *Source) commit() {
 	switch n := len(s.flips); {
 	case n-s.committed > maxFlips || n > maxFlips+len(s.Bits)/flipSize: // the change is too long for a delta, or an image is shorter

@@ -16,7 +16,9 @@ import (
 	"github.com/bricks/bricks/internal/base/prefetch"
 )
 
-// Table implements [gpt.Table] for any [Format]. It applies the builders' updates to its own copy of their bits.
+// Table is a node's copy of the global partition table. It implements [gpt.Table] for any [Format]. Each segment, a
+// range of the key hashes, is an array of bits that follows the updates of its builder. An update is an image, which
+// replaces the segment, or a delta, which flips some of its bits.
 type Table struct {
 	format    *Format
 	directory atomic.Pointer[Directory]
@@ -30,7 +32,8 @@ type Table struct {
 	serials []uint16   // the serial number of each segment's last update
 }
 
-// shadow holds the bits that the change under way overwrites. Lookups read them from here until the change ends.
+// shadow holds the bits that the change under way, the flips for one key, overwrites. Lookups read them from here
+// until the change ends.
 type shadow struct {
 	segment, count int            // the index of the changed segment, and how much of old is in use
 	old            [maxFlips]flip // each with the old bits in place of a mask
@@ -135,7 +138,7 @@ func (t *Table) applyDelta(index int, flips []byte) error {
 // For a long delta it also prefetches their bits, so that the cache misses overlap.
 func (s *Segment) checkFlips(flips []byte) error {
 	open := 0 // flips of a change that has not ended
-	several := len(flips) > 8*flipSize
+	worthPrefetching := len(flips) > 8*flipSize
 	for ; len(flips) >= flipSize; flips = flips[flipSize:] {
 		f := readFlip(flips)
 		open++
@@ -145,7 +148,7 @@ func (s *Segment) checkFlips(flips []byte) error {
 		if f&endOfChange != 0 {
 			open = 0
 		}
-		if several {
+		if worthPrefetching {
 			prefetch.Lines([]unsafe.Pointer{s.Address(f.pos())})
 		}
 	}

@@ -9,8 +9,8 @@ import (
 	"github.com/bricks/bricks/gpt"
 )
 
-// These sizes describe the format of updates. An image replaces a segment, and a delta flips
-// some of its bits. Sizes are in bytes, and numbers are little-endian.
+// These sizes describe the updates to a segment, a table's array of bits for one range of the key hashes. An image
+// replaces the segment, and a delta flips some of its bits. Sizes are in bytes, and numbers are little-endian.
 //
 //	header: format (1) kind (1) serial (2)
 //	image:  header, shape, the bits, digest (4)
@@ -59,7 +59,7 @@ func appendShape(b []byte, s Shape) []byte {
 	return binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(b, uint32(s.Sizes[0])), uint32(s.Sizes[1]))
 }
 
-// StandaloneImage returns an image that no builder stands behind, so no delta can follow it.
+// StandaloneImage returns an image for a caller that has no builder, so no delta can follow it.
 // appendBits must append the segment's bits to its argument.
 func (f *Format) StandaloneImage(s Shape, appendBits func([]byte) []byte) ([]byte, error) {
 	if err := f.check(s); err != nil {

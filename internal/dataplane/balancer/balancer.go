@@ -12,8 +12,8 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Balancer holds one node's copy of the services, and of the whole cluster's connections to
-// them. It is safe for concurrent use.
+// Balancer holds one node's copy of the services, which are addresses whose traffic is spread over back ends, and of
+// the whole cluster's connections to them. It is safe for concurrent use.
 type Balancer struct {
 	hasher    keyhash.Hasher
 	directory atomic.Pointer[Directory]
@@ -22,7 +22,7 @@ type Balancer struct {
 	servicesMutex sync.Mutex
 	lastID        backendID // the highest ID given out so far
 
-	// mutex guards changes to the connections, the live back ends, every pool's states, and gossip.early.
+	// mutex guards changes to the connections, liveBackends, every Pool.states, and gossip.early.
 	mutex        sync.Mutex
 	connections  connectionStore
 	liveBackends map[backendID]*liveBackend
@@ -33,7 +33,8 @@ type Balancer struct {
 // stays healthy and in the pool. A back end that returns gets a new ID. 0 means no back end.
 type backendID uint32
 
-// liveBackend holds the current pool of a healthy back end, and the number of its connections.
+// liveBackend holds the current Pool (revision of a service) of a healthy back end, and the number of its
+// connections.
 type liveBackend struct {
 	pool        *Pool
 	connections int

@@ -23,9 +23,10 @@ type Burst struct {
 	translations [BurstSize]inet.Addr // the result
 }
 
-// Translations looks up the connections of a burst together and without a lock, so that their cache misses
-// overlap. Alone, each flow would wait for up to three misses in a row. Flows are given as the UE would send
-// them, so the caller reverses a reply's flow.
+// Translations finds the address to which each flow of a burst is translated: a service (a load-balanced
+// address) to one of its back ends, or the reverse. It looks the connections up together and without a lock,
+// so that their cache misses overlap. Alone, each flow would wait for up to three misses in a row. Flows are
+// given as the UE would send them, so the caller reverses a reply's flow.
 //
 // For a flow to a service the result is its back end, and for a flow to a back end it is the service. The
 // address is zero unless the connection is known and needs no renewal. Forward or Reply must then decide,

@@ -19,7 +19,7 @@ const (
 // because another node may have swept idle connections earlier, and admitted new ones.
 func withSlack(limit int) int { return limit + limit/4 + 1 }
 
-// Connection is a UE's flow to a service, and the back end that serves it.
+// Connection is a UE's flow to a service (a load-balanced address), and the back end that serves it.
 type Connection struct {
 	inet.Flow
 	Backend inet.Addr
@@ -88,8 +88,8 @@ func (b *Balancer) connectionHash(f inet.Flow, backend inet.Addr) keyhash.Hash {
 	return b.hasher.Sum(b.flowKey(f, backend))
 }
 
-// StateKey returns the key of the state that a flow belongs to: its connection or its device,
-// by the pool's affinity. The pool's table is looked up by the key's hash.
+// StateKey returns the key of a flow's state, the unit that must keep its back end. That is the flow's connection or
+// its device, as the service chooses. The pool's table is looked up by the key's hash.
 func (b *Balancer) StateKey(p *Pool, f inet.Flow) keyhash.Key {
 	if !p.ByConnection {
 		f = inet.Flow{Source: f.Source.Device()}
@@ -147,10 +147,8 @@ func (b *Balancer) store(p *Pool, f inet.Flow, to backend, renewed time.Duration
 // connection when two nodes chose at once. Left in the index, it could confirm a wrong answer of the table.
 func (b *Balancer) removeConflicting(p *Pool, f inet.Flow, stateHash keyhash.Hash, winner backendID) {
 	if s := p.states.Find(stateHash); s != nil && s.backend != winner {
-		if e, known := b.connections.index.Lookup(
-			b.connectionHash(f, p.backendWithID(s.backend).address),
-		); known &&
-			e.backend == s.backend {
+		loser := p.backendWithID(s.backend).address
+		if e, known := b.connections.index.Lookup(b.connectionHash(f, loser)); known && e.backend == s.backend {
 			b.remove(e.record)
 		}
 	}
@@ -174,8 +172,8 @@ func (b *Balancer) remove(position uint32) {
 	if p := b.Directory().Service(r.Destination); p != nil && r.backend > p.lastEarlierID {
 		p.removeConnection(b.stateHash(p, r.Flow))
 	}
-	if m := b.liveBackends[r.backend]; m != nil {
-		m.connections--
+	if live := b.liveBackends[r.backend]; live != nil {
+		live.connections--
 	}
 	*b.deviceCounter(r.Source)--
 	c.index.Delete(b.connectionHash(r.Flow, r.Backend))
@@ -195,7 +193,7 @@ func (b *Balancer) Sweep(parts int, now time.Duration) {
 		for range min(recordsPerLock, c.used) {
 			c.sweepCursor = (c.sweepCursor + 1) % c.used
 			if r := &c.records.Items[c.sweepCursor]; r.backend != 0 {
-				if m := b.liveBackends[r.backend]; m == nil || m.pool.hasExpired(r.renewed, now) {
+				if live := b.liveBackends[r.backend]; live == nil || live.pool.hasExpired(r.renewed, now) {
 					b.remove(c.sweepCursor)
 				}
 			}

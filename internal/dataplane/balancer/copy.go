@@ -5,7 +5,7 @@ import "time"
 // copyPartSize is how many connection records CopyPart looks at, while packets that need the mutex wait.
 const copyPartSize = 1024
 
-// CopyPart encodes, for Merge, some of the connections that were renewed within some time.
+// CopyPart encodes one part of the connections that were renewed no longer than within ago, for another node's Merge.
 // The first call begins from 0, and each further call from the previous call's next.
 func (b *Balancer) CopyPart(from uint32, within, now time.Duration) (part []byte, next uint32, done bool) {
 	b.mutex.Lock()

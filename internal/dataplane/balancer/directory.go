@@ -2,7 +2,7 @@ package balancer
 
 import "github.com/bricks/bricks/internal/inet"
 
-// Directory is an immutable snapshot of the services, which workers read without a lock.
+// Directory is an immutable snapshot of the services (the load-balanced addresses), which workers read without a lock.
 // A nil Directory has no services.
 type Directory struct {
 	pools    map[inet.Addr]*Pool // by the service's address
@@ -17,7 +17,7 @@ type bloomFilter [1024]uint64
 
 // locate returns the word of an address, and its two bits in that word.
 func (f *bloomFilter) locate(address uint32) (word *uint64, mask uint64) {
-	hash := uint64(address) * 0x9e3779b97f4a7c15
+	hash := uint64(address) * 0x9e3779b97f4a7c15 // 2^64 divided by the golden ratio; the product's top bits are well mixed
 	return &f[hash>>54], 1<<(hash>>48&63) | 1<<(hash>>42&63)
 }
 

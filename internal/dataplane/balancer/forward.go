@@ -24,9 +24,10 @@ const (
 	Full
 )
 
-// Forward returns the back end for a UE's packet to p, a service of d. Unless mayStart is set, the
-// packet neither starts nor renews a connection; ICMP errors are such packets. Forward takes no
-// lock if the index confirms the table's answer and the connection needs no renewal.
+// Forward returns the back end for a UE's packet to p, one of the services (load-balanced addresses) in d. Unless
+// mayStart is set, the packet neither starts nor renews a connection; ICMP errors are such packets. The service's
+// lookup table suggests a back end. Forward takes no lock if the index of connections confirms that back end, and the
+// connection needs no renewal.
 func (b *Balancer) Forward(d *Directory, p *Pool, f inet.Flow, mayStart bool, now time.Duration) (inet.Addr, Outcome) {
 	var confirmed backendID
 	if table := p.table.Load(); table != nil {
@@ -84,8 +85,8 @@ func (b *Balancer) Reply(d *Directory, reply inet.Flow, now time.Duration) (Conn
 	}
 	b.mutex.Lock()
 	defer b.mutex.Unlock()
-	if m := b.liveBackends[e.backend]; m != nil {
-		if renewed := b.store(m.pool, c.Flow, m.pool.backendWithID(e.backend), now); renewed {
+	if live := b.liveBackends[e.backend]; live != nil {
+		if renewed := b.store(live.pool, c.Flow, live.pool.backendWithID(e.backend), now); renewed {
 			return c, Learned
 		}
 	}

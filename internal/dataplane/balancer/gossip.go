@@ -12,6 +12,7 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
+// Any node may get any packet of a connection to a service (a load-balanced address), so all must know its back end.
 // Nodes tell each other of connections in two ways, with one format. An announcement carries one new or
 // renewed connection to every node. A copy carries many connections to a node that asks. A mark is the
 // sender's position in its sequence of announcements. Sizes are in bytes, and numbers are big-endian.
@@ -143,25 +144,26 @@ func (b *Balancer) Hear(from failover.Node, announcement []byte, now time.Durati
 	b.mutex.Lock()
 	defer b.mutex.Unlock()
 	r := readConnection(announcement, now)
-	if backendKnown := b.storeRemote(r, true); !backendKnown {
+	if backendKnown := b.storeRemote(r, preferRemote); !backendKnown {
 		b.gossip.early = append(b.gossip.early[max(0, len(b.gossip.early)+1-maxEarly):], r)
 	}
 	return nil
 }
 
+// These are the values of storeRemote's override. They say which node's choice of back end wins.
+const preferRemote, preferLocal = true, false
+
 // storeRemote stores a connection from another node, and reports whether this node knows its service
-// and back end. If the state is already on another live back end, the connection is stored only with
-// override. The caller holds the mutex.
+// and back end. If its state (the device or connection that must keep one back end) is already on another
+// live back end, the connection is stored only with override. The caller holds the mutex.
 func (b *Balancer) storeRemote(r record, override bool) (backendKnown bool) {
 	p := b.Directory().Service(r.Destination)
 	if p == nil {
 		return false
 	}
 	to := p.backendAt(r.Backend)
-	if s := p.states.Find(
-		b.stateHash(p, r.Flow),
-	); to.id != 0 &&
-		(override || s == nil || s.backend == to.id || b.liveBackends[s.backend] == nil) {
+	s := p.states.Find(b.stateHash(p, r.Flow))
+	if to.id != 0 && (override || s == nil || s.backend == to.id || b.liveBackends[s.backend] == nil) {
 		b.store(p, r.Flow, to, r.renewed)
 	}
 	return to.id != 0
@@ -173,7 +175,7 @@ func (b *Balancer) retryEarly(now time.Duration) {
 		if now-r.renewed > earlyTimeout {
 			return true
 		}
-		return b.storeRemote(r, false)
+		return b.storeRemote(r, preferLocal)
 	})
 }
 
@@ -199,7 +201,7 @@ func (b *Balancer) Merge(part []byte, now time.Duration) error {
 			return ErrMalformed
 		}
 		b.mutex.Lock()
-		b.storeRemote(readConnection(encoded, now), false)
+		b.storeRemote(readConnection(encoded, now), preferLocal)
 		b.mutex.Unlock()
 	}
 	return nil

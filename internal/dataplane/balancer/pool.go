@@ -13,6 +13,7 @@ import (
 )
 
 const (
+	// A service is a load-balanced address, and a state is what must keep one back end: a UE or a connection.
 	// A service's table maps a state to a code of codeBits, and an array maps the code to a back end.
 	codeBits  = 12
 	codeCount = 1 << codeBits
@@ -28,8 +29,8 @@ type Pool struct {
 	weightedCodes int
 
 	table atomic.Pointer[Table] // an earlier revision's table, until InstallTable is called
-	// states is the paper's OthelloMap, with every state of the service. The revisions share it,
-	// under the balancer's mutex.
+	// states is an exact map of every state of the service, from which tables are built. The revisions
+	// share it, under the balancer's mutex.
 	states *othello.Map[state]
 	// lastEarlierID is the last back end ID given out before states was made. A connection with an
 	// ID up to it belongs to an earlier service at this address, and has no state here.
@@ -144,14 +145,15 @@ func (p *Pool) choose(hash keyhash.Hash) backend {
 }
 
 // addConnection counts another connection of a state, and moves the state to that connection's
-// back end. It creates the state if need be, and reports false if the OthelloMap has no room.
+// back end. It creates the state if need be, and reports false if p.states has no room.
 func (p *Pool) addConnection(hash keyhash.Hash, to backendID) bool {
 	if s := p.states.Find(hash); s != nil {
 		s.backend = to
 		s.connections++
 		return true
 	}
-	return p.states.Set(hash, state{backend: to, connections: 1}) == nil
+	err := p.states.Set(hash, state{backend: to, connections: 1})
+	return err == nil
 }
 
 // removeConnection counts one connection less for a state, and deletes the state with its last connection.

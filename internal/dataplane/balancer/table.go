@@ -9,10 +9,11 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// Table is Concury's lookup structure for one service: an Othello that maps a state (a device or
-// a connection) to a code, and an array that maps the code to a back end. A Table never changes.
+// Table picks the back ends of one service (a load-balanced address), as in Concury (Shi et al., 2019). An Othello, a
+// compact hash table that stores no keys, maps a state (a UE or a connection) to a code. An array maps the code
+// to a back end. A Table never changes.
 //
-// The paper fills the free cells at random, which spreads unknown states nearly
+// Concury fills the Othello's free cells at random, which spreads unknown states nearly
 // evenly. Here the code is mixed with bits of the hash that the Othello does not
 // use, which spreads them evenly whatever is in the cells.
 type Table struct {
@@ -20,7 +21,7 @@ type Table struct {
 	othello  gpt.Table
 	codes    *[codeCount]uint8 // each code's position in backends
 	backends *[link.MaxBackends]backend
-	// Images are the Othello's encoded segments, kept for the nodes that have yet to fetch them.
+	// Images are the Othello's segments (its parts), encoded. They are kept for the nodes that have yet to fetch them.
 	Images [][]byte
 }
 
@@ -29,7 +30,7 @@ func mixCode(code gpt.Value, hash keyhash.Hash) gpt.Value {
 	return (code ^ gpt.Value(hash.Hi)) % codeCount
 }
 
-// Pick returns a state's back end, as an index into Spec.Backends of the table's revision.
+// Pick returns a state's back end, as an index into Service.Backends of the table's revision.
 func (t *Table) Pick(hash keyhash.Hash) uint8 { return t.codes[mixCode(t.othello.Lookup(hash), hash)] }
 
 // PickBatch is Pick for many states, whose cache misses then overlap. Both scratch and picks

@@ -28,9 +28,9 @@ type Cluster struct {
 	// and the node's access and interconnect networks are protected in any case.
 	Protected []netip.Prefix
 
-	// FlowKeys looks downlink TCP and UDP up by the 5-tuple, not by the UE's address.
+	// FlowKeys makes the forwarder look downlink TCP and UDP up by the 5-tuple, not by the UE's address.
 	FlowKeys bool
-	// RefuseOversize answers ICMP too-big, where the packet forbids fragmenting,
+	// RefuseOversize makes the forwarder answer with ICMP too-big, where the packet forbids fragmenting,
 	// instead of fragmenting its tunnel packet.
 	RefuseOversize bool
 
@@ -39,7 +39,7 @@ type Cluster struct {
 	Instances []uint16
 	Buffering Buffering
 
-	Services []Service
+	Services []Service // the load-balanced addresses
 	// MaxConnections limits the connections to all services together.
 	MaxConnections int
 }
@@ -51,7 +51,7 @@ type Buffering struct {
 }
 
 // SetCondition says how far the control plane has filled the tables, and whether the node wants
-// traffic. The next heartbeat tells the peers. Until the first SetCondition the node takes none.
+// traffic. The next heartbeat tells the peers. Until the first SetCondition the node takes no traffic.
 type SetCondition struct {
 	command
 	Condition failover.Condition
@@ -59,7 +59,7 @@ type SetCondition struct {
 
 // Health is the forwarder's verdict on its own node and on the peers.
 type Health struct {
-	// View says which nodes serve, and which of them handles each slot.
+	// View says which nodes serve, and which of them handles each slot (a group of sessions that fail over together).
 	failover.View
 	// Trouble describes what is wrong with this node, such as a link that is down. It is empty if nothing is.
 	Trouble string

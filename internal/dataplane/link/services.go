@@ -9,14 +9,14 @@ import (
 
 // A service is an address whose connections the forwarder spreads over back ends. Each revision
 // of a service needs a lookup table that is the same on all nodes: one node builds the table, and
-// the others install its images. Forwarders announce new connections to each other over the
+// the others install its encoded parts, its images. Forwarders announce new connections to each other over the
 // interconnect, and the control plane copies the connections whose announcements were lost.
 
 const (
 	// MaxBackends is how many back ends a service can have.
 	MaxBackends = 256
 	// MaxConnections is the highest limit on connections that can be set. With more, building
-	// one segment of a service's table would hold up new connections for too long.
+	// one image of a service's table would hold up new connections for too long.
 	MaxConnections = 1 << 21
 )
 
@@ -35,7 +35,7 @@ type Service struct {
 // Backend is one of a service's servers.
 type Backend struct {
 	Address inet.Addr
-	// Weight is the back end's share of new UEs or connections. With 0 it keeps those that it has.
+	// Weight is the back end's share of new UEs or connections. With 0 it gets no new ones, but keeps the rest.
 	Weight int
 }
 

@@ -27,8 +27,8 @@ type Notice struct {
 
 // Owner names a PFCP session, both for the cluster and for its SMF.
 type Owner struct {
-	ID          uint64
-	SEID        uint64 // the SMF's
+	ID          uint64 // the cluster's ID for the session
+	SEID        uint64 // the SMF's ID for the session
 	Association uint32 // the number of the SMF's PFCP association
 }
 
@@ -49,7 +49,7 @@ type FindSender struct {
 type Sender struct {
 	Found bool
 	Owner Owner
-	Slot  uint8
+	Slot  uint8 // the session's failover group
 }
 
 // ListPaths asks for the GTP-U peers of the PFCP sessions in the FIB.
@@ -61,7 +61,8 @@ type Path struct {
 	Association uint32
 }
 
-// SendEndMarker queues an End Marker (TS 29.281, 7.3.2). It follows the tunnel's last packet if Quiesce came first.
+// SendEndMarker queues an End Marker (TS 29.281, 7.3.2). To be sure that it follows the tunnel's last packet, send a
+// Quiesce order first.
 type SendEndMarker struct {
 	order
 	Tunnel session.Tunnel

@@ -14,9 +14,9 @@ type GetStats struct{ query[Stats] }
 type Stats struct {
 	Counters Counters
 	Size     Size
-	// GPTEngines names the engines whose segments the GPT holds.
+	// GPTEngines names the data structures that the global partition table (GPT) uses now.
 	GPTEngines []string
-	// SilentGateways describes the gateways that answer neither ARP nor neighbour discovery.
+	// SilentGateways describes the next-hop routers that answer neither ARP nor neighbour discovery.
 	SilentGateways []string
 	// Captures counts the packet captures that are running.
 	Captures int
@@ -24,7 +24,7 @@ type Stats struct {
 
 // Size is how much the tables hold.
 type Size struct {
-	SessionsBySlot                 [failover.MaxSlots]int
+	SessionsBySlot                 [failover.MaxSlots]int // a slot is a group of sessions that fail over together
 	FIBEntries, FIBBytes, GPTBytes int
 	BufferedBytes                  int // of the packets that wait for idle UEs
 }
@@ -38,7 +38,7 @@ type Counters struct {
 	Forwarded [2][interconnect.MaxHops + 1]uint64
 	Drops     [dropReasons]uint64
 	Events    [eventKinds]uint64
-	// Crossed counts the packets sent to each other node.
+	// Crossed counts the packets sent over the interconnect to each other node.
 	Crossed [failover.MaxNodes]uint64
 }
 

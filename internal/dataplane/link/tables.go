@@ -5,15 +5,17 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// These messages keep the forwarder's two tables in step with the RIB. The GPT maps every key
-// of the cluster to a slot, which is a group of sessions that fail over together. The FIB has the
-// sessions of the slots that this node holds.
+// These messages keep the forwarder's two tables in step with the RIB, the cluster's store of sessions. A packet is
+// looked up by a key: its TEID, or its UE's address. The global partition table (GPT) maps every key of the cluster
+// to a slot, which is a group of sessions that fail over together. The FIB has the sessions of the slots that this
+// node handles or is the standby for.
 
-// UpdateGPT applies an update to one shard's segment of the GPT.
+// UpdateGPT applies an update to one segment of the GPT. The RIB is divided into shards, and each shard builds the
+// segment for its range of the key hashes.
 type UpdateGPT struct {
 	query[Refusal]
 	Segment int
-	Update  []byte
+	Update  []byte // as a gpt.Builder encodes it
 }
 
 // DigestGPT asks for the checksum of one segment of the GPT.
@@ -34,7 +36,9 @@ type Session struct {
 	Slot        uint8
 	// Rules is the stored form of a session.Session.
 	Rules []byte
-	// Totals is the session's durable usage: a session.Totals that may lack its trailing zeros.
+	// Totals is the session's durable usage, in the order of session.Totals: downlink packets and bytes, then uplink
+	// packets and bytes, for passed traffic, for policed traffic and for each URR's account. It may lack its trailing
+	// zeros.
 	Totals []uint64
 }
 
@@ -58,7 +62,7 @@ type PassOn struct {
 	Slot uint8
 }
 
-// Reserve makes room for about so many sessions in all, so that the FIB need not grow in steps.
+// Reserve makes room for about this many sessions in all, so that the FIB need not grow in steps.
 type Reserve struct {
 	command
 	Sessions int
@@ -71,13 +75,14 @@ type Prefetch struct {
 	Keys []keyhash.Hash
 }
 
-// Compare asks how the FIB differs from a session. The refusal is empty if it does not.
+// Compare asks how the FIB differs from a session. Here the reply is no refusal to act: it describes the difference,
+// and is empty if there is none.
 type Compare struct {
 	query[Refusal]
 	Session Session
 }
 
-// Mark asks for a number that names this moment. A full copy or an audit of a shard begins
+// Mark asks for a number that names this moment. Installing or comparing all of a shard's sessions begins
 // with Mark, and ends with ListUntouched to find the sessions that the RIB no longer has.
 type Mark struct{ query[uint64] }
 

@@ -2,7 +2,7 @@ package link
 
 import "github.com/bricks/bricks/internal/session"
 
-// Workers count each session's traffic in its meters. The forwarder collects what is new in them,
+// Workers count each session's traffic in its meters, one for each direction. The forwarder collects what is new in them,
 // and keeps it until TakeUsage. A PFCP session also has an alarm, which goes off when a URR may
 // have a report due. Moments are milliseconds since 1970.
 
@@ -18,7 +18,7 @@ type UsageProgress struct {
 }
 
 // ScanUsage reads every session's meters, and asks for the IDs of the sessions whose alarm has gone
-// off, at most 4,096. An alarm that is set for a moment goes off only on the session's handler.
+// off, at most 4,096. An alarm that is set for a moment goes off only on the node that forwards the session.
 type ScanUsage struct {
 	query[[]uint64]
 	Now int64

@@ -10,7 +10,9 @@ const PoolSize = 8 * MaxBurst
 // NewBuffers allocates count empty packets for frames of up to frameRoom bytes, in one block of memory.
 func NewBuffers(count, frameRoom int) []Packet {
 	// An odd number of cache lines spreads the packets' headers over all cache sets.
-	size := ((Headroom+frameRoom)/64 + 1 | 1) * 64
+	const cacheLine = 64
+	lines := (Headroom+frameRoom)/cacheLine + 1
+	size := (lines | 1) * cacheLine
 	packets := make([]Packet, count)
 	memory := make([]byte, count*size+1) // one more byte, so that a pointer to the last buffer's end stays within the block
 	for i := range packets {
@@ -22,7 +24,7 @@ func NewBuffers(count, frameRoom int) []Packet {
 // NewPool returns a pool of PoolSize buffers for frames of up to frameRoom bytes.
 func NewPool(frameRoom int) *Pool { return &Pool{NewBuffers(PoolSize, frameRoom)} }
 
-// Allocate implements [Queue].
+// Allocate returns an empty packet, or false if the pool has no buffer left. It implements [Queue].
 func (p *Pool) Allocate() (Packet, bool) {
 	last := len(p.free) - 1
 	if last < 0 {
@@ -41,7 +43,7 @@ func (p *Pool) Take(packets []Packet) {
 	p.free = p.free[:left]
 }
 
-// Free implements [Queue].
+// Free returns the packets' buffers to the pool. It implements [Queue].
 func (p *Pool) Free(packets []Packet) { p.free = append(p.free, packets...) }
 
 // Available returns the number of free buffers.
