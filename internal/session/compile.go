@@ -131,5 +131,6 @@ func (c *Compiler) Program() Program {
 	return p
 }
 
-// Metered returns the accounts (sets of usage counters) that each direction's meter counts for, without copying the program.
+// Metered returns the accounts (sets of usage counters) that each direction's meter counts for, without copying the
+// program.
 func (c *Compiler) Metered() [2]Counting { return c.program.Metered }

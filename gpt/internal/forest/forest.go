@@ -114,10 +114,8 @@ func (f *Forest) Set(hash keyhash.Hash, value gpt.Value) bool {
 	edge, othersAtA, othersAtB := at.edgeBetween(at.pair)
 	difference := f.storedPayload(at) ^ f.payload(entry)
 	if edge != noEdge && at.hashes[edge] == hash {
-		if difference == 0 {
-			return true
-		}
-		return f.flipSide(at, othersAtA, othersAtB, difference)
+		// The key is there already. Its cells are flipped only if its value changes.
+		return difference == 0 || f.flipSide(at, othersAtA, othersAtB, difference)
 	}
 	count := at.count()
 	if count == maxKeys {

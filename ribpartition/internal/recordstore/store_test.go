@@ -14,7 +14,7 @@ import (
 )
 
 func holdsExactly(records iter.Seq[[]byte], want map[uint64][]byte) bool {
-	return maps.EqualFunc(byID(records), want, func(a, b []byte) bool { return bytes.Equal(a, b) })
+	return maps.EqualFunc(byID(records), want, bytes.Equal)
 }
 
 func byID(records iter.Seq[[]byte]) map[uint64][]byte {
