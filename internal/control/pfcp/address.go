@@ -131,7 +131,7 @@ func (s *Server) Status() (*api.PFCPStatus, error) {
 	status := &api.PFCPStatus{
 		Address:     now.PFCP.Address.String(),
 		Node:        now.meta.Member(s.RIB.Self()).GetName(),
-		SilentPaths: s.paths.silentPeers(),
+		SilentPaths: s.paths.FailedPeers(),
 	}
 	for _, a := range now.annex.Associations {
 		status.Associations = append(

@@ -2,150 +2,103 @@ package pfcp
 
 import (
 	"context"
-	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 	"github.com/wmnsk/go-pfcp/message"
 
 	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/internal/control/gtppath"
 	"github.com/bricks/bricks/internal/control/pfcp/pfcppb"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
 )
 
+// Package gtppath finds the GTP-U paths that have failed or recovered. This file gives it the paths of the
+// whole cluster, and reports its findings to the SMFs in Node Report Requests (TS 29.244, 6.2.9).
+
 const (
-	// An echo is sent up to echoTries times, echoTimeout apart or less.
-	echoTries   = 3
-	echoTimeout = 3 * time.Second
-	// echoPace keeps the answers within what a data plane passes on.
-	echoPace = 2 * time.Millisecond
-	// peersPerReport keeps a Node Report within one packet.
-	peersPerReport = 64
+	// pathPollInterval is how often a node checks whether a round of Echo Requests is due.
+	pathPollInterval = 100 * time.Millisecond
+	// listPathsTimeout bounds the time for collecting the paths from all nodes.
+	listPathsTimeout = 3 * time.Second
+	// maxPeersPerReport keeps a Node Report Request within one packet.
+	maxPeersPerReport = 64
 )
 
-// paths is the holder's supervision of the tunnel peers of all SMFs' sessions.
-type paths struct {
-	mutex      sync.Mutex
-	unanswered map[inet.Addr]bool // in this round
-	silent     map[inet.Addr]bool // in the last
-}
-
-func (p *paths) answered(peer inet.Addr) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	delete(p.unanswered, peer)
-}
-
-func (p *paths) waitingFor() []inet.Addr {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	return slices.Collect(maps.Keys(p.unanswered))
-}
-
-func (p *paths) begin(users map[inet.Addr][]uint32) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	p.unanswered = map[inet.Addr]bool{}
-	for peer := range users {
-		p.unanswered[peer] = true
-	}
-}
-
-func (p *paths) conclude() (silentBefore, silent map[inet.Addr]bool) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	silentBefore, p.silent, p.unanswered = p.silent, p.unanswered, nil
-	return silentBefore, p.silent
-}
-
-func (p *paths) silentPeers() (peers []string) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	for peer := range p.silent {
-		peers = append(peers, peer.String())
-	}
-	slices.Sort(peers)
-	return peers
-}
-
-func (s *Server) supervisePaths(ctx context.Context) {
-	for last := time.Now(); pause.For(ctx, peersInterval); {
-		if interval := s.state().EchoInterval; !s.Holds() {
-			last = time.Now()
-		} else if time.Since(last) >= interval {
-			last = time.Now()
-			s.probePaths(ctx, min(echoTimeout, interval/echoTries))
+// monitorPaths probes the GTP-U paths once in each echo interval, while this node holds the PFCP address.
+func (s *Server) monitorPaths(ctx context.Context) {
+	lastRound := time.Now()
+	for pause.For(ctx, pathPollInterval) {
+		interval := s.state().EchoInterval
+		switch {
+		case !s.Holds():
+			lastRound = time.Now()
+		case time.Since(lastRound) >= interval:
+			lastRound = time.Now()
+			round := gtppath.Round{Paths: s.listPaths(ctx), Sequence: uint16(s.Sequence()), Interval: interval}
+			s.reportPathChanges(ctx, s.paths.Probe(ctx, s.Forwarder, round))
 		}
 	}
 }
 
-func (s *Server) probePaths(ctx context.Context, timeout time.Duration) {
-	users := s.listPaths(ctx)
-	s.paths.begin(users)
-	sequence := uint16(s.Sequence())
-	for try := 0; try < echoTries && len(s.paths.waitingFor()) > 0; try++ {
-		for _, peer := range s.paths.waitingFor() {
-			if s.Forwarder.Order(ctx, link.SendEcho{Peer: peer, Sequence: sequence}) != nil || !pause.For(ctx, echoPace) {
-				return
-			}
-		}
-		if !pause.For(ctx, timeout) {
-			return
-		}
-	}
-	silentBefore, silent := s.paths.conclude()
-	failed, recovered := map[uint32][]inet.Addr{}, map[uint32][]inet.Addr{}
-	for peer, associations := range users {
-		if silent[peer] == silentBefore[peer] {
-			continue
-		}
-		s.noisy.Warn().Stringer("peer", peer).Bool("answers", !silent[peer]).Msg("a GTP-U path has changed")
-		news := map[bool]map[uint32][]inet.Addr{true: failed, false: recovered}[silent[peer]]
-		for _, association := range associations {
-			news[association] = append(news[association], peer)
-		}
-	}
-	const pathFailure, pathRecovery = 0x01, 0x02
-	s.reportPaths(ctx, pathFailure, ie.UserPlanePathFailureReport, failed)
-	s.reportPaths(ctx, pathRecovery, ie.UserPlanePathRecoveryReport, recovered)
-}
-
-// listPaths returns each tunnel peer with the associations that use it.
-func (s *Server) listPaths(ctx context.Context) map[inet.Addr][]uint32 {
-	ctx, cancel := context.WithTimeout(ctx, echoTimeout)
+// listPaths asks every serving node for the GTP-U peers of its sessions. It leaves out the cluster's own addresses.
+func (s *Server) listPaths(ctx context.Context) (paths []link.Path) {
+	ctx, cancel := context.WithTimeout(ctx, listPathsTimeout)
 	defer cancel()
-	now, users := s.state(), map[inet.Addr][]uint32{}
-	for _, member := range now.meta.Members {
+	cluster := s.state()
+	for _, member := range cluster.meta.Members {
 		if !s.Serving().Has(member.Node()) {
 			continue
 		}
-		// If a node does not answer, the other holders of its sessions do.
+		// An error loses no path, because each session is on two nodes: its handler and its standby.
 		response, _ := pfcppb.NewRelayClient(s.RIB.Connection(member)).ListPaths(ctx, &pfcppb.ListPathsRequest{})
 		for _, path := range response.GetPaths() {
-			peer := addrOf(path.Peer)
-			if !slices.Contains(now.GTPU, peer.Netip()) && !slices.Contains(users[peer], path.Association) {
-				users[peer] = append(users[peer], path.Association)
+			if peer := addrOf(path.Peer); !slices.Contains(cluster.GTPU, peer.Netip()) {
+				paths = append(paths, link.Path{Peer: peer, Association: path.Association})
 			}
 		}
 	}
-	return users
+	return paths
 }
 
-func (s *Server) reportPaths(ctx context.Context, kind uint8, ieType uint16, byAssociation map[uint32][]inet.Addr) {
-	const peerV6, peerV4 = 0x01, 0x02
-	for association, peers := range byAssociation {
-		for part := range slices.Chunk(peers, peersPerReport) {
-			var listed []*ie.IE
-			for _, peer := range part {
-				flags := flag(peer.Is4(), peerV4) | flag(!peer.Is4(), peerV6)
-				listed = append(listed, ie.New(ie.RemoteGTPUPeer, append([]byte{flags}, peer.Netip().AsSlice()...)))
-			}
-			content := encode(message.MsgTypeNodeReportRequest, 0, s.Sequence(),
-				s.state().nodeID(), ie.NewNodeReportType(kind), grouped(ieType, listed...))
-			s.tasks.Go(func() { _, _ = s.tell(ctx, association, content) }) // many SMFs never answer one
+// reportPathChanges tells each SMF which of its sessions' paths have failed or recovered (TS 29.244, 7.4.5.1).
+func (s *Server) reportPathChanges(ctx context.Context, changes []gtppath.Change) {
+	failed, recovered := map[uint32][]inet.Addr{}, map[uint32][]inet.Addr{} // the peers, by association
+	for _, change := range changes {
+		s.noisy.Warn().Stringer("peer", change.Peer).Bool("answers", !change.Failed).Msg("a GTP-U path has changed")
+		peers := recovered
+		if change.Failed {
+			peers = failed
+		}
+		for _, association := range change.Associations {
+			peers[association] = append(peers[association], change.Peer)
 		}
 	}
+	const pathFailure, pathRecovery = 0x01, 0x02 // UPFR and UPRR of the Node Report Type (TS 29.244, 8.2.69)
+	s.sendNodeReports(ctx, pathFailure, ie.UserPlanePathFailureReport, failed)
+	s.sendNodeReports(ctx, pathRecovery, ie.UserPlanePathRecoveryReport, recovered)
+}
+
+// sendNodeReports sends each association its peers, listed in a grouped IE of type ieType. It does not wait for responses.
+func (s *Server) sendNodeReports(ctx context.Context, reportType uint8, ieType uint16, byAssociation map[uint32][]inet.Addr) {
+	for association, peers := range byAssociation {
+		for chunk := range slices.Chunk(peers, maxPeersPerReport) {
+			var peerIEs []*ie.IE
+			for _, peer := range chunk {
+				peerIEs = append(peerIEs, newRemoteGTPUPeer(peer))
+			}
+			report := encode(message.MsgTypeNodeReportRequest, 0, s.Sequence(),
+				s.state().nodeID(), ie.NewNodeReportType(reportType), grouped(ieType, peerIEs...))
+			s.tasks.Go(func() { _, _ = s.tell(ctx, association, report) }) // many SMFs never answer a Node Report
+		}
+	}
+}
+
+// newRemoteGTPUPeer returns a Remote GTP-U Peer IE (TS 29.244, 8.2.70).
+func newRemoteGTPUPeer(peer inet.Addr) *ie.IE {
+	const hasV6, hasV4 = 0x01, 0x02
+	flags := flag(peer.Is4(), hasV4) | flag(!peer.Is4(), hasV6)
+	return ie.New(ie.RemoteGTPUPeer, append([]byte{flags}, peer.Netip().AsSlice()...))
 }

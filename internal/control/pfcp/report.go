@@ -49,7 +49,7 @@ func (s *Server) reportNotices(ctx context.Context) {
 			return
 		}
 		if notice.Kind == link.EchoAnswered {
-			s.paths.answered(notice.Peer)
+			s.paths.EchoAnswered(notice.Peer)
 			continue
 		}
 		room <- struct{}{}

@@ -24,6 +24,7 @@ import (
 	"github.com/bricks/bricks/failover"
 	"github.com/bricks/bricks/internal/base/batch"
 	"github.com/bricks/bricks/internal/base/pause"
+	"github.com/bricks/bricks/internal/control/gtppath"
 	"github.com/bricks/bricks/internal/control/pfcp/pfcppb"
 	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/control/settings"
@@ -77,7 +78,7 @@ type Server struct {
 	silence    silence
 	pools      pools
 	peers      peers
-	paths      paths
+	paths      gtppath.Monitor
 	counters   [outcomes]atomic.Uint64
 }
 
@@ -102,7 +103,7 @@ func (s *Server) Attach(node Node) {
 // Run serves until ctx ends.
 func (s *Server) Run(ctx context.Context) {
 	s.lifetime = ctx
-	for _, duty := range []func(context.Context){s.keepAddress, s.keepPeers, s.sweep, s.reportNotices, s.supervisePaths} {
+	for _, duty := range []func(context.Context){s.keepAddress, s.keepPeers, s.sweep, s.reportNotices, s.monitorPaths} {
 		s.tasks.Go(func() { duty(ctx) })
 	}
 	s.tasks.Wait()
