@@ -14,74 +14,67 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
+// The cluster has one PFCP address, the setting pfcp.address. This file keeps it on one serving node, the address holder.
+
 const (
-	holderInterval = 25 * time.Millisecond
-	claimInterval  = 250 * time.Millisecond
+	// addressPollInterval is how often a node checks whether it should hold the address.
+	addressPollInterval = 25 * time.Millisecond
+	// claimInterval is how often the holder renews its claim to the address.
+	claimInterval = 250 * time.Millisecond
+	// maxHolderPause is how long the holder may stall and still be sure that no other node has taken the address over.
+	maxHolderPause = 200 * time.Millisecond
 )
 
-// endpoint is the socket on the PFCP address. Every node has one, and answers
-// what reaches it: that may be a request that was on its way when the address moved.
+// endpoint is a socket on the PFCP address. Every node has one, and answers what reaches it,
+// because that may be a request that was on its way when the address moved.
 type endpoint struct {
 	inet.Socket
 	address netip.AddrPort
 }
 
-func (s *Server) holder() failover.Node { return sessions.PFCPHolder(s.state().annex, s.Serving()) }
+// addressHolder returns the node that should hold the PFCP address.
+func (s *Server) addressHolder() failover.Node {
+	return sessions.PFCPHolder(s.state().associations, s.Serving())
+}
 
-// Holds reports whether this node has the PFCP address.
+// Holds reports whether this node holds the PFCP address.
 func (s *Server) Holds() bool { return s.holding.Load() }
 
-// tenure is a stretch of time in which this node has had the address, and has been running.
-type tenure struct{ from, until time.Time }
-
-// longestPause is too short for the others to take the address over.
-const longestPause = 200 * time.Millisecond
-
-func (s *Server) noteTenure(holds bool) {
-	now := time.Now()
-	if last := s.tenure.Load(); holds && last != nil && now.Sub(last.until) < longestPause {
-		s.tenure.Store(&tenure{last.from, now})
-	} else {
-		s.tenure.Store(&tenure{now, now})
-	}
-}
-
-func (s *Server) hasHeldSince(moment time.Time) bool {
-	t := s.tenure.Load()
-	return t != nil && t.from.Before(moment) && time.Since(t.until) < longestPause
-}
-
-// keepAddress follows the setting, and claims the address while this node should have it.
-func (s *Server) keepAddress(ctx context.Context) {
+// maintainAddress keeps a socket open on pfcp.address, and claims the address while this node should hold it.
+func (s *Server) maintainAddress(ctx context.Context) {
 	defer s.closeEndpoint()
-	var claimAt time.Time
-	for pause.For(ctx, holderInterval) {
+	var nextClaim time.Time
+	for pause.For(ctx, addressPollInterval) {
 		address := s.state().PFCP.Address
-		holds := address.IsValid() && s.holder() == s.RIB.Self()
-		s.noteTenure(holds)
+		holds := address.IsValid() && s.addressHolder() == s.RIB.Self()
+		s.updateHoldPeriod(holds)
 		err := s.listen(ctx, address)
 		if holds != s.holding.Load() {
 			s.log.Info().Stringer("address", address).Bool("here", holds).Msg("the PFCP address has moved")
-			claimAt = time.Time{}
+			nextClaim = time.Time{}
 		}
 		if err == nil && holds {
-			if time.Now().Before(claimAt) {
+			if time.Now().Before(nextClaim) {
 				continue
 			}
-			claimAt, err = time.Now().Add(claimInterval), s.host.Claim(address.Addr())
+			nextClaim = time.Now().Add(claimInterval)
+			err = s.host.Claim(address.Addr())
 		}
 		s.holding.Store(holds)
-		if last := s.trouble.Swap(&err); err != nil && (last == nil || *last == nil) {
+		lastErr := s.addressErr.Swap(&err)
+		if err != nil && (lastErr == nil || *lastErr == nil) { // a lasting failure is logged once
 			s.log.Error().Err(err).Msg("cannot serve pfcp.address")
 		}
 	}
 }
 
+// listen moves the socket to address, unless it is there already. An invalid address only closes the socket.
 func (s *Server) listen(ctx context.Context, address netip.AddrPort) error {
 	if current := s.endpoint.Load(); current != nil && current.address == address {
 		return nil
 	}
-	if s.closeEndpoint(); !address.IsValid() {
+	s.closeEndpoint()
+	if !address.IsValid() {
 		return nil
 	}
 	socket, err := s.host.Listen(address)
@@ -95,49 +88,81 @@ func (s *Server) listen(ctx context.Context, address netip.AddrPort) error {
 }
 
 func (s *Server) closeEndpoint() {
-	if e := s.endpoint.Swap(nil); e != nil {
-		_ = e.Close() // nothing is left to flush
+	socket := s.endpoint.Swap(nil)
+	if socket != nil {
+		_ = socket.Close() // a UDP socket has nothing to flush
 	}
 }
 
-// recordHolder keeps the address here when an earlier holder comes back.
-func (s *Server) recordHolder(ctx context.Context) {
-	if self := uint32(s.RIB.Self()); s.state().annex.Holder != self {
-		ctx, cancel := context.WithTimeout(ctx, time.Second)
-		defer cancel()
-		_, _ = s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error { // the next round tries again
-			if s.Holds() {
-				annex.Holder = self
-			}
-			return nil
-		})
+// send sends one message from the PFCP address. It only logs a failure, because the request's retransmission repairs a loss.
+func (s *Server) send(datagram []byte, to netip.AddrPort) {
+	if socket := s.endpoint.Load(); socket != nil {
+		if _, err := socket.WriteToUDPAddrPort(datagram, to); err != nil {
+			s.sampledLog.Warn().Err(err).Msg("cannot send a PFCP message")
+		}
 	}
 }
 
-// HandOver waits, on a node that has withdrawn, until the address has moved on and its requests are answered.
+// holdPeriod is a stretch of time throughout which this node held the address, and never stalled for maxHolderPause.
+type holdPeriod struct{ from, until time.Time }
+
+// updateHoldPeriod extends the current period to now, or starts an empty one if the current period is broken.
+func (s *Server) updateHoldPeriod(holds bool) {
+	now := time.Now()
+	if last := s.holdPeriod.Load(); holds && last != nil && now.Sub(last.until) < maxHolderPause {
+		s.holdPeriod.Store(&holdPeriod{from: last.from, until: now})
+	} else {
+		s.holdPeriod.Store(&holdPeriod{from: now, until: now})
+	}
+}
+
+// hasHeldAddressSince reports whether this node has been the only address holder from a moment until now.
+func (s *Server) hasHeldAddressSince(moment time.Time) bool {
+	period := s.holdPeriod.Load()
+	return period != nil && period.from.Before(moment) && time.Since(period.until) < maxHolderPause
+}
+
+// recordAddressHolder stores this node as the holder, so that the address stays here when an earlier holder comes back.
+// It ignores a failure, because it is called again and again.
+func (s *Server) recordAddressHolder(ctx context.Context) {
+	self := uint32(s.RIB.Self())
+	if s.state().associations.Holder == self {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	_, _ = s.Sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
+		if s.Holds() {
+			table.Holder = self
+		}
+		return nil
+	})
+}
+
+// HandOver waits until the address has moved to another node, and this node has answered its last request.
+// It is for a node that has withdrawn from service.
 func (s *Server) HandOver(ctx context.Context) {
-	await(ctx, func() bool { return !s.Holds() && !s.inbox.busy() })
+	waitUntil(ctx, func() bool { return !s.Holds() && !s.incoming.busy() })
 }
 
-// Status fails unless this node has the address.
+// Status returns the address, the SMFs and the failed GTP-U paths. It fails unless this node holds the address and can use it.
 func (s *Server) Status() (*api.PFCPStatus, error) {
-	if trouble := s.trouble.Load(); trouble != nil && *trouble != nil {
-		return nil, *trouble
+	if err := s.addressErr.Load(); err != nil && *err != nil {
+		return nil, *err
 	}
 	if !s.Holds() {
 		return nil, errors.New("it has not taken the address yet")
 	}
-	now := s.state()
+	cluster := s.state()
 	status := &api.PFCPStatus{
-		Address:     now.PFCP.Address.String(),
-		Node:        now.meta.Member(s.RIB.Self()).GetName(),
+		Address:     cluster.PFCP.Address.String(),
+		Node:        cluster.meta.Member(s.RIB.Self()).GetName(),
 		SilentPaths: s.paths.FailedPeers(),
 	}
-	for _, a := range now.annex.Associations {
-		status.Associations = append(
-			status.Associations,
-			&api.Association{NodeId: a.NodeId, Address: a.Address, Answers: s.peers.answers(a.Number)},
-		)
+	for _, association := range cluster.associations.Associations {
+		status.Associations = append(status.Associations, &api.Association{
+			NodeId: association.NodeId, Address: association.Address, Answers: s.heartbeats.isAnswering(association.Number),
+		})
 	}
 	return status, nil
 }

@@ -2,207 +2,135 @@ package pfcp
 
 import (
 	"context"
-	"math/rand/v2"
 	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 
-	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/control/sessions"
 	"github.com/bricks/bricks/internal/session"
-	"github.com/bricks/bricks/ribpartition"
 )
 
-const (
-	maxAssociations = 64
-	sweepInterval   = 50 * time.Millisecond
-	// sweepPatience is how long an answer waits for the sessions that its request has ended to be gone.
-	sweepPatience = time.Second
-)
+// This file sets up and ends PFCP associations. They are stored in the meta group, the raft group that spans all nodes.
 
-func addressOf(a *session.Association) netip.AddrPort {
-	address, _ := netip.ParseAddrPort(a.GetAddress()) // a node wrote it
-	return address
-}
+// maxAssociations is how many SMFs may be associated at once.
+const maxAssociations = 64
 
-// associationOf finds the sender's association: by its Node ID if it gave one, or
-// else by its address, with the port if that tells SMFs on one host apart.
-func (now *state) associationOf(from netip.AddrPort, nodeID string) *session.Association {
-	if nodeID != "" {
-		return now.annex.Find(func(a *session.Association) bool { return a.NodeId == nodeID && addressOf(a).Addr() == from.Addr() })
+// findAssociation returns the association of a request's sender. nodeID is empty if the request has none.
+// Before it rejects the request, it catches up with the meta group: this node may have taken
+// the PFCP address over before it heard of a new association.
+func (s *Server) findAssociation(ctx context.Context, from netip.AddrPort, nodeID string) (*session.Association, error) {
+	if association := s.state().associationOf(from, nodeID); association != nil {
+		return association, nil
 	}
-	if exact := now.annex.Find(func(a *session.Association) bool { return addressOf(a) == from }); exact != nil {
-		return exact
-	}
-	return now.annex.Find(func(a *session.Association) bool { return addressOf(a).Addr() == from.Addr() })
-}
-
-// association asks the meta group before it says that there is none: this node
-// may have taken the address over before it heard of a new one.
-func (s *Server) association(ctx context.Context, from netip.AddrPort, nodeID string) (*session.Association, error) {
-	if a := s.state().associationOf(from, nodeID); a != nil {
-		return a, nil
-	}
-	if _, err := s.refresh.Do(ctx, struct{}{}); err != nil {
+	if _, err := s.metaRefresher.Do(ctx, struct{}{}); err != nil {
 		return nil, err
 	}
-	if a := s.state().associationOf(from, nodeID); a != nil {
-		return a, nil
+	if association := s.state().associationOf(from, nodeID); association != nil {
+		return association, nil
 	}
-	return nil, refuse(ie.CauseNoEstablishedPFCPAssociation, "the sender has no association")
+	return nil, reject(ie.CauseNoEstablishedPFCPAssociation, "the sender has no association")
 }
 
-// hasEnded is false for an association that is newer than this state.
-func (now *state) hasEnded(association uint32) bool {
-	return association <= now.annex.LastNumber && now.annex.Numbered(association) == nil
-}
-
+// setUpAssociation serves an Association Setup Request (TS 29.244, 6.2.6).
 func (s *Server) setUpAssociation(ctx context.Context, r *request) ([]byte, error) {
-	if err := s.associate(ctx, r.from, r.body); err != nil {
+	if err := s.storeAssociation(ctx, r.from, r.body); err != nil {
 		return nil, err
 	}
-	now := s.state()
-	return now.answer(r, ie.CauseRequestAccepted, now.features()), nil
+	cluster := s.state()
+	return cluster.response(r, ie.CauseRequestAccepted, cluster.upFunctionFeatures()), nil
 }
 
-// associate takes the SMF's half of a setup, whoever began it. Its sessions stay,
-// unless its time stamp shows that it has restarted and lost them.
-func (s *Server) associate(ctx context.Context, from netip.AddrPort, body group) error {
+// storeAssociation records an SMF's Association Setup Request or Response. If the SMF is associated already, its
+// sessions stay, unless a different Recovery Time Stamp shows that it has restarted and lost them.
+func (s *Server) storeAssociation(ctx context.Context, from netip.AddrPort, body ieList) error {
 	var p parser
-	nodeID, startedAt := p.nodeID(body), uint32(p.number(p.need(body, ie.RecoveryTimeStamp), 4))
-	if p.fault != nil {
-		return p.fault
+	nodeID, startedAt := p.nodeID(body), p.recoveryTimeStamp(body)
+	if err := p.err(); err != nil {
+		return err
 	}
-	var setup uint32
-	annex, err := s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
-		a := annex.Find(func(a *session.Association) bool { return a.NodeId == nodeID })
-		if a != nil && a.Setup == setup { // an earlier round took effect
+	var setupNumber uint32 // kept across calls of the function below, which runs again if its change was in doubt
+	table, err := s.Sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
+		association := table.Find(func(a *session.Association) bool { return a.NodeId == nodeID })
+		if association != nil && association.Setup == setupNumber { // an earlier call took effect
 			return nil
 		}
-		if a != nil && a.StartedAt != startedAt {
-			annex.End(a.Number)
-			a = nil
+		if association != nil && association.StartedAt != startedAt {
+			table.End(association.Number)
+			association = nil
 		}
-		if a == nil && len(annex.Associations) >= maxAssociations {
-			return refuse(ie.CauseNoResourcesAvailable, "there are %d associations; `bricksctl smf forget` ends one", maxAssociations)
+		if association == nil && len(table.Associations) >= maxAssociations {
+			return reject(ie.CauseNoResourcesAvailable, "there are %d associations; `bricksctl smf forget` ends one", maxAssociations)
 		}
-		annex.LastNumber++
-		if setup = annex.LastNumber; a == nil {
-			a = &session.Association{Number: setup, NodeId: nodeID, StartedAt: startedAt}
-			annex.Associations = append(annex.Associations, a)
+		table.LastNumber++
+		setupNumber = table.LastNumber
+		if association == nil {
+			association = &session.Association{Number: setupNumber, NodeId: nodeID, StartedAt: startedAt}
+			table.Associations = append(table.Associations, association)
 		}
-		a.Address, a.Setup = from.String(), setup
+		association.Address, association.Setup = from.String(), setupNumber
 		return nil
 	})
 	if err != nil {
 		return err
 	}
 	s.log.Info().Str("node_id", nodeID).Stringer("address", from).Msg("associated with an SMF")
-	s.inbox.forget(from.Addr())
-	s.awaitSweep(ctx, annex)
+	s.incoming.forgetPeer(from.Addr())
+	s.waitForSweep(ctx, table)
 	return nil
 }
 
+// updateAssociation serves an Association Update Request (TS 29.244, 6.2.7). It accepts the request and changes nothing.
 func (s *Server) updateAssociation(ctx context.Context, r *request) ([]byte, error) {
 	var p parser
 	nodeID := p.nodeID(r.body)
-	if p.fault != nil {
-		return nil, p.fault
-	}
-	if _, err := s.association(ctx, r.from, nodeID); err != nil {
+	if err := p.err(); err != nil {
 		return nil, err
 	}
-	now := s.state()
-	return now.answer(r, ie.CauseRequestAccepted, now.features()), nil
+	if _, err := s.findAssociation(ctx, r.from, nodeID); err != nil {
+		return nil, err
+	}
+	cluster := s.state()
+	return cluster.response(r, ie.CauseRequestAccepted, cluster.upFunctionFeatures()), nil
 }
 
+// releaseAssociation serves an Association Release Request (TS 29.244, 6.2.8).
 func (s *Server) releaseAssociation(ctx context.Context, r *request) ([]byte, error) {
 	var p parser
 	nodeID := p.nodeID(r.body)
-	if p.fault != nil {
-		return nil, p.fault
-	}
-	// Some peers send another Node ID than their own. Then only their very socket may speak for them.
-	if a := s.state().associationOf(r.from, ""); addressOf(a) == r.from && s.state().associationOf(r.from, nodeID) == nil {
-		nodeID = a.NodeId
-	}
-	a, err := s.association(ctx, r.from, nodeID)
-	if err == nil {
-		err = s.end(ctx, a, "it has released the association", r.number())
-	}
-	if err != nil && !slices.Contains(s.state().annex.Releases, r.number()) {
+	if err := p.err(); err != nil {
 		return nil, err
 	}
-	return s.state().answer(r, ie.CauseRequestAccepted), nil
+	// Some SMFs send a Node ID that is not their own. That is accepted only from the very address and port of their setup.
+	byAddress := s.state().associationOf(r.from, "")
+	if smfAddress(byAddress) == r.from && s.state().associationOf(r.from, nodeID) == nil {
+		nodeID = byAddress.NodeId
+	}
+	association, err := s.findAssociation(ctx, r.from, nodeID)
+	if err == nil {
+		err = s.endAssociation(ctx, association, "it has released the association", r.shortDigest())
+	}
+	// A retransmission finds no association, but is accepted because the original's digest is stored.
+	if err != nil && !slices.Contains(s.state().associations.Releases, r.shortDigest()) {
+		return nil, err
+	}
+	return s.state().response(r, ie.CauseRequestAccepted), nil
 }
 
-// end remembers the request that asked for it, if any.
-func (s *Server) end(ctx context.Context, a *session.Association, reason string, request ...uint64) error {
-	annex, err := s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
-		if annex.Numbered(a.Number) != nil {
-			annex.End(a.Number)
-			annex.Releases = slices.Concat(annex.Releases[max(0, len(annex.Releases)-maxAssociations):], request)
+// endAssociation removes an association, and waits a little for its sessions to be deleted. reason is for the log.
+// releaseDigest is the digest of the Association Release Request that asked for the end, if one did.
+func (s *Server) endAssociation(ctx context.Context, association *session.Association, reason string, releaseDigest ...uint64) error {
+	table, err := s.Sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
+		if table.Numbered(association.Number) != nil {
+			table.End(association.Number)
+			recent := table.Releases[max(0, len(table.Releases)-maxAssociations):]
+			table.Releases = slices.Concat(recent, releaseDigest)
 		}
 		return nil
 	})
-	if err == nil {
-		s.log.Info().Str("node_id", a.NodeId).Msg("deleting an SMF's sessions: " + reason)
-		s.awaitSweep(ctx, annex)
+	if err != nil {
+		return err
 	}
-	return err
-}
-
-func (s *Server) awaitSweep(ctx context.Context, annex *session.AssociationTable) {
-	ctx, cancel := context.WithTimeout(ctx, sweepPatience)
-	defer cancel()
-	await(ctx, func() bool { return s.state().annex.Swept >= annex.Ended })
-}
-
-// sweep deletes the sessions of associations that have ended, while this node has the address.
-func (s *Server) sweep(ctx context.Context) {
-	for pause.For(ctx, sweepInterval) {
-		if now := s.state(); now.annex.Swept < now.annex.Ended && s.holder() == s.RIB.Self() {
-			if err := s.sweepShards(ctx, now); err != nil && ctx.Err() == nil {
-				s.noisy.Warn().Err(err).Msg("deleting the sessions of an ended association was interrupted")
-			}
-		}
-	}
-}
-
-func (s *Server) sweepShards(ctx context.Context, now *state) error {
-	for shard := range now.meta.Shards {
-		records, err := within(ctx, func(ctx context.Context) ([]ribpartition.Record, error) { return s.RIB.ListShard(ctx, shard) })
-		if err != nil {
-			return err
-		}
-		var deletes []ribpartition.Write
-		for _, record := range records {
-			if rules, err := sessions.Rules(record); err == nil && rules.Pfcp != nil && now.hasEnded(rules.Pfcp.Association) {
-				deletes = append(deletes, ribpartition.Write{Request: rand.Uint64(), ID: record.ID()})
-			}
-		}
-		for part := range slices.Chunk(deletes, api.MaxBatch) {
-			results, _ := within(ctx, func(ctx context.Context) ([]ribpartition.Result, error) { return s.RIB.Write(ctx, part), nil })
-			if i := slices.IndexFunc(results, func(r ribpartition.Result) bool { return r.Err != nil }); i >= 0 {
-				return results[i].Err
-			}
-		}
-	}
-	_, err := within(ctx, func(ctx context.Context) (*session.AssociationTable, error) {
-		return s.Sessions.ChangeAnnex(ctx, func(annex *session.AssociationTable) error {
-			annex.Swept = max(annex.Swept, now.annex.Ended)
-			return nil
-		})
-	})
-	return err
-}
-
-// within gives a call as long as a request has.
-func within[T any](ctx context.Context, call func(context.Context) (T, error)) (T, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	return call(ctx)
+	s.log.Info().Str("node_id", association.NodeId).Msg("deleting an SMF's sessions: " + reason)
+	s.waitForSweep(ctx, table)
+	return nil
 }

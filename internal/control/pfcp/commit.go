@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
 
@@ -18,102 +17,142 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// write is an edit on its way into the RIB.
-type write struct {
-	*edit
-	chosen
-	id      uint64
-	before  ribpartition.Record // nil for a new session
-	deletes bool
-	receipt *ribpb.Receipt // with the answer; nil for a step that has none
+const (
+	// maxAttempts bounds the attempts at one request. Another is needed if a chosen TEID or address
+	// was taken, or if the session changed between reading and writing it.
+	maxAttempts = 64
+	// maxSessionSize is the largest record that a request may make. The rest is room for pending usage reports.
+	maxSessionSize = ribpartition.MaxRecordSize / 2
+)
 
-	// tookEffect is set by commit, unless an earlier transmission of the request did the work.
+// errRetry asks for another attempt at a request. The SMF sees it only after maxAttempts.
+var errRetry = reject(ie.CausePFCPEntityInCongestion, "other changes kept getting in the way")
+
+// withRetries calls try until it returns anything but errRetry. attempt counts from 0.
+func withRetries(try func(attempt int) ([]byte, error)) (response []byte, err error) {
+	for attempt := range maxAttempts {
+		response, err = try(attempt)
+		if !errors.Is(err, errRetry) {
+			break
+		}
+	}
+	return response, err
+}
+
+// sessionWrite is one change of a session in the RIB: its establishment, a modification or its deletion.
+type sessionWrite struct {
+	id        uint64              // the session's ID in the RIB, which is also the UPF's SEID
+	edit      *edit               // holds the session as it is to be stored
+	allocated allocation          // the TEIDs and addresses that this attempt chose
+	before    ribpartition.Record // the record that is replaced; nil for a new session
+	isDelete  bool
+	// receipt holds the response, which the RIB stores for retransmissions. It is nil for a write that answers no request.
+	receipt *ribpb.Receipt
+
+	// tookEffect is set by commit. It stays false if an earlier transmission of the request made the change.
 	tookEffect bool
 }
 
-// maxSessionSize leaves a record room for the reports that are to come.
-const maxSessionSize = ribpartition.MaxRecordSize / 2
-
+// compilers lets writes reuse the memory of session compilers.
 var compilers = sync.Pool{New: func() any { return new(session.Compiler) }}
 
-func (s *Server) newEdit(rules *session.Session, totals *session.Totals) *edit {
-	return &edit{state: s.state(), session: rules, totals: totals, time: time.Now().UnixMilli(), had: rules.UEs()}
-}
-
-// commit stores the session and the answer as one, and returns the answer.
-func (s *Server) commit(ctx context.Context, w *write) ([]byte, error) {
+// commit stores a session and its response atomically. It returns that response, or the one that
+// an earlier transmission of the request stored.
+func (s *Server) commit(ctx context.Context, w *sessionWrite) ([]byte, error) {
 	compiler := compilers.Get().(*session.Compiler)
 	defer compilers.Put(compiler)
-	op := ribpartition.Write{Request: rand.Uint64(), ID: w.id, Receipt: w.receipt}
-	var current *uint8
+	write := ribpartition.Write{Request: rand.Uint64(), ID: w.id, Receipt: w.receipt}
+	var currentSlot *uint8
 	if w.before != nil {
-		op.IfVersion, current = w.before.Version(), new(w.before.Slot())
+		write.IfVersion, currentSlot = w.before.Version(), new(w.before.Slot())
 	}
-	if !w.deletes {
-		slot, done, err := s.place(w.state, w.session, current)
+	if !w.isDelete {
+		slot, done, err := s.placeSession(w.edit.cluster, w.edit.session, currentSlot)
 		if err != nil {
-			return nil, refuse(ie.CauseNoResourcesAvailable, "%v", err)
+			return nil, reject(ie.CauseNoResourcesAvailable, "%v", err)
 		}
 		defer done()
-		op.Record, err = s.Sessions.Encode(compiler, w.id, slot, w.session)
-		switch bad := (*session.RuleError)(nil); {
-		case errors.As(err, &bad):
-			return nil, ruleName{ie.RuleIDTypePDR, bad.ID}.fails("%v", bad.Cause)
-		case err != nil || w.receipt != nil && len(op.Record) > max(maxSessionSize, len(w.before)):
-			return nil, refuse(
-				ie.CauseNoResourcesAvailable,
-				"a session may have %d keys and %d bytes",
-				ribpartition.MaxKeys,
-				maxSessionSize,
-			)
+		write.Record, err = s.encodeRecord(compiler, w, slot)
+		if err != nil {
+			return nil, err
 		}
 	}
 
-	outcome, err := s.RIB.WriteOne(ctx, op)
+	result, err := s.RIB.WriteOne(ctx, write)
 	if err != nil {
 		return nil, errUndecided
 	}
-	switch outcome.Code {
+	switch result.Code {
 	case ribpartition.OK:
 		w.tookEffect = true
 		return w.receipt.GetReply(), nil
 	case ribpartition.Repeated:
-		recalled, err := s.RIB.Recall(ctx, w.id, w.receipt)
-		if err == nil && recalled.Reply == nil { // it has expired just now
-			return nil, errAgain
-		} else if err != nil {
-			return nil, errUndecided
-		}
-		return recalled.Reply, nil
+		return s.earlierResponse(ctx, w)
 	case ribpartition.Changed, ribpartition.NotFound:
-		return nil, errAgain
+		return nil, errRetry
 	case ribpartition.KeyTaken:
-		return nil, s.contest(ctx, w, compiler.Matches[outcome.Key], outcome.Owner)
+		return nil, s.resolveKeyConflict(ctx, w, compiler.Matches[result.Key], result.Owner)
 	default:
-		return nil, fmt.Errorf("the RIB refused session %016x with code %d", w.id, outcome.Code)
+		return nil, fmt.Errorf("the RIB refused session %016x with code %d", w.id, result.Code)
 	}
 }
 
-// contest says what comes of a key that another session has. That one gives way
-// only if its SMF has let go of it: the association has ended, a deletion got halfway,
-// or the SMF establishes the same session anew, as it does when it thinks that we restarted.
-func (s *Server) contest(ctx context.Context, w *write, match session.Match, owner uint64) error {
-	if slices.Contains(w.keys, match.Key) {
-		return errAgain
+// encodeRecord compiles a session into its record in the RIB. It rejects rules that do not compile, and a session that is too large.
+func (s *Server) encodeRecord(compiler *session.Compiler, w *sessionWrite, slot uint8) (ribpartition.Record, error) {
+	record, err := s.Sessions.Encode(compiler, w.id, slot, w.edit.session)
+	if badRule, ok := errors.AsType[*session.RuleError](err); ok {
+		return nil, ruleID{ie.RuleIDTypePDR, badRule.ID}.reject("%v", badRule.Cause)
 	}
-	recalled, err := s.RIB.Recall(ctx, owner, nil)
+	// A session that pending reports have taken over the limit may still be modified, if that does not make it larger.
+	tooLarge := w.receipt != nil && len(record) > max(maxSessionSize, len(w.before))
+	if err != nil || tooLarge {
+		return nil, reject(ie.CauseNoResourcesAvailable, "a session may have %d keys and %d bytes", ribpartition.MaxKeys, maxSessionSize)
+	}
+	return record, nil
+}
+
+// earlierResponse returns the response that an earlier transmission of the request stored in the RIB.
+func (s *Server) earlierResponse(ctx context.Context, w *sessionWrite) ([]byte, error) {
+	recalled, err := s.RIB.Recall(ctx, w.id, w.receipt)
+	switch {
+	case err != nil:
+		return nil, errUndecided
+	case recalled.Reply == nil: // the receipt has expired just now
+		return nil, errRetry
+	default:
+		return recalled.Reply, nil
+	}
+}
+
+// resolveKeyConflict deals with a TEID or UE address of w that the session otherID has. It returns errRetry if another
+// attempt can succeed: either the UPF chose the key and can choose again, or the other session is gone. It deletes the
+// other session if its SMF has abandoned it. Otherwise it rejects the PDR that has the key.
+func (s *Server) resolveKeyConflict(ctx context.Context, w *sessionWrite, match session.Match, otherID uint64) error {
+	if slices.Contains(w.allocated.keys, match.Key) {
+		return errRetry
+	}
+	recalled, err := s.RIB.Recall(ctx, otherID, nil)
 	if err != nil || recalled.Record == nil {
-		return cmp.Or(err, error(errAgain))
+		return cmp.Or(err, error(errRetry))
 	}
 	other, err := sessions.Rules(recalled.Record)
 	if err != nil {
 		return err
 	}
-	theirs, ours := other.Pfcp, w.session.Pfcp
-	letGo := theirs.GetAssociation() == ours.Association && (theirs.Closing || theirs.Seid == ours.Seid && w.before == nil)
-	if letGo || theirs != nil && s.state().hasEnded(theirs.Association) {
-		_, err := s.RIB.WriteOne(ctx, ribpartition.Write{Request: rand.Uint64(), ID: owner, IfVersion: recalled.Record.Version()})
-		return cmp.Or(err, error(errAgain))
+	if s.isAbandoned(other.Pfcp, w) {
+		_, err := s.RIB.WriteOne(ctx, ribpartition.Write{Request: rand.Uint64(), ID: otherID, IfVersion: recalled.Record.Version()})
+		return cmp.Or(err, error(errRetry))
 	}
-	return ruleName{ie.RuleIDTypePDR, match.Rule}.fails("%s belongs to session %016x", session.Describe(match.Key), owner)
+	return ruleID{ie.RuleIDTypePDR, match.Rule}.reject("%s belongs to session %016x", session.Describe(match.Key), otherID)
+}
+
+// isAbandoned reports whether another session may be deleted to make way for w. That is so if its association has ended.
+// For a session of w's own SMF, it is also so if its deletion got halfway, or if w establishes the same session anew,
+// as an SMF does when it thinks that the UPF has restarted. other is nil for an API session, which never makes way.
+func (s *Server) isAbandoned(other *session.PFCPState, w *sessionWrite) bool {
+	own := w.edit.session.Pfcp
+	if other.GetAssociation() == own.Association && (other.Closing || other.Seid == own.Seid && w.before == nil) {
+		return true
+	}
+	return other != nil && s.state().hasEnded(other.Association)
 }

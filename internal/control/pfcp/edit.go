@@ -12,179 +12,207 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// The most rules of each kind in a session. That of URRs is session.MaxURRs.
+// These are the most rules of each type that a session may have. The limit for URRs is session.MaxURRs.
 const maxPDRs, maxFARs, maxQERs = 64, 64, 64
 
-// The bits of PFCPSMReq-Flags.
+// These are the bits of the PFCPSMReq-Flags IE (TS 29.244, 8.2.31).
 const (
-	dropBuffered  = 0x01
-	sendEndMarker = 0x02
-	queryAll      = 0x04
+	flagDropBuffered  = 0x01 // DROBU
+	flagSendEndMarker = 0x02 // SNDEM
+	flagQueryAllURRs  = 0x04 // QAURR
 )
 
-// edit applies one request to a copy of a session. It does no I/O: the copy is
-// stored whole afterwards, or thrown away.
+// edit applies the IEs of one Session Establishment or Modification Request (TS 29.244, 7.5.2 and 7.5.4) to a copy
+// of a session. It does no I/O. Its caller stores the copy whole, or discards it if the request is rejected.
 type edit struct {
 	parser
-	*state
-	session *session.Session
-	totals  *session.Totals
-	time    int64        // in milliseconds since 1970
-	had     []netip.Addr // the subscriber's addresses before the edit
+	cluster     *clusterState
+	session     *session.Session
+	totals      *session.Totals // the session's usage counters
+	now         int64           // in milliseconds since 1970
+	previousUEs []netip.Addr    // the UE's addresses before the edit
 
-	flags   uint8  // the request's PFCPSMReq-Flags
-	dnn     string // the request's APN or DNN
-	wishes  []wish
-	reports []*session.UsageReport
-	ended   []*pfcppb.Tunnel // those that are to get an End Marker
+	flags uint8  // the request's PFCPSMReq-Flags
+	dnn   string // the request's APN/DNN
+
+	// These are the work that the edit leaves to its caller.
+	chooseRequests []chooseRequest        // the F-TEIDs and UE addresses to allocate
+	reports        []*session.UsageReport // the usage reports for the response
+	endMarkers     []*pfcppb.Tunnel       // the tunnels that are to get an End Marker
 }
 
-// kind is one of the four kinds of rule.
-type kind struct {
-	ruleType               uint8
-	id                     uint16
-	idSize                 int
-	create, update, remove uint16
-
-	has func(s *session.Session, id uint32) bool
-	// add reports false if the session has its limit.
-	add  func(e *edit, id uint32) bool
-	set  func(e *edit, rule ruleName, g group, isNew bool)
-	drop func(e *edit, id uint32)
+// newEdit starts an edit that changes rules in place. now is in milliseconds since 1970.
+func newEdit(cluster *clusterState, rules *session.Session, totals *session.Totals, now int64) *edit {
+	return &edit{cluster: cluster, session: rules, totals: totals, now: now, previousUEs: rules.UEs()}
 }
 
-var kinds = [...]kind{
+// ruleKind describes how one type of rule is created, updated and removed.
+type ruleKind struct {
+	ruleType                     uint8  // as in a Failed Rule ID
+	idIE                         uint16 // the type of the IE that holds a rule's ID
+	idSize                       int    // in octets
+	createIE, updateIE, removeIE uint16 // the types of the grouped IEs
+
+	exists func(s *session.Session, id uint32) bool
+	// add adds a rule that has only its ID, and reports whether the session had room for it.
+	add func(e *edit, id uint32) bool
+	// set applies the children of a Create or Update IE to a rule that exists.
+	set    func(e *edit, rule ruleID, ies ieList, isNew bool)
+	remove func(e *edit, id uint32)
+}
+
+// ruleKinds has no entry for BARs. They are ignored, because the cluster's buffer settings apply instead.
+var ruleKinds = [...]ruleKind{
 	{
-		ie.RuleIDTypePDR, ie.PDRID, 2, ie.CreatePDR, ie.UpdatePDR, ie.RemovePDR,
-		func(s *session.Session, id uint32) bool { return session.ByID(s.Pdrs, id) != nil },
-		func(e *edit, id uint32) bool { return add(&e.session.Pdrs, &session.PDR{Id: id}, maxPDRs) },
-		(*edit).setPDR,
-		func(e *edit, id uint32) { drop(&e.session.Pdrs, id) },
+		ruleType: ie.RuleIDTypePDR, idIE: ie.PDRID, idSize: 2,
+		createIE: ie.CreatePDR, updateIE: ie.UpdatePDR, removeIE: ie.RemovePDR,
+		exists: func(s *session.Session, id uint32) bool { return session.ByID(s.Pdrs, id) != nil },
+		add:    func(e *edit, id uint32) bool { return appendRule(&e.session.Pdrs, &session.PDR{Id: id}, maxPDRs) },
+		set:    (*edit).setPDR,
+		remove: func(e *edit, id uint32) { deleteRule(&e.session.Pdrs, id) },
 	},
 	{
-		ie.RuleIDTypeFAR, ie.FARID, 4, ie.CreateFAR, ie.UpdateFAR, ie.RemoveFAR,
-		func(s *session.Session, id uint32) bool { return session.ByID(s.Fars, id) != nil },
-		func(e *edit, id uint32) bool { return add(&e.session.Fars, &session.FAR{Id: id}, maxFARs) },
-		(*edit).setFAR,
-		func(e *edit, id uint32) { drop(&e.session.Fars, id) },
+		ruleType: ie.RuleIDTypeFAR, idIE: ie.FARID, idSize: 4,
+		createIE: ie.CreateFAR, updateIE: ie.UpdateFAR, removeIE: ie.RemoveFAR,
+		exists: func(s *session.Session, id uint32) bool { return session.ByID(s.Fars, id) != nil },
+		add:    func(e *edit, id uint32) bool { return appendRule(&e.session.Fars, &session.FAR{Id: id}, maxFARs) },
+		set:    (*edit).setFAR,
+		remove: func(e *edit, id uint32) { deleteRule(&e.session.Fars, id) },
 	},
 	{
-		ie.RuleIDTypeQER, ie.QERID, 4, ie.CreateQER, ie.UpdateQER, ie.RemoveQER,
-		func(s *session.Session, id uint32) bool { return session.ByID(s.Qers, id) != nil },
-		func(e *edit, id uint32) bool { return add(&e.session.Qers, &session.QER{Id: id}, maxQERs) },
-		(*edit).setQER,
-		(*edit).dropQER,
+		ruleType: ie.RuleIDTypeQER, idIE: ie.QERID, idSize: 4,
+		createIE: ie.CreateQER, updateIE: ie.UpdateQER, removeIE: ie.RemoveQER,
+		exists: func(s *session.Session, id uint32) bool { return session.ByID(s.Qers, id) != nil },
+		add:    func(e *edit, id uint32) bool { return appendRule(&e.session.Qers, &session.QER{Id: id}, maxQERs) },
+		set:    (*edit).setQER,
+		remove: (*edit).removeQER,
 	},
 	{
-		ie.RuleIDTypeURR, ie.URRID, 4, ie.CreateURR, ie.UpdateURR, ie.RemoveURR,
-		func(s *session.Session, id uint32) bool { return session.ByID(s.Urrs, id) != nil },
-		func(e *edit, id uint32) bool { return e.session.NewURR(id, e.totals, e.time) != nil },
-		(*edit).setURR,
-		(*edit).dropURR,
+		ruleType: ie.RuleIDTypeURR, idIE: ie.URRID, idSize: 4,
+		createIE: ie.CreateURR, updateIE: ie.UpdateURR, removeIE: ie.RemoveURR,
+		exists: func(s *session.Session, id uint32) bool { return session.ByID(s.Urrs, id) != nil },
+		add:    func(e *edit, id uint32) bool { return e.session.NewURR(id, e.totals, e.now) != nil },
+		set:    (*edit).setURR,
+		remove: (*edit).removeURR,
 	},
 }
 
-func add[R any](rules *[]R, rule R, limit int) bool {
+// appendRule appends a rule, and reports whether the list is still within limit.
+func appendRule[R any](rules *[]R, rule R, limit int) bool {
 	*rules = append(*rules, rule)
 	return len(*rules) <= limit
 }
 
-func drop[R interface{ GetId() uint32 }](rules *[]R, id uint32) {
+func deleteRule[R interface{ GetId() uint32 }](rules *[]R, id uint32) {
 	*rules = slices.DeleteFunc(*rules, func(rule R) bool { return rule.GetId() == id })
 }
 
-// apply takes removals first, so that a request may reuse an ID. Whether the rules
-// name each other rightly is for the compiler to say, once all are in.
-func (e *edit) apply(body group) error {
+// withoutID removes an ID from a PDR's list of QERs or URRs.
+func withoutID(ids []uint32, id uint32) []uint32 {
+	return slices.DeleteFunc(ids, func(other uint32) bool { return other == id })
+}
+
+// apply applies a request's IEs. Removals come first, so that a request may remove a rule and reuse its ID.
+// It does not check the references between rules: the session's compiler does that, once all rules are in.
+func (e *edit) apply(body ieList) error {
 	if flags := body.find(ie.PFCPSMReqFlags); flags != nil {
-		e.flags = e.open(flags).flags()
+		e.flags = e.fields(flags).optionalOctet()
 	}
 	if userID := body.find(ie.UserID); userID != nil {
 		e.session.Imsi = imsiOf(userID)
 	}
 	if dnn := body.find(ie.APNDNN); dnn != nil {
-		e.dnn = e.open(dnn).name()
+		e.dnn = e.fields(dnn).name()
 	}
-	if e.flags&dropBuffered != 0 {
+	if e.flags&flagDropBuffered != 0 {
 		e.session.Pfcp.Discards++
 		e.session.Pfcp.IdlePeriod++
 	}
-	e.query(body)
-	for i := range kinds {
-		k := &kinds[i]
-		e.eachRule(body, k, k.remove, func(rule ruleName, _ *ie.IE) { k.drop(e, rule.id) })
+	e.queryURRs(body)
+	for i := range ruleKinds {
+		kind := &ruleKinds[i]
+		e.eachRule(body, kind, kind.removeIE, func(rule ruleID, _ ieList) { kind.remove(e, rule.id) })
 	}
-	for i := range kinds {
-		k := &kinds[i]
-		e.eachRule(body, k, k.create, func(rule ruleName, element *ie.IE) {
-			if k.add(e, rule.id) {
-				k.set(e, rule, element.ChildIEs, true)
-			} else {
-				e.fail(rule.fails("the session has too many rules of this kind"))
-			}
-		})
-		e.eachRule(body, k, k.update, func(rule ruleName, element *ie.IE) { k.set(e, rule, element.ChildIEs, false) })
+	for i := range ruleKinds {
+		kind := &ruleKinds[i]
+		e.eachRule(body, kind, kind.createIE, func(rule ruleID, ies ieList) { e.createRule(kind, rule, ies) })
+		e.eachRule(body, kind, kind.updateIE, func(rule ruleID, ies ieList) { kind.set(e, rule, ies, false) })
 	}
 	e.session.Pfcp.Instance = cmp.Or(e.session.Pfcp.Instance, e.dnn)
 	return e.err()
 }
 
-// eachRule visits the IEs of a type, until one fails. Their rules must exist, unless they are to be created.
-func (e *edit) eachRule(body group, k *kind, ieType uint16, visit func(ruleName, *ie.IE)) {
+func (e *edit) createRule(kind *ruleKind, rule ruleID, ies ieList) {
+	hadRoom := kind.add(e, rule.id)
+	if !hadRoom {
+		e.fail(rule.reject("the session has too many rules of this kind"))
+		return
+	}
+	kind.set(e, rule, ies, true)
+}
+
+// eachRule calls visit with the ID and the children of each Create, Update or Remove IE of one type, until the edit
+// fails. A rule that is to be created must not exist, and any other must.
+func (e *edit) eachRule(body ieList, kind *ruleKind, ieType uint16, visit func(ruleID, ieList)) {
+	mustExist := ieType != kind.createIE
 	for i, element := range body {
 		if element.Type != ieType {
 			continue
 		}
-		rule := ruleName{k.ruleType, uint32(e.number(e.need(element.ChildIEs, k.id), k.idSize))}
-		isTwin := func(other *ie.IE) bool { return other.Type == ieType && bytes.Equal(other.Payload, element.Payload) }
-		switch exists := k.has(e.session, rule.id); {
-		case e.fault != nil:
+		rule := ruleID{kind.ruleType, uint32(e.number(e.mandatory(element.ChildIEs, kind.idIE), kind.idSize))}
+		exists := kind.exists(e.session, rule.id)
+		isCopy := func(other *ie.IE) bool { return other.Type == ieType && bytes.Equal(other.Payload, element.Payload) }
+		switch {
+		case e.failure != nil:
 			return
-		case exists != (ieType == k.create):
-			visit(rule, element)
-		case slices.ContainsFunc(body[:i], isTwin): // some SMFs list a shared rule once for each PDR
+		case exists == mustExist:
+			visit(rule, element.ChildIEs)
+		case slices.ContainsFunc(body[:i], isCopy):
+			// An exact copy is skipped, because some SMFs list a shared rule once for each PDR.
 		case exists:
-			e.fail(rule.fails("it exists already"))
+			e.fail(rule.reject("it exists already"))
 		default:
-			e.fail(rule.fails("the session has no such rule"))
+			e.fail(rule.reject("the session has no such rule"))
 		}
 	}
 }
 
-// side reads a Source or Destination Interface.
-func (e *edit) side(element *ie.IE) session.Interface {
-	const access, core, sgiLAN, control = 0, 1, 2, 3
-	switch f := e.open(element); f.number(1) & 0xf {
+// readInterface reads a Source Interface or a Destination Interface (TS 29.244, 8.2.2 and 8.2.24).
+func (e *edit) readInterface(element *ie.IE) session.Interface {
+	const access, core, n6LAN, cpFunction = 0, 1, 2, 3
+	f := e.fields(element)
+	value := f.number(1) & 0xf
+	switch value {
 	case access:
 		return session.Interface_INTERFACE_ACCESS
-	case core, sgiLAN:
+	case core, n6LAN:
 		return session.Interface_INTERFACE_CORE
-	case control:
+	case cpFunction:
 		return session.Interface_INTERFACE_CP_FUNCTION
 	default:
-		f.incorrect("names an interface that is not supported")
+		f.failIncorrect("names an interface that is not supported")
 		return session.Interface_INTERFACE_UNSPECIFIED
 	}
 }
 
-// instance returns the VLAN of the network instance that g names, or else the
-// session's. Names without one all mean the default network.
-func (e *edit) instance(g group) uint32 {
-	control := e.session.Pfcp
-	element := g.find(ie.NetworkInstance)
+// readNetworkInstance returns the VLAN of the Network Instance among ies (TS 29.244, 8.2.4), or else that of the
+// session's instance. The first name that it reads becomes the session's. A name without a VLAN gives 0, the default network.
+func (e *edit) readNetworkInstance(ies ieList) (vlan uint32) {
+	state := e.session.Pfcp
+	element := ies.find(ie.NetworkInstance)
 	if element == nil {
-		return uint32(e.Instances[cmp.Or(control.Instance, e.dnn)])
+		return uint32(e.cluster.Instances[cmp.Or(state.Instance, e.dnn)])
 	}
-	name := e.open(element).name()
-	if control.Instance == "" {
-		control.Instance = name
+	name := e.fields(element).name()
+	if state.Instance == "" {
+		state.Instance = name
 	}
-	return uint32(e.Instances[name])
+	return uint32(e.cluster.Instances[name])
 }
 
-// refuseAny fails a rule that asks for what would not be done.
-func (e *edit) refuseAny(rule ruleName, g group, what string, ieTypes ...uint16) {
-	if slices.ContainsFunc(ieTypes, func(ieType uint16) bool { return g.find(ieType) != nil }) {
-		e.fail(rule.fails("%s are not supported", what))
+// failIfPresent rejects a rule that has an IE of any of the given types. They ask for features that the cluster lacks.
+func (e *edit) failIfPresent(rule ruleID, ies ieList, features string, ieTypes ...uint16) {
+	if slices.ContainsFunc(ieTypes, ies.has) {
+		e.fail(rule.reject("%s are not supported", features))
 	}
 }

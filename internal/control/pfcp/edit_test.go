@@ -21,7 +21,7 @@ func TestNamesInEitherEncoding(t *testing.T) {
 	for raw, want := range map[string]string{
 		"\x08internet": "internet", "Internet": "internet", "\x04core\x03oai\x03org\x00": "core.oai.org", "5g.example": "5g.example", "": "", "a\xff": "a?",
 	} {
-		if got := new(parser).open(ie.New(ie.NetworkInstance, []byte(raw))).name(); got != want {
+		if got := new(parser).fields(ie.New(ie.NetworkInstance, []byte(raw))).name(); got != want {
 			t.Errorf("%q is read as %q", raw, got)
 		}
 	}
@@ -40,7 +40,7 @@ func TestIMSIsKeepEveryDigit(t *testing.T) {
 func FuzzEdit(f *testing.F) {
 	core, access := ie.NewSourceInterface(ie.SrcInterfaceCore), ie.NewSourceInterface(ie.SrcInterfaceAccess)
 	filter := ie.NewSDFFilter("permit out udp from 10.0.0.0/8 53 to assigned", "", "", "", 1)
-	f.Add(join([]*ie.IE{
+	f.Add(encodeIEs([]*ie.IE{
 		ie.NewCreatePDR(ie.NewPDRID(1), ie.NewFARID(1), ie.NewQERID(1), ie.NewURRID(1), ie.NewPDI(
 			core,
 			ie.NewUEIPAddress(0x0f, "100.64.0.1", "2001:db8::1", 4, 0),
@@ -66,26 +66,26 @@ func FuzzEdit(f *testing.F) {
 			ie.NewMeasurementPeriod(time.Second),
 			ie.NewTimeQuota(time.Second),
 		),
-	}), join([]*ie.IE{
+	}), encodeIEs([]*ie.IE{
 		ie.NewUpdateFAR(ie.NewFARID(1), ie.NewUpdateForwardingParameters(ie.NewOuterHeaderCreation(0x100, 8, "192.0.2.2", "", 0, 0, 0))),
 		ie.NewCreateQER(ie.NewQERID(2), ie.NewGateStatus(0, 1), ie.NewMBR(3, 1)), ie.NewPFCPSMReqFlags(7),
 		ie.NewUpdatePDR(ie.NewPDRID(2), ie.NewQERID(1), ie.NewQERID(2), ie.NewPDI(access, filter)),
 		ie.NewUpdateURR(ie.NewURRID(1), ie.NewTimeThreshold(time.Second)),
 	}))
-	now := &state{
+	now := &clusterState{
 		Settings: &settings.Settings{GTPU: []netip.Addr{netip.MustParseAddr("198.18.0.1")}, Instances: map[string]uint16{"corp": 5}},
 	}
 	hasher := keyhash.New(nil)
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		rules, totals := &session.Session{Pfcp: &session.PFCPState{}}, &session.Totals{}
 		for _, payload := range [][]byte{first, second} {
-			header := message.NewHeaderNodeRelated(version, 0, 0, payload)
-			e := &edit{state: now, session: rules, totals: totals, time: 1}
-			body, err := new(tree).parse(header, header.MarshalLen())
+			header := message.NewHeaderNodeRelated(pfcpVersion, 0, 0, payload)
+			e := newEdit(now, rules, totals, 1)
+			body, err := new(decoder).decode(header, header.MarshalLen())
 			if err == nil {
 				err = e.apply(body)
 			}
-			if why := (*refusal)(nil); err != nil && (!errors.As(err, &why) || why.cause < ie.CauseRequestRejected) {
+			if why := (*rejection)(nil); err != nil && (!errors.As(err, &why) || why.cause < ie.CauseRequestRejected) {
 				t.Fatalf("%v has no cause", err)
 			} else if err != nil {
 				return
@@ -98,7 +98,7 @@ func FuzzEdit(f *testing.F) {
 				totals[i] += 10
 			}
 			reports, _ := rules.Review(totals, 5000, session.AnyTrigger)
-			usageReports(ie.UsageReportWithinSessionReportRequest, append(reports, e.reports...), nil)
+			newUsageReports(ie.UsageReportWithinSessionReportRequest, append(reports, e.reports...), nil)
 			if alarm := rules.Alarm(totals); alarm.At <= 5000 || alarm.Activity <= totals.Activity() {
 				t.Fatalf("the alarm %+v rings again at once in %v", alarm, rules)
 			}

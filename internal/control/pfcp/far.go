@@ -13,58 +13,31 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-func (e *edit) setFAR(rule ruleName, g group, isNew bool) {
+// setFAR applies a Create FAR or an Update FAR (TS 29.244, 7.5.2.3 and 7.5.4.3). What an update leaves out stays as it was.
+func (e *edit) setFAR(rule ruleID, ies ieList, isNew bool) {
 	far := session.ByID(e.session.Fars, rule.id)
 	if isNew {
-		e.need(g, ie.ApplyAction)
+		e.mandatory(ies, ie.ApplyAction)
 	}
-	if element := g.find(ie.ApplyAction); element != nil {
-		action := e.action(rule, e.open(element))
+	if element := ies.find(ie.ApplyAction); element != nil {
+		action := e.readApplyAction(rule, e.fields(element))
 		if action == session.FAR_ACTION_NOTIFY && far.Action != action {
-			e.session.Pfcp.IdlePeriod++
+			e.session.Pfcp.IdlePeriod++ // the UE has gone idle, so its next packet needs a Downlink Data Report
 		}
 		far.Action = action
 	}
-	element := cmp.Or(g.find(ie.ForwardingParameters), g.find(ie.UpdateForwardingParameters))
-	if element == nil {
-		return
-	}
-	parameters := group(element.ChildIEs)
-	e.refuseAny(
-		rule,
-		parameters,
-		"redirection, header enrichment and forwarding policies",
-		ie.RedirectInformation,
-		ie.HeaderEnrichment,
-		ie.ForwardingPolicy,
-	)
-	if isNew {
-		e.need(parameters, ie.DestinationInterface)
-	}
-	if destination := parameters.find(ie.DestinationInterface); destination != nil {
-		far.Destination = e.side(destination)
-	}
-	old := &pfcppb.Tunnel{Peer: far.Peer, Teid: far.Teid}
-	if outer := parameters.find(ie.OuterHeaderCreation); outer != nil {
-		e.setOuterHeader(rule, far, e.open(outer))
-	}
-	if far.Destination == session.Interface_INTERFACE_CORE && far.Peer == nil && (isNew || parameters.find(ie.NetworkInstance) != nil) {
-		far.Instance = e.instance(parameters)
-	}
-	flags := e.flags
-	if element := parameters.find(ie.PFCPSMReqFlags); element != nil {
-		flags |= e.open(element).flags()
-	}
-	if flags&sendEndMarker != 0 {
-		e.endTunnel(old, far)
+	if parameters := cmp.Or(ies.find(ie.ForwardingParameters), ies.find(ie.UpdateForwardingParameters)); parameters != nil {
+		e.setForwardingParameters(rule, far, parameters.ChildIEs, isNew)
 	}
 }
 
-func (e *edit) action(rule ruleName, f *fields) session.FAR_Action {
-	const drop, forward, buffer, notify, duplicate = 0x01, 0x02, 0x04, 0x08, 0x10
-	switch bits := f.number(1); {
+// readApplyAction reads the first octet of an Apply Action (TS 29.244, 8.2.26). NOCP by itself counts as BUFF with NOCP.
+func (e *edit) readApplyAction(rule ruleID, f *fieldReader) session.FAR_Action {
+	const drop, forward, buffer, notify, duplicate = 0x01, 0x02, 0x04, 0x08, 0x10 // DROP, FORW, BUFF, NOCP, DUPL
+	bits := f.number(1)
+	switch {
 	case bits >= duplicate:
-		e.fail(rule.fails("duplication and multicast are not supported"))
+		e.fail(rule.reject("duplication and multicast are not supported"))
 	case bits == forward:
 		return session.FAR_ACTION_FORWARD
 	case bits == buffer:
@@ -72,46 +45,79 @@ func (e *edit) action(rule ruleName, f *fields) session.FAR_Action {
 	case bits&^buffer == notify:
 		return session.FAR_ACTION_NOTIFY
 	case bits != drop:
-		f.incorrect("must have one of DROP, FORW and BUFF")
+		f.failIncorrect("must have one of DROP, FORW and BUFF")
 	}
 	return session.FAR_ACTION_DROP
 }
 
-// setOuterHeader takes an unspecified address or TEID 0 to mean that the tunnel is still to come.
-func (e *edit) setOuterHeader(rule ruleName, far *session.FAR, f *fields) {
-	const gtpuV4, gtpuV6 = 0x01, 0x02
-	kinds := f.number(2) >> 8
-	if kinds == 0 || kinds > gtpuV4|gtpuV6 {
-		e.fail(rule.fails("only GTP-U tunnels are supported"))
-		return
+// setForwardingParameters applies the children of a Forwarding Parameters or an Update Forwarding Parameters IE.
+func (e *edit) setForwardingParameters(rule ruleID, far *session.FAR, ies ieList, isNew bool) {
+	e.failIfPresent(rule, ies, "redirection, header enrichment and forwarding policies",
+		ie.RedirectInformation, ie.HeaderEnrichment, ie.ForwardingPolicy)
+	if isNew {
+		e.mandatory(ies, ie.DestinationInterface)
 	}
-	far.Peer, far.Teid = nil, uint32(f.number(4))
-	peers := []netip.Addr{f.address(kinds&gtpuV4 != 0, 4), f.address(kinds&gtpuV6 != 0, 16)}
-	peers = slices.DeleteFunc(peers, func(a netip.Addr) bool { return !a.IsValid() || a.IsUnspecified() || far.Teid == 0 })
-	reachable := slices.IndexFunc(peers, func(peer netip.Addr) bool {
-		return inet.AddrFrom(peer).Routable() && slices.ContainsFunc(e.GTPU, func(own netip.Addr) bool { return own.Is4() == peer.Is4() })
-	})
-	switch {
-	case reachable >= 0:
-		far.Peer = peers[reachable].AsSlice()
-	case len(peers) > 0 && far.Destination != session.Interface_INTERFACE_CP_FUNCTION:
-		// An SMF that we cannot reach by GTP-U only misses router solicitations, which IPv4 does without.
-		e.fail(rule.fails("no tunnel can go from %v to %v", e.GTPU, peers))
+	if destination := ies.find(ie.DestinationInterface); destination != nil {
+		far.Destination = e.readInterface(destination)
+	}
+	oldTunnel := &pfcppb.Tunnel{Peer: far.Peer, Teid: far.Teid}
+	if outerHeader := ies.find(ie.OuterHeaderCreation); outerHeader != nil {
+		e.setOuterHeaderCreation(rule, far, e.fields(outerHeader))
+	}
+	// Only packets that leave for the core (N6, SGi) without a tunnel have a network instance.
+	if far.Destination == session.Interface_INTERFACE_CORE && far.Peer == nil && (isNew || ies.has(ie.NetworkInstance)) {
+		far.Instance = e.readNetworkInstance(ies)
+	}
+	flags := e.flags // SNDEM may be set for the whole request, or for this FAR
+	if element := ies.find(ie.PFCPSMReqFlags); element != nil {
+		flags |= e.fields(element).optionalOctet()
+	}
+	if flags&flagSendEndMarker != 0 {
+		e.addEndMarker(oldTunnel, far)
 	}
 }
 
-// endTunnel notes one End Marker for a tunnel that a FAR has left, however many FARs shared it.
-func (e *edit) endTunnel(old *pfcppb.Tunnel, far *session.FAR) {
-	isOld := func(t *pfcppb.Tunnel) bool { return t.Teid == old.Teid && bytes.Equal(t.Peer, old.Peer) }
-	if old.Peer == nil || isOld(&pfcppb.Tunnel{Peer: far.Peer, Teid: far.Teid}) || slices.ContainsFunc(e.ended, isOld) {
+// setOuterHeaderCreation sets the tunnel into which a FAR forwards (TS 29.244, 8.2.56). An unspecified address
+// or TEID 0 means that the SMF does not know the tunnel yet, and leaves the FAR without a peer.
+func (e *edit) setOuterHeaderCreation(rule ruleID, far *session.FAR, f *fieldReader) {
+	const gtpuV4, gtpuV6 = 0x01, 0x02
+	description := f.number(2) >> 8 // the first octet has a bit for each kind of header
+	if description == 0 || description > gtpuV4|gtpuV6 {
+		e.fail(rule.reject("only GTP-U tunnels are supported"))
 		return
 	}
-	for _, d := range e.session.Pdrs {
-		if d.FarId == far.Id && old.Qfi == 0 {
-			for _, id := range d.QerIds {
+	far.Peer, far.Teid = nil, uint32(f.number(4))
+	peers := []netip.Addr{f.addressIf(description&gtpuV4 != 0, 4), f.addressIf(description&gtpuV6 != 0, 16)}
+	peers = slices.DeleteFunc(peers, func(peer netip.Addr) bool { return !peer.IsValid() || peer.IsUnspecified() || far.Teid == 0 })
+	if i := slices.IndexFunc(peers, e.canTunnelTo); i >= 0 {
+		far.Peer = peers[i].AsSlice()
+		return
+	}
+	// A tunnel to the SMF may be unreachable. The SMF then only misses router solicitations, which IPv4 does without.
+	if len(peers) > 0 && far.Destination != session.Interface_INTERFACE_CP_FUNCTION {
+		e.fail(rule.reject("no tunnel can go from %v to %v", e.cluster.GTPU, peers))
+	}
+}
+
+// canTunnelTo reports whether a peer's address is routable, and the cluster has a GTP-U address of its family.
+func (e *edit) canTunnelTo(peer netip.Addr) bool {
+	sameFamily := func(own netip.Addr) bool { return own.Is4() == peer.Is4() }
+	return inet.AddrFrom(peer).Routable() && slices.ContainsFunc(e.cluster.GTPU, sameFamily)
+}
+
+// addEndMarker asks for an End Marker (TS 29.281, 7.3.2) in a FAR's old tunnel, if the FAR has left that tunnel.
+// A tunnel gets one End Marker, however many FARs shared it. The marker has the QFI that the FAR's packets had.
+func (e *edit) addEndMarker(old *pfcppb.Tunnel, far *session.FAR) {
+	isOld := func(t *pfcppb.Tunnel) bool { return t.Teid == old.Teid && bytes.Equal(t.Peer, old.Peer) }
+	if old.Peer == nil || isOld(&pfcppb.Tunnel{Peer: far.Peer, Teid: far.Teid}) || slices.ContainsFunc(e.endMarkers, isOld) {
+		return
+	}
+	for _, pdr := range e.session.Pdrs {
+		if pdr.FarId == far.Id && old.Qfi == 0 {
+			for _, id := range pdr.QerIds { // the last QER that has a QFI decides
 				old.Qfi = cmp.Or(session.ByID(e.session.Qers, id).GetQfi(), old.Qfi)
 			}
 		}
 	}
-	e.ended = append(e.ended, old)
+	e.endMarkers = append(e.endMarkers, old)
 }

@@ -1,173 +1,174 @@
 package pfcp
 
 import (
+	"bytes"
 	"net/netip"
 	"strings"
 
 	"github.com/wmnsk/go-pfcp/ie"
 )
 
-// Several of the library's accessors panic on hostile input, or misread honest
-// input, so the fields of IEs are read here.
+// This file reads the fields inside IEs. go-pfcp's accessors are not used, because several of them panic on
+// malformed input or misread valid input.
 
-// group is the IEs of a message or of a grouped IE.
-type group []*ie.IE
+// parser reads the IEs of one message, and remembers the first reason to reject it. After a failure it goes on,
+// with zeros for whatever is missing, so that its caller need check for an error only once, at the end.
+type parser struct{ failure *rejection }
 
-func (g group) find(ieType uint16) *ie.IE {
-	for _, element := range g {
-		if element.Type == ieType {
-			return element
-		}
-	}
-	return nil
-}
-
-func (g group) all(ieType uint16) func(func(*ie.IE) bool) {
-	return func(yield func(*ie.IE) bool) {
-		for _, element := range g {
-			if element.Type == ieType && !yield(element) {
-				return
-			}
-		}
+// fail records a rejection, unless there is an earlier one.
+func (p *parser) fail(r *rejection) {
+	if p.failure == nil {
+		p.failure = r
 	}
 }
 
-// parser remembers the first fault. Reading goes on with zeros, so that callers
-// need check only once, at the end.
-type parser struct{ fault *refusal }
-
-func (p *parser) fail(r *refusal) {
-	if p.fault == nil {
-		p.fault = r
-	}
-}
-
+// err returns the first rejection, or nil.
 func (p *parser) err() error {
-	if p.fault == nil {
+	if p.failure == nil {
 		return nil
 	}
-	return p.fault
+	return p.failure
 }
 
-// need returns a mandatory IE, or an empty one after noting that it is missing.
-func (p *parser) need(g group, ieType uint16) *ie.IE {
-	if element := g.find(ieType); element != nil {
+// mandatory returns the first IE of a type. If there is none, it fails with "Mandatory IE missing" and returns an empty IE.
+func (p *parser) mandatory(ies ieList, ieType uint16) *ie.IE {
+	if element := ies.find(ieType); element != nil {
 		return element
 	}
-	p.fail(offence(ie.CauseMandatoryIEMissing, ieType, "is missing"))
+	p.fail(rejectIE(ie.CauseMandatoryIEMissing, ieType, "is missing"))
 	return &ie.IE{Type: ieType}
 }
 
-// fields reads an IE from its start. What is left over belongs to a later release.
-type fields struct {
-	parser *parser
-	ieType uint16
-	rest   []byte
+// fields returns a reader at the start of an IE's payload.
+func (p *parser) fields(element *ie.IE) *fieldReader {
+	return &fieldReader{parser: p, ieType: element.Type, unread: element.Payload}
 }
 
-func (p *parser) open(element *ie.IE) *fields { return &fields{p, element.Type, element.Payload} }
+// number reads an IE's first field, a big-endian number of size octets.
+func (p *parser) number(element *ie.IE, size int) uint64 { return p.fields(element).number(size) }
 
-// number reads an IE that starts with one of size bytes.
-func (p *parser) number(element *ie.IE, size int) uint64 { return p.open(element).number(size) }
+// fieldReader reads the fields of one IE in order, and reports failures to its parser.
+// Octets that are left unread are no error, because later releases of the standard extend IEs.
+type fieldReader struct {
+	parser *parser
+	ieType uint16
+	unread []byte
+}
 
-func (f *fields) bytes(size int) (b []byte) {
-	if size > len(f.rest) {
-		f.parser.fail(offence(ie.CauseInvalidLength, f.ieType, "is too short"))
+// octets reads size octets. If the IE has fewer left, it fails with "Invalid length" and returns zeros.
+func (f *fieldReader) octets(size int) (b []byte) {
+	if size > len(f.unread) {
+		f.parser.fail(rejectIE(ie.CauseInvalidLength, f.ieType, "is too short"))
 		return make([]byte, size)
 	}
-	b, f.rest = f.rest[:size], f.rest[size:]
+	b, f.unread = f.unread[:size], f.unread[size:]
 	return b
 }
 
-func (f *fields) number(size int) (n uint64) {
-	for _, b := range f.bytes(size) {
-		n = n<<8 | uint64(b)
+// number reads a big-endian number of size octets.
+func (f *fieldReader) number(size int) (n uint64) {
+	for _, octet := range f.octets(size) {
+		n = n<<8 | uint64(octet)
 	}
 	return n
 }
 
-// flags reads an octet that earlier releases may leave out.
-func (f *fields) flags() uint8 {
-	if len(f.rest) == 0 {
+// optionalOctet reads an octet that earlier releases of the standard leave out. It returns 0 at the end of the IE.
+func (f *fieldReader) optionalOctet() uint8 {
+	if len(f.unread) == 0 {
 		return 0
 	}
-	return f.bytes(1)[0]
+	return f.octets(1)[0]
 }
 
-// address reads one of size bytes, if present. An IPv4 address posing as IPv6 counts as IPv4.
-func (f *fields) address(present bool, size int) (a netip.Addr) {
+// addressIf reads an IP address of size octets if present is true, and otherwise returns the invalid address.
+// An IPv4-mapped IPv6 address is returned as IPv4.
+func (f *fieldReader) addressIf(present bool, size int) (address netip.Addr) {
 	if present {
-		a, _ = netip.AddrFromSlice(f.bytes(size))
+		address, _ = netip.AddrFromSlice(f.octets(size))
 	}
-	return a.Unmap()
+	return address.Unmap()
 }
 
-func (f *fields) incorrect(reason string) {
-	f.parser.fail(offence(ie.CauseMandatoryIEIncorrect, f.ieType, reason))
+// failIncorrect fails with "Mandatory IE incorrect". problem completes a sentence about the IE, as "is empty" does.
+func (f *fieldReader) failIncorrect(problem string) {
+	f.parser.fail(rejectIE(ie.CauseMandatoryIEIncorrect, f.ieType, problem))
 }
 
-// maxName is the longest DNS name.
-const maxName = 255
-
-// name reads the rest as a DNS name or a DNN, whether in labels or plain text.
-func (f *fields) name() string {
-	if len(f.rest) > maxName {
-		f.incorrect("is too long")
+// name reads the rest of the IE as an FQDN, a DNN or a Network Instance, and returns it in lower case, with dots.
+// Some SMFs send such names as length-prefixed labels (RFC 1035, 3.1), and others as plain text.
+func (f *fieldReader) name() string {
+	const maxNameSize, maxLabelSize = 255, 63
+	if len(f.unread) > maxNameSize {
+		f.failIncorrect("is too long")
 		return ""
 	}
-	text := []byte(string(f.rest))
-	at := 0
-	for at < len(text) && text[at] < 64 {
-		next := at + 1 + int(text[at])
-		text[at], at = '.', next
+	text, at := bytes.Clone(f.unread), 0
+	for at < len(text) && text[at] <= maxLabelSize {
+		labelSize := int(text[at])
+		text[at] = '.'
+		at += 1 + labelSize
 	}
-	if at != len(text) {
-		text = f.rest
+	if at != len(text) { // the labels do not add up, so the name is plain text
+		text = f.unread
 	}
 	return strings.ToLower(strings.Trim(strings.ToValidUTF8(string(text), "?"), ".\x00"))
 }
 
-// The kinds of Node ID.
+// These are the types of Node ID (TS 29.244, 8.2.38).
 const (
-	nodeIDv4 = iota
-	nodeIDv6
-	nodeIDName
+	nodeIDTypeIPv4 = iota
+	nodeIDTypeIPv6
+	nodeIDTypeFQDN
 )
 
-func (p *parser) nodeID(g group) (text string) {
-	switch f := p.open(p.need(g, ie.NodeID)); f.number(1) & 0xf {
-	case nodeIDv4:
-		return f.address(true, 4).String()
-	case nodeIDv6:
-		return f.address(true, 16).String()
-	case nodeIDName:
-		if text = f.name(); text == "" {
-			f.incorrect("is empty")
+// nodeID reads a message's mandatory Node ID, and returns it as text.
+func (p *parser) nodeID(body ieList) (text string) {
+	f := p.fields(p.mandatory(body, ie.NodeID))
+	nodeIDType := f.number(1) & 0xf
+	switch nodeIDType {
+	case nodeIDTypeIPv4:
+		return f.addressIf(true, 4).String()
+	case nodeIDTypeIPv6:
+		return f.addressIf(true, 16).String()
+	case nodeIDTypeFQDN:
+		text = f.name()
+		if text == "" {
+			f.failIncorrect("is empty")
 		}
 	default:
-		f.incorrect("is of an unknown kind")
+		f.failIncorrect("is of an unknown kind")
 	}
 	return text
 }
 
+// seid reads the SEID of an F-SEID (TS 29.244, 8.2.37), and ignores its addresses.
 func (p *parser) seid(fseid *ie.IE) uint64 {
-	f := p.open(fseid)
-	f.bytes(1)
+	f := p.fields(fseid)
+	f.octets(1) // the flags
 	return f.number(8)
 }
 
-// imsiOf reads a User ID. It is only shown to people, so a malformed one is passed over.
+// recoveryTimeStamp reads a message's mandatory Recovery Time Stamp, in seconds since 1900 (TS 29.244, 8.2.65).
+func (p *parser) recoveryTimeStamp(body ieList) uint32 {
+	return uint32(p.number(p.mandatory(body, ie.RecoveryTimeStamp), 4))
+}
+
+// imsiOf returns the digits of the IMSI in a User ID (TS 29.244, 8.2.101). The IMSI is only shown to
+// operators, so a missing or malformed one gives "" and no rejection.
 func imsiOf(userID *ie.IE) string {
-	const hasIMSI, maxBytes = 0x01, 8
+	const hasIMSI, maxIMSISize = 0x01, 8
 	var lenient parser
-	f := lenient.open(userID)
-	if f.flags()&hasIMSI == 0 {
+	f := lenient.fields(userID)
+	flags := f.optionalOctet()
+	if flags&hasIMSI == 0 {
 		return ""
 	}
+	size := min(int(f.optionalOctet()), maxIMSISize)
 	var digits []byte
-	for _, b := range f.bytes(min(int(f.flags()), maxBytes)) {
-		for _, digit := range [...]byte{b & 0xf, b >> 4} {
-			if digit <= 9 && lenient.fault == nil {
+	for _, octet := range f.octets(size) {
+		for _, digit := range [...]byte{octet & 0xf, octet >> 4} { // the low half comes first, and 0xf is padding
+			if digit <= 9 && lenient.failure == nil {
 				digits = append(digits, '0'+digit)
 			}
 		}

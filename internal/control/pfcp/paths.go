@@ -55,7 +55,7 @@ func (s *Server) listPaths(ctx context.Context) (paths []link.Path) {
 		// An error loses no path, because each session is on two nodes: its handler and its standby.
 		response, _ := pfcppb.NewRelayClient(s.RIB.Connection(member)).ListPaths(ctx, &pfcppb.ListPathsRequest{})
 		for _, path := range response.GetPaths() {
-			if peer := addrOf(path.Peer); !slices.Contains(cluster.GTPU, peer.Netip()) {
+			if peer := inetAddress(path.Peer); !slices.Contains(cluster.GTPU, peer.Netip()) {
 				paths = append(paths, link.Path{Peer: peer, Association: path.Association})
 			}
 		}
@@ -67,7 +67,7 @@ func (s *Server) listPaths(ctx context.Context) (paths []link.Path) {
 func (s *Server) reportPathChanges(ctx context.Context, changes []gtppath.Change) {
 	failed, recovered := map[uint32][]inet.Addr{}, map[uint32][]inet.Addr{} // the peers, by association
 	for _, change := range changes {
-		s.noisy.Warn().Stringer("peer", change.Peer).Bool("answers", !change.Failed).Msg("a GTP-U path has changed")
+		s.sampledLog.Warn().Stringer("peer", change.Peer).Bool("answers", !change.Failed).Msg("a GTP-U path has changed")
 		peers := recovered
 		if change.Failed {
 			peers = failed
@@ -90,8 +90,8 @@ func (s *Server) sendNodeReports(ctx context.Context, reportType uint8, ieType u
 				peerIEs = append(peerIEs, newRemoteGTPUPeer(peer))
 			}
 			report := encode(message.MsgTypeNodeReportRequest, 0, s.Sequence(),
-				s.state().nodeID(), ie.NewNodeReportType(reportType), grouped(ieType, peerIEs...))
-			s.tasks.Go(func() { _, _ = s.tell(ctx, association, report) }) // many SMFs never answer a Node Report
+				s.state().nodeID(), ie.NewNodeReportType(reportType), newGroupedIE(ieType, peerIEs...))
+			s.tasks.Go(func() { _, _ = s.requestViaHolder(ctx, association, report) }) // many SMFs never answer a Node Report
 		}
 	}
 }
@@ -99,6 +99,6 @@ func (s *Server) sendNodeReports(ctx context.Context, reportType uint8, ieType u
 // newRemoteGTPUPeer returns a Remote GTP-U Peer IE (TS 29.244, 8.2.70).
 func newRemoteGTPUPeer(peer inet.Addr) *ie.IE {
 	const hasV6, hasV4 = 0x01, 0x02
-	flags := flag(peer.Is4(), hasV4) | flag(!peer.Is4(), hasV6)
+	flags := bitIf(peer.Is4(), hasV4) | bitIf(!peer.Is4(), hasV6)
 	return ie.New(ie.RemoteGTPUPeer, append([]byte{flags}, peer.Netip().AsSlice()...))
 }

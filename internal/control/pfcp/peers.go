@@ -15,103 +15,130 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
+// This file has the procedures that the cluster starts towards its PFCP peers, the SMFs: association setup
+// (TS 29.244, 6.2.6), association update (6.2.7) and heartbeat (6.2.2). Only the holder of the PFCP address runs them.
+
 const (
+	// peerPollInterval is how often a node checks whether any of these procedures is due.
+	peerPollInterval = 100 * time.Millisecond
+	// heartbeatInterval is the time between heartbeats to each SMF.
 	heartbeatInterval = 10 * time.Second
-	connectInterval   = 3 * time.Second
-	peersInterval     = 100 * time.Millisecond
+	// setupInterval is the time between Association Setup Requests to an SMF in pfcp.connect that is not associated.
+	setupInterval = 3 * time.Second
 )
 
-// peers is what the holder of the address has seen of the SMFs' heartbeats.
-type peers struct {
-	mutex sync.Mutex
-	seen  map[uint32]peer // by association
-}
-
-type peer struct {
-	silent bool
-	// startedAt is from its first response. Not every SMF gives the same in its setup.
-	startedAt uint64
-}
-
-func (p *peers) answers(association uint32) bool {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	return !p.seen[association].silent
-}
-
-// note takes a heartbeat's time stamp, or 0 for no answer, and returns what was known before.
-func (p *peers) note(now *state, association uint32, startedAt uint64) (before peer) {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	if before = p.seen[association]; p.seen == nil {
-		p.seen = map[uint32]peer{}
-	}
-	p.seen[association] = peer{startedAt == 0, max(startedAt, before.startedAt)}
-	maps.DeleteFunc(p.seen, func(association uint32, _ peer) bool { return now.hasEnded(association) })
-	return before
-}
-
-// keepPeers is the holder's side of associations: setting them up, heartbeats, and news of features.
-func (s *Server) keepPeers(ctx context.Context) {
-	var connectAt time.Time
-	beatAt, features := time.Now().Add(heartbeatInterval), s.state().features().Payload
-	for pause.For(ctx, peersInterval) {
-		now := s.state()
-		changed := !bytes.Equal(features, now.features().Payload)
-		if features = now.features().Payload; !s.Holds() {
+// maintainAssociations starts each procedure when it is due. An association update is due when a change
+// of settings has changed the cluster's UP Function Features.
+func (s *Server) maintainAssociations(ctx context.Context) {
+	var nextSetup time.Time
+	nextHeartbeat := time.Now().Add(heartbeatInterval)
+	lastFeatures := s.state().upFunctionFeatures().Payload
+	for pause.For(ctx, peerPollInterval) {
+		cluster := s.state()
+		features := cluster.upFunctionFeatures().Payload
+		updateDue := !bytes.Equal(features, lastFeatures)
+		lastFeatures = features
+		if !s.Holds() {
 			continue
 		}
-		s.recordHolder(ctx)
-		connect, beat := time.Now().After(connectAt), time.Now().After(beatAt)
-		for _, address := range now.PFCP.Connect {
-			if connect && now.associationOf(address, "") == nil {
-				connectAt = time.Now().Add(connectInterval)
-				s.tasks.Go(func() { s.connect(ctx, now, address) })
+		s.recordAddressHolder(ctx)
+		setupDue, heartbeatDue := time.Now().After(nextSetup), time.Now().After(nextHeartbeat)
+		for _, address := range cluster.PFCP.Connect {
+			if setupDue && cluster.associationOf(address, "") == nil {
+				nextSetup = time.Now().Add(setupInterval)
+				s.tasks.Go(func() { s.requestAssociation(ctx, cluster, address) })
 			}
 		}
-		for _, a := range now.annex.Associations {
-			if beat {
-				beatAt = time.Now().Add(heartbeatInterval)
-				s.tasks.Go(func() { s.heartbeat(ctx, now, a) })
+		for _, association := range cluster.associations.Associations {
+			if heartbeatDue {
+				nextHeartbeat = time.Now().Add(heartbeatInterval)
+				s.tasks.Go(func() { s.checkHeartbeat(ctx, cluster, association) })
 			}
-			if changed {
-				update := encode(message.MsgTypeAssociationUpdateRequest, 0, s.Sequence(), now.nodeID(), now.features())
-				s.tasks.Go(func() { _, _ = s.tell(ctx, a.Number, update) }) // many SMFs never answer one
+			if updateDue {
+				update := encode(message.MsgTypeAssociationUpdateRequest, 0, s.Sequence(), cluster.nodeID(), cluster.upFunctionFeatures())
+				s.tasks.Go(func() { _, _ = s.requestViaHolder(ctx, association.Number, update) }) // many SMFs never answer an update
 			}
 		}
 	}
 }
 
-func (s *Server) connect(ctx context.Context, now *state, address netip.AddrPort) {
-	setup := encode(message.MsgTypeAssociationSetupRequest, 0, s.Sequence(), now.nodeID(), now.recoveryTimeStamp(), now.features())
-	response, err := s.ask(ctx, address, setup)
+// requestAssociation sends one Association Setup Request, and stores the association if the SMF accepts.
+func (s *Server) requestAssociation(ctx context.Context, cluster *clusterState, address netip.AddrPort) {
+	setup := encode(message.MsgTypeAssociationSetupRequest, 0, s.Sequence(),
+		cluster.nodeID(), cluster.recoveryTimeStamp(), cluster.upFunctionFeatures())
+	response, err := s.requestOnce(ctx, address, setup)
 	if cause := causeOf(response); err == nil && cause != ie.CauseRequestAccepted {
-		err = refuse(cause, "it gave the cause %d", cause)
+		err = reject(cause, "it gave the cause %d", cause)
 	}
 	if err == nil {
-		_, err = within(ctx, func(ctx context.Context) (any, error) { return nil, s.associate(ctx, address, response) })
+		err = withRequestTimeout(ctx, func(ctx context.Context) error { return s.storeAssociation(ctx, address, response) })
 	}
 	if err != nil && ctx.Err() == nil {
-		s.noisy.Warn().Err(err).Stringer("address", address).Msg("cannot set up an association")
+		s.sampledLog.Warn().Err(err).Stringer("address", address).Msg("cannot set up an association")
 	}
 }
 
-// heartbeat never ends an association for silence: subscribers can do without their SMF for a long time.
-func (s *Server) heartbeat(ctx context.Context, now *state, a *session.Association) {
-	content := encode(message.MsgTypeHeartbeatRequest, 0, s.Sequence(), now.recoveryTimeStamp())
-	var startedAt uint64
-	for try := 0; try < maxTries && startedAt == 0 && ctx.Err() == nil; try++ {
-		if response, err := s.ask(ctx, addressOf(a), content); err == nil {
-			var p parser
-			startedAt = max(1, p.number(p.need(response, ie.RecoveryTimeStamp), 4))
+// These values stand in for the Recovery Time Stamp of a Heartbeat Response. Real time stamps are greater.
+const (
+	stampNoResponse = 0
+	stampMissing    = 1 // the response had no readable time stamp
+)
+
+// checkHeartbeat ends an association if the SMF's Heartbeat Response shows that it has restarted.
+// Silence never ends an association, because UEs can do without their SMF for a long time.
+func (s *Server) checkHeartbeat(ctx context.Context, cluster *clusterState, association *session.Association) {
+	stamp := s.requestHeartbeat(ctx, cluster, smfAddress(association))
+	before := s.heartbeats.record(cluster, association.Number, stamp)
+	switch {
+	case ctx.Err() != nil:
+	case stamp == stampNoResponse && !before.silent:
+		s.log.Warn().Str("node_id", association.NodeId).Msg("an SMF does not answer heartbeats; its sessions are kept")
+	case before.latestStamp > stampMissing && stamp > before.latestStamp && stamp != association.StartedAt:
+		// If this fails, the SMF's next Association Setup Request has the same effect.
+		_ = withRequestTimeout(ctx, func(ctx context.Context) error { return s.endAssociation(ctx, association, "it has restarted") })
+	}
+}
+
+// requestHeartbeat sends a Heartbeat Request until it is answered, and returns the response's Recovery Time Stamp.
+func (s *Server) requestHeartbeat(ctx context.Context, cluster *clusterState, address netip.AddrPort) (stamp uint32) {
+	heartbeat := encode(message.MsgTypeHeartbeatRequest, 0, s.Sequence(), cluster.recoveryTimeStamp())
+	for sent := 0; sent < maxTransmissions && ctx.Err() == nil; sent++ {
+		if response, err := s.requestOnce(ctx, address, heartbeat); err == nil {
+			return max(stampMissing, new(parser).recoveryTimeStamp(response))
 		}
 	}
-	switch before := s.peers.note(now, a.Number, startedAt); {
-	case ctx.Err() != nil:
-	case startedAt == 0 && !before.silent:
-		s.log.Warn().Str("node_id", a.NodeId).Msg("an SMF does not answer heartbeats; its sessions are kept")
-	case before.startedAt > 1 && startedAt > before.startedAt && startedAt != uint64(a.StartedAt):
-		// If this fails, the SMF's new setup has the same effect.
-		_, _ = within(ctx, func(ctx context.Context) (any, error) { return nil, s.end(ctx, a, "it has restarted") })
+	return stampNoResponse
+}
+
+// heartbeatTable holds what this node has learnt from the SMFs' Heartbeat Responses. The zero value is ready to use.
+type heartbeatTable struct {
+	mutex         sync.Mutex
+	byAssociation map[uint32]heartbeatState
+}
+
+type heartbeatState struct {
+	silent bool // the last heartbeat got no response
+	// latestStamp is the greatest Recovery Time Stamp in the SMF's responses. The stamp in
+	// its association setup cannot serve instead, because not every SMF gives the same one there.
+	latestStamp uint32
+}
+
+// isAnswering reports whether an SMF answered its last heartbeat. It is true before the first heartbeat.
+func (t *heartbeatTable) isAnswering(association uint32) bool {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	return !t.byAssociation[association].silent
+}
+
+// record stores the result of a heartbeat, and returns the SMF's state before it. It also forgets ended associations.
+func (t *heartbeatTable) record(cluster *clusterState, association, stamp uint32) (before heartbeatState) {
+	t.mutex.Lock()
+	defer t.mutex.Unlock()
+	if t.byAssociation == nil {
+		t.byAssociation = map[uint32]heartbeatState{}
 	}
+	before = t.byAssociation[association]
+	t.byAssociation[association] = heartbeatState{silent: stamp == stampNoResponse, latestStamp: max(stamp, before.latestStamp)}
+	maps.DeleteFunc(t.byAssociation, func(association uint32, _ heartbeatState) bool { return cluster.hasEnded(association) })
+	return before
 }

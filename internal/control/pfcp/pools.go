@@ -12,125 +12,142 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// A pool has no list of what is free: an address is taken if the RIB has its key.
-// Each shard's sessions go round the pool, so a freed address rests for a round.
+// This file picks UE addresses from the setting pfcp.pools. A pool has no list of free addresses: an address is taken
+// if the RIB has its key. Each shard's sessions get their addresses in order, so a freed address is reused last.
 
 const (
-	// probeSize addresses are looked up at once, and maxProbed for one request.
-	probeSize = 512
-	maxProbed = 1 << 17
+	// lookupSize is how many addresses are looked up in the RIB at once.
+	lookupSize = 512
+	// maxLookups is the most addresses that one search for a free address looks up.
+	maxLookups = 1 << 17
 )
 
-type pools struct {
-	mutex   sync.Mutex
-	cursors map[cursor]uint64
-}
-
-type cursor struct {
-	first netip.Prefix
-	shard int
-}
-
-// search is where to look for an address.
-type search struct {
+// addressPool is the IPv4 addresses or the IPv6 /64s that the UEs of one network instance may get.
+// They are numbered by position, through all prefixes in order. A position beyond the end wraps around.
+type addressPool struct {
 	prefixes []netip.Prefix
-	instance uint16
-	home     int
+	vlan     uint16 // of the network instance; 0 for the default network
 }
 
-func (now *state) poolsOf(instance string, family inet.Family) (prefixes []netip.Prefix) {
-	for _, name := range [...]string{instance, ""} {
-		for _, pool := range now.PFCP.Pools {
-			if pool.Instance == name && inet.AddrFrom(pool.Prefix.Addr()).Family() == family {
+// poolFor returns a network instance's own prefixes of one family. If it has none and no VLAN either,
+// it gets the prefixes that name no instance.
+func (c *clusterState) poolFor(instance string, family inet.Family) addressPool {
+	prefixesOf := func(instance string) (prefixes []netip.Prefix) {
+		for _, pool := range c.PFCP.Pools {
+			if pool.Instance == instance && inet.AddrFrom(pool.Prefix.Addr()).Family() == family {
 				prefixes = append(prefixes, pool.Prefix)
 			}
 		}
-		if len(prefixes) > 0 || now.Instances[instance] != 0 {
-			break
-		}
+		return prefixes
 	}
-	return prefixes
+	pool := addressPool{prefixes: prefixesOf(instance), vlan: c.Instances[instance]}
+	if len(pool.prefixes) == 0 && pool.vlan == 0 {
+		pool.prefixes = prefixesOf("")
+	}
+	return pool
 }
 
-// span returns where a prefix's addresses or /64s start, and their number. IPv4
-// leaves out the first and the last, which many devices refuse.
-func span(prefix netip.Prefix) (first, count uint64) {
-	count = 1 << min(min(prefix.Addr().BitLen(), 64)-prefix.Bits(), 32)
+// usableRange returns the offset of a prefix's first usable address or /64, and how many there are, up to 2^32.
+// IPv4 leaves out the first and the last address, which many devices refuse.
+func usableRange(prefix netip.Prefix) (first, count uint64) {
+	hostBits := min(prefix.Addr().BitLen(), uePrefixBits) - prefix.Bits()
+	count = 1 << min(hostBits, 32)
 	if prefix.Addr().Is4() && count > 2 {
 		return 1, count - 2
 	}
 	return 0, count
 }
 
-func (q search) size() (total uint64) {
-	for _, prefix := range q.prefixes {
-		_, count := span(prefix)
+func (p addressPool) size() (total uint64) {
+	for _, prefix := range p.prefixes {
+		_, count := usableRange(prefix)
 		total += count
 	}
 	return total
 }
 
-func (q search) nth(n uint64) inet.Addr {
-	n %= q.size()
-	for _, prefix := range q.prefixes {
-		first, count := span(prefix)
-		switch base := inet.AddrFrom(prefix.Addr()); {
-		case n >= count:
-			n -= count
+// at returns the address at a position. For IPv6, that is address 1 of the /64. The pool must not be empty.
+func (p addressPool) at(position uint64) inet.Addr {
+	position %= p.size()
+	for _, prefix := range p.prefixes {
+		first, count := usableRange(prefix)
+		base := inet.AddrFrom(prefix.Addr())
+		switch {
+		case position >= count:
+			position -= count
 		case base.Is4():
-			return inet.Addr4(base.Uint32() + uint32(first+n))
+			return inet.Addr4(base.Uint32() + uint32(first+position))
 		default:
-			return inet.Addr{Hi: base.Hi + n, Lo: 1}
+			return inet.Addr{Hi: base.Hi + position, Lo: 1}
 		}
 	}
 	return inet.Addr{}
 }
 
-// advance moves a cursor on by some steps, or to the first position that suits, and returns where it was before that step.
-func (p *pools) advance(q search, steps uint64, suits func(position uint64) bool) uint64 {
-	p.mutex.Lock()
-	defer p.mutex.Unlock()
-	at := cursor{q.prefixes[0], q.home}
-	position, known := p.cursors[at]
-	if !known {
-		if position = rand.Uint64N(q.size()); p.cursors == nil {
-			p.cursors = map[cursor]uint64{}
-		}
+// keyOf returns the key that a session with one of the pool's addresses has in the RIB.
+func (p addressPool) keyOf(address inet.Addr) keyhash.Key {
+	return session.InInstance(session.AddressKey(address), p.vlan)
+}
+
+// poolCursors holds the next position to try, for each pool and each shard. It lives in one node's memory,
+// and a cursor starts at a random position. The zero value is ready to use.
+type poolCursors struct {
+	mutex     sync.Mutex
+	positions map[cursorKey]uint64
+}
+
+type cursorKey struct {
+	firstPrefix netip.Prefix // identifies the pool
+	shard       int
+}
+
+// advance returns the first position from a cursor on that suits, and leaves the cursor steps beyond it.
+// If none of the next lookupSize positions suits, it takes the one after them.
+func (c *poolCursors) advance(pool addressPool, shard int, steps uint64, suits func(position uint64) bool) uint64 {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	if c.positions == nil {
+		c.positions = map[cursorKey]uint64{}
 	}
-	for tries := min(q.size(), probeSize); tries > 0 && !suits(position); tries-- {
+	key := cursorKey{pool.prefixes[0], shard}
+	position, known := c.positions[key]
+	if !known {
+		position = rand.Uint64N(pool.size())
+	}
+	for tries := min(pool.size(), lookupSize); tries > 0 && !suits(position); tries-- {
 		position++
 	}
-	p.cursors[at] = position + steps
+	c.positions[key] = position + steps
 	return position
 }
 
-// draw returns the home shard's next address, or with care the next that is free in any.
-func (s *Server) draw(ctx context.Context, q search, care bool) (netip.Addr, error) {
-	if len(q.prefixes) == 0 {
-		return netip.Addr{}, refuse(causeAddressesOccupied, "pfcp.pools has no addresses of that family for the network instance")
+// nextAddress returns the pool's next address whose key is in the session's shard, which may turn out to be taken.
+// On a retry, it searches on from there for an address in any shard that the RIB says is free.
+func (a allocator) nextAddress(ctx context.Context, pool addressPool) (netip.Addr, error) {
+	if len(pool.prefixes) == 0 {
+		return netip.Addr{}, reject(causeAddressesOccupied, "pfcp.pools has no addresses of that family for the network instance")
 	}
-	shards := len(s.state().meta.Shards)
-	hashOf := func(position uint64) keyhash.Hash {
-		return s.Sessions.Hasher().Sum(session.InInstance(session.AddressKey(q.nth(position)), q.instance))
+	hashAt := func(position uint64) keyhash.Hash { return a.hasher.Sum(pool.keyOf(pool.at(position))) }
+	start := a.cursors.advance(pool, a.shard, 1, func(position uint64) bool { return hashAt(position).Part(a.shardCount) == a.shard })
+	if !a.isRetry {
+		return pool.at(start).Netip(), nil
 	}
-	start := s.pools.advance(q, 1, func(position uint64) bool { return hashOf(position).Part(shards) == q.home })
-	if !care {
-		return q.nth(start).Netip(), nil
-	}
-	for end := start + min(q.size(), maxProbed); start < end; start += probeSize {
+	for end := start + min(pool.size(), maxLookups); start < end; start += lookupSize {
 		var hashes []keyhash.Hash
-		for position := start; position < min(start+probeSize, end); position++ {
-			hashes = append(hashes, hashOf(position))
+		for position := start; position < min(start+lookupSize, end); position++ {
+			hashes = append(hashes, hashAt(position))
 		}
-		taken, err := s.RIB.Taken(ctx, hashes)
+		taken, err := a.rib.Taken(ctx, hashes)
 		if err != nil {
 			return netip.Addr{}, err
 		}
-		// Requests that search at once must not all pick the same one.
-		if free := slices.DeleteFunc(slices.Clone(hashes), func(h keyhash.Hash) bool { return taken[h] }); len(free) > 0 {
-			return q.nth(start + uint64(slices.Index(hashes, free[rand.IntN(len(free))]))).Netip(), nil
+		free := slices.DeleteFunc(slices.Clone(hashes), func(hash keyhash.Hash) bool { return taken[hash] })
+		if len(free) > 0 {
+			// The pick is random, so that requests which search at the same time do not all get the same address.
+			offset := slices.Index(hashes, free[rand.IntN(len(free))])
+			return pool.at(start + uint64(offset)).Netip(), nil
 		}
-		s.pools.advance(q, probeSize, func(uint64) bool { return true })
+		a.cursors.advance(pool, a.shard, lookupSize, func(uint64) bool { return true }) // later requests skip these addresses
 	}
-	return netip.Addr{}, refuse(causeAddressesOccupied, "the pools %v have no free address", q.prefixes)
+	return netip.Addr{}, reject(causeAddressesOccupied, "the pools %v have no free address", pool.prefixes)
 }

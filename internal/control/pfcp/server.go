@@ -1,13 +1,3 @@
-// Package pfcp lets SMFs control the cluster as one gateway (3GPP TS 29.244).
-//
-// Every node runs a Server, and one of them at a time has the PFCP address. A
-// server keeps nothing that matters: associations are in the meta group, and each
-// session's answer is stored with the write that it reports. So any node can take
-// the address over, and even two at once do no harm.
-//
-//	receive → repeats, order → association.go
-//	                         → sessions.go → edit the rules → choose TEIDs, addresses, node → RIB
-//	data plane, usage → report.go → the address's holder → SMF
 package pfcp
 
 import (
@@ -27,152 +17,97 @@ import (
 	"github.com/bricks/bricks/internal/control/gtppath"
 	"github.com/bricks/bricks/internal/control/pfcp/pfcppb"
 	"github.com/bricks/bricks/internal/control/sessions"
-	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/dataplane/link"
 	"github.com/bricks/bricks/internal/inet"
-	"github.com/bricks/bricks/internal/session"
 	"github.com/bricks/bricks/ribpartition"
-	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Host is what a server needs of its machine.
+// Host is the machine's networking, which a server needs for the cluster's PFCP address.
 type Host interface {
-	// Listen opens a socket on an address that the machine need not have.
+	// Listen opens a UDP socket on an address, even if the machine does not have that address.
 	Listen(netip.AddrPort) (inet.Socket, error)
-	// Claim draws the address to this machine, for as long as it is repeated.
+	// Claim makes the network deliver an address's packets to this machine, for as long as the call is repeated.
 	Claim(netip.Addr) error
 }
 
-// Node is the rest of the node.
+// Node holds the other parts of the node that a server uses.
 type Node struct {
 	RIB       *ribpartition.RIB
 	Sessions  *sessions.Manager
 	Forwarder link.Forwarder
-	// Serving says which nodes take traffic, and is slow to give one up.
+	// Serving returns the nodes that take traffic. It is slow to drop a node that has fallen silent.
 	Serving func() failover.NodeSet
 }
 
-// Server is one node's front end.
+// Server is one node's PFCP server. Create it with New, then call Register, Attach and Run in that order.
 type Server struct {
 	Node
 	host Host
 	log  zerolog.Logger
-	// noisy is for what a peer can cause with every message.
-	noisy zerolog.Logger
+	// sampledLog is log with a rate limit, for events that a peer can cause with every message.
+	sampledLog zerolog.Logger
 
-	attached atomic.Bool
-	lifetime context.Context // of Run
-	tasks    sync.WaitGroup
-	current  atomic.Pointer[state]
-	refresh  *batch.Batcher[struct{}, struct{}]
+	attached atomic.Bool     // whether Node is set
+	lifetime context.Context // the context of Run
+	tasks    sync.WaitGroup  // the goroutines that Run waits for
 
-	endpoint atomic.Pointer[endpoint] // nil without an address
-	holding  atomic.Bool
-	tenure   atomic.Pointer[tenure]
-	trouble  atomic.Pointer[error] // why the address does not work here
-	sequence atomic.Uint32
+	cachedState atomic.Pointer[clusterState]
+	// metaRefresher lets concurrent requests share one read of the meta group.
+	metaRefresher *batch.Batcher[struct{}, struct{}]
 
-	inbox      inbox
-	idleClerks chan *request
-	requests   requests
-	silence    silence
-	pools      pools
-	peers      peers
-	paths      gtppath.Monitor
-	counters   [outcomes]atomic.Uint64
+	// These describe the PFCP address on this node.
+	endpoint   atomic.Pointer[endpoint] // nil while there is no socket
+	holding    atomic.Bool              // whether this node is the address holder
+	holdPeriod atomic.Pointer[holdPeriod]
+	addressErr atomic.Pointer[error] // why the address does not work on this node, if it does not
+
+	// These serve the SMFs' requests.
+	incoming    incomingRequests
+	idleWorkers chan *request // a send succeeds only if a request worker is idle
+	poolCursors poolCursors
+	counters    [outcomeCount]atomic.Uint64
+
+	// These serve the cluster's own requests.
+	sequence      atomic.Uint32 // the counter from which sequence numbers are made
+	outgoing      outgoingRequests
+	reportLimiter reportLimiter
+	heartbeats    heartbeatTable
+	paths         gtppath.Monitor
 }
 
-// New returns a server that must be attached before it runs.
+// New returns a server that must be attached to its node before it runs.
 func New(host Host, log zerolog.Logger) *Server {
-	s := &Server{host: host, log: log, noisy: log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})}
-	s.idleClerks = make(chan *request)
+	s := &Server{host: host, log: log, sampledLog: log.Sample(&zerolog.BurstSampler{Burst: 10, Period: 10 * time.Second})}
+	s.idleWorkers = make(chan *request)
 	s.sequence.Store(rand.Uint32())
-	s.refresh = batch.New(nil, maxUnderWay, s.readMeta)
+	s.metaRefresher = batch.New(nil, maxInProgress, s.refreshMeta)
 	return s
 }
 
-// Register adds the service that other nodes' servers call.
-func (s *Server) Register(server *grpc.Server) { pfcppb.RegisterRelayServer(server, relay{Server: s}) }
+// Register adds the gRPC service that the other nodes' PFCP servers call.
+func (s *Server) Register(server *grpc.Server) { pfcppb.RegisterRelayServer(server, relay{server: s}) }
 
-// Attach gives the server a node whose RIB has started.
+// Attach gives the server its node, whose RIB must have started.
 func (s *Server) Attach(node Node) {
 	s.Node = node
 	s.attached.Store(true)
 }
 
-// Run serves until ctx ends.
+// Run serves until ctx ends, and returns when all of the server's goroutines have.
 func (s *Server) Run(ctx context.Context) {
 	s.lifetime = ctx
-	for _, duty := range []func(context.Context){s.keepAddress, s.keepPeers, s.sweep, s.reportNotices, s.monitorPaths} {
-		s.tasks.Go(func() { duty(ctx) })
+	loops := []func(context.Context){s.maintainAddress, s.maintainAssociations, s.sweepSessions, s.reportNotices, s.monitorPaths}
+	for _, loop := range loops {
+		s.tasks.Go(func() { loop(ctx) })
 	}
 	s.tasks.Wait()
 }
 
-// state is a Meta, parsed.
-type state struct {
-	*settings.Settings
-	meta  *ribpb.Meta
-	annex *session.AssociationTable
-}
-
-func (s *Server) state() *state {
-	current, meta := s.current.Load(), s.RIB.Meta()
-	if current == nil || current.meta != meta {
-		current = &state{new(settings.Of(meta.Settings)), meta, session.DecodeAssociationTable(meta.Annex)}
-		s.current.Store(current)
+// waitUntil polls until condition holds, or ctx ends.
+func waitUntil(ctx context.Context, condition func() bool) {
+	for !condition() {
+		if !pause.For(ctx, 10*time.Millisecond) {
+			return
+		}
 	}
-	return current
-}
-
-// readMeta brings this node's Meta up to date.
-func (s *Server) readMeta(riders []struct{}) ([]struct{}, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
-	_, err := s.RIB.ChangeMeta(ctx, func(*ribpb.Meta) error { return nil })
-	return riders, err
-}
-
-// await returns once condition holds, or ctx ends.
-func await(ctx context.Context, condition func() bool) {
-	for waiting := !condition(); waiting; {
-		waiting = pause.For(ctx, 10*time.Millisecond) && !condition()
-	}
-}
-
-// outcome is what became of a message that arrived.
-type outcome uint8
-
-const (
-	accepted outcome = iota
-	rejected
-	undecided
-	repeated
-	answered // a response to a request of ours
-	fromStranger
-	malformed
-	unexpected
-	panicked
-	outcomes
-)
-
-var outcomeNames = [outcomes]string{
-	"accepted",
-	"rejected",
-	"undecided",
-	"repeated",
-	"response",
-	"stranger",
-	"malformed",
-	"unexpected",
-	"internal_error",
-}
-
-// Counters counts the messages that arrived, by what became of them.
-func (s *Server) Counters() map[string]uint64 {
-	counts := map[string]uint64{}
-	for o, name := range outcomeNames {
-		counts[name] = s.counters[o].Load()
-	}
-	return counts
 }
