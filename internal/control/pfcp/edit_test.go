@@ -1,116 +1,107 @@
 package pfcp
 
 import (
-	"errors"
-	"net/netip"
+	"fmt"
 	"testing"
-	"time"
 
 	"github.com/wmnsk/go-pfcp/ie"
-	"github.com/wmnsk/go-pfcp/message"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/bricks/bricks/api"
-	"github.com/bricks/bricks/internal/control/apiconv"
-	"github.com/bricks/bricks/internal/control/settings"
 	"github.com/bricks/bricks/internal/session"
-	"github.com/bricks/bricks/keyhash"
 )
 
-func TestNamesInEitherEncoding(t *testing.T) {
-	for raw, want := range map[string]string{
-		"\x08internet": "internet", "Internet": "internet", "\x04core\x03oai\x03org\x00": "core.oai.org", "5g.example": "5g.example", "": "", "a\xff": "a?",
-	} {
-		if got := new(parser).fields(ie.New(ie.NetworkInstance, []byte(raw))).name(); got != want {
-			t.Errorf("%q is read as %q", raw, got)
-		}
-	}
-}
+// This file tests what holds for every type of rule. Each type has a test file of its own too.
 
-func TestIMSIsKeepEveryDigit(t *testing.T) {
-	for _, imsi := range []string{"001010000021309", "00101000002130"} {
-		if got := imsiOf(ie.NewUserID(0x01, imsi, "", "", "")); got != imsi {
-			t.Errorf("%s is read as %s", imsi, got)
-		}
-	}
-}
+// oneOfEach creates a PDR, a FAR, a QER and a URR, each with ID 1.
+var oneOfEach = ies(createPDR(1, fromCore), createFAR(1, toCore), createQER(1), createURR(1))
 
-// FuzzEdit takes two requests as far as they go without a cluster, which is far
-// faster than FuzzPFCP. What passes must survive storing, and compile alike on every node.
-func FuzzEdit(f *testing.F) {
-	core, access := ie.NewSourceInterface(ie.SrcInterfaceCore), ie.NewSourceInterface(ie.SrcInterfaceAccess)
-	filter := ie.NewSDFFilter("permit out udp from 10.0.0.0/8 53 to assigned", "", "", "", 1)
-	f.Add(encodeIEs([]*ie.IE{
-		ie.NewCreatePDR(ie.NewPDRID(1), ie.NewFARID(1), ie.NewQERID(1), ie.NewURRID(1), ie.NewPDI(
-			core,
-			ie.NewUEIPAddress(0x0f, "100.64.0.1", "2001:db8::1", 4, 0),
-			ie.NewFramedRoute("10.1.0.0/16"),
-			ie.NewNetworkInstance("corp"),
-		)),
-		ie.NewCreatePDR(
-			ie.NewPDRID(2),
-			ie.NewFARID(2),
-			ie.NewQERID(1),
-			ie.NewPDI(access, ie.NewFTEID(1, 7, []byte{1, 2, 3, 4}, nil, 0), ie.NewQFI(1), filter),
-		),
-		ie.NewCreateFAR(ie.NewFARID(1), ie.NewApplyAction(2), ie.NewForwardingParameters(
-			ie.NewDestinationInterface(0), ie.NewOuterHeaderCreation(0x100, 9, "192.0.2.1", "", 0, 0, 0))),
-		ie.NewCreateFAR(ie.NewFARID(2), ie.NewApplyAction(2)),
-		ie.NewCreateQER(ie.NewQERID(1), ie.NewGateStatus(0, 0), ie.NewMBR(1, 2), ie.NewQFI(1)),
-		ie.NewCreateURR(
-			ie.NewURRID(1),
-			ie.NewMeasurementMethod(0, 1, 1),
-			ie.NewReportingTriggers(0x17, 0x83),
-			ie.NewVolumeQuota(7, 1, 2, 3),
-			ie.NewVolumeThreshold(1, 5, 0, 0),
-			ie.NewMeasurementPeriod(time.Second),
-			ie.NewTimeQuota(time.Second),
-		),
-	}), encodeIEs([]*ie.IE{
-		ie.NewUpdateFAR(ie.NewFARID(1), ie.NewUpdateForwardingParameters(ie.NewOuterHeaderCreation(0x100, 8, "192.0.2.2", "", 0, 0, 0))),
-		ie.NewCreateQER(ie.NewQERID(2), ie.NewGateStatus(0, 1), ie.NewMBR(3, 1)), ie.NewPFCPSMReqFlags(7),
-		ie.NewUpdatePDR(ie.NewPDRID(2), ie.NewQERID(1), ie.NewQERID(2), ie.NewPDI(access, filter)),
-		ie.NewUpdateURR(ie.NewURRID(1), ie.NewTimeThreshold(time.Second)),
-	}))
-	now := &clusterState{
-		Settings: &settings.Settings{GTPU: []netip.Addr{netip.MustParseAddr("198.18.0.1")}, Instances: map[string]uint16{"corp": 5}},
-	}
-	hasher := keyhash.New(nil)
-	f.Fuzz(func(t *testing.T, first, second []byte) {
-		rules, totals := &session.Session{Pfcp: &session.PFCPState{}}, &session.Totals{}
-		for _, payload := range [][]byte{first, second} {
-			header := message.NewHeaderNodeRelated(pfcpVersion, 0, 0, payload)
-			e := newEdit(now, rules, totals, 1)
-			body, err := new(decoder).decode(header, header.MarshalLen())
-			if err == nil {
-				err = e.apply(body)
-			}
-			if why := (*rejection)(nil); err != nil && (!errors.As(err, &why) || why.cause < ie.CauseRequestRejected) {
-				t.Fatalf("%v has no cause", err)
-			} else if err != nil {
-				return
-			}
-			matches, err := rules.Compile(&hasher)
-			if err != nil {
-				return
-			}
-			for i := range totals {
-				totals[i] += 10
-			}
-			reports, _ := rules.Review(totals, 5000, session.AnyTrigger)
-			newUsageReports(ie.UsageReportWithinSessionReportRequest, append(reports, e.reports...), nil)
-			if alarm := rules.Alarm(totals); alarm.At <= 5000 || alarm.Activity <= totals.Activity() {
-				t.Fatalf("the alarm %+v rings again at once in %v", alarm, rules)
-			}
-			apiconv.ShowRules(rules, &api.Control{}, totals)
-
-			stored, err := proto.Marshal(rules)
-			if rules = (&session.Session{}); err != nil || proto.Unmarshal(stored, rules) != nil {
-				t.Fatalf("it cannot be stored: %v", err)
-			}
-			if again, err := rules.Compile(&hasher); err != nil || len(again) != len(matches) || apiconv.ToAPI(rules).Pfcp == nil {
-				t.Fatalf("%d keys became %d: %v", len(matches), len(again), err)
-			}
-		}
+func TestRulesMustBeNewToCreateAndKnownToChange(t *testing.T) {
+	runRejectionTests(t, oneOfEach, []rejectionTest{
+		{"Create PDR", createPDR(1, fromCore), failed("PDR 1")},
+		{"Create FAR", createFAR(1, toCore), failed("FAR 1")},
+		{"Create QER", createQER(1), failed("QER 1")},
+		{"Create URR", createURR(1), failed("URR 1")},
+		{"Update PDR", ie.NewUpdatePDR(ie.NewPDRID(2)), failed("PDR 2")},
+		{"Update FAR", ie.NewUpdateFAR(ie.NewFARID(2)), failed("FAR 2")},
+		{"Update QER", ie.NewUpdateQER(ie.NewQERID(2)), failed("QER 2")},
+		{"Update URR", ie.NewUpdateURR(ie.NewURRID(2)), failed("URR 2")},
+		{"Remove PDR", ie.NewRemovePDR(ie.NewPDRID(2)), failed("PDR 2")},
+		{"Remove FAR", ie.NewRemoveFAR(ie.NewFARID(2)), failed("FAR 2")},
+		{"Remove QER", ie.NewRemoveQER(ie.NewQERID(2)), failed("QER 2")},
+		{"Remove URR", ie.NewRemoveURR(ie.NewURRID(2)), failed("URR 2")},
+		{"a short ID", ie.NewRemoveFAR(ie.New(ie.FARID, []byte{0, 1})), badLength(ie.FARID)},
 	})
+}
+
+func TestSeveralIEsInOneRequest(t *testing.T) {
+	removeQER := ie.NewRemoveQER(ie.NewQERID(1))
+	for _, test := range []struct {
+		name    string
+		request []*ie.IE
+		want    string
+	}{
+		{"removal comes before creation", ies(createQER(1), removeQER), "accepted"},
+		{"removal comes before update", ies(ie.NewUpdateQER(ie.NewQERID(1)), removeQER), failed("QER 1")},
+		{"creation comes before update", ies(ie.NewUpdateQER(ie.NewQERID(2)), createQER(2)), "accepted"},
+		{"an exact copy of a Create IE", ies(createQER(2), createQER(2)), "accepted"},
+		{"an exact copy of a Remove IE", ies(removeQER, removeQER), "accepted"},
+		{"two different rules with one ID", ies(createQER(2), createQER(2, ie.NewQFI(1))), failed("QER 2")},
+		{"the first fault is reported", ies(createPDR(2, localFTEID(0)), createQER(1)), missing(ie.SourceInterface)},
+	} {
+		_, err := modify(t, establish(t, oneOfEach...), test.request...)
+		if got := verdictOf(err); got != test.want {
+			t.Errorf("%s: got %s (%v), want %s", test.name, got, err, test.want)
+		}
+	}
+}
+
+func TestLimitsOnRules(t *testing.T) {
+	for _, test := range []struct {
+		ruleType string
+		limit    uint32
+		create   func(id uint32) *ie.IE
+	}{
+		{"PDR", 64, func(id uint32) *ie.IE { return createPDR(uint16(id), fromCore) }},
+		{"FAR", 64, func(id uint32) *ie.IE { return createFAR(id, toCore) }},
+		{"QER", 64, func(id uint32) *ie.IE { return createQER(id) }},
+		{"URR", 30, func(id uint32) *ie.IE { return createURR(id) }},
+	} {
+		var full []*ie.IE
+		for id := range test.limit {
+			full = append(full, test.create(id))
+		}
+		oneMore := fmt.Sprintf("%s %d", test.ruleType, test.limit)
+		runRejectionTests(t, full, []rejectionTest{{oneMore, test.create(test.limit), failed(oneMore)}})
+	}
+}
+
+func TestRemovedRulesLeaveTheirPDRs(t *testing.T) {
+	before := ies(
+		ie.NewCreatePDR(ie.NewPDRID(1), ie.NewFARID(1), ie.NewPDI(fromCore), ie.NewQERID(1), ie.NewQERID(2), ie.NewURRID(1), ie.NewURRID(2)),
+		createQER(1), createQER(2), createURR(1), createURR(2),
+	)
+	runRuleTests(t, (*session.Session).GetPdrs, []ruleTest[*session.PDR]{{
+		"QER 1 and URR 2", before, ies(ie.NewRemoveQER(ie.NewQERID(1)), ie.NewRemoveURR(ie.NewURRID(2))),
+		&session.PDR{Id: 1, FarId: 1, Source: core, QerIds: []uint32{2}, UrrIds: []uint32{1}},
+	}})
+}
+
+func TestBARsAreIgnored(t *testing.T) {
+	got := mustModify(t, establish(t, oneOfEach...),
+		ie.NewCreateBAR(ie.NewBARID(1), ie.NewSuggestedBufferingPacketsCount(5)),
+		ie.NewUpdateBARWithinSessionModificationRequest(ie.NewBARID(2)),
+		ie.NewRemoveBAR(ie.NewBARID(3)),
+	).session
+	if want := establish(t, oneOfEach...); !proto.Equal(got, want) {
+		t.Errorf("got  %v\nwant %v", got, want)
+	}
+}
+
+func TestASessionKeepsItsIMSIAndFirstNetworkInstance(t *testing.T) {
+	const imsi = "001010000000001"
+	rules := establish(t, ie.NewUserID(0x01, imsi, "", "", ""), ie.NewAPNDNN("internet"), createPDR(1, fromCore, ie.NewNetworkInstance("corp")))
+	mustModify(t, rules, ie.NewAPNDNN("ims"), createPDR(2, fromCore, ie.NewNetworkInstance("ims")))
+	if rules.Imsi != imsi || rules.Pfcp.Instance != "corp" {
+		t.Errorf("the IMSI is %q, and the network instance %q", rules.Imsi, rules.Pfcp.Instance)
+	}
 }
