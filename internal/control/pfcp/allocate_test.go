@@ -70,7 +70,12 @@ func TestCHOOSE(t *testing.T) {
 	}
 
 	// A later QoS flow joins the tunnel by its CHOOSE ID, and an updated PDR keeps its TEID.
-	result = modifyAndAllocate(t, rules, createPDR(4, fromAccess, chooseID5), ie.NewUpdatePDR(ie.NewPDRID(2), ie.NewPDI(fromAccess, choose)))
+	result = modifyAndAllocate(
+		t,
+		rules,
+		createPDR(4, fromAccess, chooseID5),
+		ie.NewUpdatePDR(ie.NewPDRID(2), ie.NewPDI(fromAccess, choose)),
+	)
 	checkResponseIEs(t, result, created(4, shared), ie.NewUpdatedPDR(ie.NewPDRID(2), localFTEID(own)))
 
 	modifyAndAllocate(t, rules, ie.NewRemovePDR(ie.NewPDRID(1)), ie.NewRemovePDR(ie.NewPDRID(3)), ie.NewRemovePDR(ie.NewPDRID(4)))

@@ -77,8 +77,19 @@ func TestLimitsOnRules(t *testing.T) {
 
 func TestRemovedRulesLeaveTheirPDRs(t *testing.T) {
 	before := ies(
-		ie.NewCreatePDR(ie.NewPDRID(1), ie.NewFARID(1), ie.NewPDI(fromCore), ie.NewQERID(1), ie.NewQERID(2), ie.NewURRID(1), ie.NewURRID(2)),
-		createQER(1), createQER(2), createURR(1), createURR(2),
+		ie.NewCreatePDR(
+			ie.NewPDRID(1),
+			ie.NewFARID(1),
+			ie.NewPDI(fromCore),
+			ie.NewQERID(1),
+			ie.NewQERID(2),
+			ie.NewURRID(1),
+			ie.NewURRID(2),
+		),
+		createQER(1),
+		createQER(2),
+		createURR(1),
+		createURR(2),
 	)
 	runRuleTests(t, (*session.Session).GetPdrs, []ruleTest[*session.PDR]{{
 		"QER 1 and URR 2", before, ies(ie.NewRemoveQER(ie.NewQERID(1)), ie.NewRemoveURR(ie.NewURRID(2))),
@@ -99,7 +110,12 @@ func TestBARsAreIgnored(t *testing.T) {
 
 func TestASessionKeepsItsIMSIAndFirstNetworkInstance(t *testing.T) {
 	const imsi = "001010000000001"
-	rules := establish(t, ie.NewUserID(0x01, imsi, "", "", ""), ie.NewAPNDNN("internet"), createPDR(1, fromCore, ie.NewNetworkInstance("corp")))
+	rules := establish(
+		t,
+		ie.NewUserID(0x01, imsi, "", "", ""),
+		ie.NewAPNDNN("internet"),
+		createPDR(1, fromCore, ie.NewNetworkInstance("corp")),
+	)
 	mustModify(t, rules, ie.NewAPNDNN("ims"), createPDR(2, fromCore, ie.NewNetworkInstance("ims")))
 	if rules.Imsi != imsi || rules.Pfcp.Instance != "corp" {
 		t.Errorf("the IMSI is %q, and the network instance %q", rules.Imsi, rules.Pfcp.Instance)

@@ -44,7 +44,9 @@ func TestFARTranslation(t *testing.T) {
 			&session.FAR{Id: 1, Destination: core, Instance: 5},
 		},
 		{
-			"an N9 tunnel has no network instance", nil, ies(createFAR(1, toCore, ie.NewNetworkInstance("corp"), gtpuTunnel(9, "192.0.2.1"))),
+			"an N9 tunnel has no network instance",
+			nil,
+			ies(createFAR(1, toCore, ie.NewNetworkInstance("corp"), gtpuTunnel(9, "192.0.2.1"))),
 			&session.FAR{Id: 1, Destination: core, Peer: gNB, Teid: 9},
 		},
 		{
@@ -60,7 +62,12 @@ func TestFARTranslation(t *testing.T) {
 			"an unspecified address is no tunnel yet", nil, ies(createFAR(1, toAccess, gtpuTunnel(9, "0.0.0.0"))),
 			&session.FAR{Id: 1, Destination: access, Teid: 9},
 		},
-		{"TEID 0 takes the tunnel away", downlink, ies(updateForwarding(1, gtpuTunnel(0, "192.0.2.1"))), &session.FAR{Id: 1, Destination: access}},
+		{
+			"TEID 0 takes the tunnel away",
+			downlink,
+			ies(updateForwarding(1, gtpuTunnel(0, "192.0.2.1"))),
+			&session.FAR{Id: 1, Destination: access},
+		},
 		{
 			"a handover", downlink, ies(updateForwarding(1, gtpuTunnel(10, "192.0.2.2"))),
 			&session.FAR{Id: 1, Destination: access, Peer: ip("192.0.2.2"), Teid: 10},
@@ -69,7 +76,12 @@ func TestFARTranslation(t *testing.T) {
 			"going idle keeps the tunnel", downlink, ies(ie.NewUpdateFAR(ie.NewFARID(1), bufferAndNotify, ie.NewBARID(1))),
 			&session.FAR{Id: 1, Destination: access, Peer: gNB, Teid: 9, Action: session.FAR_ACTION_NOTIFY},
 		},
-		{"a new network instance", toCorp, ies(updateForwarding(1, ie.NewNetworkInstance("internet"))), &session.FAR{Id: 1, Destination: core}},
+		{
+			"a new network instance",
+			toCorp,
+			ies(updateForwarding(1, ie.NewNetworkInstance("internet"))),
+			&session.FAR{Id: 1, Destination: core},
+		},
 		{"removal", downlink, ies(ie.NewRemoveFAR(ie.NewFARID(1))), nil},
 	})
 }

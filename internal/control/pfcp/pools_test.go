@@ -38,7 +38,11 @@ func TestWhichPoolANetworkInstanceUses(t *testing.T) {
 		{"corp", inet.V4, poolOf("10.2.0.0/24"), 5},
 		{"corp", inet.V6, poolOf(), 5},
 	} {
-		if got := cluster.poolFor(test.instance, test.family); !slices.Equal(got.prefixes, test.want.prefixes) || got.vlan != test.wantVLAN {
+		if got := cluster.poolFor(
+			test.instance,
+			test.family,
+		); !slices.Equal(got.prefixes, test.want.prefixes) ||
+			got.vlan != test.wantVLAN {
 			t.Errorf("%s gets %v on VLAN %d, want %v on VLAN %d", test.instance, got.prefixes, got.vlan, test.want.prefixes, test.wantVLAN)
 		}
 	}
@@ -60,7 +64,14 @@ func TestTheAddressesOfAPool(t *testing.T) {
 		pool := test.pool
 		got := []string{pool.at(0).String(), pool.at(test.size - 1).String(), pool.at(test.size).String()}
 		if want := []string{test.first, test.last, test.first}; pool.size() != test.size || !slices.Equal(got, want) {
-			t.Errorf("%v has %d addresses; the first, the last and the next are %v, want %d and %v", pool.prefixes, pool.size(), got, test.size, want)
+			t.Errorf(
+				"%v has %d addresses; the first, the last and the next are %v, want %d and %v",
+				pool.prefixes,
+				pool.size(),
+				got,
+				test.size,
+				want,
+			)
 		}
 	}
 }

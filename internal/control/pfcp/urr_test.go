@@ -82,7 +82,9 @@ func TestURRTranslation(t *testing.T) {
 			}),
 		},
 		{
-			"a validity time alone is no grant", ies(createURR(1, ie.NewTimeQuota(0))), ies(updateURR(ie.NewQuotaValidityTime(time.Minute))),
+			"a validity time alone is no grant",
+			ies(createURR(1, ie.NewTimeQuota(0))),
+			ies(updateURR(ie.NewQuotaValidityTime(time.Minute))),
 			urr(&session.URR{Exhausted: true, QuotaValidity: minute, QuotaValidUntil: modifiedAt + minute}),
 		},
 		{"removal", basic, ies(ie.NewRemoveURR(ie.NewURRID(1))), nil},
