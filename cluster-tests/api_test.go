@@ -44,7 +44,7 @@ func (c testCluster) add(ue string, more ...string) outcome {
 // stored returns every session by ID, without where it is handled.
 func stored(t *testing.T, cluster *client.Client) map[string]*api.Session {
 	sessions := map[string]*api.Session{}
-	check(t, cluster.Each(bounded(t), "", func(s *api.Session) error {
+	check(t, cluster.EachSession(bounded(t), "", func(s *api.Session) error {
 		s.Home, s.Node, s.Standby, s.Pinned = "", "", "", nil
 		sessions[s.Id] = s
 		return nil

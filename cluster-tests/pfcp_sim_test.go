@@ -60,7 +60,7 @@ func (l testLab) replayConversations() {
 	t, dir := l.t, l.t.TempDir()
 	paths := testcaptures.All(t)
 	testenv.NeedPrograms(t, "tshark", "mergecap")
-	var total sim.Played
+	var total sim.PFCPReplayResult
 	var written []string
 	for _, path := range paths {
 		name := filepath.Base(path)

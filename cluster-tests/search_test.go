@@ -18,7 +18,7 @@ func TestADirectLabMeasuresItsNode(t *testing.T) {
 	flood := decode[sim.Result](
 		l.epcsim("run", "--sessions", "64", "--duration", "200ms", "--flood", "--direction", "uplink", "-o", "json"),
 	)
-	if flood.Delivered == 0 || flood.Cost.Machine == 0 || flood.Cost.Tester == 0 || flood.Cost.Sending == 0 {
+	if flood.Delivered == 0 || flood.Cost.Machine == 0 || flood.Cost.Simulator == 0 || flood.Cost.Sending == 0 {
 		t.Errorf("%+v", flood)
 	}
 	medians := map[string]float64{}

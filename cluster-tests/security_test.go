@@ -43,7 +43,7 @@ func (l testLab) issue(name, role, authority string) string {
 func (l testLab) dialAs(dir string, protocols ...string) client.Dial {
 	credentials, err := pki.Load(dir)
 	check(l.t, err)
-	return credentials.Secure(l.Dial, protocols...)
+	return credentials.WrapDial(l.Dial, protocols...)
 }
 
 func (l testLab) connectAs(dir string) *client.Client {
@@ -216,7 +216,7 @@ func TestOnlyAdminsChangeAnything(t *testing.T) {
 		}
 		stored(t, l.connectAs(admin))
 		cancel()
-		for ctx := bounded(t); cluster.Each(ctx, "", func(*api.Session) error { return nil }) != nil; pause.For(ctx, 10*time.Millisecond) {
+		for ctx := bounded(t); cluster.EachSession(ctx, "", func(*api.Session) error { return nil }) != nil; pause.For(ctx, 10*time.Millisecond) {
 			check(t, ctx.Err())
 		}
 	})

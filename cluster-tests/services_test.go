@@ -28,7 +28,7 @@ const (
 	// The services' addresses. Each UE has a UDP connection to every port of byConnection, and TCP connections to the other two.
 	byConnection, byDevice, overIPv6 = "198.18.3.1", "198.18.3.2", "2001:db8:3::1"
 
-	ueCount        = 1000
+	ueCount          = 1000
 	firstPort, ports = 6000, 100 // the back ends' UDP ports
 	tcpPort          = 5999
 )
@@ -40,10 +40,10 @@ func numberOf(address string) byte { return netip.MustParseAddr(address).As16()[
 
 // serviceClient is one UE's real sockets, and the back ends that have answered them.
 type serviceClient struct {
-	udp      *net.UDPConn
-	tcp      []net.Conn  // to byDevice, to overIPv6, and then any more to byDevice
-	backends [ports]byte // by UDP port; 0 until one answers
-	deviceBackend   byte        // the back end of all its connections to byDevice
+	udp           *net.UDPConn
+	tcp           []net.Conn  // to byDevice, to overIPv6, and then any more to byDevice
+	backends      [ports]byte // by UDP port; 0 until one answers
+	deviceBackend byte        // the back end of all its connections to byDevice
 }
 
 // serviceTest is a lab with back ends on the host net, and many UEs on one phone.

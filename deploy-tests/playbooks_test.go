@@ -72,7 +72,7 @@ func (s site) deploy() {
 	s.set("bricks", "bricks_package", s.deb("1.0.0"))
 	s.set("n2", "bricks_region", "!unsafe '"+awkwardRegion+"'")
 	s.playbook("deploy.yml")
-	if region := s.whole(4).Node("n2").Region; region != awkwardRegion {
+	if region := s.mustBeHealthy(4).Node("n2").Region; region != awkwardRegion {
 		s.t.Errorf("the region became %q", region)
 	}
 	s.withoutLoss(func() {
@@ -109,7 +109,7 @@ func (s site) changeSettingsAndRenew() {
 	s.set("bricks", "bricks_settings", `{gtpu_addresses: [198.18.0.1, "2001:db8::1"], repair_after: 20s, standby: true}`)
 	s.restartingOnly(nil, func() { s.playbook("deploy.yml") })
 
-	if settings := s.whole(4).Settings; settings["repair_after"] != "20s" || settings["protected"] != "" {
+	if settings := s.mustBeHealthy(4).Settings; settings["repair_after"] != "20s" || settings["protected"] != "" {
 		s.t.Errorf("the settings are %v", settings)
 	}
 	renewed, err := pki.Load(dir)
@@ -125,14 +125,14 @@ func (s site) setServices() {
 	const six = `"2001:DB8:3:0::1": {backends: {"2001:db8:2::2": 1}, affinity: connection, idle_timeout: 1h}`
 	s.set("bricks", "bricks_services", "{198.18.3.1: {backends: {198.18.2.2: 2, 198.18.2.3: 0}, check_port: 80}, "+six+"}")
 	s.playbook("deploy.yml", "--limit", "n1")
-	if got := s.whole(4).Services; len(got) != 2 || got[0].Backends[0].GetWeight() != 2 || got[0].GetCheckPort() != 80 ||
+	if got := s.mustBeHealthy(4).Services; len(got) != 2 || got[0].Backends[0].GetWeight() != 2 || got[0].GetCheckPort() != 80 ||
 		got[1].IdleSeconds != 3600 {
 		s.t.Errorf("the services are %v", got)
 	}
 	s.set("bricks", "bricks_services", "{"+six+"}")
 	s.playbook("deploy.yml", "--limit", "n1")
 	mustHave(s.t, s.playbook("deploy.yml", "--limit", "n1"), " changed=0 ")
-	if got := s.whole(4).Services; len(got) != 1 || got[0].Affinity != api.AffinityConnection {
+	if got := s.mustBeHealthy(4).Services; len(got) != 1 || got[0].Affinity != api.AffinityConnection {
 		s.t.Errorf("the services are %v", got)
 	}
 }
@@ -147,7 +147,7 @@ func (s site) refuseMistakes() {
 		s.playbookFails("Name one of", "drill.yml", "-e", "bricks_node=n9")
 		s.playbookFails("ECMP", "remove-node.yml", "-e", "bricks_node=n4")
 	})
-	s.whole(4)
+	s.mustBeHealthy(4)
 }
 
 func (s site) upgrade() {
@@ -155,7 +155,7 @@ func (s site) upgrade() {
 	s.restartingOnly(nil, func() { s.host("n2").sh("dpkg --install /srv/" + filepath.Base(next)) })
 	s.set("bricks", "bricks_package", next)
 	s.withoutLoss(func() { mustHave(s.t, s.playbook("upgrade.yml"), "bricksctl node drain", "bricksctl node resume") })
-	s.whole(4)
+	s.mustBeHealthy(4)
 	for _, h := range s.hosts() {
 		mustHave(s.t, h.runningVersion(), "1.1.0")
 	}
@@ -191,7 +191,7 @@ func (s site) upgradeToABrokenPackage() {
 			s.playbook("deploy.yml", "--limit", "n1")
 		})
 	})
-	s.whole(4)
+	s.mustBeHealthy(4)
 	mustHave(s.t, s.host("n1").runningVersion(), "1.1.0")
 }
 
@@ -217,7 +217,7 @@ func (s site) drill() {
 			s.t.Errorf("%+v", tally)
 		}
 	})
-	s.whole(4)
+	s.mustBeHealthy(4)
 }
 
 func (s site) freeze() {
@@ -233,7 +233,7 @@ func (s site) removeAndAdd() {
 		check(s.t, s.Route(s.Nodes()[:3]))
 		remove := func() {
 			s.playbook("remove-node.yml", "-e", "bricks_node=n4", "-e", "bricks_unrouted=true")
-			s.whole(3)
+			s.mustBeHealthy(3)
 			s.host("n4").sh("test ! -e /etc/bricks/tls && ls /var/lib/bricks.removed-*/node.json && ! systemctl is-enabled bricks-node")
 		}
 		remove()
@@ -249,7 +249,7 @@ func (s site) removeAndAdd() {
 
 		s.playbook("add-node.yml", "-e", "bricks_node=n4")
 		check(s.t, s.Route(s.Nodes()))
-		s.whole(4)
+		s.mustBeHealthy(4)
 		s.await(func(status *api.Status) bool { return status.Node("n4").Sessions > 0 })
 	})
 }
@@ -282,7 +282,7 @@ func (s site) changeAuthority() {
 	if _, err := useLost(); err == nil {
 		s.t.Error("the old authority is still trusted")
 	}
-	s.whole(4)
+	s.mustBeHealthy(4)
 }
 
 // installARebuiltPackage uses n3, which changeDrivers restarts with the inventory's package anyway.
@@ -291,7 +291,7 @@ func (s site) installARebuiltPackage() {
 	rebuilt := s.repack("rebuilt", func(tree string) { write(s.t, filepath.Join(tree, added), "rebuilt\n") })
 	s.restartingOnly([]string{"n3"}, func() { s.playbook("deploy.yml", "--limit", "n3", "-e", "bricks_package="+rebuilt) })
 	s.host("n3").sh("test -e " + added)
-	s.whole(4)
+	s.mustBeHealthy(4)
 }
 
 // changeDrivers gives DPDK virtual devices and no huge pages, which a container cannot have.
@@ -309,7 +309,7 @@ func (s site) changeDrivers() {
   core: {device: net_af_packet2, addresses: [198.18.20.14/24, "2001:db8:20::14/64"], gateways: [198.18.20.1, "2001:db8:20::1"]}
   interconnect: {device: net_af_packet3, addresses: [198.18.30.14/24]}`)
 	s.restartingOnly([]string{"n3", "n4"}, func() { s.withoutLoss(func() { s.playbook("deploy.yml") }) })
-	s.whole(4)
+	s.mustBeHealthy(4)
 	mustHave(s.t, s.host("n3").sh("ip link show eth1"), "prog/xdp")
 	h := s.host("n4")
 	mustHave(s.t, h.sh("cat /proc/"+h.service("MainPID")+"/maps"), "librte_net_af_packet")

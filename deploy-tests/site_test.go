@@ -52,7 +52,7 @@ func openSite(t *testing.T) site {
 	s.Lab, err = lab.Open("deploy")
 	isNew := errors.Is(err, lab.ErrNoLab)
 	if isNew {
-		s.Lab, err = lab.Cable("deploy")
+		s.Lab, err = lab.UpWithoutNodes("deploy")
 	}
 	check(t, err)
 	t.Cleanup(s.close)
@@ -193,7 +193,7 @@ func (s site) await(accept func(*api.Status) bool) *api.Status {
 }
 
 // mustBeHealthy returns the status of a cluster that must be healthy now, with this many nodes, all serving.
-func (s site) whole(nodes int) *api.Status {
+func (s site) mustBeHealthy(nodes int) *api.Status {
 	s.t.Helper()
 	status := s.await(func(*api.Status) bool { return true })
 	for _, node := range status.Nodes {

@@ -44,7 +44,7 @@ func Run(ctx context.Context, root *cobra.Command) int {
 		return int(exit)
 	}
 	for line := range strings.Lines(errorText(err)) {
-		fmt.Fprintf(root.ErrOrStderr(), "%s: %s\n", root.Name(), Text(strings.TrimSuffix(line, "\n")))
+		fmt.Fprintf(root.ErrOrStderr(), "%s: %s\n", root.Name(), Sanitize(strings.TrimSuffix(line, "\n")))
 	}
 	return 1
 }
@@ -68,8 +68,8 @@ func Group(use, short string, commands ...*cobra.Command) *cobra.Command {
 	return group
 }
 
-// Settings parses arguments of the form KEY=VALUE.
-func Settings(arguments []string) (map[string]string, error) {
+// ParseSettings parses arguments of the form KEY=VALUE.
+func ParseSettings(arguments []string) (map[string]string, error) {
 	settings := map[string]string{}
 	for _, argument := range arguments {
 		name, value, found := strings.Cut(argument, "=")

@@ -63,9 +63,9 @@ func Progress(description string, total int) *progressbar.ProgressBar {
 		progressbar.OptionSetDescription(description), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish())
 }
 
-// Text makes text from a user or a peer safe to print. If the text has control characters other
+// Sanitize makes text from a user or a peer safe to print. If the text has control characters other
 // than tabs, which could act on a terminal, it is returned quoted and escaped.
-func Text(text string) string {
+func Sanitize(text string) string {
 	if strings.ContainsFunc(text, func(r rune) bool { return r != '\t' && !unicode.IsGraphic(r) }) {
 		return strconv.QuoteToGraphic(text)
 	}

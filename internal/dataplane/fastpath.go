@@ -26,9 +26,9 @@ type tunnelHeaders [ipv4Size + udpSize + gtpu.QFIHeaderSize]byte
 // gtpuHeader is a GTP-U header with room for a PDU session container.
 type gtpuHeader = [gtpu.QFIHeaderSize]byte
 
-func (t *tunnelHeaders) ip() *inet.PlainIPv4 { return (*inet.PlainIPv4)(t[:]) }
-func (t *tunnelHeaders) udp() inet.UDP       { return t[ipv4Size:] }
-func (t *tunnelHeaders) gtpu() *gtpuHeader   { return (*gtpuHeader)(t[ipv4Size+udpSize:]) }
+func (t *tunnelHeaders) ip() *inet.SimpleIPv4 { return (*inet.SimpleIPv4)(t[:]) }
+func (t *tunnelHeaders) udp() inet.UDP        { return t[ipv4Size:] }
+func (t *tunnelHeaders) gtpu() *gtpuHeader    { return (*gtpuHeader)(t[ipv4Size+udpSize:]) }
 
 // ethernetPattern recognises, by two word comparisons, the Ethernet header of an IPv4 frame for this node.
 type ethernetPattern struct {
@@ -55,9 +55,9 @@ func (w *Worker) fastParseDownlink(packet port.Packet, hops uint8) bool {
 	if len(b) < ipv4Size || w.cluster.flowKeys {
 		return false
 	}
-	ip := (*inet.PlainIPv4)(b)
+	ip := (*inet.SimpleIPv4)(b)
 	ue, length := inet.Addr4(ip.Destination()), ip.Length()
-	if !ip.IsPlain() || !ip.SumsUp() || length < ipv4Size || length > len(b) ||
+	if !ip.IsSimple() || !ip.ChecksumOK() || length < ipv4Size || length > len(b) ||
 		ue.Lo == w.tx[port.Core].netif.address[inet.V4].Lo || ue.Lo == w.cluster.gtpu[inet.V4].Lo {
 		return false
 	}
@@ -78,13 +78,13 @@ func (w *Worker) fastParseUplink(packet port.Packet, hops uint8) bool {
 	headers, self := (*tunnelHeaders)(b), w.cluster.gtpu[inet.V4]
 	ip, udp := headers.ip(), headers.udp()
 	length := ip.Length()
-	if !ip.IsPlain() || !ip.SumsUp() || length > len(b) || ip.Protocol() != inet.ProtocolUDP ||
+	if !ip.IsSimple() || !ip.ChecksumOK() || length > len(b) || ip.Protocol() != inet.ProtocolUDP ||
 		inet.Addr4(ip.Destination()).Lo != self.Lo || udp.DestinationPort() != gtpu.Port || udp.Length() != length-ipv4Size {
 		return false
 	}
 	teid, qfi, headerSize := gtpu.ParseGPDUFast(headers.gtpu(), length-ipv4Size-udpSize)
 	// Only the ingress node verifies the UDP checksum.
-	if headerSize == 0 || udp.HasChecksum() && hops == 0 && !inet.UDP(b[ipv4Size:length]).SumsUp(inet.Addr4(ip.Source()), self) {
+	if headerSize == 0 || udp.HasChecksum() && hops == 0 && !inet.UDP(b[ipv4Size:length]).ChecksumMatches(inet.Addr4(ip.Source()), self) {
 		return false
 	}
 	pkt := w.burst.push(session.TunnelKey(teid))
@@ -100,8 +100,8 @@ func (w *Worker) fastParseInterconnect(nif *netif, packet port.Packet) bool {
 	if len(b) < interconnect.Overhead {
 		return false
 	}
-	ip, udp := (*inet.PlainIPv4)(b), inet.UDP(b[ipv4Size:interconnect.Overhead])
-	if !ip.IsPlain() || !ip.SumsUp() || ip.Length() != len(b) || ip.Protocol() != inet.ProtocolUDP ||
+	ip, udp := (*inet.SimpleIPv4)(b), inet.UDP(b[ipv4Size:interconnect.Overhead])
+	if !ip.IsSimple() || !ip.ChecksumOK() || ip.Length() != len(b) || ip.Protocol() != inet.ProtocolUDP ||
 		inet.Addr4(ip.Destination()) != nif.address[inet.V4] ||
 		udp.Length() != len(b)-ipv4Size || udp.DestinationPort() != interconnect.Port {
 		return false
@@ -122,7 +122,7 @@ func (w *Worker) fastParseInterconnect(nif *netif, packet port.Packet) bool {
 }
 
 // isExpiringOrSYN reports whether a packet's TTL runs out here, or it is a TCP SYN, whose MSS may need clamping.
-func isExpiringOrSYN(ip *inet.PlainIPv4, packet []byte) bool {
+func isExpiringOrSYN(ip *inet.SimpleIPv4, packet []byte) bool {
 	return ip.TTL() <= 1 || ip.Protocol() == inet.ProtocolTCP && inet.IsSYN(packet[ipv4Size:])
 }
 
@@ -132,8 +132,8 @@ func isExpiringOrSYN(ip *inet.PlainIPv4, packet []byte) bool {
 // found such a packet's connection, service is the address that becomes its source, and pkt.ip must be valid.
 func (w *Worker) fastEncapsulate(pkt *packetState, entry *session.Entry, meter *tables.Meter, service uint32) bool {
 	tx, inner, self := &w.tx[port.Access], pkt.data.Bytes(), w.cluster.gtpu[inet.V4].Lo
-	ip := (*inet.PlainIPv4)(inner)
-	if !ip.IsPlain() || isExpiringOrSYN(ip, inner) || len(inner)+int(entry.Overhead) > tx.mtu ||
+	ip := (*inet.SimpleIPv4)(inner)
+	if !ip.IsSimple() || isExpiringOrSYN(ip, inner) || len(inner)+int(entry.Overhead) > tx.mtu ||
 		!entry.Peer.Is4() || self == 0 || entry.Peer.Lo == self ||
 		ip.Protocol() == inet.ProtocolICMP { // an ICMP error may be about a connection to a service
 		return false
@@ -184,8 +184,8 @@ func (w *Worker) fastDecapsulate(pkt *packetState, entry *session.Entry, meter *
 	if len(inner) < ipv4Size || pkt.qfi != entry.QFI && pkt.qfi != 0 && entry.QFI != 0 {
 		return false
 	}
-	ip := (*inet.PlainIPv4)(inner)
-	if !ip.IsPlain() || !ip.SumsUp() || ip.Length() != len(inner) || isExpiringOrSYN(ip, inner) || len(inner) > tx.mtu {
+	ip := (*inet.SimpleIPv4)(inner)
+	if !ip.IsSimple() || !ip.ChecksumOK() || ip.Length() != len(inner) || isExpiringOrSYN(ip, inner) || len(inner) > tx.mtu {
 		return false
 	}
 	c, destination := w.cluster, ip.Destination()

@@ -89,9 +89,9 @@ func FuzzFastPathEqualsSlowPath(f *testing.F) {
 	f.Fuzz(func(t *testing.T, node, link uint8, seal bool, frame []byte) {
 		frame = slices.Clone(frame)
 		if seal && len(frame) >= 70 { // or the checksums would stop nearly every mutation
-			inet.SealIPv4(frame[14:34])
+			inet.SetIPv4Checksum(frame[14:34])
 			clear(frame[40:42])
-			inet.SealIPv4(frame[50:70])
+			inet.SetIPv4Checksum(frame[50:70])
 		}
 		for _, tc := range clusters {
 			tc.sent = [port.MaxLinks][][]byte{}

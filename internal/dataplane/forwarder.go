@@ -107,7 +107,7 @@ func (f *Forwarder) Run(ctx context.Context) error {
 	for index := range f.workers {
 		group.Go(func() error {
 			runtime.LockOSThread() // never unlocked: a pinned thread must not run other goroutines afterwards
-			priority.Urgent()
+			priority.RaiseThread()
 			if err := f.pinThread(index); err != nil {
 				return err
 			}

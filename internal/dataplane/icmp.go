@@ -69,7 +69,7 @@ func (w *Worker) dropWithICMPError(pkt *packetState, kind inet.ICMPError, mtu in
 	defer w.drop(pkt.data, [...]link.Drop{inet.TimeExceeded: link.DropTTL, inet.TooBig: link.DropTooBig}[kind])
 	core, original := w.cluster.coreNetif(pkt.instance), pkt.data.Bytes()
 	source := w.netifs[port.Core].address[pkt.ip.Family]
-	if core == nil || source.IsZero() || !pkt.ip.DeservesError(original) {
+	if core == nil || source.IsZero() || !pkt.ip.AllowsICMPError(original) {
 		return
 	}
 	if allowed := w.icmpErrorLimits[kind].Take(w.now, errorInterval, errorBurst); !allowed {

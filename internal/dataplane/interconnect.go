@@ -29,7 +29,7 @@ func (w *Worker) sendToNode(packet port.Packet, to failover.Node, header *interc
 	header.Cluster, header.Sender = w.cluster.id, w.cluster.Self
 	packet = packet.Extended(interconnect.Overhead)
 	headers := (*[interconnect.Overhead]byte)(packet.Bytes())
-	(*inet.PlainIPv4)(headers[:]).Put(tx.netif.address[inet.V4].Uint32(), peer.interconnectAddress().Uint32(), inet.ProtocolUDP, length, 0)
+	(*inet.SimpleIPv4)(headers[:]).Put(tx.netif.address[inet.V4].Uint32(), peer.interconnectAddress().Uint32(), inet.ProtocolUDP, length, 0)
 	inet.UDP(headers[ipv4Size:]).Put(interconnect.SourcePort(flowHash), interconnect.Port, length-ipv4Size)
 	header.Put(headers[ipv4Size+udpSize:])
 	mac := peer.nextHop.MAC()

@@ -70,7 +70,7 @@ func (w *Worker) receiveHeartbeat(from failover.Node, packet port.Packet) {
 		w.drop(packet, link.DropMalformed)
 		return
 	}
-	w.forwarder.balancer.HearMark(from, packet.Bytes()[failover.HeartbeatSize:], w.now)
+	w.forwarder.balancer.ReceiveMark(from, packet.Bytes()[failover.HeartbeatSize:], w.now)
 	w.free(packet)
 	live := &w.forwarder.liveness
 	live.mutex.Lock()

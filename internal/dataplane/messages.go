@@ -76,7 +76,7 @@ func (f *Forwarder) Answer(query link.Query) any {
 		view, self := f.view.Load(), f.cluster.Load().Self
 		return f.tables.ScanUsage(m.Checkpoint, m.Now, func(slot uint8) bool { return view.Current && view.Steer[slot] == self })
 	case link.TakeUsage:
-		return f.tables.TakeCollected(m.IDs...)
+		return f.tables.TakeUsage(m.IDs...)
 
 	case link.FindSender:
 		owner, slot, found := f.tables.FindSender(m.Tunnel)

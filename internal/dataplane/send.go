@@ -46,7 +46,7 @@ func (w *Worker) addUDPAndIP(nif *netif, payload port.Packet, from, to inet.Addr
 	// IPv4 gets a UDP checksum only if the packet will be fragmented. All nodes send from one address, so
 	// their fragments' IDs may clash, and the checksum then keeps the receiver from joining the wrong ones.
 	if family == inet.V6 || len(packet) > nif.config.MTU {
-		udp.Seal(from, to)
+		udp.SetChecksum(from, to)
 	}
 	w.ipID++
 	inet.PutIP(packet, from, to, inet.ProtocolUDP, uint16(w.ipID))

@@ -49,7 +49,7 @@ func (w *Worker) deferToBalancer(pkt *packetState, position int) bool {
 // forwardDeferred forwards the packets of the serviceBurst. Those of known connections get a second try at the fast path.
 func (w *Worker) forwardDeferred() {
 	b, deferred := &w.burst, &w.serviceBurst
-	for n, translation := range w.forwarder.balancer.Translations(w.services, deferred.flows, &deferred.scratch, w.now) {
+	for n, translation := range w.forwarder.balancer.TranslateBurst(w.services, deferred.flows, &deferred.scratch, w.now) {
 		i := deferred.packets[n].position
 		pkt, entry, meter := &b.packets[b.local[i]], &b.entries[i], (*tables.Meter)(b.meters[i])
 		sent := false
@@ -171,7 +171,7 @@ func (w *Worker) announceConnection(connection balancer.Connection) {
 
 // receiveAnnouncement consumes another node's announcement of a connection.
 func (w *Worker) receiveAnnouncement(sender uint8, packet port.Packet) {
-	if err := w.forwarder.balancer.Hear(sender, packet.Bytes(), w.now); err != nil {
+	if err := w.forwarder.balancer.ReceiveAnnouncement(sender, packet.Bytes(), w.now); err != nil {
 		w.drop(packet, link.DropMalformed)
 	} else {
 		w.free(packet)

@@ -38,7 +38,7 @@ func (f *Forwarder) serviceTable(service link.ServiceRevision) [][]byte {
 	f.serviceTableMutex.Lock()
 	defer f.serviceTableMutex.Unlock()
 	if pool.Table() == nil {
-		_ = pool.Install(f.balancer.Export(pool)) // fails only for another node's images
+		_ = pool.InstallTable(f.balancer.ExportTable(pool)) // fails only for another node's images
 	}
 	return cloneImages(pool.Table().Images)
 }
@@ -49,7 +49,7 @@ func (f *Forwarder) installServiceTable(service link.ServiceRevision, images [][
 	if pool == nil {
 		return errors.New("the node has another revision of the service")
 	}
-	return pool.Install(cloneImages(images))
+	return pool.InstallTable(cloneImages(images))
 }
 
 // cloneImages copies a table's images, since a message must share no memory with the forwarder.

@@ -41,7 +41,7 @@ func (tc *testCluster) addService(service string, backends ...string) {
 func (tc *testCluster) buildServiceTables() {
 	for _, n := range tc.nodes {
 		for _, pool := range n.balancer.Directory().Services() {
-			tc.check(pool.Install(n.balancer.Export(pool)))
+			tc.check(pool.InstallTable(n.balancer.ExportTable(pool)))
 		}
 	}
 }

@@ -65,7 +65,7 @@ func (w *Worker) sendProbeSegment(to link.Endpoint, sequence uint32, flags uint8
 func (w *Worker) receiveTCPAnswer(pkt *packetState) bool {
 	sourcePort, destinationPort, _ := pkt.ip.Ports(pkt.data.Bytes())
 	endpoint := link.Endpoint{Address: pkt.ip.Source, Port: sourcePort}
-	sequence, accepted := inet.Accepts(pkt.ip.Payload(pkt.data.Bytes()))
+	sequence, accepted := inet.ParseSYNACK(pkt.ip.Payload(pkt.data.Bytes()))
 	if pkt.ip.Protocol != inet.ProtocolTCP || destinationPort != probeSourcePort || !accepted || sequence != w.probeSequence(endpoint) {
 		return false
 	}

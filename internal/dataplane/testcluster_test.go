@@ -208,7 +208,7 @@ func (tc *testCluster) installAs(id uint64, node uint8, rules *session.Session) 
 
 // takeUsage returns what a node has counted for the session since the last call, by account.
 func (tc *testCluster) takeUsage(node int) (accounts [session.Accounts][session.CountersPerAccount]uint64) {
-	for i, counter := range tc.nodes[node].tables.TakeCollected(1)[1] {
+	for i, counter := range tc.nodes[node].tables.TakeUsage(1)[1] {
 		accounts[i/session.CountersPerAccount][i%session.CountersPerAccount] = counter
 	}
 	return accounts

@@ -35,8 +35,8 @@ func (a Addr) IsZero() bool { return a.Hi|a.Lo == 0 }
 // Uint32 returns an IPv4 address as a number.
 func (a Addr) Uint32() uint32 { return uint32(a.Lo) }
 
-// Device returns the part of a that identifies a UE: all of an IPv4 address, or the /64 of an IPv6 address.
-func (a Addr) Device() Addr {
+// UEPrefix returns the part of a that identifies a UE: all of an IPv4 address, or the /64 of an IPv6 address.
+func (a Addr) UEPrefix() Addr {
 	if !a.Is4() {
 		a.Lo = 0
 	}

@@ -85,7 +85,7 @@ func (f *Fragmenter) Next(b []byte) int {
 				}
 			}
 		})
-		SealIPv4(b[:size])
+		SetIPv4Checksum(b[:size])
 	} else {
 		be.PutUint64(b[size:], uint64(b[6])<<56|uint64(uint16(f.offset)|more)<<32|uint64(f.id))
 		be.PutUint16(b[4:], uint16(fragmentHeaderSize+len(payload)))

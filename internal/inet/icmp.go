@@ -51,9 +51,9 @@ func PutEchoReply(packet []byte, source, destination Addr, id uint16) {
 	finishICMP(packet, source, destination, id)
 }
 
-// DeservesError reports whether the parsed packet may be answered with an ICMP error (RFC 1812, 4.3.2.7;
+// AllowsICMPError reports whether the parsed packet may be answered with an ICMP error (RFC 1812, 4.3.2.7;
 // RFC 4443, 2.4). Later fragments, packets from an unroutable source, and ICMP other than echoes may not.
-func (ip *IP) DeservesError(packet []byte) bool {
+func (ip *IP) AllowsICMPError(packet []byte) bool {
 	if ip.Fragment == LaterFragment || !ip.Source.Routable() {
 		return false
 	}

@@ -33,12 +33,12 @@ func TestChecksumsAgreeWithTheRFC(t *testing.T) {
 		if got, want := Sum(0).Add(b).Checksum(), referenceChecksum(b); got != want {
 			t.Fatalf("% x: got %04x, want %04x", b, got, want)
 		}
-		header := (*PlainIPv4)(b)
+		header := (*SimpleIPv4)(b)
 		header.Put(random.Uint32(), random.Uint32(), byte(round), len(b), uint16(random.Uint32()))
 		for range 3 {
 			written := be.Uint16(header[10:])
-			SealIPv4(header[:])
-			if !header.IsPlain() || !header.SumsUp() || referenceChecksum(header[:]) != 0 || be.Uint16(header[10:]) != written {
+			SetIPv4Checksum(header[:])
+			if !header.IsSimple() || !header.ChecksumOK() || referenceChecksum(header[:]) != 0 || be.Uint16(header[10:]) != written {
 				t.Fatalf("% x had the checksum %04x", header, written)
 			}
 			header.DecrementTTL()
@@ -161,8 +161,8 @@ func FuzzParse(f *testing.F) {
 		var ip IP
 		parsed := ip.Parse(packet)
 		if len(packet) >= IPv4HeaderSize {
-			h := (*PlainIPv4)(packet)
-			if h.IsPlain() && h.SumsUp() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) && (!parsed || ip.Fragment != Whole) {
+			h := (*SimpleIPv4)(packet)
+			if h.IsSimple() && h.ChecksumOK() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) && (!parsed || ip.Fragment != Whole) {
 				t.Fatal("PlainIPv4 accepts what Parse does not")
 			}
 		}
@@ -170,7 +170,7 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		ip.Ports(packet)
-		ip.DeservesError(packet)
+		ip.AllowsICMPError(packet)
 		ParseND(&ip, ip.Payload(packet), 2)
 		if IsSYN(ip.Payload(packet)) {
 			ClampMSS(ip.Payload(packet), 100)

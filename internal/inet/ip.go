@@ -183,7 +183,7 @@ func (ip *IP) DecrementTTL(packet []byte) {
 		packet[7]--
 		return
 	}
-	(*PlainIPv4)(packet).DecrementTTL()
+	(*SimpleIPv4)(packet).DecrementTTL()
 }
 
 // SetTTL changes the TTL or hop limit in a header that PutIP wrote.
@@ -193,7 +193,7 @@ func SetTTL(packet []byte, ttl uint8) {
 		return
 	}
 	packet[8] = ttl
-	SealIPv4(packet[:IPv4HeaderSize])
+	SetIPv4Checksum(packet[:IPv4HeaderSize])
 }
 
 // PutIP writes an IP header without options to the start of packet, which must be the whole
@@ -206,11 +206,11 @@ func PutIP(packet []byte, source, destination Addr, protocol uint8, id uint16) {
 		destination.Put6(packet[24:])
 		return
 	}
-	(*PlainIPv4)(packet).Put(source.Uint32(), destination.Uint32(), protocol, len(packet), id)
+	(*SimpleIPv4)(packet).Put(source.Uint32(), destination.Uint32(), protocol, len(packet), id)
 }
 
-// SealIPv4 computes the checksum of an IPv4 header, and writes it into the header.
-func SealIPv4(header []byte) {
+// SetIPv4Checksum computes the checksum of an IPv4 header, and writes it into the header.
+func SetIPv4Checksum(header []byte) {
 	be.PutUint16(header[10:], 0)
 	be.PutUint16(header[10:], Sum(0).Add(header).Checksum())
 }

@@ -57,8 +57,8 @@ func PutTCP(b []byte, f Flow, sequence uint32, flags uint8) int {
 	return len(packet)
 }
 
-// Accepts reports whether a TCP segment is a SYN-ACK, and returns the sequence number of the SYN that it acknowledges.
-func Accepts(segment []byte) (sequence uint32, ok bool) {
+// ParseSYNACK reports whether a TCP segment is a SYN-ACK, and returns the sequence number of the SYN that it acknowledges.
+func ParseSYNACK(segment []byte) (sequence uint32, ok bool) {
 	if len(segment) < TCPHeaderSize {
 		return 0, false
 	}

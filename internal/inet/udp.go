@@ -37,13 +37,15 @@ func (u UDP) Length() int { return int(be.Uint16(u[4:])) }
 // HasChecksum reports whether the sender computed a checksum. Tunnels may omit it over IPv6 too (RFC 6935).
 func (u UDP) HasChecksum() bool { return be.Uint16(u[6:]) != 0 }
 
-// SumsUp reports whether the checksum is correct for the given IP addresses.
-func (u UDP) SumsUp(source, destination Addr) bool {
+// ChecksumMatches reports whether the checksum is correct for the given IP addresses.
+func (u UDP) ChecksumMatches(source, destination Addr) bool {
 	return PseudoHeader(source, destination, ProtocolUDP, len(u)).Add(u).Checksum() == 0
 }
 
 // ChecksumOK reports whether the checksum is correct or absent.
-func (u UDP) ChecksumOK(ip *IP) bool { return !u.HasChecksum() || u.SumsUp(ip.Source, ip.Destination) }
+func (u UDP) ChecksumOK(ip *IP) bool {
+	return !u.HasChecksum() || u.ChecksumMatches(ip.Source, ip.Destination)
+}
 
 // PutUDP writes a header without a checksum to the start of datagram, which must be the whole datagram.
 func PutUDP(datagram []byte, sourcePort, destinationPort uint16) UDP {
@@ -56,8 +58,8 @@ func (u UDP) Put(sourcePort, destinationPort uint16, length int) {
 	word.Store(u, uint64(sourcePort)<<48|uint64(destinationPort)<<32|uint64(length)<<16)
 }
 
-// Seal computes the checksum for the given IP addresses, and writes it into the header.
-func (u UDP) Seal(source, destination Addr) {
+// SetChecksum computes the checksum for the given IP addresses, and writes it into the header.
+func (u UDP) SetChecksum(source, destination Addr) {
 	be.PutUint16(u[6:], 0)
 	checksum := PseudoHeader(source, destination, ProtocolUDP, len(u)).Add(u).Checksum()
 	if checksum == 0 {

@@ -32,7 +32,7 @@ func (s inspectServer) Tap(subscriber *api.Subscriber, stream inspectpb.Inspect_
 	if !s.started.Load() {
 		return errStarting
 	}
-	filter, _, err := s.controller.Footprint(stream.Context(), subscriber)
+	filter, _, err := s.controller.CaptureFilter(stream.Context(), subscriber)
 	if status.Code(err) == codes.Unavailable {
 		return status.Error(codes.FailedPrecondition, "it cannot read the session; a capture by address can do without")
 	} else if err != nil {
@@ -53,7 +53,7 @@ func (s inspectServer) Tap(subscriber *api.Subscriber, stream inspectpb.Inspect_
 // session is gone. While the RIB cannot be read, the filter stays as it is.
 func (s inspectServer) updateCaptureFilter(ctx context.Context, id link.CaptureID, subscriber *api.Subscriber) error {
 	for pause.For(ctx, captureFilterInterval) {
-		filter, certain, err := s.controller.Footprint(ctx, subscriber)
+		filter, certain, err := s.controller.CaptureFilter(ctx, subscriber)
 		if certain {
 			s.forwarder.Tell(link.SetCaptureFilter{ID: id, Filter: *filter})
 		} else if status.Code(err) == codes.NotFound {

@@ -122,7 +122,7 @@ func (c collector) collectNode(s scrape, stats link.Stats) {
 	s.gauge("captures", "Captures that are running.")(uint64(stats.Captures))
 
 	s.gauge("buffered_bytes", "Memory of the packets that wait for idle subscribers.")(uint64(stats.Size.BufferedBytes))
-	s.gauge("pfcp_holder", "Whether the node has the PFCP address.")(oneIf(c.pfcp.Holds()))
+	s.gauge("pfcp_holder", "Whether the node has the PFCP address.")(oneIf(c.pfcp.HoldsAddress()))
 	messages := s.counter("pfcp_messages_total", "PFCP messages received here, by what became of them.", "outcome")
 	for outcome, count := range c.pfcp.Counters() {
 		messages(count, outcome)

@@ -197,7 +197,7 @@ func (n *Node) start(ctx context.Context, tasks *errgroup.Group) error {
 	}
 	n.controller.Attach(n.forwarder)
 	n.pfcp.Attach(pfcp.Node{RIB: n.rib, Sessions: n.sessions, Forwarder: n.forwarder, Serving: n.servingNodes})
-	n.usage = usage.New(usage.Config{RIB: n.rib, Sessions: n.sessions, Forwarder: n.forwarder, Courier: n.pfcp, Log: n.log})
+	n.usage = usage.New(usage.Config{RIB: n.rib, Sessions: n.sessions, Forwarder: n.forwarder, Reporter: n.pfcp, Log: n.log})
 	n.started.Store(true)
 	n.publishCondition()
 	return nil
@@ -240,7 +240,7 @@ func (n *Node) newForwarder(meta *ribpb.Meta) (*dataplane.Forwarder, error) {
 func (n *Node) startControlLoops(ctx context.Context, tasks *errgroup.Group) {
 	rebalance := func(ctx context.Context) { n.sessions.Rebalance(ctx, n.log) }
 	runServices := func(ctx context.Context) {
-		n.services.Run(ctx, service.Node{
+		n.services.Run(ctx, service.Config{
 			RIB: n.rib, Forwarder: n.forwarder, Serving: n.servingNodes, OnReady: n.publishCondition, Log: n.log,
 		})
 	}
@@ -264,7 +264,7 @@ func (n *Node) HandOver(ctx context.Context) {
 	n.publishCondition()
 	n.rib.Resign(ctx)
 	n.awaitTakeover(ctx)
-	n.pfcp.HandOver(ctx)
+	n.pfcp.WaitForHandOver(ctx)
 	time.Sleep(handOverLinger)
 	if err := n.usage.Checkpoint(ctx); err != nil {
 		n.log.Warn().Err(err).Msg("the latest usage could not be saved")

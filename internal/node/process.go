@@ -16,12 +16,12 @@ import (
 // control plane disturbs the forwarder's workers as little as possible. The collector is tuned until ctx ends.
 func TuneProcess(ctx context.Context, conf *config.Node) {
 	controlCPUs := runtime.GOMAXPROCS(0)
-	if left := priority.KeepOff(conf.CPUs); left > 0 {
+	if left := priority.AvoidCPUs(conf.CPUs); left > 0 {
 		controlCPUs = min(controlCPUs, left)
 	}
 	// Workers never yield, so the control plane needs Go processors beside theirs.
 	runtime.GOMAXPROCS(controlCPUs + conf.Workers)
-	priority.Patient()
+	priority.LowerProcess()
 	go paceGC(ctx)
 }
 

@@ -61,7 +61,7 @@ func setUpTLS(conf *config.Node, host *Host) (*tlsState, error) {
 		if !conf.RequiresTLS(name) {
 			return listener
 		}
-		return credentials.Guard(listener, pki.Gate{Roles: roles, Protocols: protocols, Refused: func(from net.Addr, err error) {
+		return credentials.WrapListener(listener, pki.ListenerPolicy{Roles: roles, Protocols: protocols, Refused: func(from net.Addr, err error) {
 			s.refused.WithLabelValues("handshake").Inc()
 			s.refusedConnectionLog.Warn().Str("listener", name).Stringer("from", from).Err(err).Msg("refused a connection")
 		}})
@@ -74,7 +74,7 @@ func setUpTLS(conf *config.Node, host *Host) (*tlsState, error) {
 		host.Dial = ribpartition.DialTCP
 	}
 	if conf.RequiresTLS("peers") {
-		host.Dial = credentials.Secure(host.Dial)
+		host.Dial = credentials.WrapDial(host.Dial)
 	}
 	return s, nil
 }

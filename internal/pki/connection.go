@@ -20,9 +20,9 @@ const HTTP2 = "h2"
 // Dial is a function that connects to HOST:PORT.
 type Dial = func(ctx context.Context, address string) (net.Conn, error)
 
-// Secure wraps dial in mutual TLS. The result connects only to servers that have a node's
+// WrapDial wraps dial in mutual TLS. The result connects only to servers that have a node's
 // certificate from a trusted authority. protocols are the ALPN names to offer.
-func (c *Credentials) Secure(dial Dial, protocols ...string) Dial {
+func (c *Credentials) WrapDial(dial Dial, protocols ...string) Dial {
 	return func(ctx context.Context, address string) (net.Conn, error) {
 		raw, err := dial(ctx, address)
 		if err != nil {
@@ -62,17 +62,17 @@ type noCloseNotifyConn struct{ *tls.Conn }
 
 func (c noCloseNotifyConn) Close() error { return c.NetConn().Close() }
 
-// Gate says which clients a TLS listener accepts.
-type Gate struct {
+// ListenerPolicy says which clients a TLS listener accepts.
+type ListenerPolicy struct {
 	Roles     []Role   // a client's certificate must have one of these roles
 	Protocols []string // ALPN names
 	// Refused is called for each failed handshake. It must not be nil.
 	Refused func(from net.Addr, err error)
 }
 
-// Guard wraps listener in mutual TLS. A connection carries no data until its client has shown an
+// WrapListener wraps listener in mutual TLS. A connection carries no data until its client has shown an
 // acceptable certificate. Pass the connection's RemoteAddr to Caller to learn who the client is.
-func (c *Credentials) Guard(listener net.Listener, policy Gate) net.Listener {
+func (c *Credentials) WrapListener(listener net.Listener, policy ListenerPolicy) net.Listener {
 	return &tlsListener{Listener: listener, credentials: c, policy: policy}
 }
 
@@ -80,7 +80,7 @@ func (c *Credentials) Guard(listener net.Listener, policy Gate) net.Listener {
 type tlsListener struct {
 	net.Listener
 	credentials *Credentials
-	policy      Gate
+	policy      ListenerPolicy
 }
 
 // Accept returns a connection that does its handshake on first use, so that a silent client holds up no other client.

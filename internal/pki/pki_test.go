@@ -62,7 +62,7 @@ func connect(t *testing.T, server, client *Credentials, roles ...Role) (net.Conn
 	defer listener.Close()
 	dialled := make(chan error, 1)
 	go func() {
-		dial := client.Secure(func(_ context.Context, a string) (net.Conn, error) { return net.Dial("tcp", a) })
+		dial := client.WrapDial(func(_ context.Context, a string) (net.Conn, error) { return net.Dial("tcp", a) })
 		conn, err := dial(t.Context(), listener.Addr().String())
 		if err == nil {
 			_, _ = conn.Write([]byte{1})
@@ -71,7 +71,7 @@ func connect(t *testing.T, server, client *Credentials, roles ...Role) (net.Conn
 		dialled <- err
 	}()
 	var refusal error
-	conn, err := server.Guard(listener, Gate{Roles: roles, Refused: func(_ net.Addr, err error) { refusal = err }}).Accept()
+	conn, err := server.WrapListener(listener, ListenerPolicy{Roles: roles, Refused: func(_ net.Addr, err error) { refusal = err }}).Accept()
 	check(t, err)
 	defer conn.Close()
 	_, err = io.ReadFull(conn, make([]byte, 1))

@@ -34,7 +34,7 @@ func TestFiltersByTOSAndHiddenPorts(t *testing.T) {
 	inet.PutUDP(packet[20:], 53, 4000)
 	inet.PutIP(packet, inet.Addr4(0xc0000201), inet.Addr4(0x64400005), inet.ProtocolUDP, 0)
 	matches := func(description string, tos uint32) bool {
-		inet.SealIPv4(packet[:20])
+		inet.SetIPv4Checksum(packet[:20])
 		var ip inet.IP
 		filters, err := appendFilters(nil, description, tos)
 		return err == nil && ip.Parse(packet) && filters[0].matches(&Packet{IP: &ip, Bytes: packet}, Downlink)

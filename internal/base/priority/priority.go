@@ -23,11 +23,11 @@ const (
 	controlTimerSlack = time.Millisecond
 )
 
-// Patient gives all of the process's threads, and the threads that they start later, the policy
+// LowerProcess gives all of the process's threads, and the threads that they start later, the policy
 // SCHED_BATCH and a wide timer slack. They then do not preempt other threads when they wake, and their
 // timers may be a little late, which above all slows the Go runtime's own polling. The control
 // plane thus does its work in fewer and longer stretches.
-func Patient() {
+func LowerProcess() {
 	for _, id := range threadIDs() {
 		if current, err := unix.SchedGetAttr(id, 0); err == nil && current.Policy == unix.SCHED_NORMAL {
 			_ = unix.SchedSetAttr(id, &unix.SchedAttr{Policy: unix.SCHED_BATCH, Nice: current.Nice}, 0)
@@ -36,9 +36,9 @@ func Patient() {
 	}
 }
 
-// KeepOff moves the process's threads, and the threads that they start later, off the given
+// AvoidCPUs moves the process's threads, and the threads that they start later, off the given
 // CPUs. It returns how many CPUs they have left, or 0 if it changed nothing.
-func KeepOff(cpus []int) (left int) {
+func AvoidCPUs(cpus []int) (left int) {
 	var set unix.CPUSet
 	if len(cpus) == 0 {
 		return 0
@@ -79,9 +79,9 @@ func threadIDs() (ids []int) {
 	return ids
 }
 
-// Urgent undoes LowerProcess for the calling thread and raises its priority, so that packets and
+// RaiseThread undoes LowerProcess for the calling thread and raises its priority, so that packets and
 // heartbeats go before the control plane. The goroutine must be locked to its thread.
-func Urgent() {
+func RaiseThread() {
 	if current, err := unix.SchedGetAttr(0, 0); err == nil && current.Policy == unix.SCHED_BATCH {
 		_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_NORMAL, Nice: current.Nice}, 0)
 	}

@@ -33,7 +33,7 @@ func (a *app) backupCommand() *cobra.Command {
 		var leftOut int
 		defer func() { c.notePFCPLeftOut(leftOut) }()
 		apiSessions := func(visit func(*api.Session) error) error {
-			return c.Each(c.ctx, "", func(s *api.Session) error {
+			return c.EachSession(c.ctx, "", func(s *api.Session) error {
 				if s.Pfcp != nil {
 					leftOut++
 					return nil
@@ -49,7 +49,7 @@ func (a *app) backupCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return c.printDone(map[string]any{"sessions": count, "file": c.args[0]}, "saved %d sessions to %s", count, cli.Text(c.args[0]))
+		return c.printDone(map[string]any{"sessions": count, "file": c.args[0]}, "saved %d sessions to %s", count, cli.Sanitize(c.args[0]))
 	})
 }
 
@@ -75,7 +75,7 @@ func restoreBackup(c *invocation) error {
 	}
 	for _, name := range slices.Sorted(maps.Keys(header.Settings)) {
 		if was, is := header.Settings[name], current.Settings[name]; was != is {
-			fmt.Fprintf(c.command.ErrOrStderr(), "note: %s was %q, and is %q in this cluster\n", cli.Text(name), was, is)
+			fmt.Fprintf(c.command.ErrOrStderr(), "note: %s was %q, and is %q in this cluster\n", cli.Sanitize(name), was, is)
 		}
 	}
 	refusals, err := c.restoreServices(header.Services)
@@ -93,9 +93,9 @@ func (c *invocation) restoreServices(services []backup.Service) (refusals []erro
 		switch answer := status.Convert(err); answer.Code() {
 		case codes.OK:
 		case codes.InvalidArgument, codes.FailedPrecondition:
-			refusals = append(refusals, fmt.Errorf("service %s: %s", cli.Text(s.GetAddress()), answer.Message()))
+			refusals = append(refusals, fmt.Errorf("service %s: %s", cli.Sanitize(s.GetAddress()), answer.Message()))
 		default:
-			return nil, fmt.Errorf("service %s: %w", cli.Text(s.GetAddress()), err)
+			return nil, fmt.Errorf("service %s: %w", cli.Sanitize(s.GetAddress()), err)
 		}
 	}
 	return refusals, nil

@@ -47,7 +47,7 @@ func (a *app) captureCommand() *cobra.Command {
 
 // note prints a line for the user to standard error.
 func (c *capture) note(format string, args ...any) {
-	fmt.Fprintln(c.command.ErrOrStderr(), cli.Text(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(c.command.ErrOrStderr(), cli.Sanitize(fmt.Sprintf(format, args...)))
 }
 
 // run captures a subscriber's frames until a limit is reached, the session ends, or a signal comes.

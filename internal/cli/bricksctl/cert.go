@@ -71,7 +71,7 @@ func (c *certCommands) initCommand() *cobra.Command {
 			return err
 		}
 		return c.Print(command, map[string]any{"dir": c.authorityDir, "expires": authority.Expires()}, func(w io.Writer) {
-			fmt.Fprintf(w, "made an authority in %s; keep its %s off the nodes\n", cli.Text(c.authorityDir), pki.AuthorityKeyFile)
+			fmt.Fprintf(w, "made an authority in %s; keep its %s off the nodes\n", cli.Sanitize(c.authorityDir), pki.AuthorityKeyFile)
 		})
 	}
 	c.addAuthorityFlag(command)
@@ -138,6 +138,6 @@ func (c *certCommands) printCertificate(command *cobra.Command, dir string, rene
 			state = "renewed"
 		}
 		expires := holder.Expires.Format(time.DateOnly)
-		fmt.Fprintf(w, "%s: %s %s, %s until %s\n", cli.Text(dir), holder.Role, cli.Text(holder.Name), state, expires)
+		fmt.Fprintf(w, "%s: %s %s, %s until %s\n", cli.Sanitize(dir), holder.Role, cli.Sanitize(holder.Name), state, expires)
 	})
 }

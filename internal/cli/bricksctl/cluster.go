@@ -29,7 +29,7 @@ func (a *app) verifyCommand() *cobra.Command {
 		}
 		err = c.print(jsonMessage{response}, func(w io.Writer) {
 			for _, difference := range response.Differences {
-				fmt.Fprintln(w, cli.Text(difference))
+				fmt.Fprintln(w, cli.Sanitize(difference))
 			}
 			fmt.Fprintf(w, "%d sessions, %d differences\n", response.Sessions, len(response.Differences))
 		})
@@ -47,7 +47,7 @@ func (a *app) smfCommand() *cobra.Command {
 		if _, err := callAPI(c, c.EndAssociation, &api.EndAssociationRequest{NodeId: c.args[0]}); err != nil {
 			return err
 		}
-		return c.printDone(map[string]any{"forgot": c.args[0]}, "forgot %s; its sessions are being deleted", cli.Text(c.args[0]))
+		return c.printDone(map[string]any{"forgot": c.args[0]}, "forgot %s; its sessions are being deleted", cli.Sanitize(c.args[0]))
 	})
 	return cli.Group("smf", "Manage PFCP associations, which status lists", forget)
 }
@@ -66,7 +66,7 @@ func (a *app) settingsCommand() *cobra.Command {
 		})
 	}
 	set := func(c *invocation) error {
-		changes, err := cli.Settings(c.args)
+		changes, err := cli.ParseSettings(c.args)
 		if err == nil {
 			_, err = callAPI(c, c.ChangeSettings, &api.ChangeSettingsRequest{Settings: changes})
 		}

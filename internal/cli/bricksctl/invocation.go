@@ -91,7 +91,7 @@ func (c *invocation) printDone(value map[string]any, format string, args ...any)
 func writeRow(w io.Writer, cells ...any) {
 	texts := make([]string, len(cells))
 	for i, cell := range cells {
-		texts[i] = cmp.Or(cli.Text(strings.ReplaceAll(fmt.Sprint(cell), "\t", " ")), "-")
+		texts[i] = cmp.Or(cli.Sanitize(strings.ReplaceAll(fmt.Sprint(cell), "\t", " ")), "-")
 	}
 	fmt.Fprintln(w, strings.Join(texts, "\t"))
 }

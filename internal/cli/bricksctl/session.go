@@ -172,7 +172,7 @@ func (c *invocation) listSessions(node string) ([]*api.Session, error) {
 		return nil, err
 	}
 	var all []sortable
-	err := c.Each(c.ctx, node, func(s *api.Session) error {
+	err := c.EachSession(c.ctx, node, func(s *api.Session) error {
 		var ue netip.Addr
 		if len(s.Ue) > 0 {
 			ue, _ = apiconv.ParseUE(s.Ue[0])

@@ -44,7 +44,7 @@ func writeStatus(w io.Writer, s *api.Status, verbose bool) {
 	}
 	fmt.Fprintf(w, "cluster %s: %s, %d sessions\n", s.ClusterId, verdict, s.Sessions)
 	for _, problem := range s.Problems {
-		fmt.Fprintln(w, "  "+cli.Text(problem))
+		fmt.Fprintln(w, "  "+cli.Sanitize(problem))
 	}
 	if s.Pfcp != nil {
 		writePFCPStatus(w, s.Pfcp)
@@ -81,7 +81,7 @@ func writePFCPStatus(w io.Writer, p *api.PFCPStatus) {
 		if !a.Answers {
 			warning = ", which does not answer heartbeats"
 		}
-		fmt.Fprintf(w, "  SMF %s from %s%s\n", cli.Text(a.NodeId), a.Address, warning)
+		fmt.Fprintf(w, "  SMF %s from %s%s\n", cli.Sanitize(a.NodeId), a.Address, warning)
 	}
 	for _, peer := range p.SilentPaths {
 		fmt.Fprintf(w, "  tunnel peer %s does not answer echoes\n", peer)

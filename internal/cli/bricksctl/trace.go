@@ -42,11 +42,11 @@ func (a *app) traceCommand() *cobra.Command {
 func writeTrace(w io.Writer, trace *api.TraceResponse) {
 	switch s := trace.Session; {
 	case trace.Problem != "":
-		fmt.Fprintf(w, "the stored sessions cannot be read, so this is from the nodes' tables alone\n  %s\n", cli.Text(trace.Problem))
+		fmt.Fprintf(w, "the stored sessions cannot be read, so this is from the nodes' tables alone\n  %s\n", cli.Sanitize(trace.Problem))
 	case s == nil:
 		fmt.Fprintln(w, "no session has this address, or a route to it; a GPT stores no keys, so it may give a slot all the same")
 	case s.Pfcp != nil:
-		fmt.Fprintf(w, "session %s of SMF %s: %s\n", s.Id, cli.Text(s.Pfcp.Peer), strings.Join(s.Ue, " "))
+		fmt.Fprintf(w, "session %s of SMF %s: %s\n", s.Id, cli.Sanitize(s.Pfcp.Peer), strings.Join(s.Ue, " "))
 	default:
 		fmt.Fprintf(w, "session %s: %s\n", s.Id, strings.Join(s.Ue, " "))
 	}
@@ -66,7 +66,7 @@ func writeTracedKey(w io.Writer, way *api.Way, session *api.Session) {
 		fmt.Fprintln(w, "  no session has it, so the node that it reaches tries the routes")
 	}
 	for _, rule := range way.Rules {
-		fmt.Fprintf(w, "  %s: %s\n", cli.Text(describeMatch(rule.Match, session.Pfcp != nil)), describeAction(rule))
+		fmt.Fprintf(w, "  %s: %s\n", cli.Sanitize(describeMatch(rule.Match, session.Pfcp != nil)), describeAction(rule))
 	}
 	if way.Slot != nil && len(way.Rules) == 0 {
 		fmt.Fprintln(w, "  no rule takes these packets: drop as no_rule")

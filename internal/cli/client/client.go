@@ -59,7 +59,7 @@ func Secure(dial Dial, dir string) (Dial, error) {
 	if err != nil {
 		return nil, err
 	}
-	return credentials.Secure(dial, pki.HTTP2), nil
+	return credentials.WrapDial(dial, pki.HTTP2), nil
 }
 
 // Client is a client of a whole cluster. If a node is unavailable, it repeats the call on the next node,

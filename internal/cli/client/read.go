@@ -14,9 +14,9 @@ import (
 	"github.com/bricks/bricks/api"
 )
 
-// Each calls visit with every session or, if node is not empty, with the sessions that the node handles.
+// EachSession calls visit with every session or, if node is not empty, with the sessions that the node handles.
 // It stops at the first error of visit.
-func (c *Client) Each(ctx context.Context, node string, visit func(*api.Session) error) error {
+func (c *Client) EachSession(ctx context.Context, node string, visit func(*api.Session) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	stream, err := c.ListSessions(ctx, &api.ListSessionsRequest{Node: node})

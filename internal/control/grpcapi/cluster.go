@@ -21,7 +21,8 @@ func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSett
 		// A service may be in conflict already, with a node that joined later. That must not block this change.
 		inConflict := func(s *api.Service) bool { return checkServiceConflicts(meta, s) != nil }
 		services := slices.DeleteFunc(service.Of(meta).Services, inConflict)
-		if meta.Settings, err = settings.Change(meta.Settings, request.Settings); err != nil {
+		meta.Settings, err = settings.Change(meta.Settings, request.Settings)
+		if err != nil {
 			return invalidArgument(err)
 		}
 		return checkServiceConflicts(meta, services...)
@@ -35,7 +36,7 @@ func (c *Controller) EndAssociation(ctx context.Context, request *api.EndAssocia
 	ctx, cancel := sessions.WithRIBTimeout(ctx)
 	defer cancel()
 	found := false // stays true, since the edit may run again after it has taken effect
-	_, err := c.sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
+	_, err := c.sessions.ChangeAssociations(ctx, func(table *session.AssociationTable) error {
 		association := table.Find(func(a *session.Association) bool { return a.NodeId == request.NodeId })
 		found = found || association != nil
 		if !found {

@@ -55,7 +55,7 @@ func TestEndingAnAssociation(t *testing.T) {
 		{"smf9", sessionstest.NoFault, codes.NotFound, 0},
 	} {
 		c := newTestCluster(t)
-		_, err := c.sessions.ChangeAnnex(t.Context(), func(table *session.AssociationTable) error {
+		_, err := c.sessions.ChangeAssociations(t.Context(), func(table *session.AssociationTable) error {
 			table.Associations = []*session.Association{{Number: 1, NodeId: "smf1"}, {Number: 2, NodeId: "smf2"}}
 			return nil
 		})

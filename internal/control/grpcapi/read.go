@@ -90,7 +90,8 @@ func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.S
 		for part := range slices.Chunk(records, sessionsPerResponse) {
 			response := &api.ListSessionsResponse{Sessions: make([]*api.Session, len(part))}
 			for i, record := range part {
-				if response.Sessions[i], err = directory.Session(record); err != nil {
+				response.Sessions[i], err = directory.Session(record)
+				if err != nil {
 					return err
 				}
 			}

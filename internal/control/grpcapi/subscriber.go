@@ -57,7 +57,8 @@ func (c *Controller) findSubscriber(ctx context.Context, request *api.Subscriber
 	if err != nil || s.record == nil {
 		return s, sessions.APIError(err)
 	}
-	if s.rules, err = sessions.Rules(s.record); err != nil {
+	s.rules, err = sessions.Rules(s.record)
+	if err != nil {
 		return nil, err
 	}
 	return s, s.compiler.Compile(s.rules, c.sessions.Hasher())
@@ -66,7 +67,8 @@ func (c *Controller) findSubscriber(ctx context.Context, request *api.Subscriber
 // findByAddress fills in s from the request's address. Like the forwarder, it looks for
 // a session with that UE address first, and then for the longest framed route that contains it.
 func (c *Controller) findByAddress(ctx context.Context, request *api.Subscriber, s *subscriber) (err error) {
-	if s.address, err = apiconv.ParseUE(request.GetAddress()); err != nil {
+	s.address, err = apiconv.ParseUE(request.GetAddress())
+	if err != nil {
 		return invalidArgument(err)
 	}
 	if name := request.NetworkInstance; name != "" {
@@ -101,9 +103,9 @@ func (c *Controller) findByAddress(ctx context.Context, request *api.Subscriber,
 	return err
 }
 
-// Footprint returns the capture filter that matches a subscriber's packets now, from its session's addresses and
+// CaptureFilter returns the capture filter that matches a subscriber's packets now, from its session's addresses and
 // tunnels. If the RIB is unavailable, certain is false, and the filter has only the address in the request.
-func (c *Controller) Footprint(ctx context.Context, request *api.Subscriber) (_ *session.CaptureFilter, certain bool, _ error) {
+func (c *Controller) CaptureFilter(ctx context.Context, request *api.Subscriber) (_ *session.CaptureFilter, certain bool, _ error) {
 	s, err := c.findSubscriber(ctx, request)
 	if err != nil {
 		return nil, false, err

@@ -83,7 +83,7 @@ func TestWhichSessionAndKeysATraceShows(t *testing.T) {
 		if trace.Session.GetId() != test.session || !slices.Equal(keys, test.keys) || (trace.Problem != "") != test.down {
 			t.Errorf("%v: got session %q, keys %q and problem %q", test.request, trace.Session.GetId(), keys, trace.Problem)
 		}
-		if _, certain, err := c.Footprint(t.Context(), test.request); err != nil || certain == test.down {
+		if _, certain, err := c.CaptureFilter(t.Context(), test.request); err != nil || certain == test.down {
 			t.Errorf("%v: the capture filter is certain: %v, with error %v", test.request, certain, err)
 		}
 	}

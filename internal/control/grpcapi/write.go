@@ -190,7 +190,8 @@ func (b *sessionBatch) readCurrent(ctx context.Context, jobs []*writeJob) []*wri
 func (b *sessionBatch) conclude(job *writeJob, result ribpartition.Result, directory *sessions.Directory) (err error) {
 	var rules *session.Session
 	if job.next != nil { // it is decoded again, since later jobs have reused the memory of its rules
-		if rules, err = b.decoder.Decode(job.next.Body()); err != nil {
+		rules, err = b.decoder.Decode(job.next.Body())
+		if err != nil {
 			return err
 		}
 	}

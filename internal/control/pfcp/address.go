@@ -37,8 +37,8 @@ func (s *Server) addressHolder() failover.Node {
 	return sessions.PFCPHolder(s.state().associations, s.Serving())
 }
 
-// Holds reports whether this node holds the PFCP address.
-func (s *Server) Holds() bool { return s.holding.Load() }
+// HoldsAddress reports whether this node holds the PFCP address.
+func (s *Server) HoldsAddress() bool { return s.holding.Load() }
 
 // maintainAddress keeps a socket open on pfcp.address, and claims the address while this node should hold it.
 func (s *Server) maintainAddress(ctx context.Context) {
@@ -131,18 +131,18 @@ func (s *Server) recordAddressHolder(ctx context.Context) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	_, _ = s.Sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
-		if s.Holds() {
+	_, _ = s.Sessions.ChangeAssociations(ctx, func(table *session.AssociationTable) error {
+		if s.HoldsAddress() {
 			table.Holder = self
 		}
 		return nil
 	})
 }
 
-// HandOver waits until the address has moved to another node, and this node has answered its last request.
+// WaitForHandOver waits until the address has moved to another node, and this node has answered its last request.
 // It is for a node that has withdrawn from service.
-func (s *Server) HandOver(ctx context.Context) {
-	waitUntil(ctx, func() bool { return !s.Holds() && !s.incoming.busy() })
+func (s *Server) WaitForHandOver(ctx context.Context) {
+	waitUntil(ctx, func() bool { return !s.HoldsAddress() && !s.incoming.busy() })
 }
 
 // Status returns the address, the SMFs and the failed GTP-U paths. It fails unless this node holds the address and can use it.
@@ -150,7 +150,7 @@ func (s *Server) Status() (*api.PFCPStatus, error) {
 	if err := s.addressErr.Load(); err != nil && *err != nil {
 		return nil, *err
 	}
-	if !s.Holds() {
+	if !s.HoldsAddress() {
 		return nil, errors.New("it has not taken the address yet")
 	}
 	cluster := s.state()

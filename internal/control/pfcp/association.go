@@ -49,7 +49,7 @@ func (s *Server) storeAssociation(ctx context.Context, from netip.AddrPort, body
 		return err
 	}
 	var setupNumber uint32 // kept across calls of the function below, which runs again if its change was in doubt
-	table, err := s.Sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
+	table, err := s.Sessions.ChangeAssociations(ctx, func(table *session.AssociationTable) error {
 		association := table.Find(func(a *session.Association) bool { return a.NodeId == nodeID })
 		if association != nil && association.Setup == setupNumber { // an earlier call took effect
 			return nil
@@ -119,7 +119,7 @@ func (s *Server) releaseAssociation(ctx context.Context, r *request) ([]byte, er
 // endAssociation removes an association, and waits a little for its sessions to be deleted. reason is for the log.
 // releaseDigest is the digest of the Association Release Request that asked for the end, if one did.
 func (s *Server) endAssociation(ctx context.Context, association *session.Association, reason string, releaseDigest ...uint64) error {
-	table, err := s.Sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
+	table, err := s.Sessions.ChangeAssociations(ctx, func(table *session.AssociationTable) error {
 		if table.Numbered(association.Number) != nil {
 			table.End(association.Number)
 			recent := table.Releases[max(0, len(table.Releases)-maxAssociations):]

@@ -33,7 +33,7 @@ func (s *Server) monitorPaths(ctx context.Context) {
 	for pause.For(ctx, pathPollInterval) {
 		interval := s.state().EchoInterval
 		switch {
-		case !s.Holds():
+		case !s.HoldsAddress():
 			lastRound = time.Now()
 		case time.Since(lastRound) >= interval:
 			lastRound = time.Now()

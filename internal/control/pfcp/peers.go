@@ -38,7 +38,7 @@ func (s *Server) maintainAssociations(ctx context.Context) {
 		features := cluster.upFunctionFeatures().Payload
 		updateDue := !bytes.Equal(features, lastFeatures)
 		lastFeatures = features
-		if !s.Holds() {
+		if !s.HoldsAddress() {
 			continue
 		}
 		s.recordAddressHolder(ctx)

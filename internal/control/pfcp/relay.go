@@ -22,7 +22,7 @@ var errStarting = errors.New("the node is starting")
 // Send sends a PFCP request once to an association's SMF, and returns the response's Cause.
 // It fails unless this node holds the PFCP address.
 func (r relay) Send(ctx context.Context, request *pfcppb.SendRequest) (*pfcppb.SendResponse, error) {
-	if !r.server.Holds() {
+	if !r.server.HoldsAddress() {
 		return nil, errors.New("the PFCP address is on another node")
 	}
 	association := r.server.state().associations.Numbered(request.Association)

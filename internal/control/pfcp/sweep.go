@@ -51,7 +51,7 @@ func (s *Server) sweepAllShards(ctx context.Context, cluster *clusterState) erro
 		}
 	}
 	return withRequestTimeout(ctx, func(ctx context.Context) error {
-		_, err := s.Sessions.ChangeAnnex(ctx, func(table *session.AssociationTable) error {
+		_, err := s.Sessions.ChangeAssociations(ctx, func(table *session.AssociationTable) error {
 			table.Swept = max(table.Swept, cluster.associations.Ended)
 			return nil
 		})

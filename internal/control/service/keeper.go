@@ -24,8 +24,8 @@ const retryInterval = 10 * time.Millisecond
 // errNotReady is a Keeper's answer to its peers until it has caught up itself.
 var errNotReady = status.Error(codes.Unavailable, "the node is starting")
 
-// Node holds the other parts of the node that a Keeper works with.
-type Node struct {
+// Config holds the other parts of the node that a Keeper works with.
+type Config struct {
 	RIB       *ribpartition.RIB
 	Forwarder link.Forwarder
 	// Serving returns the nodes that take traffic now.
@@ -41,7 +41,7 @@ type Node struct {
 // It implements [ShareServer] for the other nodes' Keepers. The zero value refuses their calls until Run has caught up.
 type Keeper struct {
 	UnimplementedShareServer
-	node  Node
+	node  Config
 	ready atomic.Bool
 }
 
@@ -49,7 +49,7 @@ type Keeper struct {
 func (k *Keeper) Ready() bool { return k.ready.Load() }
 
 // Run catches up with the other nodes, and then keeps the tables, connections and health up to date until ctx ends.
-func (k *Keeper) Run(ctx context.Context, node Node) {
+func (k *Keeper) Run(ctx context.Context, node Config) {
 	k.node = node
 	for !k.catchUp(ctx) {
 		if !pause.For(ctx, retryInterval) {

@@ -10,9 +10,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// ChangeAnnex changes the cluster's table of PFCP associations with SMFs, and returns the new table. The table is
+// ChangeAssociations changes the cluster's table of PFCP associations with SMFs, and returns the new table. The table is
 // stored in the cluster's description, as Meta.Annex. edit may be called again, even after its change took effect.
-func (m *Manager) ChangeAnnex(
+func (m *Manager) ChangeAssociations(
 	ctx context.Context,
 	edit func(*session.AssociationTable) error,
 ) (table *session.AssociationTable, err error) {

@@ -37,7 +37,7 @@ func TestOnlyAPFCPSessionIsListedWithItsSMFAndUsage(t *testing.T) {
 	if _, err := c.store.Add(t.Context(), addition); err != nil {
 		t.Fatal(err)
 	}
-	_, err := c.ChangeAnnex(t.Context(), func(table *session.AssociationTable) error {
+	_, err := c.ChangeAssociations(t.Context(), func(table *session.AssociationTable) error {
 		table.Associations = []*session.Association{{Number: 1, NodeId: "smf.example"}}
 		return nil
 	})

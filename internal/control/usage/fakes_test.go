@@ -40,7 +40,7 @@ func joinTestNode(t *testing.T, store *sessionstest.RIB, smf *fakeSMF) *testNode
 		counted: map[uint64]uint64{}, collected: map[uint64]uint64{},
 		totals: map[uint64]session.Totals{}, alarms: map[uint64]link.SetAlarm{},
 	}
-	keeper := New(Config{RIB: store, Sessions: sessions.NewManager(store, nil), Forwarder: forwarder, Courier: smf, Log: zerolog.Nop()})
+	keeper := New(Config{RIB: store, Sessions: sessions.NewManager(store, nil), Forwarder: forwarder, Reporter: smf, Log: zerolog.Nop()})
 	t.Cleanup(keeper.stop)
 	return &testNode{Keeper: keeper, t: t, store: store, forwarder: forwarder, smf: smf}
 }

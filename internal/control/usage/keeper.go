@@ -39,7 +39,7 @@ type Config struct {
 	RIB       RIB
 	Sessions  *sessions.Manager
 	Forwarder link.Forwarder
-	Courier   Reporter
+	Reporter  Reporter
 	Log       zerolog.Logger
 }
 

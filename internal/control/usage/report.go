@@ -88,7 +88,8 @@ func (r *sessionReview) step(ctx context.Context) (done bool, err error) {
 	changed := r.updatePending(rules, totals)
 	if changed {
 		write := ribpartition.Write{Request: rand.Uint64(), ID: r.id, IfVersion: r.version}
-		if write.Record, err = r.Sessions.Encode(&session.Compiler{}, r.id, found.Record.Slot(), rules); err != nil {
+		write.Record, err = r.Sessions.Encode(&session.Compiler{}, r.id, found.Record.Slot(), rules)
+		if err != nil {
 			return true, err
 		}
 		outcome, err := r.RIB.WriteOne(ctx, write)
@@ -126,7 +127,7 @@ func (r *sessionReview) updatePending(rules *session.Session, totals *session.To
 	}
 	reports, fired := rules.Review(totals, time.Now().UnixMilli(), triggers)
 	for part := range slices.Chunk(reports, reportsPerRequest) {
-		state.PendingReports = append(state.PendingReports, &session.ReportRequest{Sequence: r.Courier.Sequence(), Reports: part})
+		state.PendingReports = append(state.PendingReports, &session.ReportRequest{Sequence: r.Reporter.Sequence(), Reports: part})
 	}
 	return fired || removed
 }
@@ -136,7 +137,7 @@ func (r *sessionReview) deliver(ctx context.Context, state *session.PFCPState) e
 	owner := link.Owner{ID: r.id, SEID: state.Seid, Association: state.Association}
 	r.delivered = r.delivered[:0]
 	for _, request := range state.PendingReports {
-		unknown, err := r.Courier.Deliver(ctx, owner, request)
+		unknown, err := r.Reporter.Deliver(ctx, owner, request)
 		if unknown {
 			return errUnknownToSMF
 		}

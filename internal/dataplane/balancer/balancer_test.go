@@ -48,11 +48,11 @@ func (n *nodes) setWeights(weights ...int) {
 	}
 }
 
-func (n *nodes) export() [][]byte { return n.all[0].Export(n.all[0].Directory().Service(address)) }
+func (n *nodes) export() [][]byte { return n.all[0].ExportTable(n.all[0].Directory().Service(address)) }
 
 func (n *nodes) install(images [][]byte) {
 	for _, b := range n.all {
-		if err := b.Directory().Service(address).Install(images); err != nil {
+		if err := b.Directory().Service(address).InstallTable(images); err != nil {
 			n.Fatal(err)
 		}
 	}
@@ -69,7 +69,7 @@ func (n *nodes) send(node int, f inet.Flow) (int, Outcome) {
 	if outcome == Learned {
 		announcement := b.AppendAnnouncement(nil, Connection{f, backend})
 		for _, other := range n.all {
-			if other != b && !n.lossy && other.Hear(uint8(node), announcement, n.now) != nil {
+			if other != b && !n.lossy && other.ReceiveAnnouncement(uint8(node), announcement, n.now) != nil {
 				n.Fatal("an announcement was refused")
 			}
 		}
@@ -104,7 +104,7 @@ func TestStatesKeepTheirBackEnds(t *testing.T) {
 					state.SourcePort = 0
 				}
 				node := random.IntN(3)
-				quick := n.all[node].Translations(n.all[node].Directory(), []inet.Flow{f}, &burst, n.now)[0]
+				quick := n.all[node].TranslateBurst(n.all[node].Directory(), []inet.Flow{f}, &burst, n.now)[0]
 				got, outcome := n.send(node, f)
 				if !quick.IsZero() && (outcome != Known || int(uint8(quick.Lo)) != got) {
 					t.Fatalf("%v went to %d (%d), but in a burst to %v", f, got, outcome, quick)
@@ -277,7 +277,7 @@ func TestALossShowsThoughNoAnnouncementFollows(t *testing.T) {
 		n := newNodes(t, 2, true, 1)
 		beat := func() (since time.Duration, lost bool) {
 			n.now += time.Second
-			n.all[1].HearMark(0, n.all[0].AppendMark(nil), n.now)
+			n.all[1].ReceiveMark(0, n.all[0].AppendMark(nil), n.now)
 			_, since, lost = n.all[1].TakeLoss(n.now)
 			return since, lost
 		}
@@ -299,11 +299,11 @@ func TestALossShowsThoughNoAnnouncementFollows(t *testing.T) {
 func TestHeartbeatsThatWaitedThroughAPauseProveNothing(t *testing.T) {
 	n := newNodes(t, 2, true, 1)
 	old := n.all[0].AppendMark(nil)
-	n.all[1].HearMark(0, old, time.Second)
+	n.all[1].ReceiveMark(0, old, time.Second)
 	n.lossy = true
 	n.send(0, flowOf(1, 1))
-	n.all[1].HearMark(0, old, time.Minute)
-	n.all[1].HearMark(0, n.all[0].AppendMark(nil), time.Minute)
+	n.all[1].ReceiveMark(0, old, time.Minute)
+	n.all[1].ReceiveMark(0, n.all[0].AppendMark(nil), time.Minute)
 	if _, since, lost := n.all[1].TakeLoss(time.Minute + time.Second); !lost || since != time.Second {
 		t.Errorf("lost: %v, since %v", lost, since)
 	}
@@ -378,8 +378,8 @@ func FuzzHear(f *testing.F) {
 	n := newNodes(f, 1, true, 1)
 	f.Fuzz(func(t *testing.T, message []byte) {
 		b := n.all[0]
-		heard, merged := b.Hear(1, message, n.now), b.Merge(message, n.now)
-		b.HearMark(1, message, n.now)
+		heard, merged := b.ReceiveAnnouncement(1, message, n.now), b.Merge(message, n.now)
+		b.ReceiveMark(1, message, n.now)
 		if heard == nil && len(message) != announcementSize || merged == nil && len(message)%connectionSize != 0 {
 			t.Errorf("it took %d bytes", len(message))
 		}

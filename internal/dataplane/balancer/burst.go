@@ -23,7 +23,7 @@ type Burst struct {
 	translations [BurstSize]inet.Addr // the result
 }
 
-// Translations finds the address to which each flow of a burst is translated: a service (a load-balanced
+// TranslateBurst finds the address to which each flow of a burst is translated: a service (a load-balanced
 // address) to one of its back ends, or the reverse. It looks the connections up together and without a lock,
 // so that their cache misses overlap. Alone, each flow would wait for up to three misses in a row. Flows are
 // given as the UE would send them, so the caller reverses a reply's flow.
@@ -31,7 +31,7 @@ type Burst struct {
 // For a flow to a service the result is its back end, and for a flow to a back end it is the service. The
 // address is zero unless the connection is known and needs no renewal. Forward or Reply must then decide,
 // and will find the memory in the cache. The result points into s.
-func (b *Balancer) Translations(d *Directory, flows []inet.Flow, s *Burst, now time.Duration) []inet.Addr {
+func (b *Balancer) TranslateBurst(d *Directory, flows []inet.Flow, s *Burst, now time.Duration) []inet.Addr {
 	for from, to := 0, 0; from < len(flows); from = to {
 		for to < len(flows) && flows[to].Destination == flows[from].Destination {
 			to++

@@ -92,7 +92,7 @@ func (b *Balancer) connectionHash(f inet.Flow, backend inet.Addr) keyhash.Hash {
 // its device, as the service chooses. The pool's table is looked up by the key's hash.
 func (b *Balancer) StateKey(p *Pool, f inet.Flow) keyhash.Key {
 	if !p.ByConnection {
-		f = inet.Flow{Source: f.Source.Device()}
+		f = inet.Flow{Source: f.Source.UEPrefix()}
 	}
 	return b.flowKey(f, p.Address)
 }
@@ -103,7 +103,7 @@ func (b *Balancer) stateHash(p *Pool, f inet.Flow) keyhash.Hash {
 
 // deviceCounter returns the counter of connections for the device at a UE's address.
 func (b *Balancer) deviceCounter(ue inet.Addr) *int32 {
-	return &b.connections.byDevice[uint16(b.hasher.Sum(keyhash.Key(ue.Device())).Lo)]
+	return &b.connections.byDevice[uint16(b.hasher.Sum(keyhash.Key(ue.UEPrefix())).Lo)]
 }
 
 // hasRoomFor reports whether the overall limit and the device's limit allow another connection.

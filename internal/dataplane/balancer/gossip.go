@@ -127,16 +127,16 @@ func (g *gossip) appendMark(to []byte, sent uint64) []byte {
 	return be.AppendUint64(be.AppendUint32(to, g.incarnation), sent)
 }
 
-// HearMark records the mark at the start of a heartbeat's payload. It ignores a payload that is too short.
-func (b *Balancer) HearMark(from failover.Node, mark []byte, now time.Duration) {
+// ReceiveMark records the mark at the start of a heartbeat's payload. It ignores a payload that is too short.
+func (b *Balancer) ReceiveMark(from failover.Node, mark []byte, now time.Duration) {
 	if len(mark) >= markSize {
 		b.gossip.recordMark(from, mark, 0, now)
 	}
 }
 
-// Hear stores the connection that another node announced. That node forwards the connection's
+// ReceiveAnnouncement stores the connection that another node announced. That node forwards the connection's
 // packets, so its choice of back end overrides this node's.
-func (b *Balancer) Hear(from failover.Node, announcement []byte, now time.Duration) error {
+func (b *Balancer) ReceiveAnnouncement(from failover.Node, announcement []byte, now time.Duration) error {
 	if len(announcement) != announcementSize || announcement[0] != formatVersion {
 		return ErrMalformed
 	}

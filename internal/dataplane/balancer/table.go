@@ -67,9 +67,9 @@ func (p *Pool) Table() *Table {
 	return nil
 }
 
-// Export builds a table from the states that the pool has now, and returns one image for each
+// ExportTable builds a table from the states that the pool has now, and returns one image for each
 // segment. It releases the mutex between segments, so a packet waits for one segment at most.
-func (b *Balancer) Export(p *Pool) (images [][]byte) {
+func (b *Balancer) ExportTable(p *Pool) (images [][]byte) {
 	const cacheSize = 4 * link.MaxBackends // large enough that IDs seldom collide
 	var cache [cacheSize]backend           // saves searching the pool for each state's back end
 	codeOf := func(hash keyhash.Hash, s state) gpt.Value {
@@ -92,8 +92,8 @@ func (b *Balancer) Export(p *Pool) (images [][]byte) {
 	return images
 }
 
-// Install gives the pool its table, from the images that ExportTable made for the same revision on any node.
-func (p *Pool) Install(images [][]byte) error {
+// InstallTable gives the pool its table, from the images that ExportTable made for the same revision on any node.
+func (p *Pool) InstallTable(images [][]byte) error {
 	table, err := othello.Engine{}.NewTable(othello.MapSegments)
 	if len(images) != othello.MapSegments {
 		err = fmt.Errorf("%d images, want %d", len(images), othello.MapSegments)

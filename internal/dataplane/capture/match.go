@@ -74,7 +74,7 @@ func (m *matcher) matchUntunnelled(packet port.Packet, instance uint16) bool {
 func (m *matcher) hasUEAddress(packet []byte) (has, isIP bool) {
 	switch {
 	case len(packet) >= inet.IPv4HeaderSize && packet[0]>>4 == 4:
-		ip := (*inet.PlainIPv4)(packet)
+		ip := (*inet.SimpleIPv4)(packet)
 		return m.filter.Has(inet.Addr4(ip.Source())) || m.filter.Has(inet.Addr4(ip.Destination())), true
 	case len(packet) >= inet.IPv6HeaderSize && packet[0]>>4 == 6:
 		return m.filter.Has(inet.Addr6(packet[8:])) || m.filter.Has(inet.Addr6(packet[24:])), true

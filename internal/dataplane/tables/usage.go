@@ -99,9 +99,9 @@ func (t *Tables) ScanUsage(checkpoint bool, now int64, handles func(slot uint8) 
 	return alarms
 }
 
-// TakeCollected collects from some sessions, and hands over all that has been collected from
+// TakeUsage collects from some sessions, and hands over all that has been collected from
 // any session. The result maps a session's ID to its new counts, in the order of session.Totals.
-func (t *Tables) TakeCollected(ids ...uint64) (counts map[uint64][]uint64) {
+func (t *Tables) TakeUsage(ids ...uint64) (counts map[uint64][]uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
 	for _, id := range ids {

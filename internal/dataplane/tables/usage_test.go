@@ -15,7 +15,7 @@ func TestUsageIsTakenOnce(t *testing.T) {
 	}
 	tables.Meter(session.Uplink, 0).Count += 2*OnePacket + 300
 	for _, want := range [][]uint64{{0, 0, 2, 300}, nil} {
-		if got := tables.TakeCollected(1)[1]; !slices.Equal(got, want) {
+		if got := tables.TakeUsage(1)[1]; !slices.Equal(got, want) {
 			t.Errorf("got %v, want %v", got, want)
 		}
 	}

@@ -117,7 +117,7 @@ func checkFile(path string, options Options) []*Finding {
 // write prints the report as text, with each fix below its problem.
 func (r report) write(w io.Writer) {
 	for _, f := range r.Findings {
-		fmt.Fprintf(w, "%s: %s: %s\n", f.Severity, f.Subject, cli.Text(f.Problem))
+		fmt.Fprintf(w, "%s: %s: %s\n", f.Severity, f.Subject, cli.Sanitize(f.Problem))
 		if f.Fix != "" {
 			fmt.Fprintf(w, "    %s\n", f.Fix)
 		}

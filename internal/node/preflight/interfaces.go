@@ -86,9 +86,9 @@ func (c *checker) checkOffloads(subject string, link netlink.Link) {
 	// A veth's other end can be seen only if it is in this namespace.
 	if peer, err := netlink.LinkByIndex(attrs.ParentIndex); link.Type() == "veth" && attrs.NetNsID < 0 && err == nil {
 		why := ", so it hands " + attrs.Name + " frames that are not as on a wire"
-		requireOff(peer.Attrs().Name, netdev.SendChecksums, Warning, why)
+		requireOff(peer.Attrs().Name, netdev.TxChecksum, Warning, why)
 		if c.Driver == "afxdp" {
-			requireOff(peer.Attrs().Name, netdev.SendTags, Warning, why)
+			requireOff(peer.Attrs().Name, netdev.TxVLAN, Warning, why)
 		}
 	}
 }

@@ -299,7 +299,7 @@ func FuzzQuote(f *testing.F) {
 		text = strings.ReplaceAll(text, "\x00", "") // no path or name has one
 		word := quote(text)
 		got, err := exec.Command("bash", "-c", "printf '[%s]' "+word).Output()
-		if err != nil || string(got) != "["+text+"]" || cli.Text(word) != word {
+		if err != nil || string(got) != "["+text+"]" || cli.Sanitize(word) != word {
 			t.Errorf("%q quoted as %s came back as %q, %v", text, word, got, err)
 		}
 	})

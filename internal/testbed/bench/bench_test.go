@@ -57,7 +57,7 @@ func TestOneWrongSessionFailsATrial(t *testing.T) {
 		if _, err := cluster.measure(port.ID(ingress), 8*sessions, fullBurst); err != nil {
 			t.Fatal(err)
 		}
-		usage := tables.TakeCollected(uint64(ue))[uint64(ue)]
+		usage := tables.TakeUsage(uint64(ue))[uint64(ue)]
 		if len(usage) <= 2*session.CountersPerAccount {
 			t.Errorf("the session's URR counted nothing: %v", usage)
 		}

@@ -84,7 +84,7 @@ func (b *serviceBenchmark) record(what, who, unit string, value float64) {
 // installService gives b.service to the balancer, and then builds and installs its table from the known connections.
 func (b *serviceBenchmark) installService() error {
 	b.balancer.SetServices([]link.Service{b.service}, b.connections, 0)
-	return b.pool().Install(b.balancer.Export(b.pool()))
+	return b.pool().InstallTable(b.balancer.ExportTable(b.pool()))
 }
 
 // measureFirstPackets creates the service, and times the first packet of each connection.
@@ -174,7 +174,7 @@ func (b *serviceBenchmark) measureLaterPackets() error {
 		var scratch balancer.Burst
 		for start := 0; start < b.connections; start += balancer.BurstSize {
 			flows := b.flows[start:min(start+balancer.BurstSize, b.connections)]
-			for i, backend := range b.balancer.Translations(b.balancer.Directory(), flows, &scratch, 0) {
+			for i, backend := range b.balancer.TranslateBurst(b.balancer.Directory(), flows, &scratch, 0) {
 				if backend.IsZero() || uint8(backend.Lo) != b.data.answers[start+i] {
 					return errors.New("a connection lost its back end")
 				}

@@ -143,7 +143,7 @@ func (b *sessionBenchmark) measureRestart(ctx context.Context) error {
 // checkSessions compares the RIB with the sessions that were acknowledged, and every node's tables with the RIB.
 func (b *sessionBenchmark) checkSessions(ctx context.Context) error {
 	missing := slices.Clone(b.digests) // a digest becomes 0 once its session is found
-	err := b.cluster.Each(ctx, "", func(s *api.Session) error {
+	err := b.cluster.EachSession(ctx, "", func(s *api.Session) error {
 		index := int(s.DownlinkTeid) - 1
 		if index < 0 || index >= len(missing) || missing[index] != b.digest(s) {
 			return fmt.Errorf("session %s is not as it was acknowledged", s.Id)

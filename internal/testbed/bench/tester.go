@@ -82,7 +82,7 @@ func (t *tester) nextBurst(link port.ID, count int, to inet.MAC) [][]byte {
 	for i, ue := range t.remaining[:count] {
 		frame := t.frames[link][i]
 		to.Put(frame)
-		inner := (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
+		inner := (*inet.SimpleIPv4)(frame[len(frame)-packetSize:])
 		if link == port.Core {
 			inner.Put(t.serverOf(ue), uint32(ue), inet.ProtocolUDP, packetSize, 0)
 		} else {
@@ -116,9 +116,9 @@ func (t *tester) check(link port.ID, frame []byte) {
 	if len(frame) != frameSizes[link] {
 		return // ARP
 	}
-	outer, inner := (*inet.PlainIPv4)(frame[inet.EthernetSize:]), (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
+	outer, inner := (*inet.SimpleIPv4)(frame[inet.EthernetSize:]), (*inet.SimpleIPv4)(frame[len(frame)-packetSize:])
 	ue := testUE(inner.Source())
-	correct := inet.MACFrom(frame) == routerMAC && outer.SumsUp() && inner.SumsUp() && inner.TTL() == inet.DefaultTTL-1
+	correct := inet.MACFrom(frame) == routerMAC && outer.ChecksumOK() && inner.ChecksumOK() && inner.TTL() == inet.DefaultTTL-1
 	if link == port.Access {
 		teid, frameQFI, _ := gtpu.ParseGPDUFast((*[gtpu.QFIHeaderSize]byte)(frame[gtpuOffset:]), len(frame)-gtpuOffset)
 		ue = testUE(inner.Destination())
@@ -138,8 +138,8 @@ func (t *tester) checkMACForwarded(link port.ID, frame []byte) {
 	if len(frame) != frameSizes[1-link] { // it keeps the size that it had on the other link
 		return
 	}
-	outer, inner := (*inet.PlainIPv4)(frame[inet.EthernetSize:]), (*inet.PlainIPv4)(frame[len(frame)-packetSize:])
-	if inet.MACFrom(frame) == routerMAC && outer.SumsUp() && inner.SumsUp() && inner.TTL() == inet.DefaultTTL {
+	outer, inner := (*inet.SimpleIPv4)(frame[inet.EthernetSize:]), (*inet.SimpleIPv4)(frame[len(frame)-packetSize:])
+	if inet.MACFrom(frame) == routerMAC && outer.ChecksumOK() && inner.ChecksumOK() && inner.TTL() == inet.DefaultTTL {
 		t.correct++
 		t.correctSum += testUE(inner.Source() ^ inner.Destination() ^ serverAddress) // the address that is not the server's
 	}

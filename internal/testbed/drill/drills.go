@@ -211,7 +211,7 @@ func (e *execution) writeUntilFaulty() (status *api.Status) {
 			if err != nil {
 				return fmt.Errorf("until %s reports its disk: %w", e.victim, err)
 			}
-			if err := sim.Scribble(e.ctx, e.observer); err != nil {
+			if err := sim.GrowRaftLogs(e.ctx, e.observer); err != nil {
 				return err
 			}
 		}

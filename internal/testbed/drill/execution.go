@@ -23,10 +23,10 @@ type execution struct {
 	victim  string // the node that the fault hits
 	// observer is an API client of a node other than the victim.
 	observer *client.Client
-	load     *sim.Load     // the sessions
-	traffic  *sim.Traffic  // nil until the packets start
-	idleUEs  *sim.Sleepers // the UEs to page at the end; only kill-pfcp has any
-	ids      []string      // the sessions' IDs at the start, before any is deleted and re-created
+	load     *sim.Load    // the sessions
+	traffic  *sim.Traffic // nil until the packets start
+	idleUEs  *sim.IdleUEs // the UEs to page at the end; only kill-pfcp has any
+	ids      []string     // the sessions' IDs at the start, before any is deleted and re-created
 	report   Report
 	faultAt  time.Duration // when the first step was taken, since the traffic started
 	err      error         // why the drill could not go on

@@ -25,7 +25,7 @@ type PFCP struct {
 func killUnderSMF(e *execution) {
 	smf, seen := e.load.SMF, e.report.PFCP
 	e.do(func() (err error) {
-		e.idleUEs, err = smf.Sleep(e.ctx)
+		e.idleUEs, err = smf.EstablishIdleUEs(e.ctx)
 		return err
 	})
 	for _, name := range e.testbed.Nodes() {

@@ -50,7 +50,7 @@ type Event struct {
 }
 
 func (e Event) String() string {
-	return fmt.Sprintf("%8.3f s  %s", float64(e.AtMS)/1000, cli.Text(e.Text))
+	return fmt.Sprintf("%8.3f s  %s", float64(e.AtMS)/1000, cli.Sanitize(e.Text))
 }
 
 // Outage is a stretch of loss. It runs, by the sender's clock, from the first packet that
@@ -119,7 +119,7 @@ func (r Report) Verdict() string {
 func (r Report) WriteText(w io.Writer) {
 	fmt.Fprintf(w, "\ndrill %s %s\n", r.Drill, r.Verdict())
 	for _, failure := range r.Failures {
-		fmt.Fprintln(w, "  "+cli.Text(failure))
+		fmt.Fprintln(w, "  "+cli.Sanitize(failure))
 	}
 	for _, figure := range r.Figures() {
 		fmt.Fprintf(w, "%s\t%s\n", figure.Name, figure.Value)

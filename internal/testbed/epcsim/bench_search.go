@@ -90,11 +90,11 @@ func (f *searchFlags) measure(ctx context.Context, load *sim.Load, searches []si
 			add("delivered in a flood", "Mpps", found.Flooded.PerSecond/1e6)
 			add("delivered in a window", "Mpps", found.Windowed.PerSecond/1e6)
 			add("CPU, whole machine", "ns/packet", found.Windowed.Cost.Machine)
-			add("CPU, tester", "ns/packet", found.Windowed.Cost.Tester)
+			add("CPU, tester", "ns/packet", found.Windowed.Cost.Simulator)
 			add("CPU, tester's sending", "ns/packet", found.Windowed.Cost.Sending)
 			add("loss-free", "Mpps", found.LossFree.Offered()/1e6)
 			limited := 0.0
-			if found.TesterLimited {
+			if found.SimulatorLimited {
 				limited = 1
 			}
 			add("the tester was the limit", "yes=1", limited)

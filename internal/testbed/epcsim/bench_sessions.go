@@ -20,7 +20,7 @@ func (b *benchCommands) sessions() *cobra.Command {
 			return fmt.Errorf("--sessions must be from --rounds to %d", maxBenchSessions)
 		}
 		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
-			priority.Patient() // this process shares the cores with the nodes
+			priority.LowerProcess() // this process shares the cores with the nodes
 			return b.report(c, 2*b.rounds+1, func(step func()) ([]bench.Figure, error) {
 				return bench.Sessions(c.Context(), cluster, *sessions, b.rounds, step)
 			})

@@ -83,7 +83,7 @@ func (b *benchCommands) pfcp() *cobra.Command {
 		}
 		options.Keep = options.Keep || testbed.temporary()
 		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
-			priority.Patient() // this process shares the cores with the nodes
+			priority.LowerProcess() // this process shares the cores with the nodes
 			return b.profiled(func() error {
 				levels, err := sim.Fill(c.Context(), cluster, options)
 				if len(levels) == 0 {

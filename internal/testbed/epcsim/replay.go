@@ -30,8 +30,8 @@ func (a *app) replayCommand() *cobra.Command {
 		}
 		show := func(r sim.ReplayResult) error { return a.Print(c, r, func(w io.Writer) { writeReplay(w, r) }) }
 		replay := capture.Replay
-		if capture.HasConversation() && !*noPFCP {
-			replay = capture.Play
+		if capture.HasSignalling() && !*noPFCP {
+			replay = capture.ReplayPFCP
 		} else if capture.Empty() {
 			if err := show(capture.Summary()); err != nil {
 				return err

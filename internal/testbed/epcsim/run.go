@@ -107,7 +107,7 @@ func (r runResult) writeText(w io.Writer) {
 	fmt.Fprintf(w, "sessions\t%d, created at %.0f a second\n", r.Sessions, r.CreatedPerSecond)
 	writeTally(w, r.Tally)
 	fmt.Fprintf(w, "rate\t%.0f packets a second of %.0f offered, for %.1f s\n", r.PerSecond, r.Offered(), r.Seconds)
-	fmt.Fprintf(w, "CPU\t%.0f ns a packet; the simulator took %.0f, and %.0f to send\n", r.Cost.Machine, r.Cost.Tester, r.Cost.Sending)
+	fmt.Fprintf(w, "CPU\t%.0f ns a packet; the simulator took %.0f, and %.0f to send\n", r.Cost.Machine, r.Cost.Simulator, r.Cost.Sending)
 	l := r.Latency
 	fmt.Fprintf(w, "latency\tp50 %.0f, p90 %.0f, p99 %.0f, p99.9 %.0f, max %.0f µs\n", l.P50, l.P90, l.P99, l.P999, l.Max)
 	if r.Churned > 0 {

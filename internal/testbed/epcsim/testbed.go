@@ -45,7 +45,7 @@ func (c *clusterFlags) parse(name string) (options lab.Options, err error) {
 		options.Nodes = 1
 	}
 	options.Name = name
-	options.Settings, err = cli.Settings(c.settings)
+	options.Settings, err = cli.ParseSettings(c.settings)
 	return options, err
 }
 

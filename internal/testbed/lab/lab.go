@@ -117,9 +117,9 @@ func Up(ctx context.Context, options Options) (*Lab, error) {
 	return l, nil
 }
 
-// Cable builds the network of a lab of four nodes, but starts no node. The caller
+// UpWithoutNodes builds the network of a lab of four nodes, but starts no node. The caller
 // runs what it likes in the nodes' namespaces.
-func Cable(name string) (*Lab, error) {
+func UpWithoutNodes(name string) (*Lab, error) {
 	l, err := newLab(name)
 	if err != nil {
 		return nil, err

@@ -151,7 +151,7 @@ func (l *Lab) cable(a, b vethEnd, mtu int) error {
 	for _, e := range []vethEnd{a, b} {
 		if err == nil {
 			err = l.In(e.host, func() error {
-				offloadErr := netdev.Disable(e.device, netdev.SendChecksums, netdev.SendTags)
+				offloadErr := netdev.Disable(e.device, netdev.TxChecksum, netdev.TxVLAN)
 				return errors.Join(offloadErr, configureDevice(e.device, e.addresses...))
 			})
 		}

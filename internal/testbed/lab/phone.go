@@ -143,7 +143,7 @@ func (p *Phone) createDevice() (err error) {
 	for _, s := range p.Sessions {
 		for _, text := range s.Ue {
 			ue, _ := apiconv.ParseUE(text)
-			p.byAddress[inet.AddrFrom(ue).Device()] = s // the IPv4 address, or the IPv6 /64
+			p.byAddress[inet.AddrFrom(ue).UEPrefix()] = s // the IPv4 address, or the IPv6 /64
 			if inet.AddrFrom(ue).Lo == 0 {
 				ue = ue.Next() // a bare prefix: take its first host
 			}
@@ -156,7 +156,7 @@ func (p *Phone) createDevice() (err error) {
 
 // sessionOf returns the session that has a UE's IPv4 address or IPv6 /64, or the first session if none has it.
 func (p *Phone) sessionOf(a inet.Addr) *api.Session {
-	return cmp.Or(p.byAddress[a.Device()], p.Sessions[0])
+	return cmp.Or(p.byAddress[a.UEPrefix()], p.Sessions[0])
 }
 
 // relayUplink tunnels the phone's packets to the gateway, until the TUN device is closed.

@@ -113,7 +113,7 @@ func (c *apiControl) replace(ctx context.Context, indices []int) (r replacement)
 // missing counts the subscribers whose session the cluster lacks, or has with other values.
 func (c *apiControl) missing(ctx context.Context) (missing int, err error) {
 	missing = len(c.subscribers)
-	err = c.cluster.Each(ctx, "", func(stored *api.Session) error {
+	err = c.cluster.EachSession(ctx, "", func(stored *api.Session) error {
 		if index := indexOf(stored.DownlinkTeid); index >= 0 && index < len(c.subscribers) {
 			s := &c.subscribers[index]
 			if wanted := c.sessionOf(index, s.generation); stored.Id == s.id && stored.UplinkTeid == s.uplinkTEID &&
@@ -165,7 +165,7 @@ func createSessions(
 	err := create()
 	if status.Code(err) == codes.AlreadyExists {
 		var leftovers []string
-		err = cluster.Each(ctx, "", func(s *api.Session) error {
+		err = cluster.EachSession(ctx, "", func(s *api.Session) error {
 			if slices.ContainsFunc(lab.SimRAN, func(ran netip.Addr) bool { return ran.String() == s.Ran }) {
 				leftovers = append(leftovers, s.Id)
 			}
@@ -198,8 +198,8 @@ func deleteSessions(cluster *client.Client, ids []string) error {
 	)
 }
 
-// Scribble adds and deletes sessions that no Load uses, to make the raft logs grow.
-func Scribble(ctx context.Context, cluster *client.Client) error {
+// GrowRaftLogs adds and deletes sessions that no Load uses, to make the raft logs grow.
+func GrowRaftLogs(ctx context.Context, cluster *client.Client) error {
 	ids := make([]string, 4000)
 	err := createSessions(
 		ctx,

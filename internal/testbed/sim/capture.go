@@ -141,7 +141,7 @@ func networkLayer(frame []byte, linkType layers.LinkType) []byte {
 // the frame, or "" if there is none.
 func (c *Capture) add(packet []byte, truncated bool) (reason string) {
 	if len(packet) >= inet.IPv4HeaderSize && packet[0]>>4 == 4 && int(packet[0]&0xf)*4 <= len(packet) && packet[0]&0xf >= 5 {
-		inet.SealIPv4(packet[:packet[0]&0xf*4]) // the checksum may be wrong, from offloading or anonymising
+		inet.SetIPv4Checksum(packet[:packet[0]&0xf*4]) // the checksum may be wrong, from offloading or anonymising
 	}
 	var outer inet.IP
 	if parsed := outer.Parse(packet); !parsed && truncated {

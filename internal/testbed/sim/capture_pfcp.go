@@ -53,9 +53,9 @@ func newPFCPCapture() pfcpCapture {
 	return pfcpCapture{smfToGateway: map[addressPair]bool{}, gateways: map[inet.Addr]bool{}, requests: map[transaction]*recordedRequest{}}
 }
 
-// HasConversation reports whether the capture is best replayed with its own PFCP requests. That is so
+// HasSignalling reports whether the capture is best replayed with its own PFCP requests. That is so
 // if it establishes a session, or has an SMF's PFCP and no user packets.
-func (c *Capture) HasConversation() bool {
+func (c *Capture) HasSignalling() bool {
 	return c.hasEstablishment || len(c.smfToGateway) > 0 && c.Empty()
 }
 

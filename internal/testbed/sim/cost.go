@@ -13,8 +13,8 @@ type Cost struct {
 	// Machine is the busy time of all cores. Counting only the gateway's process would miss work: on a virtual link
 	// the kernel receives a frame, and runs an XDP gateway, in the CPU time of the frame's sender.
 	Machine float64 `json:"machine"`
-	// Tester is the part of Machine in which the simulator built and checked packets.
-	Tester float64 `json:"tester"`
+	// Simulator is the part of Machine in which the simulator built and checked packets.
+	Simulator float64 `json:"tester"`
 	// Sending is the part of Machine in the simulator's system calls to send, with all the work that they cause.
 	Sending float64 `json:"sending"`
 }
@@ -48,5 +48,5 @@ func (t *Traffic) costSince(before clocks) Cost {
 	each := func(d time.Duration) float64 {
 		return math.Round(float64(max(d, 0)) / float64(max(t.result.Delivered, 1)))
 	}
-	return Cost{Machine: each(machine), Tester: each(now.wall - before.wall - t.idle - sending), Sending: each(sending)}
+	return Cost{Machine: each(machine), Simulator: each(now.wall - before.wall - t.idle - sending), Sending: each(sending)}
 }

@@ -59,7 +59,7 @@ func (e *endpoint) sendUplink(ran, gateway inet.Addr, sourcePort uint16, size in
 	packet := e.scratch[:family.HeaderSize()+inet.UDPHeaderSize+size]
 	udp := inet.PutUDP(packet[family.HeaderSize():], sourcePort, gtpu.Port)
 	fill(udp.Payload())
-	udp.Seal(ran, gateway)
+	udp.SetChecksum(ran, gateway)
 	e.ipID++
 	inet.PutIP(packet, ran, gateway, inet.ProtocolUDP, uint16(e.ipID))
 	if len(packet) <= lab.MTU {

@@ -17,9 +17,9 @@ const (
 	reportTimeout = 10 * time.Second
 )
 
-// Sleepers are extra UEs, beside a Load's subscribers, whose sessions are idle. They test
+// IdleUEs are extra UEs, beside a Load's subscribers, whose sessions are idle. They test
 // buffering and paging.
-type Sleepers struct {
+type IdleUEs struct {
 	smf      *SMF
 	sessions [idleUECount]*smf.Session
 }
@@ -36,9 +36,9 @@ func idleUE(i int) (index int, profile ueProfile) {
 	return MaxSessions + i, profileOf(MaxSessions+i, "ipv4")
 }
 
-// Sleep establishes sessions for a few extra UEs, and makes them idle.
-func (s *SMF) Sleep(ctx context.Context) (*Sleepers, error) {
-	ues := &Sleepers{smf: s}
+// EstablishIdleUEs establishes sessions for a few extra UEs, and makes them idle.
+func (s *SMF) EstablishIdleUEs(ctx context.Context) (*IdleUEs, error) {
+	ues := &IdleUEs{smf: s}
 	err := concurrently(ctx, idleUECount, outstandingRequests, func(ctx context.Context, i int) error {
 		index, profile := idleUE(i)
 		session := profile.idleSession(s.client, index, 0)
@@ -55,7 +55,7 @@ func (s *SMF) Sleep(ctx context.Context) (*Sleepers, error) {
 
 // Page sends each idle UE a packet. It activates each UE that the gateway then reports, with a new tunnel,
 // and expects the packet there. Last, it deletes the sessions. The Load's traffic must have stopped.
-func (ues *Sleepers) Page(ctx context.Context) (result Paging, err error) {
+func (ues *IdleUEs) Page(ctx context.Context) (result Paging, err error) {
 	client, checker := ues.smf.client, newChecker(ues.smf.load.endpoint)
 	packets := map[uint64][]byte{}
 	for i, session := range ues.sessions {
@@ -85,7 +85,7 @@ func (ues *Sleepers) Page(ctx context.Context) (result Paging, err error) {
 }
 
 // awaitReports waits for each idle UE's Downlink Data Report, and returns the SEIDs reported in time.
-func (ues *Sleepers) awaitReports(ctx context.Context) map[uint64]bool {
+func (ues *IdleUEs) awaitReports(ctx context.Context) map[uint64]bool {
 	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
 	defer cancel()
 	paged := map[uint64]bool{}

@@ -45,7 +45,7 @@ func (p probe) put(b []byte, profile *ueProfile, ttl uint8) []byte {
 			copy(payload[at:], be.AppendUint64(make([]byte, 0, 8), noise))
 		}
 	}
-	udp.Seal(source, destination)
+	udp.SetChecksum(source, destination)
 	inet.PutIP(packet, source, destination, inet.ProtocolUDP, uint16(p.sequence))
 	setTTL(packet, family, ttl)
 	return packet
@@ -60,7 +60,7 @@ func setTTL(packet []byte, family inet.Family, ttl uint8) {
 		packet[7] = ttl
 	} else if packet[8] != ttl {
 		packet[8] = ttl
-		inet.SealIPv4(packet[:packet[0]&0xf*4])
+		inet.SetIPv4Checksum(packet[:packet[0]&0xf*4])
 	}
 }
 

@@ -52,7 +52,7 @@ func (r *Recorder) recordDatagram(from, to netip.AddrPort, payload []byte) {
 	source, destination := inet.AddrFrom(from.Addr()), inet.AddrFrom(to.Addr())
 	headerSize := destination.Family().HeaderSize()
 	packet := append(make([]byte, headerSize+inet.UDPHeaderSize), payload...)
-	inet.PutUDP(packet[headerSize:], from.Port(), to.Port()).Seal(source, destination)
+	inet.PutUDP(packet[headerSize:], from.Port(), to.Port()).SetChecksum(source, destination)
 	inet.PutIP(packet, source, destination, inet.ProtocolUDP, 0)
 	r.recordPacket(packet)
 }

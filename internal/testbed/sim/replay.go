@@ -23,7 +23,7 @@ type ReplayResult struct {
 	Sessions    int       `json:"sessions"`
 	Skipped     []Skipped `json:"skipped"`
 	// PFCP is nil unless the capture's PFCP requests were replayed.
-	PFCP *Played `json:"pfcp,omitempty"`
+	PFCP *PFCPReplayResult `json:"pfcp,omitempty"`
 }
 
 // Skipped counts the frames that were not replayed for one reason.
@@ -170,7 +170,7 @@ func readdress(p *userPacket, source, destination inet.Addr) []byte {
 	be, packet := binary.BigEndian, bytes.Clone(p.packet())
 	if p.ip.Family == inet.V4 {
 		be.PutUint64(packet[12:], uint64(source.Uint32())<<32|uint64(destination.Uint32())) // both addresses at once
-		inet.SealIPv4(packet[:p.ip.HeaderLength])
+		inet.SetIPv4Checksum(packet[:p.ip.HeaderLength])
 	} else {
 		source.Put6(packet[8:])
 		destination.Put6(packet[24:])

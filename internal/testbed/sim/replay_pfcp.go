@@ -20,8 +20,8 @@ const (
 	maxFailures     = 20 // a replay stops after this many
 )
 
-// Played is the result of replaying a capture's PFCP requests.
-type Played struct {
+// PFCPReplayResult is the result of replaying a capture's PFCP requests.
+type PFCPReplayResult struct {
 	Associations int `json:"associations"`
 	Requests     int `json:"requests"`
 	Accepted     int `json:"accepted"`
@@ -39,7 +39,7 @@ type Played struct {
 // pfcpReplay is the state of a replay of a capture's PFCP requests and user packets. Each accepted
 // request is also applied to a model of the gateway, which predicts where the packets must arrive.
 type pfcpReplay struct {
-	Played
+	PFCPReplayResult
 	testbed    lab.Testbed
 	checker    *checker
 	addresses  addressMap
@@ -55,22 +55,22 @@ type pfcpReplay struct {
 // newPFCPReplay prepares a replay. The caller adds the testbed and the checker.
 func (c *Capture) newPFCPReplay() *pfcpReplay {
 	p := &pfcpReplay{
-		Played:     Played{Failures: []string{}},
-		addresses:  addressMap{gateways: c.gateways, teids: map[tunnel]uint32{}, ues: map[inet.Addr][]mappedUE{}},
-		model:      model{byTEID: map[uint32]*modelSession{}, byAddress: map[inet.Addr]*modelSession{}},
-		smfs:       map[addressPair]*replaySMF{},
-		sent:       map[*recordedRequest][]byte{},
-		duplicates: newDuplicateFilter(),
-		skipped:    maps.Clone(c.Skipped),
+		PFCPReplayResult: PFCPReplayResult{Failures: []string{}},
+		addresses:        addressMap{gateways: c.gateways, teids: map[tunnel]uint32{}, ues: map[inet.Addr][]mappedUE{}},
+		model:            model{byTEID: map[uint32]*modelSession{}, byAddress: map[inet.Addr]*modelSession{}},
+		smfs:             map[addressPair]*replaySMF{},
+		sent:             map[*recordedRequest][]byte{},
+		duplicates:       newDuplicateFilter(),
+		skipped:          maps.Clone(c.Skipped),
 	}
 	delete(p.skipped, notTunnelled)
 	delete(p.skipped, notRoutable)
 	return p
 }
 
-// Play sends the requests of the capture's SMFs to the cluster, with the user packets in their
+// ReplayPFCP sends the requests of the capture's SMFs to the cluster, with the user packets in their
 // places between them. All addresses are mapped onto the lab's. The recorder may be nil.
-func (c *Capture) Play(ctx context.Context, testbed lab.Testbed, recorder *Recorder) (ReplayResult, error) {
+func (c *Capture) ReplayPFCP(ctx context.Context, testbed lab.Testbed, recorder *Recorder) (ReplayResult, error) {
 	driver, err := testbed.OpenWire()
 	if err != nil {
 		return ReplayResult{}, err
@@ -108,7 +108,7 @@ func (p *pfcpReplay) result(frames int) ReplayResult {
 		p.skipped["the recorded rules do not forward it"] = unsent
 	}
 	return ReplayResult{
-		Tally: p.checker.tally(), Frames: frames, UserPackets: sent, Sessions: p.sessions, Skipped: listSkipped(p.skipped), PFCP: &p.Played,
+		Tally: p.checker.tally(), Frames: frames, UserPackets: sent, Sessions: p.sessions, Skipped: listSkipped(p.skipped), PFCP: &p.PFCPReplayResult,
 	}
 }
 

@@ -50,8 +50,8 @@ type Throughput struct {
 	Windowed Result
 	// LossFree is the fastest trial that passed, or zero if none did.
 	LossFree Result
-	// TesterLimited says that the simulator's sender or receiver, and not the gateway, kept LossFree down.
-	TesterLimited bool
+	// SimulatorLimited says that the simulator's sender or receiver, and not the gateway, kept LossFree down.
+	SimulatorLimited bool
 }
 
 // Search runs a search's trials, and calls afterTrial after each. An altered or misdirected packet ends the search.
@@ -98,10 +98,10 @@ func (s Search) run(offer func(rate int) (Result, error)) (found Throughput, err
 	found.Flooded, passed = try(Flood)
 	if passed {
 		found.LossFree = found.Flooded
-		found.TesterLimited = true
+		found.SimulatorLimited = true
 		return found, err
 	}
-	found.TesterLimited = s.receiverCausedLoss(found.Flooded)
+	found.SimulatorLimited = s.receiverCausedLoss(found.Flooded)
 	// Search no higher than what was forwarded: queues would let a short trial pass at a rate
 	// that the gateway cannot keep up.
 	most := max(found.Flooded.PerSecond, found.Windowed.PerSecond, 1/resolution)
@@ -109,7 +109,7 @@ func (s Search) run(offer func(rate int) (Result, error)) (found Throughput, err
 		r, passed := try(rate * most)
 		if !passed {
 			high = rate
-			found.TesterLimited = s.receiverCausedLoss(r)
+			found.SimulatorLimited = s.receiverCausedLoss(r)
 			continue
 		}
 		low = rate
@@ -117,7 +117,7 @@ func (s Search) run(offer func(rate int) (Result, error)) (found Throughput, err
 			found.LossFree = r
 		}
 	}
-	found.TesterLimited = found.TesterLimited || found.LossFree.Offered() >= nearSender*found.Flooded.Offered()
+	found.SimulatorLimited = found.SimulatorLimited || found.LossFree.Offered() >= nearSender*found.Flooded.Offered()
 	return found, err
 }
 

@@ -46,8 +46,8 @@ func TestTheSearchFindsTheLimitAndWhoseItIs(t *testing.T) {
 			return now.offer(rate)
 		})
 		got := found.LossFree.Offered()
-		if err != nil || got > c.want || got < c.want-resolution*3e5 || found.TesterLimited != c.testerLimited || trials > SearchTrials {
-			t.Errorf("%s: %v a second, tester limited %v, in %d trials: %v", name, got, found.TesterLimited, trials, err)
+		if err != nil || got > c.want || got < c.want-resolution*3e5 || found.SimulatorLimited != c.testerLimited || trials > SearchTrials {
+			t.Errorf("%s: %v a second, tester limited %v, in %d trials: %v", name, got, found.SimulatorLimited, trials, err)
 		}
 	}
 }

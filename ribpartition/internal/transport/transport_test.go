@@ -68,10 +68,12 @@ func TestClosingAStreamClosesOnlyItsOwnConnections(t *testing.T) {
 	for id := range streams {
 		streams[id] = server.Open(id, "")
 		var err error
-		if dialed[id], err = client.Open(id, "").Dial(raft.ServerAddress("a@"+address), time.Minute); err != nil {
+		dialed[id], err = client.Open(id, "").Dial(raft.ServerAddress("a@"+address), time.Minute)
+		if err != nil {
 			t.Fatal(err)
 		}
-		if accepted[id], err = streams[id].Accept(); err != nil {
+		accepted[id], err = streams[id].Accept()
+		if err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -68,7 +68,8 @@ func (d *Driver) openDevice(wanted port.Device) error {
 	if err := netdev.CheckQueues(link.Name, len(d.queues)); err != nil {
 		return err
 	}
-	if dev.program, err = attachProgram(link, len(d.queues)); err != nil {
+	dev.program, err = attachProgram(link, len(d.queues))
+	if err != nil {
 		return err
 	}
 	for index, q := range d.queues {

@@ -43,7 +43,8 @@ type ring[T any] struct {
 // mmap maps a ring of count entries from the socket fd. position selects which of the four rings.
 func (r *ring[T]) mmap(fd int, position int64, layout unix.XDPRingOffset, count int) (err error) {
 	size := int(layout.Desc) + count*int(unsafe.Sizeof(r.entries[0]))
-	if r.mapping, err = unix.Mmap(fd, position, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE); err != nil {
+	r.mapping, err = unix.Mmap(fd, position, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+	if err != nil {
 		return err
 	}
 	word := func(offset uint64) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&r.mapping[offset])) }

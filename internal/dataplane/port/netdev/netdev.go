@@ -53,7 +53,8 @@ func Open(wanted port.Device, offloads ...Offload) (*Interface, error) {
 		return nil, err
 	}
 	i := &Interface{Name: link.Name, Index: link.Index, MAC: inet.MACFrom(link.HardwareAddr)}
-	if i.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+	i.socket, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
 		return nil, fmt.Errorf("open packet socket: %w", err)
 	}
 	// Neighbour solicitations come to multicast addresses.

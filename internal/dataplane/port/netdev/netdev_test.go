@@ -40,7 +40,7 @@ func TestDisableDoesWhatTheEthtoolCommandDoes(t *testing.T) {
 	makeVethPair(t)
 	// rx-gro-list must stay on: its name only begins like GRO's.
 	const allOn = "ethtool -K near gro on rx-gro-list on tx on txvlan on rxvlan on"
-	for _, offload := range []Offload{GRO, SendChecksums, SendTags, RxVLAN} {
+	for _, offload := range []Offload{GRO, TxChecksum, TxVLAN, RxVLAN} {
 		run(t, allOn)
 		run(t, "ethtool -K near "+offload.String()+" off")
 		want := run(t, "ethtool -k near")
@@ -61,7 +61,7 @@ func TestDisableDoesWhatTheEthtoolCommandDoes(t *testing.T) {
 func TestAGroupIsOnWhileAnyOfItsFeaturesIs(t *testing.T) {
 	makeVethPair(t)
 	run(t, "ethtool -K near tx-checksum-ip-generic off tx-checksum-sctp on")
-	if !SendChecksums.IsOn("near") {
+	if !TxChecksum.IsOn("near") {
 		t.Error("tx is off, though the SCTP checksum is offloaded")
 	}
 }
@@ -71,7 +71,7 @@ func TestAbsentAndFixedOffloadsAreNoError(t *testing.T) {
 	if err := Disable("near", LRO); err != nil || LRO.IsOn("near") {
 		t.Errorf("a veth has no LRO, but it is on or cannot be turned off: %v", err)
 	}
-	if err := Disable("lo", SendChecksums); err != nil || !SendChecksums.IsOn("lo") {
+	if err := Disable("lo", TxChecksum); err != nil || !TxChecksum.IsOn("lo") {
 		t.Errorf("the loopback device has tx fixed on, but it is off or was refused: %v", err)
 	}
 }

@@ -25,12 +25,12 @@ var (
 	GRO = Offload{name: "gro", feature: "rx-gro"}
 	// LRO is large receive offload: the device does the same merging as GRO.
 	LRO = Offload{name: "lro", feature: "rx-lro"}
-	// SendChecksums leaves the checksums of sent packets for the device to fill in. It is a group, with a feature
+	// TxChecksum leaves the checksums of sent packets for the device to fill in. It is a group, with a feature
 	// for each protocol. Turning it off also turns off segmentation offload, which depends on it.
-	SendChecksums = Offload{name: "tx", feature: "tx-checksum-"}
-	// SendTags leaves a sent frame's VLAN tag for the device to insert. Across a veth, the tag then
+	TxChecksum = Offload{name: "tx", feature: "tx-checksum-"}
+	// TxVLAN leaves a sent frame's VLAN tag for the device to insert. Across a veth, the tag then
 	// travels beside the frame, where XDP does not see it.
-	SendTags = Offload{name: "txvlan", feature: "tx-vlan-hw-insert"}
+	TxVLAN = Offload{name: "txvlan", feature: "tx-vlan-hw-insert"}
 	// RxVLAN has the device strip a received frame's VLAN tag, so XDP does not see the tag.
 	RxVLAN = Offload{name: "rxvlan", feature: "rx-vlan-hw-parse"}
 )
