@@ -116,6 +116,7 @@ type heartbeatTable struct {
 	byAssociation map[uint32]heartbeatState
 }
 
+// heartbeatState is what the cluster's heartbeats have shown of one SMF.
 type heartbeatState struct {
 	silent bool // the last heartbeat got no response
 	// latestStamp is the greatest Recovery Time Stamp in the SMF's responses. The stamp in

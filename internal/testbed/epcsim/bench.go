@@ -35,6 +35,7 @@ type benchCommands struct {
 	simd string
 }
 
+// benchCommand returns the command `epcsim bench`.
 func (a *app) benchCommand() *cobra.Command {
 	b := &benchCommands{app: a, simd: simd.InUse().String()}
 	group := cli.Group("bench", "Measure Bricks beside its baselines, with answers checked", b.all(),

@@ -24,6 +24,7 @@ func formatRates(median, slowest, fastest float64) string {
 	return fmt.Sprintf("%.2f\t%.2f-%.2f", median/1e6, slowest/1e6, fastest/1e6)
 }
 
+// tables returns the command `epcsim bench tables`.
 func (b *benchCommands) tables() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "tables",
@@ -58,6 +59,7 @@ func (b *benchCommands) tables() *cobra.Command {
 	return command
 }
 
+// checkTableOptions refuses flags of `bench tables` that are out of range.
 func checkTableOptions(o bench.TableOptions) error {
 	if err := errors.Join(checkSizes("keys", o.Keys, maxBenchKeys), checkSizes("value-bits", o.ValueBits, gpt.MaxValueBits)); err != nil {
 		return err
@@ -76,6 +78,7 @@ func checkTableOptions(o bench.TableOptions) error {
 	return nil
 }
 
+// writeTableRows prints the results of `bench tables` as a text table.
 func writeTableRows(w io.Writer, rows []bench.TableRow) {
 	fmt.Fprintln(w, "OP\tTABLE\tKEYS\tBITS/KEY\tM/S\tRANGE\tRATIO\tALSO")
 	for _, r := range rows {
@@ -98,6 +101,7 @@ func writeTableRows(w io.Writer, rows []bench.TableRow) {
 	}
 }
 
+// pipeline returns the command `epcsim bench pipeline`.
 func (b *benchCommands) pipeline() *cobra.Command {
 	command := &cobra.Command{Use: "pipeline", Short: "One node forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
 	var options bench.PipelineOptions
@@ -122,6 +126,7 @@ func (b *benchCommands) pipeline() *cobra.Command {
 	return command
 }
 
+// services returns the command `epcsim bench services`.
 func (b *benchCommands) services() *cobra.Command {
 	command := &cobra.Command{Use: "services", Short: "A service's table beside a hash table of digests", Args: cobra.NoArgs}
 	states := command.Flags().IntSlice("states", []int{128_000, 1_000_000}, "numbers of connections")
@@ -136,6 +141,7 @@ func (b *benchCommands) services() *cobra.Command {
 	return command
 }
 
+// setsep returns the command `epcsim bench setsep`.
 func (b *benchCommands) setsep() *cobra.Command {
 	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, and under churn", Args: cobra.NoArgs}
 	var options bench.SetSepOptions
@@ -153,6 +159,7 @@ func (b *benchCommands) setsep() *cobra.Command {
 	return command
 }
 
+// architectures returns the command `epcsim bench architectures`.
 func (b *benchCommands) architectures() *cobra.Command {
 	command := &cobra.Command{
 		Use: "architectures", Short: "ScaleBricks beside full FIB duplication and hash partitioning, on four nodes", Args: cobra.NoArgs,
@@ -172,6 +179,7 @@ func (b *benchCommands) architectures() *cobra.Command {
 	return command
 }
 
+// pauses returns the command `epcsim bench pauses`.
 func (b *benchCommands) pauses() *cobra.Command {
 	command := &cobra.Command{
 		Use: "pauses", Short: "How long forwarding stops for garbage collection, snapshots and table resizes", Args: cobra.NoArgs,

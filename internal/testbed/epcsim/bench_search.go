@@ -22,6 +22,7 @@ type searchFlags struct {
 	who               string // the gateway's name in the figures
 }
 
+// search returns the command `epcsim bench search`.
 func (b *benchCommands) search() *cobra.Command {
 	command := &cobra.Command{Use: "search", Short: "A gateway's loss-free rate and its latency there, as in RFC 2544", Args: cobra.NoArgs}
 	testbed := newTestbedFlags(command)

@@ -66,6 +66,7 @@ func (d *drillFlags) run(c *cobra.Command, name string) error {
 	})
 }
 
+// drillCommand returns the command `epcsim drill`.
 func (a *app) drillCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "drill NAME | --list",
@@ -91,6 +92,7 @@ func (a *app) drillCommand() *cobra.Command {
 	return command
 }
 
+// demoCommand returns the command `epcsim demo`.
 func (a *app) demoCommand() *cobra.Command {
 	command := &cobra.Command{Use: "demo", Short: "Start four nodes, send traffic, kill a node, and say what happened", Args: cobra.NoArgs}
 	flags := a.newDrillFlags(command)

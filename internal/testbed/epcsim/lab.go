@@ -23,6 +23,7 @@ type labCommands struct {
 	name string // the lab that --name selects
 }
 
+// labCommand returns the command `epcsim lab`.
 func (a *app) labCommand() *cobra.Command {
 	l := &labCommands{app: a}
 	group := cli.Group(
@@ -71,6 +72,7 @@ func (l *labCommands) printResult(c *cobra.Command, value any, format string, ar
 	return l.Print(c, value, func(w io.Writer) { fmt.Fprintf(w, format+"\n", args...) })
 }
 
+// up returns the command `epcsim lab up`.
 func (l *labCommands) up() *cobra.Command {
 	command := &cobra.Command{Use: "up", Short: "Build the lab, and wait until its nodes forward", Args: cobra.NoArgs}
 	cluster := newClusterFlags(command)
@@ -96,6 +98,7 @@ func (l *labCommands) up() *cobra.Command {
 	return command
 }
 
+// down returns the command `epcsim lab down`.
 func (l *labCommands) down() *cobra.Command {
 	return &cobra.Command{
 		Use:   "down",
@@ -140,6 +143,7 @@ func (l *labCommands) openAndSetEnv() (*lab.Lab, error) {
 	return up, err
 }
 
+// exec returns the command `epcsim lab exec`.
 func (l *labCommands) exec() *cobra.Command {
 	return &cobra.Command{
 		Use:   "exec HOST -- COMMAND...",
@@ -159,6 +163,7 @@ func (l *labCommands) exec() *cobra.Command {
 	}
 }
 
+// phone returns the command `epcsim lab phone`.
 func (l *labCommands) phone() *cobra.Command {
 	wanted := &api.Session{}
 	command := &cobra.Command{

@@ -14,6 +14,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
+// replayCommand returns the command `epcsim replay`.
 func (a *app) replayCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "replay CAPTURE",

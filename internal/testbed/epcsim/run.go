@@ -45,6 +45,7 @@ type runResult struct {
 	PFCP             *sim.Signalling `json:"pfcp,omitempty"`
 }
 
+// runCommand returns the command `epcsim run`.
 func (a *app) runCommand() *cobra.Command {
 	command := &cobra.Command{Use: "run", Short: "Create sessions, send traffic both ways, and check every packet", Args: cobra.NoArgs}
 	testbed := newTestbedFlags(command)
