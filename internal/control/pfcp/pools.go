@@ -96,7 +96,7 @@ type poolCursors struct {
 	positions map[cursorKey]uint64
 }
 
-// cursorKey names one shard's place in one pool of UE addresses.
+// cursorKey names one shard's cursor in one pool of UE addresses.
 type cursorKey struct {
 	firstPrefix netip.Prefix // identifies the pool
 	shard       int

@@ -39,6 +39,7 @@ func (t *engineTable) widen(hash keyhash.Hash, value uint8) gpt.Value {
 // narrow undoes widen.
 func narrow(value gpt.Value) uint8 { return uint8(value ^ value>>8) }
 
+// build fills a new GPT with the keys and their values.
 func (t *engineTable) build(keys []keyhash.Key, values []uint8) (err error) {
 	entries := make([]gpt.Entry, len(keys))
 	hashInBatches(keys, maxBatch, func(start int, hashes []keyhash.Hash) {
@@ -88,6 +89,7 @@ func (t *engineTable) change(keys []keyhash.Key, values []uint8, isDeletion func
 	return err
 }
 
+// lookup finds the values of one burst of keys, hashing included.
 func (t *engineTable) lookup(keys []keyhash.Key, values []uint8) {
 	table := t.table
 	if t.batch == 1 {

@@ -89,6 +89,7 @@ func (q *queue) addressOf(packet port.Packet) uint64 {
 	return uint64(uintptr(packet.Start()) - uintptr(unsafe.Pointer(unsafe.SliceData(q.memory.Items))))
 }
 
+// Receive implements [port.Queue]. It takes frames from the socket's RX ring, and does not copy them.
 func (q *queue) Receive(from port.ID, packets []port.Packet) int {
 	s := q.sockets[from]
 	count := min(s.rx.ready(), len(packets), port.MaxBurst)
