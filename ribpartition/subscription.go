@@ -265,8 +265,10 @@ func (r *receiver) finishUpdate(update *ribpb.Update) error {
 		return errors.New("the GPT's digest differs from the leader's")
 	}
 	r.number = update.Number
-	r.news.Store(update.News)
-	r.rib.conditionChanged()
+	previous := r.news.Swap(update.News)
+	if previous.GetMissing() != update.News.GetMissing() {
+		r.rib.conditionChanged()
+	}
 	return nil
 }
 

@@ -114,6 +114,8 @@ func (f *Forwarder) Answer(query link.Query) any {
 
 	case link.GetStats:
 		return f.stats()
+	case link.GetSize:
+		return f.tables.Size()
 	default:
 		panic(unknownMessage(query))
 	}

@@ -286,4 +286,4 @@ func (n *Node) awaitTakeover(ctx context.Context) {
 func (n *Node) Snapshot(ctx context.Context) { n.rib.Compact(ctx) }
 
 // Size returns how much the forwarder's tables hold. The node must have started.
-func (n *Node) Size() link.Size { return link.Ask(n.forwarder, link.GetStats{}).Size }
+func (n *Node) Size() link.Size { return link.Ask(n.forwarder, link.GetSize{}) }

@@ -32,7 +32,7 @@ func (g gptAdapter) LookupBatch(keys []keyhash.Hash, slots []gpt.Value) {
 	copy(slots, link.Ask(g.forwarder, link.LookupGPT{Keys: keys}))
 }
 
-func (g gptAdapter) Bytes() int { return link.Ask(g.forwarder, link.GetStats{}).Size.GPTBytes }
+func (g gptAdapter) Bytes() int { return link.Ask(g.forwarder, link.GetSize{}).GPTBytes }
 
 // fibAdapter presents the forwarder's FIB, which holds the sessions' rules, as a [ribpartition.FIB].
 type fibAdapter struct{ forwarder link.Forwarder }

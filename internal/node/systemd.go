@@ -9,7 +9,6 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/bricks/bricks/internal/base/pause"
-	"github.com/bricks/bricks/internal/dataplane/link"
 )
 
 // notifyInterval is the time between two notifications, unless a short watchdog timeout needs them more often.
@@ -48,10 +47,11 @@ func (n *Node) systemdStatus() (status string, alive bool) {
 		return "joining the cluster and loading its sessions", true
 	}
 	// If a writer of the forwarder's tables is stuck, this never returns, and the watchdog fires.
-	link.Ask(n.forwarder, link.GetStats{})
+	n.Size()
 	serving, trouble := n.servingState()
 	if serving {
 		return "serving", true
 	}
-	return "not serving: " + cmp.Or(trouble, "it is drained, catching up or handing over"), !n.forwarder.Health().Hangs
+	alive = !n.forwarder.Health().Hangs
+	return "not serving: " + cmp.Or(trouble, "it is drained, catching up or handing over"), alive
 }

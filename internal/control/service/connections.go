@@ -69,8 +69,10 @@ func (k *Keeper) CopyConnections(request *CopyRequest, stream Share_CopyConnecti
 	if !k.Ready() {
 		return errNotReady
 	}
-	within := time.Duration(request.WithinNanoseconds)
+	requested, started := time.Duration(request.WithinNanoseconds), time.Now()
 	for copied := (link.CopiedConnections{}); !copied.Done; {
+		// Every part must reach back to the same moment, however slow the stream is. max guards against overflow.
+		within := max(requested, requested+time.Since(started))
 		copied = link.Ask(k.node.Forwarder, link.CopyConnections{Within: within, From: copied.Next})
 		if len(copied.Part) == 0 {
 			continue

@@ -22,6 +22,10 @@ type Stats struct {
 	Captures int
 }
 
+// GetSize asks for the sizes of the tables alone, and so does not call the driver.
+// The reply waits for a change of the tables that is under way.
+type GetSize struct{ query[Size] }
+
 // Size is how much the tables hold.
 type Size struct {
 	SessionsBySlot                 [failover.MaxSlots]int // a slot is a group of sessions that fail over together
