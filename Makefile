@@ -25,7 +25,7 @@ DIST      = dist
 HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
 ARCH      = $(HOST_ARCH)
 
-.PHONY: build install package demo check test test-packages test-cpus test-clusters test-deploy lint packages bench fuzz generate clean
+.PHONY: build install package demo check test test-packages test-cpus test-compat test-clusters test-deploy release-programs lint packages bench fuzz generate clean
 
 build:
 	$(BUILD) -o $(BIN)/bricks-node ./cmd/bricks-node
@@ -58,7 +58,7 @@ test: export GOFLAGS += -gcflags=all=-dwarf=false
 test: export BRICKS_NO_SKIP = 1
 test:
 	$(MAKE) -j2 packages $(LINT)
-	$(MAKE) -j2 --output-sync lint test-packages test-cpus
+	$(MAKE) -j2 --output-sync lint test-packages test-cpus test-compat release-programs
 	$(MAKE) test-clusters
 
 test-packages:
@@ -71,7 +71,19 @@ test-cpus:
 	$(TEST_ON_HASWELL) ./internal/base/simd -level avx2
 	$(TEST_ON_HASWELL) -run 'Kernel|Released' $(TABLES)
 
-test-clusters:
+# Compares the exported Go API and the .proto files with those of every release.
+test-compat:
+	$(GO) test -C tools -vet=off ./compat
+	for commit in $$(scripts/release.sh list); do \
+		released=$$(scripts/release.sh source $$commit) && $(GO) run -C tools ./compat "$$released" '$(CURDIR)' || exit 1; \
+	done
+
+# The upgrade test starts from the latest release's programs. They are built here, since
+# the build may download modules, and as-root.sh may leave the test without a network.
+release-programs:
+	GO='$(GO)' scripts/release.sh bin
+
+test-clusters: release-programs
 	scripts/as-root.sh $(GO) test -race -vet=off -tags dpdk -timeout 20m ./cluster-tests
 
 # Boots four Debian hosts, and so needs root. DEPLOY has flags for `go test`.
@@ -103,7 +115,7 @@ bench: build
 	$(GO) run -C tools ./plots $(CURDIR)/dist/bench && exit $$status
 
 fuzz:
-	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r package target; do \
+	@grep -r --exclude-dir=.tools --include='*_test.go' -o '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func | |' | while read -r package target; do \
 		echo "$$package $$target"; \
 		$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZ_TIME) -fuzzminimizetime 10x $$package || exit 1; \
 	done
