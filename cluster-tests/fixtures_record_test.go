@@ -3,15 +3,16 @@ package clustertests
 import (
 	"archive/zip"
 	"bytes"
+	"compress/flate"
 	"encoding/json"
 	"flag"
 	"fmt"
+	"io"
 	"net"
 	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -22,28 +23,31 @@ import (
 	"github.com/bricks/bricks/gtpu"
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/smf"
+	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
 // This file drives the latest release's programs to write the files that fixtures_test.go opens.
 
 var recordFixtures = flag.Bool("record", false, "record the latest release's fixtures in testdata/releases")
 
+// TestRecordFixtures writes the latest release's directory in testdata/releases.
 func TestRecordFixtures(t *testing.T) {
 	if !*recordFixtures {
-		return
+		testenv.SkipOptional(t, "fixtures are recorded once for each release, with -record")
 	}
+	needLab(t)
+	testenv.NeedPrograms(t, "ansible")
 	commits := strings.Fields(releaseScript(t, "list"))
 	dir := fixtureDir(commits[len(commits)-1])
 	if err := os.Mkdir(dir, 0o755); err != nil {
 		t.Fatalf("a release's fixtures are recorded once, and never change: %v", err)
 	}
-	snapshottingNode := buildSnapshottingNode(t)
 	t.Run("keyed by UE", func(t *testing.T) {
-		r := newFixtureRecorder(t, filepath.Join(dir, "cluster-ue"), 3, "shards=2", "service.check_interval=1h")
+		r := newFixtureRecorder(t, filepath.Join(dir, "cluster-ue"), 3, "shards=2", "service.check_interval=100ms")
 		r.recordConfigurations(filepath.Join(dir, "config"))
 		r.associate()
 		r.writeState(1)
-		r.takeSnapshots(snapshottingNode)
+		r.snapshotShards()
 		r.writeState(2)
 		// The log also changes what the snapshots hold.
 		r.run("session delete 100.64.1.5")
@@ -58,34 +62,14 @@ func TestRecordFixtures(t *testing.T) {
 		// The first flow is that of the packets which the test sends.
 		flows := fmt.Sprintf("--flow udp/%v:5000/5000,tcp/192.0.2.1:443/40000", server)
 		r.addSession("100.64.1.1", flows)
-		r.takeSnapshots(snapshottingNode)
+		r.snapshotMetaGroup()
+		r.snapshotShards()
 		r.addSession("100.64.2.1,2001:db8:100:2::/64", flows+",udp/[2001:db8:2::10]:53/40001")
 		r.finish()
 	})
 }
 
-// buildSnapshottingNode builds the release's bricks-node with lower limits on its log, so
-// that it takes a snapshot a second after any write. The release itself waits for 4 MiB
-// of log in each raft group, which would make the fixtures large.
-func buildSnapshottingNode(t *testing.T) (program string) {
-	source, dir := releaseScript(t, "source"), t.TempDir()
-	original := filepath.Join(source, "ribpartition", "group.go")
-	code, err := os.ReadFile(original)
-	check(t, err)
-	for name, value := range map[string]string{"minLogBeforeSnapshot": "1", "logShare": "1 << 30"} {
-		definition := regexp.MustCompile(`\t` + name + ` += .*`)
-		if !definition.Match(code) {
-			t.Fatalf("%s has no constant %s; adapt this function to the release", original, name)
-		}
-		code = definition.ReplaceAll(code, []byte(name+" = "+value))
-	}
-	patched, overlay, program := filepath.Join(dir, "group.go"), filepath.Join(dir, "overlay.json"), filepath.Join(dir, "bricks-node")
-	writeFixture(t, patched, string(code))
-	writeFixture(t, overlay, fmt.Sprintf(`{"Replace": {%q: %q}}`, original, patched))
-	runProgram(t, exec.Command("go", "build", "-C", source, "-trimpath", "-buildvcs=false", "-overlay", overlay, "-o", program, "./cmd/node")).ok()
-	return program
-}
-
+// writeFixture writes a file, and makes its directory if need be.
 func writeFixture(t *testing.T, path, content string) {
 	check(t, os.MkdirAll(filepath.Dir(path), 0o755))
 	check(t, os.WriteFile(path, []byte(content), 0o644))
@@ -100,6 +84,7 @@ type fixtureRecorder struct {
 	lastTEID uint32 // the latest downlink TEID given to a session
 }
 
+// newFixtureRecorder starts a cluster of the latest release, with settings of the form KEY=VALUE.
 func newFixtureRecorder(t *testing.T, dir string, nodes int, settings ...string) *fixtureRecorder {
 	// The tests that reopen the cluster expect each packet and each session's node, so
 	// it must send no echo requests, and must not fail over on a busy machine.
@@ -237,23 +222,46 @@ func (r *fixtureRecorder) sendPackets(ue string, uplink, downlink uint64) {
 	t.Fatalf("the packets of %s were not counted", ue)
 }
 
-// takeSnapshots runs each node on the snapshotting program until all of its raft groups
-// have a snapshot, and then on the release's own program again.
-func (r *fixtureRecorder) takeSnapshots(snapshottingNode string) {
+// snapshotShards restarts each node, since a node that stops gracefully takes a snapshot of each of its shards.
+func (r *fixtureRecorder) snapshotShards() {
 	for _, name := range r.Nodes() {
-		r.restartWith(name, snapshottingNode)
-		await(r.t, connect(r.t, r), func(*api.Status) bool {
-			logs, _ := filepath.Glob(filepath.Join(r.DataDir(name), "*", "raft.db"))
-			snapshots, _ := filepath.Glob(filepath.Join(r.DataDir(name), "*", "snapshots", "*[0-9]", "state.bin"))
-			return len(snapshots) == len(logs)
-		})
-		r.restartWith(name, filepath.Join(r.releasedBin, "bricks-node"))
+		r.restartWith(name, r.releasedBin)
+		if !r.hasSnapshot(name, "shard-0") || !r.hasSnapshot(name, "shard-1") {
+			r.t.Fatalf("%s stopped without a snapshot of each shard", name)
+		}
 	}
+}
+
+// snapshotMetaGroup changes a setting until n1 takes a snapshot of the meta group, which it does only
+// after 4 MiB of log. The setting's value is long and repetitive, so that the log compresses well.
+func (r *fixtureRecorder) snapshotMetaGroup() {
+	t, cluster := r.t, connect(r.t, r)
+	ctx := bounded(t)
+	original := decode[map[string]string](r.run("settings -o json"))["protected"]
+	protect := func(prefixes string) {
+		_, err := cluster.ChangeSettings(ctx, &api.ChangeSettingsRequest{Settings: map[string]string{"protected": prefixes}})
+		check(t, err)
+	}
+	const longPrefix = ",2001:db8:ffff:ffff:ffff:ffff:ffff:ffff/128"
+	for written := 0; written < 4<<20; written += 2 * 240 * len(longPrefix) {
+		protect(original + strings.Repeat(longPrefix, 240))
+		protect(original + strings.Repeat(longPrefix, 241))
+	}
+	await(t, cluster, func(*api.Status) bool { return r.hasSnapshot("n1", "meta") })
+	protect(original)
+}
+
+// hasSnapshot reports whether a node has finished writing a snapshot of a raft group.
+func (r *fixtureRecorder) hasSnapshot(node, group string) bool {
+	snapshots, err := filepath.Glob(filepath.Join(r.DataDir(node), group, "snapshots", "*[0-9]", "state.bin"))
+	check(r.t, err)
+	return len(snapshots) > 0
 }
 
 // finish saves what bricksctl prints and writes, kills the nodes, and saves their data directories.
 func (r *fixtureRecorder) finish() {
 	t := r.t
+	awaitHealthChecks(t, connect(t, r))
 	commands := []string{"session list", "session export", "service list", "settings"}
 	for _, s := range decode[[]shown](r.run("session list -o json")) {
 		commands = append(commands, "session get "+s.ID)
@@ -277,6 +285,7 @@ func (r *fixtureRecorder) finish() {
 	}
 	var packed bytes.Buffer
 	archive := zip.NewWriter(&packed)
+	archive.RegisterCompressor(zip.Deflate, func(w io.Writer) (io.WriteCloser, error) { return flate.NewWriter(w, flate.BestCompression) })
 	check(t, archive.AddFS(os.DirFS(dataDirs)))
 	check(t, archive.Close())
 	writeFixture(t, filepath.Join(r.dir, "data.zip"), packed.String())

@@ -17,7 +17,9 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/bricks/bricks/api"
+	"github.com/bricks/bricks/internal/cli/client"
 	"github.com/bricks/bricks/internal/node"
+	"github.com/bricks/bricks/internal/node/config"
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/smf"
 )
@@ -51,6 +53,7 @@ type recordedCluster struct {
 	Printed map[string]json.RawMessage `json:"printed"`
 }
 
+// readRecordedCluster reads the recorded.json in a cluster's fixture directory.
 func readRecordedCluster(t *testing.T, dir string) (recorded recordedCluster) {
 	content, err := os.ReadFile(filepath.Join(dir, "recorded.json"))
 	check(t, err)
@@ -221,7 +224,24 @@ func expectRestored(t *testing.T, recorded recordedCluster, backup string) {
 			delete(session, "node")
 		}
 	})
-	expectPrinted(c, recorded, "service list")
+	awaitHealthChecks(t, c.Client)
+	services := printedAs[[]any](t, recorded, "service list")
+	for _, service := range services {
+		delete(service.(map[string]any), "revision") // the new cluster counts the changes anew
+	}
+	expectIncluded(t, "service list", decode[any](c.bricksctl("service", "list", "-o", "json")), services)
+}
+
+// awaitHealthChecks waits until every back end that is checked is unhealthy. Nothing answers
+// the checks in these clusters, so the services do not change after that.
+func awaitHealthChecks(t *testing.T, cluster *client.Client) {
+	ctx := bounded(t)
+	await(t, cluster, func(*api.Status) bool {
+		listed, err := cluster.ListServices(ctx, &api.ListServicesRequest{})
+		return err == nil && !slices.ContainsFunc(listed.Services, func(s *api.Service) bool {
+			return s.GetCheckPort() != 0 && slices.ContainsFunc(s.Backends, (*api.Backend).GetHealthy)
+		})
+	})
 }
 
 func TestReleasedCSVExportsImportWhole(t *testing.T) {
@@ -251,9 +271,9 @@ func expectExported(c testCluster, recorded recordedCluster, dropUnkept func(ses
 
 func TestReleasedConfigurationsMeanTheSame(t *testing.T) {
 	forEachFixture(t, "config/*.yaml", func(t *testing.T, path string) {
-		config, err := node.LoadConfig(path)
+		loaded, err := config.Load(path)
 		check(t, err)
-		printed, err := yaml.Marshal(config) // as `bricks-node config` does
+		printed, err := yaml.Marshal(loaded) // as `bricks-node config` does
 		check(t, err)
 		recorded, err := os.ReadFile(path + ".printed")
 		check(t, err)

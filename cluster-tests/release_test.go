@@ -26,7 +26,7 @@ func releaseScript(t *testing.T, args ...string) (output string) {
 	stdout, err := exec.Command("../scripts/release.sh", args...).Output()
 	if exit, failed := errors.AsType[*exec.ExitError](err); failed {
 		if exit.ExitCode() == missingCommit {
-			testenv.Skip(t, string(exit.Stderr))
+			testenv.Skip(t, strings.TrimSpace(string(exit.Stderr)))
 		}
 		t.Fatalf("scripts/release.sh: %v\n%s", err, exit.Stderr)
 	}
@@ -57,9 +57,7 @@ type releasedLab struct {
 // upReleasedLab starts a lab on the latest release, with settings of the form KEY=VALUE.
 func upReleasedLab(t *testing.T, nodes int, settings ...string) releasedLab {
 	t.Helper()
-	if !lab.Permitted() {
-		testenv.Skip(t, "the lab needs the privilege to make network namespaces; run `make test-clusters`")
-	}
+	needLab(t)
 	bin, name := releaseScript(t, "bin"), fmt.Sprint("released", os.Getpid())
 	args := []string{"lab", "up", "--name", name, "--nodes", fmt.Sprint(nodes)}
 	for _, setting := range settings {
@@ -93,12 +91,12 @@ func (l releasedLab) releasedBricksctl(args ...string) outcome {
 	return l.bricksctlFrom(l.releasedBin, args...)
 }
 
-// restartWith stops a node gracefully, starts another bricks-node program on the same
+// restartWith stops a node gracefully, starts the bricks-node in the directory bin on the same
 // configuration and data, and waits until the cluster has recovered.
-func (l releasedLab) restartWith(node, program string) {
+func (l releasedLab) restartWith(node, bin string) {
 	l.t.Helper()
 	check(l.t, l.Signal(node, syscall.SIGTERM))
-	l.Binary = program
+	l.Binary = filepath.Join(bin, "bricks-node")
 	check(l.t, l.Start(bounded(l.t), node))
 	await(l.t, connect(l.t, l), fullyRecovered)
 }

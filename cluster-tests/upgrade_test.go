@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 	"testing"
@@ -22,6 +21,7 @@ import (
 // a time, while API sessions and PFCP sessions carry checked traffic and are being replaced.
 // As in the rolling-restart drill, no packet may be lost.
 func TestUpgradeFromTheLatestRelease(t *testing.T) {
+	needPhone(t)
 	l := upReleasedLab(t, 4)
 	check(t, build())
 	service := openServiceConnections(l)
@@ -48,7 +48,7 @@ func TestUpgradeFromTheLatestRelease(t *testing.T) {
 	exercise(0)
 	for i, node := range l.Nodes() {
 		t.Log("upgrading", node)
-		l.restartWith(node, filepath.Join(binDir, "bricks-node"))
+		l.restartWith(node, binDir)
 		exercise(i + 1)
 	}
 

@@ -40,8 +40,9 @@ extract() {
 
 # The setting of cgo is left alone, so that this build shares compiled packages with the tests.
 build() {
-	"${GO:-go}" build -C "$cache/source" -trimpath -buildvcs=false -o "$1/" ./cmd/node ./cmd/bricksctl ./cmd/epcsim
-	mv "$1/node" "$1/bricks-node"
+	"${GO:-go}" build -C "$cache/source" -trimpath -buildvcs=false -o "$1/" ./cmd/...
+	# The first release has bricks-node in cmd/node.
+	[ -f "$1/bricks-node" ] || mv "$1/node" "$1/bricks-node"
 }
 
 case ${1:-} in
