@@ -19,13 +19,14 @@ import (
 // This file runs the programs of released commits, for the upgrade test and for recording fixtures.
 
 // releaseScript runs scripts/release.sh, which lists the released commits and caches their
-// source and programs. It skips the test if this copy of the repository lacks the commit.
+// source and programs. It skips the test if the commit is missing, or cannot be built on this machine.
 func releaseScript(t *testing.T, args ...string) (output string) {
 	t.Helper()
-	const missingCommit = 3 // the script's exit status
-	stdout, err := exec.Command("../scripts/release.sh", args...).Output()
+	const unavailable = 3 // the script's exit status
+	// The script goes through sh, since files in Go's module cache are not executable.
+	stdout, err := exec.Command("sh", append([]string{"../scripts/release.sh"}, args...)...).Output()
 	if exit, failed := errors.AsType[*exec.ExitError](err); failed {
-		if exit.ExitCode() == missingCommit {
+		if exit.ExitCode() == unavailable {
 			testenv.Skip(t, strings.TrimSpace(string(exit.Stderr)))
 		}
 		t.Fatalf("scripts/release.sh: %v\n%s", err, exit.Stderr)

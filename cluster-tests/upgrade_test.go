@@ -22,7 +22,8 @@ import (
 // As in the rolling-restart drill, no packet may be lost.
 func TestUpgradeFromTheLatestRelease(t *testing.T) {
 	needPhone(t)
-	l := upReleasedLab(t, 4)
+	// With the default timeout, a busy machine could cause a failover, which loses packets.
+	l := upReleasedLab(t, 4, "heartbeat.timeout=1s")
 	check(t, build())
 	service := openServiceConnections(l)
 	// The two loads take different address families, so that their UEs' addresses differ.
@@ -33,6 +34,7 @@ func TestUpgradeFromTheLatestRelease(t *testing.T) {
 	})
 
 	added := map[string]string{} // the IDs of the sessions that bricksctl added, by IPv4 address
+	// exercise uses the cluster after so many of its nodes have been upgraded.
 	exercise := func(upgraded int) {
 		// Every node, old or new, takes a write. A dual-stack session spans shards.
 		for i, node := range l.Nodes() {
@@ -89,6 +91,7 @@ type checkedLoad struct {
 	close func() error
 }
 
+// startCheckedLoad creates the sessions and starts their traffic. The name is for messages.
 func startCheckedLoad(l releasedLab, name string, options sim.Options) *checkedLoad {
 	options.Sessions, options.Rate, options.Size, options.Churn = 200, 1000, "576", 20
 	ctx := context.Background() // the traffic lasts as long as the test, whose every wait has its own limit
@@ -144,6 +147,7 @@ type serviceConnections struct {
 	backends map[net.Conn]string // the back end that first answered each connection
 }
 
+// The service's address, and its back ends on the lab's server host.
 var (
 	upgradedService  = netip.MustParseAddrPort("198.18.3.1:6000")
 	upgradedBackends = []string{"198.18.2.2", "198.18.2.3"}
@@ -193,6 +197,7 @@ func (s *serviceConnections) setWeights(first, second int) {
 	}
 }
 
+// expectSameBackends requires each connection to be answered by its first back end.
 func (s *serviceConnections) expectSameBackends() {
 	for conn, want := range s.backends {
 		if got := s.askBackend(conn); got != want {

@@ -6,7 +6,7 @@
 #   release.sh bin [COMMIT]     prints a directory that holds its three programs
 #
 # COMMIT defaults to the latest release. The directories are made once, under .tools/releases.
-# The exit status is 3 if this copy of the repository lacks the commit.
+# The exit status is 3 if this copy of the repository lacks the commit, or if its programs cannot be built.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -28,8 +28,9 @@ fill() {
 	rm -rf "$temporary"
 }
 
+# extract DIR writes the commit's files into DIR.
 extract() {
-	if ! git cat-file -e "$commit^{commit}" 2>/dev/null; then
+	if ! git cat-file -e "$commit^{commit}"; then
 		echo "The released commit $commit is not in this copy of the repository." >&2
 		echo "In a shallow clone, run 'git fetch --unshallow'. Otherwise use a full clone, or correct scripts/releases.txt." >&2
 		exit 3
@@ -38,9 +39,14 @@ extract() {
 	tar -xf "$1.tar" -C "$1"
 }
 
+# build DIR writes the commit's programs into DIR.
 # The setting of cgo is left alone, so that this build shares compiled packages with the tests.
 build() {
-	"${GO:-go}" build -C "$cache/source" -trimpath -buildvcs=false -o "$1/" ./cmd/...
+	if ! "${GO:-go}" build -C "$cache/source" -trimpath -buildvcs=false -o "$1/" ./cmd/...; then
+		echo "The programs of the released commit $commit could not be built." >&2
+		echo "If modules are missing, run 'make release-programs' where there is a network." >&2
+		exit 3
+	fi
 	# The first release has bricks-node in cmd/node.
 	[ -f "$1/bricks-node" ] || mv "$1/node" "$1/bricks-node"
 }
