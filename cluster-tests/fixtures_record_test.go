@@ -102,8 +102,8 @@ func (r *fixtureRecorder) run(arguments string) outcome {
 	return r.releasedBricksctl(strings.Fields(arguments)...)
 }
 
-// recordConfigurations saves the release's example, the file that its lab wrote and the
-// file that its Ansible role renders, each with the output of its `bricks-node config`.
+// recordConfigurations saves the release's example, the file that its lab wrote, the file that its Ansible
+// role renders, and a file with the keys that those lack. Each comes with the output of its `bricks-node config`.
 func (r *fixtureRecorder) recordConfigurations(dir string) {
 	t, source := r.t, releaseScript(r.t, "source")
 	rendered := filepath.Join(t.TempDir(), "node.yaml")
@@ -115,9 +115,10 @@ func (r *fixtureRecorder) recordConfigurations(dir string) {
 
 	nodeDir := filepath.Dir(r.DataDir("n1"))
 	for name, from := range map[string]string{
-		"example.yaml": filepath.Join(source, "examples", "node.yaml"),
-		"lab.yaml":     filepath.Join(nodeDir, "node.yaml"),
-		"ansible.yaml": rendered,
+		"example.yaml":   filepath.Join(source, "examples", "node.yaml"),
+		"lab.yaml":       filepath.Join(nodeDir, "node.yaml"),
+		"ansible.yaml":   rendered,
+		"rare-keys.yaml": filepath.Join("testdata", "releases", "rare-keys.yaml"),
 	} {
 		content, err := os.ReadFile(from)
 		check(t, err)

@@ -254,6 +254,14 @@ func TestReleasedCSVExportsImportWhole(t *testing.T) {
 			delete(session, "id")
 			delete(session, "pinned")
 		})
+		exported, err := os.ReadFile(filepath.Join(dir, "sessions.csv"))
+		check(t, err)
+		// New columns may follow the released ones.
+		want, _, _ := strings.Cut(string(exported), "\n")
+		got, _, _ := strings.Cut(c.bricksctl("session", "export").ok().stdout, "\n")
+		if !strings.HasPrefix(got+",", want+",") {
+			t.Errorf("an export has the columns %s, and the release wrote %s", got, want)
+		}
 	})
 }
 
