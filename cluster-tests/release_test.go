@@ -70,13 +70,19 @@ func upReleasedLab(t *testing.T, nodes int, settings ...string) releasedLab {
 	t.Cleanup(func() {
 		if t.Failed() {
 			for _, node := range opened.Nodes() {
-				log, _ := os.ReadFile(opened.LogFile(node))
-				t.Logf("the end of %s's log:\n%s", node, log[max(0, len(log)-3000):])
+				t.Logf("the end of %s's log:\n%s", node, logTail(opened.LogFile(node)))
 			}
 		}
 		check(t, opened.Down())
 	})
 	return releasedLab{Lab: opened, t: t, releasedBin: bin}
+}
+
+// logTail returns the last lines of a node's log. It leaves out the audit lines, which would crowd out the others.
+func logTail(path string) string {
+	log, _ := os.ReadFile(path) // a node that never started has no log
+	lines := slices.DeleteFunc(strings.Split(string(log), "\n"), func(line string) bool { return strings.Contains(line, `"audit":`) })
+	return strings.Join(lines[max(0, len(lines)-15):], "\n")
 }
 
 // bricksctlFrom runs the bricksctl of a directory on the operator's host, and requires it to succeed.
@@ -98,7 +104,9 @@ func (l releasedLab) restartWith(node, bin string) {
 	l.t.Helper()
 	check(l.t, l.Signal(node, syscall.SIGTERM))
 	l.Binary = filepath.Join(bin, "bricks-node")
-	check(l.t, l.Start(bounded(l.t), node))
+	if err := l.Start(bounded(l.t), node); err != nil {
+		l.t.Fatalf("%s did not rejoin the cluster with %s: %v", node, l.Binary, err)
+	}
 	await(l.t, connect(l.t, l), fullyRecovered)
 }
 
