@@ -12,9 +12,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/wmnsk/go-pfcp/ie"
+
 	"github.com/bricks/bricks/api"
 	"github.com/bricks/bricks/internal/testbed/lab"
 	"github.com/bricks/bricks/internal/testbed/sim"
+	"github.com/bricks/bricks/internal/testbed/smf"
 )
 
 // TestUpgradeFromTheLatestRelease replaces a released cluster's nodes with today's, one at
@@ -26,6 +29,7 @@ func TestUpgradeFromTheLatestRelease(t *testing.T) {
 	l := upReleasedLab(t, 4, "heartbeat.timeout=1s")
 	check(t, build())
 	service := openServiceConnections(l)
+	reports := startPeriodicReports(l)
 	// The two loads take different address families, so that their UEs' addresses differ.
 	// The SMF's low threshold keeps usage reports under way throughout.
 	apiLoad := startCheckedLoad(l, "API", sim.Options{Family: "ipv6"})
@@ -44,6 +48,7 @@ func TestUpgradeFromTheLatestRelease(t *testing.T) {
 		}
 		service.setWeights(1+upgraded, 1)
 		service.expectSameBackends()
+		reports.awaitEverySession()
 		apiLoad.awaitPackets()
 		pfcpLoad.awaitPackets()
 	}
@@ -136,6 +141,55 @@ func (c *checkedLoad) stopAndCheck() {
 	}
 	if afterwards := c.Sweep(bounded(c.t)); !afterwards.Clean() {
 		c.t.Errorf("%s sessions, afterwards: %+v", c.name, afterwards)
+	}
+}
+
+// periodicReports is a second SMF, whose sessions each report their usage every second. The node that makes a
+// report must relay it to the node with the PFCP address, so the reports show that the nodes' relays work together.
+type periodicReports struct {
+	t     *testing.T
+	seids []uint64
+	// reported has the SMF's SEID of each session that has reported since the set was last cleared.
+	reported sync.Map
+}
+
+// startPeriodicReports sets up the association, and establishes enough sessions for every node to have some.
+func startPeriodicReports(l releasedLab) *periodicReports {
+	t, p := l.t, &periodicReports{t: l.t}
+	socket, err := l.ListenUDP(netip.AddrPortFrom(lab.SMF, smf.Port))
+	check(t, err)
+	client := smf.New(socket, smf.Options{
+		Gateway: lab.PFCP, Attempts: 20, OnReport: func(report *smf.Message) { p.reported.Store(report.SEID, true) },
+	})
+	t.Cleanup(func() { check(t, client.Close()) })
+	_, err = client.Associate(bounded(t))
+	check(t, err)
+	everySecond := smf.Encode(ie.NewUpdatePDR(ie.NewPDRID(smf.DownlinkPDR), ie.NewURRID(2)), ie.NewCreateURR(
+		ie.NewURRID(2), ie.NewMeasurementMethod(0, 1, 0), ie.NewReportingTriggers(periodic>>16, 0), ie.NewMeasurementPeriod(time.Second),
+	))
+	for host := range byte(16) {
+		s := &smf.Session{IPv4: netip.AddrFrom4([4]byte{100, 66, 100, host + 1})}
+		_, err = client.Establish(bounded(t), s)
+		check(t, err)
+		_, err = client.Modify(bounded(t), s, everySecond)
+		check(t, err)
+		p.seids = append(p.seids, s.SEID)
+	}
+	return p
+}
+
+// awaitEverySession waits for a new report from each session.
+func (p *periodicReports) awaitEverySession() {
+	p.t.Helper()
+	p.reported.Clear()
+	isSilent := func(seid uint64) bool {
+		_, reported := p.reported.Load(seid)
+		return !reported
+	}
+	for deadline := time.Now().Add(patience); slices.ContainsFunc(p.seids, isSilent); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			p.t.Fatal("the periodic usage reports of some PFCP sessions no longer reach the SMF")
+		}
 	}
 }
 
