@@ -119,8 +119,11 @@ func unpackDataDirs(t *testing.T, dir string) string {
 func TestReleasedDataDirectoriesOpenWhole(t *testing.T) {
 	forEachFixture(t, "cluster-*", func(t *testing.T, dir string) {
 		recorded, data := readRecordedCluster(t, dir), unpackDataDirs(t, dir)
-		// This cluster has default settings, so the recorded ones can come only from the data.
-		c := upCluster(t, lab.Options{Nodes: recorded.Nodes})
+		// This cluster only provides the machines, so its settings are ones that start quickly on a busy
+		// machine. They differ from the recorded ones, which can therefore come only from the data.
+		c := upCluster(t, lab.Options{
+			Nodes: recorded.Nodes, Settings: map[string]string{"shards": "1", "heartbeat.interval": "15ms", "heartbeat.timeout": "900ms"},
+		})
 		for _, name := range c.Nodes() {
 			check(t, c.Kill(name))
 		}
@@ -166,7 +169,9 @@ func useRecordedSessions(c testCluster, recorded recordedCluster) {
 		if err != nil || listed.Ran != "" && listed.Ran != station.String() {
 			continue // the test's packets are IPv4 only
 		}
-		s := &smf.Session{IPv4: ue, Downlink: smf.TunnelAt(station, listed.DownlinkTeid), Uplink: smf.TunnelAt(lab.GTPU[0], listed.UplinkTeid)}
+		s := &smf.Session{
+			IPv4: ue, Downlink: smf.TunnelAt(station, listed.DownlinkTeid), Uplink: smf.TunnelAt(lab.GTPU[0], listed.UplinkTeid),
+		}
 		if listed.Pfcp == nil {
 			g.pingPong(s, 1)
 		} else {
