@@ -31,7 +31,8 @@ func (n *Node) newAPIServer() *grpc.Server {
 	api.RegisterServicesServer(server, n.controller)
 	grpc_health_v1.RegisterHealthServer(server, n.healthServer)
 	reflection.Register(server)
-	n.setHealthStatus(false)
+	const serving = false // until the node takes traffic
+	n.setHealthStatus(serving)
 	return server
 }
 

@@ -28,7 +28,7 @@ type apiCall struct {
 	method string       // the full gRPC name
 	from   string       // the caller's address and port
 	caller pki.Identity // from the caller's certificate; zero without TLS
-	// privileged says that the method is not read-only, so it needs an admin and is audited.
+	// privileged says that the method is not read-only, so the call needs an admin's certificate and is audited.
 	privileged bool
 }
 
@@ -42,7 +42,8 @@ func (c *apiCall) auditLine(outcome codes.Code) *zerolog.Event {
 	return line
 }
 
-// audit logs the call with its request, its error, and the ID of any session that it returned. Each may be nil.
+// audit logs the call with its request, its error, and the ID of any session that the call returned.
+// Each argument may be nil.
 func (c *apiCall) audit(request, response any, err error) {
 	line := c.auditLine(status.Code(err))
 	if message, ok := request.(proto.Message); ok && proto.Size(message) <= maxAuditedRequest {

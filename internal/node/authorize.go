@@ -19,7 +19,8 @@ import (
 )
 
 // isReadOnly reports whether a gRPC method is open to a read-only certificate, and needs no audit. It goes by the
-// option NO_SIDE_EFFECTS in the .proto file, so a new method needs an admin until it is marked.
+// option NO_SIDE_EFFECTS in the .proto file, so a new method needs an admin's certificate until
+// the method has that option.
 func isReadOnly(fullMethod string) bool {
 	service, method, _ := strings.Cut(strings.TrimPrefix(fullMethod, "/"), "/")
 	if service == grpc_health_v1.Health_ServiceDesc.ServiceName || strings.HasPrefix(service, "grpc.reflection.") {
@@ -32,7 +33,7 @@ func isReadOnly(fullMethod string) bool {
 	return found.Options().(*descriptorpb.MethodOptions).GetIdempotencyLevel() == descriptorpb.MethodOptions_NO_SIDE_EFFECTS
 }
 
-// authorize identifies the caller of an API method by its certificate, and returns an error if it may not make
+// authorize identifies the caller of an API method by its certificate, and returns an error if the caller may not make
 // the call. A refusal is counted, and audited unless the method is read-only. Without TLS, every call is allowed.
 func (n *Node) authorize(ctx context.Context, method string) (*apiCall, error) {
 	remote, _ := peer.FromContext(ctx)
@@ -57,8 +58,9 @@ func (n *Node) authorize(ctx context.Context, method string) (*apiCall, error) {
 	return call, err
 }
 
-// authorizeHeaders refuses a call before its request is read, since a decoded request can take 35 times its size.
-// The interceptors authorize the call again, because a caller could hold its request back until it has lost access.
+// authorizeHeaders refuses a call before its request is read, since a decoded request can take 35 times as much
+// memory as its encoding. The interceptors authorize the call again, because a caller could hold its request back
+// until it has lost access.
 func (n *Node) authorizeHeaders(ctx context.Context, info *tap.Info) (context.Context, error) {
 	_, err := n.authorize(ctx, info.FullMethodName)
 	return ctx, err
@@ -112,6 +114,7 @@ type authorizedStream struct {
 	call *apiCall
 }
 
+// RecvMsg receives a request, and audits it if the call is privileged.
 func (s authorizedStream) RecvMsg(request any) error {
 	err := s.ServerStream.RecvMsg(request)
 	if err == nil && s.call.privileged {
@@ -120,6 +123,7 @@ func (s authorizedStream) RecvMsg(request any) error {
 	return err
 }
 
+// SendMsg sends a response, unless the caller has lost access since the call began.
 func (s authorizedStream) SendMsg(response any) error {
 	if _, err := s.node.authorize(s.Context(), s.call.method); err != nil {
 		return err

@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-// callMetrics counts and times API calls and RIB writes. Unlike most of a node's metrics,
+// callMetrics counts and times API calls, and writes to the RIB (the session store). Unlike most of a node's metrics,
 // which are read when Prometheus scrapes, these are updated as each call ends.
 type callMetrics struct {
 	calls        *prometheus.CounterVec   // by method and status code
@@ -18,6 +18,7 @@ type callMetrics struct {
 	writeSeconds prometheus.Histogram
 }
 
+// newCallMetrics returns the metrics, which the caller must register with Prometheus.
 func newCallMetrics() *callMetrics {
 	seconds := func(name, help string) prometheus.HistogramOpts {
 		// The buckets run from 0.5 ms to about 8 s.
@@ -50,9 +51,10 @@ func (m *callMetrics) interceptStream(service any, stream grpc.ServerStream, inf
 	return err
 }
 
+// countCall counts a call that has ended, by its method and status code.
 func (m *callMetrics) countCall(fullMethod string, err error) {
 	m.calls.WithLabelValues(path.Base(fullMethod), status.Code(err).String()).Inc()
 }
 
-// observeWrite records how long a batch of writes to one shard took.
+// observeWrite records how long a batch of writes to one shard (raft group) of the RIB took.
 func (m *callMetrics) observeWrite(took time.Duration) { m.writeSeconds.Observe(took.Seconds()) }

@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	// captureReadInterval is how often a capture's frames are fetched. Polling means that no worker has to wake a reader.
+	// captureReadInterval is how often a capture's frames are fetched. With polling, no forwarding
+	// thread has to wake a reader.
 	captureReadInterval = 20 * time.Millisecond
 	// captureFilterInterval is how soon a capture learns of a session's new addresses and tunnels.
 	captureFilterInterval = 250 * time.Millisecond
@@ -50,7 +51,7 @@ func (s inspectServer) Tap(subscriber *api.Subscriber, stream inspectpb.Inspect_
 }
 
 // updateCaptureFilter keeps a capture's filter in step with the subscriber's session, until ctx ends or the
-// session is gone. While the RIB cannot be read, the filter stays as it is.
+// session is gone. While the RIB (the session store) cannot be read, the filter stays as it is.
 func (s inspectServer) updateCaptureFilter(ctx context.Context, id link.CaptureID, subscriber *api.Subscriber) error {
 	for pause.For(ctx, captureFilterInterval) {
 		filter, certain, err := s.controller.CaptureFilter(ctx, subscriber)

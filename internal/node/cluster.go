@@ -31,7 +31,8 @@ func profileOf(conf *config.Node) *ribpb.Profile {
 	}
 }
 
-// describeCluster returns what the forwarder needs of the meta group's state: the members, the slots and the settings.
+// describeCluster returns what the forwarder needs of the cluster's stored description: the members, the settings, and
+// the nodes that hold each slot (a group of sessions that fail over together).
 func (n *Node) describeCluster(meta *ribpb.Meta) link.Cluster {
 	stored := settings.Of(meta.Settings)
 	cluster := link.Cluster{

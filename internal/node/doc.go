@@ -1,5 +1,5 @@
-// Package node joins the parts of one node: the RIB, the forwarder, the PFCP server, the gRPC API,
-// the metrics and the status page. It is the only package that knows them all.
+// Package node joins the parts of one node: the RIB (the replicated session store), the forwarder, the PFCP server, the
+// gRPC API, the metrics and the status page. It is the only package that knows them all.
 //
 // A program runs a node in four steps:
 //
@@ -11,7 +11,8 @@
 //  4. For a planned stop, [Node.HandOver] gives the node's work to its peers before Run's context ends.
 //
 // The control plane reaches the forwarder only through the messages of package link. This package turns
-// the RIB's updates of the GPT, the FIB and the cluster's description into such messages.
+// the RIB's updates into such messages. The updates are of the cluster's description, and of the forwarder's two
+// tables: the GPT, which leads to the node that handles a packet, and the FIB, which has the sessions' rules.
 //
 // Each call of the API is authorized by the caller's certificate, and is written to the audit log unless it
 // is read-only. The other nodes call this one's Inspect service, on the RIB's listener, for what only its

@@ -13,7 +13,8 @@ import (
 // maxFailovers is how many failovers the status page lists.
 const maxFailovers = 20
 
-// failoverLog records, for the status page and the metrics, each time that this node saw a node stop serving.
+// failoverLog records, for the status page and the metrics, each time that this node saw a node stop
+// serving (taking traffic).
 type failoverLog struct {
 	mutex  sync.Mutex
 	recent []statuspage.Failover // the latest first
@@ -21,8 +22,9 @@ type failoverLog struct {
 	silent, withdrew uint64
 }
 
-// recordFailovers compares two successive views of the forwarder. It adds a failover for each node that has stopped
-// serving, and ends those of the nodes that serve again. ownTrouble is the cause if this node is one that stopped.
+// recordFailovers compares two successive views, in which the forwarder says which nodes serve. It adds a failover for
+// each node that has stopped serving, and ends the failover of each node that serves again. ownTrouble is the cause to
+// record if this node itself has stopped.
 func (n *Node) recordFailovers(before, after *failover.View, ownTrouble string) {
 	log, meta, self := &n.failovers, n.rib.Meta(), n.rib.Self()
 	log.mutex.Lock()

@@ -25,7 +25,7 @@ type Host struct {
 	Driver port.Driver
 	// These listeners accept the other nodes, the API's clients, Prometheus and the status page's readers.
 	Peer, API, Metrics, Status net.Listener
-	// PFCP claims the cluster's PFCP address on this machine, and listens on it.
+	// PFCP adds the cluster's PFCP address to one of this machine's interfaces, and opens a socket on that address.
 	PFCP pfcp.Host
 	// Dial connects to the other nodes. If it is nil, TCP is used.
 	Dial ribpartition.DialFunc
@@ -58,7 +58,7 @@ func OpenHost(conf *config.Node, log zerolog.Logger) (host Host, err error) {
 	return host, nil
 }
 
-// close closes the driver and the listeners, except for Peer, which the RIB closes.
+// close closes the driver and the listeners, except for Peer, which the RIB (the session store) closes.
 func (h *Host) close() error {
 	return errors.Join(h.API.Close(), h.Metrics.Close(), h.Status.Close(), h.Driver.Close())
 }

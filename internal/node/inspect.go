@@ -75,7 +75,8 @@ func (n *Node) forwarderStatus(stats link.Stats) *api.NodeStatus {
 	return result
 }
 
-// Probe looks keys up in the GPT and the FIB as a worker would, and says to which node each key's packets go.
+// Probe looks up keys (TEIDs and UE addresses) as forwarding would, and says to which node each key's packets go. The
+// GPT gives a key's slot, a group of sessions that one node handles, and this node's FIB gives the key's session.
 func (s inspectServer) Probe(_ context.Context, request *inspectpb.ProbeRequest) (*inspectpb.ProbeResponse, error) {
 	if !s.started.Load() {
 		return nil, errStarting
@@ -95,7 +96,7 @@ func (s inspectServer) Probe(_ context.Context, request *inspectpb.ProbeRequest)
 	return response, nil
 }
 
-// SaveUsage returns once all that this node has counted for the given sessions is stored in the RIB.
+// SaveUsage returns once all that this node has counted for the given sessions is in the RIB, the session store.
 func (s inspectServer) SaveUsage(ctx context.Context, request *inspectpb.SaveUsageRequest) (*inspectpb.SaveUsageResponse, error) {
 	if !s.started.Load() {
 		return &inspectpb.SaveUsageResponse{}, nil
@@ -103,7 +104,7 @@ func (s inspectServer) SaveUsage(ctx context.Context, request *inspectpb.SaveUsa
 	return &inspectpb.SaveUsageResponse{}, s.usage.Save(ctx, request.Ids...)
 }
 
-// AwaitMeta returns once this node has applied the given version of the meta group's state, or a later one.
+// AwaitMeta returns once this node has applied the given version of the cluster's description (Meta), or a later one.
 func (s inspectServer) AwaitMeta(ctx context.Context, request *inspectpb.AwaitMetaRequest) (*inspectpb.AwaitMetaResponse, error) {
 	for {
 		changed := s.rib.MetaChanged() // taken before the version is read, so that no change is missed
@@ -118,7 +119,7 @@ func (s inspectServer) AwaitMeta(ctx context.Context, request *inspectpb.AwaitMe
 	}
 }
 
-// GetPFCPStatus returns the PFCP server's status. It is asked of the node that has the PFCP address.
+// GetPFCPStatus returns the PFCP server's status. Callers ask the node that has the PFCP address.
 func (s inspectServer) GetPFCPStatus(context.Context, *inspectpb.GetPFCPStatusRequest) (*api.PFCPStatus, error) {
 	return s.pfcp.Status()
 }

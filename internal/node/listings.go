@@ -9,8 +9,9 @@ import (
 	"github.com/bricks/bricks/api"
 )
 
-// listingLimiter limits the ListSessions calls under way, since each holds a copy of a shard in memory for as long
-// as its client does not read. Each certificate has its own limit, so that no other client can hold up a backup.
+// listingLimiter limits the ListSessions calls under way, since each holds a copy of a shard (one part of the stored
+// sessions) in memory for as long as its client does not read. Each certificate has its own limit, so that no other
+// client can hold up a backup.
 type listingLimiter struct {
 	mutex    sync.Mutex
 	bySerial map[string]int // the calls under way, by the serial number of the caller's certificate

@@ -52,10 +52,12 @@ func (s scrape) family(kind prometheus.ValueType, name, help string, labels []st
 	}
 }
 
+// counter declares a metric family whose values only grow.
 func (s scrape) counter(name, help string, labels ...string) emitFunc {
 	return s.family(prometheus.CounterValue, name, help, labels)
 }
 
+// gauge declares a metric family whose values may rise and fall.
 func (s scrape) gauge(name, help string, labels ...string) emitFunc {
 	return s.family(prometheus.GaugeValue, name, help, labels)
 }
@@ -68,7 +70,7 @@ func oneIf(condition bool) uint64 {
 	return 0
 }
 
-// Collect emits the node's metrics. Until the node has started there are only a few.
+// Collect emits the node's metrics. Until the node has started there are only a few metrics.
 func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	s, started := scrape(metrics), c.started.Load()
 	s.gauge("build_info", "Always 1.", "name", "version", "go_version", "driver")(
@@ -137,7 +139,8 @@ func (c collector) collectNode(s scrape, stats link.Stats) {
 	memory(status.GptBytes, "gpt")
 }
 
-// collectCluster emits what `bricksctl status` would show through this node. It waits a second at most for the others.
+// collectCluster emits what `bricksctl status` would show through this node. It waits a second at
+// most for the other nodes.
 func (c collector) collectCluster(s scrape) {
 	status, err := c.controller.GetStatus(context.Background(), nil)
 	if err != nil {

@@ -8,13 +8,14 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-// The RIB fills a GPT and a FIB through two interfaces of its own. The adapters
-// in this file implement them, and turn each call into a message to the forwarder.
+// The RIB, the replicated session store, fills the forwarder's two tables (GPT and FIB) through two interfaces. The
+// adapters in this file implement those interfaces, and turn each call into a message to the forwarder.
 
-// gptAdapter presents the forwarder's GPT, which maps a key to a slot, as a [gpt.Table].
+// gptAdapter presents the forwarder's global partition table as a [gpt.Table]. The table maps a key (a TEID or UE
+// address) to a slot, a group of sessions that one node handles.
 type gptAdapter struct{ forwarder link.Forwarder }
 
-// Apply applies an update to the GPT's segment for one shard.
+// Apply applies an update to a segment: the part of the GPT that has the keys of one shard (raft group) of the RIB.
 func (g gptAdapter) Apply(segment int, update []byte) error {
 	return link.Ask(g.forwarder, link.UpdateGPT{Segment: segment, Update: update}).Err()
 }
@@ -24,14 +25,17 @@ func (g gptAdapter) Digest(segment int) uint32 {
 	return link.Ask(g.forwarder, link.DigestGPT{Segment: segment})
 }
 
+// Lookup returns the slot of one key.
 func (g gptAdapter) Lookup(key keyhash.Hash) gpt.Value {
 	return link.Ask(g.forwarder, link.LookupGPT{Keys: []keyhash.Hash{key}})[0]
 }
 
+// LookupBatch stores the slot of each key in slots.
 func (g gptAdapter) LookupBatch(keys []keyhash.Hash, slots []gpt.Value) {
 	copy(slots, link.Ask(g.forwarder, link.LookupGPT{Keys: keys}))
 }
 
+// Bytes returns the size of the GPT's memory.
 func (g gptAdapter) Bytes() int { return link.Ask(g.forwarder, link.GetSize{}).GPTBytes }
 
 // fibAdapter presents the forwarder's FIB, which holds the sessions' rules, as a [ribpartition.FIB].
@@ -67,9 +71,11 @@ func (f fibAdapter) Install(record ribpartition.Record) error {
 	return link.Ask(f.forwarder, link.Install{Session: sessionOf(record)}).Err()
 }
 
+// Remove deletes a session.
 func (f fibAdapter) Remove(id uint64) { f.forwarder.Tell(link.Remove{ID: id}) }
 
-// PassOn removes a session that has moved to another slot. The forwarder sends its late packets on to that slot.
+// PassOn removes a session that has moved to another slot. The forwarder sends the session's
+// late packets on to that slot.
 func (f fibAdapter) PassOn(id uint64, slot uint8) { f.forwarder.Tell(link.PassOn{ID: id, Slot: slot}) }
 
 // Compare returns an error that says how the FIB differs from a record, or nil.
@@ -81,7 +87,7 @@ func (f fibAdapter) Compare(record ribpartition.Record) error {
 func (f fibAdapter) Mark() uint64 { return link.Ask(f.forwarder, link.Mark{}) }
 
 // Untouched lists the sessions within scope that were neither installed nor compared since mark.
-// The forwarder answers a page at a time.
+// The RIB finds stale entries this way. The forwarder answers a page at a time.
 func (f fibAdapter) Untouched(mark uint64, scope func(id uint64) bool) (ids []uint64) {
 	for page := (link.Untouched{}); !page.Done; {
 		page = link.Ask(f.forwarder, link.ListUntouched{Mark: mark, From: page.Next})

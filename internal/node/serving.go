@@ -9,13 +9,14 @@ import (
 )
 
 // The forwarder decides which nodes serve (take traffic), from the heartbeats on the interconnect.
-// This file gives it the control plane's part of those heartbeats, and follows what it decides.
+// This file gives the forwarder the control plane's part of those heartbeats, and follows the forwarder's decisions.
 
 const (
 	// watchInterval is how often the control plane reads the forwarder's view of the cluster.
 	watchInterval = 20 * time.Millisecond
-	// servingHoldTime is how long the control plane still counts a node as serving after the forwarder
-	// has ceased to. It keeps a false alarm from showing in the API as a change of handler.
+	// servingHoldTime is how long the control plane still counts a node as serving after the forwarder has stopped
+	// counting it. The delay keeps a false alarm from moving the PFCP address, and from showing in the API as a change
+	// of a session's node. maxHolderPause in package pfcp relies on the delay.
 	servingHoldTime = 200 * time.Millisecond
 )
 
@@ -24,7 +25,7 @@ func (n *Node) servingNodes() failover.NodeSet {
 	return n.forwarder.Health().Uses | failover.NodeSet(n.recentlyServing.Load())
 }
 
-// servingState reports whether this node takes traffic, and describes any trouble that prevents it.
+// servingState reports whether this node takes traffic, and describes any trouble that keeps the node from doing so.
 // Being drained, catching up and handing over are not trouble.
 func (n *Node) servingState() (serving bool, trouble string) {
 	switch health := n.forwarder.Health(); {
@@ -40,7 +41,8 @@ func (n *Node) servingState() (serving bool, trouble string) {
 }
 
 // publishCondition tells the forwarder whether the node is ready for traffic, for its heartbeats.
-// It must be called after every change of the RIB's condition, the services' readiness or handingOver.
+// It must be called after every change of the session store's condition (RIB.Condition), the services'
+// readiness or handingOver.
 func (n *Node) publishCondition() {
 	if !n.started.Load() {
 		return

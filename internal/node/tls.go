@@ -19,7 +19,8 @@ import (
 const (
 	// reloadInterval is how often the node looks for renewed credentials.
 	reloadInterval = time.Second
-	// maxConnections is the limit for each listener. Further connections wait in the kernel's backlog.
+	// maxConnections is the most open connections that each listener may have. Further connections
+	// wait in the kernel's backlog.
 	maxConnections = 4096
 )
 

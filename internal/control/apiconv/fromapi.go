@@ -34,7 +34,7 @@ func FromAPI(given *api.Session) (*session.Session, error) {
 	return Decode(new(session.Decoder), given)
 }
 
-// Decode is like FromAPI, but builds the rules in the decoder's memory. They are valid until the decoder's next use.
+// Decode is like FromAPI, but builds the rules in the decoder's memory. The rules are valid until the decoder's next use.
 func Decode(d *session.Decoder, given *api.Session) (*session.Session, error) {
 	ue, err := parseUEs(given.Ue)
 	if err != nil {
@@ -92,8 +92,8 @@ func ParseUE(text string) (netip.Addr, error) {
 	return a, err
 }
 
-// parseUEs parses at most one UE address of each family, and returns them as bytes. It puts IPv4 first, because
-// the first address decides which shard (raft group) stores the session, and that must not depend on the user's order.
+// parseUEs parses at most one UE address of each family, and returns them as bytes. It puts IPv4 first, because the
+// first address decides which shard (raft group) stores the session, and the shard must not depend on the user's order.
 func parseUEs(texts []string) (ue [][]byte, err error) {
 	if len(texts) == 0 {
 		return nil, errors.New("ue is required")

@@ -140,7 +140,7 @@ func showPDR(pdr *session.PDR) *api.DetectionRule {
 }
 
 // ShowCandidate describes, for `bricksctl trace`, a candidate: a PDR that may match a packet, compiled together with
-// its FAR and QERs. It says what the PDR matches, and what then happens to the packet.
+// its FAR and QERs. The result says what the PDR matches, and what then happens to the packet.
 func ShowCandidate(s *session.Session, candidate session.Candidate) *api.WayRule {
 	r, pdr := candidate.Rule, candidate.PDR
 	shown := &api.WayRule{Match: showPDR(pdr), Action: "drop"}

@@ -13,11 +13,11 @@ import (
 	"github.com/bricks/bricks/internal/base/pause"
 )
 
-// captureRetryInterval is how soon a capture asks a node that is new, or whose stream has broken.
+// captureRetryInterval is how soon a capture starts on a node that is new, or whose stream has broken.
 const captureRetryInterval = 100 * time.Millisecond
 
-// Capture implements [api.SessionsServer]. It captures on every node, so it need not follow a session that moves or
-// fails over. Nothing is queued here: if the client is slow, frames are lost on the nodes that capture them.
+// Capture streams a subscriber's frames to the client. Every node captures, so the call need not follow a session that
+// moves or fails over. Nothing is queued here: if the client is slow, frames are lost on the nodes that capture them.
 func (c *Controller) Capture(request *api.Subscriber, stream api.Sessions_CaptureServer) error {
 	var mutex sync.Mutex // a gRPC stream allows one sender at a time
 	send := func(response *api.CaptureResponse) error {
@@ -38,8 +38,8 @@ func (c *Controller) Capture(request *api.Subscriber, stream api.Sessions_Captur
 	return relays.Wait()
 }
 
-// relayCapture passes one node's frames to send until ctx ends. If the node fails or restarts, it tells the client
-// and asks the node again. An error that it returns ends the whole capture.
+// relayCapture passes one node's frames to send until ctx ends. If the node fails or restarts, relayCapture tells the
+// client and asks the node again. An error that it returns ends the whole capture.
 func (c *Controller) relayCapture(ctx context.Context, node string, request *api.Subscriber, send func(*api.CaptureResponse) error) error {
 	for ; ctx.Err() == nil; pause.For(ctx, captureRetryInterval) {
 		member := c.rib.Meta().Named(node)

@@ -15,7 +15,7 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// ChangeSettings implements [api.ClusterServer]. It refuses settings that would break a load-balanced service.
+// ChangeSettings changes settings of the whole cluster. It refuses settings that would break a load-balanced service.
 func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSettingsRequest) (*api.ChangeSettingsResponse, error) {
 	err := c.sessions.ChangeMeta(ctx, func(meta *ribpb.Meta) (err error) {
 		// A service may be in conflict already, with a node that joined later. That must not block this change.
@@ -30,7 +30,7 @@ func (c *Controller) ChangeSettings(ctx context.Context, request *api.ChangeSett
 	return &api.ChangeSettingsResponse{}, err
 }
 
-// EndAssociation implements [api.ClusterServer]. It removes an SMF's PFCP association from
+// EndAssociation removes an SMF's PFCP association from
 // the cluster's table. The PFCP server then deletes the SMF's sessions in the background.
 func (c *Controller) EndAssociation(ctx context.Context, request *api.EndAssociationRequest) (*api.EndAssociationResponse, error) {
 	ctx, cancel := sessions.WithRIBTimeout(ctx)
@@ -48,8 +48,8 @@ func (c *Controller) EndAssociation(ctx context.Context, request *api.EndAssocia
 	return &api.EndAssociationResponse{}, sessions.APIError(err)
 }
 
-// Verify implements [api.ClusterServer]. It compares the RIB with every node's GPT and FIB,
-// and has no timeout but the client's.
+// Verify compares the RIB (the stored sessions) with the forwarding tables that every node derives from it: the GPT
+// (key to slot) and the FIB (key to rules). It has no timeout but the client's.
 func (c *Controller) Verify(ctx context.Context, _ *api.VerifyRequest) (*api.VerifyResponse, error) {
 	differences, err := c.rib.Verify(ctx)
 	return &api.VerifyResponse{Sessions: c.countSessions(), Differences: differences}, sessions.APIError(err)

@@ -12,8 +12,9 @@
 //	cluster.go     changing settings, ending PFCP associations, and verifying the tables
 //	service.go     load-balanced service addresses
 //
-// For what the RIB does not hold, such as counters and the contents of a FIB, a controller asks the other nodes
-// through the Inspect service (package inspectpb). What the API shares with the PFCP server is in package sessions.
+// For what the RIB does not hold, such as counters and the contents of a forwarding table, a controller
+// asks the other nodes through the Inspect service (package inspectpb). What the API shares with the PFCP
+// server is in package sessions.
 //
 // The code of an error tells a client whether to repeat its call. After UNAVAILABLE the outcome is unknown.
 // Any other error that a controller returns means that the attempt changed nothing.

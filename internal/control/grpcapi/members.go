@@ -14,8 +14,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// ChangeNode implements [api.ClusterServer]. It only records the operator's request in the cluster's description
-// (Meta), where a member's Wish is its administrative state. The RIB and the rebalancer then move the work.
+// ChangeNode adds, drains, resumes, removes or replaces a node. It only records the operator's request in the cluster's
+// description (Meta), where a member's Wish is its administrative state. The session store (RIB) and the
+// rebalancer then move the work.
 func (c *Controller) ChangeNode(ctx context.Context, request *api.ChangeNodeRequest) (*api.ChangeNodeResponse, error) {
 	err := c.sessions.ChangeMeta(ctx, func(meta *ribpb.Meta) error {
 		if request.Change == api.ChangeNodeRequest_CHANGE_ADD {
@@ -74,8 +75,8 @@ func takeOutOfService(meta *ribpb.Meta, member *ribpb.Member, wish ribpb.Member_
 	return nil
 }
 
-// replaceMember lets a new machine take a member's name and share. It only has to change the address: the new
-// machine starts with an empty disk, so the RIB gives it a new raft server ID when it joins.
+// replaceMember lets a new machine take a member's name and its share of the work. Only the address has to change: the
+// new machine starts with an empty disk, so it gets a new raft server ID when it joins.
 func (c *Controller) replaceMember(meta *ribpb.Meta, member *ribpb.Member, address string) error {
 	if err := checkMember(meta, member.Name, address); err != nil || member.Address == address {
 		return err
@@ -87,7 +88,8 @@ func (c *Controller) replaceMember(meta *ribpb.Meta, member *ribpb.Member, addre
 	return nil
 }
 
-// checkMember checks that a name and a peer address are well formed, and that no other member has the address.
+// checkMember checks that a member's name and the address for its peers are well formed, and that no
+// other member has the address.
 func checkMember(meta *ribpb.Meta, name, address string) error {
 	if err := settings.CheckMember(name, address); err != nil {
 		return invalidArgument(err)

@@ -16,8 +16,9 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-// This file turns one add, update or delete of a Batch call (a writeJob) into a write to the RIB. It checks the
-// request, and chooses what the client left open: the session's ID, its uplink TEID, and its slot and so its node.
+// This file turns one add, update or delete of a Batch call (a writeJob) into a write to the RIB, the session
+// store. It checks the request, and chooses what the client left open: the session's ID, its uplink TEID, and its slot
+// (the group of sessions that fail over together), which decides its node.
 
 // updatableFields lists the fields of a session that an update's mask may name.
 var updatableFields = []string{
@@ -79,7 +80,7 @@ func (b *sessionBatch) prepareAdd(job *writeJob, given *api.Session, placement *
 	if err != nil {
 		return nil, err
 	}
-	slot, err := placement.Choose(given.Node, given.Region, nil)
+	slot, err := placement.Choose(given.Node, given.Region, nil) // a new session has no current slot
 	if err != nil {
 		return nil, err
 	}
@@ -166,7 +167,8 @@ func (b *sessionBatch) preparePFCPMove(
 	return b.encode(job, rules, slot)
 }
 
-// rulesOf checks an API session, and returns its PDRs, FARs and QER. They are valid until the next job's are built.
+// rulesOf checks an API session, and returns its PDRs, FARs and QER. The rules are valid until the
+// next job's rules are built.
 func (b *sessionBatch) rulesOf(given *api.Session) (*session.Session, error) {
 	if given.Pfcp != nil {
 		return nil, invalidArgument(errors.New("only an SMF can add a PFCP session"))
@@ -181,7 +183,7 @@ func (b *sessionBatch) rulesOf(given *api.Session) (*session.Session, error) {
 	return rules, nil
 }
 
-// drawID returns a random session ID in the RIB shard of the session's first key, which is its UE's address.
+// drawID returns a random session ID in the shard (raft group) of the session's first key, which is its UE's address.
 // A write whose ID and keys are all in one shard takes only one raft log entry.
 func (b *sessionBatch) drawID(job *writeJob, rules *session.Session) (id uint64) {
 	shard := b.hasher.Sum(rules.FirstKey()).Part(b.shards)

@@ -18,8 +18,8 @@ import (
 // sessionsPerResponse keeps each message of ListSessions below gRPC's default limit of 4 MiB.
 const sessionsPerResponse = 500
 
-// GetSession implements [api.SessionsServer]. It first has all nodes save the session's usage, so that the counters
-// are current. If they cannot do so in time, it shows the usage that was saved last.
+// GetSession returns one session with its usage. All nodes first save the session's counters, so that the usage is
+// current. If the nodes cannot do so in time, the reply has the usage that was saved last.
 func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequest) (*api.Session, error) {
 	ctx, cancel := sessions.WithRIBTimeout(ctx)
 	defer cancel()
@@ -46,7 +46,8 @@ func (c *Controller) GetSession(ctx context.Context, request *api.GetSessionRequ
 	return shown, nil
 }
 
-// findRecord reads a session from the RIB, by its UE's address or by its ID. If there is none, the error is NOT_FOUND.
+// findRecord reads a session from the RIB (the session store), by its UE's address or by its ID. If there is
+// none, the error is NOT_FOUND.
 func (c *Controller) findRecord(ctx context.Context, request *api.GetSessionRequest) (ribpartition.Record, error) {
 	if by, isAddress := request.By.(*api.GetSessionRequest_Ue); isAddress {
 		ue, err := apiconv.ParseUE(by.Ue)
@@ -70,7 +71,7 @@ func (c *Controller) findRecord(ctx context.Context, request *api.GetSessionRequ
 	return records[0], err
 }
 
-// ListSessions implements [api.SessionsServer]. It reads one shard of the RIB at a time.
+// ListSessions streams all sessions, or those that one node handles. It reads one shard (part) of the RIB at a time.
 func (c *Controller) ListSessions(request *api.ListSessionsRequest, stream api.Sessions_ListSessionsServer) error {
 	meta := c.rib.Meta()
 	if request.Node != "" && meta.Named(request.Node) == nil {

@@ -23,7 +23,7 @@ import (
 // applyTimeout is how long a change of services waits for the serving nodes to apply it.
 const applyTimeout = 2 * time.Second
 
-// SetService implements [api.ServicesServer].
+// SetService adds a service or changes it, and returns the service as it is stored.
 func (c *Controller) SetService(ctx context.Context, request *api.SetServiceRequest) (*api.SetServiceResponse, error) {
 	var address string // in its canonical spelling
 	changed, err := c.changeServices(ctx, func(meta *ribpb.Meta, stored *service.Stored) error {
@@ -41,7 +41,7 @@ func (c *Controller) SetService(ctx context.Context, request *api.SetServiceRequ
 	return &api.SetServiceResponse{Service: current.At(address), Changed: changed}, nil
 }
 
-// DeleteService implements [api.ServicesServer].
+// DeleteService removes the service at an address. If there is none, the error is NOT_FOUND.
 func (c *Controller) DeleteService(ctx context.Context, request *api.DeleteServiceRequest) (*api.DeleteServiceResponse, error) {
 	address, err := service.ParseAddress(request.Address)
 	if err != nil {
@@ -57,7 +57,7 @@ func (c *Controller) DeleteService(ctx context.Context, request *api.DeleteServi
 	return &api.DeleteServiceResponse{}, err
 }
 
-// ListServices implements [api.ServicesServer]. It needs no quorum.
+// ListServices returns the services from this node's copy of the cluster's description, so it needs no quorum.
 func (c *Controller) ListServices(context.Context, *api.ListServicesRequest) (*api.ListServicesResponse, error) {
 	return &api.ListServicesResponse{Services: c.services()}, nil
 }
@@ -92,7 +92,8 @@ func (c *Controller) changeServices(ctx context.Context, edit func(*ribpb.Meta, 
 	return changed, nil
 }
 
-// checkServiceConflicts returns an error if a service conflicts with the cluster's settings or its own addresses.
+// checkServiceConflicts returns an error if a service conflicts with the cluster's settings, or uses one of
+// the cluster's own addresses.
 func checkServiceConflicts(meta *ribpb.Meta, services ...*api.Service) error {
 	parsed := settings.Of(meta.Settings)
 	own := ownAddresses(meta, parsed)

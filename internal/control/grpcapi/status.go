@@ -20,12 +20,12 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// GetStatus implements [api.ClusterServer]. It asks all nodes at once, and needs no quorum: a node that does not
-// answer is listed among the problems. The cluster is redundant if all state has its copies where they belong,
-// and healthy if there is no problem of any kind.
+// GetStatus describes the cluster's nodes, shards, services and PFCP server. It asks all nodes at once, and needs no
+// quorum: a node that does not answer is listed among the problems. The cluster is redundant if all stored data has its
+// copies where they belong, and healthy if there is no problem of any kind.
 func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*api.Status, error) {
 	var (
-		survey       ribpartition.Survey // each node's report on its part of the RIB
+		survey       ribpartition.Survey // each node's report on its part of the session store
 		pfcp         *api.PFCPStatus
 		pfcpProblems []string
 		forwarders   sync.Map // from a node's name to an *api.NodeStatus with its forwarder's figures
@@ -77,7 +77,8 @@ func (c *Controller) GetStatus(ctx context.Context, _ *api.GetStatusRequest) (*a
 	return cluster, nil
 }
 
-// pfcpStatus asks the node that should have the cluster's PFCP address for its status. It returns nil if PFCP is off.
+// pfcpStatus gets the PFCP server's status from the node that should have the cluster's PFCP address. It
+// returns nil if PFCP is off.
 func (c *Controller) pfcpStatus(ctx context.Context) (_ *api.PFCPStatus, problems []string) {
 	ctx, cancel := context.WithTimeout(ctx, inspectTimeout)
 	defer cancel()

@@ -19,7 +19,7 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-// subscriberTimeout is how long to wait for the RIB. It is short, because a trace or
+// subscriberTimeout is how long to wait for the RIB, the session store. The wait is short, because a trace or
 // a capture of an address can do without the address's session.
 const subscriberTimeout = 2 * time.Second
 
@@ -65,7 +65,8 @@ func (c *Controller) findSubscriber(ctx context.Context, request *api.Subscriber
 }
 
 // findByAddress fills in s from the request's address. Like the forwarder, it looks for
-// a session with that UE address first, and then for the longest framed route that contains it.
+// a session with that UE address first, and then for the longest framed route (a network behind a UE)
+// that contains the address.
 func (c *Controller) findByAddress(ctx context.Context, request *api.Subscriber, s *subscriber) (err error) {
 	s.address, err = apiconv.ParseUE(request.GetAddress())
 	if err != nil {

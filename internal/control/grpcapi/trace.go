@@ -17,8 +17,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Trace implements [api.SessionsServer]. It sends no packet. Every node looks the subscriber's keys up in its GPT and
-// FIB, and the answers show the path of each key's packets: an api.Way. A trace of an address needs no quorum.
+// Trace explains what would happen to a subscriber's packets, without sending any. Every node looks up the subscriber's
+// keys (TEIDs and addresses) in its GPT, which leads to the node that handles a key, and in its FIB, which has the
+// sessions' rules. The answers show the path of each key's packets: an api.Way. A trace of an address needs no quorum.
 func (c *Controller) Trace(ctx context.Context, request *api.Subscriber) (*api.TraceResponse, error) {
 	s, err := c.findSubscriber(ctx, request)
 	if err != nil {
@@ -67,7 +68,8 @@ func (c *Controller) Trace(ctx context.Context, request *api.Subscriber) (*api.T
 	return trace, nil
 }
 
-// probeResults holds what each node's tables say about a list of keys, by node name. It lacks the nodes that are silent.
+// probeResults holds what each node's tables say about a list of keys, by node name. Nodes that
+// did not answer are left out.
 type probeResults map[string]*inspectpb.ProbeResponse
 
 // probeNodes asks all members at once to look keys up in their tables.

@@ -30,17 +30,17 @@ const (
 // errTryAgain asks for another attempt at a write. The client sees it only after maxRetries.
 var errTryAgain = status.Error(codes.Aborted, "other writes kept getting in the way")
 
-// AddSession implements [api.SessionsServer].
+// AddSession stores a new session, and returns it with the ID, TEID and node that it was given.
 func (c *Controller) AddSession(ctx context.Context, request *api.AddSessionRequest) (*api.Session, error) {
 	return c.writeOne(ctx, request.RequestId, &api.Write{Kind: &api.Write_Add{Add: request}})
 }
 
-// UpdateSession implements [api.SessionsServer].
+// UpdateSession changes the fields of a session that the request's mask names, and returns the session.
 func (c *Controller) UpdateSession(ctx context.Context, request *api.UpdateSessionRequest) (*api.Session, error) {
 	return c.writeOne(ctx, request.RequestId, &api.Write{Kind: &api.Write_Update{Update: request}})
 }
 
-// DeleteSession implements [api.SessionsServer].
+// DeleteSession deletes a session by its ID.
 func (c *Controller) DeleteSession(ctx context.Context, request *api.DeleteSessionRequest) (*api.DeleteSessionResponse, error) {
 	_, err := c.writeOne(ctx, request.RequestId, &api.Write{Kind: &api.Write_Delete{Delete: request}})
 	return &api.DeleteSessionResponse{}, err
@@ -56,7 +56,8 @@ func (c *Controller) writeOne(ctx context.Context, requestID string, write *api.
 	return result.Session, status.Error(codes.Code(result.Code), result.Error)
 }
 
-// Batch implements [api.SessionsServer]. Each write succeeds or fails alone.
+// Batch adds, updates and deletes many sessions in the RIB, the replicated session store. Each
+// write succeeds or fails alone.
 func (c *Controller) Batch(ctx context.Context, request *api.BatchRequest) (*api.BatchResponse, error) {
 	if len(request.Writes) > api.MaxBatch || len(request.RequestId) > maxRequestID {
 		const format = "a batch may have %d writes and a request ID of %d bytes"
@@ -94,12 +95,12 @@ type sessionBatch struct {
 	*Controller
 	hasher *keyhash.Hasher // hashes the keys of sessions
 	// random is the source of all session IDs, TEIDs and RIB request numbers. It is seeded with the client's
-	// request, so a repeat of the request on any node makes the same writes again, and the RIB recognises them.
+	// request, so a repeat of the request on any node makes the same writes again, and the RIB recognises the repeats.
 	random   keyhash.Hasher
-	shards   int // how many shards the RIB has
+	shards   int // how many shards (raft groups) the RIB has
 	settings settings.Settings
 
-	// All jobs reuse the memory of these two, so a job's rules are valid only until the next job's are built.
+	// All jobs reuse the memory of these two, so a job's rules are valid only until the next job's rules are built.
 	compiler session.Compiler
 	decoder  session.Decoder
 }
@@ -131,7 +132,7 @@ func (b *sessionBatch) draw(job *writeJob) uint64 {
 	return b.random.Sum(keyhash.Key{Hi: uint64(job.index)<<32 | uint64(job.retries), Lo: job.draws}).Hi
 }
 
-// attempt tries each job once, and returns the jobs that must be tried again. The others then have their result.
+// attempt tries each job once, and returns the jobs that must be tried again. All other jobs then have their result.
 func (b *sessionBatch) attempt(ctx context.Context, jobs []*writeJob) (again []*writeJob) {
 	jobs = b.readCurrent(ctx, jobs)
 	placement := b.sessions.BeginPlacement()
@@ -159,7 +160,8 @@ func (b *sessionBatch) attempt(ctx context.Context, jobs []*writeJob) (again []*
 	return again
 }
 
-// readCurrent reads the sessions that are to be updated. It returns the jobs without those that failed at that.
+// readCurrent reads the sessions that are to be updated. It returns all jobs but the updates whose ID is
+// malformed or whose read failed.
 func (b *sessionBatch) readCurrent(ctx context.Context, jobs []*writeJob) []*writeJob {
 	var updates []*writeJob
 	var ids []uint64

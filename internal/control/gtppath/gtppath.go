@@ -66,7 +66,8 @@ type Monitor struct {
 func (m *Monitor) Probe(ctx context.Context, forwarder Forwarder, round Round) (changes []Change) {
 	associations := associationsByPeer(round.Paths)
 	m.beginRound(associations)
-	if completed := m.sendEchoes(ctx, forwarder, round); !completed {
+	completed := m.sendEchoes(ctx, forwarder, round)
+	if !completed {
 		return nil
 	}
 	failedBefore, failed := m.endRound()
@@ -107,7 +108,7 @@ func associationsByPeer(paths []link.Path) map[inet.Addr][]uint32 {
 	return associations
 }
 
-// sendEchoes sends Echo Requests to each peer until it has answered or has had maxEchoes.
+// sendEchoes sends Echo Requests to each peer until the peer has answered or has had maxEchoes of them.
 func (m *Monitor) sendEchoes(ctx context.Context, forwarder Forwarder, round Round) (completed bool) {
 	timeout := min(maxEchoTimeout, round.Interval/maxEchoes)
 	for range maxEchoes {
@@ -140,6 +141,7 @@ func (m *Monitor) beginRound(peers map[inet.Addr][]uint32) {
 	}
 }
 
+// unansweredPeers returns the peers that have not yet answered in the current round.
 func (m *Monitor) unansweredPeers() []inet.Addr {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()

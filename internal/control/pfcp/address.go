@@ -14,7 +14,10 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// The cluster has one PFCP address, the setting pfcp.address. This file keeps it on one serving node, the address holder.
+// The cluster has one PFCP address, the setting pfcp.address. This file keeps the address on one node that takes
+// traffic, the address holder. The holder claims the address: it adds the address to an interface with a short
+// lifetime, and announces it by gratuitous ARP or Neighbor Advertisement. Only renewed claims keep the address there,
+// so a holder that hangs or dies loses it.
 
 const (
 	// addressPollInterval is how often a node checks whether it should hold the address.
@@ -22,31 +25,33 @@ const (
 	// claimInterval is how often the holder renews its claim to the address.
 	claimInterval = 250 * time.Millisecond
 	// maxHolderPause is how long the holder may stall and still be sure that no other node has taken the address over.
+	// The other nodes go on counting a silent node as serving for that long (servingHoldTime in package node).
 	maxHolderPause = 200 * time.Millisecond
 )
 
-// endpoint is a socket on the PFCP address. Every node has one, and answers what reaches it,
-// because that may be a request that was on its way when the address moved.
+// endpoint is a socket on the PFCP address. Every node has one, and answers the requests that arrive there, because a
+// request may have been on its way when the address moved.
 type endpoint struct {
 	inet.Socket
 	address netip.AddrPort
 }
 
-// addressHolder returns the node that should hold the PFCP address.
-func (s *Server) addressHolder() failover.Node {
+// wantedHolder returns the node that should hold the PFCP address. That node may not have claimed it yet.
+func (s *Server) wantedHolder() failover.Node {
 	return sessions.PFCPHolder(s.state().associations, s.Serving())
 }
 
 // HoldsAddress reports whether this node holds the PFCP address.
 func (s *Server) HoldsAddress() bool { return s.holding.Load() }
 
-// maintainAddress keeps a socket open on pfcp.address, and claims the address while this node should hold it.
+// maintainAddress makes the PFCP address follow the wanted holder, until ctx ends. On every node it keeps a socket open
+// on pfcp.address. On the wanted holder it also renews the claim, so that the SMFs' packets come to that node.
 func (s *Server) maintainAddress(ctx context.Context) {
 	defer s.closeEndpoint()
 	var nextClaim time.Time
 	for pause.For(ctx, addressPollInterval) {
 		address := s.state().PFCP.Address
-		holds := address.IsValid() && s.addressHolder() == s.RIB.Self()
+		holds := address.IsValid() && s.wantedHolder() == s.RIB.Self()
 		s.updateHoldPeriod(holds)
 		err := s.listen(ctx, address)
 		if holds != s.holding.Load() {
@@ -68,7 +73,7 @@ func (s *Server) maintainAddress(ctx context.Context) {
 	}
 }
 
-// listen moves the socket to address, unless it is there already. An invalid address only closes the socket.
+// listen moves the socket to address, unless the socket is there already. An invalid address only closes the socket.
 func (s *Server) listen(ctx context.Context, address netip.AddrPort) error {
 	if current := s.endpoint.Load(); current != nil && current.address == address {
 		return nil
@@ -87,6 +92,7 @@ func (s *Server) listen(ctx context.Context, address netip.AddrPort) error {
 	return nil
 }
 
+// closeEndpoint closes the socket, if there is one. That also ends the goroutine that reads the socket.
 func (s *Server) closeEndpoint() {
 	socket := s.endpoint.Swap(nil)
 	if socket != nil {
@@ -103,7 +109,8 @@ func (s *Server) send(datagram []byte, to netip.AddrPort) {
 	}
 }
 
-// holdPeriod is a stretch of time throughout which this node held the address, and never stalled for maxHolderPause.
+// holdPeriod is a stretch of time throughout which this node held the address, and never stalled for maxHolderPause. It
+// is the evidence for hasHeldAddressSince.
 type holdPeriod struct{ from, until time.Time }
 
 // updateHoldPeriod extends the current period to now, or starts an empty one if the current period is broken.
@@ -116,14 +123,16 @@ func (s *Server) updateHoldPeriod(holds bool) {
 	}
 }
 
-// hasHeldAddressSince reports whether this node has been the only address holder from a moment until now.
+// hasHeldAddressSince reports whether this node has been the only address holder from a moment until now. If so, no
+// other node can have answered a retransmission of a request that arrived at that moment. tryEstablish must know that
+// before it rejects a request whose write may have taken effect.
 func (s *Server) hasHeldAddressSince(moment time.Time) bool {
 	period := s.holdPeriod.Load()
 	return period != nil && period.from.Before(moment) && time.Since(period.until) < maxHolderPause
 }
 
 // recordAddressHolder stores this node as the holder, so that the address stays here when an earlier holder comes back.
-// It ignores a failure, because it is called again and again.
+// A failure is ignored, because maintainAssociations repeats the call at every poll.
 func (s *Server) recordAddressHolder(ctx context.Context) {
 	self := uint32(s.RIB.Self())
 	if s.state().associations.Holder == self {
@@ -140,12 +149,13 @@ func (s *Server) recordAddressHolder(ctx context.Context) {
 }
 
 // WaitForHandOver waits until the address has moved to another node, and this node has answered its last request.
-// It is for a node that has withdrawn from service.
+// A node that has withdrawn from service calls it before stopping, so that no SMF's request is cut off.
 func (s *Server) WaitForHandOver(ctx context.Context) {
 	waitUntil(ctx, func() bool { return !s.HoldsAddress() && !s.incoming.busy() })
 }
 
-// Status returns the address, the SMFs and the failed GTP-U paths. It fails unless this node holds the address and can use it.
+// Status returns the address, the SMFs and the failed GTP-U paths. It fails unless this node holds the address and can
+// use it. An error's text is shown after the node's name, which is the "it" in the text.
 func (s *Server) Status() (*api.PFCPStatus, error) {
 	if err := s.addressErr.Load(); err != nil && *err != nil {
 		return nil, *err
@@ -157,7 +167,7 @@ func (s *Server) Status() (*api.PFCPStatus, error) {
 	status := &api.PFCPStatus{
 		Address:     cluster.PFCP.Address.String(),
 		Node:        cluster.meta.Member(s.RIB.Self()).GetName(),
-		SilentPaths: s.paths.FailedPeers(),
+		SilentPaths: s.paths.FailedPeers(), // the API names a failed path by its peer's address
 	}
 	for _, association := range cluster.associations.Associations {
 		status.Associations = append(status.Associations, &api.Association{

@@ -14,13 +14,14 @@ import (
 )
 
 // allocator chooses the F-TEIDs (TS 29.244, 5.5) and UE addresses (5.21) that the SMF left to the UPF, for one attempt
-// at a request. It reserves nothing: if another session has a chosen key, the write fails and the request is tried again.
+// at a request. It reserves nothing: if another session has a chosen TEID or address (a key), the write fails and
+// the request is tried again.
 type allocator struct {
 	rib     keyIndex
 	hasher  *keyhash.Hasher
 	cursors *poolCursors
-	// shard is the session's shard of the RIB, out of shardCount. Keys in that shard are preferred,
-	// because the write then takes only one raft log entry.
+	// shard is the raft group that stores the session, one of shardCount in the RIB (the session store). Keys in that
+	// shard are preferred, because a write within one shard takes only one raft log entry.
 	shard, shardCount int
 	// isRetry makes the allocator ask the RIB which addresses are free. A first attempt saves that read.
 	isRetry bool
@@ -45,7 +46,8 @@ func (s *Server) newAllocator(cluster *clusterState, shard, attempt int) allocat
 	}
 }
 
-// allocate puts a TEID or UE addresses into each PDR that asked for them, and releases those that no PDR uses any more.
+// allocate puts a TEID or UE addresses into each PDR that asked for them, and releases the TEIDs and addresses
+// that no PDR uses any more.
 func (a allocator) allocate(ctx context.Context, e *edit) (result allocation, err error) {
 	var ueAddresses [2]netip.Addr // by inet.Family; all PDRs get the same
 	for _, choose := range e.chooseRequests {

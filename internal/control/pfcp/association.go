@@ -10,13 +10,14 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// This file sets up and ends PFCP associations. They are stored in the meta group, the raft group that spans all nodes.
+// This file sets up and ends PFCP associations. Associations are stored in the meta group, the raft
+// group that spans all nodes.
 
 // maxAssociations is how many SMFs may be associated at once.
 const maxAssociations = 64
 
 // findAssociation returns the association of a request's sender. nodeID is empty if the request has none.
-// Before it rejects the request, it catches up with the meta group: this node may have taken
+// Before rejecting the request, findAssociation catches up with the meta group: this node may have taken
 // the PFCP address over before it heard of a new association.
 func (s *Server) findAssociation(ctx context.Context, from netip.AddrPort, nodeID string) (*session.Association, error) {
 	if association := s.state().associationOf(from, nodeID); association != nil {

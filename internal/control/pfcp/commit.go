@@ -21,7 +21,8 @@ const (
 	// maxAttempts bounds the attempts at one request. Another is needed if a chosen TEID or address
 	// was taken, or if the session changed between reading and writing it.
 	maxAttempts = 64
-	// maxSessionSize is the largest record that a request may make. The rest is room for pending usage reports.
+	// maxSessionSize is the largest record that a request may make. The rest of the RIB's limit is room
+	// for pending usage reports.
 	maxSessionSize = ribpartition.MaxRecordSize / 2
 )
 
@@ -39,25 +40,27 @@ func withRetries(try func(attempt int) ([]byte, error)) (response []byte, err er
 	return response, err
 }
 
-// sessionWrite is one change of a session in the RIB: its establishment, a modification or its deletion.
+// sessionWrite is one change of a session in the RIB, the replicated session store: its establishment, a
+// modification or its deletion.
 type sessionWrite struct {
 	id        uint64              // the session's ID in the RIB, which is also the UPF's SEID
 	edit      *edit               // holds the session as it is to be stored
 	allocated allocation          // the TEIDs and addresses that this attempt chose
 	before    ribpartition.Record // the record that is replaced; nil for a new session
 	isDelete  bool
-	// receipt holds the response, which the RIB stores for retransmissions. It is nil for a write that answers no request.
+	// receipt holds the encoded response. The RIB stores it with the write, so that any node can answer a
+	// retransmission. The receipt is nil for a write that answers no request.
 	receipt *ribpb.Receipt
 
-	// tookEffect is set by commit. It stays false if an earlier transmission of the request made the change.
+	// tookEffect is set by commit. The field stays false if an earlier transmission of the request made the change.
 	tookEffect bool
 }
 
 // compilers lets writes reuse the memory of session compilers.
 var compilers = sync.Pool{New: func() any { return new(session.Compiler) }}
 
-// commit stores a session and its response atomically. It returns that response, or the one that
-// an earlier transmission of the request stored.
+// commit stores a session and its response atomically. It returns that response, or the response that an earlier
+// transmission of the request stored.
 func (s *Server) commit(ctx context.Context, w *sessionWrite) ([]byte, error) {
 	compiler := compilers.Get().(*session.Compiler)
 	defer compilers.Put(compiler)
@@ -124,9 +127,10 @@ func (s *Server) earlierResponse(ctx context.Context, w *sessionWrite) ([]byte, 
 	}
 }
 
-// resolveKeyConflict deals with a TEID or UE address of w that the session otherID has. It returns errRetry if another
-// attempt can succeed: either the UPF chose the key and can choose again, or the other session is gone. It deletes the
-// other session if its SMF has abandoned it. Otherwise it rejects the PDR that has the key.
+// resolveKeyConflict handles a write that failed because the session otherID has one of its keys (a TEID or UE
+// address). It returns errRetry if another attempt can succeed: either the UPF chose the key and can choose
+// again, or the other session is gone. It deletes the other session if its SMF has abandoned it. Otherwise it
+// rejects the PDR that has the key.
 func (s *Server) resolveKeyConflict(ctx context.Context, w *sessionWrite, match session.Match, otherID uint64) error {
 	if slices.Contains(w.allocated.keys, match.Key) {
 		return errRetry
@@ -146,9 +150,10 @@ func (s *Server) resolveKeyConflict(ctx context.Context, w *sessionWrite, match 
 	return ruleID{ie.RuleIDTypePDR, match.Rule}.reject("%s belongs to session %016x", session.Describe(match.Key), otherID)
 }
 
-// isAbandoned reports whether another session may be deleted to make way for w. That is so if its association has ended.
-// For a session of w's own SMF, it is also so if its deletion got halfway, or if w establishes the same session anew,
-// as an SMF does when it thinks that the UPF has restarted. other is nil for an API session, which never makes way.
+// isAbandoned reports whether another session may be deleted to make way for w. A session is abandoned if its
+// association has ended. A session of w's own SMF is also abandoned if its deletion got halfway, or if w
+// establishes the same session anew, as an SMF does when it thinks that the UPF has restarted. other is nil for an
+// API session, which never makes way.
 func (s *Server) isAbandoned(other *session.PFCPState, w *sessionWrite) bool {
 	own := w.edit.session.Pfcp
 	if other.GetAssociation() == own.Association && (other.Closing || other.Seid == own.Seid && w.before == nil) {

@@ -29,6 +29,7 @@ var outcomeNames = [outcomeCount]string{
 	outcomePanic:          "internal_error",
 }
 
+// count records the outcome of one received message.
 func (s *Server) count(o outcome) { s.counters[o].Add(1) }
 
 // Counters returns how many PFCP messages this node has received, by the name of their outcome.

@@ -36,6 +36,7 @@ func (l ieList) find(ieType uint16) *ie.IE {
 	return nil
 }
 
+// has reports whether the list has an IE of a type.
 func (l ieList) has(ieType uint16) bool { return l.find(ieType) != nil }
 
 // all iterates over the IEs of a type.
@@ -67,7 +68,7 @@ type decoder struct {
 	pointers []*ie.IE // a pointer to each of elements; every ieList of the message is a part of this slice
 }
 
-// decode returns the IEs of a message that arrived in size bytes. Their payloads point into the message.
+// decode returns the IEs of a message that arrived in size bytes. The IEs' payloads point into the message.
 func (d *decoder) decode(header *message.Header, size int) (ieList, error) {
 	if declared := int(header.Length) + uncountedHeaderSize; declared != size {
 		return nil, reject(ie.CauseInvalidLength, "the header says %d bytes, and there are %d", declared, size)
@@ -78,10 +79,11 @@ func (d *decoder) decode(header *message.Header, size int) (ieList, error) {
 	// With room for the most IEs that the message could hold, appending never moves an IE that is pointed to.
 	maxIEs := len(header.Payload) / ieHeaderSize
 	d.elements, d.pointers = slices.Grow(d.elements[:0], maxIEs), slices.Grow(d.pointers[:0], maxIEs)
-	return d.split(header.Payload, 0)
+	const topLevel = 0
+	return d.split(header.Payload, topLevel)
 }
 
-// split returns the IEs in b, which lies inside depth grouped IEs. It sets the ChildIEs of those that are grouped.
+// split returns the IEs in b, which lies inside depth grouped IEs. It sets the ChildIEs of each grouped IE that it finds.
 func (d *decoder) split(b []byte, depth int) (ieList, error) {
 	start := len(d.pointers)
 	for len(b) > 0 {

@@ -14,7 +14,8 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-// flushTimeout is how long a deletion tries to deliver the session's pending usage reports. It allows two transmissions.
+// flushTimeout is how long a deletion tries to deliver the session's pending usage reports. That is
+// time for two transmissions.
 const flushTimeout = responseTimeout + 500*time.Millisecond
 
 // deletionProgress is what one attempt at a deletion passes on to the next.
@@ -67,8 +68,8 @@ func (s *Server) tryDelete(ctx context.Context, r *request, progress *deletionPr
 }
 
 // flushPendingReports sends the Session Report Requests that the SMF has not acknowledged, and returns the usage reports
-// that are still undelivered, for the deletion response. Sending comes first because the SMF may have
-// these reports already, and can tell that only from a retransmission of the same message.
+// that are still undelivered, for the deletion response. Sending comes first because the SMF may have these reports
+// already, and recognises a duplicate only as a retransmission of the same message.
 func (s *Server) flushPendingReports(ctx context.Context, id uint64, state *session.PFCPState) (undelivered []*session.UsageReport) {
 	if len(state.PendingReports) == 0 {
 		return nil

@@ -61,7 +61,10 @@ type ruleKind struct {
 	remove func(e *edit, id uint32)
 }
 
-// ruleKinds has no entry for BARs. They are ignored, because the cluster's buffer settings apply instead.
+// These are the values of the argument isNew of ruleKind.set.
+const newRule, existingRule = true, false
+
+// ruleKinds describes PDRs, FARs, QERs and URRs. BARs are ignored, because the cluster's buffer settings apply instead.
 var ruleKinds = [...]ruleKind{
 	{
 		ruleType: ie.RuleIDTypePDR, idIE: ie.PDRID, idSize: 2,
@@ -103,6 +106,7 @@ func appendRule[R any](rules *[]R, rule R, limit int) bool {
 	return len(*rules) <= limit
 }
 
+// deleteRule removes the rule with an ID from a list.
 func deleteRule[R interface{ GetId() uint32 }](rules *[]R, id uint32) {
 	*rules = slices.DeleteFunc(*rules, func(rule R) bool { return rule.GetId() == id })
 }
@@ -136,23 +140,24 @@ func (e *edit) apply(body ieList) error {
 	for i := range ruleKinds {
 		kind := &ruleKinds[i]
 		e.eachRule(body, kind, kind.createIE, func(rule ruleID, ies ieList) { e.createRule(kind, rule, ies) })
-		e.eachRule(body, kind, kind.updateIE, func(rule ruleID, ies ieList) { kind.set(e, rule, ies, false) })
+		e.eachRule(body, kind, kind.updateIE, func(rule ruleID, ies ieList) { kind.set(e, rule, ies, existingRule) })
 	}
 	e.session.Pfcp.Instance = cmp.Or(e.session.Pfcp.Instance, e.dnn)
 	return e.err()
 }
 
+// createRule applies one Create PDR, Create FAR, Create QER or Create URR.
 func (e *edit) createRule(kind *ruleKind, rule ruleID, ies ieList) {
 	hadRoom := kind.add(e, rule.id)
 	if !hadRoom {
 		e.fail(rule.reject("the session has too many rules of this kind"))
 		return
 	}
-	kind.set(e, rule, ies, true)
+	kind.set(e, rule, ies, newRule)
 }
 
 // eachRule calls visit with the ID and the children of each Create, Update or Remove IE of one type, until the edit
-// fails. A rule that is to be created must not exist, and any other must.
+// fails. A rule that is to be created must not exist yet, and a rule that is to be updated or removed must exist.
 func (e *edit) eachRule(body ieList, kind *ruleKind, ieType uint16, visit func(ruleID, ieList)) {
 	mustExist := ieType != kind.createIE
 	for i, element := range body {
@@ -196,7 +201,8 @@ func (e *edit) readInterface(element *ie.IE) session.Interface {
 }
 
 // readNetworkInstance returns the VLAN of the Network Instance among ies (TS 29.244, 8.2.4), or else that of the
-// session's instance. The first name that it reads becomes the session's. A name without a VLAN gives 0, the default network.
+// session's instance. The first name that is read becomes the session's network instance. A name without a VLAN
+// gives 0, the default network.
 func (e *edit) readNetworkInstance(ies ieList) (vlan uint32) {
 	state := e.session.Pfcp
 	element := ies.find(ie.NetworkInstance)
@@ -210,7 +216,8 @@ func (e *edit) readNetworkInstance(ies ieList) (vlan uint32) {
 	return uint32(e.cluster.Instances[name])
 }
 
-// failIfPresent rejects a rule that has an IE of any of the given types. They ask for features that the cluster lacks.
+// failIfPresent rejects a rule that has an IE of any of the given types. Such IEs ask for
+// features that the cluster lacks.
 func (e *edit) failIfPresent(rule ruleID, ies ieList, features string, ieTypes ...uint16) {
 	if slices.ContainsFunc(ieTypes, ies.has) {
 		e.fail(rule.reject("%s are not supported", features))

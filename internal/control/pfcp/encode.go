@@ -16,6 +16,9 @@ import (
 // pfcpVersion is the version in every message's header (TS 29.244, 7.2.2).
 const pfcpVersion = 1
 
+// noSEID is the argument seid of encode for a node related message, whose header has no SEID.
+const noSEID = 0
+
 // isSessionMessage reports whether a message type is session related, and so has a SEID in its header (TS 29.244, 7.3).
 func isSessionMessage(messageType uint8) bool {
 	return messageType >= message.MsgTypeSessionEstablishmentRequest
@@ -29,7 +32,9 @@ func encode(messageType uint8, seid uint64, sequence uint32, elements ...*ie.IE)
 	payload := encodeIEs(elements)
 	header := message.NewHeaderNodeRelated(pfcpVersion, messageType, sequence, payload)
 	if isSessionMessage(messageType) {
-		header = message.NewHeaderSessionRelated(pfcpVersion, 0, 0, 1, messageType, seid, sequence, 0, payload)
+		const followOn, hasPriority, hasSEID, priority = 0, 0, 1, 0 // the flags FO, MP and S, and the message priority
+		header = message.NewHeaderSessionRelated(pfcpVersion, followOn, hasPriority, hasSEID,
+			messageType, seid, sequence, priority, payload)
 	}
 	encoded, _ := header.Marshal() // Marshal sizes its own buffer, so it cannot fail
 	return encoded
@@ -99,7 +104,8 @@ func (c *clusterState) upFunctionFeatures() *ie.IE {
 // newFTEID returns an F-TEID with the first address of each family (TS 29.244, 8.2.3).
 func newFTEID(teid uint32, addresses ...netip.Addr) *ie.IE {
 	v4, v6 := firstOfEachFamily(addresses...)
-	return ie.NewFTEID(bitIf(v4 != nil, fteidV4)|bitIf(v6 != nil, fteidV6), teid, v4, v6, 0)
+	const noChooseID = 0
+	return ie.NewFTEID(bitIf(v4 != nil, fteidV4)|bitIf(v6 != nil, fteidV6), teid, v4, v6, noChooseID)
 }
 
 // firstOfEachFamily returns the first IPv4 and the first IPv6 address, or nil, in the form that go-pfcp takes.

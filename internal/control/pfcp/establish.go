@@ -16,7 +16,7 @@ import (
 // undoTimeout is how long a node tries to delete a session whose establishment it has rejected, but may have stored.
 const undoTimeout = 10 * time.Minute
 
-// noUsage is the usage counters of every new session. It is never written.
+// noUsage is the usage counters of every new session. The variable is never written.
 var noUsage session.Totals
 
 // establishSession serves a Session Establishment Request (TS 29.244, 6.3.2 and 7.5.2).
@@ -68,7 +68,8 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, association *sess
 	w.receipt.Reply = cluster.response(r, ie.CauseRequestAccepted, elements...)
 
 	response, err := s.commit(ctx, &w)
-	// An undecided session can be rejected and undone, but only if no other node can have accepted a retransmission.
+	// If the write's result is unknown, the session can be rejected and then deleted, but only if no other node can
+	// have accepted a retransmission.
 	canUndo := errors.Is(err, errUndecided) && s.hasHeldAddressSince(r.arrived)
 	isOrphan := err == nil && s.state().hasEnded(association.Number)
 	if canUndo || isOrphan {
@@ -78,9 +79,10 @@ func (s *Server) tryEstablish(ctx context.Context, r *request, association *sess
 	return response, err
 }
 
-// shardKey returns the key whose hash picks a new session's shard of the RIB. It prefers a UE address that the SMF gave,
-// then a TEID that the SMF gave, so that the session and that key are in one shard. The key must follow from
-// the request alone, so that a retransmission finds the original's receipt in the same shard.
+// shardKey returns the key whose hash picks a new session's shard, the raft group that stores it. It prefers a UE
+// address that the SMF gave, then a TEID that the SMF gave, so that the session and that key are in one shard. The key
+// must follow from the request alone, so that a retransmission finds the original's stored response (its
+// receipt) in the same shard.
 func shardKey(r *request, rules *session.Session) keyhash.Key {
 	key := keyhash.KeyFromBytes(r.digest)
 	for _, pdr := range rules.Pdrs {
@@ -101,8 +103,8 @@ func randomSessionID(shard, shardCount int) (id uint64) {
 	return id
 }
 
-// respondWhenFull rejects an establishment in a cluster that has max_sessions,
-// unless an earlier transmission of the same request took the last place.
+// respondWhenFull rejects an establishment in a cluster that has reached the setting max_sessions, unless an earlier
+// transmission of the same request took the last place.
 func (s *Server) respondWhenFull(ctx context.Context, w *sessionWrite) ([]byte, error) {
 	recalled, err := s.RIB.Recall(ctx, w.id, w.receipt)
 	switch {
@@ -115,7 +117,8 @@ func (s *Server) respondWhenFull(ctx context.Context, w *sessionWrite) ([]byte, 
 	}
 }
 
-// undoEstablishment deletes a session that no SMF knows of, if it was stored. Otherwise it would keep its UE address for ever.
+// undoEstablishment deletes a session that no SMF knows of, if it was stored. Otherwise the session would
+// keep its UE address for ever.
 func (s *Server) undoEstablishment(id uint64) {
 	ctx, cancel := context.WithTimeout(s.lifetime, undoTimeout)
 	defer cancel()

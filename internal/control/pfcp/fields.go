@@ -11,7 +11,7 @@ import (
 // This file reads the fields inside IEs. go-pfcp's accessors are not used, because several of them panic on
 // malformed input or misread valid input.
 
-// parser reads the IEs of one message, and remembers the first reason to reject it. After a failure it goes on,
+// parser reads the IEs of one message, and remembers the first reason to reject it. After a failure the parser goes on,
 // with zeros for whatever is missing, so that its caller need check for an error only once, at the end.
 type parser struct{ failure *rejection }
 

@@ -14,7 +14,8 @@ const (
 	maxInProgress = 8192
 	// maxCachedResponses is how many responses each of the cache's two generations holds.
 	maxCachedResponses = 1 << 15
-	// cachedResponseLife is how long a cached response is used. The RIB keeps the responses to accepted requests as long.
+	// cachedResponseLife is how long a cached response is used. This cache holds rejections. The responses to accepted
+	// session requests are in the RIB (the session store), for the same time.
 	cachedResponseLife = ribpartition.ReceiptLife
 )
 
@@ -25,7 +26,7 @@ type incomingRequests struct {
 	inProgress map[digest]bool
 	lastTurn   map[uint64]*turn // the turn of the latest request in progress for each SEID
 
-	// The response cache has two generations. When the newer is full or old, it replaces the older.
+	// The response cache has two generations. When the newer generation is full or old, it replaces the older one.
 	newer, older map[digest]cachedResponse
 	rotatedAt    time.Time
 }
@@ -60,7 +61,8 @@ const (
 	congested                          // reject the request
 )
 
-// admit decides whether a request is to be served, and if so sets its turn. The response is set for alreadyAnswered.
+// admit decides whether a request is to be served, and if so sets its turn. For alreadyAnswered, admit also
+// returns the cached response.
 func (in *incomingRequests) admit(r *request) (_ admission, response []byte) {
 	in.mutex.Lock()
 	defer in.mutex.Unlock()

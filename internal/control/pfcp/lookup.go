@@ -15,13 +15,13 @@ import (
 type foundSession struct {
 	record  ribpartition.Record
 	rules   *session.Session // decoded from record, so the caller may change it
-	receipt *ribpb.Receipt   // the receipt under which to store the request's response
+	receipt *ribpb.Receipt   // will store the request's response, for retransmissions
 	// earlierResponse is set if the request is a retransmission of one that took effect. rules is then nil.
 	earlierResponse []byte
 }
 
-// findSession reads the session with the request's SEID from the RIB, checks that it belongs to the sender,
-// and sets r.smfSEID.
+// findSession reads the session with the request's SEID from the RIB (the session store), checks that the session
+// belongs to the sender, and sets r.smfSEID.
 func (s *Server) findSession(ctx context.Context, r *request) (found foundSession, err error) {
 	sender, err := s.findAssociation(ctx, r.from, "")
 	if err != nil {

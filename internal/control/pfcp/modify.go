@@ -57,8 +57,8 @@ func (s *Server) tryModify(ctx context.Context, r *request, attempt int) ([]byte
 	return response, err
 }
 
-// sendEndMarkers has the handler of a slot send an End Marker into each tunnel. That node sent
-// the tunnels' packets, so only it can put the markers behind the last of them.
+// sendEndMarkers has the node that forwards a slot (a group of sessions) send an End Marker into each tunnel. That node
+// sent the tunnels' packets, so no other node can put the markers behind the last packet.
 func (s *Server) sendEndMarkers(ctx context.Context, slot uint8, tunnels []*pfcppb.Tunnel) {
 	ctx, cancel := context.WithTimeout(ctx, endMarkerTimeout)
 	defer cancel()

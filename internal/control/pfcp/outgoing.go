@@ -24,6 +24,7 @@ const (
 	maxTransmissions = 4
 )
 
+// errNoResponse is the error of a request that the SMF did not answer in time.
 var errNoResponse = errors.New("the SMF does not answer")
 
 // Sequence returns the 24-bit sequence number for a new request. Each node has a range of its own,
@@ -39,7 +40,8 @@ func (s *Server) requestViaHolder(ctx context.Context, association uint32, datag
 	ctx, cancel := context.WithTimeout(ctx, maxTransmissions*responseTimeout)
 	defer cancel()
 	for !s.state().hasEnded(association) {
-		if holder := s.state().meta.Member(s.addressHolder()); holder != nil {
+		if holder := s.state().meta.Member(s.wantedHolder()); holder != nil {
+			// The call outlasts the holder's own wait for the SMF.
 			callCtx, cancelCall := context.WithTimeout(ctx, responseTimeout*5/4)
 			request := &pfcppb.SendRequest{Association: association, Message: datagram}
 			response, _ := pfcppb.NewRelayClient(s.RIB.Connection(holder)).Send(callCtx, request) // any failure is retried
@@ -128,7 +130,7 @@ func (o *outgoingRequests) expect(key responseKey) (pending *pendingResponse, st
 	}
 }
 
-// complete passes a response to all that wait for it, and reports whether there were any.
+// complete passes a response to the callers that wait for it, and reports whether there were any.
 func (o *outgoingRequests) complete(key responseKey, body ieList) bool {
 	o.mutex.Lock()
 	defer o.mutex.Unlock()

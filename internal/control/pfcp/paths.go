@@ -15,8 +15,8 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// Package gtppath finds the GTP-U paths that have failed or recovered. This file gives it the paths of the
-// whole cluster, and reports its findings to the SMFs in Node Report Requests (TS 29.244, 6.2.9).
+// Package gtppath finds the GTP-U paths that have failed or recovered. This file gives gtppath the paths of the whole
+// cluster, and reports the changes to the SMFs in Node Report Requests (TS 29.244, 6.2.9).
 
 const (
 	// pathPollInterval is how often a node checks whether a round of Echo Requests is due.
@@ -52,7 +52,7 @@ func (s *Server) listPaths(ctx context.Context) (paths []link.Path) {
 		if !s.Serving().Has(member.Node()) {
 			continue
 		}
-		// An error loses no path, because each session is on two nodes: its handler and its standby.
+		// An error loses no path, because each session is on two nodes: the one that forwards it, and a standby.
 		response, _ := pfcppb.NewRelayClient(s.RIB.Connection(member)).ListPaths(ctx, &pfcppb.ListPathsRequest{})
 		for _, path := range response.GetPaths() {
 			if peer := inetAddress(path.Peer); !slices.Contains(cluster.GTPU, peer.Netip()) {
@@ -89,7 +89,7 @@ func (s *Server) sendNodeReports(ctx context.Context, reportType uint8, ieType u
 			for _, peer := range chunk {
 				peerIEs = append(peerIEs, newRemoteGTPUPeer(peer))
 			}
-			report := encode(message.MsgTypeNodeReportRequest, 0, s.Sequence(),
+			report := encode(message.MsgTypeNodeReportRequest, noSEID, s.Sequence(),
 				s.state().nodeID(), ie.NewNodeReportType(reportType), newGroupedIE(ieType, peerIEs...))
 			s.tasks.Go(func() { _, _ = s.requestViaHolder(ctx, association, report) }) // many SMFs never answer a Node Report
 		}

@@ -33,7 +33,8 @@ const (
 const (
 	// uePrefixBits is the length of a UE's own IPv6 prefix. No more bits of an address are ever matched.
 	uePrefixBits = 64
-	// minRouteBits is the length of the shortest route. It keeps one UE from claiming the whole Internet.
+	// minRouteBits is the length of the shortest route. The limit keeps one UE from attracting the
+	// traffic of the whole Internet.
 	minRouteBits = 8
 	// maxPrefixes is the most UE addresses and routes that a PDR may have.
 	maxPrefixes = 32
@@ -49,6 +50,7 @@ type chooseRequest struct {
 	ueFamilies     [2]bool      // whether the PDR asks for a UE address, by inet.Family
 }
 
+// wantsFTEID and wantsUEAddress report what the PDR asks for.
 func (c *chooseRequest) wantsFTEID() bool     { return c.fteidAddresses != nil }
 func (c *chooseRequest) wantsUEAddress() bool { return c.ueFamilies != [2]bool{} }
 
@@ -89,9 +91,9 @@ func (e *edit) setIDs(ids *[]uint32, ies ieList, ieType uint16) {
 	}
 }
 
-// setPDI applies a PDI, the part of a PDR that matches packets. In an update, it replaces the old PDI
-// (TS 29.244, 7.5.4.2) only if it has an F-TEID or a UE IP Address. Open5GS sends a PDI that has
-// only the source interface and SDF filters, and means the rest to stay.
+// setPDI applies a PDI, the part of a PDR that matches packets. In an update, the new PDI replaces the old one
+// (TS 29.244, 7.5.4.2) only if the new one has an F-TEID or a UE IP Address. Open5GS sends a PDI that has only the
+// source interface and SDF filters, and means the rest to stay.
 func (e *edit) setPDI(rule ruleID, pdr *session.PDR, ies ieList, isNew bool) {
 	e.failIfPresent(rule, ies, "applications, Ethernet and traffic endpoints",
 		ie.ApplicationID, ie.EthernetPacketFilter, ie.TrafficEndpointID)
@@ -174,9 +176,9 @@ func (e *edit) setUEAddresses(rule ruleID, choose *chooseRequest, ies ieList) {
 	}
 }
 
-// addUEIPAddress adds the addresses in one UE IP Address IE to choose.pdr, and notes in choose those that the UPF is to
-// allocate. A delegated prefix becomes a route. The S/D flag is ignored, because not all SMFs set it: the PDR's
-// source interface says which of a packet's addresses is the UE's.
+// addUEIPAddress adds the addresses in one UE IP Address IE to choose.pdr, and notes in choose the addresses that the
+// UPF is to allocate. A delegated prefix becomes a route. The S/D flag is ignored, because not all SMFs set it: the
+// PDR's source interface says which of a packet's addresses is the UE's.
 func (e *edit) addUEIPAddress(rule ruleID, choose *chooseRequest, f *fieldReader) {
 	flags := f.number(1)
 	if flags&ueChooseV4 != 0 {

@@ -16,7 +16,8 @@ import (
 )
 
 // This file has the procedures that the cluster starts towards its PFCP peers, the SMFs: association setup
-// (TS 29.244, 6.2.6), association update (6.2.7) and heartbeat (6.2.2). Only the holder of the PFCP address runs them.
+// (TS 29.244, 6.2.6), association update (6.2.7) and heartbeat (6.2.2). Only the node that holds the cluster's PFCP
+// address runs these procedures.
 
 const (
 	// peerPollInterval is how often a node checks whether any of these procedures is due.
@@ -55,7 +56,8 @@ func (s *Server) maintainAssociations(ctx context.Context) {
 				s.tasks.Go(func() { s.checkHeartbeat(ctx, cluster, association) })
 			}
 			if updateDue {
-				update := encode(message.MsgTypeAssociationUpdateRequest, 0, s.Sequence(), cluster.nodeID(), cluster.upFunctionFeatures())
+				update := encode(message.MsgTypeAssociationUpdateRequest, noSEID, s.Sequence(),
+					cluster.nodeID(), cluster.upFunctionFeatures())
 				s.tasks.Go(func() { _, _ = s.requestViaHolder(ctx, association.Number, update) }) // many SMFs never answer an update
 			}
 		}
@@ -64,7 +66,7 @@ func (s *Server) maintainAssociations(ctx context.Context) {
 
 // requestAssociation sends one Association Setup Request, and stores the association if the SMF accepts.
 func (s *Server) requestAssociation(ctx context.Context, cluster *clusterState, address netip.AddrPort) {
-	setup := encode(message.MsgTypeAssociationSetupRequest, 0, s.Sequence(),
+	setup := encode(message.MsgTypeAssociationSetupRequest, noSEID, s.Sequence(),
 		cluster.nodeID(), cluster.recoveryTimeStamp(), cluster.upFunctionFeatures())
 	response, err := s.requestOnce(ctx, address, setup)
 	if cause := causeOf(response); err == nil && cause != ie.CauseRequestAccepted {
@@ -101,7 +103,7 @@ func (s *Server) checkHeartbeat(ctx context.Context, cluster *clusterState, asso
 
 // requestHeartbeat sends a Heartbeat Request until it is answered, and returns the response's Recovery Time Stamp.
 func (s *Server) requestHeartbeat(ctx context.Context, cluster *clusterState, address netip.AddrPort) (stamp uint32) {
-	heartbeat := encode(message.MsgTypeHeartbeatRequest, 0, s.Sequence(), cluster.recoveryTimeStamp())
+	heartbeat := encode(message.MsgTypeHeartbeatRequest, noSEID, s.Sequence(), cluster.recoveryTimeStamp())
 	for sent := 0; sent < maxTransmissions && ctx.Err() == nil; sent++ {
 		if response, err := s.requestOnce(ctx, address, heartbeat); err == nil {
 			return max(stampMissing, new(parser).recoveryTimeStamp(response))
@@ -120,7 +122,7 @@ type heartbeatTable struct {
 type heartbeatState struct {
 	silent bool // the last heartbeat got no response
 	// latestStamp is the greatest Recovery Time Stamp in the SMF's responses. The stamp in
-	// its association setup cannot serve instead, because not every SMF gives the same one there.
+	// its association setup cannot serve instead, because not every SMF gives the same stamp there.
 	latestStamp uint32
 }
 
@@ -131,7 +133,8 @@ func (t *heartbeatTable) isAnswering(association uint32) bool {
 	return !t.byAssociation[association].silent
 }
 
-// record stores the result of a heartbeat, and returns the SMF's state before it. It also forgets ended associations.
+// record stores the result of a heartbeat, and returns what was known of the SMF before. It also
+// forgets ended associations.
 func (t *heartbeatTable) record(cluster *clusterState, association, stamp uint32) (before heartbeatState) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()

@@ -8,9 +8,10 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// placeSession picks a session's slot, and with it the node that forwards its packets. currentSlot is nil for a new
-// session. A session keeps its slot unless it now matches another rule of pfcp.placement, as when its base station has
-// become known. The choice counts towards the slot's load until done is called.
+// placeSession picks a session's slot (the group of sessions that fail over together), and so the node that
+// forwards the session's packets. currentSlot is nil for a new session. A session keeps its slot unless the session now
+// matches another rule of pfcp.placement, as when its base station has become known. The choice counts towards the
+// slot's load until done is called.
 func (s *Server) placeSession(cluster *clusterState, rules *session.Session, currentSlot *uint8) (slot uint8, done func(), err error) {
 	if placement := cluster.placementFor(rules); placement != nil && placement.Text != rules.Pfcp.PlacedBy {
 		node, region := cluster.targetOf(placement)
@@ -25,7 +26,8 @@ func (s *Server) placeSession(cluster *clusterState, rules *session.Session, cur
 	if currentSlot != nil {
 		return *currentSlot, func() {}, nil
 	}
-	return s.Sessions.Place("", "", nil)
+	const anyNode, anyRegion = "", ""
+	return s.Sessions.Place(anyNode, anyRegion, nil)
 }
 
 // placementFor returns the first rule of pfcp.placement that matches a session's base station, UE address or

@@ -13,7 +13,8 @@ import (
 )
 
 // This file picks UE addresses from the setting pfcp.pools. A pool has no list of free addresses: an address is taken
-// if the RIB has its key. Each shard's sessions get their addresses in order, so a freed address is reused last.
+// if the RIB, the session store, has a session with that address as a key. The sessions of each shard (raft group) get
+// their addresses in order, so a freed address is reused last.
 
 const (
 	// lookupSize is how many addresses are looked up in the RIB at once.
@@ -23,14 +24,14 @@ const (
 )
 
 // addressPool is the IPv4 addresses or the IPv6 /64s that the UEs of one network instance may get.
-// They are numbered by position, through all prefixes in order. A position beyond the end wraps around.
+// The addresses are numbered by position, through all prefixes in order. A position beyond the end wraps around.
 type addressPool struct {
 	prefixes []netip.Prefix
 	vlan     uint16 // of the network instance; 0 for the default network
 }
 
-// poolFor returns a network instance's own prefixes of one family. If it has none and no VLAN either,
-// it gets the prefixes that name no instance.
+// poolFor returns a network instance's own prefixes of one family. An instance with neither a pool nor a VLAN gets the
+// prefixes that name no instance.
 func (c *clusterState) poolFor(instance string, family inet.Family) addressPool {
 	prefixesOf := func(instance string) (prefixes []netip.Prefix) {
 		for _, pool := range c.PFCP.Pools {
@@ -58,6 +59,7 @@ func usableRange(prefix netip.Prefix) (first, count uint64) {
 	return 0, count
 }
 
+// size returns how many addresses or /64s the pool has.
 func (p addressPool) size() (total uint64) {
 	for _, prefix := range p.prefixes {
 		_, count := usableRange(prefix)
@@ -89,7 +91,7 @@ func (p addressPool) keyOf(address inet.Addr) keyhash.Key {
 	return session.InInstance(session.AddressKey(address), p.vlan)
 }
 
-// poolCursors holds the next position to try, for each pool and each shard. It lives in one node's memory,
+// poolCursors holds the next position to try, for each pool and each shard. The cursors are only in this node's memory,
 // and a cursor starts at a random position. The zero value is ready to use.
 type poolCursors struct {
 	mutex     sync.Mutex
@@ -102,8 +104,8 @@ type cursorKey struct {
 	shard       int
 }
 
-// advance returns the first position from a cursor on that suits, and leaves the cursor steps beyond it.
-// If none of the next lookupSize positions suits, it takes the one after them.
+// advance searches from a shard's cursor for the first position for which suits is true. It returns that position, and
+// sets the cursor to position+steps. If none of the next lookupSize positions suits, it takes the position after them.
 func (c *poolCursors) advance(pool addressPool, shard int, steps uint64, suits func(position uint64) bool) uint64 {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
@@ -122,8 +124,8 @@ func (c *poolCursors) advance(pool addressPool, shard int, steps uint64, suits f
 	return position
 }
 
-// nextAddress returns the pool's next address whose key is in the session's shard, which may turn out to be taken.
-// On a retry, it searches on from there for an address in any shard that the RIB says is free.
+// nextAddress returns the pool's next address whose key is in the session's shard. That address may turn out to be
+// taken. On a retry, nextAddress searches on from there for an address in any shard that the RIB says is free.
 func (a allocator) nextAddress(ctx context.Context, pool addressPool) (netip.Addr, error) {
 	if len(pool.prefixes) == 0 {
 		return netip.Addr{}, reject(causeAddressesOccupied, "pfcp.pools has no addresses of that family for the network instance")

@@ -12,7 +12,8 @@ import (
 	"github.com/wmnsk/go-pfcp/message"
 )
 
-// This file reads the PFCP socket. It answers at once what needs no waiting, and passes other requests to request workers.
+// This file reads the PFCP socket. Heartbeats and retransmissions are dealt with at once. Other requests may wait for
+// raft, so they go to request workers: goroutines that serve one request at a time.
 
 // workerIdleTimeout is how long a request worker waits for another request before it exits.
 const workerIdleTimeout = 100 * time.Millisecond
@@ -46,7 +47,7 @@ func (s *Server) dispatch(ctx context.Context, datagram []byte, from netip.AddrP
 	case header.Flags>>5 != pfcpVersion: // TS 29.244, 7.6.2
 		s.count(outcomeMalformed)
 		if header.Type != message.MsgTypeVersionNotSupportedResponse {
-			s.send(encode(message.MsgTypeVersionNotSupportedResponse, 0, header.SequenceNumber), from)
+			s.send(encode(message.MsgTypeVersionNotSupportedResponse, noSEID, header.SequenceNumber), from)
 		}
 	case procedures[header.Type] != nil && header.HasSEID() == isSessionMessage(header.Type):
 		s.startRequest(ctx, newRequest(header, datagram, from))
@@ -55,7 +56,7 @@ func (s *Server) dispatch(ctx context.Context, datagram []byte, from netip.AddrP
 	}
 }
 
-// receiveHeartbeatOrResponse takes every message that starts no procedure. It drops a malformed one silently,
+// receiveHeartbeatOrResponse takes every message that starts no procedure. It drops a malformed message silently,
 // because neither a heartbeat nor a response can be rejected with a Cause.
 func (s *Server) receiveHeartbeatOrResponse(cluster *clusterState, header *message.Header, size int, from netip.AddrPort) outcome {
 	body, err := new(decoder).decode(header, size)
@@ -64,7 +65,7 @@ func (s *Server) receiveHeartbeatOrResponse(cluster *clusterState, header *messa
 	}
 	if header.Type == message.MsgTypeHeartbeatRequest { // TS 29.244, 6.2.2
 		// The request's Recovery Time Stamp is ignored, because some SMFs put the current time there.
-		s.send(encode(message.MsgTypeHeartbeatResponse, 0, header.SequenceNumber, cluster.recoveryTimeStamp()), from)
+		s.send(encode(message.MsgTypeHeartbeatResponse, noSEID, header.SequenceNumber, cluster.recoveryTimeStamp()), from)
 		return outcomeAccepted
 	}
 	awaited := s.outgoing.complete(responseKey{from.Addr(), header.Type, header.SequenceNumber}, body)

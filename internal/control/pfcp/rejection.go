@@ -9,7 +9,8 @@ import (
 // causeAddressesOccupied is the cause "All dynamic addresses are occupied", for which go-pfcp has no name.
 const causeAddressesOccupied = 79
 
-// rejection is the error with which a request is rejected. The SMF gets its cause and detail, and the log its reason.
+// rejection is the error with which a request is rejected. The cause and the detail go to the SMF, and
+// the reason goes to the log.
 type rejection struct {
 	cause  uint8  // the value of the Cause IE (TS 29.244, 8.2.1)
 	detail *ie.IE // an Offending IE, a Failed Rule ID, or nil
@@ -34,6 +35,7 @@ type ruleID struct {
 	id       uint32
 }
 
+// ruleTypeNames holds the name of each type of rule, for the log.
 var ruleTypeNames = [...]string{ie.RuleIDTypePDR: "PDR", ie.RuleIDTypeFAR: "FAR", ie.RuleIDTypeQER: "QER", ie.RuleIDTypeURR: "URR"}
 
 // reject returns a rejection with the cause "Rule creation/modification Failure" and a Failed Rule ID (TS 29.244, 8.2.80).

@@ -36,7 +36,8 @@ func (r relay) Send(ctx context.Context, request *pfcppb.SendRequest) (*pfcppb.S
 	return &pfcppb.SendResponse{Cause: uint32(causeOf(response))}, nil
 }
 
-// EndTunnels sends an End Marker into each tunnel (TS 29.281, 7.3.2), behind the packets that this node still has for it.
+// EndTunnels sends an End Marker into each tunnel (TS 29.281, 7.3.2), behind the packets that this node
+// still has for that tunnel.
 func (r relay) EndTunnels(ctx context.Context, request *pfcppb.EndTunnelsRequest) (*pfcppb.EndTunnelsResponse, error) {
 	if !r.server.attached.Load() {
 		return nil, errStarting
@@ -53,7 +54,7 @@ func (r relay) EndTunnels(ctx context.Context, request *pfcppb.EndTunnelsRequest
 	return &pfcppb.EndTunnelsResponse{}, nil
 }
 
-// ListPaths returns the GTP-U peers of the PFCP sessions in this node's FIB.
+// ListPaths returns the GTP-U peers of the PFCP sessions in this node's forwarding table (FIB).
 func (r relay) ListPaths(context.Context, *pfcppb.ListPathsRequest) (*pfcppb.ListPathsResponse, error) {
 	if !r.server.attached.Load() {
 		return nil, errStarting

@@ -16,9 +16,10 @@ import (
 // This file sends Session Report Requests (TS 29.244, 6.3.5 and 7.5.8).
 
 const (
-	// maxNoticesInProgress is how many of the forwarder's notices are being reported at once. The rest wait in its queue.
+	// maxNoticesInProgress is how many notices are being reported at once. A notice is an event from the forwarder,
+	// such as a packet for an idle UE. Further notices wait in the forwarder's queue.
 	maxNoticesInProgress = 4096
-	// errorIndicationHoldoff is how long a tunnel is not reported again. Each packet that is
+	// errorIndicationHoldoff is the least time between two reports of one tunnel. Each packet that is
 	// already on its way into the tunnel brings another Error Indication.
 	errorIndicationHoldoff = time.Second
 )
@@ -48,7 +49,8 @@ func (s *Server) sendSessionReport(
 }
 
 // reportNotices reads the forwarder's notices until ctx ends. It reports downlink data and Error Indications to the SMFs,
-// and passes Echo Responses to the path monitor. That needs no quorum, so UEs are paged even while shards elect leaders.
+// and passes Echo Responses to the path monitor. None of that needs a raft quorum, so UEs are
+// paged even during elections.
 func (s *Server) reportNotices(ctx context.Context) {
 	semaphore := make(chan struct{}, maxNoticesInProgress)
 	var tunnelsBeingReported sync.Map // a set of session.Tunnel
@@ -82,7 +84,8 @@ func (s *Server) reportNotices(ctx context.Context) {
 func (s *Server) reportDownlinkData(ctx context.Context, notice link.Notice) {
 	var serviceInformation *ie.IE
 	if notice.QFI != 0 {
-		serviceInformation = ie.NewDownlinkDataServiceInformation(false, true, 0, notice.QFI)
+		const hasPPI, hasQFI, ppi = false, true, 0 // there is no Paging Policy Indication
+		serviceInformation = ie.NewDownlinkDataServiceInformation(hasPPI, hasQFI, ppi, notice.QFI)
 	}
 	report := ie.NewDownlinkDataReport(ie.NewPDRID(notice.Rule), serviceInformation)
 	if _, err := s.sendSessionReport(ctx, notice.Owner, s.Sequence(), reportTypeDownlinkData, report); err != nil {
@@ -91,7 +94,8 @@ func (s *Server) reportDownlinkData(ctx context.Context, notice link.Notice) {
 }
 
 // reportErrorIndication sends an Error Indication Report (TS 29.244, 7.5.8.4) for a tunnel that its GTP-U peer does not
-// know, and then waits out errorIndicationHoldoff. Every node hears of the tunnel, but only the session's handler reports it.
+// know, and then waits out errorIndicationHoldoff. Every node hears of the tunnel, but only the node that
+// forwards the session reports it.
 func (s *Server) reportErrorIndication(ctx context.Context, tunnel session.Tunnel) {
 	sender := link.Ask(s.Forwarder, link.FindSender{Tunnel: tunnel})
 	if !sender.Found || s.Forwarder.Health().Steer[sender.Slot] != s.RIB.Self() {

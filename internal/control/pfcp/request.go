@@ -16,8 +16,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// requestTimeout is how long a request may wait for a quorum. Its SMF should still be
-// listening then: Open5GS gives up after 7.5 s.
+// requestTimeout is how long a request may wait for a quorum. The SMF should still be listening after that time:
+// Open5GS gives up after 7.5 s.
 const requestTimeout = 7 * time.Second
 
 // errUndecided means that the result of a write is unknown. The request gets no response, because neither acceptance
@@ -37,6 +37,7 @@ type request struct {
 	smfSEID uint64
 }
 
+// newRequest returns the request for a datagram whose header is parsed. The IEs are decoded later.
 func newRequest(header *message.Header, datagram []byte, from netip.AddrPort) *request {
 	return &request{Header: header, from: from, digest: digestOf(datagram, from), size: len(datagram), smfSEID: senderSEID(header)}
 }
@@ -45,6 +46,7 @@ func newRequest(header *message.Header, datagram []byte, from netip.AddrPort) *r
 // every byte (TS 29.244, 6.4), so it has the same digest as the original.
 type digest [16]byte
 
+// digestOf returns the digest of a message from a sender.
 func digestOf(datagram []byte, from netip.AddrPort) digest {
 	var buffer [sha256.Size + 32]byte
 	sum := sha256.Sum256(datagram)
@@ -56,8 +58,9 @@ func digestOf(datagram []byte, from netip.AddrPort) digest {
 // shortDigest returns the part of the digest by which the cluster remembers the request.
 func (r *request) shortDigest() uint64 { return binary.BigEndian.Uint64(r.digest[:]) }
 
-// receipt returns the receipt under which the RIB stores the request's response. Its ID is the same on every node,
-// so any node recognises a retransmission, until the SMF sets up its association again.
+// receipt returns the entry in which the RIB (the session store) keeps the request's response for
+// retransmissions. The receipt's ID is the same on every node, so any node recognises a retransmission, until the
+// SMF sets up its association again.
 func (r *request) receipt(association *session.Association) *ribpb.Receipt {
 	return &ribpb.Receipt{Id: r.shortDigest() + uint64(association.Setup), Time: time.Now().Unix()}
 }
@@ -78,6 +81,7 @@ var procedures = map[uint8]procedure{
 	message.MsgTypeSessionSetDeletionRequest:   (*Server).rejectUnsupported,
 }
 
+// rejectUnsupported is the procedure for the requests that the cluster knows but does not support.
 func (s *Server) rejectUnsupported(context.Context, *request) ([]byte, error) {
 	return nil, reject(ie.CauseServiceNotSupported, "this kind of request is not supported")
 }
@@ -104,7 +108,7 @@ func (s *Server) serve(ctx context.Context, r *request, ieDecoder *decoder) {
 
 // runProcedure decodes a request's IEs, and runs its procedure within requestTimeout.
 func (s *Server) runProcedure(ctx context.Context, r *request, ieDecoder *decoder) (response []byte, err error) {
-	// No request should panic, but one that does must not take the node's traffic with it.
+	// No request should panic, but a panic must not end the process, which also forwards the node's traffic.
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.count(outcomePanic)

@@ -32,10 +32,11 @@ type Host interface {
 
 // Node holds the other parts of the node that a server uses.
 type Node struct {
-	RIB       *ribpartition.RIB
+	RIB       *ribpartition.RIB // the replicated store of sessions
 	Sessions  *sessions.Manager
 	Forwarder link.Forwarder
-	// Serving returns the nodes that take traffic. It is slow to drop a node that has fallen silent.
+	// Serving returns the nodes that take traffic. A node that falls silent stays in the set for a short hold time, so
+	// that a false alarm does not move the PFCP address.
 	Serving func() failover.NodeSet
 }
 
@@ -52,14 +53,14 @@ type Server struct {
 	tasks    sync.WaitGroup  // the goroutines that Run waits for
 
 	cachedState atomic.Pointer[clusterState]
-	// metaRefresher lets concurrent requests share one read of the meta group.
+	// metaRefresher lets concurrent requests share one read of the meta group, which stores the PFCP associations.
 	metaRefresher *batch.Batcher[struct{}, struct{}]
 
 	// These describe the PFCP address on this node.
-	endpoint   atomic.Pointer[endpoint] // nil while there is no socket
-	holding    atomic.Bool              // whether this node is the address holder
-	holdPeriod atomic.Pointer[holdPeriod]
-	addressErr atomic.Pointer[error] // why the address does not work on this node, if it does not
+	endpoint   atomic.Pointer[endpoint]   // nil while there is no socket
+	holding    atomic.Bool                // whether this node has the cluster's PFCP address
+	holdPeriod atomic.Pointer[holdPeriod] // how long this node has had the address without a break
+	addressErr atomic.Pointer[error]      // why the address does not work on this node, if it does not
 
 	// These serve the SMFs' requests.
 	incoming    incomingRequests
@@ -93,7 +94,7 @@ func (s *Server) Attach(node Node) {
 	s.attached.Store(true)
 }
 
-// Run serves until ctx ends, and returns when all of the server's goroutines have.
+// Run serves until ctx ends, and returns when all of the server's goroutines have ended.
 func (s *Server) Run(ctx context.Context) {
 	s.lifetime = ctx
 	loops := []func(context.Context){s.maintainAddress, s.maintainAssociations, s.sweepSessions, s.reportNotices, s.monitorPaths}

@@ -31,8 +31,8 @@ func (s *Server) state() *clusterState {
 	return cached
 }
 
-// refreshMeta brings this node's copy of the meta group up to date, by a change that changes nothing.
-// It serves one batch of the calls to Server.metaRefresher.
+// refreshMeta brings this node's copy of the meta group up to date, by committing an empty change. It serves one batch
+// of the calls to Server.metaRefresher.
 func (s *Server) refreshMeta(calls []struct{}) ([]struct{}, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), requestTimeout)
 	defer cancel()
@@ -40,8 +40,8 @@ func (s *Server) refreshMeta(calls []struct{}) ([]struct{}, error) {
 	return calls, err
 }
 
-// associationOf returns the association of a message's sender, or nil. If nodeID is given, both it and the IP address
-// must match. Otherwise the IP address must match, and the port decides between SMFs on one host.
+// associationOf returns the association of a message's sender, or nil. If nodeID is given, both the Node ID and the IP
+// address must match. Otherwise the IP address must match, and the port decides between SMFs on one host.
 func (c *clusterState) associationOf(from netip.AddrPort, nodeID string) *session.Association {
 	sameHost := func(a *session.Association) bool { return smfAddress(a).Addr() == from.Addr() }
 	if nodeID != "" {
@@ -59,7 +59,8 @@ func (c *clusterState) hasEnded(association uint32) bool {
 	return association <= c.associations.LastNumber && c.associations.Numbered(association) == nil
 }
 
-// smfAddress returns the address and port that an association was set up from. It is invalid for a nil association.
+// smfAddress returns the address and port that an association was set up from. The result is
+// invalid for a nil association.
 func smfAddress(association *session.Association) netip.AddrPort {
 	address, _ := netip.ParseAddrPort(association.GetAddress()) // a node wrote it, so it is well formed
 	return address

@@ -34,7 +34,7 @@ func (s *Server) waitForSweep(ctx context.Context, table *session.AssociationTab
 func (s *Server) sweepSessions(ctx context.Context) {
 	for pause.For(ctx, sweepPollInterval) {
 		cluster := s.state()
-		if cluster.associations.Swept >= cluster.associations.Ended || s.addressHolder() != s.RIB.Self() {
+		if cluster.associations.Swept >= cluster.associations.Ended || s.wantedHolder() != s.RIB.Self() {
 			continue
 		}
 		if err := s.sweepAllShards(ctx, cluster); err != nil && ctx.Err() == nil {
@@ -59,7 +59,7 @@ func (s *Server) sweepAllShards(ctx context.Context, cluster *clusterState) erro
 	})
 }
 
-// sweepShard deletes the sessions of ended associations from one shard of the RIB.
+// sweepShard deletes the sessions of ended associations from one shard (raft group) of the RIB, the session store.
 func (s *Server) sweepShard(ctx context.Context, cluster *clusterState, shard int) error {
 	var records []ribpartition.Record
 	err := withRequestTimeout(ctx, func(ctx context.Context) (err error) {

@@ -63,7 +63,8 @@ func readReportingTriggers(f *fieldReader) uint32 {
 // A new threshold is measured from the last report (TS 29.244, 5.2.2.3).
 func (e *edit) setThresholds(urr *session.URR, ies ieList) {
 	if element := ies.find(ie.VolumeThreshold); element != nil {
-		urr.Threshold = readVolume(e.fields(element), 1) // a threshold of 0 bytes means none
+		const minThreshold = 1 // a threshold of 0 bytes means none
+		urr.Threshold = readVolume(e.fields(element), minThreshold)
 		urr.ThresholdFrom = urr.Reported
 	}
 	if element := ies.find(ie.TimeThreshold); element != nil {
@@ -90,7 +91,8 @@ func (e *edit) setQuotas(urr *session.URR, ies ieList) {
 		urr.TimeQuota = e.readDuration(timeQuota)
 	}
 	if volumeQuota != nil {
-		urr.Quota, urr.QuotaFrom = readVolume(e.fields(volumeQuota), 0), urr.Reported
+		const minQuota = 0 // a quota of 0 bytes is a real quota
+		urr.Quota, urr.QuotaFrom = readVolume(e.fields(volumeQuota), minQuota), urr.Reported
 	}
 	isGrant := volumeQuota != nil || timeQuota != nil
 	if isGrant {
@@ -108,7 +110,8 @@ func (e *edit) setQuotas(urr *session.URR, ies ieList) {
 // readDuration reads an IE that holds a number of seconds, and returns milliseconds.
 func (e *edit) readDuration(element *ie.IE) int64 { return 1000 * int64(e.number(element, 4)) }
 
-// deadline returns the time at which a duration runs out. For both, 0 means none.
+// deadline returns the time at which a duration runs out. A duration of 0 means no limit, and gives the
+// deadline 0, which means none.
 func deadline(start, duration int64) int64 {
 	if duration == 0 {
 		return 0

@@ -10,7 +10,7 @@ import (
 
 // newUsageReports returns a Usage Report IE for each report (TS 29.244, 7.5.5.2, 7.5.7.2 and 7.5.8.3). The IE has a
 // different type in each message, which ieType gives. queryReference is the request's Query URR Reference, or nil.
-// It is repeated in the reports that answer the query.
+// The reference is repeated in the reports that answer the query.
 func newUsageReports(ieType uint16, reports []*session.UsageReport, queryReference *ie.IE) (elements []*ie.IE) {
 	for _, report := range reports {
 		children := []*ie.IE{

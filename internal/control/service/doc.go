@@ -4,7 +4,8 @@
 // [Stored] is the list of services, which is kept in the cluster's description (Meta). The API edits it through
 // [Change], which gives each changed service a new revision. Every node hands the list to its forwarder.
 //
-// Each node also runs a [Keeper], which does what the forwarder cannot do alone:
+// Each node also runs a [Keeper], which does what the forwarder cannot do alone. Below, the first serving node is the
+// one with the lowest index among the nodes that take traffic.
 //
 //	tables.go       Each revision of a service needs a lookup table that is the same on all nodes.
 //	                The first serving node builds it, and the others fetch it from there.

@@ -28,7 +28,7 @@ func endpointOf(service *api.Service, backend *api.Backend) link.Endpoint {
 	return link.Endpoint{Address: storedAddress(backend.Address), Port: uint16(service.GetCheckPort())}
 }
 
-// updateHealth changes the health of each back end whose streak is long enough, and then calls changed for it.
+// updateHealth changes the health of each back end whose streak is long enough, and then calls changed for that back end.
 func (s streaks) updateHealth(stored *Stored, changed func(*api.Service, *api.Backend)) {
 	for _, service := range stored.Services {
 		for _, backend := range service.Backends {
@@ -58,8 +58,8 @@ func (k *Keeper) checkHealth(ctx context.Context) {
 	}
 }
 
-// isProber reports whether this node is the first serving node, which probes for the whole cluster. A node that
-// has lost its own core link stops serving, and so does not blame the back ends for their silence.
+// isProber reports whether this node probes for the whole cluster, as the first (by index) of the nodes that take
+// traffic. A node that has lost its own core link stops serving, and so does not blame the back ends for their silence.
 func (k *Keeper) isProber() bool { return firstNode(k.node.Serving()) == k.node.RIB.Self() }
 
 // probeRound probes each endpoint once, waits for the setting service.check_interval, and

@@ -21,7 +21,7 @@ import (
 // retryInterval is how soon a Keeper tries again to catch up, or to fetch a table.
 const retryInterval = 10 * time.Millisecond
 
-// errNotReady is a Keeper's answer to its peers until it has caught up itself.
+// errNotReady is a Keeper's answer to other nodes until the Keeper has the tables and connections itself.
 var errNotReady = status.Error(codes.Unavailable, "the node is starting")
 
 // Config holds the other parts of the node that a Keeper works with.
@@ -36,7 +36,8 @@ type Config struct {
 }
 
 // Keeper supplies one node's load balancer with the services' lookup tables and with the connections that it has
-// missed. On the first serving node, it also builds the tables for all nodes, and checks the back ends' health.
+// missed. On the first (by index) of the nodes that take traffic, the Keeper also builds the tables for all nodes, and
+// checks the back ends' health.
 //
 // It implements [ShareServer] for the other nodes' Keepers. The zero value refuses their calls until Run has caught up.
 type Keeper struct {
@@ -86,7 +87,8 @@ func (k *Keeper) catchUp(ctx context.Context) bool {
 	return k.servingPeers() == 0 // the whole cluster is starting, so there is nothing to copy
 }
 
-// forwarderServices returns the current revision of each service in the forwarder, and whether it has its table.
+// forwarderServices returns the current revision of each service in the forwarder, and whether that
+// revision has its lookup table.
 func (k *Keeper) forwarderServices() map[link.ServiceRevision]bool {
 	return link.Ask(k.node.Forwarder, link.ListServices{})
 }

@@ -27,7 +27,7 @@ const (
 	maxIdleSeconds                = 7 * 24 * 3600
 )
 
-// Of decodes the services in a cluster's description. Only nodes write them, so they are never malformed.
+// Of decodes the services in a cluster's description. Only nodes write that field, so it is never malformed.
 func Of(meta *ribpb.Meta) *Stored {
 	s := &Stored{}
 	_ = proto.Unmarshal(meta.Services, s)
@@ -83,7 +83,7 @@ func compareAddresses(a, b string) int {
 	return storedAddress(a).Netip().Compare(storedAddress(b).Netip())
 }
 
-// Set checks a service, and adds it or replaces its back ends. Options that are not given stay as they were.
+// Set checks a service, and adds the service or replaces its back ends. Options that are not given stay as they were.
 // It returns the service as it is stored. After an error, s may be partly changed and must be discarded.
 func (s *Stored) Set(given *api.Service) (*api.Service, error) {
 	address, err := ParseAddress(given.GetAddress())
@@ -118,7 +118,7 @@ func (s *Stored) Set(given *api.Service) (*api.Service, error) {
 }
 
 // addBackends checks the given back ends, and adds them to a service. A back end that the old revision of the
-// service had keeps its health. A new back end starts healthy, and without a check port all are healthy.
+// service had keeps its health. A new back end starts healthy, and without a check port all back ends are healthy.
 func addBackends(to *api.Service, given []*api.Backend, old *api.Service) error {
 	if len(given) == 0 || len(given) > link.MaxBackends {
 		return fmt.Errorf("a service needs 1 to %d back ends", link.MaxBackends)

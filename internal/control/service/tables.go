@@ -15,7 +15,7 @@ import (
 // A forwarder picks a service's back end with a lookup table. Each revision of the service needs a new table, which
 // should be the same on all nodes. So one node builds the table, and the others fetch it.
 
-// fetchTableTimeout is how long a node tries to fetch a table before it builds its own. Its own table is just as
+// fetchTableTimeout is how long a node tries to fetch a table before it builds the table itself. Such a table is just as
 // correct, except that a new UE or connection may get another back end than it would on other nodes.
 const fetchTableTimeout = 2 * time.Second
 
@@ -32,7 +32,7 @@ func (k *Keeper) keepTablesCurrent(ctx context.Context) {
 }
 
 // supplyTables gives a table to each service that has none. It fetches the table from the node that source
-// returns. It builds the table here if that is this node or no node, or if fetching takes too long.
+// returns. It builds the table here if source returns this node or no node, or if fetching takes too long.
 func (k *Keeper) supplyTables(ctx context.Context, source func() failover.Node) {
 	for service, hasTable := range k.forwarderServices() {
 		if hasTable {
@@ -70,7 +70,7 @@ func (k *Keeper) fetchTable(ctx context.Context, from failover.Node, service lin
 	return link.Ask(k.node.Forwarder, link.InstallServiceTable{Service: service, Images: table.Images}).Err()
 }
 
-// GetTable implements [ShareServer]. It answers another node's fetchTable, and builds the table first if need be.
+// GetTable returns a service's lookup table to another node's fetchTable, and builds the table first if need be.
 func (k *Keeper) GetTable(_ context.Context, request *GetTableRequest) (*Table, error) {
 	if !k.Ready() {
 		return nil, errNotReady

@@ -27,8 +27,9 @@ func (m *Manager) ChangeAssociations(
 	return table, err
 }
 
-// PFCPHolder returns the node that should have the cluster's PFCP address. The node that had the address last keeps
-// it while that node serves. Otherwise it goes to the next serving node by index, or to Nobody if none serves.
+// PFCPHolder returns the node that should have the cluster's PFCP address. The node that had the address last
+// keeps it while that node serves (takes traffic). Otherwise the address goes to the next serving node by index,
+// or to Nobody if none serves.
 func PFCPHolder(table *session.AssociationTable, serving failover.NodeSet) failover.Node {
 	last := failover.Node(table.Holder)
 	if serving.Has(last) {

@@ -11,8 +11,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Directory shows stored sessions as the API does. A record refers to its slot and its SMF by number,
-// and the Directory supplies the names of the slot's nodes and the SMF's Node ID, as of one moment.
+// Directory shows stored sessions as the API does. A record refers by number to its SMF and to its slot, the
+// group of sessions that fail over together, and the Directory supplies the names of the slot's nodes and the
+// SMF's Node ID, as of one moment.
 type Directory struct {
 	// For each slot, these name the node that the slot belongs to, the node that forwards its packets now,
 	// and the node that would take over. A name is empty if there is no such node.
@@ -24,8 +25,9 @@ type Directory struct {
 // Directory returns a Directory of the cluster as it is now.
 func (m *Manager) Directory() *Directory { return NewDirectory(m.rib.Meta(), m.serving()) }
 
-// NewDirectory returns a Directory of the cluster that meta describes. As in the forwarder, a slot's handler
-// is the first of its holders that is serving. If none is serving, the holders are named as they are stored.
+// NewDirectory returns a Directory of the cluster that meta describes. A slot's holders are the nodes that have its
+// forwarding state. As in the forwarder, the handler is the first holder that is serving (takes traffic), and the
+// standby is the next. If no holder is serving, the holders are named as they are stored.
 func NewDirectory(meta *ribpb.Meta, serving failover.NodeSet) *Directory {
 	d := &Directory{associations: session.DecodeAssociationTable(meta.Annex)}
 	for i, slot := range meta.Slots {
@@ -44,7 +46,7 @@ func NewDirectory(meta *ribpb.Meta, serving failover.NodeSet) *Directory {
 func (d *Directory) Handler(slot uint8) string { return d.handler[slot] }
 
 // Session decodes a record, and returns the API's message for it. Only a PFCP session gets its usage,
-// because only those sessions have their counters saved to the RIB at regular intervals.
+// because only those sessions have their counters saved to the session store at regular intervals.
 func (d *Directory) Session(record ribpartition.Record) (*api.Session, error) {
 	rules, err := Rules(record)
 	if err != nil {

@@ -1,4 +1,5 @@
-// Package sessions holds what the gRPC API and the PFCP server both need in order to store sessions in the RIB.
+// Package sessions holds what the gRPC API and the PFCP server both need in order to store sessions in the RIB, the
+// cluster's replicated session store.
 //
 // Each node has one [Manager]. To store a session, a caller takes these steps:
 //

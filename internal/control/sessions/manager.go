@@ -54,7 +54,7 @@ func NewManager(rib RIB, serving func() failover.NodeSet) *Manager {
 }
 
 // WithRIBTimeout returns a context for calls to the RIB. It ends after ribTimeout, or a little before ctx's
-// deadline if that is sooner, so that a client gets the reason for a failure before it gives up.
+// deadline if that is sooner, so that the reason for a failure reaches a client before the client gives up.
 func WithRIBTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
 	timeout := ribTimeout
 	if deadline, has := ctx.Deadline(); has {
@@ -71,8 +71,8 @@ func APIError(err error) error {
 	return err
 }
 
-// ChangeMeta changes the cluster's description, with the API's timeout and errors. edit works on a copy.
-// It may be called again, even after its change took effect.
+// ChangeMeta changes the cluster's description, with the API's timeout and errors. edit works on a copy, and may be
+// called again, even after its change took effect.
 func (m *Manager) ChangeMeta(ctx context.Context, edit func(*ribpb.Meta) error) error {
 	ctx, cancel := WithRIBTimeout(ctx)
 	defer cancel()

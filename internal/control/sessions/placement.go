@@ -14,7 +14,7 @@ import (
 // ErrFull is the API's error for a session that was not admitted.
 var ErrFull = status.Error(codes.ResourceExhausted, "the cluster has as many sessions as its setting max_sessions allows")
 
-// pendingSessions counts the sessions that this node has placed, and that the RIB does not show yet.
+// pendingSessions counts the sessions that this node has placed, and that the RIB (the session store) does not show yet.
 // Without these counts, concurrent calls would all pick the same slot, or together exceed the limit on sessions.
 type pendingSessions struct {
 	bySlot   [failover.MaxSlots]atomic.Int64 // new and moving sessions, by the slot that was chosen
@@ -22,14 +22,14 @@ type pendingSessions struct {
 }
 
 // Placement admits the sessions of one batch of writes, and chooses their slots. A slot is a group of sessions that
-// fail over together. It has a home node, so choosing a slot chooses the node that normally handles the session.
+// fail over together. Each slot has a home node, so choosing a slot chooses the node that normally handles the session.
 // A Placement is for one goroutine.
 type Placement struct {
 	pending *pendingSessions // shared by all of this node's placements
 
 	// These describe the cluster when the placement began.
 	meta        *ribpb.Meta
-	serving     failover.NodeSet
+	serving     failover.NodeSet       // the nodes that take traffic
 	stored      [failover.MaxSlots]int // the sessions in each slot
 	storedTotal int64
 
@@ -41,6 +41,7 @@ type Placement struct {
 // BeginPlacement starts a Placement. The caller must call End once the sessions are written, or have failed.
 func (m *Manager) BeginPlacement() *Placement { return m.newPlacement(m.serving()) }
 
+// newPlacement returns a Placement whose Choose prefers the slots of the nodes in serving.
 func (m *Manager) newPlacement(serving failover.NodeSet) *Placement {
 	p := &Placement{pending: &m.pending, meta: m.rib.Meta(), serving: serving, stored: m.rib.RecordsBySlot()}
 	for slot := range p.meta.Slots {
@@ -69,7 +70,9 @@ func (p *Placement) Admit(limit int) bool {
 }
 
 // Choose returns the least loaded slot of the named node or region, or of the whole cluster if both names are empty.
-// For a session that exists, current points to its slot, which is kept if it qualifies. Errors have gRPC codes.
+// For a session that exists, current points to its slot, which is kept if it qualifies. A slot qualifies if it is
+// open (takes new sessions) and its home node is available: joined, not marked as failed, and neither draining nor
+// leaving. Errors have gRPC codes.
 func (p *Placement) Choose(node, region string, current *uint8) (uint8, error) {
 	allowed := p.meta.Where(func(m *ribpb.Member) bool {
 		return (node == "" || m.Name == node) && (region == "" || m.GetProfile().GetRegion() == region)
@@ -86,7 +89,8 @@ func (p *Placement) Choose(node, region string, current *uint8) (uint8, error) {
 	if current != nil && p.isOpenOn(available, int(*current)) {
 		return *current, nil
 	}
-	// Serving nodes come first. A node that has just died qualifies if no other does, since its standby serves.
+	// Nodes that take traffic come first. A node that has just died is still available, until it is marked as failed.
+	// Its slots are the last resort, and work because each slot's standby node has taken over.
 	for _, nodes := range []failover.NodeSet{available & p.serving, available} {
 		best := -1
 		for slot := range p.meta.Slots {
@@ -114,7 +118,8 @@ func (p *Placement) load(slot int) int { return p.stored[slot] + int(p.pending.b
 
 // Admit is [Placement.Admit] for a single session. The session counts towards limit until done is called.
 func (m *Manager) Admit(limit int) (done func(), admitted bool) {
-	admitted = m.newPlacement(0).Admit(limit) // it does not matter here which nodes serve
+	const noNodes failover.NodeSet = 0 // only Choose needs to know which nodes serve
+	admitted = m.newPlacement(noNodes).Admit(limit)
 	if !admitted {
 		return nil, false
 	}

@@ -20,8 +20,8 @@ const (
 	maxMoves = 2000
 )
 
-// Rebalance moves sessions off nodes that are leaving and onto nodes that are new, until ctx ends. Every node
-// runs it, but only the leader of the meta group, the raft group that spans all nodes, acts.
+// Rebalance moves sessions off nodes that are leaving and onto nodes that are new, until ctx ends. Every node runs
+// Rebalance, but only the leader of the meta group, the raft group that spans all nodes, acts.
 func (m *Manager) Rebalance(ctx context.Context, log zerolog.Logger) {
 	ticker := time.NewTicker(rebalanceInterval)
 	defer ticker.Stop()
@@ -39,7 +39,8 @@ func (m *Manager) Rebalance(ctx context.Context, log zerolog.Logger) {
 	}
 }
 
-// imbalance says why sessions have to move. The zero value means that none has to.
+// imbalance says why sessions have to move to other slots. A slot is a group of sessions that fail over together, and
+// belongs to one home node. The zero value means that no session has to move.
 type imbalance struct {
 	abandoned failover.SlotSet // the slots that still have sessions, though their home node is leaving or has left
 	filling   failover.NodeSet // the new nodes that are ready for their share of the sessions
@@ -114,16 +115,17 @@ func (m *Manager) moveSessions(ctx context.Context, records []ribpartition.Recor
 }
 
 // destination decides whether a session moves, and to which slot. Every session leaves an abandoned slot, and
-// stays in its region if it can. Only a session that is not pinned moves to fill a new node.
+// stays in its region if it can. Only a session that is not pinned to its node moves to fill a new node.
 func (p *Placement) destination(record ribpartition.Record, found imbalance) (slot uint8, moves bool, err error) {
 	rules, err := Rules(record)
 	switch {
 	case err != nil:
 		return 0, false, err
 	case found.abandoned.Has(record.Slot()):
-		slot, err = p.Choose("", rules.Region, nil)
-		if err != nil { // its region has no node left
-			slot, err = p.Choose("", "", nil)
+		const anyNode, anyRegion = "", ""
+		slot, err = p.Choose(anyNode, rules.Region, nil)
+		if err != nil { // the session's region has no node left
+			slot, err = p.Choose(anyNode, anyRegion, nil)
 		}
 		return slot, true, err
 	case rules.Pinned:
@@ -135,7 +137,8 @@ func (p *Placement) destination(record ribpartition.Record, found imbalance) (sl
 }
 
 // moveToFilling picks the emptiest slot of the filling nodes for one session of the slot from, and counts the move.
-// The session moves only if from is above the mean of the open slots, and the new slot would not go above it.
+// The session moves only if from has more sessions than the mean of the open slots (those that take new sessions), and
+// the new slot would not exceed that mean.
 func (p *Placement) moveToFilling(from uint8, filling failover.NodeSet) (to uint8, moves bool) {
 	total, openSlots, hasTarget := 0, 0, false
 	for i, slot := range p.meta.Slots {

@@ -12,8 +12,9 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-// The RIB stores each session as one record. The record's body is the session's rules. Its keys are the hashes of
-// what the session's packets are looked up by, such as TEIDs and UE addresses. Its tally is the usage counters.
+// The RIB, the cluster's replicated store, holds each session as one record. The record's body is the session's
+// rules. Its keys are the hashes of what the session's packets are looked up by, such as TEIDs and UE addresses. Its
+// tally is the usage counters.
 
 // Hasher returns the hasher for keys, which gives the same hashes on every node of the cluster.
 func (m *Manager) Hasher() *keyhash.Hasher { return m.hasher() }
@@ -34,7 +35,8 @@ func (m *Manager) Encode(compiler *session.Compiler, id uint64, slot uint8, rule
 	}
 	record, err := ribpartition.NewRecord(id, slot, keys, body)
 	if err == nil && compiler.HasRoutes() {
-		// The GPT cannot match a prefix, so every node needs the framed routes in its own FIB.
+		// The table that steers packets between nodes (GPT) cannot match a prefix, so every node needs the framed
+		// routes in its own forwarding table (FIB).
 		record.SendEverywhere()
 	}
 	return record, err

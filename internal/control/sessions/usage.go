@@ -12,12 +12,13 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// saveRetryInterval is how soon a serving node is asked again to save its counters. It is also how long a node that
-// does not serve is waited for: such a node may be draining and still have counts, or it may be dead.
+// saveRetryInterval is how soon a node that serves (takes traffic) is asked again to save its counters. The
+// interval is also how long a node that does not serve is waited for: such a node may be draining and still have
+// counts, or it may be dead.
 const saveRetryInterval = 100 * time.Millisecond
 
-// SaveUsage returns once a session's record in the RIB has all the traffic that the live nodes had counted before
-// the call. It asks every node, because the session may just have moved.
+// SaveUsage returns once a session's record in the RIB (the session store) has all the traffic that the live nodes had
+// counted before the call. It asks every node, because the session may just have moved.
 func (m *Manager) SaveUsage(ctx context.Context, id uint64) error {
 	if _, err := m.usageSaves.Do(ctx, id); err != nil {
 		return fmt.Errorf("%w: usage could not be saved: %w", ribpartition.ErrUnavailable, err)

@@ -49,9 +49,11 @@ var definitions = map[string]definition{
 	"oversize": {initial: "fragment", parse: func(s *Settings, text string) error {
 		return parseChoice(&s.RefuseOversize, text, map[string]bool{"fragment": false, "icmp": true})
 	}},
+	// The GPT is the global partition table, by which every node finds the node that handles a packet.
 	"gpt.engine": {initial: "setsep", parse: func(s *Settings, text string) (err error) {
 		s.engineName = text
-		_, err = engines.Named(text, 0)
+		const noFilterBits = 0 // Parse checks the engine together with gpt.filter_bits
+		_, err = engines.Named(text, noFilterBits)
 		return err
 	}},
 	"gpt.filter_bits": {initial: "0", parse: func(s *Settings, text string) (err error) {
@@ -120,20 +122,20 @@ func parseChoice[T any](into *T, text string, choices map[string]T) error {
 	return nil
 }
 
-// parseNumber stores a whole number from 1 to most.
-func parseNumber(into *int, text string, most int) (err error) {
+// parseNumber stores a whole number from 1 to upperBound.
+func parseNumber(into *int, text string, upperBound int) (err error) {
 	*into, err = strconv.Atoi(text)
-	if err != nil || *into < 1 || *into > most {
-		return fmt.Errorf("give a whole number from 1 to %d", most)
+	if err != nil || *into < 1 || *into > upperBound {
+		return fmt.Errorf("give a whole number from 1 to %d", upperBound)
 	}
 	return nil
 }
 
-// parseDuration stores a duration from least to most.
-func parseDuration(into *time.Duration, text string, least, most time.Duration) (err error) {
+// parseDuration stores a duration from lowerBound to upperBound.
+func parseDuration(into *time.Duration, text string, lowerBound, upperBound time.Duration) (err error) {
 	*into, err = time.ParseDuration(text)
-	if err != nil || *into < least || *into > most {
-		return fmt.Errorf("give a duration from %v to %v", least, most)
+	if err != nil || *into < lowerBound || *into > upperBound {
+		return fmt.Errorf("give a duration from %v to %v", lowerBound, upperBound)
 	}
 	return nil
 }

@@ -46,7 +46,7 @@ type Placement struct {
 	RAN      netip.Prefix // the base station's address is in this prefix
 	Instance string       // the session is in this network instance
 
-	// The target is one of these two. Like all settings, they are in lower case.
+	// The target is one of these two. Like all settings, the names are in lower case.
 	Node, Region string
 }
 

@@ -24,7 +24,7 @@ import (
 // Settings holds the cluster's settings in parsed form.
 type Settings struct {
 	ribpartition.Policy
-	// These two settings together make Policy.Engine.
+	// These two settings together make Policy.Engine, the data structure of the global partition table (GPT).
 	engineName string
 	filterBits int
 

@@ -46,11 +46,13 @@ type Config struct {
 // Keeper saves one node's usage counters to the RIB and sends due reports. Its methods are safe for concurrent use.
 type Keeper struct {
 	Config
-	// source identifies this run of the node to the RIB, which recognises a repeated addition by source and sequence.
+	// source identifies this run of the node to the RIB, which recognises a repeated addition (a write that adds to
+	// sessions' counters) by its source and sequence number.
 	source uint64
 	queues []*saveQueue // one for each of the RIB's shards
 
-	// ctx ends when Run's context does. Additions run under it, since several callers may share one addition.
+	// ctx ends when Run's context does. Additions run under ctx and not under a caller's context, since several
+	// callers may share one addition.
 	ctx  context.Context
 	stop context.CancelFunc
 
@@ -72,8 +74,9 @@ func New(config Config) *Keeper {
 	return k
 }
 
-// Run scans the forwarder's counters until ctx ends. It saves them at each checkpoint,
-// and reviews the sessions whose alarm has gone off, since they may have a report due.
+// Run scans the forwarder's counters until ctx ends. It saves the counters at each periodic checkpoint. A session's
+// alarm goes off when a URR's threshold, quota or period may have run out, and Run then reviews that session: it makes
+// and sends any due reports.
 func (k *Keeper) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	defer tasks.Wait()
@@ -107,8 +110,8 @@ func (k *Keeper) usageInterval() time.Duration {
 	return k.cachedInterval
 }
 
-// scan has the forwarder read its counters, and returns the IDs of the sessions whose alarm has gone off. The
-// forwarder collects those sessions' new counts for saving, and at a checkpoint the counts of all PFCP sessions.
+// scan has the forwarder read its counters, and returns the IDs of the sessions whose alarm has gone off. The forwarder
+// sets those sessions' new counts aside for saving, and at a checkpoint the counts of all PFCP sessions.
 func (k *Keeper) scan(checkpoint bool) (alarms []uint64) {
 	return link.Ask(k.Forwarder, link.ScanUsage{Now: time.Now().UnixMilli(), Checkpoint: checkpoint})
 }

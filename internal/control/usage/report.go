@@ -31,7 +31,8 @@ const (
 // errUnknownToSMF ends the review of a session that the SMF has forgotten. Such a session is deleted.
 var errUnknownToSMF = errors.New("its SMF does not know the session")
 
-// beginReview marks a session as being reviewed. It reports false if the session is already, or if there is no room.
+// beginReview marks a session as being reviewed. It reports false if the session is under review already, or
+// if maxReviews are running.
 func (k *Keeper) beginReview(id uint64) bool {
 	k.mutex.Lock()
 	defer k.mutex.Unlock()
@@ -42,8 +43,8 @@ func (k *Keeper) beginReview(id uint64) bool {
 	return true
 }
 
-// review saves a session's counters, and then makes and delivers its due reports. It follows beginReview. If this
-// node dies halfway, the pending reports set off the session's alarm on the node that takes over.
+// review saves a session's counters, and then makes and delivers its due reports. The caller must have called
+// beginReview. If this node dies halfway, the pending reports set off the session's alarm on the node that takes over.
 func (k *Keeper) review(ctx context.Context, id uint64) {
 	r := sessionReview{Keeper: k, id: id}
 	err := k.Save(ctx, id)
@@ -123,7 +124,7 @@ func (r *sessionReview) updatePending(rules *session.Session, totals *session.To
 	removed := len(state.PendingReports) < before
 	triggers := uint32(session.AnyTrigger)
 	if len(state.PendingReports) >= maxPendingRequests {
-		triggers = session.AnyQuota // a quota must stop traffic all the same, and it runs out only once
+		triggers = session.AnyQuota // a quota must still stop traffic, and each quota adds only one report
 	}
 	reports, fired := rules.Review(totals, time.Now().UnixMilli(), triggers)
 	for part := range slices.Chunk(reports, reportsPerRequest) {

@@ -12,7 +12,8 @@ import (
 	"github.com/bricks/bricks/ribpartition"
 )
 
-// Saving takes new counts from the forwarder, and adds them to the sessions' tallies: their counters in the RIB.
+// Saving takes new counts from the forwarder, and adds them to the sessions' tallies: their counters in the RIB, the
+// replicated session store. One such write, for many sessions, is an addition.
 
 const (
 	// flushTimeout is how long one flush of a queue waits for the RIB.
@@ -21,7 +22,7 @@ const (
 	maxFlushCallers = 1 << 20
 )
 
-// saveQueue holds the counts that wait to be added to the sessions of one RIB shard.
+// saveQueue holds the counts that wait to be added to the sessions of one shard (raft group) of the RIB.
 type saveQueue struct {
 	unsaved map[uint64]ribpartition.Tally // by session ID; guarded by the Keeper's mutex
 	wake    chan struct{}                 // tells keepSaving that unsaved is not empty
@@ -34,6 +35,7 @@ type saveQueue struct {
 	lastSequence uint64
 }
 
+// newSaveQueue returns an empty queue whose flushes call k.flush.
 func (k *Keeper) newSaveQueue() *saveQueue {
 	queue := &saveQueue{unsaved: map[uint64]ribpartition.Tally{}, wake: make(chan struct{}, 1)}
 	queue.flushes = batch.New(nil, maxFlushCallers, func(callers []struct{}) ([]struct{}, error) {
@@ -63,12 +65,13 @@ func (k *Keeper) Save(ctx context.Context, ids ...uint64) error {
 
 // Checkpoint saves now what the next periodic checkpoint would save. A node calls it before a planned stop.
 func (k *Keeper) Checkpoint(ctx context.Context) error {
-	k.scan(true)
+	const isCheckpoint = true
+	k.scan(isCheckpoint)
 	k.queueCounts()
 	return k.awaitFlushes(ctx, func(*saveQueue) bool { return true })
 }
 
-// queueCounts moves counts from the forwarder to the queues: all that scans have collected,
+// queueCounts moves counts from the forwarder to the queues: all the counts that scans have set aside,
 // and the latest counts of the given sessions.
 func (k *Keeper) queueCounts(ids ...uint64) {
 	k.mutex.Lock()

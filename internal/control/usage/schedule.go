@@ -24,8 +24,9 @@ type schedule struct {
 	nextCheckpoint time.Time
 }
 
-// advance says whether a scan is due now, and whether it is a checkpoint, and takes it as done. Without new traffic,
-// only an alarm calls for a scan. usageInterval is the longest that counted traffic may stay unsaved.
+// advance says whether a scan is due now, and whether it is a checkpoint, and records that scan as done. Without
+// new traffic, only a session's timer (its alarm) calls for a scan. usageInterval is the longest that counted
+// traffic may stay unsaved.
 func (s *schedule) advance(now time.Time, progress link.UsageProgress, usageInterval time.Duration) (scan, checkpoint bool) {
 	checkpoint = progress.Packets != s.packetsAtCheckpoint && !now.Before(s.nextCheckpoint)
 	if checkpoint {
@@ -38,7 +39,8 @@ func (s *schedule) advance(now time.Time, progress link.UsageProgress, usageInte
 	return scan, checkpoint
 }
 
-// waitAfter returns how long to wait after a round that ran from began to ended. It never waits past a checkpoint.
+// waitAfter returns how long to wait after a round that ran from began to ended. The wait never goes
+// past the next checkpoint.
 func (s *schedule) waitAfter(began, ended time.Time) time.Duration {
 	wait := min(max(scanInterval, scanCPUShare*ended.Sub(began)), maxScanInterval)
 	if untilCheckpoint := s.nextCheckpoint.Sub(ended); untilCheckpoint > 0 {

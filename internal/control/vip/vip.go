@@ -3,8 +3,8 @@
 //
 // The node that should have the address calls [Host.Claim] several times a second. The kernel gets
 // the address with a short lifetime, which each claim renews. So there is no call to release it: a
-// node that stops claiming, dies or hangs loses the address within seconds. Claim also announces
-// the address to the neighbours. Choosing the node is the caller's job.
+// node that stops claiming, dies or hangs loses the address within seconds. Claim also announces the address to the
+// neighbours, by gratuitous ARP or an unsolicited Neighbor Advertisement. Choosing the node is the caller's job.
 package vip
 
 import (
@@ -25,7 +25,8 @@ const (
 	// lifetimeSeconds is how long the kernel keeps the address after a claim.
 	lifetimeSeconds = 2
 	// A machine that takes the address over announces it with every claim for announceOftenFor, by when the address
-	// has surely expired on the previous machine. After that it announces it once every announceInterval.
+	// has surely expired on the previous machine. After that, the machine announces the address
+	// once every announceInterval.
 	announceOftenFor = 2 * lifetimeSeconds * time.Second
 	announceInterval = time.Second
 )
@@ -40,7 +41,8 @@ type Host struct {
 
 // Listen opens a UDP socket on an address that the machine need not have yet.
 func (*Host) Listen(address netip.AddrPort) (inet.Socket, error) {
-	return inet.Listen(address, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_FREEBIND, 1) })
+	const enable = 1
+	return inet.Listen(address, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_FREEBIND, enable) })
 }
 
 // Claim adds an address to the machine, or renews its lifetime. It must be repeated several
@@ -75,8 +77,8 @@ func NeedsClaim(a netip.Addr) (bool, error) {
 	return link != nil, err
 }
 
-// linkFor returns the interface whose subnet contains a. It returns nil if a needs no claim, because it
-// is a loopback address or the machine has it for longer than a claim would give.
+// linkFor returns the interface whose subnet contains a. It returns nil if a needs no claim, because a is a loopback
+// address, or the machine already has a with a longer lifetime than a claim would give.
 func linkFor(a netip.Addr) (netlink.Link, error) {
 	if a.IsLoopback() {
 		return nil, nil

@@ -59,8 +59,8 @@ func salvageCommand() *cobra.Command {
 	}
 }
 
-// run runs the node that the file at path configures. When a signal ends signalled, the node
-// hands its work over to its peers, and only then stops.
+// run runs the node that the file at path configures. The context signalled ends when the process is told to stop. The
+// node then hands its work over to its peers before it stops.
 func run(signalled context.Context, path string) error {
 	conf, err := config.Load(path)
 	if err != nil {

@@ -39,7 +39,7 @@ func (n *Node) Complete() error {
 	m.require(n.Version == formatVersion, "version", "this build reads version %d", formatVersion)
 	m.require(len(n.Region) <= 64 && !strings.ContainsFunc(n.Region, unicode.IsControl),
 		"region", "use up to 64 bytes, without control characters")
-	levels := []string{"debug", "info", "warn", "error"} // the logger has others, which would hide the audit log
+	levels := []string{"debug", "info", "warn", "error"} // the logger has other levels, which would hide the audit log
 	m.require(slices.Contains(levels, n.LogLevel), "log_level", "choose one of %s", strings.Join(levels, ", "))
 	n.checkListen(&m)
 	n.checkForwarder(&m)
@@ -65,6 +65,7 @@ func (n *Node) setDefaults() {
 	}
 }
 
+// checkListen checks that each field of the section listen is an IP address and a port.
 func (n *Node) checkListen(m *mistakes) {
 	check := func(field, address string) {
 		_, err := netip.ParseAddrPort(address)

@@ -27,7 +27,7 @@ var Drivers = []string{"afpacket", "afxdp", "dpdk"}
 type Node struct {
 	Version  int    `yaml:"version"` // of the file's format
 	Name     string `yaml:"name"`
-	Region   string `yaml:"region,omitempty"` // a label by which sessions and standbys are placed
+	Region   string `yaml:"region,omitempty"` // a label by which sessions and their standby nodes are placed
 	DataDir  string `yaml:"data_dir"`
 	LogLevel string `yaml:"log_level,omitempty"`
 	Listen   Listen `yaml:"listen"`
@@ -42,7 +42,7 @@ type Node struct {
 	// Members lists the cluster's nodes, including this one.
 	Members []Member `yaml:"members"`
 	// Cluster holds the settings that all nodes share, by dotted names such as "pfcp.address".
-	// They apply when the cluster is formed. Afterwards, the settings that the cluster has stored override them.
+	// These values apply when the cluster is formed. Afterwards, the settings that the cluster has stored override them.
 	Cluster map[string]string `yaml:"cluster"`
 }
 

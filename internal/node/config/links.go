@@ -16,10 +16,10 @@ import (
 
 const (
 	defaultMTU = 1500
-	// minMTU is the least that IPv6 allows (RFC 8200 section 5).
+	// minMTU is the smallest MTU that IPv6 allows (RFC 8200 section 5).
 	minMTU = 1280
 	// interconnectHeadroom is how much larger the interconnect's MTU must be than the other links'.
-	// It makes room for the interconnect's own headers, and for a reassembled packet's tunnel headers.
+	// The difference makes room for the interconnect's own headers, and for a reassembled packet's tunnel headers.
 	interconnectHeadroom = interconnect.Overhead + 64
 )
 
@@ -38,7 +38,7 @@ type Link struct {
 	Device    string   `yaml:"device"` // a Linux interface, or a DPDK device
 	MTU       int      `yaml:"mtu,omitempty"`
 	VLAN      int      `yaml:"vlan,omitempty"`     // 0 for untagged frames
-	Addresses []string `yaml:"addresses"`          // the node's own, each with its prefix length
+	Addresses []string `yaml:"addresses"`          // the node's own addresses, each with its prefix length
 	Gateways  []string `yaml:"gateways,omitempty"` // the next-hop routers
 }
 

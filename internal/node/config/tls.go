@@ -14,7 +14,7 @@ var Listeners = []string{"api", "peers", "metrics", "status"}
 
 // TLS says where a node's credentials are, and which listeners do without them.
 type TLS struct {
-	// Dir is the directory of the certificates and the key. After Complete, it is empty only if no listener uses TLS.
+	// Dir is the directory of the certificates and the key. After Complete, Dir is empty only if no listener uses TLS.
 	Dir string `yaml:"dir,omitempty"`
 	// Plaintext lists the Listeners that the operator has exempted from TLS.
 	Plaintext []string `yaml:"plaintext,omitempty,flow"`
@@ -32,9 +32,9 @@ func (n *Node) isExposed(listener string) bool {
 	return notLoopback(map[string]string{"api": n.Listen.API, "metrics": n.Listen.Metrics, "status": n.Listen.Status}[listener])
 }
 
-// RequiresTLS reports whether one of the Listeners accepts only TLS. Unless tls.plaintext exempts it, an exposed
-// listener does. If the node has credentials, the listeners that take writes do so on loopback too,
-// or every user of the machine would be an admin.
+// RequiresTLS reports whether one of the Listeners accepts only TLS. A listener that other machines can reach requires
+// TLS, unless tls.plaintext exempts it. If the node has credentials, the listeners that take writes require TLS on
+// loopback too, or every user of the machine would be an admin.
 func (n *Node) RequiresTLS(listener string) bool {
 	takesWrites := listener == "api" || listener == "peers"
 	return !slices.Contains(n.TLS.Plaintext, listener) && (n.isExposed(listener) || takesWrites && n.TLS.Dir != "")

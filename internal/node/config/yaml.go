@@ -21,7 +21,7 @@ import (
 const maxYAMLNodes = 100_000
 
 // decodeYAML fills the struct that into points to from a file with one YAML document. The library's own decoding
-// names Go types in its errors; this names the line, the field and what belongs there.
+// names Go types in its errors; decodeYAML names the line, the field and what belongs there.
 func decodeYAML(text []byte, into any) error {
 	text, err := normalizeSpaces(text)
 	if err != nil {

@@ -26,8 +26,8 @@ func hasCapability(capability int) bool {
 	return err == nil && held[capability/32].Effective>>(capability%32)&1 != 0
 }
 
-// checkCapabilities checks the caller's own capabilities, even for another user, since the service gets
-// its capabilities from its unit. A node can run without CAP_SYS_NICE, so that is only a warning.
+// checkCapabilities checks the caller's own capabilities, even if the check is for another user, since the service gets
+// its capabilities from its unit. A node can run without CAP_SYS_NICE, so its lack is only a warning.
 func (c *checker) checkCapabilities() {
 	const subject = "capabilities"
 	needed := c.neededCapabilities()

@@ -15,7 +15,7 @@ import (
 // expiryWarning is how long before a certificate expires the check begins to warn.
 const expiryWarning = 30 * 24 * time.Hour
 
-// checkCertificate checks that the node can read its TLS credentials, that they were issued to it, and that they
+// checkCertificate checks that the node can read its TLS credentials, that they were issued to this node, and that they
 // do not expire soon. Issuing or renewing needs the authority's key, which should not be on a node. So those
 // commands are advice within the problem's text, and not a Fix.
 func (c *checker) checkCertificate() {
@@ -27,7 +27,8 @@ func (c *checker) checkCertificate() {
 	howToIssue := "where the authority is, run `bricksctl cert issue " + quote(c.Name) +
 		" --role node --ca CA_DIR --out DIR`, and copy DIR here"
 	key := filepath.Join(dir, pki.KeyFile)
-	if ok := c.checkParents(subject, key); !ok {
+	reachable := c.checkParents(subject, key)
+	if !reachable {
 		return
 	}
 	for _, name := range []string{pki.AuthorityFile, pki.CertificateFile, pki.KeyFile} {

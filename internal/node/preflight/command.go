@@ -20,7 +20,7 @@ import (
 const (
 	serviceUser      = "bricks"
 	serviceConfigDir = "/etc/bricks"
-	serviceStateDir  = "/var/lib/bricks" // the unit's StateDirectory
+	serviceStateDir  = "/var/lib/bricks" // the unit's StateDirectory=
 	serviceDropInDir = "/etc/systemd/system/bricks-node.service.d"
 )
 

@@ -9,14 +9,16 @@ import (
 	"github.com/bricks/bricks/internal/base/priority"
 )
 
-// checkCPUs checks that each worker can be pinned to a CPU of its own, and that one is left for the control plane.
+// checkCPUs checks that each worker can be pinned to a CPU of its own, and that one CPU is left for the control plane.
 func (c *checker) checkCPUs() {
 	for i, cpu := range c.CPUs {
-		// Try to pin a thread. The process's affinity would not tell: it leaves out isolated CPUs, which are the best ones.
+		// Try to pin a thread. The process's affinity would not tell: it leaves out isolated CPUs,
+		// which suit workers best.
 		err := onDisposableThread(func() error {
 			var set unix.CPUSet
 			set.Set(cpu)
-			return unix.SchedSetaffinity(0, &set)
+			const thisThread = 0
+			return unix.SchedSetaffinity(thisThread, &set)
 		})
 		switch online := fmt.Sprintf("%s/devices/system/cpu/cpu%d/online", c.sysfs, cpu); {
 		case err != nil && readTrimmed(online) == "0":

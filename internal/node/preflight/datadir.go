@@ -21,7 +21,8 @@ const (
 	advisedFreeSpace = 1 << 30
 )
 
-// checkDataDir checks that the node can use its data directory, or make it, and that the disk suits the RIB.
+// checkDataDir checks that the node can use its data directory, or make it, and that the disk suits the
+// durable store of sessions.
 func (c *checker) checkDataDir() {
 	const subject = "data_dir"
 	dir, _ := filepath.Abs(c.DataDir)
@@ -33,7 +34,7 @@ func (c *checker) checkDataDir() {
 	switch {
 	case err == nil && !info.IsDir():
 		c.report(Error, subject, "%s is not a directory; move it away, or choose another place", nearest)
-	case dir == serviceStateDir && c.User.String() == serviceUser: // systemd makes it, and hands it over
+	case dir == serviceStateDir && c.User.String() == serviceUser: // systemd makes and chowns a StateDirectory=
 		c.checkDataIdentity(subject, dir)
 	case nearest != dir:
 		reachable := c.checkParents(subject, dir)
@@ -50,7 +51,8 @@ func (c *checker) checkDataDir() {
 
 // checkExistingDataDir checks that the node's user can use the directory and the data in it.
 func (c *checker) checkExistingDataDir(subject, dir string) {
-	if ok := c.checkAccess(subject, dir, unix.R_OK|unix.W_OK|unix.X_OK); !ok {
+	usable := c.checkAccess(subject, dir, unix.R_OK|unix.W_OK|unix.X_OK)
+	if !usable {
 		return
 	}
 	if errors.Is(c.User.access(filepath.Join(dir, "node.json"), unix.R_OK), unix.EACCES) {
@@ -64,7 +66,8 @@ func (c *checker) checkExistingDataDir(subject, dir string) {
 var readWritePaths = regexp.MustCompile(`(?m)^\s*ReadWritePaths\s*=(.*)`)
 
 // checkUnitMayWrite checks that the packaged service may write dir, since its ProtectSystem=strict overrides a
-// directory's permissions. It only warns, as the unit may have been changed in ways that it does not see.
+// directory's permissions. The finding is only a warning, as the unit may have been changed in ways
+// that this check does not see.
 func (c *checker) checkUnitMayWrite(subject, dir string) {
 	if c.User.String() != serviceUser {
 		return
@@ -85,7 +88,7 @@ func (c *checker) checkUnitMayWrite(subject, dir string) {
 	}
 }
 
-// checkDataIdentity checks that any data in dir is this node's own, and in a format that it can read.
+// checkDataIdentity checks that any data in dir is this node's own, and in a format that this version can read.
 func (c *checker) checkDataIdentity(subject, dir string) {
 	if err := ribpartition.CheckDir(dir, c.Name); err != nil {
 		c.report(Error, subject, "%v; move the directory away, or choose another", err)

@@ -20,7 +20,7 @@ var (
 	dpdkDrivers = []string{"vfio-pci", "uio_pci_generic", "igb_uio", "mlx4_core", "mlx5_core", "mana"}
 )
 
-// checkDPDK checks that DPDK is built in, that it can use each link's device, and that it has enough huge pages.
+// checkDPDK checks that DPDK is built in, that DPDK can use each link's device, and that there are enough huge pages.
 func (c *checker) checkDPDK() {
 	if !dpdk.Built {
 		c.report(Error, "driver", "%v, or choose another driver", dpdk.ErrNotBuilt)

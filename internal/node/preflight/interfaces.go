@@ -42,7 +42,7 @@ func (c *checker) checkInterface(subject string, device port.Device) {
 }
 
 // checkUnusedByKernel checks that the kernel neither has an address on the interface nor routes its packets,
-// since the forwarder must be the only one to answer on it.
+// since only the forwarder may answer on that interface.
 func (c *checker) checkUnusedByKernel(subject string, link netlink.Link) {
 	name := link.Attrs().Name
 	addresses, err := netlink.AddrList(link, netlink.FAMILY_ALL)

@@ -57,18 +57,19 @@ func (u *User) access(path string, mode uint32) error {
 	})
 }
 
-// exists reports whether a path may exist. One that the caller cannot reach counts as existing.
+// exists reports whether a path may exist. A path that the caller cannot reach counts as existing.
 func exists(path string) bool {
 	_, err := os.Stat(path)
 	return !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ENOTDIR)
 }
 
 // checkParents checks that the node's user may enter every directory above an absolute path.
-// It reports only the first that it may not.
+// It adds a finding only for the topmost directory that the user may not enter.
 func (c *checker) checkParents(subject, path string) (ok bool) {
 	parent := filepath.Dir(path)
 	if parent != path {
-		if ok := c.checkParents(subject, parent); !ok {
+		reachable := c.checkParents(subject, parent)
+		if !reachable {
 			return false
 		}
 	}
@@ -81,7 +82,8 @@ func (c *checker) checkParents(subject, path string) (ok bool) {
 
 // checkAccess checks that the node's user may use an absolute path in the given mode, as in access(2).
 func (c *checker) checkAccess(subject, path string, mode uint32) (ok bool) {
-	if ok := c.checkParents(subject, path); !ok {
+	reachable := c.checkParents(subject, path)
+	if !reachable {
 		return false
 	}
 	verb, bits := "read", "u+r"

@@ -34,7 +34,7 @@ type checker struct {
 	findings  []*Finding
 }
 
-// run runs all checks. They see the calling thread's network namespace and capabilities.
+// run runs all checks. The checks see the calling thread's network namespace and capabilities.
 func (c *checker) run() []*Finding {
 	if c.Driver == "dpdk" {
 		c.checkDPDK()

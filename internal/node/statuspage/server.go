@@ -43,6 +43,7 @@ type Failover struct {
 //go:embed page.html style.css refresh.js
 var files embed.FS
 
+// page is the parsed template of the status page.
 var page = template.Must(template.New("page.html").Funcs(templateFuncs).ParseFS(files, "page.html"))
 
 const (
@@ -71,6 +72,7 @@ func New(source func() Snapshot) http.Handler {
 	return mux
 }
 
+// ServeHTTP renders the page from the current view.
 func (s *server) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'self'; script-src 'self'; connect-src 'self'; "+
@@ -78,7 +80,9 @@ func (s *server) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	_ = page.Execute(w, s.currentView()) // fails only if the reader has gone
 }
 
-// currentView returns the view to show, which is the latest one unless that is older than cacheTime.
+// currentView returns the view to show, which is the latest one unless that is older than cacheTime. After an idle time
+// it takes two snapshots, and sleeps between them with the lock held. Other readers thus wait for the same pair of
+// snapshots instead of taking their own.
 func (s *server) currentView() *view {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()

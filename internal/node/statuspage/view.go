@@ -19,8 +19,11 @@ const maxHeat = 5
 // view is the data of the template page.html: a snapshot, and the totals and rates that are derived from it.
 type view struct {
 	Snapshot
-	// At is when the snapshot was asked for, and receivedAt when it arrived, which is later if a node is slow to answer.
-	At, receivedAt time.Time
+	// At is when the snapshot was asked for. The page shows that time, and rates are measured from it.
+	At time.Time
+	// receivedAt is when the snapshot arrived, which is later if a node is slow to answer. The view is cached from
+	// then on, so that a slow snapshot is not out of date on arrival.
+	receivedAt time.Time
 
 	// Verdict is the cluster's state in a word or two, and Colour is its CSS class.
 	Verdict, Colour string
@@ -133,6 +136,7 @@ func packetsBetween(from *api.NodeStatus, to string) uint64 {
 	return from.GetPacketsTo()[to]
 }
 
+// sum adds up counts.
 func sum(counts []uint64) (total uint64) {
 	for _, count := range counts {
 		total += count

@@ -1,4 +1,5 @@
-// Package sessionstest provides an in-memory RIB, so that the packages that store sessions can be tested without a cluster.
+// Package sessionstest provides an in-memory RIB (session store), so that the packages that store sessions can be
+// tested without a cluster.
 //
 // The [RIB] keeps the promises of the real one that those packages rely on: keys are unique, a write checks the
 // record's version, and a repeated write or addition takes effect once. A test can make its calls fail.
@@ -24,7 +25,7 @@ import (
 // Fault is what happens to one call that changes the RIB.
 type Fault int
 
-// After either fault the caller gets ErrUnavailable, and cannot tell which it was.
+// After either fault the caller gets ErrUnavailable, and cannot tell which fault happened.
 const (
 	NoFault     Fault = iota
 	RequestLost       // the call has no effect
@@ -32,7 +33,7 @@ const (
 )
 
 // RIB stands in for [ribpartition.RIB], whose documentation describes most of the methods.
-// They are safe for concurrent use. The exported fields may be set only while no call is under way.
+// The methods are safe for concurrent use. The exported fields may be set only while no call is under way.
 type RIB struct {
 	// Down makes all reads and changes of records fail.
 	Down bool
@@ -54,7 +55,8 @@ type RIB struct {
 }
 
 // Cluster describes a cluster with four shards and one node in each of the given regions. The nodes are named n0, n1
-// and so on, and have all joined. Node i is the home of slot i, and the next node is that slot's standby.
+// and so on, and have all joined. Node i handles slot i (a group of sessions), and the next node stands
+// by to take that slot over.
 func Cluster(regions ...string) *ribpb.Meta {
 	meta := &ribpb.Meta{Seed: []byte("seed"), Settings: map[string]string{"gtpu_addresses": "198.18.0.1"}}
 	for i, region := range regions {
@@ -201,7 +203,7 @@ func (r *RIB) apply(write ribpartition.Write) ribpartition.Outcome {
 	return ribpartition.Outcome{Slot: write.Record.Slot()}
 }
 
-// replace stores a record under a new version, with the old record's tally. A nil record deletes.
+// replace stores a record under a new version, with the old record's tally (its usage counters). A nil record deletes.
 func (r *RIB) replace(id uint64, record ribpartition.Record) {
 	var tally ribpartition.Tally
 	if before := r.records[id]; before != nil {
@@ -269,7 +271,7 @@ func (r *RIB) Get(_ context.Context, ids ...uint64) (records []ribpartition.Reco
 	return records, err
 }
 
-// Recall returns the record with an ID. This RIB keeps no receipts.
+// Recall returns the record with an ID. This RIB keeps no receipts (stored PFCP responses).
 func (r *RIB) Recall(_ context.Context, id uint64, _ *ribpb.Receipt) (result ribpartition.RecallResult, err error) {
 	err = r.read(func() { result.Record = r.records[id] })
 	return result, err
@@ -336,6 +338,7 @@ type connection struct {
 	node string
 }
 
+// Invoke passes a unary call to the RIB's Inspect field.
 func (c connection) Invoke(ctx context.Context, _ string, request, reply any, _ ...grpc.CallOption) error {
 	if c.rib.Inspect == nil {
 		return nil
