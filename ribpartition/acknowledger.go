@@ -12,11 +12,11 @@ import (
 const busyTimeout = 30 * time.Second
 
 // acknowledger sends a node's acks for the table updates that it gets from the leader of one shard (a part of the
-// RIB). While an update takes long, as when a large FIB grows, it repeats the last ack: a leader that mistook a slow
-// node for a dead node would only add a fresh copy of the shard to the node's load.
+// stored sessions). While an update takes long, as when a large FIB grows, it repeats the last ack: a leader that
+// mistook a slow node for a dead node would only add a fresh copy of the shard to the node's load.
 type acknowledger struct {
 	stream ribpb.Peer_FeedServer
-	wanted func() failover.SlotSet // the slots (failover groups) whose records the node wants; every ack has them
+	wanted func() failover.SlotSet // the slots (failover groups) whose records the node wants; sent in every ack
 	timer  *time.Timer
 
 	mutex     sync.Mutex // guards the fields below, and sending on stream

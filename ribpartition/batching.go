@@ -68,7 +68,8 @@ func (r *RIB) WriteOne(ctx context.Context, write Write) (Outcome, error) {
 }
 
 // Recall returns a record and, as of the same moment, the reply that an earlier write stored in its
-// shard under receipt; see Write.Receipt. The receipt may be nil. Concurrent calls are batched as in WriteOne.
+// shard under receipt. A receipt identifies a request, so that a retransmitted request can get its first reply again;
+// see Write.Receipt. The receipt may be nil. Concurrent calls are batched as in WriteOne.
 func (r *RIB) Recall(ctx context.Context, id uint64, receipt *ribpb.Receipt) (RecallResult, error) {
 	for {
 		found, err := r.batchers[ShardOf(id, len(r.batchers))].reads.Do(ctx, recallQuery{id, receipt})
@@ -103,7 +104,7 @@ func (r *RIB) recallBatch(shard int, queries []recallQuery) ([]RecallResult, err
 		return nil, err
 	}
 	if len(response.Records) != len(queries) || len(response.Replies) != len(queries) {
-		return nil, errors.New("its leader did not answer every question")
+		return nil, errors.New("the shard's leader did not return a result for every record")
 	}
 	found := make([]RecallResult, len(queries))
 	for i, record := range response.Records {

@@ -33,8 +33,9 @@ type Write struct {
 	// IfVersion is the version to be replaced or deleted. With 0, a record must
 	// be new, and a delete takes any version.
 	IfVersion uint64
-	// Receipt, if set, holds the caller's reply, and is stored if the write succeeds. While it is
-	// kept, other writes with the same receipt ID end as Repeated, and Recall returns the reply.
+	// Receipt, if set, holds the caller's reply to the request that caused the write, such as a PFCP response. It is
+	// stored if the write succeeds, so that any node can answer a retransmission. While the receipt is kept, other
+	// writes with the same receipt ID end as Repeated, and Recall returns the reply.
 	Receipt *ribpb.Receipt
 }
 
@@ -115,8 +116,9 @@ func (r *RIB) writeShard(ctx context.Context, shard int, writes []Write, positio
 	return busy
 }
 
-// propose sends ops to a shard's leader, in as many proposals as it takes. After an error it returns the outcomes
-// that it got before. fence is nil unless the ops come from another shard's leader.
+// propose sends ops to a shard's leader, in as many proposals as it takes. An op is one change to the shard. After an
+// error, propose returns the outcomes that it got before. fence is nil unless the ops come from another shard's leader;
+// it then lets the shard refuse ops that are stale.
 func (r *RIB) propose(ctx context.Context, shard int, ops []*ribpb.Op, fence *ribpb.Fence) (outcomes []Outcome, err error) {
 	for len(ops) > 0 && err == nil {
 		count := 0

@@ -8,8 +8,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// shardCopy is the records of one shard (a part of the RIB) as of one numbered update. The shard's leader sends it to
-// a node either to be installed (a copy) or to be compared with the node's tables (an audit).
+// shardCopy is the records of one shard (a part of the stored sessions) as of one numbered update. The shard's leader
+// sends it to a node either to be installed (a copy) or to be compared with the node's tables (an audit).
 type shardCopy struct {
 	slots   failover.SlotSet // the slots (failover groups) whose records the node keeps in its FIB
 	records iter.Seq[Record]

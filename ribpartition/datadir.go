@@ -19,7 +19,7 @@ import (
 //	node.json                the format's version, the node's name, its incarnation
 //	meta/                    the log and snapshots of the raft group that keeps the cluster's description
 //	shard-N/                 the same for each raft group that keeps records; see package logstore
-//	meta.held, shard-N.held  empty; they show that the group's log must be there
+//	meta.held, shard-N.held  empty marker files, by which a lost log is told from a new one
 //
 // storedFormat is the format's version. It is also the first byte of every log entry and snapshot.
 const storedFormat = 1

@@ -27,9 +27,10 @@ const (
 	maxQueuedUpdates = 4096
 )
 
-// feed sends numbered table updates from the leader of a shard (a part of the RIB) to one node, and tracks what the
-// node has acknowledged. It opens a new stream whenever a stream breaks. The replica's mutex guards the fields that
-// change.
+// feed sends numbered table updates from the leader of a shard (a part of the stored sessions) to one node, and tracks
+// what the node has acknowledged. It opens a new stream whenever a stream breaks. Writes wait for the node's acks,
+// unless the leader has declared the node missing, which makes the other nodes take over its traffic. The replica's
+// mutex guards the fields that change.
 type feed struct {
 	publisher *publisher
 	member    *ribpb.Member

@@ -12,13 +12,14 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// machine is a raft group's replicated state machine. It holds either a shard (a part of the records) or the
+// machine is a raft group's replicated state machine. It holds either a shard (a part of the stored sessions) or the
 // cluster's description.
 type machine interface {
 	// apply carries out one committed entry. An error means that the entry is unreadable.
 	apply(entry []byte) (any, error)
 	// snapshot captures the state at once, and returns a function that writes it out later.
 	snapshot() func(*bufio.Writer) error
+	// restore replaces the state with what a snapshot holds.
 	restore(*bufio.Reader) error
 	// size returns roughly how many bytes a snapshot would take.
 	size() int
@@ -27,7 +28,8 @@ type machine interface {
 }
 
 // fsm adapts a state machine to raft.FSM. It writes and checks the format byte
-// of snapshots, checks that of log entries, and measures the log.
+// of snapshots, checks the format byte of log entries, and measures the log, so that the group knows when a snapshot is
+// due.
 type fsm struct {
 	machine
 	fail   func(error)  // reports a storage failure
@@ -35,18 +37,19 @@ type fsm struct {
 	logged atomic.Int64 // bytes since the last snapshot
 }
 
+// checkFormat fails unless the first byte of a log entry or a snapshot names the format that this version writes.
 func checkFormat(format byte) error {
 	if format != storedFormat {
-		return fmt.Errorf("data has format %d, and this version reads %d: upgrade Bricks", format, storedFormat)
+		return fmt.Errorf("raft data has format %d, but this version reads format %d: upgrade Bricks", format, storedFormat)
 	}
 	return nil
 }
 
-// Apply stops for good at an entry that it cannot read: skipping it would make
-// this replica differ from the others.
+// Apply passes a committed log entry to the state machine. It stops for good at an entry that it cannot read: skipping
+// the entry would make this replica differ from the others.
 func (f *fsm) Apply(entry *raft.Log) (result any) {
 	f.logged.Add(int64(len(entry.Data) + entryOverhead))
-	err := errors.New("an earlier entry is unreadable")
+	err := errors.New("the entry is empty, or the replica has stopped at an earlier entry that it could not read")
 	if len(entry.Data) > 0 && !f.broken.Load() {
 		err = checkFormat(entry.Data[0])
 		if err == nil {
@@ -61,14 +64,17 @@ func (f *fsm) Apply(entry *raft.Log) (result any) {
 	return result
 }
 
+// Snapshot captures the state for raft to write out. It refuses after an unreadable entry, because raft would then
+// discard log entries that the state does not include.
 func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
 	if f.broken.Load() {
-		return nil, errors.New("the state lacks an unreadable entry")
+		return nil, errors.New("cannot take a snapshot: the replica has stopped at a log entry that it could not read")
 	}
 	f.logged.Store(0)
 	return snapshotWriter(f.snapshot()), nil
 }
 
+// Restore checks a snapshot's format byte, and replaces the state with the snapshot's.
 func (f *fsm) Restore(content io.ReadCloser) error {
 	reader := bufio.NewReaderSize(content, 1<<20)
 	format, err := reader.ReadByte()
@@ -85,6 +91,7 @@ func (f *fsm) Restore(content io.ReadCloser) error {
 // snapshotWriter adapts a function that writes out a captured state to raft.FSMSnapshot.
 type snapshotWriter func(*bufio.Writer) error
 
+// Persist writes the format byte, and then the captured state.
 func (write snapshotWriter) Persist(sink raft.SnapshotSink) error {
 	buffered := bufio.NewWriterSize(sink, 1<<20)
 	formatErr := buffered.WriteByte(storedFormat)

@@ -195,8 +195,8 @@ func checkProfile(meta *ribpb.Meta, member *ribpb.Member, profile *ribpb.Profile
 	return nil
 }
 
-// addSlots gives a member count more slots, the groups in which sessions fail over. They are not yet open to
-// sessions. It first reuses the slots of members that have left.
+// addSlots gives a member count more slots, the groups in which sessions fail over. The new slots take no sessions
+// until their nodes are ready. addSlots first reuses the slots of members that have left.
 func addSlots(meta *ribpb.Meta, home failover.Node, count int) error {
 	for range count {
 		i := slices.IndexFunc(meta.Slots, func(s *ribpb.Slot) bool { return failover.Node(s.Home) == failover.Nobody })

@@ -29,10 +29,10 @@ type leader struct {
 	term          uint64
 	ctx           context.Context         // ends with the term
 	resign        context.CancelCauseFunc // ends ctx
-	publisher     *publisher
-	queue         chan *submission // proposals that wait for commitLoop
-	applied       signal           // notified after each applied entry
-	fenceSequence uint64           // numbers this leader's proposals to other shards, which refuse stale ones
+	publisher     *publisher              // sends the changes to the nodes' tables
+	queue         chan *submission        // proposals that wait for commitLoop
+	applied       signal                  // notified after each applied entry
+	fenceSequence uint64                  // numbers this leader's proposals to other shards, which refuse stale ones
 }
 
 // submission is a proposal on its way into the log. commitLoop sets the results, and then closes done.
@@ -138,7 +138,7 @@ func (l *leader) propose(ctx context.Context, proposal *ribpb.Proposal) ([]Outco
 	if s.err != nil {
 		return nil, fmt.Errorf("commit: %w", s.err)
 	}
-	if s.update == 0 { // applied after this term's publisher had gone
+	if s.update == 0 { // applied after this term had ended, so no node was told
 		return nil, errNotLeader
 	}
 	for i, op := range proposal.Ops {

@@ -93,7 +93,7 @@ func (r *RIB) reconfigure(ctx context.Context, g *group, meta *ribpb.Meta, wante
 	return nil
 }
 
-// majorityAnswers reports whether most of voters answer, and run a replica of g.
+// majorityAnswers reports whether a majority of voters answer, and run a replica of g.
 func (r *RIB) majorityAnswers(ctx context.Context, g *group, meta *ribpb.Meta, voters failover.NodeSet) bool {
 	answering := 0
 	for node := range voters.All() {

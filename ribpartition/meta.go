@@ -68,7 +68,8 @@ func (m *metaMachine) restore(r *bufio.Reader) error {
 
 func (m *metaMachine) size() int { return 0 }
 
-// lead commits the first Meta if there is none, and then runs the reconciler until the term ends.
+// lead commits the first Meta if there is none, and then runs the reconciler, which places work on the members, until
+// the term ends.
 func (m *metaMachine) lead(ctx context.Context, term uint64) {
 	if m.current.Load().GetVersion() == 0 {
 		if err := m.create(ctx); err != nil {
@@ -87,7 +88,8 @@ func (m *metaMachine) lead(ctx context.Context, term uint64) {
 	}
 }
 
-// swap commits next if it has the next version, and returns the current Meta. A nil next only reads. It fails except on the leader.
+// swap is a compare-and-swap: it commits next if that has the next version, and returns the current Meta. A nil next
+// only reads. It fails except on the leader.
 func (m *metaMachine) swap(ctx context.Context, next *ribpb.Meta) (*ribpb.SwapMetaResponse, error) {
 	if err := m.verifyLeader(ctx, m.term.Load()); err != nil {
 		return nil, err

@@ -19,7 +19,7 @@ const (
 	KeyTaken = Code(ribpb.Outcome_CODE_KEY_TAKEN) // another record has one of the keys
 	Busy     = Code(ribpb.Outcome_CODE_BUSY)      // another write is in the way; Write retries these
 	Invalid  = Code(ribpb.Outcome_CODE_INVALID)   // the write is malformed
-	Repeated = Code(ribpb.Outcome_CODE_REPEATED)  // an earlier write had the same receipt
+	Repeated = Code(ribpb.Outcome_CODE_REPEATED)  // an earlier write answered the same request; see Write.Receipt
 
 	pending = Code(ribpb.Outcome_CODE_PENDING) // the write became an intent, which has several steps; callers never see this code
 )
@@ -43,7 +43,8 @@ func (o Outcome) message() *ribpb.Outcome {
 	return &ribpb.Outcome{Code: ribpb.Outcome_Code(o.Code), Slot: uint32(o.Slot), Key: uint32(o.Key), Owner: o.Owner}
 }
 
-// RememberedWrites is how many of its latest writes a shard (a part of the RIB) recognises when they are repeated.
+// RememberedWrites is how many of its latest writes a shard (a part of the stored sessions) recognises when they are
+// repeated.
 const RememberedWrites = 1 << 16
 
 // outcomeCache holds the outcomes of a shard's latest requests in a fixed amount

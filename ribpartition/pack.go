@@ -8,11 +8,11 @@ import (
 )
 
 // A pack is a run of length-prefixed items in one byte slice; see package recordstore.
-// In the pack of an update that the RIB sends to a node's FIB, each item is one of
+// In the pack of an update to a node's FIB, each item is one of these, where a record is a stored session:
 //
 //	| record |              install the record
 //	| ID (8) |              remove the record
-//	| ID (8) | slot (1) |   the record has moved to that slot (failover group), which this node does not hold
+//	| ID (8) | slot (1) |   the record has moved to that slot (failover group), whose records this node does not keep
 const (
 	removalSize = 8
 	moveSize    = 9

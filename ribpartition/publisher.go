@@ -19,9 +19,9 @@ import (
 // keepaliveInterval paces updates when nothing changes. They carry a checksum of the global partition table (GPT).
 const keepaliveInterval = 200 * time.Millisecond
 
-// publisher runs on the leader of a shard (a part of the RIB). It turns the shard's changes into numbered updates of
-// the FIBs and of the GPT, which maps each lookup key to its slot (failover group). It sends them to every node, each
-// over its own stream, called a feed. The replica's mutex guards it.
+// publisher runs on the leader of a shard (a part of the stored sessions). It turns the shard's changes into numbered
+// updates of the FIBs and of the GPT, which maps each lookup key to its slot (failover group). It sends them to every
+// node, each over its own stream, called a feed. The replica's mutex guards it.
 //
 // A write is acknowledged without an unreachable node only after the others have been
 // told that this node is missing: they then take over its traffic, and tell it so in
@@ -53,7 +53,8 @@ const noSlot = -1
 // change is one record before and after a write. An empty record means that it does not exist.
 type change struct{ before, after Record }
 
-// update is one numbered step of a shard. All feeds share it, and each sends only the records that its node holds.
+// update is one numbered step of a shard. All feeds share it, and each sends only the records that its node's FIB
+// needs.
 type update struct {
 	number  uint64
 	changes []change
@@ -104,6 +105,7 @@ func (p *publisher) followEngine(meta *ribpb.Meta) error {
 	return nil
 }
 
+// keySet, keyDeleted and recordChanged note the shard's changes for the next update. They implement observer.
 func (p *publisher) keySet(key keyhash.Hash, slot uint8) {
 	p.keys, p.slots = append(p.keys, key), append(p.slots, int(slot))
 }
@@ -261,6 +263,8 @@ func (p *publisher) awaitInstalled(ctx context.Context, number uint64) error {
 	})
 }
 
+// setReplicas records the shard's raft members for the next updates, from which a removed replica learns that it may
+// delete its data.
 func (p *publisher) setReplicas(replicas failover.NodeSet) {
 	p.leader.mutex.Lock()
 	defer p.leader.mutex.Unlock()

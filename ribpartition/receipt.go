@@ -6,8 +6,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// A receipt is the caller's reply to a write, stored with the write so that any node can answer a
-// repeated request. Each shard (a part of the RIB) keeps a receipt for ReceiptLife, unless later receipts need its room.
+// A receipt is the caller's reply to the request that caused a write, such as a PFCP response. It is stored with the
+// write, so that any node can answer a retransmitted request. Each shard (a part of the stored sessions) keeps a
+// receipt for ReceiptLife, unless later receipts need its room.
 const (
 	ReceiptLife     = 30 * time.Second
 	maxReceiptBytes = 32 << 20

@@ -55,7 +55,8 @@ func (c *reconciler) run(ctx context.Context) {
 }
 
 // desiredMetaConfig returns the raft configuration that the meta group should have:
-// up to maxMetaVoters voters, available members first, and the other members as learners.
+// up to maxMetaVoters voters, and the other members as learners (non-voters). Members that are neither failed, draining
+// nor leaving become voters first.
 func (r *RIB) desiredMetaConfig(meta *ribpb.Meta) (wanted desiredConfig) {
 	for _, nodes := range []failover.NodeSet{meta.Available(), meta.Joined()} {
 		for node := range nodes.All() {
@@ -125,7 +126,7 @@ func plan(next *ribpb.Meta, survey Survey, self failover.Node) {
 }
 
 // planSlots moves each slot's holders, the nodes that have its FIB entries, one step towards the wanted holders. It
-// opens a slot to new sessions once they are in place, and closes the slots of leaving members.
+// opens a slot to new sessions once those holders are ready, and closes the slots of leaving members.
 func planSlots(next *ribpb.Meta, survey Survey) {
 	for i, slot := range next.Slots {
 		wanted := wantedHolders(next, i, survey.policy)
@@ -141,7 +142,8 @@ func planSlots(next *ribpb.Meta, survey Survey) {
 	}
 }
 
-// wantedHolders returns the nodes that should hold the slot with that index, the handler first.
+// wantedHolders returns the nodes that should hold the slot with that index: first the handler, which forwards its
+// packets, and then any standby.
 func wantedHolders(meta *ribpb.Meta, index int, policy Policy) []failover.Node {
 	slot, ordinal := meta.Slots[index], 0
 	for _, earlier := range meta.Slots[:index] {

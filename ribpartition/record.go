@@ -18,7 +18,7 @@ const (
 	MaxRecordSize = 32 << 10
 )
 
-// Record is what the RIB stores: an opaque body, the hashes of the lookup keys that lead to it, its
+// Record is one stored item, in Bricks a session: an opaque body, the hashes of the lookup keys that lead to it, its
 // slot (the group of records that it fails over with), and its counters (a [Tally]). Its bytes are the
 // same in the log, in memory and on the wire, and never change once it is stored:
 //

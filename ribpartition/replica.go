@@ -18,8 +18,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// replica is this node's copy of one shard, a part of the RIB's records. It is a member of the shard's raft group,
-// and the state machine that the group drives.
+// replica is this node's copy of one shard, a part of the records (the stored sessions). It is a member of the shard's
+// raft group, and the state machine that the group drives.
 type replica struct {
 	*group
 	rib *RIB
@@ -113,7 +113,7 @@ func (r *RIB) syncReplicas(ctx context.Context) error {
 }
 
 // openReplica starts this node's replica of a shard. It bootstraps the raft group if this
-// node is among the first replicas, and campaigns if Meta wants this node to lead.
+// node is among the first replicas, and starts an election if Meta wants this node to lead.
 func (r *RIB) openReplica(ctx context.Context, shard int, placement *ribpb.Shard) (err error) {
 	opened := &replica{rib: r, state: newState(shard, len(r.replicas))}
 	opened.group, err = r.openGroup(shard, opened)

@@ -10,8 +10,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// foreignTimeout bounds a round's wait for another shard (a raft group that stores part of the RIB), so that a shard
-// without a leader holds up only the writes that need it.
+// foreignTimeout bounds a round's wait for another shard (a raft group that stores part of the records), so that a
+// shard without a leader holds up only the writes that need it.
 const foreignTimeout = 2 * time.Second
 
 // resolveIntents takes the shard's intents (writes that move a record or span shards) through
@@ -46,8 +46,8 @@ func (l *leader) resolveIntents() {
 	}
 }
 
-// advance does the intents' work in other shards, and returns the next step in
-// this shard for each intent whose work there is done.
+// advance asks the other shards to reserve, confirm or release the intents' lookup keys. For each intent whose other
+// shards have all answered, it returns the next step in this shard.
 func (l *leader) advance(intents []*ribpb.Intent) (steps []*ribpb.Op) {
 	ops := map[int][]*ribpb.Op{}     // by shard
 	intentIndexes := map[int][]int{} // by shard: which intent each op is for

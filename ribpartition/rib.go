@@ -87,8 +87,9 @@ type Node struct {
 	Alive func() failover.NodeSet
 }
 
-// RIB is one node's part of the routing information base: its raft replicas, the receiving end of
-// every shard's updates, and a client for reads and writes. Its methods are safe for concurrent use.
+// RIB is one node's part of the routing information base, the cluster's durable store of sessions: its raft replicas,
+// the receiving end of every shard's updates, and a client for reads and writes. Its methods are safe for concurrent
+// use.
 type RIB struct {
 	config   Config
 	log      zerolog.Logger
@@ -210,14 +211,15 @@ func (r *RIB) isStarted() bool {
 	}
 }
 
-// Condition returns the state of this node's tables, for the forwarder's failure detector. It does not block.
+// Condition says how complete this node's tables are, and whether the node wants traffic. The forwarder's failure
+// detector needs that to decide which node handles each slot. It does not block.
 func (r *RIB) Condition() (c failover.Condition) {
 	if !r.isStarted() {
 		return c
 	}
 	meta := r.Meta()
 	c.CaughtUp, c.Slots = true, meta.SlotsHeldBy(r.self)
-	// A node that is being drained serves until its last slot has gone.
+	// A node that is being drained takes traffic until its last slot has gone to another node.
 	member := meta.Member(r.self)
 	c.Withdrawn = r.Fault() != nil || member == nil || member.Wish != ribpb.Member_WISH_SERVE && c.Slots == failover.SlotSet{}
 	for shard := range r.subscriptions {

@@ -9,8 +9,8 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// sender writes one gRPC stream from the leader of a shard (a part of the RIB) to a node: first a copy of the shard,
-// then numbered updates.
+// sender writes one gRPC stream from the leader of a shard (a part of the stored sessions) to a node: first a copy of
+// the shard, then numbered updates.
 type sender struct {
 	*feed
 	send func(*ribpb.Update) error

@@ -58,10 +58,12 @@ func (r *RIB) leaderOf(shard uint32) (*leader, error) {
 	return nil, errNotLeader
 }
 
+// Hello tells a node that is looking for its cluster who this node is, and whether a cluster exists.
 func (s peerServer) Hello(context.Context, *ribpb.HelloRequest) (*ribpb.HelloResponse, error) {
 	return s.rib.hello(), nil
 }
 
+// GetReport returns this node's health and replicas. The request may bring a newer description of the cluster.
 func (s peerServer) GetReport(_ context.Context, request *ribpb.ReportRequest) (*ribpb.Report, error) {
 	if s.rib.isStarted() && request.Meta.GetClusterId() == s.rib.Meta().ClusterId {
 		s.rib.installMeta(request.Meta)
@@ -86,6 +88,7 @@ func (s peerServer) SwapMeta(ctx context.Context, request *ribpb.SwapMetaRequest
 	return s.rib.metaGroup.swap(ctx, request.Next)
 }
 
+// Propose commits a batch of writes to a shard that this node leads, and returns the outcome of each.
 func (s peerServer) Propose(ctx context.Context, proposal *ribpb.Proposal) (*ribpb.ProposeResponse, error) {
 	l, err := s.rib.leaderOf(proposal.Shard)
 	if err != nil {

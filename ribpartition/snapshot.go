@@ -16,15 +16,15 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// recordsPerPart is the most records, claims or outcomes in one message. It keeps a
+// recordsPerPart is the most records, or other items of a shard's state, in one message. It keeps a
 // message to 32 MiB at worst, and to about 80 KiB for API sessions.
 const recordsPerPart = 1024
 
 // maxReserved bounds the room that is reserved for records or keys, in case a snapshot's own counts are wrong.
 const maxReserved = 1 << 23
 
-// stateSnapshot is the state of a shard (a part of the RIB) at one moment, ready to be written out. Taking it copies
-// no records.
+// stateSnapshot is the state of a shard (a part of the stored sessions) at one moment, ready to be written out. Taking
+// it copies no records.
 type stateSnapshot struct {
 	records     iter.Seq[Record]
 	claims      []*ribpb.Claim      // the owners of lookup keys whose records are in other shards, or not stored yet

@@ -9,14 +9,16 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// state is the replicated state machine of one shard, a raft group that stores part of the RIB. It has the shard's
-// records, and the owners of the lookup keys that hash to the shard. It does no I/O and reads no clock.
+// state is the replicated state machine of one shard, a raft group that stores part of the sessions. It has the shard's
+// records (one for each session), and the owners of the lookup keys (TEIDs and UE addresses) that hash to the shard. It
+// does no I/O and reads no clock.
 type state struct {
 	shard, shards int // this shard's number, and how many shards there are
 
 	records *recordstore.Store[Record] // the records whose ID belongs to this shard
-	// claims has the owners of this shard's keys that records does not give: the keys of
-	// other shards' records, and the keys that an intent (a write of several steps) has reserved.
+	// A claim reserves a key for a record, so that no key has two owners. claims has the keys of this shard that the
+	// field records does not cover: the keys of other shards' records, and the keys that an intent (a write of several
+	// steps) has reserved.
 	claims *partialfib.Table[owner]
 
 	intents  map[uint64]*ribpb.Intent // by record ID; an intent is replaced, never changed in place

@@ -23,8 +23,8 @@ const maxDifferences = 100
 // time spent on a record goes to cache misses, and the misses of several records can overlap.
 const Lookahead = gpt.Lookahead
 
-// FIB is where a node keeps the records of the slots (failover groups) that it handles or is the standby for. The
-// shards, which each store a part of the records, call it concurrently.
+// FIB is a node's forwarding table. It keeps the records (sessions) of the slots (failover groups) that it handles or
+// is the standby for. The shards, which each store a part of the records, call it concurrently.
 type FIB interface {
 	// Reserve tells the FIB roughly how many records it will hold in all.
 	Reserve(records int)
@@ -35,7 +35,7 @@ type FIB interface {
 	Install(Record) error
 	// Remove takes out a record, if it is there.
 	Remove(id uint64)
-	// PassOn takes out a record that has moved to another slot. The FIB may send late packets on to that slot.
+	// PassOn takes out a record that has moved to another slot. The FIB may send late packets on to that slot's node.
 	PassOn(id uint64, slot uint8)
 	// Compare returns an error that says how the FIB differs from a record, or nil.
 	Compare(Record) error
@@ -58,7 +58,7 @@ type subscription struct {
 	news   atomic.Pointer[ribpb.News]       // the shard's status, from the latest update
 
 	mutex    sync.Mutex // admits one update at a time, and only from the latest stream
-	complete bool       // whether the FIB stands exactly at news.Revision
+	complete bool       // whether the FIB has exactly the shard's changes up to news.Revision
 }
 
 // feedSource is the leader that a shard's updates come from.

@@ -15,7 +15,7 @@ import (
 
 const reportTimeout = time.Second
 
-// Survey holds the members' reports on their own state, taken at about one moment.
+// Survey holds the members' reports on their own health, tables and raft replicas, taken at about one moment.
 type Survey struct {
 	Meta *ribpb.Meta // the cluster's description when the members were asked
 	// Reports has no entry for a node that did not answer.
@@ -100,7 +100,8 @@ func (s Survey) Leader(shard int) (failover.Node, *ribpb.GroupReport) {
 	return failover.Nobody, nil
 }
 
-// ready returns the nodes that could handle a slot this instant.
+// ready returns the nodes that could forward a slot's packets this instant: they take traffic, and have all of the
+// slot's sessions.
 func (s Survey) ready(slot int) (nodes failover.NodeSet) {
 	for node, report := range s.Reports {
 		if report.Serving && ribpb.SlotSet(report.Slots).Has(uint8(slot)) {
@@ -110,8 +111,8 @@ func (s Survey) ready(slot int) (nodes failover.NodeSet) {
 	return nodes
 }
 
-// IsIdle reports whether a node could be switched off with nothing lost: it takes no traffic and
-// holds no slot, no shard is changing its replicas, and a leaving node is no shard's replica either.
+// IsIdle reports whether a node could be switched off with nothing lost: it takes no traffic, it is neither the handler
+// nor the standby of a slot, no shard is changing its replicas, and a leaving node is no shard's replica either.
 func (s Survey) IsIdle(node failover.Node) bool {
 	if s.Meta.SlotsHeldBy(node) != (failover.SlotSet{}) || s.Reports[node].GetServing() {
 		return false
@@ -136,8 +137,8 @@ func (s Survey) homeRecords(node failover.Node) (count int) {
 	return count
 }
 
-// Shortfalls describes each way in which state has fewer copies than it should,
-// or is still on its way to where it belongs.
+// Shortfalls describes each way in which the cluster is not fully redundant: a slot or a raft group has fewer copies
+// than it should, or is still moving to the nodes where it belongs.
 func (s Survey) Shortfalls() (found []string) {
 	addf := func(format string, args ...any) { found = append(found, fmt.Sprintf(format, args...)) }
 	for i, slot := range s.Meta.Slots {

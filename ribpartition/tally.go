@@ -15,8 +15,9 @@ const (
 	maxTallySize = MaxCounters * binary.MaxVarintLen64
 	// MaxAdditions is the most records in one Addition.
 	MaxAdditions = 8192
-	// maxSources is how many sources of additions each shard (a part of the RIB) remembers.
-	// It forgets the source that has been silent longest.
+	// maxSources is how many sources of additions each shard (a part of the stored sessions) remembers.
+	// A source is a sender, whose last sequence number lets the shard ignore a repeat. The shard forgets the source
+	// that has been silent longest.
 	maxSources = 1024
 )
 
@@ -77,7 +78,7 @@ type Addition struct {
 // Records that do not exist are skipped.
 func (r *RIB) Add(ctx context.Context, a Addition) (tallies [][]byte, err error) {
 	if len(a.IDs) == 0 || len(a.IDs) > MaxAdditions || len(a.IDs) != len(a.Amounts) {
-		return nil, errors.New("an addition needs one amount for each of its records, which may not be too many")
+		return nil, errors.New("an addition needs between 1 and MaxAdditions records, and one amount for each")
 	}
 	shard := ShardOf(a.IDs[0], len(r.replicas))
 	op := &ribpb.Op{Kind: ribpb.Op_KIND_ADD, Id: a.Source, Request: a.Sequence, Ids: a.IDs, Amounts: a.Amounts}
@@ -85,7 +86,7 @@ func (r *RIB) Add(ctx context.Context, a Addition) (tallies [][]byte, err error)
 		response, err := client.Propose(ctx, &ribpb.Proposal{Shard: uint32(shard), Ops: []*ribpb.Op{op}})
 		tallies = response.GetTallies()
 		if err == nil && len(tallies) != len(a.IDs) {
-			return errors.New("its leader did not return every tally")
+			return errors.New("the shard's leader did not return the counters of every record")
 		}
 		return err
 	})

@@ -12,9 +12,9 @@ import (
 	"github.com/bricks/bricks/ribpartition/ribpb"
 )
 
-// Verify compares every shard (a part of the RIB) with every node's FIB and global partition table. It also checks
-// the claims: where a record's lookup key hashes to another shard, that shard must name the record as the key's
-// owner. It may run beside writes, which it delays.
+// Verify compares every shard (a part of the stored sessions) with every node's FIB and global partition table. It also
+// checks the claims: where a record's lookup key hashes to another shard, that shard must name the record as the key's
+// owner. Verify may run beside writes, which it delays.
 func (r *RIB) Verify(ctx context.Context) (differences []string, err error) {
 	for shard := range r.replicas {
 		err := r.callLeader(ctx, shard, func(ctx context.Context, client ribpb.PeerClient) error {

@@ -46,7 +46,7 @@ func (s *prefixSet) add(prefix netip.Prefix) {
 	}
 }
 
-// addToBitmap makes mayContain true for an IPv4 address, and leaves contains as it is.
+// addToBitmap makes mayContain true for an IPv4 address, and does not change what the method contains reports.
 func (s *prefixSet) addToBitmap(address uint32) {
 	s.bitmap[bitOf(address)/64] |= 1 << (bitOf(address) % 64)
 }

@@ -35,7 +35,8 @@ func (w *Worker) receiveDiscovery(nif *netif, message inet.Discovery) {
 }
 
 // answersFor reports whether this node answers requests for an address. On the access and core links,
-// a node does so only while it serves: for its own addresses, and for those of failed nodes that it stands in for.
+// a node does so only while it takes traffic: for its own addresses, and for those of failed nodes that it stands in
+// for.
 func (w *Worker) answersFor(nif *netif, address inet.Addr) bool {
 	switch {
 	case address.IsZero():
@@ -76,6 +77,7 @@ func (w *Worker) requestNeighbor(nif *netif, target inet.Addr) {
 	w.sendDiscovery(nif, request)
 }
 
+// sendDiscovery sends a message as ARP or as Neighbor Discovery, according to its IP family.
 func (w *Worker) sendDiscovery(nif *netif, message inet.Discovery) {
 	if packet, ok := w.allocate(); ok {
 		size, to, etherType := message.Put(packet.Room())
@@ -117,7 +119,7 @@ func (w *Worker) refreshNeighbors(nif *netif) {
 	}
 }
 
-// silentGateways describes the gateways that answer no requests.
+// silentGateways describes the next-hop routers that answer no ARP requests or Neighbor Solicitations.
 func (f *Forwarder) silentGateways() (silent []string) {
 	for _, nif := range f.cluster.Load().netifs {
 		for _, gateway := range nif.gateway {

@@ -13,7 +13,8 @@ import (
 // SMF, which pages the UE and then changes the FAR. This file puts packets into a session's buffer, and takes them
 // out again in order. Every method here runs with that buffer locked.
 
-// For each heartbeat, the first worker visits at most so many buffers, and releases about so many packets.
+// For each heartbeat, the first worker visits at most maxBuffersPerSweep buffers, and releases about maxPacketsPerSweep
+// packets, so that its own forwarding is not held up.
 // The second limit also holds for each poll's visits to the buffers whose session has changed.
 const maxBuffersPerSweep, maxPacketsPerSweep = 256, 512
 
@@ -57,8 +58,9 @@ func (w *Worker) reportDownlinkData(buffer *tables.Buffer, program *tables.Progr
 	}
 }
 
-// releaseBuffered applies a new program to the buffered packets, and sends those that it no longer buffers.
-// They reach the driver before the buffer is unlocked, so that no other worker's packets can overtake them.
+// releaseBuffered applies a session's new program (its compiled PDRs) to the buffered packets, and sends the packets
+// that the program no longer buffers. Those packets reach the driver before the buffer is unlocked, so that no other
+// worker's packets can overtake them.
 func (w *Worker) releaseBuffered(buffer *tables.Buffer, program *tables.Program) {
 	if buffer.CheckedBy == program {
 		return
@@ -110,7 +112,7 @@ func (w *Worker) reviewBuffer(buffer *tables.Buffer) {
 	}
 }
 
-// handOverBuffered sends all of a buffer's packets to the node that now handles their session's slot.
+// handOverBuffered sends all of a buffer's packets to the node that now handles their session's slot (failover group).
 func (w *Worker) handOverBuffered(buffer *tables.Buffer, slot uint8, handler failover.Node) {
 	w.tables.Buffers.RemoveFunc(buffer, func(buffered *tables.BufferedPacket) bool {
 		header := interconnect.Header{

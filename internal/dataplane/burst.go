@@ -24,7 +24,8 @@ const _ = uint(balancer.BurstSize - burstSize)
 type burst struct {
 	count uint
 
-	// These are in the order of arrival.
+	// These are in the order of arrival. A packet's key is its TEID or its UE's address. The global partition table
+	// maps the key's hash to a slot, a group of sessions that one node handles.
 	packets [burstSize]packetState
 	keys    [burstSize]keyhash.Key
 	hashes  [burstSize]keyhash.Hash // after steering, in the order of local
@@ -48,7 +49,7 @@ func (b *burst) push(key keyhash.Key) *packetState {
 	return &b.packets[i]
 }
 
-// partition fills local and remote by the handler of each packet's slot, and returns the length of local.
+// partition fills local and remote by which node handles each packet's slot, and returns the length of local.
 // It writes each index to both lists, since a branch would be mispredicted for every other packet.
 func (b *burst) partition(count int, handlers *[failover.MaxSlots]failover.Node, self failover.Node) (local int) {
 	for i, slot := range b.slots[:count] {
@@ -92,7 +93,8 @@ type arrival struct {
 	endMarker bool              // the packet is a GTP-U End Marker
 	// handedOver says that the session's previous node had buffered the packet, and has told the SMF of it.
 	handedOver bool
-	// skipRetry keeps the packet out of Worker.unmatched: it has been retried once already, or this node made it.
+	// skipRetry keeps the packet out of Worker.unmatched: it has waited once already for its connection to a service to
+	// be announced, or this node made it.
 	skipRetry bool
 	instance  uint16 // the VLAN of the packet's network instance, or 0 for the default instance
 }

@@ -9,10 +9,11 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// This file handles the packets of PFCP sessions on the slow path. It finds a packet's PDR in
-// the session's program, and does what the PDR's FAR says (TS 29.244 clause 5.2.1).
+// This file handles the packets of PFCP sessions on the slow path. It finds a packet's PDR in the session's program
+// (its compiled PDRs), and does what the PDR's FAR says (TS 29.244 clause 5.2.1).
 
-// classify forwards, buffers or drops a packet by the current program of the session with an index.
+// classify forwards, buffers or drops a packet by its session's current program. index is the session's index in the
+// tables, and hash is the hash of the packet's lookup key.
 func (w *Worker) classify(pkt *packetState, index uint32, hash keyhash.Hash) {
 	program := w.tables.Program(index)
 	// If the session has a buffer, its packets are handled under the buffer's lock, so that they keep their order.

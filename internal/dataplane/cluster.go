@@ -24,11 +24,12 @@ type cluster struct {
 	protected      prefixSet    // the networks that UEs may not reach
 	members        [failover.MaxNodes]member
 	buffering      link.Buffering
-	// netifs has one interface for each link, and then one for each further network instance.
+	// netifs has one interface for each link, and then one for each further network instance (a VLAN on the core link).
 	netifs []*netif
 
-	// The fast path checks an address further only if it is in these sets, which cover martians, back ends,
-	// services and protected networks. So other traffic costs the same, however many of those there are.
+	// The fast path checks an address further only if it is in these sets, which cover unroutable networks, protected
+	// networks, and the addresses of load-balanced services and their back ends. So other traffic costs the same,
+	// however many of those there are.
 	specialSources, specialDestinations slash16Set
 
 	captureNetwork capture.Network
@@ -85,7 +86,7 @@ func (f *Forwarder) setCluster(from link.Cluster) {
 }
 
 // netifsWith returns the links' interfaces, followed by one for the VLAN of each further
-// network instance. An instance that exists already keeps its interface, and so its neighbors.
+// network instance. A network instance that exists already keeps its interface, and so its neighbors.
 func (f *Forwarder) netifsWith(instances []uint16) []*netif {
 	netifs, core := slices.Clone(f.netifs), f.netifs[port.Core]
 	for _, vlan := range instances {
@@ -145,7 +146,7 @@ func (c *cluster) isFromMember(header *interconnect.Header, source inet.Addr) bo
 	return header.Cluster == c.id && header.Sender < failover.MaxNodes && source == c.members[header.Sender].interconnectAddress()
 }
 
-// hasAddress reports whether one of some nodes has an address on a link.
+// hasAddress reports whether any of the given nodes is configured with an address on a link.
 func (c *cluster) hasAddress(nodes failover.NodeSet, id port.ID, address inet.Addr) bool {
 	for node := range nodes.All() {
 		if c.members[node].addresses[id][address.Family()] == address {

@@ -1,8 +1,9 @@
 // Package dataplane is a node's forwarder: the part of the UPF that handles packets.
 //
 // A [Forwarder] has three links: access (N3, S1-U), core (N6, SGi), and the interconnect to the cluster's other nodes.
-// It runs one [Worker] for each of the driver's queues. It knows the control plane only by the messages of package
-// link (messages.go), and goes on with what it was last told.
+// It runs one [Worker] for each of the driver's queues. The forwarder knows the control plane only by the messages of
+// package link (messages.go), which has nothing to do with the network links. Without the control plane, it goes on
+// with what it was last told.
 //
 // # The pipeline
 //
@@ -17,8 +18,9 @@
 //  1. On A, [Worker.Poll] receives the frame from the core link (worker.go).
 //  2. Parsing checks the headers, and adds the packet to the burst (burst.go) with its key, which is the UE's address.
 //     An uplink packet's key is its TEID.
-//  3. The key is hashed once, for both tables. The GPT maps the hash to a slot, which is a group of sessions that fail
-//     over together. A's view of the cluster names the slot's handler, which is B (pipeline.go).
+//  3. The key is hashed once, for both tables. The GPT (global partition table) maps the hash to a slot, which is a
+//     group of sessions that fail over together. A's view of the cluster names the slot's handler, the node that
+//     forwards its packets, which is B (pipeline.go).
 //  4. A sends the packet to B over the interconnect (interconnect.go).
 //  5. B parses the packet again, but skips the GPT. That keeps packets from looping while two nodes' GPTs differ.
 //  6. B's FIB maps the hash to the session's entry, which has the base station's address, the TEID and the bit rate.
@@ -30,7 +32,7 @@
 //
 // Parsing and forwarding each exist twice. The slow path (slowpath_parse.go, slowpath_forward.go) handles every packet,
 // and defines what is right, so read it first. The fast path (fastpath.go) handles only simple IPv4 packets, and
-// leaves any other untouched for the slow path. A fuzz test holds the two to the same output.
+// leaves any other untouched for the slow path. A fuzz test checks that the two paths give the same output.
 //
 // An ordinary packet causes no allocation, lock or log line on either path. Every drop has a reason and a counter.
 //
@@ -45,8 +47,9 @@
 //
 // # The first worker
 //
-// Worker 0 also does the node's periodic work between bursts. It sends the heartbeats and renews the view of which nodes
-// serve (liveness.go), carries out the control plane's orders (orders.go), and times out buffered packets and neighbors.
+// Worker 0 also does the node's periodic work between bursts. It sends the heartbeats and renews the view of which
+// nodes take traffic (liveness.go), carries out the control plane's orders (orders.go), and times out buffered packets
+// and neighbors.
 //
 // # Subpackages
 //

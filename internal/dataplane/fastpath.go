@@ -13,7 +13,7 @@ import (
 // This file is the fast path. Nearly every packet is valid, unfragmented IPv4 without options, and fits the MTU. The
 // fast path parses and forwards such packets in straight-line code. It never drops a packet: each function either
 // does its whole job and reports true, or leaves the packet untouched for the slow path, which defines what is
-// right. FuzzFastPathEqualsSlowPath holds the two paths to the same output.
+// right. FuzzFastPathEqualsSlowPath checks that the two paths give the same output.
 
 const (
 	ipv4Size = inet.IPv4HeaderSize
@@ -126,10 +126,12 @@ func isExpiringOrSYN(ip *inet.SimpleIPv4, packet []byte) bool {
 	return ip.TTL() <= 1 || ip.Protocol() == inet.ProtocolTCP && inet.IsSYN(packet[ipv4Size:])
 }
 
-// fastEncapsulate polices and counts a downlink packet, puts it into its IPv4 GTP-U tunnel, and sends it.
+// fastEncapsulate polices and counts a downlink packet, puts it into its IPv4 GTP-U tunnel, and sends it. entry is the
+// session's FIB entry, and meter is its token bucket and counters for this direction.
 //
-// The argument service is normally 0, and a packet from a service's back end is then refused. Once the balancer has
-// found such a packet's connection, service is the address that becomes its source, and pkt.ip must be valid.
+// The argument service is normally 0, and a packet from a back end of a load-balanced service is then left to the
+// caller. Once the balancer has found such a packet's connection, service is the address that becomes its source, and
+// pkt.ip must be valid.
 func (w *Worker) fastEncapsulate(pkt *packetState, entry *session.Entry, meter *tables.Meter, service uint32) bool {
 	tx, inner, self := &w.tx[port.Access], pkt.data.Bytes(), w.cluster.gtpu[inet.V4].Lo
 	ip := (*inet.SimpleIPv4)(inner)
@@ -176,8 +178,9 @@ func (w *Worker) fastEncapsulate(pkt *packetState, entry *session.Entry, meter *
 
 // fastDecapsulate takes a UE's IPv4 packet out of its GTP-U tunnel, polices and counts it, and sends it on the core link.
 //
-// The argument backend is normally 0, and a packet to a service is then refused. Once the balancer has found such
-// a packet's connection, backend is the address that becomes its destination, and pkt.ip must describe the inner packet.
+// The argument backend is normally 0, and a packet to a load-balanced service is then left to the caller. Once the
+// balancer has found such a packet's connection, backend is the address that becomes its destination, and pkt.ip must
+// describe the inner packet.
 func (w *Worker) fastDecapsulate(pkt *packetState, entry *session.Entry, meter *tables.Meter, backend uint32) bool {
 	tx, packet := &w.tx[port.Core], pkt.data.Resized(int(pkt.innerEnd)).Stripped(int(pkt.innerStart))
 	inner := packet.Bytes()

@@ -26,7 +26,8 @@ import (
 const (
 	// expiryInterval is how often the tables remove the sessions that have moved away.
 	expiryInterval = 20 * time.Millisecond
-	// The services' connections are checked for expiry in so many parts, one part in each interval.
+	// The connections to load-balanced services are checked for expiry in connectionSweepParts parts, one part in each
+	// interval.
 	connectionSweepInterval, connectionSweepParts = 100 * time.Millisecond, 20
 )
 
@@ -62,14 +63,14 @@ type Forwarder struct {
 	orders     chan func(*Worker) // from the control plane to the first worker
 
 	balancer *balancer.Balancer
-	// serviceTableMutex is held while a service's table is built, so that all who ask get the same table.
+	// serviceTableMutex is held while a service's table is built, so that concurrent callers get the same table.
 	serviceTableMutex sync.Mutex
 	// translatedFragments has the address that each recent first fragment to or from a service was translated to.
 	translatedFragments fragmentCache[inet.Addr]
 	tcpAnswers          chan link.Endpoint // the back ends that have accepted a health check
 
 	cluster  atomic.Pointer[cluster]       // the members and settings, as the control plane last set them
-	view     atomic.Pointer[failover.View] // which nodes serve, as the first worker last judged
+	view     atomic.Pointer[failover.View] // which nodes take traffic, as the first worker last judged
 	captures capture.Set
 }
 

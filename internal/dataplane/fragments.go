@@ -14,9 +14,10 @@ import (
 )
 
 // This file reassembles fragmented GTP-U packets. ECMP may send the fragments of one packet to different nodes, and
-// only the first fragment shows the TEID. All of them must reach the session's handler, and none may cross the
-// interconnect twice. So the first fragment goes by the GPT, and its ingress node remembers where to. A later
-// fragment follows it if it enters at the same node, and is otherwise copied to all nodes.
+// only the first fragment shows the TEID. All fragments must reach the node that handles the session, and none may
+// cross the interconnect twice. So the node that receives the first fragment looks the TEID up in the global partition
+// table, and remembers the result. A later fragment that enters at the same node follows the first. Any other is copied
+// to all nodes.
 
 const (
 	maxPartialDatagrams = 2048

@@ -64,7 +64,8 @@ func (w *Worker) answerPing(nif *netif, pkt *packetState, sender inet.MAC) {
 	w.sendIP(nif, pkt.data, &w.pingSender, ip.Family.EtherType())
 }
 
-// dropWithICMPError drops a packet to or from a UE, and tells its sender why. The mtu is for the kind inet.TooBig.
+// dropWithICMPError drops a packet to or from a UE, and tells its sender why. mtu is the MTU that an inet.TooBig error
+// names; other kinds ignore it.
 func (w *Worker) dropWithICMPError(pkt *packetState, kind inet.ICMPError, mtu int) {
 	defer w.drop(pkt.data, [...]link.Drop{inet.TimeExceeded: link.DropTTL, inet.TooBig: link.DropTooBig}[kind])
 	core, original := w.cluster.coreNetif(pkt.instance), pkt.data.Bytes()

@@ -11,7 +11,8 @@ import (
 
 // This file sends packets to the cluster's other nodes. Package interconnect describes the wire format.
 
-// sendToNode sends an IP packet, a heartbeat or an announcement to another node, and completes the header for that.
+// sendToNode sends an IP packet, a heartbeat or the announcement of a service's connection to another node. It fills in
+// the header's cluster and sender.
 // The flowHash chooses the UDP source port, so that the receiver's RSS keeps each flow on one worker.
 func (w *Worker) sendToNode(packet port.Packet, to failover.Node, header *interconnect.Header, flowHash uint64) {
 	if to >= failover.MaxNodes || w.cluster.members[to].nextHop == nil {
@@ -51,12 +52,13 @@ func (w *Worker) copyToPeers(content []byte, header *interconnect.Header, flowHa
 	}
 }
 
-// passOn sends a packet that reached this node on to the handler of another slot, as when its session has just moved.
+// passOn sends a packet that reached this node on to the node that handles another slot (failover group), as when the
+// packet's session has just moved.
 // The packet may have crossed the interconnect before, so its hops are limited.
 func (w *Worker) passOn(pkt *packetState, slot uint8, hash keyhash.Hash) {
 	header := pkt.interconnectHeader(slot)
 	if pkt.handedOver {
-		// The session's new node has handed a buffered packet back, because its GPT had not changed yet.
+		// The session's new node has handed a buffered packet back, because its own tables did not show the move yet.
 		header.Kind, header.Hops = interconnect.BufferedDownlink+pkt.direction, interconnect.MaxHops
 	} else if pkt.hops == interconnect.MaxHops {
 		w.drop(pkt.data, link.DropHopLimit)

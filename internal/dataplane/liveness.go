@@ -12,11 +12,13 @@ import (
 )
 
 // This file is the forwarder's part in failover. The first worker sends the node's heartbeats, so they stop when
-// forwarding does. From the peers' heartbeats it renews the view, which says which node handles each slot, and
-// which failed nodes' addresses this node takes over. Package failover makes those decisions.
+// forwarding does. From the peers' heartbeats it renews the view, which says which node handles each slot (a group of
+// sessions that fail over together), and which failed nodes' addresses this node takes over. Package failover makes
+// those decisions.
 
 const (
-	// hungAfter is how long a worker may go without a tick before its node withdraws.
+	// hungAfter is how long a worker may go without a tick (its periodic work) before its node withdraws, that is,
+	// stops taking traffic.
 	hungAfter = 100 * time.Millisecond
 	// housekeepingInterval is how often fragments and neighbors are timed out.
 	housekeepingInterval = 50 * time.Millisecond
@@ -43,7 +45,7 @@ var (
 	linkIsDown  = [...]string{port.Access: "its access link is down", port.Core: "its core link is down"}
 )
 
-// Health implements [link.Forwarder].
+// Health tells the control plane which nodes take traffic, and what is wrong with this node, if anything.
 func (f *Forwarder) Health() link.Health {
 	trouble := f.trouble()
 	return link.Health{View: *f.view.Load(), Trouble: trouble, Hangs: trouble == workerHangs}
@@ -63,7 +65,8 @@ func (f *Forwarder) trouble() string {
 }
 
 // receiveHeartbeat consumes a peer's heartbeat. After the heartbeat comes the
-// peer's count of announced connections, by which the balancer notices lost announcements.
+// peer's count of the connections to services that it has announced, by which the load balancer notices lost
+// announcements.
 func (w *Worker) receiveHeartbeat(from failover.Node, packet port.Packet) {
 	heartbeat, ok := failover.ParseHeartbeat(packet.Bytes())
 	if !ok {
@@ -118,13 +121,14 @@ func (w *Worker) renewView(elapsed time.Duration) failover.Heartbeat {
 	return heartbeat
 }
 
-// claimAddresses advertises the addresses that the current view gives this node: at
-// once if it has gained any since the old view, and otherwise from time to time.
+// claimAddresses draws traffic to this node, by gratuitous ARP and Neighbor Advertisements, for the addresses that it
+// answers for: its own, and those of the failed nodes in View.Claims. It advertises at once if the node has gained
+// addresses since the old view, and otherwise from time to time.
 func (w *Worker) claimAddresses(old *failover.View) {
 	live, view := &w.forwarder.liveness, w.view
 	gained := view.Claims &^ old.Claims
 	w.counters.Events[link.EventTakeover] += uint64((gained &^ failover.SetOf(w.cluster.Self)).Len())
-	// The routers may point to a peer that has stopped covering for this node. They may also point to
+	// The routers may point to a peer that has stopped answering for this node's addresses. They may also point to
 	// a peer that has just died, if it took the addresses in a false alarm while this node was paused.
 	if old.Covered && !view.Covered || old.Uses&^view.Uses != 0 {
 		gained = view.Claims

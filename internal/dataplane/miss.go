@@ -12,7 +12,8 @@ import (
 
 // handleFIBMiss consumes a packet whose key, with the given hash, is not in the FIB. A downlink packet may still match
 // a framed route. Otherwise, only the node that would handle the session may conclude that there is none, and
-// send an Error Indication. If the GPT knows that no session has the key, that is the ingress node.
+// send an Error Indication. If the global partition table knows that no session has the key, the node that received the
+// packet from the router concludes so.
 func (w *Worker) handleFIBMiss(pkt *packetState, hash keyhash.Hash) {
 	slot, handler := w.handlerOf(hash)
 	isHandler := handler == w.cluster.Self
@@ -25,7 +26,8 @@ func (w *Worker) handleFIBMiss(pkt *packetState, hash keyhash.Hash) {
 		w.drop(pkt.data, link.DropMisrouted)
 		return
 	}
-	// A G-PDU with TEID 0 gets no Error Indication (TS 29.281 clause 7.3.1), and only a serving node sends any.
+	// A G-PDU with TEID 0 gets no Error Indication (TS 29.281 clause 7.3.1), and only a node that takes traffic sends
+	// any.
 	if pkt.direction == interconnect.Uplink && pkt.teid != 0 && !pkt.endMarker && w.view.Uses.Has(w.cluster.Self) {
 		pkt.parseIP()
 		w.sendErrorIndication(pkt)

@@ -8,7 +8,7 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
-// netif is a network interface: the addresses, gateways and neighbors of one link. Each further
+// netif is a network interface: the addresses, gateways (next-hop routers) and neighbors of one link. Each further
 // network instance, which is a VLAN on the core link, has a netif too. Only its neighbors ever change.
 type netif struct {
 	id         port.ID

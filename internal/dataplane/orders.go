@@ -50,7 +50,8 @@ func (w *Worker) serveControlPlane() {
 }
 
 // quiesce returns once every packet that may have read the tables before the call
-// is counted and sent. It waits for each worker to end the poll that it is in, if any.
+// is counted and sent. It waits for each worker to end the poll that it is in, if any. An End Marker that is sent
+// afterwards therefore follows its tunnel's last packet.
 func (f *Forwarder) quiesce(ctx context.Context) error {
 	for _, w := range f.workers {
 		// Adding 0 is a memory fence. The tables publish with ordinary stores, which a mere load could overtake.

@@ -15,7 +15,9 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// This file has the stages that a burst goes through: parse, hash, steer by the GPT, look up in the FIB, and forward.
+// This file has the stages that a burst goes through: parse, hash each packet's key (its TEID or UE address), steer,
+// look up in the FIB, and forward. To steer is to find a packet's node: the global partition table (GPT) maps the hash
+// to a slot, a group of sessions that fail over together, and one node handles each slot.
 
 // parseFrames adds the UEs' packets among some frames of one link to the burst, and disposes of the other frames.
 // It offers each frame to the fast path first.
@@ -26,6 +28,7 @@ func (w *Worker) parseFrames(nif *netif, frames []port.Packet) {
 	for _, frame := range frames {
 		parsed := false
 		if nif.fastHeader.matches(frame.Bytes()) && !slowPathOnly {
+			// A packet from the access or core link has made 0 hops over the interconnect.
 			switch packet := frame.Stripped(nif.headerSize); nif.id {
 			case port.Access:
 				parsed = w.fastParseUplink(packet, 0)
@@ -104,11 +107,11 @@ func (w *Worker) forwardLocal(count int) {
 	for i := range entries {
 		index := entries[i].Meter % tables.MaxSessions
 		if entries[i].Action == session.PassOn {
-			index = 0 // another node counts the packet, so its meter need not cost a cache miss here
+			index = 0 // another node counts the packet, so its counters need not cost a cache miss here
 		}
 		b.meters[i] = unsafe.Pointer(&meters[entries[i].Direction&1][index])
 	}
-	prefetchedUntil := 0 // the programs of the packets before this position have been prefetched
+	prefetchedUntil := 0 // the compiled PDRs of the packets before this position have been prefetched
 	for i := range entries {
 		prefetch.Ahead(b.meters[:count], i)
 		pkt, entry, meter := &b.packets[b.local[i]], &entries[i], (*tables.Meter)(b.meters[i])
@@ -117,7 +120,7 @@ func (w *Worker) forwardLocal(count int) {
 			continue
 		}
 		sent := false
-		switch entry.Action {
+		switch entry.Action { // the argument 0 says that no service's address is to be translated
 		case session.ToAccess:
 			sent = w.fastEncapsulate(pkt, entry, meter, 0)
 		case session.ToCore:

@@ -11,10 +11,10 @@ import (
 
 // This file enforces maximum bit rates (QERs) and volume quotas, and counts usage (URRs). Each direction
 // of a session has a meter, which is one token bucket and one counter. A PFCP session's rules may need
-// further buckets and counters, which are in its program.
+// further buckets and counters, which are in its program (its compiled PDRs).
 
 // policerBurst is how far ahead of its rate a UE may get. It outlasts TCP's
-// shortest retransmission timeout, so that a sender can make up for one.
+// shortest retransmission timeout, so that a sender can catch up after such a timeout.
 const policerBurst = 250 * time.Millisecond
 
 // policerCost returns the time that a packet takes at a rate, which is its cost in a token bucket.
@@ -96,7 +96,8 @@ func (w *Worker) meterByRule(v verdict, size int) bool {
 		}
 	}
 
-	// The session's meters count the packet if they stand for exactly the rule's accounts.
+	// An account is the counters of one URR, or of the whole session. The session's meters count the packet if they
+	// stand for exactly the rule's accounts. Otherwise each account counts it separately.
 	switch usesMeter := rule.Counting == program.Metered[rule.Direction] && rule.Passed != 0; {
 	case usesMeter && passes:
 		w.countPacket(v.meter, size)

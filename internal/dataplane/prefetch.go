@@ -7,7 +7,7 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// A PFCP session's program takes several dependent cache misses to read. So when the slow path
+// A PFCP session's program (its compiled PDRs) takes several dependent cache misses to read. So when the slow path
 // meets a packet that needs its program, it prefetches the programs of the following packets too.
 
 // maxPrefetchedPrograms is how many packets' programs stay in the first-level cache together.

@@ -11,8 +11,8 @@ import (
 )
 
 // A service is an address whose connections are spread over servers, its back ends. This file translates the packets
-// of those connections, and package balancer chooses the back ends. The session's handler translates at the edge
-// towards the core link, so a UE and its session's rules see only the service's address.
+// of those connections, and package balancer chooses the back ends. The node that handles the session translates at the
+// edge towards the core link, so a UE and its session's rules see only the service's address.
 
 // serviceBurst collects a burst's packets to services and from back ends. They are
 // forwarded after the other packets, and together, so that the balancer's cache misses overlap.
@@ -140,8 +140,8 @@ func (w *Worker) translateFromBackend(pkt *packetState) bool {
 }
 
 // retryUnmatched reads the interconnect, and then reinjects the packets from back ends that matched no connection. If
-// another node took the request, as around a move or a failover, its announcement may have been waiting there. It
-// returns the number of frames received.
+// another node forwarded the UE's request, as around a move or a failover, that node's announcement of the connection
+// may have been waiting on the interconnect. retryUnmatched returns the number of frames received.
 func (w *Worker) retryUnmatched() (frames int) {
 	const maxBursts = 32 // more than a receive ring holds
 	for count := burstSize; count >= burstSize && frames < maxBursts*burstSize; frames += count {

@@ -60,7 +60,8 @@ func cloneImages(images [][]byte) (clones [][]byte) {
 	return clones
 }
 
-// takeAnnouncementLoss reports, once, that another node's announcements of connections were lost, and how far back.
+// takeAnnouncementLoss reports, once, that another node's announcements of connections were lost, and how far back the
+// loss may reach. A node announces each new connection, so that any node can translate the connection's packets.
 func (f *Forwarder) takeAnnouncementLoss() link.AnnouncementLoss {
 	now := f.now()
 	from, since, lost := f.balancer.TakeLoss(now)

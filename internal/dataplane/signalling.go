@@ -43,8 +43,9 @@ func (w *Worker) receiveSignalling(pkt *packetState, udp inet.UDP, header gtpu.H
 	}
 }
 
-// notifyAllNodes consumes a message, and gives the control plane a notice of it. The ingress node cannot know
-// which node the message concerns, so it also copies the message to all others, up to 1000 times a second.
+// notifyAllNodes consumes a message, and gives the control plane a notice of it. The node that receives the message
+// cannot know which node has the session or path concerned, so it also copies the message to all others, up to 1000
+// times a second.
 func (w *Worker) notifyAllNodes(pkt *packetState, notice link.Notice) {
 	defer w.free(pkt.data)
 	if pkt.hops == 0 {
@@ -76,7 +77,7 @@ func (w *Worker) replyGTPU(cause *packetState, destinationPort uint16, message [
 }
 
 // sendEndMarker has the first worker send an End Marker (TS 29.281 clause 7.3.2).
-// The marker follows the tunnel's last packet if quiesce came first.
+// The marker follows the tunnel's last packet if the caller has first waited, with quiesce, for the packets in flight.
 func (f *Forwarder) sendEndMarker(ctx context.Context, tunnel session.Tunnel, qfi uint8) error {
 	return f.queueOrder(ctx, func(w *Worker) {
 		w.counters.Events[link.EventEndMarkerSent]++

@@ -20,8 +20,9 @@ const minIPv6MTU = 1280
 // It comes from the packet's FIB entry, or from the PDR that it matched.
 type verdict struct {
 	*session.Entry
-	meter *tables.Meter
-	// These are nil for an API session, which has no program.
+	meter *tables.Meter // the session's policer and counters for the packet's direction
+	// program is the session's compiled PDRs, and rule is the PDR that matched. Both are nil for a session that was
+	// made through the API, whose FIB entries decide every packet.
 	program *tables.Program
 	rule    *session.Rule
 }

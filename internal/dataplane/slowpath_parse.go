@@ -55,7 +55,7 @@ func (w *Worker) slowParse(nif *netif, frame port.Packet) {
 }
 
 // isLocal reports whether a packet to an address ends at this node.
-// It is cheap unless the node stands in for a failed node.
+// It is cheap unless the node stands in for a failed node, whose addresses it then has too.
 func (w *Worker) isLocal(nif *netif, address inet.Addr) bool {
 	standsInFor := w.view.Claims &^ (1 << w.cluster.Self)
 	return address == nif.address[address.Family()] || address == w.cluster.gtpu[address.Family()] || address == nif.linkLocal ||
@@ -86,7 +86,7 @@ func (w *Worker) parseGTPU(pkt *packetState) {
 		w.drop(pkt.data, link.DropMalformed)
 	case udp.DestinationPort() != gtpu.Port:
 		w.drop(pkt.data, link.DropNotForUs)
-	case pkt.hops == 0 && !udp.ChecksumOK(&pkt.ip): // only the ingress node verifies it
+	case pkt.hops == 0 && !udp.ChecksumOK(&pkt.ip): // only the first node to get the packet verifies it
 		w.drop(pkt.data, link.DropBadChecksum)
 	default:
 		var header gtpu.Header

@@ -14,7 +14,7 @@ type publishedCounters struct {
 }
 
 // publishCounters renews the copy of the worker's counters.
-// It gives way to a reader rather than wait, since every tick calls it.
+// It gives way to a reader rather than wait, since it runs again in the next heartbeat interval.
 func (w *Worker) publishCounters() {
 	if locked := w.published.TryLock(); locked {
 		w.published.Counters = w.counters
@@ -22,7 +22,8 @@ func (w *Worker) publishCounters() {
 	}
 }
 
-// meteredPackets returns the number of packets that have reached a session's meter, whether they passed or were policed.
+// meteredPackets returns the number of packets that sessions have counted as usage, whether they passed or were
+// policed. While it stays the same, the control plane knows that there is no new usage.
 // Unlike totalCounters, it never makes a system call.
 func (f *Forwarder) meteredPackets() (packets uint64) {
 	for _, w := range f.workers {
@@ -54,7 +55,7 @@ func (f *Forwarder) totalCounters() (total link.Counters) {
 	return total
 }
 
-// stats answers link.GetStats.
+// stats returns the forwarder's counters and table sizes, in answer to link.GetStats.
 func (f *Forwarder) stats() link.Stats {
 	stats := link.Stats{
 		Counters: f.totalCounters(), Size: f.tables.Size(), SilentGateways: f.silentGateways(), Captures: len(f.captures.Running()),

@@ -10,9 +10,9 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// This file checks the health of services' back ends. A check must take the same way as UEs' packets, over the core
-// link, on which the kernel has no address. So the forwarder does half a TCP handshake itself: it sends a SYN,
-// and answers the SYN-ACK with a reset.
+// This file checks the health of back ends, the servers behind a load-balanced service. A check must take the same way
+// as UEs' packets, over the core link, on which the kernel has no address. So the forwarder does half a TCP handshake
+// itself: it sends a SYN, and answers the SYN-ACK with a reset.
 
 const (
 	probeSourcePort = 7421
@@ -24,13 +24,13 @@ const (
 // It fails if this node has no working route there, since silence would then say nothing of the back end.
 func (f *Forwarder) probeTCP(ctx context.Context, endpoint link.Endpoint) error {
 	if works := f.netifs[port.Core].checkRouteTo(endpoint.Address); !works {
-		return errors.New("the core link has no way to the back end")
+		return errors.New("the core link has no working route to the back end")
 	}
 	return f.queueOrder(ctx, func(w *Worker) { w.sendProbeSegment(endpoint, w.probeSequence(endpoint), inet.TCPSyn) })
 }
 
 // checkRouteTo reports whether the interface seems to lead to an address. If the route has a gateway, the
-// gateway's MAC address is requested again, so that its silence shows before a back end's would.
+// gateway's MAC address is requested again, so that a dead gateway is noticed before the back end is blamed.
 func (nif *netif) checkRouteTo(address inet.Addr) bool {
 	if nif.isOnLink(address) {
 		return true

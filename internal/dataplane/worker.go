@@ -32,7 +32,7 @@ type Worker struct {
 	queue     port.Queue
 	netifs    []*netif // by port.ID
 	tables    *tables.Tables
-	// sharedMeters says that there are other workers, so meters need atomic instructions.
+	// sharedMeters says that there are other workers, so the sessions' policers and counters need atomic instructions.
 	sharedMeters bool
 	// forceSlowPath turns the fast path off, so that tests can compare the two paths.
 	forceSlowPath bool
@@ -40,8 +40,8 @@ type Worker struct {
 	// These are read once, at the start of each poll.
 	now      time.Duration // since the forwarder's epoch
 	cluster  *cluster
-	view     *failover.View
-	services *balancer.Directory // nil if there are none
+	view     *failover.View      // which nodes take traffic, and which node handles which sessions
+	services *balancer.Directory // the load-balanced services; nil if there are none
 
 	received     [port.MaxBurst]port.Packet
 	burst        burst
@@ -70,10 +70,10 @@ type Worker struct {
 	heard        failover.NodeSet // the nodes from which any frame has come since the last tick
 	lastPacketAt time.Duration    // when a UE's packet last came
 	resumeAt     time.Duration    // the end of the current wakeUpDelay
-	lastTick     time.Duration
-	ticks        atomic.Uint64 // counts heartbeat intervals, to show that the worker runs
-	polls        atomic.Uint64 // counts the starts and ends of polls, so it is odd during a poll
-	// watchdog is the first worker's record of this worker's ticks.
+	lastTick     time.Duration    // when tick, the work of each heartbeat interval, last ran
+	ticks        atomic.Uint64    // counts heartbeat intervals, to show that the worker runs
+	polls        atomic.Uint64    // counts the starts and ends of polls, so it is odd during a poll
+	// watchdog is the first worker's record of this worker's ticks, by which it notices that this worker hangs.
 	watchdog struct {
 		ticks   uint64
 		stalled time.Duration

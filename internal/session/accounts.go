@@ -56,7 +56,8 @@ func EachAccount(accounts uint32) func(func(int) bool) {
 	}
 }
 
-// snapshotCounters copies an account's counters for storing in a URR. To save space, it returns nil if all are 0.
+// snapshotCounters copies an account's counters for storing in a URR, as the start of a measurement. To save space, it
+// returns nil if all are 0.
 func snapshotCounters(counters []uint64) []uint64 {
 	if slices.Max(counters) == 0 {
 		return nil

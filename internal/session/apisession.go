@@ -55,8 +55,8 @@ func (r *apiRules) fill(fields *APISession) *Session {
 	return &r.session
 }
 
-// FirstKey returns the lookup key of an API session's first UE address. That key decides the session's shard, the
-// part of the RIB that stores it.
+// FirstKey returns the lookup key of an API session's first UE address. That key decides the session's shard, the part
+// of the cluster's session store (the RIB) that keeps the session.
 func (s *Session) FirstKey() keyhash.Key {
 	return AddressKey(inetAddress(ByID(s.Pdrs, apiDownlinkID).Ue[0]))
 }

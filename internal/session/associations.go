@@ -6,7 +6,8 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// DecodeAssociationTable decodes the cluster's stored PFCP associations. Only nodes write them, so they are never malformed.
+// DecodeAssociationTable decodes the cluster's stored PFCP associations. Only nodes write the table, so it is never
+// malformed.
 func DecodeAssociationTable(stored []byte) *AssociationTable {
 	table := &AssociationTable{}
 	_ = proto.Unmarshal(stored, table)

@@ -17,11 +17,12 @@ type RuleError struct {
 func (e *RuleError) Error() string { return fmt.Sprintf("detect rule %d: %v", e.ID, e.Cause) }
 
 // Compiler turns a session's PDRs, FARs, QERs and URRs into what the forwarder reads: a FIB entry for each lookup key,
-// and a Program for the packets that no entry can decide. The zero value is ready to use. A Compiler reuses its memory,
-// so its results are valid until the next Compile.
+// and a Program (the list of compiled PDRs) for the packets that need more than an entry can hold, such as SDF filters,
+// quotas or buffering. The zero value is ready to use. A Compiler reuses its memory, so its results are valid until the
+// next Compile.
 type Compiler struct {
-	// Matches holds each of the session's keys with its FIB entry. The first key decides which shard
-	// (part of the RIB) stores the session.
+	// Matches holds each of the session's keys with its FIB entry. The first key decides which shard (part of the
+	// cluster's session store) keeps the session.
 	Matches []Match
 
 	program     Program

@@ -9,13 +9,14 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// This file lists the keys by which packets find a session, and makes each key's FIB entry. For most keys, one
-// compiled PDR (a Rule) matches nearly all packets. That rule is flattened into the entry, so that those packets
-// never read the session's Program. Any other key gets the action Classify, which means "run the program".
+// This file lists the keys (TEIDs, UE addresses, flows and routes) by which packets find a session, and makes each
+// key's FIB entry. For most keys, one compiled PDR (a Rule) matches nearly all packets. That rule is flattened into the
+// entry, so that those packets never read the session's Program. Any other key gets the action Classify, which means
+// "run the program".
 
-// addKeys fills c.Matches. Addresses come before TEIDs, because the first key decides which shard (part of the RIB)
-// stores the session. The SMF fixes the address, whereas the cluster is free to choose TEIDs that fall in the same
-// shard.
+// addKeys fills c.Matches. Addresses come before TEIDs, because the first key decides which shard (part of the
+// cluster's session store) keeps the session. The SMF fixes the address, whereas the cluster is free to choose TEIDs
+// that fall in the same shard.
 func (c *Compiler) addKeys(hasher *keyhash.Hasher) error {
 	for i, pdr := range c.pdrs {
 		if !c.program.Rules[i].tunnelled {

@@ -55,8 +55,9 @@ func (c *Compiler) compileRule(pdr *PDR) (Rule, error) {
 	return r, nil
 }
 
-// addPrefixes appends the PDRs' UE addresses and framed routes to the program's prefixes, and returns their range.
-// If they equal the prefixes of the whole session, as is usual, it returns that range and appends nothing.
+// addPrefixes appends the PDRs' UE addresses and framed routes to the program's prefixes, and returns their range of
+// indexes. If the new prefixes equal the prefixes of the whole session, as is usual, it returns that range and appends
+// nothing.
 func (c *Compiler) addPrefixes(pdrs ...*PDR) span {
 	p := &c.program
 	start := len(p.prefixes)
@@ -126,7 +127,7 @@ func (c *Compiler) addFilters(r *Rule, pdr *PDR) error {
 		if sdf.IsReference() {
 			sdf = c.session.filterByID(sdf.GetId())
 			if sdf == nil {
-				return errors.New("it names a filter that the session lacks")
+				return errors.New("it refers to an SDF filter ID that the session does not define")
 			}
 		}
 		extended, err := appendFilters(p.filters, sdf.Description, sdf.Tos)

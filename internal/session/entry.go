@@ -18,7 +18,7 @@ const (
 // These actions occur only in entries.
 const (
 	PassOn   Action = ToAccess + 1 + iota // the session has just moved: send the packet to the node that handles Slot
-	Classify                              // the entry cannot decide: match the packet against the session's Program
+	Classify                              // the PDRs do not fit an entry: match the packet against the Program
 )
 
 // These actions occur only in rules.
@@ -61,11 +61,11 @@ type Entry struct {
 	// Overhead is the size in bytes of the downlink tunnel's headers. Uplink entries have it too, for MSS clamping.
 	Overhead uint8
 	// HasProgram is set for a PFCP session. Only the fast path, which takes simple IPv4 packets, may then
-	// act on the entry. The slow path matches every packet against the session's Program.
+	// act on the entry. The slow path matches every packet against the session's Program, its compiled PDRs.
 	HasProgram bool
 }
 
-// Allows reports whether an uplink packet may have this source address.
+// Allows reports whether an uplink packet may have this source address, so that a UE cannot spoof another address.
 func (e *Entry) Allows(source inet.Addr) bool {
 	if source.Is4() {
 		return source.Uint32() == e.UE4 && e.UE4 != 0

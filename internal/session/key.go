@@ -28,7 +28,8 @@ const (
 	instanceShift = 40
 )
 
-// InInstance moves a downlink key from the default network instance to the instance with the given VLAN.
+// InInstance moves a downlink key from the default network instance to the instance with the given VLAN. So UEs in
+// different network instances may have the same address.
 func InInstance(key keyhash.Key, instance uint16) keyhash.Key {
 	return keyhash.Key{Hi: key.Hi | uint64(instance)<<instanceShift, Lo: key.Lo}
 }

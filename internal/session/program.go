@@ -10,10 +10,14 @@ import (
 )
 
 // Program is a session's compiled PDRs, in order of precedence. The forwarder matches a packet against it
-// when the packet's FIB Entry cannot decide. A Program does not change once compiled.
+// when the packet's FIB Entry cannot decide, as when SDF filters or QFIs choose among several PDRs, or the PDR
+// needs a quota, several bit rates, buffering or relaying. A PFCP session's slow-path packets always use it. A Program
+// does not change once compiled.
 //
 // Two terms recur here. An account is a set of usage counters, and each URR has one. A meter is the token bucket
-// and counters that the forwarder keeps for each direction of every session, and that FIB entries use.
+// and counters that the forwarder keeps for each direction of every session, and that FIB entries use. A meter's
+// counters stand in for one fixed set of accounts, so that the usual packet takes one addition, however many URRs count
+// it.
 type Program struct {
 	Rules  []Rule
 	Quotas []Quota
@@ -38,19 +42,22 @@ type Rule struct {
 	Counting                  // the accounts that count the rule's packets
 	Limits   [MaxLimits]Limit // the bit rates; unused elements come last, and are zero
 	ID       uint16           // the PDR's ID
-	// Instance is the VLAN of the network instance that ToCore sends packets to, or 0 for the default instance.
+	// Instance is the outgoing network instance: the VLAN on which the action ToCore (decapsulate, and send on N6 or
+	// SGi) sends packets, or 0 for the default instance.
 	Instance uint16
-	// Container is the type of PDU session container that Relay adds if there is a QFI.
+	// Container is the type of PDU session container that the action Relay (forward from tunnel to tunnel) adds if
+	// there is a QFI.
 	Container gtpu.Direction
 	// Notify says, with the action Buffer, that the SMF wants a Downlink Data Report.
 	Notify bool
-	// ToControl says that Peer is the SMF, whose packets get no PDU session container.
+	// ToControl says that Peer, the far end of the outgoing tunnel, is the SMF, whose packets get no PDU session
+	// container.
 	ToControl bool
 
 	// These are the match conditions: the PDI of TS 29.244, 7.5.2.2.
 	tunnelled      bool   // packets arrive in a GTP-U tunnel
 	needsContainer bool   // packets without a QFI do not match
-	instance       uint16 // the VLAN that packets without a tunnel arrive on
+	instance       uint16 // the incoming network instance: the VLAN that packets without a tunnel arrive on
 	teid           uint32 // the local TEID of the tunnel
 	uePrefixes     span   // the UE's addresses in Program.prefixes; empty for any address
 	filters        span   // the SDF filters in Program.filters; empty for any packet
@@ -138,6 +145,8 @@ func (r *Rule) matchesArrival(packet *Packet) bool {
 	case r.tunnelled != packet.Tunnelled:
 		return false
 	case !r.tunnelled:
+		// A PDR without UE addresses adds no lookup key, so its packets have found the session by another PDR's key. It
+		// accepts them in whichever network instance that key is.
 		return r.uePrefixes.empty() || r.instance == packet.Instance
 	case packet.QFI == 0:
 		return r.teid == packet.TEID && !r.needsContainer
@@ -171,7 +180,9 @@ func (p *Program) Buffers() bool {
 	return slices.ContainsFunc(p.Rules, func(r Rule) bool { return r.Action == Buffer })
 }
 
-// Unmetered returns a bitmap of the accounts that need counters of their own, because some rule counts in them without the meter.
+// Unmetered returns a bitmap of the accounts for which the forwarder must allocate counters. A rule whose accounts are
+// exactly those in Metered counts its packets in the session's meter. Any other rule adds to each of its accounts
+// separately, so each of those accounts needs counters of its own.
 func (p *Program) Unmetered() (accounts uint32) {
 	for i := range p.Rules {
 		if r := &p.Rules[i]; r.Counting != p.Metered[r.Direction] {

@@ -6,8 +6,9 @@ import "google.golang.org/protobuf/proto"
 // because no protobuf message begins with 0.
 const apiSessionMark = 0
 
-// Marshal returns the bytes that the RIB stores for the session. A PFCP session is stored whole. Any other session
-// must have the rules that Decoder.Expand makes, and is stored as the much smaller APISession.
+// Marshal returns the bytes that the cluster stores for the session. A PFCP session is stored whole. An API session,
+// which is made through gRPC, must have the rules that Decoder.Expand makes, and is stored as the much smaller
+// APISession.
 func (s *Session) Marshal() ([]byte, error) {
 	if s.Pfcp != nil {
 		return proto.Marshal(s)

@@ -2,7 +2,8 @@ package session
 
 import "slices"
 
-// This file decides when a URR's usage report is due (TS 29.244, 5.2.2). Times are in milliseconds since 1970.
+// This file decides when a URR's usage report is due (TS 29.244, 5.2.2), given the session's Totals: its usage
+// counters, summed over all nodes. Times are in milliseconds since 1970.
 
 // These are the reasons for a usage report. They are the bits of the Usage Report Trigger IE
 // (TS 29.244, 8.2.41), with its three octets read as a big-endian number.
@@ -70,9 +71,9 @@ func (s *Session) eachArmedTrigger(urr *URR, totals *Totals, visit func(armedTri
 }
 
 // Alarm says when a session needs its next Review: after enough traffic or at a time, whichever comes first.
-// An alarm may be early, but is never late.
+// An alarm may be early, but is never late. It lets the forwarder watch two numbers in place of every URR's triggers.
 type Alarm struct {
-	Activity uint64 // a value of Totals.Activity, the session's byte count
+	Activity uint64 // a threshold for Totals.Activity, the session's passed and policed bytes
 	At       int64  // a time; 0 means at once
 }
 

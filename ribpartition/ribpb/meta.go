@@ -1,4 +1,5 @@
-// Package ribpb holds the stored and wire formats of the RIB (package ribpartition).
+// Package ribpb holds the stored and wire formats of the RIB, the cluster's replicated store of sessions (package
+// ribpartition).
 //
 //	meta.proto  [Meta], the cluster's description: its members, slots and shards
 //	log.proto   a shard's raft log entries ([Entry]) and snapshots ([SnapshotPart])
@@ -17,10 +18,11 @@ import (
 	"github.com/bricks/bricks/failover"
 )
 
-// Node returns the member's index.
+// Node returns the member's index, by which sets of nodes and slots refer to the member.
 func (m *Member) Node() failover.Node { return failover.Node(m.Index) }
 
-// Joined reports whether the member's node has ever joined the cluster.
+// Joined reports whether the member's node has ever joined the cluster. A node that joins records its incarnation, the
+// random ID of its data directory.
 func (m *Member) Joined() bool { return m.Incarnation != "" }
 
 // Member returns the member with an index, or nil.
@@ -53,7 +55,8 @@ func (m *Meta) Where(match func(*Member) bool) (nodes failover.NodeSet) {
 // Joined returns the members whose nodes have ever joined the cluster.
 func (m *Meta) Joined() failover.NodeSet { return m.Where((*Member).Joined) }
 
-// Available returns the members that may be given work: joined, not failed, and neither draining nor leaving.
+// Available returns the members that may be given work: those that have joined and have not failed, and whose Wish (the
+// state that the operator has asked for) is to take traffic rather than to drain or leave.
 func (m *Meta) Available() failover.NodeSet {
 	return m.Where(func(member *Member) bool {
 		return member.Joined() && !member.Failed && member.Wish == Member_WISH_SERVE
@@ -70,7 +73,8 @@ func (m *Meta) Names(nodes failover.NodeSet) (names []string) {
 	return names
 }
 
-// SlotsHeldBy returns the slots whose FIB entries a node should have.
+// SlotsHeldBy returns the slots of which a node is a holder: either the handler, which forwards the slot's packets, or
+// the standby, which is ready to take over. The node must have those slots' sessions in its forwarding table.
 func (m *Meta) SlotsHeldBy(node failover.Node) (slots failover.SlotSet) {
 	for i, slot := range m.GetSlots() {
 		if slices.Contains(slot.Holders, node) {
@@ -80,7 +84,7 @@ func (m *Meta) SlotsHeldBy(node failover.Node) (slots failover.SlotSet) {
 	return slots
 }
 
-// SlotSet reads a bitmap of slots from a message.
+// SlotSet converts a bitmap of slots from the form that messages carry, a list of 64-bit words.
 func SlotSet(words []uint64) (slots failover.SlotSet) {
 	copy(slots[:], words)
 	return slots

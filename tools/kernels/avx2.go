@@ -22,7 +22,7 @@ type ymm struct{ Op }
 // words is two vectors that have 64 bits for each of eight keys.
 type words [2]ymm
 
-// keyOfWord says which key each of the eight words belongs to.
+// keyOfWord says which key each of the eight words belongs to, in the order shown above.
 var keyOfWord = [keysPerVector]int{0, 2, 1, 3, 4, 6, 5, 7}
 
 // constants has the vectors that the package's data holds so far, by name.
@@ -47,7 +47,7 @@ func eachByte(n uint8) ymm { return each32(uint32(n) * 0x0101_0101) }
 func eachWord(n uint64) words { return words{each64(n), each64(n)} }
 
 func each32(n uint32) ymm {
-	pair := twoLanes(uint64(n), uint64(n))
+	pair := packLanes32(uint64(n), uint64(n))
 	return literal(fmt.Sprintf("each32_%x", n), [4]uint64{pair, pair, pair, pair})
 }
 
@@ -151,7 +151,7 @@ func (w words) times(factor ymm) words { return w.multiply(words{factor, factor}
 
 func (w words) shiftRight(by uint8) words { return words{w[0].shiftRight64(by), w[1].shiftRight64(by)} }
 
-// hashesAt returns the address of the eight hashes from index on.
+// hashesAt returns the address of the eight hashes from index on. A hash is two 64-bit words, Hi and Lo.
 func hashesAt(hashes, index reg.Register) Mem {
 	offset := GP64()
 	LEAQ(Mem{Base: index, Index: index, Scale: 1}, offset)

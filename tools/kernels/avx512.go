@@ -60,7 +60,7 @@ func pick(indexes reg.VecVirtual, low, high Op) reg.VecVirtual {
 	return result
 }
 
-// hashReader loads the Hi or the Lo words from an array of hashes.
+// hashReader loads the Hi or the Lo words from an array of 128-bit key hashes, each of which is those two words.
 type hashReader struct {
 	hashes    reg.Register
 	even, odd reg.VecVirtual // the indexes of the Hi words, and of the Lo words, in eight hashes

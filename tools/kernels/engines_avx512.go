@@ -9,7 +9,8 @@ import (
 // This file generates the AVX-512 lookups of three data structures for the global partition table: Othello, Ludo and
 // the Filtable. In each, a segment (the table's part for one range of the key hashes) is an array of bits.
 
-// These constants repeat the geometry of an Othello block in package forest.
+// These constants repeat the geometry of an Othello block in package forest: how many cells its arrays A and B have,
+// and the size of its hash seed.
 const cellsA, cellsB, seedBits = 168, 128, 8
 
 // bitLookup has the registers that such a lookup uses throughout. The lookup alternates between passes, which
@@ -20,8 +21,8 @@ type bitLookup struct {
 	segments, one, seven reg.VecVirtual
 }
 
-// newBitLookup starts a kernel. Its arguments are columns of mirror.Directory, with a word for each
-// segment: those that every engine has, and those named in columns.
+// newBitLookup starts a kernel. The kernel's arguments are arrays from mirror.Directory, with a word for each segment:
+// the arrays that all three structures have, and those named in columns.
 func newBitLookup(columns string) *bitLookup {
 	TEXT("lookupAVX512", 0,
 		"func(bases, "+columns+", valueBits, filterBits *[16]uint64, segments int, hashes *[2]uint64, values *uint16, count int)")

@@ -11,7 +11,7 @@ import (
 // each miss adds time, so a second bucket is fetched only if the first lacks the tag.
 const smallBurst = 64
 
-// fibBurst is the state that the stages of the FIB's search share.
+// fibBurst is the registers and per-key arrays (columns) that the stages of the FIB's search share.
 type fibBurst struct {
 	buckets, hashes, count reg.Register
 	// For each key, the numbers of its two buckets, and its tag four times over.

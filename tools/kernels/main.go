@@ -1,12 +1,13 @@
-// Command kernels generates the tables' vector code, as Go assembly for amd64. `go generate` runs it
-// once for each package that has kernels, which the flag -pkg names.
+// Command kernels generates the kernels of Bricks: the AVX2 and AVX-512 routines, in Go assembly for amd64, that hash
+// keys and look them up in the forwarding tables. `go generate` runs the command once for each package that has
+// kernels, which the flag -pkg names.
 //
 // It is written with avo. A function in capitals, such as MOVQ, emits that instruction, and GP64,
 // YMM, ZMM and K allocate virtual registers. So the Go code here runs when the kernel is generated,
 // and only the instructions that it emits run in Bricks. avx2.go and avx512.go have helpers that let a
 // kernel read as expressions on eight keys.
 //
-// Each kernel has a portable implementation in its package, and a test that holds the two equal.
+// Each kernel has a portable implementation in its package, and a test that checks that the two agree.
 // The constants of a table's layout are repeated here, and must change together with the package's.
 package main
 
@@ -19,7 +20,7 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// main generates the kernels (routines in assembly) of one package.
+// main generates the kernels of one package.
 func main() {
 	flag.Parse()
 	switch name := flag.Lookup("pkg").Value.String(); name {
@@ -55,16 +56,18 @@ func array(name string) Mem { return Mem{Base: argument(name)} }
 // A batched kernel takes up to maxKeys keys in one call, keysPerVector at a time.
 const keysPerVector, maxKeys = 8, 256
 
-// twoLanes packs two values of 32 bits into a word.
-func twoLanes(low, high uint64) uint64 { return high<<32 | low }
+// packLanes32 packs the values of two neighbouring 32-bit vector lanes into one 64-bit word. Vector constants are
+// declared in 64-bit words, so a constant with 32-bit lanes is built from such pairs.
+func packLanes32(low, high uint64) uint64 { return high<<32 | low }
 
-// column is an array with a word for each key. On the kernel's stack, it carries results from one stage to the next.
+// column is an array in memory with one 64-bit word for each key of a call. A kernel works in stages, each of which
+// loops over all keys, and a column on its stack carries one stage's results to the next stage.
 type column struct{ Mem }
 
 // newColumn allocates a column on the kernel's stack.
 func newColumn() column { return column{AllocLocal(8 * maxKeys)} }
 
-// at returns the address of one of the eight words from index on.
+// at returns the address of the column's element index+word. index is a vector's first key, and word is 0 to 7.
 func (c column) at(index reg.Register, word int) Mem { return c.Offset(8*word).Idx(index, 8) }
 
 // scalars are eight words in general registers.

@@ -59,7 +59,7 @@ func searchAVX2() {
 	RET()
 }
 
-// group is a cursor over the keys to separate.
+// group is a cursor over the keys to separate. The keys whose value bit is 0 come first, and then those with 1.
 type group struct {
 	keys       Mem
 	steps      Mem          // the top byte of j*G2, for each key and each j of a pass
@@ -127,7 +127,7 @@ func topBytesOfMultiples(factor ymm, least int) ymm {
 	for i := range quarters {
 		// Packing takes four lanes from the lower half of each vector, and then four from the upper.
 		j := uint64(least + 4*i)
-		pair := func(j uint64) uint64 { return twoLanes(j, j+1) }
+		pair := func(j uint64) uint64 { return packLanes32(j, j+1) }
 		multipliers := literal(fmt.Sprint("multipliers", j), [4]uint64{pair(j), pair(j + 2), pair(j + 16), pair(j + 18)})
 		quarters[i] = factor.multiply32(multipliers).shiftRight32(24)
 	}

@@ -6,7 +6,8 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-// searchAVX512 generates SetSep's search for a hash function that separates a group's keys by one bit of their values.
+// searchAVX512 generates the search by which SetSep, the default global partition table, finds a hash function that
+// separates a group's keys by one bit of their values.
 // Each 32-bit lane tries one function index. A pass tries four vectors of indexes: it collects, lane
 // by lane, the positions that the keys with bit 0 take and those that the keys with bit 1 take.
 // The first lane where they are disjoint wins.
@@ -19,10 +20,10 @@ func searchAVX512() {
 
 	var laneNumbers [lanes / 2]uint64
 	for i := range laneNumbers {
-		laneNumbers[i] = twoLanes(uint64(2*i), uint64(2*i+1))
+		laneNumbers[i] = packLanes32(uint64(2*i), uint64(2*i+1))
 	}
 	indexes := constant("laneNumbers", laneNumbers[:]...)
-	one, passStep := splatNumber(twoLanes(1, 1)), splatNumber(twoLanes(lanes*vectorsPerPass, lanes*vectorsPerPass))
+	one, passStep := splatNumber(packLanes32(1, 1)), splatNumber(packLanes32(lanes*vectorsPerPass, lanes*vectorsPerPass))
 	firstIndex, key := GP64(), GP64()
 	XORQ(firstIndex, firstIndex)
 

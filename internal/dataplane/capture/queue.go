@@ -37,21 +37,21 @@ func (q *Queue) Detach() port.Queue {
 	return driverQueue
 }
 
-// Receive implements [port.Queue].
+// Receive reads frames from the driver's queue, and copies those that match a capture.
 func (q *Queue) Receive(from port.ID, packets []port.Packet) int {
 	count := q.Queue.Receive(from, packets)
-	q.copyMatching(from, packets[:count], false)
+	q.copyMatching(from, packets[:count], false) // received, not sent
 	return count
 }
 
-// Send implements [port.Queue].
+// Send copies the frames that match a capture, and hands all of the frames to the driver's queue.
 func (q *Queue) Send(to port.ID, packets []port.Packet) int {
 	q.forget(packets)
-	q.copyMatching(to, packets, true)
+	q.copyMatching(to, packets, true) // sent
 	return q.Queue.Send(to, packets)
 }
 
-// Free implements [port.Queue].
+// Free gives the packets' buffers back to the driver, and stops tracking them for MarkDropped.
 func (q *Queue) Free(packets []port.Packet) {
 	q.forget(packets)
 	q.Queue.Free(packets)

@@ -200,7 +200,8 @@ func (t *Table) Learn(address inet.Addr, mac inet.MAC, now time.Duration) []Pend
 }
 
 // Refresh abandons the silent neighbors, and returns the addresses for which the caller must send a request now. The
-// result points into scratch. A silent pinned neighbor keeps its last MAC address, since there is no better one to try.
+// result points into scratch. A silent pinned neighbor keeps its last MAC address, since there is no better address to
+// try.
 func (t *Table) Refresh(now time.Duration, scratch *[MaxRequests]inet.Addr) (due []inet.Addr) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()

@@ -11,10 +11,12 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// This file lets the control plane inspect the tables, and check them against the RIB.
+// This file lets the control plane inspect the tables, and check them against the RIB, the cluster's durable store of
+// sessions.
 
-// Mark returns a number that names this moment. A full copy or an audit of the RIB begins with Mark,
-// installs or compares every session, and ends with ListUntouched to find those that the RIB no longer has.
+// Mark starts a mark-and-sweep pass over the sessions, and returns the pass's number. A full copy or an audit of the
+// RIB begins with Mark, installs or compares every session, and ends with ListUntouched to find those that the RIB no
+// longer has.
 func (t *Tables) Mark() uint64 {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
@@ -38,7 +40,7 @@ func (t *Tables) ListUntouched(mark uint64, from uint32) link.Untouched {
 	return part
 }
 
-// Compare returns an error that says how the FIB differs from a stored session, or nil if it does not.
+// Compare returns an error that says how the FIB differs from a stored session, or nil if the two agree.
 func (t *Tables) Compare(stored link.Session) error {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
@@ -65,7 +67,8 @@ func (t *Tables) Compare(stored link.Session) error {
 	return nil
 }
 
-// Probe returns the GPT's slot for a key, and the ID of the session that has the key in the FIB, or 0.
+// Probe looks a key (a TEID or a UE's address) up as a packet would. It returns the slot, or failover group, that the
+// global partition table (GPT) gives, and the ID of the session that has the key in the FIB, or 0.
 func (t *Tables) Probe(key keyhash.Key) (slot gpt.Value, id uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
@@ -76,7 +79,7 @@ func (t *Tables) Probe(key keyhash.Key) (slot gpt.Value, id uint64) {
 	return t.GPT.Lookup(hash), id
 }
 
-// Size returns how much the tables hold.
+// Size returns the tables' counts of sessions and entries, and the memory that the tables take.
 func (t *Tables) Size() link.Size {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()

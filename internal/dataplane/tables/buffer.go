@@ -18,13 +18,13 @@ import (
 const (
 	// BufferedPacketOverhead is what a buffered packet counts towards the node's limit, besides its bytes.
 	BufferedPacketOverhead = 160
-	// maxChanged limits the buffers that wait for VisitChanged. Sweep finds any others a little later.
+	// maxChanged limits the buffers that wait for VisitChanged. Sweep finds any other changed buffers a little later.
 	maxChanged = 4096
 )
 
 // Buffer holds one session's buffered packets.
 type Buffer struct {
-	Index uint32 // the session's index, which selects its Program
+	Index uint32 // the session's index, which selects its Program (its compiled PDRs)
 
 	sync.Mutex                  // guards the fields below
 	Packets    []BufferedPacket // oldest first; change it only through Buffers
@@ -39,9 +39,9 @@ type Buffer struct {
 // BufferedPacket is a copy of a packet, with what a worker needs to resume forwarding it.
 type BufferedPacket struct {
 	Content []byte        // the packet as it reached the cluster, from its outer IP header on
-	Hash    keyhash.Hash  // the hash of the packet's key
+	Hash    keyhash.Hash  // the hash of the packet's lookup key
 	At      time.Duration // when it was buffered
-	// Discards is the Program.Discards of that moment. If the program's has changed, the SMF wants the packet dropped.
+	// Discards is Program.Discards as of that time. Once the two differ, the SMF wants the packet dropped.
 	Discards uint32
 
 	Direction interconnect.Kind // Uplink if the packet arrived in a tunnel, and otherwise Downlink
@@ -108,7 +108,7 @@ func (bs *Buffers) RemoveFunc(b *Buffer, remove func(*BufferedPacket) bool) {
 func (bs *Buffers) HasChanged() bool { return len(bs.changed) > 0 }
 
 // VisitChanged calls visit, with the buffer locked, for the buffers whose session has changed.
-// It stops once maxPackets have left them. Only one goroutine may call it.
+// It stops once maxPackets have left those buffers, so that forwarding is not held up. Only one goroutine may call it.
 func (bs *Buffers) VisitChanged(maxPackets int, visit func(*Buffer)) {
 	for maxPackets > 0 && bs.HasChanged() {
 		b := <-bs.changed
@@ -121,7 +121,7 @@ func (bs *Buffers) VisitChanged(maxPackets int, visit func(*Buffer)) {
 }
 
 // Sweep calls visit, with the buffer locked, for up to maxBuffers of the buffers that have packets. It stops once
-// maxPackets have left them. Each call goes on where the last one stopped, and visits no buffer twice.
+// maxPackets have left those buffers. Each call goes on where the last one stopped, and visits no buffer twice.
 func (bs *Buffers) Sweep(maxBuffers, maxPackets int, visit func(*Buffer)) {
 	for ; maxBuffers > 0 && maxPackets > 0; maxBuffers-- {
 		b, others := bs.takeFromSweep()

@@ -10,9 +10,12 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// This file adds, changes and removes sessions. Exported methods take the mutex, and the others need it held.
+// This file adds, changes and removes sessions. A session has one FIB entry for each of its keys (TEIDs and UE
+// addresses), and an index, which those entries carry in their Meter field. Exported methods take the mutex, and the
+// others need it held.
 
-// passOnFor is how long a moved session's old node passes late packets on to the new node.
+// passOnFor is how long a moved session's old node passes late packets on to the new node. Such packets come from nodes
+// that had not yet heard of the move.
 const passOnFor = 2 * time.Second
 
 // movedSession records when a version of a session moved to another node, so that Expire can remove it.
@@ -40,7 +43,7 @@ func (t *Tables) Prefetch(ids []uint64, keys []keyhash.Hash) {
 	t.FIB.Prefetch(keys)
 }
 
-// Install adds a session or replaces its rules. Its usage carries on.
+// Install adds a session or replaces its rules. A session keeps its usage counters when its rules change.
 // The rules are decoded only if this version is not installed already.
 func (t *Tables) Install(stored link.Session) error {
 	t.mutex.Lock()
@@ -55,7 +58,7 @@ func (t *Tables) Install(stored link.Session) error {
 	if err != nil {
 		return err
 	}
-	// A session of the other kind is another session that had the same ID.
+	// If the ID belonged to an API session and now to a PFCP session, or the reverse, the session is a new one.
 	if isPFCP := rules.Pfcp != nil; state == nil || state.isPFCP != isPFCP {
 		t.remove(state, index)
 		state, index, err = t.sessions.add(stored.ID)
@@ -75,19 +78,20 @@ func (t *Tables) Install(stored link.Session) error {
 	if state.isPFCP {
 		t.setProgram(stored.ID, index, rules.Pfcp)
 		if flushed := t.finishFlush(index); !flushed {
-			// New packets must not overtake the buffered ones, so all go through the program until those have left.
+			// New packets must not overtake the buffered ones, so every packet is matched against the PDRs until the
+			// buffer has been flushed.
 			t.flushing[stored.ID] = slices.Clone(matches)
 			for i := range matches {
 				matches[i].Entry.Action = session.Classify
 			}
 		}
-		t.updatePFCPUsage(index, rules, stored.Totals)
+		t.measureByNewRules(index, rules, stored.Totals)
 	}
 	t.setEntries(index, matches)
 	return nil
 }
 
-// compile decodes a session's stored rules, and leaves their entries and program in t.compiler.
+// compile decodes a session's stored rules, and leaves their FIB entries and compiled PDRs in t.compiler.
 func (t *Tables) compile(stored []byte) (*session.Session, error) {
 	rules, err := t.decoder.Decode(stored)
 	if err != nil {
@@ -113,7 +117,7 @@ func (t *Tables) setEntries(index uint32, matches []session.Match) {
 	t.sessions.setKeys(index, matches)
 }
 
-// bind returns a compiled entry with the session's index and slot filled in.
+// bind returns a compiled entry with the session's index and slot (failover group) filled in.
 func (t *Tables) bind(index uint32, entry session.Entry) session.Entry {
 	entry.Meter, entry.Slot = index, t.sessions.Items[index].slot
 	return entry
@@ -126,7 +130,8 @@ func (t *Tables) replaceEntry(index uint32, key keyhash.Hash, entry session.Entr
 	}
 }
 
-// removeEntry gives up one of a session's keys. If the session had displaced another from it, that one gets it back.
+// removeEntry gives up one of a session's keys. If the session had taken the key from another session, that session's
+// entry is restored.
 func (t *Tables) removeEntry(index uint32, key keyhash.Hash) {
 	displaced, isDisplaced := t.displaced[key]
 	if isDisplaced && displaced.Meter == index {
@@ -151,7 +156,8 @@ func (t *Tables) Remove(id uint64) {
 	t.remove(t.sessions.find(id))
 }
 
-// remove takes a session out of the tables, and collects its last usage. It does nothing if state is nil.
+// remove takes a session out of the tables. For a PFCP session or one that has moved away, it keeps the last usage for
+// TakeUsage. It does nothing if state is nil.
 func (t *Tables) remove(state *sessionState, index uint32) {
 	if state == nil {
 		return
@@ -191,7 +197,7 @@ func (t *Tables) PassOn(id uint64, slot uint8, now time.Time) {
 	t.moved = append(t.moved, movedSession{id, state.version, now})
 }
 
-// Expire ends the two passing states of a session, and must be called often. A session whose buffered
+// Expire completes buffer flushes and moves, and must be called often. A session whose buffered
 // packets have left gets its own FIB entries back, and one that moved away long enough ago is removed.
 func (t *Tables) Expire(now time.Time) {
 	t.mutex.Lock()

@@ -5,11 +5,12 @@ import (
 	"time"
 )
 
-// Meter polices and counts one direction of a session. It stays in one place, while the FIB moves the entry that
-// refers to it. It is small because reaching it costs each packet a cache miss, which is cheaper in a small array.
+// Meter polices and counts one direction of a session. It is kept apart from the session's FIB entry, because the FIB
+// moves entries around. A Meter is small because reaching it costs each packet a cache miss, which is cheaper in a
+// small array.
 type Meter struct {
 	// Count has the packets in its upper bits and the bytes in its lower bits, so that one addition of OnePacket|size
-	// counts both. Either part may wrap; Tables.ScanUsage collects it before any usage is lost.
+	// counts both. Either part may wrap; Tables.ScanUsage reads the count before any usage is lost.
 	Count   uint64
 	Policer TokenBucket
 }

@@ -6,9 +6,11 @@ import (
 	"github.com/bricks/bricks/internal/base/prefetch"
 )
 
-// PrefetchPrograms loads several programs into the CPU's cache. It works in the slice lines, which it returns for reuse.
+// PrefetchPrograms loads several programs (sessions' compiled PDRs) into the CPU's cache. lines is scratch space for
+// the addresses of cache lines, and is returned for reuse.
 //
-// A program is on the Go heap, in three levels that point to each other: the Program, its slices, and the accounts.
+// A program is on the Go heap, in three levels that point to each other: the Program, its slices, and the accounts (its
+// usage counters).
 // One packet would wait for each level in turn, so each level is fetched for all of the programs together.
 func PrefetchPrograms(programs []*Program, lines []unsafe.Pointer) []unsafe.Pointer {
 	for _, appendLines := range [...]func(*Program, []unsafe.Pointer) []unsafe.Pointer{

@@ -9,8 +9,10 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// Program is one version of a PFCP session's compiled PDRs, with the state that they need beyond the session's meters.
-// Its fields do not change once workers can see it. The next version takes the policers, accounts and buffer over.
+// Program is one version of a PFCP session's compiled PDRs, with the token buckets, counters and buffer that they need.
+// Every session also has a meter, one bucket and one counter, for each direction; a Program has only what the meters
+// cannot provide. Its fields do not change once workers can see it. The next version takes the policers, accounts and
+// buffer over.
 type Program struct {
 	session.Program
 	link.Owner
@@ -30,7 +32,7 @@ type account struct {
 	counters [session.CountersPerAccount]atomic.Uint64
 	// otherBytes is, by direction, the bytes that were counted before these counters began, or on other nodes.
 	otherBytes [2]atomic.Uint64
-	// lastCounters is the counters when usage was last collected. The mutex of Tables guards it.
+	// lastCounters is the counters as Tables.collect last read them. The mutex of Tables guards it.
 	lastCounters [session.CountersPerAccount]uint64
 }
 
@@ -65,7 +67,8 @@ func (p *Program) OverQuota(rule *session.Rule) bool {
 	return false
 }
 
-// programArray holds the programs by session index. It has two levels, so that only the parts in use take memory.
+// programArray holds the programs by session index. Workers read it without a lock. It has two levels, so that only the
+// parts in use take memory.
 type programArray [MaxSessions / programsPerPart]atomic.Pointer[[programsPerPart]atomic.Pointer[Program]]
 
 const programsPerPart = 4096
@@ -86,7 +89,7 @@ func (pa *programArray) set(index uint32, p *Program) {
 	part.Load()[index%programsPerPart].Store(p)
 }
 
-// setProgram makes the program that t.compiler has just compiled a session's current one.
+// setProgram replaces a session's program with the one that t.compiler has just compiled.
 func (t *Tables) setProgram(id uint64, index uint32, pfcp *session.PFCPState) {
 	p := &Program{
 		Program: t.compiler.Program(), Owner: link.Owner{ID: id, SEID: pfcp.Seid, Association: pfcp.Association},

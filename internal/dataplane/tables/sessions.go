@@ -14,29 +14,30 @@ import (
 
 const (
 	// reuseDelay is how many other indexes are freed before a freed index is used again.
-	// Until then, a worker may still be counting a packet in the meter of the index's last session.
+	// Until then, a worker may still be counting a packet in the meter (the counters) of the index's last session.
 	reuseDelay = 4096
 	// scanChunk is how many sessions a scan reads at a time, while installs wait.
 	scanChunk = 4096
 )
 
-// sessionTable gives each of the node's sessions an index, and keeps its sessionState under that index.
+// sessionTable gives each of the node's sessions an index, a small number that selects the session's element in several
+// arrays. It keeps the sessionState under that index.
 // Workers never read it. The mutex of Tables guards it.
 type sessionTable struct {
 	*hugemem.Array[sessionState]
 	byID      *rowindex.Index          // finds a session's index by its ID
-	otherKeys map[uint32][]keyhash.Key // by index, the keys that have no place in the sessionState
+	otherKeys map[uint32][]keyhash.Key // by index, the lookup keys beyond the two in the sessionState
 	nextIndex uint32                   // the first index that was never used
 	freed     []uint32                 // the indexes of removed sessions, oldest first
 }
 
-// sessionState is what is needed to change, remove and audit one installed session, and to collect its usage.
+// sessionState is what is needed to change, remove and audit one installed session, and to read its new usage.
 type sessionState struct {
 	id, version   uint64
 	address, teid uint32    // the usual two keys, the UE's IPv4 address and the uplink TEID, or 0
-	lastCount     [2]uint64 // by direction, the meter's count when usage was last collected
+	lastCount     [2]uint64 // by direction, the meter's count as Tables.collect last read it
 	lastMark      uint32    // the value of Tables.marks when the session was last installed or compared
-	slot          uint8
+	slot          uint8     // the group of sessions that this session fails over with
 
 	inUse  bool
 	moved  bool // the session has moved to another node, and its entries only pass packets on

@@ -17,11 +17,13 @@ const MaxSessions = 1 << 25
 
 // Tables is one node's forwarding state for sessions. Its methods are safe for concurrent use.
 //
-// Each session has an index, which is the Meter field of its FIB entries, and selects its meters and its program.
+// Each session has an index, which is the Meter field of its FIB entries, and selects its meters (a policer and
+// counters for each direction) and its program (its compiled PDRs).
 type Tables struct {
-	// Hasher turns a key into the hash by which both the GPT and the FIB are looked up.
+	// Hasher turns a key (a TEID or a UE's address) into the hash by which both the GPT and the FIB are looked up.
 	Hasher keyhash.Hasher
-	// GPT maps every key of the cluster to a slot.
+	// GPT, the global partition table, maps every key of the cluster to a slot: a group of sessions that fail over
+	// together.
 	GPT gpt.Table
 	// FIB maps the keys of this node's sessions to their entries. Other packages may only read it.
 	FIB      *partialfib.Table[session.Entry]
@@ -37,8 +39,9 @@ type Tables struct {
 	bySlot   [failover.MaxSlots]int // the number of sessions, without those that have moved away
 	marks    uint32                 // the number of calls of Mark
 	moved    []movedSession         // the sessions that have moved away, oldest first
-	// displaced keeps an entry whose key another session took. Shards publish independently, so a key's old
-	// and new session may arrive in either order. The key ends up with whichever of them is not removed.
+	// displaced keeps an entry whose key another session took. The parts of the cluster's session store send their
+	// updates independently, so a key's old and new session may arrive in either order. The key ends up with whichever
+	// of them is not removed.
 	displaced map[keyhash.Hash]session.Entry
 	// flushing keeps, by session ID, the FIB entries that are withheld until the session's buffered packets have left.
 	flushing map[uint64][]session.Match

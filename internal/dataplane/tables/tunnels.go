@@ -47,7 +47,7 @@ func (ti *tunnelIndex) remove(p *Program) {
 	})
 }
 
-// FindSender returns the PFCP session that sends into a tunnel, and the session's slot.
+// FindSender returns the PFCP session that sends into a tunnel, and the session's slot (failover group).
 func (t *Tables) FindSender(tunnel session.Tunnel) (owner link.Owner, slot uint8, found bool) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()

@@ -7,9 +7,10 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
-// This file collects usage. Workers only ever add to the counters in meters and programs. Collecting remembers the
-// value that it last read of each counter, and takes the difference, so neither side waits for the other. The
-// differences add up by account (see session.Totals) until the control plane takes them.
+// This file collects usage. Workers only ever add to counters, which are in a session's meters (one for each direction)
+// and in its Program. To collect is to read a counter and take the difference from the value last read, so neither side
+// waits for the other. The differences add up by account (the counters of one URR, or of the whole session; see
+// session.Totals) until the control plane takes them.
 
 const (
 	// policedRow, added to a direction, selects the meters that count what the policers dropped.
@@ -27,7 +28,7 @@ type usageTable struct {
 	pfcp   *hugemem.Array[pfcpUsage] // by session index
 
 	collected map[uint64][]uint64 // by session ID, the counts not yet taken, in the order of session.Totals
-	nextAlarm int64               // no later than the first moment for which an alarm is set
+	nextAlarm int64               // a lower bound on the time of the earliest alarm
 	scratch   session.Totals
 }
 
@@ -37,7 +38,8 @@ type pfcpUsage struct {
 	lastPoliced [2]uint64           // by direction, the policed meter's count when usage was last collected
 	metered     [2]session.Counting // by direction, the accounts that the meters count for
 	alarm       session.Alarm       // when a URR may next have a report due
-	// activity is the session's passed and policed bytes, as far as they are durable or were collected here.
+	// activity is the session's passed and policed bytes, as far as the cluster has stored them or this node has
+	// collected them.
 	activity    uint64
 	hasAccounts bool // the program has counters of its own, besides the meters
 }
@@ -70,13 +72,15 @@ func (u *usageTable) countSince(row session.Direction, index uint32, last uint64
 	return atomic.LoadUint64(&u.meter(row, index).Count) - last
 }
 
-// isCheckpointed reports whether checkpoints collect the session's usage. That of
-// other sessions is collected only on request, and before a count could wrap.
+// isCheckpointed reports whether the session's usage is collected at each checkpoint, when the control plane
+// periodically stores usage on disk. The usage of other sessions is collected only on request, and before a count could
+// wrap.
 func (s *sessionState) isCheckpointed() bool { return s.isPFCP || s.moved }
 
 // ScanUsage reads every session's meters, and collects where a count could wrap or an alarm has gone off. At a checkpoint
 // it also collects from all PFCP sessions, and from those that have moved away. It returns the IDs of the sessions whose
-// alarm has gone off. An alarm that is set for a moment goes off only if this node handles the session's slot.
+// alarm has gone off. An alarm that is set for a time goes off only if this node handles the session's slot (failover
+// group), so that the standby does not report too.
 func (t *Tables) ScanUsage(checkpoint bool, now int64, handles func(slot uint8) bool) (alarms []uint64) {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
@@ -85,9 +89,9 @@ func (t *Tables) ScanUsage(checkpoint bool, now int64, handles func(slot uint8) 
 		bytes, urgent := t.uncollected(index)
 		if pfcp := &t.usage.pfcp.Items[index]; state.isPFCP {
 			if pfcp.activity+bytes >= pfcp.alarm.Activity && bytes > 0 {
-				pfcp.alarm.At, urgent = activityReached, true
+				pfcp.alarm.At, urgent = thresholdReached, true
 			}
-			if pfcp.alarm.At <= now && (pfcp.alarm.At == activityReached || handles(state.slot)) && len(alarms) < maxAlarms {
+			if pfcp.alarm.At <= now && (pfcp.alarm.At == thresholdReached || handles(state.slot)) && len(alarms) < maxAlarms {
 				alarms = append(alarms, state.id)
 			}
 			t.usage.nextAlarm = min(t.usage.nextAlarm, pfcp.alarm.At)

@@ -6,9 +6,9 @@
 //
 //	DIR/raft.db     the log, the term and the vote, in bbolt; every entry has a checksum
 //	DIR/snapshots/  the latest snapshot, with a checksum
-//	DIR.held        empty; it shows that the log must be there
+//	DIR.held        an empty marker file: if it exists and raft.db does not, the log was lost
 //
-// A replica that has lost part of its log must not go on voting, since it could undo a
-// commit. So Open checks everything and fails with [ErrDamaged], and a later disk failure
-// goes to the caller's callback first, which must cut raft off from its peers.
+// A replica that has lost part of its log must not go on voting, since it could help to elect a leader that lacks a
+// committed entry. So Open checks everything, and fails with [ErrDamaged]. After Open, the store reports a disk failure
+// to the caller's callback before raft sees the error. That callback must disconnect raft from its peers.
 package logstore

@@ -45,7 +45,7 @@ func Open(dir string, fail func(error)) (s *Store, err error) {
 			err = Damaged(dir, cause)
 		}
 	}()
-	// A replica that forgot its log, and went on voting, could undo a commit.
+	// A replica that forgot its log, and went on voting, could help to elect a leader that lacks a committed entry.
 	path := filepath.Join(dir, "raft.db")
 	if _, err := os.Stat(dir + markerSuffix); err == nil {
 		if info, err := os.Stat(path); err != nil || info.Size() == 0 {
@@ -87,7 +87,8 @@ func Open(dir string, fail func(error)) (s *Store, err error) {
 	return s, errors.Join(syncErr, markerErr, parentErr)
 }
 
-// markerSuffix names the empty file beside a store's directory, which shows that the log must be there.
+// markerSuffix names the empty marker file beside a store's directory. The file shows that a log was created, so that
+// Open can tell a lost log from a new store.
 const markerSuffix = ".held"
 
 // Dir returns the store's directory.

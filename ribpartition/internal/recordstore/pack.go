@@ -5,7 +5,7 @@ import (
 	"iter"
 )
 
-// A pack is a run of items, each after its length in two bytes, little-endian.
+// A pack is a sequence of length-prefixed items in one byte slice. Each length takes two bytes, little-endian.
 const (
 	lengthSize = 2
 	packSize   = 64 << 10 // the size at which Packs ends a pack

@@ -14,8 +14,8 @@ const (
 	chunkSize = 2 << 20 // a huge page
 	// A chunk with less than this fraction in use is emptied into the newest chunk.
 	minChunkUse = 2.0 / 3
-	// Rows are kept in pages, since a long copy cannot be interrupted, and so would keep the
-	// forwarding threads waiting whenever the garbage collector stops the world.
+	// Rows are kept in pages, since growing one large array takes a long copy. A copy cannot be interrupted, and so
+	// would keep the forwarding threads waiting whenever the garbage collector stops the world.
 	rowsPerPage = 1024
 )
 
