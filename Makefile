@@ -94,10 +94,10 @@ test-deploy:
 # Each other setting of cgo or -race here would compile and vet every dependency once more.
 lint: export GOGC = 400
 lint: packages $(LINT)
-	$(GO) vet -tags deploy ./...
+	$(GO) vet -tags deploy,record ./...
 	CGO_ENABLED=0 GOARCH=arm64 $(GO) vet $(TABLES)
 	$(GO) vet -tags dpdk ./...
-	$(LINT) run --build-tags deploy
+	$(LINT) run --build-tags deploy,record
 	$(LINT) run --build-tags dpdk ./internal/dataplane/port/dpdk/ ./internal/testbed/dpdktables/
 	cd tools && $(LINT) run
 	scripts/lint-ansible.sh

@@ -1,3 +1,5 @@
+//go:build record
+
 package clustertests
 
 import (
@@ -5,7 +7,6 @@ import (
 	"bytes"
 	"compress/flate"
 	"encoding/json"
-	"flag"
 	"fmt"
 	"io"
 	"net"
@@ -27,14 +28,10 @@ import (
 )
 
 // This file drives the latest release's programs to write the files that fixtures_test.go opens.
-
-var recordFixtures = flag.Bool("record", false, "record the latest release's fixtures in testdata/releases")
+// It runs once for each release, and so has a build tag of its own.
 
 // TestRecordFixtures writes the latest release's directory in testdata/releases.
 func TestRecordFixtures(t *testing.T) {
-	if !*recordFixtures {
-		testenv.SkipOptional(t, "fixtures are recorded once for each release, with -record")
-	}
 	needLab(t)
 	testenv.NeedPrograms(t, "ansible")
 	commits := strings.Fields(releaseScript(t, "list"))

@@ -8,7 +8,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/testenv"
 )
 
-// TestPackagesAndPlaybooks only tells the user of the tests that the build tag leaves out.
-func TestPackagesAndPlaybooks(t *testing.T) {
-	testenv.SkipOptional(t, "these tests need root and -tags deploy; `make test-deploy` runs them")
+// TestMain tells the user of the tests that the build tag leaves out.
+func TestMain(m *testing.M) {
+	testenv.Announce("the playbooks' tests need root and -tags deploy; `make test-deploy` runs them")
+	m.Run()
 }

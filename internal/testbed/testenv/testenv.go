@@ -29,19 +29,20 @@ func Skip(t testing.TB, reason string) {
 	SkipOptional(t, reason)
 }
 
-// SkipOptional is like Skip, but never fails. It is for the few tests that `make test` leaves out on purpose.
+// SkipOptional is like Skip, but never fails. It is for tests whose input `make test` cannot install.
 func SkipOptional(t testing.TB, reason string) {
 	t.Helper()
 	if !testing.Verbose() {
-		pkg := strings.TrimSuffix(filepath.Base(os.Args[0]), ".test")
-		announce(fmt.Sprintf("skip\t%s %s: %s\n", pkg, t.Name(), reason))
+		Announce(t.Name() + ": " + reason)
 	}
 	t.Skip(reason)
 }
 
-// announce writes a line to the controlling terminal, which `go test` does not capture,
-// or to standard error if there is no terminal.
-func announce(line string) {
+// Announce tells the user what was left out, and why. It writes to the controlling terminal, which
+// `go test` does not capture, or to standard error if there is no terminal.
+func Announce(skipped string) {
+	pkg := strings.TrimSuffix(filepath.Base(os.Args[0]), ".test")
+	line := fmt.Sprintf("skip\t%s %s\n", pkg, skipped)
 	terminal, err := os.OpenFile("/dev/tty", os.O_WRONLY, 0)
 	if err != nil {
 		fmt.Fprint(os.Stderr, line)
