@@ -373,7 +373,7 @@ func (e *serviceTest) sendLargeDatagrams() {
 func (e *serviceTest) failHealthChecks() {
 	cluster := connect(e.t, e)
 	open := func(count int) {
-		await(e.t, cluster, func(s *api.Status) bool { return s.Services[0].Open() == count })
+		await(e.t, cluster, func(s *api.Status) bool { return s.Services[0].AcceptingBackends() == count })
 	}
 	e.bricksctl("service", "set", byConnection, "--backend", "198.18.2.2,198.18.2.3", "--check-port", fmt.Sprint(tcpPort)).ok()
 	check(e.t, e.listeners["198.18.2.2"].Close())
