@@ -41,10 +41,12 @@ func arpFrame(address netip.Addr, mac inet.MAC) []byte {
 	return frame
 }
 
-// slots is the number of slots over which the sessions are spread. It makes the GPT as wide as for four nodes.
+// slots is the number of slots (groups of sessions that fail over together) over which the sessions are spread. It
+// makes the values of the GPT, the table that finds a packet's slot, as wide as for four nodes.
 const slots = 4
 
-// testUE is a UE's IPv4 address. Its session's TEIDs and slot follow from it, so a packet can be checked without a table.
+// testUE is a UE's IPv4 address. The TEIDs and the slot of the UE's session follow from the address, so a packet can be
+// checked without a table.
 type testUE uint32
 
 // ueAt returns the UE with the given index. The first is 10.0.0.1.

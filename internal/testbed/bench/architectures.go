@@ -17,18 +17,20 @@ import (
 	"github.com/bricks/bricks/partialfib"
 )
 
-// These name the three ways to spread a FIB over a cluster that the ScaleBricks paper compares.
+// These name the three ways to spread a FIB, the table from a key (a UE address or TEID) to its session, over a
+// cluster. The ScaleBricks paper (Zhou et al., 2015) compares them.
 const (
 	// With fullDuplication, every node's FIB has every key. It is the baseline.
 	fullDuplication = "full duplication"
 	// With hashPartitioning, a key's hash picks the node that looks the key up and passes the packet on.
 	hashPartitioning = "hash partitioning"
-	// With scaleBricks, the GPT sends a packet straight to its session's handler.
+	// With scaleBricks, a compact table on every node, the GPT (global partition table), sends a packet straight to its
+	// handler, the node that has its session.
 	scaleBricks = "ScaleBricks"
 )
 
 const (
-	// clusterNodes is the size of the cluster. Node i is the handler of slot i.
+	// clusterNodes is the size of the cluster. Node i is the handler of slot i, the i-th group of sessions.
 	clusterNodes = slots
 	// A trial of latency has latencyTrialDivisor times fewer packets than a trial of throughput.
 	latencyTrialDivisor = 32
@@ -65,7 +67,7 @@ type architecture struct {
 	passesOn func(node int, ue testUE) bool
 }
 
-// architectures returns the three contenders. realGPT is the table that ScaleBricks uses.
+// architectures returns the three architectures to compare. realGPT is the table that ScaleBricks uses.
 func architectures(realGPT gpt.Table) []architecture {
 	byHash := computedGPT{slotCount: clusterNodes}
 	return []architecture{
@@ -116,7 +118,7 @@ func (a architecture) buildCluster(ctx context.Context, sessions int) (cluster *
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return nil, 0, err
 		}
-		nodeWorkers, err := newMemNode(node, clusterNodes, 1, tables)
+		nodeWorkers, err := newMemNode(node, clusterNodes, 1 /* workerCount */, tables)
 		if err != nil {
 			return nil, 0, err
 		}

@@ -79,7 +79,8 @@ func (d *dataset) countWrong(t lookupTable, from, to int, want []uint8) (count i
 	return count
 }
 
-// check is like countWrong, but fails for any wrong answer. Only an inexactTable is allowed some.
+// check is like countWrong, but fails for any wrong answer. Only an inexactTable, such as a Bloom filter, may give a
+// few.
 func (d *dataset) check(t lookupTable, from, to int, want []uint8) error {
 	wrong := d.countWrong(t, from, to, want)
 	if wrong == 0 {
@@ -92,7 +93,7 @@ func (d *dataset) check(t lookupTable, from, to int, want []uint8) error {
 }
 
 // timeLookups runs one trial of checked lookups, and returns their rate. It goes round lookupKeys
-// from where the last trial stopped, and always leaves out the first skip of them.
+// from where the last trial stopped, and leaves out lookupKeys[:skip], which the caller may be changing meanwhile.
 func (d *dataset) timeLookups(t lookupTable, skip int) (float64, error) {
 	keys := len(d.lookupKeys)
 	lookups := min(maxLookups, 16*keys)

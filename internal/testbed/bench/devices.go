@@ -22,7 +22,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// deviceSetup is one comparison: the node with one of its drivers beside testpmd, both on the same kind of device.
+// deviceSetup is one comparison: bricks-node with one of its drivers beside DPDK's test forwarder testpmd, both on the
+// same kind of device.
 type deviceSetup struct {
 	name   string // as in --devices
 	driver string // as in the node's configuration
@@ -50,7 +51,7 @@ func DeviceNames() (names []string) {
 type DeviceOptions struct {
 	Devices          []string // from DeviceNames
 	Sessions, Rounds int
-	Duration         time.Duration // of each contender's turn in a round
+	Duration         time.Duration // of the node's turn, and of testpmd's, in each round
 	Note             func(string)  // is told of setups that are left out, and of lost packets
 }
 

@@ -18,17 +18,17 @@ import (
 const (
 	// testpmd is DPDK's test program, whose MAC forwarding is the baseline.
 	testpmd = "dpdk-testpmd"
-	// dutHost is the lab's host on which both devices under test run.
+	// dutHost names the lab's network namespace in which both devices under test run.
 	dutHost = "n1"
 )
 
 // deviceUnderTest (DUT) is a process that forwards between two of the generator's devices:
-// bricks-node or testpmd. It is kept stopped by SIGSTOP, except during its turns.
+// bricks-node or testpmd. The two share a CPU, so each is kept stopped by SIGSTOP, except during its turns.
 type deviceUnderTest struct {
 	name    string // in the figures
 	pid     int
-	devices [2]port.ID                       // the generator's devices that face it, by link
-	check   func(link port.ID, frame []byte) // checks a frame that it has sent
+	devices [2]port.ID                       // the generator's devices that face the DUT, by link (access, core)
+	check   func(link port.ID, frame []byte) // checks a frame that the DUT has sent
 	end     func() error                     // ends the process
 }
 

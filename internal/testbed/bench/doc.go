@@ -9,10 +9,10 @@
 //	[Devices]        a real node on virtual devices, beside dpdk-testpmd
 //	[Sessions]       filling a cluster through the API, and restarting it
 //
-// The things that a benchmark compares are its contenders. One of them may be the baseline, to which
-// the others' ratios refer. A machine's speed drifts, so the contenders take turns: a round measures each
-// of them, often in several short trials. Every answer and every packet is checked, and a wrong one
-// fails the benchmark.
+// The GPT (global partition table) finds a packet's node, an engine is a data structure that implements it, and the FIB
+// finds the packet's session. The things that a benchmark compares are its contenders. One of them may be the baseline,
+// to which the others' ratios refer. A machine's speed drifts, so the contenders take turns: a round measures each of
+// them, often in several short trials. Every answer and every packet is checked, and a wrong one fails the benchmark.
 //
 // A benchmark adds its values to [Samples], which sums them up as a [Figure] for each [Subject].
 // [Suite] lists the runs that `make bench` makes, [RunPart] makes one, and [WriteReport] writes

@@ -22,8 +22,8 @@ const (
 	idleSpin = 5 * time.Microsecond
 )
 
-// generator is a closed-loop traffic generator. It loads a device under test (DUT) from the far
-// ends of the DUT's access and core links, and sends one new packet for each that comes out.
+// generator is a closed-loop traffic generator. It loads a device under test (DUT) from the far ends of the DUT's
+// access (N3) and core (N6) links, and sends one new packet for each that comes out.
 type generator struct {
 	tester *tester // makes the frames, and counts the correct ones
 	// uplinkTEIDs has the TEID of each UE in tester.order. A real node chooses them, so they replace the tester's own.
@@ -137,13 +137,15 @@ func (g *generator) drain(deadline time.Time) {
 	}
 }
 
+// allocate returns an empty packet buffer from the generator's driver.
 func (g *generator) allocate() port.Packet {
 	packet, _ := g.queue.Allocate() // every driver has several bursts to spare
 	return packet
 }
 
-// warmUp returns once the DUT forwards every packet, which it does not right after a start or a pause.
-// Before each attempt, it tells the DUT the MAC address of the router, which is host 1 on each of the lab's links.
+// warmUp returns once the DUT forwards every packet, which a DUT does not do right after a start or a pause. Before
+// each attempt, a gratuitous ARP tells the DUT the MAC address of the router, whose IP address ends in .1 on each of
+// the lab's links.
 func (g *generator) warmUp(ctx context.Context) (err error) {
 	const attempt, timeout = 50 * time.Millisecond, 30 * time.Second
 	for deadline := time.Now().Add(timeout); time.Now().Before(deadline) && ctx.Err() == nil; {

@@ -12,12 +12,13 @@ import (
 // warmUpTimeout is how long a forwarder in this process may take to start forwarding.
 const warmUpTimeout = 10 * time.Second
 
-// memCluster is the fixture that times forwarding in memory. It has one worker of each node of a cluster, which take turns
-// on the caller's thread. It feeds them a tester's frames, carries frames over the interconnect, and checks what comes out.
+// memCluster is the fixture that times forwarding in memory. It has one worker (forwarding loop) of each node of a
+// cluster, and the workers take turns on the caller's thread. It feeds them test frames, carries frames over the
+// interconnect between the nodes, and checks what comes out.
 type memCluster struct {
 	tester  *tester
 	workers []*memWorker // by node
-	epoch   time.Time    // times are taken since this, which reads only the monotonic clock
+	epoch   time.Time    // time.Since(epoch) reads only the monotonic clock, so it is cheaper than time.Now
 	trial   trialResult  // of the trial that is running
 }
 
@@ -108,7 +109,8 @@ func (c *memCluster) pollUntilIdle() {
 	}
 }
 
-// carry takes a frame that a worker sent to the tester or, on the interconnect, to the nodes that it is addressed to.
+// carry delivers a frame that a worker has sent. An interconnect frame goes to the nodes that it is addressed to, and
+// any other frame goes to the tester to be checked.
 func (c *memCluster) carry(from *memWorker, link port.ID, frame []byte) {
 	if link != port.Interconnect {
 		c.tester.check(link, frame)

@@ -12,8 +12,9 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/tables"
 )
 
-// memWorker is one worker of a real forwarder, over the in-memory driver. It has no thread, because the benchmark
-// polls it. It is also that worker's queue, and keeps what the worker sends, to be checked once the clock has stopped.
+// memWorker is one worker (forwarding loop) of a real forwarder, over the in-memory driver. It has no thread, because
+// the benchmark polls it. A memWorker is also that worker's queue, and keeps what the worker sends, to be checked once
+// the clock has stopped.
 type memWorker struct {
 	forwarder *dataplane.Forwarder
 	port.Queue
@@ -45,7 +46,8 @@ type memWorkerDriver struct {
 func (d memWorkerDriver) Queue(index int) port.Queue { return d.workers[index] }
 
 // newMemNode creates the forwarder of node self, in a cluster of so many nodes, and returns its workers.
-// The forwarder has the given tables and no control plane, and is told that it is ready to serve.
+// The forwarder has the given tables and no control plane, and is told that its tables are up to date, so that it
+// forwards.
 func newMemNode(self, nodes, workerCount int, tables *tables.Tables) ([]*memWorker, error) {
 	var devices []*mem.Device
 	ports, devicesByName := port.Config{Queues: workerCount}, map[string]*mem.Device{}
@@ -78,8 +80,9 @@ func newMemNode(self, nodes, workerCount int, tables *tables.Tables) ([]*memWork
 	return workers, nil
 }
 
-// describeCluster returns what the control plane would tell node self of its cluster. The nodes share the
-// slots evenly, with no standbys. The heartbeat timeout is an hour, because nodes stand still between their turns.
+// describeCluster returns what the control plane would tell node self of its cluster. The nodes share the slots (groups
+// of sessions) evenly, and no slot has a standby node. The heartbeat timeout is an hour, because nodes stand still
+// between their turns.
 func describeCluster(self, nodes int) link.Cluster {
 	cluster := link.Cluster{
 		Layout: failover.Layout{Self: failover.Node(self), Members: 1<<nodes - 1, Interval: 5 * time.Millisecond, Timeout: time.Hour},

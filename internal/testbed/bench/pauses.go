@@ -24,12 +24,14 @@ import (
 	"github.com/bricks/bricks/internal/node/config"
 )
 
-// MinPauseSessions is the least number of sessions for [Pauses]. It is large enough for the FIB to be resized on the way there.
+// MinPauseSessions is the lower bound on the sessions of [Pauses]. It is large enough that the FIB, the forwarding
+// table, is resized while the node fills.
 const MinPauseSessions = 2000
 
-// Pauses measures how long a node's other work holds up its worker, which is never idle and has a CPU of its own.
-// The node grows to so many sessions, and then collects garbage and takes snapshots in each round.
-// Pauses changes the scheduling of the whole process, as a node does. It calls step 1+rounds times.
+// Pauses measures how long a node's other work holds up its worker, the forwarding thread, which is never idle and has
+// a CPU of its own. The node grows to so many sessions, and then collects garbage and takes snapshots in each round.
+// Pauses changes the scheduling of the whole process, as a node does. To show progress, it calls step after the growth
+// and after each round.
 func Pauses(ctx context.Context, sessions, rounds int, step func()) ([]Figure, error) {
 	dir, err := os.MkdirTemp("", "bricks-bench")
 	if err != nil {
@@ -147,7 +149,7 @@ func (b *pauseBenchmark) measure(ctx context.Context, rounds int, step func()) e
 
 // measureRound records the pauses during a garbage collection, during a snapshot, and during two baselines.
 func (b *pauseBenchmark) measureRound(ctx context.Context, round int) error {
-	const writes = 256 // so that every shard has something new to take a snapshot of
+	const writes = 256 // so that every shard of the session store has something new to take a snapshot of
 	if err := b.createSessions(ctx, b.sessions+round*writes, b.sessions+(round+1)*writes); err != nil {
 		return err
 	}

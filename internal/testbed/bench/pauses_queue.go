@@ -17,8 +17,9 @@ const (
 	pauseBurst = 32
 )
 
-// saturatedQueue wraps a worker's queue, so that the worker always finds a burst of downlink packets. It checks the
-// bursts that the worker sends, and times the gaps between them. A long gap means that something held the worker up.
+// saturatedQueue wraps the queue of a worker (a forwarding thread), so that the worker always finds a burst of downlink
+// packets. It checks the bursts that the worker sends, and times the gaps between them. A long gap means that something
+// held the worker up.
 type saturatedQueue struct {
 	// Only the worker's thread uses these.
 	port.Queue
@@ -66,7 +67,7 @@ func (q *saturatedQueue) Send(to port.ID, packets []port.Packet) int {
 	return q.Queue.Send(to, packets)
 }
 
-// awaitBursts waits until the worker has sent two more bursts. Any pause that it was in has then been recorded.
+// awaitBursts waits until the worker has sent two more bursts. Any pause that the worker was in has then been recorded.
 func (q *saturatedQueue) awaitBursts(ctx context.Context) error {
 	deadline := time.Now().Add(warmUpTimeout)
 	wanted := q.bursts.Load() + 2

@@ -16,13 +16,13 @@ import (
 )
 
 // PipelineOptions describe a run of [Pipeline]. The baseline is a node with one worker and the first number
-// of sessions. Each other contender differs from it in one way.
+// of sessions. Each other node that is measured, a contender, differs from the baseline in one way.
 type PipelineOptions struct {
 	Sessions []int // each further number adds a node with so many sessions
 	Workers  int   // if above 1, this adds a node with so many workers
 	Quotas   bool  // adds a node whose sessions have volume quotas
-	// Services, if not 0, adds two nodes with so many services. In one, no service gets any of
-	// the traffic. In the other, one service gets all of it.
+	// Services, if not 0, adds two nodes with so many services (load-balanced addresses). In one, no service gets any
+	// of the traffic. In the other, one service gets all of it.
 	Services int
 
 	APISessions bool // uses API sessions, in place of PFCP sessions as Open5GS makes them
@@ -71,7 +71,7 @@ func newPipelineContender(tables *tables.Tables, sessions, workerCount int) (pip
 	if workerCount > 1 {
 		c.name += fmt.Sprintf(", %d workers", workerCount)
 	}
-	workers, err := newMemNode(0, 1, workerCount, tables)
+	workers, err := newMemNode(0 /* self */, 1 /* nodes */, workerCount, tables)
 	for _, worker := range workers {
 		c.fixtures = append(c.fixtures, newMemCluster(sessions, worker))
 	}
@@ -148,7 +148,7 @@ func (o PipelineOptions) contenders(ctx context.Context) (all []pipelineContende
 }
 
 // withOwnTables returns a node like the baseline. It does not share the baseline's tables,
-// because the policers in them go by the clock of one forwarder.
+// because the token buckets in those tables go by the clock of one forwarder.
 func (o PipelineOptions) withOwnTables(ctx context.Context, kind sessionKind) (pipelineContender, error) {
 	tables, err := fillTables(ctx, o.Sessions[0], kind)
 	if err != nil {
@@ -163,7 +163,7 @@ func (o PipelineOptions) besideServices(ctx context.Context, kind sessionKind) (
 	if err != nil {
 		return pipelineContender{}, err
 	}
-	cluster := describeCluster(0, 1)
+	cluster := describeCluster(0 /* self */, 1 /* nodes */)
 	cluster.Services, cluster.MaxConnections = newServices(o.Services, 16), o.Sessions[0]
 	contender.fixtures[0].workers[0].forwarder.Tell(link.SetCluster{Cluster: cluster})
 	contender.name += fmt.Sprintf(", %d services", o.Services)
@@ -193,7 +193,8 @@ func (o PipelineOptions) throughService(ctx context.Context, kind sessionKind) (
 	return contender, nil
 }
 
-// fillTables returns a forwarder's tables, with the sessions of the first so many UEs in the GPT and the FIB.
+// fillTables returns a forwarder's tables, with the sessions of the first so many UEs in both the GPT, which finds a
+// packet's node, and the FIB, which finds its session.
 func fillTables(ctx context.Context, sessions int, kind sessionKind) (*tables.Tables, error) {
 	table, err := buildGPT(sessions, kind)
 	if err != nil {

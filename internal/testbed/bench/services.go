@@ -16,13 +16,14 @@ import (
 
 // ServiceOptions describe a run of [Services].
 type ServiceOptions struct {
-	States []int // the numbers of connections to measure at; Concury's paper calls them states
+	States []int // the numbers of connections to measure at; Concury (Shi et al., 2019) calls them states
 	Rounds int
 	Step   func() // is called after each number of connections
 }
 
-// Services measures the load balancer with one service, on one core. It times first packets, later
-// packets, a change of the back ends' weights, and the table's lookups beside a hash table of digests.
+// Services measures the load balancer on one core, with one service: an address whose connections are spread over
+// servers, its back ends. It times a connection's first and later packets, a change of the back ends' weights, and the
+// lookups of the service's table beside those of a hash table of digests.
 func Services(ctx context.Context, o ServiceOptions) ([]Figure, error) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	var samples Samples
@@ -32,7 +33,7 @@ func Services(ctx context.Context, o ServiceOptions) ([]Figure, error) {
 			return nil, err
 		}
 		for range o.Rounds * trialsPerRound {
-			if err := cmp.Or(b.measurePoolChange(), ctx.Err()); err != nil {
+			if err := cmp.Or(b.measureWeightChange(), ctx.Err()); err != nil {
 				return nil, err
 			}
 			err := cmp.Or(b.measureLookups(balancer.BurstSize), b.measureLookups(lookupBatch), b.measureLookups(1), b.measureLaterPackets())
@@ -72,7 +73,7 @@ type serviceBenchmark struct {
 	digests digestTable // the baseline, with the same content
 }
 
-// pool returns the balancer's current state of the service.
+// pool returns the service as the balancer now has it, with its back ends and its lookup table.
 func (b *serviceBenchmark) pool() *balancer.Pool {
 	return b.balancer.Directory().Service(b.service.Address)
 }
@@ -83,7 +84,7 @@ func (b *serviceBenchmark) record(what, who, unit string, value float64) {
 
 // installService gives b.service to the balancer, and then builds and installs its table from the known connections.
 func (b *serviceBenchmark) installService() error {
-	b.balancer.SetServices([]link.Service{b.service}, b.connections, 0)
+	b.balancer.SetServices([]link.Service{b.service}, b.connections, 0 /* now */)
 	return b.pool().InstallTable(b.balancer.ExportTable(b.pool()))
 }
 
@@ -106,7 +107,7 @@ func (b *serviceBenchmark) measureFirstPackets() error {
 	rate, err := perSecond(b.connections, func() error {
 		pool := b.pool()
 		for i := range b.connections {
-			backend, outcome := b.balancer.Forward(b.balancer.Directory(), pool, b.flows[i], true, 0)
+			backend, outcome := b.balancer.Forward(b.balancer.Directory(), pool, b.flows[i], true /* mayStart */, 0 /* now */)
 			b.data.answers[i] = uint8(backend.Lo)
 			if outcome != balancer.Learned {
 				return fmt.Errorf("connection %d was not learned", i)
@@ -130,9 +131,9 @@ func (b *serviceBenchmark) measureFirstPackets() error {
 	return nil
 }
 
-// measurePoolChange times giving every back end a new weight, which changes nearly every code in the table.
+// measureWeightChange times giving every back end a new weight, which changes nearly every entry of the lookup table.
 // The lookups that follow check that each connection has kept its back end.
-func (b *serviceBenchmark) measurePoolChange() error {
+func (b *serviceBenchmark) measureWeightChange() error {
 	b.service = link.Service{Address: b.service.Address, Revision: b.service.Revision + 1, ByConnection: true, IdleTimeout: time.Hour}
 	for _, backend := range b.pool().Backends {
 		b.service.Backends = append(b.service.Backends, link.Backend{Address: backend.Address, Weight: rand.IntN(10)})
@@ -174,7 +175,7 @@ func (b *serviceBenchmark) measureLaterPackets() error {
 		var scratch balancer.Burst
 		for start := 0; start < b.connections; start += balancer.BurstSize {
 			flows := b.flows[start:min(start+balancer.BurstSize, b.connections)]
-			for i, backend := range b.balancer.TranslateBurst(b.balancer.Directory(), flows, &scratch, 0) {
+			for i, backend := range b.balancer.TranslateBurst(b.balancer.Directory(), flows, &scratch, 0 /* now */) {
 				if backend.IsZero() || uint8(backend.Lo) != b.data.answers[start+i] {
 					return errors.New("a connection lost its back end")
 				}

@@ -14,9 +14,9 @@ import (
 const (
 	// qfi is the QoS flow of every session.
 	qfi = 9
-	// unreachableKbps is a maximum bit rate at which the policer runs, but lets everything through.
+	// unreachableKbps is a maximum bit rate at which the token bucket is checked, but lets everything through.
 	unreachableKbps = 1 << 30
-	// gptShards is the number of shards of the GPT that buildGPT makes.
+	// gptShards is the number of separately built parts of the GPT that buildGPT makes. It is a cluster's default.
 	gptShards = 8
 )
 
@@ -24,7 +24,8 @@ const (
 // quickly, it changes and returns the same value each time, so a caller must not keep the result.
 type sessionKind func(testUE) *session.Session
 
-// apiSessionKind has the rules of an API session: a PDR and a FAR for each direction, and a QER with a maximum bit rate.
+// apiSessionKind has the rules of a session made through the gRPC API: a PDR and a FAR for each direction, and a QER
+// with a maximum bit rate.
 func apiSessionKind() sessionKind {
 	address, qers := [][]byte{make([]byte, 4)}, []uint32{1}
 	down := &session.PDR{Id: 1, Precedence: 65535, Source: session.Interface_INTERFACE_CORE, Ue: address, FarId: 1, QerIds: qers}
@@ -69,7 +70,7 @@ func open5GSSessionKind() sessionKind {
 }
 
 // quotaSessionKind is open5GSSessionKind with a volume quota that never runs out, as for online
-// charging. A quota sends every packet down the slow path.
+// charging. A quota sends every packet down the slow path, through the session's full list of rules.
 func quotaSessionKind() sessionKind {
 	open5GSSession := open5GSSessionKind()
 	urr := open5GSSession(0).Urrs[0]
@@ -87,7 +88,8 @@ func installSession(tables *tables.Tables, ue testUE, kind sessionKind) error {
 	return tables.Install(link.Session{ID: uint64(ue), Slot: ue.slot(), Rules: stored})
 }
 
-// buildGPT returns a SetSep GPT that maps every key of the first so many UEs' sessions to the session's slot.
+// buildGPT returns a GPT (global partition table) with the default engine, SetSep. It maps every UE address and TEID of
+// the first so many UEs' sessions to the session's slot, its failover group.
 func buildGPT(sessions int, kind sessionKind) (gpt.Table, error) {
 	var entries [gptShards][]gpt.Entry
 	add := func(ue testUE, key keyhash.Key) {

@@ -18,8 +18,8 @@ import (
 )
 
 // Sessions measures the rate at which a cluster creates API sessions, their memory, and the time of a restart.
-// It fills an empty cluster in as many parts as there are rounds. Then it kills and starts all nodes once
-// for each round, and at last checks every session. It calls step 2*rounds+1 times.
+// With n rounds, it fills an empty cluster in n equal parts, restarts the whole cluster n times, and then checks every
+// session. To show progress, it calls step after each part, each restart and the check.
 func Sessions(ctx context.Context, testbed lab.Testbed, sessions, rounds int, step func()) ([]Figure, error) {
 	cluster, err := lab.Connect(testbed)
 	if err != nil {
@@ -140,7 +140,8 @@ func (b *sessionBenchmark) measureRestart(ctx context.Context) error {
 	return err
 }
 
-// checkSessions compares the RIB with the sessions that were acknowledged, and every node's tables with the RIB.
+// checkSessions compares the RIB, the cluster's session store, with the sessions that were acknowledged, and every
+// node's tables with the RIB.
 func (b *sessionBenchmark) checkSessions(ctx context.Context) error {
 	missing := slices.Clone(b.digests) // a digest becomes 0 once its session is found
 	err := b.cluster.EachSession(ctx, "", func(s *api.Session) error {

@@ -24,8 +24,9 @@ type SetSepOptions struct {
 // Steps returns how often Step will be called.
 func (o SetSepOptions) Steps() int { return len(o.Keys) + 2 }
 
-// SetSep measures the GPT's default engine as the ScaleBricks paper does: lookups by batch size (its figure 7)
-// and builds (its table 1). It also measures the table's size under churn.
+// SetSep measures the default data structure of the GPT, the table that finds a packet's node. It follows the
+// ScaleBricks paper (Zhou et al., 2015): lookups by batch size (its figure 7) and builds (its table 1). It also
+// measures the table's size under churn.
 func SetSep(ctx context.Context, o SetSepOptions) ([]Figure, error) {
 	var samples Samples
 	var steps []func() error

@@ -17,7 +17,7 @@ import (
 type Part struct {
 	Name  string // also names the file of its result
 	Full  string // the arguments of `epcsim bench` at full size
-	Quick string // the arguments with --quick, which leaves the part out if there are none
+	Quick string // the arguments under --quick, or empty to leave the part out
 }
 
 // Suite lists what `make bench` runs.

@@ -3,7 +3,8 @@ package bench
 import "github.com/bricks/bricks/keyhash"
 
 const (
-	// lookupBatch is how many keys are looked up at once. It is the most that rte_efd takes, so every table gets as many.
+	// lookupBatch is how many keys are looked up at once. It is the most that DPDK's rte_efd takes, so every table gets
+	// as many.
 	lookupBatch = 32
 	// maxBatch is the largest batch of keys that any benchmark uses. It is the size of a worker's largest burst.
 	maxBatch = 256
@@ -21,7 +22,7 @@ type lookupTable interface {
 	bytes() int
 }
 
-// table is a contender of the [Tables] benchmark, which also times builds and updates.
+// table is one of the data structures that the [Tables] benchmark compares, which also times builds and updates.
 type table interface {
 	lookupTable
 	// build creates the table with the given content. It must be called first.

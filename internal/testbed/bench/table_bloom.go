@@ -17,7 +17,7 @@ const maxBloomValueBits = 5
 
 // bloomTable is the Bloom forwarder (BFW) of Shi's dissertation, as a [table]. It has a Bloom filter for each
 // value, and the first filter that matches a key gives the answer. A false positive makes that answer
-// wrong, so this table is only measured, and is not one of the GPT's engines.
+// wrong, so this table is only measured, and no node uses it to find a packet's node.
 //
 // The filters are interleaved bit by bit, so one read probes them all. They have enough hash
 // functions to misroute less than 1% of the keys, as in the dissertation.

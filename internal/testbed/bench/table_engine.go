@@ -5,8 +5,10 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// engineTable measures one of the GPT's engines as a [table]. It has both halves of a GPT of one shard: the builder,
-// which in a cluster is on the shard's leader, and a table that applies the builder's deltas, as every node does.
+// engineTable measures an engine as a [table]. An engine is a data structure for the GPT, the global partition table
+// that finds a packet's node. engineTable has both halves of a GPT: the builder, which knows the keys and encodes each
+// change as a delta, and the table that applies the deltas. In a cluster, the leader of each shard of the session store
+// has a builder, and every node has a table.
 type engineTable struct {
 	engine    gpt.Engine
 	valueBits int
@@ -47,7 +49,7 @@ func (t *engineTable) build(keys []keyhash.Key, values []uint8) (err error) {
 			entries[start+i] = gpt.Entry{Hash: hash, Value: t.widen(hash, values[start+i])}
 		}
 	})
-	t.builder, err = t.engine.Build(1, t.valueBits, entries)
+	t.builder, err = t.engine.Build(1 /* segments */, t.valueBits, entries)
 	if err != nil {
 		return err
 	}
@@ -89,7 +91,7 @@ func (t *engineTable) change(keys []keyhash.Key, values []uint8, isDeletion func
 	return err
 }
 
-// lookup finds the values of one burst of keys, hashing included.
+// lookup finds the keys' values, t.batch keys at a time, hashing included.
 func (t *engineTable) lookup(keys []keyhash.Key, values []uint8) {
 	table := t.table
 	if t.batch == 1 {

@@ -5,7 +5,8 @@ import (
 	"github.com/bricks/bricks/partialfib"
 )
 
-// fibTable measures the FIB's cuckoo hash table as a [table]. It stores 8-byte values, because its baseline rte_hash does.
+// fibTable measures the FIB, the cuckoo hash table that finds a packet's session, as a [table]. It stores 8-byte
+// values, because its baseline, DPDK's rte_hash, does.
 type fibTable struct{ fib *partialfib.Table[uint64] }
 
 func (t *fibTable) build(keys []keyhash.Key, values []uint8) (err error) {

@@ -10,9 +10,10 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// This file has the two contenders of the Services benchmark. Each maps a connection's key to its back end.
+// This file has the two contenders of the Services benchmark. Each maps a connection's key to its back end, the server
+// that the load balancer has chosen for it.
 
-// concuryTable measures the load balancer's own table, which follows Concury (Shi et al.), as a [lookupTable].
+// concuryTable measures the load balancer's own table, which follows Concury (Shi et al., 2019), as a [lookupTable].
 type concuryTable struct {
 	table *balancer.Table
 	batch int // how many keys are looked up at once

@@ -13,7 +13,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/dpdktables"
 )
 
-// TableNames lists the tables that can be chosen: the GPT's engines, the Bloom forwarder, and the FIB's cuckoo hash table.
+// TableNames lists the tables that can be chosen: the engines (data structures) of the GPT, which finds a packet's
+// node; Bloom filters for the same job; and the cuckoo hash table of the FIB, which finds a packet's session.
 var TableNames = append(engines.Names(), "bloom", "cuckoo")
 
 // TableOptions describe a run of [Tables]. It measures every combination of table, number of
@@ -55,7 +56,7 @@ type TableRow struct {
 
 	// Each of these is set for some operations only.
 	Seconds    float64 `json:"seconds,omitempty"`     // the time that a build takes
-	DeltaBytes float64 `json:"delta_bytes,omitempty"` // the mean size of an update's delta
+	DeltaBytes float64 `json:"delta_bytes,omitempty"` // the mean size of an update as it is sent to the nodes
 	Filtered   float64 `json:"filtered,omitempty"`    // the share of unknown keys that the table's filter stops
 	Misrouted  float64 `json:"misrouted,omitempty"`   // the share of known keys that get a wrong answer
 }

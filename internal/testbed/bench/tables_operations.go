@@ -123,7 +123,8 @@ func (b *tableBenchmark) build(t table, row *TableRow) (err error) {
 	return err
 }
 
-// lookup times uniform lookups of known keys. For the Bloom forwarder, it also counts the wrong answers.
+// lookup times uniform lookups of known keys. For the Bloom forwarder (bloomTable), which has false positives, it also
+// counts the wrong answers.
 func (b *tableBenchmark) lookup(t table, row *TableRow) (err error) {
 	row.PerSecond, err = b.uniform.timeLookups(t, 0)
 	if _, isBloom := t.(*bloomTable); isBloom {
@@ -133,7 +134,7 @@ func (b *tableBenchmark) lookup(t table, row *TableRow) (err error) {
 }
 
 // lookupZipf times lookups that favour a few keys. It leaves out the Bloom forwarder,
-// which would fail the check if it misrouted just one of those.
+// which would fail the check if it misrouted just one of the favoured keys.
 func (b *tableBenchmark) lookupZipf(t table, row *TableRow) (err error) {
 	if _, isBloom := t.(*bloomTable); !isBloom {
 		row.PerSecond, err = b.zipf.timeLookups(t, 0)
@@ -141,7 +142,8 @@ func (b *tableBenchmark) lookupZipf(t table, row *TableRow) (err error) {
 	return err
 }
 
-// lookupUnknown times lookups of keys that the table does not have, if it is an engine with a filter.
+// lookupUnknown times lookups of keys that the table does not have, if the table is an engine of the GPT (the table
+// that finds a packet's node) with a filter for such keys.
 func (b *tableBenchmark) lookupUnknown(t table, row *TableRow) (err error) {
 	engine, isEngine := t.(*engineTable)
 	if !isEngine || row.FilterBits <= 0 {
@@ -218,7 +220,8 @@ func (b *tableBenchmark) updateTo(values []uint8, t table, row *TableRow) error 
 	return cmp.Or(err, b.uniform.check(t, 0, row.Keys, values))
 }
 
-// churn times the Ludo paper's mix on an engine: a deletion, an insertion and a change of value, over and over.
+// churn times a deletion, an insertion and a change of value, over and over, as in Ludo Hashing (Shi and Qian, 2020).
+// It applies only to engines.
 func (b *tableBenchmark) churn(t table, row *TableRow) error {
 	engine, isEngine := t.(*engineTable)
 	each := min(row.Keys/2, maxUpdates) // the number of changes of each kind
@@ -239,7 +242,8 @@ func (b *tableBenchmark) churn(t table, row *TableRow) error {
 	return cmp.Or(err, after.check(t, 0, row.Keys, after.answers))
 }
 
-// timeChanges times change, which makes count changes to t. It sets the row's rate and, for an engine, the mean size of a delta.
+// timeChanges times change, which makes count changes to t. It sets the row's rate and, for an engine, the mean size of
+// a delta, the message that carries one change to the nodes.
 func timeChanges(t table, row *TableRow, count int, change func() error) (err error) {
 	engine, isEngine := t.(*engineTable)
 	if isEngine {

@@ -32,12 +32,13 @@ type tester struct {
 	remaining []testUE             // the end of order that is still to come
 	frames    [2][fullBurst][]byte // reused for every burst, by the link that they go in on
 
-	// made and correct count the frames that went in, and those that came out as they should. The sums
-	// of those frames' UEs show if one packet came out twice in place of another.
+	// made and correct count the frames that went in, and those that came out as they should. madeSum and correctSum
+	// add up those frames' UE addresses, and so differ if one packet came out twice in place of another.
 	made, correct       int
 	madeSum, correctSum testUE
 
-	// remote is the IPv4 address that the UEs talk to: a server's, or a service's.
+	// remote is the IPv4 address that the UEs talk to: a server's, or that of a service, which is balanced over several
+	// servers (its back ends).
 	remote uint32
 	// backends is nil unless remote is a service. It then has, by UE index, the back end that got the UE's first packet, or 0.
 	backends []uint32

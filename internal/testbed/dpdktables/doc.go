@@ -1,5 +1,6 @@
 // Package dpdktables wraps two of DPDK's lookup tables, as baselines for the benchmarks:
-// rte_efd for the GPT, and rte_hash for the FIB. No node uses them.
+// rte_efd for the GPT (the global partition table, which finds a packet's node), and rte_hash for the FIB (which finds
+// its session). No node uses them.
 //
 // Call [Start] once, and then make each [Table] with [NewEFD] or [NewHash]. The package needs cgo
 // and the build tag dpdk. Without the tag, its functions return dpdk.ErrNotBuilt.

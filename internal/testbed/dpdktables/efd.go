@@ -33,14 +33,14 @@ import (
 	"math/bits"
 )
 
-// efdTable implements [Table] with rte_efd.
+// efdTable is a [Table] in rte_efd, the baseline for the table that finds a packet's node.
 type efdTable struct {
 	table    *C.struct_rte_efd_table
 	capacity int // in keys
 }
 
 // NewEFD returns an empty rte_efd table with room for the given number of keys. The Elastic Flow Distributor
-// is DPDK's form of SetSep: it stores no keys, and so returns an arbitrary value for an unknown one.
+// is DPDK's form of SetSep (Zhou et al., 2015): it stores no keys, so an unknown key gets an arbitrary value.
 func NewEFD(keys int) (Table, error) {
 	const onlineSocketMask, offlineSocket = 1, 0 // both of its parts are on NUMA node 0
 	table := C.rte_efd_create(tableName, C.uint32_t(keys), C.KEY_SIZE, onlineSocketMask, offlineSocket)

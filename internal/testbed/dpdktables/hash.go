@@ -49,7 +49,7 @@ import "C"
 
 import "errors"
 
-// hashTable implements [Table] with rte_hash.
+// hashTable is a [Table] in rte_hash, the baseline for the FIB, Bricks' table that finds a packet's session.
 type hashTable struct {
 	table *C.struct_rte_hash
 	bytes int // what creating the table took from DPDK's heap

@@ -9,9 +9,9 @@ package dpdktables
 #include <sys/mman.h>
 #include <rte_memory.h>
 
-// Without reserved huge pages, DPDK's heap is shared memory, which gets no transparent huge pages.
-// remap replaces one part of the heap by private memory with the same content. It copies the content
-// back, because moving huge pages there would split them: the heap is not aligned.
+// Without reserved huge pages, DPDK's heap is shared memory, which gets no transparent huge pages. Bricks' tables have
+// them, so the comparison would be unfair. remap replaces one part of the heap by private memory with the same content.
+// It copies the content back, because moving huge pages there would split them: the heap is not aligned.
 static int remap(const struct rte_memseg_list *list, void *failed) {
 	const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
 	void *content = malloc(list->len);

@@ -21,6 +21,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
+// These are the upper bounds of the flags --keys and --sessions.
 const (
 	maxBenchKeys     = 128_000_000
 	maxBenchSessions = 16_000_000
@@ -31,7 +32,7 @@ type benchCommands struct {
 	*app
 	rounds  int
 	profile string // the file for a CPU profile, or empty
-	// simd names the vector instructions of what is measured: this process, or a lab's nodes.
+	// simd names the vector instructions that the measured code uses, in this process or in a lab's nodes.
 	simd string
 }
 
@@ -64,7 +65,8 @@ func (b *benchCommands) profiled(work func() error) error {
 	return errors.Join(err, file.Close())
 }
 
-// report runs a benchmark under a progress bar, and prints its figures. The benchmark must call step steps times.
+// report runs a benchmark under a progress bar, and prints its figures. The benchmark advances the bar by calling step,
+// and steps is the number of calls that fills the bar.
 func (b *benchCommands) report(c *cobra.Command, steps int, run func(step func()) ([]bench.Figure, error)) error {
 	return b.profiled(func() error {
 		bar := cli.Progress("measuring", steps)
@@ -82,8 +84,8 @@ func (b *benchCommands) report(c *cobra.Command, steps int, run func(step func()
 	})
 }
 
-// onTestbed runs a benchmark of a cluster. It asks the nodes for their vector instructions,
-// which may differ from those of this process.
+// onTestbed runs a benchmark on the cluster that the flags choose, an existing lab or a temporary one. It asks the
+// nodes for their vector instructions, which may differ from those of this process.
 func (b *benchCommands) onTestbed(c *cobra.Command, testbed *testbedFlags, work func(lab.Testbed) error) error {
 	return testbed.with(c, func(cluster lab.Testbed) error {
 		b.simd = simdOfNodes(c.Context(), cluster)
@@ -91,8 +93,8 @@ func (b *benchCommands) onTestbed(c *cobra.Command, testbed *testbedFlags, work 
 	})
 }
 
-// simdOfNodes lists the vector instruction sets that the nodes use, joined by "+". It returns
-// "unknown" if the API does not answer, as when another gateway has taken a node's place.
+// simdOfNodes lists the vector instruction sets that the nodes use, joined by "+". It returns "unknown" if the API does
+// not answer, as when the lab runs another UPF, such as Open5GS's, in place of bricks-node.
 func simdOfNodes(ctx context.Context, cluster lab.Testbed) string {
 	const unknown, timeout = "unknown", 5 * time.Second
 	client, err := lab.Connect(cluster)

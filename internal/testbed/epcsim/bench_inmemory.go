@@ -24,7 +24,8 @@ func formatRates(median, slowest, fastest float64) string {
 	return fmt.Sprintf("%.2f\t%.2f-%.2f", median/1e6, slowest/1e6, fastest/1e6)
 }
 
-// tables returns the command `epcsim bench tables`.
+// tables returns the command `epcsim bench tables`, which measures the two lookup tables: the GPT (global partition
+// table), which finds a packet's node, with each engine that can implement it, and the FIB, which finds its session.
 func (b *benchCommands) tables() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "tables",
@@ -101,7 +102,7 @@ func writeTableRows(w io.Writer, rows []bench.TableRow) {
 	}
 }
 
-// pipeline returns the command `epcsim bench pipeline`.
+// pipeline returns the command `epcsim bench pipeline`, which measures forwarding without a network device.
 func (b *benchCommands) pipeline() *cobra.Command {
 	command := &cobra.Command{Use: "pipeline", Short: "One node forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
 	var options bench.PipelineOptions
@@ -126,7 +127,7 @@ func (b *benchCommands) pipeline() *cobra.Command {
 	return command
 }
 
-// services returns the command `epcsim bench services`.
+// services returns the command `epcsim bench services`, which measures the load balancer.
 func (b *benchCommands) services() *cobra.Command {
 	command := &cobra.Command{Use: "services", Short: "A service's table beside a hash table of digests", Args: cobra.NoArgs}
 	states := command.Flags().IntSlice("states", []int{128_000, 1_000_000}, "numbers of connections")
@@ -141,7 +142,7 @@ func (b *benchCommands) services() *cobra.Command {
 	return command
 }
 
-// setsep returns the command `epcsim bench setsep`.
+// setsep returns the command `epcsim bench setsep`, which measures the GPT's default engine in more detail.
 func (b *benchCommands) setsep() *cobra.Command {
 	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, and under churn", Args: cobra.NoArgs}
 	var options bench.SetSepOptions
@@ -159,7 +160,8 @@ func (b *benchCommands) setsep() *cobra.Command {
 	return command
 }
 
-// architectures returns the command `epcsim bench architectures`.
+// architectures returns the command `epcsim bench architectures`, which compares three ways to spread sessions over
+// nodes.
 func (b *benchCommands) architectures() *cobra.Command {
 	command := &cobra.Command{
 		Use: "architectures", Short: "ScaleBricks beside full FIB duplication and hash partitioning, on four nodes", Args: cobra.NoArgs,
@@ -179,7 +181,7 @@ func (b *benchCommands) architectures() *cobra.Command {
 	return command
 }
 
-// pauses returns the command `epcsim bench pauses`.
+// pauses returns the command `epcsim bench pauses`, which measures how long a node's other work holds up forwarding.
 func (b *benchCommands) pauses() *cobra.Command {
 	command := &cobra.Command{
 		Use: "pauses", Short: "How long forwarding stops for garbage collection, snapshots and table resizes", Args: cobra.NoArgs,

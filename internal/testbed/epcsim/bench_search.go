@@ -50,6 +50,7 @@ func (b *benchCommands) search() *cobra.Command {
 					return nil, err
 				}
 				figures, err := f.measure(c.Context(), load, searches, b.rounds, step)
+				// Close deletes the sessions, unless they are to be kept or the whole cluster is about to go.
 				return figures, errors.Join(err, load.Close(!*keep && !testbed.temporary()))
 			})
 		})

@@ -10,7 +10,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// sessions returns `epcsim bench sessions`.
+// sessions returns `epcsim bench sessions`, which measures the creation of sessions through the API, their memory, and
+// a restart of the whole cluster.
 func (b *benchCommands) sessions() *cobra.Command {
 	command := &cobra.Command{Use: "sessions", Short: "Fill a cluster in batches, measure its memory, and restart all its nodes", Args: cobra.NoArgs}
 	testbed := newTestbedFlags(command)
@@ -20,7 +21,7 @@ func (b *benchCommands) sessions() *cobra.Command {
 			return fmt.Errorf("--sessions must be from --rounds to %d", maxBenchSessions)
 		}
 		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
-			priority.LowerProcess() // this process shares the cores with the nodes
+			priority.LowerProcess() // so that the nodes, which share the cores with this process, run first
 			return b.report(c, 2*b.rounds+1, func(step func()) ([]bench.Figure, error) {
 				return bench.Sessions(c.Context(), cluster, *sessions, b.rounds, step)
 			})

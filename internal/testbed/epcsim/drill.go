@@ -15,7 +15,8 @@ import (
 	"github.com/bricks/bricks/internal/testbed/sim"
 )
 
-// drillFlags holds the flags that `epcsim drill` and `epcsim demo` share.
+// drillFlags holds the flags that `epcsim drill` and `epcsim demo` share. A drill causes a fault, such as killing a
+// node, while checked traffic flows.
 type drillFlags struct {
 	*app
 	testbed  *testbedFlags

@@ -17,7 +17,7 @@ import (
 	"github.com/bricks/bricks/internal/testbed/lab"
 )
 
-// labCommands builds the subcommands of `epcsim lab`.
+// labCommands builds the subcommands of `epcsim lab`. A lab is a cluster and its network, in network namespaces.
 type labCommands struct {
 	*app
 	name string // the lab that --name selects
@@ -33,34 +33,36 @@ func (a *app) labCommand() *cobra.Command {
 		l.down(),
 		l.exec(),
 		l.phone(),
-		l.nodeCommand("kill", "SIGKILL a node", "killed", func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Kill(node) }),
+		l.nodeCommand("kill", "SIGKILL a node", "killed", func(_ *cobra.Command, opened *lab.Lab, node string) error {
+			return opened.Kill(node)
+		}),
 		l.nodeCommand(
 			"stop",
 			"SIGTERM a node, which hands its traffic over first",
 			"stopped",
-			func(_ *cobra.Command, up *lab.Lab, node string) error {
-				return up.Signal(node, syscall.SIGTERM)
+			func(_ *cobra.Command, opened *lab.Lab, node string) error {
+				return opened.Signal(node, syscall.SIGTERM)
 			},
 		),
 		l.nodeCommand(
 			"start",
 			"Start a node with the data it has, and wait until it forwards",
 			"forwarding",
-			func(c *cobra.Command, up *lab.Lab, node string) error {
-				return up.Start(c.Context(), node)
+			func(c *cobra.Command, opened *lab.Lab, node string) error {
+				return opened.Start(c.Context(), node)
 			},
 		),
 		l.nodeCommand(
 			"isolate",
 			"Cut all of a node's links",
 			"isolated",
-			func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Isolate(node) },
+			func(_ *cobra.Command, opened *lab.Lab, node string) error { return opened.Isolate(node) },
 		),
 		l.nodeCommand(
 			"heal",
 			"Mend a node's links",
 			"connected",
-			func(_ *cobra.Command, up *lab.Lab, node string) error { return up.Heal(node) },
+			func(_ *cobra.Command, opened *lab.Lab, node string) error { return opened.Heal(node) },
 		),
 	)
 	group.PersistentFlags().StringVar(&l.name, "name", "bricks", "the lab's name, which begins its namespaces' names")
@@ -81,18 +83,18 @@ func (l *labCommands) up() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		up, err := lab.Up(c.Context(), options)
+		built, err := lab.Up(c.Context(), options)
 		if err != nil {
 			return err
 		}
 		return l.printResult(
 			c,
-			up,
+			built,
 			"lab %s is up: %s forward with %s; their logs are like %s",
-			up.Name,
-			strings.Join(up.Members, ", "),
-			up.Driver,
-			up.LogFile("n1"),
+			built.Name,
+			strings.Join(built.Members, ", "),
+			built.Driver,
+			built.LogFile("n1"),
 		)
 	}
 	return command
@@ -105,9 +107,9 @@ func (l *labCommands) down() *cobra.Command {
 		Short: "Remove the lab and its data",
 		Args:  cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
-			up, err := lab.Open(l.name)
+			opened, err := lab.Open(l.name)
 			if err == nil {
-				err = up.Down()
+				err = opened.Down()
 			}
 			if err != nil && !errors.Is(err, lab.ErrNoLab) {
 				return err
@@ -117,12 +119,13 @@ func (l *labCommands) down() *cobra.Command {
 	}
 }
 
-// nodeCommand returns `epcsim lab VERB NODE`, which calls do and then prints the node's new state.
+// nodeCommand returns `epcsim lab VERB NODE`, with the help text short. It calls do, and then prints that the node is
+// in the given state, such as "killed".
 func (l *labCommands) nodeCommand(verb, short, state string, do func(*cobra.Command, *lab.Lab, string) error) *cobra.Command {
 	return &cobra.Command{Use: verb + " NODE", Short: short, Args: cobra.ExactArgs(1), RunE: func(c *cobra.Command, args []string) error {
-		up, err := lab.Open(l.name)
+		opened, err := lab.Open(l.name)
 		if err == nil {
-			err = do(c, up, args[0])
+			err = do(c, opened, args[0])
 		}
 		if err != nil {
 			return err
@@ -133,24 +136,24 @@ func (l *labCommands) nodeCommand(verb, short, state string, do func(*cobra.Comm
 
 // openAndSetEnv opens the lab, and sets this process's environment so that a bricksctl that it starts finds the cluster.
 func (l *labCommands) openAndSetEnv() (*lab.Lab, error) {
-	up, err := lab.Open(l.name)
+	opened, err := lab.Open(l.name)
 	if err != nil {
 		return nil, err
 	}
-	for name, value := range up.Environment() {
+	for name, value := range opened.Environment() {
 		err = errors.Join(err, os.Setenv(name, value))
 	}
-	return up, err
+	return opened, err
 }
 
-// exec returns the command `epcsim lab exec`.
+// exec returns the command `epcsim lab exec`. A host is one of the lab's namespaces, such as ran, ctl or a node.
 func (l *labCommands) exec() *cobra.Command {
 	return &cobra.Command{
 		Use:   "exec HOST -- COMMAND...",
 		Short: "Run a command in a host's namespace, with bricksctl's environment set",
 		Args:  cobra.MinimumNArgs(2),
 		RunE: func(_ *cobra.Command, args []string) error {
-			up, err := l.openAndSetEnv()
+			opened, err := l.openAndSetEnv()
 			if err != nil {
 				return err
 			}
@@ -158,12 +161,12 @@ func (l *labCommands) exec() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return up.In(args[0], func() error { return syscall.Exec(path, args[1:], os.Environ()) })
+			return opened.In(args[0], func() error { return syscall.Exec(path, args[1:], os.Environ()) })
 		},
 	}
 }
 
-// phone returns the command `epcsim lab phone`.
+// phone returns the command `epcsim lab phone`, which runs a program in a namespace that acts as a UE.
 func (l *labCommands) phone() *cobra.Command {
 	wanted := &api.Session{}
 	command := &cobra.Command{
@@ -171,11 +174,11 @@ func (l *labCommands) phone() *cobra.Command {
 		Short: "Run a command on a subscriber's Linux stack, attached through the cluster",
 		Args:  cobra.MinimumNArgs(1),
 		RunE: func(c *cobra.Command, args []string) error {
-			up, err := l.openAndSetEnv()
+			opened, err := l.openAndSetEnv()
 			if err != nil {
 				return err
 			}
-			phone, err := up.AttachPhone(c.Context(), wanted)
+			phone, err := opened.AttachPhone(c.Context(), wanted)
 			if err != nil {
 				return err
 			}

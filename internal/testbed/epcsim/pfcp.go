@@ -45,6 +45,7 @@ func addPFCPFlags(command *cobra.Command, options *sim.PFCPOptions, gatewayUsage
 	command.Flags().Var(pfcpAddress{&options.SMF}, "smf", "the SMF's own `address` on ctl (default: a free port, beside any real SMF)")
 }
 
+// writeSignalling prints the simulated SMF's counts of PFCP requests, and its check of the usage reports.
 func writeSignalling(w io.Writer, s sim.Signalling) {
 	fmt.Fprintf(w, "PFCP\t%d requests, %d sent again; the slowest took %.0f ms\n", s.Requests, s.Retransmitted, s.SlowestMS)
 	if s.Usage != nil {
@@ -52,7 +53,8 @@ func writeSignalling(w io.Writer, s sim.Signalling) {
 	}
 }
 
-// checkSignalling returns an error if the simulated SMF saw a fault, or was told of too little usage.
+// checkSignalling returns an error if the simulated SMF saw a fault, or if a UE's usage reports add up to less than the
+// traffic that was delivered.
 func checkSignalling(s sim.Signalling) (err error) {
 	for _, fault := range s.Faults() {
 		err = errors.Join(err, errors.New(fault))
@@ -63,7 +65,7 @@ func checkSignalling(s sim.Signalling) (err error) {
 	return err
 }
 
-// pfcp returns `epcsim bench pfcp`.
+// pfcp returns `epcsim bench pfcp`, which acts as an SMF and times session establishments as the gateway fills.
 func (b *benchCommands) pfcp() *cobra.Command {
 	command := &cobra.Command{Use: "pfcp", Short: "Sessions established a second over PFCP, as a cluster fills", Args: cobra.NoArgs}
 	testbed := newTestbedFlags(command)
@@ -83,7 +85,7 @@ func (b *benchCommands) pfcp() *cobra.Command {
 		}
 		options.Keep = options.Keep || testbed.temporary()
 		return b.onTestbed(c, testbed, func(cluster lab.Testbed) error {
-			priority.LowerProcess() // this process shares the cores with the nodes
+			priority.LowerProcess() // so that the nodes, which share the cores with this process, run first
 			return b.profiled(func() error {
 				levels, err := sim.Fill(c.Context(), cluster, options)
 				if len(levels) == 0 {

@@ -91,6 +91,7 @@ func withRecorder(path string, work func(*sim.Recorder) error) error {
 	return errors.Join(workErr, cmp.Or(recordErr, flushErr), closeErr)
 }
 
+// writeReplay prints what the capture held, what came of it, and what was skipped.
 func writeReplay(w io.Writer, r sim.ReplayResult) {
 	fmt.Fprintf(w, "capture\t%d frames, %d user packets, %d sessions\n", r.Frames, r.UserPackets, r.Sessions)
 	if p := r.PFCP; p != nil {
@@ -114,6 +115,6 @@ func checkReplay(r sim.ReplayResult) error {
 	case r.PFCP != nil && r.PFCP.Requests > 0 && r.Tally == sim.Tally{}:
 		return nil // the captured rules may let no packet through
 	default:
-		return checkTally(r.Tally, false)
+		return checkTally(r.Tally, false /* mayLose */)
 	}
 }

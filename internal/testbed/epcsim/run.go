@@ -25,6 +25,7 @@ func addTrafficFlags(command *cobra.Command, options *sim.Options) {
 	flags.StringVar(&options.Family, "family", options.Family, "ipv4, ipv6 or mixed, inside and outside the tunnels")
 }
 
+// writeTally prints the packet counts. A wrong packet was altered, duplicated or in the wrong tunnel.
 func writeTally(w io.Writer, t sim.Tally) {
 	fmt.Fprintf(w, "sent\t%d\ndelivered\t%d\nlost\t%d\nwrong\t%d\n", t.Sent, t.Delivered, t.Lost, t.Wrong)
 }

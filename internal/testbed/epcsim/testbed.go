@@ -66,8 +66,8 @@ func newTestbedFlags(command *cobra.Command) *testbedFlags {
 // temporary reports whether the cluster ends with the command.
 func (t *testbedFlags) temporary() bool { return t.name == "" }
 
-// with runs work on the testbed. For an unprivileged user, it runs the whole command again
-// in a user namespace, or uses an in-process cluster if the machine allows no user namespace.
+// with runs work on the chosen cluster. To build a temporary cluster for an unprivileged user, it runs the whole
+// command again in a user namespace, or uses an in-process cluster if the machine allows no user namespace.
 func (t *testbedFlags) with(c *cobra.Command, work func(lab.Testbed) error) error {
 	if !t.temporary() {
 		return t.withExisting(work)
@@ -131,7 +131,8 @@ func runSandboxed(ctx context.Context) error {
 }
 
 // runChild runs a command on this process's standard streams, and returns its exit status as
-// a [cli.Exit]. The caller's start function starts it. The end of ctx sends it SIGINT.
+// a [cli.Exit]. The caller's start function starts the command, so that it can choose the namespace. When ctx ends, the
+// command gets SIGINT.
 func runChild(ctx context.Context, command *exec.Cmd, start func() error) error {
 	command.Stdin, command.Stdout, command.Stderr = os.Stdin, os.Stdout, os.Stderr
 	if err := start(); err != nil {

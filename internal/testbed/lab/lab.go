@@ -23,18 +23,18 @@ import (
 // DirVariable names the environment variable that overrides where labs keep their nodes' files.
 const DirVariable = "BRICKS_LAB_DIR"
 
-// stateVersion is the version of lab.json's format.
-const stateVersion = 1
+// formatVersion is the version of lab.json's format.
+const formatVersion = 1
 
-// Lab is a cluster and its network, in network namespaces. It implements [Testbed].
-// Its fields are saved in lab.json, so that later commands can open the lab.
+// Lab is a cluster and its network, in network namespaces. It is the [Testbed] whose nodes are real processes. Its
+// fields are saved in lab.json, so that later commands can open the lab.
 type Lab struct {
 	Version  int               `json:"version"`
 	Name     string            `json:"name"`
 	Members  []string          `json:"nodes"`    // the nodes' names
 	Driver   string            `json:"driver"`   // afpacket, afxdp or dpdk
-	Workers  int               `json:"workers"`  // in each node
-	Direct   bool              `json:"direct"`   // see Options.Direct
+	Workers  int               `json:"workers"`  // forwarding threads in each node
+	Direct   bool              `json:"direct"`   // whether the lab has no router; see Options.Direct
 	Settings map[string]string `json:"settings"` // cluster settings that override the lab's defaults
 	Binary   string            `json:"binary"`   // the path of bricks-node
 }
@@ -46,12 +46,14 @@ type Options struct {
 	Driver   string
 	Workers  int
 	Settings map[string]string
-	// Direct leaves out the router, for benchmarks: the only node's access and core links go straight to the simulator.
+	// Direct leaves out the router, for benchmarks: the only node's access (N3) and core (N6) links go straight to the
+	// simulator.
 	Direct bool
 	// Binary is the path of bricks-node. If it is empty, Up looks beside this program, then in PATH.
 	Binary string
 }
 
+// validName matches a lab's name, which becomes part of file names and namespace names.
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$`)
 
 // newLab returns an empty Lab, after checking its name and this process's privileges.
@@ -62,9 +64,10 @@ func newLab(name string) (*Lab, error) {
 	if !Permitted() {
 		return nil, errors.New("the lab needs root, to make network namespaces; `epcsim run` and `make demo` work without")
 	}
-	return &Lab{Version: stateVersion, Name: name}, nil
+	return &Lab{Version: formatVersion, Name: name}, nil
 }
 
+// dir returns the directory that holds lab.json and the nodes' files.
 func (l *Lab) dir() string {
 	return filepath.Join(cmp.Or(os.Getenv(DirVariable), "/var/lib/bricks-lab"), l.Name)
 }
@@ -98,6 +101,7 @@ func Up(ctx context.Context, options Options) (*Lab, error) {
 	if err != nil {
 		return nil, err
 	}
+	// Making one node's configuration checks the driver and the settings, before anything is built.
 	if _, err := l.config(l.Members[0]); err != nil {
 		return nil, err
 	}
@@ -171,7 +175,7 @@ func (l *Lab) save() error {
 // ErrNoLab means that Open found no lab of that name.
 var ErrNoLab = errors.New("there is no such lab")
 
-// Open finds a lab that is up.
+// Open returns a lab that an earlier Up has built, from its lab.json.
 func Open(name string) (*Lab, error) {
 	l, err := newLab(name)
 	if err != nil {
@@ -184,7 +188,7 @@ func Open(name string) (*Lab, error) {
 	if err == nil {
 		err = json.Unmarshal(content, l)
 	}
-	if err == nil && l.Version != stateVersion {
+	if err == nil && l.Version != formatVersion {
 		err = fmt.Errorf("its description has version %d", l.Version)
 	}
 	if err != nil {
@@ -196,7 +200,7 @@ func Open(name string) (*Lab, error) {
 // Down kills the nodes, and removes the namespaces and all data.
 func (l *Lab) Down() (err error) {
 	for _, name := range l.Members {
-		err = errors.Join(err, l.removeNode(name))
+		err = errors.Join(err, l.destroyNode(name))
 	}
 	for _, host := range fixedHosts {
 		err = errors.Join(err, l.deleteHost(host))
@@ -204,8 +208,9 @@ func (l *Lab) Down() (err error) {
 	return errors.Join(err, os.RemoveAll(l.dir()))
 }
 
-// removeNode kills a node, and deletes its namespace and its files.
-func (l *Lab) removeNode(name string) error {
+// destroyNode kills a node, and deletes its namespace and its files. Unlike RemoveMachine, it leaves the node in
+// Members, and leaves its veth pairs for the kernel to delete.
+func (l *Lab) destroyNode(name string) error {
 	err := l.Kill(name)
 	if errors.Is(err, ErrNotRunning) {
 		err = nil
@@ -214,8 +219,8 @@ func (l *Lab) removeNode(name string) error {
 	return errors.Join(err, l.deleteHost(name), os.RemoveAll(filepath.Dir(l.DataDir(name))))
 }
 
-// AddMachine adds a namespace for one more node, and cables it. It is up to the caller to
-// start the node, admit it to the cluster and route traffic to it.
+// AddMachine adds the "machine" for one more node: a namespace, with veth pairs to the lab's switch. It is up to the
+// caller to start the node, admit it to the cluster and route traffic to it.
 func (l *Lab) AddMachine() (name string, err error) {
 	for n := 1; name == "" || slices.Contains(l.Members, name); n++ {
 		name = NodeName(n)
@@ -228,7 +233,8 @@ func (l *Lab) AddMachine() (name string, err error) {
 	return name, errors.Join(saveErr, l.attachNode(name))
 }
 
-// RemoveMachine takes a node's machine out of the lab.
+// RemoveMachine undoes AddMachine, in a lab that stays up: it deletes the node's veth pairs, destroys the node, and
+// drops it from lab.json. It is up to the caller to remove the node from the cluster and from the routes.
 func (l *Lab) RemoveMachine(name string) error {
 	// Deleting the veth pairs frees their names now; the kernel would delete them with the namespace only later.
 	err := l.In("switch", func() (err error) {
@@ -237,12 +243,12 @@ func (l *Lab) RemoveMachine(name string) error {
 		}
 		return err
 	})
-	err = errors.Join(err, l.removeNode(name))
+	err = errors.Join(err, l.destroyNode(name))
 	l.Members = slices.DeleteFunc(slices.Clone(l.Members), func(member string) bool { return member == name })
 	return errors.Join(err, l.save())
 }
 
-// Nodes implements [Testbed].
+// Nodes returns the names of the lab's nodes, whether or not they are running.
 func (l *Lab) Nodes() []string { return slices.Clone(l.Members) }
 
 // checkNode returns an error unless the lab has a node of that name.
