@@ -82,7 +82,8 @@ func (g *gateway) traceEveryKindOfAddress() {
 	for _, way := range trace.Ways {
 		for _, n := range way.Nodes {
 			holds := n.Node == "n2" || n.Node == apiSession.Standby
-			if way.Leader == "" || n.GetSlot() != way.GetSlot() || n.EndsAt != "n2" || n.Drop != "" || (n.FibSession == apiSession.ID) != holds {
+			if way.Leader == "" || n.GetSlot() != way.GetSlot() || n.EndsAt != "n2" || n.Drop != "" ||
+				(n.FibSession == apiSession.ID) != holds {
 				t.Errorf("%v in %v", n, way)
 			}
 		}

@@ -60,7 +60,10 @@ type serviceTest struct {
 func TestServices(t *testing.T) {
 	needPhone(t)
 	testenv.NeedPrograms(t, "ping")
-	e := &serviceTest{testLab: upLab(t, "--set", "repair_after=1s", "--set", "service.check_interval=200ms"), listeners: map[string]net.Listener{}}
+	e := &serviceTest{
+		testLab:   upLab(t, "--set", "repair_after=1s", "--set", "service.check_interval=200ms"),
+		listeners: map[string]net.Listener{},
+	}
 	random := testseed.Rand(t)
 	for _, address := range backendAddresses {
 		e.serve(address)

@@ -162,7 +162,8 @@ func FuzzParse(f *testing.F) {
 		parsed := ip.Parse(packet)
 		if len(packet) >= IPv4HeaderSize {
 			h := (*SimpleIPv4)(packet)
-			if h.IsSimple() && h.ChecksumOK() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) && (!parsed || ip.Fragment != Whole) {
+			if h.IsSimple() && h.ChecksumOK() && h.Length() >= IPv4HeaderSize && h.Length() <= len(packet) &&
+				(!parsed || ip.Fragment != Whole) {
 				t.Fatal("PlainIPv4 accepts what Parse does not")
 			}
 		}

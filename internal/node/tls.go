@@ -62,10 +62,13 @@ func setUpTLS(conf *config.Node, host *Host) (*tlsState, error) {
 		if !conf.RequiresTLS(name) {
 			return listener
 		}
-		return credentials.WrapListener(listener, pki.ListenerPolicy{Roles: roles, Protocols: protocols, Refused: func(from net.Addr, err error) {
-			s.refused.WithLabelValues("handshake").Inc()
-			s.refusedConnectionLog.Warn().Str("listener", name).Stringer("from", from).Err(err).Msg("refused a connection")
-		}})
+		return credentials.WrapListener(
+			listener,
+			pki.ListenerPolicy{Roles: roles, Protocols: protocols, Refused: func(from net.Addr, err error) {
+				s.refused.WithLabelValues("handshake").Inc()
+				s.refusedConnectionLog.Warn().Str("listener", name).Stringer("from", from).Err(err).Msg("refused a connection")
+			}},
+		)
 	}
 	host.Peer = protect("peers", host.Peer, []pki.Role{pki.Node})
 	host.API = protect("api", host.API, pki.Roles, pki.HTTP2)

@@ -71,7 +71,10 @@ func connect(t *testing.T, server, client *Credentials, roles ...Role) (net.Conn
 		dialled <- err
 	}()
 	var refusal error
-	conn, err := server.WrapListener(listener, ListenerPolicy{Roles: roles, Refused: func(_ net.Addr, err error) { refusal = err }}).Accept()
+	conn, err := server.WrapListener(
+		listener,
+		ListenerPolicy{Roles: roles, Refused: func(_ net.Addr, err error) { refusal = err }},
+	).Accept()
 	check(t, err)
 	defer conn.Close()
 	_, err = io.ReadFull(conn, make([]byte, 1))

@@ -13,7 +13,11 @@ import (
 // sessions returns `epcsim bench sessions`, which measures the creation of sessions through the API, their memory, and
 // a restart of the whole cluster.
 func (b *benchCommands) sessions() *cobra.Command {
-	command := &cobra.Command{Use: "sessions", Short: "Fill a cluster in batches, measure its memory, and restart all its nodes", Args: cobra.NoArgs}
+	command := &cobra.Command{
+		Use:   "sessions",
+		Short: "Fill a cluster in batches, measure its memory, and restart all its nodes",
+		Args:  cobra.NoArgs,
+	}
 	testbed := newTestbedFlags(command)
 	sessions := command.Flags().Int("sessions", 1_000_000, "API sessions; they stay in a lab given by --name")
 	command.RunE = func(c *cobra.Command, _ []string) error {

@@ -108,7 +108,12 @@ func (p *pfcpReplay) result(frames int) ReplayResult {
 		p.skipped["the recorded rules do not forward it"] = unsent
 	}
 	return ReplayResult{
-		Tally: p.checker.tally(), Frames: frames, UserPackets: sent, Sessions: p.sessions, Skipped: listSkipped(p.skipped), PFCP: &p.PFCPReplayResult,
+		Tally:       p.checker.tally(),
+		Frames:      frames,
+		UserPackets: sent,
+		Sessions:    p.sessions,
+		Skipped:     listSkipped(p.skipped),
+		PFCP:        &p.PFCPReplayResult,
 	}
 }
 
