@@ -9,7 +9,10 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// guessVectors takes no keys, since this architecture has no vector kernel. They all go to guessPortable.
-func guessVectors([]atomic.Uint64, unsafe.Pointer, uintptr, []keyhash.Hash, []unsafe.Pointer) int {
+// guessVectors finds and prefetches each key's likely entry with vector instructions on amd64, and returns how many
+// keys it took. Here it takes none, which leaves them all to guessPortable.
+func guessVectors(
+	buckets []atomic.Uint64, entries unsafe.Pointer, entrySize uintptr, hashes []keyhash.Hash, guesses []unsafe.Pointer,
+) int {
 	return 0
 }

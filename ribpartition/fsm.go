@@ -12,8 +12,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// machine is a raft group's replicated state machine. It holds either a shard (a part of the stored sessions) or the
-// cluster's description.
+// machine is the state that one raft group replicates. Each shard (a part of the stored sessions) has a group, and one
+// more group holds the cluster's description, such as its members and settings.
 type machine interface {
 	// apply carries out one committed entry. An error means that the entry is unreadable.
 	apply(entry []byte) (any, error)
@@ -27,14 +27,13 @@ type machine interface {
 	lead(ctx context.Context, term uint64)
 }
 
-// fsm adapts a state machine to raft.FSM. It writes and checks the format byte
-// of snapshots, checks the format byte of log entries, and measures the log, so that the group knows when a snapshot is
-// due.
+// fsm adapts a state machine to raft.FSM. It writes and checks the format byte of snapshots, checks the format byte of
+// log entries, and measures the log, so that the group knows when a snapshot is due.
 type fsm struct {
 	machine
-	fail   func(error)  // reports a storage failure
-	broken atomic.Bool  // set for good by an unreadable entry
-	logged atomic.Int64 // bytes since the last snapshot
+	fail   func(error)  // is called with the error when a log entry cannot be applied
+	broken atomic.Bool  // set by an unreadable log entry and never cleared; no later entry is applied
+	logged atomic.Int64 // bytes of log applied since the last snapshot, with entryOverhead for each entry
 }
 
 // checkFormat fails unless the first byte of a log entry or a snapshot names the format that this version writes.

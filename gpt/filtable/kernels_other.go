@@ -2,5 +2,6 @@
 
 package filtable
 
-// lookupAVX512 stands in for the kernel. It is never called on this architecture, where Directory.VectorKeys returns 0.
+// lookupAVX512 stands in for the amd64 assembly that looks up many keys at once, so that the package compiles. It is
+// never called here: Directory.VectorKeys returns 0, so every key takes the portable code.
 func lookupAVX512(...any) { panic("no AVX-512") }

@@ -20,10 +20,11 @@ import (
 //	          block (4) spans (1) {offset (2) size (1) bytes} overflow of that block
 //	overflow: count (uvarint) {hash (16) value (1)}
 //
-// Each update's serial number is one more than the last, and a table refuses a gap. A builder
-// starts counting at its first digest, so that another builder's patches hardly ever fit.
+// Each update's serial number is one more than the last, and a table refuses patches that do not follow its last
+// update. A builder takes its first serial number from the digest (checksum) of the segment that it has built. Two
+// builders thus hardly ever count alike, so a table does not take one's patches for the other's image.
 const (
-	formatVersion     = byte(gpt.SetSep)
+	formatVersion     = byte(gpt.SetSep) // the header's format byte, which tells SetSep's updates from other engines'
 	headerSize        = 9
 	overflowEntrySize = keyhash.Size + 1
 
@@ -126,14 +127,16 @@ func decodeImage(s shape, segments int, body []byte) (data []byte, list overflow
 	return data, list, nil
 }
 
-// patch is one block's change, checked against the segment's shape.
+// patch is one block's change, as decodePatch returns it. Its block index and spans are known to lie within the
+// segment.
 type patch struct {
 	blockIndex int
-	spans      []byte   // still encoded
-	overflow   overflow // all of the block's keys that are in unsolved groups
+	spans      []byte   // the changed bytes, still encoded as {offset (2) size (1) bytes}
+	overflow   overflow // the block's whole new overflow list: the keys that no hash function fits
 }
 
-// decodePatch checks and decodes the first patch in b.
+// decodePatch decodes the first patch in b, and checks it against s, the segment's number of blocks and width of
+// values.
 func decodePatch(s shape, b []byte) (p patch, rest []byte, err error) {
 	const patchHeaderSize = 5 // the block's index (4) and the number of spans (1)
 	if len(b) < patchHeaderSize {

@@ -7,8 +7,9 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// lookupVectors looks up no keys, since this architecture has no vector kernel.
-func (*directory) lookupVectors([]keyhash.Hash, []gpt.Value) (count int, resolved bool) {
+// lookupVectors looks up a batch of keys with vector instructions on amd64, and returns how many it took. Here it takes
+// none, which leaves them all to the portable code.
+func (*directory) lookupVectors(hashes []keyhash.Hash, values []gpt.Value) (count int, resolved bool) {
 	return 0, true
 }
 

@@ -21,7 +21,7 @@ type Format struct{ JSON bool }
 
 // AddTo adds the -o flag to root and all its subcommands.
 func (f *Format) AddTo(root *cobra.Command) {
-	root.PersistentFlags().VarP(f, "output", "o", "text or json")
+	root.PersistentFlags().VarP(f, "output", "o", "output format: text or json")
 }
 
 // Type implements pflag.Value.

@@ -16,7 +16,9 @@ type txBuffer struct {
 	mtu, headerSize int      // headerSize is that of Ethernet, with any VLAN tag
 	network, mask   uint32   // the link's IPv4 subnet
 	gateway         inet.MAC // the IPv4 gateway's MAC address as of this burst; 0 if unresolved
-	// These are ready-made words of an IPv4 frame's Ethernet header: bytes 6 to 13, and with a VLAN, bytes 10 to 17.
+	// putEthernet writes an IPv4 frame's Ethernet header as overlapping 8-byte words, of which these two never change.
+	// sourceWord is bytes 6 to 13: the source MAC address and the EtherType, or the start of a VLAN tag. vlanWord is
+	// bytes 10 to 17, which end with the tag and the EtherType; it is 0 without a VLAN.
 	sourceWord, vlanWord uint64
 
 	count     uint
@@ -70,8 +72,9 @@ func (tx *txBuffer) add(frame port.Packet) (full bool) {
 	return tx.count == port.MaxBurst
 }
 
-// flush hands a buffer's frames to the driver. Announcements of new connections to services go first,
-// so that the other nodes know of a connection before its back end can reply.
+// flush hands a buffer's frames to the driver. If the worker has queued announcements of new connections to
+// load-balanced services, it first flushes the interconnect, which carries them. The other nodes thus know of a
+// connection before its back-end server can reply.
 func (w *Worker) flush(tx *txBuffer) {
 	if w.announcementsPending {
 		w.announcementsPending = false

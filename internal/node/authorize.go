@@ -98,6 +98,8 @@ func (n *Node) authorizeStream(service any, stream grpc.ServerStream, info *grpc
 		return err
 	}
 	if info.FullMethod == api.Sessions_ListSessions_FullMethodName {
+		// Listings are counted by the certificate's serial number. Without TLS that is empty, so all callers share one
+		// limit.
 		if err := n.listings.acquire(call.caller.Serial); err != nil {
 			return err
 		}

@@ -37,7 +37,9 @@ func (s *solver) solve(entries []gpt.Entry, first uint8) bool {
 	return false
 }
 
-// peel reports whether the entries make no cycle under s.seed. It avoids branches on degrees, which are as good as random.
+// peel reports whether the entries make no cycle under s.seed. It avoids branches on degrees, which the CPU cannot
+// predict. So it always stores a cell at the end of a list, and advances the list's length only if the cell belongs
+// there. Otherwise the next store overwrites it.
 func (s *solver) peel(entries []gpt.Entry) bool {
 	clear(s.sums[:])
 	for i := range entries {
@@ -61,6 +63,7 @@ func (s *solver) peel(entries []gpt.Entry) bool {
 		s.leaves[peeled] = leaf
 		peeled += int(hasEdge)
 		parent := &s.sums[neighbourOf(sum)]
+		// Remove the edge from the parent. hasEdge is 1 or 0, so -hasEdge is a mask of all ones, or 0 for a root.
 		*parent -= sumOf(edgeOf(sum), leaf) & -hasEdge
 		s.leaves[leaves] = neighbourOf(sum)
 		if uint64(degreeOf(*parent))*hasEdge == 1 {
@@ -73,6 +76,10 @@ func (s *solver) peel(entries []gpt.Entry) bool {
 
 // appendCells computes the cells of a solved block, and appends them as packed bits. It takes
 // the leaves in the reverse order of their peeling, so each leaf's parent has its value already.
+//
+// A cell holds g.ValueBits bits for values and then, with a filter, g.FilterBits more. The lowest filter bit is the
+// inUseBit, which is set in every cell that has an edge. In the other bits, the XOR of a key's two cells is the key's
+// payload: its value, and the fingerprint by which the filter recognises it.
 func (s *solver) appendCells(to []byte, g Geometry, entries []gpt.Entry) []byte {
 	var cells [cellsPerBlock]uint32
 	for i, inUse := s.peeled-1, uint32(g.inUseBit()); i >= 0; i-- {

@@ -4,5 +4,6 @@ package hugemem
 
 import "unsafe"
 
-// allocate always returns nil on this system, which makes New use the Go heap.
-func allocate(int) (memory unsafe.Pointer, release func()) { return nil, nil }
+// allocate maps size bytes outside the Go heap on Linux, where they can be on huge pages. On this system it returns
+// nil, which makes New use the Go heap.
+func allocate(size int) (memory unsafe.Pointer, release func()) { return nil, nil }

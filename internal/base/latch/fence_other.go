@@ -4,6 +4,8 @@ package latch
 
 import "sync/atomic"
 
+// These are the portable versions of the package's memory-ordering operations, which amd64 does more cheaply.
+
 // loadFence keeps earlier plain loads ahead of later atomic ones. Go offers no
 // bare fence, but an atomic addition is one.
 func loadFence() {

@@ -17,8 +17,10 @@ import (
 )
 
 const (
+	// workerNiceness is a worker's nice value. Below 0, it gets more of a shared CPU than ordinary threads do.
+	workerNiceness = -10
+
 	// A thread's timer slack is how late the kernel may fire its timers, so as to group wake-ups.
-	workerNiceness    = -10
 	workerTimerSlack  = 50 * time.Microsecond // the kernel's default
 	controlTimerSlack = time.Millisecond
 )
@@ -56,6 +58,7 @@ func AvoidCPUs(cpus []int) (left int) {
 }
 
 // AllowedCPUs returns the CPUs that the calling thread may run on, in ascending order.
+// If the kernel does not say, it returns only CPU 0, so that the list is never empty.
 func AllowedCPUs() (cpus []int) {
 	var set unix.CPUSet
 	if err := unix.SchedGetaffinity(0, &set); err != nil {

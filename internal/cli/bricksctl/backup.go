@@ -24,7 +24,7 @@ const maxReportedFailures = 20
 // backupCommand returns `bricksctl backup`, which saves the settings, the services and the API sessions.
 // PFCP sessions are left out, because only their SMF can restore them.
 func (a *app) backupCommand() *cobra.Command {
-	const use, short = "backup FILE|-", "Save every session and service to a checksummed file"
+	const use, short = "backup FILE|-", "Save the API sessions, services and settings to a file; PFCP sessions are left out"
 	return a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
 		current, err := c.getStatus()
 		if err != nil {
@@ -55,7 +55,7 @@ func (a *app) backupCommand() *cobra.Command {
 
 // restoreCommand returns `bricksctl restore`.
 func (a *app) restoreCommand() *cobra.Command {
-	const short = "Add a backup's sessions, with their IDs and TEIDs, to a cluster of any size"
+	const short = "Add a backup's services and sessions to the cluster, keeping IDs and TEIDs; settings are not restored"
 	return a.clusterCommand("restore FILE|-", short, cobra.ExactArgs(1), restoreBackup)
 }
 
@@ -101,9 +101,12 @@ func (c *invocation) restoreServices(services []backup.Service) (refusals []erro
 	return refusals, nil
 }
 
-// adaptPlacement changes a saved session to keep as much of its placement as the cluster allows, and returns it.
-// The session keeps its region if a node serves there. It keeps its home, the node that it was placed on, only if
-// it is pinned (exempt from rebalancing), and that node is serving in the session's region.
+// adaptPlacement changes a saved session to keep as much of its placement as the cluster allows, and returns it. In a
+// backup, Home is the node that the session was placed on, and Node is the one that was handling it, which may have
+// been a standby. A request to add a session takes the wanted node from Node, so Home is copied there.
+//
+// The session keeps its region if a node serves there. It keeps its home only if it is pinned (exempt from
+// rebalancing), and that node is serving in the session's region. A session that keeps neither is unpinned.
 func adaptPlacement(s *api.Session, cluster *api.Status) *api.Session {
 	takesSessions := func(n *api.NodeStatus) bool { return n.GetState() == api.StateServing }
 	if !slices.ContainsFunc(cluster.Nodes, func(n *api.NodeStatus) bool { return takesSessions(n) && n.Region == s.Region }) {
@@ -131,6 +134,7 @@ func (c *invocation) restoreSessions(sessions []*api.Session, cluster *api.Statu
 			case result.Code == 0:
 				restored++
 			case codes.Code(result.Code) == codes.AlreadyExists && strings.Contains(result.Error, id):
+				// The error names the session's own ID. Another ID would mean that a different session has its address or TEID.
 				present++
 			case codes.Code(result.Code) == codes.Unavailable:
 				return client.Err(result)

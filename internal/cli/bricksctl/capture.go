@@ -37,11 +37,11 @@ type capture struct {
 // captureCommand returns `bricksctl capture`.
 func (a *app) captureCommand() *cobra.Command {
 	capture := &capture{problems: map[string]string{}}
-	command := a.subscriberCommand("capture ADDRESS|ID", "Record a subscriber's packets on every node, as pcapng", capture.run)
+	command := a.subscriberCommand("capture ADDRESS|ID", "Record one subscriber's packets on every node, in pcapng format", capture.run)
 	command.Example = "  bricksctl capture 100.64.0.5 -w ue.pcapng --duration 30s\n  bricksctl capture 100.64.0.5 | wireshark -k -i -"
 	command.Flags().StringVarP(&capture.path, "write", "w", "-", "the `file` to write; - is standard output")
-	command.Flags().Uint64VarP(&capture.count, "count", "c", 0, "stop after this many frames")
-	command.Flags().DurationVar(&capture.duration, "duration", 0, "stop after this long")
+	command.Flags().Uint64VarP(&capture.count, "count", "c", 0, "stop after this many frames (default: no limit)")
+	command.Flags().DurationVar(&capture.duration, "duration", 0, "stop after this long (default: no limit)")
 	return command
 }
 
@@ -132,7 +132,7 @@ func (c *capture) handleResponse(response *api.CaptureResponse) error {
 	if last, known := c.problems[response.Node]; !known || last != response.Problem {
 		c.note("%s: %s", response.Node, cmp.Or(response.Problem, "capturing"))
 	}
-	if response.Lost > 0 && c.lost == 0 {
+	if response.Lost > 0 && c.lost == 0 { // only the first loss is noted; the summary has the total
 		c.note("%s: frames are being lost to the capture, which cannot keep up", response.Node)
 	}
 	c.problems[response.Node] = response.Problem
@@ -150,7 +150,8 @@ func (c *capture) receive(ctx context.Context, subscriber *api.Subscriber, respo
 		}
 		return ctx.Err()
 	}
-	// Pass over a silent node sooner than a silent stream would be given up.
+	// A stream counts as broken after api.CaptureSilence without a message. Give each node only half that time to
+	// answer getStatus, so that the search for another relay does not wait as long again for the lost node.
 	c.AttemptTimeout = api.CaptureSilence / 2
 	for {
 		// The stream has no deadline, so first find a node that answers.

@@ -38,7 +38,7 @@ func (a *app) certCommand() *cobra.Command {
 
 // addAuthorityFlag adds the required flag --ca to a subcommand.
 func (c *certCommands) addAuthorityFlag(command *cobra.Command) {
-	command.Flags().StringVar(&c.authorityDir, "ca", "", "the authority's `directory`")
+	command.Flags().StringVar(&c.authorityDir, "ca", "", "the certificate authority's `directory`")
 	_ = command.MarkFlagRequired("ca") // fails only for an unknown flag
 }
 
@@ -58,7 +58,7 @@ func (c *certCommands) signingCommand(use, short string, run signFunc) *cobra.Co
 		return run(command, args[0], authority, time.Duration(c.days)*day)
 	}}
 	c.addAuthorityFlag(command)
-	command.Flags().IntVar(&c.days, "days", 365, "how long the certificate is valid")
+	command.Flags().IntVar(&c.days, "days", 365, "number of days for which the certificate is valid")
 	return command
 }
 
@@ -90,9 +90,10 @@ func (c *certCommands) issueCommand() *cobra.Command {
 		return c.printCertificate(command, out, nil)
 	}
 	command := c.signingCommand("issue NAME", "Make a key and a certificate for a node, a person or a program", run)
-	command.Flags().StringVar((*string)(&request.Role), "role", "", "node, admin or read-only")
-	command.Flags().StringVar(&out, "out", "", "the `directory` to write to")
-	command.Flags().StringSliceVar(&request.Addresses, "address", nil, "a node's IP `addresses` or DNS names, for clients that verify them")
+	command.Flags().StringVar((*string)(&request.Role), "role", "", "the holder's role: node, admin or read-only")
+	command.Flags().StringVar(&out, "out", "", "the `directory` to write the key and certificates to")
+	command.Flags().StringSliceVar(&request.Addresses, "address", nil,
+		"a node's IP `addresses` or DNS names, for clients that verify them")
 	_, _ = command.MarkFlagRequired("role"), command.MarkFlagRequired("out") // fail only for an unknown flag
 	return command
 }
@@ -109,8 +110,9 @@ func (c *certCommands) renewCommand() *cobra.Command {
 		}
 		return c.printCertificate(command, dir, &due)
 	}
-	command := c.signingCommand("renew DIR", "Renew a certificate in place; a running node takes it up by itself", run)
-	command.Flags().Uint16Var(&within, "within", 0, "renew only if it ends within so many `days`, or the authority has changed")
+	command := c.signingCommand("renew DIR", "Renew the certificate in DIR, keeping its key; a node that uses DIR needs no restart", run)
+	command.Flags().Uint16Var(&within, "within", 0,
+		"renew only if the certificate expires within this many `days`, or the authority has changed")
 	return command
 }
 

@@ -16,7 +16,7 @@ import (
 // verifyCommand returns `bricksctl verify`, which has the cluster compare the stored sessions (the RIB) with
 // the forwarding tables that every node derives from them. It fails if they differ.
 func (a *app) verifyCommand() *cobra.Command {
-	return a.clusterCommand("verify", "Compare the stored sessions with every node's tables", cobra.NoArgs, func(c *invocation) error {
+	return a.clusterCommand("verify", "Check that the nodes' tables match the stored sessions", cobra.NoArgs, func(c *invocation) error {
 		current, err := c.getStatus()
 		if err != nil {
 			return err
@@ -42,14 +42,14 @@ func (a *app) verifyCommand() *cobra.Command {
 
 // smfCommand returns `bricksctl smf` and its subcommand forget.
 func (a *app) smfCommand() *cobra.Command {
-	const use, short = "forget NODE-ID", "End the association of an SMF that is gone, and delete its sessions"
+	const use, short = "forget NODE-ID", "End the PFCP association of an SMF that is gone, and delete its sessions"
 	forget := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
 		if _, err := callAPI(c, c.EndAssociation, &api.EndAssociationRequest{NodeId: c.args[0]}); err != nil {
 			return err
 		}
 		return c.printDone(map[string]any{"forgot": c.args[0]}, "forgot %s; its sessions are being deleted", cli.Sanitize(c.args[0]))
 	})
-	return cli.Group("smf", "Manage PFCP associations, which status lists", forget)
+	return cli.Group("smf", "Manage the PFCP associations with SMFs; 'bricksctl status' lists them", forget)
 }
 
 // settingsCommand returns `bricksctl settings` and its subcommand set. Both print the settings that are in force.

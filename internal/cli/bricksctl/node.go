@@ -20,18 +20,23 @@ func (a *app) nodeCommand() *cobra.Command {
 		"Drain, add, remove and replace nodes",
 		a.nodeChangeCommand(
 			"drain NODE",
-			"Move all work off a node, which stays a member",
+			"Hand a node's work to the other nodes; it stays a member of the cluster",
 			api.ChangeNodeRequest_CHANGE_DRAIN,
 			api.StateDrained,
 		),
-		a.nodeChangeCommand("resume NODE", "Give a drained node its work back", api.ChangeNodeRequest_CHANGE_RESUME, api.StateServing),
+		a.nodeChangeCommand("resume NODE", "Put a drained node back into service", api.ChangeNodeRequest_CHANGE_RESUME, api.StateServing),
 		a.nodeChangeCommand(
 			"add NODE --address IP:PORT",
-			"Admit a new node, and give it its share",
+			"Add a new node to the cluster, and give it a share of the work",
 			api.ChangeNodeRequest_CHANGE_ADD,
 			api.StateServing,
 		),
-		a.nodeChangeCommand("remove NODE", "Move a node's sessions to the others, and forget it", api.ChangeNodeRequest_CHANGE_REMOVE, ""),
+		a.nodeChangeCommand(
+			"remove NODE",
+			"Move a node's sessions to the other nodes, and remove it from the cluster",
+			api.ChangeNodeRequest_CHANGE_REMOVE,
+			"",
+		),
 		a.nodeChangeCommand(
 			"replace NODE --address IP:PORT",
 			"Let a new machine take a dead node's place",
@@ -60,9 +65,10 @@ func (a *app) nodeChangeCommand(use, short string, change api.ChangeNodeRequest_
 		state := cmp.Or(goal, "removed")
 		return c.printDone(map[string]any{"node": request.Name, "state": state}, "%s is %s", request.Name, state)
 	})
-	command.Flags().DurationVar(&wait, "wait", 10*time.Minute, "how long to follow the change; 0 returns at once")
+	command.Flags().DurationVar(&wait, "wait", 10*time.Minute, "how long to wait for the change to finish; 0 returns at once")
 	if strings.Contains(use, "--address") {
-		command.Flags().StringVar(&request.Address, "address", "", "the node's peer `address`, as in its members list")
+		command.Flags().StringVar(&request.Address, "address", "",
+			"the `address` (IP:PORT) at which other nodes reach the node, as in its members list")
 		_ = command.MarkFlagRequired("address") // fails only for an unknown flag
 	}
 	return command

@@ -52,9 +52,9 @@ func Command(dial client.Dial) *cobra.Command {
 	a.AddTo(root)
 	root.PersistentFlags().StringVarP(&a.servers, "server", "s", cmp.Or(os.Getenv(client.ServerVariable), "127.0.0.1:7400"),
 		"nodes' API `addresses`, separated by commas; also $"+client.ServerVariable)
-	root.PersistentFlags().DurationVar(&a.timeout, "timeout", 10*time.Second, "how long to keep trying one call")
+	root.PersistentFlags().DurationVar(&a.timeout, "timeout", 10*time.Second, "time limit for one API call, including its retries")
 	root.PersistentFlags().StringVar(&a.tlsDir, "tls", os.Getenv(client.TLSVariable),
 		"the `directory` with your certificate; also $"+client.TLSVariable+", or else ~/.config/bricks/tls or "+pki.NodeDir)
-	root.PersistentFlags().BoolVar(&a.plaintext, "plaintext", false, "use no TLS, for a node that has none")
+	root.PersistentFlags().BoolVar(&a.plaintext, "plaintext", false, "connect without TLS, to nodes whose API has none")
 	return root
 }

@@ -18,7 +18,7 @@ import (
 // serviceCommand returns `bricksctl service` and its subcommands. A service is an address that the cluster
 // balances over several servers, its back ends.
 func (a *app) serviceCommand() *cobra.Command {
-	list := a.clusterCommand("list", "Show the services and their back ends", cobra.NoArgs, func(c *invocation) error {
+	list := a.clusterCommand("list", "Show the load-balanced services and their back ends", cobra.NoArgs, func(c *invocation) error {
 		response, err := callAPI(c, c.ListServices, &api.ListServicesRequest{})
 		if err != nil {
 			return err
@@ -36,7 +36,7 @@ func (a *app) serviceCommand() *cobra.Command {
 		}
 		return c.printDone(map[string]any{"deleted": c.args[0]}, "deleted %s", c.args[0])
 	})
-	return cli.Group("service", "Spread an address over servers", a.serviceSetCommand(), list, remove)
+	return cli.Group("service", "Manage services: addresses load-balanced over servers", a.serviceSetCommand(), list, remove)
 }
 
 // serviceSetCommand returns `service set`. It leaves an option unset in the request if its flag is not given,
@@ -46,7 +46,8 @@ func (a *app) serviceSetCommand() *cobra.Command {
 	var idle time.Duration
 	var checkPort uint16
 	s := &api.Service{}
-	const use, short = "set ADDR --backend ADDR=WEIGHT...", "Add a service, or replace its back ends; options that are not given stay"
+	const use, short = "set ADDR --backend ADDR=WEIGHT...",
+		"Add a service, or replace its back ends; options that are not given keep their values"
 	command := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) (err error) {
 		s.Backends, err = parseBackends(backends)
 		if err != nil {
@@ -67,10 +68,12 @@ func (a *app) serviceSetCommand() *cobra.Command {
 		return c.print(jsonMessage{response}, func(w io.Writer) { writeServices(w, response.Service) })
 	})
 	flags := command.Flags()
-	flags.StringSliceVar(&backends, "backend", nil, "a server, as `ADDR=WEIGHT`; the weight is 1 unless given, and 0 drains it")
-	flags.StringVar(&s.Affinity, "affinity", "", "what keeps its back end: a device (at first) or a connection")
-	flags.DurationVar(&idle, "idle-timeout", 0, "how long a silent connection is remembered (at first 5m)")
-	flags.Uint16Var(&checkPort, "check-port", 0, "the TCP `port` on which a healthy back end listens; 0 checks nothing")
+	flags.StringSliceVar(&backends, "backend", nil,
+		"a back-end server, as `ADDR=WEIGHT`; the weight is 1 unless given, and 0 drains the server")
+	flags.StringVar(&s.Affinity, "affinity", "",
+		"choose a back end for each device (UE) or each connection: device or connection (default for a new service: device)")
+	flags.DurationVar(&idle, "idle-timeout", 0, "how long an idle connection keeps its back end (default for a new service: 5m)")
+	flags.Uint16Var(&checkPort, "check-port", 0, "the back ends' TCP `port` for health checks; 0 turns the checks off")
 	_ = command.MarkFlagRequired("backend") // fails only for an unknown flag
 	return command
 }

@@ -24,7 +24,7 @@ func (a *app) sessionCommand() *cobra.Command {
 		a.sessionAddCommand(), a.sessionListCommand(), a.sessionUpdateCommand(), a.sessionMoveCommand(), a.sessionImportCommand(),
 		a.clusterCommand("get ID|ADDRESS", "Show one session, and its usage", cobra.ExactArgs(1), getSession),
 		a.clusterCommand("delete ID|ADDRESS", "Delete a session", cobra.ExactArgs(1), deleteSession),
-		a.clusterCommand("export", "Write every session as CSV", cobra.NoArgs, exportSessions))
+		a.clusterCommand("export", "Print the API sessions as CSV; PFCP sessions are left out", cobra.NoArgs, exportSessions))
 }
 
 // teidFlag is a flag for a TEID. It accepts the same forms as a CSV file: decimal, or hexadecimal after 0x.
@@ -45,28 +45,30 @@ func sessionFlags(s *api.Session) *pflag.FlagSet {
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
 	flags.StringSliceVar(&s.Ue, "ue", nil, "the subscriber's IPv4 `address` or IPv6 /64; give both for dual stack")
 	flags.StringVar(&s.Ran, "ran", "", "the base station's GTP-U `address`")
-	flags.Var((*teidFlag)(&s.DownlinkTeid), "downlink-teid", "the tunnel to the base station")
-	flags.Var((*teidFlag)(&s.UplinkTeid), "uplink-teid", "the tunnel from the base station (default: the cluster chooses)")
-	flags.Uint32Var(&s.Qfi, "qfi", 0, "mark downlink packets with this QoS flow, 1 to 63")
+	flags.Var((*teidFlag)(&s.DownlinkTeid), "downlink-teid", "the TEID of packets to the base station")
+	flags.Var((*teidFlag)(&s.UplinkTeid), "uplink-teid", "the TEID of packets from the base station (default: the cluster chooses)")
+	flags.Uint32Var(&s.Qfi, "qfi", 0, "mark downlink packets with this QoS flow identifier, 1 to 63; 0 marks none, as in LTE")
 	flags.StringVar(&s.Imsi, "imsi", "", "the subscriber's IMSI")
-	flags.StringSliceVar(&s.Flows, "flow", nil, "with downlink_key: flow, a `connection` such as udp/192.0.2.1:53/40000")
-	flags.Uint64Var(&s.MaxUplinkKbps, "max-uplink-kbps", 0, "limit the uplink's bit rate")
-	flags.Uint64Var(&s.MaxDownlinkKbps, "max-downlink-kbps", 0, "limit the downlink's bit rate")
+	flags.StringSliceVar(&s.Flows, "flow", nil,
+		"a `flow` that the session may carry, as PROTOCOL/REMOTE:PORT/UE-PORT, such as udp/192.0.2.1:53/40000;\n"+
+			"only for a cluster whose setting downlink_key is flow")
+	flags.Uint64Var(&s.MaxUplinkKbps, "max-uplink-kbps", 0, "limit the uplink to this many kbit/s; 0 means no limit")
+	flags.Uint64Var(&s.MaxDownlinkKbps, "max-downlink-kbps", 0, "limit the downlink to this many kbit/s; 0 means no limit")
 	return flags
 }
 
 // placementFlags returns the flags that choose the node for s.
 func placementFlags(s *api.Session) *pflag.FlagSet {
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
-	flags.StringVar(&s.Node, "node", "", "the handling node")
-	flags.StringVar(&s.Region, "region", "", "the least loaded node of this region")
+	flags.StringVar(&s.Node, "node", "", "place the session on this node")
+	flags.StringVar(&s.Region, "region", "", "place the session on the least loaded node of this region")
 	return flags
 }
 
 // sessionAddCommand returns `session add`, which creates a session without an SMF, and prints it.
 func (a *app) sessionAddCommand() *cobra.Command {
 	session := &api.Session{}
-	const use, short = "add --ue ADDRESS --ran ADDRESS --downlink-teid TEID", "Add a session"
+	const use, short = "add --ue ADDRESS --ran ADDRESS --downlink-teid TEID", "Add an API session, which no SMF controls"
 	command := a.clusterCommand(use, short, cobra.NoArgs, func(c *invocation) error {
 		return c.printSession(callAPI(c, c.AddSession, &api.AddSessionRequest{RequestId: client.RequestID(), Session: session}))
 	})
@@ -76,13 +78,14 @@ func (a *app) sessionAddCommand() *cobra.Command {
 }
 
 func (a *app) sessionUpdateCommand() *cobra.Command {
-	return a.sessionChangeCommand("update ID|ADDRESS", "Change a session, as at a handover", sessionFlags)
+	return a.sessionChangeCommand("update ID|ADDRESS",
+		"Change the given fields of an API session, such as its tunnel at a handover", sessionFlags)
 }
 
 func (a *app) sessionMoveCommand() *cobra.Command {
 	return a.sessionChangeCommand(
 		"move ID|ADDRESS --node NODE | --region REGION",
-		"Move a session to another node, without loss",
+		"Move a session to another node while its traffic flows",
 		placementFlags,
 	)
 }
@@ -149,14 +152,14 @@ func deleteSession(c *invocation) error {
 
 func (a *app) sessionListCommand() *cobra.Command {
 	var node string
-	command := a.clusterCommand("list", "List the sessions, by address", cobra.NoArgs, func(c *invocation) error {
+	command := a.clusterCommand("list", "List the sessions, sorted by UE address", cobra.NoArgs, func(c *invocation) error {
 		sessions, err := c.listSessions(node)
 		if err != nil {
 			return err
 		}
 		return c.printSessions(sessions)
 	})
-	command.Flags().StringVar(&node, "node", "", "only those that this node handles")
+	command.Flags().StringVar(&node, "node", "", "list only the sessions that this node handles")
 	return command
 }
 

@@ -19,7 +19,7 @@ import (
 // sessionImportCommand returns `session import`, which adds the sessions of a CSV file.
 func (a *app) sessionImportCommand() *cobra.Command {
 	var dryRun bool
-	const use, short = "import FILE|-", "Add the sessions of a CSV file: all of them, or none"
+	const use, short = "import FILE|-", "Add the sessions of a CSV file; after a failure, delete those already added"
 	command := a.clusterCommand(use, short, cobra.ExactArgs(1), func(c *invocation) error {
 		var file *sessioncsv.File
 		if err := c.readInput(func(r io.Reader) (err error) {
@@ -40,7 +40,7 @@ func (a *app) sessionImportCommand() *cobra.Command {
 		}
 		return c.printSessions(sessions)
 	})
-	command.Flags().BoolVar(&dryRun, "dry-run", false, "only print the rows as understood; needs no cluster")
+	command.Flags().BoolVar(&dryRun, "dry-run", false, "only parse the file and print its sessions; needs no cluster")
 	return command
 }
 

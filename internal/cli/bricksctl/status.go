@@ -17,7 +17,7 @@ import (
 // statusCommand returns `bricksctl status`, which fails unless the cluster is healthy.
 func (a *app) statusCommand() *cobra.Command {
 	var verbose bool
-	const use, short = "status", "Show the cluster; exit 0 only if it is healthy and fully redundant"
+	const use, short = "status", "Show the cluster's health and nodes; exit 0 only if it is healthy and fully redundant"
 	command := a.clusterCommand(use, short, cobra.NoArgs, func(c *invocation) error {
 		current, err := c.getStatus()
 		if err == nil {

@@ -22,13 +22,13 @@ func (a *app) subscriberCommand(use, short string, run func(*invocation, *api.Su
 		}
 		return run(c, subscriber)
 	})
-	command.Flags().StringVar(&subscriber.NetworkInstance, "network-instance", "", "the `name` of the one that the address is in")
+	command.Flags().StringVar(&subscriber.NetworkInstance, "network-instance", "", "the `name` of the network instance that ADDRESS is in")
 	return command
 }
 
 // traceCommand returns `bricksctl trace`, which shows what each node's tables would do with a subscriber's packets.
 func (a *app) traceCommand() *cobra.Command {
-	const short = "Explain a subscriber's way through the nodes"
+	const short = "Show what each node would do with a subscriber's packets"
 	return a.subscriberCommand("trace ADDRESS|ID", short, func(c *invocation, s *api.Subscriber) error {
 		trace, err := callAPI(c, c.Trace, s)
 		if err != nil {

@@ -46,6 +46,7 @@ func (s *Server) maintainAssociations(ctx context.Context) {
 		setupDue, heartbeatDue := time.Now().After(nextSetup), time.Now().After(nextHeartbeat)
 		for _, address := range cluster.PFCP.Connect {
 			if setupDue && cluster.associationOf(address, "") == nil {
+				// The timer restarts only when a request is sent, so an SMF that loses its association is usually asked at once.
 				nextSetup = time.Now().Add(setupInterval)
 				s.tasks.Go(func() { s.requestAssociation(ctx, cluster, address) })
 			}
@@ -58,7 +59,9 @@ func (s *Server) maintainAssociations(ctx context.Context) {
 			if updateDue {
 				update := encode(message.MsgTypeAssociationUpdateRequest, noSEID, s.Sequence(),
 					cluster.nodeID(), cluster.upFunctionFeatures())
-				s.tasks.Go(func() { _, _ = s.requestViaHolder(ctx, association.Number, update) }) // many SMFs never answer an update
+				// requestViaHolder repeats the request through whichever node holds the PFCP address by then. Its
+				// result is ignored, because many SMFs never answer an update.
+				s.tasks.Go(func() { _, _ = s.requestViaHolder(ctx, association.Number, update) })
 			}
 		}
 	}
@@ -96,12 +99,15 @@ func (s *Server) checkHeartbeat(ctx context.Context, cluster *clusterState, asso
 	case stamp == stampNoResponse && !before.silent:
 		s.log.Warn().Str("node_id", association.NodeId).Msg("an SMF does not answer heartbeats; its sessions are kept")
 	case before.latestStamp > stampMissing && stamp > before.latestStamp && stamp != association.StartedAt:
-		// If this fails, the SMF's next Association Setup Request has the same effect.
+		// The SMF's time stamp has grown since an earlier heartbeat, so the SMF has restarted. If the stamp equals
+		// StartedAt, this association was set up after that restart, and stays. If ending the association fails, the
+		// SMF's next Association Setup Request has the same effect.
 		_ = withRequestTimeout(ctx, func(ctx context.Context) error { return s.endAssociation(ctx, association, "it has restarted") })
 	}
 }
 
-// requestHeartbeat sends a Heartbeat Request until it is answered, and returns the response's Recovery Time Stamp.
+// requestHeartbeat sends a Heartbeat Request up to maxTransmissions times, and returns the Recovery Time Stamp of the
+// first response. It returns stampMissing if that response has none, and stampNoResponse if no response comes.
 func (s *Server) requestHeartbeat(ctx context.Context, cluster *clusterState, address netip.AddrPort) (stamp uint32) {
 	heartbeat := encode(message.MsgTypeHeartbeatRequest, noSEID, s.Sequence(), cluster.recoveryTimeStamp())
 	for sent := 0; sent < maxTransmissions && ctx.Err() == nil; sent++ {

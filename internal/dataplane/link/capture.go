@@ -7,6 +7,9 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
+// This file has the messages by which the control plane has the forwarder capture packets. The type that a message
+// embeds gives its kind: a command has no reply, and a query[R] has a reply of type R.
+
 // MaxCaptures is how many packet captures a node takes at once.
 const MaxCaptures = 4
 
@@ -22,17 +25,17 @@ type StartCapture struct {
 // CaptureStarted is the reply to StartCapture.
 type CaptureStarted struct {
 	ID      CaptureID
-	Refusal Refusal // if MaxCaptures are running
+	Refusal Refusal // set if MaxCaptures captures are running already
 }
 
-// SetCaptureFilter changes what a capture copies, as after a handover.
+// SetCaptureFilter changes which frames a capture copies, as after a handover.
 type SetCaptureFilter struct {
 	command
 	ID     CaptureID
 	Filter session.CaptureFilter
 }
 
-// ReadCapture asks for the frames since the last ReadCapture. A capture may have only one reader.
+// ReadCapture asks for the frames captured since the last ReadCapture. A capture may have only one reader.
 type ReadCapture struct {
 	query[CapturedFrames]
 	ID CaptureID
@@ -41,7 +44,7 @@ type ReadCapture struct {
 // CapturedFrames is the reply to ReadCapture.
 type CapturedFrames struct {
 	Frames []Frame // at most 4 MiB from each worker
-	// Lost counts the frames that found no room.
+	// Lost counts the frames that were not copied because the capture's buffer was full.
 	Lost uint64
 }
 

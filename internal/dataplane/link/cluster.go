@@ -8,7 +8,11 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
-// SetCluster replaces what the forwarder knows of the cluster. Workers follow it from their next burst.
+// This file has the messages by which the control plane tells the forwarder about the cluster and its own node. The
+// type that a message embeds gives its kind: a command has no reply.
+
+// SetCluster replaces what the forwarder knows of the cluster. Workers (the forwarding threads) use the new
+// description from their next burst of packets.
 type SetCluster struct {
 	command
 	Cluster Cluster
@@ -51,13 +55,13 @@ type Buffering struct {
 }
 
 // SetCondition says how far the control plane has filled the tables, and whether the node wants
-// traffic. The next heartbeat tells the peers. Until the first SetCondition the node takes no traffic.
+// traffic. The next heartbeat tells the other nodes. Until the first SetCondition the node takes no traffic.
 type SetCondition struct {
 	command
 	Condition failover.Condition
 }
 
-// Health is the forwarder's verdict on its own node and on the peers.
+// Health is what the forwarder reports to the control plane about its own node and the other nodes.
 type Health struct {
 	// View says which nodes serve, and which of them handles each slot (a group of sessions that fail over together).
 	failover.View

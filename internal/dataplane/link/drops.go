@@ -1,5 +1,8 @@
 package link
 
+// This file names the reasons for a drop, which the forwarder reports to the control plane in Stats and captured
+// Frames.
+
 // Drop is a reason for which a packet was not forwarded.
 type Drop uint8
 

@@ -6,8 +6,10 @@
 //	      ── Command ─────────────────────▶   changes its state; has no reply
 //	      ── Query ───────────────────────▶   answers from its tables, which it may change
 //	      ── Order ───────────────────────▶   needs a worker, so it may have to wait
-//	      ◀─ Health ───────────────────────   its verdict on itself and its peers, renewed at each heartbeat
+//	      ◀─ Health ───────────────────────   the state of this node and the others, renewed at each heartbeat
 //	      ◀─ Notice ───────────────────────   a packet that an SMF may have to hear of
+//
+// A worker is one of the forwarder's threads, which receive and send the packets.
 //
 // Every message is plain data, with no function, channel, pointer or interface in it, so
 // that the two sides need not share a process. The slices and maps in a request are lent

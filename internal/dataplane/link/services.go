@@ -7,6 +7,9 @@ import (
 	"github.com/bricks/bricks/internal/inet"
 )
 
+// This file has the messages by which the control plane runs the forwarder's load balancer. The type that a message
+// embeds gives its kind: a query[R] has a reply of type R, and an order may wait for a worker (a forwarding thread).
+
 // A service is an address whose connections the forwarder spreads over back ends. Each revision
 // of a service needs a lookup table that is the same on all nodes: one node builds the table, and
 // the others install its encoded parts, its images. Forwarders announce new connections to each other over the
@@ -23,7 +26,7 @@ const (
 // Service describes an address whose traffic is spread over back ends.
 type Service struct {
 	Address inet.Addr
-	// Revision differs whenever anything else does.
+	// Revision changes whenever another field of the service changes.
 	Revision uint64
 	// ByConnection chooses a back end for each connection. Otherwise all of a UE's connections share one.
 	ByConnection bool
@@ -35,7 +38,7 @@ type Service struct {
 // Backend is one of a service's servers.
 type Backend struct {
 	Address inet.Addr
-	// Weight is the back end's share of new UEs or connections. With 0 it gets no new ones, but keeps the rest.
+	// Weight is the back end's share of new UEs or connections. With 0, the back end keeps only those that it has.
 	Weight int
 }
 
@@ -74,18 +77,19 @@ type ConnectionCounts struct {
 	ByBackend map[[2]inet.Addr]int
 }
 
-// TakeAnnouncementLoss asks whether announcements from some node were lost. Each loss is reported once.
+// TakeAnnouncementLoss asks whether another node's announcements of new connections were lost. Each loss is reported
+// once.
 type TakeAnnouncementLoss struct{ query[AnnouncementLoss] }
 
 // AnnouncementLoss is the reply to TakeAnnouncementLoss.
 type AnnouncementLoss struct {
 	Lost bool
 	From failover.Node
-	// Within is how far back a copy must reach, if it were made now, to make up for the loss.
+	// Within is the value that a CopyConnections sent to that node now would need, to make up for the loss.
 	Within time.Duration
 }
 
-// CopyConnections asks for the connections that were announced or renewed within some time.
+// CopyConnections asks for the connections that were announced or renewed in the last period of length Within.
 type CopyConnections struct {
 	query[CopiedConnections]
 	Within time.Duration
@@ -119,5 +123,5 @@ type ProbeTCP struct {
 	Endpoint Endpoint
 }
 
-// TakeTCPAnswers asks for the endpoints that have accepted a probe since the last such query, at most 8,192.
+// TakeTCPAnswers asks for up to 8,192 endpoints that have accepted a ProbeTCP since the last TakeTCPAnswers.
 type TakeTCPAnswers struct{ query[[]Endpoint] }

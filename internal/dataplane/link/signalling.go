@@ -5,18 +5,22 @@ import (
 	"github.com/bricks/bricks/internal/session"
 )
 
+// This file has the messages by which the control plane has the forwarder do GTP-U signalling, and the Notice that the
+// forwarder sends unasked. The type that a message embeds gives its kind: a command has no reply, a query[R] has a
+// reply of type R, and an order may wait for a worker (a forwarding thread).
+
 // NoticeKind says what a worker has seen, and so which fields of a Notice are set.
 type NoticeKind uint8
 
-// The kinds of notice. Every node gets the last two, whichever node the packet reached.
+// The kinds of notice. Every node gets ErrorIndicated and EchoAnswered, whichever node the packet reached.
 const (
 	DownlinkData   NoticeKind = iota // a packet for an idle UE; has Owner, Rule and QFI
 	ErrorIndicated                   // a GTP-U Error Indication; has Tunnel
 	EchoAnswered                     // a GTP-U Echo Response; has Peer
 )
 
-// Notice is something that an SMF may have to hear of. Up to 16,384 wait
-// for the control plane. Further notices are lost, and counted.
+// Notice tells the control plane of a packet that an SMF may have to hear of. The forwarder queues up to 16,384
+// notices. Further notices are lost, and counted.
 type Notice struct {
 	Kind NoticeKind
 	Owner

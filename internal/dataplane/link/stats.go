@@ -6,8 +6,11 @@ import (
 	"github.com/bricks/bricks/internal/dataplane/port"
 )
 
+// This file has the messages by which the control plane reads the forwarder's statistics. The type that a message
+// embeds gives its kind: a query[R] has a reply of type R.
+
 // GetStats asks for the forwarder's counters and the sizes of its tables.
-// The reply waits for a change of the tables that is under way.
+// If the tables are being changed, the reply waits until that change is done.
 type GetStats struct{ query[Stats] }
 
 // Stats is the reply to GetStats.
@@ -23,10 +26,10 @@ type Stats struct {
 }
 
 // GetSize asks for the sizes of the tables alone, and so does not call the driver.
-// The reply waits for a change of the tables that is under way.
+// If the tables are being changed, the reply waits until that change is done.
 type GetSize struct{ query[Size] }
 
-// Size is how much the tables hold.
+// Size is the reply to GetSize. It says how much the forwarder's tables hold.
 type Size struct {
 	SessionsBySlot                 [failover.MaxSlots]int // a slot is a group of sessions that fail over together
 	FIBEntries, FIBBytes, GPTBytes int

@@ -5,7 +5,10 @@ import (
 	"github.com/bricks/bricks/keyhash"
 )
 
-// These messages keep the forwarder's two tables in step with the RIB, the cluster's store of sessions. A packet is
+// This file has the messages by which the control plane fills and checks the forwarder's tables. The type that a
+// message embeds gives its kind: a command has no reply, and a query[R] has a reply of type R.
+
+// The forwarder has two tables, which must follow the RIB, the cluster's store of sessions. A packet is
 // looked up by a key: its TEID, or its UE's address. The global partition table (GPT) maps every key of the cluster
 // to a slot, which is a group of sessions that fail over together. The FIB has the sessions of the slots that this
 // node handles or is the standby for.
@@ -42,7 +45,7 @@ type Session struct {
 	Totals []uint64
 }
 
-// Install adds a session to the FIB, or replaces its rules. Its usage carries on.
+// Install adds a session to the FIB, or replaces its rules. A replaced session keeps its usage counters.
 type Install struct {
 	query[Refusal]
 	Session Session
@@ -68,14 +71,15 @@ type Reserve struct {
 	Sessions int
 }
 
-// Prefetch names a few sessions and keys that are about to change, so that their cache misses overlap.
+// Prefetch names a few sessions and keys that are about to change. The forwarder loads their table entries into the
+// CPU's cache together, which is faster than one cache miss after another.
 type Prefetch struct {
 	command
 	IDs  []uint64
 	Keys []keyhash.Hash
 }
 
-// Compare asks how the FIB differs from a session. Here the reply is no refusal to act: it describes the difference,
+// Compare asks how the FIB's copy of a session differs from the given one. Here the Refusal describes the difference,
 // and is empty if there is none.
 type Compare struct {
 	query[Refusal]
@@ -109,6 +113,6 @@ type Probe struct {
 
 // Probed is the reply to Probe.
 type Probed struct {
-	Slot gpt.Value // by the GPT
-	ID   uint64    // of the session that has the key in the FIB, or 0
+	Slot gpt.Value // the slot that the GPT gives for the key
+	ID   uint64    // the ID of the session that has the key in the FIB, or 0
 }

@@ -32,7 +32,7 @@ func New() *cobra.Command {
 // configCommand returns `bricks-node config`. path points to the value of --config.
 func configCommand(path *string) *cobra.Command {
 	return &cobra.Command{
-		Use: "config", Short: "Check the configuration, and print it as understood", Args: cobra.NoArgs,
+		Use: "config", Short: "Validate the configuration file, and print it as the node reads it", Args: cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
 			conf, err := config.Load(*path)
 			if err != nil {
@@ -47,7 +47,7 @@ func configCommand(path *string) *cobra.Command {
 func salvageCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "salvage BACKUP DATA_DIR...",
-		Short: "Write a backup from stopped nodes' data, after a quorum is lost for good",
+		Short: "Recover API sessions from stopped nodes' data into a backup, after a quorum is lost for good",
 		Args:  cobra.MinimumNArgs(2),
 		RunE: func(c *cobra.Command, args []string) error {
 			sessions, err := node.Salvage(args[0], args[1:], func(err error) { fmt.Fprintln(c.ErrOrStderr(), "skipped:", err) })

@@ -42,9 +42,10 @@ func Command(path *string) *cobra.Command {
 	}
 	var format cli.Format
 	format.AddTo(command)
-	running := command.Flags().Bool("running", false, "the node is running, and holds its ports and devices")
+	running := command.Flags().Bool("running", false, "the node is already running, so expect its ports and devices to be in use")
 	userName := command.Flags().String("user", "",
-		"the `name` that the node runs as (for root and a file in "+serviceConfigDir+", "+serviceUser+")")
+		"check file access for the user with this `name` "+
+			"(default: you, or "+serviceUser+" if root checks a file in "+serviceConfigDir+")")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		user, err := chooseUser(*userName, *path)
 		if err != nil {

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// longPause is the gap between two bursts above which a pause is counted.
+	// longPause is a threshold: a longer gap between two bursts of packets counts as a pause of the worker.
 	longPause = time.Millisecond
 	// pauseBurst is the size of a burst. It is small, so that forwarding one takes only a few microseconds.
 	pauseBurst = 32
@@ -45,6 +45,7 @@ func (q *saturatedQueue) Receive(from port.ID, packets []port.Packet) int {
 
 // Send checks and times a burst of test packets on its way to the access link. Other packets just pass.
 func (q *saturatedQueue) Send(to port.ID, packets []port.Packet) int {
+	// tester.made counts the test packets that were delivered to the worker and are not yet checked.
 	if to != port.Access || q.tester.made == 0 {
 		return q.Queue.Send(to, packets)
 	}

@@ -4,11 +4,20 @@ package dpdktables
 
 import "github.com/bricks/bricks/internal/dataplane/port/dpdk"
 
-// Start returns dpdk.ErrNotBuilt.
-func Start(int) (hugePages bool, err error) { return false, dpdk.ErrNotBuilt }
+// This file stands in for DPDK's tables, the benchmarks' baselines, in a binary built without the tag "dpdk". Every
+// function returns dpdk.ErrNotBuilt.
 
-// NewEFD returns dpdk.ErrNotBuilt.
-func NewEFD(int) (Table, error) { return nil, dpdk.ErrNotBuilt }
+// Start would start DPDK, with memory for one table of the given number of keys.
+//
+//nolint:revive // the unused parameters are named as in the real function
+func Start(keys int) (hugePages bool, err error) { return false, dpdk.ErrNotBuilt }
 
-// NewHash returns dpdk.ErrNotBuilt.
-func NewHash(int) (Table, error) { return nil, dpdk.ErrNotBuilt }
+// NewEFD would return an empty rte_efd table, DPDK's counterpart of the GPT, with room for that many keys.
+//
+//nolint:revive // the unused parameters are named as in the real function
+func NewEFD(keys int) (Table, error) { return nil, dpdk.ErrNotBuilt }
+
+// NewHash would return an empty rte_hash table, DPDK's counterpart of the FIB, with room for that many keys.
+//
+//nolint:revive // the unused parameters are named as in the real function
+func NewHash(keys int) (Table, error) { return nil, dpdk.ErrNotBuilt }

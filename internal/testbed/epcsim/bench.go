@@ -39,10 +39,10 @@ type benchCommands struct {
 // benchCommand returns the command `epcsim bench`.
 func (a *app) benchCommand() *cobra.Command {
 	b := &benchCommands{app: a, simd: simd.InUse().String()}
-	group := cli.Group("bench", "Measure Bricks beside its baselines, with answers checked", b.all(),
+	group := cli.Group("bench", "Run benchmarks that check their results and compare Bricks with baselines", b.all(),
 		b.tables(), b.setsep(), b.services(), b.pipeline(), b.architectures(), b.pauses(), b.devices(), b.search(), b.sessions(), b.pfcp())
-	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "how often to measure each; the median is reported")
-	group.PersistentFlags().StringVar(&b.profile, "cpu-profile", "", "write a pprof profile to this `file`")
+	group.PersistentFlags().IntVar(&b.rounds, "rounds", 3, "number of times to repeat each measurement; the median is reported")
+	group.PersistentFlags().StringVar(&b.profile, "cpu-profile", "", "write a pprof CPU profile of this process to this `file`")
 	return group
 }
 

@@ -14,11 +14,16 @@ import (
 
 // devices returns `epcsim bench devices`, which builds a lab of one node for itself.
 func (b *benchCommands) devices() *cobra.Command {
-	command := &cobra.Command{Use: "devices", Short: "One node on each kind of virtual device, beside dpdk-testpmd", Args: cobra.NoArgs}
+	command := &cobra.Command{
+		Use:   "devices",
+		Short: "Compare one node's packet rate with dpdk-testpmd's, on each kind of virtual device",
+		Args:  cobra.NoArgs,
+	}
 	options := bench.DeviceOptions{Note: func(note string) { fmt.Fprintln(command.ErrOrStderr(), "note:", note) }}
-	command.Flags().IntVar(&options.Sessions, "sessions", 1_000_000, "subscribers, over which the packets spread uniformly")
-	command.Flags().StringSliceVar(&options.Devices, "devices", bench.DeviceNames(), "the node's drivers and devices")
-	command.Flags().DurationVar(&options.Duration, "duration", time.Second, "of each forwarder's turn")
+	command.Flags().IntVar(&options.Sessions, "sessions", 1_000_000, "number of sessions, over which the packets are spread uniformly")
+	command.Flags().StringSliceVar(&options.Devices, "devices", bench.DeviceNames(), "the combinations of driver and device to measure")
+	command.Flags().DurationVar(&options.Duration, "duration", time.Second,
+		"how long to measure the node, and dpdk-testpmd, in each round")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if options.Sessions < 1 || options.Sessions > maxBenchSessions {
 			return fmt.Errorf("--sessions must be from 1 to %d", maxBenchSessions)

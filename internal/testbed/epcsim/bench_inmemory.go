@@ -29,15 +29,17 @@ func formatRates(median, slowest, fastest float64) string {
 func (b *benchCommands) tables() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "tables",
-		Short: "The GPT's engines and the FIB, beside DPDK's tables if it is built in",
+		Short: "Measure the GPT's engines and the FIB, and compare them with DPDK's tables if DPDK is built in",
 		Args:  cobra.NoArgs,
 	}
 	var options bench.TableOptions
-	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000}, "numbers of uniformly random 16-byte keys")
-	command.Flags().IntSliceVar(&options.ValueBits, "value-bits", []int{2}, "widths of the engines' values")
-	command.Flags().IntSliceVar(&options.FilterBits, "filter-bits", []int{0}, "widths of their filters; to filtable, 0 means 8")
-	command.Flags().StringSliceVar(&options.Tables, "tables", bench.TableNames, "which of ours to measure")
-	command.Flags().BoolVar(&options.Baselines, "baselines", dpdk.Built, "also measure rte_efd and rte_hash")
+	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000}, "table sizes to measure, as numbers of random 16-byte keys")
+	command.Flags().IntSliceVar(&options.ValueBits, "value-bits", []int{2}, "widths in bits of the GPT's values to measure")
+	command.Flags().IntSliceVar(&options.FilterBits, "filter-bits", []int{0},
+		"widths in bits of the GPT's filter for unknown keys; 0 means no filter, but 8 bits for filtable")
+	command.Flags().StringSliceVar(&options.Tables, "tables", bench.TableNames,
+		"the tables to measure: GPT engines, bloom (Bloom filters) or cuckoo (the FIB)")
+	command.Flags().BoolVar(&options.Baselines, "baselines", dpdk.Built, "also measure DPDK's rte_efd and rte_hash")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		options.Rounds = b.rounds
 		if err := checkTableOptions(options); err != nil {
@@ -104,13 +106,19 @@ func writeTableRows(w io.Writer, rows []bench.TableRow) {
 
 // pipeline returns the command `epcsim bench pipeline`, which measures forwarding without a network device.
 func (b *benchCommands) pipeline() *cobra.Command {
-	command := &cobra.Command{Use: "pipeline", Short: "One node forwarding 64-byte packets over the mem driver", Args: cobra.NoArgs}
+	command := &cobra.Command{
+		Use:   "pipeline",
+		Short: "Measure one node's forwarding of 64-byte packets in memory, with no network device",
+		Args:  cobra.NoArgs,
+	}
 	var options bench.PipelineOptions
-	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000}, "several are compared with the first")
-	command.Flags().IntVar(&options.Workers, "workers", 1, "also compare this many workers with one")
-	services := command.Flags().Uint8("services", 0, "also compare a node with this many services: beside them, and through one")
-	command.Flags().BoolVar(&options.Quotas, "quotas", false, "also compare sessions with quotas, which take the slow path")
-	command.Flags().BoolVar(&options.APISessions, "plain", false, "use the API's sessions, in place of those that Open5GS makes")
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{1_000_000},
+		"numbers of sessions to measure with; each further number is compared with the first")
+	command.Flags().IntVar(&options.Workers, "workers", 1, "if above 1, also measure a node with this many workers (forwarding threads)")
+	services := command.Flags().Uint8("services", 0,
+		"also measure a node with this many load-balanced services: once with no traffic to them, once with all traffic to one")
+	command.Flags().BoolVar(&options.Quotas, "quotas", false, "also measure sessions with volume quotas, which take the slow path")
+	command.Flags().BoolVar(&options.APISessions, "plain", false, "use API sessions, instead of PFCP sessions like those of Open5GS")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := errors.Join(
 			checkSizes("sessions", options.Sessions, maxBenchSessions), checkSizes("workers", []int{options.Workers}, runtime.NumCPU()),
@@ -129,8 +137,12 @@ func (b *benchCommands) pipeline() *cobra.Command {
 
 // services returns the command `epcsim bench services`, which measures the load balancer.
 func (b *benchCommands) services() *cobra.Command {
-	command := &cobra.Command{Use: "services", Short: "A service's table beside a hash table of digests", Args: cobra.NoArgs}
-	states := command.Flags().IntSlice("states", []int{128_000, 1_000_000}, "numbers of connections")
+	command := &cobra.Command{
+		Use:   "services",
+		Short: "Measure the load balancer, and compare its lookups with a hash table of connection digests",
+		Args:  cobra.NoArgs,
+	}
+	states := command.Flags().IntSlice("states", []int{128_000, 1_000_000}, "numbers of connections to measure with")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := checkSizes("states", *states, link.MaxConnections); err != nil {
 			return err
@@ -144,9 +156,14 @@ func (b *benchCommands) services() *cobra.Command {
 
 // setsep returns the command `epcsim bench setsep`, which measures the GPT's default engine in more detail.
 func (b *benchCommands) setsep() *cobra.Command {
-	command := &cobra.Command{Use: "setsep", Short: "SetSep by batch size and value width, and under churn", Args: cobra.NoArgs}
+	command := &cobra.Command{
+		Use:   "setsep",
+		Short: "Measure SetSep, the GPT's default engine: lookups, builds, and its size as keys come and go",
+		Args:  cobra.NoArgs,
+	}
 	var options bench.SetSepOptions
-	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000, 8_000_000}, "sizes; churn takes the first, builds the last")
+	command.Flags().IntSliceVar(&options.Keys, "keys", []int{1_000_000, 8_000_000},
+		"numbers of keys; lookups are measured with each, churn with the first, and builds with the last")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := checkSizes("keys", options.Keys, maxBenchKeys); err != nil {
 			return err
@@ -164,10 +181,13 @@ func (b *benchCommands) setsep() *cobra.Command {
 // nodes.
 func (b *benchCommands) architectures() *cobra.Command {
 	command := &cobra.Command{
-		Use: "architectures", Short: "ScaleBricks beside full FIB duplication and hash partitioning, on four nodes", Args: cobra.NoArgs,
+		Use:   "architectures",
+		Short: "Compare the ScaleBricks design with full FIB duplication and hash partitioning, on four simulated nodes",
+		Args:  cobra.NoArgs,
 	}
 	var options bench.ArchitectureOptions
-	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{10_000, 100_000, 1_000_000, 4_000_000}, "the sizes to compare at")
+	command.Flags().IntSliceVar(&options.Sessions, "sessions", []int{10_000, 100_000, 1_000_000, 4_000_000},
+		"numbers of sessions at which to compare the designs")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if err := checkSizes("sessions", options.Sessions, maxBenchSessions); err != nil {
 			return err
@@ -184,9 +204,9 @@ func (b *benchCommands) architectures() *cobra.Command {
 // pauses returns the command `epcsim bench pauses`, which measures how long a node's other work holds up forwarding.
 func (b *benchCommands) pauses() *cobra.Command {
 	command := &cobra.Command{
-		Use: "pauses", Short: "How long forwarding stops for garbage collection, snapshots and table resizes", Args: cobra.NoArgs,
+		Use: "pauses", Short: "Measure how long forwarding stops for garbage collection, snapshots and table resizes", Args: cobra.NoArgs,
 	}
-	sessions := command.Flags().Int("sessions", 1_000_000, "the size that the node grows to")
+	sessions := command.Flags().Int("sessions", 1_000_000, "number of sessions that the node is filled to")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if *sessions < bench.MinPauseSessions || *sessions > maxBenchSessions {
 			return fmt.Errorf("--sessions must be from %d to %d", bench.MinPauseSessions, maxBenchSessions)

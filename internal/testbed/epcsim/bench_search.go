@@ -24,20 +24,26 @@ type searchFlags struct {
 
 // search returns the command `epcsim bench search`.
 func (b *benchCommands) search() *cobra.Command {
-	command := &cobra.Command{Use: "search", Short: "A gateway's loss-free rate and its latency there, as in RFC 2544", Args: cobra.NoArgs}
+	command := &cobra.Command{
+		Use:   "search",
+		Short: "Find a gateway's highest loss-free rate and its latency at that rate, as in RFC 2544",
+		Args:  cobra.NoArgs,
+	}
 	testbed := newTestbedFlags(command)
 	flags := command.Flags()
 	f := &searchFlags{load: sim.Options{Size: "64"}}
-	addPFCPFlags(command, &f.load.PFCP, "make the sessions as an SMF, in the gateway at this `address`")
-	flags.IntVar(&f.load.Sessions, "sessions", 10_000, "subscribers, over which the packets spread uniformly")
-	flags.StringVar(&f.load.Family, "family", "ipv4", "ipv4, ipv6 or mixed, inside and outside the tunnels")
-	flags.Uint8Var(&f.load.QFI, "qfi", 9, "every session's QoS flow; 0 mixes LTE and 5G")
-	flags.StringSliceVar(&f.sizes, "size", []string{"64"}, "a search for each: bytes in a subscriber's IP packet, or imix")
-	flags.StringSliceVar(&f.directions, "direction", []string{"downlink", "uplink"}, "a search for each: downlink, uplink or both")
+	addPFCPFlags(command, &f.load.PFCP, "act as an SMF, and create the sessions over PFCP in the gateway at this `address`")
+	flags.IntVar(&f.load.Sessions, "sessions", 10_000, "number of sessions, over which the packets are spread uniformly")
+	flags.StringVar(&f.load.Family, "family", "ipv4", "IP version inside and outside the tunnels: ipv4, ipv6 or mixed")
+	flags.Uint8Var(&f.load.QFI, "qfi", 9, "every session's QoS flow identifier; 0 mixes LTE and 5G sessions")
+	flags.StringSliceVar(&f.sizes, "size", []string{"64"},
+		"sizes of the subscribers' IP packets, in bytes or imix; each gets its own search")
+	flags.StringSliceVar(&f.directions, "direction", []string{"downlink", "uplink"},
+		"directions of traffic: downlink, uplink or both; each gets its own search")
 	flags.DurationVar(&f.Trial, "trial", time.Second, "how long to offer each rate")
 	flags.Float64Var(&f.Tolerance, "loss", 0, "the `percentage` of packets that a trial may lose")
-	flags.StringVar(&f.who, "who", "gateway", "what to call the gateway in the figures")
-	keep := flags.Bool("keep", false, "leave the sessions in the lab")
+	flags.StringVar(&f.who, "who", "gateway", "the gateway's name in the results")
+	keep := flags.Bool("keep", false, "leave the sessions in the lab given by --name")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		searches, err := f.searches()
 		if err != nil {

@@ -15,11 +15,11 @@ import (
 func (b *benchCommands) sessions() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "sessions",
-		Short: "Fill a cluster in batches, measure its memory, and restart all its nodes",
+		Short: "Measure the creation of API sessions, their memory, and a restart of all nodes",
 		Args:  cobra.NoArgs,
 	}
 	testbed := newTestbedFlags(command)
-	sessions := command.Flags().Int("sessions", 1_000_000, "API sessions; they stay in a lab given by --name")
+	sessions := command.Flags().Int("sessions", 1_000_000, "number of API sessions to create; they are left in a lab given by --name")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if *sessions < max(b.rounds, 1) || *sessions > maxBenchSessions {
 			return fmt.Errorf("--sessions must be from --rounds to %d", maxBenchSessions)

@@ -20,13 +20,13 @@ import (
 
 // all returns `epcsim bench all`. Each part of the suite is one benchmark with fixed arguments.
 func (b *benchCommands) all() *cobra.Command {
-	command := &cobra.Command{Use: "all [PART...]", Short: "Run the whole suite, or parts of it again, and write a report"}
+	command := &cobra.Command{Use: "all [PART...]", Short: "Run the benchmark suite, or only the named parts, and write a report"}
 	for _, part := range bench.Suite {
 		command.ValidArgs = append(command.ValidArgs, part.Name)
 	}
 	command.Long = command.Short + ".\n\nParts: " + strings.Join(command.ValidArgs, ", ")
 	dir := command.Flags().String("out", "bench", "the `directory` for each part's JSON and for report.md")
-	quick := command.Flags().Bool("quick", false, "use small sizes, which fit in the caches")
+	quick := command.Flags().Bool("quick", false, "use small tables, which fit in the CPU's caches")
 	command.RunE = func(c *cobra.Command, names []string) (failures error) {
 		for _, name := range names {
 			if !slices.Contains(c.ValidArgs, name) {

@@ -16,7 +16,7 @@ import (
 )
 
 // drillFlags holds the flags that `epcsim drill` and `epcsim demo` share. A drill causes a fault, such as killing a
-// node, while checked traffic flows.
+// node, while the simulator sends traffic and checks that each packet arrives intact and in the right tunnel.
 type drillFlags struct {
 	*app
 	testbed  *testbedFlags
@@ -24,13 +24,16 @@ type drillFlags struct {
 	htmlFile string // the file for an HTML report, or empty
 }
 
+// newDrillFlags adds the shared flags to a command.
 func (a *app) newDrillFlags(command *cobra.Command) *drillFlags {
 	d := &drillFlags{app: a, testbed: newTestbedFlags(command)}
 	d.options.Traffic = sim.Options{Sessions: 1000, Rate: 10_000, Size: "64", Churn: 100, Family: "mixed"}
 	addTrafficFlags(command, &d.options.Traffic)
-	command.Flags().StringVar(&d.options.Victim, "node", "", "the node that suffers (default: n2)")
-	command.Flags().DurationVar(&d.options.MaxOutage, "max-outage", 0, "fail if the outage is longer")
-	command.Flags().StringVar(&d.htmlFile, "html", "", "also write the report, with its timeline, to this `file`")
+	command.Flags().StringVar(&d.options.Victim, "node", "",
+		"the node that the fault hits, unless the drill chooses its own (default: n2)")
+	command.Flags().DurationVar(&d.options.MaxOutage, "max-outage", 0,
+		"fail if traffic is interrupted for longer than this (default: no limit)")
+	command.Flags().StringVar(&d.htmlFile, "html", "", "also write the report, with its timeline, to this HTML `file`")
 	return d
 }
 
@@ -40,7 +43,7 @@ func (d *drillFlags) run(c *cobra.Command, name string) error {
 	if err = cmp.Or(err, d.options.Traffic.Check()); err != nil {
 		return err
 	}
-	d.options.KeepSessions = d.testbed.temporary()
+	d.options.KeepSessions = d.testbed.temporary() // deleting them is needless, since the whole cluster is about to go
 	if !d.JSON {
 		d.options.OnEvent = func(event drill.Event) { fmt.Fprintln(c.OutOrStdout(), event) }
 	}
@@ -71,7 +74,7 @@ func (d *drillFlags) run(c *cobra.Command, name string) error {
 func (a *app) drillCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "drill NAME | --list",
-		Short: "Put a cluster through a fault, under checked traffic and churn",
+		Short: "Cause a fault in a cluster while traffic flows and sessions change, and report the loss",
 		Args:  cobra.MaximumNArgs(1),
 	}
 	flags := a.newDrillFlags(command)
@@ -98,6 +101,8 @@ func (a *app) demoCommand() *cobra.Command {
 	command := &cobra.Command{Use: "demo", Short: "Start four nodes, send traffic, kill a node, and say what happened", Args: cobra.NoArgs}
 	flags := a.newDrillFlags(command)
 	command.RunE = func(c *cobra.Command, _ []string) error {
+		// Shorten the wait before the cluster makes new copies of the dead node's sessions, to keep the demo brief.
+		// This setting goes first, so that the user's --set overrides it.
 		flags.testbed.settings = append([]string{"repair_after=2s"}, flags.testbed.settings...)
 		return flags.run(c, "kill")
 	}

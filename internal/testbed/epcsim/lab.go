@@ -28,7 +28,7 @@ func (a *app) labCommand() *cobra.Command {
 	l := &labCommands{app: a}
 	group := cli.Group(
 		"lab",
-		"A cluster and its network, in network namespaces",
+		"Manage a lab: a cluster and its network on this machine, in network namespaces",
 		l.up(),
 		l.down(),
 		l.exec(),
@@ -46,7 +46,7 @@ func (a *app) labCommand() *cobra.Command {
 		),
 		l.nodeCommand(
 			"start",
-			"Start a node with the data it has, and wait until it forwards",
+			"Start a stopped node with its stored data, and wait until it forwards",
 			"forwarding",
 			func(c *cobra.Command, opened *lab.Lab, node string) error {
 				return opened.Start(c.Context(), node)
@@ -60,12 +60,12 @@ func (a *app) labCommand() *cobra.Command {
 		),
 		l.nodeCommand(
 			"heal",
-			"Mend a node's links",
+			"Reconnect an isolated node's links",
 			"connected",
 			func(_ *cobra.Command, opened *lab.Lab, node string) error { return opened.Heal(node) },
 		),
 	)
-	group.PersistentFlags().StringVar(&l.name, "name", "bricks", "the lab's name, which begins its namespaces' names")
+	group.PersistentFlags().StringVar(&l.name, "name", "bricks", "the lab's name, which is the prefix of its network namespaces")
 	return group
 }
 
@@ -150,7 +150,7 @@ func (l *labCommands) openAndSetEnv() (*lab.Lab, error) {
 func (l *labCommands) exec() *cobra.Command {
 	return &cobra.Command{
 		Use:   "exec HOST -- COMMAND...",
-		Short: "Run a command in a host's namespace, with bricksctl's environment set",
+		Short: "Run a command on a lab host, such as ran, ctl or n1, with bricksctl's environment set",
 		Args:  cobra.MinimumNArgs(2),
 		RunE: func(_ *cobra.Command, args []string) error {
 			opened, err := l.openAndSetEnv()
@@ -171,7 +171,7 @@ func (l *labCommands) phone() *cobra.Command {
 	wanted := &api.Session{}
 	command := &cobra.Command{
 		Use:   "phone -- COMMAND...",
-		Short: "Run a command on a subscriber's Linux stack, attached through the cluster",
+		Short: "Run a command as a simulated phone, whose traffic goes through the cluster",
 		Args:  cobra.MinimumNArgs(1),
 		RunE: func(c *cobra.Command, args []string) error {
 			opened, err := l.openAndSetEnv()
@@ -187,9 +187,9 @@ func (l *labCommands) phone() *cobra.Command {
 			return cmp.Or(phone.Detach(), err)
 		},
 	}
-	command.Flags().StringSliceVar(&wanted.Ue, "ue", []string{"100.95.0.1", "2001:db8:17f::1"}, "the phone's `addresses`")
-	command.Flags().StringVar(&wanted.Ran, "ran", "198.18.1.3", "the base station: one of ran's addresses")
-	command.Flags().StringVar(&wanted.Node, "node", "", "the handling node")
-	command.Flags().Uint32Var(&wanted.Qfi, "qfi", 0, "the QoS flow")
+	command.Flags().StringSliceVar(&wanted.Ue, "ue", []string{"100.95.0.1", "2001:db8:17f::1"}, "the phone's IP `addresses`")
+	command.Flags().StringVar(&wanted.Ran, "ran", "198.18.1.3", "the base station's address, which must belong to the lab's host ran")
+	command.Flags().StringVar(&wanted.Node, "node", "", "place the phone's session on this node")
+	command.Flags().Uint32Var(&wanted.Qfi, "qfi", 0, "the session's QoS flow identifier; 0 means none, as in LTE")
 	return command
 }

@@ -42,7 +42,8 @@ func (a pfcpAddress) Set(text string) error {
 // addPFCPFlags adds --pfcp, whose help text is gatewayUsage, and --smf.
 func addPFCPFlags(command *cobra.Command, options *sim.PFCPOptions, gatewayUsage string) {
 	command.Flags().Var(pfcpAddress{&options.Gateway}, "pfcp", gatewayUsage)
-	command.Flags().Var(pfcpAddress{&options.SMF}, "smf", "the SMF's own `address` on ctl (default: a free port, beside any real SMF)")
+	command.Flags().Var(pfcpAddress{&options.SMF}, "smf",
+		"the simulated SMF's `address` on the lab's host ctl (default: a free port, so that a real SMF can run too)")
 }
 
 // writeSignalling prints the simulated SMF's counts of PFCP requests, and its check of the usage reports.
@@ -67,15 +68,16 @@ func checkSignalling(s sim.Signalling) (err error) {
 
 // pfcp returns `epcsim bench pfcp`, which acts as an SMF and times session establishments as the gateway fills.
 func (b *benchCommands) pfcp() *cobra.Command {
-	command := &cobra.Command{Use: "pfcp", Short: "Sessions established a second over PFCP, as a cluster fills", Args: cobra.NoArgs}
+	command := &cobra.Command{Use: "pfcp", Short: "Measure the rate of PFCP session establishments as a cluster fills", Args: cobra.NoArgs}
 	testbed := newTestbedFlags(command)
 	options := sim.FillOptions{PFCP: sim.PFCPOptions{Gateway: lab.PFCP}}
-	addPFCPFlags(command, &options.PFCP, "the gateway's `address`")
-	command.Flags().IntVar(&options.Sessions, "sessions", 100_000, "how far to fill it")
-	command.Flags().IntVar(&options.Outstanding, "outstanding", 256, "requests under way at once")
-	command.Flags().DurationVar(&options.Window, "window", 3*time.Second, "how long to time establishments at each level")
-	command.Flags().BoolVar(&options.Keep, "keep", false, "leave the sessions in the lab")
-	command.Flags().IntVar(&options.Beside, "beside", 0, "leave so many subscribers to an earlier run with --keep and --smf")
+	addPFCPFlags(command, &options.PFCP, "the gateway's PFCP `address`")
+	command.Flags().IntVar(&options.Sessions, "sessions", 100_000, "number of sessions to fill the gateway to")
+	command.Flags().IntVar(&options.Outstanding, "outstanding", 256, "number of PFCP requests under way at once")
+	command.Flags().DurationVar(&options.Window, "window", 3*time.Second, "how long to time establishments at each fill level")
+	command.Flags().BoolVar(&options.Keep, "keep", false, "leave the sessions in the lab given by --name")
+	command.Flags().IntVar(&options.Beside, "beside", 0,
+		"number of subscribers that an earlier run with --keep and --smf left in the gateway; this run uses others")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if c.Flags().Changed("rounds") {
 			return errors.New("this benchmark has no rounds; --window sets how long it measures")

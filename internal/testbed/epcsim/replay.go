@@ -18,7 +18,7 @@ import (
 func (a *app) replayCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "replay CAPTURE",
-		Short: "Send a capture's PFCP requests and user packets through a cluster, at the lab's addresses",
+		Short: "Replay a capture's PFCP requests and user packets through a cluster, using the lab's addresses",
 		Args:  cobra.ExactArgs(1),
 	}
 	testbed := newTestbedFlags(command)

@@ -21,7 +21,7 @@ type app struct{ cli.Format }
 // Command returns epcsim's root command.
 func Command() *cobra.Command {
 	a := &app{}
-	root := cli.Group("epcsim", "Build a lab, send checked traffic through a cluster, and drill failures",
+	root := cli.Group("epcsim", "Simulate a mobile network around a Bricks cluster, to test its forwarding, failover and speed",
 		a.labCommand(), a.runCommand(), a.replayCommand(), a.drillCommand(), a.demoCommand(), a.benchCommand())
 	a.AddTo(root)
 	return root

@@ -17,12 +17,14 @@ import (
 // addTrafficFlags adds the flags that describe sessions and traffic. The values in options are the defaults.
 func addTrafficFlags(command *cobra.Command, options *sim.Options) {
 	flags := command.Flags()
-	flags.IntVar(&options.Sessions, "sessions", options.Sessions, "subscribers")
-	flags.IntVar(&options.Rate, "rate", options.Rate, "packets a second, both directions together; 0 sends as fast as they come back")
-	flags.StringVar(&options.Size, "size", options.Size, "bytes in a subscriber's IP packet, or imix")
-	flags.Float64Var(&options.Zipf, "zipf", 0, "pick subscribers by a Zipf law of this exponent (default: uniformly)")
-	flags.IntVar(&options.Churn, "churn", options.Churn, "sessions replaced a second")
-	flags.StringVar(&options.Family, "family", options.Family, "ipv4, ipv6 or mixed, inside and outside the tunnels")
+	flags.IntVar(&options.Sessions, "sessions", options.Sessions, "number of sessions, one for each subscriber")
+	flags.IntVar(&options.Rate, "rate", options.Rate,
+		"packets a second, both directions together; 0 sends as fast as the gateway forwards")
+	flags.StringVar(&options.Size, "size", options.Size, "size of the subscribers' IP packets in bytes, or imix for a mix of sizes")
+	flags.Float64Var(&options.Zipf, "zipf", 0,
+		"spread packets over subscribers by a Zipf distribution with this exponent (default: uniformly)")
+	flags.IntVar(&options.Churn, "churn", options.Churn, "number of sessions to delete and add again each second")
+	flags.StringVar(&options.Family, "family", options.Family, "IP version inside and outside the tunnels: ipv4, ipv6 or mixed")
 }
 
 // writeTally prints the packet counts. A wrong packet was altered, duplicated or in the wrong tunnel.
@@ -55,14 +57,14 @@ func (a *app) runCommand() *cobra.Command {
 	addPFCPFlags(
 		command,
 		&options.PFCP,
-		"make the sessions as an SMF, in the gateway at this `address`; the cluster's is "+lab.PFCP.Addr().String(),
+		"act as an SMF, and create the sessions over PFCP at this `address`; the lab's cluster has "+lab.PFCP.Addr().String(),
 	)
-	duration := command.Flags().Duration("duration", 5*time.Second, "how long to send")
-	command.Flags().StringVar(&options.Direction, "direction", "both", "downlink, uplink or both")
-	command.Flags().Uint8Var(&options.QFI, "qfi", 0, "give every session this QoS flow (default: a mix of LTE and 5G)")
-	flood := command.Flags().Bool("flood", false, "send all that the simulator can, and take loss for no failure")
+	duration := command.Flags().Duration("duration", 5*time.Second, "how long to send traffic")
+	command.Flags().StringVar(&options.Direction, "direction", "both", "direction of the traffic: downlink, uplink or both")
+	command.Flags().Uint8Var(&options.QFI, "qfi", 0, "give every session this QoS flow identifier (default: a mix of LTE and 5G sessions)")
+	flood := command.Flags().Bool("flood", false, "send as fast as the simulator can; loss is then a failure only if nothing arrives")
 	command.MarkFlagsMutuallyExclusive("flood", "rate")
-	keep := command.Flags().Bool("keep", false, "leave the sessions in the lab")
+	keep := command.Flags().Bool("keep", false, "leave the sessions in the lab given by --name")
 	command.RunE = func(c *cobra.Command, _ []string) error {
 		if *duration <= 0 {
 			return errors.New("--duration must be above 0")

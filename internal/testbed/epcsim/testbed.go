@@ -26,10 +26,11 @@ type clusterFlags struct {
 
 func newClusterFlags(command *cobra.Command) *clusterFlags {
 	c := &clusterFlags{flags: pflag.NewFlagSet("", pflag.ContinueOnError)}
-	c.flags.IntVar(&c.options.Nodes, "nodes", 4, "nodes in the cluster")
-	c.flags.StringVar(&c.options.Driver, "driver", "afpacket", "afpacket, afxdp or dpdk")
-	c.flags.IntVar(&c.options.Workers, "workers", 1, "workers in each node")
-	c.flags.BoolVar(&c.options.Direct, "direct", false, "one node, cabled straight to the simulator, to measure it alone")
+	c.flags.IntVar(&c.options.Nodes, "nodes", 4, "number of nodes in the cluster")
+	c.flags.StringVar(&c.options.Driver, "driver", "afpacket", "the nodes' packet driver: afpacket, afxdp or dpdk")
+	c.flags.IntVar(&c.options.Workers, "workers", 1, "number of workers (forwarding threads) in each node")
+	c.flags.BoolVar(&c.options.Direct, "direct", false,
+		"connect a single node straight to the simulator, with no router, to measure the node alone")
 	c.flags.StringArrayVar(&c.settings, "set", nil, "override a cluster setting: `KEY=VALUE`")
 	command.Flags().AddFlagSet(c.flags)
 	return c
@@ -58,8 +59,9 @@ type testbedFlags struct {
 
 func newTestbedFlags(command *cobra.Command) *testbedFlags {
 	t := &testbedFlags{clusterFlags: newClusterFlags(command)}
-	command.Flags().StringVar(&t.name, "name", "", "use this lab (default: start a cluster, and remove it afterwards)")
-	command.Flags().BoolVar(&t.inProcess, "in-process", false, "start the cluster within this process, even where namespaces are allowed")
+	command.Flags().StringVar(&t.name, "name", "",
+		"use the running lab with this name (default: start a cluster, and remove it afterwards)")
+	command.Flags().BoolVar(&t.inProcess, "in-process", false, "run the cluster within this process, instead of in network namespaces")
 	return t
 }
 

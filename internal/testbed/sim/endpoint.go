@@ -114,12 +114,15 @@ type arrival struct {
 	intact    bool // the UDP destination port and checksum are right
 }
 
-// egress is where a packet leaves the gateway: a tunnel or, for the zero value, the core network.
+// egress describes how a packet is expected to leave the gateway: in a GTP-U tunnel with these fields or, for the zero
+// value, untunnelled to the core network.
 type egress struct {
 	gateway, destination inet.Addr // the tunnel's source and destination
 	teid                 uint32
 	qfi                  uint8
-	direction            gtpu.Direction // in the PDU Session Container, which is present only with a QFI
+	// direction is the PDU type, uplink or downlink, in the GTP-U header's PDU Session Container. A packet has that
+	// extension header only if qfi is not 0.
+	direction gtpu.Direction // in the PDU Session Container, which is present only with a QFI
 }
 
 // clusterAddress returns the cluster's GTP-U address of a family.

@@ -20,7 +20,7 @@ import (
 // NoSkipVariable names the environment variable that turns skips into failures.
 const NoSkipVariable = "BRICKS_NO_SKIP"
 
-// Skip ends the test. The reason says what is missing, and how to get it.
+// Skip skips the test, or fails it if BRICKS_NO_SKIP is set. The reason says what is missing, and how to get it.
 func Skip(t testing.TB, reason string) {
 	t.Helper()
 	if os.Getenv(NoSkipVariable) != "" {

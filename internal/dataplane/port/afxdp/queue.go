@@ -89,7 +89,8 @@ func (q *queue) addressOf(packet port.Packet) uint64 {
 	return uint64(uintptr(packet.Start()) - uintptr(unsafe.Pointer(unsafe.SliceData(q.memory.Items))))
 }
 
-// Receive implements [port.Queue]. It takes frames from the socket's RX ring, and does not copy them.
+// Receive implements [port.Queue]. It takes frames from the socket's RX ring, and does not copy them. If there are
+// none, it uses the idle moment to flush what an earlier Send left in the TX ring.
 func (q *queue) Receive(from port.ID, packets []port.Packet) int {
 	s := q.sockets[from]
 	count := min(s.rx.ready(), len(packets), port.MaxBurst)
@@ -102,7 +103,7 @@ func (q *queue) Receive(from port.ID, packets []port.Packet) int {
 		}
 		prefetch.Lines(q.toPrefetch[:2*count])
 		s.rx.consumer.Store(s.rx.next)
-		s.receiving -= count
+		s.receiving -= count // the number of buffers lent to the kernel for receiving
 	} else {
 		s.flushTx()
 		if s.fill.needsWakeup() {
@@ -125,6 +126,8 @@ func (q *queue) refill(s *socket) {
 	s.fill.producer.Store(s.fill.next)
 }
 
+// Send implements [port.Queue]. It puts as many packets as have room on the socket's TX ring, and returns that number.
+// It frees the rest.
 func (q *queue) Send(to port.ID, packets []port.Packet) int {
 	s := q.sockets[to]
 	q.reclaim(s)
@@ -132,7 +135,7 @@ func (q *queue) Send(to port.ID, packets []port.Packet) int {
 	for _, packet := range packets[:count] {
 		*s.tx.advance() = unix.XDPDesc{Addr: q.addressOf(packet), Len: uint32(packet.Len())}
 	}
-	s.sending += count
+	s.sending += count // the number of buffers lent to the kernel for sending
 	s.tx.producer.Store(s.tx.next)
 	s.flushTx()
 	q.Free(packets[count:])
@@ -149,6 +152,7 @@ func (q *queue) reclaim(s *socket) {
 	s.completion.consumer.Store(s.completion.next)
 }
 
+// Wait implements [port.Queue]. It sleeps until one of the sockets has a frame, or the timeout passes.
 func (q *queue) Wait(timeout time.Duration) {
 	limit := unix.NsecToTimespec(int64(timeout))
 	_, _ = unix.Ppoll(q.pollFDs, &limit, nil) // an interrupted wait is only a short one

@@ -28,7 +28,8 @@ type socket struct {
 	fd               int
 	rx, tx           ring[unix.XDPDesc]
 	fill, completion ring[uint64]
-	// The numbers of buffers that are in the fill and rx rings, and in the tx and completion rings, or with the kernel in between.
+	// These count the buffers that are lent to the kernel: receiving from the fill ring until they leave the rx ring,
+	// and sending from the tx ring until they leave the completion ring.
 	receiving, sending int
 }
 
