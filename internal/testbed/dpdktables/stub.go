@@ -8,16 +8,10 @@ import "github.com/bricks/bricks/internal/dataplane/port/dpdk"
 // function returns dpdk.ErrNotBuilt.
 
 // Start would start DPDK, with memory for one table of the given number of keys.
-//
-//nolint:revive // the unused parameters are named as in the real function
-func Start(keys int) (hugePages bool, err error) { return false, dpdk.ErrNotBuilt }
+func Start(int) (hugePages bool, err error) { return false, dpdk.ErrNotBuilt }
 
-// NewEFD would return an empty rte_efd table, DPDK's counterpart of the GPT, with room for that many keys.
-//
-//nolint:revive // the unused parameters are named as in the real function
-func NewEFD(keys int) (Table, error) { return nil, dpdk.ErrNotBuilt }
+// NewEFD would return an empty rte_efd table, DPDK's counterpart of the GPT, with room for the given number of keys.
+func NewEFD(int) (Table, error) { return nil, dpdk.ErrNotBuilt }
 
-// NewHash would return an empty rte_hash table, DPDK's counterpart of the FIB, with room for that many keys.
-//
-//nolint:revive // the unused parameters are named as in the real function
-func NewHash(keys int) (Table, error) { return nil, dpdk.ErrNotBuilt }
+// NewHash would return an empty rte_hash table, DPDK's counterpart of the FIB, with room for the given number of keys.
+func NewHash(int) (Table, error) { return nil, dpdk.ErrNotBuilt }

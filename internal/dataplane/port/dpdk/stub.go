@@ -10,11 +10,7 @@ import "github.com/bricks/bricks/internal/dataplane/port"
 const Built = false
 
 // Open would start DPDK and open the configured devices. Without DPDK it returns ErrNotBuilt.
-//
-//nolint:revive // the unused parameters are named as in the real function
-func Open(config port.Config, ealArguments []string) (port.Driver, error) { return nil, ErrNotBuilt }
+func Open(port.Config, []string) (port.Driver, error) { return nil, ErrNotBuilt }
 
 // StartEAL would initialise DPDK's Environment Abstraction Layer. Without DPDK it returns ErrNotBuilt.
-//
-//nolint:revive // the unused parameters are named as in the real function
-func StartEAL(arguments []string) error { return ErrNotBuilt }
+func StartEAL([]string) error { return ErrNotBuilt }
