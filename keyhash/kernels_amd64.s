@@ -3,7 +3,7 @@
 #include "textflag.h"
 
 // func sumAVX512(roundKeys *[4]uint64, keys *[2]uint64, hashes *[2]uint64, count int)
-// Requires: AVX, AVX512DQ, AVX512F
+// Requires: AVX, AVX512DQ, AVX512F, MMX+
 TEXT ·sumAVX512(SB), NOSPLIT, $0-32
 	MOVQ         roundKeys+0(FP), AX
 	VPBROADCASTQ (AX), Z0
@@ -26,44 +26,47 @@ TEXT ·sumAVX512(SB), NOSPLIT, $0-32
 	XORQ         BX, BX
 
 next:
-	LEAQ      (BX)(BX*1), SI
-	VMOVDQU64 (AX)(SI*8), Z9
-	VMOVDQA64 Z5, Z10
-	VPERMI2Q  64(AX)(SI*8), Z9, Z10
-	LEAQ      (BX)(BX*1), SI
-	VMOVDQU64 (AX)(SI*8), Z9
-	VMOVDQA64 Z6, Z11
-	VPERMI2Q  64(AX)(SI*8), Z9, Z11
-	VPXORQ    Z0, Z10, Z9
-	VPXORQ    Z11, Z9, Z9
-	VPMULLQ   Z4, Z9, Z9
-	VPSRLQ    $0x20, Z9, Z10
-	VPXORQ    Z10, Z9, Z9
-	VPXORQ    Z1, Z11, Z10
-	VPXORQ    Z9, Z10, Z10
-	VPMULLQ   Z4, Z10, Z10
-	VPSRLQ    $0x20, Z10, Z11
-	VPXORQ    Z11, Z10, Z10
-	VPXORQ    Z2, Z9, Z9
-	VPXORQ    Z10, Z9, Z9
-	VPMULLQ   Z4, Z9, Z9
-	VPSRLQ    $0x20, Z9, Z11
-	VPXORQ    Z11, Z9, Z9
-	VPXORQ    Z3, Z10, Z10
-	VPXORQ    Z9, Z10, Z10
-	VPMULLQ   Z4, Z10, Z10
-	VPSRLQ    $0x20, Z10, Z11
-	VPXORQ    Z11, Z10, Z10
-	VMOVDQA64 Z7, Z11
-	VPERMI2Q  Z10, Z9, Z11
-	VMOVDQU64 Z11, (CX)
-	VMOVDQA64 Z8, Z11
-	VPERMI2Q  Z10, Z9, Z11
-	VMOVDQU64 Z11, 64(CX)
-	ADDQ      $0x00000080, CX
-	ADDQ      $0x08, BX
-	CMPQ      BX, DX
-	JLT       next
+	LEAQ       (BX)(BX*1), SI
+	PREFETCHT0 512(AX)(SI*8)
+	PREFETCHT0 576(AX)(SI*8)
+	LEAQ       (BX)(BX*1), SI
+	VMOVDQU64  (AX)(SI*8), Z9
+	VMOVDQA64  Z5, Z10
+	VPERMI2Q   64(AX)(SI*8), Z9, Z10
+	LEAQ       (BX)(BX*1), SI
+	VMOVDQU64  (AX)(SI*8), Z9
+	VMOVDQA64  Z6, Z11
+	VPERMI2Q   64(AX)(SI*8), Z9, Z11
+	VPXORQ     Z0, Z10, Z9
+	VPXORQ     Z11, Z9, Z9
+	VPMULLQ    Z4, Z9, Z9
+	VPSRLQ     $0x20, Z9, Z10
+	VPXORQ     Z10, Z9, Z9
+	VPXORQ     Z1, Z11, Z10
+	VPXORQ     Z9, Z10, Z10
+	VPMULLQ    Z4, Z10, Z10
+	VPSRLQ     $0x20, Z10, Z11
+	VPXORQ     Z11, Z10, Z10
+	VPXORQ     Z2, Z9, Z9
+	VPXORQ     Z10, Z9, Z9
+	VPMULLQ    Z4, Z9, Z9
+	VPSRLQ     $0x20, Z9, Z11
+	VPXORQ     Z11, Z9, Z9
+	VPXORQ     Z3, Z10, Z10
+	VPXORQ     Z9, Z10, Z10
+	VPMULLQ    Z4, Z10, Z10
+	VPSRLQ     $0x20, Z10, Z11
+	VPXORQ     Z11, Z10, Z10
+	VMOVDQA64  Z7, Z11
+	VPERMI2Q   Z10, Z9, Z11
+	VMOVDQU64  Z11, (CX)
+	VMOVDQA64  Z8, Z11
+	VPERMI2Q   Z10, Z9, Z11
+	VMOVDQU64  Z11, 64(CX)
+	ADDQ       $0x00000080, CX
+	ADDQ       $0x08, BX
+	CMPQ       BX, DX
+	JLT        next
 	VZEROUPPER
 	RET
 
@@ -88,7 +91,7 @@ DATA firstFour<>+56(SB)/8, $0x000000000000000b
 GLOBL firstFour<>(SB), RODATA|NOPTR, $64
 
 // func sumAVX2(roundKeys *[4]uint64, keys *[2]uint64, hashes *[2]uint64, count int)
-// Requires: AVX, AVX2
+// Requires: AVX, AVX2, MMX+
 TEXT ·sumAVX2(SB), NOSPLIT, $0-32
 	MOVQ         roundKeys+0(FP), AX
 	MOVQ         count+24(FP), CX
@@ -99,6 +102,9 @@ TEXT ·sumAVX2(SB), NOSPLIT, $0-32
 	XORQ         SI, SI
 
 next:
+	LEAQ         (SI)(SI*1), DI
+	PREFETCHT0   512(DX)(DI*8)
+	PREFETCHT0   576(DX)(DI*8)
 	LEAQ         (SI)(SI*1), DI
 	VMOVDQU      (DX)(DI*8), Y2
 	VPUNPCKLQDQ  32(DX)(DI*8), Y2, Y2

@@ -9,6 +9,18 @@ import (
 // multiplier must equal the constant of that name in package keyhash.
 const multiplier = 0x9e3779b97f4a7c15
 
+// prefetchKeys prefetches the eight keys that lie 32 keys beyond index. A caller that hashes a long array in bursts,
+// with lookups in between, then finds its next burst in cache. The CPU's own prefetcher does that in some builds
+// only, depending on where the linker puts the code. A prefetch beyond the array's end is harmless.
+func prefetchKeys(keys, index reg.Register) {
+	const keySize, keysAhead, lineSize = 16, 32, 64
+	words := GP64()
+	LEAQ(Mem{Base: index, Index: index, Scale: 1}, words)
+	for line := range 2 {
+		PREFETCHT0(Mem{Base: keys, Index: words, Scale: 8, Disp: keysAhead*keySize + line*lineSize})
+	}
+}
+
 // hashAVX512 generates the kernel that hashes keys eight at a time, for package keyhash.
 func hashAVX512() {
 	TEXT("sumAVX512", NOSPLIT, "func(roundKeys *[4]uint64, keys, hashes *[2]uint64, count int)")
@@ -21,7 +33,8 @@ func hashAVX512() {
 		roundKeys[i] = splat(Mem{Base: address, Disp: 8 * i})
 	}
 	multipliers := splatNumber(multiplier)
-	reader, hashes, count := newHashReader(argument("keys")), argument("hashes"), argument("count")
+	keys := argument("keys")
+	reader, hashes, count := newHashReader(keys), argument("hashes"), argument("count")
 	firstFour := constant("firstFour", 0, 8, 1, 9, 2, 10, 3, 11)
 	lastFour := add(firstFour, splatNumber(4))
 
@@ -30,6 +43,7 @@ func hashAVX512() {
 		return xor(product, shiftRight(product, 32))
 	}
 	eachVector("next", count, func(index reg.Register) {
+		prefetchKeys(keys, index)
 		hi, lo := reader.hi(index), reader.lo(index)
 		for i := 0; i < len(roundKeys); i += 2 {
 			hi = round(hi, lo, roundKeys[i])
@@ -64,6 +78,7 @@ func hashAVX2() {
 		return halves{products.lowHalves().xor(productHigh), productHigh} // x ^ x>>32
 	}
 	eachVector("next", count, func(index reg.Register) {
+		prefetchKeys(keys, index)
 		his, los := loadHiWords(keys, index), loadLoWords(keys, index)
 		hi, lo := halves{his.lowHalves(), his.highHalves()}, halves{los.lowHalves(), los.highHalves()}
 		for i := 0; i < 4; i += 2 {
